@@ -1,0 +1,116 @@
+"""Random indices and coin flips at a few bits each, with no bias.
+
+The generator is NumPy's SFC64, stepped inside the kernels. All arithmetic is on integers, so the
+draws are the same on every processor.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from matchboot.compiled.jit import high_product, kernel
+from matchboot.core.arrays import Indices, Words
+
+U: Any = np.uint64
+State = tuple[Any, Any, Any, Any]
+
+
+def new_stream(rng: np.random.Generator) -> Words:
+    """Return the state of a stream that kernels can advance."""
+    return np.asarray(rng.bit_generator.random_raw(4))
+
+
+@kernel
+def load(stream: Words) -> State:
+    """Bring a stream's state into registers."""
+    return stream[0], stream[1], stream[2], stream[3]
+
+
+@kernel
+def save(stream: Words, state: State) -> None:
+    """Write the state back."""
+    stream[0], stream[1], stream[2], stream[3] = state
+
+
+@kernel
+def step(state: State) -> tuple[Any, State]:
+    """Return 64 random bits and the next state."""
+    a, b, c, counter = state
+    word = a + b + counter
+    turned = (c << U(24)) | (c >> U(40))
+    return word, (b ^ (b >> U(11)), c + (c << U(3)), turned + word, counter + U(1))
+
+
+@kernel
+def below(state: State, bound: int) -> tuple[int, State]:
+    """Return a uniform integer in ``range(bound)``, and the next state."""
+    size = U(bound)
+    word, state = step(state)
+    while word * size < size and word * size < (U(0) - size) % size:
+        word, state = step(state)
+    return np.int64(high_product(word, size)), state  # type: ignore[return-value]
+
+
+@kernel
+def draw_with_replacement(
+    stream: Words, out: Indices, start: int, stop: int, offset: int, bound: int
+) -> None:
+    """Fill ``out[:, start:stop]`` with uniform integers in ``range(offset, offset + bound)``.
+
+    One word gives a uniform integer below ``bound ** digits`` by multiplication and rare
+    rejection, and each of its digits in base ``bound`` is an index.
+    """
+    digits = 5 if bound <= 1 << 12 else 3 if bound <= 1 << 20 else 2
+    size, base, end = U(bound), U(offset), U(stop)
+    span = U(1)
+    for _ in range(digits):
+        span *= size
+    reject = (U(0) - span) % span
+    state = load(stream)
+    for row in range(out.shape[0]):
+        at = U(start)
+        while at < end:
+            word, state = step(state)
+            if word * span < reject:
+                continue
+            if digits == 5 and at + U(5) <= end:  # a constant count, so that it is unrolled
+                for digit in range(5):
+                    out[row, at + U(digit)] = base + high_product(word, size)
+                    word *= size
+            else:
+                for digit in range(min(digits, np.int64(end - at))):  # type: ignore[type-var]
+                    out[row, at + U(digit)] = base + high_product(word, size)
+                    word *= size
+            at += U(digits)
+    save(stream, state)
+
+
+@kernel
+def draw_without_replacement(
+    stream: Words, out: Indices, start: int, stop: int, deck: Indices
+) -> None:
+    """Fill each row of ``out[:, start:stop]`` with distinct cards, by shuffling ``deck``'s top."""
+    state = load(stream)
+    for row in range(out.shape[0]):
+        for top in range(stop - start):
+            pick, state = below(state, len(deck) - top)
+            deck[top], deck[top + pick] = deck[top + pick], deck[top]
+            out[row, start + top] = deck[top]
+    save(stream, state)
+
+
+@kernel
+def coin_flips(state: State, chance: Any) -> tuple[Any, State]:
+    """Return 64 independent bits, each 1 with probability ``chance / 2**64``.
+
+    It compares 64 uniform numbers with the chance at once, digit by digit, and stops when all
+    are decided: after about seven words, or one for a fair coin.
+    """
+    heads, undecided = U(0), ~U(0)
+    while undecided and chance:
+        word, state = step(state)
+        digit = U(0) - (chance >> U(63))
+        heads |= undecided & digit & ~word
+        undecided &= ~(word ^ digit)
+        chance <<= U(1)
+    return heads, state

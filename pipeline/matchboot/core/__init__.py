@@ -1,0 +1,1 @@
+"""What every stage shares: samples, components, labels, errors and limits."""

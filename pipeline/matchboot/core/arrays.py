@@ -1,0 +1,10 @@
+"""Names for the array types."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
+Indices = NDArray[np.uint32]  # unsigned, so that compiled loops need no wrap-around check
+Words = NDArray[np.uint64]

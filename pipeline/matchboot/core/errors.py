@@ -1,0 +1,56 @@
+"""The errors that matchboot raises on purpose, and the wording that they share."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class MatchbootError(Exception):
+    """Base class of every error that matchboot raises on purpose."""
+
+
+class InputError(MatchbootError, ValueError):
+    """A file, argument or parameter is wrong. The command exits with status 2."""
+
+
+class RunError(MatchbootError):
+    """A run could not finish. Finished work is intact, and the command exits with status 1."""
+
+
+class Unworkable(InputError):
+    """An estimator or method cannot give a value for this design or sample.
+
+    While a study is planned this skips the cell. While it runs, it makes a row whose ``error``
+    is ``code: text``.
+    """
+
+    def __init__(self, code: str, text: str) -> None:
+        super().__init__(code, text)
+        self.code = code
+        self.text = text
+
+    def __str__(self) -> str:
+        return self.text
+
+
+class MatchbootWarning(UserWarning):
+    """A result was computed, but should be read with care."""
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """Return a sentence with the near miss of ``word``, or else with the choices."""
+    by_lower = {choice.lower(): choice for choice in choices}
+    if close := difflib.get_close_matches(word.lower(), by_lower, n=1):
+        return f"Did you mean {by_lower[close[0]]!r}?"
+    return f"Choose from: {listing(by_lower.values(), most=30)}." if by_lower else "Remove it."
+
+
+def listing(items: Iterable[object], *, most: int = 12) -> str:
+    """Join items with commas, cutting a long list short."""
+    words = [str(item) for item in items]
+    rest = f" and {len(words) - most:,} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest
+
+
+def counted(count: int, noun: str) -> str:
+    """Return, say, ``1 cell`` or ``1,200 cells``."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -1,0 +1,14 @@
+"""Limits of size. Input beyond them is refused before anything is allocated."""
+
+UNITS = 5_000_000
+COVARIATES = 200
+VALUES = 200_000_000  # units x covariates, and units x neighbours
+NEIGHBORS = 1_000
+RESAMPLES = 10_000_000
+REPLICATIONS = 10_000_000
+CELLS = 100_000
+ROWS = 10_000_000_000  # cells x replications
+WORKERS = 10_000
+CATEGORIES = 50  # of a text covariate
+SETTINGS_BYTES = 10_000_000  # a workflow, a profile or a table of published values
+DATA_BYTES = 4_000_000_000

@@ -1,0 +1,125 @@
+"""One sample, and what is known of a design before any sample is drawn."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+import numpy as np
+
+from matchboot.core.arrays import Bools, Floats, Ints
+
+Estimand = Literal["att", "atc", "ate"]
+
+
+@dataclass
+class Sample:
+    """N units: what a DGP returns and an estimator takes.
+
+    Attributes
+    ----------
+    outcome, treatment : array of length N
+    covariates : array of length N, or N x k
+    truth : float, or a mapping from "att", "atc" and "ate" to floats
+        The estimand in the population.
+    means : N x 2 array, optional
+        E[Y(0) | X] and E[Y(1) | X] of each unit, for ``correction = "oracle"``.
+    effects : array of length N, optional
+        E[Y(1) - Y(0) | X] of each unit, for ``sample_truth``. Follows from ``means``.
+    names : tuple of str, optional
+        Of the covariates; x1, x2, ... by default.
+    groups : mapping, optional
+        Integer codes of further columns, by name, for ``exact`` matching.
+    """
+
+    outcome: Floats
+    treatment: Bools
+    covariates: Floats
+    truth: float | Mapping[str, float] | None = None
+    means: Floats | None = None
+    effects: Floats | None = None
+    names: tuple[str, ...] = ()
+    groups: Mapping[str, Ints] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.outcome = np.ascontiguousarray(self.outcome, dtype=np.float64)
+        self.covariates = np.ascontiguousarray(self.covariates, dtype=np.float64)
+        if self.covariates.ndim == 1:
+            self.covariates = self.covariates.reshape(-1, 1)
+        treatment = np.ascontiguousarray(self.treatment)
+        if treatment.dtype != np.bool_ and not np.isin(treatment, (0, 1)).all():
+            raise ValueError("treatment must hold only 0 and 1, or False and True")
+        self.treatment = treatment.astype(np.bool_, copy=False)
+        if self.means is not None:
+            self.means = np.asarray(self.means, dtype=np.float64)
+            if self.effects is None:
+                self.effects = self.means[:, 1] - self.means[:, 0]
+        self.names = self.names or default_names(self.covariates.shape[1])
+        self.n = len(self.outcome)
+        self.n_treated = int(np.count_nonzero(self.treatment))
+        self.n_control = self.n - self.n_treated
+
+    def truth_of(self, estimand: str) -> float | None:
+        """Return the population value of an estimand, if it is known."""
+        if self.truth is None or isinstance(self.truth, int | float):
+            return self.truth
+        return self.truth.get(estimand)
+
+    def take(self, rows: Ints) -> "Sample":
+        """Return the sample made of these rows, which may repeat."""
+        return replace(
+            self,
+            outcome=self.outcome[rows],
+            treatment=self.treatment[rows],
+            covariates=self.covariates[rows],
+            means=None if self.means is None else self.means[rows],
+            effects=None if self.effects is None else self.effects[rows],
+            groups={name: codes[rows] for name, codes in self.groups.items()},
+        )
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What all samples of a design have in common. ``None`` means that it is not known."""
+
+    n: int
+    alpha: float
+    fixed_arms: bool = False
+    dimension: int | None = None
+    knows_means: bool | None = None
+    knows_effects: bool | None = None
+
+    @property
+    def share(self) -> float:
+        """The treated share that alpha = N1/N0 stands for."""
+        return self.alpha / (1 + self.alpha)
+
+    @property
+    def arms(self) -> tuple[int, int] | None:
+        """The numbers of controls and of treated, where the design fixes them."""
+        if not self.fixed_arms:
+            return None
+        treated = floor(self.n * self.share)
+        return self.n - treated, treated
+
+
+@dataclass(frozen=True)
+class Theory:
+    """Closed forms for one estimator on one design, scaled by the number of matched units."""
+
+    exact_variance: float | None = None
+    limit_variance: float | None = None
+    effect_variance: float = 0.0  # the part of both that is absent given the covariates
+    efron_limit: float | None = None
+    difference_variance: float | None = None  # of one matched difference
+    contribution_variance: float | None = None  # of the unit contributions
+
+
+def default_names(count: int) -> tuple[str, ...]:
+    """Return x1, x2, ..."""
+    return tuple([f"x{column + 1}" for column in range(count)])
+
+
+def floor(value: float) -> int:
+    """Round down a value that may lie just under an integer through rounding."""
+    return math.floor(value * (1 + 1e-11) + 1e-9)

@@ -1,0 +1,140 @@
+"""Settings that users type: checked by pydantic, and refused in words that a person can act on."""
+
+import codecs
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, get_args, get_origin
+
+from pydantic import BaseModel, ConfigDict, TypeAdapter, ValidationError
+
+from matchboot.core import limits
+from matchboot.core.errors import InputError, suggest
+from matchboot.core.labels import canonical, format_value
+
+
+class Settings(BaseModel):
+    """A frozen table of settings that takes no unknown key and converts no type."""
+
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", strict=True, allow_inf_nan=False, defer_build=True
+    )
+
+    @classmethod
+    def parse(cls, values: Mapping[str, Any], *, where: str) -> Self:
+        """Check a table. ``where`` names the file and the entry, for the message."""
+        cleaned = {
+            key: None if value == "none" and type(None) in cls.types_of(key) else canonical(value)
+            for key, value in values.items()
+        }
+        try:
+            return cls.model_validate(cleaned)
+        except ValidationError as error:
+            # A misspelt key also shows as a missing one, and is the better thing to report.
+            first = min(error.errors(), key=lambda item: item["type"] != "extra_forbidden")
+            raise InputError(f"{where}: {cls._explain(first, values)}") from None
+
+    @classmethod
+    def types_of(cls, key: str) -> set[Any]:
+        """Return the types that a key admits, such as ``{float, Literal}``."""
+        return _types(cls.model_fields[key].annotation) if key in cls.model_fields else set()
+
+    @classmethod
+    def expected(cls, key: str) -> str:
+        """Say in words what values a key takes."""
+        return _describe(cls._schema(key))
+
+    @classmethod
+    def _schema(cls, key: str) -> dict[str, Any]:
+        return TypeAdapter(cls.model_fields[key].rebuild_annotation()).json_schema()
+
+    @classmethod
+    def _explain(cls, error: Mapping[str, Any], values: Mapping[str, Any]) -> str:
+        if error["type"] == "value_error":
+            return str(error["ctx"]["error"])
+        key = str(error["loc"][0])
+        if error["type"] == "missing":
+            return f"{key} is missing. Give {cls.expected(key)}."
+        value = values.get(key, error["input"])
+        shown = (repr(value) if isinstance(value, str) else format_value(value))[:200]
+        if error["type"] == "extra_forbidden":
+            return f"unknown key {key!r} (= {shown}). {suggest(key, cls.model_fields)}"
+        text = f"{key} = {shown} is not valid. Give {cls.expected(key)}."
+        hint = suggest(value, _words(cls._schema(key))) if isinstance(value, str) else ""
+        return f"{text} {hint}" if hint.startswith("Did") else text
+
+
+def _types(annotation: Any) -> set[Any]:
+    origin, arguments = get_origin(annotation), get_args(annotation)
+    if origin is Annotated:
+        return _types(arguments[0])
+    if origin in (Literal, tuple, list, dict):
+        return {origin}
+    return set().union(*map(_types, arguments)) if origin else {annotation}
+
+
+def _words(schema: Mapping[str, Any]) -> list[str]:
+    own = schema.get("enum", [schema["const"]] if "const" in schema else [])
+    return [*map(str, own), *(word for part in schema.get("anyOf", ()) for word in _words(part))]
+
+
+_NOUNS = {
+    "integer": "a whole number",
+    "number": "a number",
+    "string": "text in quotes",
+    "boolean": "true or false",
+    "object": "a table",
+    "null": '"none"',
+}
+_BOUNDS = {
+    "minimum": "at least",
+    "exclusiveMinimum": "above",
+    "maximum": "at most",
+    "exclusiveMaximum": "below",
+}
+
+
+def _describe(schema: Mapping[str, Any]) -> str:
+    if "description" in schema:
+        return str(schema["description"])
+    if "anyOf" in schema:
+        return ", or ".join(_describe(part) for part in schema["anyOf"])
+    if words := _words(schema):
+        return " or ".join(f'"{word}"' for word in words)
+    if schema.get("type") == "array":
+        some = "a list that is not empty" if schema.get("minItems") else "a list"
+        return f"{some}, each item {_describe(schema.get('items', {}))}"
+    bounds = [f"{word} {canonical(schema[key]):,}" for key, word in _BOUNDS.items() if key in schema]
+    noun = _NOUNS.get(schema.get("type", ""), "a value")
+    return f"{noun} ({' and '.join(bounds)})" if bounds else noun
+
+
+def read_text(path: Path) -> str:
+    """Read a small text file as editors save it: with a byte-order mark, CRLF or UTF-16."""
+    try:
+        with path.open("rb") as file:
+            content = file.read(limits.SETTINGS_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot read it: {error.strerror}. Check the path.") from None
+    if len(content) > limits.SETTINGS_BYTES:
+        raise InputError(f"{path}: over {limits.SETTINGS_BYTES:,} bytes. Is it the right file?")
+    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        text = content.decode("utf-16" if wide else "utf-8-sig")
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}, line {line}: not UTF-8 text. Save it as UTF-8.") from None
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def parse_toml(text: str, *, where: str) -> dict[str, Any]:
+    """Parse TOML, and quote the line that is wrong."""
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        number = str(error).rpartition("at line ")[2].partition(",")[0]
+        line = f"\n    {text.split(chr(10))[int(number) - 1][:200]}" if number.isdigit() else ""
+        raise InputError(
+            f"{where}: not valid TOML: {error}. Text needs straight quotes, lists need square "
+            f"brackets, and a key may appear once.{line}"
+        ) from None

@@ -1,0 +1,48 @@
+"""The design on which the ordinary bootstrap was shown to fail."""
+
+import math
+from functools import cached_property
+from typing import Annotated, ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from matchboot.core.sample import Sample, Setting, Theory
+from matchboot.dgps.base import SimulatedDgp
+from matchboot.matching.base import Estimator
+from matchboot.matching.nearest import Nearest
+
+
+class AbadieImbensDgp(SimulatedDgp):
+    """One uniform covariate, fixed arms, and noise in the controls only (Abadie and Imbens 2008)."""
+
+    name: ClassVar[str] = "abadie-imbens"
+
+    effect: Annotated[float, Field(ge=-1e9, le=1e9)] = 1
+
+    @cached_property
+    def setting(self) -> Setting:
+        return Setting(self.n, self.ratio, fixed_arms=True, dimension=1)
+
+    def draw(self, rng: np.random.Generator) -> Sample:
+        assert self.setting.arms is not None
+        controls, _ = self.setting.arms
+        treatment, means = np.zeros(self.n, dtype=np.bool_), np.zeros((self.n, 2))
+        treatment[controls:], means[:, 1] = True, self.effect
+        covariate, outcome = rng.random(self.n), means[:, 1].copy()
+        outcome[:controls] = rng.standard_normal(controls)
+        return Sample(outcome, treatment, covariate, truth=self.effect, means=means)
+
+    def theory(self, estimator: Estimator) -> Theory:
+        if not (isinstance(estimator, Nearest) and estimator.is_textbook) or estimator.target != "att":
+            return Theory()
+        assert self.setting.arms is not None
+        (controls, treated), alpha, e = self.setting.arms, self.ratio, 1 / math.e
+        exact = 1 + 1.5 * (treated - 1) * (controls + 8 / 3) / ((controls + 1) * (controls + 2))
+        return Theory(
+            exact_variance=None if estimator.is_fitted else exact,
+            limit_variance=1 + 1.5 * alpha,
+            efron_limit=1 + 1.5 * alpha * (5 * e - 2 * e**2) / (3 * (1 - e)) + 2 * e,
+            difference_variance=1.0,
+            contribution_variance=1 + 1.5 * alpha,
+        )

@@ -1,0 +1,90 @@
+"""What a DGP is: simulated from N and alpha, or built on a table of real data."""
+
+from abc import abstractmethod
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import Field, PrivateAttr, field_validator, model_validator
+
+from matchboot.core import limits
+from matchboot.core.component import Component
+from matchboot.core.labels import ALPHA_BAR, canonical
+from matchboot.core.sample import Sample, Setting, Theory
+from matchboot.matching.base import Estimator
+
+
+class Dgp(Component):
+    """Draws the samples of one design."""
+
+    kind: ClassVar[str] = "dgp"
+
+    @property
+    @abstractmethod
+    def setting(self) -> Setting:
+        """What all of its samples have in common."""
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator) -> Sample:
+        """Draw one sample."""
+
+    def theory(self, estimator: Estimator) -> Theory:
+        """Return the closed forms that are known for an estimator."""
+        return Theory()
+
+
+class SimulatedDgp(Dgp):
+    """A DGP of ``n`` units, with ``alpha`` = N1/N0 or else the treated ``share``."""
+
+    unlabelled: ClassVar[frozenset[str]] = frozenset({"n", "alpha", "share"})
+
+    n: Annotated[int, Field(ge=2, le=limits.UNITS)]
+    alpha: Annotated[float, Field(ge=1e-6, le=1e6)] | Literal["alpha-bar"] | None = None
+    share: Annotated[float, Field(ge=1e-6, le=1 - 1e-6)] | None = None
+
+    @model_validator(mode="after")
+    def _one_ratio(self) -> Self:
+        if self.alpha is None and self.share is None:
+            raise ValueError("alpha is missing. Give alpha (N1/N0), or share (N1/N).")
+        if self.alpha is not None and self.share is not None:
+            raise ValueError(f"alpha = {self.alpha} and share = {self.share} say one thing. Give one.")
+        return self
+
+    @property
+    def ratio(self) -> float:
+        """Alpha, as a number."""
+        if self.alpha is not None:
+            return ALPHA_BAR if self.alpha == "alpha-bar" else self.alpha
+        assert self.share is not None
+        return float(canonical(self.share / (1 - self.share)))
+
+    @property
+    def setting(self) -> Setting:
+        return Setting(self.n, self.ratio)
+
+
+class DataDgp(Dgp):
+    """A DGP on columns of a data file. The study reads the file and hands over ``table``."""
+
+    data: str
+    outcome: str
+    covariates: Annotated[tuple[str, ...], Field(min_length=1, max_length=limits.COVARIATES)]
+    drop_missing: bool = False
+
+    _table: Sample = PrivateAttr()
+
+    @field_validator("covariates", mode="before")
+    @classmethod
+    def _one_name(cls, names: object) -> object:
+        return (names,) if isinstance(names, str) else names
+
+    @property
+    def columns(self) -> dict[str, Any]:
+        """What to read from the file."""
+        keys = ("outcome", "covariates", "drop_missing")
+        return {key: getattr(self, key) for key in keys}
+
+    def on(self, table: Sample) -> Self:
+        """Return this DGP with its data."""
+        bound = self.model_copy()
+        bound._table = table
+        return bound

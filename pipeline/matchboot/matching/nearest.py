@@ -1,0 +1,217 @@
+"""Nearest-neighbour matching with replacement (Abadie and Imbens 2006, 2011)."""
+
+from functools import cached_property
+from typing import Annotated, ClassVar
+
+import numpy as np
+from pydantic import Field, field_validator
+
+from matchboot.core import limits
+from matchboot.core.arrays import Floats, Ints
+from matchboot.core.errors import Unworkable
+from matchboot.core.sample import Estimand, Sample, Setting
+from matchboot.matching.base import Estimator, Fit, Matches, Rematcher, Shape
+from matchboot.matching.correction import NO_KNOWN_MEAN, ArmFit, Correction, fit_arm
+from matchboot.matching.line import Line, line_of, rematch_on_line
+from matchboot.matching.logit import fit_logit
+from matchboot.matching.rematch import Rematching
+from matchboot.matching.search import Links, match_sets, set_means, uses
+from matchboot.matching.space import Metric, build_space
+
+NeighborCount = Annotated[int, Field(ge=1, le=limits.NEIGHBORS)]
+
+_POOLS = {"att": (0,), "atc": (1,), "ate": (0, 1)}
+_MOST_LISTED_LINKS = 50_000_000
+
+
+class Nearest(Estimator):
+    """Nearest-neighbour matching with replacement; all ties are kept."""
+
+    name: ClassVar[str] = "nearest"
+
+    estimand: Estimand = "att"
+    neighbors: NeighborCount = 1
+    metric: Metric = "inverse-variance"
+    correction: Correction = "none"
+    exact: tuple[str, ...] | None = None
+    caliper: Annotated[float, Field(gt=0)] | None = None
+
+    @field_validator("exact", mode="before")
+    @classmethod
+    def _as_a_set(cls, names: object) -> object:
+        names = (names,) if isinstance(names, str) else names
+        if isinstance(names, tuple) and all(isinstance(name, str) for name in names):
+            return tuple(sorted(set(names))) or None
+        return names
+
+    @property
+    def pools(self) -> tuple[int, ...]:
+        """The arms that supply matches: 0 for the controls, 1 for the treated."""
+        return _POOLS[self.estimand]
+
+    @property
+    def is_textbook(self) -> bool:
+        """Whether every unit takes the one neighbour that is nearest on the covariates."""
+        free = self.exact is None and self.caliper is None
+        return free and self.neighbors == 1 and self.metric != "propensity"
+
+    @property
+    def is_fitted(self) -> bool:
+        """Whether the correction has slopes that come from the sample."""
+        return self.correction in ("linear", "matched-linear", "series")
+
+    @property
+    def fewest_units(self) -> tuple[int, int]:
+        pools = self.pools
+        return self.neighbors if 0 in pools else 1, self.neighbors if 1 in pools else 1
+
+    def check(self, setting: Setting) -> None:
+        super().check(setting)
+        if self.correction == "oracle" and setting.knows_means is False:
+            raise Unworkable(*NO_KNOWN_MEAN.args)
+        check_neighbors(self.neighbors, setting.n)
+
+    def fit(self, sample: Sample, rng: np.random.Generator) -> "NearestFit":
+        self.check_arms(sample.n_control, sample.n_treated)
+        return NearestFit(self, sample)
+
+
+def check_neighbors(neighbors: int, n: int) -> None:
+    """Refuse more neighbours than the sample has, or than memory can hold links for."""
+    most = min(n - 1, limits.VALUES // n)
+    if neighbors > most:
+        raise Unworkable(
+            "small-arm", f"neighbors={neighbors} is too many for {n:,} units. Use at most {most}."
+        )
+
+
+class NearestFit(Fit):
+    """The matches of ``nearest``. Its own arrays run over units in the order of ``space``."""
+
+    estimator: Nearest
+
+    def __init__(self, estimator: Nearest, sample: Sample) -> None:
+        self.logit = fit_logit(sample) if estimator.metric == "propensity" else None
+        self.space = space = build_space(
+            sample,
+            estimator.metric,
+            logit=self.logit,
+            exact=estimator.exact or (),
+            caliper=estimator.caliper,
+        )
+        self.outcome = sample.outcome[space.order]
+        self.arms = slice(sample.n_control), slice(sample.n_control, None)
+        found = [
+            match_sets(space, space.arm(1 - pool), space.arm(pool), estimator.neighbors, space.reach)
+            for pool in estimator.pools
+        ]
+        self.links = found[0] if len(found) == 1 else _joined(*found)
+        if not len(self.links.source):
+            raise Unworkable(
+                "no-match",
+                f"No unit has a match under {estimator.label}. Widen the caliper, or match "
+                "exactly on fewer columns.",
+            )
+        self.focal = self.links.size[space.point] > 0
+        self.uses = uses(self.links, space, 1)
+        self.corrections: dict[int, ArmFit] = {}
+        self.differences = np.zeros(sample.n)
+        for pool in estimator.pools:
+            fit = fit_arm(estimator.correction, sample, space, pool, self.outcome, self.uses)
+            self.corrections[pool] = fit
+            residual, other = self.outcome - fit.fitted, self.arms[1 - pool]
+            imputed = set_means(self.links, space, residual)[space.point[other]]
+            self.differences[other] = imputed - residual[other] if pool else residual[other] - imputed
+        self.differences *= self.focal
+        matched = np.empty(sample.n, dtype=np.bool_)
+        matched[space.order] = self.focal
+        estimate = float(self.differences.sum() / np.count_nonzero(matched))
+        super().__init__(estimator, sample, estimate, matched)
+
+    @property
+    def order(self) -> Ints:
+        return self.space.order
+
+    @cached_property
+    def deviations(self) -> Floats:
+        """The matched differences less the estimate, of the units that are averaged over."""
+        return self.differences[self.focal] - self.estimate
+
+    @cached_property
+    def contributions(self) -> Floats:
+        """Each unit's centred term in the linear form of the estimate (Otsu and Rai 2017)."""
+        terms = -self.estimate * self.focal
+        for pool, fit in self.corrections.items():
+            own, other = self.arms[pool], self.arms[1 - pool]
+            residual = (self.outcome - fit.fitted) * (1 - 2 * pool)
+            terms[other] += self.focal[other] * residual[other]
+            terms[own] -= self.uses[own] * residual[own]
+            if fit.leverage is not None:  # a fitted residual is too small by sqrt(1 - leverage)
+                shortfall = 1 / np.sqrt(np.maximum(1 - fit.leverage, 0.01)) - 1
+                terms[own] -= (self.uses[own] + self.focal[own]) * residual[own] * shortfall
+        return (terms - self.focal * (terms.sum() / self.n_matched)) / self.n_matched
+
+    @cached_property
+    def rematching(self) -> Rematching:
+        """The general way to repeat this fit on resamples."""
+        estimator = self.estimator
+        return Rematching(
+            self.space,
+            self.outcome,
+            self.corrections,
+            self.logit,
+            neighbors=estimator.neighbors,
+            correction=estimator.correction,
+        )
+
+    @cached_property
+    def line(self) -> Line | None:
+        """The fit as points on a line, if a resample need only mark which matches are present."""
+        estimator, space = self.estimator, self.space
+        if not estimator.is_textbook or estimator.is_fitted or estimator.estimand == "ate":
+            return None
+        ((pool, fit),) = self.corrections.items()
+        return line_of(space, self.outcome - fit.fitted, pool, self.sample.n_control)
+
+    def rematcher(self, shape: Shape, rng: np.random.Generator) -> Rematcher:
+        line, controls = self.line, shape.controls
+        if line is None or controls is None:
+            return lambda resamples: self.rematching.estimates(resamples, refit=shape.refit)
+
+        def rematch(resamples: np.ndarray) -> Floats:
+            estimates, certain = rematch_on_line(line, resamples, controls)
+            if not certain:
+                tied = np.isnan(estimates)
+                estimates[tied] = self.rematching.estimates(resamples[tied], refit=False)
+            return estimates
+
+        return rematch
+
+    def weights(self) -> Floats:
+        weights = np.empty(self.sample.n)
+        weights[self.order] = self.focal + self.uses
+        return weights
+
+    def matches(self) -> Matches:
+        space, (source, target, size) = self.space, self.links
+        each = space.counts[source] * space.counts[target]
+        if each.sum() > _MOST_LISTED_LINKS:
+            raise Unworkable(
+                "too-large",
+                f"Ties make {each.sum():,} links, and at most {_MOST_LISTED_LINKS:,} can be "
+                "listed. Use the weights, which the result holds for every unit.",
+            )
+        first = np.cumsum(space.counts) - space.counts
+        within = np.arange(each.sum()) - np.repeat(np.cumsum(each) - each, each)
+        source, target = np.repeat(source, each), np.repeat(target, each)
+        down, across = np.divmod(within, space.counts[target])
+        unit, match = self.order[first[source] + down], self.order[first[target] + across]
+        return Matches(unit, match, 1 / size[source])
+
+
+def _joined(one: Links, other: Links) -> Links:
+    return Links(
+        np.concatenate([one.source, other.source]),
+        np.concatenate([one.target, other.target]),
+        one.size + other.size,
+    )

@@ -1,0 +1,291 @@
+"""Repeating ``nearest`` on resamples, in general: ties, neighbours, corrections and scores.
+
+The estimate is linear in the outcomes. Each resample is rematched to find the weight of every
+unit in it, the refitted correction included, and the outcomes are then summed with the weights.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from matchboot.compiled.algebra import cholesky, rank_order, solve
+from matchboot.compiled.jit import kernel
+from matchboot.core.arrays import Bools, Floats, Indices, Ints
+from matchboot.matching.correction import ArmFit, Correction
+from matchboot.matching.logit import Logit, probabilities, refit_index
+from matchboot.matching.search import Neighbors, Tree, sweep, walk
+from matchboot.matching.space import Space, score_scale
+
+_LONGEST_LIST = 64
+_MOST_LISTED = 30_000_000
+
+
+class _Model(NamedTuple):
+    space: Space
+    pools: Bools  # whether each arm supplies matches
+    neighbors: int
+    basis: Floats  # pool x point x term
+    terms: Ints  # of each pool's regression; 0 if it has none
+    by_use: bool  # whether the regression is weighted by K
+    strict: bool  # whether an aliased term fails the resample
+    residual: Floats  # each unit's outcome, less the fit of its own arm on the whole sample
+    shift: Floats  # each unit's fitted effect
+
+
+class _Work(NamedTuple):
+    """Scratch arrays over the points."""
+
+    counts: Ints
+    present: Ints
+    size: Ints
+    uses: Floats  # K
+    weight: Floats  # of one copy's outcome
+
+
+class Rematching:
+    """Repeats one fit. The metric's scaling and the correction's basis stay the sample's."""
+
+    def __init__(
+        self,
+        space: Space,
+        outcome: Floats,
+        corrections: Mapping[int, ArmFit],
+        logit: Logit | None,
+        *,
+        neighbors: int,
+        correction: Correction,
+    ) -> None:
+        bases = {pool: fit.basis for pool, fit in corrections.items() if fit.basis is not None}
+        terms = np.array([bases[pool].shape[1] if pool in bases else 0 for pool in (0, 1)])
+        basis = np.zeros((2, len(space.row), terms.max()))
+        for pool, columns in bases.items():
+            basis[pool, space.point, : terms[pool]] = columns
+        # A refit reproduces any function in its basis, so taking the sample's fit out of the
+        # outcomes changes no estimate. It also carries the corrections that are not refitted.
+        fitted = [corrections[pool].fitted if pool in corrections else 0 * outcome for pool in (0, 1)]
+        own = np.where(space.point < space.first_treated, *fitted)
+        self._model = _Model(
+            space,
+            np.array([0 in corrections, 1 in corrections]),
+            neighbors,
+            basis,
+            terms,
+            correction == "matched-linear",
+            correction != "series",
+            outcome - own,
+            fitted[1] - fitted[0],
+        )
+        self._logit = logit
+        self._lists: dict[int, Neighbors] = {}
+        self._no_reference = np.empty(0)
+
+    @property
+    def terms(self) -> int:
+        """The size of the largest regression that a resample refits."""
+        return int(self._model.terms.max())
+
+    def estimates(self, resamples: Indices, *, refit: bool) -> Floats:
+        """Return the estimate on each resample."""
+        return self._run(resamples, self._no_reference, refit)[0]
+
+    def distances(self, resamples: Indices, reference: Floats) -> Floats:
+        """Return the squared distance of each resample's outcome weights from ``reference``."""
+        return self._run(resamples, reference, refit=True)[1]
+
+    def outcome_weights(self) -> Floats:
+        """Return the weight of each unit's outcome in the estimate on the whole sample."""
+        model, space = self._model, self._model.space
+        work = _new_work(len(space.row))
+        everyone = np.arange(len(space.point), dtype=np.uint32)
+        controls, present = _count(space, everyone, work)
+        pairs = np.empty((2, len(everyone)), dtype=np.int64)
+        lists = self._lists_for(len(everyone))
+        matched = _weigh(model, space.z, lists, work, controls, present, pairs)[1]
+        return work.weight[space.point] / matched
+
+    def _run(self, resamples: Indices, reference: Floats, refit: bool) -> Floats:
+        logit, space = self._logit, self._model.space
+        if logit is None or not refit:
+            return _repeat(self._model, self._lists_for(resamples.shape[1]), resamples, reference)
+        regressors = np.ascontiguousarray(logit.regressors[:, space.row])
+        score = (regressors, logit.coefficients, score_scale(logit))
+        return _repeat_with_score(self._model, self._listed(0), resamples, reference, *score)
+
+    def _lists_for(self, size: int) -> Neighbors:
+        """List enough neighbours that few lists run out, unless sweeping is quicker."""
+        space = self._model.space
+        length = int(np.ceil((1.5 * self._model.neighbors + 5) * len(space.point) / size))
+        longest = min(_LONGEST_LIST + 4 * self._model.neighbors, _MOST_LISTED // len(space.row))
+        return self._listed(max(length, 2) if space.z.shape[1] > 1 and length <= longest else 0)
+
+    def _listed(self, length: int) -> Neighbors:
+        if length not in self._lists:
+            space = self._model.space
+            shape = (len(space.row), length)
+            lists = Neighbors(np.zeros(shape, dtype=np.int64), np.full(shape, np.inf))
+            for pool in np.flatnonzero(self._model.pools) if length else ():
+                focal = space.arm(1 - pool)
+                point, distance = Tree(space, space.arm(pool)).neighbors(focal, length)
+                lists.point[focal, : point.shape[1]] = point
+                lists.distance[focal, : point.shape[1]] = distance
+            self._lists[length] = lists
+        return self._lists[length]
+
+
+@kernel
+def _new_work(points: int) -> _Work:
+    counts, size = np.zeros(points, np.int64), np.zeros(points, np.int64)
+    return _Work(counts, np.empty(points + 1, np.int64), size, np.zeros(points), np.zeros(points))
+
+
+@kernel
+def _repeat(model: _Model, lists: Neighbors, resamples: Indices, reference: Floats) -> Floats:
+    out, work = np.empty((2, len(resamples))), _new_work(len(model.space.row))
+    pairs, copies = np.empty((2, resamples.shape[1]), np.int64), np.zeros(len(reference), np.int64)
+    for row in range(len(resamples)):
+        controls, present = _count(model.space, resamples[row], work)
+        pairs, matched = _weigh(model, model.space.z, lists, work, controls, present, pairs)
+        out[0, row], out[1, row] = _total(model, work, resamples[row], matched, reference, copies)
+    return out
+
+
+@kernel
+def _repeat_with_score(
+    model: _Model,
+    lists: Neighbors,
+    resamples: Indices,
+    reference: Floats,
+    regressors: Floats,
+    start: Floats,
+    scale: float,
+) -> Floats:
+    out, work = np.empty((2, len(resamples))), _new_work(len(model.space.row))
+    pairs, copies = np.empty((2, resamples.shape[1]), np.int64), np.zeros(len(reference), np.int64)
+    z, first_treated = model.space.z.copy(), model.space.first_treated
+    for row in range(len(resamples)):
+        controls, present = _count(model.space, resamples[row], work)
+        points, matched = work.present[:present].copy(), 0
+        index = refit_index(regressors, start, points, work.counts, first_treated)
+        if len(index):
+            score = probabilities(index)
+            for at in range(present):
+                z[points[at], -1] = score[at] * scale
+            if z.shape[1] == 1:  # otherwise the first coordinate is the stratum, still in order
+                for low, high in ((0, controls), (controls, present)):
+                    order = rank_order(index[low:high])
+                    for at in range(high - low):
+                        work.present[low + at] = points[low + order[at]]
+            pairs, matched = _weigh(model, z, lists, work, controls, present, pairs)
+        out[0, row], out[1, row] = _total(model, work, resamples[row], matched, reference, copies)
+    return out
+
+
+@kernel
+def _count(space: Space, resample: Indices, work: _Work) -> tuple[int, int]:
+    """Count the copies at each point and list those present; return how many are controls, all."""
+    counts, listed, point = work.counts, work.present, space.point
+    for unit in resample:
+        counts[np.uint64(point[unit])] += 1
+    present = controls = 0
+    for at in range(len(counts)):
+        if at == space.first_treated:
+            controls = present
+        listed[np.uint64(present)] = at
+        present += counts[at] > 0
+    return controls, present
+
+
+@kernel
+def _weigh(
+    model: _Model, z: Floats, lists: Neighbors, work: _Work, controls: int, present: int, pairs: Ints
+) -> tuple[Ints, int]:
+    """Fill ``work.weight``; return the buffer and the number of matched units, 0 on failure."""
+    counts, listed, size, uses, weight = work
+    slack, reach, matched = model.space.slack, model.space.reach, 0
+    for point in listed[:present]:
+        size[point], uses[point], weight[point] = 0, 0.0, 0.0
+    for arm in range(2):
+        if not model.pools[arm]:
+            continue
+        pool = listed[controls:present] if arm else listed[:controls]
+        focal = listed[:controls] if arm else listed[controls:present]
+        available = 0
+        for point in pool:
+            available += counts[point]
+        if available < model.neighbors or not len(focal):
+            return pairs, 0
+        used, rest = np.int64(0), focal
+        if lists.point.shape[1]:
+            pairs, used, rest = walk(
+                lists, focal, slack, counts, focal, model.neighbors, reach, size, pairs, used
+            )
+        if len(rest):
+            pairs, used = sweep(
+                z, slack, counts, rest, pool, model.neighbors, reach, size, pairs, used
+            )
+        for at in range(used):
+            uses[pairs[1, at]] += counts[pairs[0, at]] / size[pairs[0, at]]
+        sign = 1 - 2 * arm
+        for point in focal:
+            matched += counts[point] * (size[point] > 0)
+            weight[point] += sign * (size[point] > 0)
+        for point in pool:
+            weight[point] -= sign * uses[point]
+        if model.terms[arm] and not _regress(model, work, arm, focal, pool):
+            return pairs, 0
+    return pairs, matched
+
+
+@kernel
+def _regress(model: _Model, work: _Work, arm: int, focal: Ints, pool: Ints) -> bool:
+    """Add the weights through which the refitted regression removes the imbalance."""
+    counts, _, size, uses, weight = work
+    basis, terms = model.basis[arm], model.terms[arm]
+    gram, imbalance = np.zeros((terms, terms)), np.zeros(terms)
+    for point in focal:
+        if size[point]:
+            for term in range(terms):
+                imbalance[term] += counts[point] * basis[point, term]
+    for point in pool:
+        mass = counts[point] * (uses[point] if model.by_use else 1.0)
+        if mass:
+            for term in range(terms):
+                imbalance[term] -= counts[point] * uses[point] * basis[point, term]
+                weighted = mass * basis[point, term]
+                for other in range(term + 1):
+                    gram[term, other] += weighted * basis[point, other]
+    if cholesky(gram) and model.strict:
+        return False
+    solve(gram, imbalance)
+    for point in pool:
+        total = 0.0
+        for term in range(terms):
+            total += basis[point, term] * imbalance[term]
+        weight[point] -= (1 - 2 * arm) * total * (uses[point] if model.by_use else 1.0)
+    return True
+
+
+@kernel
+def _total(
+    model: _Model, work: _Work, resample: Indices, matched: int, reference: Floats, copies: Ints
+) -> tuple[float, float]:
+    """Return the estimate and the distance from the reference weights, and clear the counts."""
+    counts, _, size, _, weight = work
+    points, residual, shift = model.space.point, model.residual, model.shift
+    total = distance = 0.0
+    for unit in resample:
+        point = np.uint64(points[unit])
+        total += weight[point] * residual[unit] + (size[point] > 0) * shift[unit]
+        counts[point] = 0
+    if not matched:
+        return np.nan, np.nan
+    if len(reference):
+        for unit in resample:
+            own = weight[points[unit]] / matched
+            distance += own * (own * (2 * copies[unit] + 1) - 2 * reference[unit])
+            copies[unit] += 1
+        for unit in resample:
+            copies[unit] = 0
+        distance += np.dot(reference, reference)
+    return total / matched, distance

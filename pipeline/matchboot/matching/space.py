@@ -1,0 +1,156 @@
+"""The space in which units are matched.
+
+Units of one arm with equal covariates share a *point*. Searches run over points, so discrete
+covariates never make a list of tied pairs of units.
+"""
+
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from matchboot.compiled.algebra import cholesky
+from matchboot.compiled.jit import kernel
+from matchboot.core.arrays import Bools, Floats, Ints
+from matchboot.core.errors import Unworkable, suggest
+from matchboot.core.sample import Sample
+from matchboot.matching.columns import dependence, moments
+from matchboot.matching.logit import Logit
+
+Metric = Literal["inverse-variance", "mahalanobis", "euclidean", "propensity"]
+
+ROUNDING = 32 * float(np.finfo(np.float64).eps)
+"""Two distances tie when they differ by less than this share of the coordinates' size."""
+
+
+class Space(NamedTuple):
+    """A sample's points. Controls come first, and each arm is sorted by its first coordinate."""
+
+    order: Ints  # the sample's rows, sorted in that way; "unit" below is a position in this
+    point: Ints  # of each unit
+    row: Ints  # a row of the sample for each point
+    counts: Ints  # units at each point
+    first_treated: int  # the first point of the treated arm
+    z: Floats  # coordinates, in which the metric is Euclidean
+    slack: Floats  # the rounding error of a distance from each point
+    reach: float  # no match lies farther than this
+
+    def arm(self, treated: int) -> Ints:
+        """Return the points of one arm."""
+        ends = (0, self.first_treated, len(self.row))
+        return np.arange(ends[treated], ends[treated + 1])
+
+
+def build_space(
+    sample: Sample,
+    metric: Metric,
+    *,
+    logit: Logit | None = None,
+    exact: Sequence[str] = (),
+    caliper: float | None = None,
+) -> Space:
+    """Place a sample's units. ``logit`` is the fitted score, for the propensity metric.
+
+    Exact matching is one more coordinate, which puts the strata farther apart than ``reach``.
+    """
+    x = keys = sample.covariates
+    if logit is not None:
+        x = logit.score.reshape(-1, 1)
+        keys = np.hstack([x, keys])
+    if exact:
+        stratum = _strata(sample, exact)
+        keys = np.column_stack([stratum, keys])
+    order, distinct = _sort_arms(keys[:, 0].argsort(), keys, sample.treatment, sample.n_control)
+    if not distinct:
+        order = np.lexsort((sample.outcome, *keys.T[::-1], sample.treatment))
+    point, row, counts = _group(keys, order, sample.n_control)
+    z, slack = _transform(x, row, _whitener(x, sample.names, metric))
+    reach = np.inf if caliper is None else float(caliper)
+    if exact:
+        width = 2 * float(np.linalg.norm(np.ptp(z, axis=0))) + 1
+        if logit is not None:  # a resample's scores may spread over all of (0, 1)
+            width += score_scale(logit)
+        reach = min(reach, width)
+        z = np.column_stack([stratum[row] * 2 * width, z])
+    return Space(order, point, row, counts, int(point[sample.n_control]), z, slack, reach)
+
+
+def score_scale(logit: Logit) -> float:
+    """Return the factor that turns a score into a coordinate."""
+    return 1 / (float(logit.score.std(ddof=1)) or 1.0)
+
+
+def _whitener(x: Floats, names: Sequence[str], metric: Metric) -> Floats:
+    """Return a lower triangular A such that the metric is the Euclidean distance of A x."""
+    if metric == "propensity":
+        return np.array([[1 / (float(x.std(ddof=1)) or 1.0)]])
+    mean, sd = moments(x, names)
+    if metric == "euclidean":
+        return np.eye(len(sd))
+    if metric == "inverse-variance" or len(sd) == 1:
+        return np.diag(1 / sd)
+    z = (x - mean) / sd
+    factor = z.T @ z / (len(z) - 1)
+    if cholesky(factor):
+        raise dependence(z, names, purpose="the Mahalanobis metric")
+    return np.tril(np.linalg.inv(np.tril(factor))) / sd
+
+
+def _strata(sample: Sample, exact: Sequence[str]) -> Ints:
+    stratum = np.zeros(sample.n, dtype=np.int64)
+    columns = dict(zip(sample.names, sample.covariates.T, strict=True)) | dict(sample.groups)
+    for name in exact:
+        if name not in columns:
+            hint = suggest(name, columns)
+            raise Unworkable("no-column", f"exact names {name!r}, which is not a column. {hint}")
+        values, codes = np.unique(columns[name], return_inverse=True)
+        stratum = np.unique(stratum * len(values) + codes, return_inverse=True)[1]
+    return stratum
+
+
+@kernel
+def _sort_arms(by_key: Ints, keys: Floats, treatment: Bools, controls: int) -> tuple[Ints, bool]:
+    """Put the controls first, and say whether the first key alone settles the order."""
+    order = np.empty(len(by_key), np.int64)
+    control, treated, distinct, last = 0, controls, True, np.nan
+    for row in by_key:
+        arm = treatment[row]
+        order[treated if arm else control] = row
+        treated += arm
+        control += 1 - arm
+        distinct &= keys[row, 0] != last
+        last = keys[row, 0]
+    return order, distinct
+
+
+@kernel
+def _group(keys: Floats, order: Ints, controls: int) -> tuple[Ints, Ints, Ints]:
+    size = len(order)
+    point, row, counts = np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size, np.int64)
+    last = -1
+    for unit in range(size):
+        new = unit == 0 or unit == controls
+        for column in range(keys.shape[1]):
+            new = new or keys[order[unit], column] != keys[order[unit - 1], column]
+        if new:
+            last += 1
+            row[last], counts[last] = order[unit], 0
+        point[unit] = last
+        counts[last] += 1
+    return point, row[: last + 1], counts[: last + 1]
+
+
+@kernel
+def _transform(x: Floats, rows: Ints, whitener: Floats) -> tuple[Floats, Floats]:
+    z, slack = np.empty((len(rows), len(whitener))), np.empty(len(rows))
+    for point in range(len(rows)):
+        size = 0.0
+        for axis in range(len(whitener)):
+            total = 0.0
+            for column in range(axis + 1):
+                term = whitener[axis, column] * x[rows[point], column]
+                total += term
+                size += abs(term)
+            z[point, axis] = total
+        slack[point] = ROUNDING * size
+    return z, slack

@@ -1,0 +1,1 @@
+"""Methods: from a fitted estimator to an estimate of its variance."""

@@ -1,0 +1,67 @@
+"""The size of an M-out-of-N resample, and its split between the arms."""
+
+from typing import Literal
+
+from matchboot.core.errors import Unworkable
+from matchboot.core.sample import Sample, floor
+from matchboot.matching.base import Shape
+from matchboot.variance.base import Case
+
+Split = Literal["remainder", "floor", "round"]
+
+
+def is_pooled(case: Case) -> bool:
+    """Whether to draw from both arms as one: for the ATE, random arm sizes add variance."""
+    return case.estimator.target == "ate" and not case.setting.fixed_arms
+
+
+def treated_share(case: Case, sample: Sample) -> float:
+    """Return the design's treated share where it fixes the arms, and else the sample's."""
+    return case.setting.share if case.setting.fixed_arms else sample.n_treated / sample.n
+
+
+def arm_sizes(size: float, share: float, split: Split) -> tuple[int, int]:
+    """Return the controls and the treated in a resample of about ``size`` units.
+
+    >>> arm_sizes(100**0.7, 0.5, "remainder")
+    (13, 12)
+    """
+    if split == "round":
+        total = round(round(size, 9))
+        treated = round(round(total * share, 7))
+        return total - treated, treated
+    total = floor(size)
+    treated = floor(total * share)
+    return floor(total * (1 - share)) if split == "floor" else total - treated, treated
+
+
+def shape_for(case: Case, share: float, gamma: float, split: Split) -> Shape:
+    """Return the shape of a resample of N ** gamma units, or say which gamma would do."""
+    n, fewest = case.setting.n, case.estimator.fewest_units
+
+    def suffices(exponent: float) -> bool:
+        controls, treated = arm_sizes(n**exponent, share, split)
+        return controls >= fewest[0] and treated >= fewest[1]
+
+    controls, treated = arm_sizes(n**gamma, share, split)
+    if is_pooled(case) and suffices(gamma):
+        return Shape(sum(arm_sizes(n**gamma, share, "round" if split == "round" else "remainder")), None)
+    if suffices(gamma):
+        return Shape(controls + treated, controls)
+    enough = next((g / 100 for g in range(int(gamma * 100), 101) if suffices(g / 100)), None)
+    arm, has = ("control", controls) if controls < fewest[0] else ("treated", treated)
+    raise Unworkable(
+        "small-resample",
+        f"gamma={gamma:g} leaves {f'only {has}' if has else 'no'} {arm} unit in the resample: "
+        f"M = {controls + treated}, and {share:.1%} of the {n:,} units are treated. "
+        + (f"Use gamma={enough:g} or higher." if enough else "No gamma will do."),
+    )
+
+
+def factor_for(case: Case, sample: Sample, shape: Shape) -> float:
+    """Return M/N, counted in the units that the estimand averages over."""
+    if shape.controls is None or case.estimator.target == "ate":
+        return shape.size / sample.n
+    if case.estimator.target == "atc":
+        return shape.controls / sample.n_control
+    return (shape.size - shape.controls) / sample.n_treated
