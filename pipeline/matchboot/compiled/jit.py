@@ -1,4 +1,4 @@
-"""How a kernel is compiled and cached, and three processor instructions that numba lacks."""
+"""How a kernel is compiled and cached, and two processor instructions that numba lacks."""
 
 import hashlib
 import inspect
@@ -47,13 +47,12 @@ def _high_product(context: Any, left: Any, right: Any) -> Any:
     return numba.uint64(numba.uint64, numba.uint64), emit
 
 
-def _zero_counter(instruction: str) -> Any:
+def _bit_count(context: Any, word: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return getattr(builder, instruction)(arguments[0], ir.Constant(ir.IntType(1), 0))
+        return builder.ctpop(arguments[0])
 
-    return intrinsic(lambda context, word: (numba.uint64(numba.uint64), emit))
+    return numba.uint64(numba.uint64), emit
 
 
 high_product: Any = intrinsic(_high_product)  # the upper 64 bits of a 128-bit product
-leading_zeros: Any = _zero_counter("ctlz")
-trailing_zeros: Any = _zero_counter("cttz")
+bit_count: Any = intrinsic(_bit_count)

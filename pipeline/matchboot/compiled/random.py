@@ -61,27 +61,26 @@ def draw_with_replacement(
     rejection, and each of its digits in base ``bound`` is an index.
     """
     digits = 5 if bound <= 1 << 12 else 3 if bound <= 1 << 20 else 2
-    size, base, end = U(bound), U(offset), U(stop)
-    span = U(1)
+    size, base, span = U(bound), U(offset), U(1)
     for _ in range(digits):
         span *= size
     reject = (U(0) - span) % span
-    state = load(stream)
-    for row in range(out.shape[0]):
-        at = U(start)
+    flat, state = out.reshape(out.size), load(stream)
+    for row in range(0, out.size, out.shape[1]):
+        at, end = U(row + start), U(row + stop)
+        while digits == 5 and at + U(5) <= end:  # the usual case, unrolled and branch-free
+            word, state = step(state)
+            for digit in range(5):
+                flat[at + U(digit)] = base + high_product(word, size)
+                word *= size
+            at += U(5) * U(word >= reject)
         while at < end:
             word, state = step(state)
-            if word * span < reject:
-                continue
-            if digits == 5 and at + U(5) <= end:  # a constant count, so that it is unrolled
-                for digit in range(5):
-                    out[row, at + U(digit)] = base + high_product(word, size)
-                    word *= size
-            else:
-                for digit in range(min(digits, np.int64(end - at))):  # type: ignore[type-var]
-                    out[row, at + U(digit)] = base + high_product(word, size)
-                    word *= size
-            at += U(digits)
+            last = min(end, at + U(digits)) if word * span >= reject else at
+            while at < last:
+                flat[at] = base + high_product(word, size)
+                word *= size
+                at += U(1)
     save(stream, state)
 
 

@@ -87,7 +87,6 @@ class Setting:
     fixed_arms: bool = False
     dimension: int | None = None
     knows_means: bool | None = None
-    knows_effects: bool | None = None
 
     @property
     def share(self) -> float:

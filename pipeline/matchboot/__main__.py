@@ -1,0 +1,6 @@
+"""``python -m matchboot``."""
+
+from matchboot.cli import main
+
+if __name__ == "__main__":
+    main()

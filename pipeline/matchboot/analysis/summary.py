@@ -1,0 +1,159 @@
+"""The summary: a row for each cell, computed design by design and cached."""
+
+import contextlib
+import json
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from matchboot.analysis.export import to_csv
+from matchboot.analysis.measures import INPUTS, MEASURES, THEORY, Rows, measure
+from matchboot.core.labels import digest, format_value
+from matchboot.core.version import __version__
+from matchboot.store.folder import Folder, write_whole
+from matchboot.store.inventory import Inventory
+from matchboot.store.partition import Damaged
+from matchboot.store.plan import Cell, Design, Plan
+
+KEYS = ["dgp", "estimator", "method", "n", "alpha"]
+_ROWS_IN_MEMORY = 2_000_000
+
+
+class Summary(NamedTuple):
+    """A study's measures, and what else its rows say."""
+
+    plan: Plan
+    frame: pd.DataFrame
+    failures: pd.DataFrame  # a row for each cell and cause, with a count and an example
+    seconds: float  # of computing
+    versions: list[str]  # of the software that computed the rows
+
+
+def usable(table: pa.Table) -> Rows:
+    """Return the columns of the rows that have no error, with NaN for null."""
+    good = table["error"].is_null().to_numpy()
+    names = (name for name in table.column_names if name != "error")
+    return {name: table[name].to_numpy().astype(np.float64)[good] for name in names}
+
+
+def read_cells(
+    inventory: Inventory,
+    design: Design,
+    cells: Sequence[Cell],
+    columns: Sequence[str] | None,
+    on_damage: Callable[[Damaged], None],
+) -> tuple[dict[tuple[str, str], pa.Table], list[dict[str, Any]]]:
+    """Read some cells' rows, reporting and leaving out any partition that is damaged."""
+    while True:
+        try:
+            return inventory.read(design, cells, columns)
+        except Damaged as damage:
+            own = inventory.partitions[design.key]
+            own[:] = [partition for partition in own if partition.path != damage.path]
+            on_damage(damage)
+
+
+def compute_summary(folder: Folder, plan: Plan, on_damage: Callable[[Damaged], None]) -> Summary:
+    """Summarise what the folder holds of the plan."""
+    inventory = Inventory(folder)
+    for damage in inventory.damaged:
+        on_damage(damage)
+    path, cached = folder.work / "summary.json", {}
+    with contextlib.suppress(OSError, ValueError):
+        cached = json.loads(path.read_bytes())
+    current, results = {}, []
+    for design in plan.designs:
+        result = cached.get(_signature(inventory, design)) or _design(inventory, design, on_damage)
+        current[_signature(inventory, design)] = result
+        results.append(result)
+    if current.keys() != cached.keys():
+        with contextlib.suppress(OSError):  # a read-only folder still has a summary
+            folder.work.mkdir(exist_ok=True)
+            write_whole(path, json.dumps(current).encode())
+    return _assemble(plan, results)
+
+
+def write_summary(folder: Folder, frame: pd.DataFrame) -> None:
+    """Write ``summary.parquet`` and ``summary.csv``."""
+    write_whole(folder.path / "summary.parquet", frame.to_parquet(index=False))
+    write_whole(folder.path / "summary.csv", to_csv(frame).encode())
+
+
+def _signature(inventory: Inventory, design: Design) -> str:
+    files = [(p.path.name, p.path.stat().st_mtime_ns) for p in inventory.serving(design)]
+    cells = [(*cell.key, cell.fingerprint) for cell in design.cells]
+    return digest(__version__, design.key, design.replications, cells, files)
+
+
+def _design(
+    inventory: Inventory, design: Design, on_damage: Callable[[Damaged], None]
+) -> dict[str, Any]:
+    rows, records = [], {}
+    at_once = max(1, _ROWS_IN_MEMORY // design.replications)
+    for first in range(0, len(design.cells), at_once):
+        cells = design.cells[first : first + at_once]
+        tables, read = read_cells(inventory, design, cells, [*INPUTS, "n_matched", "error"], on_damage)
+        records |= {digest(record): record for record in read}
+        rows += [_cell(tables[cell.key], cell) for cell in cells]
+    return {
+        "cells": rows,
+        "seconds": sum(record["seconds"] for record in records.values()),
+        "versions": sorted({"matchboot {matchboot}, NumPy {numpy}".format(**r) for r in records.values()}),
+    }
+
+
+def _cell(table: pa.Table, cell: Cell) -> dict[str, Any]:
+    errors, rows = table["error"].drop_null().to_pylist(), usable(table)
+    examples = dict(error.split(": ", 1) for error in reversed(errors))
+    counts = Counter(error.partition(": ")[0] for error in errors)
+    return {
+        "replications": len(table),
+        "failures": len(errors),
+        "mean_matched": float(rows["n_matched"].mean()) if len(table) > len(errors) else None,
+        **measure(rows, conditional=cell.conditional),
+        "causes": [(code, count, examples[code]) for code, count in sorted(counts.items())],
+    }
+
+
+def _assemble(plan: Plan, results: list[dict[str, Any]]) -> Summary:
+    keys, parameters, measures, failures = [], [], [], []
+    found: Iterator[dict[str, Any]] = (cell for result in results for cell in result["cells"])
+    for (design, cell), row in zip(plan.cells(), found, strict=True):
+        parts = (design.dgp, cell.estimator, cell.method)
+        key = (*(part.label for part in parts), design.n, design.alpha)
+        keys.append((*key, design.alpha / (1 + design.alpha), *(part.name for part in parts)))
+        parameters.append(design.dgp.columns | cell.estimator.columns | cell.method.columns)
+        measures.append(row | cell.theory | {"complete": row["replications"] == design.replications})
+        failures += [(*key, *cause) for cause in row["causes"]]
+    numbers = ["mean_matched", *(n for m in MEASURES for n in (m, f"{m}_mcse")), *THEORY]
+    names = dict.fromkeys(name for row in parameters for name in row)
+    frames = [
+        pd.DataFrame(keys, columns=[*KEYS, "share", "dgp_name", "estimator_name", "method_name"]),
+        pd.DataFrame({name: _column([row.get(name) for row in parameters], name) for name in names}),
+        pd.DataFrame(measures, columns=["replications", "failures", "complete"]),
+        pd.DataFrame(measures, columns=numbers).astype(np.float64),
+    ]
+    frames[0]["share"] = frames[0]["share"].round(10)
+    return Summary(
+        plan,
+        pd.concat(frames, axis=1),
+        pd.DataFrame(failures, columns=[*KEYS, "cause", "count", "example"]),
+        sum(result["seconds"] for result in results),
+        sorted({version for result in results for version in result["versions"]}),
+    )
+
+
+def _column(values: list[Any], name: str) -> "pd.Series[Any]":
+    """Give a parameter's column one type."""
+    types = {type(value) for value in values if value is not None}
+    if types == {bool}:
+        return pd.Series(values, dtype="boolean")
+    if types <= {int, float} and not name.endswith("_rule"):
+        whole = types == {int} and None not in values
+        return pd.Series(values, dtype="int64" if whole else "float64")
+    texts = [value if isinstance(value, str | None) else format_value(value) for value in values]
+    return pa.array(texts, pa.string()).to_pandas()  # type: ignore[no-any-return]

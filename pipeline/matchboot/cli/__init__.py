@@ -1,0 +1,65 @@
+"""The command line. Each command parses, calls and prints, and imports only what it needs."""
+
+import os
+import signal
+import sys
+import warnings
+from typing import Any
+
+import click
+
+from matchboot.cli import data, results, studies
+from matchboot.core.errors import InputError, MatchbootError, MatchbootWarning
+from matchboot.core.version import __version__
+
+
+class _Commands(click.Group):
+    """Turns errors into a message and an exit status: 1 failed, 2 bad input, 130 interrupted."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", MatchbootWarning)
+            warnings.showwarning = lambda text, *_, **__: click.echo(f"Warning: {text}", err=True)
+            try:
+                return super().invoke(ctx)
+            except MatchbootError as error:
+                click.echo(f"Error: {error}", err=True)
+                ctx.exit(2 if isinstance(error, InputError) else 1)
+            except KeyboardInterrupt:
+                click.echo("Interrupted. Finished work is kept: repeat the command to go on.", err=True)
+                ctx.exit(130)
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="matchboot")
+def cli() -> None:
+    """Which standard error can you trust for a matching estimator?
+
+    Try `matchboot run quickstart`, or `matchboot estimate` on your own data.
+    """
+
+
+for _command in (*studies.COMMANDS, *results.COMMANDS, *data.COMMANDS):
+    cli.add_command(_command)
+
+
+def main() -> None:
+    """Run the command line."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the matrices are small; threads only wait
+    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
+        number = getattr(signal, name, None)
+        if number is not None and (name == "SIGINT" or signal.getsignal(number) != signal.SIG_IGN):
+            signal.signal(number, _interrupt)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    cli(prog_name="matchboot")
+
+
+def _interrupt(number: int, frame: object) -> None:
+    """Stop once. A second signal must not cut short the cancelling of jobs."""
+    signal.signal(number, lambda *_: None)
+    raise KeyboardInterrupt

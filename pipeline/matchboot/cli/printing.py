@@ -1,0 +1,143 @@
+"""What the commands print about studies."""
+
+import shlex
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import click
+import pandas as pd
+
+from matchboot.analysis import precision
+from matchboot.analysis.published import tally
+from matchboot.analysis.results import published_comparison
+from matchboot.analysis.summary import Summary
+from matchboot.analysis.tables import Panel, digits_for, judged, panels, threshold
+from matchboot.core.errors import counted
+from matchboot.core.labels import format_value
+from matchboot.core.text import columns, number
+from matchboot.store.folder import PathLike
+from matchboot.store.plan import Plan
+
+if TYPE_CHECKING:
+    from matchboot.execution.forecast import Forecast
+    from matchboot.execution.replay import Replay
+
+_MOST_PANELS, _MOST_LINES = 6, 10
+_MARKS = {-1: "-", 1: "+"}
+
+
+def print_summary(summary: Summary, folder: PathLike, *, everything: bool = False) -> None:
+    """Print a study's tables, and what did not go as planned."""
+    frame, place = judged(summary.frame), shlex.quote(str(folder))
+    every = shown = list(panels(frame))
+    if len(every) > _MOST_PANELS - 2 and not everything:
+        largest = {(panel.dgp, panel.estimator): panel for panel in every}
+        shown = list(largest.values())[:_MOST_PANELS]
+    for panel in shown:
+        click.echo(f"\n{click.style(panel.title, bold=True)}\n{_panel(panel)}")
+    click.echo(
+        "\nVariances are times the number of matched units. - and + mark coverage more than\n"
+        f"{threshold(frame):.1f} Monte Carlo SEs below or above 0.95."
+    )
+    if len(shown) < len(every):
+        click.echo(f"That is {len(shown)} of {len(every)} tables. For all: matchboot summarize --all {place}")
+    if unfinished := int((~frame.complete).sum()):
+        click.echo(f"? marks a cell that is incomplete, as {unfinished:,} of {len(frame):,} are.")
+    _print_skipped(summary.plan, None if everything else _MOST_LINES)
+    for cause, rows in summary.failures.groupby("cause"):
+        click.echo(
+            f"Failed: {counted(int(rows['count'].sum()), 'row')} in {counted(len(rows), 'cell')}, "
+            f"left out of the measures. {cause}: {rows['example'].iloc[0]}"
+        )
+    if summary.plan.precision and summary.plan.settled:
+        missed, sizes = sum(precision.misses(summary.plan, frame)), frame.replications
+        verdict = f"{counted(missed, 'cell')} reached the cap first" if missed else "every cell meets the targets"
+        click.echo(f"Precision: {verdict}, at {sizes.min():,} to {sizes.max():,} replications.")
+    if (comparison := published_comparison(summary)) is not None:
+        click.echo(tally(comparison))
+    click.echo(f"Every measure and its Monte Carlo SE is in summary.csv. For figures: matchboot report {place}")
+
+
+def _panel(panel: Panel) -> str:
+    variances, _, targets = panel.variances()
+    coverage, verdicts = panel.grid("coverage_95"), panel.grid("verdict")
+    unfinished, digits = panel.grid("complete").eq(False), digits_for(variances)
+    headings = [str(heading).split() for heading in variances.columns]
+    rows: list[Sequence[str]] = [["", *(f"{h} " for h in line)] for line in zip(*headings, strict=True)]
+
+    def block(title: str, values: pd.DataFrame, decimals: int, marks: pd.DataFrame | None) -> None:
+        rows.append([title])
+        for name, row in values.iterrows():
+            cells = []
+            for column, value in row.items():
+                mark = " " if marks is None else _MARKS.get(marks.at[name, column], " ")
+                mark = "?" if name in unfinished.index and unfinished.at[name, column] else mark
+                cells.append(number(value, decimals) + mark)
+            rows.append([f"  {name}", *cells])
+
+    block("Target", variances.iloc[:targets], digits, None)
+    block("Mean of the estimated variance", variances.iloc[targets:], digits, None)
+    block("Coverage of 95% intervals", coverage, 3, verdicts)
+    return columns(rows, gap=1)
+
+
+def _print_skipped(plan: Plan, most: int | None) -> None:
+    if plan.skipped:
+        click.echo(f"Skipped, as they cannot work: {counted(len(plan.skipped), 'cell')}.")
+    for cell, reason in plan.skipped[:most]:
+        click.echo(f"  {cell}\n    {reason}")
+    if len(plan.skipped) > (most or len(plan.skipped)):
+        click.echo("  `summarize --all` and the report list the rest.")
+
+
+def print_forecast(forecast: "Forecast") -> None:
+    """Print what a run would do."""
+    plan, missing = forecast.plan, dict[tuple[str, ...], int]()
+    for gap in forecast.gaps:
+        for key in ((gap.design.key, *cell.key) for cell in gap.cells):
+            missing[key] = missing.get(key, 0) + gap.stop - gap.start
+    rows = [["design", "estimator", "method", "done", "to do"]]
+    for design, cell in plan.cells():
+        left = missing.get((design.key, *cell.key), 0)
+        rows.append([str(design), *cell.key, f"{design.replications - left:,}", f"{left:,}"])
+    click.echo(columns(rows, left=3))
+    _print_skipped(plan, None)
+    for role, script in forecast.scripts.items():
+        click.echo(f"\nThe {role}'s job script{' (for submit)' * (role == 'driver')}:\n{script}")
+    left, most = sum(missing.values()), "at most " if plan.precision else ""
+    click.echo(
+        f"\n{counted(plan.n_cells, 'cell')} into {forecast.folder}: {plan.n_rows - left:,} of "
+        f"{plan.n_rows:,} rows are done.\nThe rest will take {most}about {forecast.core_hours:.3g} "
+        f"core-hours on cores like this one, and {forecast.disk_bytes / 1e6:,.1f} MB of disk in "
+        f"{counted(forecast.files, 'file')}.\nNothing was written."
+    )
+
+
+def print_replay(replay: "Replay") -> None:
+    """Print a recomputed replication."""
+    click.echo(f"Replication {replay.replication} of {replay.design}")
+    rows = [["estimator", "method", "estimate", "SE", "stored row"]]
+    for row in replay.rows.to_dict("records"):
+        figures = [f"{value:.6g}" if pd.notna(value) else "" for value in (row["estimate"], row["variance"] ** 0.5)]
+        rows.append([row["estimator"], row["method"], *figures, row["stored"]])
+    click.echo(columns(rows, left=2))
+    for error in replay.rows["error"].dropna().unique():
+        click.echo(f"Failed: {error}")
+    for path in replay.saved:
+        click.echo(f"Wrote {path}")
+
+
+def print_catalog() -> None:
+    """Print the bundled studies, and the built-ins with their parameters."""
+    from matchboot.study.catalog import built_ins
+    from matchboot.study.workflow import bundled, find_workflow
+
+    click.secho("Bundled studies", bold=True)
+    click.echo(columns([[f"  {name}", find_workflow(name).parse().description] for name in bundled()], left=2))
+    for kind, title in (("dgp", "DGPs"), ("estimator", "Estimators"), ("method", "Methods")):
+        click.secho(f"\n{title}", bold=True)
+        for name, component in built_ins(kind).items():
+            click.echo(f"  {name}: {(component.__doc__ or '').partition(chr(10))[0]}")
+            for key, field in component.model_fields.items():
+                default = "" if field.is_required() else f" = {format_value(field.default)}"
+                click.echo(f"      {key + default:<28} {component.expected(key)}")

@@ -1,0 +1,90 @@
+"""Commands that read a results folder."""
+
+import dataclasses
+import json
+import sys
+from typing import Any
+
+import click
+
+from matchboot.core.errors import counted
+
+folder = click.argument("folder", metavar="DIR")
+_MOST_LISTED = 10
+
+
+@click.command()
+@folder
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+def status(folder: str, as_json: bool) -> None:
+    """Say how far a study is. The exit status is 1 if it stopped unfinished."""
+    from matchboot.execution.control import status
+
+    found = status(folder)
+    if as_json:
+        click.echo(json.dumps(dataclasses.asdict(found)))
+    else:
+        click.echo(f"{folder}: {found.state}" + (f" ({found.runner})" if found.runner else ""))
+        finished = found.cells - len(found.incomplete)
+        click.echo(f"{found.done:,} of {found.total:,} rows; {finished:,} of {counted(found.cells, 'cell')} complete")
+        for name, rows in list(found.incomplete.items())[:_MOST_LISTED]:
+            click.echo(f"  incomplete: {name}: lacks {counted(rows, 'row')}")
+        if len(found.incomplete) > _MOST_LISTED:
+            click.echo(f"  and {len(found.incomplete) - _MOST_LISTED:,} more; --json lists all")
+        for damage in found.damaged:
+            click.echo(f"  damaged: {damage}")
+        if found.state == "incomplete":
+            click.echo("To resume, repeat the command that started it.")
+    sys.exit(int(found.state == "incomplete"))
+
+
+@click.command()
+@folder
+@click.option("--all", "everything", is_flag=True, help="Print every table, however many.")
+def summarize(folder: str, everything: bool) -> None:
+    """Write and print the summary of a study, finished or not."""
+    from matchboot.analysis.results import read_summary
+    from matchboot.cli.printing import print_summary
+
+    print_summary(read_summary(folder, save=True), folder, everything=everything)
+
+
+@click.command()
+@folder
+def report(folder: str) -> None:
+    """Write an HTML page of findings, with tables and figures for a paper."""
+    from matchboot.reporting.report import report
+
+    click.echo(report(folder).path)
+
+
+@click.command()
+@folder
+@click.option("--replication", type=int, metavar="R", help="From 0.  [default: the first that failed, or else 0]")
+@click.option("--dgp", metavar="SPEC", help="Needed if the study has several; likewise --n and --alpha.")
+@click.option("--n", type=int)
+@click.option("--alpha", metavar="ALPHA")
+@click.option("--estimator", metavar="SPEC", help="Only this one.")
+@click.option("--method", metavar="SPEC", help="Only this one.")
+@click.option("--save", metavar="DIR", help="Write sample.csv and draws.csv there.")
+@click.option("--pdb", "debug", is_flag=True, help="Open the debugger at an exception.")
+def replay(folder: str, debug: bool, **choice: Any) -> None:
+    """Recompute one replication in this process, where a debugger reaches it."""
+    from matchboot.cli.printing import print_replay
+    from matchboot.execution.replay import replay
+    from matchboot.study.user_code import users_traceback
+
+    try:
+        print_replay(replay(folder, **choice))
+    except Exception as error:
+        if (shown := users_traceback(error)) is None:
+            raise
+        click.echo(shown, err=True)
+        if debug:
+            import pdb
+
+            pdb.post_mortem(error.__traceback__)
+        sys.exit(1)
+
+
+COMMANDS = (status, summarize, report, replay)

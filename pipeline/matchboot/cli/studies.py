@@ -1,0 +1,106 @@
+"""Commands that run a study."""
+
+import shlex
+from typing import Any
+
+import click
+
+workflow = click.argument("workflow")
+out = click.option("--out", metavar="DIR", help="The results folder.  [default: results/NAME]")
+replications = click.option("--replications", type=int, metavar="S", help="Override the workflow's.")
+workers = click.option("--workers", type=int, metavar="K", help="Local processes.  [default: one for each core]")
+cluster = click.option("--cluster", metavar="PROFILE", help="Run the workers as SLURM jobs.")
+scheduler = click.option("--scheduler", metavar="ADDRESS", help="Use a Dask scheduler that is running.")
+recompute = click.option("--recompute", is_flag=True, help="Move stale rows to DIR/superseded and compute them again.")
+dry = click.option("--dry-run", is_flag=True, help="Show what would be done and its cost; write nothing.")
+
+
+@click.command()
+@workflow
+@out
+@replications
+@workers
+@cluster
+@scheduler
+@dry
+@recompute
+@click.option("--chunk-size", type=int, metavar="R", help="Replications in a task.  [default: by time]")
+@click.option("--dashboard", is_flag=True, help="Serve Dask's dashboard on 127.0.0.1.")
+def run(workflow: str, dry_run: bool, out: str | None, replications: int | None, cluster: str | None, recompute: bool, **where: Any) -> None:
+    """Run a study, or resume it.
+
+    WORKFLOW is a TOML file, a results folder, or a name from `matchboot list`.
+    """
+    from matchboot.cli.printing import print_summary
+    from matchboot.execution.runner import Resources, execute, prepare
+    from matchboot.execution.slurm.profile import read_profile
+
+    resources = Resources(profile=None if cluster is None else read_profile(cluster), **where)
+    if dry_run:
+        _dry_run(workflow, out=out, replications=replications, cluster=cluster, recompute=recompute)
+        return
+    plan, folder = prepare(workflow, out, replications)
+    print_summary(execute(plan, folder, resources, recompute=recompute), folder.given)
+
+
+@click.command()
+@workflow
+@click.option("--cluster", metavar="PROFILE", required=True, help="What to ask SLURM for.")
+@out
+@replications
+@dry
+@recompute
+def submit(workflow: str, dry_run: bool, **options: Any) -> None:
+    """Queue a study on SLURM, so that you can log out."""
+    from matchboot.execution.slurm.driver import submit
+
+    if dry_run:
+        _dry_run(workflow, **options)
+        return
+    job, log, folder = submit(workflow, **options)
+    place = shlex.quote(str(folder))
+    click.echo(f"Submitted job {job}. Its log is {log}")
+    click.echo(f"Watch:  matchboot status {place}\n        tail -F {shlex.quote(str(log))}")
+    click.echo(f"Stop:   matchboot cancel {place}")
+
+
+def _dry_run(workflow: str, **options: Any) -> None:
+    from matchboot.cli.printing import print_forecast
+    from matchboot.execution.forecast import dry_run
+
+    print_forecast(dry_run(workflow, **options))
+
+
+@click.command(hidden=True)
+@click.argument("folder")
+def drive(folder: str) -> None:
+    """What the job of `submit` runs."""
+    from matchboot.cli.printing import print_summary
+    from matchboot.execution.slurm.driver import Submission, drive
+
+    result = drive(folder)
+    if isinstance(result, Submission):
+        click.echo(f"The walltime is near. Job {result.job} goes on, with the log {result.log}")
+    else:
+        print_summary(result, folder)
+
+
+@click.command()
+@click.argument("folder", metavar="DIR")
+def cancel(folder: str) -> None:
+    """Stop a run and its SLURM jobs. Finished work is kept."""
+    from matchboot.execution.control import cancel
+
+    stopped = cancel(folder)
+    click.echo("Stopped. Finished work is kept." if stopped else f"Nothing is running in {folder}.")
+
+
+@click.command("list")
+def list_all() -> None:
+    """List the bundled studies, DGPs, estimators and methods."""
+    from matchboot.cli.printing import print_catalog
+
+    print_catalog()
+
+
+COMMANDS = (run, submit, drive, cancel, list_all)

@@ -1,0 +1,1 @@
+load_table = locate = None

@@ -1,0 +1,1 @@
+"""Getting the missing rows computed: tasks, Dask clusters, SLURM and progress."""

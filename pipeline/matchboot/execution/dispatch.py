@@ -1,0 +1,123 @@
+"""The driver's loop: keep the workers fed with ``dask.delayed`` tasks, and commit what they write."""
+
+import contextlib
+import queue
+import time
+import uuid
+from collections import Counter
+from collections.abc import Callable
+from concurrent.futures import CancelledError
+from dataclasses import replace
+
+import dask
+import distributed
+
+from matchboot.core.errors import MatchbootError, RunError
+from matchboot.execution.backlog import Backlog
+from matchboot.execution.pool import Pool
+from matchboot.execution.progress import Progress
+from matchboot.execution.task import HOPELESS, Receipt, Task, run_task
+from matchboot.store.inventory import Gap
+from matchboot.store.plan import Plan
+from matchboot.store.writer import Writer
+
+_TICK = 0.5
+
+
+class Dispatcher:
+    """Fills the gaps of a plan. Only a few tasks for each worker exist at any time."""
+
+    def __init__(self, pool: Pool, writer: Writer, progress: Progress, may_go_on: Callable[[], None]) -> None:
+        self._pool, self._writer, self._progress, self._may_go_on = pool, writer, progress, may_go_on
+        self._running: dict[distributed.Future[Receipt], Gap] = {}
+        self._finished: queue.SimpleQueue[distributed.Future[Receipt]] = queue.SimpleQueue()
+        self._tried: Counter[tuple[str, ...]] = Counter()
+        self._raised: Counter[tuple[str, ...]] = Counter()
+        self._shown: set[str] = set()
+
+    def fill(self, plan: Plan, gaps: list[Gap], chunk_size: int | None) -> None:
+        """Return when every gap is filled."""
+        backlog = Backlog(gaps, longest=self._pool.longest_task, chunk_size=chunk_size)
+        total, slots, tended = plan.n_rows, 0, 0.0
+        done = total - sum(gap.rows for gap in gaps)
+        try:
+            while backlog or self._running:
+                if time.monotonic() - tended >= _TICK:
+                    self._may_go_on()
+                    slots, state = self._pool.tend(str(self._writer.staging), self._writer.committed)
+                    left, tended = backlog.seconds_left, time.monotonic()
+                    self._progress.update(done, total, left / slots if left and slots else None, state)
+                while backlog and len(self._running) < slots + (slots + 1) // 2:
+                    self._submit(plan, *backlog.take(slots, slots - len(self._running)))
+                with contextlib.suppress(queue.Empty):
+                    done += self._collect(self._finished.get(timeout=_TICK), backlog)
+        finally:
+            for future in self._running:
+                future.release()
+
+    def _submit(self, plan: Plan, gap: Gap, seconds: float) -> None:
+        design, staging = replace(gap.design, cells=gap.cells), str(self._writer.staging)
+        task = Task(plan.seed, design, plan.code, gap.start, gap.stop, seconds, staging)
+        # Bound beforehand, so that Dask does not search the task's tuples for other tasks.
+        call = dask.delayed(_Bound(task), name=f"replications-{uuid.uuid4().hex}", traverse=False)
+        future = self._pool.client.compute(call(dask_key_name=f"partition-{uuid.uuid4().hex}"))
+        self._running[future] = gap
+        future.add_done_callback(self._finished.put)
+
+    def _collect(self, future: "distributed.Future[Receipt]", backlog: Backlog) -> int:
+        gap = self._running.pop(future)
+        try:
+            receipt = future.result(timeout=5)
+        except (TimeoutError, CancelledError):  # its worker died before the receipt was fetched
+            backlog.give_back(gap)
+            return 0
+        except distributed.KilledWorker:
+            raise RunError(
+                f"Workers keep dying on {gap.design}, from replication {gap.start} on. They may "
+                "lack memory, or a user's code crashes. `matchboot replay` runs it without Dask."
+            ) from None
+        except MemoryError:
+            raise RunError(f"A worker ran out of memory on {gap.design}. Use fewer workers, or give each more.") from None
+        except MatchbootError as error:
+            self._writer.lock.confirm()
+            raise RunError(str(error)) from None
+        finally:
+            future.release()
+        finished = gap._replace(stop=receipt.stop)
+        self._watch_users_code(finished, receipt)
+        self._writer.commit(gap.design.key, receipt.staged, receipt.name)
+        backlog.record(finished, receipt.pace)
+        if receipt.stop < gap.stop:
+            backlog.give_back(gap._replace(start=receipt.stop))
+        return finished.rows
+
+    def _watch_users_code(self, gap: Gap, receipt: Receipt) -> None:
+        """Show each kind of exception once, and stop if a cell has raised nothing else."""
+        for cell in gap.cells:
+            key = (gap.design.key, *cell.key)
+            self._tried[key] += gap.stop - gap.start
+            if cell.key not in receipt.raised:
+                continue
+            count, first, trace = receipt.raised[cell.key]
+            self._raised[key] += count
+            where = f"{gap.design}, {', '.join(cell.key)}"
+            if self._raised[key] == self._tried[key] >= min(HOPELESS, gap.design.replications):
+                raise RunError(
+                    f"Your code failed in every replication tried ({self._tried[key]}) of {where}. "
+                    f"The run has stopped. In replication {first}:\n{trace}"
+                )
+            place = "\n".join(trace.splitlines()[:-1]) or cell.method.label
+            if place not in self._shown:
+                self._shown.add(place)
+                self._progress.note(
+                    f"Your code failed in replication {first} of {where}. Such rows count as "
+                    f"failures, and `matchboot replay` repeats one.\n{trace}"
+                )
+
+
+class _Bound:
+    def __init__(self, task: Task) -> None:
+        self.task = task
+
+    def __call__(self) -> Receipt:
+        return run_task(self.task)

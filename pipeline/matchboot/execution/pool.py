@@ -1,0 +1,203 @@
+"""A Dask cluster as the driver sees it, and the kinds that need no SLURM."""
+
+import contextlib
+import logging
+import signal
+import sys
+import time
+from collections.abc import Callable, Iterator
+from multiprocessing import resource_tracker
+from typing import Any
+
+import dask
+import distributed
+
+from matchboot.core.errors import InputError, RunError, counted
+from matchboot.core.version import __version__
+from matchboot.execution.backlog import LONGEST
+
+WORKER_ENVIRONMENT = {
+    **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"),
+    # Dask's default hands each freed buffer back to the system, to be faulted in again at once.
+    "MALLOC_TRIM_THRESHOLD_": str(32 << 20),
+    "MALLOC_MMAP_THRESHOLD_": str(8 << 20),
+}
+NO_PAGES = "matchboot.execution.no_pages"
+_PATIENCE = 120.0  # seconds that a local cluster may be without workers
+
+
+class Pool:
+    """Workers behind a client. Each is examined once, when it appears."""
+
+    longest_task = LONGEST
+
+    def __init__(self, client: distributed.Client, *, patience: float | None = None) -> None:
+        self.client, self._patience = client, patience
+        self._examined: set[str] = set()
+        self._last_seen = time.monotonic()
+
+    def tend(self, staging: str, committed: int) -> tuple[int, str]:
+        """Look after the workers. Return how many tasks can run at once, and the state in words."""
+        try:
+            threads = self.client.nthreads()
+            new = sorted(threads.keys() - self._examined)
+            answers = self.client.run(_probe(), staging, workers=new, on_error="return") if new else {}
+        except Exception as error:
+            raise RunError(f"Lost the Dask scheduler ({error}). Run again to resume.") from error
+        for address, answer in answers.items():
+            if not isinstance(answer, OSError):  # else it is on its way out
+                _judge(address, answer, staging)
+                self._examined.add(address)
+        slots = sum(count for address, count in threads.items() if address in self._examined)
+        if slots:
+            self._last_seen = time.monotonic()
+        elif self._patience is not None and time.monotonic() - self._last_seen > self._patience:
+            raise RunError(f"No worker for {self._patience:.0f} s. Run again to resume.")
+        return slots, counted(len(threads), "worker") if slots else "waiting for workers"
+
+
+def _probe() -> Callable[[str], tuple[str | None, bool]]:
+    def probe(staging: str) -> tuple[str | None, bool]:  # nested, so that it travels by value
+        import os
+        import time
+
+        try:
+            from matchboot import __version__ as version
+        except ImportError:
+            return None, False
+        for _ in range(10):  # NFS may show a new folder late
+            if os.access(staging, os.W_OK):
+                return version, True
+            time.sleep(0.5)
+        return version, False
+
+    return probe
+
+
+def _judge(address: str, answer: Any, staging: str) -> None:
+    if isinstance(answer, BaseException):
+        raise RunError(f"The worker at {address} cannot run matchboot: {answer!r}")
+    version, writable = answer
+    if version != __version__:
+        raise RunError(
+            f"The worker at {address} has {f'matchboot version {version}' if version else 'no matchboot'}, "
+            f"and the driver has {__version__}. Install the same version for both."
+        )
+    if not writable:
+        raise RunError(
+            f"The worker at {address} cannot see or write {staging}. Put the output folder on a "
+            "file system that the driver and all workers share."
+        )
+
+
+def scheduler_options(*, dashboard: bool) -> dict[str, Any]:
+    """Return the options of a scheduler that serves no page, or its dashboard on loopback."""
+    if dashboard:
+        return {"dashboard": True, "dashboard_address": "127.0.0.1:0"}
+    return {"dashboard": False, "dashboard_address": "127.0.0.1:0", "preload": [NO_PAGES]}
+
+
+@contextlib.contextmanager
+def dask_settings(*, allowed_failures: int, dashboard: bool) -> Iterator[None]:
+    """Configure Dask for a cluster of our own, and keep its log of routine events out of ours."""
+    settings: dict[str, Any] = {
+        "distributed.scheduler.allowed-failures": allowed_failures,
+        "distributed.worker.http.routes": [],
+        "distributed.worker.profile.enabled": False,
+        "distributed.admin.tick.interval": "500ms",
+        "distributed.admin.tick.limit": "1h",
+        "distributed.admin.system-monitor.gil.enabled": False,
+        "distributed.nanny.pre-spawn-environ": WORKER_ENVIRONMENT,
+        "logging.distributed": "critical",
+    }
+    if not dashboard:
+        settings["distributed.scheduler.http.routes"] = []
+    loggers = [logging.getLogger(name) for name in ("distributed", "tornado", "asyncio")]
+    levels = [logger.level for logger in loggers]
+    try:
+        for logger in loggers:
+            logger.setLevel(logging.CRITICAL)
+        with dask.config.set(settings):
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+
+
+@contextlib.contextmanager
+def local_pool(workers: int, *, dashboard: bool) -> Iterator[Pool]:
+    """Start single-threaded worker processes on 127.0.0.1."""
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(dask_settings(allowed_failures=5, dashboard=dashboard))
+        stack.enter_context(_main_hidden())
+        with _interrupts_held():
+            cluster = distributed.LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                processes=True,
+                host="127.0.0.1",
+                protocol="tcp://",
+                dashboard_address="127.0.0.1:0",
+                worker_dashboard_address="127.0.0.1:0",
+                scheduler_kwargs=scheduler_options(dashboard=dashboard),
+                silence_logs=logging.CRITICAL,
+                memory_limit=0,
+                preload=[NO_PAGES],
+            )
+            stack.callback(close_quietly, cluster)
+            client = distributed.Client(cluster, set_as_default=False)
+            stack.callback(close_quietly, client)
+        yield Pool(client, patience=_PATIENCE)
+
+
+@contextlib.contextmanager
+def remote_pool(address: str) -> Iterator[Pool]:
+    """Connect to a scheduler that someone else runs. TLS comes from Dask's own configuration."""
+    try:
+        client = distributed.Client(address, timeout=10, set_as_default=False)
+    except (OSError, TypeError, ValueError, RuntimeError) as error:
+        raise RunError(f"Cannot reach a Dask scheduler at {address}: {error}") from None
+    try:
+        yield Pool(client)
+    finally:
+        close_quietly(client)
+
+
+def check_address(address: str) -> None:
+    """Refuse an address that lacks its protocol, host or port."""
+    protocol, _, place = address.partition("://")
+    host, _, port = place.rpartition(":")
+    if protocol not in ("tcp", "tls") or not host or not port.isdigit():
+        raise InputError(f"--scheduler {address!r} is not an address. Write tls://HOST:PORT or tcp://HOST:PORT.")
+
+
+def close_quietly(thing: Any) -> None:
+    """Close a cluster or client. Trouble here must not hide why the run ended."""
+    with contextlib.suppress(Exception):
+        thing.close(timeout=20)
+
+
+@contextlib.contextmanager
+def _main_hidden() -> Iterator[None]:
+    """Keep workers from running the user's script again, so that it needs no ``__main__`` guard."""
+    main = vars(sys.modules["__main__"])
+    saved = {key: main[key] for key in ("__file__", "__spec__") if key in main}
+    main.update(dict.fromkeys(saved))
+    try:
+        yield
+    finally:
+        main.update(saved)
+
+
+@contextlib.contextmanager
+def _interrupts_held() -> Iterator[None]:
+    """Block Ctrl-C meanwhile. The workers inherit the block, so that only the driver reacts."""
+    if sys.platform == "win32":
+        yield
+        return
+    resource_tracker.ensure_running()  # starting it later would lift the block
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)

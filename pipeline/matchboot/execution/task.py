@@ -1,0 +1,75 @@
+"""The work of one Dask task: some replications of one design, written as one partition."""
+
+import time
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from threadpoolctl import threadpool_limits
+
+from matchboot.core.errors import RunError
+from matchboot.core.version import __version__
+from matchboot.store.partition import new_record, stage, to_table
+from matchboot.store.plan import Code, Design
+from matchboot.study.replication import Replicator
+
+HOPELESS = 20
+"""A user's code that fails this often, and never once works, stops the run."""
+
+_LONG_REPLICATION = 60.0
+_LOOK_AROUND = 0.25
+
+
+class Task(NamedTuple):
+    """Compute ``design.cells`` from ``start`` to ``stop``, or for about ``seconds`` if less."""
+
+    seed: int
+    design: Design
+    code: Code
+    start: int
+    stop: int
+    seconds: float
+    staging: str
+    version: str = __version__
+
+
+class Receipt(NamedTuple):
+    """The few bytes that a task returns."""
+
+    staged: str
+    name: str
+    stop: int
+    pace: float  # seconds for one replication
+    raised: dict[tuple[str, str], tuple[int, int, str]]  # by cell: how often, first when, and what
+
+
+def run_task(task: Task) -> Receipt:
+    """Compute rows, and write them into the staging folder."""
+    if task.version != __version__:
+        raise RunError(f"A worker has matchboot {__version__}, and the driver has {task.version}.")
+    staging = Path(task.staging)
+    replicator = Replicator(task.seed, task.design, task.design.cells, task.code)
+    rows: list[list[tuple[Any, ...]]] = [[] for _ in replicator.cells]
+    raised: dict[tuple[str, str], tuple[int, int, str]] = {}
+    began = warm = look = time.perf_counter()
+    with threadpool_limits(1):
+        for replication in range(task.start, task.stop):
+            if time.perf_counter() >= look:  # the driver removes the folder when its run ends
+                look = time.perf_counter() + _LOOK_AROUND
+                if not staging.is_dir():
+                    raise RunError(f"A worker cannot see {staging}. It must be on a shared file system.")
+            for own, (row, trace) in zip(rows, replicator.rows(replication), strict=True):
+                own.append(row)
+                if trace is not None:
+                    count, first, shown = raised.get(row[1:3], (0, replication, trace))
+                    raised[row[1:3]] = count + 1, first, shown
+            now, done = time.perf_counter(), len(rows[0])
+            if done == 1 and now - began < _LONG_REPLICATION:
+                warm = now  # the first replication may have waited for the compiler
+            hopeless = done == HOPELESS and any(count == done for count, _, _ in raised.values())
+            if hopeless or now - warm > task.seconds:
+                break
+    pace = (now - warm) / (done - 1) if done > 1 else now - began
+    held = [(*cell.key, cell.fingerprint) for cell in replicator.cells]
+    record = new_record(task.seed, held, task.start, task.start + done, pace * done)
+    staged, name = stage(to_table([row for own in rows for row in own]), record, staging)
+    return Receipt(staged, name, task.start + done, pace, raised)

@@ -1,0 +1,167 @@
+"""One live run for each folder, on any shared file system.
+
+Locks are numbered folders, and the highest number holds. Taking the next number is an atomic
+rename, so of two runs that find the same dead lock only one gets past it. The holder touches its
+file as a heartbeat, and checks that it is still the highest before it changes any result.
+"""
+
+import contextlib
+import json
+import os
+import shutil
+import socket
+import threading
+import time
+import uuid
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import psutil
+
+from matchboot.core.errors import RunError
+from matchboot.store.folder import Folder, write_new
+
+HEARTBEAT = 2.0
+SILENCE = 30.0  # seconds without a heartbeat, after which a run on another host is dead
+_LONG_AGO = 600.0  # more than any sane difference between two hosts' clocks
+
+
+class Holder(NamedTuple):
+    """The run that took a lock and has not given it back."""
+
+    place: Path
+    owner: dict[str, Any]
+    beat: float
+
+    @property
+    def is_local(self) -> bool:
+        """Whether its process is on this host, where it can be looked up."""
+        return bool(self.owner["machine"] == _machine())
+
+    def seems_alive(self, patience: float = SILENCE) -> bool:
+        """Judge at once: by the process on this host, and by the heartbeat's age on another."""
+        if not self.is_local:
+            return time.time() - self.beat < patience
+        try:
+            process = psutil.Process(self.owner["pid"])
+            same = abs(_start_of(process) - self.owner["started"]) < 2
+            return bool(same and process.status() != psutil.STATUS_ZOMBIE)
+        except psutil.Error:
+            return False
+
+    def __str__(self) -> str:
+        job = f"SLURM job {self.owner['job']}, " if self.owner["job"] else ""
+        return f"{job}process {self.owner['pid']} on {self.owner['host']}"
+
+
+def live_holder(folder: Folder) -> Holder | None:
+    """Return the run that is using the folder, if there is one."""
+    holder = _holder(folder.work / "locks")[1]
+    return holder if holder is not None and holder.seems_alive() else None
+
+
+def request_stop(holder: Holder) -> None:
+    """Ask a run, on whatever host, to stop."""
+    with contextlib.suppress(FileNotFoundError):
+        (holder.place / "stop").touch()
+
+
+class Lock:
+    """Held for the length of a ``with`` block."""
+
+    def __init__(self, folder: Folder, note: Callable[[str], None]) -> None:
+        self._folder, self._note = folder, note
+        self._locks = folder.work / "locks"
+        self._released = threading.Event()
+
+    def __enter__(self) -> Self:
+        self._locks.mkdir(parents=True, exist_ok=True)
+        while not self._try():
+            pass
+        threading.Thread(target=self._beat, daemon=True).start()
+        for number in _numbers(self._locks)[:-1]:
+            shutil.rmtree(self._locks / str(number), ignore_errors=True)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._released.set()
+        with contextlib.suppress(OSError):  # truncating needs no room on a full disk
+            os.truncate(self._place / "owner", 0)
+
+    @property
+    def stop_requested(self) -> bool:
+        """Whether ``matchboot cancel`` has asked this run to stop."""
+        return (self._place / "stop").exists()
+
+    def confirm(self) -> None:
+        """Raise unless this run still holds the lock."""
+        if _numbers(self._locks)[-1:] != [int(self._place.name)]:
+            raise RunError(f"{self._folder} was removed or taken over by another run. Stopping.")
+
+    def _try(self) -> bool:
+        number, holder = _holder(self._locks)
+        if holder is not None and self._is_alive(holder):
+            raise RunError(
+                f"Another run is using {self._folder} ({holder}). Wait for it, stop it with "
+                "`matchboot cancel`, or choose another --out."
+            )
+        owner = {"host": socket.gethostname(), "machine": _machine(), "pid": os.getpid()}
+        owner |= {"started": _start_of(psutil.Process()), "job": os.environ.get("SLURM_JOB_ID")}
+        draft, self._place = self._locks / f"draft-{uuid.uuid4().hex}", self._locks / str(number + 1)
+        draft.mkdir()
+        try:
+            write_new(draft / "owner", json.dumps(owner).encode())
+            draft.rename(self._place)
+        except OSError:
+            shutil.rmtree(draft, ignore_errors=True)
+            if _numbers(self._locks)[-1:] < [number + 1]:
+                raise
+            return False
+        return _numbers(self._locks)[-1] == number + 1
+
+    def _is_alive(self, holder: Holder) -> bool:
+        """For another host, watch the heartbeat, which needs no agreement between clocks."""
+        alive = holder.seems_alive(_LONG_AGO)
+        if holder.is_local or not alive:
+            return alive
+        self._note(f"The folder is locked by {holder}. Waiting up to {SILENCE:.0f} s for a sign of life.")
+        deadline = time.monotonic() + SILENCE
+        while time.monotonic() < deadline:
+            time.sleep(HEARTBEAT / 4)
+            if (now := _holder(self._locks)[1]) != holder:
+                return now is not None
+        return False
+
+    def _beat(self) -> None:
+        while not self._released.wait(HEARTBEAT):
+            with contextlib.suppress(OSError):
+                os.utime(self._place / "owner")
+
+
+def _numbers(locks: Path) -> list[int]:
+    try:
+        return sorted(int(path.name) for path in locks.iterdir() if path.name.isdigit())
+    except FileNotFoundError:
+        return []
+
+
+def _holder(locks: Path) -> tuple[int, Holder | None]:
+    number = max(_numbers(locks), default=0)
+    try:
+        with (locks / str(number) / "owner").open("rb") as file:  # opening refreshes NFS's cache
+            owner, beat = json.load(file), os.fstat(file.fileno()).st_mtime
+    except (FileNotFoundError, ValueError):
+        return number, None
+    return number, Holder(locks / str(number), owner, beat)
+
+
+def _start_of(process: psutil.Process) -> float:
+    """Count from boot, so that setting the clock does not change it."""
+    return process.create_time() - psutil.boot_time()
+
+
+def _machine() -> str:
+    """Name the space in which process ids mean the same: the host, and any container on it."""
+    namespace = Path("/proc/self/ns/pid")
+    return f"{socket.gethostname()} {namespace.readlink() if namespace.exists() else ''}"

@@ -1,0 +1,138 @@
+"""A study as plain data: its designs and cells, with all that is needed to read their rows."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+from matchboot.core.labels import digest, format_alpha
+
+FORMAT = 1
+"""The version of a results folder's layout and schema."""
+
+Code = dict[str, dict[str, str]]
+"""For each user's file that a workflow names, its source and that of its neighbours, by path."""
+
+
+@dataclass(frozen=True)
+class Part:
+    """A DGP, estimator or method with its parameters."""
+
+    kind: str
+    name: str
+    label: str
+    parameters: dict[str, Any]
+    columns: dict[str, Any]  # the parameters as the summary shows them
+    fingerprint: str
+    data: tuple[str, str] | None = None  # where its data file is, and the hash of its content
+
+    @property
+    def is_users(self) -> bool:
+        """Whether it comes from a user's Python file."""
+        return ":" in self.name
+
+
+@dataclass(frozen=True)
+class Cell:
+    """An estimator and a method, on some design."""
+
+    estimator: Part
+    method: Part
+    fingerprint: str
+    conditional: bool  # whether it is scored against ``sample_truth``
+    theory: dict[str, float | None]
+
+    @property
+    def key(self) -> tuple[str, str]:
+        """What tells it from the design's other cells."""
+        return self.estimator.label, self.method.label
+
+
+@dataclass(frozen=True)
+class Design:
+    """A DGP at one N and alpha. Its cells all see the same samples."""
+
+    dgp: Part
+    n: int
+    alpha: float
+    replications: int
+    cells: tuple[Cell, ...]
+
+    @cached_property
+    def key(self) -> str:
+        """The name of its folder of partitions."""
+        return digest(self.dgp.label, self.n, self.alpha)
+
+    def __str__(self) -> str:
+        return f"{self.dgp.label}, n={self.n}, alpha={format_alpha(self.alpha)}"
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Everything that a workflow asks for."""
+
+    name: str
+    workflow: str  # its text
+    base: str | None  # the folder that its paths start from; None for a bundled one
+    seed: int
+    replications: int
+    designs: tuple[Design, ...]
+    skipped: tuple[tuple[str, str], ...] = ()  # cells that cannot work, each with the reason
+    description: str = ""
+    published: str | None = None  # the text of its CSV of published values
+    precision: dict[str, float] = field(default_factory=dict)
+    settled: bool = True  # False while the precision targets may still ask for more
+    code: Code = field(default_factory=dict)
+
+    @property
+    def n_cells(self) -> int:
+        """The number of cells that can run."""
+        return sum(len(design.cells) for design in self.designs)
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows in the finished study."""
+        return sum(len(design.cells) * design.replications for design in self.designs)
+
+    def cells(self) -> Iterator[tuple[Design, Cell]]:
+        """Yield every cell with its design."""
+        return ((design, cell) for design in self.designs for cell in design.cells)
+
+    def to_json(self) -> str:
+        """Write the plan. Each estimator and method stands once, in ``parts``."""
+        parts: dict[tuple[str, str], tuple[int, Part]] = {}
+
+        def number(part: Part) -> int:
+            return parts.setdefault((part.kind, part.label), (len(parts), part))[0]
+
+        designs = [
+            {
+                "dgp": vars(design.dgp),
+                "n": design.n,
+                "alpha": design.alpha,
+                "replications": design.replications,
+                "cells": [
+                    vars(cell) | {"estimator": number(cell.estimator), "method": number(cell.method)}
+                    for cell in design.cells
+                ],
+            }
+            for design in self.designs
+        ]
+        listed = [vars(part) for _, part in parts.values()]
+        return json.dumps({"format": FORMAT} | vars(self) | {"parts": listed, "designs": designs})
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "Plan":
+        """Rebuild a plan from parsed JSON."""
+        parts = [Part(**part) for part in stored.pop("parts")]
+
+        def cell(values: dict[str, Any]) -> Cell:
+            return Cell(**values | {kind: parts[values[kind]] for kind in ("estimator", "method")})
+
+        designs = tuple(
+            Design(**one | {"dgp": Part(**one["dgp"]), "cells": tuple(map(cell, one["cells"]))})
+            for one in stored["designs"]
+        )
+        del stored["format"]
+        return replace(cls(**stored), designs=designs, skipped=tuple(map(tuple, stored["skipped"])))

@@ -1,0 +1,1 @@
+"""From a workflow file to cells, and from a cell to rows."""

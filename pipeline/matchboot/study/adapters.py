@@ -1,0 +1,135 @@
+"""Turning a user's function or class into a component like any built-in."""
+
+import copy
+import inspect
+import numbers
+import typing
+from collections.abc import Callable, Mapping
+from functools import cache
+from types import ModuleType
+from typing import Any, ClassVar
+
+import numpy as np
+import pydantic
+
+from matchboot.core.component import Component
+from matchboot.core.errors import InputError, Unworkable, suggest
+from matchboot.core.sample import Sample
+from matchboot.dgps.base import Dgp, SimulatedDgp
+from matchboot.matching.base import Estimator, Fit
+from matchboot.study.user_code import load_module, users_traceback
+from matchboot.variance.base import Case, Method, Variance
+
+
+class _Function(Component):
+    """Calls ``function`` with its parameters, and with those of ``offers`` that it asks for."""
+
+    function: ClassVar[Callable[..., Any]]
+    arguments: ClassVar[tuple[str, ...]]
+    offers: ClassVar[tuple[str, ...]]
+
+    def _call(self, **offered: Any) -> Any:
+        values = {key: offered[key] if key in offered else getattr(self, key) for key in self.arguments}
+        return type(self).function(**values)
+
+    def _number(self, value: object) -> float:
+        if not isinstance(value, numbers.Real):
+            raise TypeError(f"{self.name} must return a number, not {type(value).__name__}")
+        return float(value)
+
+
+class _FunctionDgp(_Function, SimulatedDgp):
+    offers: ClassVar[tuple[str, ...]] = ("rng", "n", "alpha", "share")
+
+    def draw(self, rng: np.random.Generator) -> Sample:
+        sample = self._call(rng=rng, n=self.n, alpha=float(self.ratio), share=self.setting.share)
+        if not isinstance(sample, Sample):
+            raise TypeError(f"{self.name} must return a matchboot.Sample, not {type(sample).__name__}")
+        if sample.truth is None:
+            raise ValueError(f"{self.name} must give its Sample a truth")
+        for key in ("outcome", "treatment", "covariates", "means", "effects"):
+            values = getattr(sample, key)
+            axes = 2 if key in ("covariates", "means") else 1
+            if values is not None and (len(values) != self.n or np.ndim(values) != axes):
+                raise ValueError(f"{self.name}: {key} has shape {np.shape(values)}, but n = {self.n}")
+            if values is not None and not np.isfinite(values).all():
+                raise ValueError(f"{self.name}: {key} has values that are NaN or infinite")
+        return sample
+
+
+class _FunctionEstimator(_Function, Estimator):
+    offers: ClassVar[tuple[str, ...]] = ("sample", "rng")
+
+    def fit(self, sample: Sample, rng: np.random.Generator) -> Fit:
+        self.check_arms(sample.n_control, sample.n_treated)
+        estimate = self._number(self._call(sample=_copy(sample), rng=rng))
+        if not np.isfinite(estimate):
+            raise Unworkable("not-finite", f"{self.name} returned {estimate}.")
+        return Fit(self, sample, estimate)
+
+
+class _FunctionMethod(_Function, Method):
+    offers: ClassVar[tuple[str, ...]] = ("fit", "sample", "rng")
+
+    def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
+        own = copy.copy(fit)
+        own.sample = _copy(fit.sample)
+        return Variance(self._number(self._call(fit=own, sample=own.sample, rng=rng)))
+
+
+def _copy(sample: Sample) -> Sample:
+    """Copy the arrays: a function that sorts them in place must not change other cells' rows."""
+    return sample.take(np.arange(sample.n))
+
+
+_BASES: dict[str, tuple[type[Component], type[_Function]]] = {
+    "dgp": (Dgp, _FunctionDgp),
+    "estimator": (Estimator, _FunctionEstimator),
+    "method": (Method, _FunctionMethod),
+}
+
+
+def users_component(kind: str, name: str, sources: Mapping[str, str], *, where: str) -> type[Component]:
+    """Return the component that ``file.py:object`` names."""
+    try:
+        return _adapt(kind, name, load_module(sources))
+    except (Exception, SystemExit) as error:
+        shown = users_traceback(error)
+        problem = f"loading {name} failed.\n{shown}" if shown else f"{name}: {error}"
+        raise InputError(f"{where}: {problem}") from None
+
+
+@cache
+def _adapt(kind: str, name: str, module: ModuleType) -> type[Component]:
+    base, adapter = _BASES[kind]
+    wanted = name.rpartition(":")[2]
+    own = [key for key, value in vars(module).items() if getattr(value, "__module__", "") == module.__name__]
+    if not callable(found := getattr(module, wanted, None)):
+        raise InputError(f"the file has no function or class {wanted!r}. {suggest(wanted, own)}")
+    component: Any
+    if isinstance(found, type):
+        if not issubclass(found, base) or inspect.isabstract(found):
+            raise InputError(f"a class must be a complete subclass of matchboot.extend.{base.__name__}.")
+        component = pydantic.create_model(wanted, __base__=found, __module__=module.__name__)
+    else:
+        component = pydantic.create_model(wanted, __base__=adapter, **_fields(found, adapter))
+        component.function, component.arguments = found, tuple(inspect.signature(found).parameters)
+    component.name = name
+    component.model_rebuild()
+    return typing.cast(type[Component], component)
+
+
+def _fields(function: Callable[..., Any], adapter: type[_Function]) -> dict[str, Any]:
+    hints, fields = typing.get_type_hints(function, include_extras=True), {}
+    for key, parameter in inspect.signature(function).parameters.items():
+        if parameter.kind not in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY):
+            raise InputError(f"the argument {key!r} cannot be passed by name. Make it a plain one.")
+        if key in adapter.offers:
+            continue
+        if hasattr(adapter, key) or key in ("name", "function", "arguments") or key.startswith("_"):
+            raise InputError(f"matchboot uses the name {key!r} itself. Rename that argument.")
+        hint = hints.get(key, Any)
+        if list in (hint, typing.get_origin(hint)):  # parameters are frozen, so lists are tuples
+            hint = tuple[(*typing.get_args(hint), Any)[0], ...]  # type: ignore[misc]
+        fields[key] = (hint, ... if parameter.default is parameter.empty else parameter.default)
+    return fields

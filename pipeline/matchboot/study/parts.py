@@ -1,0 +1,83 @@
+"""Components as plain data, for the plan and for workers, and back again."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Literal
+
+from matchboot.core.component import Component
+from matchboot.core.errors import RunError
+from matchboot.core.labels import canonical, digest, format_value
+from matchboot.data.sample import load_table, locate
+from matchboot.dgps.base import DataDgp
+from matchboot.store.plan import Code, Part
+from matchboot.study import user_code
+from matchboot.study.adapters import users_component
+from matchboot.study.catalog import built_in
+
+_AMBIGUOUS = {"neighbors"}  # parameters that estimators and methods both have
+
+
+def find(kind: str, name: str, code: Code, *, where: str) -> type[Component]:
+    """Return a built-in, or the user's ``file.py:object``, whose sources are in ``code``."""
+    if file := name.rpartition(":")[0]:
+        return users_component(kind, name, code[file], where=where)
+    return built_in(kind, name, where=where)
+
+
+def describe(component: Component, code: Code, base: Path) -> tuple[Component, Part]:
+    """Return the component with any data attached, and its description."""
+    data = None
+    if isinstance(component, DataDgp):
+        data = locate(component.data, base)
+        component = component.on(load_table(*data, **component.columns))
+    file = component.name.rpartition(":")[0]
+    part = Part(
+        component.kind,
+        component.name,
+        component.label,
+        component.parameters,
+        _columns(component, prefix_all=bool(file)),
+        _fingerprint(component, code, data),
+    )
+    return component, replace(part, data=data)
+
+
+def build(part: Part, code: Code) -> Any:
+    """Rebuild the component that a part describes."""
+    kind = find(part.kind, part.name, code, where=part.label)
+    given = {
+        key: value
+        for key, value in part.parameters.items()
+        if canonical(value) != canonical(kind.model_fields[key].default)
+    }
+    component = kind.parse(given, where=part.label)
+    if _fingerprint(component, code, part.data) != part.fingerprint:
+        raise RunError(
+            f"This matchboot computes {part.label} differently from the one that planned the "
+            "study. Use the same version everywhere."
+        )
+    if isinstance(component, DataDgp) and part.data is not None:
+        return component.on(load_table(*part.data, **component.columns))
+    return component
+
+
+def _fingerprint(component: Component, code: Code, data: tuple[str, str] | None) -> str:
+    file = component.name.rpartition(":")[0]
+    return digest(component.revision, file and user_code.fingerprint(code[file]), data and data[1])
+
+
+def _columns(component: Component, *, prefix_all: bool) -> dict[str, Any]:
+    """Give each parameter its column of the summary, so that numbers stay numbers."""
+    columns: dict[str, Any] = {}
+    for key, value in component.parameters.items():
+        if key in component.unlabelled:
+            continue
+        name = f"{component.kind}_{key}" if prefix_all or key in _AMBIGUOUS else key
+        types = component.types_of(key)
+        if types & {int, float} and types & {Literal, str}:
+            is_text = isinstance(value, str)
+            columns |= {name: None if is_text else value, f"{name}_rule": value if is_text else None}
+        else:
+            columns[name] = format_value(value) if isinstance(value, tuple | Mapping) else value
+    return columns

@@ -1,0 +1,172 @@
+"""From a workflow to its cells. Everything is checked here, before any work starts."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import product
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from matchboot.analysis.precision import check_targets
+from matchboot.analysis.published import parse_published
+from matchboot.core import limits
+from matchboot.core.component import Component
+from matchboot.core.errors import InputError, Unworkable, suggest
+from matchboot.core.labels import digest, format_value
+from matchboot.core.settings import read_text
+from matchboot.store.plan import Cell, Code, Design, Part, Plan
+from matchboot.study import parts
+from matchboot.study.catalog import PACKAGES, built_ins
+from matchboot.study.user_code import read_sources
+from matchboot.study.workflow import BUNDLED, Source, Workflow, axes_of, combinations
+from matchboot.variance.base import Case
+
+
+class _Entry(NamedTuple):
+    where: str
+    kind: type[Component]
+    axes: dict[str, tuple[Any, ...]]
+
+
+class _Choice(NamedTuple):
+    """One combination of an entry's values."""
+
+    where: str
+    component: Any
+    part: Part
+
+
+def plan_study(source: Source, replications: int | None = None) -> Plan:
+    """Expand a workflow into designs and cells. ``replications`` overrides the file's."""
+    workflow, base = source.parse(), source.base or BUNDLED
+    if replications is None:
+        replications = source.replications or workflow.replications
+    elif type(replications) is not int or not 1 <= replications <= limits.REPLICATIONS:
+        raise InputError(
+            f"replications = {replications!r} is not valid. Give {Workflow.expected('replications')}."
+        )
+    check_targets(workflow.precision, where=f"{source.shown}, [precision]")
+    code: Code = {}
+    entries = [list(_entries(kind, workflow, source, code)) for kind in PACKAGES]
+    _check_size(entries, replications, source)
+    dgps, estimators, methods = ([c for e in own for c in _choices(e, code, base)] for own in entries)
+    designs, skipped = _cross(dgps, estimators, methods, replications)
+    plan = Plan(
+        source.name,
+        source.text,
+        None if source.base is None else str(source.base),
+        workflow.seed,
+        replications,
+        designs,
+        skipped,
+        workflow.description,
+        precision=workflow.precision,
+        code=code,
+    )
+    if workflow.published is None:
+        return plan
+    path = base / workflow.published
+    text = read_text(path)
+    parse_published(text, where=str(path))
+    return replace(plan, published=text)
+
+
+def _entries(kind: str, workflow: Workflow, source: Source, code: Code) -> Iterator[_Entry]:
+    tables = getattr(workflow, kind)
+    for number, table in enumerate([tables] if isinstance(tables, dict) else tables, start=1):
+        where, values = f"{source.shown}, [[{kind}]] {number}", dict(table)
+        names = values.pop("name", None)
+        for name in names if isinstance(names, list) and names else [names]:
+            if not isinstance(name, str):
+                problem = "name is missing" if name is None else f"name = {format_value(name)} is not text"
+                raise InputError(f"{where}: {problem}. {suggest('', built_ins(kind))}")
+            if name.endswith(".py"):
+                raise InputError(f'{where}: name the function too, as in name = "{name}:my_function".')
+            if (file := name.rpartition(":")[0]) and file not in code:
+                code[file] = read_sources((source.base or BUNDLED) / file, where=where)
+            found, named = parts.find(kind, name, code, where=where), f"{where} ({name})"
+            yield _Entry(named, found, axes_of(values, found, where=named))
+
+
+def _check_size(entries: list[list[_Entry]], replications: int, source: Source) -> None:
+    counts = [sum(math.prod(map(len, entry.axes.values())) for entry in own) for own in entries]
+    cells = math.prod(counts)
+    if cells > limits.CELLS or cells * replications > limits.ROWS:
+        raise InputError(
+            f"{source.shown}: {counts[0]:,} designs x {counts[1]:,} estimators x {counts[2]:,} "
+            f"methods make {cells:,} cells, and with replications = {replications} "
+            f"{cells * replications:,} rows. The limits are {limits.CELLS:,} cells and "
+            f"{limits.ROWS:,} rows. Split the study."
+        )
+
+
+def _choices(entry: _Entry, code: Code, base: Path) -> Iterator[_Choice]:
+    for values in combinations(entry.axes):
+        component = entry.kind.parse(values, where=entry.where)
+        try:
+            yield _Choice(entry.where, *parts.describe(component, code, base))
+        except InputError as error:
+            raise InputError(f"{entry.where}: {error}") from None
+
+
+def _cross(
+    dgps: list[_Choice], estimators: list[_Choice], methods: list[_Choice], replications: int
+) -> tuple[tuple[Design, ...], tuple[tuple[str, str], ...]]:
+    """Return the workable cells by design, and the others with their reasons."""
+    designs: dict[str, Design] = {}
+    skipped: dict[str, str] = {}
+    idle = dict.fromkeys([choice.where for choice in (*methods, *estimators, *dgps)], "")
+    for dgp in dgps:
+        try:
+            setting = dgp.component.setting
+        except Unworkable as error:
+            skipped[dgp.part.label] = error.text
+            if dgp.where in idle:
+                raise InputError(f"{dgp.where}: {error}") from None
+            continue
+        design = Design(dgp.part, setting.n, float(setting.alpha), replications, ())
+        _check_values(dgp, setting.n, setting.dimension)
+        cells = {}
+        for estimator, method in product(estimators, methods):
+            try:
+                cell = _cell(dgp, estimator, method)
+            except Unworkable as error:
+                skipped[f"{design}, {estimator.part.label}, {method.part.label}"] = error.text
+                for choice in (dgp, estimator, method):
+                    if choice.where in idle:
+                        idle[choice.where] = idle[choice.where] or f"On {design}: {error}"
+            else:
+                cells[cell.key] = cell
+                for choice in (dgp, estimator, method):
+                    idle.pop(choice.where, None)
+        if cells:
+            designs[design.key] = replace(design, cells=tuple(cells.values()))
+    for where, reason in idle.items():
+        raise InputError(f"{where}: none of its cells can run. {reason}")
+    return tuple(designs.values()), tuple(skipped.items())
+
+
+def _check_values(dgp: _Choice, n: int, dimension: int | None) -> None:
+    if n * (dimension or 1) > limits.VALUES:
+        raise InputError(
+            f"{dgp.where}: n = {n} with {dimension} covariates is over the limit of "
+            f"{limits.VALUES:,} values in a sample. Use fewer of either."
+        )
+
+
+def _cell(dgp: _Choice, estimator: _Choice, method: _Choice) -> Cell:
+    setting = dgp.component.setting
+    estimator.component.check(setting)
+    theory = dgp.component.theory(estimator.component)
+    case = Case(setting, estimator.component, theory)
+    method.component.check(case)
+    conditional = method.component.is_conditional
+    known = {"exact_variance": theory.exact_variance, "limit_variance": theory.limit_variance}
+    known = {k: v and v - conditional * theory.effect_variance for k, v in known.items()}
+    return Cell(
+        estimator.part,
+        method.part,
+        digest(dgp.part.fingerprint, estimator.part.fingerprint, method.part.fingerprint),
+        conditional,
+        known | {"limit_mean_variance": method.component.limit(case)},
+    )

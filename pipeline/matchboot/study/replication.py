@@ -1,0 +1,124 @@
+"""One replication of a design: draw once, fit each estimator once, and apply every method."""
+
+import errno
+import traceback
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from matchboot.core.errors import Unworkable
+from matchboot.core.sample import Sample
+from matchboot.matching.base import Fit
+from matchboot.store.plan import Cell, Code, Design, Part
+from matchboot.study.parts import build
+from matchboot.study.seeds import Stream
+from matchboot.study.user_code import users_traceback
+from matchboot.variance.base import Case, Method, Variance
+
+_MACHINE_TROUBLE = {errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EIO, errno.ENOMEM}
+
+
+class Outcome(NamedTuple):
+    """How far one cell got on one sample."""
+
+    cell: Cell
+    sample: Sample | None
+    fit: Fit | None
+    result: Variance | None
+    error: str | None = None
+    trace: str | None = None  # if the error is an exception in a user's code
+
+
+class _Step(NamedTuple):
+    cell: Cell
+    method: Method
+    stream: Stream
+
+
+class Replicator:
+    """Computes replications of some cells of one design.
+
+    With ``catch=False``, an exception in a user's code is raised, for a debugger to stop at.
+    """
+
+    def __init__(
+        self, seed: int, design: Design, cells: Sequence[Cell], code: Code, *, catch: bool = True
+    ) -> None:
+        self._design, self._catch = design, catch
+        self._dgp = build(design.dgp, code)
+        key = (seed, design.dgp.label, design.n, design.alpha)
+        self._stream = Stream(*key, fresh=design.dgp.is_users)
+        self._groups: dict[str, tuple[Case, Stream, list[_Step]]] = {}
+        for cell in cells:
+            label, users = cell.estimator.label, cell.estimator.is_users
+            if label not in self._groups:
+                estimator = build(cell.estimator, code)
+                case = Case(self._dgp.setting, estimator, self._dgp.theory(estimator))
+                self._groups[label] = case, Stream(*key, label, fresh=users), []
+            stream = Stream(*key, *cell.key, fresh=users or cell.method.is_users)
+            self._groups[label][2].append(_Step(cell, build(cell.method, code), stream))
+        self.cells = [step.cell for _, _, steps in self._groups.values() for step in steps]
+
+    def outcomes(self, replication: int) -> Iterator[Outcome]:
+        """Yield the outcome of each cell, in the order of ``cells``."""
+        try:
+            sample: Sample = self._dgp.draw(self._stream(replication))
+        except Exception as error:
+            failure = self._explain(error, self._design.dgp)
+            yield from (Outcome(cell, None, None, None, *failure) for cell in self.cells)
+            return
+        for case, stream, steps in self._groups.values():
+            try:
+                fit = case.estimator.fit(sample, stream(replication))
+            except Exception as error:
+                failure = self._explain(error, steps[0].cell.estimator)
+                yield from (Outcome(step.cell, sample, None, None, *failure) for step in steps)
+                continue
+            for cell, method, stream in steps:
+                try:
+                    result = method.apply(fit, case, stream(replication))
+                except Exception as error:
+                    yield Outcome(cell, sample, fit, None, *self._explain(error, cell.method))
+                else:
+                    yield Outcome(cell, sample, fit, result)
+
+    def _explain(self, error: Exception, part: Part) -> tuple[str, str | None]:
+        """Return a row's ``error`` and any traceback, or raise what is no fault of the sample."""
+        if isinstance(error, Unworkable):
+            return f"{error.code}: {error.text}", None
+        trace = users_traceback(error)
+        machine = isinstance(error, MemoryError) or getattr(error, "errno", 0) in _MACHINE_TROUBLE
+        if machine or not self._catch or not (trace or part.is_users):
+            raise error
+        summary = traceback.format_exception_only(error)[-1].strip()
+        return f"user-code: {summary[:500]}", trace or summary
+
+    def rows(self, replication: int) -> Iterator[tuple[tuple[Any, ...], str | None]]:
+        """Yield each cell's row, in the order of the stored schema, with any user's traceback."""
+        design, last = self._design, None
+        for cell, sample, fit, result, error, trace in self.outcomes(replication):
+            if fit is None or fit is not last:
+                last, facts = fit, _facts(sample, fit)
+            variance, quantiles, size, failed, _, details, _ = result or _NO_RESULT
+            if fit is not None and fit.n_dropped:
+                details = {**(details or {}), "dropped": fit.n_dropped}
+            keys = (design.dgp.label, cell.estimator.label, cell.method.label, design.n, design.alpha)
+            answer = (variance, facts[2], *(quantiles or _NO_QUANTILES), size, failed)
+            yield (*keys, replication, *facts, *answer, details, error), trace
+
+
+_NO_RESULT = Variance(np.nan)
+_NO_QUANTILES = (None, None, None, None)
+
+
+def _facts(sample: Sample | None, fit: Fit | None) -> tuple[Any, ...]:
+    """Return the columns from ``n_treated`` to ``estimate``."""
+    if sample is None:
+        return (None,) * 6
+    if fit is None:
+        return sample.n_treated, sample.n_control, None, None, None, None
+    effects = sample.effects
+    in_sample = None if effects is None else np.add.reduce(effects[fit.matched]) / fit.n_matched
+    truth = sample.truth_of(fit.estimator.target)
+    return sample.n_treated, sample.n_control, fit.n_matched, truth, in_sample, fit.estimate

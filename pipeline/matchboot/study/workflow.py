@@ -1,0 +1,101 @@
+"""Finding a workflow file, and checking its shape."""
+
+import math
+from collections.abc import Iterator, Mapping
+from itertools import product
+from pathlib import Path
+from typing import Annotated, Any, NamedTuple
+
+from pydantic import Field
+
+from matchboot.core import limits
+from matchboot.core.component import Component
+from matchboot.core.errors import InputError, suggest
+from matchboot.core.settings import Settings, parse_toml, read_text
+from matchboot.store.folder import Folder, PathLike
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+BUNDLED = next(
+    (path for path in (_PACKAGE / "workflows", _PACKAGE.parents[1] / "workflows") if path.is_dir()),
+    _PACKAGE / "workflows",
+)
+"""In a wheel the workflows lie inside the package, and in a checkout at its top."""
+
+Tables = Annotated[tuple[dict[str, Any], ...], Field(min_length=1)] | dict[str, Any]
+_TABLES = "one or more entries, each under a heading in double square brackets"
+
+
+class Workflow(Settings):
+    """The top level of a workflow file."""
+
+    seed: Annotated[int, Field(ge=0, le=2**63 - 1)]
+    replications: Annotated[int, Field(ge=1, le=limits.REPLICATIONS)]
+    description: str = ""
+    published: str | None = None
+    precision: dict[str, Any] = Field(default_factory=dict)
+    dgp: Annotated[Tables, Field(description=_TABLES)]
+    estimator: Annotated[Tables, Field(description=_TABLES)] = ({"name": "nearest"},)
+    method: Annotated[Tables, Field(description=_TABLES)]
+
+
+class Source(NamedTuple):
+    """A workflow's text, and where it came from."""
+
+    name: str
+    text: str
+    shown: str  # how messages name it
+    base: Path | None = None  # the folder that its paths start from; None if it is bundled
+    replications: int | None = None  # as last run, if it is a results folder's own copy
+    folder: Path | None = None  # that results folder
+
+    def parse(self) -> Workflow:
+        """Check the top level."""
+        return Workflow.parse(parse_toml(self.text, where=self.shown), where=self.shown)
+
+
+def bundled() -> dict[str, Path]:
+    """Return the bundled workflows by name."""
+    return {path.stem: path for path in sorted(BUNDLED.glob("*.toml"))}
+
+
+def find_workflow(given: PathLike) -> Source:
+    """Read a workflow from a file, a results folder, or the name of a bundled study."""
+    path, known = Path(given).expanduser(), bundled()
+    if str(given) in known and not path.is_file():
+        return Source(str(given), read_text(known[str(given)]), known[str(given)].name)
+    folder = Folder(path.parent if path.name == "workflow.toml" else path)
+    if folder.manifest.is_file():
+        plan, text = folder.read_plan(), read_text(folder.workflow)
+        base = None if plan.base is None else Path(plan.base)
+        as_run = plan.replications if text == plan.workflow else None
+        return Source(plan.name, text, str(folder.given / "workflow.toml"), base, as_run, folder.given)
+    if not path.exists():
+        nearby = [str(file) for file in path.parent.glob("*.toml")]
+        raise InputError(
+            f"{given}: no such file, and no bundled study of that name. "
+            f"{suggest(str(given), [*known, *nearby])}"
+        )
+    return Source(path.stem, read_text(path), str(given), path.resolve().parent)
+
+
+def axes_of(table: Mapping[str, Any], kind: type[Component], *, where: str) -> dict[str, tuple[Any, ...]]:
+    """Return each parameter's values. A parameter that is a list takes a list of lists as an axis."""
+    axes = {}
+    for key, value in table.items():
+        is_axis = isinstance(value, tuple | list)
+        if is_axis and not value:
+            raise InputError(f"{where}: {key} = [] is an empty axis. Give at least one value.")
+        if is_axis and tuple in kind.types_of(key):
+            is_axis = any(isinstance(item, tuple | list) for item in value)
+        axes[key] = tuple(value) if is_axis else (value,)
+    if (size := math.prod(map(len, axes.values()))) > limits.CELLS:
+        raise InputError(
+            f"{where}: its axes make {size:,} combinations, and a study may have "
+            f"{limits.CELLS:,} cells. Shorten the lists, or split the study."
+        )
+    return axes
+
+
+def combinations(axes: Mapping[str, tuple[Any, ...]]) -> Iterator[dict[str, Any]]:
+    """Yield every choice of one value from each axis."""
+    return (dict(zip(axes, values, strict=True)) for values in product(*axes.values()))
