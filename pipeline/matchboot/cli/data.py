@@ -1,1 +1,103 @@
-COMMANDS = ()
+"""Commands for a user's own data."""
+
+import io
+import json
+import shlex
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from matchboot.cli.studies import cluster, recompute, scheduler, workers
+from matchboot.core.errors import InputError
+
+_SHARED = [
+    click.argument("data"),
+    click.option("--outcome", required=True, metavar="Y", help="The outcome's column."),
+    click.option("--treatment", required=True, metavar="W", help="The treatment's column."),
+    click.option(
+        "--covariates",
+        required=True,
+        metavar="A,B,C",
+        help="The columns to match on.",
+        callback=lambda _, __, text: tuple(name.strip() for name in text.split(",") if name.strip()),
+    ),
+    click.option("--estimator", metavar="SPEC", help="Such as 'nearest(estimand=ate, neighbors=4)'."),
+    click.option("--method", "methods", metavar="SPEC", multiple=True, help="Such as efron. May repeat."),
+    click.option("--seed", type=int, default=0, show_default=True),
+    click.option("--treated", metavar="VALUE", help="The value that means treated, if not 1, true or yes."),
+    click.option("--drop-missing", is_flag=True, help="Drop rows with a missing value."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if the file leaves it open."),
+]
+
+
+def _on_data(command: Callable[..., None]) -> Callable[..., None]:
+    for option in reversed(_SHARED):
+        command = option(command)
+    return command
+
+
+@click.command()
+@_on_data
+@click.option("--level", type=float, default=0.95, show_default=True, help="Of the intervals.")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+@click.option("--plot", is_flag=False, flag_value="balance.png", metavar="[FILE]", help="Draw balance and overlap, as PNG, PDF or SVG.  [default: balance.png]")
+@click.option("--matches", metavar="FILE", help="Save the matches and their weights, as CSV.")
+def estimate(data: str, as_json: bool, plot: str | None, matches: str | None, **options: Any) -> None:
+    """Estimate an effect on your data, with standard errors to trust.
+
+    DATA is CSV or TSV (gzipped or not), Parquet, Stata or Excel.
+    """
+    from matchboot.analysis.export import to_csv
+    from matchboot.applied.estimate import estimate
+
+    for name in filter(None, (plot, matches)):
+        if Path(name).resolve() == Path(data).resolve():
+            raise InputError(f"{name} is the data file, and would be overwritten. Give another name.")
+        if Path(name).is_dir() or not Path(name).parent.is_dir():
+            raise InputError(f"Cannot write {name}. Give a file's name in a folder that exists.")
+    if plot and Path(plot).suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"--plot {plot}: give a name that ends in .png, .pdf or .svg.")
+    result = estimate(data, **options)
+    click.echo(json.dumps(result.to_dict(), indent=2, allow_nan=False) if as_json else result)
+    if matches:
+        _save(matches, to_csv(result.matches()).encode())
+    if plot:
+        image = io.BytesIO()
+        result.plot().savefig(image, format=Path(plot).suffix[1:].lower(), dpi=150)
+        _save(plot, image.getvalue())
+
+
+def _save(name: str, content: bytes) -> None:
+    from matchboot.store.writer import disk_errors
+
+    with disk_errors(Path(name)):
+        Path(name).write_bytes(content)
+    click.echo(f"Wrote {name}", err=True)
+
+
+@click.command()
+@_on_data
+@click.option("--out", metavar="DIR", help="The results folder.  [default: results/audit-NAME]")
+@click.option("--replications", type=int, default=1000, show_default=True, metavar="S")
+@workers
+@cluster
+@scheduler
+@recompute
+def audit(data: str, out: str | None, cluster: str | None, recompute: bool, **options: Any) -> None:
+    """Find which method covers on simulated data like yours."""
+    from matchboot.applied.audit import run_audit
+    from matchboot.applied.verdict import verdict
+    from matchboot.data.sample import Roles
+    from matchboot.execution.runner import Resources
+    from matchboot.execution.slurm.profile import read_profile
+
+    roles = Roles(**{key: options[key] for key in Roles._fields if key in options})
+    resources = Resources(options["workers"], None if cluster is None else read_profile(cluster), options["scheduler"])
+    summary, folder = run_audit(data, roles, out, resources, options, recompute=recompute)
+    click.echo(f"{summary.plan.description}\n\n{verdict(summary.frame)}")
+    click.echo(f"\nFor figures: matchboot report {shlex.quote(str(folder))}")
+
+
+COMMANDS = (estimate, audit)

@@ -1,0 +1,1 @@
+"""Users' data: from a file as people save it, or a DataFrame, to a checked sample."""

@@ -69,6 +69,7 @@ class DataDgp(Dgp):
     outcome: str
     covariates: Annotated[tuple[str, ...], Field(min_length=1, max_length=limits.COVARIATES)]
     drop_missing: bool = False
+    decimal: Literal[".", ","] | None = None
 
     _table: Sample = PrivateAttr()
 
@@ -80,7 +81,7 @@ class DataDgp(Dgp):
     @property
     def columns(self) -> dict[str, Any]:
         """What to read from the file."""
-        keys = ("outcome", "covariates", "drop_missing")
+        keys = ("outcome", "covariates", "drop_missing", "decimal")
         return {key: getattr(self, key) for key in keys}
 
     def on(self, table: Sample) -> Self:

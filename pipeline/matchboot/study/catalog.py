@@ -3,6 +3,7 @@
 import importlib
 import pkgutil
 from functools import cache
+from typing import Any
 
 from matchboot.core.component import Component
 from matchboot.core.errors import InputError, suggest
@@ -32,7 +33,7 @@ def built_in(kind: str, name: str, *, where: str) -> type[Component]:
     return known[name]
 
 
-def from_label(kind: str, label: str) -> Component:
+def from_label(kind: str, label: str) -> Any:
     """Build a built-in from text such as ``m-out-of-n(gamma=0.7)``."""
     name, parameters = parse_label(label)
     where = f"{kind} {label!r}"

@@ -2,7 +2,7 @@
 
 import errno
 import traceback
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -94,10 +94,10 @@ class Replicator:
         summary = traceback.format_exception_only(error)[-1].strip()
         return f"user-code: {summary[:500]}", trace or summary
 
-    def rows(self, replication: int) -> Iterator[tuple[tuple[Any, ...], str | None]]:
+    def rows(self, replication: int, outcomes: Iterable[Outcome] | None = None) -> Iterator[tuple[tuple[Any, ...], str | None]]:
         """Yield each cell's row, in the order of the stored schema, with any user's traceback."""
         design, last = self._design, None
-        for cell, sample, fit, result, error, trace in self.outcomes(replication):
+        for cell, sample, fit, result, error, trace in outcomes or self.outcomes(replication):
             if fit is None or fit is not last:
                 last, facts = fit, _facts(sample, fit)
             variance, quantiles, size, failed, _, details, _ = result or _NO_RESULT

@@ -1,0 +1,123 @@
+"""One replication again, in the calling process."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from matchboot.analysis.export import to_csv
+from matchboot.analysis.results import resolve_label, warn_of
+from matchboot.analysis.summary import read_cells
+from matchboot.core.errors import InputError, listing
+from matchboot.core.labels import ALPHA_BAR, format_alpha
+from matchboot.core.sample import Sample
+from matchboot.store.folder import Folder, PathLike
+from matchboot.store.inventory import Inventory
+from matchboot.store.partition import to_table
+from matchboot.store.plan import Cell, Design, Plan
+from matchboot.store.writer import disk_errors
+from matchboot.study.planning import plan_study
+from matchboot.study.replication import Replicator
+from matchboot.study.workflow import find_workflow
+
+
+class Replay(NamedTuple):
+    """A recomputed replication."""
+
+    design: str
+    replication: int
+    rows: pd.DataFrame  # as ``load`` gives them, and ``stored``: same, differs or none
+    sample: pd.DataFrame
+    draws: pd.DataFrame  # sqrt(f) (t* - t) of each method's resamples
+    saved: list[Path]
+
+
+def replay(
+    path: PathLike,
+    replication: int | None = None,
+    *,
+    dgp: str | None = None,
+    n: int | None = None,
+    alpha: float | str | None = None,
+    estimator: str | None = None,
+    method: str | None = None,
+    save: PathLike | None = None,
+) -> Replay:
+    """Recompute one replication from its seeds, with the user's code as it is now.
+
+    ``dgp``, ``n`` and ``alpha`` must leave one design; ``estimator`` and ``method`` narrow its
+    cells. By default the replication is the first that failed, or else 0. An exception in a
+    user's code is raised. ``save`` is a folder for sample.csv and draws.csv.
+    """
+    folder = Folder(path)
+    folder.read_plan()
+    plan = plan_study(find_workflow(folder.path))
+    design = _design(plan, dgp, n, alpha)
+    cells = _cells(design, estimator=estimator, method=method)
+    if replication is not None and not 0 <= replication < design.replications:
+        raise InputError(f"replication = {replication} is not in this study. Give 0 to {design.replications - 1}.")
+    tables = read_cells(Inventory(folder), design, cells, None, warn_of)[0]
+    if replication is None:
+        failed = [table.filter(table["error"].is_valid())["replication"][:1] for table in tables.values()]
+        replication = min((first[0].as_py() for first in failed if len(first)), default=0)
+    replicator = Replicator(plan.seed, design, cells, plan.code, catch=False)
+    with threadpool_limits(1):
+        outcomes = list(replicator.outcomes(replication))
+    table = to_table([row for row, _ in replicator.rows(replication, outcomes)])
+    rows = table.to_pandas()
+    stored = [t.filter(t["replication"].to_numpy() == replication) for t in (tables[o.cell.key] for o in outcomes)]
+    rows["stored"] = [
+        "none" if not len(old) else "same" if old.equals(table.slice(at, 1)) else "differs"
+        for at, old in enumerate(stored)
+    ]
+    draws = [
+        pd.DataFrame({"estimator": o.cell.key[0], "method": o.cell.key[1], "resample": np.arange(len(d)), "draw": d})
+        for o in outcomes
+        if o.result is not None and (d := o.result.draws) is not None
+    ]
+    frames = {
+        "sample": _frame(outcomes[0].sample),
+        "draws": pd.concat(draws, ignore_index=True) if draws else pd.DataFrame(columns=["estimator", "method", "resample", "draw"]),
+    }
+    saved = {} if save is None else {Path(save, f"{name}.csv"): frame for name, frame in frames.items()}
+    for file, frame in saved.items():
+        with disk_errors(file):
+            file.parent.mkdir(parents=True, exist_ok=True)
+            file.write_text(to_csv(frame), encoding="utf-8")
+    return Replay(str(design), replication, rows, frames["sample"], frames["draws"], list(saved))
+
+
+def _design(plan: Plan, dgp: str | None, n: int | None, alpha: float | str | None) -> Design:
+    label = dgp and resolve_label(dgp, {d.dgp.label: d.dgp for d in plan.designs}, "dgp")
+    try:
+        ratio = None if alpha is None else ALPHA_BAR if alpha == "alpha-bar" else float(alpha)
+    except ValueError:
+        raise InputError(f"alpha = {alpha!r} is not valid. Give a number, or alpha-bar.") from None
+    found = [d for d in plan.designs if label in (None, d.dgp.label) and n in (None, d.n)]
+    if ratio is not None:  # as stored, or else as the tables print it
+        near = [d for d in found if format_alpha(d.alpha) == format_alpha(ratio)]
+        found = [d for d in near if d.alpha == ratio] or near
+    if len(found) == 1:
+        return found[0]
+    among = found or plan.designs
+    axes = {"dgp": [d.dgp.label for d in among], "n": [d.n for d in among], "alpha": [format_alpha(d.alpha) for d in among]}
+    choices = [f"--{key} ({listing(dict.fromkeys(values))})" for key, values in axes.items() if not found or len(set(values)) > 1]
+    raise InputError(f"{len(found) or 'No'} designs match. Choose one with {' and '.join(choices)}.")
+
+
+def _cells(design: Design, **wanted: str | None) -> list[Cell]:
+    cells = list(design.cells)
+    for kind, text in wanted.items():
+        if text is not None:
+            label = resolve_label(text, {getattr(c, kind).label: getattr(c, kind) for c in cells}, kind)
+            cells = [cell for cell in cells if getattr(cell, kind).label == label]
+    return cells
+
+
+def _frame(sample: Sample | None) -> pd.DataFrame:
+    if sample is None:
+        return pd.DataFrame()
+    units = pd.DataFrame({"y": sample.outcome, "w": sample.treatment.astype(int)})
+    return pd.concat([units, pd.DataFrame(sample.covariates, columns=list(sample.names))], axis=1)
