@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from matchboot.compiled.jit import high_product, kernel
-from matchboot.core.arrays import Indices, Words
+from matchboot.core.arrays import Floats, Indices, Words
 
 U: Any = np.uint64
 State = tuple[Any, Any, Any, Any]
@@ -52,19 +52,26 @@ def below(state: State, bound: int) -> tuple[int, State]:
 
 
 @kernel
+def _digits(bound: int) -> tuple[int, Any, Any]:
+    """Say how to get several integers below ``bound`` from one word.
+
+    A word times ``bound ** digits`` has a uniform upper half, if we reject the rare words whose
+    lower half is under a threshold. Each digit of that upper half in base ``bound`` is an index.
+    Return the digits, the power, and the threshold.
+    """
+    digits, span = 5 if bound <= 1 << 12 else 3 if bound <= 1 << 20 else 2, U(1)
+    for _ in range(digits):
+        span *= U(bound)
+    return digits, span, (U(0) - span) % span
+
+
+@kernel
 def draw_with_replacement(
     stream: Words, out: Indices, start: int, stop: int, offset: int, bound: int
 ) -> None:
-    """Fill ``out[:, start:stop]`` with uniform integers in ``range(offset, offset + bound)``.
-
-    One word gives a uniform integer below ``bound ** digits`` by multiplication and rare
-    rejection, and each of its digits in base ``bound`` is an index.
-    """
-    digits = 5 if bound <= 1 << 12 else 3 if bound <= 1 << 20 else 2
-    size, base, span = U(bound), U(offset), U(1)
-    for _ in range(digits):
-        span *= size
-    reject = (U(0) - span) % span
+    """Fill ``out[:, start:stop]`` with uniform integers in ``range(offset, offset + bound)``."""
+    digits, span, reject = _digits(bound)
+    size, base = U(bound), U(offset)
     flat, state = out.reshape(out.size), load(stream)
     for row in range(0, out.size, out.shape[1]):
         at, end = U(row + start), U(row + stop)
@@ -82,6 +89,34 @@ def draw_with_replacement(
                 word *= size
                 at += U(1)
     save(stream, state)
+
+
+@kernel
+def sum_with_replacement(stream: Words, terms: Floats, count: int) -> Floats:
+    """Sum each of ``count`` resamples of the terms. The draws are ``draw_with_replacement``'s."""
+    digits, span, reject = _digits(len(terms))
+    sums, size, state = np.empty(count), U(len(terms)), load(stream)
+    for row in range(count):
+        total, left = 0.0, len(terms)
+        while left > 0:
+            word, state = step(state)
+            if word * span < reject:
+                continue
+            part = 0.0
+            if digits == 5 and left >= 5:  # the usual case, unrolled
+                part = terms[high_product(word, size)]
+                for _ in range(4):
+                    word *= size
+                    part += terms[high_product(word, size)]
+            else:
+                for _ in range(min(digits, left)):
+                    part += terms[high_product(word, size)]
+                    word *= size
+            total += part
+            left -= digits
+        sums[row] = total
+    save(stream, state)
+    return sums
 
 
 @kernel

@@ -79,10 +79,10 @@ def _greedy(
     Control j is at index j + 1 of them, between two sentinels that are always free.
     """
     size = len(controls)
-    up, down = np.zeros(size + 2, np.int32), np.zeros(size + 2, np.int32)
-    for unit in visit[:size] if width == np.inf else visit:
-        score = treated[unit]
-        place = _count_below(controls, score, 0.0)
+    up, down = np.zeros(size + 2, np.int64), np.zeros(size + 2, np.int64)
+    places = _places(controls, treated)
+    for unit in visit:
+        score, place = treated[unit], places[unit]
         left, right = _free(down, place) - 1, _free(up, place + 1) - 1
         to_left = score - controls[left] if left >= 0 else np.inf
         to_right = controls[right] - score if right < size else np.inf
@@ -104,6 +104,18 @@ def _greedy(
 
 
 @kernel
+def _places(controls: Floats, scores: Floats) -> Ints:
+    """Count the controls below each score. The bisections run side by side, so none waits."""
+    places, length = np.zeros(len(scores), np.int64), len(controls)
+    while length:
+        half = max(length >> 1, 1)
+        for at in range(len(scores)):
+            places[at] += half * (controls[np.uint64(places[at] + half - 1)] < scores[at])
+        length -= half
+    return places
+
+
+@kernel
 def _count_below(values: Floats, origin: float, bound: float) -> int:
     """Count the sorted values whose offset from ``origin`` is under ``bound``, branch-free."""
     start, length = 0, len(values)
@@ -115,7 +127,7 @@ def _count_below(values: Floats, origin: float, bound: float) -> int:
 
 
 @kernel
-def _free(jumps: np.ndarray, at: int) -> int:
+def _free(jumps: Ints, at: int) -> int:
     while jumps[at]:
         jumps[at] += jumps[at + jumps[at]]  # halve the path for the next search
         at += jumps[at]
@@ -123,7 +135,7 @@ def _free(jumps: np.ndarray, at: int) -> int:
 
 
 @kernel
-def _any_free(up: np.ndarray, low: int, high: int, state: State) -> tuple[int, State]:
+def _any_free(up: Ints, low: int, high: int, state: State) -> tuple[int, State]:
     """Choose uniformly among the free places in ``range(low, high)``: by luck, else by count."""
     for _ in range(8):
         pick, state = below(state, high - low)

@@ -136,8 +136,8 @@ def _repeat(
     units, size = len(scored.score), resamples.shape[1]
     estimates, counts = np.full(len(resamples), np.nan), np.zeros(units, np.int64)
     listed, treated = np.empty(units + 1, np.int64), np.empty(size + 1, np.uint32)
-    pool_score, pool_outcome = np.empty(size), np.empty(size)
-    score, sd = scored.score.copy(), scored.sd
+    pool_score, pool_outcome = np.empty(size + 4), np.empty(size + 4)
+    score, outcomes, sd = scored.score.copy(), scored.outcome, scored.sd
     for row in range(len(resamples)):
         counts[:] = 0
         n_treated = n_present = n_controls = 0
@@ -167,10 +167,14 @@ def _repeat(
         filled = 0
         for at in order:
             unit = present[at]
-            for _ in range(counts[unit]):
-                pool_score[filled], pool_outcome[filled] = score[unit], scored.outcome[unit]
-                filled += 1
-        again = _Scored(score, scored.outcome, scored.controls, sd, scored.rule)
+            value, outcome = score[unit], outcomes[unit]
+            for copy in range(4):  # too many are overwritten, and a fixed count is no branch
+                pool_score[np.uint64(filled + copy)] = value
+                pool_outcome[np.uint64(filled + copy)] = outcome
+            for copy in range(4, counts[unit]):
+                pool_score[filled + copy], pool_outcome[filled + copy] = value, outcome
+            filled += counts[unit]
+        again = _Scored(score, outcomes, scored.controls, sd, scored.rule)
         estimates[row] = _mean_difference(
             again, treated[:n_treated], pool_score[:filled], pool_outcome[:filled], stream
         )

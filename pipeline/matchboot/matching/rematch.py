@@ -90,7 +90,10 @@ class Rematching:
         return self._run(resamples, self._no_reference, refit)[0]
 
     def distances(self, resamples: Indices, reference: Floats) -> Floats:
-        """Return the squared distance of each resample's outcome weights from ``reference``."""
+        """Return the squared distance of each resample's outcome weights from ``reference``.
+
+        Only the arms that supply matches count; ``reference`` is 0 in any other.
+        """
         return self._run(resamples, reference, refit=True)[1]
 
     def outcome_weights(self) -> Floats:
@@ -282,7 +285,8 @@ def _total(
         return np.nan, np.nan
     if len(reference):
         for unit in resample:
-            own = weight[points[unit]] / matched
+            supplies = model.pools[int(points[unit] >= model.space.first_treated)]
+            own = supplies * weight[points[unit]] / matched
             distance += own * (own * (2 * copies[unit] + 1) - 2 * reference[unit])
             copies[unit] += 1
         for unit in resample:

@@ -26,6 +26,7 @@ class _Entry(NamedTuple):
     where: str
     kind: type[Component]
     axes: dict[str, tuple[Any, ...]]
+    groups: frozenset[str] | None  # None if it goes with every entry
 
 
 class _Choice(NamedTuple):
@@ -34,6 +35,7 @@ class _Choice(NamedTuple):
     where: str
     component: Any
     part: Part
+    groups: frozenset[str] | None
 
 
 def plan_study(source: Source, replications: int | None = None) -> Plan:
@@ -75,7 +77,7 @@ def _entries(kind: str, workflow: Workflow, source: Source, code: Code) -> Itera
     tables = getattr(workflow, kind)
     for number, table in enumerate([tables] if isinstance(tables, dict) else tables, start=1):
         where, values = f"{source.shown}, [[{kind}]] {number}", dict(table)
-        names = values.pop("name", None)
+        names, groups = values.pop("name", None), _groups(values.pop("group", None), where)
         for name in names if isinstance(names, list) and names else [names]:
             if not isinstance(name, str):
                 problem = "name is missing" if name is None else f"name = {format_value(name)} is not text"
@@ -85,7 +87,19 @@ def _entries(kind: str, workflow: Workflow, source: Source, code: Code) -> Itera
             if (file := name.rpartition(":")[0]) and file not in code:
                 code[file] = read_sources((source.base or BUNDLED) / file, where=where)
             found, named = parts.find(kind, name, code, where=where), f"{where} ({name})"
-            yield _Entry(named, found, axes_of(values, found, where=named))
+            yield _Entry(named, found, axes_of(values, found, where=named), groups)
+
+
+def _groups(value: Any, where: str) -> frozenset[str] | None:
+    names = value if isinstance(value, list) and value else [value]
+    if value is not None and not all(isinstance(name, str) for name in names):
+        raise InputError(f"{where}: group = {format_value(value)} is not valid. Give a name in quotes, or a list of names.")
+    return None if value is None else frozenset(names)
+
+
+def _share_a_group(*choices: _Choice) -> bool:
+    named = [choice.groups for choice in choices if choice.groups is not None]
+    return not named or bool(frozenset.intersection(*named))
 
 
 def _check_size(entries: list[list[_Entry]], replications: int, source: Source) -> None:
@@ -104,7 +118,7 @@ def _choices(entry: _Entry, code: Code, base: Path) -> Iterator[_Choice]:
     for values in combinations(entry.axes):
         component = entry.kind.parse(values, where=entry.where)
         try:
-            yield _Choice(entry.where, *parts.describe(component, code, base))
+            yield _Choice(entry.where, *parts.describe(component, code, base), entry.groups)
         except InputError as error:
             raise InputError(f"{entry.where}: {error}") from None
 
@@ -126,8 +140,10 @@ def _cross(
             continue
         design = Design(dgp.part, setting.n, float(setting.alpha), replications, ())
         _check_values(dgp, setting.n, setting.dimension)
-        cells = {}
+        cells = {cell.key: cell for cell in designs.get(design.key, design).cells}
         for estimator, method in product(estimators, methods):
+            if not _share_a_group(dgp, estimator, method):
+                continue
             try:
                 cell = _cell(dgp, estimator, method)
             except Unworkable as error:
@@ -142,7 +158,7 @@ def _cross(
         if cells:
             designs[design.key] = replace(design, cells=tuple(cells.values()))
     for where, reason in idle.items():
-        raise InputError(f"{where}: none of its cells can run. {reason}")
+        raise InputError(f"{where}: none of its cells can run. {reason or 'Its group lacks a DGP, an estimator or a method.'}")
     return tuple(designs.values()), tuple(skipped.items())
 
 

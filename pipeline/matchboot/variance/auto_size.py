@@ -2,10 +2,12 @@
 
 The estimate is w'y for weights w, and a resample's is w*'y. With independent noise of one
 variance, the true variance is proportional to |w|^2 and the bootstrap's mean to f E|w* - w|^2.
-Pilot resamples measure the ratio of the two. M is doubled from about sqrt(N) while that brings
-the ratio nearer to 1. No M makes it exactly 1, so what remains is divided out as a calibration.
+Pilot resamples measure the ratio of the two, in the arms that supply matches: any other arm is a
+plain mean, which the bootstrap gets right. M is doubled or halved until the ratio passes 1, and
+then interpolated. Often no M makes it exactly 1, so what remains is divided out as a calibration.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,9 +18,8 @@ from matchboot.variance.base import MOST_FAILED, Case
 from matchboot.variance.resampling import resample, strata_of
 from matchboot.variance.sizes import Split, arm_sizes, factor_for, is_pooled, treated_share
 
-_NEAR_ENOUGH = 0.1
-_TOO_FAR = 0.4
-_SEARCH_DRAWS, _FINAL_DRAWS = 2_000, 6_000  # units in all the resamples of one pilot
+_NEAR_ENOUGH, _TOO_FAR, _USELESS = 0.03, 0.4, 3.0  # absolute logs of the ratio
+_SEARCH_DRAWS, _FINAL_DRAWS = 2_000, 4_000  # units in all the resamples of one pilot
 
 
 class Choice(NamedTuple):
@@ -31,46 +32,54 @@ class Choice(NamedTuple):
 
 def choose_size(fit: NearestFit, case: Case, split: Split, rng: np.random.Generator) -> Choice:
     """Choose M for this sample."""
-    sample, rematching = fit.sample, fit.rematching
-    weights = rematching.outcome_weights()
-    share = treated_share(case, sample)
+    sample, rematching, share = fit.sample, fit.rematching, treated_share(case, fit.sample)
+    weights, least = rematching.outcome_weights(), np.full(2, 2)
+    reference = np.zeros(sample.n)
+    for pool in fit.estimator.pools:
+        reference[fit.arms[pool]] = weights[fit.arms[pool]]
+        least[pool] = 3 * fit.estimator.neighbors + 3 + 6 * rematching.terms
     # A refitted regression makes the distances heavy-tailed, so its pilots must be longer.
-    fewest_pilots = 40 if rematching.terms else 12
+    fewest_pilots = 40 if rematching.terms else 8
 
     def shape_of(size: float) -> Shape:
-        controls, treated = arm_sizes(size, share, split)
-        controls, treated = max(controls, 1), max(treated, 1)
+        controls, treated = (max(count, 1) for count in arm_sizes(size, share, split))
         return Shape(controls + treated, None if is_pooled(case) else controls)
 
-    def log_ratio(shape: Shape, draws: int) -> float:
-        pilots = max(fewest_pilots, draws // max(shape.size, 25))
-        distances = resample(
-            lambda rows: rematching.distances(rows, weights), strata_of(sample, shape), pilots, rng
-        )
-        if np.isnan(distances).mean() > MOST_FAILED / 5:
+    def log_ratio(size: float, draws: int = _SEARCH_DRAWS) -> float:
+        shape = shape_of(size)
+        pilots, strata = max(fewest_pilots, draws // max(shape.size, 25)), strata_of(sample, shape)
+        distances = resample(lambda rows: rematching.distances(rows, reference), strata, pilots, rng)
+        valid = distances[~np.isnan(distances)]
+        if len(valid) < pilots * (1 - MOST_FAILED / 5):
             return np.inf
-        ratio = factor_for(case, sample, shape) * distances[distances >= 0].mean()
-        return float(np.log(max(ratio / (weights @ weights), 1e-9)))
+        ratio = factor_for(case, sample, shape) * valid.mean() / (reference @ reference)
+        return float(np.log(max(ratio, 1e-9)))
 
-    per_arm = np.array(fit.estimator.fewest_units) * 3 + 3
-    per_arm[list(fit.estimator.pools)] += 6 * rematching.terms
-    size = min(max(sample.n**0.5, per_arm[0] / (1 - share), per_arm[1] / share), sample.n)
-    best, best_miss = size, np.inf
-    while True:
-        miss = abs(log_ratio(shape_of(size), _SEARCH_DRAWS))
-        if miss < best_miss or best_miss == np.inf:
-            best, best_miss = size, miss
-        if best_miss < _NEAR_ENOUGH or size > best or size == sample.n:
-            break
-        size = min(2 * size, sample.n)
-    shape = shape_of(best)
-    miss = log_ratio(shape, _FINAL_DRAWS)  # afresh: the best of several pilots is too good
+    lowest = min(max(least[0] / (1 - share), least[1] / share) + 0.5, sample.n)
+    # Too small a resample makes a refitted regression noisy, so there the search only goes up.
+    start = max(sample.n**0.55, lowest)
+    size = _search(log_ratio, start, start if rematching.terms else lowest, sample.n)
+    miss, shape = log_ratio(size, _FINAL_DRAWS), shape_of(size)  # afresh: the best pilot flatters
+    part = (reference @ reference) / (weights @ weights)
+    calibration = float(1 / (1 + part * np.expm1(miss))) if abs(miss) < _USELESS else 1.0
     if abs(miss) <= _TOO_FAR:
-        return Choice(shape, float(np.exp(-miss)), None)
-    usable = abs(miss) < 3
-    how = f"rescaled by {np.exp(-miss):.2f}" if usable else "not rescaled"
+        return Choice(shape, calibration, None)
     warning = (
-        f"No resample size gives the right variance for these weights. M = {shape.size:,} came "
-        f"nearest, and its variance is {how}. Prefer abadie-imbens here."
+        f"No resample size gives the right variance for these matches. M = {shape.size:,} came "
+        f"nearest, and its variance is multiplied by {calibration:.2f}. Prefer abadie-imbens here."
     )
-    return Choice(shape, float(np.exp(-miss)) if usable else 1.0, warning)
+    return Choice(shape, calibration, warning)
+
+
+def _search(miss_at: Callable[[float], float], size: float, lowest: float, highest: float) -> float:
+    """Step by factors of two while the miss shrinks, and interpolate where it changes sign."""
+    miss = miss_at(size)
+    step = 0.5 if 0 < miss < np.inf and size > lowest else 2.0
+    while abs(miss) > _NEAR_ENOUGH and (other := min(max(size * step, lowest), highest)) != size:
+        new = miss_at(other)
+        if -np.inf < miss * new < 0:
+            return float(size * (other / size) ** (miss / (miss - new)))
+        if abs(new) >= abs(miss) and miss < np.inf:
+            break
+        size, miss = other, new
+    return size

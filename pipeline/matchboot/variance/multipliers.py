@@ -5,10 +5,9 @@ from typing import Any, Literal
 import numpy as np
 
 from matchboot.compiled.jit import kernel
-from matchboot.compiled.random import coin_flips, load, new_stream, save
-from matchboot.core.arrays import Floats, Indices, Words
+from matchboot.compiled.random import coin_flips, load, new_stream, save, sum_with_replacement
+from matchboot.core.arrays import Floats, Words
 from matchboot.variance.base import Variance, from_draws
-from matchboot.variance.resampling import Stratum, resample
 
 Weights = Literal["multinomial", "mammen", "rademacher", "normal", "bayesian"]
 
@@ -35,7 +34,7 @@ def random_sums(terms: Floats, weights: Weights, count: int, rng: np.random.Gene
     """Draw ``count`` values of the sum of the terms times random weights."""
     size = len(terms)
     if weights == "multinomial":
-        return resample(lambda rows: _row_sums(terms, rows), [Stratum(0, size, size)], count, rng)
+        return sum_with_replacement(new_stream(rng), terms, count)
     if weights == "normal":  # a sum of independent normals is normal
         return rng.normal(0.0, np.sqrt(terms @ terms), count)
     if weights == "bayesian":
@@ -48,23 +47,6 @@ def random_sums(terms: Floats, weights: Weights, count: int, rng: np.random.Gene
     sums = _subset_sums(terms, U(int(chance * 2**64)), count, new_stream(rng))
     sums *= high - low
     sums += low * terms.sum()
-    return sums
-
-
-@kernel
-def _row_sums(terms: Floats, rows: Indices) -> Floats:
-    sums, size = np.empty(len(rows)), rows.shape[1]
-    for row in range(len(rows)):
-        a = b = c = d = 0.0  # four chains of additions run side by side
-        for group in range(size >> 2):
-            at = U(group) << U(2)
-            a += terms[rows[row, at]]
-            b += terms[rows[row, at + U(1)]]
-            c += terms[rows[row, at + U(2)]]
-            d += terms[rows[row, at + U(3)]]
-        for rest in range(size & ~3, size):
-            a += terms[rows[row, rest]]
-        sums[row] = (a + b) + (c + d)
     return sums
 
 

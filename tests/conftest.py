@@ -1,0 +1,38 @@
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import matchboot
+from matchboot.execution.pool import local_pool
+from support import SMALL, write
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=40,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def client():
+    """One real worker process for the tests that do not need a cluster of their own."""
+    with local_pool(1, dashboard=False) as pool:
+        yield pool.client
+
+
+@pytest.fixture
+def run(client, tmp_path):
+    """Run a workflow's text into ``tmp_path / out``, and return the summary."""
+
+    def run_text(text=SMALL, out="out", **options):
+        workflow = write(tmp_path / "study.toml", text)
+        return matchboot.run(workflow, tmp_path / out, client=client, quiet=True, **options)
+
+    return run_text

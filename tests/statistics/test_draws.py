@@ -1,0 +1,101 @@
+import itertools
+from collections import Counter
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import twins
+from matchboot.compiled.algebra import rank_order
+from matchboot.compiled.random import draw_with_replacement, new_stream
+from matchboot.core.errors import Unworkable
+from matchboot.variance import resampling
+from matchboot.variance.base import from_draws
+from matchboot.variance.multipliers import TWO_POINT, random_sums
+from matchboot.variance.resampling import Stratum, resample
+from support import assert_mean
+
+FOUR_SIGMA = 6e-5
+
+
+@pytest.mark.parametrize("bound", [1, 2, 7, 1000, 4090, 4096, 4097, 1_000_000, 4_999_999])
+@pytest.mark.parametrize("columns", [1, 4, 5, 23])
+def test_indices_are_the_digits_of_numpys_words(bound, columns):
+    stream = new_stream(np.random.default_rng(bound))
+    expected = twins.indices(stream, 40, columns, bound)
+    out = np.zeros((40, columns + 3), np.uint32)
+    draw_with_replacement(stream, out, 2, 2 + columns, 9, bound)
+    assert (out[:, 2:-1] == 9 + expected).all()
+    assert not out[:, [0, 1, -1]].any()
+
+
+@pytest.mark.parametrize(("replace", "outcomes"), [(True, 64), (False, 24)])
+def test_every_resample_is_equally_likely(replace, outcomes):
+    rng = np.random.default_rng(1)
+    codes = resample(lambda rows: rows @ [100, 10, 1], [Stratum(2, 4, 3)], 50_000, rng, replace=replace)
+    counts = Counter(codes)
+    assert len(counts) == outcomes
+    assert stats.chisquare(list(counts.values())).pvalue > FOUR_SIGMA
+
+
+@pytest.mark.parametrize("replace", [True, False])
+def test_batches_do_not_change_the_draws(monkeypatch, replace):
+    def draw():
+        strata = [Stratum(0, 30, 7), Stratum(30, 20, 6)]
+        rng = np.random.default_rng(2)
+        return resample(lambda rows: rows @ np.arange(13), strata, 99, rng, replace=replace)
+
+    whole = draw()
+    monkeypatch.setattr(resampling, "_BATCH", 70)
+    assert (draw() == whole).all()
+
+
+@pytest.mark.parametrize("weights", list(TWO_POINT))
+def test_two_point_sums_agree_with_their_twin(weights):
+    terms, count = np.random.default_rng(3).normal(size=19), 21
+    low, high, chance = TWO_POINT[weights]
+    source, heads = twins.words(new_stream(np.random.default_rng(4))), np.zeros((24, 24), bool)
+    for first, group in itertools.product(range(0, 24, 8), repeat=2):
+        flips = twins.coin_flips(source, int(chance * 2**64))
+        heads[group : group + 8, first : first + 8] = np.reshape(flips, (8, 8))
+    expected = np.where(heads[:count, :19], high, low) @ terms
+    assert random_sums(terms, weights, count, np.random.default_rng(4)) == pytest.approx(expected)
+
+
+def test_multinomial_sums_agree_with_their_twin():
+    terms = np.random.default_rng(3).normal(size=19)
+    rows = twins.indices(new_stream(np.random.default_rng(4)), 30, 19, 19)
+    sums = random_sums(terms, "multinomial", 30, np.random.default_rng(4))
+    assert sums == pytest.approx(terms[rows].sum(axis=1))
+
+
+@pytest.mark.parametrize(
+    ("weights", "second", "third"),
+    [("mammen", 1, 1), ("rademacher", 1, 0), ("normal", 1, 0), ("multinomial", 1, 1), ("bayesian", 4 / 5, 16 / 15)],
+)
+def test_weights_have_their_moments(weights, second, third):
+    terms = np.array([3.0, -1, -1, -1])
+    sums = random_sums(terms, weights, 200_000, np.random.default_rng(5))
+    assert_mean(sums, 0)
+    assert_mean(sums**2, second * (terms**2).sum())
+    assert_mean(sums**3, third * (terms**3).sum())
+
+
+@pytest.mark.parametrize("center", ["estimate", "mean"])
+def test_variance_and_quantiles_leave_out_and_count_failed_resamples(center):
+    values = np.random.default_rng(6).normal(1, size=190)
+    result = from_draws(np.r_[np.full(10, np.nan), values], size=5, factor=0.25, center=center)
+    expected = np.mean(values**2) if center == "estimate" else values.var(ddof=1)
+    assert result.variance == pytest.approx(expected / 4)
+    assert result.quantiles == pytest.approx(np.quantile(values / 2, [0.025, 0.05, 0.95, 0.975]))
+    assert result.resamples_failed == 10
+    with pytest.raises(Unworkable, match="11 of 201"):
+        from_draws(np.r_[np.full(11, np.nan), values], size=5)
+
+
+@given(st.lists(st.floats(-1e9, 1e9), min_size=1, max_size=60), st.booleans())
+def test_rank_order_sorts(values, clumped):
+    keys = np.r_[values, np.random.default_rng(0).random(500 * clumped) * 1e-9]
+    assert (keys[rank_order(keys)] == np.sort(keys)).all()

@@ -1,0 +1,120 @@
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+from scipy.optimize import linear_sum_assignment
+
+import twins
+from matchboot import Sample
+from matchboot.compiled.random import new_stream
+from matchboot.core.errors import Unworkable
+from matchboot.matching.base import Shape
+from matchboot.matching.logit import fit_logit
+from matchboot.matching.pairing import AS_GIVEN, OPTIMAL, RANDOM, Rule, pair
+from support import apply, fit, random_sample
+
+scores = st.lists(st.integers(0, 12).map(float) | st.floats(0, 12), min_size=1, max_size=25).map(np.array)
+
+
+def paired(treated, controls, visit=AS_GIVEN, caliper=np.inf, tolerance=0.0, seed=0):
+    stream = new_stream(np.random.default_rng(seed))
+    return pair(np.array(treated, float), np.array(controls, float), Rule(visit, caliper, tolerance), 1.0, stream)
+
+
+@settings(max_examples=400)
+@given(scores, scores.map(np.sort))
+def test_optimal_pairs_have_the_least_total_distance(treated, controls):
+    partner, cost = paired(treated, controls, OPTIMAL), np.abs(treated[:, None] - controls)
+    used = partner[partner >= 0]
+    assert len(set(used)) == len(used) == min(cost.shape)
+    assert cost[partner >= 0, used].sum() == pytest.approx(cost[linear_sum_assignment(cost)].sum(), abs=1e-9)
+
+
+@settings(max_examples=300)
+@given(scores, scores.map(np.sort), st.sampled_from([np.inf, 1.0]), st.sampled_from([0.0, 2.5]))
+def test_greedy_takes_a_free_control_among_the_nearest(treated, controls, caliper, tolerance):
+    free = np.ones(len(controls), bool)
+    for score, pick in zip(treated, paired(treated, controls, AS_GIVEN, caliper, tolerance), strict=True):
+        distance = np.where(free, np.abs(controls - score), np.inf)
+        assert (pick >= 0) == (free.any() and distance.min() <= caliper)
+        if pick >= 0:
+            assert distance[pick] <= caliper
+            assert distance[pick] ** 2 <= distance.min() ** 2 + tolerance * (1 + 1e-12)
+            free[pick] = False
+
+
+@pytest.mark.parametrize(
+    ("treated", "controls", "options", "choices"),
+    [
+        ([2], [0, 1, 1, 3, 9], {}, {1, 2, 3}),
+        ([2], [0, 1.5, 2.1, 2.6, 9], {"tolerance": 0.5}, {1, 2, 3}),
+        ([1] * 29, [1] * 30, {}, set(range(30))),
+        ([2], [0, 1, 1, 1, 9], {"visit": OPTIMAL}, {1, 2, 3}),
+        ([1, 2, 3], [5], {"visit": RANDOM}, {0, -1}),
+    ],
+)
+def test_ties_are_broken_evenly_from_the_seed(treated, controls, options, choices):
+    counts = Counter(paired(treated, controls, seed=seed, **options)[-1] for seed in range(1500))
+    assert set(counts) == choices
+    expected = [500, 1000] if -1 in choices else None
+    assert stats.chisquare(sorted(counts.values()), expected).pvalue > 6e-5
+
+
+@pytest.mark.parametrize("options", ["", "order=largest", "caliper=0.1", "distance=logit, caliper=0.1"])
+@pytest.mark.parametrize("shape", [Shape(150, 100), Shape(150, None), Shape(150, 100, False), Shape(50, 0, False)])
+def test_resamples_agree_with_their_twin(options, shape):
+    sample, rng = random_sample(2, n=150, dimension=3), np.random.default_rng(0)
+    sample = replace(sample, treatment=np.arange(150) % 3 == 0)
+    fitted = fit(sample, f"pairs({options})")
+    draws = rng.integers(0, 150, (8, shape.size), dtype=np.uint32)
+    if shape.controls is not None:
+        draws[:, : shape.controls] %= 100
+        draws[:, shape.controls :] = draws[:, shape.controls :] % 50 + 100
+    for units, value in zip(draws, fitted.rematcher(shape, rng)(draws), strict=True):
+        rows = fitted.order[np.r_[np.arange(100), units] if shape.controls == 0 else units]
+        again = sample.take(rows)
+        scored = again if shape.refit else sample
+        score = twins.logit_score(scored.treatment, scored.covariates)
+        score = np.log(score / (1 - score)) if "logit" in options else score
+        width = 0.1 * score.std(ddof=1) if "caliper" in options else np.inf
+        score, w = score if shape.refit else score[rows], again.treatment
+        visit = np.argsort(-score[w]) if "largest" in options else np.arange(w.sum())
+        partner = twins.greedy(score[w][visit], score[~w], width)
+        differences = again.outcome[w][visit] - again.outcome[~w][partner]
+        assert value == pytest.approx(differences[partner >= 0].mean())
+
+
+def test_more_treated_than_controls_are_counted():
+    sample = replace(random_sample(0, dimension=2), treatment=np.arange(60) % 4 > 0)
+    for label in ("pairs", "pairs(algorithm=optimal)"):
+        fitted = fit(sample, label)
+        assert (fitted.n_matched, fitted.n_dropped) == (15, 30)
+
+
+def test_the_logit_is_stable_on_unscaled_and_skewed_columns():
+    rng = np.random.default_rng(0)
+    x = np.column_stack([rng.lognormal(9, 2, 2000), rng.normal(1e9, 1, 2000), rng.normal(0, 1e-7, 2000)])
+    w = rng.random(2000) < 1 / (1 + np.exp(2 - 1e7 * x[:, 2]))
+    assert fit_logit(Sample(w, w, x)).score == pytest.approx(twins.logit_score(w, x), abs=1e-7)
+
+
+@pytest.mark.parametrize("kind", ["complete", "partial"])
+def test_separation_is_named(kind):
+    sample = random_sample(0, n=200, dimension=3)
+    w = sample.treatment
+    sample.covariates[:, 1] = w + np.linspace(0, 0.5, 200) if kind == "complete" else w & (np.arange(200) < 30)
+    with pytest.raises(Unworkable, match="fitted: x2 separates"):
+        fit(sample, "pairs")
+
+
+def test_failed_refits_are_counted():
+    sample = random_sample(0, n=200, dimension=2)
+    rare = np.r_[np.flatnonzero(sample.treatment)[:4], np.flatnonzero(~sample.treatment)[:30]]
+    sample.covariates[:, 1] = np.isin(np.arange(200), rare)
+    failed = apply(fit(sample, "pairs"), "separate(resamples=4000)").resamples_failed
+    chance = (1 - 4 / sample.n_treated) ** sample.n_treated  # that none of the four is drawn
+    assert abs(failed - 4000 * chance) < 4 * np.sqrt(4000 * chance)

@@ -1,0 +1,143 @@
+"""What several test modules use."""
+
+import subprocess
+import sys
+import time
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from click.testing import CliRunner
+
+from matchboot import Sample
+from matchboot.cli import cli
+from matchboot.core.sample import Setting
+from matchboot.data.files import resolve
+from matchboot.study.catalog import from_label
+from matchboot.variance.base import Case
+
+ROOT = Path(__file__).parents[1]
+REFERENCE = ROOT / "tests" / "reference"
+NSW_COVARIATES = ["age", "educ", "black", "hisp", "marr", "nodegree", "re74", "re75"]
+COMMAND = [sys.executable, "-m", "matchboot"]
+
+SMALL = """
+seed = 7
+replications = 40
+
+[[dgp]]
+name = "abadie-imbens"
+n = 60
+alpha = [2, 0.5]
+
+[[method]]
+name = ["efron", "m-out-of-n"]
+resamples = 50
+
+[[method]]
+name = "abadie-imbens"
+"""
+
+
+@cache
+def reference_frame(name):
+    """Return a reference data set, with the columns y, treat and the covariates."""
+    if not name.startswith("causaldata:"):
+        return pd.read_csv(REFERENCE / name, dtype=str).astype(float)
+    frame = pd.read_stata(resolve("causaldata:nsw_mixtape", ROOT))
+    if "cps" in name:
+        controls = pd.read_stata(resolve("causaldata:cps_mixtape", ROOT))
+        frame = pd.concat([frame[frame.treat == 1], controls], ignore_index=True)
+    return frame.rename(columns={"re78": "y"})[["y", "treat", *NSW_COVARIATES]].astype(float)
+
+
+def reference_sample(name):
+    frame = reference_frame(name)
+    return Sample(frame.y, frame.treat, frame.iloc[:, 2:], names=tuple(frame.columns[2:]))
+
+
+def random_sample(seed, n=60, dimension=1, levels=None):
+    """Draw a sample with both arms well filled. With ``levels`` the covariates lie on a grid."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(n, dimension))
+    if levels:
+        x = np.array([rng.permutation(n) % levels for _ in range(dimension)]).T * 0.1 + 3
+    w = rng.permutation(n) < n * rng.uniform(0.35, 0.65)
+    means = np.column_stack([np.sin(x).sum(axis=1), 1 + x[:, 0] ** 2])
+    y = np.where(w, means[:, 1], means[:, 0]) + rng.normal(size=n)
+    return Sample(y, w, x, means=means, groups={"g": rng.integers(0, 3, n)})
+
+
+def fit(sample, label="nearest", seed=0):
+    return from_label("estimator", label).fit(sample, np.random.default_rng(seed))
+
+
+def apply(fitted, label, seed=0):
+    sample = fitted.sample
+    case = Case(Setting(sample.n, sample.n_treated / sample.n_control), fitted.estimator)
+    method = from_label("method", label)
+    method.check(case)
+    return method.apply(fitted, case, np.random.default_rng(seed))
+
+
+def simulate(dgp, estimator, methods, replications, seed=0):
+    """Return the scaled errors, and for each method its results, from a loop with no Dask."""
+    rng, dgp, estimator = np.random.default_rng(seed), from_label("dgp", dgp), from_label("estimator", estimator)
+    case, built = Case(dgp.setting, estimator, dgp.theory(estimator)), [from_label("method", m) for m in methods]
+    rows = []
+    for _ in range(replications):
+        fitted = estimator.fit(dgp.draw(rng), rng)
+        error = fitted.estimate - fitted.sample.truth_of(estimator.target)
+        rows.append([error, fitted.n_matched, *(m.apply(fitted, case, rng).variance for m in built)])
+    return pd.DataFrame(rows, columns=["error", "scale", *methods]), case
+
+
+def assert_mean(values, expected, slack=0.0):
+    """Hold a mean to four of its Monte Carlo SEs, plus any known error in ``expected``."""
+    values = np.asarray(values, dtype=float)
+    se = values.std(ddof=1) / np.sqrt(len(values))
+    assert abs(values.mean() - expected) <= 4 * se + slack, (values.mean(), expected, se)
+
+
+def write(path, text):
+    path.write_text(text, encoding="utf-8")
+    return path
+
+
+def invoke(*arguments):
+    """Run the command line in this process. Any exception but an exit fails the test."""
+    return CliRunner().invoke(cli, list(map(str, arguments)), catch_exceptions=False)
+
+
+def command(*arguments, **options):
+    options = {"capture_output": True, "text": True, "timeout": 400} | options
+    return subprocess.run([*COMMAND, *map(str, arguments)], **options)
+
+
+def start(*arguments):
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen([*COMMAND, *map(str, arguments)], start_new_session=True, **pipes)
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.05)
+    return value
+
+
+def partitions(folder):
+    return sorted(Path(folder).glob("replications/*/*.parquet"))
+
+
+def stored_rows(folder):
+    """Read the partitions as an outside program would, so that duplicates would show."""
+    frame = pd.read_parquet(Path(folder, "replications"))
+    keys = ["dgp", "n", "alpha", "estimator", "method", "replication"]
+    return frame.sort_values(keys, ignore_index=True)
+
+
+def assert_same_rows(one, other):
+    pd.testing.assert_frame_equal(stored_rows(one), stored_rows(other), check_exact=True)

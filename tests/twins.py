@@ -1,0 +1,96 @@
+"""Plain NumPy twins of the kernels. They read like the formulas, and build every N x N matrix."""
+
+import numpy as np
+
+
+def logit_score(w, x):
+    z = np.column_stack([np.ones(len(w)), (x - x.mean(0)) / x.std(0)])
+    beta = np.zeros(z.shape[1])
+    for _ in range(40):
+        p = 1 / (1 + np.exp(-z @ beta))
+        beta += np.linalg.solve((z.T * p * (1 - p)) @ z, z.T @ (w - p))
+    return 1 / (1 + np.exp(-(z * beta).sum(axis=1)))
+
+
+def coordinates(sample, metric):
+    x = sample.covariates
+    if metric == "propensity":
+        score = logit_score(sample.treatment, x)
+        return score[:, None] / score.std(ddof=1)
+    if metric == "mahalanobis":
+        return x @ np.linalg.cholesky(np.linalg.inv(np.atleast_2d(np.cov(x.T))))
+    return x / x.std(0, ddof=1) if metric == "inverse-variance" else x
+
+
+def match_matrix(z, w, estimand, neighbors, caliper=None, strata=None):
+    """Row i holds unit i's weights on its matches."""
+    distance = np.sqrt(((z[:, None] - z[None]) ** 2).sum(axis=2))
+    distance[w[:, None] == w[None]] = np.inf
+    if strata is not None:
+        distance[strata[:, None] != strata[None]] = np.inf
+    last = np.minimum(np.sort(distance, axis=1)[:, [neighbors - 1]], caliper or 1e300)
+    focal = {"att": w, "atc": ~w, "ate": w | ~w}[estimand]
+    inside = (distance <= last + 1e-11) & focal[:, None]
+    return inside / np.maximum(inside.sum(axis=1, keepdims=True), 1)
+
+
+def nearest(sample, estimator, z, basis=None):
+    """Return the estimate. ``basis`` maps an arm to the regressors of a series."""
+    y, w = sample.outcome, sample.treatment
+    strata = sample.groups[estimator.exact[0]] if estimator.exact else None
+    links = match_matrix(z, w, estimator.estimand, estimator.neighbors, estimator.caliper, strata)
+    focal, total = links.any(axis=1), 0.0
+    for arm in estimator.pools:
+        own, fitted = w == arm, np.zeros(len(y))
+        if estimator.correction == "oracle":
+            fitted = sample.means[:, arm]
+        elif estimator.is_fitted:
+            x = basis[arm] if basis else np.column_stack([np.ones(len(y)), sample.covariates])
+            root = np.sqrt(links.sum(axis=0) if estimator.correction == "matched-linear" else own)
+            root = root * own
+            fitted = x @ np.linalg.lstsq(x * root[:, None], y * root)[0]
+        residual = y - fitted
+        total += (1 - 2 * arm) * (residual - links @ residual)[focal & ~own].sum()
+    return total / focal.sum()
+
+
+def greedy(treated, controls, width=np.inf):
+    free, partner = np.ones(len(controls), bool), np.full(len(treated), -1)
+    for unit, score in enumerate(treated):
+        distance = np.where(free, np.abs(controls - score), np.inf)
+        if free.any() and distance.min() <= width:
+            partner[unit] = distance.argmin()
+            free[partner[unit]] = False
+    return partner
+
+
+def words(stream):
+    """Yield NumPy's own SFC64 words from a kernel's state."""
+    generator = np.random.SFC64()
+    generator.state = generator.state | {"state": {"state": stream.copy()}}
+    while True:
+        yield int(generator.random_raw())
+
+
+def indices(stream, rows, columns, bound):
+    digits = 5 if bound <= 2**12 else 3 if bound <= 2**20 else 2
+    span, source, out = bound**digits, words(stream), []
+    for _ in range(rows):
+        row = []
+        while len(row) < columns:
+            number, rest = divmod(next(source) * span, 2**64)
+            if rest >= 2**64 % span:
+                row += [number // bound**place % bound for place in reversed(range(digits))]
+        out.append(row[:columns])
+    return np.array(out)
+
+
+def coin_flips(source, chance):
+    """Compare 64 uniform numbers with ``chance``, one binary digit of each for every word."""
+    flips = [None] * 64
+    while None in flips and chance:
+        word, (digit, chance) = next(source), divmod(2 * chance, 2**64)
+        for lane in range(64):
+            if flips[lane] is None and (word >> lane) & 1 != digit:
+                flips[lane] = bool(digit)
+    return [bool(flip) for flip in flips]
