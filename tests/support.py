@@ -1,5 +1,6 @@
 """What several test modules use."""
 
+import os
 import subprocess
 import sys
 import time
@@ -8,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 from click.testing import CliRunner
 
 from matchboot import Sample
@@ -141,3 +143,9 @@ def stored_rows(folder):
 
 def assert_same_rows(one, other):
     pd.testing.assert_frame_equal(stored_rows(one), stored_rows(other), check_exact=True)
+
+
+def require(present, reason):
+    """Skip a test that this machine cannot run. CI installs everything, so there it fails."""
+    if not present:
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)

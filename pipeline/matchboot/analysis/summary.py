@@ -127,14 +127,14 @@ def _assemble(plan: Plan, results: list[dict[str, Any]]) -> Summary:
         key = (*(part.label for part in parts), design.n, design.alpha)
         keys.append((*key, design.alpha / (1 + design.alpha), *(part.name for part in parts)))
         parameters.append(design.dgp.columns | cell.estimator.columns | cell.method.columns)
-        measures.append(row | cell.theory | {"complete": row["replications"] == design.replications})
+        measures.append(row | cell.theory | {"complete": row["replications"] == design.replications, "conditional": cell.conditional})
         failures += [(*key, *cause) for cause in row["causes"]]
     numbers = ["mean_matched", *(n for m in MEASURES for n in (m, f"{m}_mcse")), *THEORY]
     names = dict.fromkeys(name for row in parameters for name in row)
     frames = [
         pd.DataFrame(keys, columns=[*KEYS, "share", "dgp_name", "estimator_name", "method_name"]),
         pd.DataFrame({name: _column([row.get(name) for row in parameters], name) for name in names}),
-        pd.DataFrame(measures, columns=["replications", "failures", "complete"]),
+        pd.DataFrame(measures, columns=["conditional", "replications", "failures", "complete"]),
         pd.DataFrame(measures, columns=numbers).astype(np.float64),
     ]
     frames[0]["share"] = frames[0]["share"].round(10)

@@ -1,16 +1,19 @@
 """The summary in the papers' layout: methods down, alpha across, the target on top."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from matchboot.core.labels import format_alpha
+from matchboot.analysis.summary import Summary
+from matchboot.store.plan import Plan
+from matchboot.core.labels import format_alpha, format_label, parse_label
 
 NOMINAL = 0.95
 _MOST_COLUMNS = 9
+_LONG_LABEL = 60
 
 
 class Panel(NamedTuple):
@@ -28,58 +31,87 @@ class Panel(NamedTuple):
 
     def grid(self, column: str) -> pd.DataFrame:
         """Spread a column of the summary: methods down, designs across."""
-        designs = list(dict.fromkeys(zip(self.cells.n, self.cells.alpha, strict=True)))
-        wide = self.cells.pivot(index="method", columns=["n", "alpha"], values=column)
-        wide = wide.reindex(index=self.cells.method.unique(), columns=designs)
+        designs = list(zip(self.cells["n"].tolist(), self.cells["alpha"].tolist(), strict=True))
+        across, (down, methods) = list(dict.fromkeys(designs)), pd.factorize(self.cells["method"])
+        values = np.full((len(methods), len(across)), np.nan)
+        values[down, [across.index(design) for design in designs]] = self.cells[column].to_numpy(float)
         size = "" if self.n is not None else "N={:,} "
-        headings = [f"{size.format(n)}alpha={format_alpha(alpha)}" for n, alpha in designs]
+        headings = [f"{size.format(n)}alpha={format_alpha(a)}".replace("=alpha", "") for n, a in across]
         if len(set(headings)) < len(headings):
-            headings = [f"{size.format(n)}alpha={alpha:.12g}" for n, alpha in designs]
-        return wide.set_axis([h.replace("=alpha-", "-") for h in headings], axis=1)
+            headings = [f"{size.format(n)}alpha={alpha:.12g}" for n, alpha in across]
+        return pd.DataFrame(values, index=list(methods), columns=headings)
+
+    def best(self, column: str, *, conditional: bool | None = None) -> "pd.Series[float]":
+        """Return a measure of the estimator, from the method that gave most values in each design.
+
+        Methods that are scored against the sample's own effect count only if ``conditional`` says
+        so, or, by default, where there is no other.
+        """
+        given = self.grid("conditional").to_numpy()
+        count = (self.grid("replications") - self.grid("failures")).to_numpy()
+        rank = np.nan_to_num(count + 1e9 * (given == bool(conditional)), nan=-1)
+        values, rows = self.grid(column), rank.argmax(axis=0)
+        picked, kinds = (a[rows, range(len(rows))] for a in (values.to_numpy(), given))
+        return pd.Series(picked if conditional is None else np.where(kinds == conditional, picked, np.nan), values.columns)
 
     def variances(self) -> tuple[pd.DataFrame, pd.DataFrame, int]:
         """Return the targets above the methods' mean variances, their SEs, and how many targets."""
-        values, errors = {}, {}
-        conditional = self.cells.set_index("method").get("target", pd.Series(dtype=object)).eq("sample")
-        on_sample = set(conditional.index[conditional])
-        successes = self.grid("replications") - self.grid("failures")
-        for given, suffix in ((False, ""), (True, ", given X")):
-            own = successes.loc[[m for m in successes.index if (m in on_sample) == given]]
-            if own.empty:
-                continue
-            best = own.fillna(-1).idxmax()
+        values: dict[str, pd.Series[float]] = {}
+        errors = {}
+        for conditional in sorted(set(self.cells["conditional"])):
             for name in ("exact", "limit", "empirical"):
-                row = _pick(self.grid(f"{name}_variance"), best)
-                if row.notna().any() and not (given and any(np.allclose(row, v, equal_nan=True) for v in values.values())):
-                    values[f"{name} variance{suffix}"] = row
-                    if name == "empirical":
-                        errors[f"{name} variance{suffix}"] = _pick(self.grid("empirical_variance_mcse"), best)
+                row, title = self.best(f"{name}_variance", conditional=conditional), f"{name} variance"
+                if row.isna().all() or (title in values and np.allclose(row, values[title], equal_nan=True)):
+                    continue
+                values[title := title + ", given X" * conditional] = row
+                if name == "empirical":
+                    errors[title] = self.best("empirical_variance_mcse", conditional=conditional)
         table = pd.concat([pd.DataFrame(values).T, self.grid("mean_variance")])
         ses = pd.concat([pd.DataFrame(errors).T, self.grid("mean_variance_mcse")])
         return table, ses.reindex(table.index), len(values)
 
 
-def _pick(grid: pd.DataFrame, rows: "pd.Series[str]") -> "pd.Series[float]":
-    return pd.Series({column: grid.loc[row, str(column)] for column, row in rows.items()}, dtype=float)
-
-
 def panels(summary: pd.DataFrame) -> Iterator[Panel]:
     """Cut a summary into tables."""
+    short = short_labels(summary.dgp)
     for (dgp, estimator), cells in summary.groupby(["dgp", "estimator"], sort=False):
         several = cells.n.nunique() > 1
         if several and len(cells[["n", "alpha"]].drop_duplicates()) <= _MOST_COLUMNS:
-            yield Panel(str(dgp), str(estimator), None, cells)
+            yield Panel(short[str(dgp)], str(estimator), None, cells)
         else:
             for n in sorted(cells.n.unique()):
-                yield Panel(str(dgp), str(estimator), int(n), cells[cells.n == n])
+                yield Panel(short[str(dgp)], str(estimator), int(n), cells[cells.n == n])
+
+
+def short_labels(labels: Iterable[str]) -> dict[str, str]:
+    """Shorten long labels for display, by the parameters that all labels of their name share."""
+    parsed = {label: parse_label(label) for label in set(labels)}
+    short = {}
+    for label, (name, own) in parsed.items():
+        short[label] = label
+        if len(label) > _LONG_LABEL:
+            kin = [other for same, other in parsed.values() if same == name]
+            short[label] = format_label(name, {k: v for k, v in own.items() if any(o.get(k) != v for o in kin)})
+    return short if len(set(short.values())) == len(short) else {label: label for label in short}
+
+
+def method_names(plan: Plan) -> dict[str, str]:
+    """Name the methods for display: beside its variants, a bare name shows what they vary."""
+    parts = {cell.method.label: cell.method for _, cell in plan.cells()}
+    names = {label: label for label in parts}
+    for name in parts.keys() & {part.name for part in parts.values()}:
+        varied = {key for label, part in parts.items() if part.name == name for key in parse_label(label)[1]}
+        names[name] = format_label(name, {key: parts[name].parameters[key] for key in varied})
+    return names
+
+
+def presented(summary: Summary) -> pd.DataFrame:
+    """Return the summary judged, and with the methods' names for display."""
+    return judged(summary.frame.assign(method=summary.frame.method.map(method_names(summary.plan))))
 
 
 def judged(summary: pd.DataFrame) -> pd.DataFrame:
-    """Add ``verdict``: -1 where 95% intervals cover too rarely, 1 too often, and 0 as they should.
-
-    Coverage is off when it is more than three Monte Carlo SEs from 0.95, and in a large study
-    more than so many that a right method is flagged anywhere with a chance of about 5%.
-    """
+    """Add ``verdict``: -1 where 95% intervals cover too rarely, 1 too often, and 0 as they should."""
     count = (summary.replications - summary.failures).where(lambda successes: successes > 0)
     off = (summary.coverage_95 - NOMINAL).abs() - 0.5 / count
     beyond = off > threshold(summary) * np.sqrt(NOMINAL * (1 - NOMINAL) / count)
@@ -87,7 +119,11 @@ def judged(summary: pd.DataFrame) -> pd.DataFrame:
 
 
 def threshold(summary: pd.DataFrame) -> float:
-    """Return how many Monte Carlo SEs from nominal a coverage must be to count as off."""
+    """Return how many Monte Carlo SEs from nominal a coverage must be to count as off.
+
+    That is three, or in a large study so many that a right method is flagged in any of its
+    designs with a chance of about 5%.
+    """
     most = int(summary.groupby(["estimator", "method"]).size().max())
     return max(3.0, NormalDist().inv_cdf(1 - 0.025 / most))
 

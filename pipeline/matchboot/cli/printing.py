@@ -11,7 +11,7 @@ from matchboot.analysis import precision
 from matchboot.analysis.published import tally
 from matchboot.analysis.results import published_comparison
 from matchboot.analysis.summary import Summary
-from matchboot.analysis.tables import Panel, digits_for, judged, panels, threshold
+from matchboot.analysis.tables import Panel, digits_for, panels, presented, threshold
 from matchboot.core.errors import counted
 from matchboot.core.labels import format_value
 from matchboot.core.text import columns, number
@@ -28,7 +28,7 @@ _MARKS = {-1: "-", 1: "+"}
 
 def print_summary(summary: Summary, folder: PathLike, *, everything: bool = False) -> None:
     """Print a study's tables, and what did not go as planned."""
-    frame, place = judged(summary.frame), shlex.quote(str(folder))
+    frame, place = presented(summary), shlex.quote(str(folder))
     every = shown = list(panels(frame))
     if len(every) > _MOST_PANELS - 2 and not everything:
         largest = {(panel.dgp, panel.estimator): panel for panel in every}
@@ -61,7 +61,7 @@ def print_summary(summary: Summary, folder: PathLike, *, everything: bool = Fals
 def _panel(panel: Panel) -> str:
     variances, _, targets = panel.variances()
     coverage, verdicts = panel.grid("coverage_95"), panel.grid("verdict")
-    unfinished, digits = panel.grid("complete").eq(False), digits_for(variances)
+    unfinished, digits = panel.grid("complete").eq(0), digits_for(variances)
     headings = [str(heading).split() for heading in variances.columns]
     rows: list[Sequence[str]] = [["", *(f"{h} " for h in line)] for line in zip(*headings, strict=True)]
 

@@ -1,0 +1,178 @@
+"""Figures of single replications, for one family of designs."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.patches import Patch
+
+from matchboot.analysis.measures import INPUTS, Rows, critical_value, errors_of
+from matchboot.analysis.summary import Summary, read_cells, usable
+from matchboot.analysis.tables import NOMINAL, method_names, short_labels
+from matchboot.core.arrays import Floats
+from matchboot.core.errors import MatchbootError
+from matchboot.core.labels import format_alpha
+from matchboot.reporting.overview import Drawn
+from matchboot.reporting.style import BLUE, GREY, RED, SKY, finish, grid, key, looks, wrap
+from matchboot.store.folder import Folder
+from matchboot.store.inventory import Inventory
+from matchboot.store.plan import Cell, Design, Plan
+from matchboot.study.replication import Replicator
+
+_MOST_METHODS, _MOST_ALPHAS, _MOST_ROWS = 6, 4, 200_000
+_INTERVALS, _BOOTSTRAPS = 100, 12
+_Z = critical_value(NOMINAL)
+
+
+class _Shown(NamedTuple):
+    design: Design
+    cells: list[Cell]
+    rows: list[Rows]
+    names: list[str]  # of the cells' methods
+
+
+def closeup_figures(folder: Folder, summary: Summary) -> Iterator[Drawn]:
+    """Yield close-ups of the first DGP and estimator, at the largest N."""
+    frame = summary.frame[summary.frame.coverage_95_mcse.notna()]
+    if frame.empty:
+        return
+    first = frame.iloc[0]
+    frame = frame[(frame.dgp == first.dgp) & (frame.estimator == first.estimator)]
+    frame = frame[frame.n == frame.n.max()]
+    alphas = sorted(frame.alpha.unique(), reverse=True)
+    chosen = [alphas[round(at)] for at in np.linspace(0, len(alphas) - 1, min(len(alphas), _MOST_ALPHAS))]
+    inventory = Inventory(folder)
+    shown = [_read(inventory, summary.plan, frame[frame.alpha == alpha]) for alpha in chosen]
+    common = f"{short_labels(summary.frame.dgp)[first.dgp]}, {first.estimator}, N = {shown[0].design.n:,}"
+    yield _histograms(shown, common)
+    # The design in which the methods disagree most about coverage.
+    spread = frame.groupby("alpha").coverage_95.std().fillna(0)
+    one = max(shown, key=lambda candidate: spread[candidate.design.alpha])
+    common += f", \u03b1 = {format_alpha(one.design.alpha)}"
+    yield _intervals(one, common)
+    yield from _extremes(one, looks(summary.frame.method.map(method_names(summary.plan))), common)
+    yield from _distributions(one, summary.plan, common)
+
+
+def _read(inventory: Inventory, plan: Plan, frame: pd.DataFrame) -> _Shown:
+    row = frame.iloc[0]
+    design = next(d for d in plan.designs if (d.dgp.label, d.n, d.alpha) == (row.dgp, row.n, row.alpha))
+    wanted = {(row.estimator, method) for method in frame.method[:_MOST_METHODS]}
+    cells = [cell for cell in design.cells if cell.key in wanted]
+    tables = read_cells(inventory, design, cells, [*INPUTS, "replication", "error"], lambda _: None)[0]
+    names, rows = method_names(plan), [usable(tables[cell.key][:_MOST_ROWS]) for cell in cells]
+    return _Shown(design, cells, rows, [names[cell.method.label] for cell in cells])
+
+
+def _histograms(shown: list[_Shown], common: str) -> Drawn:
+    methods = list(dict.fromkeys(name for one in shown for name in one.names))
+    titles = [f"\u03b1 = {one.design.alpha:.3g}" * (row == 0) for row in range(len(methods)) for one in shown]
+    figure, axes = grid(titles, across=len(shown), height=1.0, sharex="col", sharey="col")
+    for column, (_, cells, rows, names) in enumerate(shown):
+        scaled = {m: (c, r, r["scale"] * r["variance"]) for m, c, r in zip(names, cells, rows, strict=True)}
+        low, high = np.quantile(np.concatenate([values for *_, values in scaled.values()]), [0.001, 0.995])
+        for at, method in enumerate(methods):
+            panel = axes[at * len(shown) + column]
+            panel.set_yticks([])
+            panel.spines["left"].set_visible(False)
+            panel.locator_params(axis="x", nbins=5)
+            if not column:
+                panel.set_ylabel(wrap(method, 20), rotation=0, ha="right", va="center")
+            if method in scaled:
+                cell, own, values = scaled[method]
+                errors = np.sqrt(own["scale"]) * errors_of(own, conditional=cell.conditional)
+                counts, edges = np.histogram(values, 40, (low, high) if high - low > 1e-9 * high else (low - 0.5, high + 0.5))
+                panel.stairs(counts / len(values), edges, fill=True, color=SKY)
+                panel.axvline(cell.theory["exact_variance"] or cell.theory["limit_variance"] or errors.var(ddof=1), color="black")
+                panel.axvline(values.mean(), color=RED, linestyle="--")
+    entries = [key("target", color="black"), key("mean of the estimates", color=RED, linestyle="--")]
+    finish(figure, "Estimated variance, times the number of matched units", "", entries)
+    caption = (
+        f"The variance estimates over replications ({common}). A column shares its axes. The "
+        "target is the exact variance where it is known, else its limit, else the empirical one."
+    )
+    return Drawn("variance-histograms", figure, caption)
+
+
+def _intervals(shown: _Shown, common: str) -> Drawn:
+    figure, axes = grid([""] * len(shown.cells), across=2, height=1.4, sharex=True, sharey=True)
+    for panel, cell, rows, name in zip(axes, shown.cells, shown.rows, shown.names, strict=True):
+        error = errors_of(rows, conditional=cell.conditional)[:_INTERVALS]
+        order = np.argsort(error)
+        error, half = error[order], _Z * np.sqrt(rows["variance"][order])
+        places, covers = np.arange(len(error)) + 1, np.abs(error) <= half
+        for own, color, width in ((covers, SKY, 0.8), (~covers, RED, 1.3)):
+            panel.vlines(places[own], (error - half)[own], (error + half)[own], color=color, linewidth=width)
+        panel.plot(places, error, ".", color="black", markersize=1.5)
+        panel.axhline(0, color="black", linewidth=0.6)
+        panel.set_title(f"{wrap(name, 42)}: {covers.sum()} of {len(covers)} cover")
+    entries = [key("covers the truth", color=SKY), key("misses it", color=RED, linewidth=1.8)]
+    finish(figure, "Replication, in the order of the estimate", "Estimate less the truth", entries)
+    return Drawn("intervals", figure, f"The 95% intervals of the first replications ({common}).")
+
+
+def _extremes(shown: _Shown, styles: dict[str, dict[str, object]], common: str) -> Iterator[Drawn]:
+    shared = np.array(sorted(set.intersection(*(set(rows["replication"]) for rows in shown.rows))))
+    if not len(shared):
+        return
+    places = [np.searchsorted(rows["replication"], shared) for rows in shown.rows]
+    errors = errors_of(shown.rows[0], conditional=shown.cells[0].conditional)[places[0]]
+    picks = {"Smallest estimate": errors.argmin(), "Nearest the truth": np.abs(errors).argmin(), "Largest estimate": errors.argmax()}
+    titles = [f"{title}\n(replication {shared[pick]:.0f})" for title, pick in picks.items()]
+    figure, axes = grid(titles, height=0.25 + 0.22 * len(shown.cells), sharex=True, sharey=True)
+    for panel, pick in zip(axes, picks.values(), strict=True):
+        panel.axvline(0, color="black", linewidth=0.6)
+        for at, (cell, rows, place) in enumerate(zip(shown.cells, shown.rows, places, strict=True)):
+            error, se = errors_of(rows, conditional=cell.conditional)[place[pick]], rows["variance"][place[pick]] ** 0.5
+            panel.errorbar(error, at, xerr=_Z * se, capsize=2, **styles[shown.names[at]])  # type: ignore[arg-type]
+        panel.set_yticks(range(len(shown.cells)), [wrap(name, 30) for name in shown.names])
+        panel.set_ylim(len(shown.cells) - 0.5, -0.5)
+    finish(figure, "Estimate less the truth", "")
+    yield Drawn("extreme-intervals", figure, f"Each method's 95% interval in three replications ({common}).")
+
+
+def _distributions(shown: _Shown, plan: Plan, common: str) -> Iterator[Drawn]:
+    """Recompute a few bootstrap distributions. A report runs no user's code, so theirs are left out."""
+    kept = {
+        cell.key: (cell, rows)
+        for cell, rows in zip(shown.cells, shown.rows, strict=True)
+        if not (shown.design.dgp.is_users or cell.estimator.is_users or cell.method.is_users)
+        and not np.isnan(rows["q025"]).all()
+        and cell.method.parameters.get("resamples", 0) <= 100_000
+    }
+    draws: dict[tuple[str, str], list[Floats]] = {name: [] for name in kept}
+    if not kept:
+        return
+    with contextlib.suppress(MatchbootError):  # the data file or the algorithm is not as it was
+        replicator = Replicator(plan.seed, shown.design, [cell for cell, _ in kept.values()], {})
+        for replication in range(min(_BOOTSTRAPS, shown.design.replications)):
+            for outcome in replicator.outcomes(replication):
+                if outcome.result is not None and outcome.result.draws is not None:
+                    draws[outcome.cell.key].append(outcome.result.draws)
+    if not any(draws.values()):
+        return
+    figure, axes = grid([name for name, cell in zip(shown.names, shown.cells, strict=True) if cell.key in kept], across=3, height=1.5, sharex=True, sharey=True)
+    errors = [errors_of(rows, conditional=cell.conditional) for cell, rows in kept.values()]
+    reach = 1.8 * np.quantile(np.abs(errors[0]), 0.99) or 1.0
+    places = np.linspace(-reach, reach, 161)
+    for panel, name, error in zip(axes, kept, errors, strict=True):
+        panel.fill_between(places, _density(error, places), color="#D0D0D0", linewidth=0)
+        for values in draws[name]:
+            panel.plot(places, _density(values, places), color=BLUE, linewidth=0.6, alpha=0.6)
+        panel.plot(places, _density(error, places), color=GREY)
+        panel.set_yticks([])
+        panel.set_ylim(bottom=0, auto=True)
+        panel.locator_params(axis="x", nbins=5)
+    entries = [Patch(color="#D0D0D0", label="sampling distribution"), key("bootstrap distribution of one sample", color=BLUE)]
+    finish(figure, "Deviation: of the estimate from the truth, and of a resample from the estimate", "Density", entries)
+    caption = f"The sampling distribution, and the first samples' bootstrap distributions, recomputed from the seeds ({common})."
+    yield Drawn("distributions", figure, caption)
+
+
+def _density(values: Floats, places: Floats) -> Floats:
+    """Smooth with a normal kernel of Silverman's width."""
+    values = values[np.isfinite(values)][:10_000]
+    width = max(1.06 * values.std() * len(values) ** -0.2, places[1] - places[0])
+    return np.asarray(np.exp(-0.5 * ((places[:, None] - values) / width) ** 2).mean(axis=1) / (width * 2.5066))

@@ -1,0 +1,187 @@
+"""Figures of the whole study, drawn from its summary."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from matchboot.analysis.tables import NOMINAL, short_labels
+from matchboot.core.labels import format_alpha
+from matchboot.reporting.style import BAND, GREY, finish, grid, key, looks, wrap
+
+MOST_PANELS = 24
+
+
+class Drawn(NamedTuple):
+    """A figure with its file name and caption."""
+
+    name: str
+    figure: Figure
+    caption: str
+
+
+def overview_figures(summary: pd.DataFrame) -> Iterator[Drawn]:
+    """Yield the figures that suit the study's axes."""
+    frame = summary[summary.coverage_95_mcse.notna()]
+    if frame.empty:
+        return
+    frame = frame.assign(dgp=frame.dgp.map(short_labels(frame.dgp)))
+    frame = frame.assign(count=frame.replications - frame.failures)
+    styles = looks(summary.method)
+    for draw in (_variance_ratio, _coverage_by_n, _coverage_by_design, _se_and_coverage):
+        yield from draw(frame, styles)
+
+
+def _pages(frame: pd.DataFrame, by: Sequence[str]) -> Iterator[tuple[str, list[str], list[pd.DataFrame], str]]:
+    """Split cells into panels. Yield each figure's suffix, titles, cells, and what they share."""
+    varying = [name for name in by if frame[name].nunique() > 1]
+    words = {"n": "N = {:,}".format, "alpha": lambda value: f"\u03b1 = {format_alpha(value)}".replace("alpha-bar", f"{value:.3g}")}
+    panels = [cells for _, cells in frame.groupby(list(by), sort=False)]
+    pages = math.ceil(len(panels) / MOST_PANELS)
+    each = math.ceil(len(panels) / pages)
+    for page in range(min(pages, 4)):
+        own = panels[page * each : (page + 1) * each]
+        titles = ["\n".join(words.get(name, str)(cells[name].iloc[0]) for name in varying) for cells in own]
+        shared = [words.get(name, str)(frame[name].iloc[0]) for name in by if name not in varying]
+        note = f" All panels: {'; '.join(shared)}." if shared else ""
+        note += f" Part {page + 1} of {pages}; the tables hold every cell." if pages > 1 else ""
+        yield f"-{page + 1}" * (pages > 1), titles, own, note
+
+
+def _varying(frame: pd.DataFrame, axis: str, within: Sequence[str]) -> pd.DataFrame:
+    """Keep the panels in which the axis takes more than one value."""
+    return frame[frame.groupby(list(within))[axis].transform("nunique") > 1]
+
+
+def _entries(cells: Sequence[pd.DataFrame], styles: dict[str, Any], **look: Any) -> list[Any]:
+    present = {method for one in cells for method in one.method}
+    return [key(wrap(name, 60), **style, **look) for name, style in styles.items() if name in present]
+
+
+def _log_axis(panel: Axes, values: "pd.Series[float]", most: int) -> None:
+    ticks = sorted(set(values))
+    span, kept = math.log(ticks[-1] / ticks[0]), ticks[:1]
+    for tick in ticks:
+        if math.log(tick / kept[-1]) > span / most:
+            kept.append(tick)
+    panel.set_xscale("log")
+    panel.set_xticks(kept, [f"{tick:.3g}" if tick < 1000 else f"{tick / 1000:.4g}k" for tick in kept])
+    panel.minorticks_off()
+
+
+def _band(panel: Axes, cells: pd.DataFrame) -> None:
+    half = 1.96 * math.sqrt(NOMINAL * (1 - NOMINAL) / cells["count"].median())
+    panel.axhspan(NOMINAL - half, min(NOMINAL + half, 1), color=BAND, zorder=0, linewidth=0)
+    panel.axhline(NOMINAL, color=GREY, linewidth=0.6, zorder=1)
+
+
+_BAND_KEY = "0.95 \u00b1 1.96 Monte Carlo SEs"
+
+
+def _variance_ratio(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator[Drawn]:
+    by = ["dgp", "estimator"]
+    largest = frame[frame.n == frame.groupby(by).n.transform("max")]
+    frame = _varying(largest, "alpha", by)
+    for suffix, titles, panels, note in _pages(frame, [*by, "n"]) if len(frame) else ():
+        figure, axes = grid(titles, height=2.2 if len(titles) < 4 else 1.75)
+        has_theory = False
+        for panel, cells in zip(axes, panels, strict=True):
+            panel.axhline(1, color=GREY, linewidth=0.6)
+            for method, own in cells.sort_values("alpha").groupby("method", sort=False):
+                known, style = own.exact_variance.notna(), styles[str(method)]
+                ratio = (own.mean_variance / own.exact_variance).where(known, own.variance_ratio)
+                se = (own.mean_variance_mcse / own.exact_variance).where(known, own.variance_ratio_mcse)
+                panel.errorbar(own.alpha, ratio, 1.96 * se, linewidth=0.7, **style)
+                theory = own.limit_mean_variance / own.limit_variance
+                if theory.notna().all() and not np.allclose(theory, 1) and len(own) > 1:
+                    panel.plot(*_smooth(own.alpha, theory), ":", color="black", linewidth=1.3, zorder=4)
+                    has_theory = True
+            _log_axis(panel, cells.alpha, 14 if len(titles) < 3 else 7)
+        entries = _entries(panels, styles) + [key("limit in theory", color="black", linestyle=":")] * has_theory
+        finish(figure, "\u03b1, treated for each control (log scale)", "Mean estimated variance / true variance", entries)
+        caption = (
+            "Each method's mean variance over the true one (exact where known, else empirical), at "
+            "the largest N, with 95% Monte Carlo intervals. A right method lies on 1."
+        )
+        yield Drawn(f"variance-ratio{suffix}", figure, caption + note)
+
+
+def _smooth(alpha: "pd.Series[float]", values: "pd.Series[float]") -> tuple[Any, Any]:
+    """Join the theory's values at the study's alphas by a monotone curve."""
+    from scipy.interpolate import PchipInterpolator
+
+    places = np.geomspace(alpha.min(), alpha.max(), 80)
+    return places, PchipInterpolator(np.log(alpha), values.to_numpy())(np.log(places))
+
+
+def _coverage_by_n(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator[Drawn]:
+    by = ["dgp", "estimator", "alpha"]
+    frame, cut = _varying(frame, "n", by), ""
+    if len(frame[by].drop_duplicates()) > 2 * MOST_PANELS:
+        alphas = sorted(frame.alpha.unique())
+        frame = frame[frame.alpha.isin([alphas[0], alphas[len(alphas) // 2], alphas[-1]])]
+        cut = " Only the smallest, middle and largest \u03b1 are drawn."
+    for suffix, titles, panels, note in _pages(frame, by) if len(frame) else ():
+        figure, axes = grid(titles, across=3 if cut else 4, sharey=True, height=1.5 if cut else 1.75)
+        for panel, cells in zip(axes, panels, strict=True):
+            _band(panel, cells)
+            for method, own in cells.sort_values("n").groupby("method", sort=False):
+                panel.plot(own.n, own.coverage_95, **styles[str(method)])
+            _log_axis(panel, cells.n, 5)
+        entries = [*_entries(panels, styles), Patch(color=BAND, label=_BAND_KEY)]
+        finish(figure, "N (log scale)", "Coverage of 95% intervals", entries)
+        caption = "Coverage against the sample size. A right method stays in the band 19 times in 20."
+        yield Drawn(f"coverage-by-n{suffix}", figure, caption + cut + note)
+
+
+def _coverage_by_design(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator[Drawn]:
+    """Draw the cells that no curve against N shows."""
+    frame = frame.drop(_varying(frame, "n", ["dgp", "estimator", "alpha"]).index)
+    if frame.empty:
+        return
+    parts = [frame.dgp, "N=" + frame.n.astype(str), "\u03b1=" + frame.alpha.map("{:.3g}".format)]
+    names = [part for part in parts if part.nunique() > 1] or parts[:1]
+    frame = frame.assign(design=[", ".join(words) for words in zip(*names, strict=True)])
+    frame = frame.assign(family=frame.groupby("estimator").design.transform(lambda own: "|".join(own.unique())))
+    for number, (_, family) in enumerate(list(frame.groupby("family", sort=False))[:4]):
+        designs = list(family.design.unique())[:40]
+        for suffix, titles, panels, note in _pages(family[family.design.isin(designs)], ["estimator"]):
+            height = 0.5 + len(designs) * (0.12 + 0.03 * family.method.nunique())
+            figure, axes = grid(titles, across=3, sharey=True, height=max(height, 1.3))
+            for panel, cells in zip(axes, panels, strict=True):
+                half = 1.96 * math.sqrt(NOMINAL * (1 - NOMINAL) / cells["count"].median())
+                panel.axvspan(NOMINAL - half, min(NOMINAL + half, 1), color=BAND, linewidth=0)
+                panel.axvline(NOMINAL, color=GREY, linewidth=0.6)
+                panel.set_title(wrap(panel.get_title().replace("\n", ""), 26))
+                methods = list(family.method.unique())
+                for method, own in cells.groupby("method", sort=False):
+                    shift = 0.7 * ((methods.index(method) + 0.5) / len(methods) - 0.5)
+                    places = own.design.map(designs.index) + shift
+                    panel.plot(own.coverage_95, places, linestyle="none", **styles[str(method)])
+                panel.set_yticks(range(len(designs)), [wrap(design, 36) for design in designs])
+                panel.set_ylim(len(designs) - 0.5, -0.5)
+            entries = [*_entries(panels, styles, linestyle="none"), Patch(color=BAND, label=_BAND_KEY)]
+            finish(figure, "Coverage of 95% intervals", "", entries)
+            caption = "Coverage in each design. A right method stays in the band 19 times in 20."
+            yield Drawn(f"coverage-by-design{f'-{number + 1}' * bool(number)}{suffix}", figure, caption + note)
+
+
+def _se_and_coverage(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator[Drawn]:
+    frame = frame[frame.mean_se > 0]
+    by = ["estimator", "n"] if frame.estimator.nunique() * frame.n.nunique() <= MOST_PANELS else ["estimator"]
+    for suffix, titles, panels, note in _pages(frame, by) if len(frame) else ():
+        figure, axes = grid(titles, across=3 if len(titles) < 10 else 5 if len(titles) % 5 == 0 else 4, sharey=True)
+        for panel, cells in zip(axes, panels, strict=True):
+            _band(panel, cells)
+            for method, own in cells.groupby("method", sort=False):
+                panel.plot(own.mean_se, own.coverage_95, linestyle="none", alpha=0.8, **styles[str(method)])
+            panel.locator_params(axis="x", nbins=4)
+        entries = [*_entries(panels, styles, linestyle="none"), Patch(color=BAND, label=_BAND_KEY)]
+        finish(figure, "Mean standard error", "Coverage of 95% intervals", entries)
+        caption = "Mean standard error against coverage, a point for each cell. Short intervals are a merit only in the band."
+        yield Drawn(f"se-and-coverage{suffix}", figure, caption + note)

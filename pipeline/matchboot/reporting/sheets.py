@@ -1,0 +1,119 @@
+"""The report's tables: numbers for pandas and CSV, and their text for HTML and LaTeX."""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import pandas as pd
+
+from matchboot.analysis.tables import Panel, digits_for, panels
+from matchboot.core.text import number
+
+_ESCAPES = {
+    **{character: f"\\{character}" for character in "&%$#_{}"},
+    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
+    **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", '"': r"\texttt{\char34}"},
+    **{"[": "{[}", "]": "{]}", "*": "{*}", "`": r"\textasciigrave{}"},
+}
+
+
+class Entry(NamedTuple):
+    """A cell of a table, as it is shown."""
+
+    text: str
+    mcse: str = ""
+    mark: str = ""  # "low" or "high" for a coverage that is off, "open" for an unfinished cell
+
+
+class Sheet(NamedTuple):
+    """One table."""
+
+    name: str  # of its files
+    title: str
+    frame: pd.DataFrame
+    header: list[str]
+    rows: list[list[Entry]]
+    rules: tuple[int, ...] = ()  # the rows that have a line above them
+    left: int = 1  # columns of text
+
+    def to_latex(self) -> str:
+        """Write a ``tabular`` for the booktabs package, with Monte Carlo SEs under their values."""
+        header = [_latex(heading).replace("alpha-bar", r"$\bar\alpha$").replace("alpha=", r"$\alpha$=") for heading in self.header]
+        columns = "l" * self.left + "r" * (len(header) - self.left)
+        lines = [f"% {_latex(self.title)}", f"\\begin{{tabular}}{{{columns}}}", r"\toprule", _line(header), r"\midrule"]
+        for at, row in enumerate(self.rows):
+            lines += [r"\midrule"] * (at in self.rules)
+            texts = [_latex(entry.text) for entry in row]
+            lines.append(_line([re.sub(r"^-(?=\d)", "$-$", text) if c >= self.left else text for c, text in enumerate(texts)]))
+            if any(entry.mcse for entry in row):
+                lines.append(_line([f"{{\\scriptsize ({entry.mcse})}}" if entry.mcse else "" for entry in row]))
+        return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])
+
+
+def _line(cells: list[str]) -> str:
+    return " & ".join(cells) + r" \\"
+
+
+def _latex(text: str) -> str:
+    """Escape text. What pdfLaTeX has no glyph for is spelled as its code point."""
+
+    def escape(character: str) -> str:
+        if character in _ESCAPES:
+            return _ESCAPES[character]
+        safe = " " <= character <= "~" or ("\u00c0" <= character <= "\u00ff" and character not in "\u00d0\u00de\u00f0\u00fe")
+        return character if safe else f"U+{ord(character):04X}"
+
+    return "".join(map(escape, text))
+
+
+def panel_sheets(summary: pd.DataFrame) -> Iterator[tuple[Panel, list[Sheet]]]:
+    """Yield each panel with its tables. The summary must have been judged."""
+    for count, panel in enumerate(panels(summary), start=1):
+        stem = f"{count:02}-{re.sub(r'[^a-z0-9]+', '-', panel.title.lower().replace(',', ''))[:70].strip('-')}"
+        values, errors, targets = panel.variances()
+        sheets = [_sheet(panel, f"{stem}-variance", "Variance, times the number of matched units", values, errors)._replace(rules=(targets,))]
+        for measure, title in (("coverage_95", "Coverage of 95% intervals"), ("coverage_90", "Coverage of 90% intervals"), ("mean_se", "Mean standard error")):
+            values, errors = panel.grid(measure), panel.grid(f"{measure}_mcse")
+            sheets.append(_sheet(panel, f"{stem}-{measure.replace('_', '-')}", title, values, errors))
+        values, errors = (pd.DataFrame({m: panel.best(m + suffix) for m in ("bias", "rmse")}).T for suffix in ("", "_mcse"))
+        yield panel, [*sheets, _sheet(panel, f"{stem}-estimate", "The estimate", values, errors)]
+
+
+def _sheet(panel: Panel, name: str, title: str, values: pd.DataFrame, errors: pd.DataFrame) -> Sheet:
+    digits = 3 if title.startswith("Coverage") else digits_for(values)
+    words = {-1: "low", 1: "high"} if name.endswith("coverage-95") else {}
+    marks = panel.grid("verdict").map(lambda verdict: words.get(verdict, ""))
+    marks = marks.mask(panel.grid("complete").eq(0), "open").reindex(values.index, fill_value="")
+    finer = digits + (errors.min(axis=None) < 0.5 * 10.0**-digits)
+    rows = [
+        [Entry(str(label)), *(Entry(number(v, digits), number(e, finer), m) for v, e, m in zip(*cells, strict=True))]
+        for label, *cells in zip(values.index, values.to_numpy(float), errors.to_numpy(float), marks.to_numpy(), strict=True)
+    ]
+    both = {heading + suffix: side[heading] for heading in values for suffix, side in (("", values), (" mcse", errors))}
+    frame = pd.DataFrame(both).astype(float).rename_axis("row").reset_index()
+    return Sheet(name, f"{title}: {panel.title}", frame, ["", *map(str, values.columns)], rows)
+
+
+def published_sheet(comparison: pd.DataFrame) -> Sheet:
+    """Set ours beside the paper's, in its digits."""
+    keys = list(comparison.columns[: comparison.columns.get_loc("measure") + 1])  # type: ignore[operator]
+    reasons = list(dict.fromkeys(comparison.reason[comparison.reason != ""]))
+    rows = []
+    for row in comparison.to_dict("records"):
+        figures = [number(row[side], row["digits"]) for side in ("published", "ours")]
+        verdict = row["verdict"] + (f" [{reasons.index(row['reason']) + 1}]" if row["reason"] else "")
+        texts = ["" if pd.isna(row[key]) else str(row[key]) for key in keys]
+        mark = {"agrees": "", "differs": "low", "not run": ""}.get(row["verdict"], "high")
+        rows.append([*map(Entry, [*texts, *figures, number(row["distance"], 1)]), Entry(verdict, mark=mark)])
+    header = [*keys, "published", "ours", "distance in SEs", "verdict"]
+    return Sheet("published", "Our values beside the published ones", comparison, header, rows, left=len(keys))
+
+
+def failures_sheet(failures: pd.DataFrame) -> Sheet:
+    """Count the failed rows by cause."""
+    causes = failures.groupby("cause").agg(example=("example", "first"), cells=("count", "size"), rows=("count", "sum"))
+    rows = [
+        [Entry(str(cause)), Entry(example), Entry(f"{cells:,}"), Entry(f"{count:,}")]
+        for cause, example, cells, count in causes.itertuples()
+    ]
+    return Sheet("failures", "Failed replications, by cause", failures, ["cause", "example", "cells", "rows"], rows, left=2)
