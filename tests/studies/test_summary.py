@@ -112,16 +112,16 @@ def test_the_papers_tables_come_out(tmp_path, name, replications, explained):
     assert counts.get("differs for a stated reason", 0) == explained
 
 
-PRECISE = SMALL.replace("replications = 40", "replications = 3000\n[precision]\nmean_variance = 0.06")
+PRECISE = SMALL.replace("replications = 40", "replications = 3000\n[precision]\nmean_variance = 0.1")
 
 
 def test_each_design_stops_at_its_precision(run, tmp_path):
     summary = run(PRECISE)
     sizes = summary.groupby("alpha").replications.first()
     assert sizes[0.5] < sizes[2] < 3000
-    assert (summary.mean_variance_mcse <= 0.06).all()
+    assert (summary.mean_variance_mcse <= 0.1).all()
     half = run(SMALL, "half", replications=int(sizes[2]) // 2)
-    assert (half.query("alpha == 2").mean_variance_mcse > 0.06).any()
+    assert (half.query("alpha == 2").mean_variance_mcse > 0.1).any()
     run(PRECISE, "again", chunk_size=77)
     assert_same_rows(tmp_path / "out", tmp_path / "again")
     files = partitions(tmp_path / "out")
@@ -132,7 +132,7 @@ def test_each_design_stops_at_its_precision(run, tmp_path):
 
 
 def test_the_cap_ends_the_search_for_precision(run):
-    assert set(run(PRECISE.replace("0.06", "1e-6"), replications=150).replications) == {150}
+    assert set(run(PRECISE.replace("= 0.1", "= 1e-6"), replications=150).replications) == {150}
 
 
 def test_an_early_coverage_of_one_does_not_pass_for_precision():

@@ -42,7 +42,7 @@ class Settings(BaseModel):
     @classmethod
     def expected(cls, key: str) -> str:
         """Say in words what values a key takes."""
-        return _describe(cls._schema(key))
+        return cls.model_fields[key].description or _describe(cls._schema(key))
 
     @classmethod
     def _schema(cls, key: str) -> dict[str, Any]:

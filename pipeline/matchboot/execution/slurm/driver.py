@@ -6,7 +6,7 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
-from dask_jobqueue.slurm import SLURMJob
+from matchboot.execution.slurm.jobqueue import jobqueue
 
 from matchboot.analysis.precision import first_round
 from matchboot.analysis.summary import Summary
@@ -33,7 +33,7 @@ class Submission(NamedTuple):
 def driver_script(profile: Profile, folder: Folder) -> str:
     """Return the script of the driver's job, which runs the folder's copy of the workflow."""
     options = job_options(profile.driver, "driver", folder)
-    header = SLURMJob("", name="", processes=1, **options).job_header
+    header = jobqueue().SLURMJob("", name="", processes=1, **options).job_header
     command = f"exec {options['python']} -m matchboot drive {shlex.quote(str(folder.path))}"
     return "\n".join([profile.driver.shebang, header, "", *profile.driver.job_script_prologue, command, ""])
 

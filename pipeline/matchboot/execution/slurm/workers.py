@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 import distributed
-from dask_jobqueue.slurm import SLURMCluster, SLURMJob
+from matchboot.execution.slurm.jobqueue import jobqueue
 
 from matchboot.core.errors import InputError, RunError, counted
 from matchboot.execution.backlog import LONGEST
@@ -65,7 +65,7 @@ def worker_script(profile: Profile, folder: Folder, address: str = "tls://SCHEDU
     options["processes"] = workers.processes or workers.cores
     if workers.local_directory is not None:  # double quotes, so that $TMPDIR works
         options["local_directory"] = '"{}"'.format(workers.local_directory.replace('"', '\\"'))
-    return str(SLURMJob(address, name='"$SLURM_JOB_ID"', protocol="tls://", **options).job_script())
+    return str(jobqueue().SLURMJob(address, name='"$SLURM_JOB_ID"', protocol="tls://", **options).job_script())
 
 
 def _is_loopback(host: str) -> bool:
@@ -184,7 +184,7 @@ def slurm_pool(profile: Profile, folder: Folder, progress: Progress, *, dashboar
         stack.enter_context(dask_settings(allowed_failures=30, dashboard=dashboard))
         security = stack.enter_context(_keys(folder.work / "keys"))
         try:
-            cluster = SLURMCluster(
+            cluster = jobqueue().SLURMCluster(
                 cores=workers.cores,
                 memory=workers.memory,
                 protocol="tls://",
