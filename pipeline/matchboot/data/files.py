@@ -119,7 +119,7 @@ def _excel(content: bytes, wanted: Sequence[str], source: str) -> Table:
     book, score = pd.ExcelFile(io.BytesIO(content)), header_score(wanted)
     best = {}
     for sheet in book.sheet_names:
-        head = book.parse(sheet, header=None, nrows=HEADER_SEARCH, dtype=object, keep_default_na=False)
+        head = pd.read_excel(book, sheet, header=None, nrows=HEADER_SEARCH, dtype=object, keep_default_na=False)
         scores = [score(list(row)) for row in head.itertuples(index=False)]
         if scores:
             best[sheet] = max(scores), scores.index(max(scores))
@@ -129,7 +129,7 @@ def _excel(content: bytes, wanted: Sequence[str], source: str) -> Table:
     sheets = [sheet for sheet, (found, _) in best.items() if found == top]
     if len(sheets) > 1 and top[0] == len(set(wanted)):
         raise InputError(f"{source}: the sheets {listing(sheets)} all have these columns. Save one on its own.")
-    cells, start = book.parse(sheets[0], header=None, dtype=object, keep_default_na=False), best[sheets[0]][1]
+    cells, start = pd.read_excel(book, sheets[0], header=None, dtype=object, keep_default_na=False), best[sheets[0]][1]
     body = cells.iloc[start + 1 :].set_axis(cells.iloc[start].tolist(), axis=1)
     body.index += 1
     return from_frame(body[body.ne("").any(axis=1)], wanted, f"{source}, sheet {sheets[0]}")

@@ -1,0 +1,189 @@
+"""A file as people really save it gives the clean file's result, or a message with the cause."""
+
+import gzip
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import matchboot
+from matchboot.data.sample import Roles, read_data
+
+RNG = np.random.default_rng(0)
+CLEAN = pd.DataFrame(
+    {
+        "id": [f"p{i}" for i in range(40)],
+        "earn": RNG.normal(4000, 3000, 40).round(2),
+        "treat": np.arange(40) % 2,
+        "âge": RNG.integers(18, 60, 40),
+        "past pay": RNG.normal(0, 2, 40).round(3),
+        "note": ['says "hi", twice\nover', None] * 20,
+    }
+)
+ROLES = Roles("earn", ("âge", "past pay"), "treat")
+TEXT = CLEAN.to_csv(index=False, lineterminator="\n")
+PLAIN = CLEAN.drop(columns="note")
+
+
+def read(tmp_path, content, name="data.csv", **roles):
+    path = tmp_path / name
+    if callable(content):
+        content(path)
+    else:
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return read_data(path, ROLES._replace(**roles))
+
+
+def csv(frame=PLAIN, **options):
+    return frame.to_csv(index=False, lineterminator="\n", **options)
+
+
+def changed(column, row, value):
+    frame = PLAIN.astype({column: object})
+    frame.loc[row, column] = value
+    return csv(frame)
+
+
+def workbook(path):
+    with pd.ExcelWriter(path) as book:
+        pd.DataFrame({"About": ["earn is in dollars"]}).to_excel(book, sheet_name="Notes")
+        CLEAN.to_excel(book, sheet_name="Data", startrow=3, startcol=1, index=False)
+
+
+def stata(path, version):
+    frame = PLAIN.rename(columns={"âge": "AGE", "past pay": "past_pay"})
+    frame.to_stata(path, version=version, value_labels={"treat": {0: "waitlist", 1: "course"}})
+
+
+VARIANTS = {
+    "plain": TEXT,
+    "tabs": csv(CLEAN, sep="\t"),
+    "pipes": csv(sep="|"),
+    "spaces": csv(sep=" "),
+    "padded": csv().replace(",", " , "),
+    "semicolons": csv(sep=";"),
+    "decimal commas": csv(sep=";", decimal=","),
+    "quoted decimal commas": csv(decimal=","),
+    "thousands": csv(PLAIN.assign(earn=PLAIN.earn.map("{:,.2f}".format))),
+    "european thousands": csv(PLAIN.assign(earn=PLAIN.earn.map("{:_.2f}".format).str.replace(".", ",").str.replace("_", ".")), sep=";", decimal=","),
+    "unicode minus": csv().replace("-", "\u2212"),
+    "all quoted": csv(quoting=1),
+    "crlf": TEXT.replace("\n", "\r\n"),
+    "cr": TEXT.replace("\n", "\r"),
+    "titles": "Study of earn and treat\nwave 2,,\n\n" + TEXT,
+    "sep line": "sep=;\n" + csv(sep=";"),
+    "empty rows": csv().replace("\n", "\n\n,,,,\n"),
+    "trailing separators": csv().replace("\n", ",,\n"),
+    "comment": csv() + "# end\n",
+    "header case": csv(PLAIN.rename(columns=lambda name: f" {name.upper().replace(' ', '_')} ")),
+    "unused columns repeat": csv(pd.concat([PLAIN, PLAIN.id], axis=1)),
+    "gzip": gzip.compress(TEXT.encode()),
+    **{encoding: TEXT.encode(encoding) for encoding in ("utf-8-sig", "cp1252", "utf-16", "utf-16-le", "utf-16-be")},
+    "parquet": CLEAN.to_parquet,
+    "parquet with an index": CLEAN.set_index("earn").to_parquet,
+    "excel": workbook,
+    **{
+        f"treatment {no}/{yes}": csv(PLAIN.assign(treat=PLAIN.treat.map({0: no, 1: yes})))
+        for no, yes in [("0.0", "1.0"), ("FALSE", "True"), ("no", "Yes ")]
+    },
+}
+
+
+def assert_clean(sample):
+    assert (sample.outcome == CLEAN.earn).all()
+    assert (sample.treatment == CLEAN.treat).all()
+    assert (sample.covariates == CLEAN[["âge", "past pay"]].to_numpy()).all()
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_a_variant_reads_as_the_clean_file(tmp_path, name):
+    assert_clean(read(tmp_path, VARIANTS[name], "data.xlsx" if name == "excel" else "data.csv").sample)
+
+
+@pytest.mark.parametrize("version", [114, 118])
+@pytest.mark.parametrize("treated", [None, "course", "1"])
+def test_stata_labels_over_codes(tmp_path, version, treated):
+    content = lambda path: stata(path, version)  # noqa: E731
+    assert_clean(read(tmp_path, content, "d.dta", covariates=("age", "past pay"), treated=treated).sample)
+
+
+@pytest.mark.parametrize("kind", [bool, "boolean", "Int8", np.float32, "category", str, object])
+def test_a_dataframes_treatment_of_any_type(kind):
+    assert_clean(read_data(CLEAN.astype({"treat": kind, "earn": object}), ROLES).sample)
+
+
+@pytest.mark.parametrize(("no", "yes"), [(1, 2), (2, 1), ("control", "Drug"), (1, -1)])
+def test_other_labels_are_never_guessed(tmp_path, no, yes):
+    text = csv(PLAIN.assign(treat=PLAIN.treat.map({0: no, 1: yes})))
+    with pytest.raises(matchboot.InputError, match=r"its values are \S+ and \S+\. .*--treated VALUE"):
+        read(tmp_path, text)
+    assert_clean(read(tmp_path, text, treated=str(yes)).sample)
+    with pytest.raises(matchboot.InputError, match="none is 'x'"):
+        read(tmp_path, text, treated="x")
+
+
+@pytest.mark.parametrize("token", ["", "NA", ".", ".a", "inf", "-Inf", "#N/A", "NaN"])
+def test_missing_values_are_counted_or_dropped(tmp_path, token):
+    text = changed("past pay", [2, 3, 5], token)
+    with pytest.raises(matchboot.InputError, match=r"'past pay' has 3 \(the first in line 4\).*--drop-missing"):
+        read(tmp_path, text)
+    data = read(tmp_path, text, drop_missing=True)
+    assert data.notes == ["Dropped 3 rows with missing values: 2 treated, 1 control."]
+    assert list(data.sample.outcome) == list(CLEAN.earn.drop([2, 3, 5]))
+
+
+def test_a_text_covariate_becomes_indicators(tmp_path):
+    data = read(tmp_path, csv(PLAIN.assign(place=["north", "South", "south ", "west"] * 10)), covariates=("place",))
+    assert data.sample.names == ("place=south", "place=west")
+    assert list(data.sample.covariates.sum(axis=0)) == [20, 10]
+    assert "2 indicators against 'north'" in data.notes[0]
+
+
+@pytest.mark.parametrize("mark", [".", ","])
+def test_a_mark_that_may_group_thousands_needs_a_decision(tmp_path, mark):
+    text = "earn;treat;x\n" + "".join(f"1{mark}25{row};{row % 2};{row}\n" for row in range(6))
+    with pytest.raises(matchboot.InputError, match=rf"line 2, column 'earn': in '1{mark}250'.*--decimal"):
+        read(tmp_path, text, covariates=("x",))
+    for decimal in ".,":
+        outcome = read(tmp_path, text, covariates=("x",), decimal=decimal).sample.outcome
+        assert outcome[0] == (1.25 if decimal == mark else 1250)
+
+
+@pytest.mark.parametrize(
+    ("content", "roles", "message"),
+    [
+        (changed("âge", 7, "unknown"), {}, "line 9, column 'âge': 'unknown' is not a plain number"),
+        (changed("earn", 7, "$1,200"), {}, r"line 9, column 'earn': '\$1,200'"),
+        (changed("earn", 7, "3,5"), {}, "line 9, column 'earn': '3,5'"),
+        (changed("earn", 7, 1e300), {}, "line 9.*beyond"),
+        (changed("treat", 7, 2), {}, r"line 9.*3 values \(0, 1, 2\)"),
+        (csv(PLAIN.assign(treat=1)), {}, r"1 value \(1\)"),
+        (csv(PLAIN.assign(x=["5%", "7%"] * 20)), {"covariates": ("x",)}, "'5%'"),
+        (TEXT, {"covariates": ("id",)}, "40 different values.*like an id"),
+        (TEXT, {"covariates": ("past pey",)}, "Did you mean 'past pay'"),
+        (TEXT, {"covariates": ("earn",)}, "as the outcome and as a covariate"),
+        (TEXT, {"covariates": ("treat",)}, "as the treatment and as a covariate"),
+        (TEXT, {"covariates": ("EARN",)}, "are one column"),
+        (TEXT, {"covariates": ("âge", "âge")}, "twice as a covariate"),
+        (csv(pd.concat([PLAIN, PLAIN.earn], axis=1)), {}, "columns 2 and 6 are both named 'earn'"),
+        (csv().replace("p3,", "p3,Jr,"), {}, "line 5: 6 fields"),
+        (csv() + "Source: a survey\n", {}, "line 42: 1 fields"),
+        (csv().replace("p3,", '"p3,'), {}, "line 5: a quotation mark"),
+        (csv().partition("\n")[0], {}, "no rows"),
+        ("1,2,3\n4,5,6\n", {}, "no line of column names"),
+        ("", {}, "is empty"),
+        (b"\x00\x01\x02\xff" * 9 + b"binary" * 9, {}, "not text"),
+        (gzip.compress(TEXT.encode())[:200], {}, "gzip.*cut short"),
+        (CLEAN.to_parquet()[:900], {}, "Parquet.*cut short"),
+    ],
+    ids=lambda value: value[:25] if isinstance(value, str) and "\n" not in value else "",
+)
+def test_trouble_is_named(tmp_path, content, roles, message):
+    with pytest.raises(matchboot.InputError, match=message):
+        read(tmp_path, content, **roles)
+
+
+def test_without_causaldata_the_error_gives_the_install_command(monkeypatch):
+    monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
+    with pytest.raises(matchboot.InputError, match="pip install causaldata"):
+        read_data("causaldata:cps_mixtape", ROLES)
