@@ -85,13 +85,22 @@ def apply(fitted, label, seed=0):
 
 def simulate(dgp, estimator, methods, replications, seed=0):
     """Return the scaled errors, and for each method its results, from a loop with no Dask."""
-    rng, dgp, estimator = np.random.default_rng(seed), from_label("dgp", dgp), from_label("estimator", estimator)
-    case, built = Case(dgp.setting, estimator, dgp.theory(estimator)), [from_label("method", m) for m in methods]
+    rng, dgp, estimator = (
+        np.random.default_rng(seed),
+        from_label("dgp", dgp),
+        from_label("estimator", estimator),
+    )
+    case, built = (
+        Case(dgp.setting, estimator, dgp.theory(estimator)),
+        [from_label("method", m) for m in methods],
+    )
     rows = []
     for _ in range(replications):
         fitted = estimator.fit(dgp.draw(rng), rng)
         error = fitted.estimate - fitted.sample.truth_of(estimator.target)
-        rows.append([error, fitted.n_matched, *(m.apply(fitted, case, rng).variance for m in built)])
+        rows.append(
+            [error, fitted.n_matched, *(m.apply(fitted, case, rng).variance for m in built)]
+        )
     return pd.DataFrame(rows, columns=["error", "scale", *methods]), case
 
 

@@ -24,22 +24,41 @@ SLOW = SMALL + '[[method]]\nname = "slow.py:method"\n'
 @pytest.fixture
 def study(run, tmp_path):
     """Return the arguments of a run of some seconds. Its undisturbed rows are in ``whole``."""
-    write(tmp_path / "slow.py", "import os, time\ndef method(rng):\n    time.sleep(float(os.getenv('PAUSE', 0)))\n    return rng.random()")
+    write(
+        tmp_path / "slow.py",
+        "import os, time\ndef method(rng):\n    time.sleep(float(os.getenv('PAUSE', 0)))\n    "
+        "return rng.random()",
+    )
     run(SLOW, "whole")
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("PAUSE", "0.08")
-        yield ["run", tmp_path / "study.toml", "--out", tmp_path / "out", "--chunk-size", 2, "--workers", 2]
+        yield [
+            "run",
+            tmp_path / "study.toml",
+            "--out",
+            tmp_path / "out",
+            "--chunk-size",
+            2,
+            "--workers",
+            2,
+        ]
 
 
 def workers_of(process):
-    return [child for child in psutil.Process(process.pid).children() if "spawn_main" in " ".join(child.cmdline())]
+    return [
+        child
+        for child in psutil.Process(process.pid).children()
+        if "spawn_main" in " ".join(child.cmdline())
+    ]
 
 
 def is_gone(process):
     return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
 
 
-@pytest.mark.parametrize("moment", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2))])
+@pytest.mark.parametrize(
+    "moment", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2))]
+)
 @pytest.mark.parametrize("fault", ["worker", "driver", "everything", "ctrl-c"])
 def test_killed_at_a_random_moment(study, run, tmp_path, fault, moment):
     process, rng = start(*study), random.Random(f"{fault}{moment}")
@@ -56,7 +75,9 @@ def test_killed_at_a_random_moment(study, run, tmp_path, fault, moment):
     errors = process.communicate(timeout=120)[1]
     assert process.returncode == {"worker": 0, "ctrl-c": 130}.get(fault, -9), errors
     assert "Traceback" not in errors
-    assert matchboot.status(tmp_path / "out").state == ("complete" if fault == "worker" else "incomplete")
+    assert matchboot.status(tmp_path / "out").state == (
+        "complete" if fault == "worker" else "incomplete"
+    )
     run(SLOW)
     assert_same_rows(tmp_path / "whole", tmp_path / "out")
     wait_until(lambda: all(map(is_gone, workers)), 30)
@@ -86,10 +107,15 @@ def test_a_full_disk_and_a_read_only_one(run, tmp_path):
     (disk := tmp_path / "disk").mkdir()
 
     def mount(options, *rest):
-        return subprocess.run(["mount", "-o", options, *rest, disk], capture_output=True).returncode == 0
+        return (
+            subprocess.run(["mount", "-o", options, *rest, disk], capture_output=True).returncode
+            == 0
+        )
 
     if os.geteuid() or not mount("size=160k", "-t", "tmpfs", "tmpfs"):
-        pytest.skip("cannot mount a small file system; test_a_file_size_limit covers failing writes")
+        pytest.skip(
+            "cannot mount a small file system; test_a_file_size_limit covers failing writes"
+        )
     try:
         run(out="whole")
         with pytest.raises(matchboot.RunError, match=r"No space left.*intact"):
@@ -111,9 +137,26 @@ def test_a_file_size_limit(run, tmp_path):
     resource = pytest.importorskip("resource")
     run(out="whole", replications=900)
     run()
-    arguments = ["run", tmp_path / "study.toml", "--out", tmp_path / "out", "--replications", 900, "--chunk-size", 860, "--workers", 1]
-    done = command(*arguments, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (30_000, 30_000)))
-    assert (done.returncode, "File too large" in done.stderr, "Traceback" in done.stderr) == (1, True, False)
+    arguments = [
+        "run",
+        tmp_path / "study.toml",
+        "--out",
+        tmp_path / "out",
+        "--replications",
+        900,
+        "--chunk-size",
+        860,
+        "--workers",
+        1,
+    ]
+    done = command(
+        *arguments, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (30_000, 30_000))
+    )
+    assert (done.returncode, "File too large" in done.stderr, "Traceback" in done.stderr) == (
+        1,
+        True,
+        False,
+    )
     assert matchboot.status(tmp_path / "out").done == 240
     run(replications=900)
     assert_same_rows(tmp_path / "whole", tmp_path / "out")
@@ -159,7 +202,9 @@ def test_a_lock_from_another_host_holds_only_while_its_heart_beats(tmp_path, mon
     folder = Folder(tmp_path)
     with lock.Lock(folder, print) as remote:
         owner = folder.work / "locks/1/owner"
-        owner.write_text(json.dumps(json.loads(owner.read_text()) | {"machine": "far", "host": "far"}))
+        owner.write_text(
+            json.dumps(json.loads(owner.read_text()) | {"machine": "far", "host": "far"})
+        )
         with pytest.raises(matchboot.RunError, match="on far"), lock.Lock(folder, print):
             pass
         remote._released.set()  # the host freezes
@@ -178,8 +223,16 @@ def test_a_scheduler_by_its_address(run, client, tmp_path):
 @pytest.mark.parametrize(
     ("change", "undo", "message"),
     [
-        ("import matchboot as m; m.old, m.__version__ = m.__version__, '0.0'", "import matchboot as m; m.__version__ = m.old", "version 0.0"),
-        ("import os; os.old, os.access = os.access, lambda *_: False", "import os; os.access = os.old", "cannot see"),
+        (
+            "import matchboot as m; m.old, m.__version__ = m.__version__, '0.0'",
+            "import matchboot as m; m.__version__ = m.old",
+            "version 0.0",
+        ),
+        (
+            "import os; os.old, os.access = os.access, lambda *_: False",
+            "import os; os.access = os.old",
+            "cannot see",
+        ),
     ],
     ids=["version", "folder"],
 )

@@ -17,7 +17,18 @@ import matchboot
 from matchboot.execution.slurm import queue
 from matchboot.execution.slurm.profile import read_profile
 from matchboot.store.folder import Folder
-from support import ROOT, SMALL, assert_same_rows, command, invoke, partitions, require, start, wait_until, write
+from support import (
+    ROOT,
+    SMALL,
+    assert_same_rows,
+    command,
+    invoke,
+    partitions,
+    require,
+    start,
+    wait_until,
+    write,
+)
 
 PROFILE = (ROOT / "cluster/sandbox.toml").read_text()
 SLOW = SMALL + '[[method]]\nname = "slow.py:method"\n'
@@ -29,14 +40,29 @@ def cluster(run, tmp_path, monkeypatch):
     """Return a function that gives the arguments of a run. Undisturbed rows are in ``whole``."""
     # Only the sandbox, which sets SLURM_CONF: these tests must never use a real allocation.
     sandbox = os.environ.get("SLURM_CONF") and shutil.which("scontrol")
-    config = subprocess.run(["scontrol", "show", "config"], capture_output=True, text=True).stdout if sandbox else ""
+    config = (
+        subprocess.run(["scontrol", "show", "config"], capture_output=True, text=True).stdout
+        if sandbox
+        else ""
+    )
     require(re.search(r"ClusterName\s*= sandbox", config), "no SLURM sandbox: see docs/cluster.md")
-    write(tmp_path / "slow.py", "import os, time\ndef method(rng):\n    time.sleep(float(os.getenv('PAUSE', 0)))\n    return rng.random()")
+    write(
+        tmp_path / "slow.py",
+        "import os, time\ndef method(rng):\n    time.sleep(float(os.getenv('PAUSE', 0)))\n    "
+        "return rng.random()",
+    )
     run(SLOW, "whole")
 
     def arguments(verb="run", *, pause=0.0, out="out", profile=PROFILE):
         monkeypatch.setenv("PAUSE", str(pause))
-        return [verb, tmp_path / "study.toml", "--out", tmp_path / out, "--cluster", write(tmp_path / "profile.toml", profile)]
+        return [
+            verb,
+            tmp_path / "study.toml",
+            "--out",
+            tmp_path / out,
+            "--cluster",
+            write(tmp_path / "profile.toml", profile),
+        ]
 
     yield arguments
     left = [queue.cancel(Folder(path.parent)) for path in tmp_path.glob("*/slurm")]
@@ -55,13 +81,22 @@ def finish(run, tmp_path):
 
 @pytest.mark.parametrize(
     ("text", "seconds"),
-    [("5", 300), ("5:07", 307), ("1:02:03", 3723), ("2-3", 183_600), ("1-0:30", 88_200), ("UNLIMITED", math.inf)],
+    [
+        ("5", 300),
+        ("5:07", 307),
+        ("1:02:03", 3723),
+        ("2-3", 183_600),
+        ("1-0:30", 88_200),
+        ("UNLIMITED", math.inf),
+    ],
 )
 def test_times_are_read_as_slurm_reads_them(text, seconds):
     assert queue.seconds_of(text) == seconds
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "cluster").glob("*.toml")), ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "cluster").glob("*.toml")), ids=lambda path: path.name
+)
 def test_the_example_profiles_are_valid(path):
     assert read_profile(path).driver.cores == 1
 
@@ -79,13 +114,26 @@ def test_the_example_profiles_are_valid(path):
     ],
 )
 def test_a_bad_profile_is_refused(tmp_path, old, new, fragment):
-    result = invoke("run", "quickstart", "--out", tmp_path / "out", "--cluster", write(tmp_path / "p.toml", PROFILE.replace(old, new)))
-    assert (result.exit_code, "p.toml" in result.stderr, fragment in result.stderr) == (2, True, True), result.stderr
+    result = invoke(
+        "run",
+        "quickstart",
+        "--out",
+        tmp_path / "out",
+        "--cluster",
+        write(tmp_path / "p.toml", PROFILE.replace(old, new)),
+    )
+    assert (result.exit_code, "p.toml" in result.stderr, fragment in result.stderr) == (
+        2,
+        True,
+        True,
+    ), result.stderr
 
 
 @slurm
-def test_a_submitted_study_has_the_local_rows_in_a_folder_of_any_name(cluster, tmp_path, monkeypatch):
-    name = "it's \"my\" $HOME `x` 100%j; é"
+def test_a_submitted_study_has_the_local_rows_in_a_folder_of_any_name(
+    cluster, tmp_path, monkeypatch
+):
+    name = 'it\'s "my" $HOME `x` 100%j; é'
     monkeypatch.setenv("SBATCH_PARTITION", "nowhere")
     done = command(*cluster("submit", out=name))
     assert "matchboot status" in done.stdout, done.stderr
@@ -98,7 +146,10 @@ def test_a_submitted_study_has_the_local_rows_in_a_folder_of_any_name(cluster, t
 
 
 @slurm
-@pytest.mark.parametrize(("verb", "old", "new"), [("run", '"debug"', '"nowhere"'), ("submit", "cores = 1", "job_cpu = 999")])
+@pytest.mark.parametrize(
+    ("verb", "old", "new"),
+    [("run", '"debug"', '"nowhere"'), ("submit", "cores = 1", "job_cpu = 999")],
+)
 def test_what_slurm_refuses_is_refused_at_once(cluster, tmp_path, verb, old, new):
     result = invoke(*cluster(verb, profile=PROFILE.replace(old, new)))
     assert (result.exit_code, "SLURM refuses" in result.stderr) == (2, True)
@@ -117,16 +168,25 @@ def test_a_walltime_over_the_limit_does_not_wait_for_ever(cluster, verb):
 @slow
 def test_workers_that_die_at_start_end_the_run_with_their_log(cluster):
     done = command(*cluster(profile=PROFILE + 'python = "/no/such/python"'))
-    assert (done.returncode, "/no/such/python: No such file" in done.stderr) == (1, True), done.stderr
+    assert (done.returncode, "/no/such/python: No such file" in done.stderr) == (1, True), (
+        done.stderr
+    )
 
 
 @slurm
 @slow
 def test_pending_jobs_show_their_reason_and_replacements_are_capped(cluster, tmp_path):
-    process = start(*cluster(profile=PROFILE.replace("jobs = 2", "jobs = 1") + 'job_extra_directives = ["--hold"]\nreplacements = 2'))
+    process = start(
+        *cluster(
+            profile=PROFILE.replace("jobs = 2", "jobs = 1")
+            + 'job_extra_directives = ["--hold"]\nreplacements = 2'
+        )
+    )
     assert any("JobHeld" in line for line in process.stderr)
     for _ in range(3):
-        subprocess.run(["scancel", *wait_until(lambda: jobs(tmp_path, "worker", "PENDING"))], check=True)
+        subprocess.run(
+            ["scancel", *wait_until(lambda: jobs(tmp_path, "worker", "PENDING"))], check=True
+        )
     assert "after 2 replacements" in process.stderr.read()
     assert process.wait() == 1
 
@@ -137,8 +197,13 @@ def test_the_scheduler_takes_only_its_own_keys_and_ctrl_c_leaves_no_job(cluster,
     process = start(*cluster(pause=1))
     wait_until(lambda: partitions(tmp_path / "out"))
     keys = tmp_path / "out/.matchboot/keys"
-    assert [stat.S_IMODE(path.stat().st_mode) for path in (keys, keys / "key.pem")] == [0o700, 0o600]
-    (address,) = [c.laddr for c in psutil.Process(process.pid).net_connections() if c.status == "LISTEN"]
+    assert [stat.S_IMODE(path.stat().st_mode) for path in (keys, keys / "key.pem")] == [
+        0o700,
+        0o600,
+    ]
+    (address,) = [
+        c.laddr for c in psutil.Process(process.pid).net_connections() if c.status == "LISTEN"
+    ]
     context = ssl.create_default_context(cafile=keys / "cert.pem")
     context.check_hostname, context.verify_flags = False, ssl.VERIFY_DEFAULT
     with context.wrap_socket(socket.create_connection(address, timeout=20)) as connection:
@@ -157,7 +222,12 @@ def test_the_scheduler_takes_only_its_own_keys_and_ctrl_c_leaves_no_job(cluster,
 @slurm
 @slow
 def test_a_cancelled_worker_job_is_replaced_again_and_again(cluster, tmp_path):
-    process = start(*cluster(pause=1, profile=PROFILE.replace("jobs = 2", "jobs = 1").replace("cores = 1", "cores = 2")))
+    process = start(
+        *cluster(
+            pause=1,
+            profile=PROFILE.replace("jobs = 2", "jobs = 1").replace("cores = 1", "cores = 2"),
+        )
+    )
     for _ in range(4):
         seen = len(partitions(tmp_path / "out"))
         wait_until(lambda seen=seen: len(partitions(tmp_path / "out")) > seen)
@@ -198,7 +268,11 @@ def test_a_killed_drivers_pending_jobs_go_at_the_next_run(cluster, run, tmp_path
 @slurm
 @slow
 def test_a_worker_that_reaches_its_walltime_is_replaced(cluster, tmp_path):
-    done = command(*cluster(pause=1.3, profile=PROFILE.replace("jobs = 2", "jobs = 1").replace("00:30:00", "1")))
+    done = command(
+        *cluster(
+            pause=1.3, profile=PROFILE.replace("jobs = 2", "jobs = 1").replace("00:30:00", "1")
+        )
+    )
     assert (done.returncode, "ended as TIMEOUT" in done.stderr) == (0, True), done.stderr
     assert_same_rows(tmp_path / "whole", tmp_path / "out")
 
@@ -206,7 +280,9 @@ def test_a_worker_that_reaches_its_walltime_is_replaced(cluster, tmp_path):
 @slurm
 @slow
 @pytest.mark.parametrize("progress", [True, False])
-def test_a_driver_near_its_walltime_resubmits_itself_if_it_made_progress(cluster, tmp_path, progress):
+def test_a_driver_near_its_walltime_resubmits_itself_if_it_made_progress(
+    cluster, tmp_path, progress
+):
     held = "" if progress else 'job_extra_directives = ["--hold"]\n'
     profile = f'{PROFILE}{held}[driver]\nwalltime = "1"\njob_extra_directives = []'
     assert command(*cluster("submit", pause=1, profile=profile)).returncode == 0

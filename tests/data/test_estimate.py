@@ -21,29 +21,49 @@ def estimate(frame=HETERO, **options):
 
 def test_the_nsw_example_agrees_with_r():
     flags = ["--outcome", "re78", "--treatment", "treat", "--covariates", ",".join(NSW_COVARIATES)]
-    found = json.loads(invoke("estimate", "causaldata:nsw_mixtape", *flags, "--json", "--level", 0.9).stdout)
+    found = json.loads(
+        invoke("estimate", "causaldata:nsw_mixtape", *flags, "--json", "--level", 0.9).stdout
+    )
     rows = pd.read_csv(REFERENCE / "matching.csv").set_index("file").loc["causaldata:nsw_mixtape"]
-    query = "estimand == 'ATT' and neighbours == variance_neighbours == 1 and bias_adjustment == 'linear'"
-    (r,) = rows.query(f"{query} and metric == 'inverse-variance' and target == 'population'").itertuples()
+    query = (
+        "estimand == 'ATT' and neighbours == variance_neighbours == 1 and bias_adjustment == "
+        "'linear'"
+    )
+    (r,) = rows.query(
+        f"{query} and metric == 'inverse-variance' and target == 'population'"
+    ).itertuples()
     first = found["methods"][0]
     assert (found["estimate"], first["se"]) == pytest.approx((r.estimate, r.se), rel=1e-8)
     assert first["upper"] == pytest.approx(r.estimate + 1.644853627 * r.se)
-    assert (found["n_treated"], found["n_control"], first["recommended"], found["warnings"]) == (185, 260, True, [])
+    assert (found["n_treated"], found["n_control"], first["recommended"], found["warnings"]) == (
+        185,
+        260,
+        True,
+        [],
+    )
 
 
 def test_the_result_as_text_frame_notebook_and_files(tmp_path):
     frame = HETERO.rename(columns={"x1": "<b>$x^$"}).set_axis([f"=p{i}" for i in range(400)])
     result = estimate(frame, covariates=["<b>$x^$", "x2"], methods=None)
-    assert list(result.to_frame().method) == ["abadie-imbens", "m-out-of-n(gamma=auto)", "weighted(resamples=exact)"]
+    assert list(result.to_frame().method) == [
+        "abadie-imbens",
+        "m-out-of-n(gamma=auto)",
+        "weighted(resamples=exact)",
+    ]
     assert f"M = {result.methods[1].resample_size}" in str(result)
     assert "<b>" not in result._repr_html_()
     result.plot().savefig(tmp_path / "awkward.png")
 
     plain = estimate(frame, covariates=["x2", "x3"], estimator="nearest(neighbors=2)")
     links, y, w = plain.matches(), frame.y, frame.treat == 1
-    assert (links.weight * (y[links.unit].to_numpy() - y[links.match].to_numpy())).sum() / 110 == pytest.approx(plain.estimate)
+    assert (
+        links.weight * (y[links.unit].to_numpy() - y[links.match].to_numpy())
+    ).sum() / 110 == pytest.approx(plain.estimate)
     after = frame.x2[w].mean() - np.average(frame.x2[~w], weights=plain.weights[~w])
-    assert plain.balance.difference_after["x2"] == pytest.approx(after / frame.groupby("treat").x2.var().mean() ** 0.5)
+    assert plain.balance.difference_after["x2"] == pytest.approx(
+        after / frame.groupby("treat").x2.var().mean() ** 0.5
+    )
 
     files = ["--plot", tmp_path / "p.pdf", "--matches", tmp_path / "m.csv"]
     assert invoke("estimate", REFERENCE / "hetero.csv", *FLAGS, *files).exit_code == 0
@@ -73,7 +93,10 @@ def test_exactly_the_methods_asked_for_run_in_order_and_from_the_seed():
         ({"methods": "weighted", "estimator": "nearest"}, "Walsh, Jentsch and Hossain"),
         ({"methods": "treatment", "estimator": "pairs"}, "under-covers"),
         ({"estimator": "nearest"}, "4 continuous covariates and no correction"),
-        ({"frame": HETERO.assign(x1=HETERO.x1 + 2.5 * HETERO.treat)}, r"Poor overlap: \d+ of 110 treated"),
+        (
+            {"frame": HETERO.assign(x1=HETERO.x1 + 2.5 * HETERO.treat)},
+            r"Poor overlap: \d+ of 110 treated",
+        ),
         ({"frame": HETERO.assign(x1=HETERO.x1 + 30 * HETERO.treat)}, "Poor overlap: x1 separates"),
     ],
 )
@@ -107,7 +130,9 @@ def test_refusals(options, message):
 @pytest.mark.parametrize("estimator", [None, "pairs"])
 def test_one_treated_unit_gives_an_estimate_and_says_why_no_se(estimator):
     middle = ((HETERO - HETERO.mean()) / HETERO.std()).iloc[:, 2:].pow(2).sum(axis=1).idxmin()
-    result = estimate(HETERO.assign(treat=HETERO.index == middle), methods=None, estimator=estimator)
+    result = estimate(
+        HETERO.assign(treat=HETERO.index == middle), methods=None, estimator=estimator
+    )
     assert np.isfinite(result.estimate)
     assert all(one.se is None and "one matched unit" in one.error for one in result.methods)
     assert "nan" not in json.dumps(result.to_dict(), allow_nan=False).lower() + str(result).lower()
@@ -124,7 +149,10 @@ def test_exact_columns_need_not_be_covariates():
     result = estimate(frame, estimator="nearest(exact=school, caliper=2)")
     links, z = result.matches(), frame[COLUMNS["covariates"]] / frame[COLUMNS["covariates"]].std()
     assert (links.unit % 100 == links.match % 100).all()
-    assert np.linalg.norm(z.loc[links.unit].to_numpy() - z.loc[links.match].to_numpy(), axis=1).max() <= 2
+    assert (
+        np.linalg.norm(z.loc[links.unit].to_numpy() - z.loc[links.match].to_numpy(), axis=1).max()
+        <= 2
+    )
     assert 0 < result.n_dropped == 110 - links.unit.nunique()
 
 
@@ -132,15 +160,25 @@ def test_reordering_tied_rows_and_rescaling_columns_changes_nothing():
     frame, columns = reference_frame("ties.csv"), {"covariates": ["x1", "x2", "x3"]}
     first = estimate(frame, **columns)
     other = estimate(frame.sample(frac=1, random_state=0) * [1, 1, 1e9, 1e-9, 1], **columns)
-    assert (other.estimate, other.methods[0].se) == pytest.approx((first.estimate, first.methods[0].se), rel=1e-10)
+    assert (other.estimate, other.methods[0].se) == pytest.approx(
+        (first.estimate, first.methods[0].se), rel=1e-10
+    )
 
 
 def test_an_audit_is_an_ordinary_study_that_resumes(client, tmp_path):
-    options = COLUMNS | {"out": tmp_path / "audit", "client": client, "methods": ["abadie-imbens", "wild"]}
+    options = COLUMNS | {
+        "out": tmp_path / "audit",
+        "client": client,
+        "methods": ["abadie-imbens", "wild"],
+    }
     summary = matchboot.audit(HETERO, replications=30, **options)
     assert (len(summary), set(summary.model)) == (12, {"linear", "flexible"})
-    assert set(matchboot.run(tmp_path / "audit", client=client, replications=150).replications) == {150}
-    rows = matchboot.load(tmp_path / "audit").query("estimator == 'nearest(correction=matched-linear)' and method == 'wild'")
+    assert set(matchboot.run(tmp_path / "audit", client=client, replications=150).replications) == {
+        150
+    }
+    rows = matchboot.load(tmp_path / "audit").query(
+        "estimator == 'nearest(correction=matched-linear)' and method == 'wild'"
+    )
     linear = rows[~rows.dgp.str.contains("flexible")]
     x = np.column_stack([HETERO.treat, np.ones(400), HETERO.iloc[:, 2:]])
     assert linear.truth.iloc[0] == pytest.approx(np.linalg.lstsq(x, HETERO.y)[0][0])
@@ -151,8 +189,22 @@ def test_an_audit_is_an_ordinary_study_that_resumes(client, tmp_path):
 
 
 def test_the_audit_command_ends_with_a_verdict(client, tmp_path):
-    options = ["--estimator", "nearest(correction=linear)", "--method", "abadie-imbens", "--method", "m-out-of-n(gamma=0.1)"]
-    options += ["--out", tmp_path / "a", "--replications", 40, "--scheduler", client.scheduler.address]
+    options = [
+        "--estimator",
+        "nearest(correction=linear)",
+        "--method",
+        "abadie-imbens",
+        "--method",
+        "m-out-of-n(gamma=0.1)",
+    ]
+    options += [
+        "--out",
+        tmp_path / "a",
+        "--replications",
+        40,
+        "--scheduler",
+        client.scheduler.address,
+    ]
     text = invoke("audit", REFERENCE / "hetero.csv", *FLAGS, *options).stdout
     for fragment in ("Verdict: 1 of 2", "no value in 100%", "coverage (MCSE)", "Limits:"):
         assert fragment in text

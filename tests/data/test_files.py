@@ -65,7 +65,13 @@ VARIANTS = {
     "decimal commas": csv(sep=";", decimal=","),
     "quoted decimal commas": csv(decimal=","),
     "thousands": csv(PLAIN.assign(earn=PLAIN.earn.map("{:,.2f}".format))),
-    "european thousands": csv(PLAIN.assign(earn=PLAIN.earn.map("{:_.2f}".format).str.replace(".", ",").str.replace("_", ".")), sep=";", decimal=","),
+    "european thousands": csv(
+        PLAIN.assign(
+            earn=PLAIN.earn.map("{:_.2f}".format).str.replace(".", ",").str.replace("_", ".")
+        ),
+        sep=";",
+        decimal=",",
+    ),
     "unicode minus": csv().replace("-", "\u2212"),
     "all quoted": csv(quoting=1),
     "crlf": TEXT.replace("\n", "\r\n"),
@@ -78,7 +84,10 @@ VARIANTS = {
     "header case": csv(PLAIN.rename(columns=lambda name: f" {name.upper().replace(' ', '_')} ")),
     "unused columns repeat": csv(pd.concat([PLAIN, PLAIN.id], axis=1)),
     "gzip": gzip.compress(TEXT.encode()),
-    **{encoding: TEXT.encode(encoding) for encoding in ("utf-8-sig", "cp1252", "utf-16", "utf-16-le", "utf-16-be")},
+    **{
+        encoding: TEXT.encode(encoding)
+        for encoding in ("utf-8-sig", "cp1252", "utf-16", "utf-16-le", "utf-16-be")
+    },
     "parquet": CLEAN.to_parquet,
     "parquet with an index": CLEAN.set_index("earn").to_parquet,
     "excel": workbook,
@@ -97,14 +106,18 @@ def assert_clean(sample):
 
 @pytest.mark.parametrize("name", VARIANTS)
 def test_a_variant_reads_as_the_clean_file(tmp_path, name):
-    assert_clean(read(tmp_path, VARIANTS[name], "data.xlsx" if name == "excel" else "data.csv").sample)
+    assert_clean(
+        read(tmp_path, VARIANTS[name], "data.xlsx" if name == "excel" else "data.csv").sample
+    )
 
 
 @pytest.mark.parametrize("version", [114, 118])
 @pytest.mark.parametrize("treated", [None, "course", "1"])
 def test_stata_labels_over_codes(tmp_path, version, treated):
     content = lambda path: stata(path, version)  # noqa: E731
-    assert_clean(read(tmp_path, content, "d.dta", covariates=("age", "past pay"), treated=treated).sample)
+    assert_clean(
+        read(tmp_path, content, "d.dta", covariates=("age", "past pay"), treated=treated).sample
+    )
 
 
 @pytest.mark.parametrize("kind", [bool, "boolean", "Int8", np.float32, "category", str, object])
@@ -115,7 +128,9 @@ def test_a_dataframes_treatment_of_any_type(kind):
 @pytest.mark.parametrize(("no", "yes"), [(1, 2), (2, 1), ("control", "Drug"), (1, -1)])
 def test_other_labels_are_never_guessed(tmp_path, no, yes):
     text = csv(PLAIN.assign(treat=PLAIN.treat.map({0: no, 1: yes})))
-    with pytest.raises(matchboot.InputError, match=r"its values are \S+ and \S+\. .*--treated VALUE"):
+    with pytest.raises(
+        matchboot.InputError, match=r"its values are \S+ and \S+\. .*--treated VALUE"
+    ):
         read(tmp_path, text)
     assert_clean(read(tmp_path, text, treated=str(yes)).sample)
     with pytest.raises(matchboot.InputError, match="none is 'x'"):
@@ -125,7 +140,9 @@ def test_other_labels_are_never_guessed(tmp_path, no, yes):
 @pytest.mark.parametrize("token", ["", "NA", ".", ".a", "inf", "-Inf", "#N/A", "NaN"])
 def test_missing_values_are_counted_or_dropped(tmp_path, token):
     text = changed("past pay", [2, 3, 5], token)
-    with pytest.raises(matchboot.InputError, match=r"'past pay' has 3 \(the first in line 4\).*--drop-missing"):
+    with pytest.raises(
+        matchboot.InputError, match=r"'past pay' has 3 \(the first in line 4\).*--drop-missing"
+    ):
         read(tmp_path, text)
     data = read(tmp_path, text, drop_missing=True)
     assert data.notes == ["Dropped 3 rows with missing values: 2 treated, 1 control."]
@@ -133,7 +150,11 @@ def test_missing_values_are_counted_or_dropped(tmp_path, token):
 
 
 def test_a_text_covariate_becomes_indicators(tmp_path):
-    data = read(tmp_path, csv(PLAIN.assign(place=["north", "South", "south ", "west"] * 10)), covariates=("place",))
+    data = read(
+        tmp_path,
+        csv(PLAIN.assign(place=["north", "South", "south ", "west"] * 10)),
+        covariates=("place",),
+    )
     assert data.sample.names == ("place=south", "place=west")
     assert list(data.sample.covariates.sum(axis=0)) == [20, 10]
     assert "2 indicators against 'north'" in data.notes[0]
@@ -142,7 +163,9 @@ def test_a_text_covariate_becomes_indicators(tmp_path):
 @pytest.mark.parametrize("mark", [".", ","])
 def test_a_mark_that_may_group_thousands_needs_a_decision(tmp_path, mark):
     text = "earn;treat;x\n" + "".join(f"1{mark}25{row};{row % 2};{row}\n" for row in range(6))
-    with pytest.raises(matchboot.InputError, match=rf"line 2, column 'earn': in '1{mark}250'.*--decimal"):
+    with pytest.raises(
+        matchboot.InputError, match=rf"line 2, column 'earn': in '1{mark}250'.*--decimal"
+    ):
         read(tmp_path, text, covariates=("x",))
     for decimal in ".,":
         outcome = read(tmp_path, text, covariates=("x",), decimal=decimal).sample.outcome

@@ -11,7 +11,9 @@ from support import SMALL, partitions, require, write
 
 LABEL = "=1+1<b>&_%$\\{~^#é中"
 STUDY = (
-    SMALL.replace("n = 60", "n = [60, 90]").replace("replications = 40", 'replications = 300\npublished = "paper.csv"')
+    SMALL.replace("n = 60", "n = [60, 90]").replace(
+        "replications = 40", 'replications = 300\npublished = "paper.csv"'
+    )
     + f"""
 [[method]]
 name = "wild"
@@ -28,7 +30,10 @@ OWN = "def method(fit, tag: str):\n    assert fit.estimate < 1.5, '<img src=x>'\
 def report(client, tmp_path_factory):
     folder = tmp_path_factory.mktemp("report")
     write(folder / "=own.py", OWN)
-    write(folder / "paper.csv", "n,alpha,method,measure,value,reason\n60,2,wild,coverage_95,0.95,<i>Misprint</i>\n60,2,,limit_variance,4.00")
+    write(
+        folder / "paper.csv",
+        "n,alpha,method,measure,value,reason\n60,2,wild,coverage_95,0.95,<i>Misprint</i>\n60,2,,limit_variance,4.00",
+    )
     matchboot.run(write(folder / "s.toml", STUDY), folder / "out", client=client)
     (folder / "=own.py").unlink()  # a report needs only the folder
     return matchboot.report(folder / "out")
@@ -37,10 +42,14 @@ def report(client, tmp_path_factory):
 def test_the_page_in_a_browser(report):
     from playwright.sync_api import sync_playwright
 
-    chromium = os.environ.get("CHROMIUM") or shutil.which("chromium") or shutil.which("google-chrome")
+    chromium = (
+        os.environ.get("CHROMIUM") or shutil.which("chromium") or shutil.which("google-chrome")
+    )
     require(chromium, "no Chromium on the PATH, or in $CHROMIUM")
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=chromium, args=["--disable-quic", "--disable-background-networking"])
+        browser = playwright.chromium.launch(
+            executable_path=chromium, args=["--disable-quic", "--disable-background-networking"]
+        )
         page, events, requests = browser.new_page(), [], []
         page.on("console", lambda message: events.append(message.text))
         page.on("pageerror", events.append)
@@ -54,20 +63,37 @@ def test_the_page_in_a_browser(report):
         assert "1 agree, 1 differ for a stated reason" in page.locator("#published").inner_text()
         assert "<i>Misprint</i>" in page.locator("#published").inner_text()
         assert page.locator("b, i, script").count() == 0
-        widths = page.eval_on_selector_all("img", "images => images.map(image => image.naturalWidth)")
+        widths = page.eval_on_selector_all(
+            "img", "images => images.map(image => image.naturalWidth)"
+        )
         assert len(widths) == len(report.figures)
         assert min(widths) > 1000
-        for link in page.eval_on_selector_all("a:not([href^='#'])", "links => links.map(a => a.getAttribute('href'))"):
+        for link in page.eval_on_selector_all(
+            "a:not([href^='#'])", "links => links.map(a => a.getAttribute('href'))"
+        ):
             assert (report.path.parent / link).stat().st_size
-        assert (events, [url for url in requests if not url.startswith("data:")]) == ([], [report.path.as_uri()])
+        assert (events, [url for url in requests if not url.startswith("data:")]) == (
+            [],
+            [report.path.as_uri()],
+        )
         browser.close()
 
 
 def test_every_table_compiles_as_latex(report, tmp_path):
     require(shutil.which("pdflatex"), "no pdflatex")
-    tables = "\n\n".join(path.read_text() for path in sorted(report.path.parent.glob("tables/*.tex")))
-    write(tmp_path / "t.tex", f"\\documentclass{{article}}\\usepackage{{booktabs}}\\begin{{document}}\n{tables}\\end{{document}}")
-    done = subprocess.run(["pdflatex", "-halt-on-error", "t.tex"], cwd=tmp_path, capture_output=True, stdin=subprocess.DEVNULL)
+    tables = "\n\n".join(
+        path.read_text() for path in sorted(report.path.parent.glob("tables/*.tex"))
+    )
+    write(
+        tmp_path / "t.tex",
+        f"\\documentclass{{article}}\\usepackage{{booktabs}}\\begin{{document}}\n{tables}\\end{{document}}",
+    )
+    done = subprocess.run(
+        ["pdflatex", "-halt-on-error", "t.tex"],
+        cwd=tmp_path,
+        capture_output=True,
+        stdin=subprocess.DEVNULL,
+    )
     assert done.returncode == 0, done.stdout[-900:]
     assert r"\textless{}b\textgreater{}\&\_\%\$" in tables
 
@@ -79,13 +105,17 @@ def test_tables_and_figures_in_python_and_as_files(report):
     }
     assert all(isinstance(figure, Figure) for figure in report.figures.values())
     name = "01-abadie-imbens-nearest-coverage-95"
-    summary = pd.read_parquet(report.path.parents[1] / "summary.parquet").query("n == 90 and alpha == 0.5")
+    summary = pd.read_parquet(report.path.parents[1] / "summary.parquet").query(
+        "n == 90 and alpha == 0.5"
+    )
     saved = pd.read_csv(report.path.parent / f"tables/{name}.csv")
     for table in (report.tables[name], saved):
         assert list(table["N=90 alpha=0.5"]) == pytest.approx(list(summary.coverage_95))
         assert list(table["N=90 alpha=0.5 mcse"]) == pytest.approx(list(summary.coverage_95_mcse))
     assert saved.row.iloc[-1].startswith("'=own.py")
-    assert set(pd.read_csv(report.path.parents[1] / "summary.csv").method_tag.dropna()) == {f"'{LABEL}"}
+    assert set(pd.read_csv(report.path.parents[1] / "summary.csv").method_tag.dropna()) == {
+        f"'{LABEL}"
+    }
 
 
 @pytest.mark.parametrize("kept", [1, 0])
@@ -95,5 +125,7 @@ def test_an_unfinished_study_has_a_report(run, tmp_path, kept):
         path.unlink()
     (tmp_path / "out/report/figures").mkdir(parents=True)
     mine = write(tmp_path / "out/report/figures/mine.pdf", "")
-    assert f"incomplete: {8 * kept} of 32 rows" in matchboot.report(tmp_path / "out").path.read_text()
+    assert (
+        f"incomplete: {8 * kept} of 32 rows" in matchboot.report(tmp_path / "out").path.read_text()
+    )
     assert mine.exists()

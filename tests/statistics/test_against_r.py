@@ -13,16 +13,27 @@ COEFFICIENTS = pd.read_csv(REFERENCE / "propensity_coefficients.csv")
 ESTIMATOR = ["file", "estimand", "neighbours", "metric", "bias_adjustment"]
 
 
-@pytest.mark.parametrize(("key", "rows"), list(MATCHING.groupby(ESTIMATOR)), ids=lambda v: str(v) if isinstance(v, tuple) else "")
+@pytest.mark.parametrize(
+    ("key", "rows"),
+    list(MATCHING.groupby(ESTIMATOR)),
+    ids=lambda v: str(v) if isinstance(v, tuple) else "",
+)
 def test_matching(key, rows):
     file, estimand, neighbors, metric, adjustment = key
     correction = {"none": "none", "linear": "matched-linear"}[adjustment]
-    label = f"estimand={estimand.lower()}, neighbors={neighbors}, metric={metric}, correction={correction}"
+    label = (
+        f"estimand={estimand.lower()}, neighbors={neighbors}, metric={metric}, "
+        f"correction={correction}"
+    )
     fitted = fit(reference_sample(file), f"nearest({label})")
     for row in rows.itertuples():
-        method = f"sigma={row.variance}, target={row.target}, neighbors={row.variance_neighbours or 1}"
+        method = (
+            f"sigma={row.variance}, target={row.target}, neighbors={row.variance_neighbours or 1}"
+        )
         assert fitted.estimate == pytest.approx(row.estimate, rel=1e-8)
-        assert apply(fitted, f"abadie-imbens({method})").variance ** 0.5 == pytest.approx(row.se, rel=1e-8)
+        assert apply(fitted, f"abadie-imbens({method})").variance ** 0.5 == pytest.approx(
+            row.se, rel=1e-8
+        )
         assert len(fitted.matches().unit) == row.n_links
 
 
@@ -37,7 +48,9 @@ def test_pairs(row):
     assert fitted.total_distance == pytest.approx(row.total_distance, rel=1e-8)
     if row.method == "greedy" and not row.tie_sensitive:
         assert fitted.estimate == pytest.approx(row.att, rel=1e-8)
-        variance = apply(fitted, "paired(resamples=exact)").variance * row.n_pairs / (row.n_pairs - 1)
+        variance = (
+            apply(fitted, "paired(resamples=exact)").variance * row.n_pairs / (row.n_pairs - 1)
+        )
         assert variance**0.5 == pytest.approx(row.se, rel=1e-8)
 
 
@@ -47,4 +60,6 @@ def test_logit_coefficients(file):
     standardized, x = fit_logit(sample).coefficients, sample.covariates
     slopes = standardized[1:] / x.std(axis=0, ddof=1)
     ours = [standardized[0] - slopes @ x.mean(axis=0), *slopes]
-    assert ours == pytest.approx(list(COEFFICIENTS[COEFFICIENTS.file == file].coefficient), rel=1e-8)
+    assert ours == pytest.approx(
+        list(COEFFICIENTS[COEFFICIENTS.file == file].coefficient), rel=1e-8
+    )

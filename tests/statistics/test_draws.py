@@ -34,7 +34,9 @@ def test_indices_are_the_digits_of_numpys_words(bound, columns):
 @pytest.mark.parametrize(("replace", "outcomes"), [(True, 64), (False, 24)])
 def test_every_resample_is_equally_likely(replace, outcomes):
     rng = np.random.default_rng(1)
-    codes = resample(lambda rows: rows @ [100, 10, 1], [Stratum(2, 4, 3)], 50_000, rng, replace=replace)
+    codes = resample(
+        lambda rows: rows @ [100, 10, 1], [Stratum(2, 4, 3)], 50_000, rng, replace=replace
+    )
     counts = Counter(codes)
     assert len(counts) == outcomes
     assert stats.chisquare(list(counts.values())).pvalue > FOUR_SIGMA
@@ -73,7 +75,13 @@ def test_multinomial_sums_agree_with_their_twin():
 
 @pytest.mark.parametrize(
     ("weights", "second", "third"),
-    [("mammen", 1, 1), ("rademacher", 1, 0), ("normal", 1, 0), ("multinomial", 1, 1), ("bayesian", 4 / 5, 16 / 15)],
+    [
+        ("mammen", 1, 1),
+        ("rademacher", 1, 0),
+        ("normal", 1, 0),
+        ("multinomial", 1, 1),
+        ("bayesian", 4 / 5, 16 / 15),
+    ],
 )
 def test_weights_have_their_moments(weights, second, third):
     terms = np.array([3.0, -1, -1, -1])

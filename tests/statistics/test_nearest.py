@@ -13,7 +13,9 @@ from matchboot.matching.search import sorted_search, tree_search
 from support import apply, fit, random_sample
 
 seeds = st.integers(0, 10**6)
-samples = st.builds(random_sample, seeds, st.integers(70, 100), st.integers(1, 3), st.sampled_from([None, 4, 9]))
+samples = st.builds(
+    random_sample, seeds, st.integers(70, 100), st.integers(1, 3), st.sampled_from([None, 4, 9])
+)
 metrics = st.sampled_from(["inverse-variance", "mahalanobis", "euclidean"])
 estimands = st.sampled_from(["att", "atc", "ate"])
 corrections = st.sampled_from(["none", "constant", "linear", "matched-linear"])
@@ -23,7 +25,10 @@ def resamples_of(fitted, shape, count=6, seed=0):
     rng, controls, n = np.random.default_rng(seed), fitted.sample.n_control, fitted.sample.n
     if shape.controls is None:
         return rng.integers(0, n, (count, shape.size), dtype=np.uint32)
-    sides = (0, controls, (count, shape.controls)), (controls, n, (count, shape.size - shape.controls))
+    sides = (
+        (0, controls, (count, shape.controls)),
+        (controls, n, (count, shape.size - shape.controls)),
+    )
     return np.hstack([rng.integers(*side, dtype=np.uint32) for side in sides])
 
 
@@ -41,15 +46,28 @@ def test_line_kernels_agree_with_their_twin(estimand, size, grid):
     assert fitted.rematcher(shape, None)(draws) == pytest.approx(expected, abs=1e-12)
 
 
-@pytest.mark.parametrize("correction", ["none", "constant", "linear", "matched-linear", "oracle", "series"])
+@pytest.mark.parametrize(
+    "correction", ["none", "constant", "linear", "matched-linear", "oracle", "series"]
+)
 @pytest.mark.parametrize("restriction", ["", ", caliper=0.7", ", exact=g"])
-@given(samples, estimands, st.integers(1, 3), metrics, st.sampled_from([Shape(90, 45), Shape(70, None)]))
-def test_fits_and_resamples_agree_with_their_twin(correction, restriction, sample, estimand, neighbors, metric, shape):
+@given(
+    samples,
+    estimands,
+    st.integers(1, 3),
+    metrics,
+    st.sampled_from([Shape(90, 45), Shape(70, None)]),
+)
+def test_fits_and_resamples_agree_with_their_twin(
+    correction, restriction, sample, estimand, neighbors, metric, shape
+):
     label = f"estimand={estimand}, neighbors={neighbors}, metric={metric}, correction={correction}"
     fitted, z = fit(sample, f"nearest({label}{restriction})"), twins.coordinates(sample, metric)
 
     def twin(units):
-        rows, series = fitted.order[units], fitted.corrections.items() if correction == "series" else ()
+        rows, series = (
+            fitted.order[units],
+            fitted.corrections.items() if correction == "series" else (),
+        )
         basis = {arm: one.basis[units] for arm, one in series}
         return twins.nearest(sample.take(rows), fitted.estimator, z[rows], basis)
 
@@ -72,11 +90,16 @@ def test_small_resamples_with_many_covariates_agree_with_their_twin():
     assert fitted.rematcher(shape, None)(draws) == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("extra", ["", ", estimand=ate, correction=linear", ", exact=g, neighbors=2"])
+@pytest.mark.parametrize(
+    "extra", ["", ", estimand=ate, correction=linear", ", exact=g, neighbors=2"]
+)
 @pytest.mark.parametrize("refit", [True, False])
 def test_resamples_refit_the_score(extra, refit):
     sample, shape = random_sample(1, n=120, dimension=3), Shape(120, 60, refit)
-    fitted, z = fit(sample, f"nearest(metric=propensity{extra})"), twins.coordinates(sample, "propensity")
+    fitted, z = (
+        fit(sample, f"nearest(metric=propensity{extra})"),
+        twins.coordinates(sample, "propensity"),
+    )
     assert fitted.estimate == pytest.approx(twins.nearest(sample, fitted.estimator, z))
     draws = resamples_of(fitted, shape)
     for rows, value in zip(fitted.order[draws], fitted.rematcher(shape, None)(draws), strict=True):
@@ -101,7 +124,10 @@ def test_the_three_searches_find_the_same_sets(sample, neighbors, metric):
 
 @given(samples, estimands, corrections, st.sampled_from(["inverse-variance", "mahalanobis"]), seeds)
 def test_order_units_and_origin_change_nothing(sample, estimand, correction, metric, seed):
-    label, rng = f"nearest(estimand={estimand}, correction={correction}, metric={metric})", np.random.default_rng(seed)
+    label, rng = (
+        f"nearest(estimand={estimand}, correction={correction}, metric={metric})",
+        np.random.default_rng(seed),
+    )
     units = 10.0 ** rng.uniform(-6, 6, sample.covariates.shape[1])
     first = fit(sample, label)
     for changed in (
@@ -111,7 +137,9 @@ def test_order_units_and_origin_change_nothing(sample, estimand, correction, met
     ):
         second = fit(changed, label)
         assert second.estimate == pytest.approx(first.estimate, abs=1e-8)
-        assert apply(second, "abadie-imbens").variance == pytest.approx(apply(first, "abadie-imbens").variance)
+        assert apply(second, "abadie-imbens").variance == pytest.approx(
+            apply(first, "abadie-imbens").variance
+        )
 
 
 @given(samples, corrections, st.sampled_from(["inverse-variance", "propensity"]))
@@ -171,7 +199,9 @@ def test_refusals_name_the_cause(label, change, message):
         fit(Sample(sample.outcome, sample.treatment, x), label)
 
 
-@pytest.mark.parametrize("label", ["nearest(correction=linear)", "nearest(correction=matched-linear)"])
+@pytest.mark.parametrize(
+    "label", ["nearest(correction=linear)", "nearest(correction=matched-linear)"]
+)
 def test_a_covariate_that_is_constant_in_one_arm_is_named(label):
     sample = random_sample(0, dimension=3)
     sample.covariates[~sample.treatment, 1] = 0.3

@@ -17,12 +17,20 @@ from matchboot.matching.logit import fit_logit
 from matchboot.matching.pairing import AS_GIVEN, OPTIMAL, RANDOM, Rule, pair
 from support import apply, fit, random_sample
 
-scores = st.lists(st.integers(0, 12).map(float) | st.floats(0, 12), min_size=1, max_size=25).map(np.array)
+scores = st.lists(st.integers(0, 12).map(float) | st.floats(0, 12), min_size=1, max_size=25).map(
+    np.array
+)
 
 
 def paired(treated, controls, visit=AS_GIVEN, caliper=np.inf, tolerance=0.0, seed=0):
     stream = new_stream(np.random.default_rng(seed))
-    return pair(np.array(treated, float), np.array(controls, float), Rule(visit, caliper, tolerance), 1.0, stream)
+    return pair(
+        np.array(treated, float),
+        np.array(controls, float),
+        Rule(visit, caliper, tolerance),
+        1.0,
+        stream,
+    )
 
 
 @settings(max_examples=400)
@@ -31,14 +39,18 @@ def test_optimal_pairs_have_the_least_total_distance(treated, controls):
     partner, cost = paired(treated, controls, OPTIMAL), np.abs(treated[:, None] - controls)
     used = partner[partner >= 0]
     assert len(set(used)) == len(used) == min(cost.shape)
-    assert cost[partner >= 0, used].sum() == pytest.approx(cost[linear_sum_assignment(cost)].sum(), abs=1e-9)
+    assert cost[partner >= 0, used].sum() == pytest.approx(
+        cost[linear_sum_assignment(cost)].sum(), abs=1e-9
+    )
 
 
 @settings(max_examples=300)
 @given(scores, scores.map(np.sort), st.sampled_from([np.inf, 1.0]), st.sampled_from([0.0, 2.5]))
 def test_greedy_takes_a_free_control_among_the_nearest(treated, controls, caliper, tolerance):
     free = np.ones(len(controls), bool)
-    for score, pick in zip(treated, paired(treated, controls, AS_GIVEN, caliper, tolerance), strict=True):
+    for score, pick in zip(
+        treated, paired(treated, controls, AS_GIVEN, caliper, tolerance), strict=True
+    ):
         distance = np.where(free, np.abs(controls - score), np.inf)
         assert (pick >= 0) == (free.any() and distance.min() <= caliper)
         if pick >= 0:
@@ -64,8 +76,12 @@ def test_ties_are_broken_evenly_from_the_seed(treated, controls, options, choice
     assert stats.chisquare(sorted(counts.values()), expected).pvalue > 6e-5
 
 
-@pytest.mark.parametrize("options", ["", "order=largest", "caliper=0.1", "distance=logit, caliper=0.1"])
-@pytest.mark.parametrize("shape", [Shape(150, 100), Shape(150, None), Shape(150, 100, False), Shape(50, 0, False)])
+@pytest.mark.parametrize(
+    "options", ["", "order=largest", "caliper=0.1", "distance=logit, caliper=0.1"]
+)
+@pytest.mark.parametrize(
+    "shape", [Shape(150, 100), Shape(150, None), Shape(150, 100, False), Shape(50, 0, False)]
+)
 def test_resamples_agree_with_their_twin(options, shape):
     sample, rng = random_sample(2, n=150, dimension=3), np.random.default_rng(0)
     sample = replace(sample, treatment=np.arange(150) % 3 == 0)
@@ -97,7 +113,9 @@ def test_more_treated_than_controls_are_counted():
 
 def test_the_logit_is_stable_on_unscaled_and_skewed_columns():
     rng = np.random.default_rng(0)
-    x = np.column_stack([rng.lognormal(9, 2, 2000), rng.normal(1e9, 1, 2000), rng.normal(0, 1e-7, 2000)])
+    x = np.column_stack(
+        [rng.lognormal(9, 2, 2000), rng.normal(1e9, 1, 2000), rng.normal(0, 1e-7, 2000)]
+    )
     w = rng.random(2000) < 1 / (1 + np.exp(2 - 1e7 * x[:, 2]))
     assert fit_logit(Sample(w, w, x)).score == pytest.approx(twins.logit_score(w, x), abs=1e-7)
 
@@ -106,7 +124,9 @@ def test_the_logit_is_stable_on_unscaled_and_skewed_columns():
 def test_separation_is_named(kind):
     sample = random_sample(0, n=200, dimension=3)
     w = sample.treatment
-    sample.covariates[:, 1] = w + np.linspace(0, 0.5, 200) if kind == "complete" else w & (np.arange(200) < 30)
+    sample.covariates[:, 1] = (
+        w + np.linspace(0, 0.5, 200) if kind == "complete" else w & (np.arange(200) < 30)
+    )
     with pytest.raises(Unworkable, match="fitted: x2 separates"):
         fit(sample, "pairs")
 

@@ -4,7 +4,16 @@ import pandas as pd
 import pytest
 
 import matchboot
-from support import ROOT, SMALL, assert_mean, assert_same_rows, invoke, partitions, stored_rows, write
+from support import (
+    ROOT,
+    SMALL,
+    assert_mean,
+    assert_same_rows,
+    invoke,
+    partitions,
+    stored_rows,
+    write,
+)
 
 OWN = SMALL + '[[method]]\nname = "mine.py:method"\n'
 DGP = SMALL.replace('"abadie-imbens"\nn', '"mine.py:dgp"\nn')
@@ -16,7 +25,9 @@ def test_the_worked_example(client, tmp_path):
     assert (len(summary), summary.failures.sum(), set(summary.dgp_df)) == (8, 0, {3, 30})
     rows = matchboot.load(tmp_path / "out").query("method == 'designs.py:two_sample'")
     assert_mean(rows.query("estimator == 'nearest'").estimate, 2)
-    assert_mean(rows.query("estimator != 'nearest'").estimate, 2 + 7 / 12 - 4 / 9)  # E[x | W] by arm
+    assert_mean(
+        rows.query("estimator != 'nearest'").estimate, 2 + 7 / 12 - 4 / 9
+    )  # E[x | W] by arm
 
 
 def test_editing_code_or_its_helper_never_mixes_rows(run, tmp_path):
@@ -25,7 +36,9 @@ def test_editing_code_or_its_helper_never_mixes_rows(run, tmp_path):
     run(OWN)
     old = stored_rows(tmp_path / "out")
     write(tmp_path / "helper.py", "SIZE = 2.0")
-    with pytest.raises(matchboot.InputError, match=r"code of mine.py:method has changed.*--recompute"):
+    with pytest.raises(
+        matchboot.InputError, match=r"code of mine.py:method has changed.*--recompute"
+    ):
         run(OWN)
     run(OWN, recompute=True)
     run(OWN, "fresh")
@@ -36,14 +49,19 @@ def test_editing_code_or_its_helper_never_mixes_rows(run, tmp_path):
 
 def test_code_that_always_fails_stops_the_run_with_its_traceback(run, tmp_path):
     write(tmp_path / "mine.py", "def method(fit):\n    return 1 / 0")
-    with pytest.raises(matchboot.RunError, match=r'(?s)mine.py", line 2.*return 1 / 0.*ZeroDivisionError') as caught:
+    with pytest.raises(
+        matchboot.RunError, match=r'(?s)mine.py", line 2.*return 1 / 0.*ZeroDivisionError'
+    ) as caught:
         run(OWN, replications=1_000_000)
     assert "replication.py" not in str(caught.value)
     assert not partitions(tmp_path / "out")
 
 
 def test_code_that_fails_at_times_gives_rows_and_can_be_replayed(run, tmp_path, capsys):
-    write(tmp_path / "mine.py", "def method(fit):\n    assert fit.estimate < 1.2, 'too high'\n    return 1")
+    write(
+        tmp_path / "mine.py",
+        "def method(fit):\n    assert fit.estimate < 1.2, 'too high'\n    return 1",
+    )
     assert run(OWN).failures.sum() > 0
     assert capsys.readouterr().err.count('mine.py", line 2') == 1
     rows = matchboot.load(tmp_path / "out").query("method == 'mine.py:method'")
@@ -62,13 +80,27 @@ def test_replay_gives_the_stored_rows_with_their_sample_and_draws(run, tmp_path)
     assert list(again.rows.stored) == ["same"] * 3
     draws = pd.read_csv(tmp_path / "saved/draws.csv").query("method == 'efron(resamples=50)'").draw
     assert (draws**2).mean() == pytest.approx(again.rows.variance[0])
-    own = matchboot.estimate(tmp_path / "saved/sample.csv", outcome="y", treatment="w", covariates="x1", methods="abadie-imbens")
-    assert (own.estimate, own.methods[0].se ** 2) == pytest.approx(tuple(again.rows.iloc[2][["estimate", "variance"]]))
+    own = matchboot.estimate(
+        tmp_path / "saved/sample.csv",
+        outcome="y",
+        treatment="w",
+        covariates="x1",
+        methods="abadie-imbens",
+    )
+    assert (own.estimate, own.methods[0].se ** 2) == pytest.approx(
+        tuple(again.rows.iloc[2][["estimate", "variance"]])
+    )
 
 
 def test_a_function_that_changes_its_sample_harms_no_other_cell(run, tmp_path):
-    write(tmp_path / "mine.py", "def method(sample, rng):\n    sample.outcome.sort()\n    return rng.spawn(1)[0].random()")
-    first = SMALL.replace("[[method]]", '[[method]]\nname = "mine.py:method"\n[[method]]', 1) + '[[estimator]]\nname = "nearest"\nneighbors = [1, 2]'
+    write(
+        tmp_path / "mine.py",
+        "def method(sample, rng):\n    sample.outcome.sort()\n    return rng.spawn(1)[0].random()",
+    )
+    first = (
+        SMALL.replace("[[method]]", '[[method]]\nname = "mine.py:method"\n[[method]]', 1)
+        + '[[estimator]]\nname = "nearest"\nneighbors = [1, 2]'
+    )
     run(first)
     run(first.replace('[[method]]\nname = "mine.py:method"', ""), "apart")
     run(first, "apart", chunk_size=9)
@@ -86,7 +118,11 @@ class method(Method):
 """
     write(tmp_path / "mine.py", code)
     own = run(OWN + "factor = 3").query("method == 'mine.py:method(factor=3)'")
-    assert list(own.mean_variance / own.exact_variance) == pytest.approx(list(own.method_factor)) == [3, 3]
+    assert (
+        list(own.mean_variance / own.exact_variance)
+        == pytest.approx(list(own.method_factor))
+        == [3, 3]
+    )
 
 
 @pytest.mark.parametrize(
@@ -112,9 +148,17 @@ def test_bad_code_is_refused_before_the_run(run, tmp_path, code, extra, message)
 
 @pytest.mark.parametrize(
     ("returned", "message"),
-    [("x, w, x", "must return a matchboot.Sample"), ("Sample(x, w, x)", "truth"), ("Sample(x[1:], w, x, 0)", "shape")],
+    [
+        ("x, w, x", "must return a matchboot.Sample"),
+        ("Sample(x, w, x)", "truth"),
+        ("Sample(x[1:], w, x, 0)", "shape"),
+    ],
 )
 def test_a_dgp_that_returns_the_wrong_thing_is_told_so(run, tmp_path, returned, message):
-    write(tmp_path / "mine.py", f"from matchboot import Sample\ndef dgp(rng, n):\n    x = rng.random(n)\n    w = x > .5\n    return {returned}")
+    write(
+        tmp_path / "mine.py",
+        "from matchboot import Sample\ndef dgp(rng, n):\n    x = rng.random(n)\n    w = x > .5\n "
+        f"   return {returned}",
+    )
     with pytest.raises(matchboot.RunError, match=message):
         run(DGP)

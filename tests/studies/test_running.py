@@ -19,7 +19,17 @@ from matchboot.store.partition import SCHEMA
 from matchboot.study.planning import plan_study
 from matchboot.study.workflow import find_workflow
 from matchboot.variance.efron import Efron
-from support import REFERENCE, SMALL, assert_same_rows, invoke, partitions, start, stored_rows, wait_until, write
+from support import (
+    REFERENCE,
+    SMALL,
+    assert_same_rows,
+    invoke,
+    partitions,
+    start,
+    stored_rows,
+    wait_until,
+    write,
+)
 
 MIXED = """
 seed = 3
@@ -49,7 +59,9 @@ def stamps(folder):
     return {path: path.stat().st_mtime_ns for path in partitions(folder)}
 
 
-@pytest.mark.parametrize("text", [SMALL, pytest.param(MIXED, marks=pytest.mark.slow)], ids=["small", "mixed"])
+@pytest.mark.parametrize(
+    "text", [SMALL, pytest.param(MIXED, marks=pytest.mark.slow)], ids=["small", "mixed"]
+)
 def test_rows_do_not_depend_on_workers_or_chunks(run, tmp_path, text):
     run(text, "one")
     matchboot.run(tmp_path / "study.toml", tmp_path / "three", workers=3, chunk_size=7)
@@ -57,7 +69,9 @@ def test_rows_do_not_depend_on_workers_or_chunks(run, tmp_path, text):
     assert len(partitions(tmp_path / "single")) > len(partitions(tmp_path / "three")) > 2
     for other in ("three", "single"):
         assert_same_rows(tmp_path / "one", tmp_path / other)
-        assert (tmp_path / "one/summary.csv").read_text() == (tmp_path / other / "summary.csv").read_text()
+        assert (tmp_path / "one/summary.csv").read_text() == (
+            tmp_path / other / "summary.csv"
+        ).read_text()
 
 
 def test_a_study_grown_step_by_step_has_the_rows_of_one_run_whole(run, tmp_path):
@@ -89,7 +103,9 @@ def test_partitions_have_one_schema_nulls_and_a_record(run, tmp_path):
     for path in partitions(tmp_path / "out"):
         table = pq.read_table(path)
         assert table.schema.equals(SCHEMA)
-        assert not any(np.isnan(table[name].drop_null()).any() for name in ("variance", "estimate", "q025"))
+        assert not any(
+            np.isnan(table[name].drop_null()).any() for name in ("variance", "estimate", "q025")
+        )
         record = json.loads(table.schema.metadata[b"matchboot"])
         assert (record["format"], record["numpy"], record["seed"]) == (1, np.__version__, 7)
         assert set(table["replication"].to_pylist()) == set(range(record["start"], record["stop"]))
@@ -116,7 +132,9 @@ def test_a_changed_algorithm_is_never_mixed_in(run, tmp_path, monkeypatch):
     with pytest.raises(matchboot.InputError, match=r"2 cells.*algorithm of efron.*--recompute"):
         run()
     assert len(matchboot.load(tmp_path / "out")) == 240
-    with pytest.raises(matchboot.RunError, match="computes efron.* differently"):  # as the worker does
+    with pytest.raises(
+        matchboot.RunError, match=r"computes efron.* differently"
+    ):  # as the worker does
         run(recompute=True)
 
 
@@ -128,7 +146,11 @@ def test_a_damaged_partition_is_named_set_aside_and_recomputed(run, tmp_path, ca
     content = victim.read_bytes()
     if damage == "copied":
         victim = victim.with_name("copy.parquet")
-    changes = {"truncated": content[:900], "empty": b"", "flipped": content[:900] + bytes(9) + content[909:]}
+    changes = {
+        "truncated": content[:900],
+        "empty": b"",
+        "flipped": content[:900] + bytes(9) + content[909:],
+    }
     victim.write_bytes(changes.get(damage, content))
     with pytest.warns(matchboot.MatchbootWarning, match=victim.name):
         assert matchboot.summarize(tmp_path / "out").complete.all() == (damage == "copied")
@@ -145,7 +167,12 @@ def test_status_and_summary_mark_what_is_incomplete(run, tmp_path):
     partitions(out)[1].unlink()
     result = invoke("status", out, "--json")
     found = json.loads(result.stdout)
-    assert (result.exit_code, found["state"], found["done"], found["total"]) == (1, "incomplete", 210, 240)
+    assert (result.exit_code, found["state"], found["done"], found["total"]) == (
+        1,
+        "incomplete",
+        210,
+        240,
+    )
     assert "as 3 of 6 are" in invoke("summarize", out).stdout
     assert sorted(pd.read_csv(out / "summary.csv").replications) == [30] * 3 + [40] * 3
 
@@ -172,15 +199,31 @@ def test_a_folder_of_format_1_still_opens_and_resumes(client, tmp_path):
     assert list(summary.mean_variance) == pytest.approx(list(expected.mean_variance), nan_ok=True)
     matchboot.run(old, client=client, replications=5)
     matchboot.run(old, tmp_path / "new", client=client)
-    ours, theirs = (stored_rows(folder).drop(columns="details") for folder in (tmp_path / "new", old))
+    ours, theirs = (
+        stored_rows(folder).drop(columns="details") for folder in (tmp_path / "new", old)
+    )
     pd.testing.assert_frame_equal(ours, theirs, rtol=1e-6)
 
 
 def test_a_dry_run_writes_nothing(run, tmp_path):
     run(replications=10)
     before = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*")}
-    result = invoke("run", tmp_path / "study.toml", "--out", tmp_path / "out", "--dry-run", "--cluster", REFERENCE.parents[1] / "cluster/whole-node.toml")
-    for fragment in ("60 of 240 rows are done", "core-hours", "MB of disk", "#SBATCH --exclusive", "--nworkers 64"):
+    result = invoke(
+        "run",
+        tmp_path / "study.toml",
+        "--out",
+        tmp_path / "out",
+        "--dry-run",
+        "--cluster",
+        REFERENCE.parents[1] / "cluster/whole-node.toml",
+    )
+    for fragment in (
+        "60 of 240 rows are done",
+        "core-hours",
+        "MB of disk",
+        "#SBATCH --exclusive",
+        "--nworkers 64",
+    ):
         assert fragment in result.stdout
     assert {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*")} == before
 
@@ -188,7 +231,11 @@ def test_a_dry_run_writes_nothing(run, tmp_path):
 def test_a_large_study_stays_near_its_number_of_files(tmp_path):
     """Simulate the cutting of a study of 3,000 core-hours."""
     plan = plan_study(find_workflow("m-out-of-n"), 1_000_000)
-    backlog, files, rows = Backlog(Inventory(Folder(tmp_path)).gaps(plan), longest=1e9, chunk_size=None), 0, 0
+    backlog, files, rows = (
+        Backlog(Inventory(Folder(tmp_path)).gaps(plan), longest=1e9, chunk_size=None),
+        0,
+        0,
+    )
     while backlog:
         gap, seconds = backlog.take(slots=50, idle=1)
         pace = gap.design.n * 3.5e-4
@@ -203,7 +250,9 @@ def test_a_large_study_stays_near_its_number_of_files(tmp_path):
 
 def test_a_script_needs_no_main_guard(tmp_path):
     write(tmp_path / "s.toml", SMALL)
-    script = write(tmp_path / "script.py", "import matchboot\nprint(len(matchboot.run('s.toml', workers=1)))")
+    script = write(
+        tmp_path / "script.py", "import matchboot\nprint(len(matchboot.run('s.toml', workers=1)))"
+    )
     done = subprocess.run([sys.executable, script], cwd=tmp_path, capture_output=True, text=True)
     assert done.stdout == "6\n", done.stderr
     assert (tmp_path / "results/s/summary.parquet").exists()
@@ -214,9 +263,14 @@ def test_a_local_run_listens_on_loopback_alone_and_cancel_stops_it(tmp_path):
     process = start("run", workflow, "--out", out, "--replications", 5_000_000, "--workers", 1)
     try:
         wait_until(lambda: partitions(out))
-        family = [psutil.Process(process.pid), *psutil.Process(process.pid).children(recursive=True)]
+        family = [
+            psutil.Process(process.pid),
+            *psutil.Process(process.pid).children(recursive=True),
+        ]
         listening = [c.laddr for p in family for c in p.net_connections() if c.status == "LISTEN"]
-        assert [address.ip for address in listening] == ["127.0.0.1"] * 3  # scheduler, nanny, worker
+        assert [address.ip for address in listening] == [
+            "127.0.0.1"
+        ] * 3  # scheduler, nanny, worker
         assert matchboot.status(out).state == "running"
         assert not matchboot.summarize(out).complete.any()
         second = invoke("run", workflow, "--out", out)
@@ -239,5 +293,7 @@ def test_reading_commands_import_neither_numba_nor_dask(run, tmp_path):
         "matchboot.load(sys.argv[1])\n"
         "print({'numba', 'dask', 'distributed'} & set(sys.modules))"
     )
-    done = subprocess.run([sys.executable, "-c", code, tmp_path / "out"], capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-c", code, tmp_path / "out"], capture_output=True, text=True
+    )
     assert done.stdout.endswith("complete\nset()\n"), done.stderr

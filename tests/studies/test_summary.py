@@ -13,7 +13,10 @@ from support import SMALL, assert_same_rows, invoke, partitions, write
 
 
 def test_measures_agree_with_pandas(run, tmp_path):
-    text = SMALL.replace('"abadie-imbens"\nn = 60', '"walsh"\nmean = "linear"\nn = 30') + 'target = ["sample", "population"]'
+    text = (
+        SMALL.replace('"abadie-imbens"\nn = 60', '"walsh"\nmean = "linear"\nn = 30')
+        + 'target = ["sample", "population"]'
+    )
     summary, rows = run(text), matchboot.load(tmp_path / "out").query("error.isna()")
     for cell in summary.itertuples():
         own = rows[(rows.method == cell.method) & (rows.alpha == cell.alpha)]
@@ -23,7 +26,9 @@ def test_measures_agree_with_pandas(run, tmp_path):
         assert (cell.bias, cell.bias_mcse) == pytest.approx((error.mean(), error.sem()))
         assert cell.rmse == pytest.approx((error**2).mean() ** 0.5)
         assert cell.empirical_variance == pytest.approx((own.scale**0.5 * error).var())
-        assert (cell.mean_variance, cell.variance_sd, cell.mean_se) == pytest.approx((scaled.mean(), scaled.std(), se.mean()))
+        assert (cell.mean_variance, cell.variance_sd, cell.mean_se) == pytest.approx(
+            (scaled.mean(), scaled.std(), se.mean())
+        )
         assert cell.coverage_90 == pytest.approx((error.abs() <= 1.644853627 * se).mean())
         if "abadie" in cell.method:
             assert np.isnan(cell.quantile_coverage_95)
@@ -37,17 +42,27 @@ def test_monte_carlo_ses_match_the_spread_over_many_studies():
     rng, studies = np.random.default_rng(0), []
     for _ in range(600):
         size = rng.gamma(4, 0.25, 2000)
-        rows = {"estimate": 0.1 + rng.normal(size=2000) * size**0.5, "variance": size * rng.gamma(9, 1 / 9, 2000)}
+        rows = {
+            "estimate": 0.1 + rng.normal(size=2000) * size**0.5,
+            "variance": size * rng.gamma(9, 1 / 9, 2000),
+        }
         rows |= {"truth": 0 * size, "scale": 1 + 0 * size}
-        rows |= {name: z * size**0.5 for name, z in {"q025": -2, "q05": -1.6, "q95": 1.6, "q975": 2}.items()}
+        rows |= {
+            name: z * size**0.5
+            for name, z in {"q025": -2, "q05": -1.6, "q95": 1.6, "q975": 2}.items()
+        }
         studies.append(measure(rows, conditional=False))
     frame = pd.DataFrame(studies)
     for name in MEASURES:
-        assert frame[f"{name}_mcse"].mean() / frame[name].std() == pytest.approx(1, abs=4 / np.sqrt(2 * 600))
+        assert frame[f"{name}_mcse"].mean() / frame[name].std() == pytest.approx(
+            1, abs=4 / np.sqrt(2 * 600)
+        )
 
 
 def test_parameters_get_typed_columns(run):
-    summary = run(SMALL + '[[method]]\nname = "m-out-of-n"\ngamma = "auto"\nresamples = 20', replications=2).query("alpha == 2")
+    summary = run(
+        SMALL + '[[method]]\nname = "m-out-of-n"\ngamma = "auto"\nresamples = 20', replications=2
+    ).query("alpha == 2")
     assert list(summary.gamma.fillna(-1)) == [-1, 0.6, -1, -1]
     assert list(summary.gamma_rule.fillna("")) == ["", "", "", "auto"]
     assert list(summary.method_neighbors.fillna(-1)) == [-1, -1, 1, -1]
@@ -64,11 +79,18 @@ def test_a_design_too_large_for_memory_is_read_in_parts(run, tmp_path, monkeypat
 
 def test_a_paired_difference(run, tmp_path):
     run()
-    found = matchboot.difference(tmp_path / "out", "efron(resamples=50, center=estimate)", "abadie-imbens", measure="mean_variance")
+    found = matchboot.difference(
+        tmp_path / "out",
+        "efron(resamples=50, center=estimate)",
+        "abadie-imbens",
+        measure="mean_variance",
+    )
     rows = matchboot.load(tmp_path / "out").query("alpha == 2").eval("scaled = scale * variance")
     wide = rows.pivot(index="replication", columns="method", values="scaled")
     gap = wide["efron(resamples=50)"] - wide["abadie-imbens"]
-    assert list(found.iloc[0][["difference", "difference_mcse"]]) == pytest.approx([gap.mean(), gap.sem()])
+    assert list(found.iloc[0][["difference", "difference_mcse"]]) == pytest.approx(
+        [gap.mean(), gap.sem()]
+    )
     with pytest.raises(matchboot.InputError, match="Did you mean 'abadie-imbens'"):
         matchboot.difference(tmp_path / "out", "abadie", "efron")
 
@@ -85,7 +107,13 @@ def test_published_values_are_judged_by_combined_error_and_rounding():
         "wild;10;mean_variance;2\n"
     )
     found = compare(summary, parse_published(text, where="paper.csv"), 400)
-    assert list(found.verdict) == ["agrees", "differs", "agrees", "differs for a stated reason", "not run"]
+    assert list(found.verdict) == [
+        "agrees",
+        "differs",
+        "agrees",
+        "differs for a stated reason",
+        "not run",
+    ]
     assert found.distance[0] == pytest.approx(-4)
     with pytest.raises(matchboot.InputError, match=r"paper.csv, line 2: value = 'x'"):
         parse_published("measure,value\nbias,x", where="paper.csv")
@@ -103,7 +131,11 @@ def test_the_papers_closed_forms_come_out_to_the_printed_digit(client, tmp_path)
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "replications", "explained"),
-    [("m-out-of-n", 300, 0), ("bootstrap-failure", 10_000, 1), ("weighted-bootstrap-tables", 200, 14)],
+    [
+        ("m-out-of-n", 300, 0),
+        ("bootstrap-failure", 10_000, 1),
+        ("weighted-bootstrap-tables", 200, 14),
+    ],
 )
 def test_the_papers_tables_come_out(tmp_path, name, replications, explained):
     matchboot.run(name, tmp_path, replications=replications)
@@ -112,7 +144,9 @@ def test_the_papers_tables_come_out(tmp_path, name, replications, explained):
     assert counts.get("differs for a stated reason", 0) == explained
 
 
-PRECISE = SMALL.replace("replications = 40", "replications = 3000\n[precision]\nmean_variance = 0.1")
+PRECISE = SMALL.replace(
+    "replications = 40", "replications = 3000\n[precision]\nmean_variance = 0.1"
+)
 
 
 def test_each_design_stops_at_its_precision(run, tmp_path):
@@ -137,5 +171,7 @@ def test_the_cap_ends_the_search_for_precision(run):
 
 def test_an_early_coverage_of_one_does_not_pass_for_precision():
     plan = Plan("", "", None, 0, 0, (), precision={"coverage_95": 0.01})
-    rows = pd.DataFrame({"replications": [100, 1600], "failures": 0, "coverage_95": 1.0, "coverage_95_mcse": 0.0})
+    rows = pd.DataFrame(
+        {"replications": [100, 1600], "failures": 0, "coverage_95": 1.0, "coverage_95_mcse": 0.0}
+    )
     assert misses(plan, rows) == [True, False]

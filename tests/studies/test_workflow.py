@@ -39,8 +39,16 @@ def test_bundled_studies_have_their_cells(name):
         ("resamples = 50", "gama = 0.5", ["[[method]] 1", "'gama'", "0.5"]),
         ('"abadie-imbens"\nn', '"abadie-imbns"\nn', ["[[dgp]] 1", "Did you mean 'abadie-imbens'"]),
         ('["efron", "m-out-of-n"]', '"m-out-of-n"\ngama = 0.5', ["Did you mean 'gamma'"]),
-        ('["efron", "m-out-of-n"]', '"m-out-of-n"\ngamma = [0.5, 1.5]', ["gamma = 1.5", "at most 1"]),
-        ('["efron", "m-out-of-n"]', '"m-out-of-n"\ngamma = 0.01', ["[[method]] 1", "none of its cells", "gamma="]),
+        (
+            '["efron", "m-out-of-n"]',
+            '"m-out-of-n"\ngamma = [0.5, 1.5]',
+            ["gamma = 1.5", "at most 1"],
+        ),
+        (
+            '["efron", "m-out-of-n"]',
+            '"m-out-of-n"\ngamma = 0.01',
+            ["[[method]] 1", "none of its cells", "gamma="],
+        ),
         ('["efron", "m-out-of-n"]', '"paired"', ["(paired)", "none of its cells", "pairs"]),
         ("resamples = 50", 'center = "meen"', ["'meen'", "Did you mean 'mean'"]),
         ("resamples = 50", "resamples = true", ["resamples = true", "whole number"]),
@@ -72,7 +80,9 @@ def test_bundled_studies_have_their_cells(name):
 )
 def test_a_bad_workflow_is_refused_before_anything_is_written(tmp_path, old, new, fragments):
     assert old in SMALL
-    result = invoke("run", write(tmp_path / "bad.toml", SMALL.replace(old, new)), "--out", tmp_path / "out")
+    result = invoke(
+        "run", write(tmp_path / "bad.toml", SMALL.replace(old, new)), "--out", tmp_path / "out"
+    )
     assert result.exit_code == 2
     for fragment in [*fragments, "bad.toml" if "no.csv" not in fragments else ""]:
         assert fragment in result.stderr
@@ -89,7 +99,10 @@ def test_a_bad_workflow_is_refused_before_anything_is_written(tmp_path, old, new
         (["run", "quickstart", "--workers", "2", "--scheduler", "tcp://127.0.0.1:1"], "only one"),
         (["run", "quickstart", "--out", "file/out"], "is a file"),
         (["run", "quickstart", "--out", "."], "would overwrite its summary.csv"),
-        *(([name, "."], "not a results folder") for name in ("status", "summarize", "report", "cancel", "replay")),
+        *(
+            ([name, "."], "not a results folder")
+            for name in ("status", "summarize", "report", "cancel", "replay")
+        ),
     ],
 )
 def test_bad_arguments(tmp_path, monkeypatch, arguments, fragment):
@@ -103,16 +116,25 @@ def test_bad_arguments(tmp_path, monkeypatch, arguments, fragment):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_windows_files_are_read(tmp_path, encoding):
     (tmp_path / "windows.toml").write_bytes(SMALL.replace("\n", "\r\n").encode(encoding))
-    assert plan_study(find_workflow(tmp_path / "windows.toml")).designs == plan_of(tmp_path, SMALL).designs
+    assert (
+        plan_study(find_workflow(tmp_path / "windows.toml")).designs
+        == plan_of(tmp_path, SMALL).designs
+    )
 
 
 def test_equal_values_make_one_cell(tmp_path):
-    plan = plan_of(tmp_path, SMALL.replace("[2, 0.5]", "[2, 2.0, 2.0000000000001]") + '[[method]]\nname = "abadie-imbens"\nneighbors = 1.0')
+    plan = plan_of(
+        tmp_path,
+        SMALL.replace("[2, 0.5]", "[2, 2.0, 2.0000000000001]")
+        + '[[method]]\nname = "abadie-imbens"\nneighbors = 1.0',
+    )
     assert plan.n_cells == 3
 
 
 def test_cells_that_cannot_work_are_skipped_with_the_reason(tmp_path):
-    plan = plan_of(tmp_path, SMALL + '[[estimator]]\nname = ["nearest", "pairs"]\n[[method]]\nname = "paired"')
+    plan = plan_of(
+        tmp_path, SMALL + '[[estimator]]\nname = ["nearest", "pairs"]\n[[method]]\nname = "paired"'
+    )
     assert plan.n_cells == 2 * 6
     assert {reason for _, reason in plan.skipped} == {
         "paired is for the pairs estimator, not nearest.",
@@ -124,9 +146,17 @@ def test_cells_that_cannot_work_are_skipped_with_the_reason(tmp_path):
     ("kind", "text", "label"),
     [
         ("method", "m-out-of-n(gamma=0.6, resamples=1e3)", "m-out-of-n"),
-        ("method", " m-out-of-n( gamma = .7 , center='mean' )", "m-out-of-n(center=mean, gamma=0.7)"),
+        (
+            "method",
+            " m-out-of-n( gamma = .7 , center='mean' )",
+            "m-out-of-n(center=mean, gamma=0.7)",
+        ),
         ("method", "abadie-imbens(sigma=pooled, neighbors=3)", "abadie-imbens(sigma=pooled)"),
-        ("estimator", "pairs(algorithm=optimal, order=random, caliper=none)", "pairs(algorithm=optimal)"),
+        (
+            "estimator",
+            "pairs(algorithm=optimal, order=random, caliper=none)",
+            "pairs(algorithm=optimal)",
+        ),
         ("estimator", 'nearest(exact=["b", "a, c"])', 'nearest(exact=["a, c", "b"])'),
         ("dgp", "abadie-imbens(n=10, share=0.5, effect=2.0)", "abadie-imbens(effect=2)"),
     ],
@@ -135,11 +165,18 @@ def test_labels(kind, text, label):
     assert from_label(kind, text).label == label
 
 
-scalars = st.text() | st.booleans() | st.integers(-(10**9), 10**9) | st.floats(allow_nan=False, allow_infinity=False)
+scalars = (
+    st.text()
+    | st.booleans()
+    | st.integers(-(10**9), 10**9)
+    | st.floats(allow_nan=False, allow_infinity=False)
+)
 
 
 @given(st.dictionaries(st.from_regex(r"[a-z_]+", fullmatch=True), scalars | st.lists(scalars)))
 def test_a_label_reads_back_as_it_was_written(parameters):
     name, read = parse_label(format_label("name", parameters))
     assert name == "name"
-    assert {k: canonical(v) for k, v in read.items()} == {k: canonical(v) for k, v in parameters.items()}
+    assert {k: canonical(v) for k, v in read.items()} == {
+        k: canonical(v) for k, v in parameters.items()
+    }

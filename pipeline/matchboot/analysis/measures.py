@@ -80,7 +80,7 @@ def standard_error(influence: Floats) -> float:
 
 def measure(rows: Rows, *, conditional: bool) -> dict[str, float | None]:
     """Return every measure and its ``_mcse``, from the rows that have no error."""
-    found, out = influences(rows, conditional=conditional), {}
+    found, out = influences(rows, conditional=conditional), dict[str, float]()
     for name in MEASURES:
         value, influence = found[name]
         se = standard_error(influence)

@@ -3,6 +3,7 @@
 import csv
 import io
 import math
+from collections import Counter
 from collections.abc import Mapping
 from decimal import Decimal, InvalidOperation
 from typing import Any
@@ -38,7 +39,9 @@ def parse_published(text: str, *, where: str) -> list[dict[str, str]]:
             )
         row = {name: cell for name, cell in zip(header, cells, strict=False) if cell}
         if (name := row.get("measure", "")) not in (*MEASURES, *THEORY):
-            raise InputError(f"{place}: {name!r} is not a measure. {suggest(name, MEASURES + THEORY)}")
+            raise InputError(
+                f"{place}: {name!r} is not a measure. {suggest(name, MEASURES + THEORY)}"
+            )
         for key in {"value", "mcse", "replications", "n", "share", "alpha"} & {"value", *row}:
             if row.get(key) != "alpha-bar" or key != "alpha":
                 row[key] = _number(row.get(key, ""), separator, key, place)
@@ -61,13 +64,17 @@ def _number(text: str, separator: str, key: str, place: str) -> str:
     raise InputError(f"{place}: {key} = {text!r} is not a usable number. Write it like 0.95.")
 
 
-def compare(summary: pd.DataFrame, published: list[dict[str, str]], replications: int) -> pd.DataFrame:
-    """Set each published value beside ours. ``replications`` is the paper's S, unless a row gives it.
+def compare(
+    summary: pd.DataFrame, published: list[dict[str, str]], replications: int
+) -> pd.DataFrame:
+    """Set each published value beside ours. ``replications`` is the paper's S, by default.
 
     They agree when they differ by at most four combined standard errors plus half of the last
     printed digit. A paper that prints no standard error is given ours, at its own S.
     """
-    cells: list[Mapping[Any, Any]] = list(summary[summary.replications > summary.failures].to_dict("records"))
+    cells: list[Mapping[Any, Any]] = list(
+        summary[summary.replications > summary.failures].to_dict("records")
+    )
     rows = []
     for row in published:
         name, theirs = row["measure"], float(row["value"])
@@ -89,19 +96,28 @@ def compare(summary: pd.DataFrame, published: list[dict[str, str]], replications
     return pd.concat([pd.DataFrame([row[side] for row in rows]) for side in (0, 1)], axis=1)
 
 
-def _combined(row: Mapping[str, str], cell: Mapping[Any, Any], se: float, replications: int) -> float:
-    ours, theirs = cell["replications"] - cell["failures"], float(row.get("replications", replications))
+def _combined(
+    row: Mapping[str, str], cell: Mapping[Any, Any], se: float, replications: int
+) -> float:
+    ours, theirs = (
+        cell["replications"] - cell["failures"],
+        float(row.get("replications", replications)),
+    )
     if "coverage" in row["measure"] and not se:  # a coverage of 1 has no spread of its own
         se = math.sqrt(max(float(row["value"]) * (1 - float(row["value"])), 0) / ours)
     return math.hypot(se, float(row["mcse"]) if "mcse" in row else se * math.sqrt(ours / theirs))
 
 
-def _cell(cells: list[Mapping[Any, Any]], keys: Mapping[str, str], name: str) -> Mapping[Any, Any] | str:
+def _cell(
+    cells: list[Mapping[Any, Any]], keys: Mapping[str, str], name: str
+) -> Mapping[Any, Any] | str:
     """Return the one cell that the keys pick, or say why there is none."""
     found = [cell for cell in cells if not math.isnan(cell[name] + cell.get(f"{name}_mcse", 0.0))]
     for key, text in keys.items():
         wanted = _wanted(key, text)
-        found = [cell for cell in found if wanted in (canonical(cell[key]), cell.get(f"{key}_name"))]
+        found = [
+            cell for cell in found if wanted in (canonical(cell[key]), cell.get(f"{key}_name"))
+        ]
     for key in _LABELS:  # a bare name stands for its defaults, if nothing else settles it
         if len({cell[name] for cell in found}) > 1:
             found = [cell for cell in found if cell[key] == keys.get(key)] or found
@@ -121,8 +137,8 @@ def _wanted(key: str, text: str) -> object:
 
 def tally(comparison: pd.DataFrame) -> str:
     """Count the verdicts, in one line."""
-    counts = comparison["verdict"].value_counts() if len(comparison) else {}
+    counts = Counter(comparison.get("verdict", ()))
     words = {AGREES: "agree", EXPLAINED: "differ for a stated reason", DIFFERS: "differ"}
-    parts = [f"{counts.get(verdict, 0):,} {word}" for verdict, word in words.items()]
+    parts = [f"{counts[verdict]:,} {word}" for verdict, word in words.items()]
     parts += [f"{counts[NOT_RUN]:,} not run"] if NOT_RUN in counts else []
     return f"Of {counted(len(comparison), 'published value')}: {', '.join(parts)}."

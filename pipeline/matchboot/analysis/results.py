@@ -21,7 +21,9 @@ from matchboot.store.partition import SCHEMA, Damaged
 
 def warn_of(damage: Damaged) -> None:
     """Say that a damaged file's rows are left out."""
-    message = f"{damage.path} is damaged: {damage.reason}. Its rows are left out; `run` restores them."
+    message = (
+        f"{damage.path} is damaged: {damage.reason}. Its rows are left out; `run` restores them."
+    )
     warnings.warn(message, MatchbootWarning, stacklevel=2)
 
 
@@ -71,7 +73,9 @@ def published_comparison(summary: Summary) -> pd.DataFrame | None:
     return compare(summary.frame, parse_published(plan.published, where=plan.name), replications)
 
 
-def difference(path: PathLike, first: str, second: str, *, measure: str = "coverage_95") -> pd.DataFrame:
+def difference(
+    path: PathLike, first: str, second: str, *, measure: str = "coverage_95"
+) -> pd.DataFrame:
     """Return a measure of one method less that of another, for each design and estimator.
 
     Both methods saw the same samples, so the Monte Carlo SE is that of a paired difference.
@@ -90,11 +94,17 @@ def difference(path: PathLike, first: str, second: str, *, measure: str = "cover
             cells = [by_key[key] for label in labels if (key := (estimator, label)) in by_key]
             if len(cells) < 2:
                 continue
-            tables = read_cells(inventory, design, cells, [*INPUTS, "replication", "error"], warn_of)[0]
+            tables = read_cells(
+                inventory, design, cells, [*INPUTS, "replication", "error"], warn_of
+            )[0]
             sides = [usable(tables[cell.key]) for cell in cells]
-            both = np.intersect1d(*(side["replication"] for side in sides), return_indices=True)[1:]
+            both = np.intersect1d(
+                sides[0]["replication"], sides[1]["replication"], return_indices=True
+            )[1:]
             (one, one_part), (other, other_part) = (
-                influences({k: v[at] for k, v in side.items()}, conditional=cell.conditional)[measure]
+                influences({k: v[at] for k, v in side.items()}, conditional=cell.conditional)[
+                    measure
+                ]
                 for side, at, cell in zip(sides, both, cells, strict=True)
             )
             keys = (design.dgp.label, estimator, design.n, design.alpha, len(one_part))
@@ -108,7 +118,10 @@ def resolve_label(text: str, known: dict[str, Any], kind: str) -> str:
     name, given = parse_label(text)
     label = format_label(name, given)
     for candidate, part in known.items():
-        spelled = all(format_label("", {k: v}) == format_label("", {k: part.parameters.get(k, ...)}) for k, v in given.items())
+        spelled = all(
+            format_label("", {k: v}) == format_label("", {k: part.parameters.get(k, ...)})
+            for k, v in given.items()
+        )
         if part.name == name and spelled and parse_label(candidate)[1].keys() <= given.keys():
             return candidate
     raise InputError(f"The study has no {kind} {label!r}. {suggest(label, known)}")

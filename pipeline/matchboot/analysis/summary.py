@@ -92,17 +92,21 @@ def _signature(inventory: Inventory, design: Design) -> str:
 def _design(
     inventory: Inventory, design: Design, on_damage: Callable[[Damaged], None]
 ) -> dict[str, Any]:
-    rows, records = [], {}
+    rows, records = [], dict[str, dict[str, Any]]()
     at_once = max(1, _ROWS_IN_MEMORY // design.replications)
     for first in range(0, len(design.cells), at_once):
         cells = design.cells[first : first + at_once]
-        tables, read = read_cells(inventory, design, cells, [*INPUTS, "n_matched", "error"], on_damage)
+        tables, read = read_cells(
+            inventory, design, cells, [*INPUTS, "n_matched", "error"], on_damage
+        )
         records |= {digest(record): record for record in read}
         rows += [_cell(tables[cell.key], cell) for cell in cells]
     return {
         "cells": rows,
         "seconds": sum(record["seconds"] for record in records.values()),
-        "versions": sorted({"matchboot {matchboot}, NumPy {numpy}".format(**r) for r in records.values()}),
+        "versions": sorted(
+            {"matchboot {matchboot}, NumPy {numpy}".format(**r) for r in records.values()}
+        ),
     }
 
 
@@ -127,13 +131,22 @@ def _assemble(plan: Plan, results: list[dict[str, Any]]) -> Summary:
         key = (*(part.label for part in parts), design.n, design.alpha)
         keys.append((*key, design.alpha / (1 + design.alpha), *(part.name for part in parts)))
         parameters.append(design.dgp.columns | cell.estimator.columns | cell.method.columns)
-        measures.append(row | cell.theory | {"complete": row["replications"] == design.replications, "conditional": cell.conditional})
+        measures.append(
+            row
+            | cell.theory
+            | {
+                "complete": row["replications"] == design.replications,
+                "conditional": cell.conditional,
+            }
+        )
         failures += [(*key, *cause) for cause in row["causes"]]
     numbers = ["mean_matched", *(n for m in MEASURES for n in (m, f"{m}_mcse")), *THEORY]
     names = dict.fromkeys(name for row in parameters for name in row)
     frames = [
         pd.DataFrame(keys, columns=[*KEYS, "share", "dgp_name", "estimator_name", "method_name"]),
-        pd.DataFrame({name: _column([row.get(name) for row in parameters], name) for name in names}),
+        pd.DataFrame(
+            {name: _column([row.get(name) for row in parameters], name) for name in names}
+        ),
         pd.DataFrame(measures, columns=["conditional", "replications", "failures", "complete"]),
         pd.DataFrame(measures, columns=numbers).astype(np.float64),
     ]

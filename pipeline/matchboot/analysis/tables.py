@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from matchboot.analysis.summary import Summary
-from matchboot.store.plan import Plan
 from matchboot.core.labels import format_alpha, format_label, parse_label
+from matchboot.store.plan import Plan
 
 NOMINAL = 0.95
 _MOST_COLUMNS = 9
@@ -34,9 +34,13 @@ class Panel(NamedTuple):
         designs = list(zip(self.cells["n"].tolist(), self.cells["alpha"].tolist(), strict=True))
         across, (down, methods) = list(dict.fromkeys(designs)), pd.factorize(self.cells["method"])
         values = np.full((len(methods), len(across)), np.nan)
-        values[down, [across.index(design) for design in designs]] = self.cells[column].to_numpy(float)
+        values[down, [across.index(design) for design in designs]] = self.cells[column].to_numpy(
+            float
+        )
         size = "" if self.n is not None else "N={:,} "
-        headings = [f"{size.format(n)}alpha={format_alpha(a)}".replace("=alpha", "") for n, a in across]
+        headings = [
+            f"{size.format(n)}alpha={format_alpha(a)}".replace("=alpha", "") for n, a in across
+        ]
         if len(set(headings)) < len(headings):
             headings = [f"{size.format(n)}alpha={alpha:.12g}" for n, alpha in across]
         return pd.DataFrame(values, index=list(methods), columns=headings)
@@ -52,7 +56,10 @@ class Panel(NamedTuple):
         rank = np.nan_to_num(count + 1e9 * (given == bool(conditional)), nan=-1)
         values, rows = self.grid(column), rank.argmax(axis=0)
         picked, kinds = (a[rows, range(len(rows))] for a in (values.to_numpy(), given))
-        return pd.Series(picked if conditional is None else np.where(kinds == conditional, picked, np.nan), values.columns)
+        return pd.Series(
+            picked if conditional is None else np.where(kinds == conditional, picked, np.nan),
+            values.columns,
+        )
 
     def variances(self) -> tuple[pd.DataFrame, pd.DataFrame, int]:
         """Return the targets above the methods' mean variances, their SEs, and how many targets."""
@@ -60,8 +67,13 @@ class Panel(NamedTuple):
         errors = {}
         for conditional in sorted(set(self.cells["conditional"])):
             for name in ("exact", "limit", "empirical"):
-                row, title = self.best(f"{name}_variance", conditional=conditional), f"{name} variance"
-                if row.isna().all() or (title in values and np.allclose(row, values[title], equal_nan=True)):
+                row, title = (
+                    self.best(f"{name}_variance", conditional=conditional),
+                    f"{name} variance",
+                )
+                if row.isna().all() or (
+                    title in values and np.allclose(row, values[title], equal_nan=True)
+                ):
                     continue
                 values[title := title + ", given X" * conditional] = row
                 if name == "empirical":
@@ -91,7 +103,9 @@ def short_labels(labels: Iterable[str]) -> dict[str, str]:
         short[label] = label
         if len(label) > _LONG_LABEL:
             kin = [other for same, other in parsed.values() if same == name]
-            short[label] = format_label(name, {k: v for k, v in own.items() if any(o.get(k) != v for o in kin)})
+            short[label] = format_label(
+                name, {k: v for k, v in own.items() if any(o.get(k) != v for o in kin)}
+            )
     return short if len(set(short.values())) == len(short) else {label: label for label in short}
 
 
@@ -100,7 +114,12 @@ def method_names(plan: Plan) -> dict[str, str]:
     parts = {cell.method.label: cell.method for _, cell in plan.cells()}
     names = {label: label for label in parts}
     for name in parts.keys() & {part.name for part in parts.values()}:
-        varied = {key for label, part in parts.items() if part.name == name for key in parse_label(label)[1]}
+        varied = {
+            key
+            for label, part in parts.items()
+            if part.name == name
+            for key in parse_label(label)[1]
+        }
         names[name] = format_label(name, {key: parts[name].parameters[key] for key in varied})
     return names
 
@@ -111,7 +130,7 @@ def presented(summary: Summary) -> pd.DataFrame:
 
 
 def judged(summary: pd.DataFrame) -> pd.DataFrame:
-    """Add ``verdict``: -1 where 95% intervals cover too rarely, 1 too often, and 0 as they should."""
+    """Add ``verdict``: -1 where 95% intervals cover too rarely, 1 too often, and else 0."""
     count = (summary.replications - summary.failures).where(lambda successes: successes > 0)
     off = (summary.coverage_95 - NOMINAL).abs() - 0.5 / count
     beyond = off > threshold(summary) * np.sqrt(NOMINAL * (1 - NOMINAL) / count)

@@ -47,10 +47,15 @@ def recommend(labels: Sequence[str]) -> tuple[str, str] | None:
 
 def doubts(estimator: Estimator, sample: Sample) -> Iterator[str]:
     """Yield what is known against this estimator on such covariates."""
-    if isinstance(estimator, Nearest) and not estimator.is_fitted and estimator.metric != "propensity":
+    if (
+        isinstance(estimator, Nearest)
+        and not estimator.is_fitted
+        and estimator.metric != "propensity"
+    ):
         count = sum(len(np.unique(column)) > _CONTINUOUS for column in sample.covariates.T)
         if count > 1:
             yield (
-                f"With {count} continuous covariates and no correction, matching has a bias that no "
-                "standard error reflects (Abadie and Imbens 2006). Use correction=matched-linear."
+                f"With {count} continuous covariates and no correction, matching has a bias that "
+                "no standard error reflects (Abadie and Imbens 2006). Use "
+                "correction=matched-linear."
             )

@@ -26,7 +26,12 @@ from matchboot.study.workflow import Source
 REPLICATIONS = 1000
 _ESTIMATORS = ["nearest", "nearest(correction=matched-linear)", "nearest(correction=series)"]
 _METHODS = {
-    "nearest": ["abadie-imbens", "m-out-of-n(gamma=auto, resamples=200)", "weighted(resamples=exact)", "efron(resamples=200)"],
+    "nearest": [
+        "abadie-imbens",
+        "m-out-of-n(gamma=auto, resamples=200)",
+        "weighted(resamples=exact)",
+        "efron(resamples=200)",
+    ],
     "pairs": ["paired", "treatment(resamples=200)", "separate(resamples=200)"],
 }
 
@@ -57,26 +62,46 @@ def audit(
     The data's arguments are those of ``estimate``, and the rest those of ``run``. By default it
     tries ``nearest`` with three corrections and four methods. The workflow is kept in ``out``.
     """
-    roles = Roles(str(outcome), as_names(covariates), str(treatment), treated, (), drop_missing, decimal)
-    resources = Resources(workers, None if cluster is None else read_profile(cluster), scheduler, client)
-    study = {"estimator": estimator, "methods": as_names(methods or ()), "replications": replications, "seed": seed}
+    roles = Roles(
+        str(outcome), as_names(covariates), str(treatment), treated, (), drop_missing, decimal
+    )
+    resources = Resources(
+        workers, None if cluster is None else read_profile(cluster), scheduler, client
+    )
+    study = {
+        "estimator": estimator,
+        "methods": as_names(methods or ()),
+        "replications": replications,
+        "seed": seed,
+    }
     return run_audit(data, roles, out, resources, study, recompute=recompute, quiet=quiet)[0].frame
 
 
 def run_audit(
-    data: Data, roles: Roles, out: PathLike | None, resources: Resources, study: dict[str, Any], **options: bool
+    data: Data,
+    roles: Roles,
+    out: PathLike | None,
+    resources: Resources,
+    study: dict[str, Any],
+    **options: bool,
 ) -> tuple[Summary, Folder]:
     """Write the audit's workflow, and run it."""
     estimators = _ESTIMATORS if study["estimator"] is None else [study["estimator"]]
     first = from_label("estimator", estimators[0])
-    methods = [from_label("method", label).label for label in study["methods"] or _METHODS[first.name]]
+    methods = [
+        from_label("method", label).label for label in study["methods"] or _METHODS[first.name]
+    ]
     if outside := set(getattr(first, "exact", None) or ()) - set(roles.covariates):
         raise InputError(f"An audit keeps only the covariates, so add {min(outside)!r} to them.")
     notes = read_data(data, roles).notes  # refuse bad data in the user's terms, before any file
     stem = "data" if isinstance(data, pd.DataFrame) else Path(str(data).rpartition(":")[2]).stem
     folder = Folder(out or Path("results", f"audit-{stem}"))
     design = {"data": _reference(data, roles, folder), "outcome": roles.outcome}
-    design |= {"treatment": roles.treatment, "covariates": roles.covariates, "treated_value": roles.treated}
+    design |= {
+        "treatment": roles.treatment,
+        "covariates": roles.covariates,
+        "treated_value": roles.treated,
+    }
     design |= {"drop_missing": roles.drop_missing or None, "decimal": roles.decimal}
     entries = [("dgp", "plasmode", design | {"model": ["linear", "flexible"]})]
     entries += [("estimator", *parse_label(label)) for label in estimators]

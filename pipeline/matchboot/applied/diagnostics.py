@@ -16,10 +16,12 @@ _OUTSIDE = 0.05
 
 
 def balance(sample: Sample, weights: Floats) -> pd.DataFrame:
-    """Return each covariate's means by arm, and their difference in pooled SDs of the whole sample."""
+    """Return each covariate's means by arm, and their difference in SDs pooled before matching."""
     arms = sample.treatment, ~sample.treatment
-    x, table = sample.covariates, {}
-    sd = np.sqrt(np.mean([x[arm].var(axis=0, ddof=1) for arm in arms if arm.sum() > 1] or [0.0], axis=0))
+    x, table = sample.covariates, dict[str, Floats]()
+    sd = np.sqrt(
+        np.mean([x[arm].var(axis=0, ddof=1) for arm in arms if arm.sum() > 1] or [0.0], axis=0)
+    )
     sd = np.where(sd > 0, sd, x.std(axis=0))
     for when, mass in (("before", np.ones(sample.n)), ("after", weights)):
         treated, control = ((mass * arm) @ x / (mass @ arm) for arm in arms)
@@ -31,7 +33,7 @@ def balance(sample: Sample, weights: Floats) -> pd.DataFrame:
 def propensity(sample: Sample) -> Floats | Unworkable:
     """Return each unit's fitted logit of treatment, or why there is none."""
     try:
-        return fit_logit(sample).index
+        return fit_logit(sample).linear
     except Unworkable as error:
         return error
 
@@ -49,8 +51,9 @@ def overlap_warnings(fit: Fit, logit: Floats | Unworkable, table: pd.DataFrame) 
             outside = int(((own < other.min()) | (own > other.max())).sum())
             if outside > max(2, len(own) * (_OUTSIDE + 4 / (len(other) + 1))):  # beyond chance
                 yield (
-                    f"Poor overlap: {outside:,} of {len(own):,} {name} units have a propensity score "
-                    "outside the other arm's range. Consider a caliper, or trimming (Crump et al. 2009)."
+                    f"Poor overlap: {outside:,} of {len(own):,} {name} units have a propensity "
+                    "score outside the other arm's range. Consider a caliper, or trimming (Crump "
+                    "et al. 2009)."
                 )
     if len(far := table.index[table["difference_after"].abs() > UNBALANCED]):
         yield (

@@ -59,15 +59,24 @@ def estimate(
         The decimal mark, where a file leaves it open.
     """
     if not isinstance(level, float) or not 0 < level < 1:
-        raise InputError(f"level = {level!r} is not valid. Give a number between 0 and 1, such as 0.95.")
+        raise InputError(
+            f"level = {level!r} is not valid. Give a number between 0 and 1, such as 0.95."
+        )
     if type(seed) is not int or seed < 0:
         raise InputError(f"seed = {seed!r} is not valid. Give a whole number, 0 or above.")
     named = None if estimator is None else from_label("estimator", estimator)
     asked = [from_label("method", label) for label in as_names(methods or ())]
     exact = getattr(named, "exact", None) or ()
-    roles = Roles(str(outcome), as_names(covariates), str(treatment), treated, exact, drop_missing, decimal)
+    roles = Roles(
+        str(outcome), as_names(covariates), str(treatment), treated, exact, drop_missing, decimal
+    )
     sample, places, source, notes = read_data(data, roles)
-    setting = Setting(sample.n, sample.n_treated / sample.n_control, dimension=len(sample.names), knows_means=False)
+    setting = Setting(
+        sample.n,
+        sample.n_treated / sample.n_control,
+        dimension=len(sample.names),
+        knows_means=False,
+    )
     try:
         fit, cautions = _fit(named, sample, setting, seed)
     except Unworkable as error:
@@ -85,10 +94,14 @@ def estimate(
     balance = diagnostics.balance(sample, weights)
     if fit.n_dropped:
         notes.append(
-            f"{counted(fit.n_dropped, 'unit')} found no match and {'is' if fit.n_dropped == 1 else 'are'} "
-            f"dropped. The estimand has changed: it is the effect on the {fit.n_matched:,} that remain."
+            f"{counted(fit.n_dropped, 'unit')} found no match and "
+            f"{'is' if fit.n_dropped == 1 else 'are'} dropped. The estimand has changed: it is "
+            f"the effect on the {fit.n_matched:,} that remain."
         )
-    cautions += [*advice.doubts(fit.estimator, sample), *diagnostics.overlap_warnings(fit, logit, balance)]
+    cautions += [
+        *advice.doubts(fit.estimator, sample),
+        *diagnostics.overlap_warnings(fit, logit, balance),
+    ]
     for caution in cautions:
         warnings.warn(caution, MatchbootWarning, stacklevel=2)
     return Estimate(
@@ -112,10 +125,16 @@ def estimate(
     )
 
 
-def _fit(named: Estimator | None, sample: Sample, setting: Setting, seed: int) -> tuple[Fit, list[str]]:
+def _fit(
+    named: Estimator | None, sample: Sample, setting: Setting, seed: int
+) -> tuple[Fit, list[str]]:
     """Fit the named estimator, or the first default that the sample is large enough for."""
     moments(sample.covariates, sample.names)
-    choices = [named] if named else [from_label("estimator", e) for e in advice.default_estimators(sample)]
+    choices = (
+        [named]
+        if named
+        else [from_label("estimator", e) for e in advice.default_estimators(sample)]
+    )
     errors: list[Unworkable] = []
     for estimator in choices:
         try:
@@ -130,7 +149,9 @@ def _fit(named: Estimator | None, sample: Sample, setting: Setting, seed: int) -
     return fit, [f"{error} This estimate is by {fit.estimator.label}." for error in errors[:1]]
 
 
-def _interval(method: Method, fit: Fit, case: Case, level: float, seed: int) -> tuple[Interval, list[str]]:
+def _interval(
+    method: Method, fit: Fit, case: Case, level: float, seed: int
+) -> tuple[Interval, list[str]]:
     try:
         method.check(case)
         result = method.apply(fit, case, Stream(seed, fit.estimator.label, method.label)(0))

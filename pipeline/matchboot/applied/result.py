@@ -77,15 +77,22 @@ class Estimate:
 
     def to_frame(self) -> pd.DataFrame:
         """Return a row for each method."""
-        frame = pd.DataFrame([asdict(interval) for interval in self.methods]).drop(columns="details")
+        frame = pd.DataFrame([asdict(interval) for interval in self.methods]).drop(
+            columns="details"
+        )
         frame.insert(1, "estimate", self.estimate)
         return frame.astype(dict.fromkeys(["se", "lower", "upper"], float))
 
     def to_dict(self) -> dict[str, Any]:
         """Return everything but the weights, as plain values that JSON can hold."""
-        plain = {key: value for key, value in vars(self).items() if key[0] != "_" and key != "weights"}
+        plain = {
+            key: value for key, value in vars(self).items() if key[0] != "_" and key != "weights"
+        }
         methods = [asdict(interval) for interval in self.methods]
-        return plain | {"methods": methods, "balance": self.balance.reset_index().to_dict("records")}
+        return plain | {
+            "methods": methods,
+            "balance": self.balance.reset_index().to_dict("records"),
+        }
 
     def matches(self) -> pd.DataFrame:
         """Return a row for each link: a unit, a match, and that match's share of the unit's set.
@@ -110,10 +117,17 @@ class Estimate:
         """Draw balance and overlap."""
         from matchboot.reporting.balance import balance_figure
 
-        return balance_figure(self.balance, self._logit, self._fit.sample.treatment, self.weights.to_numpy())
+        return balance_figure(
+            self.balance,
+            self._logit,
+            self._fit.sample.treatment,
+            np.asarray(self.weights, dtype=np.float64),
+        )
 
     def __str__(self) -> str:
-        spreads = [interval.se for interval in self.methods if interval.se] or [abs(self.estimate) or 1]
+        spreads = [interval.se for interval in self.methods if interval.se] or [
+            abs(self.estimate) or 1
+        ]
         decimals = int(np.clip(3 - math.floor(math.log10(min(spreads))), 0, 20))
         rows = [["  method", "SE", f"{self.level * 100:g}% interval", ""]]
         remarks = [f"* Recommended: {self.reason}."] if self.recommended else []
@@ -124,8 +138,14 @@ class Estimate:
                 remarks.append(f"{interval.method} gives no value. {interval.error}")
                 continue
             size = interval.resample_size
-            aside = [f"M = {size:,}"] if size and interval.method.startswith(("m-out", "subs")) else []
-            aside += [f"{counted(failed, 'resample')} failed"] if (failed := interval.resamples_failed) else []
+            aside = (
+                [f"M = {size:,}"] if size and interval.method.startswith(("m-out", "subs")) else []
+            )
+            aside += (
+                [f"{counted(failed, 'resample')} failed"]
+                if (failed := interval.resamples_failed)
+                else []
+            )
             ends = f"{number(interval.lower, decimals)} to {number(interval.upper, decimals)}"
             rows.append([name, number(interval.se, decimals), ends, ", ".join(aside)])
         parts = [
@@ -149,17 +169,28 @@ class Estimate:
         for name, arm in (("Controls", ~fit.sample.treatment), ("Treated", fit.sample.treatment)):
             if len(used := uses[arm & (uses > 1e-12)]):
                 lines.append(
-                    f"{name} used as matches: {len(used):,}, each {used.mean():.3g} times on average "
-                    f"and {used.max():.3g} at most."
+                    f"{name} used as matches: {len(used):,}, each {used.mean():.3g} times on "
+                    f"average and {used.max():.3g} at most."
                 )
         return lines
 
     def _balance(self) -> str:
-        rows = [["Balance", "", "before", "", "", "after", ""], ["", *["treated", "control", "diff/SD"] * 2]]
+        rows = [
+            ["Balance", "", "before", "", "", "after", ""],
+            ["", *["treated", "control", "diff/SD"] * 2],
+        ]
         for name, values in zip(self.balance.index, self.balance.to_numpy(), strict=True):
             size = np.abs(values[[0, 1, 3, 4]]).max() or 1
             decimals = int(np.clip(2 - math.floor(math.log10(size)), 0, 20))
-            rows.append([f"  {name}", *(number(v, d) for v, d in zip(values, [decimals, decimals, 2] * 2, strict=True))])
+            rows.append(
+                [
+                    f"  {name}",
+                    *(
+                        number(v, d)
+                        for v, d in zip(values, [decimals, decimals, 2] * 2, strict=True)
+                    ),
+                ]
+            )
         return columns(rows)
 
 

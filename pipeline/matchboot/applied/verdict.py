@@ -29,8 +29,17 @@ def verdict(summary: pd.DataFrame) -> str:
         rows.append([str(estimator)])
         for method, cells in own.groupby("method", sort=False):
             sd = (cells.rmse**2 - cells.bias**2) ** 0.5
-            figures = zip(cells.coverage_95, cells.coverage_95_mcse, cells.mean_se / sd, cells.bias / sd, strict=True)
-            shown = [(f"{number(c, 3)} ({number(e, 3)})" if c == c else "", number(s, 2), number(b, 2)) for c, e, s, b in figures]
+            figures = zip(
+                cells.coverage_95,
+                cells.coverage_95_mcse,
+                cells.mean_se / sd,
+                cells.bias / sd,
+                strict=True,
+            )
+            shown = [
+                (f"{number(c, 3)} ({number(e, 3)})" if c == c else "", number(s, 2), number(b, 2))
+                for c, e, s, b in figures
+            ]
             word = _word(cells)
             rows.append([f"  {method}", *(cell for three in shown for cell in three), word])
             if word in ("covers", "conservative"):
@@ -39,14 +48,14 @@ def verdict(summary: pd.DataFrame) -> str:
         best = min(passing, key=lambda name: passing[name])
         how = "over-covers, but never under-covers" if passing[best][0] else "covers"
         finding = (
-            f"Verdict: {len(passing)} of {len(frame) // len(models)} pairs of estimator and method reach "
-            f"{NOMINAL:.0%} coverage under both outcome models, within Monte Carlo error. Of those that "
-            f"come nearest, {best} has the shortest intervals: it {how}."
+            f"Verdict: {len(passing)} of {len(frame) // len(models)} pairs of estimator and "
+            f"method reach {NOMINAL:.0%} coverage under both outcome models, within Monte Carlo "
+            f"error. Of those that come nearest, {best} has the shortest intervals: it {how}."
         )
     else:
         finding = (
-            f"Verdict: nothing tried reaches {NOMINAL:.0%} coverage under both outcome models. Where "
-            "bias/SD is large the fault is the estimator's, and no standard error mends it."
+            f"Verdict: nothing tried reaches {NOMINAL:.0%} coverage under both outcome models. "
+            "Where bias/SD is large the fault is the estimator's, and no standard error mends it."
         )
     if (coarse := frame.replications.min()) < 400:
         finding += f" With only {coarse} replications, a sizeable shortfall can go unseen."

@@ -21,14 +21,26 @@ _SHARED = [
         required=True,
         metavar="A,B,C",
         help="The columns to match on.",
-        callback=lambda _, __, text: tuple(name.strip() for name in text.split(",") if name.strip()),
+        callback=lambda _, __, text: tuple(
+            name.strip() for name in text.split(",") if name.strip()
+        ),
     ),
-    click.option("--estimator", metavar="SPEC", help="Such as 'nearest(estimand=ate, neighbors=4)'."),
-    click.option("--method", "methods", metavar="SPEC", multiple=True, help="Such as efron. May repeat."),
+    click.option(
+        "--estimator", metavar="SPEC", help="Such as 'nearest(estimand=ate, neighbors=4)'."
+    ),
+    click.option(
+        "--method", "methods", metavar="SPEC", multiple=True, help="Such as efron. May repeat."
+    ),
     click.option("--seed", type=int, default=0, show_default=True),
-    click.option("--treated", metavar="VALUE", help="The value that means treated, if not 1, true or yes."),
+    click.option(
+        "--treated", metavar="VALUE", help="The value that means treated, if not 1, true or yes."
+    ),
     click.option("--drop-missing", is_flag=True, help="Drop rows with a missing value."),
-    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if the file leaves it open."),
+    click.option(
+        "--decimal",
+        type=click.Choice([".", ","]),
+        help="The decimal mark, if the file leaves it open.",
+    ),
 ]
 
 
@@ -42,9 +54,17 @@ def _on_data(command: Callable[..., None]) -> Callable[..., None]:
 @_on_data
 @click.option("--level", type=float, default=0.95, show_default=True, help="Of the intervals.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
-@click.option("--plot", is_flag=False, flag_value="balance.png", metavar="[FILE]", help="Draw balance and overlap, as PNG, PDF or SVG.  [default: balance.png]")
+@click.option(
+    "--plot",
+    is_flag=False,
+    flag_value="balance.png",
+    metavar="[FILE]",
+    help="Draw balance and overlap, as PNG, PDF or SVG.  [default: balance.png]",
+)
 @click.option("--matches", metavar="FILE", help="Save the matches and their weights, as CSV.")
-def estimate(data: str, as_json: bool, plot: str | None, matches: str | None, **options: Any) -> None:
+def estimate(
+    data: str, as_json: bool, plot: str | None, matches: str | None, **options: Any
+) -> None:
     """Estimate an effect on your data, with standard errors to trust.
 
     DATA is CSV or TSV (gzipped or not), Parquet, Stata or Excel.
@@ -54,7 +74,9 @@ def estimate(data: str, as_json: bool, plot: str | None, matches: str | None, **
 
     for name in filter(None, (plot, matches)):
         if Path(name).resolve() == Path(data).resolve():
-            raise InputError(f"{name} is the data file, and would be overwritten. Give another name.")
+            raise InputError(
+                f"{name} is the data file, and would be overwritten. Give another name."
+            )
         if Path(name).is_dir() or not Path(name).parent.is_dir():
             raise InputError(f"Cannot write {name}. Give a file's name in a folder that exists.")
     if plot and Path(plot).suffix.lower() not in (".png", ".pdf", ".svg"):
@@ -94,7 +116,9 @@ def audit(data: str, out: str | None, cluster: str | None, recompute: bool, **op
     from matchboot.execution.slurm.profile import read_profile
 
     roles = Roles(**{key: options[key] for key in Roles._fields if key in options})
-    resources = Resources(options["workers"], None if cluster is None else read_profile(cluster), options["scheduler"])
+    resources = Resources(
+        options["workers"], None if cluster is None else read_profile(cluster), options["scheduler"]
+    )
     summary, folder = run_audit(data, roles, out, resources, options, recompute=recompute)
     click.echo(f"{summary.plan.description}\n\n{verdict(summary.frame)}")
     click.echo(f"\nFor figures: matchboot report {shlex.quote(str(folder))}")

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from matchboot.execution.replay import Replay
 
 _MOST_PANELS, _MOST_LINES = 6, 10
-_MARKS = {-1: "-", 1: "+"}
+_MARKS: dict[object, str] = {-1: "-", 1: "+"}
 
 
 def print_summary(summary: Summary, folder: PathLike, *, everything: bool = False) -> None:
@@ -40,7 +40,10 @@ def print_summary(summary: Summary, folder: PathLike, *, everything: bool = Fals
         f"{threshold(frame):.1f} Monte Carlo SEs below or above 0.95."
     )
     if len(shown) < len(every):
-        click.echo(f"That is {len(shown)} of {len(every)} tables. For all: matchboot summarize --all {place}")
+        click.echo(
+            f"That is {len(shown)} of {len(every)} tables. For all: matchboot summarize --all "
+            f"{place}"
+        )
     if unfinished := int((~frame.complete).sum()):
         click.echo(f"? marks a cell that is incomplete, as {unfinished:,} of {len(frame):,} are.")
     _print_skipped(summary.plan, None if everything else _MOST_LINES)
@@ -51,11 +54,18 @@ def print_summary(summary: Summary, folder: PathLike, *, everything: bool = Fals
         )
     if summary.plan.precision and summary.plan.settled:
         missed, sizes = sum(precision.misses(summary.plan, frame)), frame.replications
-        verdict = f"{counted(missed, 'cell')} reached the cap first" if missed else "every cell meets the targets"
+        verdict = (
+            f"{counted(missed, 'cell')} reached the cap first"
+            if missed
+            else "every cell meets the targets"
+        )
         click.echo(f"Precision: {verdict}, at {sizes.min():,} to {sizes.max():,} replications.")
     if (comparison := published_comparison(summary)) is not None:
         click.echo(tally(comparison))
-    click.echo(f"Every measure and its Monte Carlo SE is in summary.csv. For figures: matchboot report {place}")
+    click.echo(
+        "Every measure and its Monte Carlo SE is in summary.csv. For figures: matchboot report "
+        f"{place}"
+    )
 
 
 def _panel(panel: Panel) -> str:
@@ -63,7 +73,9 @@ def _panel(panel: Panel) -> str:
     coverage, verdicts = panel.grid("coverage_95"), panel.grid("verdict")
     unfinished, digits = panel.grid("complete").eq(0), digits_for(variances)
     headings = [str(heading).split() for heading in variances.columns]
-    rows: list[Sequence[str]] = [["", *(f"{h} " for h in line)] for line in zip(*headings, strict=True)]
+    rows: list[Sequence[str]] = [
+        ["", *(f"{h} " for h in line)] for line in zip(*headings, strict=True)
+    ]
 
     def block(title: str, values: pd.DataFrame, decimals: int, marks: pd.DataFrame | None) -> None:
         rows.append([title])
@@ -118,7 +130,10 @@ def print_replay(replay: "Replay") -> None:
     click.echo(f"Replication {replay.replication} of {replay.design}")
     rows = [["estimator", "method", "estimate", "SE", "stored row"]]
     for row in replay.rows.to_dict("records"):
-        figures = [f"{value:.6g}" if pd.notna(value) else "" for value in (row["estimate"], row["variance"] ** 0.5)]
+        figures = [
+            f"{value:.6g}" if pd.notna(value) else ""
+            for value in (row["estimate"], row["variance"] ** 0.5)
+        ]
         rows.append([row["estimator"], row["method"], *figures, row["stored"]])
     click.echo(columns(rows, left=2))
     for error in replay.rows["error"].dropna().unique():
@@ -133,7 +148,11 @@ def print_catalog() -> None:
     from matchboot.study.workflow import bundled, find_workflow
 
     click.secho("Bundled studies", bold=True)
-    click.echo(columns([[f"  {name}", find_workflow(name).parse().description] for name in bundled()], left=2))
+    click.echo(
+        columns(
+            [[f"  {name}", find_workflow(name).parse().description] for name in bundled()], left=2
+        )
+    )
     for kind, title in (("dgp", "DGPs"), ("estimator", "Estimators"), ("method", "Methods")):
         click.secho(f"\n{title}", bold=True)
         for name, component in built_ins(kind).items():

@@ -26,7 +26,10 @@ def status(folder: str, as_json: bool) -> None:
     else:
         click.echo(f"{folder}: {found.state}" + (f" ({found.runner})" if found.runner else ""))
         finished = found.cells - len(found.incomplete)
-        click.echo(f"{found.done:,} of {found.total:,} rows; {finished:,} of {counted(found.cells, 'cell')} complete")
+        click.echo(
+            f"{found.done:,} of {found.total:,} rows; {finished:,} of "
+            f"{counted(found.cells, 'cell')} complete"
+        )
         for name, rows in list(found.incomplete.items())[:_MOST_LISTED]:
             click.echo(f"  incomplete: {name}: lacks {counted(rows, 'row')}")
         if len(found.incomplete) > _MOST_LISTED:
@@ -60,8 +63,15 @@ def report(folder: str) -> None:
 
 @click.command()
 @folder
-@click.option("--replication", type=int, metavar="R", help="From 0.  [default: the first that failed, or else 0]")
-@click.option("--dgp", metavar="SPEC", help="Needed if the study has several; likewise --n and --alpha.")
+@click.option(
+    "--replication",
+    type=int,
+    metavar="R",
+    help="From 0.  [default: the first that failed, or else 0]",
+)
+@click.option(
+    "--dgp", metavar="SPEC", help="Needed if the study has several; likewise --n and --alpha."
+)
 @click.option("--n", type=int)
 @click.option("--alpha", metavar="ALPHA")
 @click.option("--estimator", metavar="SPEC", help="Only this one.")

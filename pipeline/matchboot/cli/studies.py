@@ -7,12 +7,22 @@ import click
 
 workflow = click.argument("workflow")
 out = click.option("--out", metavar="DIR", help="The results folder.  [default: results/NAME]")
-replications = click.option("--replications", type=int, metavar="S", help="Override the workflow's.")
-workers = click.option("--workers", type=int, metavar="K", help="Local processes.  [default: one for each core]")
+replications = click.option(
+    "--replications", type=int, metavar="S", help="Override the workflow's."
+)
+workers = click.option(
+    "--workers", type=int, metavar="K", help="Local processes.  [default: one for each core]"
+)
 cluster = click.option("--cluster", metavar="PROFILE", help="Run the workers as SLURM jobs.")
-scheduler = click.option("--scheduler", metavar="ADDRESS", help="Use a Dask scheduler that is running.")
-recompute = click.option("--recompute", is_flag=True, help="Move stale rows to DIR/superseded and compute them again.")
-dry = click.option("--dry-run", is_flag=True, help="Show what would be done and its cost; write nothing.")
+scheduler = click.option(
+    "--scheduler", metavar="ADDRESS", help="Use a Dask scheduler that is running."
+)
+recompute = click.option(
+    "--recompute", is_flag=True, help="Move stale rows to DIR/superseded and compute them again."
+)
+dry = click.option(
+    "--dry-run", is_flag=True, help="Show what would be done and its cost; write nothing."
+)
 
 
 @click.command()
@@ -24,9 +34,19 @@ dry = click.option("--dry-run", is_flag=True, help="Show what would be done and 
 @scheduler
 @dry
 @recompute
-@click.option("--chunk-size", type=int, metavar="R", help="Replications in a task.  [default: by time]")
+@click.option(
+    "--chunk-size", type=int, metavar="R", help="Replications in a task.  [default: by time]"
+)
 @click.option("--dashboard", is_flag=True, help="Serve Dask's dashboard on 127.0.0.1.")
-def run(workflow: str, dry_run: bool, out: str | None, replications: int | None, cluster: str | None, recompute: bool, **where: Any) -> None:
+def run(
+    workflow: str,
+    dry_run: bool,
+    out: str | None,
+    replications: int | None,
+    cluster: str | None,
+    recompute: bool,
+    **where: Any,
+) -> None:
     """Run a study, or resume it.
 
     WORKFLOW is a TOML file, a results folder, or a name from `matchboot list`.

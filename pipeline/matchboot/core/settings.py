@@ -104,7 +104,9 @@ def _describe(schema: Mapping[str, Any]) -> str:
     if schema.get("type") == "array":
         some = "a list that is not empty" if schema.get("minItems") else "a list"
         return f"{some}, each item {_describe(schema.get('items', {}))}"
-    bounds = [f"{word} {canonical(schema[key]):,}" for key, word in _BOUNDS.items() if key in schema]
+    bounds = [
+        f"{word} {canonical(schema[key]):,}" for key, word in _BOUNDS.items() if key in schema
+    ]
     noun = _NOUNS.get(schema.get("type", ""), "a value")
     return f"{noun} ({' and '.join(bounds)})" if bounds else noun
 

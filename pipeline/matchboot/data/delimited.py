@@ -31,13 +31,17 @@ def read_delimited(content: bytes, wanted: Sequence[str], source: str) -> Table:
         raise InputError(f"{source} is empty.")
     candidates = [(at, s, _split(line, s)) for at, line in enumerate(head) for s in _SEPARATORS]
     # A title may mention the names, so spaces separate only where nothing else does as well.
-    start, separator, header = max(candidates, key=lambda c: (score(c[2])[0], c[1] != " ", score(c[2])[1]))
+    start, separator, header = max(
+        candidates, key=lambda c: (score(c[2])[0], c[1] != " ", score(c[2])[1])
+    )
     if not score(header)[0] and not any(cell.strip()[:1].isalpha() for cell in header):
         raise InputError(f"{source} has no line of column names. Add one above the data.")
     positions = find_columns(header, wanted, source)
     while not header[-1].strip():
         header.pop()
-    rows = _rows(islice(_lines(content, source), start + 1, None), separator, start + 1, len(header), source)
+    rows = _rows(
+        islice(_lines(content, source), start + 1, None), separator, start + 1, len(header), source
+    )
     places: list[int] = []
     chunks: dict[str, list[Any]] = {name: [] for name in positions}
     while batch := list(islice(rows, max(1, _BATCH * 10 // max(len(header), 10)))):
@@ -59,11 +63,14 @@ def _lines(content: bytes, source: str) -> Iterator[str]:
         encoding = "utf-16-be" if even.count(0) > odd.count(0) else "utf-16-le"
     elif encoding is None and b"\0" in content[:4000]:
         raise InputError(
-            f"{source} is not text, Parquet, Stata or Excel. Export it as one of those, such as CSV."
+            f"{source} is not text, Parquet, Stata or Excel. Export it as one of those, such as "
+            "CSV."
         )
     elif encoding is None:
         try:
-            for _ in codecs.iterdecode((content[at : at + (1 << 22)] for at in range(0, len(content), 1 << 22)), "utf-8"):
+            for _ in codecs.iterdecode(
+                (content[at : at + (1 << 22)] for at in range(0, len(content), 1 << 22)), "utf-8"
+            ):
                 pass
             encoding = "utf-8-sig"
         except UnicodeDecodeError:
@@ -84,7 +91,9 @@ def _split(line: str, separator: str) -> list[str]:
         return []
 
 
-def _rows(lines: Iterable[str], separator: str, above: int, width: int, source: str) -> Iterator[tuple[int, list[str]]]:
+def _rows(
+    lines: Iterable[str], separator: str, above: int, width: int, source: str
+) -> Iterator[tuple[int, list[str]]]:
     """Yield each row with its line. A row of another width is never guessed at."""
     reader, line = _reader(lines, separator, strict=True), above
     try:
@@ -96,7 +105,8 @@ def _rows(lines: Iterable[str], separator: str, above: int, width: int, source: 
                 if row[0].startswith("#") and len(row) < width:
                     continue
                 cause = (
-                    f"Quote any value that holds {separator!r}, and give a column of row names a heading."
+                    f"Quote any value that holds {separator!r}, and give a column of row names a "
+                    "heading."
                     if len(row) > width
                     else "Complete the line, or remove it if it is a note."
                 )

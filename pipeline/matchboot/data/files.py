@@ -14,7 +14,14 @@ import pyarrow.parquet as pq
 from matchboot.core import limits
 from matchboot.core.errors import InputError, listing, suggest
 from matchboot.data.delimited import read_delimited
-from matchboot.data.table import HEADER_SEARCH, Table, check_size, find_columns, from_frame, header_score
+from matchboot.data.table import (
+    HEADER_SEARCH,
+    Table,
+    check_size,
+    find_columns,
+    from_frame,
+    header_score,
+)
 
 _PACKAGED = "causaldata:"
 
@@ -49,7 +56,9 @@ def read_bytes(path: Path, source: str) -> bytes:
 
 
 def _too_large(source: str) -> InputError:
-    return InputError(f"{source} holds over {limits.DATA_BYTES:,} bytes. Save only the columns in use.")
+    return InputError(
+        f"{source} holds over {limits.DATA_BYTES:,} bytes. Save only the columns in use."
+    )
 
 
 def read_table(content: bytes, wanted: Sequence[str], source: str) -> Table:
@@ -61,7 +70,9 @@ def read_table(content: bytes, wanted: Sequence[str], source: str) -> Table:
         if content.startswith(b"PAR1"):
             kind = "Parquet"
             return _parquet(content, wanted, source)
-        if content.startswith((b"<stata_dta>", *(bytes([v, o, 1]) for v in range(104, 116) for o in (1, 2)))):
+        if content.startswith(
+            (b"<stata_dta>", *(bytes([v, o, 1]) for v in range(104, 116) for o in (1, 2)))
+        ):
             kind = "Stata"
             return _stata(content, wanted, source)
         if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
@@ -71,8 +82,8 @@ def read_table(content: bytes, wanted: Sequence[str], source: str) -> Table:
         raise
     except Exception as error:  # each library has its own
         raise InputError(
-            f"{source} starts like a file of {kind}, but cannot be read as one ({error}). It may be "
-            "cut short, or a zip archive. Unpack it or save it again, as CSV if need be."
+            f"{source} starts like a file of {kind}, but cannot be read as one ({error}). It may "
+            "be cut short, or a zip archive. Unpack it or save it again, as CSV if need be."
         ) from None
     return read_delimited(content, wanted, source)
 
@@ -103,14 +114,19 @@ def _stata(content: bytes, wanted: Sequence[str], source: str) -> Table:
         warnings.simplefilter("ignore")  # of encodings and labels in columns that may not be in use
         codes = pd.read_stata(io.BytesIO(content), convert_categoricals=False)
         table = _numbered(from_frame(codes, wanted, source))
-        names = {name: codes.columns[at] for name, at in find_columns(list(codes), wanted, source).items()}
+        names = {
+            name: codes.columns[at]
+            for name, at in find_columns(list(codes), wanted, source).items()
+        }
         try:
             labelled = pd.read_stata(io.BytesIO(content), columns=list(set(names.values())))
         except ValueError:  # two codes share a label, so only the codes mean anything
             return table
     for name, own in names.items():
         column = labelled[own]
-        if isinstance(column.dtype, pd.CategoricalDtype) and all(isinstance(c, str) for c in column.cat.categories):
+        if isinstance(column.dtype, pd.CategoricalDtype) and all(
+            isinstance(c, str) for c in column.cat.categories
+        ):
             table.labels[name] = column
     return table
 
@@ -119,7 +135,9 @@ def _excel(content: bytes, wanted: Sequence[str], source: str) -> Table:
     book, score = pd.ExcelFile(io.BytesIO(content)), header_score(wanted)
     best = {}
     for sheet in book.sheet_names:
-        head = pd.read_excel(book, sheet, header=None, nrows=HEADER_SEARCH, dtype=object, keep_default_na=False)
+        head = pd.read_excel(
+            book, sheet, header=None, nrows=HEADER_SEARCH, dtype=object, keep_default_na=False
+        )
         scores = [score(list(row)) for row in head.itertuples(index=False)]
         if scores:
             best[sheet] = max(scores), scores.index(max(scores))
@@ -128,8 +146,13 @@ def _excel(content: bytes, wanted: Sequence[str], source: str) -> Table:
     top = max(found for found, _ in best.values())
     sheets = [sheet for sheet, (found, _) in best.items() if found == top]
     if len(sheets) > 1 and top[0] == len(set(wanted)):
-        raise InputError(f"{source}: the sheets {listing(sheets)} all have these columns. Save one on its own.")
-    cells, start = pd.read_excel(book, sheets[0], header=None, dtype=object, keep_default_na=False), best[sheets[0]][1]
+        raise InputError(
+            f"{source}: the sheets {listing(sheets)} all have these columns. Save one on its own."
+        )
+    cells, start = (
+        pd.read_excel(book, sheets[0], header=None, dtype=object, keep_default_na=False),
+        best[sheets[0]][1],
+    )
     body = cells.iloc[start + 1 :].set_axis(cells.iloc[start].tolist(), axis=1)
     body.index += 1
     return from_frame(body[body.ne("").any(axis=1)], wanted, f"{source}, sheet {sheets[0]}")

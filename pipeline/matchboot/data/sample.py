@@ -36,16 +36,27 @@ class Roles(NamedTuple):
     def wanted(self) -> list[str]:
         """Every column in use, after checking that none plays two roles."""
         if not 1 <= len(self.covariates) <= limits.COVARIATES:
-            raise InputError(f"{len(self.covariates)} covariates are given. Give from 1 to {limits.COVARIATES}.")
+            raise InputError(
+                f"{len(self.covariates)} covariates are given. Give from 1 to {limits.COVARIATES}."
+            )
         if self.decimal not in (None, ".", ","):
             raise InputError(f"decimal = {self.decimal!r} is not valid. Give '.' or ','.")
-        cast = [(self.outcome, "the outcome"), *([(self.treatment, "the treatment")] if self.treatment is not None else [])]
+        cast = [
+            (self.outcome, "the outcome"),
+            *([(self.treatment, "the treatment")] if self.treatment is not None else []),
+        ]
         cast += [(name, "a covariate") for name in self.covariates]
-        cast += [(name, "an exact column") for name in self.exact if plain(name) not in map(plain, self.covariates)]
+        cast += [
+            (name, "an exact column")
+            for name in self.exact
+            if plain(name) not in map(plain, self.covariates)
+        ]
         seen: dict[str, str] = {}
         for name, role in cast:
             if name in seen:
-                twice = f"twice as {role}" if seen[name] == role else f"as {seen[name]} and as {role}"
+                twice = (
+                    f"twice as {role}" if seen[name] == role else f"as {seen[name]} and as {role}"
+                )
                 raise InputError(f"{name!r} is given {twice}. Give each column once.")
             seen[name] = role
         return list(dict.fromkeys([*seen, *self.exact]))
@@ -65,7 +76,9 @@ def read_data(data: Data, roles: Roles) -> Dataset:
     if isinstance(data, pd.DataFrame):
         return to_sample(from_frame(data, roles.wanted, "the DataFrame"), roles)
     if not isinstance(data, str | os.PathLike):
-        raise InputError(f"The data must be a pandas DataFrame or a path, not {type(data).__name__}.")
+        raise InputError(
+            f"The data must be a pandas DataFrame or a path, not {type(data).__name__}."
+        )
     source, wanted = os.fspath(data), roles.wanted
     return to_sample(read_table(read_bytes(resolve(source, Path()), source), wanted, source), roles)
 
@@ -89,7 +102,11 @@ def to_sample(table: Table, roles: Roles) -> Dataset:
     keep, notes = _complete_rows(table, missing, treatment, roles)
     columns: dict[str, Floats | Bools] = {}
     for name in roles.covariates:
-        columns |= {name: numbers[name][keep]} if name in numbers else _indicators(name, texts[name], keep, notes)
+        columns |= (
+            {name: numbers[name][keep]}
+            if name in numbers
+            else _indicators(name, texts[name], keep, notes)
+        )
     check_size(int(keep.sum()), len(columns), table.source)
     if len(columns) > limits.COVARIATES:
         raise InputError(
@@ -108,19 +125,28 @@ def to_sample(table: Table, roles: Roles) -> Dataset:
 
 def _check_distinct(table: Table, roles: Roles) -> None:
     """Catch one column under two spellings, such as re78 and RE78."""
-    names = [roles.outcome, *([roles.treatment] if roles.treatment is not None else []), *roles.covariates]
+    names = [
+        roles.outcome,
+        *([roles.treatment] if roles.treatment is not None else []),
+        *roles.covariates,
+    ]
     for at, name in enumerate(names):
         for other in names[:at]:
             if plain(name) == plain(other) and table.columns[name].equals(table.columns[other]):
-                raise InputError(f"{table.source}: {other!r} and {name!r} are one column. Give each column once.")
+                raise InputError(
+                    f"{table.source}: {other!r} and {name!r} are one column. Give each column once."
+                )
 
 
-def _complete_rows(table: Table, missing: dict[str, Bools], treatment: Floats, roles: Roles) -> tuple[Bools, list[str]]:
+def _complete_rows(
+    table: Table, missing: dict[str, Bools], treatment: Floats, roles: Roles
+) -> tuple[Bools, list[str]]:
     lacking = np.logical_or.reduce(list(missing.values()))
     if not lacking.any():
         return ~lacking, []
     places = "; ".join(
-        f"column {name!r} has {rows.sum():,} (the first in {table.unit} {table.places[int(rows.argmax())]})"
+        f"column {name!r} has {rows.sum():,} (the first in {table.unit} "
+        f"{table.places[int(rows.argmax())]})"
         for name, rows in missing.items()
         if rows.any()
     )
@@ -136,7 +162,9 @@ def _complete_rows(table: Table, missing: dict[str, Bools], treatment: Floats, r
             f"{table.source}: dropping the {dropped} with missing values leaves an arm empty: "
             f"{places}. Leave out the column that lacks most."
         )
-    arms = [f"{(treatment[lacking] == w).sum():,} {arm}" for w, arm in ((1, "treated"), (0, "control"))]
+    arms = [
+        f"{(treatment[lacking] == w).sum():,} {arm}" for w, arm in ((1, "treated"), (0, "control"))
+    ]
     arms += [f"{unknown:,} with no treatment"] if (unknown := np.isnan(treatment).sum()) else []
     return ~lacking, [f"Dropped {dropped} with missing values: {listing(arms)}."]
 

@@ -17,9 +17,10 @@ Decimal = Literal[".", ","]
 
 _MISSING = r"^(|na|n/a|#n/a|<na>|-?nan|null|\.[a-z]?|[+-]?inf(inity)?)$"
 _GAP = "[ '\u2019\u00a0\u202f]"
+_NUMBER = r"^[+-]?((\d+|[1-9]\d{0,2}(GROUP\d{3})+)(MARK\d*)?|MARK\d+)(e[+-]?\d+)?$"
 _FORMS = {
-    mark: rf"^[+-]?((\d+|[1-9]\d{{0,2}}(({other}|{_GAP})\d{{3}})+)({own}\d*)?|{own}\d+)(e[+-]?\d+)?$"
-    for mark, own, other in ((".", r"\.", ","), (",", ",", r"\."))
+    mark: _NUMBER.replace("MARK", f"[{mark}]").replace("GROUP", f"([{other}]|{_GAP})")
+    for mark, other in ((".", ","), (",", "."))
 }
 _NEARLY_A_NUMBER = r"^[^\pL\d]*\d[^\pL]*$"
 _YES_NO = [("0", "1"), ("false", "true"), ("no", "yes"), ("f", "t"), ("n", "y")]
@@ -34,12 +35,14 @@ class Categories(NamedTuple):
 
 
 class Cells:
-    """Interprets the columns of a table. A decimal mark that one column proves settles the others."""
+    """Interprets a table's columns. A decimal mark that one of them proves settles the rest."""
 
     def __init__(self, table: Table, decimal: Decimal | None) -> None:
         self.table, self._given = table, decimal
         self._texts = {
-            name: _as_text(column) for name, column in table.columns.items() if not _is_numeric(column)
+            name: _as_text(column)
+            for name, column in table.columns.items()
+            if not _is_numeric(column)
         }
         self._marks = {
             name: [mark for mark, form in _FORMS.items() if _all_match(text, form)]
@@ -50,7 +53,9 @@ class Cells:
     def is_text(self, name: str) -> bool:
         """Whether a covariate is categories: mostly words, a categorical, or Stata's labels."""
         column, labels = self.table.columns[name], self.table.labels.get(name)
-        if isinstance(column.dtype, pd.CategoricalDtype) or (labels is not None and labels.nunique() > 2):
+        if isinstance(column.dtype, pd.CategoricalDtype) or (
+            labels is not None and labels.nunique() > 2
+        ):
             return True
         if name not in self._texts or self._marks[name]:
             return False
@@ -66,8 +71,8 @@ class Cells:
         values = np.where(np.isfinite(values), values, np.nan)
         for row in np.flatnonzero(np.abs(values) > _LARGEST)[:1]:
             raise InputError(
-                f"{self.table.where(name, row)}: {values[row]:g} is beyond {_LARGEST:g}. Rescale the "
-                "column, or blank the cell if it stands for a missing value."
+                f"{self.table.where(name, row)}: {values[row]:g} is beyond {_LARGEST:g}. Rescale "
+                "the column, or blank the cell if it stands for a missing value."
             )
         return values
 
@@ -84,23 +89,28 @@ class Cells:
                 marks = [self._given or next(iter(self._proven))]
             elif marked >= 0 and not (usual and "." in text[marked].as_py()):
                 raise InputError(
-                    f"{self.table.where(name, marked)}: in {text[marked].as_py()!r} the mark may be "
-                    "a decimal one or may group thousands. Say which is the decimal mark, with "
-                    "--decimal . or --decimal ,"
+                    f"{self.table.where(name, marked)}: in {text[marked].as_py()!r} the mark may "
+                    "be a decimal one or may group thousands. Say which is the decimal mark, "
+                    "with --decimal . or --decimal ,"
                 )
-        text = pc.replace_substring_regex(text, f"{_GAP}|[{',' if marks[0] == '.' else '.'}]|^\\+", "")
+        text = pc.replace_substring_regex(
+            text, f"{_GAP}|[{',' if marks[0] == '.' else '.'}]|^\\+", ""
+        )
         values = pc.cast(pc.replace_substring(text, ",", "."), pa.float64())
         return np.asarray(values.to_numpy(zero_copy_only=False))
 
     def _stray(self, name: str) -> InputError:
         text = self._texts[name]
         forms = [_FORMS[self._given]] if self._given else _FORMS.values()
-        wrong = min((pc.invert(pc.match_substring_regex(text, f)) for f in forms), key=lambda w: pc.sum(w).as_py())
+        wrong = min(
+            (pc.invert(pc.match_substring_regex(text, f)) for f in forms),
+            key=lambda w: pc.sum(w).as_py(),
+        )
         row, count = pc.index(wrong, True).as_py(), pc.sum(wrong).as_py()
         return InputError(
-            f"{self.table.where(name, row)}: {str(self.table.columns[name].iloc[row])[:60]!r} is not "
-            f"a plain number ({counted(count, 'such value')} in the column). Correct it, remove any "
-            "unit or symbol, or blank it if it is missing."
+            f"{self.table.where(name, row)}: {str(self.table.columns[name].iloc[row])[:60]!r} is "
+            f"not a plain number ({counted(count, 'such value')} in the column). Correct it, "
+            "remove any unit or symbol, or blank it if it is missing."
         )
 
     def categories(self, name: str) -> Categories:
@@ -120,8 +130,8 @@ class Cells:
         if len(found.levels) > min(limits.CATEGORIES, max(len(found.codes) // 3, 2)):
             raise InputError(
                 f"{self.table.where(name)}: text with {len(found.levels):,} different values "
-                f"({listing(found.levels, most=3)}) in {len(found.codes):,} rows, like an id. Leave it "
-                f"out, or group it into fewer categories ({limits.CATEGORIES} at most)."
+                f"({listing(found.levels, most=3)}) in {len(found.codes):,} rows, like an id. "
+                f"Leave it out, or group it into fewer categories ({limits.CATEGORIES} at most)."
             )
         return found
 
@@ -132,23 +142,29 @@ class Cells:
             rare = np.argmin(np.bincount(found.codes + 1)[1:]) if len(found.levels) > 2 else None
             row = None if rare is None else int(np.argmax(found.codes == rare))
             raise InputError(
-                f"{self.table.where(name, row)}: the treatment has {counted(len(found.levels), 'value')} "
-                f"({listing(found.levels)}). It needs exactly two: treated and control."
+                f"{self.table.where(name, row)}: the treatment has "
+                f"{counted(len(found.levels), 'value')} ({listing(found.levels)}). It needs "
+                "exactly two: treated and control."
             )
         spellings = [found]
         if name in self.table.labels:  # the codes under Stata's labels
             codes, levels = pd.factorize(self.numbers(name), sort=True)
-            spellings.insert(0, Categories(codes.astype(np.int64), [_shown(level) for level in levels]))
+            spellings.insert(
+                0, Categories(codes.astype(np.int64), [_shown(level) for level in levels])
+            )
         for spelling in spellings:
             if treated is None and (answers := _yes_no(spelling)) is not None:
                 return answers
             for wanted in () if treated is None else _spellings(treated):
                 if wanted in spelling.levels:
-                    return np.where(spelling.codes < 0, np.nan, spelling.codes == spelling.levels.index(wanted))
+                    return np.where(
+                        spelling.codes < 0, np.nan, spelling.codes == spelling.levels.index(wanted)
+                    )
         wrong = "" if treated is None else f", and none is {treated!r}"
         raise InputError(
-            f"{self.table.where(name)}: its values are {' and '.join(found.levels)}{wrong}. Say which "
-            "means treated, with --treated VALUE (treated= in Python, treated_value in a workflow)."
+            f"{self.table.where(name)}: its values are {' and '.join(found.levels)}{wrong}. Say "
+            "which means treated, with --treated VALUE (treated= in Python, treated_value in a "
+            "workflow)."
         )
 
 
@@ -167,7 +183,8 @@ def _as_text(column: "pd.Series[Any]") -> Any:
 
 def _all_match(text: Any, form: str) -> bool:
     return all(
-        pc.all(pc.match_substring_regex(part, form), min_count=0).as_py() for part in (text[:200], text)
+        pc.all(pc.match_substring_regex(part, form), min_count=0).as_py()
+        for part in (text[:200], text)
     )
 
 

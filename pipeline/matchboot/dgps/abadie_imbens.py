@@ -14,7 +14,7 @@ from matchboot.matching.nearest import Nearest
 
 
 class AbadieImbensDgp(SimulatedDgp):
-    """One uniform covariate, fixed arms, and noise in the controls only (Abadie and Imbens 2008)."""
+    """One uniform covariate, fixed arms, noise in the controls only (Abadie and Imbens 2008)."""
 
     name: ClassVar[str] = "abadie-imbens"
 
@@ -34,7 +34,10 @@ class AbadieImbensDgp(SimulatedDgp):
         return Sample(outcome, treatment, covariate, truth=self.effect, means=means)
 
     def theory(self, estimator: Estimator) -> Theory:
-        if not (isinstance(estimator, Nearest) and estimator.is_textbook) or estimator.target != "att":
+        if (
+            not (isinstance(estimator, Nearest) and estimator.is_textbook)
+            or estimator.target != "att"
+        ):
             return Theory()
         assert self.setting.arms is not None
         (controls, treated), alpha, e = self.setting.arms, self.ratio, 1 / math.e

@@ -46,7 +46,9 @@ class SimulatedDgp(Dgp):
         if self.alpha is None and self.share is None:
             raise ValueError("alpha is missing. Give alpha (N1/N0), or share (N1/N).")
         if self.alpha is not None and self.share is not None:
-            raise ValueError(f"alpha = {self.alpha} and share = {self.share} say one thing. Give one.")
+            raise ValueError(
+                f"alpha = {self.alpha} and share = {self.share} say one thing. Give one."
+            )
         return self
 
     @property

@@ -64,7 +64,7 @@ class Plasmode(DataDgp):
             scale = np.maximum(_ridge(terms, bumps, size)[0], size.mean() / 4)
         residuals = residuals / scale
         mean = fitted - effect * table.treatment
-        return _Model(logit.index, mean, effect, scale, residuals - residuals.mean())
+        return _Model(logit.linear, mean, effect, scale, residuals - residuals.mean())
 
     def draw(self, rng: np.random.Generator) -> Sample:
         table, (logit, mean, effect, scale, residuals) = self._table, self._model

@@ -50,7 +50,10 @@ def status(path: PathLike) -> Status:
         plan.n_rows,
         plan.n_cells,
         incomplete,
-        [f"{damage.path.relative_to(folder.path)}: {damage.reason}" for damage in inventory.damaged],
+        [
+            f"{damage.path.relative_to(folder.path)}: {damage.reason}"
+            for damage in inventory.damaged
+        ],
         runner,
     )
 
@@ -66,6 +69,8 @@ def cancel(path: PathLike) -> bool:
     while not jobs and (stubborn := live_holder(folder)) is not None:
         if time.monotonic() > deadline:
             queue.cancel(folder)
-            raise RunError(f"The run ({stubborn}) has not stopped. End that process; nothing will be lost.")
+            raise RunError(
+                f"The run ({stubborn}) has not stopped. End that process; nothing will be lost."
+            )
         time.sleep(0.2)
     return bool(queue.cancel(folder, wait=_PATIENCE) or jobs or holder)

@@ -1,4 +1,4 @@
-"""The driver's loop: keep the workers fed with ``dask.delayed`` tasks, and commit what they write."""
+"""The driver's loop: feed the workers ``dask.delayed`` tasks, and commit what they write."""
 
 import contextlib
 import queue
@@ -9,8 +9,8 @@ from collections.abc import Callable
 from concurrent.futures import CancelledError
 from dataclasses import replace
 
-import dask
 import distributed
+from dask.delayed import delayed
 
 from matchboot.core.errors import MatchbootError, RunError
 from matchboot.execution.backlog import Backlog
@@ -27,8 +27,15 @@ _TICK = 0.5
 class Dispatcher:
     """Fills the gaps of a plan. Only a few tasks for each worker exist at any time."""
 
-    def __init__(self, pool: Pool, writer: Writer, progress: Progress, may_go_on: Callable[[], None]) -> None:
-        self._pool, self._writer, self._progress, self._may_go_on = pool, writer, progress, may_go_on
+    def __init__(
+        self, pool: Pool, writer: Writer, progress: Progress, may_go_on: Callable[[], None]
+    ) -> None:
+        self._pool, self._writer, self._progress, self._may_go_on = (
+            pool,
+            writer,
+            progress,
+            may_go_on,
+        )
         self._running: dict[distributed.Future[Receipt], Gap] = {}
         self._finished: queue.SimpleQueue[distributed.Future[Receipt]] = queue.SimpleQueue()
         self._tried: Counter[tuple[str, ...]] = Counter()
@@ -44,9 +51,13 @@ class Dispatcher:
             while backlog or self._running:
                 if time.monotonic() - tended >= _TICK:
                     self._may_go_on()
-                    slots, state = self._pool.tend(str(self._writer.staging), self._writer.committed)
+                    slots, state = self._pool.tend(
+                        str(self._writer.staging), self._writer.committed
+                    )
                     left, tended = backlog.seconds_left, time.monotonic()
-                    self._progress.update(done, total, left / slots if left and slots else None, state)
+                    self._progress.update(
+                        done, total, left / slots if left and slots else None, state
+                    )
                 while backlog and len(self._running) < slots + (slots + 1) // 2:
                     self._submit(plan, *backlog.take(slots, slots - len(self._running)))
                 with contextlib.suppress(queue.Empty):
@@ -59,7 +70,7 @@ class Dispatcher:
         design, staging = replace(gap.design, cells=gap.cells), str(self._writer.staging)
         task = Task(plan.seed, design, plan.code, gap.start, gap.stop, seconds, staging)
         # Bound beforehand, so that Dask does not search the task's tuples for other tasks.
-        call = dask.delayed(_Bound(task), name=f"replications-{uuid.uuid4().hex}", traverse=False)
+        call = delayed(_Bound(task), name=f"replications-{uuid.uuid4().hex}", traverse=False)
         future = self._pool.client.compute(call(dask_key_name=f"partition-{uuid.uuid4().hex}"))
         self._running[future] = gap
         future.add_done_callback(self._finished.put)
@@ -77,7 +88,9 @@ class Dispatcher:
                 "lack memory, or a user's code crashes. `matchboot replay` runs it without Dask."
             ) from None
         except MemoryError:
-            raise RunError(f"A worker ran out of memory on {gap.design}. Use fewer workers, or give each more.") from None
+            raise RunError(
+                f"A worker ran out of memory on {gap.design}. Use fewer workers, or give each more."
+            ) from None
         except MatchbootError as error:
             self._writer.lock.confirm()
             raise RunError(str(error)) from None

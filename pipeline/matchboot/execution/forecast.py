@@ -50,7 +50,10 @@ def dry_run(
     size = _ROW_BYTES * sum(gap.rows for gap in gaps) + _FILE_BYTES * files
     scripts = {}
     if profile is not None:
-        scripts = {"worker": worker_script(profile, folder), "driver": driver_script(profile, folder)}
+        scripts = {
+            "worker": worker_script(profile, folder),
+            "driver": driver_script(profile, folder),
+        }
     return Forecast(plan, folder, gaps, seconds / 3600, size, files, scripts)
 
 

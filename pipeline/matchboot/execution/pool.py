@@ -41,7 +41,9 @@ class Pool:
         try:
             threads = self.client.nthreads()
             new = sorted(threads.keys() - self._examined)
-            answers = self.client.run(_probe(), staging, workers=new, on_error="return") if new else {}
+            answers = (
+                self.client.run(_probe(), staging, workers=new, on_error="return") if new else {}
+            )
         except Exception as error:
             raise RunError(f"Lost the Dask scheduler ({error}). Run again to resume.") from error
         for address, answer in answers.items():
@@ -58,11 +60,12 @@ class Pool:
 
 def _probe() -> Callable[[str], tuple[str | None, bool]]:
     def probe(staging: str) -> tuple[str | None, bool]:  # nested, so that it travels by value
+        import importlib
         import os
         import time
 
         try:
-            from matchboot import __version__ as version
+            version = importlib.import_module("matchboot").__version__
         except ImportError:
             return None, False
         for _ in range(10):  # NFS may show a new folder late
@@ -80,8 +83,9 @@ def _judge(address: str, answer: Any, staging: str) -> None:
     version, writable = answer
     if version != __version__:
         raise RunError(
-            f"The worker at {address} has {f'matchboot version {version}' if version else 'no matchboot'}, "
-            f"and the driver has {__version__}. Install the same version for both."
+            f"The worker at {address} has "
+            f"{f'matchboot version {version}' if version else 'no matchboot'}, and the driver has "
+            f"{__version__}. Install the same version for both."
         )
     if not writable:
         raise RunError(
@@ -168,7 +172,9 @@ def check_address(address: str) -> None:
     protocol, _, place = address.partition("://")
     host, _, port = place.rpartition(":")
     if protocol not in ("tcp", "tls") or not host or not port.isdigit():
-        raise InputError(f"--scheduler {address!r} is not an address. Write tls://HOST:PORT or tcp://HOST:PORT.")
+        raise InputError(
+            f"--scheduler {address!r} is not an address. Write tls://HOST:PORT or tcp://HOST:PORT."
+        )
 
 
 def close_quietly(thing: Any) -> None:
@@ -181,7 +187,7 @@ def close_quietly(thing: Any) -> None:
 def _main_hidden() -> Iterator[None]:
     """Keep workers from running the user's script again, so that it needs no ``__main__`` guard."""
     main = vars(sys.modules["__main__"])
-    saved = {key: main[key] for key in ("__file__", "__spec__") if key in main}
+    saved: dict[str, Any] = {key: main[key] for key in ("__file__", "__spec__") if key in main}
     main.update(dict.fromkeys(saved))
     try:
         yield

@@ -51,8 +51,14 @@ class Progress:
         now = time.monotonic()
         if sys.stderr.isatty() or self._bar is not None:
             if self._bar is None:
-                columns = BarColumn(20), TaskProgressColumn(), TextColumn("{task.description}", markup=False)
-                self._bar = Bar(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
+                columns = (
+                    BarColumn(20),
+                    TaskProgressColumn(),
+                    TextColumn("{task.description}", markup=False),
+                )
+                self._bar = Bar(
+                    *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
+                )
                 self._bar.add_task(text)
                 self._bar.start()
             self._bar.update(self._bar.task_ids[0], completed=done, total=total, description=text)

@@ -57,31 +57,50 @@ def replay(
     design = _design(plan, dgp, n, alpha)
     cells = _cells(design, estimator=estimator, method=method)
     if replication is not None and not 0 <= replication < design.replications:
-        raise InputError(f"replication = {replication} is not in this study. Give 0 to {design.replications - 1}.")
+        raise InputError(
+            f"replication = {replication} is not in this study. Give 0 to "
+            f"{design.replications - 1}."
+        )
     tables = read_cells(Inventory(folder), design, cells, None, warn_of)[0]
     if replication is None:
-        failed = [table.filter(table["error"].is_valid())["replication"][:1] for table in tables.values()]
+        failed = [
+            table.filter(table["error"].is_valid())["replication"][:1] for table in tables.values()
+        ]
         replication = min((first[0].as_py() for first in failed if len(first)), default=0)
     replicator = Replicator(plan.seed, design, cells, plan.code, catch=False)
     with threadpool_limits(1):
         outcomes = list(replicator.outcomes(replication))
     table = to_table([row for row, _ in replicator.rows(replication, outcomes)])
     rows = table.to_pandas()
-    stored = [t.filter(t["replication"].to_numpy() == replication) for t in (tables[o.cell.key] for o in outcomes)]
+    stored = [
+        t.filter(t["replication"].to_numpy() == replication)
+        for t in (tables[o.cell.key] for o in outcomes)
+    ]
     rows["stored"] = [
         "none" if not len(old) else "same" if old.equals(table.slice(at, 1)) else "differs"
         for at, old in enumerate(stored)
     ]
     draws = [
-        pd.DataFrame({"estimator": o.cell.key[0], "method": o.cell.key[1], "resample": np.arange(len(d)), "draw": d})
+        pd.DataFrame(
+            {
+                "estimator": o.cell.key[0],
+                "method": o.cell.key[1],
+                "resample": np.arange(len(d)),
+                "draw": d,
+            }
+        )
         for o in outcomes
         if o.result is not None and (d := o.result.draws) is not None
     ]
     frames = {
         "sample": _frame(outcomes[0].sample),
-        "draws": pd.concat(draws, ignore_index=True) if draws else pd.DataFrame(columns=["estimator", "method", "resample", "draw"]),
+        "draws": pd.concat(draws, ignore_index=True)
+        if draws
+        else pd.DataFrame(columns=["estimator", "method", "resample", "draw"]),
     }
-    saved = {} if save is None else {Path(save, f"{name}.csv"): frame for name, frame in frames.items()}
+    saved = (
+        {} if save is None else {Path(save, f"{name}.csv"): frame for name, frame in frames.items()}
+    )
     for file, frame in saved.items():
         with disk_errors(file):
             file.parent.mkdir(parents=True, exist_ok=True)
@@ -102,16 +121,28 @@ def _design(plan: Plan, dgp: str | None, n: int | None, alpha: float | str | Non
     if len(found) == 1:
         return found[0]
     among = found or plan.designs
-    axes = {"dgp": [d.dgp.label for d in among], "n": [d.n for d in among], "alpha": [format_alpha(d.alpha) for d in among]}
-    choices = [f"--{key} ({listing(dict.fromkeys(values))})" for key, values in axes.items() if not found or len(set(values)) > 1]
-    raise InputError(f"{len(found) or 'No'} designs match. Choose one with {' and '.join(choices)}.")
+    axes: dict[str, list[object]] = {
+        "dgp": [d.dgp.label for d in among],
+        "n": [d.n for d in among],
+        "alpha": [format_alpha(d.alpha) for d in among],
+    }
+    choices = [
+        f"--{key} ({listing(dict.fromkeys(values))})"
+        for key, values in axes.items()
+        if not found or len(set(values)) > 1
+    ]
+    raise InputError(
+        f"{len(found) or 'No'} designs match. Choose one with {' and '.join(choices)}."
+    )
 
 
 def _cells(design: Design, **wanted: str | None) -> list[Cell]:
     cells = list(design.cells)
     for kind, text in wanted.items():
         if text is not None:
-            label = resolve_label(text, {getattr(c, kind).label: getattr(c, kind) for c in cells}, kind)
+            label = resolve_label(
+                text, {getattr(c, kind).label: getattr(c, kind) for c in cells}, kind
+            )
             cells = [cell for cell in cells if getattr(cell, kind).label == label]
     return cells
 

@@ -51,19 +51,25 @@ class Resources:
 
     def __post_init__(self) -> None:
         places = {"workers": self.workers, "cluster": self.profile, "scheduler": self.scheduler}
-        given = [name for name, value in (places | {"client": self.client}).items() if value is not None]
+        given = [
+            name for name, value in (places | {"client": self.client}).items() if value is not None
+        ]
         if len(given) > 1:
             raise InputError(f"{' and '.join(given)} each say where to run. Give only one.")
         for name, most in (("workers", limits.WORKERS), ("chunk_size", limits.REPLICATIONS)):
             value = getattr(self, name)
             if value is not None and (type(value) is not int or not 1 <= value <= most):
-                raise InputError(f"{name} = {value!r} is not valid. Give a whole number from 1 to {most:,}.")
+                raise InputError(
+                    f"{name} = {value!r} is not valid. Give a whole number from 1 to {most:,}."
+                )
         if self.scheduler is not None:
             check_address(self.scheduler)
         if self.dashboard and importlib.util.find_spec("bokeh") is None:
             raise InputError("The dashboard needs bokeh. Install it with: pip install bokeh")
 
-    def open(self, folder: Folder, progress: Progress, most: int) -> contextlib.AbstractContextManager[Pool]:
+    def open(
+        self, folder: Folder, progress: Progress, most: int
+    ) -> contextlib.AbstractContextManager[Pool]:
         """Start or reach the workers, for at most ``most`` tasks."""
         if self.client is not None:
             return contextlib.nullcontext(Pool(self.client))
@@ -74,13 +80,24 @@ class Resources:
         return local_pool(min(self.workers or CPU_COUNT, most), dashboard=self.dashboard)
 
 
-def prepare(workflow: PathLike, out: PathLike | None, replications: int | None) -> tuple[Plan, Folder]:
+def prepare(
+    workflow: PathLike, out: PathLike | None, replications: int | None
+) -> tuple[Plan, Folder]:
     """Plan a workflow, and name its results folder. Nothing is written."""
     source = find_workflow(workflow)
-    return plan_study(source, replications), Folder(out or source.folder or Path("results", source.name))
+    return plan_study(source, replications), Folder(
+        out or source.folder or Path("results", source.name)
+    )
 
 
-def execute(plan: Plan, folder: Folder, resources: Resources, *, recompute: bool = False, quiet: bool = False) -> Summary:
+def execute(
+    plan: Plan,
+    folder: Folder,
+    resources: Resources,
+    *,
+    recompute: bool = False,
+    quiet: bool = False,
+) -> Summary:
     """Compute what the folder lacks of the plan, and write the summary."""
     if resources.profile is not None:
         check_workers(resources.profile, folder)
@@ -110,7 +127,11 @@ def execute(plan: Plan, folder: Folder, resources: Resources, *, recompute: bool
                 break
         folder.write_plan(plan)
         write_summary(folder, summary.frame)
-    progress.say(f"Done in {duration(time.monotonic() - began)}." if dispatcher else "Nothing was left to do.")
+    progress.say(
+        f"Done in {duration(time.monotonic() - began)}."
+        if dispatcher
+        else "Nothing was left to do."
+    )
     return summary._replace(plan=plan)
 
 

@@ -56,7 +56,9 @@ def run_task(task: Task) -> Receipt:
             if time.perf_counter() >= look:  # the driver removes the folder when its run ends
                 look = time.perf_counter() + _LOOK_AROUND
                 if not staging.is_dir():
-                    raise RunError(f"A worker cannot see {staging}. It must be on a shared file system.")
+                    raise RunError(
+                        f"A worker cannot see {staging}. It must be on a shared file system."
+                    )
             for own, (row, trace) in zip(rows, replicator.rows(replication), strict=True):
                 own.append(row)
                 if trace is not None:

@@ -20,12 +20,12 @@ class Logit(NamedTuple):
 
     regressors: Floats  # a row for each regressor, a column for each unit
     coefficients: Floats
-    index: Floats  # the linear predictor; equal covariate rows get equal bits
+    linear: Floats  # the linear predictor; equal covariate rows get equal bits
 
     @property
     def score(self) -> Floats:
         """The fitted probabilities."""
-        return probabilities(self.index)
+        return probabilities(self.linear)
 
 
 def fit_logit(sample: Sample) -> Logit:

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field, field_validator
 
 from matchboot.core import limits
-from matchboot.core.arrays import Floats, Ints
+from matchboot.core.arrays import Floats, Indices, Ints
 from matchboot.core.errors import Unworkable
 from matchboot.core.sample import Estimand, Sample, Setting
 from matchboot.matching.base import Estimator, Fit, Matches, Rematcher, Shape
@@ -102,7 +102,9 @@ class NearestFit(Fit):
         self.outcome = sample.outcome[space.order]
         self.arms = slice(sample.n_control), slice(sample.n_control, None)
         found = [
-            match_sets(space, space.arm(1 - pool), space.arm(pool), estimator.neighbors, space.reach)
+            match_sets(
+                space, space.arm(1 - pool), space.arm(pool), estimator.neighbors, space.reach
+            )
             for pool in estimator.pools
         ]
         self.links = found[0] if len(found) == 1 else _joined(*found)
@@ -121,7 +123,9 @@ class NearestFit(Fit):
             self.corrections[pool] = fit
             residual, other = self.outcome - fit.fitted, self.arms[1 - pool]
             imputed = set_means(self.links, space, residual)[space.point[other]]
-            self.differences[other] = imputed - residual[other] if pool else residual[other] - imputed
+            self.differences[other] = (
+                imputed - residual[other] if pool else residual[other] - imputed
+            )
         self.differences *= self.focal
         matched = np.empty(sample.n, dtype=np.bool_)
         matched[space.order] = self.focal
@@ -149,7 +153,8 @@ class NearestFit(Fit):
             if fit.leverage is not None:  # a fitted residual is too small by sqrt(1 - leverage)
                 shortfall = 1 / np.sqrt(np.maximum(1 - fit.leverage, 0.01)) - 1
                 terms[own] -= (self.uses[own] + self.focal[own]) * residual[own] * shortfall
-        return (terms - self.focal * (terms.sum() / self.n_matched)) / self.n_matched
+        terms -= self.focal * (terms.sum() / self.n_matched)
+        return np.asarray(terms / self.n_matched)
 
     @cached_property
     def rematching(self) -> Rematching:
@@ -178,7 +183,7 @@ class NearestFit(Fit):
         if line is None or controls is None:
             return lambda resamples: self.rematching.estimates(resamples, refit=shape.refit)
 
-        def rematch(resamples: np.ndarray) -> Floats:
+        def rematch(resamples: Indices) -> Floats:
             estimates, certain = rematch_on_line(line, resamples, controls)
             if not certain:
                 tied = np.isnan(estimates)

@@ -1,6 +1,6 @@
 """Pairing treated with control units on a line, without replacement, in about linear time."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -54,7 +54,7 @@ def _shuffle(items: Ints, start: int, stop: int, state: State) -> State:
 
 @kernel
 def _shuffle_ties(order: Ints, keys: Floats, state: State) -> State:
-    start = np.int64(0)
+    start: Any = np.int64(0)  # not a literal, for which numba would compile the callee again
     for stop in range(1, len(order) + 1):
         if stop == len(order) or keys[order[stop]] != keys[order[start]]:
             if stop - start > 1:

@@ -68,7 +68,7 @@ class PairsFit(Fit):
 
     def __init__(self, estimator: Pairs, sample: Sample, rng: np.random.Generator) -> None:
         self.logit = fit_logit(sample)
-        score = self.logit.index if estimator.distance == "logit" else self.logit.score
+        score = self.logit.linear if estimator.distance == "logit" else self.logit.score
         controls, treated = np.flatnonzero(~sample.treatment), np.flatnonzero(sample.treatment)
         controls = controls[np.lexsort((sample.outcome[controls], score[controls]))]
         self._order = order = np.concatenate([controls, treated])
@@ -165,8 +165,8 @@ def _repeat(
                 squares += counts[present[at]] * (fitted[at] - fitted[0]) ** 2
             sd = np.sqrt(max(squares - total * total / size, 0.0) / (size - 1))
         filled = 0
-        for at in order:
-            unit = present[at]
+        for rank in order:
+            unit = present[rank]
             value, outcome = score[unit], outcomes[unit]
             for copy in range(4):  # too many are overwritten, and a fixed count is no branch
                 pool_score[np.uint64(filled + copy)] = value

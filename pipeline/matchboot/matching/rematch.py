@@ -5,7 +5,7 @@ unit in it, the refitted correction included, and the outcomes are then summed w
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -63,7 +63,9 @@ class Rematching:
             basis[pool, space.point, : terms[pool]] = columns
         # A refit reproduces any function in its basis, so taking the sample's fit out of the
         # outcomes changes no estimate. It also carries the corrections that are not refitted.
-        fitted = [corrections[pool].fitted if pool in corrections else 0 * outcome for pool in (0, 1)]
+        fitted = [
+            corrections[pool].fitted if pool in corrections else 0 * outcome for pool in (0, 1)
+        ]
         own = np.where(space.point < space.first_treated, *fitted)
         self._model = _Model(
             space,
@@ -78,7 +80,6 @@ class Rematching:
         )
         self._logit = logit
         self._lists: dict[int, Neighbors] = {}
-        self._no_reference = np.empty(0)
 
     @property
     def terms(self) -> int:
@@ -87,14 +88,14 @@ class Rematching:
 
     def estimates(self, resamples: Indices, *, refit: bool) -> Floats:
         """Return the estimate on each resample."""
-        return self._run(resamples, self._no_reference, refit)[0]
+        return self._run(resamples, np.empty(0), refit)[0, :]
 
     def distances(self, resamples: Indices, reference: Floats) -> Floats:
         """Return the squared distance of each resample's outcome weights from ``reference``.
 
         Only the arms that supply matches count; ``reference`` is 0 in any other.
         """
-        return self._run(resamples, reference, refit=True)[1]
+        return self._run(resamples, reference, refit=True)[1, :]
 
     def outcome_weights(self) -> Floats:
         """Return the weight of each unit's outcome in the estimate on the whole sample."""
@@ -127,7 +128,7 @@ class Rematching:
             space = self._model.space
             shape = (len(space.row), length)
             lists = Neighbors(np.zeros(shape, dtype=np.int64), np.full(shape, np.inf))
-            for pool in np.flatnonzero(self._model.pools) if length else ():
+            for pool in np.flatnonzero(self._model.pools).tolist() if length else ():
                 focal = space.arm(1 - pool)
                 point, distance = Tree(space, space.arm(pool)).neighbors(focal, length)
                 lists.point[focal, : point.shape[1]] = point
@@ -201,7 +202,13 @@ def _count(space: Space, resample: Indices, work: _Work) -> tuple[int, int]:
 
 @kernel
 def _weigh(
-    model: _Model, z: Floats, lists: Neighbors, work: _Work, controls: int, present: int, pairs: Ints
+    model: _Model,
+    z: Floats,
+    lists: Neighbors,
+    work: _Work,
+    controls: int,
+    present: int,
+    pairs: Ints,
 ) -> tuple[Ints, int]:
     """Fill ``work.weight``; return the buffer and the number of matched units, 0 on failure."""
     counts, listed, size, uses, weight = work
@@ -218,7 +225,8 @@ def _weigh(
             available += counts[point]
         if available < model.neighbors or not len(focal):
             return pairs, 0
-        used, rest = np.int64(0), focal
+        used: Any = np.int64(0)  # not a literal, for which numba would compile the callees again
+        rest = focal
         if lists.point.shape[1]:
             pairs, used, rest = walk(
                 lists, focal, slack, counts, focal, model.neighbors, reach, size, pairs, used

@@ -126,7 +126,11 @@ def _sort_arms(by_key: Ints, keys: Floats, treatment: Bools, controls: int) -> t
 @kernel
 def _group(keys: Floats, order: Ints, controls: int) -> tuple[Ints, Ints, Ints]:
     size = len(order)
-    point, row, counts = np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size, np.int64)
+    point, row, counts = (
+        np.empty(size, np.int64),
+        np.empty(size, np.int64),
+        np.empty(size, np.int64),
+    )
     last = -1
     for unit in range(size):
         new = unit == 0 or unit == controls

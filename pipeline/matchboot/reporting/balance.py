@@ -8,7 +8,9 @@ from matchboot.core.arrays import Bools, Floats
 from matchboot.reporting.style import BAND, BLUE, GREY, RED, WIDTH, styled, wrap
 
 
-def balance_figure(balance: pd.DataFrame, logit: Floats | None, treatment: Bools, weights: Floats) -> Figure:
+def balance_figure(
+    balance: pd.DataFrame, logit: Floats | None, treatment: Bools, weights: Floats
+) -> Figure:
     """Draw standardised differences, and the score's distribution before and after matching."""
     with styled():
         figure = Figure(figsize=(WIDTH, max(3.6, 1.2 + 0.18 * len(balance))), layout="constrained")
@@ -16,11 +18,19 @@ def balance_figure(balance: pd.DataFrame, logit: Floats | None, treatment: Bools
         panel, places = axes["balance"], np.arange(len(balance))[::-1]
         panel.axvspan(-0.1, 0.1, color=BAND, label="within 0.1 SD")
         panel.axvline(0, color=GREY, linewidth=0.6)
-        panel.plot(balance.difference_before, places, "o", color=GREY, fillstyle="none", label="before")
+        panel.plot(
+            balance.difference_before, places, "o", color=GREY, fillstyle="none", label="before"
+        )
         panel.plot(balance.difference_after, places, "s", color=BLUE, label="after")
         panel.set_yticks(places, [wrap(str(name), 28) for name in balance.index])
         panel.set(xlabel="Treated less control, in SDs", ylim=(-0.6, len(balance) - 0.4))
-        panel.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, columnspacing=0.8, handletextpad=0.3)
+        panel.legend(
+            loc="lower center",
+            bbox_to_anchor=(0.5, 1),
+            ncols=3,
+            columnspacing=0.8,
+            handletextpad=0.3,
+        )
         for when, mass in (("Before", np.ones(len(weights))), ("After", weights)):
             panel = axes[when]
             panel.set_title(f"{when} matching")
@@ -32,7 +42,9 @@ def balance_figure(balance: pd.DataFrame, logit: Floats | None, treatment: Bools
             for name, arm, color in (("treated", treatment, RED), ("control", ~treatment, BLUE)):
                 shares = np.histogram(logit[arm], edges, weights=mass[arm] / mass[arm].sum())[0]
                 panel.stairs(shares, edges, fill=True, color=color, alpha=0.2)
-                panel.stairs(shares, edges, color=color, label=name, linestyle="-" if color == RED else "--")
+                panel.stairs(
+                    shares, edges, color=color, label=name, linestyle="-" if color == RED else "--"
+                )
             panel.set_ylabel("Share of the arm")
         if logit is not None:
             axes["Before"].legend()

@@ -42,10 +42,15 @@ def closeup_figures(folder: Folder, summary: Summary) -> Iterator[Drawn]:
     frame = frame[(frame.dgp == first.dgp) & (frame.estimator == first.estimator)]
     frame = frame[frame.n == frame.n.max()]
     alphas = sorted(frame.alpha.unique(), reverse=True)
-    chosen = [alphas[round(at)] for at in np.linspace(0, len(alphas) - 1, min(len(alphas), _MOST_ALPHAS))]
+    chosen = [
+        alphas[round(at)] for at in np.linspace(0, len(alphas) - 1, min(len(alphas), _MOST_ALPHAS))
+    ]
     inventory = Inventory(folder)
     shown = [_read(inventory, summary.plan, frame[frame.alpha == alpha]) for alpha in chosen]
-    common = f"{short_labels(summary.frame.dgp)[first.dgp]}, {first.estimator}, N = {shown[0].design.n:,}"
+    common = (
+        f"{short_labels(summary.frame.dgp)[first.dgp]}, {first.estimator}, N = "
+        f"{shown[0].design.n:,}"
+    )
     yield _histograms(shown, common)
     # The design in which the methods disagree most about coverage.
     spread = frame.groupby("alpha").coverage_95.std().fillna(0)
@@ -58,21 +63,34 @@ def closeup_figures(folder: Folder, summary: Summary) -> Iterator[Drawn]:
 
 def _read(inventory: Inventory, plan: Plan, frame: pd.DataFrame) -> _Shown:
     row = frame.iloc[0]
-    design = next(d for d in plan.designs if (d.dgp.label, d.n, d.alpha) == (row.dgp, row.n, row.alpha))
+    design = next(
+        d for d in plan.designs if (d.dgp.label, d.n, d.alpha) == (row.dgp, row.n, row.alpha)
+    )
     wanted = {(row.estimator, method) for method in frame.method[:_MOST_METHODS]}
     cells = [cell for cell in design.cells if cell.key in wanted]
-    tables = read_cells(inventory, design, cells, [*INPUTS, "replication", "error"], lambda _: None)[0]
+    tables = read_cells(
+        inventory, design, cells, [*INPUTS, "replication", "error"], lambda _: None
+    )[0]
     names, rows = method_names(plan), [usable(tables[cell.key][:_MOST_ROWS]) for cell in cells]
     return _Shown(design, cells, rows, [names[cell.method.label] for cell in cells])
 
 
 def _histograms(shown: list[_Shown], common: str) -> Drawn:
     methods = list(dict.fromkeys(name for one in shown for name in one.names))
-    titles = [f"\u03b1 = {one.design.alpha:.3g}" * (row == 0) for row in range(len(methods)) for one in shown]
+    titles = [
+        f"\u03b1 = {one.design.alpha:.3g}" * (row == 0)
+        for row in range(len(methods))
+        for one in shown
+    ]
     figure, axes = grid(titles, across=len(shown), height=1.0, sharex="col", sharey="col")
     for column, (_, cells, rows, names) in enumerate(shown):
-        scaled = {m: (c, r, r["scale"] * r["variance"]) for m, c, r in zip(names, cells, rows, strict=True)}
-        low, high = np.quantile(np.concatenate([values for *_, values in scaled.values()]), [0.001, 0.995])
+        scaled = {
+            m: (c, r, r["scale"] * r["variance"])
+            for m, c, r in zip(names, cells, rows, strict=True)
+        }
+        low, high = np.quantile(
+            np.concatenate([values for *_, values in scaled.values()]), [0.001, 0.995]
+        )
         for at, method in enumerate(methods):
             panel = axes[at * len(shown) + column]
             panel.set_yticks([])
@@ -83,11 +101,21 @@ def _histograms(shown: list[_Shown], common: str) -> Drawn:
             if method in scaled:
                 cell, own, values = scaled[method]
                 errors = np.sqrt(own["scale"]) * errors_of(own, conditional=cell.conditional)
-                counts, edges = np.histogram(values, 40, (low, high) if high - low > 1e-9 * high else (low - 0.5, high + 0.5))
+                counts, edges = np.histogram(
+                    values, 40, (low, high) if high - low > 1e-9 * high else (low - 0.5, high + 0.5)
+                )
                 panel.stairs(counts / len(values), edges, fill=True, color=SKY)
-                panel.axvline(cell.theory["exact_variance"] or cell.theory["limit_variance"] or errors.var(ddof=1), color="black")
+                panel.axvline(
+                    cell.theory["exact_variance"]
+                    or cell.theory["limit_variance"]
+                    or errors.var(ddof=1),
+                    color="black",
+                )
                 panel.axvline(values.mean(), color=RED, linestyle="--")
-    entries = [key("target", color="black"), key("mean of the estimates", color=RED, linestyle="--")]
+    entries = [
+        key("target", color="black"),
+        key("mean of the estimates", color=RED, linestyle="--"),
+    ]
     finish(figure, "Estimated variance, times the number of matched units", "", entries)
     caption = (
         f"The variance estimates over replications ({common}). A column shares its axes. The "
@@ -104,7 +132,9 @@ def _intervals(shown: _Shown, common: str) -> Drawn:
         error, half = error[order], _Z * np.sqrt(rows["variance"][order])
         places, covers = np.arange(len(error)) + 1, np.abs(error) <= half
         for own, color, width in ((covers, SKY, 0.8), (~covers, RED, 1.3)):
-            panel.vlines(places[own], (error - half)[own], (error + half)[own], color=color, linewidth=width)
+            panel.vlines(
+                places[own], (error - half)[own], (error + half)[own], color=color, linewidth=width
+            )
         panel.plot(places, error, ".", color="black", markersize=1.5)
         panel.axhline(0, color="black", linewidth=0.6)
         panel.set_title(f"{wrap(name, 42)}: {covers.sum()} of {len(covers)} cover")
@@ -119,22 +149,31 @@ def _extremes(shown: _Shown, styles: dict[str, dict[str, object]], common: str) 
         return
     places = [np.searchsorted(rows["replication"], shared) for rows in shown.rows]
     errors = errors_of(shown.rows[0], conditional=shown.cells[0].conditional)[places[0]]
-    picks = {"Smallest estimate": errors.argmin(), "Nearest the truth": np.abs(errors).argmin(), "Largest estimate": errors.argmax()}
+    picks = {
+        "Smallest estimate": errors.argmin(),
+        "Nearest the truth": np.abs(errors).argmin(),
+        "Largest estimate": errors.argmax(),
+    }
     titles = [f"{title}\n(replication {shared[pick]:.0f})" for title, pick in picks.items()]
     figure, axes = grid(titles, height=0.25 + 0.22 * len(shown.cells), sharex=True, sharey=True)
     for panel, pick in zip(axes, picks.values(), strict=True):
         panel.axvline(0, color="black", linewidth=0.6)
         for at, (cell, rows, place) in enumerate(zip(shown.cells, shown.rows, places, strict=True)):
-            error, se = errors_of(rows, conditional=cell.conditional)[place[pick]], rows["variance"][place[pick]] ** 0.5
+            error, se = (
+                errors_of(rows, conditional=cell.conditional)[place[pick]],
+                rows["variance"][place[pick]] ** 0.5,
+            )
             panel.errorbar(error, at, xerr=_Z * se, capsize=2, **styles[shown.names[at]])  # type: ignore[arg-type]
         panel.set_yticks(range(len(shown.cells)), [wrap(name, 30) for name in shown.names])
         panel.set_ylim(len(shown.cells) - 0.5, -0.5)
     finish(figure, "Estimate less the truth", "")
-    yield Drawn("extreme-intervals", figure, f"Each method's 95% interval in three replications ({common}).")
+    yield Drawn(
+        "extreme-intervals", figure, f"Each method's 95% interval in three replications ({common})."
+    )
 
 
 def _distributions(shown: _Shown, plan: Plan, common: str) -> Iterator[Drawn]:
-    """Recompute a few bootstrap distributions. A report runs no user's code, so theirs are left out."""
+    """Recompute a few bootstrap distributions, of built-ins only: a report runs no user's code."""
     kept = {
         cell.key: (cell, rows)
         for cell, rows in zip(shown.cells, shown.rows, strict=True)
@@ -153,7 +192,13 @@ def _distributions(shown: _Shown, plan: Plan, common: str) -> Iterator[Drawn]:
                     draws[outcome.cell.key].append(outcome.result.draws)
     if not any(draws.values()):
         return
-    figure, axes = grid([name for name, cell in zip(shown.names, shown.cells, strict=True) if cell.key in kept], across=3, height=1.5, sharex=True, sharey=True)
+    figure, axes = grid(
+        [name for name, cell in zip(shown.names, shown.cells, strict=True) if cell.key in kept],
+        across=3,
+        height=1.5,
+        sharex=True,
+        sharey=True,
+    )
     errors = [errors_of(rows, conditional=cell.conditional) for cell, rows in kept.values()]
     reach = 1.8 * np.quantile(np.abs(errors[0]), 0.99) or 1.0
     places = np.linspace(-reach, reach, 161)
@@ -165,9 +210,20 @@ def _distributions(shown: _Shown, plan: Plan, common: str) -> Iterator[Drawn]:
         panel.set_yticks([])
         panel.set_ylim(bottom=0, auto=True)
         panel.locator_params(axis="x", nbins=5)
-    entries = [Patch(color="#D0D0D0", label="sampling distribution"), key("bootstrap distribution of one sample", color=BLUE)]
-    finish(figure, "Deviation: of the estimate from the truth, and of a resample from the estimate", "Density", entries)
-    caption = f"The sampling distribution, and the first samples' bootstrap distributions, recomputed from the seeds ({common})."
+    entries = [
+        Patch(color="#D0D0D0", label="sampling distribution"),
+        key("bootstrap distribution of one sample", color=BLUE),
+    ]
+    finish(
+        figure,
+        "Deviation: of the estimate from the truth, and of a resample from the estimate",
+        "Density",
+        entries,
+    )
+    caption = (
+        "The sampling distribution, and the first samples' bootstrap distributions, recomputed "
+        f"from the seeds ({common})."
+    )
     yield Drawn("distributions", figure, caption)
 
 
@@ -175,4 +231,6 @@ def _density(values: Floats, places: Floats) -> Floats:
     """Smooth with a normal kernel of Silverman's width."""
     values = values[np.isfinite(values)][:10_000]
     width = max(1.06 * values.std() * len(values) ** -0.2, places[1] - places[0])
-    return np.asarray(np.exp(-0.5 * ((places[:, None] - values) / width) ** 2).mean(axis=1) / (width * 2.5066))
+    return np.asarray(
+        np.exp(-0.5 * ((places[:, None] - values) / width) ** 2).mean(axis=1) / (width * 2.5066)
+    )

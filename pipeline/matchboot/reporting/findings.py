@@ -1,6 +1,7 @@
 """Which methods reach nominal coverage, and where each fails."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -31,7 +32,9 @@ def findings(summary: pd.DataFrame) -> list[Finding]:
             str(method),
             len(cells),
             int((cells.verdict == 0).sum()),
-            " to ".join(dict.fromkeys(f"{value:.3f}" for value in cells.coverage_95.agg(["min", "max"]))),
+            " to ".join(
+                dict.fromkeys(f"{value:.3f}" for value in cells.coverage_95.agg(["min", "max"]))
+            ),
             _where(cells, -1),
             _where(cells, 1),
         )
@@ -48,14 +51,28 @@ def headline(found: list[Finding]) -> str:
     names = [one.method if alone else f"{one.method} on {one.estimator}" for one in found]
     right = [name for name, one in zip(names, found, strict=True) if one.nominal == one.designs]
     if right:
-        text = f"Nominal coverage in every design: {'; '.join(right[:6])}{' and others' * (len(right) > 6)}."
+        text = (
+            "Nominal coverage in every design: "
+            f"{'; '.join(right[:6])}{' and others' * (len(right) > 6)}."
+        )
     else:
         best = found[0]
         text = "No method reaches nominal coverage in every design."
-        text += f" The nearest is {names[0]}, in {best.nominal} of {best.designs}." if best.nominal else ""
-    under, over = sum(bool(one.under) for one in found), sum(bool(one.over and not one.under) for one in found)
+        text += (
+            f" The nearest is {names[0]}, in {best.nominal} of {best.designs}."
+            if best.nominal
+            else ""
+        )
+    under, over = (
+        sum(bool(one.under) for one in found),
+        sum(bool(one.over and not one.under) for one in found),
+    )
     if under or over:
-        what = counted(len(found), "method") if alone else f"{len(found)} pairs of method and estimator"
+        what = (
+            counted(len(found), "method")
+            if alone
+            else f"{len(found)} pairs of method and estimator"
+        )
         counts = [f"{under} under-cover{'s' * (under == 1)} somewhere"] * bool(under)
         counts += [f"{over} err{'s' * (over == 1)} only on the wide side"] * bool(over)
         text += f" Of {what}, {' and '.join(counts)}."
@@ -67,11 +84,17 @@ def _where(cells: pd.DataFrame, verdict: int) -> str:
     off = cells[cells.verdict == verdict]
     if off.empty:
         return ""
-    words = {"dgp": ("", str), "n": ("N = ", str), "alpha": ("alpha = ", format_alpha)}
+    words: dict[str, tuple[str, Callable[[Any], str]]] = {
+        "dgp": ("", str),
+        "n": ("N = ", str),
+        "alpha": ("alpha = ", format_alpha),
+    }
     varying = {axis: word for axis, word in words.items() if cells[axis].nunique() > 1}
 
     def name(rows: pd.DataFrame, axes: list[str]) -> str:
-        return "; ".join(words[a][0] + listing(map(words[a][1], sorted(rows[a].unique())), most=8) for a in axes)
+        return "; ".join(
+            words[a][0] + listing(map(words[a][1], sorted(rows[a].unique())), most=8) for a in axes
+        )
 
     narrowed = [axis for axis in varying if off[axis].nunique() < cells[axis].nunique()]
     worst = off.loc[[(verdict * off.coverage_95).idxmax()]]

@@ -37,16 +37,26 @@ def overview_figures(summary: pd.DataFrame) -> Iterator[Drawn]:
         yield from draw(frame, styles)
 
 
-def _pages(frame: pd.DataFrame, by: Sequence[str]) -> Iterator[tuple[str, list[str], list[pd.DataFrame], str]]:
+def _pages(
+    frame: pd.DataFrame, by: Sequence[str]
+) -> Iterator[tuple[str, list[str], list[pd.DataFrame], str]]:
     """Split cells into panels. Yield each figure's suffix, titles, cells, and what they share."""
     varying = [name for name in by if frame[name].nunique() > 1]
-    words = {"n": "N = {:,}".format, "alpha": lambda value: f"\u03b1 = {format_alpha(value)}".replace("alpha-bar", f"{value:.3g}")}
+    words = {
+        "n": "N = {:,}".format,
+        "alpha": lambda value: f"\u03b1 = {format_alpha(value)}".replace(
+            "alpha-bar", f"{value:.3g}"
+        ),
+    }
     panels = [cells for _, cells in frame.groupby(list(by), sort=False)]
     pages = math.ceil(len(panels) / MOST_PANELS)
     each = math.ceil(len(panels) / pages)
     for page in range(min(pages, 4)):
         own = panels[page * each : (page + 1) * each]
-        titles = ["\n".join(words.get(name, str)(cells[name].iloc[0]) for name in varying) for cells in own]
+        titles = [
+            "\n".join(words.get(name, str)(cells[name].iloc[0]) for name in varying)
+            for cells in own
+        ]
         shared = [words.get(name, str)(frame[name].iloc[0]) for name in by if name not in varying]
         note = f" All panels: {'; '.join(shared)}." if shared else ""
         note += f" Part {page + 1} of {pages}; the tables hold every cell." if pages > 1 else ""
@@ -60,7 +70,9 @@ def _varying(frame: pd.DataFrame, axis: str, within: Sequence[str]) -> pd.DataFr
 
 def _entries(cells: Sequence[pd.DataFrame], styles: dict[str, Any], **look: Any) -> list[Any]:
     present = {method for one in cells for method in one.method}
-    return [key(wrap(name, 60), **style, **look) for name, style in styles.items() if name in present]
+    return [
+        key(wrap(name, 60), **style, **look) for name, style in styles.items() if name in present
+    ]
 
 
 def _log_axis(panel: Axes, values: "pd.Series[float]", most: int) -> None:
@@ -70,7 +82,9 @@ def _log_axis(panel: Axes, values: "pd.Series[float]", most: int) -> None:
         if math.log(tick / kept[-1]) > span / most:
             kept.append(tick)
     panel.set_xscale("log")
-    panel.set_xticks(kept, [f"{tick:.3g}" if tick < 1000 else f"{tick / 1000:.4g}k" for tick in kept])
+    panel.set_xticks(
+        kept, [f"{tick:.3g}" if tick < 1000 else f"{tick / 1000:.4g}k" for tick in kept]
+    )
     panel.minorticks_off()
 
 
@@ -95,15 +109,27 @@ def _variance_ratio(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator[Dra
             for method, own in cells.sort_values("alpha").groupby("method", sort=False):
                 known, style = own.exact_variance.notna(), styles[str(method)]
                 ratio = (own.mean_variance / own.exact_variance).where(known, own.variance_ratio)
-                se = (own.mean_variance_mcse / own.exact_variance).where(known, own.variance_ratio_mcse)
+                se = (own.mean_variance_mcse / own.exact_variance).where(
+                    known, own.variance_ratio_mcse
+                )
                 panel.errorbar(own.alpha, ratio, 1.96 * se, linewidth=0.7, **style)
                 theory = own.limit_mean_variance / own.limit_variance
                 if theory.notna().all() and not np.allclose(theory, 1) and len(own) > 1:
-                    panel.plot(*_smooth(own.alpha, theory), ":", color="black", linewidth=1.3, zorder=4)
+                    panel.plot(
+                        *_smooth(own.alpha, theory), ":", color="black", linewidth=1.3, zorder=4
+                    )
                     has_theory = True
             _log_axis(panel, cells.alpha, 14 if len(titles) < 3 else 7)
-        entries = _entries(panels, styles) + [key("limit in theory", color="black", linestyle=":")] * has_theory
-        finish(figure, "\u03b1, treated for each control (log scale)", "Mean estimated variance / true variance", entries)
+        entries = (
+            _entries(panels, styles)
+            + [key("limit in theory", color="black", linestyle=":")] * has_theory
+        )
+        finish(
+            figure,
+            "\u03b1, treated for each control (log scale)",
+            "Mean estimated variance / true variance",
+            entries,
+        )
         caption = (
             "Each method's mean variance over the true one (exact where known, else empirical), at "
             "the largest N, with 95% Monte Carlo intervals. A right method lies on 1."
@@ -127,7 +153,9 @@ def _coverage_by_n(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator[Draw
         frame = frame[frame.alpha.isin([alphas[0], alphas[len(alphas) // 2], alphas[-1]])]
         cut = " Only the smallest, middle and largest \u03b1 are drawn."
     for suffix, titles, panels, note in _pages(frame, by) if len(frame) else ():
-        figure, axes = grid(titles, across=3 if cut else 4, sharey=True, height=1.5 if cut else 1.75)
+        figure, axes = grid(
+            titles, across=3 if cut else 4, sharey=True, height=1.5 if cut else 1.75
+        )
         for panel, cells in zip(axes, panels, strict=True):
             _band(panel, cells)
             for method, own in cells.sort_values("n").groupby("method", sort=False):
@@ -135,7 +163,9 @@ def _coverage_by_n(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator[Draw
             _log_axis(panel, cells.n, 5)
         entries = [*_entries(panels, styles), Patch(color=BAND, label=_BAND_KEY)]
         finish(figure, "N (log scale)", "Coverage of 95% intervals", entries)
-        caption = "Coverage against the sample size. A right method stays in the band 19 times in 20."
+        caption = (
+            "Coverage against the sample size. A right method stays in the band 19 times in 20."
+        )
         yield Drawn(f"coverage-by-n{suffix}", figure, caption + cut + note)
 
 
@@ -147,10 +177,14 @@ def _coverage_by_design(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator
     parts = [frame.dgp, "N=" + frame.n.astype(str), "\u03b1=" + frame.alpha.map("{:.3g}".format)]
     names = [part for part in parts if part.nunique() > 1] or parts[:1]
     frame = frame.assign(design=[", ".join(words) for words in zip(*names, strict=True)])
-    frame = frame.assign(family=frame.groupby("estimator").design.transform(lambda own: "|".join(own.unique())))
+    frame = frame.assign(
+        family=frame.groupby("estimator").design.transform(lambda own: "|".join(own.unique()))
+    )
     for number, (_, family) in enumerate(list(frame.groupby("family", sort=False))[:4]):
         designs = list(family.design.unique())[:40]
-        for suffix, titles, panels, note in _pages(family[family.design.isin(designs)], ["estimator"]):
+        for suffix, titles, panels, note in _pages(
+            family[family.design.isin(designs)], ["estimator"]
+        ):
             height = 0.5 + len(designs) * (0.12 + 0.03 * family.method.nunique())
             figure, axes = grid(titles, across=3, sharey=True, height=max(height, 1.3))
             for panel, cells in zip(axes, panels, strict=True):
@@ -165,23 +199,41 @@ def _coverage_by_design(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator
                     panel.plot(own.coverage_95, places, linestyle="none", **styles[str(method)])
                 panel.set_yticks(range(len(designs)), [wrap(design, 36) for design in designs])
                 panel.set_ylim(len(designs) - 0.5, -0.5)
-            entries = [*_entries(panels, styles, linestyle="none"), Patch(color=BAND, label=_BAND_KEY)]
+            entries = [
+                *_entries(panels, styles, linestyle="none"),
+                Patch(color=BAND, label=_BAND_KEY),
+            ]
             finish(figure, "Coverage of 95% intervals", "", entries)
             caption = "Coverage in each design. A right method stays in the band 19 times in 20."
-            yield Drawn(f"coverage-by-design{f'-{number + 1}' * bool(number)}{suffix}", figure, caption + note)
+            yield Drawn(
+                f"coverage-by-design{f'-{number + 1}' * bool(number)}{suffix}",
+                figure,
+                caption + note,
+            )
 
 
 def _se_and_coverage(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator[Drawn]:
     frame = frame[frame.mean_se > 0]
-    by = ["estimator", "n"] if frame.estimator.nunique() * frame.n.nunique() <= MOST_PANELS else ["estimator"]
+    by = (
+        ["estimator", "n"]
+        if frame.estimator.nunique() * frame.n.nunique() <= MOST_PANELS
+        else ["estimator"]
+    )
     for suffix, titles, panels, note in _pages(frame, by) if len(frame) else ():
-        figure, axes = grid(titles, across=3 if len(titles) < 10 else 5 if len(titles) % 5 == 0 else 4, sharey=True)
+        figure, axes = grid(
+            titles, across=3 if len(titles) < 10 else 5 if len(titles) % 5 == 0 else 4, sharey=True
+        )
         for panel, cells in zip(axes, panels, strict=True):
             _band(panel, cells)
             for method, own in cells.groupby("method", sort=False):
-                panel.plot(own.mean_se, own.coverage_95, linestyle="none", alpha=0.8, **styles[str(method)])
+                panel.plot(
+                    own.mean_se, own.coverage_95, linestyle="none", alpha=0.8, **styles[str(method)]
+                )
             panel.locator_params(axis="x", nbins=4)
         entries = [*_entries(panels, styles, linestyle="none"), Patch(color=BAND, label=_BAND_KEY)]
         finish(figure, "Mean standard error", "Coverage of 95% intervals", entries)
-        caption = "Mean standard error against coverage, a point for each cell. Short intervals are a merit only in the band."
+        caption = (
+            "Mean standard error against coverage, a point for each cell. Short intervals are a "
+            "merit only in the band."
+        )
         yield Drawn(f"se-and-coverage{suffix}", figure, caption + note)

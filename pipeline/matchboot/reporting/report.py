@@ -56,7 +56,13 @@ def report(path: PathLike) -> Report:
             files[f"figures/{one.name}.pdf"] = pdf.getvalue()
     found = findings(frame)
     loader = jinja2.PackageLoader("matchboot.reporting")
-    templates = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True)
+    templates = jinja2.Environment(
+        loader=loader,
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
     files["index.html"] = (
         templates.get_template("report.html")
         .render(
@@ -81,14 +87,18 @@ def report(path: PathLike) -> Report:
     )
     _write(folder.given / "report", files)
     tables = {sheet.name: sheet.frame for sheet in sheets}
-    return Report(folder.given / "report" / "index.html", tables, {one.name: one.figure for one in drawn})
+    return Report(
+        folder.given / "report" / "index.html", tables, {one.name: one.figure for one in drawn}
+    )
 
 
 def _png(figure: Figure) -> str:
     """Render for the page. A palette makes it a third of the size."""
     figure.savefig(full := io.BytesIO(), format="png", dpi=190, pil_kwargs={"compress_level": 0})
     figure.set_layout_engine("none")  # the layout is found, and need not be for each format
-    Image.open(full).convert("RGB").quantize(128, Image.Quantize.FASTOCTREE).save(small := io.BytesIO(), "png")
+    Image.open(full).convert("RGB").quantize(128, Image.Quantize.FASTOCTREE).save(
+        small := io.BytesIO(), "png"
+    )
     return base64.b64encode(small.getvalue()).decode()
 
 

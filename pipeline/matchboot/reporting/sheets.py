@@ -38,15 +38,35 @@ class Sheet(NamedTuple):
 
     def to_latex(self) -> str:
         """Write a ``tabular`` for the booktabs package, with Monte Carlo SEs under their values."""
-        header = [_latex(heading).replace("alpha-bar", r"$\bar\alpha$").replace("alpha=", r"$\alpha$=") for heading in self.header]
+        header = [
+            _latex(heading).replace("alpha-bar", r"$\bar\alpha$").replace("alpha=", r"$\alpha$=")
+            for heading in self.header
+        ]
         columns = "l" * self.left + "r" * (len(header) - self.left)
-        lines = [f"% {_latex(self.title)}", f"\\begin{{tabular}}{{{columns}}}", r"\toprule", _line(header), r"\midrule"]
+        lines = [
+            f"% {_latex(self.title)}",
+            f"\\begin{{tabular}}{{{columns}}}",
+            r"\toprule",
+            _line(header),
+            r"\midrule",
+        ]
         for at, row in enumerate(self.rows):
             lines += [r"\midrule"] * (at in self.rules)
             texts = [_latex(entry.text) for entry in row]
-            lines.append(_line([re.sub(r"^-(?=\d)", "$-$", text) if c >= self.left else text for c, text in enumerate(texts)]))
+            lines.append(
+                _line(
+                    [
+                        re.sub(r"^-(?=\d)", "$-$", text) if c >= self.left else text
+                        for c, text in enumerate(texts)
+                    ]
+                )
+            )
             if any(entry.mcse for entry in row):
-                lines.append(_line([f"{{\\scriptsize ({entry.mcse})}}" if entry.mcse else "" for entry in row]))
+                lines.append(
+                    _line(
+                        [f"{{\\scriptsize ({entry.mcse})}}" if entry.mcse else "" for entry in row]
+                    )
+                )
         return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])
 
 
@@ -60,7 +80,9 @@ def _latex(text: str) -> str:
     def escape(character: str) -> str:
         if character in _ESCAPES:
             return _ESCAPES[character]
-        safe = " " <= character <= "~" or ("\u00c0" <= character <= "\u00ff" and character not in "\u00d0\u00de\u00f0\u00fe")
+        safe = " " <= character <= "~" or (
+            "\u00c0" <= character <= "\u00ff" and character not in "\u00d0\u00de\u00f0\u00fe"
+        )
         return character if safe else f"U+{ord(character):04X}"
 
     return "".join(map(escape, text))
@@ -69,27 +91,63 @@ def _latex(text: str) -> str:
 def panel_sheets(summary: pd.DataFrame) -> Iterator[tuple[Panel, list[Sheet]]]:
     """Yield each panel with its tables. The summary must have been judged."""
     for count, panel in enumerate(panels(summary), start=1):
-        stem = f"{count:02}-{re.sub(r'[^a-z0-9]+', '-', panel.title.lower().replace(',', ''))[:70].strip('-')}"
+        words = re.sub(r"[^a-z0-9]+", "-", panel.title.lower().replace(",", ""))
+        stem = f"{count:02}-{words[:70].strip('-')}"
         values, errors, targets = panel.variances()
-        sheets = [_sheet(panel, f"{stem}-variance", "Variance, times the number of matched units", values, errors)._replace(rules=(targets,))]
-        for measure, title in (("coverage_95", "Coverage of 95% intervals"), ("coverage_90", "Coverage of 90% intervals"), ("mean_se", "Mean standard error")):
+        sheets = [
+            _sheet(
+                panel,
+                f"{stem}-variance",
+                "Variance, times the number of matched units",
+                values,
+                errors,
+            )._replace(rules=(targets,))
+        ]
+        for measure, title in (
+            ("coverage_95", "Coverage of 95% intervals"),
+            ("coverage_90", "Coverage of 90% intervals"),
+            ("mean_se", "Mean standard error"),
+        ):
             values, errors = panel.grid(measure), panel.grid(f"{measure}_mcse")
-            sheets.append(_sheet(panel, f"{stem}-{measure.replace('_', '-')}", title, values, errors))
-        values, errors = (pd.DataFrame({m: panel.best(m + suffix) for m in ("bias", "rmse")}).T for suffix in ("", "_mcse"))
+            sheets.append(
+                _sheet(panel, f"{stem}-{measure.replace('_', '-')}", title, values, errors)
+            )
+        values, errors = (
+            pd.DataFrame({m: panel.best(m + suffix) for m in ("bias", "rmse")}).T
+            for suffix in ("", "_mcse")
+        )
         yield panel, [*sheets, _sheet(panel, f"{stem}-estimate", "The estimate", values, errors)]
 
 
-def _sheet(panel: Panel, name: str, title: str, values: pd.DataFrame, errors: pd.DataFrame) -> Sheet:
+def _sheet(
+    panel: Panel, name: str, title: str, values: pd.DataFrame, errors: pd.DataFrame
+) -> Sheet:
     digits = 3 if title.startswith("Coverage") else digits_for(values)
     words = {-1: "low", 1: "high"} if name.endswith("coverage-95") else {}
     marks = panel.grid("verdict").map(lambda verdict: words.get(verdict, ""))
     marks = marks.mask(panel.grid("complete").eq(0), "open").reindex(values.index, fill_value="")
-    finer = digits + (errors.min(axis=None) < 0.5 * 10.0**-digits)
+    finer = digits + int((errors.to_numpy(float) < 0.5 * 10.0**-digits).any())
     rows = [
-        [Entry(str(label)), *(Entry(number(v, digits), number(e, finer), m) for v, e, m in zip(*cells, strict=True))]
-        for label, *cells in zip(values.index, values.to_numpy(float), errors.to_numpy(float), marks.to_numpy(), strict=True)
+        [
+            Entry(str(label)),
+            *(
+                Entry(number(v, digits), number(e, finer), m)
+                for v, e, m in zip(*cells, strict=True)
+            ),
+        ]
+        for label, *cells in zip(
+            values.index,
+            values.to_numpy(float),
+            errors.to_numpy(float),
+            marks.to_numpy(),
+            strict=True,
+        )
     ]
-    both = {heading + suffix: side[heading] for heading in values for suffix, side in (("", values), (" mcse", errors))}
+    both = {
+        f"{heading}{suffix}": side[heading]
+        for heading in values
+        for suffix, side in (("", values), (" mcse", errors))
+    }
     frame = pd.DataFrame(both).astype(float).rename_axis("row").reset_index()
     return Sheet(name, f"{title}: {panel.title}", frame, ["", *map(str, values.columns)], rows)
 
@@ -101,19 +159,39 @@ def published_sheet(comparison: pd.DataFrame) -> Sheet:
     rows = []
     for row in comparison.to_dict("records"):
         figures = [number(row[side], row["digits"]) for side in ("published", "ours")]
-        verdict = row["verdict"] + (f" [{reasons.index(row['reason']) + 1}]" if row["reason"] else "")
+        verdict = row["verdict"] + (
+            f" [{reasons.index(row['reason']) + 1}]" if row["reason"] else ""
+        )
         texts = ["" if pd.isna(row[key]) else str(row[key]) for key in keys]
         mark = {"agrees": "", "differs": "low", "not run": ""}.get(row["verdict"], "high")
-        rows.append([*map(Entry, [*texts, *figures, number(row["distance"], 1)]), Entry(verdict, mark=mark)])
+        rows.append(
+            [*map(Entry, [*texts, *figures, number(row["distance"], 1)]), Entry(verdict, mark=mark)]
+        )
     header = [*keys, "published", "ours", "distance in SEs", "verdict"]
-    return Sheet("published", "Our values beside the published ones", comparison, header, rows, left=len(keys))
+    return Sheet(
+        "published",
+        "Our values beside the published ones",
+        comparison,
+        header,
+        rows,
+        left=len(keys),
+    )
 
 
 def failures_sheet(failures: pd.DataFrame) -> Sheet:
     """Count the failed rows by cause."""
-    causes = failures.groupby("cause").agg(example=("example", "first"), cells=("count", "size"), rows=("count", "sum"))
+    causes = failures.groupby("cause").agg(
+        example=("example", "first"), cells=("count", "size"), rows=("count", "sum")
+    )
     rows = [
         [Entry(str(cause)), Entry(example), Entry(f"{cells:,}"), Entry(f"{count:,}")]
         for cause, example, cells, count in causes.itertuples()
     ]
-    return Sheet("failures", "Failed replications, by cause", failures, ["cause", "example", "cells", "rows"], rows, left=2)
+    return Sheet(
+        "failures",
+        "Failed replications, by cause",
+        failures,
+        ["cause", "example", "cells", "rows"],
+        rows,
+        left=2,
+    )

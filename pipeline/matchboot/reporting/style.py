@@ -14,7 +14,14 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 # Okabe and Ito's palette. Markers differ too, so that the figures also work in grey.
-BLUE, RED, GREEN, ORANGE, PURPLE, SKY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9"
+BLUE, RED, GREEN, ORANGE, PURPLE, SKY = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#E69F00",
+    "#CC79A7",
+    "#56B4E9",
+)
 GREY, BAND = "#555555", "#E4E4E4"
 _COLORS = (RED, BLUE, GREEN, ORANGE, PURPLE, SKY, "#000000")
 _MARKERS = "os^Dv<>PX"
@@ -57,14 +64,26 @@ def wrap(text: str, width: int) -> str:
     """Break a label into lines, by preference before its parameters."""
     if len(text) <= width:
         return text
-    return "\n".join(textwrap.wrap(text.replace("(", " (", 1), width, break_on_hyphens=False, max_lines=4, placeholder=" ..."))
+    return "\n".join(
+        textwrap.wrap(
+            text.replace("(", " (", 1),
+            width,
+            break_on_hyphens=False,
+            max_lines=4,
+            placeholder=" ...",
+        )
+    )
 
 
-def grid(titles: Sequence[str], *, across: int = 4, height: float = 1.75, **shared: Any) -> tuple[Figure, list[Axes]]:
+def grid(
+    titles: Sequence[str], *, across: int = 4, height: float = 1.75, **shared: Any
+) -> tuple[Figure, list[Axes]]:
     """Return a figure with a titled panel for each title, in rows that are about equally full."""
     rows = math.ceil(len(titles) / across)
     across = math.ceil(len(titles) / rows)
-    figure = Figure(figsize=(WIDTH, 0.9 + rows * height * (1.3 if rows == 1 else 1)), layout="constrained")
+    figure = Figure(
+        figsize=(WIDTH, 0.9 + rows * height * (1.3 if rows == 1 else 1)), layout="constrained"
+    )
     axes = list(figure.subplots(rows, across, squeeze=False, **shared).flat)
     for at, panel in enumerate(axes):
         if at < len(titles):

@@ -72,7 +72,9 @@ class Inventory:
         return [gap for design in plan.designs for gap in self._gaps(design)]
 
     def _gaps(self, design: Design) -> list[Gap]:
-        changes: dict[int, list[tuple[str, int]]] = defaultdict(list, {0: [], design.replications: []})
+        changes: dict[int, list[tuple[str, int]]] = defaultdict(
+            list, {0: [], design.replications: []}
+        )
         for partition in self.serving(design):
             changes[partition.start].append((partition.group, 1))
             changes[min(partition.stop, design.replications)].append((partition.group, -1))
@@ -126,7 +128,9 @@ class Inventory:
                     offset = places[key] * (partition.stop - partition.start) - partition.start
                     piece = table.slice(offset + start, reached[key] - start)
                     is_part = len(wanted) < len(places)  # then copy, to let the rest go
-                    pieces[key].append(piece.take(pa.array(range(len(piece)), "int64")) if is_part else piece)
+                    pieces[key].append(
+                        piece.take(pa.array(range(len(piece)), "int64")) if is_part else piece
+                    )
         empty = SCHEMA.empty_table().select(columns or SCHEMA.names)
         return {key: pa.concat_tables(parts or [empty]) for key, parts in pieces.items()}, records
 

@@ -108,7 +108,10 @@ class Lock:
             )
         owner = {"host": socket.gethostname(), "machine": _machine(), "pid": os.getpid()}
         owner |= {"started": _start_of(psutil.Process()), "job": os.environ.get("SLURM_JOB_ID")}
-        draft, self._place = self._locks / f"draft-{uuid.uuid4().hex}", self._locks / str(number + 1)
+        draft, self._place = (
+            self._locks / f"draft-{uuid.uuid4().hex}",
+            self._locks / str(number + 1),
+        )
         draft.mkdir()
         try:
             write_new(draft / "owner", json.dumps(owner).encode())
@@ -125,7 +128,9 @@ class Lock:
         alive = holder.seems_alive(_LONG_AGO)
         if holder.is_local or not alive:
             return alive
-        self._note(f"The folder is locked by {holder}. Waiting up to {SILENCE:.0f} s for a sign of life.")
+        self._note(
+            f"The folder is locked by {holder}. Waiting up to {SILENCE:.0f} s for a sign of life."
+        )
         deadline = time.monotonic() + SILENCE
         while time.monotonic() < deadline:
             time.sleep(HEARTBEAT / 4)

@@ -84,10 +84,18 @@ def to_table(rows: Sequence[tuple[Any, ...]]) -> pa.Table:
     return pa.Table.from_arrays(arrays, schema=SCHEMA)
 
 
-def new_record(seed: int, cells: Sequence[Held], start: int, stop: int, seconds: float) -> dict[str, Any]:
+def new_record(
+    seed: int, cells: Sequence[Held], start: int, stop: int, seconds: float
+) -> dict[str, Any]:
     """Describe rows that this process computed."""
     versions = {"format": FORMAT, "matchboot": __version__, "numpy": np.__version__}
-    return versions | {"seed": seed, "cells": cells, "start": start, "stop": stop, "seconds": seconds}
+    return versions | {
+        "seed": seed,
+        "cells": cells,
+        "start": start,
+        "stop": stop,
+        "seconds": seconds,
+    }
 
 
 def stage(table: pa.Table, record: dict[str, Any], staging: Path) -> tuple[str, str]:

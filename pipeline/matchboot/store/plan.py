@@ -113,7 +113,8 @@ class Plan:
                 "alpha": design.alpha,
                 "replications": design.replications,
                 "cells": [
-                    vars(cell) | {"estimator": number(cell.estimator), "method": number(cell.method)}
+                    vars(cell)
+                    | {"estimator": number(cell.estimator), "method": number(cell.method)}
                     for cell in design.cells
                 ],
             }

@@ -30,7 +30,9 @@ def check_folder(folder: Folder, plan: Plan, *, recompute: bool) -> Inventory:
     inventory = Inventory(folder)
     if not (folder.manifest.exists() or folder.work.exists() or inventory.seeds):
         ours = ["replications", "summary.csv", "summary.parquet"]
-        ours += [] if (plan.base, plan.name) == (str(folder.path), "workflow") else ["workflow.toml"]
+        ours += (
+            [] if (plan.base, plan.name) == (str(folder.path), "workflow") else ["workflow.toml"]
+        )
         if taken := [name for name in ours if (folder.path / name).exists()]:
             raise InputError(
                 f"{folder} is not a results folder, and a run would overwrite its "
@@ -55,8 +57,9 @@ def check_folder(folder: Folder, plan: Plan, *, recompute: bool) -> Inventory:
 def _what_changed(folder: Folder, plan: Plan) -> str:
     def parts(of: Plan) -> dict[str, str]:
         return {
-            f"the {'code' if p.is_users else 'data file or the algorithm' if p.data else 'algorithm'}"
-            f" of {p.label}": p.fingerprint
+            "the "
+            f"{'code' if p.is_users else 'data file or the algorithm' if p.data else 'algorithm'} "
+            f"of {p.label}": p.fingerprint
             for design, cell in of.cells()
             for p in (design.dgp, cell.estimator, cell.method)
         }
@@ -112,9 +115,13 @@ class Writer:
             if rest is not None:
                 self.commit(design.key, *rest)
         if stale:
-            self._note(f"Moved {counted(len(stale), 'file')} to {self.folder.given / 'superseded'}.")
+            self._note(
+                f"Moved {counted(len(stale), 'file')} to {self.folder.given / 'superseded'}."
+            )
 
-    def _stage_rest(self, partition: Partition, stale: set[tuple[str, str]]) -> tuple[str, str] | None:
+    def _stage_rest(
+        self, partition: Partition, stale: set[tuple[str, str]]
+    ) -> tuple[str, str] | None:
         table, record = partition.read()
         length = partition.stop - partition.start
         kept = {at: cell for at, cell in enumerate(record["cells"]) if tuple(cell[:2]) not in stale}

@@ -29,7 +29,9 @@ class _Function(Component):
     offers: ClassVar[tuple[str, ...]]
 
     def _call(self, **offered: Any) -> Any:
-        values = {key: offered[key] if key in offered else getattr(self, key) for key in self.arguments}
+        values = {
+            key: offered[key] if key in offered else getattr(self, key) for key in self.arguments
+        }
         return type(self).function(**values)
 
     def _number(self, value: object) -> float:
@@ -44,14 +46,18 @@ class _FunctionDgp(_Function, SimulatedDgp):
     def draw(self, rng: np.random.Generator) -> Sample:
         sample = self._call(rng=rng, n=self.n, alpha=float(self.ratio), share=self.setting.share)
         if not isinstance(sample, Sample):
-            raise TypeError(f"{self.name} must return a matchboot.Sample, not {type(sample).__name__}")
+            raise TypeError(
+                f"{self.name} must return a matchboot.Sample, not {type(sample).__name__}"
+            )
         if sample.truth is None:
             raise ValueError(f"{self.name} must give its Sample a truth")
         for key in ("outcome", "treatment", "covariates", "means", "effects"):
             values = getattr(sample, key)
             axes = 2 if key in ("covariates", "means") else 1
             if values is not None and (len(values) != self.n or np.ndim(values) != axes):
-                raise ValueError(f"{self.name}: {key} has shape {np.shape(values)}, but n = {self.n}")
+                raise ValueError(
+                    f"{self.name}: {key} has shape {np.shape(values)}, but n = {self.n}"
+                )
             if values is not None and not np.isfinite(values).all():
                 raise ValueError(f"{self.name}: {key} has values that are NaN or infinite")
         return sample
@@ -89,7 +95,9 @@ _BASES: dict[str, tuple[type[Component], type[_Function]]] = {
 }
 
 
-def users_component(kind: str, name: str, sources: Mapping[str, str], *, where: str) -> type[Component]:
+def users_component(
+    kind: str, name: str, sources: Mapping[str, str], *, where: str
+) -> type[Component]:
     """Return the component that ``file.py:object`` names."""
     try:
         return _adapt(kind, name, load_module(sources))
@@ -103,16 +111,22 @@ def users_component(kind: str, name: str, sources: Mapping[str, str], *, where: 
 def _adapt(kind: str, name: str, module: ModuleType) -> type[Component]:
     base, adapter = _BASES[kind]
     wanted = name.rpartition(":")[2]
-    own = [key for key, value in vars(module).items() if getattr(value, "__module__", "") == module.__name__]
+    own = [
+        key
+        for key, value in vars(module).items()
+        if getattr(value, "__module__", "") == module.__name__
+    ]
     if not callable(found := getattr(module, wanted, None)):
         raise InputError(f"the file has no function or class {wanted!r}. {suggest(wanted, own)}")
-    component: Any
+    create: Any = pydantic.create_model
     if isinstance(found, type):
         if not issubclass(found, base) or inspect.isabstract(found):
-            raise InputError(f"a class must be a complete subclass of matchboot.extend.{base.__name__}.")
-        component = pydantic.create_model(wanted, __base__=found, __module__=module.__name__)
+            raise InputError(
+                f"a class must be a complete subclass of matchboot.extend.{base.__name__}."
+            )
+        component = create(wanted, __base__=found, __module__=module.__name__)
     else:
-        component = pydantic.create_model(wanted, __base__=adapter, **_fields(found, adapter))
+        component = create(wanted, __base__=adapter, **_fields(found, adapter))
         component.function, component.arguments = found, tuple(inspect.signature(found).parameters)
     component.name = name
     component.model_rebuild()

@@ -77,7 +77,10 @@ def _columns(component: Component, *, prefix_all: bool) -> dict[str, Any]:
         types = component.types_of(key)
         if types & {int, float} and types & {Literal, str}:
             is_text = isinstance(value, str)
-            columns |= {name: None if is_text else value, f"{name}_rule": value if is_text else None}
+            columns |= {
+                name: None if is_text else value,
+                f"{name}_rule": value if is_text else None,
+            }
         else:
             columns[name] = format_value(value) if isinstance(value, tuple | Mapping) else value
     return columns

@@ -45,13 +45,16 @@ def plan_study(source: Source, replications: int | None = None) -> Plan:
         replications = source.replications or workflow.replications
     elif type(replications) is not int or not 1 <= replications <= limits.REPLICATIONS:
         raise InputError(
-            f"replications = {replications!r} is not valid. Give {Workflow.expected('replications')}."
+            f"replications = {replications!r} is not valid. Give "
+            f"{Workflow.expected('replications')}."
         )
     check_targets(workflow.precision, where=f"{source.shown}, [precision]")
     code: Code = {}
     entries = [list(_entries(kind, workflow, source, code)) for kind in PACKAGES]
     _check_size(entries, replications, source)
-    dgps, estimators, methods = ([c for e in own for c in _choices(e, code, base)] for own in entries)
+    dgps, estimators, methods = (
+        [c for e in own for c in _choices(e, code, base)] for own in entries
+    )
     designs, skipped = _cross(dgps, estimators, methods, replications)
     plan = Plan(
         source.name,
@@ -80,10 +83,16 @@ def _entries(kind: str, workflow: Workflow, source: Source, code: Code) -> Itera
         names, groups = values.pop("name", None), _groups(values.pop("group", None), where)
         for name in names if isinstance(names, list) and names else [names]:
             if not isinstance(name, str):
-                problem = "name is missing" if name is None else f"name = {format_value(name)} is not text"
+                problem = (
+                    "name is missing"
+                    if name is None
+                    else f"name = {format_value(name)} is not text"
+                )
                 raise InputError(f"{where}: {problem}. {suggest('', built_ins(kind))}")
             if name.endswith(".py"):
-                raise InputError(f'{where}: name the function too, as in name = "{name}:my_function".')
+                raise InputError(
+                    f'{where}: name the function too, as in name = "{name}:my_function".'
+                )
             if (file := name.rpartition(":")[0]) and file not in code:
                 code[file] = read_sources((source.base or BUNDLED) / file, where=where)
             found, named = parts.find(kind, name, code, where=where), f"{where} ({name})"
@@ -93,7 +102,10 @@ def _entries(kind: str, workflow: Workflow, source: Source, code: Code) -> Itera
 def _groups(value: Any, where: str) -> frozenset[str] | None:
     names = value if isinstance(value, list) and value else [value]
     if value is not None and not all(isinstance(name, str) for name in names):
-        raise InputError(f"{where}: group = {format_value(value)} is not valid. Give a name in quotes, or a list of names.")
+        raise InputError(
+            f"{where}: group = {format_value(value)} is not valid. Give a name in quotes, or a "
+            "list of names."
+        )
     return None if value is None else frozenset(names)
 
 
@@ -158,7 +170,10 @@ def _cross(
         if cells:
             designs[design.key] = replace(design, cells=tuple(cells.values()))
     for where, reason in idle.items():
-        raise InputError(f"{where}: none of its cells can run. {reason or 'Its group lacks a DGP, an estimator or a method.'}")
+        raise InputError(
+            f"{where}: none of its cells can run. "
+            f"{reason or 'Its group lacks a DGP, an estimator or a method.'}"
+        )
     return tuple(designs.values()), tuple(skipped.items())
 
 

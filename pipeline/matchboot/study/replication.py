@@ -94,7 +94,9 @@ class Replicator:
         summary = traceback.format_exception_only(error)[-1].strip()
         return f"user-code: {summary[:500]}", trace or summary
 
-    def rows(self, replication: int, outcomes: Iterable[Outcome] | None = None) -> Iterator[tuple[tuple[Any, ...], str | None]]:
+    def rows(
+        self, replication: int, outcomes: Iterable[Outcome] | None = None
+    ) -> Iterator[tuple[tuple[Any, ...], str | None]]:
         """Yield each cell's row, in the order of the stored schema, with any user's traceback."""
         design, last = self._design, None
         for cell, sample, fit, result, error, trace in outcomes or self.outcomes(replication):
@@ -103,7 +105,13 @@ class Replicator:
             variance, quantiles, size, failed, _, details, _ = result or _NO_RESULT
             if fit is not None and fit.n_dropped:
                 details = {**(details or {}), "dropped": fit.n_dropped}
-            keys = (design.dgp.label, cell.estimator.label, cell.method.label, design.n, design.alpha)
+            keys = (
+                design.dgp.label,
+                cell.estimator.label,
+                cell.method.label,
+                design.n,
+                design.alpha,
+            )
             answer = (variance, facts[2], *(quantiles or _NO_QUANTILES), size, failed)
             yield (*keys, replication, *facts, *answer, details, error), trace
 

@@ -68,7 +68,9 @@ def find_workflow(given: PathLike) -> Source:
         plan, text = folder.read_plan(), read_text(folder.workflow)
         base = None if plan.base is None else Path(plan.base)
         as_run = plan.replications if text == plan.workflow else None
-        return Source(plan.name, text, str(folder.given / "workflow.toml"), base, as_run, folder.given)
+        return Source(
+            plan.name, text, str(folder.given / "workflow.toml"), base, as_run, folder.given
+        )
     if not path.exists():
         nearby = [str(file) for file in path.parent.glob("*.toml")]
         raise InputError(
@@ -78,8 +80,10 @@ def find_workflow(given: PathLike) -> Source:
     return Source(path.stem, read_text(path), str(given), path.resolve().parent)
 
 
-def axes_of(table: Mapping[str, Any], kind: type[Component], *, where: str) -> dict[str, tuple[Any, ...]]:
-    """Return each parameter's values. A parameter that is a list takes a list of lists as an axis."""
+def axes_of(
+    table: Mapping[str, Any], kind: type[Component], *, where: str
+) -> dict[str, tuple[Any, ...]]:
+    """Return each parameter's values. For one that is a list, an axis is a list of lists."""
     axes = {}
     for key, value in table.items():
         is_axis = isinstance(value, tuple | list)

@@ -85,9 +85,9 @@ class AbadieImbens(Method):
             needed[space.point[own][load[own] > 1e-12]] = True
             if needed.any():
                 self._check_arm(arm, len(noise[own]))
-                pool = space.arm(arm)
-                focal = np.flatnonzero(needed) if self.sigma == "robust" else pool
-                links = match_sets(space, focal, pool, self.neighbors + 1, np.inf)
+                points = space.arm(arm)
+                focal = np.flatnonzero(needed) if self.sigma == "robust" else points
+                links = match_sets(space, focal, points, self.neighbors + 1, np.inf)
                 local = set_squares(links, space, fit.outcome) / np.maximum(links.size - 1, 1)
                 local = local[space.point[own]]
                 noise[own] = local if self.sigma == "robust" else local.mean()

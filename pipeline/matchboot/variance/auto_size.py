@@ -48,7 +48,9 @@ def choose_size(fit: NearestFit, case: Case, split: Split, rng: np.random.Genera
     def log_ratio(size: float, draws: int = _SEARCH_DRAWS) -> float:
         shape = shape_of(size)
         pilots, strata = max(fewest_pilots, draws // max(shape.size, 25)), strata_of(sample, shape)
-        distances = resample(lambda rows: rematching.distances(rows, reference), strata, pilots, rng)
+        distances = resample(
+            lambda rows: rematching.distances(rows, reference), strata, pilots, rng
+        )
         valid = distances[~np.isnan(distances)]
         if len(valid) < pilots * (1 - MOST_FAILED / 5):
             return np.inf

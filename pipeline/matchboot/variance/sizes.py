@@ -45,7 +45,9 @@ def shape_for(case: Case, share: float, gamma: float, split: Split) -> Shape:
 
     controls, treated = arm_sizes(n**gamma, share, split)
     if is_pooled(case) and suffices(gamma):
-        return Shape(sum(arm_sizes(n**gamma, share, "round" if split == "round" else "remainder")), None)
+        return Shape(
+            sum(arm_sizes(n**gamma, share, "round" if split == "round" else "remainder")), None
+        )
     if suffices(gamma):
         return Shape(controls + treated, controls)
     enough = next((g / 100 for g in range(int(gamma * 100), 101) if suffices(g / 100)), None)

@@ -12,7 +12,7 @@ from matchboot.variance.multipliers import Weights, multiplier_variance
 
 
 class Weighted(Method):
-    """Reweights each unit's contribution; valid with a consistent correction (Otsu and Rai 2017)."""
+    """Reweights the units' contributions; needs a consistent correction (Otsu and Rai 2017)."""
 
     name: ClassVar[str] = "weighted"
 

@@ -6,14 +6,13 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
-from matchboot.execution.slurm.jobqueue import jobqueue
-
 from matchboot.analysis.precision import first_round
 from matchboot.analysis.summary import Summary
 from matchboot.core.errors import InputError, RunError
 from matchboot.execution.progress import Progress
 from matchboot.execution.runner import OutOfTime, Resources, execute, prepare
 from matchboot.execution.slurm import queue
+from matchboot.execution.slurm.jobqueue import jobqueue
 from matchboot.execution.slurm.profile import Profile, read_profile
 from matchboot.execution.slurm.workers import check_workers, job_options, logs_of
 from matchboot.store.folder import Folder, PathLike, write_whole
@@ -35,7 +34,9 @@ def driver_script(profile: Profile, folder: Folder) -> str:
     options = job_options(profile.driver, "driver", folder)
     header = jobqueue().SLURMJob("", name="", processes=1, **options).job_header
     command = f"exec {options['python']} -m matchboot drive {shlex.quote(str(folder.path))}"
-    return "\n".join([profile.driver.shebang, header, "", *profile.driver.job_script_prologue, command, ""])
+    return "\n".join(
+        [profile.driver.shebang, header, "", *profile.driver.job_script_prologue, command, ""]
+    )
 
 
 def submit(
@@ -56,7 +57,10 @@ def submit(
     check_workers(profile, folder)
     queue.check(driver_script(profile, folder), where=f"{profile.shown}, [driver]")
     for job in queue.live_jobs(folder, "driver"):
-        raise RunError(f"Job {job.id} already serves {folder}. Wait for it, or stop it with `matchboot cancel`.")
+        raise RunError(
+            f"Job {job.id} already serves {folder}. Wait for it, or stop it with `matchboot "
+            "cancel`."
+        )
     with open_for(plan, folder, Progress().note, recompute=recompute):
         folder.write_plan(first_round(plan))
         folder.slurm.mkdir(exist_ok=True)
@@ -84,7 +88,7 @@ def _queue_driver(profile: Profile, folder: Folder) -> Submission:
 
 
 def drive(path: PathLike) -> Summary | Submission:
-    """Be the driver's job: finish the study, or stop ahead of the walltime and queue a successor."""
+    """As the driver's job, finish the study, or stop before the walltime and queue another."""
     profile = read_profile(Folder(path).slurm / "profile.toml")
     job = os.environ.get("SLURM_JOB_ID")
     left = queue.seconds_left(job) if job else None

@@ -11,11 +11,24 @@ from matchboot.core.settings import Settings, parse_toml, read_text
 from matchboot.execution.slurm.queue import seconds_of
 from matchboot.store.folder import PathLike
 
-Word = Annotated[str, Field(pattern=r"^[\w.,:@+/-]+$", description="a name with no spaces or quotes")]
+Word = Annotated[
+    str, Field(pattern=r"^[\w.,:@+/-]+$", description="a name with no spaces or quotes")
+]
 Line = Annotated[str, Field(pattern=r"^[^\n\r]*$", description="one line of text")]
 Count = Annotated[int, Field(ge=1, le=limits.WORKERS)]
-Walltime = Annotated[str, Field(pattern=r"^(\d+-)?\d+(:\d+){0,2}$", description='a time in quotes, like "01:30:00" or "2-00:00:00"')]
-Memory = Annotated[str, Field(pattern=r"^\d+(\.\d+)? ?[kKmMgGtT]i?[bB]?$", description='an amount in quotes, like "4GB"')]
+Walltime = Annotated[
+    str,
+    Field(
+        pattern=r"^(\d+-)?\d+(:\d+){0,2}$",
+        description='a time in quotes, like "01:30:00" or "2-00:00:00"',
+    ),
+]
+Memory = Annotated[
+    str,
+    Field(
+        pattern=r"^\d+(\.\d+)? ?[kKmMgGtT]i?[bB]?$", description='an amount in quotes, like "4GB"'
+    ),
+]
 
 _LEAST_MEMORY = 400_000_000
 _DRIVER_MEMORY = "4GB"
@@ -57,7 +70,9 @@ class Workers(Job):
     def _fits(self) -> Self:
         processes = self.processes or self.cores
         if processes > self.cores:
-            raise ValueError(f"processes = {processes} is more than cores = {self.cores}. Leave it out.")
+            raise ValueError(
+                f"processes = {processes} is more than cores = {self.cores}. Leave it out."
+            )
         if parse_bytes(self.memory) / processes < _LEAST_MEMORY:
             raise ValueError(
                 f'memory = "{self.memory}" is for the whole job, and leaves each of its '
@@ -94,4 +109,6 @@ def read_profile(path: PathLike) -> Profile:
     workers = Workers.parse(file.slurm, where=f"{path}, [slurm]")
     inherited = {key: value for key, value in file.slurm.items() if key in Job.model_fields}
     inherited |= {"cores": 1, "memory": min(workers.memory, _DRIVER_MEMORY, key=parse_bytes)}
-    return Profile(workers, Job.parse(inherited | file.driver, where=f"{path}, [driver]"), text, str(path))
+    return Profile(
+        workers, Job.parse(inherited | file.driver, where=f"{path}, [driver]"), text, str(path)
+    )

@@ -72,10 +72,17 @@ def seconds_of(text: str) -> float:
 
 
 def _call(command: Sequence[str], script: str = "") -> str:
-    environment = {k: v for k, v in os.environ.items() if k in _KEPT or not k.startswith(_OVERRIDES)}
+    environment = {
+        k: v for k, v in os.environ.items() if k in _KEPT or not k.startswith(_OVERRIDES)
+    }
     try:
         done = subprocess.run(
-            command, input=script, capture_output=True, text=True, env=environment, timeout=120,
+            command,
+            input=script,
+            capture_output=True,
+            text=True,
+            env=environment,
+            timeout=120,
             start_new_session=True,  # so that Ctrl-C cannot cut a command short
         )
     except FileNotFoundError:
@@ -94,7 +101,9 @@ def _call(command: Sequence[str], script: str = "") -> str:
 def output_option(logs: Path, role: Role) -> str:
     """Return the option of sbatch that puts a job's log in ``logs``, whatever that is called."""
     if "\\" in str(logs) or "\n" in str(logs):
-        raise InputError(f"SLURM cannot log to {str(logs)!r}. Use a folder with no backslash or line break.")
+        raise InputError(
+            f"SLURM cannot log to {str(logs)!r}. Use a folder with no backslash or line break."
+        )
     return f"--output={str(logs).replace('%', '%%')}/{role}-%j.log"
 
 

@@ -17,13 +17,20 @@ from pathlib import Path
 from typing import Any
 
 import distributed
-from matchboot.execution.slurm.jobqueue import jobqueue
 
 from matchboot.core.errors import InputError, RunError, counted
 from matchboot.execution.backlog import LONGEST
-from matchboot.execution.pool import NO_PAGES, WORKER_ENVIRONMENT, Pool, close_quietly, dask_settings, scheduler_options
+from matchboot.execution.pool import (
+    NO_PAGES,
+    WORKER_ENVIRONMENT,
+    Pool,
+    close_quietly,
+    dask_settings,
+    scheduler_options,
+)
 from matchboot.execution.progress import Progress
 from matchboot.execution.slurm import queue
+from matchboot.execution.slurm.jobqueue import jobqueue
 from matchboot.execution.slurm.profile import Job, Profile
 from matchboot.store.folder import Folder
 
@@ -44,7 +51,9 @@ def logs_of(job: Job, folder: Folder) -> Path:
 def job_options(job: Job, role: queue.Role, folder: Folder) -> dict[str, Any]:
     """Return SLURMJob's arguments. It quotes nothing itself, so paths are quoted here."""
     options = job.model_dump(exclude={"jobs", "host", "replacements", "log_directory"})
-    options = {key: list(value) if isinstance(value, tuple) else value for key, value in options.items()}
+    options = {
+        key: list(value) if isinstance(value, tuple) else value for key, value in options.items()
+    }
     return options | {
         "job_name": queue.job_name(job.job_name, role, folder),
         "python": shlex.quote(job.python or sys.executable),
@@ -61,11 +70,17 @@ def worker_script(profile: Profile, folder: Folder, address: str = "tls://SCHEDU
     # On other nodes, a worker binds the address through which it reaches the scheduler.
     extra += ["--host", workers.host] if workers.host and _is_loopback(workers.host) else []
     options["worker_extra_args"] += [shlex.quote(str(argument)) for argument in extra]
-    options["job_script_prologue"] += [f"export {k}={shlex.quote(v)}" for k, v in _ENVIRONMENT.items()]
+    options["job_script_prologue"] += [
+        f"export {k}={shlex.quote(v)}" for k, v in _ENVIRONMENT.items()
+    ]
     options["processes"] = workers.processes or workers.cores
     if workers.local_directory is not None:  # double quotes, so that $TMPDIR works
         options["local_directory"] = '"{}"'.format(workers.local_directory.replace('"', '\\"'))
-    return str(jobqueue().SLURMJob(address, name='"$SLURM_JOB_ID"', protocol="tls://", **options).job_script())
+    return str(
+        jobqueue()
+        .SLURMJob(address, name='"$SLURM_JOB_ID"', protocol="tls://", **options)
+        .job_script()
+    )
 
 
 def _is_loopback(host: str) -> bool:
@@ -84,9 +99,21 @@ def check_workers(profile: Profile, folder: Folder) -> None:
 class SlurmPool(Pool):
     """Keeps the profile's number of jobs alive, and never waits in silence."""
 
-    def __init__(self, cluster: Any, client: distributed.Client, profile: Profile, folder: Folder, progress: Progress) -> None:
+    def __init__(
+        self,
+        cluster: Any,
+        client: distributed.Client,
+        profile: Profile,
+        folder: Folder,
+        progress: Progress,
+    ) -> None:
         super().__init__(client)
-        self._cluster, self._profile, self._folder, self._progress = cluster, profile, folder, progress
+        self._cluster, self._profile, self._folder, self._progress = (
+            cluster,
+            profile,
+            folder,
+            progress,
+        )
         workers = profile.workers
         self.longest_task = min(LONGEST, workers.seconds / 20)
         self._script = worker_script(profile, folder, cluster.scheduler_address)
@@ -125,12 +152,15 @@ class SlurmPool(Pool):
 
     def _poll(self) -> None:
         listed = {job.id: job for job in queue.jobs(self._folder)}
-        pending = [job for job in listed.values() if job.id in self._alive and job.state == "PENDING"]
+        pending = [
+            job for job in listed.values() if job.id in self._alive and job.state == "PENDING"
+        ]
         for job in pending:
             if job.is_hopeless:
                 raise InputError(
-                    f"{self._profile.shown}, [slurm]: job {job.id} will never start. SLURM's reason "
-                    f"is {job.reason}. Lower walltime, cores or memory, or choose another queue."
+                    f"{self._profile.shown}, [slurm]: job {job.id} will never start. SLURM's "
+                    f"reason is {job.reason}. Lower walltime, cores or memory, or choose another "
+                    "queue."
                 )
             if job.reason != "None":
                 self._say_once(f"Worker jobs are pending. SLURM's reason: {job.reason}.")
@@ -147,7 +177,9 @@ class SlurmPool(Pool):
             tail = "\n".join(log.read_text(errors="replace").splitlines()[-15:])
             self._last_words = f"Job {number} ended as {state}. The last lines of {log}:\n{tail}"
         except OSError:
-            self._last_words = f"Job {number} ended as {state}, with no log. Can its node see {self._logs}?"
+            self._last_words = (
+                f"Job {number} ended as {state}, with no log. Can its node see {self._logs}?"
+            )
         self._stillborn += number not in self._connected and state != "CANCELLED"
         if self._stillborn >= _STILLBORN and not self._present:
             raise RunError(f"Worker jobs die before they connect. {self._last_words}")
@@ -175,10 +207,16 @@ class SlurmPool(Pool):
 
 
 @contextlib.contextmanager
-def slurm_pool(profile: Profile, folder: Folder, progress: Progress, *, dashboard: bool) -> Iterator[Pool]:
+def slurm_pool(
+    profile: Profile, folder: Folder, progress: Progress, *, dashboard: bool
+) -> Iterator[Pool]:
     """Start a scheduler with TLS keys of its own, and leave no job or key behind."""
     workers = profile.workers
-    place = {"interface": workers.interface} if workers.interface else {"host": workers.host or socket.gethostname()}
+    place = (
+        {"interface": workers.interface}
+        if workers.interface
+        else {"host": workers.host or socket.gethostname()}
+    )
     folder.slurm.mkdir(exist_ok=True)
     with contextlib.ExitStack() as stack:
         stack.enter_context(dask_settings(allowed_failures=30, dashboard=dashboard))
@@ -194,8 +232,9 @@ def slurm_pool(profile: Profile, folder: Folder, progress: Progress, *, dashboar
             )
         except (OSError, ValueError, RuntimeError) as error:
             raise InputError(
-                f"{profile.shown}, [slurm]: the scheduler cannot listen on {next(iter(place.values()))}: "
-                f"{error}. Set host or interface to one that this machine has."
+                f"{profile.shown}, [slurm]: the scheduler cannot listen on "
+                f"{next(iter(place.values()))}: {error}. Set host or interface to one that this "
+                "machine has."
             ) from None
         stack.callback(close_quietly, cluster)
         client = distributed.Client(cluster, security=security, set_as_default=False)
@@ -218,6 +257,8 @@ def _keys(place: Path) -> Iterator[distributed.Security]:
             for role in ("client", "scheduler", "worker")
             for kind in ("cert", "key")
         }
-        yield distributed.Security(require_encryption=True, tls_ca_file=str(place / "cert.pem"), **paths)
+        yield distributed.Security(
+            require_encryption=True, tls_ca_file=str(place / "cert.pem"), **paths
+        )
     finally:
         shutil.rmtree(place, ignore_errors=True)

@@ -1,0 +1,24 @@
+"""Run the benchmarks: python -m benchmarks [NAME ...]"""
+
+import os
+import sys
+
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ[variable] = "1"
+
+
+def main(names):
+    from benchmarks import estimators, kernels, studies
+
+    every = {
+        one.__name__: one for part in (kernels, estimators, studies) for one in part.BENCHMARKS
+    }
+    if unknown := set(names) - set(every):
+        sys.exit(f"There is no benchmark {min(unknown)!r}. Choose from: {', '.join(every)}.")
+    for name in names or every:
+        print(f"\n{name}: {every[name].__doc__}", flush=True)
+        every[name]()
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -1,0 +1,73 @@
+"""What a careful user would write with NumPy and SciPy, and a way to call R."""
+
+import os
+import shutil
+import subprocess
+
+import numpy as np
+from scipy.spatial import KDTree
+
+GAMMAS = (1, 0.4, 0.5, 0.6, 0.7)
+
+
+def line_estimate(x0, y0, x1, y1):
+    order = x0.argsort()
+    ordered = x0[order]
+    right = np.minimum(ordered.searchsorted(x1), len(x0) - 1)
+    left = np.maximum(right - 1, 0)
+    nearest = np.where(x1 - ordered[left] <= ordered[right] - x1, left, right)
+    return (y1 - y0[order[nearest]]).mean()
+
+
+def numpy_cell(rng, n=2000, resamples=1000):
+    """One replication of the five bootstraps at alpha = 1: sort and searchsorted for each resample."""
+    arm = n // 2
+    x0, x1, y0, y1 = rng.random(arm), rng.random(arm), rng.normal(size=arm), np.ones(arm)
+    estimate, variances = line_estimate(x0, y0, x1, y1), []
+    for gamma in GAMMAS:
+        size = int(n**gamma)
+        controls = rng.integers(0, arm, (resamples, size - size // 2))
+        treated = rng.integers(0, arm, (resamples, size // 2))
+        values = np.array(
+            [
+                line_estimate(x0[c], y0[c], x1[t], y1[t])
+                for c, t in zip(controls, treated, strict=True)
+            ]
+        )
+        variances.append(size // 2 * np.mean((values - estimate) ** 2))
+    return variances
+
+
+def tree_bootstrap(sample, rng, resamples):
+    """Rebuild a k-d tree for each resample."""
+    z, y = sample.covariates / sample.covariates.std(axis=0), sample.outcome
+    arms = np.flatnonzero(~sample.treatment), np.flatnonzero(sample.treatment)
+    values = []
+    for _ in range(resamples):
+        controls, treated = (rng.choice(arm, len(arm)) for arm in arms)
+        values.append((y[treated] - y[controls[KDTree(z[controls]).query(z[treated])[1]]]).mean())
+    return values
+
+
+def numpy_mammen(terms, rng, resamples=1000):
+    root = 5**0.5
+    high = rng.random((resamples, len(terms)), dtype=np.float32) < (root - 1) / (2 * root)
+    return (root * (high @ terms) + (1 - root) / 2 * terms.sum()).var(ddof=1)
+
+
+def numpy_multinomial(terms, rng, resamples=1000):
+    return terms.take(rng.integers(0, len(terms), (resamples, len(terms)))).sum(axis=1).var(ddof=1)
+
+
+def in_r(package, script, *arguments):
+    """Return the numbers that an R script prints, or None if R or the package is missing."""
+    rscript = os.environ.get("RSCRIPT") or shutil.which("Rscript")
+    load = f"suppressMessages(library({package})); arguments <- commandArgs(TRUE)"
+    if not rscript or subprocess.run([rscript, "-e", load], capture_output=True).returncode:
+        print(f"  R's {package} is not installed. Put Rscript on the PATH, or in $RSCRIPT.")
+        return None
+    command = [rscript, "-e", load, "-e", " ".join(script.split("\n")), *map(str, arguments)]
+    return [
+        float(word)
+        for word in subprocess.run(command, capture_output=True, check=True).stdout.split()
+    ]
