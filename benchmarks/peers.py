@@ -20,7 +20,7 @@ def line_estimate(x0, y0, x1, y1):
 
 
 def numpy_cell(rng, n=2000, resamples=1000):
-    """One replication of the five bootstraps at alpha = 1: sort and searchsorted for each resample."""
+    """One replication of five bootstraps at alpha = 1, with sort and searchsorted in a loop."""
     arm = n // 2
     x0, x1, y0, y1 = rng.random(arm), rng.random(arm), rng.normal(size=arm), np.ones(arm)
     estimate, variances = line_estimate(x0, y0, x1, y1), []

@@ -64,7 +64,8 @@ began = time.perf_counter()
 child = subprocess.Popen(sys.argv[1:], stdout=subprocess.PIPE)
 out = child.stdout.read().decode()
 _, status, usage = os.wait4(child.pid, 0)
-print(out, time.perf_counter() - began, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3))
+megabytes = usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+print(out, time.perf_counter() - began, megabytes)
 sys.exit(bool(status))
 """
 

@@ -35,7 +35,7 @@ def match_matrix(z, w, estimand, neighbors, caliper=None, strata=None):
 
 
 def nearest(sample, estimator, z, basis=None):
-    """Return the estimate. ``basis`` maps an arm to the regressors of a series."""
+    """Return the estimate. ``basis`` maps an arm to a series: regressors, prior fit and ridge."""
     y, w = sample.outcome, sample.treatment
     strata = sample.groups[estimator.exact[0]] if estimator.exact else None
     links = match_matrix(z, w, estimator.estimand, estimator.neighbors, estimator.caliper, strata)
@@ -44,8 +44,14 @@ def nearest(sample, estimator, z, basis=None):
         own, fitted = w == arm, np.zeros(len(y))
         if estimator.correction == "oracle":
             fitted = sample.means[:, arm]
+        elif basis:
+            x, prior, ridge = basis[arm]
+            penalty = ridge * np.diag(np.arange(x.shape[1]) > 0)
+            fitted = prior + x @ np.linalg.solve(
+                x[own].T @ x[own] + penalty, (y - prior)[own] @ x[own]
+            )
         elif estimator.is_fitted:
-            x = basis[arm] if basis else np.column_stack([np.ones(len(y)), sample.covariates])
+            x = np.column_stack([np.ones(len(y)), sample.covariates])
             root = np.sqrt(links.sum(axis=0) if estimator.correction == "matched-linear" else own)
             root = root * own
             fitted = x @ np.linalg.lstsq(x * root[:, None], y * root)[0]

@@ -303,3 +303,13 @@ def test_a_series_removes_a_bias_that_a_line_cannot():
         fit(sample, f"nearest(correction={c})").deviations.std() for c in ("linear", "series")
     ]
     assert errors[1] < errors[0] / 20
+
+
+def test_a_series_is_tame_beyond_its_arm_and_in_small_resamples():
+    x = np.random.default_rng(0).normal(size=900)
+    w = (np.arange(900) % 3 == 0) | (x > 1.8)
+    noise = np.random.default_rng(1).normal(0, 0.1, 900)
+    fitted = fit(Sample(np.sin(3 * x) + noise, w, x), "nearest(correction=series)")
+    assert fitted.corrections[0].basis.shape[1] > 6
+    assert np.abs(fitted.corrections[0].fitted).max() < 2
+    assert np.abs(apply(fitted, "m-out-of-n(gamma=0.5)").draws).max() < 1

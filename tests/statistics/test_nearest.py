@@ -68,17 +68,18 @@ def test_fits_and_resamples_agree_with_their_twin(
             fitted.order[units],
             fitted.corrections.items() if correction == "series" else (),
         )
-        basis = {arm: one.basis[units] for arm, one in series}
+        basis = {
+            arm: (one.basis[units], one.fitted[units], one.basis.shape[1] / len(one.leverage))
+            for arm, one in series
+        }
         return twins.nearest(sample.take(rows), fitted.estimator, z[rows], basis)
 
     assert fitted.estimate == pytest.approx(twin(np.arange(sample.n)), abs=1e-8)
     draws = resamples_of(fitted, shape, 3)
     values = fitted.rematcher(shape, None)(draws)
-    assert fitted.estimator.is_fitted or not np.isnan(values).any()
+    assert "linear" in correction or not np.isnan(values).any()
     for units, value in zip(draws, values, strict=True):
-        series = fitted.corrections.items() if correction == "series" else ()
-        own = [one.basis[units[(units >= sample.n_control) == arm]] for arm, one in series]
-        if not np.isnan(value) and all(np.linalg.matrix_rank(b) == b.shape[1] for b in own):
+        if not np.isnan(value):
             assert value == pytest.approx(twin(units), abs=1e-6)
 
 

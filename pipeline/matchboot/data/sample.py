@@ -175,9 +175,12 @@ def _indicators(name: str, found: Categories, keep: Bools, notes: list[str]) -> 
     if not others:
         return {name: codes == base}  # constant, and refused by name like any other
     columns = {f"{name}={found.levels[code]}": codes == code for code in others}
+    sizes = (
+        f"{label} ({rows.sum():,})" for label, rows in columns.items()
+    )  # a typo shows as a rare one
     notes.append(
         f"{name} is text, and became {counted(len(columns), 'indicator')} against "
-        f"{found.levels[base]!r}: {listing(columns)}."
+        f"{found.levels[base]!r}: {listing(sizes, most=limits.CATEGORIES)}."
     )
     return columns
 

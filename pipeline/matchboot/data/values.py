@@ -118,7 +118,7 @@ class Cells:
         if name in self.table.labels:
             keys = pd.Series(_as_text(self.table.labels[name]).to_pandas())
         elif name in self._texts and not self._marks[name]:
-            keys = pd.Series(self._texts[name].to_pandas())
+            keys = pd.Series(self._texts[name].to_pandas()).str.normalize("NFKC")
         else:
             keys = pd.Series(self.numbers(name))
         codes, levels = pd.factorize(keys, sort=True)

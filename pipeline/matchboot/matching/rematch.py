@@ -28,7 +28,7 @@ class _Model(NamedTuple):
     basis: Floats  # pool x point x term
     terms: Ints  # of each pool's regression; 0 if it has none
     by_use: bool  # whether the regression is weighted by K
-    strict: bool  # whether an aliased term fails the resample
+    ridge: Floats  # for each pool, what is added to the diagonal of its regression
     residual: Floats  # each unit's outcome, less the fit of its own arm on the whole sample
     shift: Floats  # each unit's fitted effect
 
@@ -67,6 +67,10 @@ class Rematching:
             corrections[pool].fitted if pool in corrections else 0 * outcome for pool in (0, 1)
         ]
         own = np.where(space.point < space.first_treated, *fitted)
+        # A resample may leave a piece of a spline nearly empty. So a series, whose basis is
+        # orthonormal, is pulled toward the sample's fit with the weight of one unit for each term.
+        units = np.bincount(space.point >= space.first_treated)
+        ridge = terms / units * (correction == "series")
         self._model = _Model(
             space,
             np.array([0 in corrections, 1 in corrections]),
@@ -74,7 +78,7 @@ class Rematching:
             basis,
             terms,
             correction == "matched-linear",
-            correction != "series",
+            ridge,
             outcome - own,
             fitted[1] - fitted[0],
         )
@@ -266,7 +270,9 @@ def _regress(model: _Model, work: _Work, arm: int, focal: Ints, pool: Ints) -> b
                 weighted = mass * basis[point, term]
                 for other in range(term + 1):
                     gram[term, other] += weighted * basis[point, other]
-    if cholesky(gram) and model.strict:
+    for term in range(1, terms):
+        gram[term, term] += model.ridge[arm]
+    if cholesky(gram):
         return False
     solve(gram, imbalance)
     for point in pool:

@@ -27,11 +27,12 @@ def choose_series(x: Floats, outcome: Floats, own: slice) -> Floats:
     size = len(outcome)
     most = min(_MOST_TERMS, max(_MOST_VALUES // len(x), x.shape[1] + 1))
     most = max(1, min(most, size // _UNITS_PER_TERM))
+    inside = np.clip(x, x[own].min(axis=0), x[own].max(axis=0))
     basis = np.empty((most, len(x)))
     basis[0] = 1 / np.sqrt(size)
     residual, leverage = outcome - outcome.mean(), np.full(size, 1 / size)
-    terms, best, best_errors = 1, 1, None
-    for block in _blocks(x, own):
+    terms, linear, best, best_errors = 1, 1, 1, None
+    for block in _blocks(inside, own):
         if terms + len(block) > most:
             break
         for column in block:
@@ -48,8 +49,14 @@ def choose_series(x: Floats, outcome: Floats, own: slice) -> Floats:
                 leverage += new**2
                 terms += 1
         errors = (residual / (1 - leverage)) ** 2
+        if best_errors is None:
+            linear = terms
         if best_errors is None or _is_clear(best_errors - errors, outcome):
             best, best_errors = terms, errors
+    # Beyond the arm's range, the curves stay level and only the least-squares plane goes on.
+    plane = np.column_stack([np.ones(size), x[own]])
+    slopes = np.linalg.lstsq(plane.T @ plane, plane.T @ basis[1:linear, own].T)[0][1:]
+    basis[1:linear] += ((x - inside) @ slopes).T
     return np.ascontiguousarray(basis[:best].T)
 
 
@@ -59,10 +66,8 @@ def _is_clear(gains: Floats, outcome: Floats) -> bool:
 
 
 def _blocks(x: Floats, own: slice) -> Iterator[list[Floats]]:
-    yield list(x.T)
-    # Beyond the arm's range only the linear terms go on, so that extrapolation stays tame.
-    ordered = np.sort(x[own], axis=0)
-    inside = list(np.clip(x, ordered[0], ordered[-1]).T)
+    ordered, inside = np.sort(x[own], axis=0), list(x.T)
+    yield inside
     yield [column * column for column in inside]
     if 1 < len(inside) <= _MOST_INTERACTING:
         yield [left * right for at, left in enumerate(inside) for right in inside[:at]]

@@ -5,6 +5,10 @@ variance, the true variance is proportional to |w|^2 and the bootstrap's mean to
 Pilot resamples measure the ratio of the two, in the arms that supply matches: any other arm is a
 plain mean, which the bootstrap gets right. M is doubled or halved until the ratio passes 1, and
 then interpolated. Often no M makes it exactly 1, so what remains is divided out as a calibration.
+
+Small resamples centre on a difference of plain means, not on the estimate. So a share of about
+M/N of the variance echoes the estimate's own error, the more so the less even the weights are, and
+that makes intervals cover too often. M is kept low enough to hold the echo to 4%.
 """
 
 from collections.abc import Callable
@@ -19,6 +23,7 @@ from matchboot.variance.resampling import resample, strata_of
 from matchboot.variance.sizes import Split, arm_sizes, factor_for, is_pooled, treated_share
 
 _NEAR_ENOUGH, _TOO_FAR, _USELESS = 0.03, 0.4, 3.0  # absolute logs of the ratio
+_MOST_ECHO = 0.04
 _SEARCH_DRAWS, _FINAL_DRAWS = 2_000, 4_000  # units in all the resamples of one pilot
 
 
@@ -33,7 +38,7 @@ class Choice(NamedTuple):
 def choose_size(fit: NearestFit, case: Case, split: Split, rng: np.random.Generator) -> Choice:
     """Choose M for this sample."""
     sample, rematching, share = fit.sample, fit.rematching, treated_share(case, fit.sample)
-    weights, least = rematching.outcome_weights(), np.full(2, 2)
+    weights, least = rematching.outcome_weights(), np.ones(2)
     reference = np.zeros(sample.n)
     for pool in fit.estimator.pools:
         reference[fit.arms[pool]] = weights[fit.arms[pool]]
@@ -58,12 +63,15 @@ def choose_size(fit: NearestFit, case: Case, split: Split, rng: np.random.Genera
         return float(np.log(max(ratio, 1e-9)))
 
     lowest = min(max(least[0] / (1 - share), least[1] / share) + 0.5, sample.n)
-    # Too small a resample makes a refitted regression noisy, so there the search only goes up.
-    start = max(sample.n**0.55, lowest)
-    size = _search(log_ratio, start, start if rematching.terms else lowest, sample.n)
+    if rematching.terms:  # a refitted regression is noisy in a small resample, so only go up
+        lowest, highest = max(lowest, sample.n**0.55), float(sample.n)
+    else:
+        even = sum(1 / len(reference[fit.arms[pool]]) for pool in fit.estimator.pools)
+        uneven = max(1 - even / (reference @ reference), 1e-3)
+        highest = min(max(_MOST_ECHO / uneven**2 * sample.n, lowest), sample.n)
+    size = _search(log_ratio, min(max(sample.n**0.55, lowest), highest), lowest, highest)
     miss, shape = log_ratio(size, _FINAL_DRAWS), shape_of(size)  # afresh: the best pilot flatters
-    part = (reference @ reference) / (weights @ weights)
-    calibration = float(1 / (1 + part * np.expm1(miss))) if abs(miss) < _USELESS else 1.0
+    calibration = float(np.exp(-miss)) if abs(miss) < _USELESS else 1.0
     if abs(miss) <= _TOO_FAR:
         return Choice(shape, calibration, None)
     warning = (
