@@ -1,0 +1,72 @@
+"""Run the manual's code as a reader would, page by page.
+
+A block whose first line is ``# file: NAME`` is saved. Blocks marked ``bash`` and ``python`` are run.
+Those marked ``sh`` need a cluster or a clone, and only their matchboot commands are parsed.
+"""
+
+import os
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from matchboot.cli import cli
+from support import ROOT, write
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+QUICK = {"recipes.md"}
+
+
+def blocks(page):
+    return re.findall(r"^ *```(\w+)\n(.*?)^ *```$", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=() if page.name in QUICK else pytest.mark.slow)
+        for page in PAGES
+        if {"bash", "python"} & {language for language, _ in blocks(page)}
+    ],
+)
+def test_the_code_runs(page, tmp_path):
+    scripts = {"bash": "set -e\n", "python": ""}
+    for language, code in blocks(page):
+        if code.startswith("# file: "):
+            write(tmp_path / code.split()[2], code)
+        elif language in scripts:
+            scripts[language] += code
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    for program, script in zip(("bash", sys.executable), scripts.values(), strict=True):
+        done = subprocess.run(
+            [program, "-c", script],
+            cwd=tmp_path,
+            env=os.environ | {"PATH": path},
+            capture_output=True,
+            text=True,
+        )
+        assert done.returncode == 0, done.stderr
+
+
+def test_the_other_commands_parse():
+    code = "".join(code for page in PAGES for language, code in blocks(page) if language == "sh")
+    commands = [shlex.split(line, comments=True) for line in code.replace("\\\n", "").splitlines()]
+    ours = [words[1:] for words in commands if words[:1] == ["matchboot"]]
+    assert len(ours) > 4
+    for name, *arguments in ours:
+        cli.commands[name].make_context(name, arguments)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            assert anchor in [
+                h.lower().replace(" ", "-")
+                for h in re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            ]
