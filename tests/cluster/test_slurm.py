@@ -161,7 +161,7 @@ def test_what_slurm_refuses_is_refused_at_once(cluster, tmp_path, verb, old, new
 @pytest.mark.parametrize("verb", ["run", "submit"])
 def test_a_walltime_over_the_limit_does_not_wait_for_ever(cluster, verb):
     done = command(*cluster(verb, profile=PROFILE.replace("00:30:00", "9-00:00:00")))
-    assert (done.returncode, "PartitionTimeLimit" in done.stderr) == (2, True), done.stderr
+    assert (done.returncode, "reason is Partition" in done.stderr) == (2, True), done.stderr
 
 
 @slurm

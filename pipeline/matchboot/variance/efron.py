@@ -79,25 +79,25 @@ def _no_closed_form(reason: str) -> Unworkable:
     )
 
 
-class Separate(_FullSize):
+class _Refitting(_FullSize):
+    pooled: ClassVar[bool]
+
+    refit: bool = True
+    resamples: Resamples = 1000
+
+    def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
+        return _bootstrap(fit, self.resamples, rng, pooled=self.pooled, refit=self.refit)
+
+
+class Separate(_Refitting):
     """Resamples each arm, refits any propensity score, and rematches."""
 
     name: ClassVar[str] = "separate"
-
-    refit: bool = True
-    resamples: Resamples = 1000
-
-    def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
-        return _bootstrap(fit, self.resamples, rng, pooled=False, refit=self.refit)
+    pooled: ClassVar[bool] = False
 
 
-class WholeSample(_FullSize):
+class WholeSample(_Refitting):
     """Resamples all rows together, refits any propensity score, and rematches."""
 
     name: ClassVar[str] = "sample"
-
-    refit: bool = True
-    resamples: Resamples = 1000
-
-    def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
-        return _bootstrap(fit, self.resamples, rng, pooled=True, refit=self.refit)
+    pooled: ClassVar[bool] = True

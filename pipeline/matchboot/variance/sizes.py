@@ -1,5 +1,6 @@
 """The size of an M-out-of-N resample, and its split between the arms."""
 
+from functools import lru_cache
 from typing import Literal
 
 from matchboot.core.errors import Unworkable
@@ -37,14 +38,20 @@ def arm_sizes(size: float, share: float, split: Split) -> tuple[int, int]:
 
 def shape_for(case: Case, share: float, gamma: float, split: Split) -> Shape:
     """Return the shape of a resample of N ** gamma units, or say which gamma would do."""
-    n, fewest = case.setting.n, case.estimator.fewest_units
+    fewest = case.estimator.fewest_units
+    return _shape(case.setting.n, share, gamma, split, fewest, is_pooled(case))
 
+
+@lru_cache(maxsize=1024)
+def _shape(
+    n: int, share: float, gamma: float, split: Split, fewest: tuple[int, int], pooled: bool
+) -> Shape:
     def suffices(exponent: float) -> bool:
         controls, treated = arm_sizes(n**exponent, share, split)
         return controls >= fewest[0] and treated >= fewest[1]
 
     controls, treated = arm_sizes(n**gamma, share, split)
-    if is_pooled(case) and suffices(gamma):
+    if pooled and suffices(gamma):
         return Shape(
             sum(arm_sizes(n**gamma, share, "round" if split == "round" else "remainder")), None
         )
