@@ -141,7 +141,8 @@ def test_one_treated_unit_gives_an_estimate_and_says_why_no_se(estimator):
 def test_dropped_units_are_counted_and_change_the_estimand():
     result = estimate(treated=0, estimator="pairs", methods=None)
     assert (result.n_matched, result.n_dropped) == (110, 180)
-    assert "The estimand has changed" in str(result)
+    assert "they ran out" in result.notes[0]
+    assert "The estimand has changed" in result.notes[0]
 
 
 def test_exact_columns_need_not_be_covariates():
@@ -236,3 +237,10 @@ def test_a_placebo_on_a_sorted_file_with_ties_is_unbiased_and_follows_its_conten
     write(tmp_path / "data.csv", frame.assign(y=frame.y + 1).to_csv())
     with pytest.raises(InputError, match=r"data file.*--recompute"):
         run(PLACEBO)
+
+
+def test_a_thin_correction_is_avoided_by_default_and_warned_of_by_name():
+    frame = HETERO.drop(HETERO.index[HETERO.treat == 1][8:])
+    assert estimate(frame).estimator == "nearest(correction=linear)"
+    with pytest.warns(MatchbootWarning, match="units for each coefficient"):
+        estimate(frame, estimator="nearest(correction=matched-linear)")

@@ -77,6 +77,12 @@ VARIANTS = {
     "crlf": TEXT.replace("\n", "\r\n"),
     "cr": TEXT.replace("\n", "\r"),
     "titles": "Study of earn and treat\nwave 2,,\n\n" + TEXT,
+    "title with the names": "# columns: id, earn, treat, âge, past pay\n" + TEXT,
+    "wrapped header": csv(CLEAN.rename(columns={"id": "the\nid", "note": "Notes\n(free)"})),
+    "long cell": csv(PLAIN.assign(note=["x" * 200_000, *[""] * 39])),
+    "single floats": PLAIN.astype({"earn": "float32", "past pay": "float32"})
+    .assign(earn=PLAIN.earn)
+    .to_parquet,
     "sep line": "sep=;\n" + csv(sep=";"),
     "empty rows": csv().replace("\n", "\n\n,,,,\n"),
     "trailing separators": csv().replace("\n", ",,\n"),
@@ -178,6 +184,9 @@ def test_a_mark_that_may_group_thousands_needs_a_decision(tmp_path, mark):
         (changed("âge", 7, "unknown"), {}, "line 9, column 'âge': 'unknown' is not a plain number"),
         (changed("earn", 7, "$1,200"), {}, r"line 9, column 'earn': '\$1,200'"),
         (changed("earn", 7, "3,5"), {}, "line 9, column 'earn': '3,5'"),
+        (changed("past pay", 7, "6,124"), {}, "line 9, column 'past pay': in '6,124' the mark may"),
+        (csv(PLAIN.assign(earn=3.3)), {}, "3.3 in every row"),
+        (csv(PLAIN.assign(earn=PLAIN.earn * 1e-170)), {}, "beyond"),
         (changed("earn", 7, 1e300), {}, "line 9.*beyond"),
         (changed("treat", 7, 2), {}, r"line 9.*3 values \(0, 1, 2\)"),
         (csv(PLAIN.assign(treat=1)), {}, r"1 value \(1\)"),
@@ -190,7 +199,7 @@ def test_a_mark_that_may_group_thousands_needs_a_decision(tmp_path, mark):
         (TEXT, {"covariates": ("âge", "âge")}, "twice as a covariate"),
         (csv(pd.concat([PLAIN, PLAIN.earn], axis=1)), {}, "columns 2 and 6 are both named 'earn'"),
         (csv().replace("p3,", "p3,Jr,"), {}, "line 5: 6 fields"),
-        (csv() + "Source: a survey\n", {}, "line 42: 1 fields"),
+        (csv() + "Source: a survey\n", {}, "line 42: 1 field,"),
         (csv().replace("p3,", '"p3,'), {}, "line 5: a quotation mark"),
         (csv().partition("\n")[0], {}, "no rows"),
         ("1,2,3\n4,5,6\n", {}, "no line of column names"),
@@ -210,3 +219,44 @@ def test_without_causaldata_the_error_gives_the_install_command(monkeypatch):
     monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
     with pytest.raises(matchboot.InputError, match="pip install causaldata"):
         read_data("causaldata:cps_mixtape", ROLES)
+
+
+def test_number_cells_prove_no_decimal_mark_for_text_cells():
+    frame = CLEAN.astype(object)
+    frame.loc[3, "earn"] = "6,124"
+    with pytest.raises(matchboot.InputError, match="in '6,124' the mark may"):
+        read_data(frame, ROLES)
+    outcome = read_data(frame, ROLES._replace(decimal=",")).sample.outcome
+    assert list(outcome) == [*CLEAN.earn[:3], 6.124, *CLEAN.earn[4:]]
+
+
+def test_bands_are_categories_and_long_ids_stay_apart():
+    frame = CLEAN.assign(
+        band=["18-24", "25-64", "65+", "65+"] * 10, site=10**17 + np.arange(40) % 4
+    )
+    sample = read_data(frame, ROLES._replace(covariates=("band",), exact=("site",))).sample
+    assert sample.names == ("band=25-64", "band=65+")
+    assert list(sample.groups["site"]) == [0, 1, 2, 3] * 10
+    with pytest.raises(matchboot.InputError, match="timedelta"):
+        read_data(frame.assign(earn=pd.to_timedelta(frame.earn, "D")), ROLES)
+
+
+def test_stata_labels_are_judged_column_by_column(tmp_path):
+    codes = np.arange(40) % 4
+    frame = pd.DataFrame(
+        {"earn": CLEAN.earn, "treat": [-1, *CLEAN.treat[1:]], "a": codes, "b": codes, "c": codes}
+    )
+    labels = {
+        "a": dict(enumerate("pqrs")),
+        "b": dict(enumerate("pqr")),
+        "c": dict(enumerate("pqrr")),
+    }
+    labels["treat"] = {-1: "n/a", 0: "control", 1: "treated"}
+    frame.to_stata(tmp_path / "d.dta", value_labels=labels)
+    data = read_data(
+        tmp_path / "d.dta",
+        ROLES._replace(covariates=("a", "b", "c"), treated="1", drop_missing=True),
+    )
+    assert data.sample.names == ("a=q", "a=r", "a=s", "b", "c")
+    assert (data.sample.n_treated, data.sample.n_control) == (20, 19)
+    assert [note[0] for note in data.notes if "count as numbers" in note] == ["b", "c"]

@@ -208,3 +208,12 @@ def test_a_covariate_that_is_constant_in_one_arm_is_named(label):
     sample.covariates[~sample.treatment, 1] = 0.3
     with pytest.raises(Unworkable, match=r"x2 is constant among the .*control units"):
         fit(sample, label)
+
+
+@pytest.mark.parametrize("metric", ["inverse-variance", "propensity"])
+def test_the_names_of_thin_strata_change_no_standard_error(metric):
+    sample, rng = random_sample(0, n=200, dimension=2), np.random.default_rng(0)
+    codes, label = rng.integers(0, 50, 200), f"nearest(exact=g, metric={metric}, estimand=ate)"
+    renamed = (replace(sample, groups={"g": rng.permutation(50)[codes]}) for _ in range(3))
+    first, *others = (apply(fit(one, label), "abadie-imbens").variance for one in renamed)
+    assert others == pytest.approx([first, first])

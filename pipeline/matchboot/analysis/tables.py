@@ -9,7 +9,7 @@ import pandas as pd
 
 from matchboot.analysis.summary import Summary
 from matchboot.core.labels import format_alpha, format_label, parse_label
-from matchboot.store.plan import Plan
+from matchboot.store.plan import Part, Plan
 
 NOMINAL = 0.95
 _MOST_COLUMNS = 9
@@ -107,6 +107,24 @@ def short_labels(labels: Iterable[str]) -> dict[str, str]:
                 name, {k: v for k, v in own.items() if any(o.get(k) != v for o in kin)}
             )
     return short if len(set(short.values())) == len(short) else {label: label for label in short}
+
+
+def contrasts(parts: Iterable[Part]) -> dict[str, str]:
+    """Name DGPs or estimators for small panels: by the parameters that tell them apart."""
+    known = {part.label: part for part in parts}
+    names = short_labels(known)
+    for label, part in known.items():
+        kin = [other for other in known.values() if other.name == part.name]
+        keys = {key for other in kin for key in parse_label(other.label)[1]}
+        varied = {
+            key: part.parameters[key]
+            for key in keys
+            if any(o.parameters[key] != part.parameters[key] for o in kin)
+        }
+        if varied:
+            text = format_label(part.name, varied)
+            names[label] = text[len(part.name) + 1 : -1] if len(kin) == len(known) else text
+    return names
 
 
 def method_names(plan: Plan) -> dict[str, str]:

@@ -4,10 +4,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from matchboot.core.errors import counted
 from matchboot.core.sample import Sample
-from matchboot.matching.base import Estimator
-from matchboot.matching.nearest import Nearest
+from matchboot.matching.base import Estimator, Fit
+from matchboot.matching.nearest import Nearest, NearestFit
+from matchboot.matching.pairs import Pairs
 
+THIN, TOO_THIN = 5, 2.5  # units for each coefficient of a correction: to warn, and to fall back
 _CONTINUOUS = 10  # a covariate with more different values counts as continuous
 
 _REASONS = {
@@ -45,8 +48,38 @@ def recommend(labels: Sequence[str]) -> tuple[str, str] | None:
     return None
 
 
-def doubts(estimator: Estimator, sample: Sample) -> Iterator[str]:
+def units_per_term(fit: Fit) -> float:
+    """Return how many units the fit's linear correction has for each coefficient, if it has one."""
+    if not isinstance(fit, NearestFit) or "linear" not in fit.estimator.correction:
+        return np.inf
+    used = (fit.uses > 0) | (fit.estimator.correction == "linear")
+    units = min(int(used[fit.arms[pool]].sum()) for pool in fit.estimator.pools)
+    return units / (len(fit.sample.names) + 1)
+
+
+def why_dropped(fit: Fit) -> str:
+    """Say how many units found no match, why, and what follows."""
+    estimator, cause = fit.estimator, "inside the caliper or with the same exact values"
+    if isinstance(estimator, Pairs) and fit.n_matched == fit.sample.n_control:
+        by_row = estimator.algorithm == "greedy" and estimator.order == "data"
+        cause = "because each control is used once, and they ran out"
+        cause += " (so the order of the rows decides who is left; nearest keeps all)" * by_row
+    elif not getattr(estimator, "exact", None):
+        cause = "inside the caliper"
+    return (
+        f"Dropped {counted(fit.n_dropped, 'unit')} that found no match {cause}. The estimand has "
+        f"changed: it is the effect on the {fit.n_matched:,} that remain."
+    )
+
+
+def doubts(fit: Fit) -> Iterator[str]:
     """Yield what is known against this estimator on such covariates."""
+    estimator, sample = fit.estimator, fit.sample
+    if (support := units_per_term(fit)) < THIN:
+        yield (
+            f"The correction has only {support:.1f} units for each coefficient, which adds noise "
+            "that the standard errors can miss. Use fewer covariates, or more neighbors."
+        )
     if (
         isinstance(estimator, Nearest)
         and not estimator.is_fitted

@@ -12,9 +12,9 @@ import pandas as pd
 from matchboot.analysis.summary import Summary
 from matchboot.core.errors import InputError
 from matchboot.core.labels import digest, parse_label
+from matchboot.data.numbers import Decimal
 from matchboot.data.sample import Data, Roles, as_names, read_data
 from matchboot.data.table import from_frame
-from matchboot.data.values import Decimal
 from matchboot.execution.runner import Resources, execute
 from matchboot.execution.slurm.profile import read_profile
 from matchboot.store.folder import Folder, PathLike, write_whole
@@ -92,7 +92,10 @@ def run_audit(
         from_label("method", label).label for label in study["methods"] or _METHODS[first.name]
     ]
     if outside := set(getattr(first, "exact", None) or ()) - set(roles.covariates):
-        raise InputError(f"An audit keeps only the covariates, so add {min(outside)!r} to them.")
+        raise InputError(
+            f"An audit keeps only the covariates, so {min(outside)!r} must be one of them, spelt "
+            "alike."
+        )
     notes = read_data(data, roles).notes  # refuse bad data in the user's terms, before any file
     stem = "data" if isinstance(data, pd.DataFrame) else Path(str(data).rpartition(":")[2]).stem
     folder = Folder(out or Path("results", f"audit-{stem}"))

@@ -4,15 +4,16 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
 from matchboot.analysis.measures import critical_value
 from matchboot.applied import advice, diagnostics
 from matchboot.applied.result import Estimate, Interval
-from matchboot.core.errors import InputError, MatchbootWarning, Unworkable, counted
+from matchboot.core.errors import InputError, MatchbootWarning, Unworkable
 from matchboot.core.sample import Sample, Setting
+from matchboot.data.numbers import Decimal
 from matchboot.data.sample import Data, Roles, as_names, read_data
-from matchboot.data.values import Decimal
 from matchboot.matching.base import Estimator, Fit
 from matchboot.matching.columns import moments
 from matchboot.study.catalog import from_label
@@ -62,7 +63,7 @@ def estimate(
         raise InputError(
             f"level = {level!r} is not valid. Give a number between 0 and 1, such as 0.95."
         )
-    if type(seed) is not int or seed < 0:
+    if not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"seed = {seed!r} is not valid. Give a whole number, 0 or above.")
     named = None if estimator is None else from_label("estimator", estimator)
     asked = [from_label("method", label) for label in as_names(methods or ())]
@@ -93,13 +94,9 @@ def estimate(
     assert weights is not None
     balance = diagnostics.balance(sample, weights)
     if fit.n_dropped:
-        notes.append(
-            f"{counted(fit.n_dropped, 'unit')} found no match and "
-            f"{'is' if fit.n_dropped == 1 else 'are'} dropped. The estimand has changed: it is "
-            f"the effect on the {fit.n_matched:,} that remain."
-        )
+        notes.append(advice.why_dropped(fit))
     cautions += [
-        *advice.doubts(fit.estimator, sample),
+        *advice.doubts(fit),
         *diagnostics.overlap_warnings(fit, logit, balance),
     ]
     for caution in cautions:
@@ -130,23 +127,26 @@ def _fit(
 ) -> tuple[Fit, list[str]]:
     """Fit the named estimator, or the first default that the sample is large enough for."""
     moments(sample.covariates, sample.names)
-    choices = (
-        [named]
-        if named
-        else [from_label("estimator", e) for e in advice.default_estimators(sample)]
-    )
-    errors: list[Unworkable] = []
-    for estimator in choices:
+    labels = [] if named else advice.default_estimators(sample)
+    *preferred, last = [named] if named else [from_label("estimator", label) for label in labels]
+    reasons: list[str] = []
+    for estimator in [*preferred, last]:
         try:
             estimator.check(setting)
-            fit = estimator.fit(sample, Stream(seed, estimator.label)(0))
+            fit = estimator.fit(sample, Stream(int(seed), estimator.label)(0))
         except Unworkable as error:
-            if estimator is choices[-1] or (errors and error.code != "small-arm"):
-                raise  # the whole arm is collinear: the user must choose what to leave out
-            errors.append(error)
-        else:
+            if estimator is last:
+                raise
+            if reasons and error.code != "small-arm":  # the whole arm: only the user can choose
+                raise Unworkable(
+                    error.code, f"{error} Or use no correction: --estimator nearest"
+                ) from None
+            reasons.append(error.text)
+            continue
+        if estimator is last or advice.units_per_term(fit) >= advice.TOO_THIN:
             break
-    return fit, [f"{error} This estimate is by {fit.estimator.label}." for error in errors[:1]]
+        reasons.append(f"Too few units are matched for {estimator.label}.")
+    return fit, [f"{reason} This estimate is by {fit.estimator.label}." for reason in reasons[:1]]
 
 
 def _interval(
@@ -154,7 +154,7 @@ def _interval(
 ) -> tuple[Interval, list[str]]:
     try:
         method.check(case)
-        result = method.apply(fit, case, Stream(seed, fit.estimator.label, method.label)(0))
+        result = method.apply(fit, case, Stream(int(seed), fit.estimator.label, method.label)(0))
     except Unworkable as error:
         if error.code in ("not-applicable", "no-closed-form"):
             raise

@@ -163,7 +163,7 @@ class Estimate:
 
     def _units(self) -> list[str]:
         fit = self._fit
-        lines = [f"Units: {self.n_treated:,} treated and {self.n_control:,} controls."]
+        lines = [f"Units: {self.n_treated:,} treated and {counted(self.n_control, 'control')}."]
         lines[0] += f" The estimate averages over {self.n_matched:,}."
         uses = self.weights.to_numpy() - fit.matched
         for name, arm in (("Controls", ~fit.sample.treatment), ("Treated", fit.sample.treatment)):

@@ -13,11 +13,15 @@ _LIMITS = (
     "your data. One that passes may still fail, and no audit can detect confounding."
 )
 _MOST_FAILURES = 0.1
+_FEWEST = 10
+_WIDE = 1.5  # SE/SD beyond which intervals are too long, whatever few replications can show
 
 
 def verdict(summary: pd.DataFrame) -> str:
     """Tabulate coverage under each outcome model, and name what covers under all."""
     frame = judged(summary)
+    if frame.replications.min() < _FEWEST:
+        return f"A verdict needs at least {_FEWEST} replications. Run again with more."
     frame["unreliable"] = frame.failures > _MOST_FAILURES * frame.replications
     models = list(frame.model.unique())
     rows = [
@@ -68,4 +72,8 @@ def _word(cells: pd.DataFrame) -> str:
         return f"no value in {(cells.failures / cells.replications).max():.0%}"
     if (cells.verdict < 0).any():
         return "under-covers"
-    return "conservative" if (cells.verdict > 0).any() else "covers"
+    return (
+        "conservative"
+        if (cells.verdict > 0).any() or (cells.variance_ratio > _WIDE**2).any()
+        else "covers"
+    )

@@ -4,17 +4,19 @@ import codecs
 import csv
 import io
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice
+from itertools import islice, product
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 
-from matchboot.core.errors import InputError
+from matchboot.core.errors import InputError, counted
 from matchboot.data.table import HEADER_SEARCH, Table, check_size, find_columns, header_score
 
 _SEPARATORS = ",;\t| "
 _BATCH = 50_000
+_LONGEST_CELL = 1 << 26
+_TALLEST_HEADER = 20  # lines: a quoted name may hold line breaks
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -25,22 +27,18 @@ _MARKS = [
 
 def read_delimited(content: bytes, wanted: Sequence[str], source: str) -> Table:
     """Read the wanted columns as text. The header is the line that holds their names."""
-    lines = _lines(content, source)
-    head, score = list(islice(lines, HEADER_SEARCH)), header_score(wanted)
+    csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_CELL))
+    head = list(islice(_lines(content, source), HEADER_SEARCH))
     if not any(line.strip() for line in head):
         raise InputError(f"{source} is empty.")
-    candidates = [(at, s, _split(line, s)) for at, line in enumerate(head) for s in _SEPARATORS]
-    # A title may mention the names, so spaces separate only where nothing else does as well.
-    start, separator, header = max(
-        candidates, key=lambda c: (score(c[2])[0], c[1] != " ", score(c[2])[1])
-    )
-    if not score(header)[0] and not any(cell.strip()[:1].isalpha() for cell in header):
+    above, separator, header = _header(head, wanted)
+    if not any(cell.strip()[:1].isalpha() or cell.strip() in wanted for cell in header):
         raise InputError(f"{source} has no line of column names. Add one above the data.")
     positions = find_columns(header, wanted, source)
     while not header[-1].strip():
         header.pop()
     rows = _rows(
-        islice(_lines(content, source), start + 1, None), separator, start + 1, len(header), source
+        islice(_lines(content, source), above, None), separator, above, len(header), source
     )
     places: list[int] = []
     chunks: dict[str, list[Any]] = {name: [] for name in positions}
@@ -84,11 +82,19 @@ def _reader(lines: Iterable[str], separator: str, *, strict: bool) -> Any:
     return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
 
 
-def _split(line: str, separator: str) -> list[str]:
-    try:
-        return next(_reader([line], separator, strict=False), [])
-    except csv.Error:
-        return []
+def _header(head: list[str], wanted: Sequence[str]) -> tuple[int, str, list[str]]:
+    """Return the line on which the header ends, the separator, and the header."""
+    score, candidates = header_score(wanted), []
+    for start, separator in product(range(len(head)), _SEPARATORS):
+        reader = _reader(head[start : start + _TALLEST_HEADER], separator, strict=False)
+        row = next(reader, [])
+        found, words = score(row)
+        # A title may mention the names. So spaces separate only where nothing else does as well,
+        # and a line that starts like a comment loses to one with the same names.
+        is_title = found > 0 and (row[0].startswith("#") or ":" in row[0])
+        rank = (found, separator != " ", words, not is_title)
+        candidates.append((rank, start + reader.line_num, separator, row))
+    return max(candidates, key=lambda candidate: candidate[0])[1:]
 
 
 def _rows(
@@ -111,8 +117,8 @@ def _rows(
                     else "Complete the line, or remove it if it is a note."
                 )
                 raise InputError(
-                    f"{source}, line {first}: {len(row)} fields, but the header on line {above} "
-                    f"has {width}: {separator.join(row)[:80]!r}. {cause}"
+                    f"{source}, line {first}: {counted(len(row), 'field')}, but the header on "
+                    f"line {above} has {width}: {separator.join(row)[:80]!r}. {cause}"
                 )
             yield first, row
     except csv.Error as error:

@@ -24,6 +24,7 @@ from matchboot.data.table import (
 )
 
 _PACKAGED = "causaldata:"
+_MOST_LABELS = 1000  # a Stata column with more values is taken to have no labels
 
 
 def resolve(data: str, base: Path) -> Path:
@@ -114,20 +115,19 @@ def _stata(content: bytes, wanted: Sequence[str], source: str) -> Table:
         warnings.simplefilter("ignore")  # of encodings and labels in columns that may not be in use
         codes = pd.read_stata(io.BytesIO(content), convert_categoricals=False)
         table = _numbered(from_frame(codes, wanted, source))
-        names = {
-            name: codes.columns[at]
-            for name, at in find_columns(list(codes), wanted, source).items()
-        }
-        try:
-            labelled = pd.read_stata(io.BytesIO(content), columns=list(set(names.values())))
-        except ValueError:  # two codes share a label, so only the codes mean anything
-            return table
-    for name, own in names.items():
-        column = labelled[own]
-        if isinstance(column.dtype, pd.CategoricalDtype) and all(
-            isinstance(c, str) for c in column.cat.categories
-        ):
-            table.labels[name] = column
+        for name, at in find_columns(list(codes), wanted, source).items():
+            if table.columns[name].nunique() > _MOST_LABELS:
+                continue
+            try:
+                column = pd.read_stata(io.BytesIO(content), columns=[codes.columns[at]]).iloc[:, 0]
+            except ValueError:  # two codes share a label
+                table.ill_labelled.add(name)
+                continue
+            if isinstance(column.dtype, pd.CategoricalDtype):
+                if all(isinstance(label, str) for label in column.cat.categories):
+                    table.labels[name] = column
+                else:
+                    table.ill_labelled.add(name)
     return table
 
 

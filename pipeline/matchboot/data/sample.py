@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,8 +15,9 @@ from matchboot.core.arrays import Bools, Floats
 from matchboot.core.errors import InputError, RunError, counted, listing
 from matchboot.core.sample import Sample
 from matchboot.data.files import read_bytes, read_table, resolve
+from matchboot.data.numbers import Decimal
 from matchboot.data.table import Table, check_size, from_frame, plain
-from matchboot.data.values import Categories, Cells, Decimal
+from matchboot.data.values import Categories, Cells
 
 Data = pd.DataFrame | str | os.PathLike[str]
 
@@ -100,6 +101,17 @@ def to_sample(table: Table, roles: Roles) -> Dataset:
     missing |= {name: found.codes < 0 for name, found in groups.items()}
     missing |= {roles.treatment: np.isnan(treatment)} if roles.treatment is not None else {}
     keep, notes = _complete_rows(table, missing, treatment, roles)
+    if not np.ptp(outcome := numbers[roles.outcome][keep]):
+        raise InputError(
+            f"{table.where(roles.outcome)}: the outcome is {outcome[0]:g} in every row, so there "
+            "is nothing to estimate. Is it the right column?"
+        )
+    notes += [
+        f"{name} has value labels for only some codes, or one for two, so its codes count as "
+        "numbers."
+        for name in roles.covariates
+        if name in table.ill_labelled
+    ]
     columns: dict[str, Floats | Bools] = {}
     for name in roles.covariates:
         columns |= (
@@ -114,7 +126,7 @@ def to_sample(table: Table, roles: Roles) -> Dataset:
             f"is {limits.COVARIATES}. Use fewer, or fewer categories."
         )
     sample = Sample(
-        numbers[roles.outcome][keep],
+        outcome,
         treatment[keep] == 1,
         np.column_stack(list(columns.values())),
         names=tuple(columns),
@@ -201,5 +213,7 @@ def load_table(path: str, content_hash: str, **roles: Any) -> Sample:
 
 
 def as_names(names: str | Sequence[str]) -> tuple[str, ...]:
-    """Take one column's name, or several."""
+    """Take one name, or several."""
+    if not isinstance(names, Iterable):
+        raise InputError(f"{names!r} is not a name, or a list of names.")
     return (names,) if isinstance(names, str) else tuple(map(str, names))

@@ -24,6 +24,9 @@ class Table:
     unit: str = "row"
     decimal_is_open: bool = False  # whether 1.234 could mean 1234, as in a file with semicolons
     labels: dict[str, "pd.Series[Any]"] = field(default_factory=dict)  # Stata's value labels
+    ill_labelled: set[str] = field(
+        default_factory=set
+    )  # columns whose labels do not tell all codes apart
 
     def where(self, name: str, row: int | None = None) -> str:
         """Name a column, or a cell, for a message."""

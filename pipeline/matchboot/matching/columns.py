@@ -7,7 +7,7 @@ import numpy as np
 from matchboot.compiled.algebra import ALIASED
 from matchboot.compiled.jit import kernel
 from matchboot.core.arrays import Floats
-from matchboot.core.errors import Unworkable, listing
+from matchboot.core.errors import Unworkable, counted, listing
 
 
 def moments(x: Floats, names: Sequence[str]) -> tuple[Floats, Floats]:
@@ -50,8 +50,9 @@ def dependence(x: Floats, names: Sequence[str], *, purpose: str, among: str = ""
     if len(x) <= len(names):
         return Unworkable(
             "small-arm",
-            f"{purpose} has {len(names) + 1} coefficients to fit, but only {len(x)} distinct "
-            f"rows{place}. Use fewer covariates than {listing(names, most=200)}.",
+            f"{purpose} has {len(names) + 1} coefficients to fit, but only "
+            f"{counted(len(x), 'distinct row')}{place}. Use fewer covariates than "
+            f"{listing(names, most=200)}.",
         )
     mean, sd = _moments(x)
     flat = sd <= 1e-7 * np.abs(mean)
@@ -74,5 +75,6 @@ def _constant(names: Sequence[str], rest: str) -> Unworkable:
     return Unworkable(
         "constant",
         f"The {subject.format(listing(names, most=200))} constant{rest}. "
-        f"Leave {'it' if len(names) == 1 else 'them'} out.",
+        f"Leave {'it' if len(names) == 1 else 'them'} out"
+        + (", or merge a rare category with another." if any("=" in n for n in names) else "."),
     )

@@ -43,7 +43,8 @@ def fit_logit(sample: Sample) -> Logit:
         names = [name for name, s in zip(sample.names, size, strict=True) if s >= size.max() / 4]
         raise Unworkable(
             "separation",
-            f"The propensity score cannot be fitted: {listing(names, most=200)} separates "
+            f"The propensity score cannot be fitted: {listing(names, most=200)} "
+            f"{'separates' if len(names) == 1 else 'together separate'} "
             "treated from control units perfectly, for all values or for some. Leave it out, "
             "or drop the rows whose treatment it decides.",
         )

@@ -15,7 +15,7 @@ from matchboot.matching.correction import NO_KNOWN_MEAN, ArmFit, Correction, fit
 from matchboot.matching.line import Line, line_of, rematch_on_line
 from matchboot.matching.logit import fit_logit
 from matchboot.matching.rematch import Rematching
-from matchboot.matching.search import Links, match_sets, set_means, uses
+from matchboot.matching.search import joined, match_sets, set_means, uses
 from matchboot.matching.space import Metric, build_space
 
 NeighborCount = Annotated[int, Field(ge=1, le=limits.NEIGHBORS)]
@@ -107,7 +107,7 @@ class NearestFit(Fit):
             )
             for pool in estimator.pools
         ]
-        self.links = found[0] if len(found) == 1 else _joined(*found)
+        self.links = found[0] if len(found) == 1 else joined(*found)
         if not len(self.links.source):
             raise Unworkable(
                 "no-match",
@@ -212,11 +212,3 @@ class NearestFit(Fit):
         down, across = np.divmod(within, space.counts[target])
         unit, match = self.order[first[source] + down], self.order[first[target] + across]
         return Matches(unit, match, 1 / size[source])
-
-
-def _joined(one: Links, other: Links) -> Links:
-    return Links(
-        np.concatenate([one.source, other.source]),
-        np.concatenate([one.target, other.target]),
-        one.size + other.size,
-    )

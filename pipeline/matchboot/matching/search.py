@@ -38,6 +38,23 @@ def match_sets(space: Space, focal: Ints, pool: Ints, neighbors: int, reach: flo
     return tree_search(space, focal, pool, neighbors, reach)
 
 
+def local_sets(space: Space, focal: Ints, pool: Ints, neighbors: int) -> Links:
+    """Like ``match_sets`` with no caliper. A point whose stratum has too few looks in all strata."""
+    links = match_sets(space, focal, pool, neighbors, space.width)
+    if not len(short := focal[links.size[focal] < neighbors]):
+        return links
+    free = space._replace(z=np.ascontiguousarray(space.z[:, 1:]))
+    kept = links.size[links.source] >= neighbors
+    within = Links(links.source[kept], links.target[kept], links.size * (links.size >= neighbors))
+    return joined(within, tree_search(free, short, pool, neighbors, np.inf))
+
+
+def joined(one: Links, other: Links) -> Links:
+    """Put together the links of different source points."""
+    source, target = (np.concatenate([one[at], other[at]]) for at in (0, 1))
+    return Links(source, target, one.size + other.size)
+
+
 def sorted_search(space: Space, focal: Ints, pool: Ints, neighbors: int, reach: float) -> Links:
     """``match_sets`` by ``sweep``."""
     size = np.zeros(len(space.row), dtype=np.int64)

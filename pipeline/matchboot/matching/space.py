@@ -34,6 +34,7 @@ class Space(NamedTuple):
     z: Floats  # coordinates, in which the metric is Euclidean
     slack: Floats  # the rounding error of a distance from each point
     reach: float  # no match lies farther than this
+    width: float  # points lie farther apart than this only if their strata differ
 
     def arm(self, treated: int) -> Ints:
         """Return the points of one arm."""
@@ -51,7 +52,7 @@ def build_space(
 ) -> Space:
     """Place a sample's units. ``logit`` is the fitted score, for the propensity metric.
 
-    Exact matching is one more coordinate, which puts the strata farther apart than ``reach``.
+    Exact matching is one more coordinate, which puts the strata farther apart than ``width``.
     """
     x = keys = sample.covariates
     if logit is not None:
@@ -65,14 +66,14 @@ def build_space(
         order = np.lexsort((sample.outcome, *keys.T[::-1], sample.treatment))
     point, row, counts = _group(keys, order, sample.n_control)
     z, slack = _transform(x, row, _whitener(x, sample.names, metric))
-    reach = np.inf if caliper is None else float(caliper)
+    width = np.inf
     if exact:
         width = 2 * float(np.linalg.norm(np.ptp(z, axis=0))) + 1
         if logit is not None:  # a resample's scores may spread over all of (0, 1)
             width += score_scale(logit)
-        reach = min(reach, width)
         z = np.column_stack([stratum[row] * 2 * width, z])
-    return Space(order, point, row, counts, int(point[sample.n_control]), z, slack, reach)
+    reach = min(float(caliper or np.inf), width)
+    return Space(order, point, row, counts, int(point[sample.n_control]), z, slack, reach, width)
 
 
 def score_scale(logit: Logit) -> float:

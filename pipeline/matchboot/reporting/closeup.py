@@ -91,6 +91,7 @@ def _histograms(shown: list[_Shown], common: str) -> Drawn:
         low, high = np.quantile(
             np.concatenate([values for *_, values in scaled.values()]), [0.001, 0.995]
         )
+        peaks = []
         for at, method in enumerate(methods):
             panel = axes[at * len(shown) + column]
             panel.set_yticks([])
@@ -104,6 +105,7 @@ def _histograms(shown: list[_Shown], common: str) -> Drawn:
                 counts, edges = np.histogram(
                     values, 40, (low, high) if high - low > 1e-9 * high else (low - 0.5, high + 0.5)
                 )
+                peaks.append(counts.max() / len(values))
                 panel.stairs(counts / len(values), edges, fill=True, color=SKY)
                 panel.axvline(
                     cell.theory["exact_variance"]
@@ -112,6 +114,8 @@ def _histograms(shown: list[_Shown], common: str) -> Drawn:
                     color="black",
                 )
                 panel.axvline(values.mean(), color=RED, linestyle="--")
+        # A spike, as of the exact variance, is cut off rather than let it flatten the rest.
+        axes[column].set_ylim(0, 1.1 * max(p for p in peaks if p <= 3 * np.median(peaks)) or 1)
     entries = [
         key("target", color="black"),
         key("mean of the estimates", color=RED, linestyle="--"),
@@ -137,7 +141,7 @@ def _intervals(shown: _Shown, common: str) -> Drawn:
             )
         panel.plot(places, error, ".", color="black", markersize=1.5)
         panel.axhline(0, color="black", linewidth=0.6)
-        panel.set_title(f"{wrap(name, 42)}: {covers.sum()} of {len(covers)} cover")
+        panel.set_title(f"{wrap(name, 52)}\n{covers.sum()} of {len(covers)} cover")
     entries = [key("covers the truth", color=SKY), key("misses it", color=RED, linewidth=1.8)]
     finish(figure, "Replication, in the order of the estimate", "Estimate less the truth", entries)
     return Drawn("intervals", figure, f"The 95% intervals of the first replications ({common}).")

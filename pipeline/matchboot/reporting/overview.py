@@ -10,9 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from matchboot.analysis.tables import NOMINAL, short_labels
+from matchboot.analysis.tables import NOMINAL, contrasts
 from matchboot.core.labels import format_alpha
 from matchboot.reporting.style import BAND, GREY, finish, grid, key, looks, wrap
+from matchboot.reporting.theory import limit_ratio
+from matchboot.store.plan import Plan
 
 MOST_PANELS = 24
 
@@ -25,13 +27,16 @@ class Drawn(NamedTuple):
     caption: str
 
 
-def overview_figures(summary: pd.DataFrame) -> Iterator[Drawn]:
+def overview_figures(plan: Plan, summary: pd.DataFrame) -> Iterator[Drawn]:
     """Yield the figures that suit the study's axes."""
-    frame = summary[summary.coverage_95_mcse.notna()]
+    frame = summary.assign(
+        dgp=summary.dgp.map(contrasts(design.dgp for design in plan.designs)),
+        estimator=summary.estimator.map(contrasts(cell.estimator for _, cell in plan.cells())),
+        count=summary.replications - summary.failures,
+        source=pd.Series(list(plan.cells())),
+    )[summary.coverage_95_mcse.notna()]
     if frame.empty:
         return
-    frame = frame.assign(dgp=frame.dgp.map(short_labels(frame.dgp)))
-    frame = frame.assign(count=frame.replications - frame.failures)
     styles = looks(summary.method)
     for draw in (_variance_ratio, _coverage_by_n, _coverage_by_design, _se_and_coverage):
         yield from draw(frame, styles)
@@ -61,6 +66,12 @@ def _pages(
         note = f" All panels: {'; '.join(shared)}." if shared else ""
         note += f" Part {page + 1} of {pages}; the tables hold every cell." if pages > 1 else ""
         yield f"-{page + 1}" * (pages > 1), titles, own, note
+
+
+def _across(panels: Sequence[pd.DataFrame], otherwise: int) -> int:
+    """Give each estimator a column of the grid, if they are few."""
+    estimators = len({cells.estimator.iloc[0] for cells in panels})
+    return estimators if 3 <= estimators <= 4 and len(panels) % estimators == 0 else otherwise
 
 
 def _varying(frame: pd.DataFrame, axis: str, within: Sequence[str]) -> pd.DataFrame:
@@ -99,10 +110,12 @@ _BAND_KEY = "0.95 \u00b1 1.96 Monte Carlo SEs"
 
 def _variance_ratio(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator[Drawn]:
     by = ["dgp", "estimator"]
-    largest = frame[frame.n == frame.groupby(by).n.transform("max")]
+    largest = frame[frame.n == frame.groupby([*by, "alpha"]).n.transform("max")]
     frame = _varying(largest, "alpha", by)
-    for suffix, titles, panels, note in _pages(frame, [*by, "n"]) if len(frame) else ():
-        figure, axes = grid(titles, height=2.2 if len(titles) < 4 else 1.75)
+    for suffix, titles, panels, note in _pages(frame, by) if len(frame) else ():
+        figure, axes = grid(
+            titles, across=_across(panels, 4), height=2.2 if len(titles) < 4 else 1.75
+        )
         has_theory = False
         for panel, cells in zip(axes, panels, strict=True):
             panel.axhline(1, color=GREY, linewidth=0.6)
@@ -112,14 +125,14 @@ def _variance_ratio(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator[Dra
                 se = (own.mean_variance_mcse / own.exact_variance).where(
                     known, own.variance_ratio_mcse
                 )
-                panel.errorbar(own.alpha, ratio, 1.96 * se, linewidth=0.7, **style)
-                theory = own.limit_mean_variance / own.limit_variance
-                if theory.notna().all() and not np.allclose(theory, 1) and len(own) > 1:
-                    panel.plot(
-                        *_smooth(own.alpha, theory), ":", color="black", linewidth=1.3, zorder=4
-                    )
+                joins = "-" if len(own) > 4 else "none"
+                panel.errorbar(own.alpha, ratio, 1.96 * se, linewidth=0.7, linestyle=joins, **style)
+                alphas = np.geomspace(cells.alpha.min(), cells.alpha.max(), 60)
+                design, cell = own.source.iloc[0]
+                if (theory := limit_ratio(design, cell, alphas)) is not None:
+                    panel.plot(alphas, theory, ":", color="black", linewidth=1.3, zorder=4)
                     has_theory = True
-            _log_axis(panel, cells.alpha, 14 if len(titles) < 3 else 7)
+            _log_axis(panel, cells.alpha, 14 if len(titles) < 3 else 5)
         entries = (
             _entries(panels, styles)
             + [key("limit in theory", color="black", linestyle=":")] * has_theory
@@ -131,18 +144,11 @@ def _variance_ratio(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator[Dra
             entries,
         )
         caption = (
-            "Each method's mean variance over the true one (exact where known, else empirical), at "
-            "the largest N, with 95% Monte Carlo intervals. A right method lies on 1."
+            "Each method's mean variance over the true one (exact where known, else empirical), "
+            "at the largest N for each \u03b1, with 95% Monte Carlo intervals. A right method "
+            "lies on 1."
         )
         yield Drawn(f"variance-ratio{suffix}", figure, caption + note)
-
-
-def _smooth(alpha: "pd.Series[float]", values: "pd.Series[float]") -> tuple[Any, Any]:
-    """Join the theory's values at the study's alphas by a monotone curve."""
-    from scipy.interpolate import PchipInterpolator
-
-    places = np.geomspace(alpha.min(), alpha.max(), 80)
-    return places, PchipInterpolator(np.log(alpha), values.to_numpy())(np.log(places))
 
 
 def _coverage_by_n(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator[Drawn]:
@@ -154,7 +160,7 @@ def _coverage_by_n(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator[Draw
         cut = " Only the smallest, middle and largest \u03b1 are drawn."
     for suffix, titles, panels, note in _pages(frame, by) if len(frame) else ():
         figure, axes = grid(
-            titles, across=3 if cut else 4, sharey=True, height=1.5 if cut else 1.75
+            titles, across=_across(panels, 4), sharey=True, height=1.5 if cut else 1.75
         )
         for panel, cells in zip(axes, panels, strict=True):
             _band(panel, cells)
@@ -220,16 +226,14 @@ def _se_and_coverage(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator[Dr
         else ["estimator"]
     )
     for suffix, titles, panels, note in _pages(frame, by) if len(frame) else ():
-        figure, axes = grid(
-            titles, across=3 if len(titles) < 10 else 5 if len(titles) % 5 == 0 else 4, sharey=True
-        )
+        figure, axes = grid(titles, across=_across(panels, 3), sharey=True)
         for panel, cells in zip(axes, panels, strict=True):
             _band(panel, cells)
             for method, own in cells.groupby("method", sort=False):
                 panel.plot(
                     own.mean_se, own.coverage_95, linestyle="none", alpha=0.8, **styles[str(method)]
                 )
-            panel.locator_params(axis="x", nbins=4)
+            panel.locator_params(axis="x", nbins=3)
         entries = [*_entries(panels, styles, linestyle="none"), Patch(color=BAND, label=_BAND_KEY)]
         finish(figure, "Mean standard error", "Coverage of 95% intervals", entries)
         caption = (

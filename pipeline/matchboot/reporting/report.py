@@ -49,7 +49,7 @@ def report(path: PathLike) -> Report:
         files[f"tables/{sheet.name}.csv"] = to_csv(sheet.frame).encode()
         files[f"tables/{sheet.name}.tex"] = sheet.to_latex().encode()
     with styled():
-        drawn = [*overview_figures(frame), *closeup_figures(folder, summary)]
+        drawn = [*overview_figures(summary.plan, frame), *closeup_figures(folder, summary)]
         images = {one.name: _png(one.figure) for one in drawn}
         for one in drawn:
             one.figure.savefig(pdf := io.BytesIO(), format="pdf", metadata={"CreationDate": None})

@@ -69,6 +69,7 @@ def wrap(text: str, width: int) -> str:
             text.replace("(", " (", 1),
             width,
             break_on_hyphens=False,
+            break_long_words=len(max(text.split(), key=len)) > 2 * width,
             max_lines=4,
             placeholder=" ...",
         )
@@ -87,7 +88,7 @@ def grid(
     axes = list(figure.subplots(rows, across, squeeze=False, **shared).flat)
     for at, panel in enumerate(axes):
         if at < len(titles):
-            panel.set_title("\n".join(wrap(line, 112 // across) for line in titles[at].split("\n")))
+            panel.set_title("\n".join(wrap(line, 104 // across) for line in titles[at].split("\n")))
         else:
             panel.remove()
             axes[at - across].tick_params(labelbottom=True)

@@ -8,7 +8,7 @@ from matchboot.core.arrays import Floats
 from matchboot.core.errors import Unworkable
 from matchboot.matching.base import ARMS, Fit
 from matchboot.matching.nearest import Nearest, NearestFit, NeighborCount, check_neighbors
-from matchboot.matching.search import match_sets, set_means, set_squares, uses
+from matchboot.matching.search import local_sets, set_means, set_squares, uses
 from matchboot.variance.base import Case, Method, Variance
 
 
@@ -87,7 +87,7 @@ class AbadieImbens(Method):
                 self._check_arm(arm, len(noise[own]))
                 points = space.arm(arm)
                 focal = np.flatnonzero(needed) if self.sigma == "robust" else points
-                links = match_sets(space, focal, points, self.neighbors + 1, np.inf)
+                links = local_sets(space, focal, points, self.neighbors + 1)
                 local = set_squares(links, space, fit.outcome) / np.maximum(links.size - 1, 1)
                 local = local[space.point[own]]
                 noise[own] = local if self.sigma == "robust" else local.mean()
@@ -121,7 +121,7 @@ class AbadieImbens(Method):
         outcome = fit.outcome - center
         mean, covariance = np.empty(len(outcome)), np.empty(z.shape)
         for side, units in enumerate(fit.arms):
-            links = match_sets(space, space.arm(side), space.arm(arm), self.neighbors + 1, np.inf)
+            links = local_sets(space, space.arm(side), space.arm(arm), self.neighbors + 1)
             points = space.point[units]
             size, local = links.size[points], set_means(links, space, outcome)[points]
             for term, column in enumerate(np.ascontiguousarray(z)):

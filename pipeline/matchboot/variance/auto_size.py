@@ -76,7 +76,7 @@ def choose_size(fit: NearestFit, case: Case, split: Split, rng: np.random.Genera
         return Choice(shape, calibration, None)
     warning = (
         f"No resample size gives the right variance for these matches. M = {shape.size:,} came "
-        f"nearest, and its variance is multiplied by {calibration:.2f}. Prefer abadie-imbens here."
+        "nearest, but its standard error is not to be trusted."
     )
     return Choice(shape, calibration, warning)
 

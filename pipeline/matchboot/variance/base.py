@@ -107,7 +107,7 @@ def from_draws(
             "resamples-failed",
             f"{failed:,} of {len(ordered):,} resamples of {size:,} units gave no estimate: an arm "
             "was too small, nothing matched, or a regression met collinearity or separation. "
-            "Use larger resamples or fewer covariates.",
+            "Use fewer covariates, a larger gamma if there is one, or abadie-imbens.",
         )
     return Variance(variance, quantiles, size, failed, deviations)
 

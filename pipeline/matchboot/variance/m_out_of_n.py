@@ -32,7 +32,8 @@ class MOutOfN(Method):
             shape_for(case, case.setting.share, self.gamma, self.split)
 
     def caveat(self, case: Case) -> str | None:
-        return Efron().caveat(case) if self.gamma == 1 else None
+        is_large = self.gamma != "auto" and case.setting.n**self.gamma > case.setting.n / 2
+        return Efron().caveat(case) if is_large else None
 
     def limit(self, case: Case) -> float | None:
         if self.gamma == 1:
