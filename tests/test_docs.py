@@ -1,6 +1,6 @@
 """Run the manual's code as a reader would, page by page.
 
-A block whose first line is ``# file: NAME`` is saved. Blocks marked ``bash`` and ``python`` are run.
+A block that starts with ``# file: NAME`` is saved. Blocks marked ``bash`` and ``python`` are run.
 Those marked ``sh`` need a cluster or a clone, and only their matchboot commands are parsed.
 """
 

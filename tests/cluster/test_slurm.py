@@ -293,3 +293,13 @@ def test_a_driver_near_its_walltime_resubmits_itself_if_it_made_progress(
         assert_same_rows(tmp_path / "whole", tmp_path / "out")
     else:
         assert "not submitted again" in logs[0]
+
+
+@slurm
+@slow
+def test_a_driver_whose_folder_is_moved_stops_and_cancels_its_jobs(cluster, tmp_path):
+    process = start(*cluster(profile=PROFILE + 'job_extra_directives = ["--hold"]'))
+    wait_until(lambda: jobs(tmp_path, "worker", "PENDING"))
+    (tmp_path / "out").rename(tmp_path / "elsewhere")
+    assert "was moved" in process.communicate(timeout=90)[1]
+    assert not queue.live_jobs(Folder(tmp_path / "out"))

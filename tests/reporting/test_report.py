@@ -7,6 +7,8 @@ import pytest
 from matplotlib.figure import Figure
 
 import matchboot
+from matchboot.analysis.tables import judged
+from matchboot.reporting.findings import findings, headline
 from support import SMALL, partitions, require, write
 
 LABEL = "=1+1<b>&_%$\\{~^#é中"
@@ -129,3 +131,13 @@ def test_an_unfinished_study_has_a_report(run, tmp_path, kept):
         f"incomplete: {8 * kept} of 32 rows" in matchboot.report(tmp_path / "out").path.read_text()
     )
     assert mine.exists()
+
+
+def test_the_finding_does_not_pass_a_method_on_little_evidence(run, tmp_path):
+    write(tmp_path / "own.py", "def method(rng):\n    assert rng.random() < 0.5\n    return 0.15")
+    text = (
+        SMALL[: SMALL.index("[[method]]")].replace("[2, 0.5]", "1")
+        + '[[method]]\nname = "own.py:method"'
+    )
+    assert "No cell has the 30 usable" in headline(findings(judged(run(text))))
+    assert "but no value in" in headline(findings(judged(run(text, replications=90))))

@@ -136,9 +136,14 @@ class method(Method):
         ("def method(fit, size: list[int]): ...", "", "size is missing"),
         ("def method(fit, label=1): ...", "", "Rename"),
         ("class method: ...", "", "subclass"),
+        ("def method(fit, link=abs): ...", "", "cannot spell the argument 'link'"),
+        ("import numba\n@numba.njit(cache=True)\ndef method(): ...", "", "cache=True"),
+        ("from lib.c import x", "", "imports the package 'lib'"),
     ],
 )
 def test_bad_code_is_refused_before_the_run(run, tmp_path, code, extra, message):
+    (tmp_path / "lib").mkdir()
+    write(tmp_path / "lib/c.py", "x = 1")
     if code:
         write(tmp_path / "mine.py", code)
     with pytest.raises(matchboot.InputError, match=message):
@@ -151,6 +156,9 @@ def test_bad_code_is_refused_before_the_run(run, tmp_path, code, extra, message)
     [
         ("x, w, x", "must return a matchboot.Sample"),
         ("Sample(x, w, x)", "truth"),
+        ("Sample(x, w, x, {'ate': 1})", "key 'att'"),
+        ("Sample(x, w, x, x)", "one number"),
+        ("exit('stuck')", "SystemExit: stuck"),
         ("Sample(x[1:], w, x, 0)", "shape"),
     ],
 )
@@ -162,3 +170,36 @@ def test_a_dgp_that_returns_the_wrong_thing_is_told_so(run, tmp_path, returned, 
     )
     with pytest.raises(matchboot.RunError, match=message):
         run(DGP)
+
+
+@pytest.mark.parametrize(
+    ("argument", "value", "totals"),
+    [
+        ("b: list[float] | None = None", "[1.5, 2]", [3.5]),
+        ("b: Sequence[float] = ()", "[[1.5, 2], [1]]", [3.5, 1]),
+        ("b: list[list[float]]", "[[1, 2], [3, 4]]", [10]),
+        ("b=(1, 2)", "[1.5, 2]", [3.5]),
+    ],
+)
+def test_list_parameters(run, tmp_path, argument, value, totals):
+    imports = "import numpy\nfrom collections.abc import Sequence"
+    write(tmp_path / "mine.py", f"{imports}\ndef method({argument}):\n    return numpy.sum(b)")
+    own = run(f"{OWN}b = {value}", replications=2).query(
+        "method_name == 'mine.py:method' and alpha == 2"
+    )
+    assert list(own.mean_se**2) == pytest.approx(totals)
+
+
+def test_a_copied_or_moved_project_uses_its_own_files(client, tmp_path):
+    first = shutil.copytree(ROOT / "examples/own-code", tmp_path / "first")
+    matchboot.run(first / "study.toml", first / "results/a", client=client, replications=2)
+    copy = shutil.copytree(first, tmp_path / "copy")
+    write(copy / "designs.py", (first / "designs.py").read_text().replace("2 * treated", "treated"))
+    with pytest.raises(matchboot.InputError, match="has changed"):
+        matchboot.run(copy / "results/a", client=client)
+    alone = shutil.copytree(first / "results/a", tmp_path / "alone")
+    assert matchboot.run(alone, client=client, replications=3).complete.all()
+    moved = first.rename(tmp_path / "moved")
+    assert matchboot.run(moved / "results/a", client=client, replications=3).complete.all()
+    with pytest.raises(matchboot.InputError, match="no longer there"):
+        matchboot.run(alone, client=client)

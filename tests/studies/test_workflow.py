@@ -98,16 +98,16 @@ def test_a_bad_workflow_is_refused_before_anything_is_written(tmp_path, old, new
         (["run", "quickstart", "--scheduler", "localhost"], "tls://HOST:PORT"),
         (["run", "quickstart", "--workers", "2", "--scheduler", "tcp://127.0.0.1:1"], "only one"),
         (["run", "quickstart", "--out", "file/out"], "is a file"),
-        (["run", "quickstart", "--out", "."], "would overwrite its summary.csv"),
+        (["run", "quickstart", "--out", "."], "would overwrite its study.json, summary.csv"),
         *(
-            ([name, "."], "not a results folder")
+            ([name, "nowhere"], "not a results folder")
             for name in ("status", "summarize", "report", "cancel", "replay")
         ),
     ],
 )
 def test_bad_arguments(tmp_path, monkeypatch, arguments, fragment):
     monkeypatch.chdir(tmp_path)
-    mine = [write(tmp_path / name, "mine") for name in ("file", "summary.csv")]
+    mine = [write(tmp_path / name, "mine") for name in ("file", "study.json", "summary.csv")]
     result = invoke(*arguments)
     assert (result.exit_code, fragment in result.stderr) == (2, True), result.stderr
     assert sorted(tmp_path.iterdir()) == mine

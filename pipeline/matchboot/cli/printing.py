@@ -60,6 +60,8 @@ def print_summary(summary: Summary, folder: PathLike, *, everything: bool = Fals
             else "every cell meets the targets"
         )
         click.echo(f"Precision: {verdict}, at {sizes.min():,} to {sizes.max():,} replications.")
+        if idle := [name for name in summary.plan.precision if frame[name].isna().all()]:
+            click.echo(f"No cell has a value of {', '.join(idle)}, so that target had no effect.")
     if (comparison := published_comparison(summary)) is not None:
         click.echo(tally(comparison))
     click.echo(

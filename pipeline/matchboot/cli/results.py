@@ -86,7 +86,7 @@ def replay(folder: str, debug: bool, **choice: Any) -> None:
 
     try:
         print_replay(replay(folder, **choice))
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         if (shown := users_traceback(error)) is None:
             raise
         click.echo(shown, err=True)

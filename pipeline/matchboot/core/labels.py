@@ -79,9 +79,9 @@ def _read_value(text: str) -> tuple[Any, str]:
     return _CONSTANTS.get(word, word.strip("'")), rest
 
 
-def format_alpha(alpha: float) -> str:
+def format_alpha(alpha: float, digits: int = 4) -> str:
     """Write alpha for a person to read."""
-    return "alpha-bar" if alpha == ALPHA_BAR else f"{alpha:.4g}"
+    return "alpha-bar" if alpha == ALPHA_BAR else f"{alpha:.{digits}g}"
 
 
 def digest(*parts: Any) -> str:

@@ -54,6 +54,8 @@ class Sample:
             self.means = np.asarray(self.means, dtype=np.float64)
             if self.effects is None:
                 self.effects = self.means[:, 1] - self.means[:, 0]
+        if self.effects is not None:
+            self.effects = np.asarray(self.effects, dtype=np.float64)
         self.names = self.names or default_names(self.covariates.shape[1])
         self.n = len(self.outcome)
         self.n_treated = int(np.count_nonzero(self.treatment))
@@ -61,9 +63,7 @@ class Sample:
 
     def truth_of(self, estimand: str) -> float | None:
         """Return the population value of an estimand, if it is known."""
-        if self.truth is None or isinstance(self.truth, int | float):
-            return self.truth
-        return self.truth.get(estimand)
+        return self.truth.get(estimand) if isinstance(self.truth, Mapping) else self.truth
 
     def take(self, rows: Ints) -> "Sample":
         """Return the sample made of these rows, which may repeat."""

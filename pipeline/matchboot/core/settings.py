@@ -2,7 +2,7 @@
 
 import codecs
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args, get_origin
 
@@ -23,16 +23,25 @@ class Settings(BaseModel):
     @classmethod
     def parse(cls, values: Mapping[str, Any], *, where: str) -> Self:
         """Check a table. ``where`` names the file and the entry, for the message."""
-        cleaned = {
-            key: None if value == "none" and type(None) in cls.types_of(key) else canonical(value)
-            for key, value in values.items()
-        }
+        cleaned = {key: cls._cleaned(key, value) for key, value in values.items()}
         try:
             return cls.model_validate(cleaned)
         except ValidationError as error:
             # A misspelt key also shows as a missing one, and is the better thing to report.
             first = min(error.errors(), key=lambda item: item["type"] != "extra_forbidden")
             raise InputError(f"{where}: {cls._explain(first, values)}") from None
+
+    @classmethod
+    def _cleaned(cls, key: str, value: Any) -> Any:
+        types = cls.types_of(key)
+        if value == "none" and type(None) in types:
+            return None
+        return _as_lists(canonical(value)) if list in types else canonical(value)
+
+    @classmethod
+    def depth_of(cls, key: str) -> int:
+        """Return how deeply a key's value may be nested in lists: 0 for a plain one."""
+        return _depth(cls.model_fields[key].annotation) if key in cls.model_fields else 0
 
     @classmethod
     def types_of(cls, key: str) -> set[Any]:
@@ -64,11 +73,20 @@ class Settings(BaseModel):
         return f"{text} {hint}" if hint.startswith("Did") else text
 
 
+def _as_lists(value: Any) -> Any:
+    return [_as_lists(item) for item in value] if isinstance(value, tuple) else value
+
+
+def _depth(annotation: Any) -> int:
+    is_list = (get_origin(annotation) or annotation) in (tuple, list, Sequence)
+    return is_list + max(map(_depth, get_args(annotation)), default=0)
+
+
 def _types(annotation: Any) -> set[Any]:
     origin, arguments = get_origin(annotation), get_args(annotation)
     if origin is Annotated:
         return _types(arguments[0])
-    if origin in (Literal, tuple, list, dict):
+    if origin in (Literal, tuple, list, dict, Sequence):
         return {origin}
     return set().union(*map(_types, arguments)) if origin else {annotation}
 

@@ -87,7 +87,7 @@ def _header(head: list[str], wanted: Sequence[str]) -> tuple[int, str, list[str]
     score, candidates = header_score(wanted), []
     for start, separator in product(range(len(head)), _SEPARATORS):
         reader = _reader(head[start : start + _TALLEST_HEADER], separator, strict=False)
-        row = next(reader, [])
+        row: list[str] = next(reader, [])
         found, words = score(row)
         # A title may mention the names. So spaces separate only where nothing else does as well,
         # and a line that starts like a comment loses to one with the same names.

@@ -137,6 +137,7 @@ def execute(
 
 def _guard(writer: Writer, resources: Resources) -> Callable[[], None]:
     def may_go_on() -> None:
+        writer.lock.confirm()
         if writer.lock.stop_requested:
             raise KeyboardInterrupt
         if resources.deadline is not None and time.monotonic() > resources.deadline:

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, get_args
 
 import numpy as np
 
@@ -49,6 +49,10 @@ class Estimator(Component):
 
     def check(self, setting: Setting) -> None:
         """Raise ``Unworkable`` if no sample of this setting can be fitted."""
+        if self.target not in get_args(Estimand):
+            raise Unworkable(
+                "not-applicable", f"estimand = {self.target!r} is not valid. Give att, atc or ate."
+            )
         if setting.arms is not None:
             self.check_arms(*setting.arms)
 

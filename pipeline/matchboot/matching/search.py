@@ -39,7 +39,7 @@ def match_sets(space: Space, focal: Ints, pool: Ints, neighbors: int, reach: flo
 
 
 def local_sets(space: Space, focal: Ints, pool: Ints, neighbors: int) -> Links:
-    """Like ``match_sets`` with no caliper. A point whose stratum has too few looks in all strata."""
+    """Like ``match_sets`` with no caliper. Where a stratum has too few, look in all strata."""
     links = match_sets(space, focal, pool, neighbors, space.width)
     if not len(short := focal[links.size[focal] < neighbors]):
         return links

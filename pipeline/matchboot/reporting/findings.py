@@ -9,6 +9,9 @@ from matchboot.analysis.tables import short_labels
 from matchboot.core.errors import counted, listing
 from matchboot.core.labels import format_alpha
 
+FEWEST = 30
+_MOST_FAILED = 0.1
+
 
 class Finding(NamedTuple):
     """How one method did with one estimator, over all designs."""
@@ -20,11 +23,14 @@ class Finding(NamedTuple):
     span: str  # its lowest and highest coverage
     under: str  # where it covers too rarely, or nothing
     over: str
+    failed: float  # the share of its replications that gave no value
 
 
 def findings(summary: pd.DataFrame) -> list[Finding]:
     """Sum up a judged summary, best first."""
-    frame = summary[summary.verdict.notna()]
+    totals = summary.groupby(["estimator", "method"])[["failures", "replications"]].sum()
+    failed = (totals.failures / totals.replications).to_dict()
+    frame = summary[summary.verdict.notna() & (summary.replications - summary.failures >= FEWEST)]
     frame = frame.assign(dgp=frame.dgp.map(short_labels(summary.dgp)))
     found = [
         Finding(
@@ -37,6 +43,7 @@ def findings(summary: pd.DataFrame) -> list[Finding]:
             ),
             _where(cells, -1),
             _where(cells, 1),
+            failed[estimator, method],
         )
         for (estimator, method), cells in frame.groupby(["estimator", "method"], sort=False)
     ]
@@ -46,9 +53,15 @@ def findings(summary: pd.DataFrame) -> list[Finding]:
 def headline(found: list[Finding]) -> str:
     """Say it in a sentence or two."""
     if not found:
-        return "No cell has a coverage yet."
+        return f"No cell has the {FEWEST} usable replications that it takes to judge its coverage."
     alone = len({finding.estimator for finding in found}) == 1
     names = [one.method if alone else f"{one.method} on {one.estimator}" for one in found]
+    names = [
+        f"{name} (but no value in {one.failed:.0%} of samples)"
+        if one.failed > _MOST_FAILED
+        else name
+        for name, one in zip(names, found, strict=True)
+    ]
     right = [name for name, one in zip(names, found, strict=True) if one.nominal == one.designs]
     if right:
         text = (

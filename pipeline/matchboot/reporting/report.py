@@ -15,7 +15,7 @@ from matchboot.analysis.published import STANDARD_ERRORS, tally
 from matchboot.analysis.results import published_comparison, read_summary
 from matchboot.analysis.tables import presented, threshold
 from matchboot.reporting.closeup import closeup_figures
-from matchboot.reporting.findings import findings, headline
+from matchboot.reporting.findings import FEWEST, findings, headline
 from matchboot.reporting.overview import overview_figures
 from matchboot.reporting.sheets import failures_sheet, panel_sheets, published_sheet
 from matchboot.reporting.style import styled
@@ -72,6 +72,7 @@ def report(path: PathLike) -> Report:
             unfinished=int((~frame.complete).sum()),
             headline=headline(found),
             findings=found,
+            fewest=FEWEST,
             threshold=threshold(frame),
             drawn=drawn,
             images=images,

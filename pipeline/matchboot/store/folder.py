@@ -3,6 +3,7 @@
 import json
 import os
 import uuid
+from dataclasses import replace
 from pathlib import Path
 
 from matchboot.core.errors import InputError
@@ -57,7 +58,8 @@ class Folder:
         """Record the plan and the workflow's text."""
         if not self.workflow.exists() or self.workflow.read_bytes() != plan.workflow.encode():
             write_whole(self.workflow, plan.workflow.encode())
-        write_whole(self.manifest, plan.to_json().encode())
+        relative = plan.base and os.path.relpath(plan.base, self.path)
+        write_whole(self.manifest, replace(plan, base_from_here=relative).to_json().encode())
 
     def set_aside(self, path: Path, place: str) -> Path:
         """Move a file out of ``replications`` into a folder beside it."""

@@ -97,7 +97,9 @@ class Lock:
     def confirm(self) -> None:
         """Raise unless this run still holds the lock."""
         if _numbers(self._locks)[-1:] != [int(self._place.name)]:
-            raise RunError(f"{self._folder} was removed or taken over by another run. Stopping.")
+            raise RunError(
+                f"{self._folder} was moved, removed or taken over by another run. Stopping."
+            )
 
     def _try(self) -> bool:
         number, holder = _holder(self._locks)

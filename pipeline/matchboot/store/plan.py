@@ -65,7 +65,7 @@ class Design:
         return digest(self.dgp.label, self.n, self.alpha)
 
     def __str__(self) -> str:
-        return f"{self.dgp.label}, n={self.n}, alpha={format_alpha(self.alpha)}"
+        return f"{self.dgp.label}, n={self.n}, alpha={format_alpha(self.alpha, digits=12)}"
 
 
 @dataclass(frozen=True)
@@ -84,6 +84,7 @@ class Plan:
     precision: dict[str, float] = field(default_factory=dict)
     settled: bool = True  # False while the precision targets may still ask for more
     code: Code = field(default_factory=dict)
+    base_from_here: str | None = None  # ``base``, relative to the results folder
 
     @property
     def n_cells(self) -> int:

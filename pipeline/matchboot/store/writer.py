@@ -20,16 +20,15 @@ def check_folder(folder: Folder, plan: Plan, *, recompute: bool) -> Inventory:
     """Refuse a folder that the plan must not write to. This changes nothing."""
     if any(path.exists() and not path.is_dir() for path in (folder.path, *folder.path.parents)):
         raise InputError(f"{folder} is a file, or lies under one. Give a folder as --out.")
-    if folder.manifest.exists():
-        try:
-            folder.read_plan()
-        except NewerFormat:
-            raise
-        except InputError:  # damaged: the partitions say all that matters
-            pass
+    try:
+        is_ours = bool(folder.read_plan())
+    except NewerFormat:
+        raise
+    except InputError:  # absent, or damaged: then the partitions say all that matters
+        is_ours = folder.work.exists()
     inventory = Inventory(folder)
-    if not (folder.manifest.exists() or folder.work.exists() or inventory.seeds):
-        ours = ["replications", "summary.csv", "summary.parquet"]
+    if not (is_ours or inventory.seeds):
+        ours = ["replications", folder.manifest.name, "summary.csv", "summary.parquet"]
         ours += (
             [] if (plan.base, plan.name) == (str(folder.path), "workflow") else ["workflow.toml"]
         )

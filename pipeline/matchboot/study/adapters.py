@@ -1,6 +1,7 @@
 """Turning a user's function or class into a component like any built-in."""
 
 import copy
+import enum
 import inspect
 import numbers
 import typing
@@ -30,7 +31,8 @@ class _Function(Component):
 
     def _call(self, **offered: Any) -> Any:
         values = {
-            key: offered[key] if key in offered else getattr(self, key) for key in self.arguments
+            key: offered[key] if key in offered else copy.deepcopy(getattr(self, key))
+            for key in self.arguments
         }
         return type(self).function(**values)
 
@@ -43,24 +45,8 @@ class _Function(Component):
 class _FunctionDgp(_Function, SimulatedDgp):
     offers: ClassVar[tuple[str, ...]] = ("rng", "n", "alpha", "share")
 
-    def draw(self, rng: np.random.Generator) -> Sample:
-        sample = self._call(rng=rng, n=self.n, alpha=float(self.ratio), share=self.setting.share)
-        if not isinstance(sample, Sample):
-            raise TypeError(
-                f"{self.name} must return a matchboot.Sample, not {type(sample).__name__}"
-            )
-        if sample.truth is None:
-            raise ValueError(f"{self.name} must give its Sample a truth")
-        for key in ("outcome", "treatment", "covariates", "means", "effects"):
-            values = getattr(sample, key)
-            axes = 2 if key in ("covariates", "means") else 1
-            if values is not None and (len(values) != self.n or np.ndim(values) != axes):
-                raise ValueError(
-                    f"{self.name}: {key} has shape {np.shape(values)}, but n = {self.n}"
-                )
-            if values is not None and not np.isfinite(values).all():
-                raise ValueError(f"{self.name}: {key} has values that are NaN or infinite")
-        return sample
+    def draw(self, rng: np.random.Generator) -> Any:
+        return self._call(rng=rng, n=self.n, alpha=float(self.ratio), share=self.setting.share)
 
 
 class _FunctionEstimator(_Function, Estimator):
@@ -130,7 +116,20 @@ def _adapt(kind: str, name: str, module: ModuleType) -> type[Component]:
         component.function, component.arguments = found, tuple(inspect.signature(found).parameters)
     component.name = name
     component.model_rebuild()
+    for key, field in component.model_fields.items():
+        is_enum = any(isinstance(kind, enum.EnumMeta) for kind in component.types_of(key))
+        if is_enum or not (field.is_required() or _is_plain(field.default)):
+            raise InputError(
+                f"a workflow cannot spell the argument {key!r}. Use numbers, text, booleans, None "
+                "or lists of those, and Literal for a choice."
+            )
     return typing.cast(type[Component], component)
+
+
+def _is_plain(value: object) -> bool:
+    if isinstance(value, tuple | list):
+        return all(map(_is_plain, value))
+    return isinstance(value, int | float | str | None)
 
 
 def _fields(function: Callable[..., Any], adapter: type[_Function]) -> dict[str, Any]:
@@ -142,8 +141,7 @@ def _fields(function: Callable[..., Any], adapter: type[_Function]) -> dict[str,
             continue
         if hasattr(adapter, key) or key in ("name", "function", "arguments") or key.startswith("_"):
             raise InputError(f"matchboot uses the name {key!r} itself. Rename that argument.")
-        hint = hints.get(key, Any)
-        if list in (hint, typing.get_origin(hint)):  # parameters are frozen, so lists are tuples
-            hint = tuple[(*typing.get_args(hint), Any)[0], ...]  # type: ignore[misc]
-        fields[key] = (hint, ... if parameter.default is parameter.empty else parameter.default)
+        default = ... if parameter.default is parameter.empty else parameter.default
+        unannotated = tuple[Any, ...] if isinstance(default, tuple | list) else Any
+        fields[key] = (hints.get(key, unannotated), default)
     return fields

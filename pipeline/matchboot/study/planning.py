@@ -17,7 +17,7 @@ from matchboot.core.settings import read_text
 from matchboot.store.plan import Cell, Code, Design, Part, Plan
 from matchboot.study import parts
 from matchboot.study.catalog import PACKAGES, built_ins
-from matchboot.study.user_code import read_sources
+from matchboot.study.user_code import read_sources, users_traceback
 from matchboot.study.workflow import BUNDLED, Source, Workflow, axes_of, combinations
 from matchboot.variance.base import Case
 
@@ -55,7 +55,14 @@ def plan_study(source: Source, replications: int | None = None) -> Plan:
     dgps, estimators, methods = (
         [c for e in own for c in _choices(e, code, base)] for own in entries
     )
-    designs, skipped = _cross(dgps, estimators, methods, replications)
+    try:
+        designs, skipped = _cross(dgps, estimators, methods, replications)
+    except Exception as error:
+        if (shown := users_traceback(error)) is None:
+            raise
+        raise InputError(
+            f"{source.shown}: your code failed while the cells were planned.\n{shown}"
+        ) from None
     plan = Plan(
         source.name,
         source.text,

@@ -11,6 +11,7 @@ from matchboot.core.errors import Unworkable
 from matchboot.core.sample import Sample
 from matchboot.matching.base import Fit
 from matchboot.store.plan import Cell, Code, Design, Part
+from matchboot.study.contract import check_sample
 from matchboot.study.parts import build
 from matchboot.study.seeds import Stream
 from matchboot.study.user_code import users_traceback
@@ -58,38 +59,45 @@ class Replicator:
                 self._groups[label] = case, Stream(*key, label, fresh=users), []
             stream = Stream(*key, *cell.key, fresh=users or cell.method.is_users)
             self._groups[label][2].append(_Step(cell, build(cell.method, code), stream))
+        self._needs = {
+            (case.estimator.target, step.cell.conditional)
+            for case, _, steps in self._groups.values()
+            for step in steps
+        }
         self.cells = [step.cell for _, _, steps in self._groups.values() for step in steps]
 
     def outcomes(self, replication: int) -> Iterator[Outcome]:
         """Yield the outcome of each cell, in the order of ``cells``."""
         try:
             sample: Sample = self._dgp.draw(self._stream(replication))
-        except Exception as error:
+            if self._design.dgp.is_users:
+                check_sample(self._design.dgp.name, sample, self._design.n, self._needs)
+        except (Exception, SystemExit) as error:
             failure = self._explain(error, self._design.dgp)
             yield from (Outcome(cell, None, None, None, *failure) for cell in self.cells)
             return
         for case, stream, steps in self._groups.values():
             try:
                 fit = case.estimator.fit(sample, stream(replication))
-            except Exception as error:
+            except (Exception, SystemExit) as error:
                 failure = self._explain(error, steps[0].cell.estimator)
                 yield from (Outcome(step.cell, sample, None, None, *failure) for step in steps)
                 continue
             for cell, method, stream in steps:
                 try:
                     result = method.apply(fit, case, stream(replication))
-                except Exception as error:
+                except (Exception, SystemExit) as error:
                     yield Outcome(cell, sample, fit, None, *self._explain(error, cell.method))
                 else:
                     yield Outcome(cell, sample, fit, result)
 
-    def _explain(self, error: Exception, part: Part) -> tuple[str, str | None]:
+    def _explain(self, error: BaseException, part: Part) -> tuple[str, str | None]:
         """Return a row's ``error`` and any traceback, or raise what is no fault of the sample."""
         if isinstance(error, Unworkable):
             return f"{error.code}: {error.text}", None
         trace = users_traceback(error)
         machine = isinstance(error, MemoryError) or getattr(error, "errno", 0) in _MACHINE_TROUBLE
-        if machine or not self._catch or not (trace or part.is_users):
+        if machine or (trace and not self._catch) or not (trace or part.is_users):
             raise error
         summary = traceback.format_exception_only(error)[-1].strip()
         return f"user-code: {summary[:500]}", trace or summary

@@ -34,10 +34,17 @@ def read_sources(path: Path, *, where: str) -> dict[str, str]:
         except (SyntaxError, ValueError) as error:
             shown = "".join(traceback.format_exception_only(error)).rstrip()
             raise InputError(f"{where}: {file} is not valid Python.\n{shown}") from None
+        if "numba" in text and any(
+            isinstance(n, ast.keyword) and ast.unparse(n) == "cache=True" for n in nodes
+        ):
+            raise InputError(
+                f"{where}: {file.name} asks numba for cache=True, which would not see edits to "
+                "the files that it imports. Remove that argument."
+            )
         names = [a.name for node in nodes if isinstance(node, ast.Import) for a in node.names]
         names += [node.module or "" for node in nodes if isinstance(node, ast.ImportFrom)]
         for name in (name.partition(".")[0] for name in names):
-            if (file.parent / name / "__init__.py").is_file() and name:
+            if name and any((file.parent / name).glob("**/*.py")):
                 raise InputError(
                     f"{where}: {file.name} imports the package {name!r} beside it, whose edits "
                     "matchboot cannot follow. Put that code in plain .py files beside it."

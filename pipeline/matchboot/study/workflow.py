@@ -13,6 +13,7 @@ from matchboot.core.component import Component
 from matchboot.core.errors import InputError, suggest
 from matchboot.core.settings import Settings, parse_toml, read_text
 from matchboot.store.folder import Folder, PathLike
+from matchboot.store.plan import Plan
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 BUNDLED = next(
@@ -66,7 +67,7 @@ def find_workflow(given: PathLike) -> Source:
     folder = Folder(path.parent if path.name == "workflow.toml" else path)
     if folder.manifest.is_file():
         plan, text = folder.read_plan(), read_text(folder.workflow)
-        base = None if plan.base is None else Path(plan.base)
+        base = _base(plan, folder)
         as_run = plan.replications if text == plan.workflow else None
         return Source(
             plan.name, text, str(folder.given / "workflow.toml"), base, as_run, folder.given
@@ -80,24 +81,44 @@ def find_workflow(given: PathLike) -> Source:
     return Source(path.stem, read_text(path), str(given), path.resolve().parent)
 
 
+def _base(plan: Plan, folder: Folder) -> Path | None:
+    """Find a stored workflow's files: where they were relative to the folder, or else in full.
+
+    So a project that is copied or moved as a whole uses its own files, and not the original's.
+    """
+    if plan.base is None:
+        return None
+    near = (folder.path / (plan.base_from_here or plan.base)).resolve()
+    named = [*plan.code, parse_toml(plan.workflow, where=plan.name).get("published", ".")]
+    named += [design.dgp.parameters["data"] for design in plan.designs if design.dgp.data]
+    is_whole = all((near / name).exists() for name in set(named) if "causaldata:" not in name)
+    if not is_whole and not Path(plan.base).is_dir():
+        raise InputError(
+            f"{folder} was run from {plan.base}, and the files that its workflow names are no "
+            f"longer there. Run the workflow's own file once, with --out {folder}."
+        )
+    return near if is_whole else Path(plan.base)
+
+
 def axes_of(
     table: Mapping[str, Any], kind: type[Component], *, where: str
 ) -> dict[str, tuple[Any, ...]]:
     """Return each parameter's values. For one that is a list, an axis is a list of lists."""
     axes = {}
     for key, value in table.items():
-        is_axis = isinstance(value, tuple | list)
-        if is_axis and not value:
+        if isinstance(value, tuple | list) and not value:
             raise InputError(f"{where}: {key} = [] is an empty axis. Give at least one value.")
-        if is_axis and tuple in kind.types_of(key):
-            is_axis = any(isinstance(item, tuple | list) for item in value)
-        axes[key] = tuple(value) if is_axis else (value,)
+        axes[key] = tuple(value) if _depth(value) > kind.depth_of(key) else (value,)
     if (size := math.prod(map(len, axes.values()))) > limits.CELLS:
         raise InputError(
             f"{where}: its axes make {size:,} combinations, and a study may have "
             f"{limits.CELLS:,} cells. Shorten the lists, or split the study."
         )
     return axes
+
+
+def _depth(value: Any) -> int:
+    return 1 + max(map(_depth, value), default=0) if isinstance(value, tuple | list) else 0
 
 
 def combinations(axes: Mapping[str, tuple[Any, ...]]) -> Iterator[dict[str, Any]]:

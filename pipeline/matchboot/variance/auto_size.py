@@ -67,7 +67,7 @@ def choose_size(fit: NearestFit, case: Case, split: Split, rng: np.random.Genera
         lowest, highest = max(lowest, sample.n**0.55), float(sample.n)
     else:
         even = sum(1 / len(reference[fit.arms[pool]]) for pool in fit.estimator.pools)
-        uneven = max(1 - even / (reference @ reference), 1e-3)
+        uneven = max(1 - even / float(reference @ reference), 1e-3)
         highest = min(max(_MOST_ECHO / uneven**2 * sample.n, lowest), sample.n)
     size = _search(log_ratio, min(max(sample.n**0.55, lowest), highest), lowest, highest)
     miss, shape = log_ratio(size, _FINAL_DRAWS), shape_of(size)  # afresh: the best pilot flatters

@@ -139,7 +139,8 @@ def jobs(folder: Folder) -> list[Queued]:
 
 def live_jobs(folder: Folder, role: Role | None = None) -> list[Queued]:
     """Return the folder's jobs in the queue. A folder that never met SLURM has none."""
-    if not folder.slurm.is_dir() or shutil.which("squeue") is None:
+    is_local = folder.manifest.exists() and not folder.slurm.is_dir()  # not so if it was removed
+    if is_local or shutil.which("squeue") is None:
         return []
     return [job for job in jobs(folder) if not job.has_ended and role in (None, job.role)]
 
@@ -160,8 +161,9 @@ def cancel(folder: Folder, role: Role | None = None, *, wait: float = 0.0) -> in
 
 def cancel_leftovers(folder: Folder) -> None:
     """Cancel the workers of a run that was killed, if SLURM can be reached from here."""
-    with contextlib.suppress(SlurmError):
-        cancel(folder, "worker")
+    if folder.slurm.is_dir():
+        with contextlib.suppress(SlurmError):
+            cancel(folder, "worker")
 
 
 def seconds_left(job: str) -> float:
