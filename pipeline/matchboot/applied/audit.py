@@ -4,7 +4,7 @@ import json
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import distributed
 import pandas as pd
@@ -15,15 +15,14 @@ from matchboot.core.labels import digest, parse_label
 from matchboot.data.numbers import Decimal
 from matchboot.data.sample import Data, Roles, as_names, read_data
 from matchboot.data.table import from_frame
-from matchboot.execution.runner import Resources, execute
-from matchboot.execution.slurm.profile import read_profile
+from matchboot.execution.resources import Resources
+from matchboot.execution.runner import execute
 from matchboot.store.folder import Folder, PathLike, write_whole
 from matchboot.store.writer import disk_errors
 from matchboot.study.catalog import from_label
 from matchboot.study.planning import plan_study
 from matchboot.study.workflow import Source
 
-REPLICATIONS = 1000
 _ESTIMATORS = ["nearest", "nearest(correction=matched-linear)", "nearest(correction=series)"]
 _METHODS = {
     "nearest": [
@@ -36,6 +35,15 @@ _METHODS = {
 }
 
 
+class Audit(NamedTuple):
+    """What an audit tries. With no estimator or no methods, it takes the defaults."""
+
+    estimator: str | None
+    methods: tuple[str, ...]
+    replications: int
+    seed: int
+
+
 def audit(
     data: Data,
     *,
@@ -45,7 +53,7 @@ def audit(
     estimator: str | None = None,
     methods: str | Sequence[str] | None = None,
     out: PathLike | None = None,
-    replications: int = REPLICATIONS,
+    replications: int = 1000,
     seed: int = 0,
     treated: str | float | None = None,
     drop_missing: bool = False,
@@ -65,56 +73,55 @@ def audit(
     roles = Roles(
         str(outcome), as_names(covariates), str(treatment), treated, (), drop_missing, decimal
     )
-    resources = Resources(
-        workers, None if cluster is None else read_profile(cluster), scheduler, client
-    )
-    study = {
-        "estimator": estimator,
-        "methods": as_names(methods or ()),
-        "replications": replications,
-        "seed": seed,
-    }
-    return run_audit(data, roles, out, resources, study, recompute=recompute, quiet=quiet)[0].frame
+    study = Audit(estimator, as_names(methods or ()), replications, seed)
+    resources = Resources(workers, cluster, scheduler, client)
+    return run_audit(data, roles, study, out, resources, recompute=recompute, quiet=quiet)[0].frame
 
 
 def run_audit(
     data: Data,
     roles: Roles,
+    study: Audit,
     out: PathLike | None,
     resources: Resources,
-    study: dict[str, Any],
     **options: bool,
 ) -> tuple[Summary, Folder]:
-    """Write the audit's workflow, and run it."""
-    estimators = _ESTIMATORS if study["estimator"] is None else [study["estimator"]]
-    first = from_label("estimator", estimators[0])
-    methods = [
-        from_label("method", label).label for label in study["methods"] or _METHODS[first.name]
-    ]
-    if outside := set(getattr(first, "exact", None) or ()) - set(roles.covariates):
+    """Write the audit's workflow, and run it with the options of ``execute``."""
+    entries = _entries(study, roles)
+    notes = read_data(data, roles).notes  # refuse bad data in the user's terms, before any file
+    stem = "data" if isinstance(data, pd.DataFrame) else Path(str(data).rpartition(":")[2]).stem
+    folder = Folder(out or Path("results", f"audit-{stem}"))
+    design = {
+        "data": _reference(data, roles, folder),
+        "outcome": roles.outcome,
+        "treatment": roles.treatment,
+        "covariates": roles.covariates,
+        "treated_value": roles.treated,
+        "drop_missing": roles.drop_missing or None,
+        "decimal": roles.decimal,
+        "model": ["linear", "flexible"],
+    }
+    description = " ".join(["Which method covers on data like these?", *notes])
+    lines = _assignments(
+        {"description": description, "seed": study.seed, "replications": study.replications}
+    )
+    for kind, name, parameters in [("dgp", "plasmode", design), *entries]:
+        lines += ["", f"[[{kind}]]", *_assignments({"name": name} | parameters)]
+    plan = plan_study(Source(folder.path.name, "\n".join([*lines, ""]), "The audit", folder.path))
+    return execute(plan, folder, resources, **options), folder
+
+
+def _entries(study: Audit, roles: Roles) -> list[tuple[str, str, dict[str, Any]]]:
+    """Return the kind, name and parameters of each estimator and method to try."""
+    labels = _ESTIMATORS if study.estimator is None else [study.estimator]
+    estimators = [from_label("estimator", label) for label in labels]
+    methods = [from_label("method", m) for m in study.methods or _METHODS[estimators[0].name]]
+    if outside := set(getattr(estimators[0], "exact", None) or ()) - set(roles.covariates):
         raise InputError(
             f"An audit keeps only the covariates, so {min(outside)!r} must be one of them, spelt "
             "alike."
         )
-    notes = read_data(data, roles).notes  # refuse bad data in the user's terms, before any file
-    stem = "data" if isinstance(data, pd.DataFrame) else Path(str(data).rpartition(":")[2]).stem
-    folder = Folder(out or Path("results", f"audit-{stem}"))
-    design = {"data": _reference(data, roles, folder), "outcome": roles.outcome}
-    design |= {
-        "treatment": roles.treatment,
-        "covariates": roles.covariates,
-        "treated_value": roles.treated,
-    }
-    design |= {"drop_missing": roles.drop_missing or None, "decimal": roles.decimal}
-    entries = [("dgp", "plasmode", design | {"model": ["linear", "flexible"]})]
-    entries += [("estimator", *parse_label(label)) for label in estimators]
-    entries += [("method", *parse_label(label)) for label in methods]
-    top = {"description": " ".join(["Which method covers on data like these?", *notes])}
-    lines = _assignments(top | {key: study[key] for key in ("seed", "replications")})
-    for kind, name, parameters in entries:
-        lines += ["", f"[[{kind}]]", *_assignments({"name": name} | parameters)]
-    plan = plan_study(Source(folder.path.name, "\n".join([*lines, ""]), "The audit", folder.path))
-    return execute(plan, folder, resources, **options), folder
+    return [(one.kind, *parse_label(one.label)) for one in (*estimators, *methods)]
 
 
 def _assignments(values: dict[str, Any]) -> list[str]:

@@ -109,17 +109,15 @@ def _save(name: str, content: bytes) -> None:
 @recompute
 def audit(data: str, out: str | None, cluster: str | None, recompute: bool, **options: Any) -> None:
     """Find which method covers on simulated data like yours."""
-    from matchboot.applied.audit import run_audit
+    from matchboot.applied.audit import Audit, run_audit
     from matchboot.applied.verdict import verdict
     from matchboot.data.sample import Roles
-    from matchboot.execution.runner import Resources
-    from matchboot.execution.slurm.profile import read_profile
+    from matchboot.execution.resources import Resources
 
     roles = Roles(**{key: options[key] for key in Roles._fields if key in options})
-    resources = Resources(
-        options["workers"], None if cluster is None else read_profile(cluster), options["scheduler"]
-    )
-    summary, folder = run_audit(data, roles, out, resources, options, recompute=recompute)
+    resources = Resources(options["workers"], cluster, options["scheduler"])
+    study = Audit(**{key: options[key] for key in Audit._fields})
+    summary, folder = run_audit(data, roles, study, out, resources, recompute=recompute)
     click.echo(f"{summary.plan.description}\n\n{verdict(summary.frame)}")
     click.echo(f"\nFor figures: matchboot report {shlex.quote(str(folder))}")
 

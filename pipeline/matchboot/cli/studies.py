@@ -52,10 +52,10 @@ def run(
     WORKFLOW is a TOML file, a results folder, or a name from `matchboot list`.
     """
     from matchboot.cli.printing import print_summary
-    from matchboot.execution.runner import Resources, execute, prepare
-    from matchboot.execution.slurm.profile import read_profile
+    from matchboot.execution.resources import Resources
+    from matchboot.execution.runner import execute, prepare
 
-    resources = Resources(profile=None if cluster is None else read_profile(cluster), **where)
+    resources = Resources(cluster=cluster, **where)
     if dry_run:
         _dry_run(workflow, out=out, replications=replications, cluster=cluster, recompute=recompute)
         return

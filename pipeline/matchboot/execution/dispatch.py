@@ -30,12 +30,8 @@ class Dispatcher:
     def __init__(
         self, pool: Pool, writer: Writer, progress: Progress, may_go_on: Callable[[], None]
     ) -> None:
-        self._pool, self._writer, self._progress, self._may_go_on = (
-            pool,
-            writer,
-            progress,
-            may_go_on,
-        )
+        self._pool, self._writer = pool, writer
+        self._progress, self._may_go_on = progress, may_go_on
         self._running: dict[distributed.Future[Receipt], Gap] = {}
         self._finished: queue.SimpleQueue[distributed.Future[Receipt]] = queue.SimpleQueue()
         self._tried: Counter[tuple[str, ...]] = Counter()

@@ -1,26 +1,21 @@
 """Running a study: plan, lock, fill the gaps, summarise."""
 
 import contextlib
-import importlib.util
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 
 import distributed
 import pandas as pd
-from dask.system import CPU_COUNT
 
 from matchboot.analysis.precision import first_round, next_round
 from matchboot.analysis.summary import Summary, compute_summary, write_summary
-from matchboot.core import limits
-from matchboot.core.errors import InputError, RunError, counted
+from matchboot.core.errors import RunError, counted
 from matchboot.execution.dispatch import Dispatcher
-from matchboot.execution.pool import Pool, check_address, local_pool, remote_pool
 from matchboot.execution.progress import Progress, duration
+from matchboot.execution.resources import Resources
 from matchboot.execution.slurm import queue
-from matchboot.execution.slurm.profile import Profile, read_profile
-from matchboot.execution.slurm.workers import check_workers, slurm_pool
+from matchboot.execution.slurm.workers import check_workers
 from matchboot.store.folder import Folder, PathLike
 from matchboot.store.inventory import Inventory
 from matchboot.store.plan import Plan
@@ -37,57 +32,13 @@ class OutOfTime(RunError):
         self.committed = committed
 
 
-@dataclass(frozen=True)
-class Resources:
-    """Where and how tasks run. None of it changes a row."""
-
-    workers: int | None = None
-    profile: Profile | None = None
-    scheduler: str | None = None
-    client: distributed.Client | None = None
-    chunk_size: int | None = None
-    dashboard: bool = False
-    deadline: float | None = None  # on the clock of time.monotonic
-
-    def __post_init__(self) -> None:
-        places = {"workers": self.workers, "cluster": self.profile, "scheduler": self.scheduler}
-        given = [
-            name for name, value in (places | {"client": self.client}).items() if value is not None
-        ]
-        if len(given) > 1:
-            raise InputError(f"{' and '.join(given)} each say where to run. Give only one.")
-        for name, most in (("workers", limits.WORKERS), ("chunk_size", limits.REPLICATIONS)):
-            value = getattr(self, name)
-            if value is not None and (type(value) is not int or not 1 <= value <= most):
-                raise InputError(
-                    f"{name} = {value!r} is not valid. Give a whole number from 1 to {most:,}."
-                )
-        if self.scheduler is not None:
-            check_address(self.scheduler)
-        if self.dashboard and importlib.util.find_spec("bokeh") is None:
-            raise InputError("The dashboard needs bokeh. Install it with: pip install bokeh")
-
-    def open(
-        self, folder: Folder, progress: Progress, most: int
-    ) -> contextlib.AbstractContextManager[Pool]:
-        """Start or reach the workers, for at most ``most`` tasks."""
-        if self.client is not None:
-            return contextlib.nullcontext(Pool(self.client))
-        if self.scheduler is not None:
-            return remote_pool(self.scheduler)
-        if self.profile is not None:
-            return slurm_pool(self.profile, folder, progress, dashboard=self.dashboard)
-        return local_pool(min(self.workers or CPU_COUNT, most), dashboard=self.dashboard)
-
-
 def prepare(
     workflow: PathLike, out: PathLike | None, replications: int | None
 ) -> tuple[Plan, Folder]:
     """Plan a workflow, and name its results folder. Nothing is written."""
     source = find_workflow(workflow)
-    return plan_study(source, replications), Folder(
-        out or source.folder or Path("results", source.name)
-    )
+    folder = Folder(out or source.folder or Path("results", source.name))
+    return plan_study(source, replications), folder
 
 
 def execute(
@@ -106,6 +57,7 @@ def execute(
         progress = stack.enter_context(Progress(quiet=quiet))
         writer = stack.enter_context(open_for(plan, folder, progress.note, recompute=recompute))
         queue.cancel_leftovers(folder)
+        folder.write_workflow(plan)
         plan, dispatcher = first_round(plan), None
         progress.say(f"{plan.name}: {counted(plan.n_cells, 'cell')} into {folder}")
         while True:
@@ -127,11 +79,8 @@ def execute(
                 break
         folder.write_plan(plan)
         write_summary(folder, summary.frame)
-    progress.say(
-        f"Done in {duration(time.monotonic() - began)}."
-        if dispatcher
-        else "Nothing was left to do."
-    )
+    took = duration(time.monotonic() - began)
+    progress.say(f"Done in {took}." if dispatcher else "Nothing was left to do.")
     return summary._replace(plan=plan)
 
 
@@ -182,7 +131,6 @@ def run(
     quiet : bool
         Show no progress.
     """
-    profile = None if cluster is None else read_profile(cluster)
-    resources = Resources(workers, profile, scheduler, client, chunk_size, dashboard)
+    resources = Resources(workers, cluster, scheduler, client, chunk_size, dashboard)
     plan, folder = prepare(workflow, out, replications)
     return execute(plan, folder, resources, recompute=recompute, quiet=quiet).frame

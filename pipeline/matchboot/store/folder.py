@@ -54,10 +54,13 @@ class Folder:
                 "Upgrade matchboot."
             )
 
-    def write_plan(self, plan: Plan) -> None:
-        """Record the plan and the workflow's text."""
+    def write_workflow(self, plan: Plan) -> None:
+        """Keep a copy of the workflow, which may be that very file."""
         if not self.workflow.exists() or self.workflow.read_bytes() != plan.workflow.encode():
             write_whole(self.workflow, plan.workflow.encode())
+
+    def write_plan(self, plan: Plan) -> None:
+        """Record the plan."""
         relative = plan.base and os.path.relpath(plan.base, self.path)
         write_whole(self.manifest, replace(plan, base_from_here=relative).to_json().encode())
 

@@ -10,7 +10,8 @@ from matchboot.analysis.precision import first_round
 from matchboot.analysis.summary import Summary
 from matchboot.core.errors import InputError, RunError
 from matchboot.execution.progress import Progress
-from matchboot.execution.runner import OutOfTime, Resources, execute, prepare
+from matchboot.execution.resources import Resources
+from matchboot.execution.runner import OutOfTime, execute, prepare
 from matchboot.execution.slurm import queue
 from matchboot.execution.slurm.jobqueue import jobqueue
 from matchboot.execution.slurm.profile import Profile, read_profile
@@ -62,6 +63,7 @@ def submit(
             "cancel`."
         )
     with open_for(plan, folder, Progress().note, recompute=recompute):
+        folder.write_workflow(plan)
         folder.write_plan(first_round(plan))
         folder.slurm.mkdir(exist_ok=True)
         write_whole(folder.slurm / "profile.toml", profile.text.encode())
@@ -89,13 +91,14 @@ def _queue_driver(profile: Profile, folder: Folder) -> Submission:
 
 def drive(path: PathLike) -> Summary | Submission:
     """As the driver's job, finish the study, or stop before the walltime and queue another."""
-    profile = read_profile(Folder(path).slurm / "profile.toml")
+    cluster = Folder(path).slurm / "profile.toml"
+    profile = read_profile(cluster)
     job = os.environ.get("SLURM_JOB_ID")
     left = queue.seconds_left(job) if job else None
     deadline = None if left is None else time.monotonic() + left - min(_MARGIN, left / 3)
     plan, folder = prepare(path, path, None)
     try:
-        return execute(plan, folder, Resources(profile=profile, deadline=deadline))
+        return execute(plan, folder, Resources(cluster=cluster, deadline=deadline))
     except OutOfTime as stop:
         if not stop.committed:
             raise RunError(
