@@ -11,7 +11,7 @@ from matchboot.study.workflow import bundled, find_workflow
 from support import SMALL, invoke, write
 
 SIZES = {
-    "quickstart": (12, 0),
+    "quickstart": (9, 0),
     "m-out-of-n": (197, 3),
     "bootstrap-failure": (18, 0),
     "weighted-bootstrap": (3 * 2 * 5 * 7 * 4 * 3, 0),
