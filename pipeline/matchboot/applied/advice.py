@@ -35,8 +35,12 @@ def default_methods(estimator: Estimator) -> list[str]:
     """Return the methods that are valid for an estimator."""
     if not isinstance(estimator, Nearest):
         return ["paired", "separate"]
-    weighted = estimator.is_fitted and estimator.metric != "propensity"
-    return ["abadie-imbens", "m-out-of-n(gamma=auto)", *["weighted(resamples=exact)"] * weighted]
+    methods = ["abadie-imbens"]
+    if estimator.correction != "series":  # with a series, small resamples gave too little variance
+        methods.append("m-out-of-n(gamma=auto)")
+    if estimator.is_fitted and estimator.metric != "propensity":
+        methods.append("weighted(resamples=exact)")
+    return methods
 
 
 def recommend(labels: Sequence[str]) -> tuple[str, str] | None:

@@ -47,14 +47,16 @@ def verdict(summary: pd.DataFrame) -> str:
             word = _word(cells)
             rows.append([f"  {method}", *(cell for three in shown for cell in three), word])
             if word in ("covers", "conservative"):
-                passing[f"{estimator} with {method}"] = (word != "covers", cells.mean_se.mean())
+                passing[f"{estimator} with {method}"] = (
+                    (cells.coverage_95 - NOMINAL).abs().max(),
+                    cells.mean_se.mean(),
+                )
     if passing:
         best = min(passing, key=lambda name: passing[name])
-        how = "over-covers, but never under-covers" if passing[best][0] else "covers"
         finding = (
             f"Verdict: {len(passing)} of {len(frame) // len(models)} pairs of estimator and "
             f"method reach {NOMINAL:.0%} coverage under both outcome models, within Monte Carlo "
-            f"error. Of those that come nearest, {best} has the shortest intervals: it {how}."
+            f"error. The nearest to it is {best}; differences under two MCSEs mean little."
         )
     else:
         finding = (

@@ -170,6 +170,7 @@ def _extremes(shown: _Shown, styles: dict[str, dict[str, object]], common: str) 
             panel.errorbar(error, at, xerr=_Z * se, capsize=2, **styles[shown.names[at]])  # type: ignore[arg-type]
         panel.set_yticks(range(len(shown.cells)), [wrap(name, 30) for name in shown.names])
         panel.set_ylim(len(shown.cells) - 0.5, -0.5)
+        panel.locator_params(axis="x", nbins=4)
     finish(figure, "Estimate less the truth", "")
     yield Drawn(
         "extreme-intervals", figure, f"Each method's 95% interval in three replications ({common})."

@@ -192,7 +192,7 @@ def _coverage_by_design(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator
             family[family.design.isin(designs)], ["estimator"]
         ):
             height = 0.5 + len(designs) * (0.12 + 0.03 * family.method.nunique())
-            figure, axes = grid(titles, across=3, sharey=True, height=max(height, 1.3))
+            figure, axes = grid(titles, across=3, sharex=True, sharey=True, height=max(height, 1.3))
             for panel, cells in zip(axes, panels, strict=True):
                 half = 1.96 * math.sqrt(NOMINAL * (1 - NOMINAL) / cells["count"].median())
                 panel.axvspan(NOMINAL - half, min(NOMINAL + half, 1), color=BAND, linewidth=0)
