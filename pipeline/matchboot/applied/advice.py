@@ -34,7 +34,7 @@ def default_estimators(sample: Sample) -> list[str]:
 def default_methods(estimator: Estimator) -> list[str]:
     """Return the methods that are valid for an estimator."""
     if not isinstance(estimator, Nearest):
-        return ["paired", "separate"]
+        return ["paired", "separate(refit=false)"]  # refitting made intervals far too wide
     methods = ["abadie-imbens"]
     if estimator.correction != "series":  # with a series, small resamples gave too little variance
         methods.append("m-out-of-n(gamma=auto)")
