@@ -114,7 +114,7 @@ def test_published_values_are_judged_by_combined_error_and_rounding():
         "differs for a stated reason",
         "not run",
     ]
-    assert found.distance[0] == pytest.approx(-4)
+    assert found.distance[0] == pytest.approx(-3.9)
     with pytest.raises(matchboot.InputError, match=r"paper.csv, line 2: value = 'x'"):
         parse_published("measure,value\nbias,x", where="paper.csv")
 

@@ -86,10 +86,10 @@ def compare(
         if not isinstance(found, str):
             ours, se = found[name], found.get(f"{name}_mcse", 0.0)
             combined = _combined(row, found, se, replications)
-            distance = (ours - theirs) / combined if combined else math.nan
-            allowed = STANDARD_ERRORS * combined + 0.5 * 10.0**-digits * (1 + 1e-9)
+            beyond = max(abs(ours - theirs) - 0.5 * 10.0**-digits * (1 + 1e-9), 0.0)  # rounding
+            distance = math.copysign(beyond, ours - theirs) / combined if combined else math.nan
             differs = EXPLAINED if "reason" in row else DIFFERS
-            verdict = AGREES if abs(ours - theirs) <= allowed else differs
+            verdict = AGREES if beyond <= STANDARD_ERRORS * combined else differs
             reason = row["reason"] if verdict == EXPLAINED else ""
         figures = {"measure": name, "published": theirs, "ours": ours, "mcse": se, "digits": digits}
         rows.append((keys, figures | {"distance": distance, "verdict": verdict, "reason": reason}))

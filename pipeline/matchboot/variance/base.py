@@ -20,6 +20,7 @@ Center = Literal["estimate", "mean"]
 Kind = TypeVar("Kind", bound=Estimator)
 
 MOST_FAILED = 0.05
+_MOST_COPIED = 1_000_000  # more draws than this are sorted in place, and lose their order
 
 
 class Case(NamedTuple):
@@ -98,7 +99,7 @@ def from_draws(
     """Summarise the values of t* - t, which are NaN for resamples that failed."""
     if factor != 1:
         deviations *= factor**0.5
-    ordered = deviations.copy()
+    ordered = deviations.copy() if len(deviations) <= _MOST_COPIED else deviations
     ordered.sort()
     valid, variance, quantiles = _summarize(ordered, center == "mean")
     failed = len(ordered) - valid
