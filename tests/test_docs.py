@@ -67,6 +67,6 @@ def test_links_lead_somewhere(page):
         assert target.exists()
         if anchor:
             assert anchor in [
-                h.lower().replace(" ", "-")
+                re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-")
                 for h in re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
             ]
