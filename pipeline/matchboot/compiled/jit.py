@@ -8,24 +8,23 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+KERNEL_PACKAGES = ("core", "compiled", "resampling", "matching", "variance")
+"""The packages that hold kernels, or constants and types that are compiled into them."""
 
 
 def kernel(function: Function) -> Function:
     """Compile on first use, without the GIL and without fastmath, and cache where possible.
 
-    numba renews a cached kernel when its own file changes, but not when a kernel that it calls
-    from another file does. So the cache's name carries a hash of the kernels that it can reach.
+    numba renews a cached kernel when its own file changes, but not when something that it uses
+    from another file does. And nodes with different processors may share one cache folder. So the
+    names of the cached files carry a hash of all kernel sources and of the processor.
     """
-    reached = [_source_hash(inspect.getfile(function)), _source_hash(__file__)]
-    for name in function.__code__.co_names:
-        callee = getattr(function.__globals__.get(name), "py_func", None)
-        if callee is not None:
-            reached.append(callee.__qualname__)
-    function.__qualname__ += "_" + hashlib.sha256(" ".join(reached).encode()).hexdigest()[:8]
+    function.__qualname__ += "_" + _cache_key(inspect.getfile(function))
     options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
@@ -34,8 +33,27 @@ def kernel(function: Function) -> Function:
 
 
 @cache
-def _source_hash(path: str) -> str:
-    return hashlib.sha256(Path(path).read_bytes()).hexdigest()
+def _cache_key(own_file: str) -> str:
+    parts = [_sources(), Path(own_file).read_bytes(), _processor().encode()]
+    return hashlib.sha256(b"\0".join(parts)).hexdigest()[:12]
+
+
+@cache
+def _sources() -> bytes:
+    root = Path(__file__).parents[1]
+    files = sorted(file for name in KERNEL_PACKAGES for file in (root / name).rglob("*.py"))
+    return hashlib.sha256(b"\0".join(f.read_bytes() for f in files if f.is_file())).digest()
+
+
+@cache
+def _processor() -> str:
+    """Describe the processor that numba compiles for."""
+    try:
+        features = binding.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot tell on every system
+        features = ""
+    chosen = (numba.config.CPU_NAME, numba.config.CPU_FEATURES, numba.config.ENABLE_AVX)
+    return repr((binding.get_process_triple(), binding.get_host_cpu_name(), features, chosen))
 
 
 def _high_product(context: Any, left: Any, right: Any) -> Any:

@@ -1,0 +1,82 @@
+"""A cached kernel is used only with the sources and the processor that it was compiled for."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import matchboot
+from matchboot.compiled.jit import KERNEL_PACKAGES
+from support import write
+
+PACKAGE = Path(matchboot.__file__).parent
+CALLER = """
+from matchboot.compiled.jit import kernel
+from matchboot.matching.callee import outer
+
+@kernel
+def caller():
+    return outer()
+"""
+CALLEE = """
+from matchboot.compiled.jit import kernel
+from matchboot.core.constant import SIZE
+
+@kernel
+def outer():
+    return _defined_below()
+
+@kernel
+def _defined_below():
+    return _two() * SIZE
+
+@kernel
+def _two():
+    return 2
+"""
+
+
+@pytest.fixture
+def copy(tmp_path):
+    root = shutil.copytree(
+        PACKAGE, tmp_path / "matchboot", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    write(root / "matching/caller.py", CALLER)
+    write(root / "matching/callee.py", CALLEE)
+    write(root / "core/constant.py", "SIZE = 1")
+    return root
+
+
+def call(root, **variables):
+    """Return the kernel's value in a new process, and whether it came from the cache."""
+    code = "from matchboot.matching.caller import caller as c; print(c(), len(c.stats.cache_hits))"
+    variables |= {"PYTHONPATH": str(root.parent), "NUMBA_CACHE_DIR": str(root.parent / "cache")}
+    done = subprocess.run(
+        [sys.executable, "-B", "-c", code], env=os.environ | variables, capture_output=True
+    )
+    assert done.returncode == 0, done.stderr
+    return tuple(map(int, done.stdout.split()))
+
+
+def test_an_edit_to_anything_that_a_kernel_uses_renews_it(copy):
+    assert [call(copy), call(copy)] == [(2, 0), (2, 1)]
+    write(copy / "matching/callee.py", CALLEE.replace("return 2", "return 3"))
+    assert call(copy) == (3, 0)
+    write(copy / "core/constant.py", "SIZE = 5")
+    assert call(copy) == (15, 0)
+
+
+def test_two_processors_never_write_to_one_cached_file(copy):
+    call(copy)
+    first = {path: path.read_bytes() for path in copy.parent.glob("cache/**/*.nb?")}
+    assert first
+    assert call(copy, NUMBA_CPU_NAME="generic") == (2, 0)
+    assert first == {path: path.read_bytes() for path in first}
+
+
+def test_every_kernel_lies_in_a_package_that_the_key_covers():
+    holders = [path for path in PACKAGE.rglob("*.py") if "@kernel" in path.read_text()]
+    assert {path.relative_to(PACKAGE).parts[0] for path in holders} <= set(KERNEL_PACKAGES)
