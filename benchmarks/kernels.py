@@ -6,7 +6,8 @@ import matchboot
 from benchmarks import peers
 from benchmarks.timing import prepared, race, scratch, show, span
 from matchboot.execution.pool import local_pool
-from matchboot.variance.resampling import Stratum, resample
+from matchboot.resampling.strata import Pooled
+from matchboot.study.catalog import from_label
 
 CELL = """
 seed = 1
@@ -27,6 +28,7 @@ def cell():
     """the M-out-of-N cell (N = 2000, alpha = 1, five bootstraps of 1,000), for each replication"""
     rng, counter = np.random.default_rng(0), iter(range(100))
     sizes = [int(2000**gamma) for gamma in peers.GAMMAS]
+    arm = prepared("abadie-imbens(n=1000, alpha=1)")[0]
     with scratch() as folder, local_pool(1, dashboard=False) as pool:
         (folder / "cell.toml").write_text(CELL)
         ours, loop, bits, indices = race(
@@ -35,7 +37,7 @@ def cell():
             ),
             lambda: [peers.numpy_cell(rng) for _ in range(4)],
             lambda: [rng.bit_generator.random_raw(sum(sizes) * 10) for _ in range(50)],
-            lambda: [resample(lambda _: 0, [Stratum(0, 1000, size)], 1000, rng) for size in sizes],
+            lambda: [list(Pooled(size).draw(arm, None, 1000, rng)) for size in sizes],
             rounds=5,
         )
     show("whole pipeline, with Dask and Parquet", ours / 400, "NumPy loop", loop / 4, 40)
@@ -65,6 +67,20 @@ def rematching():
     show("efron", ours, "a k-d tree for each resample", theirs * 10, 20)
 
 
+def own_bootstrap():
+    """a user's two-line bootstrap through `fit.reestimate` (N = 2000, B = 1,000)"""
+    for dimension in (1, 5):
+        sample, runner = prepared(f"many-covariates(n=2000, alpha=1, dimension={dimension})")
+        rng = np.random.default_rng(0)
+
+        def own(sample=sample, rng=rng):
+            fit = from_label("estimator", "nearest").fit(sample, rng)
+            return fit.reestimate(rng.integers(0, sample.n, (1000, sample.n))).var()
+
+        built_in, ours = race(runner("sample", refit=True), own)
+        show(f"{dimension} covariates, the built-in `sample`", built_in, "the user's", ours)
+
+
 def new_methods():
     """the exact bootstrap and the automatic M (N = 2000)"""
     for alpha in (10, 1, 0.1):
@@ -77,4 +93,4 @@ def new_methods():
         show(f"alpha = {alpha}, gamma = 0.6", fixed, "auto", auto, "at most 5")
 
 
-BENCHMARKS = [cell, weighted, rematching, new_methods]
+BENCHMARKS = [cell, weighted, rematching, own_bootstrap, new_methods]

@@ -16,8 +16,9 @@ from matchboot import Sample
 from matchboot.cli import cli
 from matchboot.core.sample import Setting
 from matchboot.data.files import resolve
+from matchboot.matching.repeat import Request, fast_paths
 from matchboot.study.catalog import from_label
-from matchboot.variance.base import Case
+from matchboot.variance.base import Case, check_cell
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests" / "reference"
@@ -79,8 +80,17 @@ def apply(fitted, label, seed=0):
     sample = fitted.sample
     case = Case(Setting(sample.n, sample.n_treated / sample.n_control), fitted.estimator)
     method = from_label("method", label)
-    method.check(case)
+    check_cell(method, case)
     return method.apply(fitted, case, np.random.default_rng(seed))
+
+
+def repeated(fitted, scheme, count, *, refit=True, seed=0):
+    """Return a scheme's resamples as rows of the sample, and the first fast path's estimates."""
+    rng, request = np.random.default_rng(seed), Request(scheme, refit)
+    (batch,) = scheme.draw(fitted.sample, fitted.order, count, rng)
+    path = next(path for path in fast_paths() if path.applies(fitted, request))
+    estimates = path(fitted, request, rng).on(batch).estimates
+    return np.split(fitted.order[batch.units], batch.starts[1:-1]), estimates
 
 
 def simulate(dgp, estimator, methods, replications, seed=0):

@@ -1,6 +1,9 @@
 """What programs may rely on. A later release may add to these lists, and never take away."""
 
 import inspect
+from operator import attrgetter
+
+import pydantic
 
 import matchboot
 from matchboot import extend
@@ -8,24 +11,60 @@ from matchboot.cli import cli
 from matchboot.study.catalog import built_ins
 from support import ROOT, invoke
 
-DATA = "data outcome treatment covariates estimator methods seed treated drop_missing decimal"
 PLACES = "workers cluster scheduler recompute"
+COLUMNS = "data, *, outcome, treatment, covariates, estimator=None, methods=None"
+READING = "seed=0, treated=None, drop_missing=False, decimal=None"
+WHERE = "workers=None, cluster=None, scheduler=None, client=None, recompute=False"
 FUNCTIONS = {
-    "run": f"workflow out replications {PLACES} client chunk_size dashboard quiet",
-    "dry_run": "workflow out cluster replications recompute",
-    "submit": "workflow out cluster replications recompute",
+    "run": f"workflow, out=None, *, replications=None, {WHERE}, chunk_size=None, dashboard=False, "
+    "quiet=False",
+    "dry_run": "workflow, out=None, *, cluster=None, replications=None, recompute=False",
+    "submit": "workflow, out=None, *, cluster, replications=None, recompute=False",
     "status": "path",
     "cancel": "path",
     "summarize": "path",
     "report": "path",
-    "load": "path columns",
-    "difference": "path first second measure",
-    "replay": "path replication dgp n alpha estimator method save",
-    "estimate": f"{DATA} level",
-    "audit": f"{DATA} out replications {PLACES} client quiet",
+    "load": "path, *, columns=None",
+    "difference": "path, first, second, *, measure='coverage_95'",
+    "replay": "path, replication=None, *, dgp=None, n=None, alpha=None, estimator=None, "
+    "method=None, save=None",
+    "estimate": f"{COLUMNS}, level=0.95, {READING}",
+    "audit": f"{COLUMNS}, out=None, replications=1000, {READING}, {WHERE}, quiet=False",
+}
+EXTENDING = {
+    "Sample": "outcome, treatment, covariates, truth=None, means=None, effects=None, names=(), "
+    "groups=<factory>, *, clusters=None, weights=None, score=None, extras=<factory>",
+    "Setting": "n, alpha=nan, fixed_arms=False, dimension=None, knows_means=None",
+    "Theory": "exact_variance=None, limit_variance=None, effect_variance=0.0, efron_limit=None, "
+    "difference_variance=None, contribution_variance=None",
+    "Case": f"setting, estimator, theory={extend.Theory()}",
+    "Variance": "variance, quantiles=None, resample_size=None, resamples_failed=None, draws=None, "
+    "details=None, warning=None, intervals=None",
+    "Unworkable": "code, text",
+    "Fit": "estimator, sample, estimate, matched=None, *, se=None, influence=None",
+    "Fit.reestimate": "self, rows, *, se=False, rng=None",
+    "Fit.rematcher": "self, shape, rng",
+    "Estimator.fit": "self, sample, rng",
+    "Method.variance": "self, fit, case, rng",
+    "Method.require": "self, case, kind",
+    "Dgp.draw": "self, rng",
+    "check_estimator": "estimator, samples=None",
+    "check_method": "method, estimators=None, samples=None",
+}
+# The attributes of the base classes, beside pydantic's. Any other name may be a user's parameter.
+COMPONENT = (
+    "depth_of expected kind label parameters parse revision types_of unlabelled without_effect"
+)
+TAKEN = {
+    "SimulatedDgp": "draw ratio setting theory",
+    "Estimator": "check check_arms fewest_units fit target",
+    "Method": "apply caveat check is_conditional limit needs_spread require variance",
 }
 OTHERS = "InputError MatchbootError MatchbootWarning RunError Sample __version__"
-EXTEND = "Case Dgp Estimator Fit Method Sample Setting SimulatedDgp Theory Unworkable Variance"
+EXTEND = (
+    "Capabilities Case Dgp Estimator Fit Method Requirements Sample Setting SimulatedDgp Theory"
+)
+EXTEND += " Unworkable Variance check_estimator check_method"
 DATA_FLAGS = "outcome treatment covariates estimator method seed treated drop-missing decimal"
 FLAGS = {
     "run": f"out replications {PLACES} dry-run chunk-size dashboard",
@@ -55,6 +94,7 @@ DEFAULTS = {
         "walsh": {"mean": "zero", "noise": "constant"},
     },
     "estimator": {
+        **{name: {"estimand": "att"} for name in ("ipw", "aipw", "regression")},
         "nearest": {
             "estimand": "att",
             "neighbors": 1,
@@ -95,8 +135,20 @@ DEFAULTS = {
 def test_the_public_names():
     assert set(matchboot.__all__) == {*FUNCTIONS, *OTHERS.split()}
     assert extend.__all__ == EXTEND.split()
-    for name, arguments in FUNCTIONS.items():
-        assert set(inspect.signature(getattr(matchboot, name)).parameters) == set(arguments.split())
+
+
+def test_arguments_keep_their_order_their_kind_and_their_defaults():
+    for module, expected in ((matchboot, FUNCTIONS), (extend, EXTENDING)):
+        for name, arguments in expected.items():
+            found = inspect.signature(attrgetter(name)(module)).parameters.values()
+            bare = inspect.Signature([one.replace(annotation=one.empty) for one in found])
+            assert str(bare) == f"({arguments})"
+
+
+def test_no_new_attribute_takes_a_name_from_users_parameters():
+    for name, own in TAKEN.items():
+        added = set(dir(getattr(extend, name))) - set(dir(pydantic.BaseModel))
+        assert {key for key in added if key[0] != "_"} == {*COMPONENT.split(), *own.split()}
 
 
 def test_the_flags():
@@ -113,6 +165,7 @@ def test_defaults_never_change():
         for name, defaults in components.items():
             fields = built_ins(kind)[name].model_fields
             assert {key: fields[key].default for key in defaults} == defaults
+            assert "resamples" not in fields or fields["interval"].default == "normal"
 
 
 def test_every_public_name_and_built_in_is_documented():

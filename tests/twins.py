@@ -35,7 +35,7 @@ def match_matrix(z, w, estimand, neighbors, caliper=None, strata=None):
 
 
 def nearest(sample, estimator, z, basis=None):
-    """Return the estimate. ``basis`` maps an arm to a series: regressors, prior fit and ridge."""
+    """Return the estimate, or NaN. ``basis`` maps an arm to a series' regressors, fit and ridge."""
     y, w = sample.outcome, sample.treatment
     strata = sample.groups[estimator.exact[0]] if estimator.exact else None
     links = match_matrix(z, w, estimator.estimand, estimator.neighbors, estimator.caliper, strata)
@@ -54,10 +54,41 @@ def nearest(sample, estimator, z, basis=None):
             x = np.column_stack([np.ones(len(y)), sample.covariates])
             root = np.sqrt(links.sum(axis=0) if estimator.correction == "matched-linear" else own)
             root = root * own
-            fitted = x @ np.linalg.lstsq(x * root[:, None], y * root)[0]
+            coefficients, _, rank, _ = np.linalg.lstsq(x * root[:, None], y * root, rcond=1e-9)
+            fitted = x @ coefficients if rank == x.shape[1] else np.nan * y
         residual = y - fitted
         total += (1 - 2 * arm) * (residual - links @ residual)[focal & ~own].sum()
     return total / focal.sum()
+
+
+def stacked_equations(sample, estimator, estimand):
+    """Solve a comparator's estimating equations, and return the estimate and its sandwich SE."""
+    y, w, x = sample.outcome, sample.treatment.astype(float), sample.covariates
+    z = np.column_stack([np.ones(len(y)), (x - x.mean(0)) / x.std(0)])
+    k, target = z.shape[1], {"att": w, "atc": 1 - w, "ate": 1 + 0 * w}[estimand]
+
+    def equations(theta):
+        p = 1 / (1 + np.exp(-z @ theta[:k]))
+        tilt, found = {"att": p, "atc": 1 - p, "ate": 1}[estimand], [z.T * (w - p)]
+        for arm, (own, chance) in enumerate([(1 - w, 1 - p), (w, p)]):
+            fitted = z @ theta[k + arm * k : 2 * k + arm * k]
+            found.append(z.T * own * (y - fitted))
+            fitted = fitted * (estimator != "ipw")
+            weight = own * (1 if estimator == "regression" else tilt / chance)
+            mean, rest = theta[3 * k + 2 * arm : 3 * k + 2 * arm + 2]
+            found += [target * (fitted - mean), weight * (y - fitted - rest)]
+        return np.vstack(found)
+
+    def slopes(theta):
+        steps = 1e-20j * np.eye(len(theta))  # a complex step gives a derivative with no rounding
+        return np.array([equations(theta + step).sum(1).imag for step in steps]).T * 1e20
+
+    theta = np.zeros(3 * k + 4)
+    for _ in range(30):
+        theta -= np.linalg.solve(slopes(theta), equations(theta).sum(1))
+    contrast = np.r_[np.zeros(3 * k), -1, -1, 1, 1]
+    influence = contrast @ np.linalg.solve(slopes(theta), equations(theta))
+    return contrast @ theta, np.sqrt(influence @ influence)
 
 
 def greedy(treated, controls, width=np.inf):

@@ -6,7 +6,7 @@ import pytest
 
 import matchboot
 from matchboot import InputError, MatchbootWarning
-from support import NSW_COVARIATES, REFERENCE, assert_mean, invoke, reference_frame, write
+from support import NSW_COVARIATES, REFERENCE, invoke, reference_frame, write
 
 pytestmark = pytest.mark.filterwarnings("ignore::matchboot.MatchbootWarning")
 
@@ -164,51 +164,6 @@ def test_reordering_tied_rows_and_rescaling_columns_changes_nothing():
     assert (other.estimate, other.methods[0].se) == pytest.approx(
         (first.estimate, first.methods[0].se), rel=1e-10
     )
-
-
-def test_an_audit_is_an_ordinary_study_that_resumes(client, tmp_path):
-    options = COLUMNS | {
-        "out": tmp_path / "audit",
-        "client": client,
-        "methods": ["abadie-imbens", "wild"],
-    }
-    summary = matchboot.audit(HETERO, replications=30, **options)
-    assert (len(summary), set(summary.model)) == (12, {"linear", "flexible"})
-    assert set(matchboot.run(tmp_path / "audit", client=client, replications=150).replications) == {
-        150
-    }
-    rows = matchboot.load(tmp_path / "audit").query(
-        "estimator == 'nearest(correction=matched-linear)' and method == 'wild'"
-    )
-    linear = rows[~rows.dgp.str.contains("flexible")]
-    x = np.column_stack([HETERO.treat, np.ones(400), HETERO.iloc[:, 2:]])
-    assert linear.truth.iloc[0] == pytest.approx(np.linalg.lstsq(x, HETERO.y)[0][0])
-    assert_mean(linear.estimate - linear.truth, 0)
-    assert_mean(rows.n_treated, 110)
-    sample = matchboot.replay(tmp_path / "audit", dgp=rows.dgp.iloc[0]).sample
-    assert (sample.iloc[:, 2:] == HETERO.iloc[:, 2:]).all(axis=None)
-
-
-def test_the_audit_command_ends_with_a_verdict(client, tmp_path):
-    options = [
-        "--estimator",
-        "nearest(correction=linear)",
-        "--method",
-        "abadie-imbens",
-        "--method",
-        "m-out-of-n(gamma=0.1)",
-    ]
-    options += [
-        "--out",
-        tmp_path / "a",
-        "--replications",
-        40,
-        "--scheduler",
-        client.scheduler.address,
-    ]
-    text = invoke("audit", REFERENCE / "hetero.csv", *FLAGS, *options).stdout
-    for fragment in ("Verdict: 1 of 2", "no value in 100%", "coverage (MCSE)", "Limits:"):
-        assert fragment in text
 
 
 PLACEBO = """

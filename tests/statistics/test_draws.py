@@ -8,13 +8,15 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import twins
+from matchboot import Sample
 from matchboot.compiled.algebra import rank_order
 from matchboot.compiled.random import draw_with_replacement, new_stream
 from matchboot.core.errors import Unworkable
-from matchboot.variance import resampling
-from matchboot.variance.base import from_draws
-from matchboot.variance.multipliers import TWO_POINT, random_sums
-from matchboot.variance.resampling import Stratum, resample
+from matchboot.resampling import base
+from matchboot.resampling.clusters import ByCluster
+from matchboot.resampling.strata import ByArm
+from matchboot.variance.draws import from_draws
+from matchboot.variance.multipliers import TWO_POINT, random_sums, sums_with_ses
 from support import assert_mean
 
 FOUR_SIGMA = 6e-5
@@ -31,27 +33,62 @@ def test_indices_are_the_digits_of_numpys_words(bound, columns):
     assert not out[:, [0, 1, -1]].any()
 
 
-@pytest.mark.parametrize(("replace", "outcomes"), [(True, 64), (False, 24)])
-def test_every_resample_is_equally_likely(replace, outcomes):
-    rng = np.random.default_rng(1)
-    codes = resample(
-        lambda rows: rows @ [100, 10, 1], [Stratum(2, 4, 3)], 50_000, rng, replace=replace
-    )
-    counts = Counter(codes)
+def drawn(scheme, sample, count):
+    batches = scheme.draw(sample, np.arange(sample.n), count, np.random.default_rng(1))
+    return [tuple(one) for b in batches for one in np.split(b.units, b.starts[1:-1])]
+
+
+def units(n, controls, **fields):
+    return Sample(np.zeros(n), np.arange(n) >= controls, np.zeros(n), **fields)
+
+
+CLUSTERED = units(6, 2, clusters=list("bacbcb"))
+
+
+@pytest.mark.parametrize(
+    ("scheme", "outcomes"),
+    [(ByArm(0, 3), 64), (ByArm(0, 3, with_replacement=False), 24), (ByCluster(CLUSTERED), 27)],
+)
+def test_every_resample_is_equally_likely(scheme, outcomes):
+    counts = Counter(drawn(scheme, CLUSTERED, 20_000))
     assert len(counts) == outcomes
     assert stats.chisquare(list(counts.values())).pvalue > FOUR_SIGMA
 
 
-@pytest.mark.parametrize("replace", [True, False])
-def test_batches_do_not_change_the_draws(monkeypatch, replace):
-    def draw():
-        strata = [Stratum(0, 30, 7), Stratum(30, 20, 6)]
-        rng = np.random.default_rng(2)
-        return resample(lambda rows: rows @ np.arange(13), strata, 99, rng, replace=replace)
+def test_clusters_are_drawn_whole_whatever_their_names():
+    resamples = drawn(ByCluster(CLUSTERED), CLUSTERED, 500)
+    every = itertools.product([(0, 3, 5), (1,), (2, 4)], repeat=3)
+    assert set(resamples) == {sum(clusters, ()) for clusters in every}
+    renamed = units(6, 2, clusters=[9, 5, 1, 9, 1, 9])
+    assert drawn(ByCluster(renamed), renamed, 500) == resamples
 
-    whole = draw()
-    monkeypatch.setattr(resampling, "_BATCH", 70)
-    assert (draw() == whole).all()
+
+@pytest.mark.parametrize(
+    "scheme", [ByArm(1, 3), ByArm(1, 3, with_replacement=False), ByCluster(CLUSTERED)]
+)
+def test_batches_do_not_change_the_draws(monkeypatch, scheme):
+    whole = drawn(scheme, CLUSTERED, 99)
+    monkeypatch.setattr(base, "BATCH", 30)
+    assert drawn(scheme, CLUSTERED, 99) == whole
+
+
+@pytest.mark.parametrize("weights", ["multinomial", "bayesian", "mammen", "rademacher"])
+def test_a_reweighted_sum_has_the_se_of_its_own_weights(weights):
+    terms = np.random.default_rng(3).normal(size=19)
+    v = np.array([random_sums(one, weights, 30, np.random.default_rng(4)) for one in np.eye(19)]).T
+    sums, ses = sums_with_ses(terms, weights, 30, np.random.default_rng(4))
+    if weights in TWO_POINT:
+        expected = (v * terms).std(axis=1) * np.sqrt(19)
+    else:
+        expected = np.sqrt((v * (terms - sums[:, None] / 19) ** 2).sum(axis=1))
+    assert sums == pytest.approx(v @ terms)
+    assert ses == pytest.approx(expected)
+
+
+def test_normal_weights_on_equal_terms_give_students_t():
+    sums, ses = sums_with_ses(np.ones(5), "normal", 20_000, np.random.default_rng(4))
+    assert (sums == random_sums(np.ones(5), "normal", 20_000, np.random.default_rng(4))).all()
+    assert stats.kstest(sums / ses * np.sqrt(4 / 5), stats.t(4).cdf).pvalue > FOUR_SIGMA
 
 
 @pytest.mark.parametrize("weights", list(TWO_POINT))

@@ -13,13 +13,13 @@ from matchboot.core.errors import Unworkable
 from matchboot.core.labels import ALPHA_BAR
 from matchboot.core.sample import Setting
 from matchboot.dgps.austin_small import AustinSmall
-from matchboot.matching.base import Shape
 from matchboot.matching.nearest import Nearest
+from matchboot.resampling.base import equal_sized
+from matchboot.resampling.strata import ByArm
 from matchboot.study.catalog import from_label
 from matchboot.variance.base import Case
-from matchboot.variance.resampling import rematch
-from matchboot.variance.sizes import arm_sizes, shape_for
-from support import apply, assert_mean, fit, random_sample, simulate
+from matchboot.variance.sizes import arm_sizes, scheme_for
+from support import apply, assert_mean, fit, random_sample, repeated, simulate
 
 
 @pytest.mark.parametrize(
@@ -47,7 +47,7 @@ def test_arms_lose_no_unit_to_rounding():
 
 def test_an_empty_arm_names_a_gamma_that_would_do():
     with pytest.raises(Unworkable, match=r"no treated unit.*M = 3.*gamma=0.66 or higher"):
-        shape_for(Case(Setting(100, 5 / 95), Nearest()), 0.05, 0.3, "remainder")
+        scheme_for(Case(Setting(100, 5 / 95), Nearest()), 0.05, 0.3, "remainder")
 
 
 def test_efrons_limit_meets_the_true_one_at_alpha_bar():
@@ -73,11 +73,10 @@ def test_resampled_estimates_have_their_closed_form_second_moment(m0, m1):
         chance = chance * distinct / n0 + np.roll(chance * (1 - distinct / n0), 1)
     reuse = chance @ ((distinct + 8 / 3) / ((distinct + 1) * (distinct + 2)))
     dgp, moments = from_label("dgp", "abadie-imbens(n=60, alpha=2)"), []
-    for _ in range(5000):
+    for seed in range(1, 5001):
         fitted = Nearest().fit(dgp.draw(rng), rng)
-        moments.append(
-            m1 * np.mean((rematch(fitted, Shape(m0 + m1, m0), 30, rng) + fitted.estimate - 1) ** 2)
-        )
+        estimates = repeated(fitted, ByArm(m0, m1), 30, seed=seed)[1]
+        moments.append(m1 * np.mean((estimates - 1) ** 2))
     assert_mean(moments, (n1 - 1 + m1) / n1 + 1.5 * (m1 - 1) * (n1 - 1) / n1 * reuse)
 
 
@@ -268,7 +267,9 @@ def test_outcome_weights_and_their_distances_are_those_of_the_estimate(label):
     assert whole == pytest.approx(weights(fitted.order))
     supplies = np.isin(sample.treatment[fitted.order], fitted.estimator.pools)
     expected = ((weights(fitted.order[units[0]]) - whole)[supplies] ** 2).sum()
-    assert fitted.rematching.distances(units, whole * supplies) == pytest.approx([expected])
+    assert fitted.rematching.distances(equal_sized(units), 50, whole * supplies) == pytest.approx(
+        [expected]
+    )
 
 
 @pytest.mark.parametrize("alpha", [10, 1, 0.1])

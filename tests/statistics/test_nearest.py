@@ -8,9 +8,10 @@ from hypothesis import strategies as st
 import twins
 from matchboot import Sample
 from matchboot.core.errors import Unworkable
-from matchboot.matching.base import Shape
 from matchboot.matching.search import sorted_search, tree_search
-from support import apply, fit, random_sample
+from matchboot.resampling.base import positions
+from matchboot.resampling.strata import ByArm, Pooled
+from support import apply, fit, random_sample, repeated
 
 seeds = st.integers(0, 10**6)
 samples = st.builds(
@@ -21,29 +22,18 @@ estimands = st.sampled_from(["att", "atc", "ate"])
 corrections = st.sampled_from(["none", "constant", "linear", "matched-linear"])
 
 
-def resamples_of(fitted, shape, count=6, seed=0):
-    rng, controls, n = np.random.default_rng(seed), fitted.sample.n_control, fitted.sample.n
-    if shape.controls is None:
-        return rng.integers(0, n, (count, shape.size), dtype=np.uint32)
-    sides = (
-        (0, controls, (count, shape.controls)),
-        (controls, n, (count, shape.size - shape.controls)),
-    )
-    return np.hstack([rng.integers(*side, dtype=np.uint32) for side in sides])
-
-
 @pytest.mark.parametrize("estimand", ["att", "atc"])
 @pytest.mark.parametrize("size", [2, 9, 40, 300])
 @pytest.mark.parametrize("grid", [False, True], ids=["continuous", "midway-ties"])
-def test_line_kernels_agree_with_their_twin(estimand, size, grid):
+def test_the_line_kernel_agrees_with_its_twin(estimand, size, grid):
     sample = random_sample(size, n=300)
     if grid:
         sample = replace(sample, covariates=np.random.default_rng(0).permutation(300) * 0.1)
-    fitted, shape = fit(sample, f"nearest(estimand={estimand})"), Shape(size, size // 2)
+    fitted = fit(sample, f"nearest(estimand={estimand})")
     assert fitted.line is not None
-    rows = fitted.order[draws := resamples_of(fitted, shape, 25)]
+    rows, values = repeated(fitted, ByArm(size // 2, size - size // 2), 25)
     expected = [twins.nearest(sample.take(r), fitted.estimator, sample.covariates[r]) for r in rows]
-    assert fitted.rematcher(shape, None)(draws) == pytest.approx(expected, abs=1e-12)
+    assert values == pytest.approx(expected, abs=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -55,17 +45,17 @@ def test_line_kernels_agree_with_their_twin(estimand, size, grid):
     estimands,
     st.integers(1, 3),
     metrics,
-    st.sampled_from([Shape(90, 45), Shape(70, None)]),
+    st.sampled_from([ByArm(45, 45), Pooled(70)]),
 )
 def test_fits_and_resamples_agree_with_their_twin(
-    correction, restriction, sample, estimand, neighbors, metric, shape
+    correction, restriction, sample, estimand, neighbors, metric, scheme
 ):
     label = f"estimand={estimand}, neighbors={neighbors}, metric={metric}, correction={correction}"
     fitted, z = fit(sample, f"nearest({label}{restriction})"), twins.coordinates(sample, metric)
 
-    def twin(units):
-        rows, series = (
-            fitted.order[units],
+    def twin(rows):
+        units, series = (
+            positions(fitted.order)[rows],
             fitted.corrections.items() if correction == "series" else (),
         )
         basis = {
@@ -75,20 +65,16 @@ def test_fits_and_resamples_agree_with_their_twin(
         return twins.nearest(sample.take(rows), fitted.estimator, z[rows], basis)
 
     assert fitted.estimate == pytest.approx(twin(np.arange(sample.n)), abs=1e-8)
-    draws = resamples_of(fitted, shape, 3)
-    values = fitted.rematcher(shape, None)(draws)
-    assert "linear" in correction or not np.isnan(values).any()
-    for units, value in zip(draws, values, strict=True):
-        if not np.isnan(value):
-            assert value == pytest.approx(twin(units), abs=1e-6)
+    resamples, values = repeated(fitted, scheme, 3)
+    assert values == pytest.approx([twin(rows) for rows in resamples], abs=1e-6, nan_ok=True)
 
 
 def test_small_resamples_with_many_covariates_agree_with_their_twin():
-    sample, shape = random_sample(0, n=600, dimension=4), Shape(30, 14)
+    sample = random_sample(0, n=600, dimension=4)
     fitted, z = fit(sample, "nearest(neighbors=2)"), twins.coordinates(sample, "inverse-variance")
-    rows = fitted.order[draws := resamples_of(fitted, shape, 30)]
+    rows, values = repeated(fitted, ByArm(14, 16), 30)
     expected = [twins.nearest(sample.take(r), fitted.estimator, z[r]) for r in rows]
-    assert fitted.rematcher(shape, None)(draws) == pytest.approx(expected)
+    assert values == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(
@@ -96,14 +82,13 @@ def test_small_resamples_with_many_covariates_agree_with_their_twin():
 )
 @pytest.mark.parametrize("refit", [True, False])
 def test_resamples_refit_the_score(extra, refit):
-    sample, shape = random_sample(1, n=120, dimension=3), Shape(120, 60, refit)
+    sample = random_sample(1, n=120, dimension=3)
     fitted, z = (
         fit(sample, f"nearest(metric=propensity{extra})"),
         twins.coordinates(sample, "propensity"),
     )
     assert fitted.estimate == pytest.approx(twins.nearest(sample, fitted.estimator, z))
-    draws = resamples_of(fitted, shape)
-    for rows, value in zip(fitted.order[draws], fitted.rematcher(shape, None)(draws), strict=True):
+    for rows, value in zip(*repeated(fitted, ByArm(60, 60), 6, refit=refit), strict=True):
         again = sample.take(rows)
         own = twins.coordinates(again, "propensity") if refit else z[rows]
         assert value == pytest.approx(twins.nearest(again, fitted.estimator, own))

@@ -12,10 +12,10 @@ import twins
 from matchboot import Sample
 from matchboot.compiled.random import new_stream
 from matchboot.core.errors import Unworkable
-from matchboot.matching.base import Shape
 from matchboot.matching.logit import fit_logit
 from matchboot.matching.pairing import AS_GIVEN, OPTIMAL, RANDOM, Rule, pair
-from support import apply, fit, random_sample
+from matchboot.resampling.strata import ByArm, Pooled, TreatedOnly
+from support import apply, fit, random_sample, repeated
 
 scores = st.lists(st.integers(0, 12).map(float) | st.floats(0, 12), min_size=1, max_size=25).map(
     np.array
@@ -80,24 +80,26 @@ def test_ties_are_broken_evenly_from_the_seed(treated, controls, options, choice
     "options", ["", "order=largest", "caliper=0.1", "distance=logit, caliper=0.1"]
 )
 @pytest.mark.parametrize(
-    "shape", [Shape(150, 100), Shape(150, None), Shape(150, 100, False), Shape(50, 0, False)]
+    ("scheme", "refit"),
+    [
+        (ByArm(100, 50), True),
+        (Pooled(150), True),
+        (ByArm(100, 50), False),
+        (TreatedOnly(50), False),
+    ],
 )
-def test_resamples_agree_with_their_twin(options, shape):
-    sample, rng = random_sample(2, n=150, dimension=3), np.random.default_rng(0)
+def test_resamples_agree_with_their_twin(options, scheme, refit):
+    sample = random_sample(2, n=150, dimension=3)
     sample = replace(sample, treatment=np.arange(150) % 3 == 0)
     fitted = fit(sample, f"pairs({options})")
-    draws = rng.integers(0, 150, (8, shape.size), dtype=np.uint32)
-    if shape.controls is not None:
-        draws[:, : shape.controls] %= 100
-        draws[:, shape.controls :] = draws[:, shape.controls :] % 50 + 100
-    for units, value in zip(draws, fitted.rematcher(shape, rng)(draws), strict=True):
-        rows = fitted.order[np.r_[np.arange(100), units] if shape.controls == 0 else units]
+    for rows, value in zip(*repeated(fitted, scheme, 8, refit=refit), strict=True):
+        rows = np.r_[fitted.order[:100], rows] if scheme.keeps_controls else rows
         again = sample.take(rows)
-        scored = again if shape.refit else sample
+        scored = again if refit else sample
         score = twins.logit_score(scored.treatment, scored.covariates)
         score = np.log(score / (1 - score)) if "logit" in options else score
         width = 0.1 * score.std(ddof=1) if "caliper" in options else np.inf
-        score, w = score if shape.refit else score[rows], again.treatment
+        score, w = score if refit else score[rows], again.treatment
         visit = np.argsort(-score[w]) if "largest" in options else np.arange(w.sum())
         partner = twins.greedy(score[w][visit], score[~w], width)
         differences = again.outcome[w][visit] - again.outcome[~w][partner]

@@ -69,9 +69,10 @@ def test_rows_do_not_depend_on_workers_or_chunks(run, tmp_path, text):
     assert len(partitions(tmp_path / "single")) > len(partitions(tmp_path / "three")) > 2
     for other in ("three", "single"):
         assert_same_rows(tmp_path / "one", tmp_path / other)
-        assert (tmp_path / "one/summary.csv").read_text() == (
-            tmp_path / other / "summary.csv"
-        ).read_text()
+        summaries = (pd.read_csv(tmp_path / name / "summary.csv") for name in ("one", other))
+        pd.testing.assert_frame_equal(
+            *(s.drop(columns="seconds") for s in summaries), check_exact=True
+        )
 
 
 def test_a_study_grown_step_by_step_has_the_rows_of_one_run_whole(run, tmp_path):

@@ -4,7 +4,8 @@ import pytest
 
 import matchboot
 from matchboot.analysis import summary as summary_module
-from matchboot.analysis.measures import MEASURES, measure
+from matchboot.analysis.measures import MEASURES, measure_all
+from matchboot.analysis.measures.base import Replications
 from matchboot.analysis.precision import misses
 from matchboot.analysis.published import compare, parse_published
 from matchboot.analysis.results import published_comparison, read_summary
@@ -30,6 +31,17 @@ def test_measures_agree_with_pandas(run, tmp_path):
             (scaled.mean(), scaled.std(), se.mean())
         )
         assert cell.coverage_90 == pytest.approx((error.abs() <= 1.644853627 * se).mean())
+        lower, upper = own.estimate - 1.959963985 * se, own.estimate + 1.959963985 * se
+        assert (cell.interval_coverage_95, cell.interval_length_95) == pytest.approx(
+            (cell.coverage_95, (upper - lower).mean())
+        )
+        assert (cell.miss_below_95, cell.miss_above_95, cell.rejection_95) == pytest.approx(
+            [
+                (error < -1.959963985 * se).mean(),
+                (error > 1.959963985 * se).mean(),
+                (lower * upper > 0).mean(),
+            ]
+        )
         if "abadie" in cell.method:
             assert np.isnan(cell.quantile_coverage_95)
         else:
@@ -51,7 +63,7 @@ def test_monte_carlo_ses_match_the_spread_over_many_studies():
             name: z * size**0.5
             for name, z in {"q025": -2, "q05": -1.6, "q95": 1.6, "q975": 2}.items()
         }
-        studies.append(measure(rows, conditional=False))
+        studies.append(measure_all(Replications(rows, {}, conditional=False)))
     frame = pd.DataFrame(studies)
     for name in MEASURES:
         assert frame[f"{name}_mcse"].mean() / frame[name].std() == pytest.approx(

@@ -13,7 +13,7 @@ from matchboot.core.labels import format_value
 from matchboot.store.plan import Plan
 
 FIRST = 100
-_Z = 2.0
+_TWO_SES = 0.9544997361036416  # the share of a normal within two SDs
 
 
 def check_targets(targets: Mapping[str, Any], *, where: str) -> None:
@@ -60,11 +60,12 @@ def _error(row: Mapping[Any, Any], name: str) -> float:
     count = row["replications"] - row["failures"]
     if count < FIRST / 4:
         return math.inf
-    if "coverage" not in name or math.isnan(row[name]):
+    if not MEASURES[name].is_proportion or math.isnan(row[name]):
         return float(row[f"{name}_mcse"])
-    # A coverage of exactly 1 has an estimated error of 0. So take the least favourable
-    # coverage in Wilson's interval: the one nearest to 1/2.
-    rare, pull = min(row[name], 1 - row[name]), _Z**2 / count
-    spread = _Z * math.sqrt(rare * (1 - rare) / count + pull / (4 * count))
-    worst = min((rare + pull / 2 + spread) / (1 + pull), 0.5)
+    # A share of exactly 0 or 1 has an estimated error of 0. So take the least favourable share
+    # in Wilson's interval: the one nearest to 1/2.
+    from scipy.stats import binomtest  # slow to import
+
+    rare = round(min(row[name], 1 - row[name]) * count)
+    worst = min(float(binomtest(rare, count).proportion_ci(_TWO_SES, "wilson").high), 0.5)
     return math.sqrt(worst * (1 - worst) / count)

@@ -40,7 +40,7 @@ def parse_published(text: str, *, where: str) -> list[dict[str, str]]:
         row = {name: cell for name, cell in zip(header, cells, strict=False) if cell}
         if (name := row.get("measure", "")) not in (*MEASURES, *THEORY):
             raise InputError(
-                f"{place}: {name!r} is not a measure. {suggest(name, MEASURES + THEORY)}"
+                f"{place}: {name!r} is not a measure. {suggest(name, [*MEASURES, *THEORY])}"
             )
         for key in {"value", "mcse", "replications", "n", "share", "alpha"} & {"value", *row}:
             if row.get(key) != "alpha-bar" or key != "alpha":
@@ -103,7 +103,8 @@ def _combined(
         cell["replications"] - cell["failures"],
         float(row.get("replications", replications)),
     )
-    if "coverage" in row["measure"] and not se:  # a coverage of 1 has no spread of its own
+    is_share = row["measure"] in MEASURES and MEASURES[row["measure"]].is_proportion
+    if is_share and not se:  # a share of 0 or 1 has no spread of its own
         se = math.sqrt(max(float(row["value"]) * (1 - float(row["value"])), 0) / ours)
     return math.hypot(se, float(row["mcse"]) if "mcse" in row else se * math.sqrt(ours / theirs))
 

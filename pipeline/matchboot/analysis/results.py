@@ -8,15 +8,24 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from matchboot.analysis.measures import INPUTS, MEASURES, influences, standard_error
+from matchboot.analysis.measures import MEASURES
+from matchboot.analysis.measures.base import standard_error
 from matchboot.analysis.published import compare, parse_published
-from matchboot.analysis.summary import Summary, compute_summary, read_cells, usable, write_summary
+from matchboot.analysis.rows import INPUTS, as_arrays, usable
+from matchboot.analysis.summary import Summary, compute_summary, read_cells, write_summary
 from matchboot.core.errors import InputError, MatchbootWarning, suggest
+from matchboot.core.intervals import LEVELS
 from matchboot.core.labels import format_label, parse_label
 from matchboot.core.settings import parse_toml
 from matchboot.store.folder import Folder, PathLike
 from matchboot.store.inventory import Inventory
 from matchboot.store.partition import SCHEMA, Damaged
+
+_ENDS = {
+    f"{name}_{level}": (level, side)
+    for level in LEVELS
+    for side, name in enumerate(("lower", "upper"))
+}
 
 
 def warn_of(damage: Damaged) -> None:
@@ -30,20 +39,33 @@ def warn_of(damage: Damaged) -> None:
 def load(path: PathLike, *, columns: Sequence[str] | None = None) -> pd.DataFrame:
     """Return the replications of the study in a results folder, a row for each cell and sample.
 
-    Cells and replications that the workflow no longer asks for are left out.
+    Cells and replications that the workflow no longer asks for are left out. Beside the stored
+    ones, ``columns`` may name ``lower_95``, ``upper_95`` and their like for 90: the ends of the
+    method's own interval, or else of the normal one.
     """
     for name in columns or ():
-        if name not in SCHEMA.names:
-            raise InputError(f"{name!r} is not a column. {suggest(name, SCHEMA.names)}")
+        if name not in (known := [*SCHEMA.names, *_ENDS]):
+            raise InputError(f"{name!r} is not a column. {suggest(name, known)}")
+    ends = [name for name in columns or () if name in _ENDS]
+    stored = list({*(columns or ()), *INPUTS} - {*ends}) if ends else columns
     folder = Folder(path)
     plan, inventory = folder.read_plan(), Inventory(folder)
     for damage in inventory.damaged:
         warn_of(damage)
     tables: list[pa.Table] = []
     for design in plan.designs:
-        tables += read_cells(inventory, design, design.cells, columns, warn_of)[0].values()
+        for table in read_cells(inventory, design, design.cells, stored, warn_of)[0].values():
+            tables.append(_with_ends(table, ends).select(columns) if ends else table)
     frame: pd.DataFrame = pa.concat_tables(tables).to_pandas()
     return frame
+
+
+def _with_ends(table: pa.Table, names: list[str]) -> pa.Table:
+    rows = as_arrays(table)
+    for name in names:
+        level, side = _ENDS[name]
+        table = table.append_column(name, pa.array(rows.interval(level)[side], from_pandas=True))
+    return table
 
 
 def read_summary(path: PathLike, *, save: bool = False) -> Summary:
@@ -94,20 +116,15 @@ def difference(
             cells = [by_key[key] for label in labels if (key := (estimator, label)) in by_key]
             if len(cells) < 2:
                 continue
-            tables = read_cells(
-                inventory, design, cells, [*INPUTS, "replication", "error"], warn_of
-            )[0]
-            sides = [usable(tables[cell.key]) for cell in cells]
+            tables = read_cells(inventory, design, cells, INPUTS, warn_of)[0]
+            sides = [usable(tables[cell.key], conditional=cell.conditional) for cell in cells]
             both = np.intersect1d(
                 sides[0]["replication"], sides[1]["replication"], return_indices=True
             )[1:]
             (one, one_part), (other, other_part) = (
-                influences({k: v[at] for k, v in side.items()}, conditional=cell.conditional)[
-                    measure
-                ]
-                for side, at, cell in zip(sides, both, cells, strict=True)
+                MEASURES[measure](side.take(at)) for side, at in zip(sides, both, strict=True)
             )
-            keys = (design.dgp.label, estimator, design.n, design.alpha, len(one_part))
+            keys = (design.dgp.label, estimator, design.n, design.alpha or np.nan, len(one_part))
             rows.append((*keys, one, other, one - other, standard_error(one_part - other_part)))
     names = ["dgp", "estimator", "n", "alpha", "replications", "first", "second", "difference"]
     return pd.DataFrame(rows, columns=[*names, "difference_mcse"])

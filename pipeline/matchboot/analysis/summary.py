@@ -3,7 +3,7 @@
 import contextlib
 import json
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,10 @@ import pandas as pd
 import pyarrow as pa
 
 from matchboot.analysis.export import to_csv
-from matchboot.analysis.measures import INPUTS, MEASURES, THEORY, Rows, measure
+from matchboot.analysis.measures import MEASURES, THEORY, measure_all
+from matchboot.analysis.measures.base import standard_error
+from matchboot.analysis.rows import INPUTS, usable
+from matchboot.core.arrays import Floats
 from matchboot.core.labels import digest, format_value
 from matchboot.core.version import __version__
 from matchboot.store.folder import Folder, write_whole
@@ -31,13 +34,6 @@ class Summary(NamedTuple):
     failures: pd.DataFrame  # a row for each cell and cause, with a count and an example
     seconds: float  # of computing
     versions: list[str]  # of the software that computed the rows
-
-
-def usable(table: pa.Table) -> Rows:
-    """Return the columns of the rows that have no error, with NaN for null."""
-    good = table["error"].is_null().to_numpy()
-    names = (name for name in table.column_names if name != "error")
-    return {name: table[name].to_numpy().astype(np.float64)[good] for name in names}
 
 
 def read_cells(
@@ -86,7 +82,7 @@ def write_summary(folder: Folder, frame: pd.DataFrame) -> None:
 def _signature(inventory: Inventory, design: Design) -> str:
     files = [(p.path.name, p.path.stat().st_mtime_ns) for p in inventory.serving(design)]
     cells = [(*cell.key, cell.fingerprint) for cell in design.cells]
-    return digest(__version__, design.key, design.replications, cells, files)
+    return digest(__version__, list(MEASURES), design.key, design.replications, cells, files)
 
 
 def _design(
@@ -96,13 +92,15 @@ def _design(
     at_once = max(1, _ROWS_IN_MEMORY // design.replications)
     for first in range(0, len(design.cells), at_once):
         cells = design.cells[first : first + at_once]
-        tables, read = read_cells(
-            inventory, design, cells, [*INPUTS, "n_matched", "error"], on_damage
-        )
+        tables, read = read_cells(inventory, design, cells, INPUTS, on_damage)
         records |= {digest(record): record for record in read}
         rows += [_cell(tables[cell.key], cell) for cell in cells]
+    seconds = _seconds(list(records.values()))
     return {
-        "cells": rows,
+        "cells": [
+            row | {"seconds": seconds.get(cell.key)}
+            for row, cell in zip(rows, design.cells, strict=True)
+        ],
         "seconds": sum(record["seconds"] for record in records.values()),
         "versions": sorted(
             {"matchboot {matchboot}, NumPy {numpy}".format(**r) for r in records.values()}
@@ -110,15 +108,39 @@ def _design(
     }
 
 
+def _seconds(records: list[dict[str, Any]]) -> dict[tuple[str, str], float]:
+    """Return each cell's mean seconds for a replication, over the partitions that record them."""
+    totals, counts = Counter[tuple[str, str]](), Counter[tuple[str, str]]()
+    for record in records:
+        for cell, seconds in zip(record["cells"], record.get("cell_seconds", ()), strict=False):
+            totals[cell[0], cell[1]] += seconds * (record["stop"] - record["start"])
+            counts[cell[0], cell[1]] += record["stop"] - record["start"]
+    return {key: totals[key] / count for key, count in counts.items()}
+
+
+def _details(details: Mapping[str, Floats]) -> dict[str, float | None]:
+    """Return the mean of each of a cell's details and its SE, over the rows that have it."""
+    found = {}
+    for name, values in details.items():
+        values = np.nan_to_num(values) if name == "dropped" else values[~np.isnan(values)]
+        if len(values) and not name.startswith(("_lower_", "_upper_")):
+            with np.errstate(invalid="ignore"):
+                found[f"detail_{name}"] = values.mean()
+            found[f"detail_{name}_mcse"] = standard_error(values)
+    return {name: float(value) if np.isfinite(value) else None for name, value in found.items()}
+
+
 def _cell(table: pa.Table, cell: Cell) -> dict[str, Any]:
-    errors, rows = table["error"].drop_null().to_pylist(), usable(table)
+    errors = table["error"].drop_null().to_pylist()
+    rows = usable(table, conditional=cell.conditional)
     examples = dict(error.split(": ", 1) for error in reversed(errors))
     counts = Counter(error.partition(": ")[0] for error in errors)
     return {
         "replications": len(table),
         "failures": len(errors),
         "mean_matched": float(rows["n_matched"].mean()) if len(table) > len(errors) else None,
-        **measure(rows, conditional=cell.conditional),
+        **measure_all(rows),
+        **_details(rows.details),
         "causes": [(code, count, examples[code]) for code, count in sorted(counts.items())],
     }
 
@@ -128,8 +150,9 @@ def _assemble(plan: Plan, results: list[dict[str, Any]]) -> Summary:
     found: Iterator[dict[str, Any]] = (cell for result in results for cell in result["cells"])
     for (design, cell), row in zip(plan.cells(), found, strict=True):
         parts = (design.dgp, cell.estimator, cell.method)
-        key = (*(part.label for part in parts), design.n, design.alpha)
-        keys.append((*key, design.alpha / (1 + design.alpha), *(part.name for part in parts)))
+        alpha = np.nan if design.alpha is None else design.alpha
+        key = (*(part.label for part in parts), design.n, alpha)
+        keys.append((*key, alpha / (1 + alpha), *(part.name for part in parts)))
         parameters.append(design.dgp.columns | cell.estimator.columns | cell.method.columns)
         measures.append(
             row
@@ -141,6 +164,7 @@ def _assemble(plan: Plan, results: list[dict[str, Any]]) -> Summary:
         )
         failures += [(*key, *cause) for cause in row["causes"]]
     numbers = ["mean_matched", *(n for m in MEASURES for n in (m, f"{m}_mcse")), *THEORY]
+    numbers += ["seconds", *sorted({k for row in measures for k in row if k.startswith("detail_")})]
     names = dict.fromkeys(name for row in parameters for name in row)
     frames = [
         pd.DataFrame(keys, columns=[*KEYS, "share", "dgp_name", "estimator_name", "method_name"]),

@@ -143,16 +143,17 @@ def method_names(plan: Plan) -> dict[str, str]:
 
 
 def presented(summary: Summary) -> pd.DataFrame:
-    """Return the summary judged, and with the methods' names for display."""
-    return judged(summary.frame.assign(method=summary.frame.method.map(method_names(summary.plan))))
+    """Return the summary judged, with the methods' names for display, and 0 for no alpha."""
+    frame = summary.frame.fillna({"alpha": 0.0})
+    return judged(frame.assign(method=frame.method.map(method_names(summary.plan))))
 
 
 def judged(summary: pd.DataFrame) -> pd.DataFrame:
     """Add ``verdict``: -1 where 95% intervals cover too rarely, 1 too often, and else 0."""
     count = (summary.replications - summary.failures).where(lambda successes: successes > 0)
-    off = (summary.coverage_95 - NOMINAL).abs() - 0.5 / count
+    off = (summary.interval_coverage_95 - NOMINAL).abs() - 0.5 / count
     beyond = off > threshold(summary) * np.sqrt(NOMINAL * (1 - NOMINAL) / count)
-    return summary.assign(verdict=np.sign(summary.coverage_95 - NOMINAL) * beyond)
+    return summary.assign(verdict=np.sign(summary.interval_coverage_95 - NOMINAL) * beyond)
 
 
 def threshold(summary: pd.DataFrame) -> float:

@@ -1,17 +1,21 @@
 """Which method covers on data like these? An ordinary study, on a plasmode of the user's data."""
 
-import json
 import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import distributed
+import numpy as np
 import pandas as pd
+import tomli_w
 
 from matchboot.analysis.summary import Summary
-from matchboot.core.errors import InputError
+from matchboot.applied.advice import default_methods
+from matchboot.applied.fitting import base_name, fit_to, users_errors
+from matchboot.core.errors import InputError, Unworkable
 from matchboot.core.labels import digest, parse_label
+from matchboot.core.sample import Sample
 from matchboot.data.numbers import Decimal
 from matchboot.data.sample import Data, Roles, as_names, read_data
 from matchboot.data.table import from_frame
@@ -21,18 +25,11 @@ from matchboot.store.folder import Folder, PathLike, write_whole
 from matchboot.store.writer import disk_errors
 from matchboot.study.catalog import from_label
 from matchboot.study.planning import plan_study
+from matchboot.study.user_code import file_of
 from matchboot.study.workflow import Source
 
 _ESTIMATORS = ["nearest", "nearest(correction=matched-linear)", "nearest(correction=series)"]
-_METHODS = {
-    "nearest": [
-        "abadie-imbens",
-        "m-out-of-n(gamma=auto, resamples=200)",
-        "weighted(resamples=exact)",
-        "efron(resamples=200)",
-    ],
-    "pairs": ["paired", "treatment(resamples=200)", "separate(resamples=200)"],
-}
+_DATA = "data"  # how a workflow names the data, so that no path seeds the draws
 
 
 class Audit(NamedTuple):
@@ -87,12 +84,21 @@ def run_audit(
     **options: bool,
 ) -> tuple[Summary, Folder]:
     """Write the audit's workflow, and run it with the options of ``execute``."""
-    entries = _entries(study, roles)
-    notes = read_data(data, roles).notes  # refuse bad data in the user's terms, before any file
+    sample, _, source, notes = read_data(data, roles)  # refuse bad data before any file is written
     stem = "data" if isinstance(data, pd.DataFrame) else Path(str(data).rpartition(":")[2]).stem
     folder = Folder(out or Path("results", f"audit-{stem}"))
+    files: dict[str, str] = {}
+    try:
+        with users_errors():
+            entries = [_entry(*one, folder, files) for one in _labels(study, roles, sample)]
+    except Unworkable as error:
+        raise Unworkable(error.code, f"{source}: {error}") from None
+    reference = _reference(data, roles, folder)
+    if reference not in _named_by_path(folder):
+        files[_DATA], reference = reference, _DATA
     design = {
-        "data": _reference(data, roles, folder),
+        "name": "plasmode",
+        "data": reference,
         "outcome": roles.outcome,
         "treatment": roles.treatment,
         "covariates": roles.covariates,
@@ -102,44 +108,69 @@ def run_audit(
         "model": ["linear", "flexible"],
     }
     description = " ".join(["Which method covers on data like these?", *notes])
-    lines = _assignments(
-        {"description": description, "seed": study.seed, "replications": study.replications}
-    )
-    for kind, name, parameters in [("dgp", "plasmode", design), *entries]:
-        lines += ["", f"[[{kind}]]", *_assignments({"name": name} | parameters)]
-    plan = plan_study(Source(folder.path.name, "\n".join([*lines, ""]), "The audit", folder.path))
+    top = {"description": description, "seed": study.seed, "replications": study.replications}
+    tables = [f"[[{kind}]]\n{_toml(table)}" for kind, table in [("dgp", design), *entries]]
+    text = "\n".join([_toml(top | {"files": files or None}), *tables])
+    plan = plan_study(Source(folder.path.name, text, "The audit", folder.path))
     return execute(plan, folder, resources, **options), folder
 
 
-def _entries(study: Audit, roles: Roles) -> list[tuple[str, str, dict[str, Any]]]:
-    """Return the kind, name and parameters of each estimator and method to try."""
-    labels = _ESTIMATORS if study.estimator is None else [study.estimator]
-    estimators = [from_label("estimator", label) for label in labels]
-    methods = [from_label("method", m) for m in study.methods or _METHODS[estimators[0].name]]
-    if outside := set(getattr(estimators[0], "exact", None) or ()) - set(roles.covariates):
+def _labels(study: Audit, roles: Roles, sample: Sample) -> list[tuple[str, str]]:
+    """Return the kind and the label of each estimator and method to try."""
+    estimators = _ESTIMATORS if study.estimator is None else [study.estimator]
+    first = from_label("estimator", estimators[0])
+    if outside := set(first.__capabilities__.columns) - set(roles.covariates):
         raise InputError(
             f"An audit keeps only the covariates, so {min(outside)!r} must be one of them, spelt "
             "alike."
         )
-    return [(one.kind, *parse_label(one.label)) for one in (*estimators, *methods)]
+    methods = study.methods or first.__capabilities__.audit_methods
+    if not study.methods and file_of(first.name):  # only a fit shows whether it returns an SE
+        fit = fit_to(first, sample, 0)[0]
+        methods = tuple(method.label for method in default_methods(methods, fit))
+    return [("estimator", one) for one in estimators] + [("method", one) for one in methods]
 
 
-def _assignments(values: dict[str, Any]) -> list[str]:
-    """Write TOML. These values look the same in JSON."""
-    return [
-        f"{key} = {json.dumps(value, ensure_ascii=False, default=str)}".replace("\x7f", "\\u007f")
-        for key, value in values.items()
-        if value is not None
-    ]
+def _entry(kind: str, label: str, folder: Folder, files: dict[str, str]) -> tuple[str, Any]:
+    """Return a workflow's entry. A user's file goes by its name, with its path in ``files``."""
+    from_label(kind, label)  # so that a mistake is reported in the user's own words
+    name, parameters = parse_label(label)
+    if file := file_of(name):
+        path = _relative(file, folder)
+        if files.setdefault(base_name(file), path) != path:
+            raise InputError(f"Two files are both named {base_name(file)}. Rename one of them.")
+    return kind, {"name": base_name(name)} | parameters
 
 
-def _reference(data: Data, roles: Roles, folder: Folder) -> Any:
-    """Return how the workflow names the data. A DataFrame's columns are saved in the folder."""
+def _toml(table: dict[str, Any]) -> str:
+    plain = {k: v.item() if isinstance(v, np.generic) else v for k, v in table.items()}
+    try:
+        return tomli_w.dumps({key: value for key, value in plain.items() if value is not None})
+    except TypeError as error:
+        raise InputError(f"The audit's arguments must be text or numbers: {error}.") from None
+
+
+def _named_by_path(folder: Folder) -> set[str]:
+    """Return the data of an audit in this folder that has their path in its labels.
+
+    Version 0.1 wrote such audits. They keep their labels, and so their rows.
+    """
+    try:
+        designs = folder.read_plan().designs
+    except InputError:
+        return set()
+    return {design.dgp.parameters.get("data", _DATA) for design in designs} - {_DATA}
+
+
+def _relative(path: str, folder: Folder) -> str:
+    return os.path.relpath(Path(path).expanduser().resolve(), folder.path)
+
+
+def _reference(data: Data, roles: Roles, folder: Folder) -> str:
+    """Return the data's path from the folder. A DataFrame's columns are saved in the folder."""
     if not isinstance(data, pd.DataFrame):
         given = os.fspath(data)
-        if given.startswith("causaldata:"):
-            return given
-        return os.path.relpath(Path(given).expanduser().resolve(), folder.path)
+        return given if given.startswith("causaldata:") else _relative(given, folder)
     columns = pd.DataFrame(from_frame(data, roles.wanted, "the DataFrame").columns)
     columns = columns.astype({name: "string" for name in columns if columns[name].dtype == object})
     name = f"data-{digest(roles.wanted, pd.util.hash_pandas_object(columns).tolist())[:8]}.parquet"

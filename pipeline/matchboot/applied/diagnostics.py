@@ -15,15 +15,19 @@ UNBALANCED = 0.25  # standardised difference
 _OUTSIDE = 0.05
 
 
-def balance(sample: Sample, weights: Floats) -> pd.DataFrame:
-    """Return each covariate's means by arm, and their difference in SDs pooled before matching."""
+def balance(sample: Sample, weights: Floats | None) -> pd.DataFrame:
+    """Return each covariate's means by arm, and their difference in SDs pooled before matching.
+
+    The columns for after matching are NaN if the estimator has no weights.
+    """
     arms = sample.treatment, ~sample.treatment
     x, table = sample.covariates, dict[str, Floats]()
     sd = np.sqrt(
         np.mean([x[arm].var(axis=0, ddof=1) for arm in arms if arm.sum() > 1] or [0.0], axis=0)
     )
     sd = np.where(sd > 0, sd, x.std(axis=0))
-    for when, mass in (("before", np.ones(sample.n)), ("after", weights)):
+    after = np.full(sample.n, np.nan) if weights is None else weights
+    for when, mass in (("before", np.ones(sample.n)), ("after", after)):
         treated, control = ((mass * arm) @ x / (mass @ arm) for arm in arms)
         table |= {f"treated_{when}": treated, f"control_{when}": control}
         table[f"difference_{when}"] = (treated - control) / sd
@@ -56,7 +60,8 @@ def overlap_warnings(fit: Fit, logit: Floats | Unworkable, table: pd.DataFrame) 
                     "et al. 2009)."
                 )
     if len(far := table.index[table["difference_after"].abs() > UNBALANCED]):
+        step = "matching" if "matches" in fit.estimator.__capabilities__.provides else "weighting"
         yield (
-            f"After matching, the arms still differ by over {UNBALANCED} SDs in {listing(far)}, so "
+            f"After {step}, the arms still differ by over {UNBALANCED} SDs in {listing(far)}, so "
             "the estimate leans on its correction or is biased (Imbens and Rubin 2015)."
         )

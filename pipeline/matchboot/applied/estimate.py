@@ -7,20 +7,22 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from matchboot.analysis.measures import critical_value
 from matchboot.applied import advice, diagnostics
+from matchboot.applied.fitting import fit_to, generator, setting_of, users_errors
 from matchboot.applied.result import Estimate, Interval
+from matchboot.core.component import idle_options
 from matchboot.core.errors import InputError, MatchbootWarning, Unworkable
-from matchboot.core.sample import Sample, Setting
+from matchboot.core.intervals import interval, own_interval
+from matchboot.core.labels import parse_label
 from matchboot.data.numbers import Decimal
 from matchboot.data.sample import Data, Roles, as_names, read_data
-from matchboot.matching.base import Estimator, Fit
-from matchboot.matching.columns import moments
+from matchboot.matching.base import Fit
 from matchboot.study.catalog import from_label
-from matchboot.study.seeds import Stream
-from matchboot.variance.base import Case, Method
+from matchboot.study.contract import weights_of
+from matchboot.variance.base import Case, Method, check_cell
 
 
+@users_errors()
 def estimate(
     data: Data,
     *,
@@ -35,7 +37,7 @@ def estimate(
     drop_missing: bool = False,
     decimal: Decimal | None = None,
 ) -> Estimate:
-    """Estimate a treatment effect by matching, with the standard errors that suit the estimator.
+    """Estimate a treatment effect, with the standard errors that suit the estimator.
 
     Parameters
     ----------
@@ -44,8 +46,8 @@ def estimate(
     outcome, treatment, covariates
         Column names. A text covariate becomes indicators.
     estimator : str, optional
-        Such as ``"nearest(estimand=ate, neighbors=4)"``. By default ``nearest``, with the
-        ``matched-linear`` correction if there is more than one covariate.
+        Such as ``"nearest(estimand=ate, neighbors=4)"``, ``"aipw"`` or ``"mine.py:function"``. By
+        default ``nearest``, with the ``matched-linear`` correction for several covariates.
     methods : str or list of str, optional
         Such as ``["abadie-imbens", "m-out-of-n(gamma=0.7)"]``. By default the valid ones.
     level : float
@@ -67,40 +69,32 @@ def estimate(
         raise InputError(f"seed = {seed!r} is not valid. Give a whole number, 0 or above.")
     named = None if estimator is None else from_label("estimator", estimator)
     asked = [from_label("method", label) for label in as_names(methods or ())]
-    exact = getattr(named, "exact", None) or ()
+    exact = named.__capabilities__.columns if named else ()
     roles = Roles(
         str(outcome), as_names(covariates), str(treatment), treated, exact, drop_missing, decimal
     )
     sample, places, source, notes = read_data(data, roles)
-    setting = Setting(
-        sample.n,
-        sample.n_treated / sample.n_control,
-        dimension=len(sample.names),
-        knows_means=False,
-    )
     try:
-        fit, cautions = _fit(named, sample, setting, seed)
+        fit, cautions = fit_to(named, sample, seed)
     except Unworkable as error:
         raise Unworkable(error.code, f"{source}: {error}") from None
-    case = Case(setting, fit.estimator)
+    if named and estimator:
+        cautions += idle_options(named, parse_label(estimator)[1])
+    case = Case(setting_of(sample), fit.estimator)
     intervals, trusted = [], []
-    for method in asked or [from_label("method", m) for m in advice.default_methods(fit.estimator)]:
-        interval, doubts = _interval(method, fit, case, level, seed)
-        intervals.append(interval)
-        cautions += [f"{method.label}: {doubt}" for doubt in doubts]
-        trusted += [method.label] if interval.se and not doubts else []
-    recommended, reason = advice.recommend(trusted) or (None, None)
-    weights, logit = fit.weights(), diagnostics.propensity(sample)
-    assert weights is not None
+    for method in asked or advice.default_methods(case.capabilities.methods, fit):
+        found, doubts, ignored = _interval(method, fit, case, level, seed)
+        intervals.append(found)
+        cautions += [*ignored, *(f"{method.label}: {doubt}" for doubt in doubts)]
+        trusted += [method] if found.se and not doubts else []
+    recommended, reason = advice.recommend(trusted, fit, case) or (None, None)
+    weights, logit = weights_of(fit), diagnostics.propensity(sample)
     balance = diagnostics.balance(sample, weights)
     if fit.n_dropped:
         notes.append(advice.why_dropped(fit))
-    cautions += [
-        *advice.doubts(fit),
-        *diagnostics.overlap_warnings(fit, logit, balance),
-    ]
+    cautions += [*fit.doubts(), *diagnostics.overlap_warnings(fit, logit, balance)]
     for caution in cautions:
-        warnings.warn(caution, MatchbootWarning, stacklevel=2)
+        warnings.warn(caution, MatchbootWarning, stacklevel=3)
     return Estimate(
         estimate=fit.estimate,
         estimator=fit.estimator.label,
@@ -114,60 +108,37 @@ def estimate(
         recommended=recommended,
         reason=reason,
         balance=balance,
-        weights=pd.Series(weights, index=places, name="weight"),
+        weights=None if weights is None else pd.Series(weights, index=places, name="weight"),
         notes=notes,
         warnings=cautions,
         _fit=fit,
+        _places=places,
         _logit=None if isinstance(logit, Unworkable) else logit,
     )
 
 
-def _fit(
-    named: Estimator | None, sample: Sample, setting: Setting, seed: int
-) -> tuple[Fit, list[str]]:
-    """Fit the named estimator, or the first default that the sample is large enough for."""
-    moments(sample.covariates, sample.names)
-    labels = [] if named else advice.default_estimators(sample)
-    *preferred, last = [named] if named else [from_label("estimator", label) for label in labels]
-    reasons: list[str] = []
-    for estimator in [*preferred, last]:
-        try:
-            estimator.check(setting)
-            fit = estimator.fit(sample, Stream(int(seed), estimator.label)(0))
-        except Unworkable as error:
-            if estimator is last:
-                raise
-            if reasons and error.code != "small-arm":  # the whole arm: only the user can choose
-                raise Unworkable(
-                    error.code, f"{error} Or use no correction: --estimator nearest"
-                ) from None
-            reasons.append(error.text)
-            continue
-        if estimator is last or advice.units_per_term(fit) >= advice.TOO_THIN:
-            break
-        reasons.append(f"Too few units are matched for {estimator.label}.")
-    return fit, [f"{reason} This estimate is by {fit.estimator.label}." for reason in reasons[:1]]
-
-
 def _interval(
     method: Method, fit: Fit, case: Case, level: float, seed: int
-) -> tuple[Interval, list[str]]:
+) -> tuple[Interval, list[str], list[str]]:
+    """Return a method's interval, the reasons to doubt it, and what was asked for in vain."""
     try:
-        method.check(case)
-        result = method.apply(fit, case, Stream(int(seed), fit.estimator.label, method.label)(0))
+        ignored = check_cell(method, case)
+        result = method.apply(fit, case, generator(seed, fit.estimator, method))
+        own = own_interval(result.intervals, level)
     except Unworkable as error:
         if error.code in ("not-applicable", "no-closed-form"):
             raise
-        return Interval(method.label, error=error.text), []
-    se = result.variance**0.5
-    half = critical_value(level) * se
-    interval = Interval(
+        return Interval(method.label, error=error.text), [], []
+    if result.intervals and own is None:
+        ignored.append(f"{method.label} has no {level:g} interval, so this is the normal one.")
+    lower, upper = interval(fit.estimate, result.variance, level, own).tolist()
+    found = Interval(
         method.label,
-        se,
-        fit.estimate - half,
-        fit.estimate + half,
+        result.variance**0.5,
+        lower,
+        upper,
         resample_size=result.resample_size,
         resamples_failed=result.resamples_failed,
         details=result.details or {},
     )
-    return interval, [doubt for doubt in (method.caveat(case), result.warning) if doubt]
+    return found, [doubt for doubt in (method.caveat(case), result.warning) if doubt], ignored

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from matchboot.core.arrays import Floats
-from matchboot.core.errors import counted
+from matchboot.core.errors import InputError, counted
 from matchboot.core.text import columns, number
 from matchboot.matching.base import Fit
 
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Interval:
-    """One method's standard error and normal interval, or the ``error`` that kept it from one."""
+    """One method's standard error and interval, or the ``error`` that kept it from one."""
 
     method: str
     se: float | None = None
@@ -36,7 +36,7 @@ class Interval:
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """A matching estimate on one data set.
+    """An estimate on one data set.
 
     Attributes
     ----------
@@ -51,8 +51,8 @@ class Estimate:
         The method to report, and why.
     balance : DataFrame
         Means and standardised differences, before and after matching.
-    weights : Series
-        Each row's weight in the matched sample.
+    weights : Series or None
+        Each row's weight in the matched or reweighted sample, if the estimator has one.
     notes, warnings : list of str
         What was done to the data, and what should give pause.
     """
@@ -69,10 +69,11 @@ class Estimate:
     recommended: str | None
     reason: str | None
     balance: pd.DataFrame
-    weights: "pd.Series[float]"
+    weights: "pd.Series[float] | None"
     notes: list[str]
     warnings: list[str]
     _fit: Fit
+    _places: "pd.Index[Any]"
     _logit: Floats | None
 
     def to_frame(self) -> pd.DataFrame:
@@ -89,10 +90,8 @@ class Estimate:
             key: value for key, value in vars(self).items() if key[0] != "_" and key != "weights"
         }
         methods = [asdict(interval) for interval in self.methods]
-        return plain | {
-            "methods": methods,
-            "balance": self.balance.reset_index().to_dict("records"),
-        }
+        balance = self.balance.reset_index().to_dict("records")
+        return dict(_finite(plain | {"methods": methods, "balance": balance}))
 
     def matches(self) -> pd.DataFrame:
         """Return a row for each link: a unit, a match, and that match's share of the unit's set.
@@ -100,16 +99,20 @@ class Estimate:
         Units go by the DataFrame's index, a text file's line, or another file's row number.
         """
         links = self._fit.matches()
-        assert links is not None
-        order = np.lexsort((links.match, links.unit))
-        unit, match = links.unit[order], links.match[order]
+        if links is None:
+            raise InputError(f"{self.estimator} makes no matches, so there are none to list.")
+        unit, match = (np.asarray(part, dtype=np.int64) for part in links[:2])
+        weight = np.asarray(links[2], dtype=np.float64)
+        order = np.lexsort((match, unit))
+        unit, match, weight = unit[order], match[order], weight[order]
+        totals = np.bincount(match, weight) if self.weights is None else self.weights.to_numpy()
         return pd.DataFrame(
             {
-                "unit": self.weights.index[unit],
+                "unit": self._places[unit],
                 "treated": self._fit.sample.treatment[unit],
-                "match": self.weights.index[match],
-                "weight": links.weight[order],
-                "match_total_weight": self.weights.to_numpy()[match],
+                "match": self._places[match],
+                "weight": weight,
+                "match_total_weight": totals[match],
             }
         )
 
@@ -121,7 +124,7 @@ class Estimate:
             self.balance,
             self._logit,
             self._fit.sample.treatment,
-            np.asarray(self.weights, dtype=np.float64),
+            None if self.weights is None else np.asarray(self.weights, dtype=np.float64),
         )
 
     def __str__(self) -> str:
@@ -165,6 +168,8 @@ class Estimate:
         fit = self._fit
         lines = [f"Units: {self.n_treated:,} treated and {counted(self.n_control, 'control')}."]
         lines[0] += f" The estimate averages over {self.n_matched:,}."
+        if self.weights is None or "matches" not in fit.estimator.__capabilities__.provides:
+            return lines
         uses = self.weights.to_numpy() - fit.matched
         for name, arm in (("Controls", ~fit.sample.treatment), ("Treated", fit.sample.treatment)):
             if len(used := uses[arm & (uses > 1e-12)]):
@@ -180,7 +185,7 @@ class Estimate:
             ["", *["treated", "control", "diff/SD"] * 2],
         ]
         for name, values in zip(self.balance.index, self.balance.to_numpy(), strict=True):
-            size = np.abs(values[[0, 1, 3, 4]]).max() or 1
+            size = np.nanmax(np.abs(values[[0, 1, 3, 4]])) or 1
             decimals = int(np.clip(2 - math.floor(math.log10(size)), 0, 20))
             rows.append(
                 [
@@ -191,7 +196,16 @@ class Estimate:
                     ),
                 ]
             )
-        return columns(rows)
+        return columns([row[:4] for row in rows] if self.weights is None else rows)
+
+
+def _finite(value: Any) -> Any:
+    """Replace NaN and infinity, which JSON lacks, with None."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _wrapped(text: str) -> str:

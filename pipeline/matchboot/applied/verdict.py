@@ -34,8 +34,8 @@ def verdict(summary: pd.DataFrame) -> str:
         for method, cells in own.groupby("method", sort=False):
             sd = (cells.rmse**2 - cells.bias**2) ** 0.5
             figures = zip(
-                cells.coverage_95,
-                cells.coverage_95_mcse,
+                cells.interval_coverage_95,
+                cells.interval_coverage_95_mcse,
                 cells.mean_se / sd,
                 cells.bias / sd,
                 strict=True,
@@ -48,7 +48,7 @@ def verdict(summary: pd.DataFrame) -> str:
             rows.append([f"  {method}", *(cell for three in shown for cell in three), word])
             if word in ("covers", "conservative"):
                 passing[f"{estimator} with {method}"] = (
-                    (cells.coverage_95 - NOMINAL).abs().max(),
+                    (cells.interval_coverage_95 - NOMINAL).abs().max(),
                     cells.mean_se.mean(),
                 )
     if passing:

@@ -26,7 +26,9 @@ _SHARED = [
         ),
     ),
     click.option(
-        "--estimator", metavar="SPEC", help="Such as 'nearest(estimand=ate, neighbors=4)'."
+        "--estimator",
+        metavar="SPEC",
+        help="Such as 'nearest(estimand=ate, neighbors=4)', aipw, or mine.py:function.",
     ),
     click.option(
         "--method", "methods", metavar="SPEC", multiple=True, help="Such as efron. May repeat."
@@ -82,9 +84,10 @@ def estimate(
     if plot and Path(plot).suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"--plot {plot}: give a name that ends in .png, .pdf or .svg.")
     result = estimate(data, **options)
+    links = result.matches() if matches else None
     click.echo(json.dumps(result.to_dict(), indent=2, allow_nan=False) if as_json else result)
-    if matches:
-        _save(matches, to_csv(result.matches()).encode())
+    if matches and links is not None:
+        _save(matches, to_csv(links).encode())
     if plot:
         image = io.BytesIO()
         result.plot().savefig(image, format=Path(plot).suffix[1:].lower(), dpi=150)

@@ -72,7 +72,7 @@ def print_summary(summary: Summary, folder: PathLike, *, everything: bool = Fals
 
 def _panel(panel: Panel) -> str:
     variances, _, targets = panel.variances()
-    coverage, verdicts = panel.grid("coverage_95"), panel.grid("verdict")
+    coverage, verdicts = panel.grid("interval_coverage_95"), panel.grid("verdict")
     unfinished, digits = panel.grid("complete").eq(0), digits_for(variances)
     headings = [str(heading).split() for heading in variances.columns]
     rows: list[Sequence[str]] = [

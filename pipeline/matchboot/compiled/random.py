@@ -121,15 +121,15 @@ def sum_with_replacement(stream: Words, terms: Floats, count: int) -> Floats:
 
 @kernel
 def draw_without_replacement(
-    stream: Words, out: Indices, start: int, stop: int, deck: Indices
+    stream: Words, out: Indices, start: int, stop: int, pool: Indices
 ) -> None:
-    """Fill each row of ``out[:, start:stop]`` with distinct cards, by shuffling ``deck``'s top."""
+    """Fill each row of ``out[:, start:stop]`` from ``pool``, by a partial Fisher-Yates shuffle."""
     state = load(stream)
     for row in range(out.shape[0]):
-        for top in range(stop - start):
-            pick, state = below(state, len(deck) - top)
-            deck[top], deck[top + pick] = deck[top + pick], deck[top]
-            out[row, start + top] = deck[top]
+        for at in range(stop - start):
+            pick, state = below(state, len(pool) - at)
+            pool[at], pool[at + pick] = pool[at + pick], pool[at]
+            out[row, start + at] = pool[at]
     save(stream, state)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
-from matchboot.core.labels import canonical, format_label
+from matchboot.core.labels import canonical, format_label, format_value
 from matchboot.core.settings import Settings
 
 
@@ -12,12 +12,16 @@ class Component(Settings):
 
     A subclass that sets ``name``, in any module of its stage's package, is a built-in.
     Raise ``revision`` whenever a change makes it compute other numbers from the same seed.
+
+    Users' parameters share a namespace with the attributes of these base classes, and may have any
+    name that does not start with an underscore. So a new attribute is named ``__like_this__``.
     """
 
     kind: ClassVar[str]
     name: ClassVar[str]
     revision: ClassVar[int] = 1
     unlabelled: ClassVar[frozenset[str]] = frozenset()
+    __unseeded__: ClassVar[frozenset[str]] = frozenset()  # in the label, but change no draw
 
     @classmethod
     def parse(cls, values: Mapping[str, Any], *, where: str) -> Self:
@@ -38,10 +42,28 @@ class Component(Settings):
     @property
     def label(self) -> str:
         """The name, with the parameters that differ from their defaults."""
-        fields = type(self).model_fields
-        changed = {
-            key: value
-            for key, value in self.parameters.items()
-            if key not in self.unlabelled and value != canonical(fields[key].default)
-        }
-        return format_label(self.name, changed)
+        return _label(self, self.unlabelled)
+
+
+def stream_label(component: Component) -> str:
+    """Return the label that seeds a component's draws."""
+    return _label(component, component.unlabelled | component.__unseeded__)
+
+
+def idle_options(component: Component, given: Mapping[str, Any]) -> list[str]:
+    """Say which of the given parameters ``parse`` has reset, because they have no effect."""
+    return [
+        f"{component.label} ignores {key}={format_value(given[key])}. Leave it out."
+        for key in component.without_effect()
+        if key in given and canonical(given[key]) != component.parameters[key]
+    ]
+
+
+def _label(component: Component, omitted: frozenset[str]) -> str:
+    fields = type(component).model_fields
+    changed = {
+        key: value
+        for key, value in component.parameters.items()
+        if key not in omitted and value != canonical(fields[key].default)
+    }
+    return format_label(component.name, changed)

@@ -12,6 +12,7 @@ from matchboot.core.errors import InputError
 _BARE = re.compile(r"[A-Za-z_][\w./:+-]*", re.ASCII)
 _KEY = re.compile(r"\s*([^\s=,]+)\s*=\s*")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_USERS_NAME = re.compile(r".*?\.py:\w+(?=\s*(\(|$))")  # its path may hold brackets
 _CONSTANTS = {"true": True, "false": False}
 
 _E = 1 / math.e
@@ -46,7 +47,9 @@ def format_label(name: str, parameters: Mapping[str, Any]) -> str:
 
 def parse_label(text: str) -> tuple[str, dict[str, Any]]:
     """Split a label into its name and its parameters."""
-    name, bracket, rest = (part.strip() for part in text.partition("("))
+    path = found[0] if (found := _USERS_NAME.match(text)) else ""
+    name, bracket, rest = (part.strip() for part in text[len(path) :].partition("("))
+    name = path.strip() + name
     wrong = InputError(
         f"Cannot read {text!r}. Write a name, with any parameters in brackets and each "
         "once: m-out-of-n(gamma=0.7, center=mean)."
@@ -79,8 +82,10 @@ def _read_value(text: str) -> tuple[Any, str]:
     return _CONSTANTS.get(word, word.strip("'")), rest
 
 
-def format_alpha(alpha: float, digits: int = 4) -> str:
-    """Write alpha for a person to read."""
+def format_alpha(alpha: float | None, digits: int = 4) -> str:
+    """Write alpha for a person to read. A DGP that sets its own treated share has none."""
+    if not alpha:
+        return "own"
     return "alpha-bar" if alpha == ALPHA_BAR else f"{alpha:.{digits}g}"
 
 

@@ -3,13 +3,29 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
 from matchboot.core.arrays import Bools, Floats, Ints
+from matchboot.core.errors import InputError
 
 Estimand = Literal["att", "atc", "ate"]
+
+PER_UNIT = (
+    "outcome",
+    "treatment",
+    "covariates",
+    "means",
+    "effects",
+    "clusters",
+    "weights",
+    "score",
+)
+"""The fields of a ``Sample`` that are arrays over its units."""
+
+NO_ALPHA = "alpha is missing. Give alpha (N1/N0), or share (N1/N)."
 
 
 @dataclass
@@ -30,6 +46,14 @@ class Sample:
         Of the covariates; x1, x2, ... by default.
     groups : mapping, optional
         Integer codes of further columns, by name, for ``exact`` matching.
+    clusters : array of length N, optional
+        Each unit's cluster, as a code or a name.
+    weights : array of length N, optional
+        Survey weights.
+    score : array of length N, optional
+        A known propensity score. Estimators then use it, and fit none.
+    extras : mapping, optional
+        Any further arrays, by name, with the units along the first axis.
     """
 
     outcome: Floats
@@ -40,6 +64,10 @@ class Sample:
     effects: Floats | None = None
     names: tuple[str, ...] = ()
     groups: Mapping[str, Ints] = field(default_factory=dict)
+    clusters: NDArray[Any] | None = field(default=None, kw_only=True)
+    weights: Floats | None = field(default=None, kw_only=True)
+    score: Floats | None = field(default=None, kw_only=True)
+    extras: Mapping[str, NDArray[Any]] = field(default_factory=dict, kw_only=True)
 
     def __post_init__(self) -> None:
         self.outcome = np.ascontiguousarray(self.outcome, dtype=np.float64)
@@ -56,7 +84,12 @@ class Sample:
                 self.effects = self.means[:, 1] - self.means[:, 0]
         if self.effects is not None:
             self.effects = np.asarray(self.effects, dtype=np.float64)
-        self.names = self.names or default_names(self.covariates.shape[1])
+        self.clusters = None if self.clusters is None else np.asarray(self.clusters)
+        self.weights = None if self.weights is None else np.asarray(self.weights, dtype=np.float64)
+        self.score = None if self.score is None else np.asarray(self.score, dtype=np.float64)
+        self.groups, self.extras = _arrays(self.groups), _arrays(self.extras)
+        if self.names is None or not len(self.names):
+            self.names = default_names(self.covariates.shape[1])
         self.n = len(self.outcome)
         self.n_treated = int(np.count_nonzero(self.treatment))
         self.n_control = self.n - self.n_treated
@@ -67,14 +100,12 @@ class Sample:
 
     def take(self, rows: Ints) -> "Sample":
         """Return the sample made of these rows, which may repeat."""
+        fields = vars(self)
         return replace(
             self,
-            outcome=self.outcome[rows],
-            treatment=self.treatment[rows],
-            covariates=self.covariates[rows],
-            means=None if self.means is None else self.means[rows],
-            effects=None if self.effects is None else self.effects[rows],
+            **{key: fields[key][rows] for key in PER_UNIT if fields[key] is not None},
             groups={name: codes[rows] for name, codes in self.groups.items()},
+            extras={name: values[rows] for name, values in self.extras.items()},
         )
 
 
@@ -83,7 +114,7 @@ class Setting:
     """What all samples of a design have in common. ``None`` means that it is not known."""
 
     n: int
-    alpha: float
+    alpha: float = math.nan  # NaN if the DGP sets its own treated share
     fixed_arms: bool = False
     dimension: int | None = None
     knows_means: bool | None = None
@@ -91,6 +122,8 @@ class Setting:
     @property
     def share(self) -> float:
         """The treated share that alpha = N1/N0 stands for."""
+        if math.isnan(self.alpha):
+            raise InputError(NO_ALPHA)
         return self.alpha / (1 + self.alpha)
 
     @property
@@ -112,6 +145,10 @@ class Theory:
     efron_limit: float | None = None
     difference_variance: float | None = None  # of one matched difference
     contribution_variance: float | None = None  # of the unit contributions
+
+
+def _arrays(named: Mapping[str, Any] | None) -> dict[str, Any]:
+    return {} if named is None else {name: np.asarray(values) for name, values in named.items()}
 
 
 def default_names(count: int) -> tuple[str, ...]:

@@ -197,9 +197,8 @@ def _indicators(name: str, found: Categories, keep: Bools, notes: list[str]) -> 
     return columns
 
 
-def locate(data: str, base: Path) -> tuple[str, str]:
+def locate(path: Path) -> tuple[str, str]:
     """Return the path of a workflow's data file, and the hash of its content."""
-    path = resolve(data, base)
     return str(path), hashlib.sha256(read_bytes(path, str(path))).hexdigest()
 
 

@@ -10,7 +10,6 @@ from pydantic import Field
 from matchboot.core.sample import Sample, Setting, Theory
 from matchboot.dgps.base import SimulatedDgp
 from matchboot.matching.base import Estimator
-from matchboot.matching.nearest import Nearest
 
 
 class AbadieImbensDgp(SimulatedDgp):
@@ -34,16 +33,14 @@ class AbadieImbensDgp(SimulatedDgp):
         return Sample(outcome, treatment, covariate, truth=self.effect, means=means)
 
     def theory(self, estimator: Estimator) -> Theory:
-        if (
-            not (isinstance(estimator, Nearest) and estimator.is_textbook)
-            or estimator.target != "att"
-        ):
+        declared = estimator.__capabilities__
+        if "one-neighbor" not in declared.provides or estimator.target != "att":
             return Theory()
         assert self.setting.arms is not None
         (controls, treated), alpha, e = self.setting.arms, self.ratio, 1 / math.e
         exact = 1 + 1.5 * (treated - 1) * (controls + 8 / 3) / ((controls + 1) * (controls + 2))
         return Theory(
-            exact_variance=None if estimator.is_fitted else exact,
+            exact_variance=None if declared.has_regression else exact,
             limit_variance=1 + 1.5 * alpha,
             efron_limit=1 + 1.5 * alpha * (5 * e - 2 * e**2) / (3 * (1 - e)) + 2 * e,
             difference_variance=1.0,

@@ -8,8 +8,9 @@ from pydantic import Field, PrivateAttr, field_validator, model_validator
 
 from matchboot.core import limits
 from matchboot.core.component import Component
+from matchboot.core.errors import InputError
 from matchboot.core.labels import ALPHA_BAR, canonical
-from matchboot.core.sample import Sample, Setting, Theory
+from matchboot.core.sample import NO_ALPHA, Sample, Setting, Theory
 from matchboot.matching.base import Estimator
 
 
@@ -33,7 +34,10 @@ class Dgp(Component):
 
 
 class SimulatedDgp(Dgp):
-    """A DGP of ``n`` units, with ``alpha`` = N1/N0 or else the treated ``share``."""
+    """A DGP of ``n`` units, with ``alpha`` = N1/N0 or else the treated ``share``.
+
+    One that never asks for ``ratio`` sets its own treated share, and needs neither.
+    """
 
     unlabelled: ClassVar[frozenset[str]] = frozenset({"n", "alpha", "share"})
 
@@ -43,8 +47,6 @@ class SimulatedDgp(Dgp):
 
     @model_validator(mode="after")
     def _one_ratio(self) -> Self:
-        if self.alpha is None and self.share is None:
-            raise ValueError("alpha is missing. Give alpha (N1/N0), or share (N1/N).")
         if self.alpha is not None and self.share is not None:
             raise ValueError(
                 f"alpha = {self.alpha} and share = {self.share} say one thing. Give one."
@@ -56,12 +58,14 @@ class SimulatedDgp(Dgp):
         """Alpha, as a number."""
         if self.alpha is not None:
             return ALPHA_BAR if self.alpha == "alpha-bar" else self.alpha
-        assert self.share is not None
+        if self.share is None:
+            raise InputError(NO_ALPHA)
         return float(canonical(self.share / (1 - self.share)))
 
     @property
     def setting(self) -> Setting:
-        return Setting(self.n, self.ratio)
+        is_given = self.alpha is not None or self.share is not None
+        return Setting(self.n, self.ratio) if is_given else Setting(self.n)
 
 
 class DataDgp(Dgp):

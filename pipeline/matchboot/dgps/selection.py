@@ -10,14 +10,13 @@ from matchboot.core.arrays import Bools, Floats
 @lru_cache(maxsize=1024)
 def selection(share: float, sd: float) -> tuple[float, float]:
     """Return the intercept that treats this share, and the mean index of the treated."""
+    from scipy.optimize import brentq  # slow to import, and other DGPs do without it
+    from scipy.special import expit
+
     nodes, weights = np.polynomial.hermite_e.hermegauss(80)
     index, weights = sd * nodes, weights / weights.sum()
-    low, high = -40.0, 40.0
-    for _ in range(80):
-        intercept = (low + high) / 2
-        chance = 1 / (1 + np.exp(-intercept - index))
-        low, high = (intercept, high) if weights @ chance < share else (low, intercept)
-    return intercept, float(weights @ (chance * index)) / share
+    intercept = brentq(lambda at: weights @ expit(at + index) - share, -40, 40, xtol=1e-15)
+    return intercept, float(weights @ (expit(intercept + index) * index)) / share
 
 
 def assign(index: Floats, rng: np.random.Generator) -> Bools:

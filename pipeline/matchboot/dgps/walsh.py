@@ -7,7 +7,6 @@ import numpy as np
 from matchboot.core.sample import Sample, Setting, Theory
 from matchboot.dgps.base import SimulatedDgp
 from matchboot.matching.base import Estimator
-from matchboot.matching.nearest import Nearest
 
 # The controls' mean as a polynomial in x - 1/2, the true effect, and the variance of the effect.
 _MEANS = {
@@ -42,18 +41,19 @@ class Walsh(SimulatedDgp):
         return Sample(outcome, treatment, covariate, truth=truth, means=means)
 
     def theory(self, estimator: Estimator) -> Theory:
-        if not (isinstance(estimator, Nearest) and estimator.is_textbook):
+        declared = estimator.__capabilities__
+        if "one-neighbor" not in declared.provides:
             return Theory()
         _, truth, effect_variance = _MEANS[self.mean]
         alpha, noise = self.ratio, 1.0 if self.noise == "constant" else 1 / 3
         reuse = {"att": 1.5 * alpha, "atc": 0.0, "ate": alpha / (1 + alpha) * (2 + 1.5 * alpha)}
-        limit = noise * (1 + reuse[estimator.estimand]) + effect_variance
+        limit = noise * (1 + reuse[estimator.target]) + effect_variance
         contributions: float | None = limit
-        if list(_MEANS).index(self.mean) > _SPANNED.get(estimator.correction, 2):
+        if list(_MEANS).index(self.mean) > _SPANNED.get(str(declared.correction), 2):
             contributions = None
-        elif estimator.correction == "none" and estimator.estimand != "att":
+        elif declared.correction == "none" and estimator.target != "att":
             excess = truth**2 * (2 + 1.5 / alpha) / (1 + alpha)
-            contributions = limit + excess if estimator.estimand == "ate" else None
+            contributions = limit + excess if estimator.target == "ate" else None
         return Theory(
             limit_variance=limit,
             effect_variance=effect_variance,

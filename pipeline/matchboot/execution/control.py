@@ -66,11 +66,11 @@ def cancel(path: PathLike) -> bool:
     else:
         request_stop(holder)
     jobs, deadline = queue.cancel(folder, "driver", wait=_PATIENCE), time.monotonic() + _PATIENCE
-    while not jobs and (stubborn := live_holder(folder)) is not None:
+    while not jobs and (holder_left := live_holder(folder)) is not None:
         if time.monotonic() > deadline:
             queue.cancel(folder)
             raise RunError(
-                f"The run ({stubborn}) has not stopped. End that process; nothing will be lost."
+                f"The run ({holder_left}) has not stopped. End that process; nothing will be lost."
             )
         time.sleep(0.2)
     return bool(queue.cancel(folder, wait=_PATIENCE) or jobs or holder)

@@ -4,6 +4,7 @@ import contextlib
 import queue
 import time
 import uuid
+import warnings
 from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import CancelledError
@@ -12,11 +13,11 @@ from dataclasses import replace
 import distributed
 from dask.delayed import delayed
 
-from matchboot.core.errors import MatchbootError, RunError
+from matchboot.core.errors import MatchbootError, MatchbootWarning, RunError
 from matchboot.execution.backlog import Backlog
 from matchboot.execution.pool import Pool
 from matchboot.execution.progress import Progress
-from matchboot.execution.task import HOPELESS, Receipt, Task, run_task
+from matchboot.execution.task import MOST_RAISED, Receipt, Task, run_task
 from matchboot.store.inventory import Gap
 from matchboot.store.plan import Plan
 from matchboot.store.writer import Writer
@@ -94,6 +95,10 @@ class Dispatcher:
             future.release()
         finished = gap._replace(stop=receipt.stop)
         self._watch_users_code(finished, receipt)
+        for text in receipt.ignored:
+            if text not in self._shown:
+                self._shown.add(text)
+                warnings.warn(text, MatchbootWarning, stacklevel=2)
         self._writer.commit(gap.design.key, receipt.staged, receipt.name)
         backlog.record(finished, receipt.pace)
         if receipt.stop < gap.stop:
@@ -110,7 +115,7 @@ class Dispatcher:
             count, first, trace = receipt.raised[cell.key]
             self._raised[key] += count
             where = f"{gap.design}, {', '.join(cell.key)}"
-            if self._raised[key] == self._tried[key] >= min(HOPELESS, gap.design.replications):
+            if self._raised[key] == self._tried[key] >= min(MOST_RAISED, gap.design.replications):
                 raise RunError(
                     f"Your code failed in every replication tried ({self._tried[key]}) of {where}. "
                     f"The run has stopped. In replication {first}:\n{trace}"

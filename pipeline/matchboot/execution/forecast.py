@@ -71,7 +71,7 @@ def _pilot(plan: Plan, gaps: list[Gap]) -> float:
             began, count = time.perf_counter(), 0
             while not count or time.perf_counter() - began < _EACH:
                 count += 1
-                list(replicator.rows(count))
+                list(replicator.rows(count, replicator.outcomes(count)))
             took = time.perf_counter() - began
             spent += took * (1 + 1 / count)
             seconds += took / count * (gap.stop - gap.start)

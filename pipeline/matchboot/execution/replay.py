@@ -70,7 +70,7 @@ def replay(
     replicator = Replicator(plan.seed, design, cells, plan.code, catch=False)
     with threadpool_limits(1):
         outcomes = list(replicator.outcomes(replication))
-    table = to_table([row for row, _ in replicator.rows(replication, outcomes)])
+    table = to_table(list(replicator.rows(replication, outcomes)))
     rows = table.to_pandas()
     stored = [
         t.filter(t["replication"].to_numpy() == replication)

@@ -12,11 +12,11 @@ from matchboot.store.partition import new_record, stage, to_table
 from matchboot.store.plan import Code, Design
 from matchboot.study.replication import Replicator
 
-HOPELESS = 20
+MOST_RAISED = 20
 """A user's code that fails this often, and never once works, stops the run."""
 
 _LONG_REPLICATION = 60.0
-_LOOK_AROUND = 0.25
+_BETWEEN_CHECKS = 0.25
 
 
 class Task(NamedTuple):
@@ -40,6 +40,7 @@ class Receipt(NamedTuple):
     stop: int
     pace: float  # seconds for one replication
     raised: dict[tuple[str, str], tuple[int, int, str]]  # by cell: how often, first when, and what
+    ignored: list[str]  # what some cell ignores in the samples
 
 
 def run_task(task: Task) -> Receipt:
@@ -50,28 +51,35 @@ def run_task(task: Task) -> Receipt:
     replicator = Replicator(task.seed, task.design, task.design.cells, task.code)
     rows: list[list[tuple[Any, ...]]] = [[] for _ in replicator.cells]
     raised: dict[tuple[str, str], tuple[int, int, str]] = {}
-    began = warm = look = time.perf_counter()
+    began = warm = next_check = time.perf_counter()
     with threadpool_limits(1):
         for replication in range(task.start, task.stop):
-            if time.perf_counter() >= look:  # the driver removes the folder when its run ends
-                look = time.perf_counter() + _LOOK_AROUND
+            if time.perf_counter() >= next_check:  # the driver removes the folder when its run ends
+                next_check = time.perf_counter() + _BETWEEN_CHECKS
                 if not staging.is_dir():
                     raise RunError(
                         f"A worker cannot see {staging}. It must be on a shared file system."
                     )
-            for own, (row, trace) in zip(rows, replicator.rows(replication), strict=True):
-                own.append(row)
-                if trace is not None:
+            outcomes = list(replicator.outcomes(replication))
+            if replication <= task.start + 1:  # the first may have waited for the compiler
+                seconds = [0.0] * len(rows)
+            for at, row in enumerate(replicator.rows(replication, outcomes)):
+                rows[at].append(row)
+                seconds[at] += outcomes[at].seconds
+                if (trace := outcomes[at].trace) is not None:
                     count, first, shown = raised.get(row[1:3], (0, replication, trace))
                     raised[row[1:3]] = count + 1, first, shown
             now, done = time.perf_counter(), len(rows[0])
             if done == 1 and now - began < _LONG_REPLICATION:
                 warm = now  # the first replication may have waited for the compiler
-            hopeless = done == HOPELESS and any(count == done for count, _, _ in raised.values())
-            if hopeless or now - warm > task.seconds:
+            always_raises = done == MOST_RAISED and any(
+                count == done for count, _, _ in raised.values()
+            )
+            if always_raises or now - warm > task.seconds:
                 break
     pace = (now - warm) / (done - 1) if done > 1 else now - began
     held = [(*cell.key, cell.fingerprint) for cell in replicator.cells]
     record = new_record(task.seed, held, task.start, task.start + done, pace * done)
+    record["cell_seconds"] = [float(f"{total / max(done - 1, 1):.4g}") for total in seconds]
     staged, name = stage(to_table([row for own in rows for row in own]), record, staging)
-    return Receipt(staged, name, task.start + done, pace, raised)
+    return Receipt(staged, name, task.start + done, pace, raised, sorted(replicator.ignored))

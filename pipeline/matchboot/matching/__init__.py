@@ -1,1 +1,1 @@
-"""Estimators: from a sample to matches, an estimate, and a way to repeat it on resamples."""
+"""Estimators. Each turns a sample into a ``Fit``, which can be repeated on resamples."""

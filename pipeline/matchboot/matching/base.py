@@ -1,8 +1,9 @@
 """What an estimator is, and what it hands to the methods."""
 
 from abc import abstractmethod
-from collections.abc import Callable
-from typing import ClassVar, NamedTuple, get_args
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, TypeVar, get_args
 
 import numpy as np
 
@@ -10,17 +11,8 @@ from matchboot.core.arrays import Bools, Floats, Indices, Ints
 from matchboot.core.component import Component
 from matchboot.core.errors import Unworkable
 from matchboot.core.sample import Estimand, Sample, Setting
-
-Rematcher = Callable[[Indices], Floats]
-"""From resamples, one a row, to their estimates; NaN where a resample gives none."""
-
-
-class Shape(NamedTuple):
-    """The layout of a row of resampled positions in ``Fit.order``."""
-
-    size: int
-    controls: int | None  # the first so many are controls; None if the arms are pooled
-    refit: bool = True  # whether a propensity score is fitted again
+from matchboot.matching.capabilities import Capabilities
+from matchboot.resampling.given import Given
 
 
 class Matches(NamedTuple):
@@ -31,10 +23,18 @@ class Matches(NamedTuple):
     weight: Floats
 
 
+_UNDECLARED = Capabilities()
+
+
 class Estimator(Component):
     """Turns a sample into a ``Fit``. One with a choice of estimand has a field of that name."""
 
     kind: ClassVar[str] = "estimator"
+
+    @property
+    def __capabilities__(self) -> Capabilities:
+        """What it provides and accepts, and its default methods."""
+        return _UNDECLARED
 
     @property
     def target(self) -> Estimand:
@@ -69,10 +69,28 @@ class Estimator(Component):
 
     @abstractmethod
     def fit(self, sample: Sample, rng: np.random.Generator) -> "Fit":
-        """Match and estimate, or raise ``Unworkable``."""
+        """Estimate the effect, or raise ``Unworkable``."""
 
 
 ARMS = ("control", "treated")
+Kind = TypeVar("Kind", bound=Estimator)
+
+
+def require_class(estimator: Estimator, kind: type[Kind], method: str) -> Kind:
+    """Return the estimator, if it is of the class that a user's method was written for."""
+    if not isinstance(estimator, kind):
+        name = getattr(kind, "name", kind.__name__)
+        raise Unworkable(
+            "not-applicable", f"{method} is for the {name} estimator, not {estimator.name}."
+        )
+    return estimator
+
+
+def averaged_over(sample: Sample, estimand: str) -> Bools:
+    """Return the units whose mean effect the estimand is."""
+    if estimand == "ate":
+        return np.ones(sample.n, dtype=np.bool_)
+    return sample.treatment if estimand == "att" else ~sample.treatment
 
 
 class Fit:
@@ -86,46 +104,105 @@ class Fit:
         The units that the estimate averages over.
     n_matched, n_dropped : int
         Their number, and the number that the estimand asks for but that found no match.
+    se : float or None
+        The estimator's own standard error; by default the root of the sum of squared ``influence``.
+    influence : array of length N, or None
+        Centred terms, one for each row, whose sum is about the estimate less the truth.
+    score : array of length N, or None
+        The propensity score that the estimator used.
     """
 
+    score: Floats | None = None
+
     def __init__(
-        self, estimator: Estimator, sample: Sample, estimate: float, matched: Bools | None = None
+        self,
+        estimator: Estimator,
+        sample: Sample,
+        estimate: float,
+        matched: Bools | None = None,
+        *,
+        se: float | None = None,
+        influence: Floats | None = None,
     ) -> None:
         self.estimator = estimator
         self.sample = sample
         self.estimate = estimate
         wanted = {"att": sample.n_treated, "atc": sample.n_control, "ate": sample.n}
-        if matched is None:
-            focal = {"att": sample.treatment, "atc": ~sample.treatment}
-            matched = focal.get(estimator.target, np.ones(sample.n, dtype=np.bool_))
-        self.matched = matched
-        self.n_matched = int(np.count_nonzero(matched))
+        self.matched = averaged_over(sample, estimator.target) if matched is None else matched
+        self.n_matched = int(np.count_nonzero(self.matched))
         self.n_dropped = wanted[estimator.target] - self.n_matched
+        if se is not None:
+            self.se = se
+        if influence is not None:
+            self.influence = influence
 
-    @property
-    def order(self) -> Ints:
-        """The sample's rows, controls first. A resample is a list of positions in this."""
-        return np.argsort(self.sample.treatment, kind="stable")
+    @cached_property
+    def influence(self) -> Floats | None:
+        return None
 
-    def rematcher(self, shape: Shape, rng: np.random.Generator) -> Rematcher:
-        """Return the function that repeats the whole estimator on resamples.
-
-        This one calls the estimator again and again. Built-ins replace it with compiled code.
-        """
-        order = self.order
-
-        def repeat(positions: Indices) -> float:
-            try:
-                return self.estimator.fit(self.sample.take(order[positions]), rng).estimate
-            except Unworkable:
-                return np.nan
-
-        return lambda resamples: np.array([repeat(positions) for positions in resamples])
+    @cached_property
+    def se(self) -> float | None:
+        return None if self.influence is None else float(np.linalg.norm(self.influence))
 
     def weights(self) -> Floats | None:
-        """Return each row's weight in the matched sample, if the estimator has matches."""
+        """Return each row's weight in the matched or reweighted sample, if there is one."""
         return None
 
     def matches(self) -> Matches | None:
         """Return every link, if the estimator has matches."""
         return None
+
+    def reestimate(
+        self, rows: Any, *, se: bool = False, rng: np.random.Generator | None = None
+    ) -> Any:
+        """Return the estimate on each resample, NaN where there is none.
+
+        Parameters
+        ----------
+        rows : 2-D integer array, or list of 1-D integer arrays
+            The resamples, as the sample's row numbers from 0, in any order and of any lengths.
+        se : bool
+            Return a pair of arrays: the estimates, and the estimator's own SE on each resample.
+        rng : Generator, optional
+            For an estimator that draws random numbers. By default they follow from ``rows``.
+        """
+        from matchboot.matching.repeat import Request, repeat  # which imports this module
+
+        given = Given(rows)
+        if rng is None:
+            rng = np.random.default_rng([given.checksum, abs(hash(float(self.estimate)))])
+        found = repeat(self, Request(given, se=se), given.count, rng)
+        return tuple(found) if se else found.estimates
+
+    @property
+    def order(self) -> Ints:
+        """The sample's rows, controls first. Resamples are drawn as positions in this."""
+        return np.argsort(self.sample.treatment, kind="stable")
+
+    def on_resample(self, resample: Sample, rows: Ints, rng: np.random.Generator) -> "Fit":
+        """Repeat the estimator on a resample, which holds these rows of the sample.
+
+        This defines what every fast path must reproduce. Override it to keep something fixed.
+        """
+        return self.estimator.fit(resample, rng)
+
+    def rematcher(self, shape: Any, rng: np.random.Generator) -> Callable[[Indices], Floats]:
+        """Return a function from a matrix of positions in ``order`` to its rows' estimates.
+
+        A user's subclass may override this with quicker code. ``shape`` has the resamples'
+        ``size``, the number of ``controls`` that they start with or None, and ``refit``.
+        """
+        return lambda resamples: self.reestimate(self.order[resamples], rng=rng)
+
+    @property
+    def units_per_coefficient(self) -> float:
+        """How many units each coefficient of a linear correction is fitted on."""
+        return np.inf
+
+    def doubts(self) -> Iterator[str]:
+        """Yield what is known against this estimator on such data."""
+        yield from ()
+
+    def why_dropped(self) -> str:
+        """Say why ``n_dropped`` units were left out, as in "Dropped 3 units that ..."."""
+        return "the estimator left out"

@@ -6,7 +6,7 @@ import numpy as np
 
 from matchboot.compiled.algebra import cholesky, solve
 from matchboot.compiled.jit import kernel
-from matchboot.core.arrays import Floats
+from matchboot.core.arrays import Floats, Indices
 from matchboot.core.errors import Unworkable
 from matchboot.core.sample import Sample
 from matchboot.matching.base import ARMS
@@ -29,6 +29,13 @@ class ArmFit(NamedTuple):
     fitted: Floats
     basis: Floats | None = None  # regressors, the constant first, if a resample must refit it
     leverage: Floats | None = None  # over the arm's own units, if residuals are to be enlarged
+
+    @property
+    def shortfall(self) -> Floats | float:
+        """The share to add to a fitted residual, which is too small by sqrt(1 - leverage)."""
+        if self.leverage is None:
+            return 0.0
+        return 1 / np.sqrt(np.maximum(1 - self.leverage, 0.01)) - 1
 
 
 def fit_arm(
@@ -62,6 +69,28 @@ def fit_arm(
             among=f"the {used}{ARMS[arm]} units",
         )
     return ArmFit(basis @ coefficients, basis)
+
+
+def series_ridge(fit: ArmFit) -> float:
+    """Return the ridge penalty with which a resample refits a series.
+
+    A resample may leave a piece of a spline nearly empty. So the series, whose basis is
+    orthonormal, is pulled toward the sample's fit with the weight of one unit for each term.
+    """
+    assert fit.basis is not None
+    assert fit.leverage is not None
+    return float(fit.basis.shape[1] / len(fit.leverage))
+
+
+def refit_series(fit: ArmFit, first: int, units: Indices, own: slice, outcome: Floats) -> ArmFit:
+    """Refit a sample's series on a resample of its ``units``; its arm starts at unit ``first``."""
+    assert fit.basis is not None
+    assert fit.leverage is not None
+    basis, fitted = fit.basis[units], fit.fitted[units]
+    penalty = series_ridge(fit) * np.diag(np.arange(basis.shape[1]) > 0)
+    gram, moments = basis[own].T @ basis[own], (outcome - fitted)[own] @ basis[own]
+    change = np.linalg.solve(gram + penalty, moments)
+    return ArmFit(fitted + basis @ change, basis, fit.leverage[units[own] - first])
 
 
 @kernel

@@ -16,16 +16,30 @@ _RESAMPLE_PRECISION = 1e-7
 
 
 class Logit(NamedTuple):
-    """A fitted logit. Its regressors are a constant and the standardised covariates."""
+    """A logit on a constant and the standardised covariates. A known score has no regressors."""
 
     regressors: Floats  # a row for each regressor, a column for each unit
     coefficients: Floats
     linear: Floats  # the linear predictor; equal covariate rows get equal bits
 
     @property
+    def is_fitted(self) -> bool:
+        """Whether the score was estimated from the sample."""
+        return len(self.coefficients) > 0
+
+    @property
     def score(self) -> Floats:
         """The fitted probabilities."""
         return probabilities(self.linear)
+
+
+def propensity(sample: Sample) -> Logit:
+    """Return the sample's known score if it has one, and else the fitted one."""
+    if sample.score is None:
+        return fit_logit(sample)
+    with np.errstate(divide="ignore"):
+        linear = np.log(sample.score) - np.log1p(-sample.score)
+    return Logit(np.empty((0, sample.n)), np.empty(0), linear)
 
 
 def fit_logit(sample: Sample) -> Logit:
@@ -101,16 +115,16 @@ def _newton(x: Floats, treated: Floats, counts: Floats, beta: Floats, precision:
     terms, size = x.shape
     residual, weight, scaled = np.empty(size), np.empty(size), np.empty((terms, size))
     move, factor = np.zeros(terms), np.empty((terms, terms))
-    promised, longest = 0.0, np.inf
+    expected_gain, longest = 0.0, np.inf
     for iteration in range(_ITERATIONS):
         index = np.dot(beta, x)
         for at in range(size):
             sign = 2 * treated[at] - 1
-            miss = 1 / (1 + _exp(sign * index[at]))
+            miss = 1 / (1 + _exp(sign * index[at]))  # the probability of the other arm
             residual[at], weight[at] = counts[at] * sign * miss, counts[at] * miss * (1 - miss)
         gradient = np.dot(x, residual)
-        if longest > 1e-4 and np.dot(gradient, move) < -0.5 * promised:
-            promised /= 2
+        if longest > 1e-4 and np.dot(gradient, move) < -0.5 * expected_gain:
+            expected_gain /= 2
             for term in range(terms):
                 move[term] /= 2
                 beta[term] -= move[term]
@@ -124,7 +138,7 @@ def _newton(x: Floats, treated: Floats, counts: Floats, beta: Floats, precision:
                 return False
         move = gradient.copy()
         solve(factor, move)
-        promised, previous, longest = np.dot(gradient, move), longest, 0.0
+        expected_gain, previous, longest = np.dot(gradient, move), longest, 0.0
         for term in range(terms):
             beta[term] += move[term]
             longest = max(longest, abs(move[term]))

@@ -1,5 +1,6 @@
 """Nearest-neighbour matching with replacement (Abadie and Imbens 2006, 2011)."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Annotated, ClassVar
 
@@ -7,21 +8,31 @@ import numpy as np
 from pydantic import Field, field_validator
 
 from matchboot.core import limits
-from matchboot.core.arrays import Floats, Indices, Ints
+from matchboot.core.arrays import Floats, Ints
 from matchboot.core.errors import Unworkable
 from matchboot.core.sample import Estimand, Sample, Setting
-from matchboot.matching.base import Estimator, Fit, Matches, Rematcher, Shape
-from matchboot.matching.correction import NO_KNOWN_MEAN, ArmFit, Correction, fit_arm
-from matchboot.matching.line import Line, line_of, rematch_on_line
-from matchboot.matching.logit import fit_logit
+from matchboot.matching.base import Estimator, Fit, Matches
+from matchboot.matching.capabilities import Capabilities, Capability
+from matchboot.matching.correction import NO_KNOWN_MEAN, ArmFit, Correction, fit_arm, refit_series
+from matchboot.matching.line import Line, line_of
+from matchboot.matching.logit import propensity
 from matchboot.matching.rematch import Rematching
 from matchboot.matching.search import joined, match_sets, set_means, uses
-from matchboot.matching.space import Metric, build_space
+from matchboot.matching.space import Metric, build_space, whitener_of
+from matchboot.resampling.base import positions
 
 NeighborCount = Annotated[int, Field(ge=1, le=limits.NEIGHBORS)]
 
-_POOLS = {"att": (0,), "atc": (1,), "ate": (0, 1)}
+POOLS = {"att": (0,), "atc": (1,), "ate": (0, 1)}
 _MOST_LISTED_LINKS = 50_000_000
+_THIN = 5  # fewer units than this for each coefficient of a correction get a warning
+_CONTINUOUS = 10  # a covariate with more different values counts as continuous
+_AUDITED = (
+    "abadie-imbens",
+    "m-out-of-n(gamma=auto, resamples=200)",
+    "weighted(resamples=exact)",
+    "efron(resamples=200)",
+)
 
 
 class Nearest(Estimator):
@@ -45,9 +56,30 @@ class Nearest(Estimator):
         return names
 
     @property
+    def __capabilities__(self) -> Capabilities:
+        provides: set[Capability] = {"se", "influence", "matches", "neighbors"}
+        if self.is_textbook:
+            provides.add("one-neighbor")
+        if self.metric == "propensity":
+            provides.add("score")
+        methods = ["abadie-imbens"]
+        if self.correction != "series":  # with a series, small resamples give too little variance
+            methods.append("m-out-of-n(gamma=auto)")
+        if self.is_fitted and self.metric != "propensity":
+            methods.append("weighted(resamples=exact)")
+        return Capabilities(
+            provides=provides,
+            accepts={"clusters"},
+            methods=tuple(methods),
+            audit_methods=_AUDITED,
+            correction=self.correction,
+            columns=self.exact or (),
+        )
+
+    @property
     def pools(self) -> tuple[int, ...]:
         """The arms that supply matches: 0 for the controls, 1 for the treated."""
-        return _POOLS[self.estimand]
+        return POOLS[self.estimand]
 
     @property
     def is_textbook(self) -> bool:
@@ -86,15 +118,25 @@ def check_neighbors(neighbors: int, n: int) -> None:
 
 
 class NearestFit(Fit):
-    """The matches of ``nearest``. Its own arrays run over units in the order of ``space``."""
+    """The matches of ``nearest``. Its own arrays run over units in the order of ``space``.
+
+    If the sample is a resample, ``source`` is the fit that it came from and its rows there. The
+    metric's scaling and a series' basis then stay those of the source.
+    """
 
     estimator: Nearest
 
-    def __init__(self, estimator: Nearest, sample: Sample) -> None:
-        self.logit = fit_logit(sample) if estimator.metric == "propensity" else None
+    def __init__(
+        self, estimator: Nearest, sample: Sample, source: "tuple[NearestFit, Ints] | None" = None
+    ) -> None:
+        self.logit = propensity(sample) if estimator.metric == "propensity" else None
+        self.score = None if self.logit is None else self.logit.score
+        self.whitener: Floats = (
+            source[0].whitener if source else whitener_of(sample, estimator.metric, self.logit)
+        )
         self.space = space = build_space(
             sample,
-            estimator.metric,
+            self.whitener,
             logit=self.logit,
             exact=estimator.exact or (),
             caliper=estimator.caliper,
@@ -119,7 +161,14 @@ class NearestFit(Fit):
         self.corrections: dict[int, ArmFit] = {}
         self.differences = np.zeros(sample.n)
         for pool in estimator.pools:
-            fit = fit_arm(estimator.correction, sample, space, pool, self.outcome, self.uses)
+            if source and estimator.correction == "series":
+                whole, rows = source
+                units, first = positions(whole.order)[rows[space.order]], whole.sample.n_control
+                fit = refit_series(
+                    whole.corrections[pool], pool * first, units, self.arms[pool], self.outcome
+                )
+            else:
+                fit = fit_arm(estimator.correction, sample, space, pool, self.outcome, self.uses)
             self.corrections[pool] = fit
             residual, other = self.outcome - fit.fitted, self.arms[1 - pool]
             imputed = set_means(self.links, space, residual)[space.point[other]]
@@ -150,11 +199,16 @@ class NearestFit(Fit):
             residual = (self.outcome - fit.fitted) * (1 - 2 * pool)
             terms[other] += self.focal[other] * residual[other]
             terms[own] -= self.uses[own] * residual[own]
-            if fit.leverage is not None:  # a fitted residual is too small by sqrt(1 - leverage)
-                shortfall = 1 / np.sqrt(np.maximum(1 - fit.leverage, 0.01)) - 1
-                terms[own] -= (self.uses[own] + self.focal[own]) * residual[own] * shortfall
+            terms[own] -= (self.uses[own] + self.focal[own]) * residual[own] * fit.shortfall
         terms -= self.focal * (terms.sum() / self.n_matched)
         return np.asarray(terms / self.n_matched)
+
+    @cached_property
+    def influence(self) -> Floats:
+        return self.contributions[positions(self.order)]
+
+    def on_resample(self, resample: Sample, rows: Ints, rng: np.random.Generator) -> "NearestFit":
+        return NearestFit(self.estimator, resample, (self, rows))
 
     @cached_property
     def rematching(self) -> Rematching:
@@ -164,7 +218,8 @@ class NearestFit(Fit):
             self.space,
             self.outcome,
             self.corrections,
-            self.logit,
+            self.logit if self.logit and self.logit.is_fitted else None,
+            score_scale=float(self.whitener[0, 0]),
             neighbors=estimator.neighbors,
             correction=estimator.correction,
         )
@@ -177,20 +232,6 @@ class NearestFit(Fit):
             return None
         ((pool, fit),) = self.corrections.items()
         return line_of(space, self.outcome - fit.fitted, pool, self.sample.n_control)
-
-    def rematcher(self, shape: Shape, rng: np.random.Generator) -> Rematcher:
-        line, controls = self.line, shape.controls
-        if line is None or controls is None:
-            return lambda resamples: self.rematching.estimates(resamples, refit=shape.refit)
-
-        def rematch(resamples: Indices) -> Floats:
-            estimates, certain = rematch_on_line(line, resamples, controls)
-            if not certain:
-                tied = np.isnan(estimates)
-                estimates[tied] = self.rematching.estimates(resamples[tied], refit=False)
-            return estimates
-
-        return rematch
 
     def weights(self) -> Floats:
         weights = np.empty(self.sample.n)
@@ -212,3 +253,30 @@ class NearestFit(Fit):
         down, across = np.divmod(within, space.counts[target])
         unit, match = self.order[first[source] + down], self.order[first[target] + across]
         return Matches(unit, match, 1 / size[source])
+
+    @property
+    def units_per_coefficient(self) -> float:
+        if self.estimator.correction not in ("linear", "matched-linear"):
+            return np.inf
+        used = (self.uses > 0) | (self.estimator.correction == "linear")
+        units = min(int(used[self.arms[pool]].sum()) for pool in self.estimator.pools)
+        return units / (len(self.sample.names) + 1)
+
+    def doubts(self) -> Iterator[str]:
+        if (support := self.units_per_coefficient) < _THIN:
+            yield (
+                f"The correction has only {support:.1f} units for each coefficient, which adds "
+                "noise that the standard errors can miss. Use fewer covariates, or more neighbors."
+            )
+        if not self.estimator.is_fitted and self.estimator.metric != "propensity":
+            count = sum(len(np.unique(x)) > _CONTINUOUS for x in self.sample.covariates.T)
+            if count > 1:
+                yield (
+                    f"With {count} continuous covariates and no correction, matching has a bias "
+                    "that no standard error reflects (Abadie and Imbens 2006). Use "
+                    "correction=matched-linear."
+                )
+
+    def why_dropped(self) -> str:
+        exact = " or with the same exact values" if self.estimator.exact else ""
+        return f"found no match inside the caliper{exact}"

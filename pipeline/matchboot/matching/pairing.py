@@ -91,10 +91,10 @@ def _greedy(
             continue
         if tolerance:
             radius = max(radius, min(width, np.sqrt(radius * radius + tolerance)))
-        rivals = max(to_left, to_right) <= radius
-        rivals |= left > 0 and score - controls[left - 1] <= radius
-        rivals |= right + 1 < size and controls[right + 1] - score <= radius
-        if rivals:
+        may_tie = max(to_left, to_right) <= radius
+        may_tie |= left > 0 and score - controls[left - 1] <= radius
+        may_tie |= right + 1 < size and controls[right + 1] - score <= radius
+        if may_tie:
             low = _count_below(controls, score, -radius)
             high = _count_below(controls, score, np.nextafter(radius, np.inf))
             pick, state = _any_free(up, low + 1, high + 1, state)
@@ -136,7 +136,10 @@ def _free(jumps: Ints, at: int) -> int:
 
 @kernel
 def _any_free(up: Ints, low: int, high: int, state: State) -> tuple[int, State]:
-    """Choose uniformly among the free places in ``range(low, high)``: by luck, else by count."""
+    """Choose uniformly among the free places in ``range(low, high)``.
+
+    Try a few places at random, and if all are taken, count the free ones.
+    """
     for _ in range(8):
         pick, state = below(state, high - low)
         if not up[low + pick]:

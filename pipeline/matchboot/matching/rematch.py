@@ -12,10 +12,12 @@ import numpy as np
 from matchboot.compiled.algebra import cholesky, rank_order, solve
 from matchboot.compiled.jit import kernel
 from matchboot.core.arrays import Bools, Floats, Indices, Ints
-from matchboot.matching.correction import ArmFit, Correction
+from matchboot.matching.correction import ArmFit, Correction, series_ridge
 from matchboot.matching.logit import Logit, probabilities, refit_index
+from matchboot.matching.resample_se import Spread, standard_error
 from matchboot.matching.search import Neighbors, Tree, sweep, walk
-from matchboot.matching.space import Space, score_scale
+from matchboot.matching.space import Space
+from matchboot.resampling.base import Resamples, largest_size
 
 _LONGEST_LIST = 64
 _MOST_LISTED = 30_000_000
@@ -31,6 +33,14 @@ class _Model(NamedTuple):
     ridge: Floats  # for each pool, what is added to the diagonal of its regression
     residual: Floats  # each unit's outcome, less the fit of its own arm on the whole sample
     shift: Floats  # each unit's fitted effect
+
+
+class _Score(NamedTuple):
+    """What it takes to fit the propensity score again."""
+
+    regressors: Floats  # of each point
+    start: Floats  # the sample's coefficients
+    scale: float  # from a score to a coordinate
 
 
 class _Work(NamedTuple):
@@ -53,6 +63,7 @@ class Rematching:
         corrections: Mapping[int, ArmFit],
         logit: Logit | None,
         *,
+        score_scale: float,
         neighbors: int,
         correction: Correction,
     ) -> None:
@@ -67,10 +78,10 @@ class Rematching:
             corrections[pool].fitted if pool in corrections else 0 * outcome for pool in (0, 1)
         ]
         own = np.where(space.point < space.first_treated, *fitted)
-        # A resample may leave a piece of a spline nearly empty. So a series, whose basis is
-        # orthonormal, is pulled toward the sample's fit with the weight of one unit for each term.
-        units = np.bincount(space.point >= space.first_treated)
-        ridge = terms / units * (correction == "series")
+        ridge, shortfall = np.zeros(2), np.zeros(len(outcome))
+        for pool, fit in corrections.items() if correction == "series" else ():
+            ridge[pool] = series_ridge(fit)
+            shortfall[(space.point >= space.first_treated) == pool] = fit.shortfall
         self._model = _Model(
             space,
             np.array([0 in corrections, 1 in corrections]),
@@ -82,7 +93,19 @@ class Rematching:
             outcome - own,
             fitted[1] - fitted[0],
         )
-        self._logit = logit
+        if correction == "constant":  # refitting a mean changes no estimate, but it does the SE
+            basis, terms = np.ones((2, len(space.row), 1)), self._model.pools.astype(np.int64)
+        self._spread = Spread(
+            space,
+            basis,
+            terms,
+            ridge,
+            self._model.by_use,
+            outcome - own,
+            self._model.shift,
+            shortfall,
+        )
+        self._logit, self._score_scale = logit, score_scale
         self._lists: dict[int, Neighbors] = {}
 
     @property
@@ -90,16 +113,19 @@ class Rematching:
         """The size of the largest regression that a resample refits."""
         return int(self._model.terms.max())
 
-    def estimates(self, resamples: Indices, *, refit: bool) -> Floats:
-        """Return the estimate on each resample."""
-        return self._run(resamples, np.empty(0), refit)[0, :]
+    def estimates(
+        self, resamples: Resamples, size: int, *, refit: bool = True, se: bool = False
+    ) -> tuple[Floats, Floats | None]:
+        """Return the estimate on each resample of about ``size`` units, and its SE if asked."""
+        found = self._run(resamples, size, np.empty(0), refit, self._spread if se else None)
+        return found[0], found[1] if se else None
 
-    def distances(self, resamples: Indices, reference: Floats) -> Floats:
+    def distances(self, resamples: Resamples, size: int, reference: Floats) -> Floats:
         """Return the squared distance of each resample's outcome weights from ``reference``.
 
         Only the arms that supply matches count; ``reference`` is 0 in any other.
         """
-        return self._run(resamples, reference, refit=True)[1, :]
+        return self._run(resamples, size, reference, True, None)[1, :]
 
     def outcome_weights(self) -> Floats:
         """Return the weight of each unit's outcome in the estimate on the whole sample."""
@@ -112,13 +138,15 @@ class Rematching:
         matched = _weigh(model, space.z, lists, work, controls, present, pairs)[1]
         return work.weight[space.point] / matched
 
-    def _run(self, resamples: Indices, reference: Floats, refit: bool) -> Floats:
-        logit, space = self._logit, self._model.space
+    def _run(
+        self, resamples: Resamples, size: int, reference: Floats, refit: bool, spread: Spread | None
+    ) -> Floats:
+        model, logit = self._model, self._logit
         if logit is None or not refit:
-            return _repeat(self._model, self._lists_for(resamples.shape[1]), resamples, reference)
-        regressors = np.ascontiguousarray(logit.regressors[:, space.row])
-        score = (regressors, logit.coefficients, score_scale(logit))
-        return _repeat_with_score(self._model, self._listed(0), resamples, reference, *score)
+            return _repeat(model, self._lists_for(size), resamples, reference, spread, None)
+        regressors = np.ascontiguousarray(logit.regressors[:, model.space.row])
+        score = _Score(regressors, logit.coefficients, self._score_scale)
+        return _repeat(model, self._listed(0), resamples, reference, spread, score)
 
     def _lists_for(self, size: int) -> Neighbors:
         """List enough neighbours that few lists run out, unless sweeping is quicker."""
@@ -148,45 +176,57 @@ def _new_work(points: int) -> _Work:
 
 
 @kernel
-def _repeat(model: _Model, lists: Neighbors, resamples: Indices, reference: Floats) -> Floats:
-    out, work = np.empty((2, len(resamples))), _new_work(len(model.space.row))
-    pairs, copies = np.empty((2, resamples.shape[1]), np.int64), np.zeros(len(reference), np.int64)
-    for row in range(len(resamples)):
-        controls, present = _count(model.space, resamples[row], work)
-        pairs, matched = _weigh(model, model.space.z, lists, work, controls, present, pairs)
-        out[0, row], out[1, row] = _total(model, work, resamples[row], matched, reference, copies)
+def _repeat(
+    model: _Model,
+    lists: Neighbors,
+    resamples: Resamples,
+    reference: Floats,
+    spread: Spread | None,
+    score: _Score | None,
+) -> Floats:
+    """Return the estimates, and below them the SEs or else the distances from ``reference``.
+
+    numba compiles the branch of an optional argument only when that argument is given.
+    """
+    units, starts = resamples
+    out, work = np.empty((2, len(starts) - 1)), _new_work(len(model.space.row))
+    pairs = np.empty((2, largest_size(resamples)), np.int64)
+    copies, z = np.zeros(len(reference), np.int64), model.space.z
+    if score is not None:
+        z = z.copy()
+    for row in range(len(starts) - 1):
+        resample, matched = units[starts[row] : starts[row + 1]], 0
+        controls, present = _count(model.space, resample, work)
+        is_fitted = 0 < controls < present
+        if score is not None:
+            is_fitted = is_fitted and _rescore(model.space, score, work, controls, present, z)
+        if is_fitted:
+            pairs, matched = _weigh(model, z, lists, work, controls, present, pairs)
+        out[0, row], out[1, row] = _total(model, work, resample, matched, reference, copies)
+        if spread is not None:  # noqa: SIM102 (numba drops only a branch on None alone)
+            if matched:
+                out[1, row] = standard_error(spread, resample, work.size, work.uses, out[0, row])
     return out
 
 
 @kernel
-def _repeat_with_score(
-    model: _Model,
-    lists: Neighbors,
-    resamples: Indices,
-    reference: Floats,
-    regressors: Floats,
-    start: Floats,
-    scale: float,
-) -> Floats:
-    out, work = np.empty((2, len(resamples))), _new_work(len(model.space.row))
-    pairs, copies = np.empty((2, resamples.shape[1]), np.int64), np.zeros(len(reference), np.int64)
-    z, first_treated = model.space.z.copy(), model.space.first_treated
-    for row in range(len(resamples)):
-        controls, present = _count(model.space, resamples[row], work)
-        points, matched = work.present[:present].copy(), 0
-        index = refit_index(regressors, start, points, work.counts, first_treated)
-        if len(index):
-            score = probabilities(index)
-            for at in range(present):
-                z[points[at], -1] = score[at] * scale
-            if z.shape[1] == 1:  # otherwise the first coordinate is the stratum, still in order
-                for low, high in ((0, controls), (controls, present)):
-                    order = rank_order(index[low:high])
-                    for at in range(high - low):
-                        work.present[low + at] = points[low + order[at]]
-            pairs, matched = _weigh(model, z, lists, work, controls, present, pairs)
-        out[0, row], out[1, row] = _total(model, work, resamples[row], matched, reference, copies)
-    return out
+def _rescore(
+    space: Space, score: _Score, work: _Work, controls: int, present: int, z: Floats
+) -> bool:
+    """Fit the logit again, and move the points to their new scores. Say whether that worked."""
+    points = work.present[:present].copy()
+    index = refit_index(score.regressors, score.start, points, work.counts, space.first_treated)
+    if not len(index):
+        return False
+    fitted = probabilities(index)
+    for at in range(present):
+        z[points[at], -1] = fitted[at] * score.scale
+    if z.shape[1] == 1:  # otherwise the first coordinate is the stratum, still in order
+        for low, high in ((0, controls), (controls, present)):
+            order = rank_order(index[low:high])
+            for at in range(high - low):
+                work.present[low + at] = points[low + order[at]]
+    return True
 
 
 @kernel

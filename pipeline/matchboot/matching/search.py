@@ -188,7 +188,7 @@ def sweep(
             size[source] = units
             used += kept
             done += 1
-        if done < len(focal):  # out here, so that the loop above counts no references
+        if done < len(focal):  # growing it inside the loop would make numba count references
             pairs = _with_room(pairs, used + kept)
     return pairs, used
 

@@ -44,13 +44,13 @@ class Space(NamedTuple):
 
 def build_space(
     sample: Sample,
-    metric: Metric,
+    whitener: Floats,
     *,
     logit: Logit | None = None,
     exact: Sequence[str] = (),
     caliper: float | None = None,
 ) -> Space:
-    """Place a sample's units. ``logit`` is the fitted score, for the propensity metric.
+    """Place a sample's units. ``logit`` is the score, for the propensity metric.
 
     Exact matching is one more coordinate, which puts the strata farther apart than ``width``.
     """
@@ -65,26 +65,22 @@ def build_space(
     if not distinct:
         order = np.lexsort((sample.outcome, *keys.T[::-1], sample.treatment))
     point, row, counts = _group(keys, order, sample.n_control)
-    z, slack = _transform(x, row, _whitener(x, sample.names, metric))
+    z, slack = _transform(x, row, whitener)
     width = np.inf
     if exact:
         width = 2 * float(np.linalg.norm(np.ptp(z, axis=0))) + 1
         if logit is not None:  # a resample's scores may spread over all of (0, 1)
-            width += score_scale(logit)
+            width += float(whitener[0, 0])
         z = np.column_stack([stratum[row] * 2 * width, z])
     reach = min(float(caliper or np.inf), width)
     return Space(order, point, row, counts, int(point[sample.n_control]), z, slack, reach, width)
 
 
-def score_scale(logit: Logit) -> float:
-    """Return the factor that turns a score into a coordinate."""
-    return 1 / (float(logit.score.std(ddof=1)) or 1.0)
-
-
-def _whitener(x: Floats, names: Sequence[str], metric: Metric) -> Floats:
+def whitener_of(sample: Sample, metric: Metric, logit: Logit | None) -> Floats:
     """Return a lower triangular A such that the metric is the Euclidean distance of A x."""
-    if metric == "propensity":
-        return np.array([[1 / (float(x.std(ddof=1)) or 1.0)]])
+    if logit is not None:
+        return np.array([[1 / (float(logit.score.std(ddof=1)) or 1.0)]])
+    x, names = sample.covariates, sample.names
     mean, sd = moments(x, names)
     if metric == "euclidean":
         return np.eye(len(sd))

@@ -7,9 +7,11 @@ from matplotlib.figure import Figure
 from matchboot.core.arrays import Bools, Floats
 from matchboot.reporting.style import BAND, BLUE, GREY, RED, WIDTH, styled, wrap
 
+_NO_WEIGHTS = "This estimator has no weights."
+
 
 def balance_figure(
-    balance: pd.DataFrame, logit: Floats | None, treatment: Bools, weights: Floats
+    balance: pd.DataFrame, logit: Floats | None, treatment: Bools, weights: Floats | None
 ) -> Figure:
     """Draw standardised differences, and the score's distribution before and after matching."""
     with styled():
@@ -21,7 +23,8 @@ def balance_figure(
         panel.plot(
             balance.difference_before, places, "o", color=GREY, fillstyle="none", label="before"
         )
-        panel.plot(balance.difference_after, places, "s", color=BLUE, label="after")
+        if weights is not None:
+            panel.plot(balance.difference_after, places, "s", color=BLUE, label="after")
         panel.set_yticks(places, [wrap(str(name), 28) for name in balance.index])
         panel.set(xlabel="Treated less control, in SDs", ylim=(-0.6, len(balance) - 0.4))
         panel.legend(
@@ -31,11 +34,12 @@ def balance_figure(
             columnspacing=0.8,
             handletextpad=0.3,
         )
-        for when, mass in (("Before", np.ones(len(weights))), ("After", weights)):
+        for when, mass in (("Before", np.ones(len(treatment))), ("After", weights)):
             panel = axes[when]
-            panel.set_title(f"{when} matching")
-            if logit is None:
-                panel.text(0.5, 0.5, "No propensity score can be fitted.", ha="center")
+            panel.set_title(when)
+            if logit is None or mass is None:
+                text = "No propensity score can be fitted." if logit is None else _NO_WEIGHTS
+                panel.text(0.5, 0.5, text, ha="center")
                 panel.set_axis_off()
                 continue
             edges = np.histogram_bin_edges(logit, 30)
@@ -48,5 +52,7 @@ def balance_figure(
             panel.set_ylabel("Share of the arm")
         if logit is not None:
             axes["Before"].legend()
-            axes["After"].set_xlabel("Logit of the propensity score")
+            axes["Before" if weights is None else "After"].set_xlabel(
+                "Logit of the propensity score"
+            )
     return figure

@@ -2,20 +2,33 @@
 
 import contextlib
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib.patches import Patch
+from scipy.stats import norm
 
-from matchboot.analysis.measures import INPUTS, Rows, critical_value, errors_of
-from matchboot.analysis.summary import Summary, read_cells, usable
-from matchboot.analysis.tables import NOMINAL, method_names, short_labels
+from matchboot.analysis.measures.base import Replications
+from matchboot.analysis.rows import INPUTS, usable
+from matchboot.analysis.summary import Summary, read_cells
+from matchboot.analysis.tables import method_names, short_labels
 from matchboot.core.arrays import Floats
 from matchboot.core.errors import MatchbootError
 from matchboot.core.labels import format_alpha
 from matchboot.reporting.overview import Drawn
-from matchboot.reporting.style import BLUE, GREY, RED, SKY, finish, grid, key, looks, wrap
+from matchboot.reporting.style import (
+    BLUE,
+    GREY,
+    RED,
+    SKY,
+    finish,
+    grid,
+    key,
+    looks,
+    short_alpha,
+    wrap,
+)
 from matchboot.store.folder import Folder
 from matchboot.store.inventory import Inventory
 from matchboot.store.plan import Cell, Design, Plan
@@ -23,19 +36,18 @@ from matchboot.study.replication import Replicator
 
 _MOST_METHODS, _MOST_ALPHAS, _MOST_ROWS = 6, 4, 200_000
 _INTERVALS, _BOOTSTRAPS = 100, 12
-_Z = critical_value(NOMINAL)
 
 
 class _Shown(NamedTuple):
     design: Design
     cells: list[Cell]
-    rows: list[Rows]
+    rows: list[Replications]
     names: list[str]  # of the cells' methods
 
 
 def closeup_figures(folder: Folder, summary: Summary) -> Iterator[Drawn]:
     """Yield close-ups of the first DGP and estimator, at the largest N."""
-    frame = summary.frame[summary.frame.coverage_95_mcse.notna()]
+    frame = summary.frame[summary.frame.interval_coverage_95_mcse.notna()].fillna({"alpha": 0.0})
     if frame.empty:
         return
     first = frame.iloc[0]
@@ -53,8 +65,8 @@ def closeup_figures(folder: Folder, summary: Summary) -> Iterator[Drawn]:
     )
     yield _histograms(shown, common)
     # The design in which the methods disagree most about coverage.
-    spread = frame.groupby("alpha").coverage_95.std().fillna(0)
-    one = max(shown, key=lambda candidate: spread[candidate.design.alpha])
+    spread = frame.groupby("alpha").interval_coverage_95.std().fillna(0)
+    one = max(shown, key=lambda candidate: spread[candidate.design.alpha or 0.0])
     common += f", \u03b1 = {format_alpha(one.design.alpha)}"
     yield _intervals(one, common)
     yield from _extremes(one, looks(summary.frame.method.map(method_names(summary.plan))), common)
@@ -64,21 +76,20 @@ def closeup_figures(folder: Folder, summary: Summary) -> Iterator[Drawn]:
 def _read(inventory: Inventory, plan: Plan, frame: pd.DataFrame) -> _Shown:
     row = frame.iloc[0]
     design = next(
-        d for d in plan.designs if (d.dgp.label, d.n, d.alpha) == (row.dgp, row.n, row.alpha)
+        d for d in plan.designs if (d.dgp.label, d.n, d.alpha or 0.0) == (row.dgp, row.n, row.alpha)
     )
     wanted = {(row.estimator, method) for method in frame.method[:_MOST_METHODS]}
     cells = [cell for cell in design.cells if cell.key in wanted]
-    tables = read_cells(
-        inventory, design, cells, [*INPUTS, "replication", "error"], lambda _: None
-    )[0]
-    names, rows = method_names(plan), [usable(tables[cell.key][:_MOST_ROWS]) for cell in cells]
+    tables = read_cells(inventory, design, cells, INPUTS, lambda _: None)[0]
+    names = method_names(plan)
+    rows = [usable(tables[c.key][:_MOST_ROWS], conditional=c.conditional) for c in cells]
     return _Shown(design, cells, rows, [names[cell.method.label] for cell in cells])
 
 
 def _histograms(shown: list[_Shown], common: str) -> Drawn:
     methods = list(dict.fromkeys(name for one in shown for name in one.names))
     titles = [
-        f"\u03b1 = {one.design.alpha:.3g}" * (row == 0)
+        f"\u03b1 = {short_alpha(one.design.alpha)}" * (row == 0)
         for row in range(len(methods))
         for one in shown
     ]
@@ -101,7 +112,7 @@ def _histograms(shown: list[_Shown], common: str) -> Drawn:
                 panel.set_ylabel(wrap(method, 20), rotation=0, ha="right", va="center")
             if method in scaled:
                 cell, own, values = scaled[method]
-                errors = np.sqrt(own["scale"]) * errors_of(own, conditional=cell.conditional)
+                errors = np.sqrt(own["scale"]) * own.error
                 counts, edges = np.histogram(
                     values, 40, (low, high) if high - low > 1e-9 * high else (low - 0.5, high + 0.5)
                 )
@@ -128,17 +139,21 @@ def _histograms(shown: list[_Shown], common: str) -> Drawn:
     return Drawn("variance-histograms", figure, caption)
 
 
+def _ends(rows: Replications) -> Floats:
+    """Return the 95% intervals less the truth. An infinite end is drawn at the farthest value."""
+    ends = rows.interval(95) - rows.truth
+    reach = np.abs(np.r_[ends[np.isfinite(ends)], rows.error]).max()
+    return np.asarray(np.clip(ends, -reach, reach))
+
+
 def _intervals(shown: _Shown, common: str) -> Drawn:
     figure, axes = grid([""] * len(shown.cells), across=2, height=1.4, sharex=True, sharey=True)
-    for panel, cell, rows, name in zip(axes, shown.cells, shown.rows, shown.names, strict=True):
-        error = errors_of(rows, conditional=cell.conditional)[:_INTERVALS]
-        order = np.argsort(error)
-        error, half = error[order], _Z * np.sqrt(rows["variance"][order])
-        places, covers = np.arange(len(error)) + 1, np.abs(error) <= half
+    for panel, rows, name in zip(axes, shown.rows, shown.names, strict=True):
+        order = np.argsort(rows.error[:_INTERVALS])
+        error, (lower, upper) = rows.error[order], _ends(rows)[:, order]
+        places, covers = np.arange(len(error)) + 1, (lower <= 0) & (upper >= 0)
         for own, color, width in ((covers, SKY, 0.8), (~covers, RED, 1.3)):
-            panel.vlines(
-                places[own], (error - half)[own], (error + half)[own], color=color, linewidth=width
-            )
+            panel.vlines(places[own], lower[own], upper[own], color=color, linewidth=width)
         panel.plot(places, error, ".", color="black", markersize=1.5)
         panel.axhline(0, color="black", linewidth=0.6)
         panel.set_title(f"{wrap(name, 52)}\n{covers.sum()} of {len(covers)} cover")
@@ -147,12 +162,12 @@ def _intervals(shown: _Shown, common: str) -> Drawn:
     return Drawn("intervals", figure, f"The 95% intervals of the first replications ({common}).")
 
 
-def _extremes(shown: _Shown, styles: dict[str, dict[str, object]], common: str) -> Iterator[Drawn]:
+def _extremes(shown: _Shown, styles: dict[str, dict[str, Any]], common: str) -> Iterator[Drawn]:
     shared = np.array(sorted(set.intersection(*(set(rows["replication"]) for rows in shown.rows))))
     if not len(shared):
         return
     places = [np.searchsorted(rows["replication"], shared) for rows in shown.rows]
-    errors = errors_of(shown.rows[0], conditional=shown.cells[0].conditional)[places[0]]
+    errors = shown.rows[0].error[places[0]]
     picks = {
         "Smallest estimate": errors.argmin(),
         "Nearest the truth": np.abs(errors).argmin(),
@@ -162,12 +177,10 @@ def _extremes(shown: _Shown, styles: dict[str, dict[str, object]], common: str) 
     figure, axes = grid(titles, height=0.25 + 0.22 * len(shown.cells), sharex=True, sharey=True)
     for panel, pick in zip(axes, picks.values(), strict=True):
         panel.axvline(0, color="black", linewidth=0.6)
-        for at, (cell, rows, place) in enumerate(zip(shown.cells, shown.rows, places, strict=True)):
-            error, se = (
-                errors_of(rows, conditional=cell.conditional)[place[pick]],
-                rows["variance"][place[pick]] ** 0.5,
-            )
-            panel.errorbar(error, at, xerr=_Z * se, capsize=2, **styles[shown.names[at]])  # type: ignore[arg-type]
+        for at, (rows, place) in enumerate(zip(shown.rows, places, strict=True)):
+            style = styles[shown.names[at]]
+            panel.plot(_ends(rows)[:, place[pick]], [at, at], color=style["color"], marker="|")
+            panel.plot(rows.error[place[pick]], at, **style)
         panel.set_yticks(range(len(shown.cells)), [wrap(name, 30) for name in shown.names])
         panel.set_ylim(len(shown.cells) - 0.5, -0.5)
         panel.locator_params(axis="x", nbins=4)
@@ -204,7 +217,7 @@ def _distributions(shown: _Shown, plan: Plan, common: str) -> Iterator[Drawn]:
         sharex=True,
         sharey=True,
     )
-    errors = [errors_of(rows, conditional=cell.conditional) for cell, rows in kept.values()]
+    errors = [rows.error for _, rows in kept.values()]
     reach = 1.8 * np.quantile(np.abs(errors[0]), 0.99) or 1.0
     places = np.linspace(-reach, reach, 161)
     for panel, name, error in zip(axes, kept, errors, strict=True):
@@ -236,6 +249,4 @@ def _density(values: Floats, places: Floats) -> Floats:
     """Smooth with a normal kernel of Silverman's width."""
     values = values[np.isfinite(values)][:10_000]
     width = max(1.06 * values.std() * len(values) ** -0.2, places[1] - places[0])
-    return np.asarray(
-        np.exp(-0.5 * ((places[:, None] - values) / width) ** 2).mean(axis=1) / (width * 2.5066)
-    )
+    return np.asarray(norm.pdf(places[:, None], values, width).mean(axis=1))

@@ -39,7 +39,9 @@ def findings(summary: pd.DataFrame) -> list[Finding]:
             len(cells),
             int((cells.verdict == 0).sum()),
             " to ".join(
-                dict.fromkeys(f"{value:.3f}" for value in cells.coverage_95.agg(["min", "max"]))
+                dict.fromkeys(
+                    f"{value:.3f}" for value in cells.interval_coverage_95.agg(["min", "max"])
+                )
             ),
             _where(cells, -1),
             _where(cells, 1),
@@ -110,8 +112,9 @@ def _where(cells: pd.DataFrame, verdict: int) -> str:
         )
 
     narrowed = [axis for axis in varying if off[axis].nunique() < cells[axis].nunique()]
-    worst = off.loc[[(verdict * off.coverage_95).idxmax()]]
-    figure = f"{worst.coverage_95.iloc[0]:.3f} (MCSE {worst.coverage_95_mcse.iloc[0]:.3f})"
+    worst = off.loc[[(verdict * off.interval_coverage_95).idxmax()]]
+    cell = worst.iloc[0]
+    figure = f"{cell.interval_coverage_95:.3f} (MCSE {cell.interval_coverage_95_mcse:.3f})"
     if len(off) == 1:
         return f"{figure} at {name(worst, list(varying))}." if varying else f"{figure}."
     among = f", all at {name(off, narrowed)}" if narrowed else ""

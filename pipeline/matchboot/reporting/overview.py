@@ -11,8 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from matchboot.analysis.tables import NOMINAL, contrasts
-from matchboot.core.labels import format_alpha
-from matchboot.reporting.style import BAND, GREY, finish, grid, key, looks, wrap
+from matchboot.reporting.style import BAND, GREY, finish, grid, key, looks, short_alpha, wrap
 from matchboot.reporting.theory import limit_ratio
 from matchboot.store.plan import Plan
 
@@ -34,7 +33,7 @@ def overview_figures(plan: Plan, summary: pd.DataFrame) -> Iterator[Drawn]:
         estimator=summary.estimator.map(contrasts(cell.estimator for _, cell in plan.cells())),
         count=summary.replications - summary.failures,
         source=pd.Series(list(plan.cells())),
-    )[summary.coverage_95_mcse.notna()]
+    )[summary.interval_coverage_95_mcse.notna()]
     if frame.empty:
         return
     styles = looks(summary.method)
@@ -49,9 +48,7 @@ def _pages(
     varying = [name for name in by if frame[name].nunique() > 1]
     words = {
         "n": "N = {:,}".format,
-        "alpha": lambda value: f"\u03b1 = {format_alpha(value)}".replace(
-            "alpha-bar", f"{value:.3g}"
-        ),
+        "alpha": lambda value: f"\u03b1 = {short_alpha(value)}",
     }
     panels = [cells for _, cells in frame.groupby(list(by), sort=False)]
     pages = math.ceil(len(panels) / MOST_PANELS)
@@ -111,7 +108,7 @@ _BAND_KEY = "0.95 \u00b1 1.96 Monte Carlo SEs"
 def _variance_ratio(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator[Drawn]:
     by = ["dgp", "estimator"]
     largest = frame[frame.n == frame.groupby([*by, "alpha"]).n.transform("max")]
-    frame = _varying(largest, "alpha", by)
+    frame = _varying(largest[largest.alpha > 0], "alpha", by)
     for suffix, titles, panels, note in _pages(frame, by) if len(frame) else ():
         figure, axes = grid(
             titles, across=_across(panels, 4), height=2.2 if len(titles) < 4 else 1.75
@@ -165,7 +162,7 @@ def _coverage_by_n(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator[Draw
         for panel, cells in zip(axes, panels, strict=True):
             _band(panel, cells)
             for method, own in cells.sort_values("n").groupby("method", sort=False):
-                panel.plot(own.n, own.coverage_95, **styles[str(method)])
+                panel.plot(own.n, own.interval_coverage_95, **styles[str(method)])
             _log_axis(panel, cells.n, 5)
         entries = [*_entries(panels, styles), Patch(color=BAND, label=_BAND_KEY)]
         finish(figure, "N (log scale)", "Coverage of 95% intervals", entries)
@@ -180,7 +177,7 @@ def _coverage_by_design(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator
     frame = frame.drop(_varying(frame, "n", ["dgp", "estimator", "alpha"]).index)
     if frame.empty:
         return
-    parts = [frame.dgp, "N=" + frame.n.astype(str), "\u03b1=" + frame.alpha.map("{:.3g}".format)]
+    parts = [frame.dgp, "N=" + frame.n.astype(str), "\u03b1=" + frame.alpha.map(short_alpha)]
     names = [part for part in parts if part.nunique() > 1] or parts[:1]
     frame = frame.assign(design=[", ".join(words) for words in zip(*names, strict=True)])
     frame = frame.assign(
@@ -202,7 +199,9 @@ def _coverage_by_design(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator
                 for method, own in cells.groupby("method", sort=False):
                     shift = 0.7 * ((methods.index(method) + 0.5) / len(methods) - 0.5)
                     places = own.design.map(designs.index) + shift
-                    panel.plot(own.coverage_95, places, linestyle="none", **styles[str(method)])
+                    panel.plot(
+                        own.interval_coverage_95, places, linestyle="none", **styles[str(method)]
+                    )
                 panel.set_yticks(range(len(designs)), [wrap(design, 36) for design in designs])
                 panel.set_ylim(len(designs) - 0.5, -0.5)
             entries = [
@@ -231,7 +230,11 @@ def _se_and_coverage(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator[Dr
             _band(panel, cells)
             for method, own in cells.groupby("method", sort=False):
                 panel.plot(
-                    own.mean_se, own.coverage_95, linestyle="none", alpha=0.8, **styles[str(method)]
+                    own.mean_se,
+                    own.interval_coverage_95,
+                    linestyle="none",
+                    alpha=0.8,
+                    **styles[str(method)],
                 )
             panel.locator_params(axis="x", nbins=3)
         entries = [*_entries(panels, styles, linestyle="none"), Patch(color=BAND, label=_BAND_KEY)]

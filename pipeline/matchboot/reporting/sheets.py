@@ -15,6 +15,15 @@ _ESCAPES = {
     **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", '"': r"\texttt{\char34}"},
     **{"[": "{[}", "]": "{]}", "*": "{*}", "`": r"\textasciigrave{}"},
 }
+_TABLES = {
+    "coverage-95": ("interval_coverage_95", "Coverage of 95% intervals"),
+    "coverage-90": ("interval_coverage_90", "Coverage of 90% intervals"),
+    "length-95": ("interval_length_95", "Mean length of 95% intervals"),
+    "miss-below-95": ("miss_below_95", "Share of 95% intervals wholly below the truth"),
+    "miss-above-95": ("miss_above_95", "Share of 95% intervals wholly above the truth"),
+    "rejection-95": ("rejection_95", "Share of 95% intervals that exclude 0 (size or power)"),
+    "mean-se": ("mean_se", "Mean standard error"),
+}
 
 
 class Entry(NamedTuple):
@@ -103,15 +112,9 @@ def panel_sheets(summary: pd.DataFrame) -> Iterator[tuple[Panel, list[Sheet]]]:
                 errors,
             )._replace(rules=(targets,))
         ]
-        for measure, title in (
-            ("coverage_95", "Coverage of 95% intervals"),
-            ("coverage_90", "Coverage of 90% intervals"),
-            ("mean_se", "Mean standard error"),
-        ):
+        for name, (measure, title) in _TABLES.items():
             values, errors = panel.grid(measure), panel.grid(f"{measure}_mcse")
-            sheets.append(
-                _sheet(panel, f"{stem}-{measure.replace('_', '-')}", title, values, errors)
-            )
+            sheets.append(_sheet(panel, f"{stem}-{name}", title, values, errors))
         values, errors = (
             pd.DataFrame({m: panel.best(m + suffix) for m in ("bias", "rmse")}).T
             for suffix in ("", "_mcse")
@@ -122,7 +125,7 @@ def panel_sheets(summary: pd.DataFrame) -> Iterator[tuple[Panel, list[Sheet]]]:
 def _sheet(
     panel: Panel, name: str, title: str, values: pd.DataFrame, errors: pd.DataFrame
 ) -> Sheet:
-    digits = 3 if title.startswith("Coverage") else digits_for(values)
+    digits = 3 if title.startswith(("Coverage", "Share")) else digits_for(values)
     words = {-1: "low", 1: "high"} if name.endswith("coverage-95") else {}
     marks = panel.grid("verdict").map(lambda verdict: words.get(verdict, ""))
     marks = marks.mask(panel.grid("complete").eq(0), "open").reindex(values.index, fill_value="")

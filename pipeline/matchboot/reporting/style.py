@@ -13,6 +13,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from matchboot.core.labels import format_alpha
+
 # Okabe and Ito's palette. Markers differ too, so that the figures also work in grey.
 BLUE, RED, GREEN, ORANGE, PURPLE, SKY = (
     "#0072B2",
@@ -58,6 +60,11 @@ def looks(names: Iterable[str]) -> dict[str, dict[str, Any]]:
         name: {"color": _COLORS[at % len(_COLORS)], "marker": _MARKERS[at % len(_MARKERS)]}
         for at, name in enumerate(dict.fromkeys(names))
     }
+
+
+def short_alpha(alpha: float | None) -> str:
+    """Write alpha for a figure: as a number, even if it is alpha-bar."""
+    return f"{alpha:.3g}" if alpha else format_alpha(alpha)
 
 
 def wrap(text: str, width: int) -> str:

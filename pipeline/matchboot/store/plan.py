@@ -55,7 +55,7 @@ class Design:
 
     dgp: Part
     n: int
-    alpha: float
+    alpha: float | None  # None if the DGP sets its own treated share
     replications: int
     cells: tuple[Cell, ...]
 
@@ -65,7 +65,8 @@ class Design:
         return digest(self.dgp.label, self.n, self.alpha)
 
     def __str__(self) -> str:
-        return f"{self.dgp.label}, n={self.n}, alpha={format_alpha(self.alpha, digits=12)}"
+        alpha = "" if self.alpha is None else f", alpha={format_alpha(self.alpha, digits=12)}"
+        return f"{self.dgp.label}, n={self.n}{alpha}"
 
 
 @dataclass(frozen=True)

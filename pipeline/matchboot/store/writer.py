@@ -127,6 +127,8 @@ class Writer:
         if not kept:
             return None
         rows = pa.concat_tables([table.slice(at * length, length) for at in kept])
+        if "cell_seconds" in record:
+            record["cell_seconds"] = [record["cell_seconds"][at] for at in kept]
         return stage(rows, record | {"cells": list(kept.values())}, self.staging)
 
 

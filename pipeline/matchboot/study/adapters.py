@@ -3,7 +3,7 @@
 import copy
 import enum
 import inspect
-import numbers
+import math
 import typing
 from collections.abc import Callable, Mapping
 from functools import cache
@@ -14,12 +14,13 @@ import numpy as np
 import pydantic
 
 from matchboot.core.component import Component
-from matchboot.core.errors import InputError, Unworkable, suggest
-from matchboot.core.sample import Sample
+from matchboot.core.errors import InputError, suggest
+from matchboot.core.sample import NO_ALPHA, Sample, Setting
 from matchboot.dgps.base import Dgp, SimulatedDgp
 from matchboot.matching.base import Estimator, Fit
+from matchboot.study.contract import as_fit, as_variance
 from matchboot.study.user_code import load_module, users_traceback
-from matchboot.variance.base import Case, Method, Variance
+from matchboot.variance.base import Case, Method
 
 
 class _Function(Component):
@@ -33,40 +34,45 @@ class _Function(Component):
         values = {
             key: offered[key] if key in offered else copy.deepcopy(getattr(self, key))
             for key in self.arguments
+            if key in offered or key not in self.offers
         }
         return type(self).function(**values)
-
-    def _number(self, value: object) -> float:
-        if not isinstance(value, numbers.Real):
-            raise TypeError(f"{self.name} must return a number, not {type(value).__name__}")
-        return float(value)
 
 
 class _FunctionDgp(_Function, SimulatedDgp):
     offers: ClassVar[tuple[str, ...]] = ("rng", "n", "alpha", "share")
 
+    @property
+    def setting(self) -> Setting:
+        """A function that asks for alpha or the share must be given one, or have a default."""
+        setting, asked = super().setting, inspect.signature(type(self).function).parameters
+        for key in {"alpha", "share"} & asked.keys() if math.isnan(setting.alpha) else ():
+            if asked[key].default is asked[key].empty:
+                raise InputError(NO_ALPHA)
+        return setting
+
     def draw(self, rng: np.random.Generator) -> Any:
-        return self._call(rng=rng, n=self.n, alpha=float(self.ratio), share=self.setting.share)
+        if self.alpha is None and self.share is None:
+            return self._call(rng=rng, n=self.n)
+        share = Setting(self.n, self.ratio).share
+        return self._call(rng=rng, n=self.n, alpha=float(self.ratio), share=share)
 
 
 class _FunctionEstimator(_Function, Estimator):
     offers: ClassVar[tuple[str, ...]] = ("sample", "rng")
 
-    def fit(self, sample: Sample, rng: np.random.Generator) -> Fit:
+    def fit(self, sample: Sample, rng: np.random.Generator) -> Any:
         self.check_arms(sample.n_control, sample.n_treated)
-        estimate = self._number(self._call(sample=_copy(sample), rng=rng))
-        if not np.isfinite(estimate):
-            raise Unworkable("not-finite", f"{self.name} returned {estimate}.")
-        return Fit(self, sample, estimate)
+        return self._call(sample=_copy(sample), rng=rng)
 
 
 class _FunctionMethod(_Function, Method):
     offers: ClassVar[tuple[str, ...]] = ("fit", "sample", "rng")
 
-    def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
+    def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Any:
         own = copy.copy(fit)
         own.sample = _copy(fit.sample)
-        return Variance(self._number(self._call(fit=own, sample=own.sample, rng=rng)))
+        return self._call(fit=own, sample=own.sample, rng=rng)
 
 
 def _copy(sample: Sample) -> Sample:
@@ -95,7 +101,6 @@ def users_component(
 
 @cache
 def _adapt(kind: str, name: str, module: ModuleType) -> type[Component]:
-    base, adapter = _BASES[kind]
     wanted = name.rpartition(":")[2]
     own = [
         key
@@ -104,17 +109,24 @@ def _adapt(kind: str, name: str, module: ModuleType) -> type[Component]:
     ]
     if not callable(found := getattr(module, wanted, None)):
         raise InputError(f"the file has no function or class {wanted!r}. {suggest(wanted, own)}")
+    return adapt(kind, name, found)
+
+
+def adapt(kind: str, name: str, found: Any) -> type[Component]:
+    """Return a user's function or class as a component with this name."""
+    (base, adapter), wanted = _BASES[kind], name.rpartition(":")[2]
     create: Any = pydantic.create_model
     if isinstance(found, type):
         if not issubclass(found, base) or inspect.isabstract(found):
             raise InputError(
                 f"a class must be a complete subclass of matchboot.extend.{base.__name__}."
             )
-        component = create(wanted, __base__=found, __module__=module.__name__)
+        component = create(wanted, __base__=found, __module__=found.__module__)
     else:
         component = create(wanted, __base__=adapter, **_fields(found, adapter))
         component.function, component.arguments = found, tuple(inspect.signature(found).parameters)
     component.name = name
+    _hold_to_contract(component)
     component.model_rebuild()
     for key, field in component.model_fields.items():
         is_enum = any(isinstance(kind, enum.EnumMeta) for kind in component.types_of(key))
@@ -124,6 +136,18 @@ def _adapt(kind: str, name: str, module: ModuleType) -> type[Component]:
                 "or lists of those, and Literal for a choice."
             )
     return typing.cast(type[Component], component)
+
+
+def _hold_to_contract(component: Any) -> None:
+    """Convert or refuse whatever a user's estimator or method returns."""
+    if component.kind == "estimator":
+        fit = component.fit
+        component.fit = lambda self, sample, rng: as_fit(fit(self, sample, rng), self, sample)
+    elif component.kind == "method":
+        variance, apply = component.variance, component.apply
+        component.variance = lambda self, *a, **k: as_variance(variance(self, *a, **k), self.name)
+        if apply is not Method.apply:
+            component.apply = lambda self, *a, **k: as_variance(apply(self, *a, **k), self.name)
 
 
 def _is_plain(value: object) -> bool:

@@ -1,13 +1,17 @@
-"""Finding a DGP, estimator or method by its name."""
+"""Finding a DGP, estimator or method by its name: in a workflow, in ``estimate`` or ``audit``."""
 
-import importlib
-import pkgutil
+from collections.abc import Callable
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 from matchboot.core.component import Component
+from matchboot.core.discovery import definitions
 from matchboot.core.errors import InputError, suggest
 from matchboot.core.labels import parse_label
+from matchboot.store.plan import Code
+from matchboot.study.adapters import users_component
+from matchboot.study.user_code import file_of, read_sources
 
 PACKAGES = {"dgp": "dgps", "estimator": "matching", "method": "variance"}
 
@@ -15,18 +19,28 @@ PACKAGES = {"dgp": "dgps", "estimator": "matching", "method": "variance"}
 @cache
 def built_ins(kind: str) -> dict[str, type[Component]]:
     """Return the named components in the modules of a kind's package."""
-    package = importlib.import_module(f"matchboot.{PACKAGES[kind]}")
     found = {}
-    for module in pkgutil.iter_modules(package.__path__, f"{package.__name__}."):
-        for value in vars(importlib.import_module(module.name)).values():
-            is_component = isinstance(value, type) and Component in value.__mro__
-            if is_component and "name" in vars(value) and value.kind == kind:
-                found[value.name] = value
+    for value in definitions(f"matchboot.{PACKAGES[kind]}"):
+        is_component = isinstance(value, type) and Component in value.__mro__
+        if is_component and "name" in vars(value) and value.kind == kind:
+            found[value.name] = value
     return dict(sorted(found.items()))
 
 
-def built_in(kind: str, name: str, *, where: str) -> type[Component]:
-    """Return one built-in, or suggest the near miss."""
+def _from_here(file: str) -> Path:
+    return Path(file).expanduser().absolute()
+
+
+def find(
+    kind: str, name: str, code: Code, *, where: str, path_of: Callable[[str], Path] = _from_here
+) -> type[Component]:
+    """Return a built-in, or a user's ``file.py:object``. A file not yet in ``code`` is added."""
+    if name.endswith(".py"):
+        raise InputError(f'{where}: name the function too, as in "{name}:my_function".')
+    if file := file_of(name):
+        if file not in code:
+            code[file] = read_sources(path_of(file), where=where)
+        return users_component(kind, name, code[file], where=where)
     known = built_ins(kind)
     if name not in known:
         raise InputError(f"{where}: there is no {kind} named {name!r}. {suggest(name, known)}")
@@ -34,7 +48,12 @@ def built_in(kind: str, name: str, *, where: str) -> type[Component]:
 
 
 def from_label(kind: str, label: str) -> Any:
-    """Build a built-in from text such as ``m-out-of-n(gamma=0.7)``."""
+    """Build a component from text such as ``m-out-of-n(gamma=0.7)`` or ``mine.py:ipw``."""
+    if not isinstance(label, str):
+        raise InputError(
+            f"{kind} = {label!r:.80} is not valid. Give its name as text, such as "
+            f"'mine.py:my_{kind}'."
+        )
     name, parameters = parse_label(label)
     where = f"{kind} {label!r}"
-    return built_in(kind, name, where=where).parse(parameters, where=where)
+    return find(kind, name, {}, where=where).parse(parameters, where=where)

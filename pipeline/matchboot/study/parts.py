@@ -1,6 +1,6 @@
 """Components as plain data, for the plan and for workers, and back again."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
@@ -12,26 +12,20 @@ from matchboot.data.sample import load_table, locate
 from matchboot.dgps.base import DataDgp
 from matchboot.store.plan import Code, Part
 from matchboot.study import user_code
-from matchboot.study.adapters import users_component
-from matchboot.study.catalog import built_in
+from matchboot.study.catalog import find
 
 _AMBIGUOUS = {"neighbors"}  # parameters that estimators and methods both have
 
 
-def find(kind: str, name: str, code: Code, *, where: str) -> type[Component]:
-    """Return a built-in, or the user's ``file.py:object``, whose sources are in ``code``."""
-    if file := name.rpartition(":")[0]:
-        return users_component(kind, name, code[file], where=where)
-    return built_in(kind, name, where=where)
-
-
-def describe(component: Component, code: Code, base: Path) -> tuple[Component, Part]:
+def describe(
+    component: Component, code: Code, path_of: Callable[[str], Path]
+) -> tuple[Component, Part]:
     """Return the component with any data attached, and its description."""
     data = None
     if isinstance(component, DataDgp):
-        data = locate(component.data, base)
+        data = locate(path_of(component.data))
         component = component.on(load_table(*data, **component.columns))
-    file = component.name.rpartition(":")[0]
+    file = user_code.file_of(component.name)
     part = Part(
         component.kind,
         component.name,
@@ -63,7 +57,7 @@ def build(part: Part, code: Code) -> Any:
 
 
 def _fingerprint(component: Component, code: Code, data: tuple[str, str] | None) -> str:
-    file = component.name.rpartition(":")[0]
+    file = user_code.file_of(component.name)
     return digest(component.revision, file and user_code.fingerprint(code[file]), data and data[1])
 
 

@@ -1,7 +1,8 @@
 """From a workflow to its cells. Everything is checked here, before any work starts."""
 
 import math
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import product
 from pathlib import Path
@@ -10,16 +11,18 @@ from typing import Any, NamedTuple
 from matchboot.analysis.precision import check_targets
 from matchboot.analysis.published import parse_published
 from matchboot.core import limits
-from matchboot.core.component import Component
-from matchboot.core.errors import InputError, Unworkable, suggest
+from matchboot.core.component import Component, idle_options
+from matchboot.core.errors import InputError, MatchbootWarning, Unworkable, suggest
 from matchboot.core.labels import digest, format_value
 from matchboot.core.settings import read_text
+from matchboot.data.files import resolve
 from matchboot.store.plan import Cell, Code, Design, Part, Plan
 from matchboot.study import parts
-from matchboot.study.catalog import PACKAGES, built_ins
-from matchboot.study.user_code import read_sources, users_traceback
+from matchboot.study.catalog import PACKAGES, built_ins, find
+from matchboot.study.contract import WrongResult, number
+from matchboot.study.user_code import users_traceback
 from matchboot.study.workflow import BUNDLED, Source, Workflow, axes_of, combinations
-from matchboot.variance.base import Case
+from matchboot.variance.base import Case, check_cell
 
 
 class _Entry(NamedTuple):
@@ -50,19 +53,28 @@ def plan_study(source: Source, replications: int | None = None) -> Plan:
         )
     check_targets(workflow.precision, where=f"{source.shown}, [precision]")
     code: Code = {}
-    entries = [list(_entries(kind, workflow, source, code)) for kind in PACKAGES]
+    ignored: list[str] = []  # options that have no effect
+
+    def path_of(name: str) -> Path:
+        return resolve(workflow.files.get(name, name), base)
+
+    entries = [list(_entries(kind, workflow, source, code, path_of)) for kind in PACKAGES]
     _check_size(entries, replications, source)
     dgps, estimators, methods = (
-        [c for e in own for c in _choices(e, code, base)] for own in entries
+        [c for e in own for c in _choices(e, code, path_of, ignored)] for own in entries
     )
     try:
-        designs, skipped = _cross(dgps, estimators, methods, replications)
+        designs, skipped = _cross(dgps, estimators, methods, replications, ignored)
+    except WrongResult as error:
+        raise InputError(f"{source.shown}: {error}.") from None
     except Exception as error:
         if (shown := users_traceback(error)) is None:
             raise
         raise InputError(
             f"{source.shown}: your code failed while the cells were planned.\n{shown}"
         ) from None
+    for text in dict.fromkeys(ignored):
+        warnings.warn(text, MatchbootWarning, stacklevel=2)
     plan = Plan(
         source.name,
         source.text,
@@ -83,10 +95,12 @@ def plan_study(source: Source, replications: int | None = None) -> Plan:
     return replace(plan, published=text)
 
 
-def _entries(kind: str, workflow: Workflow, source: Source, code: Code) -> Iterator[_Entry]:
+def _entries(
+    kind: str, workflow: Workflow, source: Source, code: Code, path_of: Callable[[str], Path]
+) -> Iterator[_Entry]:
     tables = getattr(workflow, kind)
-    for number, table in enumerate([tables] if isinstance(tables, dict) else tables, start=1):
-        where, values = f"{source.shown}, [[{kind}]] {number}", dict(table)
+    for place, table in enumerate([tables] if isinstance(tables, dict) else tables, start=1):
+        where, values = f"{source.shown}, [[{kind}]] {place}", dict(table)
         names, groups = values.pop("name", None), _groups(values.pop("group", None), where)
         for name in names if isinstance(names, list) and names else [names]:
             if not isinstance(name, str):
@@ -96,13 +110,7 @@ def _entries(kind: str, workflow: Workflow, source: Source, code: Code) -> Itera
                     else f"name = {format_value(name)} is not text"
                 )
                 raise InputError(f"{where}: {problem}. {suggest('', built_ins(kind))}")
-            if name.endswith(".py"):
-                raise InputError(
-                    f'{where}: name the function too, as in name = "{name}:my_function".'
-                )
-            if (file := name.rpartition(":")[0]) and file not in code:
-                code[file] = read_sources((source.base or BUNDLED) / file, where=where)
-            found, named = parts.find(kind, name, code, where=where), f"{where} ({name})"
+            found, named = find(kind, name, code, where=where, path_of=path_of), f"{where} ({name})"
             yield _Entry(named, found, axes_of(values, found, where=named), groups)
 
 
@@ -133,17 +141,24 @@ def _check_size(entries: list[list[_Entry]], replications: int, source: Source) 
         )
 
 
-def _choices(entry: _Entry, code: Code, base: Path) -> Iterator[_Choice]:
+def _choices(
+    entry: _Entry, code: Code, path_of: Callable[[str], Path], ignored: list[str]
+) -> Iterator[_Choice]:
     for values in combinations(entry.axes):
         component = entry.kind.parse(values, where=entry.where)
+        ignored += idle_options(component, values) if component.kind == "estimator" else []
         try:
-            yield _Choice(entry.where, *parts.describe(component, code, base), entry.groups)
+            yield _Choice(entry.where, *parts.describe(component, code, path_of), entry.groups)
         except InputError as error:
             raise InputError(f"{entry.where}: {error}") from None
 
 
 def _cross(
-    dgps: list[_Choice], estimators: list[_Choice], methods: list[_Choice], replications: int
+    dgps: list[_Choice],
+    estimators: list[_Choice],
+    methods: list[_Choice],
+    replications: int,
+    ignored: list[str],
 ) -> tuple[tuple[Design, ...], tuple[tuple[str, str], ...]]:
     """Return the workable cells by design, and the others with their reasons."""
     designs: dict[str, Design] = {}
@@ -157,14 +172,17 @@ def _cross(
             if dgp.where in idle:
                 raise InputError(f"{dgp.where}: {error}") from None
             continue
-        design = Design(dgp.part, setting.n, float(setting.alpha), replications, ())
+        except InputError as error:
+            raise InputError(f"{dgp.where}: {error}") from None
+        alpha = None if math.isnan(setting.alpha) else float(setting.alpha)
+        design = Design(dgp.part, int(setting.n), alpha, replications, ())
         _check_values(dgp, setting.n, setting.dimension)
         cells = {cell.key: cell for cell in designs.get(design.key, design).cells}
         for estimator, method in product(estimators, methods):
             if not _share_a_group(dgp, estimator, method):
                 continue
             try:
-                cell = _cell(dgp, estimator, method)
+                cell = _cell(dgp, estimator, method, ignored)
             except Unworkable as error:
                 skipped[f"{design}, {estimator.part.label}, {method.part.label}"] = error.text
                 for choice in (dgp, estimator, method):
@@ -192,19 +210,27 @@ def _check_values(dgp: _Choice, n: int, dimension: int | None) -> None:
         )
 
 
-def _cell(dgp: _Choice, estimator: _Choice, method: _Choice) -> Cell:
+def _cell(dgp: _Choice, estimator: _Choice, method: _Choice, ignored: list[str]) -> Cell:
     setting = dgp.component.setting
     estimator.component.check(setting)
     theory = dgp.component.theory(estimator.component)
     case = Case(setting, estimator.component, theory)
-    method.component.check(case)
-    conditional = method.component.is_conditional
+    ignored += [text for text in check_cell(method.component, case) if text not in ignored]
+    conditional = bool(method.component.is_conditional)
     known = {"exact_variance": theory.exact_variance, "limit_variance": theory.limit_variance}
-    known = {k: v and v - conditional * theory.effect_variance for k, v in known.items()}
+    known = {
+        key: _known(value, f"{dgp.part.name}: {key}", conditional * theory.effect_variance)
+        for key, value in known.items()
+    }
+    limit = _known(method.component.limit(case), f"{method.part.name}: the limit")
     return Cell(
         estimator.part,
         method.part,
         digest(dgp.part.fingerprint, estimator.part.fingerprint, method.part.fingerprint),
         conditional,
-        known | {"limit_mean_variance": method.component.limit(case)},
+        known | {"limit_mean_variance": limit},
     )
+
+
+def _known(value: Any, what: str, less: float = 0.0) -> float | None:
+    return None if value is None else number(value, what) and number(value - less, what)

@@ -1,23 +1,28 @@
 """One replication of a design: draw once, fit each estimator once, and apply every method."""
 
 import errno
+import time
 import traceback
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from matchboot.core.component import stream_label
 from matchboot.core.errors import Unworkable
+from matchboot.core.intervals import as_details
 from matchboot.core.sample import Sample
 from matchboot.matching.base import Fit
 from matchboot.store.plan import Cell, Code, Design, Part
-from matchboot.study.contract import check_sample
+from matchboot.study.contract import WrongResult, check_sample, number
 from matchboot.study.parts import build
 from matchboot.study.seeds import Stream
 from matchboot.study.user_code import users_traceback
-from matchboot.variance.base import Case, Method, Variance
+from matchboot.variance.base import Case, Method, Variance, ignored_fields
 
 _MACHINE_TROUBLE = {errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EIO, errno.ENOMEM}
+_Failure = tuple[str | None, str | None]  # a row's error, and any traceback
+_NO_FAILURE: _Failure = (None, None)
 
 
 class Outcome(NamedTuple):
@@ -26,9 +31,10 @@ class Outcome(NamedTuple):
     cell: Cell
     sample: Sample | None
     fit: Fit | None
-    result: Variance | None
+    result: Variance | None  # with any intervals of its own among its details
     error: str | None = None
     trace: str | None = None  # if the error is an exception in a user's code
+    seconds: float = 0.0  # that the estimator and the method took
 
 
 class _Step(NamedTuple):
@@ -50,6 +56,7 @@ class Replicator:
         self._dgp = build(design.dgp, code)
         key = (seed, design.dgp.label, design.n, design.alpha)
         self._stream = Stream(*key, fresh=design.dgp.is_users)
+        self.ignored: set[str] = set()  # what some cell ignores in the samples
         self._groups: dict[str, tuple[Case, Stream, list[_Step]]] = {}
         for cell in cells:
             label, users = cell.estimator.label, cell.estimator.is_users
@@ -57,8 +64,9 @@ class Replicator:
                 estimator = build(cell.estimator, code)
                 case = Case(self._dgp.setting, estimator, self._dgp.theory(estimator))
                 self._groups[label] = case, Stream(*key, label, fresh=users), []
-            stream = Stream(*key, *cell.key, fresh=users or cell.method.is_users)
-            self._groups[label][2].append(_Step(cell, build(cell.method, code), stream))
+            method = build(cell.method, code)
+            stream = Stream(*key, label, stream_label(method), fresh=users or cell.method.is_users)
+            self._groups[label][2].append(_Step(cell, method, stream))
         self._needs = {
             (case.estimator.target, step.cell.conditional)
             for case, _, steps in self._groups.values()
@@ -77,21 +85,26 @@ class Replicator:
             yield from (Outcome(cell, None, None, None, *failure) for cell in self.cells)
             return
         for case, stream, steps in self._groups.values():
+            began = time.perf_counter()
             try:
                 fit = case.estimator.fit(sample, stream(replication))
             except (Exception, SystemExit) as error:
                 failure = self._explain(error, steps[0].cell.estimator)
                 yield from (Outcome(step.cell, sample, None, None, *failure) for step in steps)
                 continue
+            fitting = time.perf_counter() - began
             for cell, method, stream in steps:
+                self.ignored.update(ignored_fields(method, case, sample))
+                began, result, failure = time.perf_counter(), None, _NO_FAILURE
                 try:
-                    result = method.apply(fit, case, stream(replication))
+                    result = _for_storing(method.apply(fit, case, stream(replication)))
                 except (Exception, SystemExit) as error:
-                    yield Outcome(cell, sample, fit, None, *self._explain(error, cell.method))
-                else:
-                    yield Outcome(cell, sample, fit, result)
+                    culprit = cell.estimator if cell.estimator.is_users else cell.method
+                    failure = self._explain(error, culprit)
+                seconds = fitting + time.perf_counter() - began
+                yield Outcome(cell, sample, fit, result, *failure, seconds)
 
-    def _explain(self, error: BaseException, part: Part) -> tuple[str, str | None]:
+    def _explain(self, error: BaseException, part: Part) -> _Failure:
         """Return a row's ``error`` and any traceback, or raise what is no fault of the sample."""
         if isinstance(error, Unworkable):
             return f"{error.code}: {error.text}", None
@@ -100,17 +113,17 @@ class Replicator:
         if machine or (trace and not self._catch) or not (trace or part.is_users):
             raise error
         summary = traceback.format_exception_only(error)[-1].strip()
+        if isinstance(error, WrongResult):
+            summary = str(error)
         return f"user-code: {summary[:500]}", trace or summary
 
-    def rows(
-        self, replication: int, outcomes: Iterable[Outcome] | None = None
-    ) -> Iterator[tuple[tuple[Any, ...], str | None]]:
-        """Yield each cell's row, in the order of the stored schema, with any user's traceback."""
+    def rows(self, replication: int, outcomes: Iterable[Outcome]) -> Iterator[tuple[Any, ...]]:
+        """Yield each outcome's row, in the order of the stored schema."""
         design, last = self._design, None
-        for cell, sample, fit, result, error, trace in outcomes or self.outcomes(replication):
+        for cell, sample, fit, result, error, _, _ in outcomes:
             if fit is None or fit is not last:
                 last, facts = fit, _facts(sample, fit)
-            variance, quantiles, size, failed, _, details, _ = result or _NO_RESULT
+            variance, quantiles, size, failed, _, details, _, _ = result or _NO_RESULT
             if fit is not None and fit.n_dropped:
                 details = {**(details or {}), "dropped": fit.n_dropped}
             keys = (
@@ -121,11 +134,18 @@ class Replicator:
                 design.alpha,
             )
             answer = (variance, facts[2], *(quantiles or _NO_QUANTILES), size, failed)
-            yield (*keys, replication, *facts, *answer, details, error), trace
+            yield (*keys, replication, *facts, *answer, details, error)
 
 
 _NO_RESULT = Variance(np.nan)
 _NO_QUANTILES = (None, None, None, None)
+
+
+def _for_storing(result: Variance) -> Variance:
+    """Put own intervals among the details, so that every partition has the same columns."""
+    if result.intervals is None:
+        return result
+    return result._replace(details={**(result.details or {}), **as_details(result.intervals)})
 
 
 def _facts(sample: Sample | None, fit: Fit | None) -> tuple[Any, ...]:
@@ -136,5 +156,5 @@ def _facts(sample: Sample | None, fit: Fit | None) -> tuple[Any, ...]:
         return sample.n_treated, sample.n_control, None, None, None, None
     effects = sample.effects
     in_sample = None if effects is None else np.add.reduce(effects[fit.matched]) / fit.n_matched
-    truth = sample.truth_of(fit.estimator.target)
+    truth = number(sample.truth_of(fit.estimator.target), "truth")
     return sample.n_treated, sample.n_control, fit.n_matched, truth, in_sample, fit.estimate

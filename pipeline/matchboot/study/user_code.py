@@ -17,6 +17,11 @@ from matchboot.core.labels import digest
 _PREFIX = "_matchboot_user_"
 
 
+def file_of(name: str) -> str:
+    """Return the file in a name like ``mine.py:ipw``, and nothing for a built-in."""
+    return name.rpartition(":")[0]
+
+
 def read_sources(path: Path, *, where: str) -> dict[str, str]:
     """Return the text of a file, first, and of the files beside it that it imports, by path."""
     sources: dict[str, str] = {}
@@ -29,7 +34,7 @@ def read_sources(path: Path, *, where: str) -> dict[str, str]:
         except OSError as error:
             raise InputError(
                 f"{where}: cannot read {file}: {error.strerror}. Paths start from the folder "
-                "of the workflow file."
+                "of the workflow file, or without one from the current folder."
             ) from None
         except (SyntaxError, ValueError) as error:
             shown = "".join(traceback.format_exception_only(error)).rstrip()

@@ -24,6 +24,7 @@ BUNDLED = next(
 
 Tables = Annotated[tuple[dict[str, Any], ...], Field(min_length=1)] | dict[str, Any]
 _TABLES = "one or more entries, each under a heading in double square brackets"
+_FILES = 'a table with a path in quotes for each name, as in "mine.py" = "src/v2.py"'
 
 
 class Workflow(Settings):
@@ -33,6 +34,7 @@ class Workflow(Settings):
     replications: Annotated[int, Field(ge=1, le=limits.REPLICATIONS)]
     description: str = ""
     published: str | None = None
+    files: Annotated[dict[str, str], Field(description=_FILES)] = Field(default_factory=dict)
     precision: dict[str, Any] = Field(default_factory=dict)
     dgp: Annotated[Tables, Field(description=_TABLES)]
     estimator: Annotated[Tables, Field(description=_TABLES)] = ({"name": "nearest"},)
@@ -89,8 +91,10 @@ def _base(plan: Plan, folder: Folder) -> Path | None:
     if plan.base is None:
         return None
     near = (folder.path / (plan.base_from_here or plan.base)).resolve()
-    named = [*plan.code, parse_toml(plan.workflow, where=plan.name).get("published", ".")]
+    workflow = parse_toml(plan.workflow, where=plan.name)
+    named = [*plan.code, workflow.get("published", ".")]
     named += [design.dgp.parameters["data"] for design in plan.designs if design.dgp.data]
+    named = [workflow.get("files", {}).get(name, name) for name in named]
     is_whole = all((near / name).exists() for name in set(named) if "causaldata:" not in name)
     if not is_whole and not Path(plan.base).is_dir():
         raise InputError(

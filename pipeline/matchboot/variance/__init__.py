@@ -1,1 +1,1 @@
-"""Methods: from a fitted estimator to an estimate of its variance."""
+"""Methods. Each turns a fit into a variance and, if it likes, intervals of its own."""

@@ -1,15 +1,15 @@
 """The plug-in variances of Abadie and Imbens (2006, 2016)."""
 
-from typing import ClassVar, Literal
+from typing import ClassVar, Literal, cast
 
 import numpy as np
 
 from matchboot.core.arrays import Floats
 from matchboot.core.errors import Unworkable
 from matchboot.matching.base import ARMS, Fit
-from matchboot.matching.nearest import Nearest, NearestFit, NeighborCount, check_neighbors
+from matchboot.matching.nearest import POOLS, NearestFit, NeighborCount, check_neighbors
 from matchboot.matching.search import local_sets, set_means, set_squares, uses
-from matchboot.variance.base import Case, Method, Variance
+from matchboot.variance.base import Advice, Case, Method, Requirements, Variance
 
 
 class AbadieImbens(Method):
@@ -25,14 +25,20 @@ class AbadieImbens(Method):
         return ("neighbors",) if self.sigma == "pooled" else ()
 
     @property
+    def __requirements__(self) -> Requirements:
+        return Requirements(needs={"neighbors"}, accepts=set())
+
+    def __advice__(self, fit: Fit, case: Case) -> Advice:
+        return Advice(10, "it is valid for matching with replacement, and has no resampling noise")
+
+    @property
     def is_conditional(self) -> bool:
         return self.target == "sample"
 
     def check(self, case: Case) -> None:
-        estimator = self.require(case, Nearest)
         check_neighbors(self.neighbors, case.setting.n)
         if case.setting.arms is not None and self.sigma != "pooled":
-            for arm in (0, 1) if self.is_conditional else estimator.pools:
+            for arm in (0, 1) if self.is_conditional else POOLS[case.estimator.target]:
                 self._check_arm(arm, case.setting.arms[arm])
 
     def limit(self, case: Case) -> float | None:
@@ -42,14 +48,14 @@ class AbadieImbens(Method):
         return limit - self.is_conditional * case.theory.effect_variance
 
     def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
-        assert isinstance(fit, NearestFit)
+        fit = cast(NearestFit, fit)
         if self.is_conditional:
             spread, load = 0.0, (fit.focal + fit.uses) ** 2
         else:
             spread = float(fit.deviations @ fit.deviations)
             load = fit.uses * (fit.uses + 2 * fit.focal) - uses(fit.links, fit.space, 2)
         variance = max(spread + float(load @ self._noise(fit, load)), 0.0) / fit.n_matched**2
-        if fit.logit is None or self.is_conditional:
+        if fit.logit is None or not fit.logit.is_fitted or self.is_conditional:
             return Variance(variance)
         adjusted = variance + self._score_adjustment(fit)
         details = {"variance_known_score": variance, "score_adjusted": float(adjusted > 0)}

@@ -7,8 +7,9 @@ plain mean, which the bootstrap gets right. M is doubled or halved until the rat
 then interpolated. Often no M makes it exactly 1, so what remains is divided out as a calibration.
 
 Small resamples centre on a difference of plain means, not on the estimate. So a share of about
-M/N of the variance echoes the estimate's own error, the more so the less even the weights are, and
-that makes intervals cover too often. M is kept low enough to hold the echo to 4%.
+M/N of their variance is the estimate's own squared error, the more so the less even the weights
+are. An interval then widens just when the estimate is far off, and covers too often. M is kept low
+enough to hold that share to 4%.
 """
 
 from collections.abc import Callable
@@ -16,21 +17,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from matchboot.matching.base import Shape
 from matchboot.matching.nearest import NearestFit
-from matchboot.variance.base import MOST_FAILED, Case
-from matchboot.variance.resampling import resample, strata_of
-from matchboot.variance.sizes import Split, arm_sizes, factor_for, is_pooled, treated_share
+from matchboot.resampling.strata import ByArm, Pooled, Stratified
+from matchboot.variance.base import Case
+from matchboot.variance.draws import MOST_FAILED
+from matchboot.variance.sizes import Split, arm_sizes, fraction_of, is_pooled, treated_share
 
 _NEAR_ENOUGH, _TOO_FAR, _USELESS = 0.03, 0.4, 3.0  # absolute logs of the ratio
-_MOST_ECHO = 0.04
+_MOST_OWN_ERROR = 0.04
 _SEARCH_DRAWS, _FINAL_DRAWS = 2_000, 4_000  # units in all the resamples of one pilot
 
 
 class Choice(NamedTuple):
-    """A resample's shape, the factor that corrects its variance, and any cause for doubt."""
+    """The resamples, the factor that corrects their variance, and any cause for doubt."""
 
-    shape: Shape
+    scheme: Stratified
     calibration: float
     warning: str | None
 
@@ -46,20 +47,21 @@ def choose_size(fit: NearestFit, case: Case, split: Split, rng: np.random.Genera
     # A refitted regression makes the distances heavy-tailed, so its pilots must be longer.
     fewest_pilots = 40 if rematching.terms else 8
 
-    def shape_of(size: float) -> Shape:
+    def scheme_of(size: float) -> Stratified:
         controls, treated = (max(count, 1) for count in arm_sizes(size, share, split))
-        return Shape(controls + treated, None if is_pooled(case) else controls)
+        return Pooled(controls + treated) if is_pooled(case) else ByArm(controls, treated)
 
     def log_ratio(size: float, draws: int = _SEARCH_DRAWS) -> float:
-        shape = shape_of(size)
-        pilots, strata = max(fewest_pilots, draws // max(shape.size, 25)), strata_of(sample, shape)
-        distances = resample(
-            lambda rows: rematching.distances(rows, reference), strata, pilots, rng
+        scheme = scheme_of(size)
+        pilots = max(fewest_pilots, draws // max(scheme.size, 25))
+        batches = scheme.draw(sample, fit.order, pilots, rng)
+        distances = np.concatenate(
+            [rematching.distances(b, scheme.size, reference) for b in batches]
         )
         valid = distances[~np.isnan(distances)]
         if len(valid) < pilots * (1 - MOST_FAILED / 5):
             return np.inf
-        ratio = factor_for(case, sample, shape) * valid.mean() / (reference @ reference)
+        ratio = fraction_of(case, sample, scheme) * valid.mean() / (reference @ reference)
         return float(np.log(max(ratio, 1e-9)))
 
     lowest = min(max(least[0] / (1 - share), least[1] / share) + 0.5, sample.n)
@@ -68,17 +70,18 @@ def choose_size(fit: NearestFit, case: Case, split: Split, rng: np.random.Genera
     else:
         even = sum(1 / len(reference[fit.arms[pool]]) for pool in fit.estimator.pools)
         uneven = max(1 - even / float(reference @ reference), 1e-3)
-        highest = min(max(_MOST_ECHO / uneven**2 * sample.n, lowest), sample.n)
+        highest = min(max(_MOST_OWN_ERROR / uneven**2 * sample.n, lowest), sample.n)
     size = _search(log_ratio, min(max(sample.n**0.55, lowest), highest), lowest, highest)
-    miss, shape = log_ratio(size, _FINAL_DRAWS), shape_of(size)  # afresh: the best pilot flatters
+    # Measure again: the best of several noisy pilots is biased toward the target.
+    miss, scheme = log_ratio(size, _FINAL_DRAWS), scheme_of(size)
     calibration = float(np.exp(-miss)) if abs(miss) < _USELESS else 1.0
     if abs(miss) <= _TOO_FAR:
-        return Choice(shape, calibration, None)
+        return Choice(scheme, calibration, None)
     warning = (
-        f"No resample size gives the right variance for these matches. M = {shape.size:,} came "
+        f"No resample size gives the right variance for these matches. M = {scheme.size:,} came "
         "nearest, but its standard error is not to be trusted."
     )
-    return Choice(shape, calibration, warning)
+    return Choice(scheme, calibration, warning)
 
 
 def _search(miss_at: Callable[[float], float], size: float, lowest: float, highest: float) -> float:

@@ -1,26 +1,19 @@
-"""What a method is, and how resampled estimates become a variance."""
+"""What a method is, what it declares, and what it returns."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
-from typing import Annotated, ClassVar, Literal, NamedTuple, TypeVar
+from collections.abc import Iterator, Mapping, Set
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
 import numpy as np
-from pydantic import Field
 
-from matchboot.compiled.jit import kernel
-from matchboot.core import limits
 from matchboot.core.arrays import Floats
 from matchboot.core.component import Component
 from matchboot.core.errors import Unworkable
-from matchboot.core.sample import Setting, Theory
-from matchboot.matching.base import Estimator, Fit
-
-Resamples = Annotated[int, Field(ge=2, le=limits.RESAMPLES)]
-Center = Literal["estimate", "mean"]
-Kind = TypeVar("Kind", bound=Estimator)
-
-MOST_FAILED = 0.05
-_MOST_COPIED = 1_000_000  # more draws than this are sorted in place, and lose their order
+from matchboot.core.intervals import Intervals
+from matchboot.core.sample import Sample, Setting, Theory
+from matchboot.matching.base import Estimator, Fit, Kind, require_class
+from matchboot.matching.capabilities import DESCRIPTIONS, Capabilities, Capability, Design
 
 
 class Case(NamedTuple):
@@ -29,6 +22,11 @@ class Case(NamedTuple):
     setting: Setting
     estimator: Estimator
     theory: Theory = Theory()
+
+    @property
+    def capabilities(self) -> Capabilities:
+        """What the estimator declares."""
+        return self.estimator.__capabilities__
 
 
 class Variance(NamedTuple):
@@ -41,12 +39,49 @@ class Variance(NamedTuple):
     draws: Floats | None = None  # sqrt(f) (t* - t), f being the factor in the variance
     details: Mapping[str, float] | None = None
     warning: str | None = None
+    intervals: Intervals | None = None  # its own, such as {0.95: (lower, upper)}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Requirements:
+    """A method's declaration. The defaults are those of a method that declares nothing.
+
+    Attributes
+    ----------
+    needs : set of str
+        What the estimator must provide. Without it the cell is skipped.
+    accepts : set of str
+        Which of "clusters" and "weights" it allows for, or leaves to the estimator.
+    options : mapping
+        Options that have an effect only if the estimator provides something, as in
+        ``{"refit=false": "score"}``. Without it they get a warning.
+    """
+
+    needs: Set[Capability] = frozenset()
+    accepts: Set[Design] = frozenset({"clusters", "weights"})
+    options: Mapping[str, Capability] | None = None
+
+
+class Advice(NamedTuple):
+    """Why to report a method. Of those with no caveat, ``estimate`` stars the lowest rank."""
+
+    rank: int
+    reason: str
 
 
 class Method(Component):
     """Estimates the variance of a fitted estimator."""
 
     kind: ClassVar[str] = "method"
+
+    @property
+    def __requirements__(self) -> Requirements:
+        """What it needs of an estimator, and what it accepts in a sample."""
+        return Requirements()
+
+    def __advice__(self, fit: Fit, case: Case) -> Advice | None:
+        """Say why to report this method in this case, if there is evidence for it."""
+        return None
 
     @property
     def is_conditional(self) -> bool:
@@ -84,58 +119,33 @@ class Method(Component):
     needs_spread: ClassVar[bool] = True
 
     def require(self, case: Case, kind: type[Kind]) -> Kind:
-        """Return the case's estimator, which must be of the given kind."""
-        if not isinstance(case.estimator, kind):
-            raise Unworkable(
-                "not-applicable",
-                f"{self.name} is for the {kind.name} estimator, not {case.estimator.name}.",
-            )
-        return case.estimator
+        """Return the case's estimator, for a user's method that works only with their own class."""
+        return require_class(case.estimator, kind, self.name)
 
 
-def from_draws(
-    deviations: Floats, *, size: int, factor: float = 1.0, center: Center = "estimate"
-) -> Variance:
-    """Summarise the values of t* - t, which are NaN for resamples that failed."""
-    if factor != 1:
-        deviations *= factor**0.5
-    ordered = deviations.copy() if len(deviations) <= _MOST_COPIED else deviations
-    ordered.sort()
-    valid, variance, quantiles = _summarize(ordered, center == "mean")
-    failed = len(ordered) - valid
-    if failed > MOST_FAILED * len(ordered):
+def check_cell(method: Method, case: Case) -> list[str]:
+    """Raise ``Unworkable`` if a method cannot serve a case; else name its ignored options."""
+    declared, provided = method.__requirements__, case.capabilities.provides
+    for need in sorted(set(declared.needs) - set(provided)):
         raise Unworkable(
-            "resamples-failed",
-            f"{failed:,} of {len(ordered):,} resamples of {size:,} units gave no estimate: an arm "
-            "was too small, nothing matched, or a regression met collinearity or separation. "
-            "Use fewer covariates, a larger gamma if there is one, or abadie-imbens.",
+            "not-applicable",
+            f"{method.name} is for {DESCRIPTIONS.get(need, need)}, not {case.estimator.name}.",
         )
-    return Variance(variance, quantiles, size, failed, deviations)
+    method.check(case)
+    return [
+        f"{case.estimator.label} ignores {option} in {method.label}: that option is for "
+        f"{DESCRIPTIONS[need]}."
+        for option, need in (declared.options or {}).items()
+        if need not in provided
+    ]
 
 
-@kernel
-def _summarize(
-    ordered: Floats, centered: bool
-) -> tuple[int, float, tuple[float, float, float, float]]:
-    valid = len(ordered)
-    while valid and np.isnan(ordered[valid - 1]):
-        valid -= 1
-    mean = squares = 0.0
-    if centered:
-        for at in range(valid):
-            mean += ordered[at]
-        mean /= valid
-    for at in range(valid):
-        squares += (ordered[at] - mean) ** 2
-    values = ordered[: max(valid, 1)]
-    low, high = _quantile(values, 0.025), _quantile(values, 0.975)
-    quantiles = (low, _quantile(values, 0.05), _quantile(values, 0.95), high)
-    return valid, squares / (valid - centered), quantiles
-
-
-@kernel
-def _quantile(ordered: Floats, level: float) -> float:
-    place = level * (len(ordered) - 1)
-    below = int(place)
-    low, high = ordered[below], ordered[min(below + 1, len(ordered) - 1)]
-    return float(low + (place - below) * (high - low))
+def ignored_fields(method: Method, case: Case, sample: Sample) -> Iterator[str]:
+    """Say if the estimator or the method runs as though the sample had no clusters or weights."""
+    for key in ("clusters", "weights"):
+        if getattr(sample, key) is None:
+            continue
+        if key not in case.capabilities.accepts:
+            yield f"{case.estimator.label} ignores the sample's {key}."
+        elif key not in method.__requirements__.accepts:
+            yield f"{method.label} ignores the sample's {key}."

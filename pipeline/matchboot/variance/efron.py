@@ -1,21 +1,35 @@
 """The ordinary bootstrap, which repeats the estimator on resamples as large as the sample."""
 
-from typing import ClassVar, Literal
+from dataclasses import replace
+from typing import ClassVar, cast
 
 import numpy as np
 
 from matchboot.core.errors import Unworkable
-from matchboot.matching.base import Fit, Shape
-from matchboot.matching.nearest import Nearest, NearestFit
-from matchboot.variance.base import Case, Center, Method, Resamples, Variance, from_draws
+from matchboot.core.sample import Sample
+from matchboot.matching.base import Fit
+from matchboot.matching.capabilities import Design
+from matchboot.matching.nearest import NearestFit
+from matchboot.resampling.base import Scheme
+from matchboot.resampling.clusters import ByCluster
+from matchboot.resampling.strata import ByArm, Pooled
+from matchboot.variance.base import Advice, Case, Requirements, Variance
+from matchboot.variance.bootstrap import Bootstrap, ResampleCount
+from matchboot.variance.draws import Center
 from matchboot.variance.enumeration import exact_bootstrap
-from matchboot.variance.resampling import rematch
 from matchboot.variance.sizes import is_pooled
 
 
-class _FullSize(Method):
+class _FullSize(Bootstrap):
+    accepts: ClassVar[frozenset[Design]] = frozenset({"clusters", "weights"})
+
+    def __advice__(self, fit: Fit, case: Case) -> Advice | None:
+        if "smooth" in case.capabilities.provides:
+            return Advice(70, "the ordinary bootstrap is valid for this estimator")
+        return None
+
     def caveat(self, case: Case) -> str | None:
-        if isinstance(case.estimator, Nearest):
+        if "neighbors" in case.capabilities.provides:
             return (
                 "The ordinary bootstrap is not valid for matching with replacement: its variance "
                 "can be too large or too small, however large N is (Abadie and Imbens 2008)."
@@ -23,17 +37,10 @@ class _FullSize(Method):
         return None
 
 
-def _bootstrap(
-    fit: Fit,
-    resamples: int,
-    rng: np.random.Generator,
-    *,
-    pooled: bool,
-    refit: bool = True,
-    center: Center = "estimate",
-) -> Variance:
-    shape = Shape(fit.sample.n, None if pooled else fit.sample.n_control, refit)
-    return from_draws(rematch(fit, shape, resamples, rng), size=shape.size, center=center)
+def _scheme(sample: Sample, *, pooled: bool) -> Scheme:
+    if sample.clusters is not None:
+        return ByCluster(sample)
+    return Pooled(sample.n) if pooled else ByArm(sample.n_control, sample.n_treated)
 
 
 class Efron(_FullSize):
@@ -42,14 +49,20 @@ class Efron(_FullSize):
     name: ClassVar[str] = "efron"
 
     center: Center = "estimate"
-    resamples: Resamples | Literal["exact"] = 1000
+
+    @property
+    def __requirements__(self) -> Requirements:
+        if self.resamples == "exact":
+            return Requirements(needs={"neighbors"}, accepts={"weights"})
+        return super().__requirements__
 
     def check(self, case: Case) -> None:
+        super().check(case)
         if self.resamples != "exact":
             return
-        estimator = self.require(case, Nearest)
-        one_sided = estimator.is_textbook and estimator.estimand != "ate"
-        if not one_sided or estimator.is_fitted or (case.setting.dimension or 1) > 1:
+        declared = case.capabilities
+        one_sided = "one-neighbor" in declared.provides and case.estimator.target != "ate"
+        if not one_sided or declared.has_regression or (case.setting.dimension or 1) > 1:
             raise _no_closed_form(
                 "it is for the ATT or ATC with one covariate, one neighbour, and no regression, "
                 "score, caliper or exact column"
@@ -60,11 +73,12 @@ class Efron(_FullSize):
 
     def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
         if self.resamples != "exact":
-            return _bootstrap(fit, self.resamples, rng, pooled=is_pooled(case), center=self.center)
-        assert isinstance(fit, NearestFit)
-        if fit.space.z.shape[1] > 1:
-            raise _no_closed_form(f"it is for one covariate, and there are {len(fit.sample.names)}")
-        moments = None if fit.line is None else exact_bootstrap(fit.line)
+            scheme = _scheme(fit.sample, pooled=is_pooled(case))
+            return self.by_repeating(fit, scheme, rng, center=self.center)
+        if (dimension := len(fit.sample.names)) > 1:
+            raise _no_closed_form(f"it is for one covariate, and there are {dimension}")
+        line = cast(NearestFit, fit).line
+        moments = None if line is None else exact_bootstrap(line)
         if moments is None:
             raise _no_closed_form("some candidates for a match are tied in distance")
         bias, mean_square = moments
@@ -82,11 +96,23 @@ def _no_closed_form(reason: str) -> Unworkable:
 class _Refitting(_FullSize):
     pooled: ClassVar[bool]
 
+    resamples: ResampleCount = 1000
     refit: bool = True
-    resamples: Resamples = 1000
+
+    @property
+    def __requirements__(self) -> Requirements:
+        declared = super().__requirements__
+        return declared if self.refit else replace(declared, options={"refit=false": "score"})
+
+    def __advice__(self, fit: Fit, case: Case) -> Advice | None:
+        if "pairs" in case.capabilities.provides:
+            reason = "it repeats the whole estimator, and errs on the wide side"
+            return Advice(61 if self.pooled else 60, reason)
+        return super().__advice__(fit, case) if self.refit else None
 
     def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
-        return _bootstrap(fit, self.resamples, rng, pooled=self.pooled, refit=self.refit)
+        scheme = _scheme(fit.sample, pooled=self.pooled)
+        return self.by_repeating(fit, scheme, rng, refit=self.refit)
 
 
 class Separate(_Refitting):

@@ -1,5 +1,6 @@
 """Random sums of fixed terms: the draws of the bootstraps that do not rematch."""
 
+import copy
 from typing import Any, Literal
 
 import numpy as np
@@ -7,7 +8,6 @@ import numpy as np
 from matchboot.compiled.jit import kernel
 from matchboot.compiled.random import coin_flips, load, new_stream, save, sum_with_replacement
 from matchboot.core.arrays import Floats, Words
-from matchboot.variance.base import Variance, from_draws
 
 Weights = Literal["multinomial", "mammen", "rademacher", "normal", "bayesian"]
 
@@ -19,15 +19,42 @@ TWO_POINT = {  # the low value, the high value, and the chance of the high one
 }
 
 
-def multiplier_variance(
-    terms: Floats, weights: Weights, resamples: int | Literal["exact"], rng: np.random.Generator
-) -> Variance:
+def exact_variance(terms: Floats, weights: Weights) -> float:
     """Return the variance of the sum of centred terms times random weights."""
-    size = len(terms)
-    if resamples == "exact":
-        shrink = size / (size + 1) if weights == "bayesian" else 1.0
-        return Variance(shrink * float(terms @ terms), resample_size=size)
-    return from_draws(random_sums(terms, weights, resamples, rng), size=size, center="mean")
+    shrink = len(terms) / (len(terms) + 1) if weights == "bayesian" else 1.0
+    return shrink * float(terms @ terms)
+
+
+def sums_with_ses(
+    terms: Floats, weights: Weights, count: int, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Return the draws of ``random_sums``, and the SE of each from its own reweighted terms.
+
+    Multinomial and Bayesian weights v count units, so the sum of squares is that of v u^2. The
+    others multiply the terms, so it is that of (v u)^2. Either is then centred.
+    """
+    same_weights, size = copy.deepcopy(rng), len(terms)
+    sums = random_sums(terms, weights, count, rng)
+    if weights == "normal":
+        squares = _normal_squares(terms, sums, rng)
+    else:
+        squares = random_sums(terms**2, weights, count, same_weights)
+    if weights in TWO_POINT:  # v^2 is linear in a v that takes two values
+        low, high, _ = TWO_POINT[weights]
+        squares = (low + high) * squares - low * high * (terms @ terms)
+    centered = squares - sums**2 / size
+    return sums, np.sqrt(centered * (centered > 1e-12 * squares))
+
+
+def _normal_squares(terms: Floats, sums: Floats, rng: np.random.Generator) -> Floats:
+    """Draw normal weights given each value of their sum with the terms, and sum (v u)^2."""
+    squares, batch = np.empty(len(sums)), max(1, (1 << 16) // len(terms))
+    for done in range(0, len(sums), batch):
+        part = sums[done : done + batch]
+        weights = rng.standard_normal((len(part), len(terms)))
+        weights += np.outer(part - weights @ terms, terms / (terms @ terms or 1.0))
+        squares[done : done + batch] = weights**2 @ terms**2
+    return squares
 
 
 def random_sums(terms: Floats, weights: Weights, count: int, rng: np.random.Generator) -> Floats:

@@ -1,43 +1,40 @@
 """Bootstraps for ``pairs`` that keep the propensity score."""
 
-from typing import ClassVar, Literal
+from typing import ClassVar, cast
 
 import numpy as np
 
-from matchboot.matching.base import Fit, Shape
-from matchboot.matching.pairs import Pairs, PairsFit
-from matchboot.variance.base import Case, Method, Resamples, Variance, from_draws
-from matchboot.variance.multipliers import multiplier_variance, random_sums
-from matchboot.variance.resampling import rematch
+from matchboot.matching.base import Fit
+from matchboot.matching.capabilities import Capability
+from matchboot.matching.pairs import PairsFit
+from matchboot.resampling.strata import TreatedOnly
+from matchboot.variance.base import Advice, Case, Variance
+from matchboot.variance.bootstrap import Bootstrap, ResampleCount
 
 
-class Paired(Method):
+class Paired(Bootstrap):
     """Resamples the matched pairs (Austin and Small 2014)."""
 
     name: ClassVar[str] = "paired"
+    needs: ClassVar[frozenset[Capability]] = frozenset({"pairs"})
 
-    resamples: Resamples | Literal["exact"] = 1000
-
-    def check(self, case: Case) -> None:
-        self.require(case, Pairs)
+    def __advice__(self, fit: Fit, case: Case) -> Advice:
+        reason = "it came nearest to nominal coverage for pairs, as long as the matches are close"
+        return Advice(50, reason)
 
     def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
-        assert isinstance(fit, PairsFit)
-        terms = (fit.differences - fit.estimate) / fit.n_matched
-        if self.resamples == "exact":
-            return multiplier_variance(terms, "multinomial", "exact", rng)
-        return from_draws(random_sums(terms, "multinomial", self.resamples, rng), size=len(terms))
+        differences = cast(PairsFit, fit).differences
+        terms = (differences - fit.estimate) / len(differences)
+        return self.by_reweighting(fit, terms, "multinomial", rng, center="estimate")
 
 
-class Treatment(Method):
+class Treatment(Bootstrap):
     """Resamples the treated, and rematches them to the original controls (Li)."""
 
     name: ClassVar[str] = "treatment"
+    needs: ClassVar[frozenset[Capability]] = frozenset({"pairs"})
 
-    resamples: Resamples = 1000
-
-    def check(self, case: Case) -> None:
-        self.require(case, Pairs)
+    resamples: ResampleCount = 1000
 
     def caveat(self, case: Case) -> str | None:
         return (
@@ -46,5 +43,4 @@ class Treatment(Method):
         )
 
     def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
-        shape = Shape(fit.sample.n_treated, controls=0, refit=False)
-        return from_draws(rematch(fit, shape, self.resamples, rng), size=shape.size)
+        return self.by_repeating(fit, TreatedOnly(fit.sample.n_treated), rng, refit=False)

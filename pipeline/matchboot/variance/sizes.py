@@ -5,7 +5,7 @@ from typing import Literal
 
 from matchboot.core.errors import Unworkable
 from matchboot.core.sample import Sample, floor
-from matchboot.matching.base import Shape
+from matchboot.resampling.strata import ByArm, Pooled, Stratified
 from matchboot.variance.base import Case
 
 Split = Literal["remainder", "floor", "round"]
@@ -36,27 +36,25 @@ def arm_sizes(size: float, share: float, split: Split) -> tuple[int, int]:
     return floor(total * (1 - share)) if split == "floor" else total - treated, treated
 
 
-def shape_for(case: Case, share: float, gamma: float, split: Split) -> Shape:
-    """Return the shape of a resample of N ** gamma units, or say which gamma would do."""
+def scheme_for(case: Case, share: float, gamma: float, split: Split) -> Stratified:
+    """Return the scheme for resamples of N ** gamma units, or say which gamma would do."""
     fewest = case.estimator.fewest_units
-    return _shape(case.setting.n, share, gamma, split, fewest, is_pooled(case))
+    return _scheme(case.setting.n, share, gamma, split, fewest, is_pooled(case))
 
 
 @lru_cache(maxsize=1024)
-def _shape(
+def _scheme(
     n: int, share: float, gamma: float, split: Split, fewest: tuple[int, int], pooled: bool
-) -> Shape:
+) -> Stratified:
     def suffices(exponent: float) -> bool:
         controls, treated = arm_sizes(n**exponent, share, split)
         return controls >= fewest[0] and treated >= fewest[1]
 
     controls, treated = arm_sizes(n**gamma, share, split)
     if pooled and suffices(gamma):
-        return Shape(
-            sum(arm_sizes(n**gamma, share, "round" if split == "round" else "remainder")), None
-        )
+        return Pooled(sum(arm_sizes(n**gamma, share, "round" if split == "round" else "remainder")))
     if suffices(gamma):
-        return Shape(controls + treated, controls)
+        return ByArm(controls, treated)
     enough = next((g / 100 for g in range(int(gamma * 100), 101) if suffices(g / 100)), None)
     arm, has = ("control", controls) if controls < fewest[0] else ("treated", treated)
     raise Unworkable(
@@ -67,10 +65,10 @@ def _shape(
     )
 
 
-def factor_for(case: Case, sample: Sample, shape: Shape) -> float:
+def fraction_of(case: Case, sample: Sample, scheme: Stratified) -> float:
     """Return M/N, counted in the units that the estimand averages over."""
-    if shape.controls is None or case.estimator.target == "ate":
-        return shape.size / sample.n
+    if scheme.controls is None or case.estimator.target == "ate":
+        return scheme.size / sample.n
     if case.estimator.target == "atc":
-        return shape.controls / sample.n_control
-    return (shape.size - shape.controls) / sample.n_treated
+        return scheme.controls / sample.n_control
+    return (scheme.size - scheme.controls) / sample.n_treated

@@ -1,66 +1,62 @@
-"""Bootstraps that keep the matches of ``nearest`` and reweight the terms of its estimate."""
+"""Bootstraps that keep the fit, and reweight the terms of its estimate."""
 
-from typing import ClassVar, Literal
+from typing import ClassVar, Literal, cast
 
 import numpy as np
 
 from matchboot.core.errors import Unworkable
 from matchboot.matching.base import Fit
-from matchboot.matching.nearest import Nearest, NearestFit
-from matchboot.variance.base import Case, Method, Resamples, Variance
-from matchboot.variance.multipliers import Weights, multiplier_variance
+from matchboot.matching.capabilities import Capability
+from matchboot.matching.nearest import NearestFit
+from matchboot.variance.base import Advice, Case, Variance
+from matchboot.variance.bootstrap import Bootstrap
+from matchboot.variance.multipliers import Weights
+from matchboot.variance.plug_in import influence_caveat
 
 
-class Weighted(Method):
-    """Reweights the units' contributions; needs a consistent correction (Otsu and Rai 2017)."""
+class Weighted(Bootstrap):
+    """Reweights the influence values; matching needs a good correction (Otsu and Rai 2017)."""
 
     name: ClassVar[str] = "weighted"
+    needs: ClassVar[frozenset[Capability]] = frozenset({"influence"})
 
     weights: Weights = "multinomial"
-    resamples: Resamples | Literal["exact"] = 1000
 
     def without_effect(self) -> tuple[str, ...]:
         return ("weights",) if self.resamples == "exact" and self.weights != "bayesian" else ()
 
-    def check(self, case: Case) -> None:
-        self.require(case, Nearest)
+    def __advice__(self, fit: Fit, case: Case) -> Advice | None:
+        if case.capabilities.correction is not None:
+            return Advice(20, "it is valid with a consistent bias correction")
+        if "smooth" in case.capabilities.provides:
+            return Advice(20, "it is valid where the estimator's models hold")
+        return None
 
     def caveat(self, case: Case) -> str | None:
-        estimator = self.require(case, Nearest)
-        if estimator.correction in ("none", "constant"):
-            return (
-                "The weighted bootstrap is valid only with a consistent bias correction; without "
-                "one its variance is too large (Walsh, Jentsch and Hossain 2021b)."
-            )
-        if estimator.metric == "propensity":
-            return (
-                "The weighted bootstrap treats the propensity score as known, though estimating "
-                "it changes the variance (Abadie and Imbens 2016)."
-            )
-        return None
+        return influence_caveat(case, "The weighted bootstrap")
 
     def limit(self, case: Case) -> float | None:
         return case.theory.contribution_variance
 
     def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
-        assert isinstance(fit, NearestFit)
-        return multiplier_variance(fit.contributions, self.weights, self.resamples, rng)
+        assert fit.influence is not None
+        return self.by_reweighting(fit, fit.influence[fit.order], self.weights, rng)
 
 
-class Wild(Method):
+class Wild(Bootstrap):
     """Reweights the matched differences of the ATT, and so ignores the reuse of controls."""
 
     name: ClassVar[str] = "wild"
+    needs: ClassVar[frozenset[Capability]] = frozenset({"neighbors"})
 
     weights: Literal["rademacher", "mammen", "normal"] = "rademacher"
-    resamples: Resamples | Literal["exact"] = 1000
 
     def without_effect(self) -> tuple[str, ...]:
         return ("weights",) if self.resamples == "exact" else ()
 
     def check(self, case: Case) -> None:
-        estimand = self.require(case, Nearest).estimand
-        if estimand != "att":
+        super().check(case)
+        if (estimand := case.estimator.target) != "att":
             raise Unworkable(
                 "not-applicable", f"wild is for the ATT, not the {estimand.upper()}. Use weighted."
             )
@@ -75,6 +71,5 @@ class Wild(Method):
         return case.theory.difference_variance
 
     def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
-        assert isinstance(fit, NearestFit)
-        terms = fit.deviations / fit.n_matched
-        return multiplier_variance(terms, self.weights, self.resamples, rng)
+        terms = cast(NearestFit, fit).deviations / fit.n_matched
+        return self.by_reweighting(fit, terms, self.weights, rng)

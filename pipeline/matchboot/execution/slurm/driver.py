@@ -71,7 +71,7 @@ def submit(
     for _ in range(8):  # SLURM gives a reason at its next pass over the queue
         jobs = [job for job in queue.jobs(folder) if job.id == submission.job]
         for job in jobs:
-            if job.is_hopeless:
+            if job.will_never_start:
                 queue.cancel(folder)
                 raise InputError(
                     f"{profile.shown}, [driver]: the job would never start. SLURM's reason is "

@@ -46,7 +46,7 @@ class Queued(NamedTuple):
         return self.state in _ENDED
 
     @property
-    def is_hopeless(self) -> bool:
+    def will_never_start(self) -> bool:
         """Whether it is pending for a reason that waiting does not cure."""
         never = self.reason in _NEVER_STARTS or any(w in self.reason for w in _NEVER_STARTS_IF)
         return self.state == "PENDING" and never

@@ -40,7 +40,7 @@ _ENVIRONMENT = WORKER_ENVIRONMENT | {
     "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
 }
 _SLURM_SILENCE = 600.0  # seconds that squeue may keep failing
-_STILLBORN = 2
+_MOST_EARLY_DEATHS = 2  # jobs that end before they connect
 
 
 def logs_of(job: Job, folder: Folder) -> Path:
@@ -118,13 +118,15 @@ class SlurmPool(Pool):
         self.longest_task = min(LONGEST, workers.seconds / 20)
         self._script = worker_script(profile, folder, cluster.scheduler_address)
         self._logs = logs_of(workers, folder)
-        self._cap = 3 * workers.jobs + 5 if workers.replacements is None else workers.replacements
-        self._allowance, self._committed = workers.jobs + self._cap, 0
+        self._replacements = (
+            3 * workers.jobs + 5 if workers.replacements is None else workers.replacements
+        )
+        self._submissions_left, self._committed = workers.jobs + self._replacements, 0
         self._alive: set[str] = set()
         self._connected: set[str] = set()
         self._present: set[str] = set()
         self._reasons: set[str] = set()
-        self._stillborn, self._last_words, self._waiting = 0, "", ""
+        self._died_before_connecting, self._last_failure, self._waiting = 0, "", ""
         self._polled, self._answered = 0.0, time.monotonic()
         self._changed = self._answered
 
@@ -133,12 +135,15 @@ class SlurmPool(Pool):
         now, workers = time.monotonic(), list(self._cluster.scheduler.workers.values())
         present = {str(worker.name).partition("-")[0] for worker in workers}
         if present != self._present:
-            self._stillborn *= present <= self._connected
+            if present - self._connected:  # a new job has connected, so jobs can
+                self._died_before_connecting = 0
             self._present, self._connected, self._changed = present, self._connected | present, now
         if committed > self._committed:
             self._committed = committed
-            self._allowance = max(self._allowance, self._cap)
-        if now - self._polled > min(1 + (now - self._changed) / 10, 30):  # rarer while all is calm
+            self._submissions_left = max(self._submissions_left, self._replacements)
+        if now - self._polled > min(
+            1 + (now - self._changed) / 10, 30
+        ):  # less often if nothing changes
             self._polled = now
             try:
                 self._poll()
@@ -156,7 +161,7 @@ class SlurmPool(Pool):
             job for job in listed.values() if job.id in self._alive and job.state == "PENDING"
         ]
         for job in pending:
-            if job.is_hopeless:
+            if job.will_never_start:
                 raise InputError(
                     f"{self._profile.shown}, [slurm]: job {job.id} will never start. SLURM's "
                     f"reason is {job.reason}. Lower walltime, cores or memory, or choose another "
@@ -168,36 +173,36 @@ class SlurmPool(Pool):
         self._waiting = f", {counted(len(pending), 'job')} pending ({reasons})" if pending else ""
         for number in sorted(self._alive):
             if number not in listed or listed[number].has_ended:
-                self._bury(number, listed[number].state if number in listed else "gone")
+                self._remove_job(number, listed[number].state if number in listed else "gone")
 
-    def _bury(self, number: str, state: str) -> None:
+    def _remove_job(self, number: str, state: str) -> None:
         self._alive.remove(number)
         log = self._logs / f"worker-{number}.log"
         try:
             tail = "\n".join(log.read_text(errors="replace").splitlines()[-15:])
-            self._last_words = f"Job {number} ended as {state}. The last lines of {log}:\n{tail}"
+            self._last_failure = f"Job {number} ended as {state}. The last lines of {log}:\n{tail}"
         except OSError:
-            self._last_words = (
+            self._last_failure = (
                 f"Job {number} ended as {state}, with no log. Can its node see {self._logs}?"
             )
-        self._stillborn += number not in self._connected and state != "CANCELLED"
-        if self._stillborn >= _STILLBORN and not self._present:
-            raise RunError(f"Worker jobs die before they connect. {self._last_words}")
+        self._died_before_connecting += number not in self._connected and state != "CANCELLED"
+        if self._died_before_connecting >= _MOST_EARLY_DEATHS and not self._present:
+            raise RunError(f"Worker jobs die before they connect. {self._last_failure}")
         self._progress.say(f"Worker job {number} ended as {state}.")
 
     def _replace(self) -> None:
-        while len(self._alive) < self._profile.workers.jobs and self._allowance:
-            self._allowance -= 1
+        while len(self._alive) < self._profile.workers.jobs and self._submissions_left:
+            self._submissions_left -= 1
             try:
                 self._alive.add(queue.submit(self._script, self._logs, "worker"))
             except queue.SlurmError as error:  # such as a limit on jobs in the queue
-                self._last_words = str(error)
+                self._last_failure = str(error)
                 self._say_once(str(error))
                 break
-        if not self._alive and not self._allowance:
+        if not self._alive and not self._submissions_left:
             raise RunError(
-                f"No worker job is left, after {counted(self._cap, 'replacement')} with no work "
-                f"finished in between. Run again to resume. {self._last_words}"
+                f"No worker job is left, after {counted(self._replacements, 'replacement')} with "
+                f"no work finished in between. Run again to resume. {self._last_failure}"
             )
 
     def _say_once(self, text: str) -> None:

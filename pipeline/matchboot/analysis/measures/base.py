@@ -1,0 +1,104 @@
+"""What a measure is, and the rows that it is computed from."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from matchboot.core.arrays import Bools, Floats
+from matchboot.core.intervals import LEVELS, interval, stored_keys
+
+Found = tuple[float, Floats]
+"""A measure's value, and its influence values up to a constant. NaN is unknown."""
+
+
+class Replications:
+    """A cell's rows that have no error. ``rows["variance"]`` is a column, with NaN for null."""
+
+    def __init__(
+        self, columns: Mapping[str, Floats], details: Mapping[str, Floats], *, conditional: bool
+    ) -> None:
+        self._columns, self.details, self._conditional = columns, details, conditional
+        self._intervals: dict[int, Floats] = {}
+
+    def __getitem__(self, name: str) -> Floats:
+        return self._columns[name]
+
+    def take(self, at: Any) -> "Replications":
+        """Return some of the rows."""
+        parts = ({k: v[at] for k, v in part.items()} for part in (self._columns, self.details))
+        return Replications(*parts, conditional=self._conditional)
+
+    @property
+    def truth(self) -> Floats:
+        """The effect that the method aims at: in the population, or in the sample."""
+        return self["sample_truth" if self._conditional else "truth"]
+
+    @cached_property
+    def error(self) -> Floats:
+        """Each estimate less the truth."""
+        return self["estimate"] - self.truth
+
+    def interval(self, level: int) -> Floats:
+        """Return the lower and the upper ends: the method's own, or else the normal ones."""
+        if level not in self._intervals:
+            lower, upper = stored_keys(level / 100)
+            own = (self.details[lower], self.details[upper]) if lower in self.details else None
+            self._intervals[level] = interval(self["estimate"], self["variance"], level / 100, own)
+        return self._intervals[level]
+
+
+@dataclass(frozen=True)
+class Measure:
+    """A function of a cell's rows and, if it has a second argument, of a level in percent."""
+
+    function: Callable[..., Found]
+    is_proportion: bool
+    level: int | None = None
+
+    def __call__(self, rows: Replications) -> Found:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.function(rows) if self.level is None else self.function(rows, self.level)
+
+    def columns(self) -> dict[str, "Measure"]:
+        """Name its columns of the summary: one, or one for each level."""
+        name = self.function.__name__
+        if self.function.__code__.co_argcount == 1:
+            return {name: self}
+        return {f"{name}_{level}": replace(self, level=level) for level in LEVELS}
+
+
+def measure(*, proportion: bool = False) -> Callable[[Callable[..., Found]], Measure]:
+    """Make a function a measure. A proportion gets the binomial standard error."""
+    return lambda function: Measure(function, proportion)
+
+
+def mean(values: Floats) -> Found:
+    """Return a mean."""
+    return values.sum() / np.float64(len(values)), values
+
+
+def share(events: Bools, *inputs: Floats) -> Found:
+    """Return the share of events, which is unknown if any of its inputs is."""
+    return mean(np.where(np.isnan(inputs).any(axis=0), np.nan, events))
+
+
+def variance(values: Floats) -> Found:
+    """Return a sample variance."""
+    squares = (values - mean(values)[0]) ** 2
+    return squares.sum() / (len(values) - 1) if len(values) > 1 else np.float64("nan"), squares
+
+
+def root(found: Found) -> Found:
+    """Return the square root of a measure."""
+    value = np.sqrt(found[0])
+    return value, found[1] / (2 * value or 1.0)
+
+
+def standard_error(influence: Floats) -> float:
+    """Return the standard error of a mean."""
+    if len(influence) < 2 or not np.isfinite(influence).all():
+        return np.nan
+    return float(influence.std(ddof=1) / np.sqrt(len(influence)))

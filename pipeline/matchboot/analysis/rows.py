@@ -1,0 +1,47 @@
+"""From stored rows to the arrays that measures take."""
+
+import numpy as np
+import pyarrow as pa
+
+from matchboot.analysis.measures.base import Replications
+from matchboot.core.arrays import Floats
+from matchboot.core.intervals import LEVELS, stored_keys
+
+INPUTS = (
+    *("replication", "n_matched", "truth", "sample_truth", "estimate", "variance", "scale"),
+    *("q025", "q05", "q95", "q975", "details", "error"),
+)
+MOST_DETAILS = 50  # names in one cell's details that are summarised, the most frequent first
+_ENDS = {key for level in LEVELS for key in stored_keys(level / 100)}
+
+
+def usable(table: pa.Table, *, conditional: bool) -> Replications:
+    """Return the rows that have no error."""
+    rows = as_arrays(table, conditional=conditional)
+    return rows.take(table["error"].is_null().to_numpy()) if len(table) else rows
+
+
+def as_arrays(table: pa.Table, *, conditional: bool = False) -> Replications:
+    """Return all rows, of a table with the columns ``INPUTS``."""
+    names = (name for name in INPUTS if name not in ("details", "error"))
+    columns = {name: table[name].to_numpy().astype(np.float64) for name in names}
+    return Replications(columns, _unpacked(table["details"]), conditional=conditional)
+
+
+def _unpacked(details: pa.ChunkedArray) -> dict[str, Floats]:
+    """Give each name in the maps an array over the rows, with NaN where a row lacks it."""
+    if details.null_count == len(details):
+        return {}
+    entry = pa.struct([("key", pa.string()), ("value", pa.float64())])
+    lists = details.cast(pa.list_(entry)).combine_chunks()
+    keys, values = lists.flatten().flatten()
+    keys, values = keys.dictionary_encode(), values.to_numpy(zero_copy_only=False)
+    rows = np.repeat(np.arange(len(lists)), lists.value_lengths().fill_null(0).to_numpy())
+    names, codes = keys.dictionary.to_pylist(), keys.indices.to_numpy()
+    ours = [code for code, name in enumerate(names) if name in _ENDS]
+    frequent = np.argsort(-np.bincount(codes), kind="stable").tolist()
+    found = {}
+    for code in sorted({*ours, *[code for code in frequent if code not in ours][:MOST_DETAILS]}):
+        found[names[code]] = column = np.full(len(lists), np.nan)
+        column[rows[codes == code]] = values[codes == code]
+    return found

@@ -1,0 +1,48 @@
+"""The interval that is shown and scored: a method's own if it has one, and else the normal one."""
+
+from collections.abc import Callable, Mapping
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+LEVELS = (90, 95)
+"""The levels that a study scores, in percent."""
+
+Ends = tuple[float, float]
+Intervals = Mapping[float, Ends] | Callable[[float], Ends]
+"""A method's own intervals: for some levels, or as a function of any level."""
+
+
+def critical_value(level: float) -> float:
+    """Return z such that +-z holds this share of a standard normal."""
+    return NormalDist().inv_cdf((1 + level) / 2)
+
+
+def interval(estimate: Any, variance: Any, level: float, own: tuple[Any, Any] | None) -> Any:
+    """Return the lower and upper ends, of numbers or of arrays. NaN in ``own`` is no interval."""
+    half = critical_value(level) * np.sqrt(variance)
+    normal = np.array([estimate - half, estimate + half])
+    return normal if own is None else np.where(np.isnan(own), normal, own)
+
+
+def own_interval(intervals: Intervals | None, level: float) -> Ends | None:
+    """Return a method's own interval at a level, if it has one."""
+    if callable(intervals):
+        return intervals(level)
+    return next((ends for at, ends in (intervals or {}).items() if abs(at - level) < 1e-7), None)
+
+
+def stored_keys(level: float) -> tuple[str, str]:
+    """Name the entries of a row's ``details`` that hold an own interval, such as ``_lower_95``."""
+    return f"_lower_{100 * level:.6g}", f"_upper_{100 * level:.6g}"
+
+
+def as_details(intervals: Intervals) -> dict[str, float]:
+    """Return own intervals as they are stored."""
+    levels = [percent / 100 for percent in LEVELS] if callable(intervals) else intervals
+    return {
+        key: end
+        for level in levels
+        for key, end in zip(stored_keys(level), own_interval(intervals, level) or (), strict=False)
+    }

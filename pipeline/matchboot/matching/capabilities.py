@@ -1,0 +1,66 @@
+"""What an estimator declares about itself. Other code asks this, and never asks for its class."""
+
+from collections.abc import Set
+from dataclasses import dataclass
+from typing import Literal
+
+Capability = Literal[
+    "se",  # its fits may have ``se``
+    "influence",  # they have ``influence``
+    "matches",  # they have ``matches()``, and ``weights()`` counts uses as a match
+    "pairs",  # they have ``differences``, whose mean is the estimate
+    "score",  # they have the propensity ``score``, and use ``Sample.score`` if there is one
+    "smooth",  # it is a smooth function of means, so that the ordinary bootstrap is valid
+    "neighbors",  # it matches with replacement, and its fits are those of ``nearest``
+    "one-neighbor",  # and each unit takes the single nearest, with no score, caliper or stratum
+]
+Design = Literal["clusters", "weights"]
+"""The fields of a ``Sample`` that an estimator or method may be unable to honour."""
+
+DESCRIPTIONS: dict[Capability, str] = {
+    "se": "an estimator that gives its own standard error",
+    "influence": "an estimator with influence values, such as nearest or aipw",
+    "matches": "a matching estimator",
+    "pairs": "the pairs estimator",
+    "score": "an estimator that declares a propensity score",
+    "smooth": "a smooth estimator, such as aipw",
+    "neighbors": "the nearest estimator",
+    "one-neighbor": "the nearest estimator with one neighbour",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Capabilities:
+    """An estimator's declaration. The defaults are those of an estimator that declares nothing.
+
+    Attributes
+    ----------
+    provides : set of str
+        What its fits give to the methods.
+    accepts : set of str
+        Which of "clusters" and "weights" its estimate allows for, or need not allow for.
+    methods, audit_methods : tuple of labels
+        What ``estimate`` and ``audit`` try by default.
+    correction : str, optional
+        Its bias correction, if it is a matching estimator that can have one.
+    columns : tuple of str
+        Columns of a data file that it needs in ``Sample.groups``.
+    """
+
+    provides: Set[Capability] = frozenset({"se"})
+    accepts: Set[Design] = frozenset({"clusters", "weights"})
+    methods: tuple[str, ...] = ("plug-in", "efron")
+    audit_methods: tuple[str, ...] = ("plug-in", "efron(resamples=200)")
+    correction: str | None = None
+    columns: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        for key, known in (("provides", DESCRIPTIONS), ("accepts", ("clusters", "weights"))):
+            given = getattr(self, key)
+            if isinstance(given, str) or not all(item in known for item in given):
+                raise ValueError(f"{key} = {given!r} is not valid. Give a set of {list(known)}.")
+
+    @property
+    def has_regression(self) -> bool:
+        """Whether its correction has slopes that come from the sample."""
+        return self.correction not in (None, "none", "constant", "oracle")

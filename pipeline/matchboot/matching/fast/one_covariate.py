@@ -1,0 +1,123 @@
+"""``nearest`` with one covariate, one neighbour, and no two candidates at one place.
+
+Everything is sorted once for each sample. A resample then marks the candidates that it holds and
+lists them in order. The number of marks to the left of a focal unit gives the two candidates
+beside it, and the nearer is its match.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from matchboot.compiled.jit import bit_count, kernel
+from matchboot.core.arrays import Floats, Indices, Ints, Words
+from matchboot.matching.base import Fit
+from matchboot.matching.line import Line
+from matchboot.matching.nearest import NearestFit
+from matchboot.matching.repeat import Path, Repeats, Request
+from matchboot.resampling.base import Resamples
+
+U: Any = np.uint64
+
+
+class OneCovariate(Path):
+    """Matches along the sorted line, and leaves a resample with a tie to the general search."""
+
+    rank = 20
+    fit: NearestFit
+
+    @staticmethod
+    def applies(fit: Fit, request: Request) -> bool:
+        is_plain = not (request.se or request.scheme.keeps_controls)
+        return is_plain and isinstance(fit, NearestFit) and fit.line is not None
+
+    def on(self, resamples: Resamples) -> Repeats:
+        line, scheme, sample = self.fit.line, self.request.scheme, self.fit.sample
+        assert line is not None
+        if (controls := scheme.controls) is None:
+            units, first_treated = _controls_first(resamples, sample.n_control)
+            controls = scheme.size * sample.n_control // sample.n
+        else:
+            units, first_treated = resamples.units, resamples.starts[:-1] + controls
+        is_dense = 3 * (scheme.size - controls if line.pool else controls) > len(line.slot_x)
+        estimates, certain = _match(line, units, resamples.starts, first_treated, is_dense)
+        if not certain:
+            tied, sizes = np.isnan(estimates), np.diff(resamples.starts)
+            rest = Resamples(units[np.repeat(tied, sizes)], np.r_[0, np.cumsum(sizes[tied])])
+            estimates[tied] = self.fit.rematching.estimates(rest, scheme.size)[0]
+        return Repeats(estimates)
+
+
+@kernel
+def _controls_first(resamples: Resamples, controls: int) -> tuple[Indices, Ints]:
+    """Sort each resample by arm, filling it from both ends. Also say where its treated start."""
+    units, starts = resamples
+    by_arm, first_treated = np.empty(len(units), np.uint32), np.empty(len(starts) - 1, np.int64)
+    for row in range(len(first_treated)):
+        low, high = U(starts[row]), U(starts[row + 1])
+        for at in range(U(starts[row]), U(starts[row + 1])):
+            by_arm[low] = by_arm[high - U(1)] = units[at]
+            low += U(units[at] < controls)
+            high -= U(units[at] >= controls)
+        first_treated[row] = low
+    return by_arm, first_treated
+
+
+@kernel
+def _match(
+    line: Line, units: Indices, starts: Ints, first_treated: Ints, is_dense: bool
+) -> tuple[Floats, bool]:
+    """Return each resample's estimate, and whether all are certain.
+
+    A resample with a unit midway between two candidates gets NaN: that tie needs their counts.
+    A dense resample marks bytes, and counts them in one scan of the pool. A small one cannot afford
+    the scan, so it marks bits and counts them a word at a time.
+    """
+    pool, offset, slot_x, slot_y, x, y, slot, slack = line
+    slots, words, shift = len(slot_x), (len(slot_x) + 63) // 64, U(1) - U(offset)
+    marks, rank = np.zeros(slots, np.uint8), np.zeros(slots, np.uint32)
+    bits, before = np.zeros(words, U), np.empty(words, U)
+    kept = np.zeros(slots + 1, np.uint32)  # the marked slots, between the two sentinels
+    estimates, certain = np.empty(len(first_treated)), True
+    for row in range(len(estimates)):
+        low, middle, high = U(starts[row]), U(first_treated[row]), U(starts[row + 1])
+        first, last, start, stop = (
+            (middle, high, low, middle) if pool else (low, middle, middle, high)
+        )
+        count = U(0)
+        if is_dense:
+            marks[:] = 0
+            for drawn in range(first, last):
+                marks[U(units[drawn]) + shift] = 1
+            for at in range(U(1), U(slots)):
+                kept[count + U(1)] = at
+                count += U(marks[at])
+                rank[at] = count
+        else:
+            bits[:] = 0
+            for drawn in range(first, last):
+                at = U(units[drawn]) + shift
+                bits[at >> U(6)] |= U(1) << (at & U(63))
+            for word in range(words):
+                before[word] = count
+                count += bit_count(bits[word])
+            kept[count + U(1)] = slots - 1
+            for drawn in range(first, last):
+                at = U(units[drawn]) + shift
+                kept[_marks_up_to(bits, before, at)] = at
+        total, margin = 0.0, np.inf if count else 0.0
+        for drawn in range(start, stop):
+            unit = units[drawn]
+            left = U(rank[slot[unit]]) if is_dense else _marks_up_to(bits, before, U(slot[unit]))
+            lead = (x[unit] - slot_x[kept[left]]) - (slot_x[kept[left + U(1)]] - x[unit])
+            total += y[unit] - slot_y[kept[left + U(lead > 0)]]
+            margin = min(margin, abs(lead))
+        estimates[row] = (1 - 2 * pool) * total / (stop - start) if margin > slack else np.nan
+        certain &= margin > slack
+    return estimates, certain
+
+
+@kernel
+def _marks_up_to(bits: Words, before: Words, at: Any) -> Any:
+    """Count the marks up to and including a slot."""
+    return before[at >> U(6)] + bit_count(bits[at >> U(6)] << (~at & U(63)))

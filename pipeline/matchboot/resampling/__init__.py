@@ -1,0 +1,1 @@
+"""Resampling schemes. A scheme only says which units a resample holds."""

@@ -1,0 +1,211 @@
+"""The checks that every estimator, method and fast path must pass, a user's too.
+
+They ask only what a component declares, so a new one is tested by existing.
+"""
+
+import copy
+from collections.abc import Iterable, Iterator
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from matchboot.core.errors import Unworkable
+from matchboot.core.intervals import LEVELS, own_interval
+from matchboot.core.sample import PER_UNIT, Sample, Setting, Theory
+from matchboot.matching.base import Estimator, Fit
+from matchboot.matching.repeat import PlainLoop, Request, fast_paths
+from matchboot.resampling.base import Scheme
+from matchboot.resampling.clusters import ByCluster
+from matchboot.resampling.given import Given
+from matchboot.resampling.strata import ByArm, Pooled, TreatedOnly
+from matchboot.study.adapters import adapt
+from matchboot.study.catalog import built_ins, from_label
+from matchboot.study.contract import as_variance
+from matchboot.variance.base import Case, Method, Variance, check_cell
+
+_N = 160
+_DRAWS = 40  # to find an estimator's SD, and whether it draws random numbers
+_RESAMPLES, _RANDOM_RESAMPLES = 6, 80  # to compare a fast path on
+_SE_FACTOR = 4  # wide enough for an SE that is only rough, and not for one on the wrong scale
+
+
+def check_estimator(estimator: Any, samples: Iterable[Sample] | None = None) -> set[str]:
+    """Raise ``AssertionError`` unless an estimator keeps the rules that methods rely on.
+
+    ``estimator`` is a label such as ``"mine.py:ipw(trim=0.1)"``, a function or a class. By default
+    the ``samples`` have one covariate, three, and two with many ties. Return the names of the
+    fast paths that were compared with the plain loop.
+    """
+    estimator, compared, fitted = _component("estimator", estimator), set(), False
+    for sample in _samples() if samples is None else samples:
+        before = copy.deepcopy(sample)
+        if (fit := _fit(estimator, sample)) is None:
+            continue
+        fitted, again = True, estimator.fit(sample, _rng())
+        _require(estimator, _is_same(sample, before), "must not change the sample")
+        _require(estimator, again.estimate == fit.estimate, "must draw from rng alone")
+        rows = _rng().integers(0, sample.n, (_DRAWS, sample.n))
+        one, other = (fit.reestimate(rows, rng=_rng(seed)) for seed in (1, 2))
+        _require(estimator, np.isfinite(one).any(), "must give estimates on resamples")
+        is_random = not np.allclose(one, other, equal_nan=True)
+        _check_declared(fit, float(np.nanstd(one)))
+        _check_reestimate(fit, is_random)
+        compared |= set(_compare_paths(fit, is_random))
+    _require(estimator, fitted, "gave no estimate on any sample")
+    return compared
+
+
+def check_method(
+    method: Any, estimators: Iterable[Any] | None = None, samples: Iterable[Sample] | None = None
+) -> set[str]:
+    """Raise ``AssertionError`` unless a method keeps the rules that studies rely on.
+
+    It is given as for ``check_estimator``. By default it is tried on every built-in estimator that
+    provides what it needs. Return the labels of those on which it gave a value.
+    """
+    method, served = _component("method", method), set()
+    chosen = [_component("estimator", one) for one in estimators or built_ins("estimator")]
+    for estimator, sample in product(chosen, _samples() if samples is None else samples):
+        case, before = Case(_setting(sample), estimator, Theory(1.0)), copy.deepcopy(sample)
+        if (fit := _fit(estimator, sample)) is None:
+            continue
+        estimate = fit.estimate
+        try:
+            check_cell(method, case)
+            first, second = (_numbers(method, method.apply(fit, case, _rng())) for _ in range(2))
+        except Unworkable:
+            continue
+        served.add(estimator.label)
+        unchanged = _is_same(sample, before) and fit.estimate == estimate
+        _require(method, unchanged, "must not change the sample or the fit")
+        repeats = np.array_equal(first, second, equal_nan=True)
+        _require(method, repeats, "must draw from rng alone, and keep nothing between calls")
+    _require(method, served, "gave no value with any estimator")
+    return served
+
+
+def _component(kind: str, given: Any) -> Any:
+    if isinstance(given, str):
+        return from_label(kind, given)
+    if not callable(given):
+        return given
+    name = f"{given.__module__}:{given.__name__}"
+    return adapt(kind, name, given).parse({}, where=name)
+
+
+def _rng(seed: int = 0) -> np.random.Generator:
+    return np.random.default_rng(seed)
+
+
+def _samples() -> Iterator[Sample]:
+    rng = _rng(1)
+    for x in (rng.normal(size=(_N, 1)), rng.normal(size=(_N, 3)), rng.integers(0, 5, (_N, 2)) / 2):
+        treatment = rng.logistic(size=_N) < 0.5 * (x[:, 0] - x[:, 0].mean()) - 0.5
+        means = np.column_stack([np.sin(x).sum(axis=1), 1 + x.sum(axis=1)])
+        outcome = np.where(treatment, means[:, 1], means[:, 0]) + rng.normal(size=_N)
+        yield Sample(outcome, treatment, x, means=means, groups={"g": rng.integers(0, 2, _N)})
+
+
+def _setting(sample: Sample) -> Setting:
+    return Setting(sample.n, sample.n_treated / sample.n_control, dimension=len(sample.names))
+
+
+def _fit(estimator: Estimator, sample: Sample) -> Fit | None:
+    try:
+        estimator.check(_setting(sample))
+        return estimator.fit(sample, _rng())
+    except Unworkable:
+        return None
+
+
+def _require(component: Estimator | Method, holds: object, rule: str) -> None:
+    if not holds:
+        raise AssertionError(f"{component.label} {rule}.")
+
+
+def _is_same(one: Sample, other: Sample) -> bool:
+    return all(np.array_equal(getattr(one, key), getattr(other, key)) for key in PER_UNIT)
+
+
+def _check_declared(fit: Fit, sd: float) -> None:
+    estimator, sample = fit.estimator, fit.sample
+    provides = estimator.__capabilities__.provides
+    if "influence" in provides:
+        terms = np.asarray(fit.influence, dtype=np.float64)
+        is_centered = abs(terms.sum()) <= 1e-6 * np.abs(terms).sum()
+        _require(estimator, is_centered, "must give influence values that sum to 0")
+    if "pairs" in provides:
+        is_mean = np.isclose(vars(fit)["differences"].mean(), fit.estimate)
+        _require(estimator, is_mean, "must give differences whose mean is the estimate")
+    if "matches" in provides:
+        links, arm = fit.matches(), sample.treatment
+        is_across = links is not None and (arm[links[0]] != arm[links[1]]).all()
+        _require(estimator, is_across, "must give matches that lie in the other arm")
+    if "score" in provides:
+        is_score = fit.score is not None and 0 <= fit.score.min() <= fit.score.max() <= 1
+        _require(estimator, is_score, "must give a score that is a probability")
+    if fit.se is not None:
+        rule = f"gives the SE {fit.se:.3g}, but its SD over resamples is {sd:.3g}"
+        _require(estimator, sd / _SE_FACTOR <= fit.se <= sd * _SE_FACTOR, rule)
+
+
+def _check_reestimate(fit: Fit, is_random: bool) -> None:
+    treatment = fit.sample.treatment
+    whole, *one_arm = fit.reestimate(
+        [np.flatnonzero(a) for a in (treatment | True, treatment, ~treatment)]
+    )
+    _require(fit.estimator, np.isnan(one_arm).all(), "must give no estimate from one arm")
+    is_same = np.isfinite(whole) if is_random else np.isclose(whole, fit.estimate)
+    _require(fit.estimator, is_same, "must give the same estimate on a copy of the sample")
+
+
+def _schemes(sample: Sample, count: int) -> list[Scheme]:
+    controls, treated, clustered = sample.n_control, sample.n_treated, copy.copy(sample)
+    clustered.clusters = _rng().integers(0, sample.n // 4, sample.n)
+    rng, sizes = _rng(), _rng().integers(sample.n // 2, 2 * sample.n, count)
+    return [
+        ByArm(controls, treated),
+        ByArm(controls // 4, treated // 4),
+        ByArm(controls // 2, treated // 2, with_replacement=False),
+        Pooled(sample.n),
+        TreatedOnly(treated),
+        ByCluster(clustered),
+        Given([rng.integers(0, sample.n, size) for size in sizes]),
+    ]
+
+
+def _compare_paths(fit: Fit, is_random: bool) -> Iterator[str]:
+    """Hold every fast path that applies to the plain loop, on the same resamples."""
+    estimator, count = fit.estimator, _RANDOM_RESAMPLES if is_random else _RESAMPLES
+    refits = (True, False) if "score" in estimator.__capabilities__.provides else (True,)
+    ses = (False,) if fit.se is None else (False, True)
+    for request in map(Request._make, product(_schemes(fit.sample, count), refits, ses)):
+        batch = next(request.scheme.draw(fit.sample, fit.order, count, _rng()))
+        for path in (path for path in fast_paths() if path.applies(fit, request)):
+            fast, plain = (
+                np.array(way(fit, request, _rng()).on(batch)[: 1 + request.se], dtype=np.float64)
+                for way in (path, PlainLoop)
+            )
+            agree = np.allclose(fast, plain, rtol=1e-5, atol=1e-8, equal_nan=True)
+            if is_random:  # each breaks ties in its own way, so only the means can agree
+                gap = (fast - plain)[:, np.isfinite(fast + plain).all(axis=0)]
+                agree = bool(
+                    (abs(gap.mean(1)) <= 5 * gap.std(1) / gap.shape[1] ** 0.5 + 1e-8).all()
+                )
+            where = f"{path.__name__} on {type(request.scheme).__name__} resamples"
+            _require(estimator, agree, f"must agree with the plain loop, and {where} does not")
+            if np.isfinite(plain).mean() > 0.5:  # agreeing that there is no value shows little
+                yield path.__name__
+
+
+def _numbers(method: Method, result: Variance) -> list[float]:
+    """Check a result, and return what a row would store of it."""
+    result = as_variance(result, method.name)
+    ends = [own_interval(result.intervals, level / 100) for level in sorted(LEVELS)]
+    if ends[0] and ends[1]:
+        is_nested = ends[1][0] <= ends[0][0] and ends[0][1] <= ends[1][1]
+        _require(method, is_nested, "must give a 95% interval that holds its 90% interval")
+    is_rising = (np.diff(result.quantiles or ()) >= 0).all()
+    _require(method, is_rising, "must give its quantiles in rising order")
+    return [result.variance, *(result.quantiles or ()), *(end for one in ends for end in one or ())]

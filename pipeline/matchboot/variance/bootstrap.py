@@ -1,0 +1,108 @@
+"""What the built-in bootstraps share: their parameters, and their choice of interval."""
+
+from typing import Annotated, ClassVar, Literal
+
+import numpy as np
+from pydantic import Field
+
+from matchboot.core import limits
+from matchboot.core.arrays import Floats
+from matchboot.core.errors import Unworkable
+from matchboot.matching.base import Fit
+from matchboot.matching.capabilities import Capability, Design
+from matchboot.matching.repeat import Request, own_se, repeat
+from matchboot.resampling.base import Scheme
+from matchboot.variance.base import Case, Method, Requirements, Variance
+from matchboot.variance.draws import Center, by_quantiles, from_draws
+from matchboot.variance.multipliers import Weights, exact_variance, random_sums, sums_with_ses
+
+ResampleCount = Annotated[int, Field(ge=2, le=limits.RESAMPLES)]
+
+
+class Bootstrap(Method):
+    """A method with draws. Its ``interval`` seeds nothing, so all four see the same resamples."""
+
+    __unseeded__: ClassVar[frozenset[str]] = frozenset({"interval"})
+    needs: ClassVar[frozenset[Capability]] = frozenset()
+    accepts: ClassVar[frozenset[Design]] = frozenset({"weights"})
+
+    resamples: ResampleCount | Literal["exact"] = 1000
+    interval: Literal["normal", "basic", "percentile", "studentized"] = "normal"
+
+    @property
+    def __requirements__(self) -> Requirements:
+        needs = set(self.needs)
+        if self.interval == "studentized":
+            needs.add("se")
+        return Requirements(needs=needs, accepts=self.accepts)
+
+    def check(self, case: Case) -> None:
+        if self.resamples == "exact" and self.interval != "normal":
+            raise Unworkable(
+                "not-applicable",
+                f"interval={self.interval} takes quantiles of the draws, and resamples=exact makes "
+                "none. Give a number of resamples.",
+            )
+
+    def by_repeating(
+        self,
+        fit: Fit,
+        scheme: Scheme,
+        rng: np.random.Generator,
+        *,
+        refit: bool = True,
+        center: Center = "estimate",
+        factor: float = 1.0,
+        fraction: float = 1.0,
+    ) -> Variance:
+        """Repeat the whole estimator on a scheme's resamples.
+
+        ``factor`` scales their variance to the sample's. ``fraction`` is the part of that which
+        comes from their size alone, and which a resample's own SE therefore allows for.
+        """
+        request = Request(scheme, refit, se=self.interval == "studentized")
+        deviations, ses = repeat(fit, request, int(self.resamples), rng)
+        deviations -= fit.estimate
+        if ses is not None:
+            ses = ses * fraction**0.5
+        return self._summarize(fit, deviations, ses, scheme.size, factor, center)
+
+    def by_reweighting(
+        self,
+        fit: Fit,
+        terms: Floats,
+        weights: Weights,
+        rng: np.random.Generator,
+        *,
+        center: Center = "mean",
+    ) -> Variance:
+        """Keep the fit, and put random weights on centred terms that sum to its error."""
+        if self.resamples == "exact":
+            return Variance(exact_variance(terms, weights), resample_size=len(terms))
+        if self.interval != "studentized":
+            sums, ses = random_sums(terms, weights, self.resamples, rng), None
+        else:
+            sums, ses = sums_with_ses(terms, weights, self.resamples, rng)
+        se = float(np.sqrt(terms @ terms))
+        return self._summarize(fit, sums, ses, len(terms), 1.0, center, se)
+
+    def _summarize(
+        self,
+        fit: Fit,
+        deviations: Floats,
+        ses: Floats | None,
+        size: int,
+        factor: float,
+        center: Center,
+        se: float | None = None,
+    ) -> Variance:
+        if ses is not None:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                errors = factor**0.5 * deviations / ses * (own_se(fit) if se is None else se)
+        result = from_draws(deviations, size=size, factor=factor, center=center)
+        if self.interval == "normal":
+            return result
+        if ses is None:
+            assert result.draws is not None
+            errors = result.draws if self.interval == "basic" else -result.draws
+        return result._replace(intervals=by_quantiles(fit.estimate, errors))

@@ -1,0 +1,54 @@
+"""The estimator's own standard error."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from matchboot.matching.base import Fit
+from matchboot.matching.repeat import own_se
+from matchboot.variance.base import Advice, Case, Method, Requirements, Variance
+
+
+class PlugIn(Method):
+    """The SE that the estimator returns, or that its influence values give."""
+
+    name: ClassVar[str] = "plug-in"
+
+    @property
+    def __requirements__(self) -> Requirements:
+        return Requirements(needs={"se"}, accepts={"weights"})
+
+    def __advice__(self, fit: Fit, case: Case) -> Advice | None:
+        declared = case.capabilities
+        if "smooth" in declared.provides:
+            return Advice(15, "it allows for the fitted models, and is valid where they hold")
+        if declared.correction is not None:
+            return Advice(25, "it is valid with a consistent bias correction")
+        if "pairs" in declared.provides:
+            return Advice(55, "it is the paired standard error, valid if the matches are close")
+        return None
+
+    def caveat(self, case: Case) -> str | None:
+        return influence_caveat(case, "The plug-in SE")
+
+    def limit(self, case: Case) -> float | None:
+        return case.theory.contribution_variance
+
+    def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
+        return Variance(own_se(fit) ** 2)
+
+
+def influence_caveat(case: Case, method: str) -> str | None:
+    """Say if a matching estimator's influence values are known to misstate its variance."""
+    declared = case.capabilities
+    if declared.correction in ("none", "constant"):
+        return (
+            f"{method} is valid only with a consistent bias correction; without one its variance "
+            "is too large (Walsh, Jentsch and Hossain 2021b)."
+        )
+    if {"neighbors", "score"} <= set(declared.provides):
+        return (
+            f"{method} treats the propensity score as known, though estimating it changes the "
+            "variance (Abadie and Imbens 2016)."
+        )
+    return None
