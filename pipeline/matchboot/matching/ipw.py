@@ -1,0 +1,27 @@
+"""Inverse-probability weighting."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from matchboot.core.sample import Estimand, Sample
+from matchboot.matching.arm_means import ArmMeans
+from matchboot.matching.base import Estimator, Fit
+from matchboot.matching.capabilities import Capabilities
+from matchboot.matching.logit import propensity
+
+
+class Ipw(Estimator):
+    """Inverse-probability weighting by a logit score, with weights normalised in each arm."""
+
+    name: ClassVar[str] = "ipw"
+
+    estimand: Estimand = "att"
+
+    @property
+    def __capabilities__(self) -> Capabilities:
+        return Capabilities(provides={"se", "influence", "smooth", "score"}, accepts={"clusters"})
+
+    def fit(self, sample: Sample, rng: np.random.Generator) -> Fit:
+        self.check_arms(sample.n_control, sample.n_treated)
+        return ArmMeans(self, sample, logit=propensity(sample), regress=False)
