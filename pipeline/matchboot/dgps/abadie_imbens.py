@@ -2,13 +2,12 @@
 
 import math
 from functools import cached_property
-from typing import Annotated, ClassVar
+from typing import ClassVar
 
 import numpy as np
-from pydantic import Field
 
 from matchboot.core.sample import Sample, Setting, Theory
-from matchboot.dgps.base import SimulatedDgp
+from matchboot.dgps.base import Effect, SimulatedDgp
 from matchboot.matching.base import Estimator
 
 
@@ -17,7 +16,7 @@ class AbadieImbensDgp(SimulatedDgp):
 
     name: ClassVar[str] = "abadie-imbens"
 
-    effect: Annotated[float, Field(ge=-1e9, le=1e9)] = 1
+    effect: Effect = 1
 
     @cached_property
     def setting(self) -> Setting:

@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import Field, PrivateAttr, field_validator, model_validator
 
 from matchboot.core import limits
+from matchboot.core.arrays import Bools, Floats
 from matchboot.core.component import Component
 from matchboot.core.errors import InputError
 from matchboot.core.labels import ALPHA_BAR, canonical
@@ -66,6 +67,33 @@ class SimulatedDgp(Dgp):
     def setting(self) -> Setting:
         is_given = self.alpha is not None or self.share is not None
         return Setting(self.n, self.ratio) if is_given else Setting(self.n)
+
+
+Effect = Annotated[float, Field(ge=-1e9, le=1e9)]
+
+
+class AtlasDgp(SimulatedDgp):
+    """A DGP that sets its own treated share, and whose ATT, ATC and ATE all equal ``effect``."""
+
+    n: Annotated[int, Field(ge=2, le=limits.UNITS)] = 1000
+    effect: Effect = 0
+
+    @model_validator(mode="after")
+    def _own_share(self) -> Self:
+        if self.alpha is not None or self.share is not None:
+            raise ValueError("this DGP sets its own treated share. Leave out alpha and share.")
+        return self
+
+    def continuous(self, x: Floats, treatment: Bools, mean: Floats, noise: Floats) -> Sample:
+        """Return the sample in which the outcome is the mean, the effect and the noise."""
+        means = np.column_stack([mean, mean + self.effect])
+        return Sample(mean + self.effect * treatment + noise, treatment, x, self.effect, means)
+
+    def binary(self, x: Floats, treatment: Bools, risk: Floats, rng: np.random.Generator) -> Sample:
+        """Return the sample of a 0/1 outcome, in which the effect is a difference in risk."""
+        events = rng.random(self.n) < risk + self.effect * treatment
+        means = np.column_stack([risk, risk + self.effect])
+        return Sample(events.astype(np.float64), treatment, x, self.effect, means)
 
 
 class DataDgp(Dgp):
