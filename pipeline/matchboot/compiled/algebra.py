@@ -1,4 +1,4 @@
-"""Small linear systems and sorting, for use inside kernels."""
+"""Small linear systems, sorting and exp, for use inside kernels."""
 
 import numpy as np
 
@@ -81,3 +81,15 @@ def _insertion_pass(keys: Floats, order: Ints, gap: int, budget: int) -> bool:
         if budget < 0:
             return False
     return True
+
+
+@kernel
+def quick_exp(value: float) -> float:
+    """Return exp on [-40, 40] to 1e-13, in arithmetic that vectorises, as libm's does not."""
+    small = min(max(value, -40.0), 40.0) * (1 / 128)
+    result = 1 / 479001600
+    for factorial in (39916800, 3628800, 362880, 40320, 5040, 720, 120, 24, 6, 2, 1, 1):
+        result = result * small + 1 / factorial
+    for _ in range(7):
+        result *= result
+    return result

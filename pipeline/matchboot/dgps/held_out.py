@@ -17,7 +17,7 @@ class SquaredIndex(AtlasDgp):
     name: ClassVar[str] = "squared-index"
 
     def draw(self, rng: np.random.Generator) -> Sample:
-        root = np.linalg.cholesky([[2, 1, -1], [1, 1, -0.5], [-1, -0.5, 1]])
+        root = np.linalg.cholesky(np.array([[2, 1, -1], [1, 1, -0.5], [-1, -0.5, 1]]))
         others = [rng.uniform(-3, 3, self.n), rng.chisquare(1, self.n), rng.random(self.n) < 0.5]
         x = np.column_stack([rng.standard_normal((self.n, 3)) @ root.T, *others])
         treatment = x @ np.array([1, 2, -2, -1, -0.5, 1]) + rng.normal(0, 30**0.5, self.n) > 0

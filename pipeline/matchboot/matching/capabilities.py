@@ -13,6 +13,7 @@ Capability = Literal[
     "smooth",  # it is a smooth function of means, so that the ordinary bootstrap is valid
     "neighbors",  # it matches with replacement, and its fits are those of ``nearest``
     "one-neighbor",  # and each unit takes the single nearest, with no score, caliper or stratum
+    "learned",  # and its correction is the learned one
 ]
 Design = Literal["clusters", "weights"]
 """The fields of a ``Sample`` that an estimator or method may be unable to honour."""
@@ -26,6 +27,7 @@ DESCRIPTIONS: dict[Capability, str] = {
     "smooth": "a smooth estimator, such as aipw",
     "neighbors": "the nearest estimator",
     "one-neighbor": "the nearest estimator with one neighbour",
+    "learned": "nearest(correction=learned)",
 }
 
 
@@ -41,6 +43,8 @@ class Capabilities:
         Which of "clusters" and "weights" its estimate allows for, or need not allow for.
     methods, audit_methods : tuple of labels
         What ``estimate`` and ``audit`` try by default.
+    assumes : str, optional
+        What must hold for it to be unbiased, beyond that no confounder is missing.
     correction : str, optional
         Its bias correction, if it is a matching estimator that can have one.
     columns : tuple of str
@@ -51,6 +55,7 @@ class Capabilities:
     accepts: Set[Design] = frozenset({"clusters", "weights"})
     methods: tuple[str, ...] = ("plug-in", "efron")
     audit_methods: tuple[str, ...] = ("plug-in", "efron(resamples=200)")
+    assumes: str | None = None
     correction: str | None = None
     columns: tuple[str, ...] = ()
 

@@ -14,7 +14,7 @@ from matchboot.matching.columns import dependence, standardize
 from matchboot.matching.series import choose_series
 from matchboot.matching.space import Space
 
-Correction = Literal["none", "constant", "linear", "matched-linear", "series", "oracle"]
+Correction = Literal["none", "constant", "linear", "matched-linear", "series", "learned", "oracle"]
 
 NO_KNOWN_MEAN = Unworkable(
     "no-oracle",
@@ -23,12 +23,27 @@ NO_KNOWN_MEAN = Unworkable(
 )
 
 
+class Learned(NamedTuple):
+    """How a learned fit enters the sum of one arm's matched differences.
+
+    Arrays run over all units. The weights are of the outcomes: 1 for a matched unit of the other
+    arm, and in this arm about -K, with the fit's own dependence on the outcome included.
+    """
+
+    weights: Floats
+    leverage: Floats
+    bias_sd: float  # of that sum
+    linear_weights: Floats  # what ``weights`` would be under ``matched-linear``
+    noise: float  # the outcome's variance about the fit
+
+
 class ArmFit(NamedTuple):
     """The fit of one arm's outcome. Arrays run over all units, in the order of the space."""
 
     fitted: Floats
     basis: Floats | None = None  # regressors, the constant first, if a resample must refit it
     leverage: Floats | None = None  # over the arm's own units, if residuals are to be enlarged
+    learned: Learned | None = None
 
     @property
     def shortfall(self) -> Floats | float:
@@ -69,6 +84,26 @@ def fit_arm(
             among=f"the {used}{ARMS[arm]} units",
         )
     return ArmFit(basis @ coefficients, basis)
+
+
+def learn_arm(
+    x: Floats, outcome: Floats, own: slice, weights: Floats, rng: np.random.Generator
+) -> ArmFit:
+    """Fit one arm by ``correction=learned``. ``weights`` are 1 for the focal units, and else -K."""
+    from matchboot.matching.learned.arm import learn
+    from matchboot.matching.learned.features import scaled
+
+    is_own = np.zeros(len(x), dtype=np.bool_)
+    is_own[own] = True
+    found = learn(x, outcome, is_own, weights, rng)
+    basis, linear = np.column_stack([np.ones(len(x)), scaled(x)[0]]), weights.copy()
+    used = -weights[own, None] * basis[own]
+    # The unit ridge matters only where few units are matched, or their covariates are collinear.
+    linear[own] -= used @ np.linalg.solve(
+        used.T @ basis[own] + np.eye(len(used.T)), weights @ basis
+    )
+    learned = Learned(found.weights, found.leverage, found.bias_sd, linear, found.noise)
+    return ArmFit(found.fitted, learned=learned)
 
 
 def series_ridge(fit: ArmFit) -> float:

@@ -20,7 +20,11 @@ class Ipw(Estimator):
 
     @property
     def __capabilities__(self) -> Capabilities:
-        return Capabilities(provides={"se", "influence", "smooth", "score"}, accepts={"clusters"})
+        return Capabilities(
+            provides={"se", "influence", "smooth", "score"},
+            accepts={"clusters"},
+            assumes="the treatment follows a logit that is linear in the covariates",
+        )
 
     def fit(self, sample: Sample, rng: np.random.Generator) -> Fit:
         self.check_arms(sample.n_control, sample.n_treated)

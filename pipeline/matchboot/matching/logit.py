@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from matchboot.compiled.algebra import cholesky, solve
+from matchboot.compiled.algebra import cholesky, quick_exp, solve
 from matchboot.compiled.jit import kernel
 from matchboot.core.arrays import Floats, Ints
 from matchboot.core.errors import Unworkable, listing
@@ -120,7 +120,7 @@ def _newton(x: Floats, treated: Floats, counts: Floats, beta: Floats, precision:
         index = np.dot(beta, x)
         for at in range(size):
             sign = 2 * treated[at] - 1
-            miss = 1 / (1 + _exp(sign * index[at]))  # the probability of the other arm
+            miss = 1 / (1 + quick_exp(sign * index[at]))  # the probability of the other arm
             residual[at], weight[at] = counts[at] * sign * miss, counts[at] * miss * (1 - miss)
         gradient = np.dot(x, residual)
         if longest > 1e-4 and np.dot(gradient, move) < -0.5 * expected_gain:
@@ -145,15 +145,3 @@ def _newton(x: Floats, treated: Floats, counts: Floats, beta: Floats, precision:
         if longest < precision or previous <= longest < 1e-6:  # the latter: only rounding is left
             return True
     return False
-
-
-@kernel
-def _exp(value: float) -> float:
-    """Return exp on [-40, 40] to 1e-13, in arithmetic that vectorises, as libm's does not."""
-    small = min(max(value, -40.0), 40.0) * (1 / 128)
-    result = 1 / 479001600
-    for factorial in (39916800, 3628800, 362880, 40320, 5040, 720, 120, 24, 6, 2, 1, 1):
-        result = result * small + 1 / factorial
-    for _ in range(7):
-        result *= result
-    return result

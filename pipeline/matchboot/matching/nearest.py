@@ -1,32 +1,29 @@
 """Nearest-neighbour matching with replacement (Abadie and Imbens 2006, 2011)."""
 
-from collections.abc import Iterator
-from functools import cached_property
 from typing import Annotated, ClassVar
 
 import numpy as np
 from pydantic import Field, field_validator
 
 from matchboot.core import limits
-from matchboot.core.arrays import Floats, Ints
 from matchboot.core.errors import Unworkable
 from matchboot.core.sample import Estimand, Sample, Setting
-from matchboot.matching.base import Estimator, Fit, Matches
+from matchboot.matching.base import Estimator
 from matchboot.matching.capabilities import Capabilities, Capability
-from matchboot.matching.correction import NO_KNOWN_MEAN, ArmFit, Correction, fit_arm, refit_series
-from matchboot.matching.line import Line, line_of
-from matchboot.matching.logit import propensity
-from matchboot.matching.rematch import Rematching
-from matchboot.matching.search import joined, match_sets, set_means, uses
-from matchboot.matching.space import Metric, build_space, whitener_of
-from matchboot.resampling.base import positions
+from matchboot.matching.correction import NO_KNOWN_MEAN, Correction
+from matchboot.matching.nearest_fit import NearestFit
+from matchboot.matching.space import Metric
 
 NeighborCount = Annotated[int, Field(ge=1, le=limits.NEIGHBORS)]
 
 POOLS = {"att": (0,), "atc": (1,), "ate": (0, 1)}
-_MOST_LISTED_LINKS = 50_000_000
-_THIN = 5  # fewer units than this for each coefficient of a correction get a warning
-_CONTINUOUS = 10  # a covariate with more different values counts as continuous
+_LINEAR = "the outcome is linear in the covariates over the gaps that matching leaves"
+_ASSUMES = {
+    "linear": _LINEAR,
+    "matched-linear": _LINEAR,
+    "series": "the outcome is a sum of smooth curves in single covariates, and simple products",
+    "learned": "the outcome is regular enough to be learned from the matches' arm",
+}
 _AUDITED = (
     "abadie-imbens",
     "m-out-of-n(gamma=auto, resamples=200)",
@@ -67,11 +64,19 @@ class Nearest(Estimator):
             methods.append("m-out-of-n(gamma=auto)")
         if self.is_fitted and self.metric != "propensity":
             methods.append("weighted(resamples=exact)")
+        audited: tuple[str, ...] = _AUDITED
+        if self.correction == "learned":
+            provides.add("learned")
+            methods, audited = ["bias-aware", "abadie-imbens"], ("bias-aware", "abadie-imbens")
+        assumes = _ASSUMES.get(self.correction, "the matches are so close that they leave no bias")
+        if self.metric == "propensity" and not self.is_fitted:
+            assumes = "the treatment's logit is linear in the covariates"
         return Capabilities(
             provides=provides,
+            assumes=assumes,
             accepts={"clusters"},
             methods=tuple(methods),
-            audit_methods=_AUDITED,
+            audit_methods=audited,
             correction=self.correction,
             columns=self.exact or (),
         )
@@ -90,7 +95,7 @@ class Nearest(Estimator):
     @property
     def is_fitted(self) -> bool:
         """Whether the correction has slopes that come from the sample."""
-        return self.correction in ("linear", "matched-linear", "series")
+        return self.correction in ("linear", "matched-linear", "series", "learned")
 
     @property
     def fewest_units(self) -> tuple[int, int]:
@@ -103,9 +108,9 @@ class Nearest(Estimator):
             raise Unworkable(*NO_KNOWN_MEAN.args)
         check_neighbors(self.neighbors, setting.n)
 
-    def fit(self, sample: Sample, rng: np.random.Generator) -> "NearestFit":
+    def fit(self, sample: Sample, rng: np.random.Generator) -> NearestFit:
         self.check_arms(sample.n_control, sample.n_treated)
-        return NearestFit(self, sample)
+        return NearestFit(self, sample, rng)
 
 
 def check_neighbors(neighbors: int, n: int) -> None:
@@ -115,168 +120,3 @@ def check_neighbors(neighbors: int, n: int) -> None:
         raise Unworkable(
             "small-arm", f"neighbors={neighbors} is too many for {n:,} units. Use at most {most}."
         )
-
-
-class NearestFit(Fit):
-    """The matches of ``nearest``. Its own arrays run over units in the order of ``space``.
-
-    If the sample is a resample, ``source`` is the fit that it came from and its rows there. The
-    metric's scaling and a series' basis then stay those of the source.
-    """
-
-    estimator: Nearest
-
-    def __init__(
-        self, estimator: Nearest, sample: Sample, source: "tuple[NearestFit, Ints] | None" = None
-    ) -> None:
-        self.logit = propensity(sample) if estimator.metric == "propensity" else None
-        self.score = None if self.logit is None else self.logit.score
-        self.whitener: Floats = (
-            source[0].whitener if source else whitener_of(sample, estimator.metric, self.logit)
-        )
-        self.space = space = build_space(
-            sample,
-            self.whitener,
-            logit=self.logit,
-            exact=estimator.exact or (),
-            caliper=estimator.caliper,
-        )
-        self.outcome = sample.outcome[space.order]
-        self.arms = slice(sample.n_control), slice(sample.n_control, None)
-        found = [
-            match_sets(
-                space, space.arm(1 - pool), space.arm(pool), estimator.neighbors, space.reach
-            )
-            for pool in estimator.pools
-        ]
-        self.links = found[0] if len(found) == 1 else joined(*found)
-        if not len(self.links.source):
-            raise Unworkable(
-                "no-match",
-                f"No unit has a match under {estimator.label}. Widen the caliper, or match "
-                "exactly on fewer columns.",
-            )
-        self.focal = self.links.size[space.point] > 0
-        self.uses = uses(self.links, space, 1)
-        self.corrections: dict[int, ArmFit] = {}
-        self.differences = np.zeros(sample.n)
-        for pool in estimator.pools:
-            if source and estimator.correction == "series":
-                whole, rows = source
-                units, first = positions(whole.order)[rows[space.order]], whole.sample.n_control
-                fit = refit_series(
-                    whole.corrections[pool], pool * first, units, self.arms[pool], self.outcome
-                )
-            else:
-                fit = fit_arm(estimator.correction, sample, space, pool, self.outcome, self.uses)
-            self.corrections[pool] = fit
-            residual, other = self.outcome - fit.fitted, self.arms[1 - pool]
-            imputed = set_means(self.links, space, residual)[space.point[other]]
-            self.differences[other] = (
-                imputed - residual[other] if pool else residual[other] - imputed
-            )
-        self.differences *= self.focal
-        matched = np.empty(sample.n, dtype=np.bool_)
-        matched[space.order] = self.focal
-        estimate = float(self.differences.sum() / np.count_nonzero(matched))
-        super().__init__(estimator, sample, estimate, matched)
-
-    @property
-    def order(self) -> Ints:
-        return self.space.order
-
-    @cached_property
-    def deviations(self) -> Floats:
-        """The matched differences less the estimate, of the units that are averaged over."""
-        return self.differences[self.focal] - self.estimate
-
-    @cached_property
-    def contributions(self) -> Floats:
-        """Each unit's centred term in the linear form of the estimate (Otsu and Rai 2017)."""
-        terms = -self.estimate * self.focal
-        for pool, fit in self.corrections.items():
-            own, other = self.arms[pool], self.arms[1 - pool]
-            residual = (self.outcome - fit.fitted) * (1 - 2 * pool)
-            terms[other] += self.focal[other] * residual[other]
-            terms[own] -= self.uses[own] * residual[own]
-            terms[own] -= (self.uses[own] + self.focal[own]) * residual[own] * fit.shortfall
-        terms -= self.focal * (terms.sum() / self.n_matched)
-        return np.asarray(terms / self.n_matched)
-
-    @cached_property
-    def influence(self) -> Floats:
-        return self.contributions[positions(self.order)]
-
-    def on_resample(self, resample: Sample, rows: Ints, rng: np.random.Generator) -> "NearestFit":
-        return NearestFit(self.estimator, resample, (self, rows))
-
-    @cached_property
-    def rematching(self) -> Rematching:
-        """The general way to repeat this fit on resamples."""
-        estimator = self.estimator
-        return Rematching(
-            self.space,
-            self.outcome,
-            self.corrections,
-            self.logit if self.logit and self.logit.is_fitted else None,
-            score_scale=float(self.whitener[0, 0]),
-            neighbors=estimator.neighbors,
-            correction=estimator.correction,
-        )
-
-    @cached_property
-    def line(self) -> Line | None:
-        """The fit as points on a line, if a resample need only mark which matches are present."""
-        estimator, space = self.estimator, self.space
-        if not estimator.is_textbook or estimator.is_fitted or estimator.estimand == "ate":
-            return None
-        ((pool, fit),) = self.corrections.items()
-        return line_of(space, self.outcome - fit.fitted, pool, self.sample.n_control)
-
-    def weights(self) -> Floats:
-        weights = np.empty(self.sample.n)
-        weights[self.order] = self.focal + self.uses
-        return weights
-
-    def matches(self) -> Matches:
-        space, (source, target, size) = self.space, self.links
-        each = space.counts[source] * space.counts[target]
-        if each.sum() > _MOST_LISTED_LINKS:
-            raise Unworkable(
-                "too-large",
-                f"Ties make {each.sum():,} links, and at most {_MOST_LISTED_LINKS:,} can be "
-                "listed. Use the weights, which the result holds for every unit.",
-            )
-        first = np.cumsum(space.counts) - space.counts
-        within = np.arange(each.sum()) - np.repeat(np.cumsum(each) - each, each)
-        source, target = np.repeat(source, each), np.repeat(target, each)
-        down, across = np.divmod(within, space.counts[target])
-        unit, match = self.order[first[source] + down], self.order[first[target] + across]
-        return Matches(unit, match, 1 / size[source])
-
-    @property
-    def units_per_coefficient(self) -> float:
-        if self.estimator.correction not in ("linear", "matched-linear"):
-            return np.inf
-        used = (self.uses > 0) | (self.estimator.correction == "linear")
-        units = min(int(used[self.arms[pool]].sum()) for pool in self.estimator.pools)
-        return units / (len(self.sample.names) + 1)
-
-    def doubts(self) -> Iterator[str]:
-        if (support := self.units_per_coefficient) < _THIN:
-            yield (
-                f"The correction has only {support:.1f} units for each coefficient, which adds "
-                "noise that the standard errors can miss. Use fewer covariates, or more neighbors."
-            )
-        if not self.estimator.is_fitted and self.estimator.metric != "propensity":
-            count = sum(len(np.unique(x)) > _CONTINUOUS for x in self.sample.covariates.T)
-            if count > 1:
-                yield (
-                    f"With {count} continuous covariates and no correction, matching has a bias "
-                    "that no standard error reflects (Abadie and Imbens 2006). Use "
-                    "correction=matched-linear."
-                )
-
-    def why_dropped(self) -> str:
-        exact = " or with the same exact values" if self.estimator.exact else ""
-        return f"found no match inside the caliper{exact}"

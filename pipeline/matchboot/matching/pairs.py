@@ -31,6 +31,7 @@ class Pairs(Estimator):
         return Capabilities(
             provides={"se", "matches", "pairs", "score"},
             accepts={"clusters"},
+            assumes="the treatment's logit is linear in the covariates, and the pairs are close",
             methods=("paired", "separate(refit=false)"),  # refitting makes intervals far too wide
             audit_methods=("paired", "treatment(resamples=200)", "separate(resamples=200)"),
         )

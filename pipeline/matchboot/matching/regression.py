@@ -19,7 +19,11 @@ class Regression(Estimator):
 
     @property
     def __capabilities__(self) -> Capabilities:
-        return Capabilities(provides={"se", "influence", "smooth"}, accepts={"clusters"})
+        return Capabilities(
+            provides={"se", "influence", "smooth"},
+            accepts={"clusters"},
+            assumes="the outcome is linear in the covariates",
+        )
 
     def fit(self, sample: Sample, rng: np.random.Generator) -> Fit:
         self.check_arms(sample.n_control, sample.n_treated)

@@ -7,7 +7,8 @@ import numpy as np
 from matchboot.core.arrays import Floats
 from matchboot.core.errors import Unworkable
 from matchboot.matching.base import ARMS, Fit
-from matchboot.matching.nearest import POOLS, NearestFit, NeighborCount, check_neighbors
+from matchboot.matching.nearest import POOLS, NeighborCount, check_neighbors
+from matchboot.matching.nearest_fit import NearestFit
 from matchboot.matching.search import local_sets, set_means, set_squares, uses
 from matchboot.variance.base import Advice, Case, Method, Requirements, Variance
 

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from matchboot.matching.nearest import NearestFit
+from matchboot.matching.nearest_fit import NearestFit
 from matchboot.resampling.strata import ByArm, Pooled, Stratified
 from matchboot.variance.base import Case
 from matchboot.variance.draws import MOST_FAILED

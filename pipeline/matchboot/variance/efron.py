@@ -9,7 +9,7 @@ from matchboot.core.errors import Unworkable
 from matchboot.core.sample import Sample
 from matchboot.matching.base import Fit
 from matchboot.matching.capabilities import Design
-from matchboot.matching.nearest import NearestFit
+from matchboot.matching.nearest_fit import NearestFit
 from matchboot.resampling.base import Scheme
 from matchboot.resampling.clusters import ByCluster
 from matchboot.resampling.strata import ByArm, Pooled

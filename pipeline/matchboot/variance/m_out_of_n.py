@@ -8,7 +8,7 @@ from pydantic import Field
 
 from matchboot.core.errors import Unworkable
 from matchboot.matching.base import Fit
-from matchboot.matching.nearest import NearestFit
+from matchboot.matching.nearest_fit import NearestFit
 from matchboot.resampling.strata import Stratified
 from matchboot.variance.auto_size import Choice, choose_size
 from matchboot.variance.base import Advice, Case, Requirements, Variance

@@ -7,7 +7,7 @@ import numpy as np
 from matchboot.core.errors import Unworkable
 from matchboot.matching.base import Fit
 from matchboot.matching.capabilities import Capability
-from matchboot.matching.nearest import NearestFit
+from matchboot.matching.nearest_fit import NearestFit
 from matchboot.variance.base import Advice, Case, Variance
 from matchboot.variance.bootstrap import Bootstrap
 from matchboot.variance.multipliers import Weights

@@ -1,7 +1,7 @@
 """Any ``nearest``: ties, several neighbours, corrections and scores."""
 
 from matchboot.matching.base import Fit
-from matchboot.matching.nearest import NearestFit
+from matchboot.matching.nearest_fit import NearestFit
 from matchboot.matching.repeat import Path, Repeats, Request
 from matchboot.resampling.base import Resamples
 

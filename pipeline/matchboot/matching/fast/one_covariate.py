@@ -13,7 +13,7 @@ from matchboot.compiled.jit import bit_count, kernel
 from matchboot.core.arrays import Floats, Indices, Ints, Words
 from matchboot.matching.base import Fit
 from matchboot.matching.line import Line
-from matchboot.matching.nearest import NearestFit
+from matchboot.matching.nearest_fit import NearestFit
 from matchboot.matching.repeat import Path, Repeats, Request
 from matchboot.resampling.base import Resamples
 

@@ -1,0 +1,73 @@
+"""An interval for the learned correction that allows for the bias which it leaves."""
+
+from typing import ClassVar, cast
+
+import numpy as np
+
+from matchboot.core.arrays import Floats
+from matchboot.core.events import count_events, has_two_values
+from matchboot.core.intervals import Ends, critical_value
+from matchboot.matching.base import Fit
+from matchboot.matching.nearest_fit import NearestFit
+from matchboot.variance.base import Advice, Case, Method, Requirements, Variance
+
+_STOPS_SHORT = 1 / 3  # a fit that shrinks leaves a bias of up to this share of what it removed
+_FEWEST_DEGREES = 3
+_FEW_EVENTS = 5
+
+
+class BiasAware(Method):
+    """Widens the learned estimate's interval by the bias that may remain; rests on simulation."""
+
+    name: ClassVar[str] = "bias-aware"
+
+    @property
+    def __requirements__(self) -> Requirements:
+        return Requirements(needs={"learned"}, accepts=set())
+
+    def __advice__(self, fit: Fit, case: Case) -> Advice:
+        return Advice(5, "it allows for the bias that may remain, and covered best in simulation")
+
+    def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
+        from scipy.special import stdtrit  # slow to import
+
+        fit = cast(NearestFit, fit)
+        count, terms = fit.n_matched, fit.contributions.copy()
+        weights, linear = np.zeros(fit.sample.n), np.zeros(fit.sample.n)
+        bias_variance = shift_variance = 0.0
+        for pool, (fitted, _, _, learned) in fit.corrections.items():
+            assert learned is not None
+            own, sign = fit.arms[pool], (1 - 2 * pool) / count
+            # The contributions weight a residual by K. Put its full weight in place of that, and
+            # shrink it: leaving a unit out makes its residual too large by sqrt(1 - leverage).
+            full = learned.weights[own] * np.sqrt(1 - learned.leverage[own])
+            terms[own] += sign * (full + fit.uses[own]) * (fit.outcome - fitted)[own]
+            weights += sign * learned.weights
+            linear += sign * learned.linear_weights
+            apart = (learned.weights - learned.linear_weights) / count
+            bias_variance += (learned.bias_sd / count) ** 2
+            shift_variance += learned.noise * float(apart @ apart)
+        variance = float(terms @ terms) * count / (count - 1) + _for_few_events(fit, weights)
+        shift = float((weights - linear) @ (fit.outcome - fit.outcome.mean()))
+        degrees = max(float((weights @ weights) ** 2 / (weights**4).sum()), _FEWEST_DEGREES)
+
+        def interval(level: float) -> Ends:
+            noise = float(stdtrit(degrees, (1 + level) / 2)) * variance**0.5
+            bias = critical_value(level) * bias_variance**0.5
+            half = float(np.hypot(noise, bias)) + _STOPS_SHORT * abs(shift)
+            return fit.estimate - half, fit.estimate + half
+
+        details = {"bias_sd": bias_variance**0.5, "degrees_of_freedom": degrees}
+        details |= {"shift": shift, "shift_se": shift_variance**0.5}
+        return Variance(variance, details=details, intervals=interval)
+
+
+def _for_few_events(fit: NearestFit, weights: Floats) -> float:
+    """Return the variance of one more event in each arm of a 0/1 outcome that has hardly any."""
+    if not has_two_values(fit.outcome):
+        return 0.0
+    extra, in_use = 0.0, fit.focal | (fit.uses > 0)
+    for arm in fit.arms:
+        if count_events(fit.outcome[arm][in_use[arm]]) < _FEW_EVENTS:
+            extra += float(np.average(weights[arm] ** 2, weights=np.abs(weights[arm])))
+    return extra * float(np.ptp(fit.outcome)) ** 2
