@@ -8,14 +8,13 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
 
 
 def main(names):
-    from benchmarks import estimators, kernels, studies
+    from benchmarks import estimators, kernels, learned, studies
 
-    every = {
-        one.__name__: one for part in (kernels, estimators, studies) for one in part.BENCHMARKS
-    }
+    usual = [one for part in (kernels, estimators, learned, studies) for one in part.BENCHMARKS]
+    every = {one.__name__: one for one in (*usual, *learned.STUDIES)}
     if unknown := set(names) - set(every):
         sys.exit(f"There is no benchmark {min(unknown)!r}. Choose from: {', '.join(every)}.")
-    for name in names or every:
+    for name in names or [one.__name__ for one in usual]:
         print(f"\n{name}: {every[name].__doc__}", flush=True)
         every[name]()
 

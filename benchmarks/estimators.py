@@ -45,13 +45,17 @@ def frame_of(sample):
     return pd.DataFrame({"y": sample.outcome, "w": sample.treatment.astype(int)}).join(columns)
 
 
-def nsw_cps():
-    """the ATT with its robust Abadie-Imbens SE on NSW + CPS (16,177 rows, 8 covariates)"""
+def nsw_and_cps():
     nsw, cps = (
         pd.read_stata(resolve(f"causaldata:{name}_mixtape", Path())) for name in ("nsw", "cps")
     )
     frame = pd.concat([nsw[nsw.treat == 1], cps])[["re78", "treat", *COVARIATES]].astype(float)
-    options = {"outcome": "re78", "treatment": "treat", "covariates": COVARIATES}
+    return frame, {"outcome": "re78", "treatment": "treat", "covariates": COVARIATES}
+
+
+def nsw_cps():
+    """the ATT with its robust Abadie-Imbens SE on NSW + CPS (16,177 rows, 8 covariates)"""
+    frame, options = nsw_and_cps()
     options |= {"estimator": "nearest", "methods": "abadie-imbens"}
     warnings.simplefilter("ignore")
     (ours,), result = (

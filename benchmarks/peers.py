@@ -59,6 +59,56 @@ def numpy_multinomial(terms, rng, resamples=1000):
     return terms.take(rng.integers(0, len(terms), (resamples, len(terms)))).sum(axis=1).var(ddof=1)
 
 
+def double_ml(sample, rng):
+    """The ATT and its 95% interval from DoubleML: five folds, and boosted trees for both fits."""
+    from doubleml import DoubleMLData, DoubleMLIRM
+    from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
+    from sklearn.model_selection import StratifiedKFold
+
+    x, w = sample.covariates, sample.treatment.astype(int)
+    options = {"max_depth": 3, "min_samples_leaf": 10, "max_bins": 63}
+    learners = HistGradientBoostingRegressor(**options), HistGradientBoostingClassifier(**options)
+    data = DoubleMLData.from_arrays(x, sample.outcome, w)
+    model = DoubleMLIRM(data, *learners, score="ATTE", draw_sample_splitting=False)
+    folds = StratifiedKFold(5, shuffle=True, random_state=int(rng.integers(2**31)))
+    model.set_sample_splitting(list(folds.split(x, w)))
+    return model.fit().coef[0], *model.confint().to_numpy()[0]
+
+
+def bart(sample, rng):
+    """The ATT and its 95% interval from stochtree's BART, on the treatment and the covariates."""
+    from stochtree import BARTModel
+
+    x, w, model = sample.covariates, sample.treatment, BARTModel()
+    both = [np.column_stack([x[w], np.full(w.sum(), arm)]) for arm in (1.0, 0.0)]
+    model.sample(
+        np.column_stack([x, w]),
+        sample.outcome,
+        X_test=np.vstack(both),
+        num_gfr=5,
+        num_burnin=50,
+        num_mcmc=200,
+        general_params={"random_seed": int(rng.integers(2**31)), "num_threads": 1},
+    )
+    treated, untreated = np.split(model.y_hat_test, 2)
+    draws = (treated - untreated).mean(axis=0)
+    return draws.mean(), *np.quantile(draws, [0.025, 0.975])
+
+
+def exact_process_and_trees(sample, rng):
+    """Fit the controls by scikit-learn's Gaussian process, and five folds of 100 boosted trees."""
+    from sklearn.ensemble import HistGradientBoostingRegressor
+    from sklearn.gaussian_process import GaussianProcessRegressor, kernels
+    from sklearn.model_selection import cross_val_predict
+
+    z = sample.covariates / sample.covariates.std(axis=0)
+    x, y = z[~sample.treatment], sample.outcome[~sample.treatment]
+    kernel = 1.0 * kernels.Matern(np.full(z.shape[1], 3.0)) + kernels.WhiteKernel()
+    process = GaussianProcessRegressor(kernel, normalize_y=True).fit(x[:500], y[:500])
+    trees = HistGradientBoostingRegressor(max_depth=3, min_samples_leaf=10, max_bins=63)
+    return process.predict(z), cross_val_predict(trees, x, y)
+
+
 def in_r(package, script, *arguments):
     """Return the numbers that an R script prints, or None if R or the package is missing."""
     rscript = os.environ.get("RSCRIPT") or shutil.which("Rscript")

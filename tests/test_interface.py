@@ -79,6 +79,7 @@ FLAGS = {
     "estimate": f"{DATA_FLAGS} level json plot matches",
     "audit": f"{DATA_FLAGS} out replications {PLACES}",
 }
+ATLAS = "clinic costs cps-selection kinks linear nie-wager products rare skewed squared-index steps"
 DEFAULTS = {
     "dgp": {
         "abadie-imbens": {"effect": 1},
@@ -90,7 +91,14 @@ DEFAULTS = {
             "decimal": None,
             "treated_value": None,
             "model": "linear",
+            "assignment": "redrawn",
+            "arm": "control",
+            "binary": False,
         },
+        "kang-schafer": {"effect": 0, "sd": 1},
+        "setoguchi": {"effect": 0, "curved": False},
+        "weak-overlap": {"effect": 0, "dimension": 1},
+        **{name: {"effect": 0} for name in ATLAS.split()},
         "walsh": {"mean": "zero", "noise": "constant"},
     },
     "estimator": {

@@ -25,18 +25,19 @@ FLAGS = ["--outcome", "y", "--treatment", "treat", "--covariates", "x1,x2,x3,x4"
 def test_an_audit_is_an_ordinary_study_that_resumes(client, tmp_path):
     options = {"out": tmp_path / "audit", "client": client, "methods": ["abadie-imbens", "wild"]}
     summary = matchboot.audit(HETERO, replications=30, **COLUMNS, **options)
-    assert (len(summary), set(summary.model)) == (12, {"linear", "flexible"})
+    assert (len(summary), set(summary.model)) == (24, {"linear", "process", "trees"})
     again = matchboot.run(tmp_path / "audit", client=client, replications=150)
     assert set(again.replications) == {150}
     rows = matchboot.load(tmp_path / "audit").query(
         "estimator == 'nearest(correction=matched-linear)' and method == 'wild'"
     )
-    linear = rows[~rows.dgp.str.contains("flexible")]
+    linear = rows[~rows.dgp.str.contains("real")]
     x = np.column_stack([HETERO.treat, np.ones(400), HETERO.iloc[:, 2:]])
     assert linear.truth.iloc[0] == pytest.approx(np.linalg.lstsq(x, HETERO.y)[0][0])
     assert_mean(linear.estimate - linear.truth, 0)
-    assert_mean(rows.n_treated, 110)
-    sample = matchboot.replay(tmp_path / "audit", dgp=rows.dgp.iloc[0]).sample
+    assert_mean(linear.n_treated, 110)
+    sample = matchboot.replay(tmp_path / "audit", dgp=rows.dgp.iloc[-1]).sample
+    assert (sample.w == HETERO.treat).all()
     assert (sample.iloc[:, 2:] == HETERO.iloc[:, 2:]).all(axis=None)
 
 
@@ -54,7 +55,7 @@ def test_no_path_changes_an_audit(client, tmp_path):
         )
     options = {"estimator": f"{tmp_path}/a/mine.py:f", "replications": 3, "client": client}
     summary = matchboot.audit(HETERO, **COLUMNS, **options, out=tmp_path / "frame")
-    assert list(summary.method) == ["plug-in", "efron(resamples=200)"] * 2
+    assert list(summary.method) == ["plug-in", "efron(resamples=200)"] * 4
     assert set(summary.estimator) == {"mine.py:f"}
     for other in ("x/y/out", "frame"):
         assert_same_rows(tmp_path / "out", tmp_path / other)
@@ -66,10 +67,13 @@ def test_an_audit_of_the_first_release_resumes(client, tmp_path):
     files, rows = partitions(old / "audit"), stored_rows(old / "audit")
     options = COLUMNS | {"covariates": ["x1", "x2"], "methods": "abadie-imbens", "client": client}
     data = shutil.copy(REFERENCE / "hetero.csv", old)
-    matchboot.audit(data, **options, out=old / "audit", replications=5)
+    with pytest.warns(matchboot.MatchbootWarning, match="choose another --out"):
+        matchboot.audit(data, **options, out=old / "audit", replications=5)
     assert set(files) < set(partitions(old / "audit"))
     grown = stored_rows(old / "audit")
     assert (len(grown), set(grown.dgp)) == (len(rows) // 3 * 5, set(rows.dgp))
+    matchboot.run(old / "audit", tmp_path / "anew", client=client, replications=3)
+    pd.testing.assert_frame_equal(stored_rows(tmp_path / "anew"), rows, rtol=1e-9)
 
 
 def test_the_audit_command_ends_with_a_verdict(client, tmp_path):
@@ -77,19 +81,55 @@ def test_the_audit_command_ends_with_a_verdict(client, tmp_path):
     options += ["--method", "m-out-of-n(gamma=0.1)", "--out", tmp_path / "a", "--replications", 40]
     options += ["--scheduler", client.scheduler.address]
     text = invoke("audit", REFERENCE / "hetero.csv", *FLAGS, *options).stdout
-    assert verdict(matchboot.summarize(tmp_path / "a")) in text
-    for fragment in ("Verdict:", "no value in 100%", "coverage (MCSE)", "Limits:"):
+    assert verdict(matchboot.summarize(tmp_path / "a")).partition("\n\n")[0] in text
+    for fragment in ("Verdict", "no value in 100%", "gamma=0.1 leaves", "units are independent"):
         assert fragment in text
 
 
 @pytest.mark.parametrize(
-    ("coverage", "word", "finding"),
-    [(0.95, "covers", "1 of 1"), (0.88, "under-covers", "nothing"), (0.99, "conservative", "1 of")],
+    ("redrawn", "real", "word"),
+    [
+        (0.95, 0.95, "no failure found"),
+        (0.95, 1.0, "no failure found"),
+        (0.95, 0.88, "under-covers"),
+        (0.95, 0.933, "doubtful"),
+        (0.99, 0.95, "conservative"),
+    ],
 )
-def test_the_verdict_rests_on_the_methods_own_interval(coverage, word, finding):
+def test_the_verdict_is_the_worst_models(redrawn, real, word):
     cell = {"estimator": "e", "method": "m", "replications": 1000, "failures": 0, "bias": 0.0}
-    cell |= {"rmse": 1.0, "mean_se": 1.0, "variance_ratio": 1.0, "coverage_95": 0.95}
-    cell |= {"interval_coverage_95": coverage, "interval_coverage_95_mcse": 0.01}
-    text = verdict(pd.DataFrame([cell | {"model": model} for model in ("linear", "flexible")]))
-    assert f" {word}\n" in text
-    assert f"Verdict: {finding}" in text
+    cell |= {"rmse": 1.0, "mean_se": 1.0, "interval_length_95": 3.92, "coverage_95": 0.95}
+    cell |= {"interval_coverage_90": 0.9, "interval_coverage_95_mcse": 0.01, "model": "linear"}
+    designs = {"assignment": ["redrawn", "real"], "interval_coverage_95": [redrawn, real]}
+    table, finding, _ = verdict(pd.DataFrame(cell | designs)).split("\n\n")
+    assert table.endswith(f" {word}")
+    assert ("no failure found" in finding) == (word == "no failure found")
+
+
+def test_keeping_the_treatment_shows_a_bias_that_redrawing_it_hides(client, tmp_path):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(1000, 6))
+    frame = (
+        pd.DataFrame(x).add_prefix("x").assign(w=rng.logistic(size=1000) < x[:, 0] * x[:, 1] - 1)
+    )
+    frame["y"] = 2 * x[:, 0] * x[:, 1] + rng.normal(size=1000)
+    options = {"estimator": "nearest(correction=matched-linear)", "methods": "abadie-imbens"}
+    options |= {"outcome": "y", "treatment": "w", "covariates": list(frame)[:6]}
+    summary = matchboot.audit(frame, **options, out=tmp_path, replications=100, client=client)
+    coverage = summary.set_index(["assignment", "model"]).interval_coverage_95
+    assert coverage["real", "process"] < 0.5
+    assert coverage["redrawn", "linear"] > 0.95 - 4 * np.sqrt(0.95 * 0.05 / 100)
+
+
+@pytest.mark.parametrize("estimand", ["att", "ate"])
+def test_a_binary_outcome_is_redrawn_as_one_with_a_known_truth(client, tmp_path, estimand):
+    frame = HETERO.assign(y=1 + (HETERO.y > HETERO.y.quantile(0.8)))
+    options = {"estimator": f"nearest(estimand={estimand})", "methods": "abadie-imbens"}
+    summary = matchboot.audit(
+        frame, **COLUMNS, **options, out=tmp_path, replications=60, client=client
+    )
+    assert len(summary) == {"att": 4, "ate": 6}[estimand]
+    assert ("trees 1" in verdict(summary)) == (estimand == "ate")
+    for label, rows in matchboot.load(tmp_path).groupby("dgp"):
+        assert set(matchboot.replay(tmp_path, dgp=label).sample.y) == {1, 2}
+        assert_mean(rows.sample_truth, rows.truth.iloc[0], slack=1e-12)

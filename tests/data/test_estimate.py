@@ -35,6 +35,9 @@ def test_the_nsw_example_agrees_with_r():
     first = found["methods"][0]
     assert (found["estimate"], first["se"]) == pytest.approx((r.estimate, r.se), rel=1e-8)
     assert first["upper"] == pytest.approx(r.estimate + 1.644853627 * r.se)
+    starred = found["recommended_interval"]
+    assert list(starred) == ["estimator", "method", "estimate", "lower", "upper"]
+    assert (starred["method"], found["recommended"]) == ("bias-aware", "abadie-imbens")
     assert (found["n_treated"], found["n_control"], first["recommended"], found["warnings"]) == (
         185,
         260,

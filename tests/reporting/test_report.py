@@ -7,9 +7,9 @@ import pytest
 from matplotlib.figure import Figure
 
 import matchboot
-from matchboot.analysis.tables import judged
+from matchboot.analysis.verdicts import judged
 from matchboot.reporting.findings import findings, headline
-from support import SMALL, partitions, require, write
+from support import SMALL, invoke, partitions, require, write
 
 LABEL = "=1+1<b>&_%$\\{~^#é中"
 STUDY = (
@@ -141,3 +141,65 @@ def test_the_finding_does_not_pass_a_method_on_little_evidence(run, tmp_path):
     )
     assert "No cell has the 30 usable" in headline(findings(judged(run(text))))
     assert "but no value in" in headline(findings(judged(run(text, replications=90))))
+
+
+def cells(count, coverage_95, coverage_90, designs=1):
+    cell = {"estimator": "e", "method": "m", "n": 10, "alpha": 1.0, "failures": 0}
+    cell |= {"interval_coverage_95": coverage_95, "interval_coverage_95_mcse": 0.01}
+    cell |= {"interval_coverage_90": coverage_90, "interval_coverage_90_mcse": 0.01}
+    return judged(
+        pd.DataFrame([cell | {"dgp": f"d{at}", "replications": count} for at in range(designs)])
+    )
+
+
+def test_a_shortfall_that_no_single_design_shows_is_found_by_pooling():
+    summary = cells(500, 0.936, 0.89, designs=10)
+    (one,) = findings(summary)
+    assert (summary.verdict.any(), one.under) == (False, "0.936 over all designs together.")
+    assert "No departure" not in headline([one])
+
+
+def test_the_90_percent_level_is_checked_too():
+    (one,) = findings(cells(1000, 0.95, 0.85))
+    assert one.under.startswith("At 90%: 0.850")
+
+
+def test_no_departure_comes_with_the_range_that_the_data_allow():
+    text = headline(findings(cells(100, 0.92, 0.88)))
+    assert "No departure" in text
+    assert "0.850 to 0.959" in text  # Wilson's interval for 92 of 100
+    assert "nominal" not in text.lower()
+
+
+def test_every_table_shows_failed_replications(report):
+    summary = pd.read_parquet(report.path.parents[1] / "summary.parquet")
+    failed = summary.failures.max()
+    assert failed
+    for path in report.path.parent.glob("tables/01-*.tex"):
+        assert f"{failed} failed" in path.read_text() or path.stem.endswith("estimate")
+        assert "N=60 alpha=2 failed" in report.tables[path.stem] or path.stem.endswith("estimate")
+    assert "Failed replications" in invoke("summarize", report.path.parents[1]).stdout
+
+
+def test_the_estimates_table_shows_failures_that_every_method_shares(run, tmp_path):
+    summary = run(
+        SMALL.replace('"abadie-imbens"\nn = 60', '"walsh"\nn = 6').replace("[2, 0.5]", "2")
+    )
+    matchboot.report(tmp_path / "out")
+    (table,) = (tmp_path / "out/report/tables").glob("*-estimate.tex")
+    assert table.read_text().count(f"{summary.failures.min()} failed") == 2
+
+
+def test_a_study_of_many_dgps_leads_with_one_picture(run, tmp_path):
+    names = '["linear", "steps", "products", "nie-wager", "setoguchi", "kang-schafer"]'
+    text = SMALL.replace('"abadie-imbens"\nn = 60\nalpha = [2, 0.5]', f"{names}\nn = 100")
+    summary, report = run(text, replications=8), matchboot.report(tmp_path / "out")
+    page = report.path.read_text()
+    assert page.index("figures/coverage-and-width.pdf") < page.index('class="headline"')
+    coverage, width = (
+        axes.images[0].get_array() for axes in report.figures["coverage-and-width"].axes
+    )
+    covered = summary.interval_coverage_95 * (1 - summary.failures / 8)
+    lengths = summary.interval_length_95.to_numpy().reshape(6, 3).T
+    assert list(coverage.T.flat) == pytest.approx(list(covered))
+    assert list(width.flat) == pytest.approx(list((lengths / lengths[0]).flat))

@@ -24,6 +24,7 @@ from support import ROOT
 
 MORE = {  # what no single choice of a word reaches
     "nearest": [
+        "correction=learned, estimand=ate, neighbors=2",
         "neighbors=3, estimand=ate, correction=matched-linear",
         "exact=g, caliper=1, estimand=ate, correction=series",
         "metric=propensity, exact=g, correction=constant, estimand=atc",
@@ -90,7 +91,7 @@ def test_built_in_estimators(label):
 
 @pytest.mark.parametrize("label", list(labels("method")))
 def test_built_in_methods(label):
-    served = check_method(label)
+    served = check_method(label, ["nearest(correction=learned)"] if "bias-aware" in label else None)
     if (
         label.startswith(("efron(r", "m-out-of-n(r", "weighted", "plug-in"))
         and "exact" not in label
@@ -128,7 +129,7 @@ class Sorts(Estimator):
 class Unscaled(Means):
     def fit(self, sample, rng):
         fit = super().fit(sample, rng)
-        return Fit(self, sample, fit.estimate, influence=fit.influence * sample.n)
+        return Fit(self, sample, fit.estimate, se=fit.se, influence=fit.influence * sample.n)
 
 
 CALLS = itertools.count()
@@ -136,6 +137,10 @@ CALLS = itertools.count()
 
 def counts_calls(sample):
     return next(CALLS)
+
+
+def crossed_out(sample):
+    return "x"
 
 
 def crossed(fit):
@@ -149,11 +154,12 @@ def crossed(fit):
         (check_estimator, Unscaled, "but its SD over resamples"),
         (check_estimator, counts_calls, "must draw from rng alone"),
         (check_method, counts_calls, "must draw from rng alone"),
+        (check_estimator, crossed_out, "must be a number"),
         (check_method, crossed, "holds its 90% interval"),
     ],
 )
 def test_code_that_breaks_a_rule_is_told_which(check, code, message):
-    with pytest.raises(AssertionError, match=f"{code.__name__} .*{message}"):
+    with pytest.raises(AssertionError, match=f"{code.__name__}.*{message}"):
         check(code)
 
 

@@ -27,7 +27,7 @@ def both_ways(run, tmp_path, form, returned):
     """Return a study of this code, and ``estimate`` with it, each as a function."""
     path = write(tmp_path / "mine.py", IMPORTS + FORMS[form].format(returned))
     text = f'{DESIGN}[[{form.split()[0]}]]\nname = "mine.py:own"\n'
-    options = {"methods": f"{path}:own"}
+    options = {"estimator": "nearest", "methods": f"{path}:own"}
     if form.startswith("estimator"):
         text += '[[method]]\nname = "plug-in"'
         options = {"estimator": f"{path}:own", "methods": "plug-in"}
@@ -112,7 +112,7 @@ def test_an_own_interval_is_stored_scored_and_judged(run, tmp_path):
     assert (cell.detail_t, cell.detail_t_mcse) == pytest.approx((t.mean(), t.sem()))
     assert cell.coverage_95 > 0.85
     page = matchboot.report(tmp_path / "out").path.read_text()
-    assert "No method reaches nominal" in page
+    assert "Of 1 method, 1 under-covers" in page
     assert f"{cell.interval_coverage_95:.3f} (MCSE" in page
 
 
@@ -229,7 +229,9 @@ def test_fields_follow_their_units_and_a_dgp_may_set_its_own_share(run, tmp_path
     assert not stored_rows(tmp_path / "out").error.str.startswith("user-code").any()
     assert "alpha=own" in invoke("summarize", tmp_path / "out").stdout
     assert {"coverage-by-n", "intervals"} <= set(matchboot.report(tmp_path / "out").figures)
-    assert set(matchboot.replay(tmp_path / "out", 3, n=80).rows.stored) == {"same"}
+    again = matchboot.replay(tmp_path / "out", 3, n=80)
+    assert set(again.rows.stored) == {"same"}
+    assert list(again.sample)[3:] == ["clusters", "weights", "score", "pair0", "pair1", "text"]
     assert len(matchboot.difference(tmp_path / "out", *summary.method[:2])) == 4
 
 
@@ -245,6 +247,7 @@ def test_a_dgp_that_asks_for_a_share_still_needs_one(run, tmp_path, name):
     [
         ("weights=1 + x", "weights=x[1:]", "weights has shape"),
         ("score=0.2 + x / 2", "score=1 + x", "score must be a probability"),
+        ("clusters=clusters", "clusters=[None, *clusters[1:]]", "clusters must be text"),
         ("np.c_[x, -x]", "3", r"extras\['pair'\] has shape"),
     ],
 )
@@ -286,6 +289,17 @@ def test_any_estimator_works_on_a_users_data(tmp_path, monkeypatch, estimator, m
     assert ([one["method"] for one in found["methods"]], found["recommended"]) == (methods, starred)
     assert "nan" not in invoke(*arguments).stdout.lower()
     assert "makes no matches" in invoke(*arguments, "--matches", "m.csv").stderr
+
+
+def test_a_file_that_the_workflow_names_may_move_and_change_its_name(run, tmp_path):
+    text = f'{SMALL}[[method]]\nname = "mine.py:own"\n[files]\n"mine.py" = "v1.py"'
+    first = write(tmp_path / "v1.py", "def own(rng):\n    return rng.random()")
+    run(text)
+    files = partitions(tmp_path / "out")
+    (tmp_path / "src").mkdir()
+    first.rename(tmp_path / "src/v2.py")
+    run(text.replace("v1.py", "src/v2.py"))
+    assert partitions(tmp_path / "out") == files
 
 
 def test_estimate_shows_an_own_interval_and_a_users_exception(tmp_path):

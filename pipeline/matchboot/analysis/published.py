@@ -92,7 +92,9 @@ def compare(
             verdict = AGREES if beyond <= STANDARD_ERRORS * combined else differs
             reason = row["reason"] if verdict == EXPLAINED else ""
         figures = {"measure": name, "published": theirs, "ours": ours, "mcse": se, "digits": digits}
-        rows.append((keys, figures | {"distance": distance, "verdict": verdict, "reason": reason}))
+        figures |= {"distance": distance, "verdict": verdict, "reason": reason}
+        failures = 0 if isinstance(found, str) or name in THEORY else found["failures"]
+        rows.append((keys, figures | {"failures": failures}))
     return pd.concat([pd.DataFrame([row[side] for row in rows]) for side in (0, 1)], axis=1)
 
 

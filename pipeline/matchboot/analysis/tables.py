@@ -1,17 +1,16 @@
 """The summary in the papers' layout: methods down, alpha across, the target on top."""
 
 from collections.abc import Iterable, Iterator
-from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from matchboot.analysis.summary import Summary
+from matchboot.analysis.verdicts import judged
 from matchboot.core.labels import format_alpha, format_label, parse_label
 from matchboot.store.plan import Part, Plan
 
-NOMINAL = 0.95
 _MOST_COLUMNS = 9
 _LONG_LABEL = 60
 
@@ -60,6 +59,16 @@ class Panel(NamedTuple):
             picked if conditional is None else np.where(kinds == conditional, picked, np.nan),
             values.columns,
         )
+
+    def failures(self, errors: pd.DataFrame) -> pd.DataFrame:
+        """Return the failed replications behind each entry of a table, given its Monte Carlo SEs.
+
+        A row that is not a method's describes the estimator, and is theory if it has no SE.
+        """
+        counts = self.grid("failures").reindex(errors.index)
+        for row in errors.index.difference(self.cells["method"].unique()):
+            counts.loc[row] = self.best("failures").where(errors.loc[row].notna())
+        return counts.fillna(0).astype(int)
 
     def variances(self) -> tuple[pd.DataFrame, pd.DataFrame, int]:
         """Return the targets above the methods' mean variances, their SEs, and how many targets."""
@@ -146,24 +155,6 @@ def presented(summary: Summary) -> pd.DataFrame:
     """Return the summary judged, with the methods' names for display, and 0 for no alpha."""
     frame = summary.frame.fillna({"alpha": 0.0})
     return judged(frame.assign(method=frame.method.map(method_names(summary.plan))))
-
-
-def judged(summary: pd.DataFrame) -> pd.DataFrame:
-    """Add ``verdict``: -1 where 95% intervals cover too rarely, 1 too often, and else 0."""
-    count = (summary.replications - summary.failures).where(lambda successes: successes > 0)
-    off = (summary.interval_coverage_95 - NOMINAL).abs() - 0.5 / count
-    beyond = off > threshold(summary) * np.sqrt(NOMINAL * (1 - NOMINAL) / count)
-    return summary.assign(verdict=np.sign(summary.interval_coverage_95 - NOMINAL) * beyond)
-
-
-def threshold(summary: pd.DataFrame) -> float:
-    """Return how many Monte Carlo SEs from nominal a coverage must be to count as off.
-
-    That is three, or in a large study so many that a right method is flagged in any of its
-    designs with a chance of about 5%.
-    """
-    most = int(summary.groupby(["estimator", "method"]).size().max())
-    return max(3.0, NormalDist().inv_cdf(1 - 0.025 / most))
 
 
 def digits_for(values: pd.DataFrame) -> int:

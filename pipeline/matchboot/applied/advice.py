@@ -1,6 +1,6 @@
 """The defaults and the recommendation for real data. docs/which-method.md gives the evidence."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from matchboot.core.errors import counted
 from matchboot.core.sample import Sample
@@ -8,6 +8,7 @@ from matchboot.matching.base import Fit
 from matchboot.study.catalog import from_label
 from matchboot.variance.base import Case, Method
 
+LEARNED = "nearest(correction=learned)"
 TOO_THIN = 2.5  # with fewer units for each coefficient of a correction, the default falls back
 
 
@@ -30,7 +31,15 @@ def recommend(methods: Sequence[Method], fit: Fit, case: Case) -> tuple[str, str
     if not advised:
         return None
     advice, label = min(advised, key=lambda pair: pair[0].rank)
-    return label, advice.reason
+    assumes = case.capabilities.assumes
+    return label, advice.reason + (
+        f". It assumes that no confounder is missing, and that {assumes}" if assumes else ""
+    )
+
+
+def is_not_linear(details: Mapping[str, float], se: float) -> bool:
+    """Whether the learned correction moved the estimate beyond noise, and enough to matter."""
+    return abs(details["shift"]) > max(se / 2, 2 * details["shift_se"])
 
 
 def why_dropped(fit: Fit) -> str:

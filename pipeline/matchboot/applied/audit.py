@@ -1,6 +1,7 @@
-"""Which method covers on data like these? An ordinary study, on a plasmode of the user's data."""
+"""Which methods fail on data like these? An ordinary study, on a plasmode of the user's data."""
 
 import os
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,8 +13,10 @@ import tomli_w
 
 from matchboot.analysis.summary import Summary
 from matchboot.applied.advice import default_methods
+from matchboot.applied.diagnostics import propensity
 from matchboot.applied.fitting import base_name, fit_to, users_errors
-from matchboot.core.errors import InputError, Unworkable
+from matchboot.core.errors import InputError, MatchbootWarning, Unworkable
+from matchboot.core.events import has_two_values
 from matchboot.core.labels import digest, parse_label
 from matchboot.core.sample import Sample
 from matchboot.data.numbers import Decimal
@@ -23,13 +26,17 @@ from matchboot.execution.resources import Resources
 from matchboot.execution.runner import execute
 from matchboot.store.folder import Folder, PathLike, write_whole
 from matchboot.store.writer import disk_errors
-from matchboot.study.catalog import from_label
+from matchboot.study.catalog import as_labels, from_label
 from matchboot.study.planning import plan_study
 from matchboot.study.user_code import file_of
 from matchboot.study.workflow import Source
 
 _ESTIMATORS = ["nearest", "nearest(correction=matched-linear)", "nearest(correction=series)"]
 _DATA = "data"  # how a workflow names the data, so that no path seeds the draws
+_FIRST_VERSION = (
+    "{} holds an audit of version 0.1, which goes on as it was. It redraws the treatment, and so "
+    "can miss a bias. For the present audit, choose another --out."
+)
 
 
 class Audit(NamedTuple):
@@ -62,7 +69,7 @@ def audit(
     recompute: bool = False,
     quiet: bool = False,
 ) -> pd.DataFrame:
-    """Simulate data like these with a known effect, and return the summary of that study.
+    """Redraw these data's outcome with a known effect, and return the summary of that study.
 
     The data's arguments are those of ``estimate``, and the rest those of ``run``. By default it
     tries ``nearest`` with three corrections and four methods. The workflow is kept in ``out``.
@@ -70,7 +77,7 @@ def audit(
     roles = Roles(
         str(outcome), as_names(covariates), str(treatment), treated, (), drop_missing, decimal
     )
-    study = Audit(estimator, as_names(methods or ()), replications, seed)
+    study = Audit(estimator, as_labels(methods), replications, seed)
     resources = Resources(workers, cluster, scheduler, client)
     return run_audit(data, roles, study, out, resources, recompute=recompute, quiet=quiet)[0].frame
 
@@ -94,8 +101,12 @@ def run_audit(
     except Unworkable as error:
         raise Unworkable(error.code, f"{source}: {error}") from None
     reference = _reference(data, roles, folder)
-    if reference not in _named_by_path(folder):
+    if reference in _named_by_path(folder):
+        models: list[dict[str, Any]] = [{"model": ["linear", "flexible"]}]
+        warnings.warn(_FIRST_VERSION.format(folder), MatchbootWarning, stacklevel=3)
+    else:
         files[_DATA], reference = reference, _DATA
+        models = _models(study, sample)
     design = {
         "name": "plasmode",
         "data": reference,
@@ -105,14 +116,24 @@ def run_audit(
         "treated_value": roles.treated,
         "drop_missing": roles.drop_missing or None,
         "decimal": roles.decimal,
-        "model": ["linear", "flexible"],
     }
-    description = " ".join(["Which method covers on data like these?", *notes])
+    description = " ".join(["Which methods fail on data like these?", *notes])
     top = {"description": description, "seed": study.seed, "replications": study.replications}
-    tables = [f"[[{kind}]]\n{_toml(table)}" for kind, table in [("dgp", design), *entries]]
+    designs = [("dgp", design | model) for model in models]
+    tables = [f"[[{kind}]]\n{_toml(table)}" for kind, table in [*designs, *entries]]
     text = "\n".join([_toml(top | {"files": files or None}), *tables])
     plan = plan_study(Source(folder.path.name, text, "The audit", folder.path))
     return execute(plan, folder, resources, **options), folder
+
+
+def _models(study: Audit, sample: Sample) -> list[dict[str, Any]]:
+    """Return one design that redraws the treatment, and one for each learner that keeps it."""
+    estimand = from_label("estimator", study.estimator or _ESTIMATORS[0]).target
+    arms = {"att": "control", "atc": "treated"}.get(estimand, ["control", "treated"])
+    models = [{"model": ["linear", "process", "trees"], "assignment": "real", "arm": arms}]
+    if not isinstance(propensity(sample), Unworkable):
+        models.insert(0, {"model": "linear"})
+    return [model | {"binary": has_two_values(sample.outcome) or None} for model in models]
 
 
 def _labels(study: Audit, roles: Roles, sample: Sample) -> list[tuple[str, str]]:

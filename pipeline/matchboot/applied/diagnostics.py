@@ -1,4 +1,4 @@
-"""Balance and overlap."""
+"""Balance, overlap, and how much evidence an estimate rests on."""
 
 from collections.abc import Iterator
 
@@ -7,31 +7,84 @@ import pandas as pd
 
 from matchboot.core.arrays import Floats
 from matchboot.core.errors import Unworkable, listing
+from matchboot.core.events import count_events, has_two_values
 from matchboot.core.sample import Sample
 from matchboot.matching.base import Fit
 from matchboot.matching.logit import fit_logit
 
 UNBALANCED = 0.25  # standardised difference
 _OUTSIDE = 0.05
+_FEW = 10  # events, or units
+_HEAVY = 0.1  # one unit's share of its arm's weight
 
 
 def balance(sample: Sample, weights: Floats | None) -> pd.DataFrame:
-    """Return each covariate's means by arm, and their difference in SDs pooled before matching.
+    """Compare the arms' covariates, before and after matching.
 
-    The columns for after matching are NaN if the estimator has no weights.
+    For each there are the means, their difference in SDs pooled before matching, the treated's
+    variance over the controls', and the largest gap between the two distribution functions. The
+    columns for after matching are NaN if the estimator has no weights.
     """
-    arms = sample.treatment, ~sample.treatment
-    x, table = sample.covariates, dict[str, Floats]()
-    sd = np.sqrt(
-        np.mean([x[arm].var(axis=0, ddof=1) for arm in arms if arm.sum() > 1] or [0.0], axis=0)
-    )
+    arms, x = (sample.treatment, ~sample.treatment), sample.covariates
+    variances = [x[arm].var(axis=0, ddof=1) for arm in arms if arm.sum() > 1]
+    sd = np.sqrt(np.mean(variances or [0.0], axis=0))
     sd = np.where(sd > 0, sd, x.std(axis=0))
     after = np.full(sample.n, np.nan) if weights is None else weights
+    means, shapes, signed = dict[str, Floats](), dict[str, Floats](), {}
     for when, mass in (("before", np.ones(sample.n)), ("after", after)):
-        treated, control = ((mass * arm) @ x / (mass @ arm) for arm in arms)
-        table |= {f"treated_{when}": treated, f"control_{when}": control}
-        table[f"difference_{when}"] = (treated - control) / sd
-    return pd.DataFrame(table, index=pd.Index(sample.names, name="covariate"))
+        shares = [mass * arm / (mass @ arm) for arm in arms]
+        treated, control = (share @ x for share in shares)
+        means |= {f"treated_{when}": treated, f"control_{when}": control}
+        means[f"difference_{when}"] = (treated - control) / sd
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratio = _variances(x, shares[0]) / _variances(x, shares[1])
+        shapes[f"variance_ratio_{when}"] = np.where(np.isfinite(ratio), ratio, np.nan)
+        signed[f"cdf_gap_{when}"] = shares[0] - shares[1]
+    gaps = np.array([_largest_gaps(column, list(signed.values())) for column in x.T])
+    shapes |= dict(zip(signed, gaps.T, strict=True))
+    return pd.DataFrame(means | shapes, index=pd.Index(sample.names, name="covariate"))
+
+
+def _variances(x: Floats, shares: Floats) -> Floats:
+    """Return weighted variances, which are the sample variances if the shares are equal."""
+    origin = x[np.argmax(shares)]  # so that a constant column's is exactly 0
+    squares = [
+        shares @ (c - at) ** 2 - (shares @ (c - at)) ** 2 for c, at in zip(x.T, origin, strict=True)
+    ]
+    return np.asarray(np.array(squares) / (1 - shares @ shares))
+
+
+def _largest_gaps(column: Floats, signed_shares: list[Floats]) -> list[float]:
+    order = column.argsort()
+    is_last = np.append(np.diff(column[order]) != 0, True)  # among equal values
+    return [np.abs(shares[order].cumsum()[is_last]).max() for shares in signed_shares]
+
+
+def evidence_warnings(fit: Fit, weights: Floats | None) -> Iterator[str]:
+    """Yield a line if few events, few units or a few heavy weights carry the estimate."""
+    sample, arms = fit.sample, {"treated": fit.sample.treatment, "controls": ~fit.sample.treatment}
+    in_use = np.ones(sample.n, dtype=np.bool_) if weights is None else weights != 0
+    outcomes = {name: sample.outcome[arm & in_use] for name, arm in arms.items()}
+    events = {name: count_events(values) for name, values in outcomes.items()}
+    is_discrete = has_two_values(sample.outcome) or count_events(sample.outcome) < sample.n / 2
+    if is_discrete and min(events.values()) < _FEW:
+        counts = (f"{events[name]:,} of {len(outcomes[name]):,} {name}" for name in arms)
+        yield (
+            f"Few events: among the units in use, only {' and '.join(counts)} differ from their "
+            "arm's usual outcome. Any interval is rough, so report these counts with it."
+        )
+    elif 1 < fit.n_matched < _FEW:
+        yield f"The estimate averages over only {fit.n_matched} units, so any interval is rough."
+    for name, arm in arms.items() if weights is not None else ():
+        assert weights is not None
+        shares = weights[arm] / weights[arm].sum()
+        effective, even = 1 / (shares @ shares), min(fit.n_matched, len(shares))
+        if effective < min(2 * _FEW, even / 2) or shares.max() > max(_HEAVY, 5 / even):
+            yield (
+                f"A few {name} carry the estimate: one has {shares.max():.0%} of that arm's "
+                f"weight, and all together count as {effective:.1f} equally weighted units. Most "
+                "intervals then cover too rarely. Consider more neighbors, or a caliper."
+            )
 
 
 def propensity(sample: Sample) -> Floats | Unworkable:

@@ -2,7 +2,6 @@
 
 import html
 import math
-import textwrap
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -11,8 +10,7 @@ import numpy as np
 import pandas as pd
 
 from matchboot.core.arrays import Floats
-from matchboot.core.errors import InputError, counted
-from matchboot.core.text import columns, number
+from matchboot.core.errors import InputError
 from matchboot.matching.base import Fit
 
 if TYPE_CHECKING:
@@ -34,6 +32,17 @@ class Interval:
     error: str | None = None
 
 
+@dataclass(frozen=True)
+class Recommended:
+    """The one line to report."""
+
+    estimator: str
+    method: str
+    estimate: float
+    lower: float
+    upper: float
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """An estimate on one data set.
@@ -48,9 +57,14 @@ class Estimate:
     level : float
     methods : list of Interval
     recommended, reason : str or None
-        The method to report, and why.
+        The best of ``methods`` for ``estimator``, and why.
+    recommended_interval : Recommended or None
+        What to report. By default, with several covariates, that is the learned estimate.
+    bias_aware : Interval or None
+        The SE and details of that learned estimate, if it was fitted beside ``estimator``.
     balance : DataFrame
-        Means and standardised differences, before and after matching.
+        Means, standardised differences, variance ratios and the largest gaps between the arms'
+        distribution functions, before and after matching.
     weights : Series or None
         Each row's weight in the matched or reweighted sample, if the estimator has one.
     notes, warnings : list of str
@@ -72,6 +86,9 @@ class Estimate:
     weights: "pd.Series[float] | None"
     notes: list[str]
     warnings: list[str]
+    recommended_interval: Recommended | None
+    bias_aware: Interval | None
+    _why: str | None
     _fit: Fit
     _places: "pd.Index[Any]"
     _logit: Floats | None
@@ -87,7 +104,9 @@ class Estimate:
     def to_dict(self) -> dict[str, Any]:
         """Return everything but the weights, as plain values that JSON can hold."""
         plain = {
-            key: value for key, value in vars(self).items() if key[0] != "_" and key != "weights"
+            key: asdict(value) if isinstance(value, Recommended | Interval) else value
+            for key, value in vars(self).items()
+            if key[0] != "_" and key != "weights"
         }
         methods = [asdict(interval) for interval in self.methods]
         balance = self.balance.reset_index().to_dict("records")
@@ -128,75 +147,14 @@ class Estimate:
         )
 
     def __str__(self) -> str:
-        spreads = [interval.se for interval in self.methods if interval.se] or [
-            abs(self.estimate) or 1
-        ]
-        decimals = int(np.clip(3 - math.floor(math.log10(min(spreads))), 0, 20))
-        rows = [["  method", "SE", f"{self.level * 100:g}% interval", ""]]
-        remarks = [f"* Recommended: {self.reason}."] if self.recommended else []
-        for interval in self.methods:
-            name = f"{'*' if interval.recommended else ' '} {interval.method}"
-            if interval.se is None or interval.lower is None or interval.upper is None:
-                rows.append([name, "none", "", ""])
-                remarks.append(f"{interval.method} gives no value. {interval.error}")
-                continue
-            size = interval.resample_size
-            aside = (
-                [f"M = {size:,}"] if size and interval.method.startswith(("m-out", "subs")) else []
-            )
-            aside += (
-                [f"{counted(failed, 'resample')} failed"]
-                if (failed := interval.resamples_failed)
-                else []
-            )
-            ends = f"{number(interval.lower, decimals)} to {number(interval.upper, decimals)}"
-            rows.append([name, number(interval.se, decimals), ends, ", ".join(aside)])
-        parts = [
-            f"{self.estimand.upper()} = {number(self.estimate, decimals)}   by {self.estimator}",
-            "\n".join([columns(rows), *map(_wrapped, remarks)]),
-            "\n".join(map(_wrapped, [*self._units(), *self.notes])),
-            self._balance(),
-        ]
-        return "\n\n".join(parts)
+        from matchboot.applied.display import as_text  # which imports this module
+
+        return as_text(self, self._fit, self._why)
 
     __repr__ = __str__
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(str(self))}</pre>"
-
-    def _units(self) -> list[str]:
-        fit = self._fit
-        lines = [f"Units: {self.n_treated:,} treated and {counted(self.n_control, 'control')}."]
-        lines[0] += f" The estimate averages over {self.n_matched:,}."
-        if self.weights is None or "matches" not in fit.estimator.__capabilities__.provides:
-            return lines
-        uses = self.weights.to_numpy() - fit.matched
-        for name, arm in (("Controls", ~fit.sample.treatment), ("Treated", fit.sample.treatment)):
-            if len(used := uses[arm & (uses > 1e-12)]):
-                lines.append(
-                    f"{name} used as matches: {len(used):,}, each {used.mean():.3g} times on "
-                    f"average and {used.max():.3g} at most."
-                )
-        return lines
-
-    def _balance(self) -> str:
-        rows = [
-            ["Balance", "", "before", "", "", "after", ""],
-            ["", *["treated", "control", "diff/SD"] * 2],
-        ]
-        for name, values in zip(self.balance.index, self.balance.to_numpy(), strict=True):
-            size = np.nanmax(np.abs(values[[0, 1, 3, 4]])) or 1
-            decimals = int(np.clip(2 - math.floor(math.log10(size)), 0, 20))
-            rows.append(
-                [
-                    f"  {name}",
-                    *(
-                        number(v, d)
-                        for v, d in zip(values, [decimals, decimals, 2] * 2, strict=True)
-                    ),
-                ]
-            )
-        return columns([row[:4] for row in rows] if self.weights is None else rows)
 
 
 def _finite(value: Any) -> Any:
@@ -206,7 +164,3 @@ def _finite(value: Any) -> Any:
     if isinstance(value, list):
         return [_finite(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def _wrapped(text: str) -> str:
-    return textwrap.fill(text, 100, subsequent_indent="  ", break_on_hyphens=False)

@@ -111,7 +111,7 @@ def _save(name: str, content: bytes) -> None:
 @scheduler
 @recompute
 def audit(data: str, out: str | None, cluster: str | None, recompute: bool, **options: Any) -> None:
-    """Find which method covers on simulated data like yours."""
+    """Look for methods that fail on simulated data like yours."""
     from matchboot.applied.audit import Audit, run_audit
     from matchboot.applied.verdict import verdict
     from matchboot.data.sample import Roles
@@ -121,7 +121,7 @@ def audit(data: str, out: str | None, cluster: str | None, recompute: bool, **op
     resources = Resources(options["workers"], cluster, options["scheduler"])
     study = Audit(**{key: options[key] for key in Audit._fields})
     summary, folder = run_audit(data, roles, study, out, resources, recompute=recompute)
-    click.echo(f"{summary.plan.description}\n\n{verdict(summary.frame)}")
+    click.echo(f"{summary.plan.description}\n\n{verdict(summary.frame, summary.failures)}")
     click.echo(f"\nFor figures: matchboot report {shlex.quote(str(folder))}")
 
 

@@ -11,7 +11,8 @@ from matchboot.analysis import precision
 from matchboot.analysis.published import tally
 from matchboot.analysis.results import published_comparison
 from matchboot.analysis.summary import Summary
-from matchboot.analysis.tables import Panel, digits_for, panels, presented, threshold
+from matchboot.analysis.tables import Panel, digits_for, panels, presented
+from matchboot.analysis.verdicts import threshold
 from matchboot.core.errors import counted
 from matchboot.core.labels import format_value
 from matchboot.core.text import columns, number
@@ -92,6 +93,8 @@ def _panel(panel: Panel) -> str:
     block("Target", variances.iloc[:targets], digits, None)
     block("Mean of the estimated variance", variances.iloc[targets:], digits, None)
     block("Coverage of 95% intervals", coverage, 3, verdicts)
+    if (failed := panel.grid("failures")).any(axis=None):
+        block("Failed replications, left out above", failed[failed.any(axis=1)], 0, None)
     return columns(rows, gap=1)
 
 

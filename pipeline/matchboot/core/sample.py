@@ -87,7 +87,7 @@ class Sample:
         self.clusters = None if self.clusters is None else np.asarray(self.clusters)
         self.weights = None if self.weights is None else np.asarray(self.weights, dtype=np.float64)
         self.score = None if self.score is None else np.asarray(self.score, dtype=np.float64)
-        self.groups, self.extras = _arrays(self.groups), _arrays(self.extras)
+        self.groups, self.extras = _arrays(self.groups, "groups"), _arrays(self.extras, "extras")
         if self.names is None or not len(self.names):
             self.names = default_names(self.covariates.shape[1])
         self.n = len(self.outcome)
@@ -147,7 +147,9 @@ class Theory:
     contribution_variance: float | None = None  # of the unit contributions
 
 
-def _arrays(named: Mapping[str, Any] | None) -> dict[str, Any]:
+def _arrays(named: Mapping[str, Any] | None, what: str) -> dict[str, Any]:
+    if named is not None and not hasattr(named, "items"):
+        raise TypeError(f"{what} must map names to arrays, not be a {type(named).__name__}")
     return {} if named is None else {name: np.asarray(values) for name, values in named.items()}
 
 

@@ -1,43 +1,45 @@
-"""Real covariates, with the treatment and the outcome drawn again from fitted models."""
+"""Real covariates, with the outcome, and perhaps the treatment, drawn again from fitted models."""
 
+from collections import deque
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, get_args
 
 import numpy as np
 
 from matchboot.core.arrays import Floats
+from matchboot.core.errors import Unworkable
+from matchboot.core.events import has_two_values
 from matchboot.core.labels import canonical
-from matchboot.core.sample import Sample, Setting
+from matchboot.core.sample import Estimand, Sample, Setting
 from matchboot.dgps.base import DataDgp
+from matchboot.dgps.outcome_models import OutcomeModel, learned_model, pooled_model
 from matchboot.dgps.selection import assign
-from matchboot.matching.logit import fit_logit
+from matchboot.matching.logit import fit_logit, probabilities
 
-_LANDMARKS = 40
-
-
-class _Model(NamedTuple):
-    logit: Floats
-    mean: Floats
-    effect: float
-    scale: Floats
-    residuals: Floats
+_RECENT: deque[tuple[Sample, tuple[str, str], OutcomeModel]] = deque(maxlen=8)
+"""Each task builds its DGP again, and a learner can take longer than a task."""
 
 
 class Plasmode(DataDgp):
-    """Keeps a data file's covariates, and redraws treatment and outcome with a known effect.
+    """Keeps a data file's covariates, and redraws the outcome with a known effect.
 
-    The treatment comes from the fitted logit. The outcome is a fitted mean, plus the constant
-    effect that the same fit gives, plus a residual drawn from the file's own. ``linear`` fits
-    least squares. ``flexible`` adds radial bumps, which none of the corrections can represent,
-    and lets the size of the noise vary with the covariates.
+    The treatment is ``redrawn`` from a fitted logit, or stays the ``real`` one. The outcome is a
+    fitted mean, plus a constant effect, plus a residual drawn from the file's own. ``linear`` and
+    ``flexible`` fit both arms; ``process`` and ``trees`` learn the mean from one ``arm``.
     """
 
     name: ClassVar[str] = "plasmode"
 
     treatment: str
     treated_value: str | float | None = None
-    model: Literal["linear", "flexible"] = "linear"
+    model: Literal["linear", "flexible", "process", "trees"] = "linear"
+    assignment: Literal["redrawn", "real"] = "redrawn"
+    arm: Literal["control", "treated"] = "control"
+    binary: bool = False
+
+    def without_effect(self) -> tuple[str, ...]:
+        return ("arm",) if self.model in ("linear", "flexible") else ()
 
     @property
     def columns(self) -> dict[str, Any]:
@@ -46,50 +48,46 @@ class Plasmode(DataDgp):
     @property
     def setting(self) -> Setting:
         table = self._table
-        _ = self._model  # a model that cannot be fitted should stop the plan, not each sample
+        if self.binary and not has_two_values(table.outcome):
+            raise Unworkable(
+                "not-applicable", f"binary = true, but {self.outcome} has more than two values."
+            )
+        _ = self._index, self._model  # one that cannot be fitted stops the plan, not each sample
         alpha = float(canonical(table.n_treated / table.n_control))
         return Setting(table.n, alpha, dimension=len(table.names))
 
     @cached_property
-    def _model(self) -> _Model:
-        table = self._table
-        logit = fit_logit(table)
-        terms, bumps = logit.regressors.T, np.empty((table.n, 0))
-        if self.model == "flexible":
-            bumps = _bumps(terms[:, 1:])
-        fitted, effect = _ridge(np.column_stack([table.treatment, terms]), bumps, table.outcome)
-        residuals, scale = table.outcome - fitted, np.ones(table.n)
-        if self.model == "flexible" and residuals.any():
-            size = np.abs(residuals)
-            scale = np.maximum(_ridge(terms, bumps, size)[0], size.mean() / 4)
-        residuals = residuals / scale
-        mean = fitted - effect * table.treatment
-        return _Model(logit.linear, mean, effect, scale, residuals - residuals.mean())
+    def _index(self) -> Floats | None:
+        """The treatment's logit, if the treatment is drawn again."""
+        return fit_logit(self._table).linear if self.assignment == "redrawn" else None
+
+    @cached_property
+    def _model(self) -> OutcomeModel:
+        table, key = self._table, (self.model, self.arm)
+        for other, other_key, found in _RECENT:
+            if other is table and other_key == key:
+                return found
+        if self.model in ("linear", "flexible"):
+            found = pooled_model(table, flexible=self.model == "flexible")
+        else:
+            found = learned_model(table, self.model, int(self.arm == "treated"))
+        _RECENT.append((table, key, found))
+        return found
 
     def draw(self, rng: np.random.Generator) -> Sample:
-        table, (logit, mean, effect, scale, residuals) = self._table, self._model
-        treatment = assign(logit, rng)
-        return replace(
-            table,
-            outcome=mean + effect * treatment + scale * rng.choice(residuals, table.n),
-            treatment=treatment,
-            truth=effect,
-            means=np.column_stack([mean, mean + effect]),
-            effects=None,
-        )
-
-
-def _bumps(z: Floats) -> Floats:
-    """Return Gaussian bumps around rows that are spread evenly through the sorted data."""
-    rows = np.unique(z, axis=0)
-    centers = rows[np.linspace(0, len(rows) - 1, min(_LANDMARKS, len(z) // 10 + 1)).astype(int)]
-    squares = (z * z).sum(axis=1)[:, None] - 2 * z @ centers.T + (centers * centers).sum(axis=1)
-    return np.asarray(np.exp(-squares / z.shape[1]))
-
-
-def _ridge(free: Floats, bumps: Floats, outcome: Floats) -> tuple[Floats, float]:
-    """Fit with a light penalty on the bumps; return the fit and the first coefficient."""
-    x = np.hstack([free, bumps])
-    penalty = np.diag(np.r_[np.zeros(free.shape[1]), np.full(bumps.shape[1], 0.1)])
-    coefficients = np.linalg.lstsq(x.T @ x + penalty, x.T @ outcome)[0]
-    return x @ coefficients, float(coefficients[0])
+        table, index, (mean, effect, scale, residuals) = self._table, self._index, self._model
+        treatment = table.treatment if index is None else assign(index, rng)
+        drawn = replace(table, treatment=treatment, truth=effect, effects=None)
+        means = np.column_stack([mean, mean + effect])
+        if not self.binary:
+            outcome = mean + effect * treatment + scale * rng.choice(residuals, table.n)
+            return replace(drawn, outcome=outcome, means=means)
+        low, high = table.outcome.min(), table.outcome.max()
+        means = np.clip(means, low, high)  # so the effect is smaller where a risk is near 0 or 1
+        own = np.where(treatment, means[:, 1], means[:, 0])
+        outcome = np.where(rng.uniform(low, high, table.n) < own, high, low)
+        chance = treatment * 1.0 if index is None else probabilities(index)
+        masses = zip(get_args(Estimand), (chance, 1 - chance, None), strict=True)
+        effects = means[:, 1] - means[:, 0]
+        truth = {name: float(np.average(effects, weights=mass)) for name, mass in masses}
+        return replace(drawn, outcome=outcome, truth=truth, means=means)

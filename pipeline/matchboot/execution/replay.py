@@ -151,4 +151,12 @@ def _frame(sample: Sample | None) -> pd.DataFrame:
     if sample is None:
         return pd.DataFrame()
     units = pd.DataFrame({"y": sample.outcome, "w": sample.treatment.astype(int)})
-    return pd.concat([units, pd.DataFrame(sample.covariates, columns=list(sample.names))], axis=1)
+    fields = {key: getattr(sample, key) for key in ("clusters", "weights", "score")}
+    parts = [units, pd.DataFrame(sample.covariates, columns=list(sample.names))]
+    for name, values in (fields | dict(sample.extras)).items():
+        if values is not None:
+            part = pd.DataFrame(values.reshape(sample.n, -1))
+            parts.append(
+                part.set_axis([name], axis=1) if values.ndim == 1 else part.add_prefix(name)
+            )
+    return pd.concat(parts, axis=1)

@@ -6,6 +6,7 @@ from typing import Literal
 
 Capability = Literal[
     "se",  # its fits may have ``se``
+    "clustered-se",  # which allows for any clusters
     "influence",  # they have ``influence``
     "matches",  # they have ``matches()``, and ``weights()`` counts uses as a match
     "pairs",  # they have ``differences``, whose mean is the estimate
@@ -20,6 +21,7 @@ Design = Literal["clusters", "weights"]
 
 DESCRIPTIONS: dict[Capability, str] = {
     "se": "an estimator that gives its own standard error",
+    "clustered-se": "an estimator whose standard error allows for clusters",
     "influence": "an estimator with influence values, such as nearest or aipw",
     "matches": "a matching estimator",
     "pairs": "the pairs estimator",
@@ -51,7 +53,7 @@ class Capabilities:
         Columns of a data file that it needs in ``Sample.groups``.
     """
 
-    provides: Set[Capability] = frozenset({"se"})
+    provides: Set[Capability] = frozenset({"se", "clustered-se"})
     accepts: Set[Design] = frozenset({"clusters", "weights"})
     methods: tuple[str, ...] = ("plug-in", "efron")
     audit_methods: tuple[str, ...] = ("plug-in", "efron(resamples=200)")

@@ -87,7 +87,13 @@ def fit_arm(
 
 
 def learn_arm(
-    x: Floats, outcome: Floats, own: slice, weights: Floats, rng: np.random.Generator
+    x: Floats,
+    outcome: Floats,
+    own: slice,
+    weights: Floats,
+    rng: np.random.Generator,
+    *,
+    trees: bool = True,
 ) -> ArmFit:
     """Fit one arm by ``correction=learned``. ``weights`` are 1 for the focal units, and else -K."""
     from matchboot.matching.learned.arm import learn
@@ -95,7 +101,7 @@ def learn_arm(
 
     is_own = np.zeros(len(x), dtype=np.bool_)
     is_own[own] = True
-    found = learn(x, outcome, is_own, weights, rng)
+    found = learn(x, outcome, is_own, weights, rng, trees=trees)
     basis, linear = np.column_stack([np.ones(len(x)), scaled(x)[0]]), weights.copy()
     used = -weights[own, None] * basis[own]
     # The unit ridge matters only where few units are matched, or their covariates are collinear.

@@ -22,7 +22,7 @@ _ASSUMES = {
     "linear": _LINEAR,
     "matched-linear": _LINEAR,
     "series": "the outcome is a sum of smooth curves in single covariates, and simple products",
-    "learned": "the outcome is regular enough to be learned from the matches' arm",
+    "learned": "the outcome's mean can be learned from these data",
 }
 _AUDITED = (
     "abadie-imbens",

@@ -182,9 +182,9 @@ class NearestFit(Fit):
 
     @property
     def units_per_coefficient(self) -> float:
-        if self.estimator.correction not in ("linear", "matched-linear"):
+        if self.estimator.correction not in ("linear", "matched-linear", "learned"):
             return np.inf
-        used = (self.uses > 0) | (self.estimator.correction == "linear")
+        used = (self.uses > 0) | (self.estimator.correction != "matched-linear")
         units = min(int(used[self.arms[pool]].sum()) for pool in self.estimator.pools)
         return units / (len(self.sample.names) + 1)
 
@@ -200,7 +200,7 @@ class NearestFit(Fit):
                 yield (
                     f"With {count} continuous covariates and no correction, matching has a bias "
                     "that no standard error reflects (Abadie and Imbens 2006). Use "
-                    "correction=matched-linear."
+                    "correction=learned."
                 )
 
     def why_dropped(self) -> str:

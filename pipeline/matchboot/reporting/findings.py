@@ -1,4 +1,4 @@
-"""Which methods reach nominal coverage, and where each fails."""
+"""Where each method's coverage departs from its level, and what the replications allow."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -6,11 +6,27 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from matchboot.analysis.tables import short_labels
+from matchboot.analysis.verdicts import POOLED_THRESHOLD, VERDICTS, coverage_range, departure
 from matchboot.core.errors import counted, listing
 from matchboot.core.labels import format_alpha
 
 FEWEST = 30
 _MOST_FAILED = 0.1
+_MOST_NAMED = 4
+
+
+class Pooled(NamedTuple):
+    """Coverage at one level, over all designs."""
+
+    coverage: float
+    low: float
+    high: float
+    verdict: int
+
+    @property
+    def allowed(self) -> str:
+        """The range that the replications allow."""
+        return f"{self.low:.3f} to {self.high:.3f}"
 
 
 class Finding(NamedTuple):
@@ -19,92 +35,103 @@ class Finding(NamedTuple):
     estimator: str
     method: str
     designs: int
-    nominal: int
-    span: str  # its lowest and highest coverage
+    pooled: dict[int, Pooled]  # by level
+    lowest: float  # of the designs' 95% coverages
+    highest: float
     under: str  # where it covers too rarely, or nothing
     over: str
-    failed: float  # the share of its replications that gave no value
+    failures: int
+    replications: int
 
 
 def findings(summary: pd.DataFrame) -> list[Finding]:
-    """Sum up a judged summary, best first."""
+    """Sum up a judged summary. Methods that never cover too rarely come first."""
     totals = summary.groupby(["estimator", "method"])[["failures", "replications"]].sum()
-    failed = (totals.failures / totals.replications).to_dict()
-    frame = summary[summary.verdict.notna() & (summary.replications - summary.failures >= FEWEST)]
+    frame = summary.assign(usable=summary.replications - summary.failures)
+    frame = frame[frame.verdict.notna() & (frame.usable >= FEWEST)]
     frame = frame.assign(dgp=frame.dgp.map(short_labels(summary.dgp)))
-    found = [
-        Finding(
-            str(estimator),
-            str(method),
-            len(cells),
-            int((cells.verdict == 0).sum()),
-            " to ".join(
-                dict.fromkeys(
-                    f"{value:.3f}" for value in cells.interval_coverage_95.agg(["min", "max"])
-                )
-            ),
-            _where(cells, -1),
-            _where(cells, 1),
-            failed[estimator, method],
+    found = []
+    for (estimator, method), cells in frame.groupby(["estimator", "method"], sort=False):
+        pooled = {level: _pooled(cells, level) for level in VERDICTS}
+        total: Any = totals.loc[estimator, method]  # type: ignore[index]
+        found.append(
+            Finding(
+                str(estimator),
+                str(method),
+                len(cells),
+                pooled,
+                cells.interval_coverage_95.min(),
+                cells.interval_coverage_95.max(),
+                _departures(cells, pooled, -1),
+                _departures(cells, pooled, 1),
+                int(total.failures),
+                int(total.replications),
+            )
         )
-        for (estimator, method), cells in frame.groupby(["estimator", "method"], sort=False)
-    ]
-    return sorted(found, key=lambda finding: -finding.nominal / finding.designs)
+    return sorted(
+        found, key=lambda one: (bool(one.under), -one.lowest * bool(one.under), bool(one.over))
+    )
 
 
 def headline(found: list[Finding]) -> str:
-    """Say it in a sentence or two."""
+    """Say it in a few sentences. No departure found is not the same as none."""
     if not found:
         return f"No cell has the {FEWEST} usable replications that it takes to judge its coverage."
     alone = len({finding.estimator for finding in found}) == 1
-    names = [one.method if alone else f"{one.method} on {one.estimator}" for one in found]
-    names = [
-        f"{name} (but no value in {one.failed:.0%} of samples)"
-        if one.failed > _MOST_FAILED
-        else name
-        for name, one in zip(names, found, strict=True)
-    ]
-    right = [name for name, one in zip(names, found, strict=True) if one.nominal == one.designs]
-    if right:
-        text = (
-            "Nominal coverage in every design: "
-            f"{'; '.join(right[:6])}{' and others' * (len(right) > 6)}."
-        )
-    else:
-        best = found[0]
-        text = "No method reaches nominal coverage in every design."
-        text += (
-            f" The nearest is {names[0]}, in {best.nominal} of {best.designs}."
-            if best.nominal
-            else ""
-        )
-    under, over = (
-        sum(bool(one.under) for one in found),
-        sum(bool(one.over and not one.under) for one in found),
-    )
-    if under or over:
+
+    def named(chosen: list[Finding]) -> str:
+        names = []
+        for one in chosen[:_MOST_NAMED]:
+            name = one.method if alone else f"{one.method} on {one.estimator}"
+            share = one.failures / one.replications
+            lacking = f", but no value in {share:.0%} of samples" * (share > _MOST_FAILED)
+            names.append(f"{name} (the data allow {one.pooled[95].allowed} on average{lacking})")
+        return "; ".join(names) + " and others" * (len(chosen) > _MOST_NAMED)
+
+    texts = []
+    if clear := [one for one in found if not (one.under or one.over)]:
+        texts.append(f"No departure from 95% or 90% coverage was found for {named(clear)}.")
+    if wide := [one for one in found if one.over and not one.under]:
+        texts.append(f"Too wide somewhere, and nowhere found too narrow: {named(wide)}.")
+    if under := [one for one in found if one.under]:
         what = (
             counted(len(found), "method")
             if alone
             else f"{len(found)} pairs of method and estimator"
         )
-        counts = [f"{under} under-cover{'s' * (under == 1)} somewhere"] * bool(under)
-        counts += [f"{over} err{'s' * (over == 1)} only on the wide side"] * bool(over)
-        text += f" Of {what}, {' and '.join(counts)}."
-    return text
+        texts.append(f"Of {what}, {len(under)} under-cover{'s' * (len(under) == 1)}.")
+    return " ".join(texts)
 
 
-def _where(cells: pd.DataFrame, verdict: int) -> str:
+def _pooled(cells: pd.DataFrame, level: int) -> Pooled:
+    count = int(cells.usable.sum())
+    covered = round((cells[f"interval_coverage_{level}"] * cells.usable).sum())
+    verdict = int(departure(covered / count, count, level, POOLED_THRESHOLD))
+    return Pooled(covered / count, *coverage_range(covered, count), verdict)
+
+
+def _departures(cells: pd.DataFrame, pooled: dict[int, Pooled], side: int) -> str:
+    """Describe the plainest evidence on one side: at 95% before 90%, and designs before pooling."""
+    for level, name in VERDICTS.items():
+        lead = "" if level == 95 else f"At {level}%: "
+        if (cells[name] == side).any():
+            return lead + _where(cells, cells[cells[name] == side], level, side)
+        if pooled[level].verdict == side:
+            return f"{lead}{pooled[level].coverage:.3f} over all designs together."
+    return ""
+
+
+def _where(cells: pd.DataFrame, off: pd.DataFrame, level: int, side: int) -> str:
     """Name the values of each axis at which the cells fail, and the worst cell."""
-    off = cells[cells.verdict == verdict]
-    if off.empty:
-        return ""
+    measure = f"interval_coverage_{level}"
     words: dict[str, tuple[str, Callable[[Any], str]]] = {
         "dgp": ("", str),
         "n": ("N = ", str),
         "alpha": ("alpha = ", format_alpha),
     }
-    varying = {axis: word for axis, word in words.items() if cells[axis].nunique() > 1}
+    varying = [axis for axis in words if cells[axis].nunique() > 1]
+    if cells.dgp.is_unique and len(cells) > 1:  # the DGP alone tells the designs apart
+        varying = ["dgp"]
 
     def name(rows: pd.DataFrame, axes: list[str]) -> str:
         return "; ".join(
@@ -112,10 +139,10 @@ def _where(cells: pd.DataFrame, verdict: int) -> str:
         )
 
     narrowed = [axis for axis in varying if off[axis].nunique() < cells[axis].nunique()]
-    worst = off.loc[[(verdict * off.interval_coverage_95).idxmax()]]
+    worst = off.loc[[(side * off[measure]).idxmax()]]
     cell = worst.iloc[0]
-    figure = f"{cell.interval_coverage_95:.3f} (MCSE {cell.interval_coverage_95_mcse:.3f})"
+    figure = f"{cell[measure]:.3f} (MCSE {cell[f'{measure}_mcse']:.3f})"
     if len(off) == 1:
-        return f"{figure} at {name(worst, list(varying))}." if varying else f"{figure}."
+        return f"{figure} at {name(worst, varying)}." if varying else f"{figure}."
     among = f", all at {name(off, narrowed)}" if narrowed else ""
-    return f"{len(off)} designs{among}. Worst: {figure} at {name(worst, list(varying))}."
+    return f"{len(off)} designs{among}. Worst: {figure} at {name(worst, varying)}."

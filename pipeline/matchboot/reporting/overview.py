@@ -10,7 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from matchboot.analysis.tables import NOMINAL, contrasts
+from matchboot.analysis.tables import contrasts
+from matchboot.analysis.verdicts import NOMINAL
 from matchboot.reporting.style import BAND, GREY, finish, grid, key, looks, short_alpha, wrap
 from matchboot.reporting.theory import limit_ratio
 from matchboot.store.plan import Plan

@@ -13,7 +13,9 @@ from PIL import Image
 from matchboot.analysis.export import to_csv
 from matchboot.analysis.published import STANDARD_ERRORS, tally
 from matchboot.analysis.results import published_comparison, read_summary
-from matchboot.analysis.tables import presented, threshold
+from matchboot.analysis.tables import presented
+from matchboot.analysis.verdicts import threshold
+from matchboot.reporting.atlas import atlas_figure
 from matchboot.reporting.closeup import closeup_figures
 from matchboot.reporting.findings import FEWEST, findings, headline
 from matchboot.reporting.overview import overview_figures
@@ -49,7 +51,12 @@ def report(path: PathLike) -> Report:
         files[f"tables/{sheet.name}.csv"] = to_csv(sheet.frame).encode()
         files[f"tables/{sheet.name}.tex"] = sheet.to_latex().encode()
     with styled():
-        drawn = [*overview_figures(summary.plan, frame), *closeup_figures(folder, summary)]
+        leading = atlas_figure(frame)
+        drawn = [
+            *filter(None, [leading]),
+            *overview_figures(summary.plan, frame),
+            *closeup_figures(folder, summary),
+        ]
         images = {one.name: _png(one.figure) for one in drawn}
         for one in drawn:
             one.figure.savefig(pdf := io.BytesIO(), format="pdf", metadata={"CreationDate": None})
@@ -75,6 +82,7 @@ def report(path: PathLike) -> Report:
             fewest=FEWEST,
             threshold=threshold(frame),
             drawn=drawn,
+            leading=leading,
             images=images,
             groups=groups,
             is_cut=sum(len(panel.cells) for panel, _ in groups) < len(frame),

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from matchboot.analysis.tables import Panel, digits_for, panels
+from matchboot.analysis.verdicts import VERDICTS
 from matchboot.core.text import number
 
 _ESCAPES = {
@@ -32,6 +33,7 @@ class Entry(NamedTuple):
     text: str
     mcse: str = ""
     mark: str = ""  # "low" or "high" for a coverage that is off, "open" for an unfinished cell
+    failed: str = ""  # such as "147 failed"
 
 
 class Sheet(NamedTuple):
@@ -46,7 +48,7 @@ class Sheet(NamedTuple):
     left: int = 1  # columns of text
 
     def to_latex(self) -> str:
-        """Write a ``tabular`` for the booktabs package, with Monte Carlo SEs under their values."""
+        """Write a ``tabular`` for the booktabs package, with MCSEs and failures under values."""
         header = [
             _latex(heading).replace("alpha-bar", r"$\bar\alpha$").replace("alpha=", r"$\alpha$=")
             for heading in self.header
@@ -70,12 +72,9 @@ class Sheet(NamedTuple):
                     ]
                 )
             )
-            if any(entry.mcse for entry in row):
-                lines.append(
-                    _line(
-                        [f"{{\\scriptsize ({entry.mcse})}}" if entry.mcse else "" for entry in row]
-                    )
-                )
+            for notes in ([e.mcse and f"({e.mcse})" for e in row], [e.failed for e in row]):
+                if any(notes):
+                    lines.append(_line([note and f"{{\\scriptsize {note}}}" for note in notes]))
         return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])
 
 
@@ -126,32 +125,31 @@ def _sheet(
     panel: Panel, name: str, title: str, values: pd.DataFrame, errors: pd.DataFrame
 ) -> Sheet:
     digits = 3 if title.startswith(("Coverage", "Share")) else digits_for(values)
-    words = {-1: "low", 1: "high"} if name.endswith("coverage-95") else {}
-    marks = panel.grid("verdict").map(lambda verdict: words.get(verdict, ""))
+    level = next((level for level in VERDICTS if name.endswith(f"coverage-{level}")), None)
+    words = {-1: "low", 1: "high"} if level else {}
+    marks = panel.grid(VERDICTS[level or 95]).map(lambda verdict: words.get(verdict, ""))
     marks = marks.mask(panel.grid("complete").eq(0), "open").reindex(values.index, fill_value="")
+    failed = panel.failures(errors)
     finer = digits + int((errors.to_numpy(float) < 0.5 * 10.0**-digits).any())
+
+    def entry(value: float, error: float, mark: str, count: int) -> Entry:
+        note = f"{count:,} failed" if count else ""
+        return Entry(number(value, digits), number(error, finer), mark, note)
+
+    grids = [
+        grid.to_numpy() for grid in (values.astype(float), errors.astype(float), marks, failed)
+    ]
     rows = [
-        [
-            Entry(str(label)),
-            *(
-                Entry(number(v, digits), number(e, finer), m)
-                for v, e, m in zip(*cells, strict=True)
-            ),
-        ]
-        for label, *cells in zip(
-            values.index,
-            values.to_numpy(float),
-            errors.to_numpy(float),
-            marks.to_numpy(),
-            strict=True,
-        )
+        [Entry(str(label)), *map(entry, *cells)]
+        for label, *cells in zip(values.index, *grids, strict=True)
     ]
     both = {
-        f"{heading}{suffix}": side[heading]
+        f"{heading}{suffix}": side[heading].astype(float)
         for heading in values
         for suffix, side in (("", values), (" mcse", errors))
     }
-    frame = pd.DataFrame(both).astype(float).rename_axis("row").reset_index()
+    both |= {f"{heading} failed": failed[heading] for heading in values if failed.any(axis=None)}
+    frame = pd.DataFrame(both).rename_axis("row").reset_index()
     return Sheet(name, f"{title}: {panel.title}", frame, ["", *map(str, values.columns)], rows)
 
 
@@ -167,9 +165,9 @@ def published_sheet(comparison: pd.DataFrame) -> Sheet:
         )
         texts = ["" if pd.isna(row[key]) else str(row[key]) for key in keys]
         mark = {"agrees": "", "differs": "low", "not run": ""}.get(row["verdict"], "high")
-        rows.append(
-            [*map(Entry, [*texts, *figures, number(row["distance"], 1)]), Entry(verdict, mark=mark)]
-        )
+        ours = Entry(figures[1], failed=f"{row['failures']:,} failed" if row["failures"] else "")
+        distance = Entry(number(row["distance"], 1))
+        rows.append([*map(Entry, [*texts, figures[0]]), ours, distance, Entry(verdict, mark=mark)])
     header = [*keys, "published", "ours", "distance in SEs", "verdict"]
     return Sheet(
         "published",

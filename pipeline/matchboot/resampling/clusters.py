@@ -16,7 +16,8 @@ class ByCluster(Scheme):
     def __init__(self, sample: Sample) -> None:
         assert sample.clusters is not None
         # Numbered by first appearance, so that the clusters' names change no draw.
-        _, first, codes = np.unique(sample.clusters, return_index=True, return_inverse=True)
+        names = sample.clusters.astype(str) if sample.clusters.dtype == object else sample.clusters
+        _, first, codes = np.unique(names, return_index=True, return_inverse=True)
         self._codes = first.argsort().argsort()[codes]
         if len(first) < 2:
             raise Unworkable("one-cluster", "All units are in one cluster, which shows no spread.")

@@ -163,6 +163,8 @@ def _fields(function: Callable[..., Any], adapter: type[_Function]) -> dict[str,
             raise InputError(f"the argument {key!r} cannot be passed by name. Make it a plain one.")
         if key in adapter.offers:
             continue
+        if key == "fit" and adapter.kind == "estimator":
+            raise InputError("it takes a fit, so it is a method. An estimator takes sample.")
         if hasattr(adapter, key) or key in ("name", "function", "arguments") or key.startswith("_"):
             raise InputError(f"matchboot uses the name {key!r} itself. Rename that argument.")
         default = ... if parameter.default is parameter.empty else parameter.default

@@ -3,6 +3,7 @@
 They ask only what a component declares, so a new one is tested by existing.
 """
 
+import contextlib
 import copy
 from collections.abc import Iterable, Iterator
 from itertools import product
@@ -21,7 +22,7 @@ from matchboot.resampling.given import Given
 from matchboot.resampling.strata import ByArm, Pooled, TreatedOnly
 from matchboot.study.adapters import adapt
 from matchboot.study.catalog import built_ins, from_label
-from matchboot.study.contract import as_variance
+from matchboot.study.contract import WrongResult, as_variance
 from matchboot.variance.base import Case, Method, Variance, check_cell
 
 _N = 160
@@ -30,6 +31,15 @@ _RESAMPLES, _RANDOM_RESAMPLES = 6, 80  # to compare a fast path on
 _SE_FACTOR = 4  # wide enough for an SE that is only rough, and not for one on the wrong scale
 
 
+@contextlib.contextmanager
+def _as_assertions() -> Iterator[None]:
+    try:
+        yield
+    except WrongResult as error:
+        raise AssertionError(f"{error}.") from None
+
+
+@_as_assertions()
 def check_estimator(estimator: Any, samples: Iterable[Sample] | None = None) -> set[str]:
     """Raise ``AssertionError`` unless an estimator keeps the rules that methods rely on.
 
@@ -56,6 +66,7 @@ def check_estimator(estimator: Any, samples: Iterable[Sample] | None = None) -> 
     return compared
 
 
+@_as_assertions()
 def check_method(
     method: Any, estimators: Iterable[Any] | None = None, samples: Iterable[Sample] | None = None
 ) -> set[str]:
@@ -135,6 +146,7 @@ def _check_declared(fit: Fit, sd: float) -> None:
         terms = np.asarray(fit.influence, dtype=np.float64)
         is_centered = abs(terms.sum()) <= 1e-6 * np.abs(terms).sum()
         _require(estimator, is_centered, "must give influence values that sum to 0")
+        _check_scale(estimator, "influence values whose norm is", float(np.linalg.norm(terms)), sd)
     if "pairs" in provides:
         is_mean = np.isclose(vars(fit)["differences"].mean(), fit.estimate)
         _require(estimator, is_mean, "must give differences whose mean is the estimate")
@@ -146,8 +158,12 @@ def _check_declared(fit: Fit, sd: float) -> None:
         is_score = fit.score is not None and 0 <= fit.score.min() <= fit.score.max() <= 1
         _require(estimator, is_score, "must give a score that is a probability")
     if fit.se is not None:
-        rule = f"gives the SE {fit.se:.3g}, but its SD over resamples is {sd:.3g}"
-        _require(estimator, sd / _SE_FACTOR <= fit.se <= sd * _SE_FACTOR, rule)
+        _check_scale(estimator, "the SE", fit.se, sd)
+
+
+def _check_scale(estimator: Estimator, what: str, value: float, sd: float) -> None:
+    rule = f"gives {what} {value:.3g}, but its SD over resamples is {sd:.3g}"
+    _require(estimator, sd / _SE_FACTOR <= value <= sd * _SE_FACTOR, rule)
 
 
 def _check_reestimate(fit: Fit, is_random: bool) -> None:

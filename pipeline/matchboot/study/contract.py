@@ -26,6 +26,8 @@ def number(value: Any, what: str) -> float:
     """Take a Python or NumPy number or boolean, or an array that holds just one."""
     if isinstance(value, numbers.Real):
         return float(value)
+    if np.ma.is_masked(value):
+        return math.nan
     array = np.asarray(value if hasattr(value, "__array__") else ())
     if array.size == 1 and array.dtype.kind in "biuf":
         return float(array.item())
@@ -53,7 +55,8 @@ def _count(value: Any, what: str) -> int | None:
 def _shown(value: object) -> str:
     if shape := getattr(value, "shape", ()):
         return f"{type(value).__name__} of shape {shape}"
-    return "None" if value is None else f"the {type(value).__name__} {value!r:.60}"
+    text = repr(value) if len(repr(value)) <= 60 else f"{value!r:.57}..."
+    return text if value is None else f"the {type(value).__name__} {text}"
 
 
 def check_sample(name: str, sample: object, n: int, needs: Iterable[tuple[str, bool]]) -> None:
@@ -72,6 +75,9 @@ def check_sample(name: str, sample: object, n: int, needs: Iterable[tuple[str, b
                 raise ValueError(
                     f"{name}: {key}[{column!r}] has shape {np.shape(values)}, but n = {n}"
                 )
+    is_mixed = sample.clusters is not None and sample.clusters.dtype == object
+    if is_mixed and not all(isinstance(one, str | numbers.Integral) for one in arrays["clusters"]):
+        raise ValueError(f"{name}: clusters must be text or whole numbers, with none missing")
     if sample.weights is not None and (sample.weights.min() < 0 or not sample.weights.any()):
         raise ValueError(f"{name}: weights must be 0 or above, and not all 0")
     if sample.score is not None and not 0 < sample.score.min() <= sample.score.max() < 1:
@@ -118,7 +124,10 @@ def _check_declared(fit: Fit, estimator: Estimator) -> None:
     if getattr(fit.matched, "dtype", None) != np.bool_ or np.shape(fit.matched) != (n,):
         fit.matched = _numbers(fit.matched, n, f"{name}: matched") != 0
     if "influence" in declared:
-        fit.influence = _numbers(fit.influence, n, f"{name}: influence")
+        what = f"{name} declares influence values, so its Fit's influence"
+        fit.influence = _numbers(fit.influence, n, what)
+        if not np.isfinite(fit.influence).all():
+            raise Unworkable("not-finite", f"{name} gave influence values that are not finite.")
     if "score" in declared:
         fit.score = _numbers(fit.score, n, f"{name}: score")
     if "pairs" in declared:

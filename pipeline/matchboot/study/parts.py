@@ -58,7 +58,9 @@ def build(part: Part, code: Code) -> Any:
 
 def _fingerprint(component: Component, code: Code, data: tuple[str, str] | None) -> str:
     file = user_code.file_of(component.name)
-    return digest(component.revision, file and user_code.fingerprint(code[file]), data and data[1])
+    return digest(
+        component.revision, file and user_code.fingerprint(file, code[file]), data and data[1]
+    )
 
 
 def _columns(component: Component, *, prefix_all: bool) -> dict[str, Any]:

@@ -60,9 +60,10 @@ def read_sources(path: Path, *, where: str) -> dict[str, str]:
     return sources
 
 
-def fingerprint(sources: Mapping[str, str]) -> str:
-    """Hash the files' names and text, but not where they are."""
-    return digest({Path(path).name: text for path, text in sources.items()})
+def fingerprint(file: str, sources: Mapping[str, str]) -> str:
+    """Hash the files' names and text, but not where they are. The first goes by ``file``."""
+    names = [Path(path).name for path in [file, *list(sources)[1:]]]
+    return digest(dict(zip(names, sources.values(), strict=True)))
 
 
 def load_module(sources: Mapping[str, str]) -> types.ModuleType:

@@ -30,7 +30,10 @@ class AbadieImbens(Method):
         return Requirements(needs={"neighbors"}, accepts=set())
 
     def __advice__(self, fit: Fit, case: Case) -> Advice:
-        return Advice(10, "it is valid for matching with replacement, and has no resampling noise")
+        reason = "it gives the variance of matching with replacement"
+        reason += " where the noise is equally large everywhere" * (self.sigma != "robust")
+        reason += ", for the effect in this sample alone" * self.is_conditional
+        return Advice(10 + (self.sigma != "robust") + self.is_conditional, reason)
 
     @property
     def is_conditional(self) -> bool:

@@ -55,11 +55,14 @@ class Requirements:
     options : mapping
         Options that have an effect only if the estimator provides something, as in
         ``{"refit=false": "score"}``. Without it they get a warning.
+    passes_on_se : bool
+        Whether its SE is the estimator's own, and so allows for whatever that does.
     """
 
     needs: Set[Capability] = frozenset()
     accepts: Set[Design] = frozenset({"clusters", "weights"})
     options: Mapping[str, Capability] | None = None
+    passes_on_se: bool = False
 
 
 class Advice(NamedTuple):
@@ -129,7 +132,7 @@ def check_cell(method: Method, case: Case) -> list[str]:
     for need in sorted(set(declared.needs) - set(provided)):
         raise Unworkable(
             "not-applicable",
-            f"{method.name} is for {DESCRIPTIONS.get(need, need)}, not {case.estimator.name}.",
+            f"{method.label} is for {DESCRIPTIONS.get(need, need)}, not {case.estimator.name}.",
         )
     method.check(case)
     return [
@@ -142,10 +145,14 @@ def check_cell(method: Method, case: Case) -> list[str]:
 
 def ignored_fields(method: Method, case: Case, sample: Sample) -> Iterator[str]:
     """Say if the estimator or the method runs as though the sample had no clusters or weights."""
+    is_passed_on = method.__requirements__.passes_on_se
+    left_to_estimator = ["clusters"] * (
+        is_passed_on and "clustered-se" in case.capabilities.provides
+    )
     for key in ("clusters", "weights"):
         if getattr(sample, key) is None:
             continue
         if key not in case.capabilities.accepts:
             yield f"{case.estimator.label} ignores the sample's {key}."
-        elif key not in method.__requirements__.accepts:
+        elif key not in method.__requirements__.accepts and key not in left_to_estimator:
             yield f"{method.label} ignores the sample's {key}."

@@ -18,6 +18,9 @@ from matchboot.variance.multipliers import Weights, exact_variance, random_sums,
 
 ResampleCount = Annotated[int, Field(ge=2, le=limits.RESAMPLES)]
 
+_FEWEST = 50  # resamples, at which an SE has a Monte Carlo error of a tenth
+_FEWEST_FOR_QUANTILES = 200  # at which five draws lie beyond each end
+
 
 class Bootstrap(Method):
     """A method with draws. Its ``interval`` seeds nothing, so all four see the same resamples."""
@@ -43,6 +46,15 @@ class Bootstrap(Method):
                 f"interval={self.interval} takes quantiles of the draws, and resamples=exact makes "
                 "none. Give a number of resamples.",
             )
+
+    def caveat(self, case: Case) -> str | None:
+        fewest = _FEWEST if self.interval == "normal" else _FEWEST_FOR_QUANTILES
+        if self.resamples == "exact" or self.resamples >= fewest:
+            return None
+        return (
+            f"With only {self.resamples} resamples the interval is itself noisy, and covers too "
+            f"rarely. Use at least {fewest}."
+        )
 
     def by_repeating(
         self,

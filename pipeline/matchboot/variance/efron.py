@@ -25,7 +25,7 @@ class _FullSize(Bootstrap):
 
     def __advice__(self, fit: Fit, case: Case) -> Advice | None:
         if "smooth" in case.capabilities.provides:
-            return Advice(70, "the ordinary bootstrap is valid for this estimator")
+            return Advice(25, "the ordinary bootstrap is valid for this estimator")
         return None
 
     def caveat(self, case: Case) -> str | None:
@@ -34,7 +34,7 @@ class _FullSize(Bootstrap):
                 "The ordinary bootstrap is not valid for matching with replacement: its variance "
                 "can be too large or too small, however large N is (Abadie and Imbens 2008)."
             )
-        return None
+        return super().caveat(case)
 
 
 def _scheme(sample: Sample, *, pooled: bool) -> Scheme:

@@ -15,7 +15,12 @@ from matchboot.variance.base import Advice, Case, Requirements, Variance
 from matchboot.variance.bootstrap import Bootstrap, ResampleCount
 from matchboot.variance.draws import Center
 from matchboot.variance.efron import Efron
-from matchboot.variance.sizes import Split, fraction_of, scheme_for, treated_share
+from matchboot.variance.sizes import Split, arm_sizes, fraction_of, scheme_for, treated_share
+
+_WITH_SERIES = (
+    "With correction=series, the automatic size gave a variance up to 21% too small in our "
+    "simulations. Use abadie-imbens."
+)
 
 
 class _Small(Bootstrap):
@@ -28,10 +33,23 @@ class _Small(Bootstrap):
     def __advice__(self, fit: Fit, case: Case) -> Advice | None:
         if not {"matches", "smooth"} & set(case.capabilities.provides):
             return None
-        return Advice(self.rank, "it stays valid where the ordinary bootstrap fails")
+        return Advice(self.rank, "its resamples are large enough, yet small beside the sample")
 
     def limit(self, case: Case) -> float | None:
         return case.theory.limit_variance
+
+    def _too_small(self, case: Case, gamma: float) -> str | None:
+        """Say if a resample's arm is too small for the estimator to behave as it does in full."""
+        declared, terms = case.capabilities, (case.setting.dimension or 1) + 1
+        each = 10 if "smooth" in declared.provides else 3 * declared.has_regression
+        fewest = max(8 * max(case.estimator.fewest_units), each * terms)
+        smaller = min(arm_sizes(case.setting.n**gamma, case.setting.share, self.split))
+        if smaller >= fewest:
+            return None
+        return (
+            f"A resample has only {smaller} in its smaller arm, and under {fewest} the standard "
+            "error can be far off. Use a larger gamma, or a method that does not resample."
+        )
 
 
 class MOutOfN(_Small):
@@ -52,8 +70,12 @@ class MOutOfN(_Small):
             scheme_for(case, case.setting.share, self.gamma, self.split)
 
     def caveat(self, case: Case) -> str | None:
-        is_large = self.gamma != "auto" and case.setting.n**self.gamma > case.setting.n / 2
-        return Efron().caveat(case) if is_large else None
+        if self.gamma != "auto":
+            is_large = case.setting.n**self.gamma > case.setting.n / 2
+            own = Efron().caveat(case) if is_large else self._too_small(case, self.gamma)
+        else:
+            own = _WITH_SERIES if case.capabilities.correction == "series" else None
+        return own or super().caveat(case)
 
     def limit(self, case: Case) -> float | None:
         return Efron(center=self.center).limit(case) if self.gamma == 1 else super().limit(case)
@@ -87,6 +109,9 @@ class Subsampling(_Small):
     def check(self, case: Case) -> None:
         if case.setting.arms is not None:
             self._scheme(case, case.setting.share, *case.setting.arms)
+
+    def caveat(self, case: Case) -> str | None:
+        return self._too_small(case, self.gamma) or super().caveat(case)
 
     def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
         sample = fit.sample

@@ -19,8 +19,7 @@ class Paired(Bootstrap):
     needs: ClassVar[frozenset[Capability]] = frozenset({"pairs"})
 
     def __advice__(self, fit: Fit, case: Case) -> Advice:
-        reason = "it came nearest to nominal coverage for pairs, as long as the matches are close"
-        return Advice(50, reason)
+        return Advice(50, "it came nearest to nominal coverage for pairs")
 
     def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
         differences = cast(PairsFit, fit).differences

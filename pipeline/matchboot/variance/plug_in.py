@@ -16,16 +16,16 @@ class PlugIn(Method):
 
     @property
     def __requirements__(self) -> Requirements:
-        return Requirements(needs={"se"}, accepts={"weights"})
+        return Requirements(needs={"se"}, accepts={"weights"}, passes_on_se=True)
 
     def __advice__(self, fit: Fit, case: Case) -> Advice | None:
         declared = case.capabilities
         if "smooth" in declared.provides:
-            return Advice(15, "it allows for the fitted models, and is valid where they hold")
+            return Advice(15, "it allows for the fitted models")
         if declared.correction is not None:
-            return Advice(25, "it is valid with a consistent bias correction")
+            return Advice(25, "it gives the estimate's variance")
         if "pairs" in declared.provides:
-            return Advice(55, "it is the paired standard error, valid if the matches are close")
+            return Advice(55, "it is the paired standard error")
         return None
 
     def caveat(self, case: Case) -> str | None:

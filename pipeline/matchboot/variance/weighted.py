@@ -26,14 +26,12 @@ class Weighted(Bootstrap):
         return ("weights",) if self.resamples == "exact" and self.weights != "bayesian" else ()
 
     def __advice__(self, fit: Fit, case: Case) -> Advice | None:
-        if case.capabilities.correction is not None:
-            return Advice(20, "it is valid with a consistent bias correction")
-        if "smooth" in case.capabilities.provides:
-            return Advice(20, "it is valid where the estimator's models hold")
+        if case.capabilities.correction is not None or "smooth" in case.capabilities.provides:
+            return Advice(20, "it gives the estimate's variance")
         return None
 
     def caveat(self, case: Case) -> str | None:
-        return influence_caveat(case, "The weighted bootstrap")
+        return influence_caveat(case, "The weighted bootstrap") or super().caveat(case)
 
     def limit(self, case: Case) -> float | None:
         return case.theory.contribution_variance

@@ -7,7 +7,6 @@ from matchboot.matching.learned import features
 from matchboot.matching.learned.covariance import tune
 from matchboot.matching.learned.process import Smoothed, smooth
 
-_MOST_TRAINING = 20_000
 _FEWEST_TUNING, _MOST_TUNING = 300, 1_000
 _CANDIDATES = 800  # rows from which the landmarks are picked
 
@@ -26,7 +25,7 @@ def learn(
     The ``weights`` are negative in that arm. Where it is large, its most used units stand for it.
     """
     arm = np.flatnonzero(own)
-    training = arm[np.lexsort((rng.random(len(arm)), weights[arm]))[:_MOST_TRAINING]]
+    training = arm[np.lexsort((rng.random(len(arm)), weights[arm]))[: features.MOST_TRAINING]]
     center, sd = outcome[training].mean(), outcome[training].std()
     z, is_graded = features.scaled(x)
     if not np.ptp(outcome[training]) or not z.shape[1]:

@@ -9,6 +9,7 @@ from threadpoolctl import ThreadpoolController
 
 from matchboot.core.arrays import Bools, Floats, Ints
 
+MOST_TRAINING = 20_000  # rows of an arm that the learners see
 _FOLDS, _FEWEST_TREES, _MOST_TREES = 5, 25, 50
 _RATE = 0.13  # low, to keep out noise: the trend's coefficient undoes the shrinkage
 _FEWEST_FOR_TREES = 50

@@ -40,8 +40,9 @@ def smooth(
 ) -> Smoothed:
     """Fit the training rows' outcome.
 
-    The trend's columns have coefficients with the noise's variance as their prior variance. Those
-    of ``slopes`` widen with the curves, so that curves never take a slope's place. ``weights`` are those of the residuals' sum, and the landmarks come from ``candidates``.
+    The trend's coefficients have the noise's variance as their prior variance. Those of ``slopes``
+    widen with the curves, so that curves never take a slope's place. ``weights`` are those of the
+    residuals' sum, and the landmarks come from ``candidates``.
     """
     trend = np.hstack([slopes, fixed])
     among = covariance.between(x[candidates], x[candidates])

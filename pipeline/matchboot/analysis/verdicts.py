@@ -1,0 +1,49 @@
+"""Whether coverage departs from its level, and what range the replications allow."""
+
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+NOMINAL = 0.95
+VERDICTS = {95: "verdict", 90: "verdict_90"}
+POOLED_THRESHOLD = 3.0  # Monte Carlo SEs
+
+
+def departure(coverage: Any, count: Any, level: int, standard_errors: float) -> Any:
+    """Return -1 where coverage is too low, 1 where it is too high, and 0 where neither is shown."""
+    nominal = level / 100
+    off = np.abs(coverage - nominal) - 0.5 / count
+    beyond = off > standard_errors * np.sqrt(nominal * (1 - nominal) / count)
+    return np.sign(coverage - nominal) * beyond
+
+
+def judged(summary: pd.DataFrame) -> pd.DataFrame:
+    """Add each cell's departure at 95% as ``verdict``, and at 90% as ``verdict_90``."""
+    count = (summary.replications - summary.failures).where(lambda successes: successes > 0)
+    limit = threshold(summary)
+    return summary.assign(
+        **{
+            name: departure(summary[f"interval_coverage_{level}"], count, level, limit)
+            for level, name in VERDICTS.items()
+        }
+    )
+
+
+def threshold(summary: pd.DataFrame) -> float:
+    """Return how many Monte Carlo SEs from nominal a coverage must be to count as off.
+
+    That is three, or in a large study so many that a right method is flagged in any of its
+    designs with a chance of about 5%.
+    """
+    most = int(summary.groupby(["estimator", "method"]).size().max())
+    return max(3.0, NormalDist().inv_cdf(1 - 0.025 / most))
+
+
+def coverage_range(covered: int, count: int) -> tuple[float, float]:
+    """Return the coverages that the replications allow: Wilson's 95% interval."""
+    from scipy.stats import binomtest  # slow to import
+
+    found = binomtest(covered, count).proportion_ci(method="wilson")
+    return float(found.low), float(found.high)

@@ -1,0 +1,141 @@
+"""What ``estimate`` stars, and what it warns of."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import matchboot
+from matchboot.study.catalog import from_label
+
+pytestmark = pytest.mark.filterwarnings("ignore::matchboot.MatchbootWarning")
+
+
+def frame_of(label, seed=0):
+    sample = from_label("dgp", label).draw(np.random.default_rng(seed))
+    columns = pd.DataFrame(sample.covariates, columns=sample.names)
+    return columns.assign(y=sample.outcome, w=sample.treatment)
+
+
+def estimate(frame, **options):
+    return matchboot.estimate(
+        frame, outcome="y", treatment="w", covariates=list(frame)[:-2], **options
+    )
+
+
+LINEAR = frame_of("linear(n=600)")
+
+
+def test_the_default_shows_both_estimates_and_stars_the_bias_aware_one():
+    frame = frame_of("kang-schafer")
+    both, linear, learned = (
+        estimate(frame, estimator=label)
+        for label in (None, "nearest(correction=matched-linear)", "nearest(correction=learned)")
+    )
+    pd.testing.assert_frame_equal(both.to_frame(), linear.to_frame())
+    assert (both.recommended, both.recommended_interval) == (
+        "abadie-imbens",
+        learned.recommended_interval,
+    )
+    (starred,) = (line for line in str(both).splitlines()[:12] if line.startswith("* b"))
+    assert "* abadie" not in str(both)
+    assert f"{both.recommended_interval.upper:.4f}" in starred
+    assert any("not linear" in text and "Report the learned" in text for text in both.warnings)
+    assert estimate(frame, methods="bias-aware").recommended_interval == both.recommended_interval
+
+
+def test_a_linear_outcome_is_seldom_called_curved():
+    called = [
+        any(
+            "not linear" in text
+            for text in estimate(frame_of("linear(n=300)", seed), methods="abadie-imbens").warnings
+        )
+        for seed in range(30)
+    ]
+    assert stats.binomtest(sum(called), 30, 0.05, alternative="greater").pvalue > 1e-4
+
+
+@pytest.mark.parametrize(
+    ("estimator", "assumption"),
+    [
+        ("nearest(correction=matched-linear)", "outcome is linear"),
+        ("nearest", "leave no bias"),
+        ("nearest(metric=propensity)", "logit is linear"),
+        ("pairs", "pairs are close"),
+        ("aipw", "outcome or the treatment"),
+    ],
+)
+def test_a_named_estimator_runs_alone_and_says_what_it_assumes(estimator, assumption):
+    result = estimate(LINEAR, estimator=estimator)
+    assert (result.recommended_interval.estimator, result.bias_aware) == (estimator, None)
+    assert result.recommended_interval.method == result.recommended
+    assert assumption in result.reason
+
+
+def test_one_covariate_needs_no_learned_correction():
+    assert estimate(LINEAR[["x1", "y", "w"]]).recommended_interval.estimator == "nearest"
+
+
+@pytest.mark.parametrize(
+    ("estimator", "method", "message"),
+    [
+        ("nearest", "m-out-of-n(gamma=0.3, resamples=2)", "in its smaller arm"),
+        ("nearest", "subsampling(gamma=0.35)", "in its smaller arm"),
+        ("nearest", "m-out-of-n(gamma=0.7, resamples=2)", "only 2 resamples"),
+        ("aipw", "m-out-of-n(gamma=0.8, resamples=60)", "in its smaller arm"),
+        ("ipw", "efron(interval=percentile, resamples=60)", "at least 200"),
+        ("nearest(correction=series)", "m-out-of-n(gamma=auto)", "21% too small"),
+        ("nearest", "plug-in", "consistent bias correction"),
+    ],
+)
+def test_a_doubtful_case_is_not_starred(estimator, method, message):
+    result = estimate(LINEAR, estimator=estimator, methods=method)
+    assert (result.recommended, result.to_dict()["recommended_interval"]) == (None, None)
+    assert any(message in text for text in result.warnings)
+    assert "None is recommended" in str(result)
+
+
+@pytest.mark.parametrize("method", ["m-out-of-n(gamma=0.8)", "m-out-of-n(gamma=auto)", "weighted"])
+def test_the_same_methods_are_starred_where_they_suit(method):
+    result = estimate(LINEAR, estimator="nearest(correction=linear)", methods=method)
+    assert (result.recommended, result.warnings) == (method, [])
+
+
+def test_few_events_get_a_warning_and_keep_the_star():
+    events = LINEAR.groupby("w").cumcount() < np.where(LINEAR.w, 3, 40)
+    result = estimate(LINEAR.assign(y=events))
+    assert any(f"only 3 of {LINEAR.w.sum()} treated" in text for text in result.warnings)
+    assert result.recommended_interval.method == "bias-aware"
+
+
+def test_an_se_of_zero_is_no_interval():
+    frame = pd.concat([LINEAR.assign(y=0), LINEAR[~LINEAR.w][:1].assign(x1=40.0, y=1)])
+    result = estimate(frame, estimator="nearest", methods=["abadie-imbens", "weighted"])
+    assert all(one.lower is None and "is 0" in one.error for one in result.methods)
+    assert result.recommended_interval is None
+    starred = estimate(frame).recommended_interval  # no event in N1 units allows a risk of 3/N1
+    assert starred.upper > 2.5 / LINEAR.w.sum()
+
+
+def test_a_few_controls_that_carry_the_estimate_get_a_warning():
+    frame = LINEAR[["x1", "y", "w"]].assign(x1=LINEAR.x1 + 3 * LINEAR.w)
+    result = estimate(frame)
+    share = result.weights[~frame.w].max() / frame.w.sum()
+    assert any(
+        f"A few controls carry the estimate: one has {share:.0%}" in t for t in result.warnings
+    )
+    assert result.recommended == "abadie-imbens"
+
+
+def test_variance_ratios_and_gaps_between_the_distribution_functions():
+    frame = LINEAR.assign(x2=LINEAR.x2.round())
+    result = estimate(frame, estimator="nearest")
+    treated, controls, matched = frame[frame.w], frame[~frame.w], frame.loc[result.matches().match]
+    for name in ("x1", "x2"):
+        row, weights = result.balance.loc[name], result.weights[~frame.w]
+        assert (row.cdf_gap_before, row.cdf_gap_after) == pytest.approx(
+            [stats.ks_2samp(treated[name], other[name]).statistic for other in (controls, matched)]
+        )
+        assert (row.variance_ratio_before, row.variance_ratio_after) == pytest.approx(
+            [treated[name].var() / np.cov(controls[name], aweights=w) for w in (None, weights)]
+        )

@@ -1,0 +1,184 @@
+"""The learned correction, the bias-aware interval, and the designs that judge them."""
+
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import optimize, stats
+from sklearn.gaussian_process.kernels import Matern
+
+import matchboot
+from matchboot import Sample
+from matchboot.dgps.base import AtlasDgp
+from matchboot.matching.learned import covariance, features, process
+from matchboot.study.catalog import built_ins, from_label
+from support import apply, assert_mean, fit, random_sample
+
+LEARNED = "nearest(correction=learned)"
+ATLAS = [name for name, dgp in built_ins("dgp").items() if issubclass(dgp, AtlasDgp)]
+
+
+def interval(sample, label=LEARNED, seed=0):
+    fitted = fit(sample, label, seed)
+    return np.array([fitted.estimate, *apply(fitted, "bias-aware").intervals(0.95)])
+
+
+def test_the_ridge_form_is_the_exact_gaussian_process(monkeypatch):
+    """With every row a landmark. The twin builds the N x N prior, and refits for each unit."""
+    monkeypatch.setattr(process, "_AMPLITUDES", [2.0])
+    rng, training = np.random.default_rng(0), np.arange(40)
+    x, y, fixed = rng.normal(size=(60, 3)), rng.normal(size=40), rng.normal(size=(60, 1))
+    weights, scales = np.r_[-rng.poisson(0.5, 40), np.ones(20)], np.array([1, 0.5, 2])
+    tuned = covariance.Covariance(scales, 1.0, 3.0, 0.2)
+    found = process.smooth(x, x, fixed, tuned, training, y, weights, np.arange(60))
+
+    u = x * scales
+    prior = 2 * (x @ x.T + 3 * Matern(nu=2.5)(u) + 0.2 * (u @ u.T) ** 2) + fixed @ fixed.T
+    smoother = np.zeros((60, 60))
+    for row in range(60):
+        seen = training[training != row]
+        smoother[row, seen] = np.linalg.solve(
+            prior[np.ix_(seen, seen)] + np.eye(len(seen)), prior[seen, row]
+        )
+    full = weights - weights @ smoother
+    noise = y @ np.linalg.solve(prior[:40, :40] + np.eye(40), y) / 40
+    assert found.fitted == pytest.approx(smoother[:, :40] @ y, abs=1e-6)
+    assert found.weights == pytest.approx(full, abs=1e-6)
+    assert (found.noise, found.bias_sd**2) == pytest.approx((noise, noise * full @ prior @ full))
+
+
+def test_the_likelihoods_gradient(monkeypatch):
+    def check(loss, start, **_):
+        at = start + np.random.default_rng(1).normal(0, 0.5, len(start))
+        expected = optimize.approx_fprime(at, lambda logs: loss(logs)[0], 1e-6)
+        assert loss(at)[1] == pytest.approx(expected, rel=1e-3, abs=1e-3)
+        return optimize.OptimizeResult(x=at)
+
+    monkeypatch.setattr(covariance, "minimize", check)
+    sample = random_sample(0, dimension=3)
+    assert len(covariance.tune(sample.covariates, sample.covariates, sample.outcome).scales) == 3
+
+
+def test_the_transformation_is_yeo_and_johnsons():
+    z = np.linspace(-3, 3, 13)
+    for power in (-0.6, 0.25, 2.5):
+        assert features._yeo_johnson(z, power) == pytest.approx(stats.yeojohnson(z, power))
+
+
+@pytest.mark.parametrize("estimand", ["att", "atc", "ate"])
+def test_the_weights_and_the_shift_are_those_of_the_estimates(estimand):
+    sample = random_sample(0, n=600, dimension=2)
+    learned, linear = (
+        fit(sample, f"nearest(correction={c}, estimand={estimand})")
+        for c in ("learned", "matched-linear")
+    )
+    weights = sum((1 - 2 * arm) * one.learned.weights for arm, one in learned.corrections.items())
+    assert weights @ learned.outcome / learned.n_matched == pytest.approx(
+        learned.estimate, abs=1e-5
+    )
+    shift = apply(learned, "bias-aware").details["shift"]
+    assert shift == pytest.approx(learned.estimate - linear.estimate, abs=1e-3)
+
+
+@settings(max_examples=6)
+@given(st.integers(0, 10**6), st.sampled_from([None, 3]))
+def test_order_units_and_a_constant_effect_change_nothing_else(seed, levels):
+    sample = random_sample(seed, n=130, dimension=2, levels=levels)
+    first, close = interval(sample), {"abs": 1e-3}  # the tuning stops short of the optimum
+    shuffled = sample.take(np.random.default_rng(seed).permutation(130))
+    assert interval(shuffled) == pytest.approx(first, **close)
+    rescaled = replace(
+        sample,
+        outcome=1024 * sample.outcome + 4096 * sample.treatment,
+        covariates=sample.covariates * [64, 1 / 64],
+    )
+    assert (interval(rescaled) - 4096)[0] / 1024 == pytest.approx(first[0], **close)
+    assert np.ptp(interval(rescaled)) / 1024 == pytest.approx(np.ptp(first), **close)
+
+
+def test_it_repeats_from_the_seed():
+    sample = random_sample(0, n=200, dimension=3)
+    assert (interval(sample) == interval(sample)).all()
+    assert (interval(sample) != interval(sample, seed=1)).all()
+
+
+def awkward(kind, rng):
+    n, k = {"tiny": (5, 2), "small arms": (24, 4), "wide": (300, 60)}.get(kind, (200, 3))
+    x, w = rng.normal(size=(n, k)), np.arange(n) % 5 < 2
+    if kind == "ties":
+        x = rng.integers(0, 3, (n, k)) * 1.0
+    if kind == "wide":  # 55 categories, many of them in one arm alone
+        x[:, 5:] = np.minimum(rng.geometric(0.06, n), 56)[:, None] == np.arange(1, 56)
+        x[rng.permutation(n)[:55], np.arange(5, 60)] = 1
+    if kind == "collinear":
+        x[:, 2] = x[:, 0] - x[:, 1]
+    y = x[:, 0] + x[:, 1] ** 2 / 2 + rng.normal(size=n)
+    return Sample(y > 0.5 if kind == "binary" else y, w, x)
+
+
+@pytest.mark.parametrize("estimand", ["att", "ate"])
+@pytest.mark.parametrize("kind", ["tiny", "small arms", "wide", "ties", "collinear", "binary"])
+def test_awkward_samples_get_an_interval_that_covers(kind, estimand):
+    label = f"nearest(correction=learned, estimand={estimand})"
+    _, lower, upper = np.array(
+        [interval(awkward(kind, np.random.default_rng(s)), label) for s in range(6)]
+    ).T
+    assert np.isfinite([lower, upper]).all()
+    assert (
+        stats.binomtest(((lower < 0) & (upper > 0)).sum(), 6, 0.93, alternative="less").pvalue
+        > 1e-3
+    )
+
+
+def test_an_arm_whose_outcome_is_constant():
+    sample = random_sample(0, dimension=2)
+    y, w = sample.outcome * sample.treatment, sample.treatment
+    expected = stats.ttest_1samp(y[w], 0)
+    result = apply(fit(replace(sample, outcome=y), LEARNED), "bias-aware")
+    assert result.variance**0.5 == pytest.approx(y[w].mean() / expected.statistic)
+
+
+def test_an_arm_too_large_to_train_on_is_predicted(monkeypatch):
+    monkeypatch.setattr(features, "MOST_TRAINING", 400)
+    sample = from_label("dgp", "products(n=4000)").draw(np.random.default_rng(0))
+    learned, linear = (fit(sample, f"nearest(correction={c})") for c in ("learned", "linear"))
+    errors = [np.std(f.corrections[0].fitted - sample.means[f.order, 0]) for f in (learned, linear)]
+    assert errors[0] < 0.75 * errors[1]
+
+
+def test_scikit_learn_is_imported_only_when_needed():
+    code = (
+        "import sys; from matchboot.study.catalog import built_ins as b; import matchboot.extend\n"
+        "b('dgp'), b('estimator'), b('method'); print('sklearn' in sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True).stdout == b"False\n"
+
+
+@pytest.mark.parametrize("name", ATLAS)
+def test_the_atlas_knows_its_truth(name):
+    sample = from_label("dgp", f"{name}(n=100000, effect=0.1)").draw(np.random.default_rng(0))
+    for arm, own in enumerate((~sample.treatment, sample.treatment)):
+        assert_mean(sample.effects[own], 0.1, slack=1e-9)
+        residual = (sample.outcome - sample.means[:, arm])[own]
+        assert_mean(residual, 0)
+        assert_mean(residual * np.tanh(stats.zscore(sample.means[own, 0])), 0)
+
+
+@pytest.mark.slow
+def test_the_atlas_in_short(tmp_path):
+    summary = matchboot.run("atlas", tmp_path, replications=20).set_index(["estimator", "method"])
+    ours, default = (
+        summary.loc[[key]].set_index("dgp")
+        for key in (
+            (LEARNED, "bias-aware"),
+            ("nearest(correction=matched-linear)", "abadie-imbens"),
+        )
+    )
+    assert (len(ours), ours.failures.sum()) == (17, 0)
+    assert ours.interval_coverage_95.mean() > 0.93 - 4 * np.sqrt(0.93 * 0.07 / 340)
+    assert default.interval_coverage_95[:6].mean() < 0.7
+    assert (ours.interval_length_95 < 2 * default.interval_length_95)[:6].all()
