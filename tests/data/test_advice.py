@@ -44,6 +44,7 @@ def test_the_default_shows_both_estimates_and_stars_the_bias_aware_one():
     assert estimate(frame, methods="bias-aware").recommended_interval == both.recommended_interval
 
 
+@pytest.mark.slow
 def test_a_linear_outcome_is_seldom_called_curved():
     called = [
         any(

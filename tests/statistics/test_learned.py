@@ -76,10 +76,10 @@ def test_the_weights_and_the_shift_are_those_of_the_estimates(estimand):
         fit(sample, f"nearest(correction={c}, estimand={estimand})")
         for c in ("learned", "matched-linear")
     )
-    weights = sum((1 - 2 * arm) * one.learned.weights for arm, one in learned.corrections.items())
-    assert weights @ learned.outcome / learned.n_matched == pytest.approx(
-        learned.estimate, abs=1e-5
-    )
+    y, total = learned.outcome, 0.0
+    for arm, one in learned.corrections.items():
+        total += (1 - 2 * arm) * one.learned.weights @ (y - y[learned.arms[arm]].mean())
+    assert total / learned.n_matched == pytest.approx(learned.estimate, abs=1e-7)
     shift = apply(learned, "bias-aware").details["shift"]
     assert shift == pytest.approx(learned.estimate - linear.estimate, abs=1e-3)
 

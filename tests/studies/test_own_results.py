@@ -143,6 +143,7 @@ def test_each_cell_has_its_own_seconds(run, tmp_path):
     assert list(again.seconds[kept]) == list(summary.seconds[kept])
 
 
+@pytest.mark.slow
 def test_the_studentized_example(client, tmp_path):
     example = shutil.copytree(ROOT / "examples/studentized", tmp_path / "example")
     assert len((example / "half_sample.py").read_text().splitlines()) < 30

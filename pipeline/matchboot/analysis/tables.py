@@ -1,13 +1,15 @@
 """The summary in the papers' layout: methods down, alpha across, the target on top."""
 
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from matchboot.analysis.summary import Summary
 from matchboot.analysis.verdicts import judged
+from matchboot.core.arrays import Ints
 from matchboot.core.labels import format_alpha, format_label, parse_label
 from matchboot.store.plan import Part, Plan
 
@@ -15,7 +17,8 @@ _MOST_COLUMNS = 9
 _LONG_LABEL = 60
 
 
-class Panel(NamedTuple):
+@dataclass(frozen=True)
+class Panel:
     """The cells of one table: one DGP and estimator, at one N unless all fit side by side."""
 
     dgp: str
@@ -28,21 +31,26 @@ class Panel(NamedTuple):
         """What the cells have in common."""
         return f"{self.dgp}, {self.estimator}" + ("" if self.n is None else f", N = {self.n:,}")
 
-    def grid(self, column: str) -> pd.DataFrame:
-        """Spread a column of the summary: methods down, designs across."""
+    @cached_property
+    def _layout(self) -> tuple[tuple[Ints, list[int]], "pd.Index[str]", "pd.Index[str]"]:
+        """Each cell's row and column, and their headings."""
         designs = list(zip(self.cells["n"].tolist(), self.cells["alpha"].tolist(), strict=True))
         across, (down, methods) = list(dict.fromkeys(designs)), pd.factorize(self.cells["method"])
-        values = np.full((len(methods), len(across)), np.nan)
-        values[down, [across.index(design) for design in designs]] = self.cells[column].to_numpy(
-            float
-        )
         size = "" if self.n is not None else "N={:,} "
         headings = [
             f"{size.format(n)}alpha={format_alpha(a)}".replace("=alpha", "") for n, a in across
         ]
         if len(set(headings)) < len(headings):
             headings = [f"{size.format(n)}alpha={alpha:.12g}" for n, alpha in across]
-        return pd.DataFrame(values, index=list(methods), columns=headings)
+        places = down, [across.index(design) for design in designs]
+        return places, pd.Index(list(methods)), pd.Index(headings)
+
+    def grid(self, column: str) -> pd.DataFrame:
+        """Spread a column of the summary: methods down, designs across."""
+        places, methods, headings = self._layout
+        values = np.full((len(methods), len(headings)), np.nan)
+        values[places] = self.cells[column].to_numpy(float)
+        return pd.DataFrame(values, index=methods, columns=headings)
 
     def best(self, column: str, *, conditional: bool | None = None) -> "pd.Series[float]":
         """Return a measure of the estimator, from the method that gave most values in each design.
@@ -60,15 +68,16 @@ class Panel(NamedTuple):
             values.columns,
         )
 
-    def failures(self, errors: pd.DataFrame) -> pd.DataFrame:
+    def failures(self, errors: pd.DataFrame) -> Ints:
         """Return the failed replications behind each entry of a table, given its Monte Carlo SEs.
 
         A row that is not a method's describes the estimator, and is theory if it has no SE.
         """
-        counts = self.grid("failures").reindex(errors.index)
-        for row in errors.index.difference(self.cells["method"].unique()):
-            counts.loc[row] = self.best("failures").where(errors.loc[row].notna())
-        return counts.fillna(0).astype(int)
+        if not self.cells["failures"].any():
+            return np.zeros(errors.shape, dtype=np.int64)
+        of_estimator = np.where(errors.notna(), self.best("failures"), 0)
+        of_methods = self.grid("failures").fillna(0).reindex(errors.index).to_numpy()
+        return np.nan_to_num(np.where(np.isnan(of_methods), of_estimator, of_methods)).astype(int)
 
     def variances(self) -> tuple[pd.DataFrame, pd.DataFrame, int]:
         """Return the targets above the methods' mean variances, their SEs, and how many targets."""

@@ -65,7 +65,7 @@ def fit_to(named: Estimator | None, sample: Sample, seed: int) -> tuple[Fit, lis
                 raise
             if reasons and error.code != "small-arm":  # the whole arm: only the user can choose
                 raise Unworkable(
-                    error.code, f"{error} Or use no correction: --estimator nearest"
+                    error.code, f"{error} Or try --estimator '{advice.LEARNED}', which allows that."
                 ) from None
             reasons.append(error.text)
             continue

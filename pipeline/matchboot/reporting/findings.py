@@ -144,5 +144,6 @@ def _where(cells: pd.DataFrame, off: pd.DataFrame, level: int, side: int) -> str
     figure = f"{cell[measure]:.3f} (MCSE {cell[f'{measure}_mcse']:.3f})"
     if len(off) == 1:
         return f"{figure} at {name(worst, varying)}." if varying else f"{figure}."
-    among = f", all at {name(off, narrowed)}" if narrowed else ""
+    is_long = varying == ["dgp"] and len(off) > _MOST_NAMED
+    among = f", all at {name(off, narrowed)}" if narrowed and not is_long else ""
     return f"{len(off)} designs{among}. Worst: {figure} at {name(worst, varying)}."

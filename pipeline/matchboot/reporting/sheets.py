@@ -2,8 +2,9 @@
 
 import re
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from matchboot.analysis.tables import Panel, digits_for, panels
@@ -125,32 +126,32 @@ def _sheet(
     panel: Panel, name: str, title: str, values: pd.DataFrame, errors: pd.DataFrame
 ) -> Sheet:
     digits = 3 if title.startswith(("Coverage", "Share")) else digits_for(values)
-    level = next((level for level in VERDICTS if name.endswith(f"coverage-{level}")), None)
-    words = {-1: "low", 1: "high"} if level else {}
-    marks = panel.grid(VERDICTS[level or 95]).map(lambda verdict: words.get(verdict, ""))
-    marks = marks.mask(panel.grid("complete").eq(0), "open").reindex(values.index, fill_value="")
-    failed = panel.failures(errors)
-    finer = digits + int((errors.to_numpy(float) < 0.5 * 10.0**-digits).any())
+    marks = np.full(values.shape, "", dtype=object)
+    for level, column in VERDICTS.items():
+        if name.endswith(f"coverage-{level}"):
+            verdicts = panel.grid(column).to_numpy()
+            marks[verdicts < 0], marks[verdicts > 0] = "low", "high"
+    if not panel.cells["complete"].all():
+        marks[panel.grid("complete").reindex(values.index).to_numpy() == 0] = "open"
+    numbers, ses, failed = values.to_numpy(float), errors.to_numpy(float), panel.failures(errors)
+    finer = digits + int((ses < 0.5 * 10.0**-digits).any())
 
-    def entry(value: float, error: float, mark: str, count: int) -> Entry:
+    def entry(value: float, se: float, mark: str, count: int) -> Entry:
         note = f"{count:,} failed" if count else ""
-        return Entry(number(value, digits), number(error, finer), mark, note)
+        return Entry(number(value, digits), number(se, finer), mark, note)
 
-    grids = [
-        grid.to_numpy() for grid in (values.astype(float), errors.astype(float), marks, failed)
-    ]
     rows = [
         [Entry(str(label)), *map(entry, *cells)]
-        for label, *cells in zip(values.index, *grids, strict=True)
+        for label, *cells in zip(values.index, numbers, ses, marks, failed, strict=True)
     ]
-    both = {
-        f"{heading}{suffix}": side[heading].astype(float)
-        for heading in values
-        for suffix, side in (("", values), (" mcse", errors))
+    table: dict[str, Any] = {"row": list(values.index)}
+    for at, heading in enumerate(values):
+        table |= {str(heading): numbers[:, at], f"{heading} mcse": ses[:, at]}
+    table |= {
+        f"{heading} failed": failed[:, at] for at, heading in enumerate(values) if failed.any()
     }
-    both |= {f"{heading} failed": failed[heading] for heading in values if failed.any(axis=None)}
-    frame = pd.DataFrame(both).rename_axis("row").reset_index()
-    return Sheet(name, f"{title}: {panel.title}", frame, ["", *map(str, values.columns)], rows)
+    header = ["", *map(str, values.columns)]
+    return Sheet(name, f"{title}: {panel.title}", pd.DataFrame(table), header, rows)
 
 
 def published_sheet(comparison: pd.DataFrame) -> Sheet:

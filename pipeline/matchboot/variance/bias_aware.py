@@ -26,7 +26,9 @@ class BiasAware(Method):
         return Requirements(needs={"learned"}, accepts=set())
 
     def __advice__(self, fit: Fit, case: Case) -> Advice:
-        return Advice(5, "it allows for the bias that may remain, and covered best in simulation")
+        return Advice(
+            5, "it allows for the bias that may remain, and kept its coverage in simulation"
+        )
 
     def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
         from scipy.special import stdtrit  # slow to import
