@@ -140,3 +140,22 @@ def test_variance_ratios_and_gaps_between_the_distribution_functions():
         assert (row.variance_ratio_before, row.variance_ratio_after) == pytest.approx(
             [treated[name].var() / np.cov(controls[name], aweights=w) for w in (None, weights)]
         )
+
+
+@pytest.mark.parametrize("controls", [1, 2, 5])
+def test_a_tiny_arm_gets_a_warning_and_under_three_units_no_learned_star(controls):
+    result = estimate(pd.concat([LINEAR[LINEAR.w], LINEAR[~LINEAR.w][:controls]]))
+    assert any("A few units carry the estimate" in text for text in result.warnings)
+    assert (result.bias_aware is None) == (controls < 3)
+
+
+def test_rounding_error_is_not_a_curve():
+    result = estimate(LINEAR.assign(y=LINEAR.x1 + 2 * LINEAR.x2 + LINEAR.w))
+    assert not any("not linear" in text for text in result.warnings)
+
+
+@pytest.mark.parametrize(("column", "name"), [("y", "the outcome"), ("x2", "x2")])
+def test_one_wild_value_is_named(column, name):
+    frame = LINEAR.copy()
+    frame.loc[7, column] = 1e6
+    assert any(f"One value of {name}, 1e+06" in text for text in estimate(frame).warnings)

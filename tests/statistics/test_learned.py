@@ -134,6 +134,20 @@ def test_awkward_samples_get_an_interval_that_covers(kind, estimand):
     )
 
 
+@pytest.mark.parametrize("controls", [3, 6])
+def test_the_noise_of_a_tiny_arm_is_allowed_for(controls):
+    rng, w, covers = np.random.default_rng(0), np.arange(60) >= controls, []
+    for _ in range(200):
+        _, lower, upper = interval(Sample(rng.normal(size=60), w, rng.normal(size=(60, 3))))
+        covers.append(lower < 0 < upper)
+    assert np.mean(covers) > 0.93 - 4 * np.sqrt(0.93 * 0.07 / 200)
+
+
+def test_an_outcome_that_never_varies_has_no_interval():
+    with pytest.raises(matchboot.InputError, match="no event"):
+        interval(replace(random_sample(0, dimension=2), outcome=np.zeros(60)))
+
+
 def test_an_arm_whose_outcome_is_constant():
     sample = random_sample(0, dimension=2)
     y, w = sample.outcome * sample.treatment, sample.treatment

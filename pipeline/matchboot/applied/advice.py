@@ -1,6 +1,6 @@
 """The defaults and the recommendation for real data. docs/which-method.md gives the evidence."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 from matchboot.core.errors import counted
 from matchboot.core.sample import Sample
@@ -37,9 +37,9 @@ def recommend(methods: Sequence[Method], fit: Fit, case: Case) -> tuple[str, str
     )
 
 
-def is_not_linear(details: Mapping[str, float], se: float) -> bool:
-    """Whether the learned correction moved the estimate beyond noise, and enough to matter."""
-    return abs(details["shift"]) > max(se / 2, 2 * details["shift_se"])
+def is_not_linear(moved: float, se: float, noise: float, outcome_sd: float) -> bool:
+    """Whether the learned correction moved the estimate beyond its noise, and enough to matter."""
+    return abs(moved) > max(se / 2, 2 * noise, 1e-6 * outcome_sd)
 
 
 def why_dropped(fit: Fit) -> str:

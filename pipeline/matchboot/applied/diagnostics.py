@@ -15,6 +15,7 @@ from matchboot.matching.logit import fit_logit
 UNBALANCED = 0.25  # standardised difference
 _OUTSIDE = 0.05
 _FEW = 10  # events, or units
+_OUTLIER = 0.8  # one value's share of a column's variance
 _HEAVY = 0.1  # one unit's share of its arm's weight
 
 
@@ -70,11 +71,12 @@ def evidence_warnings(fit: Fit, weights: Floats | None) -> Iterator[str]:
     if is_discrete and min(events.values()) < _FEW:
         counts = (f"{events[name]:,} of {len(outcomes[name]):,} {name}" for name in arms)
         yield (
-            f"Few events: among the units in use, only {' and '.join(counts)} differ from their "
-            "arm's usual outcome. Any interval is rough, so report these counts with it."
+            f"Few events: among the units in use, the rarer outcome occurs in only "
+            f"{' and '.join(counts)}. Any interval is rough, so report these counts with it."
         )
-    elif 1 < fit.n_matched < _FEW:
-        yield f"The estimate averages over only {fit.n_matched} units, so any interval is rough."
+    elif min(map(len, outcomes.values())) < _FEW:
+        counts = (f"{len(values):,} {name}" for name, values in outcomes.items())
+        yield f"A few units carry the estimate: {' and '.join(counts)}. Any interval is rough."
     for name, arm in arms.items() if weights is not None else ():
         assert weights is not None
         shares = weights[arm] / weights[arm].sum()
@@ -84,6 +86,19 @@ def evidence_warnings(fit: Fit, weights: Floats | None) -> Iterator[str]:
                 f"A few {name} carry the estimate: one has {shares.max():.0%} of that arm's "
                 f"weight, and all together count as {effective:.1f} equally weighted units. Most "
                 "intervals then cover too rarely. Consider more neighbors, or a caliper."
+            )
+
+
+def outlier_warnings(sample: Sample) -> Iterator[str]:
+    """Yield a line for each column in which one value outweighs all the others."""
+    names = ["the outcome", *sample.names]
+    for name, values in zip(names, [sample.outcome, *sample.covariates.T], strict=True):
+        squares = (values - values.mean()) ** 2
+        share, at = squares.max() / squares.sum(), squares.argmax()
+        if sample.n >= 3 * _FEW and share > _OUTLIER and not has_two_values(values):
+            yield (
+                f"One value of {name}, {values[at]:g}, makes {share:.0%} of its variance, and can "
+                "sway every fit. Check it, or transform the column."
             )
 
 

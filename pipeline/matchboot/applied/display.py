@@ -58,6 +58,7 @@ def _row(interval: Interval, decimals: int, is_starred: bool) -> list[str]:
     size, failed = interval.resample_size, interval.resamples_failed
     aside = [f"M = {size:,}"] if size and interval.method.startswith(("m-out", "subs")) else []
     aside += [f"{counted(failed, 'resample')} failed"] if failed else []
+    aside += ["widened for bias"] * (interval.method == "bias-aware")
     ends = f"{number(interval.lower, decimals)} to {number(interval.upper, decimals)}"
     return [name, number(interval.se, decimals), ends, ", ".join(aside)]
 

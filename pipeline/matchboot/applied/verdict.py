@@ -49,6 +49,8 @@ def verdict(summary: pd.DataFrame, failures: pd.DataFrame | None = None) -> str:
     if failures is not None and len(failures):
         causes = failures.groupby("cause").example.first()
         texts.insert(1, f"Why samples failed: {' '.join(causes)}")
+    if (frame.assignment == "real").all():
+        texts.insert(1, "No logit of the treatment can be fitted, so no design redraws it.")
     if frame.estimator.nunique() > 1 and not frame.estimator.str.contains("learned").any():
         texts.append(_LEARNED)
     table = f"Coverage of {NOMINAL:.0%} intervals\n{columns(rows)}"

@@ -28,7 +28,7 @@ _SHARED = [
     click.option(
         "--estimator",
         metavar="SPEC",
-        help="Such as 'nearest(estimand=ate, neighbors=4)', aipw, or mine.py:function.",
+        help="Such as 'nearest(estimand=ate, correction=learned)', aipw, or mine.py:function.",
     ),
     click.option(
         "--method", "methods", metavar="SPEC", multiple=True, help="Such as efron. May repeat."

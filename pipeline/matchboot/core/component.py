@@ -30,6 +30,11 @@ class Component(Settings):
         defaults = {key: cls.model_fields[key].default for key in component.without_effect()}
         return component.model_copy(update=defaults)
 
+    @property
+    def __data_file__(self) -> str | None:
+        """The data file that it is built on, if it is a ``DataDgp``."""
+        return None
+
     def without_effect(self) -> tuple[str, ...]:
         """Name the parameters that the others leave with no effect."""
         return ()

@@ -7,7 +7,7 @@ from itertools import zip_longest
 
 def number(value: float, decimals: int) -> str:
     """Write a number, or nothing if it is missing."""
-    return "" if math.isnan(value) else f"{value:,.{decimals}f}"
+    return "" if math.isnan(value) else f"{value:z,.{decimals}f}"
 
 
 def columns(rows: Sequence[Sequence[str]], *, left: int = 1, gap: int = 2) -> str:

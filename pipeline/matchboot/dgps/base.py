@@ -113,6 +113,10 @@ class DataDgp(Dgp):
         return (names,) if isinstance(names, str) else names
 
     @property
+    def __data_file__(self) -> str:
+        return self.data
+
+    @property
     def columns(self) -> dict[str, Any]:
         """What to read from the file."""
         keys = ("outcome", "covariates", "drop_missing", "decimal")

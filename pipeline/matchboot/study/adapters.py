@@ -72,6 +72,8 @@ class _FunctionMethod(_Function, Method):
     def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Any:
         own = copy.copy(fit)
         own.sample = _copy(fit.sample)
+        for key in {"matched", "influence", "score"} & vars(fit).keys():
+            vars(own)[key] = copy.copy(vars(fit)[key])
         return self._call(fit=own, sample=own.sample, rng=rng)
 
 

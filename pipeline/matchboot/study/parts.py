@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 from matchboot.core.component import Component
 from matchboot.core.errors import RunError
@@ -22,9 +22,9 @@ def describe(
 ) -> tuple[Component, Part]:
     """Return the component with any data attached, and its description."""
     data = None
-    if isinstance(component, DataDgp):
-        data = locate(path_of(component.data))
-        component = component.on(load_table(*data, **component.columns))
+    if component.__data_file__ is not None:
+        data = locate(path_of(component.__data_file__))
+        component = _with_table(component, data)
     file = user_code.file_of(component.name)
     part = Part(
         component.kind,
@@ -51,9 +51,12 @@ def build(part: Part, code: Code) -> Any:
             f"This matchboot computes {part.label} differently from the one that planned the "
             "study. Use the same version everywhere."
         )
-    if isinstance(component, DataDgp) and part.data is not None:
-        return component.on(load_table(*part.data, **component.columns))
-    return component
+    return component if part.data is None else _with_table(component, part.data)
+
+
+def _with_table(component: Component, data: tuple[str, str]) -> Component:
+    dgp = cast(DataDgp, component)
+    return dgp.on(load_table(*data, **dgp.columns))
 
 
 def _fingerprint(component: Component, code: Code, data: tuple[str, str] | None) -> str:

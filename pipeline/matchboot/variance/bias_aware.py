@@ -5,8 +5,9 @@ from typing import ClassVar, cast
 import numpy as np
 
 from matchboot.core.arrays import Floats
+from matchboot.core.errors import Unworkable, counted
 from matchboot.core.events import count_events, has_two_values
-from matchboot.core.intervals import Ends, critical_value
+from matchboot.core.intervals import Ends
 from matchboot.matching.base import Fit
 from matchboot.matching.nearest_fit import NearestFit
 from matchboot.variance.base import Advice, Case, Method, Requirements, Variance
@@ -14,6 +15,7 @@ from matchboot.variance.base import Advice, Case, Method, Requirements, Variance
 _STOPS_SHORT = 1 / 3  # a fit that shrinks leaves a bias of up to this share of what it removed
 _FEWEST_DEGREES = 3
 _FEW_EVENTS = 5
+_FEWEST_UNITS, _SMALL_ARM = 3, 30  # in an arm that is learned from
 
 
 class BiasAware(Method):
@@ -26,14 +28,14 @@ class BiasAware(Method):
         return Requirements(needs={"learned"}, accepts=set())
 
     def __advice__(self, fit: Fit, case: Case) -> Advice:
-        return Advice(
-            5, "it allows for the bias that may remain, and kept its coverage in simulation"
-        )
+        return Advice(5, "it allows for the bias that the correction may leave")
 
     def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
         from scipy.special import stdtrit  # slow to import
 
         fit = cast(NearestFit, fit)
+        fewest = min(len(fit.outcome[fit.arms[pool]]) for pool in fit.corrections)
+        _check_evidence(fit, fewest)
         count, terms = fit.n_matched, fit.contributions.copy()
         weights, linear = np.zeros(fit.sample.n), np.zeros(fit.sample.n)
         bias_variance = shift_variance = 0.0
@@ -52,16 +54,28 @@ class BiasAware(Method):
         variance = float(terms @ terms) * count / (count - 1) + _for_few_events(fit, weights)
         shift = float((weights - linear) @ (fit.outcome - fit.outcome.mean()))
         degrees = max(float((weights @ weights) ** 2 / (weights**4).sum()), _FEWEST_DEGREES)
+        # The prior's size is itself estimated, which matters only in a small arm.
+        degrees, of_bias = min(degrees, fewest - 1), fewest - 1 if fewest < _SMALL_ARM else np.inf
 
         def interval(level: float) -> Ends:
             noise = float(stdtrit(degrees, (1 + level) / 2)) * variance**0.5
-            bias = critical_value(level) * bias_variance**0.5
+            bias = float(stdtrit(of_bias, (1 + level) / 2)) * bias_variance**0.5
             half = float(np.hypot(noise, bias)) + _STOPS_SHORT * abs(shift)
             return fit.estimate - half, fit.estimate + half
 
-        details = {"bias_sd": bias_variance**0.5, "degrees_of_freedom": degrees}
+        details = {"bias_sd": bias_variance**0.5, "degrees_of_freedom": float(degrees)}
         details |= {"shift": shift, "shift_se": shift_variance**0.5}
         return Variance(variance, details=details, intervals=interval)
+
+
+def _check_evidence(fit: NearestFit, fewest: int) -> None:
+    if fewest < _FEWEST_UNITS:
+        raise Unworkable(
+            "small-arm",
+            f"The matches come from {counted(fewest, 'unit')}, too few to show their noise.",
+        )
+    if not np.ptp(fit.outcome):
+        raise Unworkable("no-spread", "The outcome is the same for every unit: there is no event.")
 
 
 def _for_few_events(fit: NearestFit, weights: Floats) -> float:
