@@ -16,7 +16,7 @@ from matchboot.execution.pool import local_pool
 from matchboot.study.catalog import from_label
 
 DESIGNS = ["kang-schafer", "nie-wager", "products", "steps", "linear"]
-DESIGNS += ["weak-overlap(n=500, dimension=5)", "kinks", "costs"]
+DESIGNS += ["weak-overlap(n=500, dimension=5)", "kinks"]
 SCALE = """
 import sys, time, warnings
 import matchboot

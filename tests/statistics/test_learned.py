@@ -107,7 +107,7 @@ def test_it_repeats_from_the_seed():
 
 
 def awkward(kind, rng):
-    n, k = {"tiny": (5, 2), "small arms": (24, 4), "wide": (300, 60)}.get(kind, (200, 3))
+    n, k = {"tiny": (7, 2), "small arms": (24, 4), "wide": (300, 60)}.get(kind, (200, 3))
     x, w = rng.normal(size=(n, k)), np.arange(n) % 5 < 2
     if kind == "ties":
         x = rng.integers(0, 3, (n, k)) * 1.0

@@ -16,8 +16,8 @@ from matchboot.data.table import HEADER_SEARCH, Table, check_size, find_columns,
 _SEPARATORS = ",;\t| "
 _BATCH = 50_000
 _LONGEST_CELL = 1 << 26
-_TALLEST_HEADER = 20  # lines: a quoted name may hold line breaks
-_MARKS = [
+_MOST_HEADER_LINES = 20  # a quoted name may hold line breaks
+_BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -55,7 +55,7 @@ def read_delimited(content: bytes, wanted: Sequence[str], source: str) -> Table:
 
 
 def _lines(content: bytes, source: str) -> Iterator[str]:
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), None)
     even, odd = content[0:2000:2], content[1:2000:2]
     if encoding is None and max(even.count(0), odd.count(0)) > 0.7 * len(odd) > 0:
         encoding = "utf-16-be" if even.count(0) > odd.count(0) else "utf-16-le"
@@ -86,7 +86,7 @@ def _header(head: list[str], wanted: Sequence[str]) -> tuple[int, str, list[str]
     """Return the line on which the header ends, the separator, and the header."""
     score, candidates = header_score(wanted), []
     for start, separator in product(range(len(head)), _SEPARATORS):
-        reader = _reader(head[start : start + _TALLEST_HEADER], separator, strict=False)
+        reader = _reader(head[start : start + _MOST_HEADER_LINES], separator, strict=False)
         row: list[str] = next(reader, [])
         found, words = score(row)
         # A title may mention the names. So spaces separate only where nothing else does as well,

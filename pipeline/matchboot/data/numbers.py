@@ -14,14 +14,14 @@ from matchboot.data.table import Table
 Decimal = Literal[".", ","]
 
 _MISSING = r"^(|na|n/a|#n/a|<na>|-?nan|null|\.[a-z]?|[+-]?inf(inity)?)$"
-_GAP = "[ '\u2019\u00a0\u202f]"
+_SPACING = "[ '\u2019\u00a0\u202f]"
 _NUMBER = r"^[+-]?((\d+|[1-9]\d{0,2}(GROUP\d{3})+)(MARK\d*)?|MARK\d+)(e[+-]?\d+)?$"
 _OTHER = {".": ",", ",": "."}
 _FORMS = {
-    mark: _NUMBER.replace("MARK", f"[{mark}]").replace("GROUP", f"([{other}]|{_GAP})")
+    mark: _NUMBER.replace("MARK", f"[{mark}]").replace("GROUP", f"([{other}]|{_SPACING})")
     for mark, other in _OTHER.items()
 }
-_DRESSED = r"^[-+(\p{Sc} ]*\d[\d.,' ]*[-)%\p{Sc} ]*$"  # $1,200 or 5% or (3.2)
+_WITH_SYMBOL = r"^[-+(\p{Sc} ]*\d[\d.,' ]*[-)%\p{Sc} ]*$"  # $1,200 or 5% or (3.2)
 _LARGEST = 1e100
 
 
@@ -61,7 +61,7 @@ class Numbers:
         if self.holds_only_numbers(name):
             return True
         text, stored = self._texts[name], np.isfinite(self._stored.get(name, [])).sum()
-        alike = pc.sum(pc.match_substring_regex(text, "|".join([_DRESSED, *_FORMS.values()])))
+        alike = pc.sum(pc.match_substring_regex(text, "|".join([_WITH_SYMBOL, *_FORMS.values()])))
         return bool(2 * (alike.as_py() + stored) >= len(text) - text.null_count + stored)
 
     def read(self, name: str) -> Floats:
@@ -80,9 +80,11 @@ class Numbers:
 
     def _parse(self, name: str) -> Floats:
         if not self._marks[name] or self._given not in (None, *self._marks[name]):
-            raise self._stray(name)
+            raise self._not_a_number(name)
         mark = self._given or self._mark(name)
-        text = pc.replace_substring_regex(self._texts[name], f"{_GAP}|[{_OTHER[mark]}]|^\\+", "")
+        text = pc.replace_substring_regex(
+            self._texts[name], f"{_SPACING}|[{_OTHER[mark]}]|^\\+", ""
+        )
         values = pc.cast(pc.replace_substring(text, ",", "."), pa.float64())
         return np.asarray(values.to_numpy(zero_copy_only=False))
 
@@ -105,7 +107,7 @@ class Numbers:
             "--decimal . or --decimal ,"
         )
 
-    def _stray(self, name: str) -> InputError:
+    def _not_a_number(self, name: str) -> InputError:
         forms = [_FORMS[self._given]] if self._given else _FORMS.values()
         misfits = [pc.invert(pc.match_substring_regex(self._texts[name], form)) for form in forms]
         wrong = min(misfits, key=lambda cells: pc.sum(cells).as_py())

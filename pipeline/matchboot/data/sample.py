@@ -42,18 +42,18 @@ class Roles(NamedTuple):
             )
         if self.decimal not in (None, ".", ","):
             raise InputError(f"decimal = {self.decimal!r} is not valid. Give '.' or ','.")
-        cast = [
+        uses = [
             (self.outcome, "the outcome"),
             *([(self.treatment, "the treatment")] if self.treatment is not None else []),
         ]
-        cast += [(name, "a covariate") for name in self.covariates]
-        cast += [
+        uses += [(name, "a covariate") for name in self.covariates]
+        uses += [
             (name, "an exact column")
             for name in self.exact
             if plain(name) not in map(plain, self.covariates)
         ]
         seen: dict[str, str] = {}
-        for name, role in cast:
+        for name, role in uses:
             if name in seen:
                 twice = (
                     f"twice as {role}" if seen[name] == role else f"as {seen[name]} and as {role}"
