@@ -103,14 +103,14 @@ def files():
     """`matchboot estimate` on a CSV with 5 covariates, default methods, kernels cached"""
     flags = ["--outcome", "y", "--treatment", "w", "--covariates", "x1,x2,x3,x4,x5"]
     with scratch() as folder:
-        for n, runs, target in ((500, 4, "about 2 s"), (10**6, 1, "60 s, 2,000 MB")):
+        for n, runs in ((500, 4), (10**6, 1)):
             frame_of(prepared(f"many-covariates(n={n}, alpha=0.5, dimension=5)")[0]).to_csv(
                 folder / "d.csv", index=False
             )
             seconds, memory, _ = min(
                 measured(*COMMAND, "estimate", folder / "d.csv", *flags) for _ in range(runs)
             )
-            print(f"  {n:,} rows: {span(seconds)}, {memory:,.0f} MB (target {target})", flush=True)
+            print(f"  {n:,} rows: {span(seconds)}, {memory:,.0f} MB", flush=True)
         read = measured(
             sys.executable,
             "-c",

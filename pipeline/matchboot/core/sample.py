@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Any, Literal
 
 import numpy as np
@@ -153,6 +154,7 @@ def _arrays(named: Mapping[str, Any] | None, what: str) -> dict[str, Any]:
     return {} if named is None else {name: np.asarray(values) for name, values in named.items()}
 
 
+@cache
 def default_names(count: int) -> tuple[str, ...]:
     """Return x1, x2, ..."""
     return tuple([f"x{column + 1}" for column in range(count)])

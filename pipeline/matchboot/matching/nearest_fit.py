@@ -114,7 +114,7 @@ class NearestFit(Fit):
     @cached_property
     def deviations(self) -> Floats:
         """The matched differences less the estimate, of the units that are averaged over."""
-        return self.differences[self.focal] - self.estimate
+        return np.asarray(self.differences.compress(self.focal) - self.estimate)
 
     @cached_property
     def contributions(self) -> Floats:

@@ -10,7 +10,7 @@ from matchboot.compiled.jit import kernel
 from matchboot.core.arrays import Indices, Ints
 from matchboot.core.sample import Sample
 
-BATCH = 1 << 17  # units drawn at once: they stay in the processor's cache, and bound the memory
+BATCH = 1 << 18  # units drawn at once: they stay in the processor's cache, and bound the memory
 
 
 class Resamples(NamedTuple):
@@ -25,7 +25,7 @@ class Resamples(NamedTuple):
 
 def equal_sized(units: Indices) -> Resamples:
     """Return the resamples that are the rows of a matrix."""
-    return Resamples(units.reshape(-1), np.arange(len(units) + 1) * units.shape[1])
+    return Resamples(units.reshape(-1), np.arange(0, units.size + 1, units.shape[1]))
 
 
 @kernel

@@ -94,7 +94,8 @@ class Replicator:
                 continue
             fitting = time.perf_counter() - began
             for cell, method, stream in steps:
-                self.ignored.update(ignored_fields(method, case, sample))
+                if sample.clusters is not None or sample.weights is not None:
+                    self.ignored.update(ignored_fields(method, case, sample))
                 began, result, failure = time.perf_counter(), None, _NO_FAILURE
                 try:
                     result = _for_storing(method.apply(fit, case, stream(replication)))
@@ -155,6 +156,8 @@ def _facts(sample: Sample | None, fit: Fit | None) -> tuple[Any, ...]:
     if fit is None:
         return sample.n_treated, sample.n_control, None, None, None, None
     effects = sample.effects
-    in_sample = None if effects is None else np.add.reduce(effects[fit.matched]) / fit.n_matched
+    in_sample = (
+        None if effects is None else np.add.reduce(effects.compress(fit.matched)) / fit.n_matched
+    )
     truth = number(sample.truth_of(fit.estimator.target), "truth")
     return sample.n_treated, sample.n_control, fit.n_matched, truth, in_sample, fit.estimate

@@ -90,9 +90,9 @@ class AbadieImbens(Method):
             return noise + (fit.deviations @ fit.deviations + squares @ space.counts) / (
                 2 * fit.n_matched
             )
-        for arm, own in enumerate(fit.arms):
-            needed = np.zeros(len(space.row), dtype=np.bool_)
-            needed[space.point[own][load[own] > 1e-12]] = True
+        for arm in (0, 1) if self.is_conditional else fit.estimator.pools:  # else its load is 0
+            own, needed = fit.arms[arm], np.zeros(len(space.row), dtype=np.bool_)
+            needed[space.point[own].compress(load[own] > 1e-12)] = True
             if needed.any():
                 self._check_arm(arm, len(noise[own]))
                 points = space.arm(arm)

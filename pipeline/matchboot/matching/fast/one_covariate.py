@@ -40,7 +40,7 @@ class OneCovariate(Path):
         else:
             units, first_treated = resamples.units, resamples.starts[:-1] + controls
         is_dense = 3 * (scheme.size - controls if line.pool else controls) > len(line.slot_x)
-        estimates, certain = _match(line, units, resamples.starts, first_treated, is_dense)
+        estimates, certain = _match(line, units, resamples.starts, first_treated, is_dense or None)
         if not certain:
             tied, sizes = np.isnan(estimates), np.diff(resamples.starts)
             rest = Resamples(units[np.repeat(tied, sizes)], np.r_[0, np.cumsum(sizes[tied])])
@@ -65,13 +65,14 @@ def _controls_first(resamples: Resamples, controls: int) -> tuple[Indices, Ints]
 
 @kernel
 def _match(
-    line: Line, units: Indices, starts: Ints, first_treated: Ints, is_dense: bool
+    line: Line, units: Indices, starts: Ints, first_treated: Ints, is_dense: bool | None
 ) -> tuple[Floats, bool]:
     """Return each resample's estimate, and whether all are certain.
 
     A resample with a unit midway between two candidates gets NaN: that tie needs their counts.
     A dense resample marks bytes, and counts them in one scan of the pool. A small one cannot afford
-    the scan, so it marks bits and counts them a word at a time.
+    the scan, so it marks bits and counts them a word at a time. For that ``is_dense`` is None and
+    not False, so that numba compiles each way without the other's branch.
     """
     pool, offset, slot_x, slot_y, x, y, slot, slack = line
     slots, words, shift = len(slot_x), (len(slot_x) + 63) // 64, U(1) - U(offset)
@@ -85,7 +86,7 @@ def _match(
             (middle, high, low, middle) if pool else (low, middle, middle, high)
         )
         count = U(0)
-        if is_dense:
+        if is_dense is not None:
             marks[:] = 0
             for drawn in range(first, last):
                 marks[U(units[drawn]) + shift] = 1
@@ -108,7 +109,11 @@ def _match(
         total, margin = 0.0, np.inf if count else 0.0
         for drawn in range(start, stop):
             unit = units[drawn]
-            left = U(rank[slot[unit]]) if is_dense else _marks_up_to(bits, before, U(slot[unit]))
+            left = (
+                _marks_up_to(bits, before, U(slot[unit]))
+                if is_dense is None
+                else U(rank[slot[unit]])
+            )
             lead = (x[unit] - slot_x[kept[left]]) - (slot_x[kept[left + U(1)]] - x[unit])
             total += y[unit] - slot_y[kept[left + U(lead > 0)]]
             margin = min(margin, abs(lead))
