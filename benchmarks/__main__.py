@@ -8,9 +8,10 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
 
 
 def main(names):
-    from benchmarks import estimators, kernels, learned, studies
+    from benchmarks import estimators, kernels, learned, pipelines, studies
 
-    usual = [one for part in (kernels, estimators, learned, studies) for one in part.BENCHMARKS]
+    parts = (pipelines, kernels, estimators, learned, studies)
+    usual = [one for part in parts for one in part.BENCHMARKS]
     every = {one.__name__: one for one in (*usual, *learned.STUDIES)}
     if unknown := set(names) - set(every):
         sys.exit(f"There is no benchmark {min(unknown)!r}. Choose from: {', '.join(every)}.")

@@ -38,6 +38,16 @@ def numpy_cell(rng, n=2000, resamples=1000):
     return variances
 
 
+def line_bootstrap(sample, rng, resamples):
+    """Resample each arm, and match on one covariate with sort and searchsorted."""
+    (x0, y0), (x1, y1) = (
+        (sample.covariates[arm, 0], sample.outcome[arm])
+        for arm in (~sample.treatment, sample.treatment)
+    )
+    drawn = (rng.integers(0, len(x), (resamples, len(x))) for x in (x0, x1))
+    return [line_estimate(x0[c], y0[c], x1[t], y1[t]) for c, t in zip(*drawn, strict=True)]
+
+
 def tree_bootstrap(sample, rng, resamples):
     """Rebuild a k-d tree for each resample."""
     z, y = sample.covariates / sample.covariates.std(axis=0), sample.outcome

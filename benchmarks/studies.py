@@ -5,7 +5,7 @@ import sys
 import time
 
 import matchboot
-from benchmarks.kernels import CELL
+from benchmarks.pipelines import CELL
 from benchmarks.timing import COMMAND, measured, race, scratch, show, span
 from matchboot.execution.pool import local_pool
 

@@ -16,15 +16,15 @@ from matchboot.variance.base import Case
 COMMAND = [sys.executable, "-m", "matchboot"]
 
 
-def race(*runners, rounds=9):
+def race(*runners, rounds=9, warm=True):
     """Return each runner's median seconds. They take turns, so that all meet the same machine."""
     times = [[] for _ in runners]
-    for _ in range(rounds + 1):
+    for _ in range(rounds + warm):
         for own, runner in zip(times, runners, strict=True):
             began = time.perf_counter()
             runner()
             own.append(time.perf_counter() - began)
-    return [statistics.median(own[1:]) for own in times]  # the first round warms up
+    return [statistics.median(own[warm:]) for own in times]  # the first round warms up
 
 
 def show(what, ours, peer, theirs, target=None):

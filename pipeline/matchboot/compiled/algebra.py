@@ -1,10 +1,13 @@
 """Small linear systems, sorting and exp, for use inside kernels."""
 
+from typing import Any
+
 import numpy as np
 
-from matchboot.compiled.jit import kernel
+from matchboot.compiled.jit import inlined, kernel
 from matchboot.core.arrays import Floats, Ints
 
+U: Any = np.uint64
 ALIASED = 1e-10
 """A column is aliased when the columns before it leave less than this share of it unexplained."""
 
@@ -46,38 +49,40 @@ def solve(factor: Floats, vector: Floats) -> None:
 def rank_order(keys: Floats) -> Ints:
     """Return the order that sorts ``keys``: in linear time, unless they clump."""
     size = len(keys)
-    order = np.empty(size, np.int64)
     low, high = np.inf, -np.inf
     for key in keys:
         low, high = min(low, key), max(high, key)
     scale = (2 * size - 1) / (high - low) if high - low > 1e-290 else 0.0
-    starts = np.zeros(2 * size + 1, np.int64)
-    for key in keys:
-        starts[int((key - low) * scale) + 1] += 1
-    for bucket in range(2 * size):
-        starts[bucket + 1] += starts[bucket]
+    buckets, starts = np.empty(size, np.uint32), np.zeros(2 * size + 1, np.uint32)
     for item in range(size):
-        bucket = int((keys[item] - low) * scale)
-        order[starts[bucket]] = item
-        starts[bucket] += 1
+        buckets[item] = np.int32((keys[item] - low) * scale)
+    for item in range(size):
+        starts[buckets[item]] += 1
+    before = 0
+    for bucket in range(len(starts)):
+        starts[bucket], before = before, before + starts[bucket]
+    order, ordered = np.empty(size, np.int64), np.empty(size)
+    for item in range(size):
+        at = starts[buckets[item]]
+        order[at], ordered[at], starts[buckets[item]] = item, keys[item], at + 1
     # An insertion sort finishes the buckets. If that drags, Shell's sort starts from wide gaps.
-    if not _insertion_pass(keys, order, 1, 30 * size):
+    if not _insertion_pass(ordered, order, 1, 30 * size):
         gap = size
         while gap > 1:
             gap = max(1, gap * 5 // 11)
-            _insertion_pass(keys, order, gap, size * size)
+            _insertion_pass(ordered, order, gap, size * size)
     return order
 
 
-@kernel
+@inlined
 def _insertion_pass(keys: Floats, order: Ints, gap: int, budget: int) -> bool:
     for end in range(gap, len(order)):
-        item, at = order[end], end
-        while at >= gap and keys[order[at - gap]] > keys[item]:
-            order[at] = order[at - gap]
+        key, item, at = keys[U(end)], order[U(end)], end
+        while at >= gap and keys[U(at - gap)] > key:
+            keys[U(at)], order[U(at)] = keys[U(at - gap)], order[U(at - gap)]
             at -= gap
             budget -= 1
-        order[at] = item
+        keys[U(at)], order[U(at)] = key, item
         if budget < 0:
             return False
     return True

@@ -1,4 +1,4 @@
-"""How a kernel is compiled and cached, and two processor instructions that numba lacks."""
+"""How a kernel is compiled and cached, and some instructions that numba lacks."""
 
 import hashlib
 import inspect
@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from llvmlite import binding, ir
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -32,6 +32,15 @@ def kernel(function: Function) -> Function:
         return cast(Function, numba.njit(**options)(function))
 
 
+def inlined(function: Function) -> Function:
+    """Compile into each kernel that calls it. It can neither make an array nor return one.
+
+    In return it counts no references to arrays, which in an inner loop costs more than the work.
+    """
+    options = {"error_model": "numpy", "forceinline": True, "_nrt": False}
+    return cast(Function, register_jitable(**options)(function))
+
+
 @cache
 def _cache_key(own_file: str) -> str:
     parts = [_sources(), Path(own_file).read_bytes(), _processor().encode()]
@@ -45,15 +54,23 @@ def _sources() -> bytes:
     return hashlib.sha256(b"\0".join(f.read_bytes() for f in files if f.is_file())).digest()
 
 
+def _features() -> str:
+    if numba.config.CPU_FEATURES is not None:
+        return str(numba.config.CPU_FEATURES)
+    try:
+        return str(binding.get_host_cpu_features().flatten())
+    except RuntimeError:  # LLVM cannot tell on every system
+        return ""
+
+
+FEATURES = _features()
+"""The instruction sets that numba compiles for."""
+
+
 @cache
 def _processor() -> str:
-    """Describe the processor that numba compiles for."""
-    try:
-        features = binding.get_host_cpu_features().flatten()
-    except RuntimeError:  # LLVM cannot tell on every system
-        features = ""
-    chosen = (numba.config.CPU_NAME, numba.config.CPU_FEATURES, numba.config.ENABLE_AVX)
-    return repr((binding.get_process_triple(), binding.get_host_cpu_name(), features, chosen))
+    chosen = (numba.config.CPU_NAME, numba.config.ENABLE_AVX)
+    return repr((binding.get_process_triple(), binding.get_host_cpu_name(), FEATURES, chosen))
 
 
 def _high_product(context: Any, left: Any, right: Any) -> Any:
@@ -72,5 +89,28 @@ def _bit_count(context: Any, word: Any) -> Any:
     return numba.uint64(numba.uint64), emit
 
 
+def _either(context: Any, condition: Any, chosen: Any, other: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        choice = builder.select(*arguments)
+        choice.set_metadata("unpredictable", builder.module.add_metadata([]))
+        return choice
+
+    kind = context.unify_types(chosen, other)
+    return kind(numba.boolean, kind, kind), emit
+
+
+def _rarely(context: Any, condition: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bit = ir.IntType(1)
+        expect = builder.module.declare_intrinsic(
+            "llvm.expect", [bit], ir.FunctionType(bit, [bit] * 2)
+        )
+        return builder.call(expect, [arguments[0], bit(0)])
+
+    return numba.boolean(numba.boolean), emit
+
+
+rarely: Any = intrinsic(_rarely)  # the condition, with a hint that it seldom holds
+either: Any = intrinsic(_either)  # `a if condition else b` with no branch, for a toss-up
 high_product: Any = intrinsic(_high_product)  # the upper 64 bits of a 128-bit product
 bit_count: Any = intrinsic(_bit_count)

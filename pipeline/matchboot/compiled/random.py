@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from matchboot.compiled.jit import high_product, kernel
-from matchboot.core.arrays import Floats, Indices, Words
+from matchboot.compiled.jit import high_product, inlined, kernel, rarely
+from matchboot.core.arrays import Indices, Words
 
 U: Any = np.uint64
 State = tuple[Any, Any, Any, Any]
+Bound = tuple[Any, int, Any, Any]
+_LIKELY_WORDS = 10
 
 
 def new_stream(rng: np.random.Generator) -> Words:
@@ -20,19 +22,24 @@ def new_stream(rng: np.random.Generator) -> Words:
     return np.asarray(rng.bit_generator.random_raw(4))
 
 
-@kernel
+def new_streams(rng: np.random.Generator, count: int) -> Words:
+    """Return several streams, one in each row."""
+    return np.asarray(rng.bit_generator.random_raw((count, 4)))
+
+
+@inlined
 def load(stream: Words) -> State:
     """Bring a stream's state into registers."""
     return stream[0], stream[1], stream[2], stream[3]
 
 
-@kernel
+@inlined
 def save(stream: Words, state: State) -> None:
     """Write the state back."""
     stream[0], stream[1], stream[2], stream[3] = state
 
 
-@kernel
+@inlined
 def step(state: State) -> tuple[Any, State]:
     """Return 64 random bits and the next state."""
     a, b, c, counter = state
@@ -41,7 +48,7 @@ def step(state: State) -> tuple[Any, State]:
     return word, (b ^ (b >> U(11)), c + (c << U(3)), turned + word, counter + U(1))
 
 
-@kernel
+@inlined
 def below(state: State, bound: int) -> tuple[int, State]:
     """Return a uniform integer in ``range(bound)``, and the next state."""
     size = U(bound)
@@ -51,18 +58,56 @@ def below(state: State, bound: int) -> tuple[int, State]:
     return np.int64(high_product(word, size)), state  # type: ignore[return-value]
 
 
-@kernel
-def _digits(bound: int) -> tuple[int, Any, Any]:
+@inlined
+def bound_of(bound: int) -> Bound:
     """Say how to get several integers below ``bound`` from one word.
 
     A word times ``bound ** digits`` has a uniform upper half, if we reject the rare words whose
     lower half is under a threshold. Each digit of that upper half in base ``bound`` is an index.
-    Return the digits, the power, and the threshold.
+    Return the bound, the digits, the power, and the threshold.
     """
     digits, span = 5 if bound <= 1 << 12 else 3 if bound <= 1 << 20 else 2, U(1)
     for _ in range(digits):
         span *= U(bound)
-    return digits, span, (U(0) - span) % span
+    return U(bound), digits, span, (U(0) - span) % span
+
+
+@inlined
+def draw(state: State, bound: Bound, count: int, use: Any, given: Any, carried: Any) -> Any:
+    """Draw ``count`` indices, and for each let ``carried = use(given, carried, index)``.
+
+    Return the last ``carried``, and the next state.
+    """
+    left, digits = count, bound[1]
+    if digits == 5:  # the usual case, which the compiler unrolls
+        for _ in range(count // 10):
+            word, state = _accepted(state, bound)
+            carried = _use_digits(word, bound[0], 5, use, given, carried)
+            word, state = _accepted(state, bound)
+            carried = _use_digits(word, bound[0], 5, use, given, carried)
+        left = count % 10
+    while left > 0:
+        word, state = _accepted(state, bound)
+        carried = _use_digits(word, bound[0], min(digits, left), use, given, carried)
+        left -= digits
+    return carried, state
+
+
+@inlined
+def _accepted(state: State, bound: Bound) -> tuple[Any, State]:
+    _, _, span, reject = bound
+    word, state = step(state)
+    while rarely(word * span < reject):
+        word, state = step(state)
+    return word, state
+
+
+@inlined
+def _use_digits(word: Any, size: Any, digits: int, use: Any, given: Any, carried: Any) -> Any:
+    for _ in range(digits):
+        carried = use(given, carried, high_product(word, size))
+        word *= size
+    return carried
 
 
 @kernel
@@ -70,53 +115,32 @@ def draw_with_replacement(
     stream: Words, out: Indices, start: int, stop: int, offset: int, bound: int
 ) -> None:
     """Fill ``out[:, start:stop]`` with uniform integers in ``range(offset, offset + bound)``."""
-    digits, span, reject = _digits(bound)
-    size, base = U(bound), U(offset)
-    flat, state = out.reshape(out.size), load(stream)
+    flat, state, plan = out.reshape(out.size), load(stream), bound_of(bound)
     for row in range(0, out.size, out.shape[1]):
-        at, end = U(row + start), U(row + stop)
-        while digits == 5 and at + U(5) <= end:  # the usual case, unrolled and branch-free
-            word, state = step(state)
-            for digit in range(5):
-                flat[at + U(digit)] = base + high_product(word, size)
-                word *= size
-            at += U(5) * U(word >= reject)
-        while at < end:
-            word, state = step(state)
-            last = min(end, at + U(digits)) if word * span >= reject else at
-            while at < last:
-                flat[at] = base + high_product(word, size)
-                word *= size
-                at += U(1)
+        _, state = draw(state, plan, stop - start, _append, (flat, U(offset)), U(row + start))
     save(stream, state)
+
+
+@inlined
+def _append(given: tuple[Indices, Any], at: Any, index: Any) -> Any:
+    out, offset = given
+    out[at] = offset + index
+    return at + U(1)
 
 
 @kernel
-def sum_with_replacement(stream: Words, terms: Floats, count: int) -> Floats:
+def sum_with_replacement(stream: Words, terms: Any, count: int) -> Any:
     """Sum each of ``count`` resamples of the terms. The draws are ``draw_with_replacement``'s."""
-    digits, span, reject = _digits(len(terms))
-    sums, size, state = np.empty(count), U(len(terms)), load(stream)
+    sums, state, bound = np.zeros(count, terms.dtype), load(stream), bound_of(len(terms))
     for row in range(count):
-        total, left = 0.0, len(terms)
-        while left > 0:
-            word, state = step(state)
-            if word * span < reject:
-                continue
-            part = 0.0
-            if digits == 5 and left >= 5:  # the usual case, unrolled
-                part = terms[high_product(word, size)]
-                for _ in range(4):
-                    word *= size
-                    part += terms[high_product(word, size)]
-            else:
-                for _ in range(min(digits, left)):
-                    part += terms[high_product(word, size)]
-                    word *= size
-            total += part
-            left -= digits
-        sums[row] = total
+        sums[row], state = draw(state, bound, len(terms), _add, terms, sums[row])
     save(stream, state)
     return sums
+
+
+@inlined
+def _add(terms: Any, total: Any, index: Any) -> Any:
+    return total + terms[index]
 
 
 @kernel
@@ -133,18 +157,33 @@ def draw_without_replacement(
     save(stream, state)
 
 
-@kernel
-def coin_flips(state: State, chance: Any) -> tuple[Any, State]:
-    """Return 64 independent bits, each 1 with probability ``chance / 2**64``.
+@inlined
+def draw_words(state: State, out: Words, start: Any, count: int) -> State:
+    """Fill ``out[start : start + count]`` with random words."""
+    for at in range(count):
+        out[start + U(at)], state = step(state)
+    return state
+
+
+@inlined
+def coin_flips(words: Words, at: Any, chance: Any) -> tuple[Any, Any]:
+    """Return 64 independent bits, each 1 with probability ``chance / 2**64``, and the next ``at``.
 
     It compares 64 uniform numbers with the chance at once, digit by digit, and stops when all
-    are decided: after about seven words, or one for a fair coin.
+    are decided: after about seven words, and 64 at most. The chance has over ten binary digits.
     """
-    heads, undecided = U(0), ~U(0)
+    heads, undecided, first = U(0), ~U(0), at
+    for place in range(_LIKELY_WORDS):  # with no branch, which would often be mispredicted
+        at += U(undecided != 0)
+        heads, undecided = _compare(words[first + U(place)], chance << U(place), heads, undecided)
+    chance <<= U(_LIKELY_WORDS)
     while undecided and chance:
-        word, state = step(state)
-        digit = U(0) - (chance >> U(63))
-        heads |= undecided & digit & ~word
-        undecided &= ~(word ^ digit)
-        chance <<= U(1)
-    return heads, state
+        heads, undecided = _compare(words[at], chance, heads, undecided)
+        at, chance = at + U(1), chance << U(1)
+    return heads, at
+
+
+@inlined
+def _compare(word: Any, digits: Any, heads: Any, undecided: Any) -> tuple[Any, Any]:
+    digit = U(0) - (digits >> U(63))
+    return heads | undecided & digit & ~word, undecided & ~(word ^ digit)

@@ -8,3 +8,7 @@ Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 Indices = NDArray[np.uint32]  # unsigned, so that compiled loops need no wrap-around check
 Words = NDArray[np.uint64]
+
+LANES = 32
+Copies = NDArray[np.uint8]
+"""How often each resample holds each unit: group x unit x lane, with a resample in each lane."""

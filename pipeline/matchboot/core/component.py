@@ -35,6 +35,11 @@ class Component(Settings):
         """The data file that it is built on, if it is a ``DataDgp``."""
         return None
 
+    @property
+    def __is_random__(self) -> bool:
+        """Whether it may draw random numbers. If not, a study spares the time to seed it."""
+        return True
+
     def without_effect(self) -> tuple[str, ...]:
         """Name the parameters that the others leave with no effect."""
         return ()

@@ -19,8 +19,8 @@ from matchboot.execution.backlog import LONGEST
 WORKER_ENVIRONMENT = {
     **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"),
     # Dask's default hands each freed buffer back to the system, to be faulted in again at once.
-    "MALLOC_TRIM_THRESHOLD_": str(32 << 20),
-    "MALLOC_MMAP_THRESHOLD_": str(8 << 20),
+    "MALLOC_TRIM_THRESHOLD_": str(64 << 20),
+    "MALLOC_MMAP_THRESHOLD_": str(32 << 20),
 }
 NO_PAGES = "matchboot.execution.no_pages"
 _PATIENCE = 120.0  # seconds that a local cluster may be without workers

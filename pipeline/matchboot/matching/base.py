@@ -12,6 +12,7 @@ from matchboot.core.component import Component
 from matchboot.core.errors import Unworkable
 from matchboot.core.sample import Estimand, Sample, Setting
 from matchboot.matching.capabilities import Capabilities
+from matchboot.matching.shared import Shared
 from matchboot.resampling.given import Given
 
 
@@ -70,6 +71,10 @@ class Estimator(Component):
     @abstractmethod
     def fit(self, sample: Sample, rng: np.random.Generator) -> "Fit":
         """Estimate the effect, or raise ``Unworkable``."""
+
+    def __fit_sharing__(self, sample: Sample, rng: np.random.Generator, shared: Shared) -> "Fit":
+        """Like ``fit``, where ``shared`` holds what other estimators found on this sample."""
+        return self.fit(sample, rng)
 
 
 ARMS = ("control", "treated")

@@ -8,11 +8,10 @@ from matchboot.compiled.algebra import cholesky, solve
 from matchboot.compiled.jit import kernel
 from matchboot.core.arrays import Floats, Indices
 from matchboot.core.errors import Unworkable
-from matchboot.core.sample import Sample
 from matchboot.matching.base import ARMS
-from matchboot.matching.columns import dependence, standardize
+from matchboot.matching.columns import dependence
+from matchboot.matching.matching import Matching
 from matchboot.matching.series import choose_series
-from matchboot.matching.space import Space
 
 Correction = Literal["none", "constant", "linear", "matched-linear", "series", "learned", "oracle"]
 
@@ -53,28 +52,25 @@ class ArmFit(NamedTuple):
         return 1 / np.sqrt(np.maximum(1 - self.leverage, 0.01)) - 1
 
 
-def fit_arm(
-    correction: Correction, sample: Sample, space: Space, arm: int, outcome: Floats, uses: Floats
-) -> ArmFit:
-    """Fit the outcome of ``arm`` (0 or 1). ``uses`` is K, how often each unit is a match."""
+def fit_arm(correction: Correction, matching: Matching, arm: int) -> ArmFit:
+    """Fit the outcome of ``arm`` (0 or 1)."""
+    sample, outcome = matching.sample, matching.outcome
     own = slice(sample.n_control, None) if arm else slice(sample.n_control)
     match correction:
         case "none":
             return ArmFit(np.zeros(sample.n))
         case "constant":
-            return ArmFit(np.full(sample.n, outcome[own].mean()))
+            return ArmFit(np.full(sample.n, np.add.reduce(outcome[own]) / len(outcome[own])))
         case "oracle":
             if sample.means is None:
                 raise Unworkable(*NO_KNOWN_MEAN.args)
-            return ArmFit(sample.means[space.order, arm])
-    x = standardize(sample.covariates, sample.names)[space.order]
+            return ArmFit(sample.means[:, arm].take(matching.space.order))
+    x = matching.standardized
     if correction == "series":
         basis = choose_series(x, outcome[own], own)
         return ArmFit(basis @ (outcome[own] @ basis[own]), basis, (basis[own] ** 2).sum(axis=1))
-    weights = uses[own] if correction == "matched-linear" else np.ones(len(x[own]))
-    basis = np.ones((sample.n, x.shape[1] + 1))
-    basis[:, 1:] = x - weights @ x[own] / (weights.sum() or 1.0)
-    coefficients, aliased = _least_squares(basis[own], outcome[own], weights)
+    weights = matching.uses[own] if correction == "matched-linear" else np.ones(len(x[own]))
+    fitted, basis, aliased = _least_squares(x, arm * sample.n_control, outcome[own], weights)
     if aliased:
         used = "matched " if correction == "matched-linear" else ""
         raise dependence(
@@ -83,7 +79,7 @@ def fit_arm(
             purpose=f"correction={correction}",
             among=f"the {used}{ARMS[arm]} units",
         )
-    return ArmFit(basis @ coefficients, basis)
+    return ArmFit(fitted, basis)
 
 
 def learn_arm(
@@ -135,16 +131,34 @@ def refit_series(fit: ArmFit, first: int, units: Indices, own: slice, outcome: F
 
 
 @kernel
-def _least_squares(basis: Floats, outcome: Floats, weights: Floats) -> tuple[Floats, int]:
-    terms = basis.shape[1]
-    gram, coefficients = np.zeros((terms, terms)), np.zeros(terms)
+def _least_squares(
+    x: Floats, first: int, outcome: Floats, weights: Floats
+) -> tuple[Floats, Floats, int]:
+    """Regress the units from ``first`` on. Return the fit, the basis, and how many alias."""
+    units, terms = len(x), x.shape[1] + 1
+    center, mass = np.zeros(terms), 0.0
+    for unit in range(len(outcome)):
+        mass += weights[unit]
+        for term in range(1, terms):
+            center[term] += weights[unit] * x[first + unit, term - 1]
+    for term in range(1, terms):
+        center[term] /= mass or 1.0
+    basis = np.empty((units, terms))
+    for unit in range(units):
+        basis[unit, 0] = 1.0
+        for term in range(1, terms):
+            basis[unit, term] = x[unit, term - 1] - center[term]
+    gram, coefficients, fitted = np.zeros((terms, terms)), np.zeros(terms), np.zeros(units)
     for unit in range(len(outcome)):
         if weights[unit]:
             for row in range(terms):
-                weighted = weights[unit] * basis[unit, row]
+                weighted = weights[unit] * basis[first + unit, row]
                 coefficients[row] += weighted * outcome[unit]
                 for column in range(row + 1):
-                    gram[row, column] += weighted * basis[unit, column]
+                    gram[row, column] += weighted * basis[first + unit, column]
     aliased = cholesky(gram)
     solve(gram, coefficients)
-    return coefficients, aliased
+    for unit in range(units):
+        for term in range(terms):
+            fitted[unit] += basis[unit, term] * coefficients[term]
+    return fitted, basis, aliased

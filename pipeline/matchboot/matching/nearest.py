@@ -8,10 +8,12 @@ from pydantic import Field, field_validator
 from matchboot.core import limits
 from matchboot.core.errors import Unworkable
 from matchboot.core.sample import Estimand, Sample, Setting
-from matchboot.matching.base import Estimator
+from matchboot.matching.base import Estimator, Fit
 from matchboot.matching.capabilities import Capabilities, Capability
 from matchboot.matching.correction import NO_KNOWN_MEAN, Correction
+from matchboot.matching.matching import Matching
 from matchboot.matching.nearest_fit import NearestFit
+from matchboot.matching.shared import Shared
 from matchboot.matching.space import Metric
 
 NeighborCount = Annotated[int, Field(ge=1, le=limits.NEIGHBORS)]
@@ -82,6 +84,10 @@ class Nearest(Estimator):
         )
 
     @property
+    def __is_random__(self) -> bool:
+        return self.correction == "learned"
+
+    @property
     def pools(self) -> tuple[int, ...]:
         """The arms that supply matches: 0 for the controls, 1 for the treated."""
         return POOLS[self.estimand]
@@ -109,8 +115,17 @@ class Nearest(Estimator):
         check_neighbors(self.neighbors, setting.n)
 
     def fit(self, sample: Sample, rng: np.random.Generator) -> NearestFit:
+        return self._fit(sample, rng, Shared())
+
+    def __fit_sharing__(self, sample: Sample, rng: np.random.Generator, shared: Shared) -> Fit:
+        if type(self).fit is not Nearest.fit:
+            return self.fit(sample, rng)
+        return self._fit(sample, rng, shared)
+
+    def _fit(self, sample: Sample, rng: np.random.Generator, shared: Shared) -> NearestFit:
         self.check_arms(sample.n_control, sample.n_treated)
-        return NearestFit(self, sample, rng)
+        key = (Matching, self.estimand, self.neighbors, self.metric, self.exact, self.caliper)
+        return NearestFit(self, shared.get(key, lambda: Matching(self, sample, shared=shared)), rng)
 
 
 def check_neighbors(neighbors: int, n: int) -> None:

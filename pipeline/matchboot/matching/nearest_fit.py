@@ -1,12 +1,13 @@
-"""The matches of ``nearest`` on one sample, and the terms of its estimate."""
+"""The estimate of ``nearest`` on one sample, and its terms."""
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from matchboot.core.arrays import Floats, Ints
+from matchboot.compiled.jit import kernel
+from matchboot.core.arrays import Bools, Floats, Ints
 from matchboot.core.errors import Unworkable
 from matchboot.core.sample import Sample
 from matchboot.matching.base import Fit, Matches
@@ -16,16 +17,18 @@ from matchboot.matching.correction import (
     learn_arm,
     refit_series,
 )
+from matchboot.matching.lanes import Side
 from matchboot.matching.line import Line, line_of
-from matchboot.matching.logit import propensity
+from matchboot.matching.matching import Matching
 from matchboot.matching.rematch import Rematching
-from matchboot.matching.search import joined, match_sets, set_means, uses
-from matchboot.matching.space import build_space, whitener_of
+from matchboot.matching.search import Links
+from matchboot.matching.space import Space
 from matchboot.resampling.base import positions
 
 if TYPE_CHECKING:
     from matchboot.matching.nearest import Nearest
 
+U: Any = np.uint64
 _MOST_LISTED_LINKS = 50_000_000
 _THIN = 5  # fewer units than this for each coefficient of a correction get a warning
 _CONTINUOUS = 10  # a covariate with more different values counts as continuous
@@ -43,53 +46,25 @@ class NearestFit(Fit):
     def __init__(
         self,
         estimator: "Nearest",
-        sample: Sample,
+        matching: Matching,
         rng: np.random.Generator,
         source: "tuple[NearestFit, Ints] | None" = None,
     ) -> None:
-        self.logit = propensity(sample) if estimator.metric == "propensity" else None
+        self.estimator, self.matching, self.sample = estimator, matching, matching.sample
+        self.logit, self.space, self.links = matching.logit, matching.space, matching.links
+        self.outcome, self.focal, self.uses = matching.outcome, matching.focal, matching.uses
         self.score = None if self.logit is None else self.logit.score
-        self.whitener: Floats = (
-            source[0].whitener if source else whitener_of(sample, estimator.metric, self.logit)
-        )
-        self.space = space = build_space(
-            sample,
-            self.whitener,
-            logit=self.logit,
-            exact=estimator.exact or (),
-            caliper=estimator.caliper,
-        )
-        self.outcome = sample.outcome[space.order]
-        self.arms = slice(sample.n_control), slice(sample.n_control, None)
-        found = [
-            match_sets(
-                space, space.arm(1 - pool), space.arm(pool), estimator.neighbors, space.reach
-            )
-            for pool in estimator.pools
-        ]
-        self.links = found[0] if len(found) == 1 else joined(*found)
-        if not len(self.links.source):
-            raise Unworkable(
-                "no-match",
-                f"No unit has a match under {estimator.label}. Widen the caliper, or match "
-                "exactly on fewer columns.",
-            )
-        self.focal = self.links.size[space.point] > 0
-        self.uses = uses(self.links, space, 1)
-        self.estimator, self.sample = estimator, sample
+        controls, n = self.sample.n_control, self.sample.n
+        self.arms = slice(0, controls), slice(controls, n)
         self.corrections = {pool: self._correct(pool, rng, source) for pool in estimator.pools}
-        self.differences = np.zeros(sample.n)
+        self._sides: dict[int, list[Side]] = {}
+        self.differences, total = np.zeros(n), 0.0
         for pool, fit in self.corrections.items():
-            residual, other = self.outcome - fit.fitted, self.arms[1 - pool]
-            imputed = set_means(self.links, space, residual)[space.point[other]]
-            self.differences[other] = (
-                imputed - residual[other] if pool else residual[other] - imputed
+            total += _differences(
+                self.links, self.space, self.outcome, fit.fitted, pool, self.differences
             )
-        self.differences *= self.focal
-        matched = np.empty(sample.n, dtype=np.bool_)
-        matched[space.order] = self.focal
-        estimate = float(self.differences.sum() / np.count_nonzero(matched))
-        super().__init__(estimator, sample, estimate, matched)
+        estimate = total / np.count_nonzero(self.focal)
+        super().__init__(estimator, self.sample, float(estimate), matching.matched)
 
     def _correct(
         self, pool: int, rng: np.random.Generator, source: "tuple[NearestFit, Ints] | None"
@@ -105,7 +80,7 @@ class NearestFit(Fit):
             weights = self.focal.astype(np.float64)
             weights[own] = -self.uses[own]
             return learn_arm(self.sample.covariates[order], self.outcome, own, weights, rng)
-        return fit_arm(correction, self.sample, self.space, pool, self.outcome, self.uses)
+        return fit_arm(correction, self.matching, pool)
 
     @property
     def order(self) -> Ints:
@@ -114,27 +89,34 @@ class NearestFit(Fit):
     @cached_property
     def deviations(self) -> Floats:
         """The matched differences less the estimate, of the units that are averaged over."""
-        return np.asarray(self.differences.compress(self.focal) - self.estimate)
+        is_everyone = self.n_matched == self.sample.n
+        kept = self.differences if is_everyone else self.differences[self.focal]
+        return np.asarray(kept - self.estimate)
 
     @cached_property
     def contributions(self) -> Floats:
         """Each unit's centred term in the linear form of the estimate (Otsu and Rai 2017)."""
-        terms = -self.estimate * self.focal
+        terms: Floats = np.multiply(self.focal, -self.estimate)
         for pool, fit in self.corrections.items():
-            own, other = self.arms[pool], self.arms[1 - pool]
-            residual = (self.outcome - fit.fitted) * (1 - 2 * pool)
-            terms[other] += self.focal[other] * residual[other]
-            terms[own] -= self.uses[own] * residual[own]
-            terms[own] -= (self.uses[own] + self.focal[own]) * residual[own] * fit.shortfall
-        terms -= self.focal * (terms.sum() / self.n_matched)
-        return np.asarray(terms / self.n_matched)
+            own, sign = self.arms[pool], 1 - 2 * pool
+            _add_terms(
+                self.outcome, fit.fitted, self.focal, self.uses, own.start, own.stop, sign, terms
+            )
+            if fit.leverage is not None:
+                residual = sign * (self.outcome - fit.fitted)[own]
+                terms[own] -= (self.uses[own] + self.focal[own]) * residual * fit.shortfall
+        _center(terms, self.focal, self.n_matched)
+        return terms
 
     @cached_property
     def influence(self) -> Floats:
-        return self.contributions[positions(self.order)]
+        by_row = np.empty(self.sample.n)
+        by_row[self.order] = self.contributions
+        return by_row
 
     def on_resample(self, resample: Sample, rows: Ints, rng: np.random.Generator) -> "NearestFit":
-        return NearestFit(self.estimator, resample, rng, (self, rows))
+        matching = Matching(self.estimator, resample, whitener=self.matching.whitener)
+        return NearestFit(self.estimator, matching, rng, (self, rows))
 
     @cached_property
     def rematching(self) -> Rematching:
@@ -145,10 +127,20 @@ class NearestFit(Fit):
             self.outcome,
             self.corrections,
             self.logit if self.logit and self.logit.is_fitted else None,
-            score_scale=float(self.whitener[0, 0]),
+            score_scale=float(self.matching.whitener[0, 0]),
             neighbors=estimator.neighbors,
             correction=estimator.correction,
         )
+
+    def sides(self, length: int) -> list[Side]:
+        """Return what rematches resamples side by side, from lists of this length."""
+        if length not in self._sides:
+            correction, neighbors = self.estimator.correction, self.estimator.neighbors
+            self._sides[length] = [
+                Side(self.matching, pool, fit, correction, neighbors, length)
+                for pool, fit in self.corrections.items()
+            ]
+        return self._sides[length]
 
     @cached_property
     def line(self) -> Line | None:
@@ -206,3 +198,51 @@ class NearestFit(Fit):
     def why_dropped(self) -> str:
         exact = " or with the same exact values" if self.estimator.exact else ""
         return f"found no match inside the caliper{exact}"
+
+
+@kernel
+def _differences(
+    links: Links, space: Space, outcome: Floats, fitted: Floats, pool: int, out: Floats
+) -> float:
+    """Fill in the corrected differences of the units that ``pool`` serves, and return their sum."""
+    at_point, imputed = np.zeros(len(links.size)), np.zeros(len(links.size))
+    for unit in range(len(out)):
+        at_point[U(space.point[unit])] += outcome[unit] - fitted[unit]
+    for at in range(len(links.source)):
+        imputed[U(links.source[at])] += at_point[U(links.target[at])]
+    total = 0.0
+    for unit in range(len(out)):
+        point = U(space.point[unit])
+        if (space.point[unit] >= space.first_treated) != pool and links.size[point]:
+            difference = outcome[unit] - fitted[unit] - imputed[point] / links.size[point]
+            out[unit] = -difference if pool else difference
+            total += out[unit]
+    return total
+
+
+@kernel
+def _add_terms(
+    outcome: Floats,
+    fitted: Floats,
+    focal: Bools,
+    uses: Floats,
+    start: int,
+    stop: int,
+    sign: int,
+    out: Floats,
+) -> None:
+    """Add the residuals, which count -K times from ``start`` to ``stop``, and once if focal."""
+    for unit in range(len(out)):
+        weight = -uses[unit] if start <= unit < stop else 1.0 * focal[unit]
+        out[unit] += sign * weight * (outcome[unit] - fitted[unit])
+
+
+@kernel
+def _center(terms: Floats, focal: Bools, count: int) -> None:
+    """Take the terms' sum out of the focal units, and divide all by their number."""
+    mean = 0.0
+    for term in terms:
+        mean += term
+    mean /= count
+    for unit in range(len(terms)):
+        terms[unit] = (terms[unit] - focal[unit] * mean) * (1 / count)

@@ -3,13 +3,19 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from matchboot.compiled.algebra import rank_order
-from matchboot.compiled.jit import kernel
+from matchboot.compiled.jit import either, inlined, kernel
 from matchboot.compiled.random import State, below, load, save
+from matchboot.compiled.vectors import count_true, read
 from matchboot.core.arrays import Bools, Floats, Ints, Words
 
 AS_GIVEN, LARGEST, RANDOM, OPTIMAL = range(4)
+
+U: Any = np.uint64
+Jumps = NDArray[np.int32]
+_WINDOW = 16  # controls that are compared with a bound at once
 
 
 class Rule(NamedTuple):
@@ -44,7 +50,7 @@ def pair(treated: Floats, controls: Floats, rule: Rule, sd: float, stream: Words
     return partner
 
 
-@kernel
+@inlined
 def _shuffle(items: Ints, start: int, stop: int, state: State) -> State:
     for at in range(start, stop - 1):
         pick, state = below(state, stop - at)
@@ -52,9 +58,9 @@ def _shuffle(items: Ints, start: int, stop: int, state: State) -> State:
     return state
 
 
-@kernel
+@inlined
 def _shuffle_ties(order: Ints, keys: Floats, state: State) -> State:
-    start: Any = np.int64(0)  # not a literal, for which numba would compile the callee again
+    start = 0
     for stop in range(1, len(order) + 1):
         if stop == len(order) or keys[order[stop]] != keys[order[start]]:
             if stop - start > 1:
@@ -75,74 +81,95 @@ def _greedy(
 ) -> State:
     """Give each unit a free control, at random among those as near as the nearest.
 
-    ``up[i]`` and ``down[i]`` say how far to jump from a taken control toward a free one.
-    Control j is at index j + 1 of them, between two sentinels that are always free.
+    ``line`` is the controls between infinite sentinels, which are always free. ``up[i]`` and
+    ``down[i]`` say how far to jump from a taken control toward a free one.
     """
-    size = len(controls)
-    up, down = np.zeros(size + 2, np.int64), np.zeros(size + 2, np.int64)
-    places = _places(controls, treated)
+    line = np.empty(len(controls) + 2 * _WINDOW)
+    for at in range(_WINDOW):
+        line[at], line[-1 - at] = -np.inf, np.inf
+    for at in range(len(controls)):
+        line[U(at + _WINDOW)] = controls[at]
+    up, down = np.zeros(len(line), np.int32), np.zeros(len(line), np.int32)
+    lows = highs = places = _places(line, treated, 0.0)
+    if tolerance:
+        least = min(width, np.sqrt(tolerance))
+        lows, highs = _places(line, treated, -least), _places(line, treated, least)
     for unit in visit:
-        score, place = treated[unit], places[unit]
-        left, right = _free(down, place) - 1, _free(up, place + 1) - 1
-        to_left = score - controls[left] if left >= 0 else np.inf
-        to_right = controls[right] - score if right < size else np.inf
-        radius, pick = min(to_left, to_right), left if to_left <= to_right else right
+        score, place = treated[U(unit)], places[U(unit)]
+        left, right = _free(down, place - 1), _free(up, place)
+        to_left, to_right = score - line[U(left)], line[U(right)] - score
+        radius, pick = min(to_left, to_right), either(to_left <= to_right, left, right)
         if radius > width or radius == np.inf:
             continue
         if tolerance:
             radius = max(radius, min(width, np.sqrt(radius * radius + tolerance)))
         may_tie = max(to_left, to_right) <= radius
-        may_tie |= left > 0 and score - controls[left - 1] <= radius
-        may_tie |= right + 1 < size and controls[right + 1] - score <= radius
+        may_tie |= score - line[U(left - 1)] <= radius
+        may_tie |= line[U(right + 1)] - score <= radius
         if may_tie:
-            low = _count_below(controls, score, -radius)
-            high = _count_below(controls, score, np.nextafter(radius, np.inf))
-            pick, state = _any_free(up, low + 1, high + 1, state)
-            pick -= 1
-        partner[unit], up[pick + 1], down[pick + 1] = pick, 1, -1
+            low = _count_within(line, score, -radius, False, lows[U(unit)] - _WINDOW + 1)
+            high = _count_within(line, score, radius, True, highs[U(unit)] - 1)
+            pick, state = _any_free(up, low, high, state)
+        partner[U(unit)], up[U(pick)], down[U(pick)] = pick - _WINDOW, 1, -1
     return state
 
 
 @kernel
-def _places(controls: Floats, scores: Floats) -> Ints:
-    """Count the controls below each score. The bisections run side by side, so none waits."""
-    places, length = np.zeros(len(scores), np.int64), len(controls)
-    while length:
-        half = max(length >> 1, 1)
+def _places(line: Floats, scores: Floats, shift: float) -> Ints:
+    """Count the values below each shifted score. The bisections run side by side, so none waits."""
+    places, length = np.zeros(len(scores), np.int64), len(line) - _WINDOW
+    while length > _WINDOW:
+        half = length >> 1
         for at in range(len(scores)):
-            places[at] += half * (controls[np.uint64(places[at] + half - 1)] < scores[at])
+            is_beyond = line[U(places[at] + half - 1)] < scores[at] + shift
+            places[at] += either(is_beyond, half, 0)
         length -= half
+    for at in range(len(scores)):
+        places[at] += count_true(read(line, places[at], _WINDOW) < scores[at] + shift)
     return places
 
 
-@kernel
-def _count_below(values: Floats, origin: float, bound: float) -> int:
-    """Count the sorted values whose offset from ``origin`` is under ``bound``, branch-free."""
-    start, length = 0, len(values)
-    while length > 1:
+@inlined
+def _count_within(line: Floats, origin: float, bound: float, closed: bool, first: int) -> int:
+    """Count the values whose offset from ``origin`` is under ``bound``, or equal if ``closed``.
+
+    The answer is expected in the window that starts at ``first``.
+    """
+    found = _in_window(line, origin, bound, closed, first)
+    if 0 < found < _WINDOW:
+        return first + found
+    first, length = 0, len(line) - _WINDOW
+    while length > _WINDOW:
         half = length >> 1
-        start += half * (values[np.uint64(start + half - 1)] - origin < bound)
+        offset = line[U(first + half - 1)] - origin
+        first += either(offset <= bound if closed else offset < bound, half, 0)
         length -= half
-    return start + int(length > 0 and values[start] - origin < bound)
+    return first + _in_window(line, origin, bound, closed, first)
 
 
-@kernel
-def _free(jumps: Ints, at: int) -> int:
-    while jumps[at]:
-        jumps[at] += jumps[at + jumps[at]]  # halve the path for the next search
-        at += jumps[at]
+@inlined
+def _in_window(line: Floats, origin: float, bound: float, closed: bool, first: int) -> int:
+    offsets = read(line, first, _WINDOW) - origin
+    return int(count_true(offsets <= bound) if closed else count_true(offsets < bound))
+
+
+@inlined
+def _free(jumps: Jumps, at: int) -> int:
+    while jumps[U(at)]:
+        jumps[U(at)] += jumps[U(at + jumps[U(at)])]  # halve the path for the next search
+        at += jumps[U(at)]
     return at
 
 
-@kernel
-def _any_free(up: Ints, low: int, high: int, state: State) -> tuple[int, State]:
+@inlined
+def _any_free(up: Jumps, low: int, high: int, state: State) -> tuple[int, State]:
     """Choose uniformly among the free places in ``range(low, high)``.
 
     Try a few places at random, and if all are taken, count the free ones.
     """
     for _ in range(8):
         pick, state = below(state, high - low)
-        if not up[low + pick]:
+        if not up[U(low + pick)]:
             return low + pick, state
     free, at = 0, _free(up, low)
     while at < high:

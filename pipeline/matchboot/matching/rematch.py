@@ -13,14 +13,14 @@ from matchboot.compiled.algebra import cholesky, rank_order, solve
 from matchboot.compiled.jit import kernel
 from matchboot.core.arrays import Bools, Floats, Indices, Ints
 from matchboot.matching.correction import ArmFit, Correction, series_ridge
-from matchboot.matching.logit import Logit, probabilities, refit_index
+from matchboot.matching.lists import MOST_LISTED, nearest_lists
+from matchboot.matching.logit import Logit, refit_index, strip_probabilities
 from matchboot.matching.resample_se import Spread, standard_error
-from matchboot.matching.search import Neighbors, Tree, sweep, walk
+from matchboot.matching.search import Neighbors, sweep, walk
 from matchboot.matching.space import Space
 from matchboot.resampling.base import Resamples, largest_size
 
 _LONGEST_LIST = 64
-_MOST_LISTED = 30_000_000
 
 
 class _Model(NamedTuple):
@@ -152,7 +152,7 @@ class Rematching:
         """List enough neighbours that few lists run out, unless sweeping is quicker."""
         space = self._model.space
         length = int(np.ceil((1.5 * self._model.neighbors + 5) * len(space.point) / size))
-        longest = min(_LONGEST_LIST + 4 * self._model.neighbors, _MOST_LISTED // len(space.row))
+        longest = min(_LONGEST_LIST + 4 * self._model.neighbors, MOST_LISTED // len(space.row))
         return self._listed(max(length, 2) if space.z.shape[1] > 1 and length <= longest else 0)
 
     def _listed(self, length: int) -> Neighbors:
@@ -162,9 +162,7 @@ class Rematching:
             lists = Neighbors(np.zeros(shape, dtype=np.int64), np.full(shape, np.inf))
             for pool in np.flatnonzero(self._model.pools).tolist() if length else ():
                 focal = space.arm(1 - pool)
-                point, distance = Tree(space, space.arm(pool)).neighbors(focal, length)
-                lists.point[focal, : point.shape[1]] = point
-                lists.distance[focal, : point.shape[1]] = distance
+                lists.point[focal], lists.distance[focal] = nearest_lists(space, pool, length)
             self._lists[length] = lists
         return self._lists[length]
 
@@ -218,7 +216,7 @@ def _rescore(
     index = refit_index(score.regressors, score.start, points, work.counts, space.first_treated)
     if not len(index):
         return False
-    fitted = probabilities(index)
+    fitted = strip_probabilities(index)
     for at in range(present):
         z[points[at], -1] = fitted[at] * score.scale
     if z.shape[1] == 1:  # otherwise the first coordinate is the stratum, still in order

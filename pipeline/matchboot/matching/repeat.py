@@ -3,6 +3,7 @@
 import inspect
 import numbers
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from functools import cache
 from itertools import pairwise
 from typing import ClassVar, NamedTuple
@@ -50,8 +51,13 @@ class Path(ABC):
 
     def run(self, count: int) -> Repeats:
         """Draw the resamples and repeat the estimator. Override this to draw inside a kernel."""
+        scheme, fit = self.request.scheme, self.fit
+        return self.on_all(scheme.draw(fit.sample, fit.order, count, self.rng), count)
+
+    def on_all(self, batches: Iterable[Resamples], count: int) -> Repeats:
+        """Repeat the estimator on batches that hold ``count`` resamples in all."""
         estimates, ses, done = np.empty(count), np.empty(count) if self.request.se else None, 0
-        for batch in self.request.scheme.draw(self.fit.sample, self.fit.order, count, self.rng):
+        for batch in batches:
             found, stop = self.on(batch), done + len(batch.starts) - 1
             estimates[done:stop] = found.estimates
             if ses is not None:
@@ -100,8 +106,10 @@ def repeat(fit: Fit, request: Request, count: int, rng: np.random.Generator) -> 
     """Repeat a fit's estimator on ``count`` resamples."""
     if request.se:
         own_se(fit)
-    path = next((path for path in fast_paths() if path.applies(fit, request)), PlainLoop)
-    return path(fit, request, rng).run(count)
+    for path in fast_paths():
+        if path.applies(fit, request):
+            return path(fit, request, rng).run(count)
+    return PlainLoop(fit, request, rng).run(count)
 
 
 def own_se(fit: Fit) -> float:

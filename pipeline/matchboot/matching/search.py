@@ -5,11 +5,11 @@ that one covariate needs. ``walk`` reads lists of nearest points that a k-d tree
 the number of units at each point, so they serve the sample and its resamples alike.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from matchboot.compiled.jit import kernel
+from matchboot.compiled.jit import inlined, kernel
 from matchboot.core.arrays import Floats, Ints
 from matchboot.matching.space import ROUNDING, Space
 
@@ -90,7 +90,7 @@ class Tree:
         from scipy.spatial import KDTree  # slow to import, and one covariate does without it
 
         self._z = space.z
-        self._pool = np.append(pool, 0)  # the tree pads a short row with this last index
+        self._pool = np.append(pool, pool[-1])  # the tree pads a short row with this last index
         self._tree = KDTree(space.z[pool], leafsize=24, balanced_tree=False, compact_nodes=False)
 
     def neighbors(self, points: Ints, length: int) -> Neighbors:
@@ -112,8 +112,9 @@ def _nearby_together(space: Space, points: Ints) -> Ints:
     return points[np.argsort(code, kind="stable")]
 
 
-@kernel
-def _widened(distance: float, slack: float) -> float:
+@inlined
+def widened(distance: Any, slack: float) -> Any:
+    """Return the largest distance that ties with this one."""
     return distance * (1 + ROUNDING) + slack
 
 
@@ -149,7 +150,7 @@ def sweep(
         for source in focal[done:]:
             while start < len(pool) and z[pool[start], 0] < z[source, 0]:
                 start += 1
-            radius, kept, units = _widened(reach, slack[source]), 0, 0
+            radius, kept, units = widened(reach, slack[source]), 0, 0
             for direction in (1, -1):
                 at = start if direction == 1 else start - 1
                 while 0 <= at < len(pool):
@@ -177,7 +178,7 @@ def sweep(
                         while seen < neighbors:
                             last += 1
                             seen += counts[near[last]]
-                        radius = min(radius, _widened(apart[last], slack[source]))
+                        radius = min(radius, widened(apart[last], slack[source]))
                         while apart[kept - 1] > radius:
                             kept -= 1
                             units -= counts[near[kept]]
@@ -218,13 +219,13 @@ def walk(
             pairs = _with_room(pairs, used + length)
         while done < len(focal) and used + length <= pairs.shape[1]:
             source, row = focal[done], rows[done]
-            radius, units, at, end = min(_widened(reach, slack[source]), 1e300), 0, 0, used
+            radius, units, at, end = min(widened(reach, slack[source]), 1e300), 0, 0, used
             while at < length and distances[row, at] <= radius:
                 target = points[row, at]
                 pairs[0, end], pairs[1, end] = source, target
                 end += counts[target] > 0
                 units += counts[target]
-                tight = min(radius, _widened(distances[row, at], slack[source]))
+                tight = min(radius, widened(distances[row, at], slack[source]))
                 radius = tight if units >= neighbors else radius
                 at += 1
             if at < length:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from matchboot.compiled.jit import kernel
-from matchboot.core.arrays import Indices, Ints
+from matchboot.core.arrays import LANES, Bools, Indices, Ints
 from matchboot.core.sample import Sample
 
 BATCH = 1 << 18  # units drawn at once: they stay in the processor's cache, and bound the memory
@@ -21,6 +21,12 @@ class Resamples(NamedTuple):
 
     units: Indices
     starts: Ints
+
+    def where(self, is_chosen: Bools) -> "Resamples":
+        """Return some of the resamples."""
+        sizes = np.diff(self.starts)
+        units = self.units[np.repeat(is_chosen, sizes)]
+        return Resamples(units, np.r_[0, np.cumsum(sizes[is_chosen])])
 
 
 def equal_sized(units: Indices) -> Resamples:
@@ -64,8 +70,10 @@ class Scheme(ABC):
 
     @property
     def batch(self) -> int:
-        """How many resamples to hand out at once."""
-        return max(BATCH // self.size, 4)
+        """How many resamples to hand out at once: whole groups of lanes, if memory allows."""
+        if self.size > BATCH:
+            return 4
+        return LANES * max(BATCH // (LANES * self.size), 1)
 
     @abstractmethod
     def draw(

@@ -2,11 +2,12 @@
 
 import zlib
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from matchboot.core.arrays import Ints
+from matchboot.compiled.jit import kernel
+from matchboot.core.arrays import Indices, Ints
 from matchboot.core.errors import InputError
 from matchboot.core.sample import Sample
 from matchboot.resampling.base import Resamples, Scheme, positions
@@ -46,17 +47,44 @@ class Given(Scheme):
     def draw(
         self, sample: Sample, order: Ints, count: int, rng: np.random.Generator
     ) -> Iterator[Resamples]:
-        position, batch = positions(order), self.batch
-        for done in range(0, count, batch):
+        position = positions(order)
+        return (batch.as_resamples(position) for batch in self.batches())
+
+    def batches(self) -> Iterator["Rows"]:
+        """Yield the resamples as they were given."""
+        for done in range(0, self.count, batch := self.batch):
             part = self._rows[done : done + batch]
             if isinstance(part, list):
                 part = np.concatenate(part, dtype=np.int64, casting="unsafe")
-            rows = part.reshape(-1).astype(np.int64, copy=False)
-            starts = np.r_[0, np.cumsum(self._sizes[done : done + batch])]
-            if len(rows) and rows.view(np.uint64).max() >= sample.n:  # as is a negative number
-                at = int(np.argmax((rows < 0) | (rows >= sample.n)))
-                raise InputError(
-                    f"reestimate: resample {done + np.searchsorted(starts, at, 'right') - 1} holds "
-                    f"the row number {rows[at]}. The sample's rows are 0 to {sample.n - 1}."
-                )
-            yield Resamples(position.take(rows), starts)
+            starts = np.append(0, self._sizes[done : done + batch].cumsum())
+            yield Rows(np.ascontiguousarray(part, dtype=np.int64).reshape(-1), starts, done)
+
+
+class Rows(NamedTuple):
+    """Like ``Resamples``, but row numbers that are not yet checked."""
+
+    rows: Ints
+    starts: Ints
+    first: int  # the number of its first resample
+
+    def as_resamples(self, position: Indices) -> Resamples:
+        """Check the rows, and replace each with its position."""
+        units, at = _look_up(position, self.rows)
+        if at < len(units):
+            number = self.first + np.searchsorted(self.starts, at, "right") - 1
+            raise InputError(
+                f"reestimate: resample {number} holds the row number {self.rows[at]}. "
+                f"The sample's rows are 0 to {len(position) - 1}."
+            )
+        return Resamples(units, self.starts)
+
+
+@kernel
+def _look_up(position: Indices, rows: Ints) -> tuple[Indices, int]:
+    """Return the rows' positions, and how many came before any that is not a row of the sample."""
+    units = np.empty(len(rows), np.uint32)
+    for at in range(len(rows)):
+        if np.uint64(rows[at]) >= np.uint64(len(position)):  # as is a negative number
+            return units, at
+        units[at] = position[np.uint64(rows[at])]
+    return units, len(rows)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from matchboot.compiled.random import draw_with_replacement, draw_without_replacement, new_stream
-from matchboot.core.arrays import Ints
+from matchboot.compiled.random import draw_with_replacement, draw_without_replacement, new_streams
+from matchboot.core.arrays import Ints, Words
 from matchboot.core.sample import Sample
 from matchboot.resampling.base import Resamples, Scheme, equal_sized
 
@@ -34,8 +34,12 @@ class Stratified(Scheme):
     def draw(
         self, sample: Sample, order: Ints, count: int, rng: np.random.Generator
     ) -> Iterator[Resamples]:
-        strata, batch = self.strata(sample), min(count, self.batch)
-        streams = [new_stream(rng) for _ in strata]
+        strata = self.strata(sample)
+        return self.draw_from(new_streams(rng, len(strata)), strata, count)
+
+    def draw_from(self, streams: Words, strata: list[Stratum], count: int) -> Iterator[Resamples]:
+        """Like ``draw``, from the strata's streams."""
+        batch = min(count, self.batch)
         units = np.empty((batch, self.size), dtype=np.uint32)
         if not self.with_replacement:
             pools = [np.arange(first, first + n, dtype=np.uint32) for first, n, _ in strata]

@@ -3,16 +3,17 @@
 import errno
 import time
 import traceback
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from matchboot.core.component import stream_label
+from matchboot.core.component import Component, stream_label
 from matchboot.core.errors import Unworkable
 from matchboot.core.intervals import as_details
 from matchboot.core.sample import Sample
 from matchboot.matching.base import Fit
+from matchboot.matching.shared import Shared
 from matchboot.store.plan import Cell, Code, Design, Part
 from matchboot.study.contract import WrongResult, check_sample, number
 from matchboot.study.parts import build
@@ -22,6 +23,7 @@ from matchboot.variance.base import Case, Method, Variance, ignored_fields
 
 _MACHINE_TROUBLE = {errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EIO, errno.ENOMEM}
 _Failure = tuple[str | None, str | None]  # a row's error, and any traceback
+_Generators = Callable[[int], Any]  # by replication
 _NO_FAILURE: _Failure = (None, None)
 
 
@@ -40,7 +42,7 @@ class Outcome(NamedTuple):
 class _Step(NamedTuple):
     cell: Cell
     method: Method
-    stream: Stream
+    stream: _Generators
 
 
 class Replicator:
@@ -57,15 +59,16 @@ class Replicator:
         key = (seed, design.dgp.label, design.n, design.alpha)
         self._stream = Stream(*key, fresh=design.dgp.is_users)
         self.ignored: set[str] = set()  # what some cell ignores in the samples
-        self._groups: dict[str, tuple[Case, Stream, list[_Step]]] = {}
+        self._groups: dict[str, tuple[Case, _Generators, list[_Step]]] = {}
         for cell in cells:
             label, users = cell.estimator.label, cell.estimator.is_users
             if label not in self._groups:
                 estimator = build(cell.estimator, code)
                 case = Case(self._dgp.setting, estimator, self._dgp.theory(estimator))
-                self._groups[label] = case, Stream(*key, label, fresh=users), []
+                self._groups[label] = case, _stream(estimator, *key, label, fresh=users), []
             method = build(cell.method, code)
-            stream = Stream(*key, label, stream_label(method), fresh=users or cell.method.is_users)
+            fresh = users or cell.method.is_users
+            stream = _stream(method, *key, label, stream_label(method), fresh=fresh)
             self._groups[label][2].append(_Step(cell, method, stream))
         self._needs = {
             (case.estimator.target, step.cell.conditional)
@@ -84,25 +87,30 @@ class Replicator:
             failure = self._explain(error, self._design.dgp)
             yield from (Outcome(cell, None, None, None, *failure) for cell in self.cells)
             return
+        shared = Shared()
+
+        def clock() -> float:  # as though every cell did all of its work itself
+            return time.perf_counter() + shared.seconds_saved
+
         for case, stream, steps in self._groups.values():
-            began = time.perf_counter()
+            began = clock()
             try:
-                fit = case.estimator.fit(sample, stream(replication))
+                fit = case.estimator.__fit_sharing__(sample, stream(replication), shared)
             except (Exception, SystemExit) as error:
                 failure = self._explain(error, steps[0].cell.estimator)
                 yield from (Outcome(step.cell, sample, None, None, *failure) for step in steps)
                 continue
-            fitting = time.perf_counter() - began
+            fitting = clock() - began
             for cell, method, stream in steps:
                 if sample.clusters is not None or sample.weights is not None:
                     self.ignored.update(ignored_fields(method, case, sample))
-                began, result, failure = time.perf_counter(), None, _NO_FAILURE
+                began, result, failure = clock(), None, _NO_FAILURE
                 try:
                     result = _for_storing(method.apply(fit, case, stream(replication)))
                 except (Exception, SystemExit) as error:
                     culprit = cell.estimator if cell.estimator.is_users else cell.method
                     failure = self._explain(error, culprit)
-                seconds = fitting + time.perf_counter() - began
+                seconds = fitting + clock() - began
                 yield Outcome(cell, sample, fit, result, *failure, seconds)
 
     def _explain(self, error: BaseException, part: Part) -> _Failure:
@@ -142,6 +150,11 @@ _NO_RESULT = Variance(np.nan)
 _NO_QUANTILES = (None, None, None, None)
 
 
+def _stream(component: Component, *key: object, fresh: bool) -> _Generators:
+    """Give no generator at all to a built-in that needs none, so that it cannot draw unseeded."""
+    return Stream(*key, fresh=fresh) if fresh or component.__is_random__ else lambda _: None
+
+
 def _for_storing(result: Variance) -> Variance:
     """Put own intervals among the details, so that every partition has the same columns."""
     if result.intervals is None:
@@ -156,8 +169,8 @@ def _facts(sample: Sample | None, fit: Fit | None) -> tuple[Any, ...]:
     if fit is None:
         return sample.n_treated, sample.n_control, None, None, None, None
     effects = sample.effects
-    in_sample = (
-        None if effects is None else np.add.reduce(effects.compress(fit.matched)) / fit.n_matched
-    )
+    if effects is not None and fit.n_matched < sample.n:
+        effects = effects[fit.matched]
+    in_sample = None if effects is None else np.add.reduce(effects) / fit.n_matched
     truth = number(sample.truth_of(fit.estimator.target), "truth")
     return sample.n_treated, sample.n_control, fit.n_matched, truth, in_sample, fit.estimate

@@ -29,6 +29,10 @@ class AbadieImbens(Method):
     def __requirements__(self) -> Requirements:
         return Requirements(needs={"neighbors"}, accepts=set())
 
+    @property
+    def __is_random__(self) -> bool:
+        return False
+
     def __advice__(self, fit: Fit, case: Case) -> Advice:
         reason = "it gives the variance of matching with replacement"
         reason += " where the noise is equally large everywhere" * (self.sigma != "robust")
@@ -53,12 +57,13 @@ class AbadieImbens(Method):
 
     def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
         fit = cast(NearestFit, fit)
-        if self.is_conditional:
-            spread, load = 0.0, (fit.focal + fit.uses) ** 2
-        else:
-            spread = float(fit.deviations @ fit.deviations)
-            load = fit.uses * (fit.uses + 2 * fit.focal) - uses(fit.links, fit.space, 2)
-        variance = max(spread + float(load @ self._noise(fit, load)), 0.0) / fit.n_matched**2
+        spread = 0.0 if self.is_conditional else float(fit.deviations @ fit.deviations)
+        if self.sigma == "pooled":
+            noise = self._weighted_noise(fit)
+        else:  # no correction enters it
+            key = (AbadieImbens, self.target, self.sigma, self.neighbors)
+            noise = fit.matching.shared.get(key, lambda: self._weighted_noise(fit))
+        variance = max(spread + noise, 0.0) / fit.n_matched**2
         if fit.logit is None or not fit.logit.is_fitted or self.is_conditional:
             return Variance(variance)
         adjusted = variance + self._score_adjustment(fit)
@@ -78,6 +83,13 @@ class AbadieImbens(Method):
                 f"abadie-imbens compares a unit with {self.neighbors} more of its own arm, but the "
                 f"{ARMS[arm]} arm has {units} in all. Use fewer neighbors, or sigma=pooled.",
             )
+
+    def _weighted_noise(self, fit: NearestFit) -> float:
+        if self.is_conditional:
+            load = (fit.focal + fit.uses) ** 2
+        else:
+            load = fit.uses * (fit.uses + 2 * fit.focal) - uses(fit.links, fit.space, 2)
+        return float(load @ self._noise(fit, load))
 
     def _noise(self, fit: NearestFit, load: Floats) -> Floats:
         """Estimate the outcome's variance given the covariates, where ``load`` needs it."""

@@ -92,9 +92,9 @@ class Bootstrap(Method):
         if self.resamples == "exact":
             return Variance(exact_variance(terms, weights), resample_size=len(terms))
         if self.interval != "studentized":
-            sums, ses = random_sums(terms, weights, self.resamples, rng), None
-        else:
-            sums, ses = sums_with_ses(terms, weights, self.resamples, rng)
+            sums = random_sums(terms, weights, self.resamples, rng)
+            return self._summarize(fit, sums, None, len(terms), 1.0, center)
+        sums, ses = sums_with_ses(terms, weights, self.resamples, rng)
         se = float(np.sqrt(terms @ terms))
         return self._summarize(fit, sums, ses, len(terms), 1.0, center, se)
 

@@ -1,9 +1,12 @@
 """Any ``nearest``: ties, several neighbours, corrections and scores."""
 
+from matchboot.core.arrays import Floats
 from matchboot.matching.base import Fit
 from matchboot.matching.nearest_fit import NearestFit
-from matchboot.matching.repeat import Path, Repeats, Request
+from matchboot.matching.repeat import Path, PlainLoop, Repeats, Request
 from matchboot.resampling.base import Resamples
+
+_FEW = 4
 
 
 class AnyNeighbors(Path):
@@ -19,3 +22,9 @@ class AnyNeighbors(Path):
     def on(self, resamples: Resamples) -> Repeats:
         scheme, refit, se = self.request
         return Repeats(*self.fit.rematching.estimates(resamples, scheme.size, refit=refit, se=se))
+
+
+def settle(path: Path, resamples: Resamples) -> Floats:
+    """Return the estimates that a quicker path left open. For a few, compile nothing new."""
+    general = PlainLoop if len(resamples.starts) - 1 <= _FEW else AnyNeighbors
+    return general(path.fit, path.request, path.rng).on(resamples).estimates

@@ -1,5 +1,6 @@
 """``nearest`` with one covariate, one neighbour, and no two candidates at one place.
 
+It serves what cannot be rematched side by side: pooled or middling resamples, and huge samples.
 Everything is sorted once for each sample. A resample then marks the candidates that it holds and
 lists them in order. The number of marks to the left of a focal unit gives the two candidates
 beside it, and the nearer is its match.
@@ -9,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from matchboot.compiled.jit import bit_count, kernel
+from matchboot.compiled.jit import bit_count, inlined, kernel
 from matchboot.core.arrays import Floats, Indices, Ints, Words
 from matchboot.matching.base import Fit
+from matchboot.matching.fast.neighbors import settle
 from matchboot.matching.line import Line
 from matchboot.matching.nearest_fit import NearestFit
 from matchboot.matching.repeat import Path, Repeats, Request
@@ -36,15 +38,11 @@ class OneCovariate(Path):
         assert line is not None
         if (controls := scheme.controls) is None:
             units, first_treated = _controls_first(resamples, sample.n_control)
-            controls = scheme.size * sample.n_control // sample.n
         else:
             units, first_treated = resamples.units, resamples.starts[:-1] + controls
-        is_dense = 3 * (scheme.size - controls if line.pool else controls) > len(line.slot_x)
-        estimates, certain = _match(line, units, resamples.starts, first_treated, is_dense or None)
+        estimates, certain = _match(line, units, resamples.starts, first_treated)
         if not certain:
-            tied, sizes = np.isnan(estimates), np.diff(resamples.starts)
-            rest = Resamples(units[np.repeat(tied, sizes)], np.r_[0, np.cumsum(sizes[tied])])
-            estimates[tied] = self.fit.rematching.estimates(rest, scheme.size)[0]
+            estimates[np.isnan(estimates)] = settle(self, resamples.where(np.isnan(estimates)))
         return Repeats(estimates)
 
 
@@ -64,19 +62,14 @@ def _controls_first(resamples: Resamples, controls: int) -> tuple[Indices, Ints]
 
 
 @kernel
-def _match(
-    line: Line, units: Indices, starts: Ints, first_treated: Ints, is_dense: bool | None
-) -> tuple[Floats, bool]:
+def _match(line: Line, units: Indices, starts: Ints, first_treated: Ints) -> tuple[Floats, bool]:
     """Return each resample's estimate, and whether all are certain.
 
     A resample with a unit midway between two candidates gets NaN: that tie needs their counts.
-    A dense resample marks bytes, and counts them in one scan of the pool. A small one cannot afford
-    the scan, so it marks bits and counts them a word at a time. For that ``is_dense`` is None and
-    not False, so that numba compiles each way without the other's branch.
+    The marks are bits, which are counted a word at a time.
     """
     pool, offset, slot_x, slot_y, x, y, slot, slack = line
     slots, words, shift = len(slot_x), (len(slot_x) + 63) // 64, U(1) - U(offset)
-    marks, rank = np.zeros(slots, np.uint8), np.zeros(slots, np.uint32)
     bits, before = np.zeros(words, U), np.empty(words, U)
     kept = np.zeros(slots + 1, np.uint32)  # the marked slots, between the two sentinels
     estimates, certain = np.empty(len(first_treated)), True
@@ -86,34 +79,21 @@ def _match(
             (middle, high, low, middle) if pool else (low, middle, middle, high)
         )
         count = U(0)
-        if is_dense is not None:
-            marks[:] = 0
-            for drawn in range(first, last):
-                marks[U(units[drawn]) + shift] = 1
-            for at in range(U(1), U(slots)):
-                kept[count + U(1)] = at
-                count += U(marks[at])
-                rank[at] = count
-        else:
-            bits[:] = 0
-            for drawn in range(first, last):
-                at = U(units[drawn]) + shift
-                bits[at >> U(6)] |= U(1) << (at & U(63))
-            for word in range(words):
-                before[word] = count
-                count += bit_count(bits[word])
-            kept[count + U(1)] = slots - 1
-            for drawn in range(first, last):
-                at = U(units[drawn]) + shift
-                kept[_marks_up_to(bits, before, at)] = at
+        bits[:] = 0
+        for drawn in range(first, last):
+            at = U(units[drawn]) + shift
+            bits[at >> U(6)] |= U(1) << (at & U(63))
+        for word in range(words):
+            before[word] = count
+            count += bit_count(bits[word])
+        kept[count + U(1)] = slots - 1
+        for drawn in range(first, last):
+            at = U(units[drawn]) + shift
+            kept[_marks_up_to(bits, before, at)] = at
         total, margin = 0.0, np.inf if count else 0.0
         for drawn in range(start, stop):
             unit = units[drawn]
-            left = (
-                _marks_up_to(bits, before, U(slot[unit]))
-                if is_dense is None
-                else U(rank[slot[unit]])
-            )
+            left = _marks_up_to(bits, before, U(slot[unit]))
             lead = (x[unit] - slot_x[kept[left]]) - (slot_x[kept[left + U(1)]] - x[unit])
             total += y[unit] - slot_y[kept[left + U(lead > 0)]]
             margin = min(margin, abs(lead))
@@ -122,7 +102,7 @@ def _match(
     return estimates, certain
 
 
-@kernel
+@inlined
 def _marks_up_to(bits: Words, before: Words, at: Any) -> Any:
     """Count the marks up to and including a slot."""
     return before[at >> U(6)] + bit_count(bits[at >> U(6)] << (~at & U(63)))

@@ -9,7 +9,7 @@ from matchboot.compiled.jit import kernel
 from matchboot.compiled.random import new_stream
 from matchboot.core.arrays import Floats, Indices, Words
 from matchboot.matching.base import Fit
-from matchboot.matching.logit import probabilities, refit_index
+from matchboot.matching.logit import refit_index, strip_probabilities
 from matchboot.matching.pairing import Rule, pair
 from matchboot.matching.pairs import PairsFit
 from matchboot.matching.repeat import Path, Repeats, Request
@@ -99,7 +99,7 @@ def _repeat(
             if not len(fitted):
                 continue
             order = rank_order(fitted[:n_controls])
-            fitted = probabilities(fitted) if as_probability else fitted
+            fitted = strip_probabilities(fitted) if as_probability else fitted
             total = squares = 0.0
             for at in range(n_present):
                 score[present[at]] = fitted[at]

@@ -1,0 +1,65 @@
+"""The match sets of ``nearest`` on one sample, which no correction changes."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from matchboot.core.arrays import Floats
+from matchboot.core.errors import Unworkable
+from matchboot.core.sample import Sample
+from matchboot.matching.columns import standardize
+from matchboot.matching.logit import propensity
+from matchboot.matching.search import joined, match_sets, uses
+from matchboot.matching.shared import Shared
+from matchboot.matching.space import build_space, whitener_of
+
+if TYPE_CHECKING:
+    from matchboot.matching.nearest import Nearest
+
+
+class Matching:
+    """Its arrays run over units in the order of ``space``. A resample brings a ``whitener``."""
+
+    def __init__(
+        self,
+        estimator: "Nearest",
+        sample: Sample,
+        *,
+        whitener: Floats | None = None,
+        shared: Shared | None = None,
+    ) -> None:
+        self.sample, self.shared = sample, Shared(shared)
+        self.logit = logit = propensity(sample) if estimator.metric == "propensity" else None
+        self.whitener = (
+            whitener_of(sample, estimator.metric, logit) if whitener is None else whitener
+        )
+        self.space = space = build_space(
+            sample,
+            self.whitener,
+            logit=logit,
+            exact=estimator.exact or (),
+            caliper=estimator.caliper,
+        )
+        self.outcome = sample.outcome.take(space.order)
+        arms = space.arm(0), space.arm(1)
+        found = [
+            match_sets(space, arms[1 - pool], arms[pool], estimator.neighbors, space.reach)
+            for pool in estimator.pools
+        ]
+        self.links = found[0] if len(found) == 1 else joined(*found)
+        if not len(self.links.source):
+            raise Unworkable(
+                "no-match",
+                f"No unit has a match under {estimator.label}. Widen the caliper, or match "
+                "exactly on fewer columns.",
+            )
+        self.focal = self.links.size.take(space.point) > 0
+        self.uses = uses(self.links, space, 1)
+        self.matched = np.empty(sample.n, dtype=np.bool_)  # by the sample's rows
+        self.matched[space.order] = self.focal
+
+    @cached_property
+    def standardized(self) -> Floats:
+        """The covariates with mean 0 and SD 1."""
+        return standardize(self.sample.covariates, self.sample.names).take(self.space.order, axis=0)

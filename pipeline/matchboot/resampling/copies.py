@@ -1,0 +1,103 @@
+"""Resamples as counts of copies, in groups of 32 that lie side by side."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from matchboot.compiled.jit import inlined, kernel
+from matchboot.compiled.random import U, bound_of, draw, load, new_streams, save
+from matchboot.compiled.vectors import filled, read, widen, write
+from matchboot.core.arrays import LANES, Bools, Copies, Ints, Words
+from matchboot.core.sample import Sample
+from matchboot.resampling.base import BATCH, Resamples
+from matchboot.resampling.strata import Stratified, Stratum
+
+_MOST_EXPECTED = 16  # copies of a unit, at which the chance of overflowing a byte is under 1e-200
+
+
+def can_draw_copies(scheme: Stratified, sample: Sample) -> bool:
+    """Whether ``draw_copies`` can count a scheme's resamples."""
+    fit = all(draws <= _MOST_EXPECTED * units for _, units, draws in scheme.strata(sample))
+    return fit and scheme.with_replacement
+
+
+def as_resamples(copies: Copies, is_chosen: Bools) -> Resamples:
+    """List the units of some resamples."""
+    chosen = np.flatnonzero(is_chosen)
+    counts = copies[chosen // LANES, :, chosen % LANES]
+    units = np.tile(np.arange(counts.shape[1], dtype=np.uint32), len(counts))
+    return Resamples(
+        units.repeat(counts.ravel()), np.r_[0, counts.sum(axis=1, dtype=np.int64).cumsum()]
+    )
+
+
+def draw_copies(
+    strata: list[Stratum], count: int, rng: np.random.Generator, *, marked: int = -1
+) -> Iterator[tuple[Copies, int]]:
+    """Count what ``Stratified.draw`` would draw with replacement, and store no index.
+
+    Yield batches, each with its number of resamples, and valid until the next is drawn. The units
+    of the stratum number ``marked`` count once at most, which is quicker.
+    """
+    units, streams = sum(one.units for one in strata), new_streams(rng, len(strata))
+    batch, table = min(LANES * max(2 * BATCH // (LANES * units), 1), count), np.array(strata)
+    copies = np.empty((-(-batch // LANES), units, LANES), dtype=np.uint8)
+    for done in range(0, count, batch):
+        size = min(batch, count - done)
+        _draw_copies(streams, table, marked, size, copies)
+        yield copies[: -(-size // LANES)], size
+
+
+@kernel
+def _draw_copies(streams: Words, strata: Ints, marked: int, count: int, out: Copies) -> None:
+    flat = out.reshape(out.size)
+    for stratum in range(len(strata)):
+        first, units, draws = strata[stratum, 0], strata[stratum, 1], strata[stratum, 2]
+        state, bound = load(streams[stratum]), bound_of(units)
+        for row in range(count):
+            at = U((row // LANES * out.shape[1] + first) * LANES + row % LANES)
+            for unit in range(units if row % LANES == 0 else 0):
+                write(flat, at + U(unit * LANES), filled(np.uint8(0), LANES))
+            if stratum == marked:
+                _, state = draw(state, bound, draws, _mark, flat, at)
+            else:
+                _, state = draw(state, bound, draws, _count, flat, at)
+        save(streams[stratum], state)
+
+
+@inlined
+def _mark(copies: Copies, first: Any, unit: Any) -> Any:
+    copies[first + unit * U(LANES)] = 1
+    return first
+
+
+@inlined
+def _count(copies: Copies, first: Any, unit: Any) -> Any:
+    copies[first + unit * U(LANES)] += np.uint8(1)
+    return first
+
+
+@kernel
+def count_copies(units: Any, starts: Ints, n: int) -> tuple[Copies, Bools]:
+    """Count the copies in resamples of ``n`` units, and say of each whether all were counted.
+
+    They are not if a byte overflows, or a number is no unit.
+    """
+    count = len(starts) - 1
+    copies = np.zeros(((count + LANES - 1) // LANES, n, LANES), np.uint8)
+    fits = np.empty(count, np.bool_)
+    flat, sizes = copies.reshape(copies.size), np.empty(LANES, np.uint32)
+    for group in range(len(copies)):
+        rows = range(group * LANES, min((group + 1) * LANES, count))
+        for row in rows:
+            for at in range(U(starts[row]), U(starts[row + 1])):
+                if U(units[at]) < U(n):
+                    _count(flat, U(group * n * LANES + row % LANES), U(units[at]))
+        size = filled(np.uint32(0), LANES)
+        for unit in range(group * n, (group + 1) * n):
+            size += widen(read(flat, unit * LANES, LANES), np.uint32)
+        write(sizes, 0, size)
+        for row in rows:
+            fits[row] = sizes[row % LANES] == starts[row + 1] - starts[row]
+    return copies, fits
