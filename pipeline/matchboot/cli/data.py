@@ -9,6 +9,7 @@ from typing import Any
 
 import click
 
+from matchboot.cli.compiling import saying_if_compiling
 from matchboot.cli.studies import cluster, recompute, scheduler, workers
 from matchboot.core.errors import InputError
 
@@ -83,7 +84,8 @@ def estimate(
             raise InputError(f"Cannot write {name}. Give a file's name in a folder that exists.")
     if plot and Path(plot).suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"--plot {plot}: give a name that ends in .png, .pdf or .svg.")
-    result = estimate(data, **options)
+    with saying_if_compiling():
+        result = estimate(data, **options)
     links = result.matches() if matches else None
     click.echo(json.dumps(result.to_dict(), indent=2, allow_nan=False) if as_json else result)
     if matches and links is not None:
@@ -120,7 +122,8 @@ def audit(data: str, out: str | None, cluster: str | None, recompute: bool, **op
     roles = Roles(**{key: options[key] for key in Roles._fields if key in options})
     resources = Resources(options["workers"], cluster, options["scheduler"])
     study = Audit(**{key: options[key] for key in Audit._fields})
-    summary, folder = run_audit(data, roles, study, out, resources, recompute=recompute)
+    with saying_if_compiling():
+        summary, folder = run_audit(data, roles, study, out, resources, recompute=recompute)
     click.echo(f"{summary.plan.description}\n\n{verdict(summary.frame, summary.failures)}")
     click.echo(f"\nFor figures: matchboot report {shlex.quote(str(folder))}")
 

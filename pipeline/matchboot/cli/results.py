@@ -7,6 +7,7 @@ from typing import Any
 
 import click
 
+from matchboot.cli.compiling import saying_if_compiling
 from matchboot.core.errors import counted
 
 folder = click.argument("folder", metavar="DIR")
@@ -85,7 +86,8 @@ def replay(folder: str, debug: bool, **choice: Any) -> None:
     from matchboot.study.user_code import users_traceback
 
     try:
-        print_replay(replay(folder, **choice))
+        with saying_if_compiling():
+            print_replay(replay(folder, **choice))
     except (Exception, SystemExit) as error:
         if (shown := users_traceback(error)) is None:
             raise

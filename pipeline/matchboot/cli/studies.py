@@ -5,6 +5,8 @@ from typing import Any
 
 import click
 
+from matchboot.cli.compiling import saying_if_compiling
+
 workflow = click.argument("workflow")
 out = click.option("--out", metavar="DIR", help="The results folder.  [default: results/NAME]")
 replications = click.option(
@@ -88,7 +90,8 @@ def _dry_run(workflow: str, **options: Any) -> None:
     from matchboot.cli.printing import print_forecast
     from matchboot.execution.forecast import dry_run
 
-    print_forecast(dry_run(workflow, **options))
+    with saying_if_compiling():
+        print_forecast(dry_run(workflow, **options))
 
 
 @click.command(hidden=True)

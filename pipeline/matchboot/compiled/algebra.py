@@ -31,7 +31,7 @@ def cholesky(gram: Floats) -> int:
     return aliased
 
 
-@kernel
+@inlined
 def solve(factor: Floats, vector: Floats) -> None:
     """Solve in place with the factor from ``cholesky``. Aliased columns get 0."""
     size = len(vector)

@@ -32,10 +32,15 @@ def kernel(function: Function) -> Function:
         return cast(Function, numba.njit(**options)(function))
 
 
-def inlined(function: Function) -> Function:
-    """Compile into each kernel that calls it. It can neither make an array nor return one.
+def subroutine(function: Function) -> Function:
+    """Compile as part of the kernels that call it, which spares the entry from Python."""
+    return cast(Function, register_jitable(error_model="numpy")(function))
 
-    In return it counts no references to arrays, which in an inner loop costs more than the work.
+
+def inlined(function: Function) -> Function:
+    """Like ``subroutine``, for inner loops. It can neither make an array nor return one.
+
+    In return it counts no references to arrays, which there would cost more than the work.
     """
     options = {"error_model": "numpy", "forceinline": True, "_nrt": False}
     return cast(Function, register_jitable(**options)(function))

@@ -9,15 +9,17 @@ from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import CancelledError
 from dataclasses import replace
+from typing import Any
 
 import distributed
 from dask.delayed import delayed
 
+from matchboot.compiled.notice import NOTICE
 from matchboot.core.errors import MatchbootError, MatchbootWarning, RunError
 from matchboot.execution.backlog import Backlog
 from matchboot.execution.pool import Pool
 from matchboot.execution.progress import Progress
-from matchboot.execution.task import MOST_RAISED, Receipt, Task, run_task
+from matchboot.execution.task import COMPILING, MOST_RAISED, Receipt, Task, run_task
 from matchboot.store.inventory import Gap
 from matchboot.store.plan import Plan
 from matchboot.store.writer import Writer
@@ -38,12 +40,14 @@ class Dispatcher:
         self._tried: Counter[tuple[str, ...]] = Counter()
         self._raised: Counter[tuple[str, ...]] = Counter()
         self._shown: set[str] = set()
+        self._compiling: dict[tuple[str, int], bool] = {}  # by a task's design and start
 
     def fill(self, plan: Plan, gaps: list[Gap], chunk_size: int | None) -> None:
         """Return when every gap is filled."""
         backlog = Backlog(gaps, longest=self._pool.longest_task, chunk_size=chunk_size)
         total, slots, tended = plan.n_rows, 0, 0.0
         done = total - sum(gap.rows for gap in gaps)
+        self._pool.client.subscribe_topic(COMPILING, self._note_compiling)
         try:
             while backlog or self._running:
                 if time.monotonic() - tended >= _TICK:
@@ -52,6 +56,8 @@ class Dispatcher:
                         str(self._writer.staging), self._writer.committed
                     )
                     left, tended = backlog.seconds_left, time.monotonic()
+                    if self._is_compiling():
+                        left, state = None, f"{state}, compiling"
                     self._progress.update(
                         done, total, left / slots if left and slots else None, state
                     )
@@ -62,6 +68,20 @@ class Dispatcher:
         finally:
             for future in self._running:
                 future.release()
+            with contextlib.suppress(Exception):  # the scheduler may be gone
+                self._pool.client.unsubscribe_topic(COMPILING)
+
+    def _note_compiling(self, event: tuple[float, Any]) -> None:
+        staging, design, start, is_compiling = event[1]
+        if staging == str(self._writer.staging):
+            self._compiling[design, start] = is_compiling
+
+    def _is_compiling(self) -> bool:
+        """Say whether a task waits for the compiler. The first time, tell the user why."""
+        if self._compiling and NOTICE not in self._shown:
+            self._shown.add(NOTICE)
+            self._progress.say(NOTICE)
+        return any(self._compiling.get((g.design.key, g.start)) for g in self._running.values())
 
     def _submit(self, plan: Plan, gap: Gap, seconds: float) -> None:
         design, staging = replace(gap.design, cells=gap.cells), str(self._writer.staging)

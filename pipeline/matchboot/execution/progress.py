@@ -47,7 +47,7 @@ class Progress:
         if self._quiet:
             return
         text = f"{done:,}/{total:,} rows, {state}"
-        text += "" if left is None else f", about {duration(left)} left"
+        text += "" if left is None else f", about {duration(max(left, 1))} left"
         now = time.monotonic()
         if sys.stderr.isatty() or self._bar is not None:
             if self._bar is None:

@@ -1,11 +1,15 @@
 """The work of one Dask task: some replications of one design, written as one partition."""
 
+import contextlib
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import distributed
 from threadpoolctl import threadpool_limits
 
+from matchboot.compiled.notice import CompilerWatch
 from matchboot.core.errors import RunError
 from matchboot.core.version import __version__
 from matchboot.store.partition import new_record, stage, to_table
@@ -14,6 +18,9 @@ from matchboot.study.replication import Replicator
 
 MOST_RAISED = 20
 """A user's code that fails this often, and never once works, stops the run."""
+
+COMPILING = "matchboot-compiling"
+"""The topic of Dask events that say which task waits for the compiler."""
 
 _LONG_REPLICATION = 60.0
 _BETWEEN_CHECKS = 0.25
@@ -52,7 +59,7 @@ def run_task(task: Task) -> Receipt:
     rows: list[list[tuple[Any, ...]]] = [[] for _ in replicator.cells]
     raised: dict[tuple[str, str], tuple[int, int, str]] = {}
     began = warm = next_check = time.perf_counter()
-    with threadpool_limits(1):
+    with threadpool_limits(1), CompilerWatch(partial(_tell_driver, task)) as compiler:
         for replication in range(task.start, task.stop):
             if time.perf_counter() >= next_check:  # the driver removes the folder when its run ends
                 next_check = time.perf_counter() + _BETWEEN_CHECKS
@@ -69,9 +76,9 @@ def run_task(task: Task) -> Receipt:
                 if (trace := outcomes[at].trace) is not None:
                     count, first, shown = raised.get(row[1:3], (0, replication, trace))
                     raised[row[1:3]] = count + 1, first, shown
-            now, done = time.perf_counter(), len(rows[0])
+            now, done = compiler.clock(), len(rows[0])
             if done == 1 and now - began < _LONG_REPLICATION:
-                warm = now  # the first replication may have waited for the compiler
+                warm = now  # the first replication may have read kernels from the cache
             always_raises = done == MOST_RAISED and any(
                 count == done for count, _, _ in raised.values()
             )
@@ -83,3 +90,9 @@ def run_task(task: Task) -> Receipt:
     record["cell_seconds"] = [float(f"{total / max(done - 1, 1):.4g}") for total in seconds]
     staged, name = stage(to_table([row for own in rows for row in own]), record, staging)
     return Receipt(staged, name, task.start + done, pace, raised, sorted(replicator.ignored))
+
+
+def _tell_driver(task: Task, is_compiling: bool) -> None:
+    with contextlib.suppress(ValueError):  # outside a worker
+        event = [task.staging, task.design.key, task.start, is_compiling]
+        distributed.get_worker().log_event(COMPILING, event)

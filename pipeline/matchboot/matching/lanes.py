@@ -53,7 +53,9 @@ class Side:
         self._space, self.arm, self._neighbors = space, pool, neighbors
         self._pool, self._focal = arms[pool], arms[1 - pool]
         self._residual = residual = outcome - fit.fitted
-        self._lists = nearest_lists(space, pool, length + 1)  # the last shows whether a tie goes on
+        self._lists = matching.shared.get(  # one more shows whether a tie goes on
+            (nearest_lists, pool, length), lambda: nearest_lists(space, pool, length + 1)
+        )
         self._steps = None  # the lists as offsets into a group's copies, if every match is single
         if neighbors == 1 and space.reach == np.inf and len(space.row) == len(outcome):
             steps, has_ties = _offsets(*self._lists, space.slack[self._focal])

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from matchboot.compiled.algebra import cholesky
-from matchboot.compiled.jit import kernel
+from matchboot.compiled.jit import kernel, subroutine
 from matchboot.compiled.vectors import filled, read, write
 from matchboot.core.arrays import Floats, Ints
 from matchboot.core.errors import Unworkable, listing
 from matchboot.core.sample import Sample
 from matchboot.matching.columns import dependence, standardize
-from matchboot.matching.newton import STRIP, gather, logistic, newton
+from matchboot.matching.newton import STRIP, Units, gather, logistic, newton
 
 _RESAMPLE_PRECISION = 1e-7
 
@@ -52,9 +52,8 @@ def fit_logit(sample: Sample) -> Logit:
         raise dependence(z, sample.names, purpose="the propensity score")
     coefficients = np.zeros(len(regressors))
     coefficients[0] = np.log(sample.n_treated / sample.n_control)
-    units = gather(regressors, np.arange(sample.n), np.ones(sample.n, dtype=np.int64), 0)
-    units.sign[: sample.n][~sample.treatment] = -1.0
-    if not newton(units, coefficients, 1e-11):
+    units = Units(regressors, np.where(sample.treatment, 1.0, -1.0), np.ones(sample.n))
+    if not newton(units, coefficients, 1e-11, True, None):
         size = np.abs(coefficients[1:])
         names = [name for name, s in zip(sample.names, size, strict=True) if s >= size.max() / 4]
         raise Unworkable(
@@ -64,22 +63,30 @@ def fit_logit(sample: Sample) -> Logit:
             "treated from control units perfectly, for all values or for some. Leave it out, "
             "or drop the rows whose treatment it decides.",
         )
-    return Logit(regressors, coefficients, _linear_index(units.x, coefficients)[: sample.n])
+    return Logit(regressors, coefficients, _linear_index(regressors, coefficients))
 
 
-@kernel
+@subroutine
 def refit_index(
-    regressors: Floats, start: Floats, present: Ints, counts: Ints, first_treated: int
+    regressors: Floats,
+    start: Floats,
+    present: Ints,
+    counts: Ints,
+    first_treated: int,
+    by_blas: bool | None,
 ) -> Floats:
     """Refit on the columns ``present``, each ``counts[column]`` times, and return their index.
 
-    Columns from ``first_treated`` on are treated. The result is padded to whole strips, or empty
-    if the fit fails.
+    Columns from ``first_treated`` on are treated. The result is empty if the fit fails. Unless it
+    is fitted ``by_blas``, it is padded to whole strips.
     """
-    units, coefficients = gather(regressors, present, counts, first_treated), start.copy()
-    if not newton(units, coefficients, _RESAMPLE_PRECISION):
-        return np.empty(0)
-    return _linear_index(units.x, coefficients)
+    coefficients, strip = start.copy(), STRIP if by_blas is None else 1
+    units = gather(regressors, present, counts, first_treated, strip)
+    if by_blas is None:
+        is_fitted = newton(units, coefficients, _RESAMPLE_PRECISION, None, True)
+    else:
+        is_fitted = newton(units, coefficients, _RESAMPLE_PRECISION, by_blas, None)
+    return _linear_index(units.x, coefficients) if is_fitted else np.empty(0)
 
 
 @kernel
@@ -91,7 +98,7 @@ def probabilities(index: Floats) -> Floats:
     return out
 
 
-@kernel
+@subroutine
 def strip_probabilities(index: Floats) -> Floats:
     """Return ``probabilities`` to rounding, and sooner, of a whole number of strips."""
     out = np.empty(len(index))
@@ -103,8 +110,11 @@ def strip_probabilities(index: Floats) -> Floats:
 @kernel
 def _linear_index(x: Floats, coefficients: Floats) -> Floats:
     terms, size = x.shape
-    index = np.empty(size)
-    for at in range(0, size, STRIP):
+    index, whole = np.zeros(size), size // STRIP * STRIP
+    for term in range(terms):
+        for at in range(whole, size):
+            index[at] += coefficients[term] * x[term, at]
+    for at in range(0, whole, STRIP):
         part = filled(0.0, STRIP)
         for term in range(terms):
             part += coefficients[term] * read(x, term * size + at, STRIP)

@@ -1,12 +1,17 @@
-"""Newton's method for a logit, quick enough to repeat in every resample."""
+"""Newton's method for a logit, quick enough to repeat in every resample.
+
+Its sums are taken by BLAS, or about twice as fast in strips of vector registers. The two differ in
+the last bits, which decide between pairs whose logits are equally far apart on paper, as with whole
+numbers for covariates. So that stored rows stay the same, strips serve only refitted probabilities.
+"""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from matchboot.compiled.algebra import cholesky, solve
-from matchboot.compiled.jit import inlined, kernel
+from matchboot.compiled.algebra import cholesky, quick_exp, solve
+from matchboot.compiled.jit import inlined, kernel, subroutine
 from matchboot.compiled.vectors import (
     WIDTH,
     Vector,
@@ -29,18 +34,20 @@ _ROUNDER = 1.5 * 2**52  # adding it rounds to an integer
 
 
 class Units(NamedTuple):
-    """A logit's data, followed by units that count 0 times, up to a whole number of strips."""
+    """A logit's data, with units that count 0 times where needed to fill the last strip."""
 
     x: Floats  # a row for each regressor
     sign: Floats  # 1 for the treated, -1 for the controls
     counts: Floats
 
 
-@kernel
-def gather(regressors: Floats, columns: Ints, counts: Ints, first_treated: int) -> Units:
+@subroutine
+def gather(
+    regressors: Floats, columns: Ints, counts: Ints, first_treated: int, strip: int
+) -> Units:
     """Take some columns, each ``counts[column]`` times. The treated start at ``first_treated``."""
     terms, size = len(regressors), len(columns)
-    padded = (size + STRIP - 1) // STRIP * STRIP
+    padded = (size + strip - 1) // strip * strip
     x = aligned(terms * padded).reshape(terms, padded)
     sign, copies = np.zeros(padded), np.zeros(padded)
     for term in range(terms):
@@ -55,18 +62,24 @@ def gather(regressors: Floats, columns: Ints, counts: Ints, first_treated: int) 
 
 
 @kernel
-def newton(units: Units, beta: Floats, precision: float) -> bool:
+def newton(
+    units: Units, beta: Floats, precision: float, by_blas: bool | None, in_strips: bool | None
+) -> bool:
     """Improve ``beta`` in place until a step is under ``precision``; say whether that happened.
 
     Near the optimum the last Hessian is reused. A step that overshoots is halved. Under
-    separation the steps never shrink, or the Hessian becomes singular.
+    separation the steps never shrink, or the Hessian becomes singular. Of the last two arguments
+    one is True and one None, so that only the way that is used is compiled.
     """
     terms, size = units.x.shape
     weight, sums = aligned(size), aligned(terms * STRIP)
     gradient, move, factor = np.empty(terms), np.zeros(terms), np.empty((terms, terms))
     expected_gain, longest = 0.0, np.inf
     for iteration in range(_ITERATIONS):
-        _gradient(units, beta, sums, gradient, weight)
+        if by_blas is not None:
+            gradient = _blas_gradient(units, beta, weight)
+        if in_strips is not None:
+            _gradient(units, beta, sums, gradient, weight)
         if longest > 1e-4 and _dot(gradient, move) < -0.5 * expected_gain:
             expected_gain /= 2
             for term in range(terms):
@@ -74,7 +87,10 @@ def newton(units: Units, beta: Floats, precision: float) -> bool:
                 beta[term] -= move[term]
             continue
         if longest > 0.02 or iteration > 8:
-            _hessian(units.x, weight, factor)
+            if by_blas is not None:
+                factor = _blas_hessian(units.x, weight)
+            if in_strips is not None:
+                _hessian(units.x, weight, factor)
             if cholesky(factor):
                 return False
         for term in range(terms):
@@ -87,6 +103,25 @@ def newton(units: Units, beta: Floats, precision: float) -> bool:
         if longest < precision or previous <= longest < 1e-6:  # the latter: only rounding is left
             return True
     return False
+
+
+@subroutine
+def _blas_gradient(units: Units, beta: Floats, weight: Floats) -> Floats:
+    x, sign, counts = units
+    residual = np.dot(beta, x)
+    for at in range(len(residual)):
+        miss = 1 / (1 + quick_exp(sign[at] * residual[at]))  # the probability of the other arm
+        residual[at], weight[at] = counts[at] * sign[at] * miss, counts[at] * miss * (1 - miss)
+    return np.dot(x, residual)  # type: ignore[no-any-return]
+
+
+@subroutine
+def _blas_hessian(x: Floats, weight: Floats) -> Floats:
+    scaled = np.empty(x.shape)
+    for term in range(len(x)):
+        for at in range(len(weight)):
+            scaled[term, at] = x[term, at] * weight[at]
+    return np.dot(scaled, x.T)  # type: ignore[no-any-return]
 
 
 @inlined

@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from matchboot.compiled.algebra import rank_order
-from matchboot.compiled.jit import either, inlined, kernel
+from matchboot.compiled.jit import either, inlined, kernel, subroutine
 from matchboot.compiled.random import State, below, load, save
 from matchboot.compiled.vectors import count_true, read
 from matchboot.core.arrays import Bools, Floats, Ints, Words
 
-AS_GIVEN, LARGEST, RANDOM, OPTIMAL = range(4)
+AS_GIVEN, LARGEST, RANDOM, SMALLEST = range(4)
 
 U: Any = np.uint64
 Jumps = NDArray[np.int32]
@@ -21,9 +21,10 @@ _WINDOW = 16  # controls that are compared with a bound at once
 class Rule(NamedTuple):
     """How to pair. The caliper and the tolerance are in SDs of the distance."""
 
-    visit: int  # the order in which greedy matching visits the treated, or OPTIMAL
+    visit: int  # the order in which matching visits the treated
     caliper: float
     tolerance: float
+    is_optimal: bool | None  # None rather than False, so that only what is needed is compiled
 
 
 @kernel
@@ -37,17 +38,31 @@ def pair(treated: Floats, controls: Floats, rule: Rule, sd: float, stream: Words
         visit = rank_order(treated)
         state = _shuffle_ties(visit, treated, state)
         if rule.visit == LARGEST:
-            visit = visit[::-1].copy()
+            for at in range(len(visit) // 2):
+                visit[at], visit[-1 - at] = visit[-1 - at], visit[at]
     partner = np.full(len(treated), -1)
-    if rule.visit == OPTIMAL:
-        order = np.arange(len(controls))
-        state = _shuffle_ties(order, controls, state)
-        _optimal(treated, visit, controls, order, partner)
-    else:
+    state = _pair_optimally(rule.is_optimal, treated, visit, controls, partner, state)
+    if not rule.is_optimal:
         width = rule.caliper * sd if rule.caliper < np.inf else np.inf
         state = _greedy(treated, visit, controls, width, rule.tolerance * sd * sd, partner, state)
     save(stream, state)
     return partner
+
+
+@subroutine
+def _pair_optimally(
+    is_wanted: bool | None,
+    treated: Floats,
+    visit: Ints,
+    controls: Floats,
+    partner: Ints,
+    state: State,
+) -> State:
+    if is_wanted is not None:
+        order = np.arange(len(controls))
+        state = _shuffle_ties(order, controls, state)
+        _optimal(treated, visit, controls, order, partner)
+    return state
 
 
 @inlined
@@ -69,7 +84,7 @@ def _shuffle_ties(order: Ints, keys: Floats, state: State) -> State:
     return state
 
 
-@kernel
+@subroutine
 def _greedy(
     treated: Floats,
     visit: Ints,
@@ -114,7 +129,7 @@ def _greedy(
     return state
 
 
-@kernel
+@subroutine
 def _places(line: Floats, scores: Floats, shift: float) -> Ints:
     """Count the values below each shifted score. The bisections run side by side, so none waits."""
     places, length = np.zeros(len(scores), np.int64), len(line) - _WINDOW
@@ -181,7 +196,7 @@ def _any_free(up: Jumps, low: int, high: int, state: State) -> tuple[int, State]
     return at, state
 
 
-@kernel
+@subroutine
 def _optimal(treated: Floats, visit: Ints, controls: Floats, order: Ints, partner: Ints) -> None:
     """Pair all of the smaller arm at the least total distance: choose, then pair in order."""
     ranked = np.empty(len(visit))
@@ -196,7 +211,7 @@ def _optimal(treated: Floats, visit: Ints, controls: Floats, order: Ints, partne
             few += 1
 
 
-@kernel
+@subroutine
 def _choose(few: Floats, many: Floats) -> Bools:
     """Mark the ``len(few)`` of ``many`` that an optimal pairing uses. Both are sorted.
 

@@ -12,7 +12,7 @@ from matchboot.core.sample import Sample, Setting
 from matchboot.matching.base import Estimator, Fit, Matches
 from matchboot.matching.capabilities import Capabilities
 from matchboot.matching.logit import propensity
-from matchboot.matching.pairing import AS_GIVEN, LARGEST, OPTIMAL, RANDOM, Rule, pair
+from matchboot.matching.pairing import AS_GIVEN, LARGEST, RANDOM, SMALLEST, Rule, pair
 
 
 class Pairs(Estimator):
@@ -52,8 +52,9 @@ class Pairs(Estimator):
     def rule(self) -> Rule:
         """The parameters as the kernels take them."""
         visits = {"data": AS_GIVEN, "largest": LARGEST, "random": RANDOM}
-        visit = OPTIMAL if self.algorithm == "optimal" else visits[self.order]
-        return Rule(visit, float(self.caliper or np.inf), float(self.tolerance))
+        is_optimal = self.algorithm == "optimal"
+        visit = SMALLEST if is_optimal else visits[self.order]
+        return Rule(visit, float(self.caliper or np.inf), float(self.tolerance), is_optimal or None)
 
     def fit(self, sample: Sample, rng: np.random.Generator) -> "PairsFit":
         self.check_arms(sample.n_control, sample.n_treated)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from matchboot.compiled.algebra import cholesky, rank_order, solve
-from matchboot.compiled.jit import kernel
+from matchboot.compiled.jit import kernel, subroutine
 from matchboot.core.arrays import Bools, Floats, Indices, Ints
 from matchboot.matching.correction import ArmFit, Correction, series_ridge
 from matchboot.matching.lists import MOST_LISTED, nearest_lists
@@ -207,13 +207,15 @@ def _repeat(
     return out
 
 
-@kernel
+@subroutine
 def _rescore(
     space: Space, score: _Score, work: _Work, controls: int, present: int, z: Floats
 ) -> bool:
     """Fit the logit again, and move the points to their new scores. Say whether that worked."""
     points = work.present[:present].copy()
-    index = refit_index(score.regressors, score.start, points, work.counts, space.first_treated)
+    index = refit_index(
+        score.regressors, score.start, points, work.counts, space.first_treated, None
+    )
     if not len(index):
         return False
     fitted = strip_probabilities(index)
@@ -290,7 +292,7 @@ def _weigh(
     return pairs, matched
 
 
-@kernel
+@subroutine
 def _regress(model: _Model, work: _Work, arm: int, focal: Ints, pool: Ints) -> bool:
     """Add the weights through which the refitted regression removes the imbalance."""
     counts, _, size, uses, weight = work
@@ -321,7 +323,7 @@ def _regress(model: _Model, work: _Work, arm: int, focal: Ints, pool: Ints) -> b
     return True
 
 
-@kernel
+@subroutine
 def _total(
     model: _Model, work: _Work, resample: Indices, matched: int, reference: Floats, copies: Ints
 ) -> tuple[float, float]:

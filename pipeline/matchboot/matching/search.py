@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from matchboot.compiled.jit import inlined, kernel
+from matchboot.compiled.jit import inlined, kernel, subroutine
 from matchboot.core.arrays import Floats, Ints
 from matchboot.matching.space import ROUNDING, Space
 
@@ -118,7 +118,7 @@ def widened(distance: Any, slack: float) -> Any:
     return distance * (1 + ROUNDING) + slack
 
 
-@kernel
+@subroutine
 def _with_room(pairs: Ints, needed: int) -> Ints:
     larger = np.empty((2, 2 * needed), np.int64)
     for at in range(pairs.shape[1]):

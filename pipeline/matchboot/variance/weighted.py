@@ -38,7 +38,9 @@ class Weighted(Bootstrap):
 
     def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
         assert fit.influence is not None
-        return self.by_reweighting(fit, np.asarray(fit.influence).take(fit.order), self.weights, rng)
+        return self.by_reweighting(
+            fit, np.asarray(fit.influence).take(fit.order), self.weights, rng
+        )
 
 
 class Wild(Bootstrap):

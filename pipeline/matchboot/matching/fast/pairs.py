@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from matchboot.compiled.algebra import rank_order
-from matchboot.compiled.jit import kernel
+from matchboot.compiled.jit import kernel, subroutine
 from matchboot.compiled.random import new_stream
 from matchboot.core.arrays import Floats, Indices, Words
 from matchboot.matching.base import Fit
@@ -45,12 +45,12 @@ class AnyPairs(Path):
         )
         self._start = fit.logit.coefficients if request.refit else np.empty(0)
         self._regressors = np.ascontiguousarray(fit.logit.regressors[: len(self._start), order])
-        self._as_probability = estimator.distance == "probability"
+        self._as_logit = estimator.distance == "logit" or None  # None compiles no branch for it
 
     def on(self, resamples: Resamples) -> Repeats:
         if self.request.scheme.keeps_controls:
             return Repeats(*_repeat_for_treated(self._scored, resamples, self._stream))
-        logit = (self._regressors, self._start, self._as_probability)
+        logit = (self._regressors, self._start, self._as_logit)
         return Repeats(*_repeat(self._scored, resamples, *logit, self._stream))
 
 
@@ -70,7 +70,7 @@ def _repeat(
     resamples: Resamples,
     regressors: Floats,
     start: Floats,
-    as_probability: bool,
+    as_logit: bool | None,
     stream: Words,
 ) -> Floats:
     """Rematch each resample, after refitting the score from ``start`` unless that is empty."""
@@ -95,11 +95,11 @@ def _repeat(
             continue
         present, order = listed[:n_present], np.arange(n_controls)
         if len(start):
-            fitted = refit_index(regressors, start, present, counts, scored.controls)
+            fitted = refit_index(regressors, start, present, counts, scored.controls, as_logit)
             if not len(fitted):
                 continue
             order = rank_order(fitted[:n_controls])
-            fitted = strip_probabilities(fitted) if as_probability else fitted
+            fitted = strip_probabilities(fitted) if as_logit is None else fitted
             total = squares = 0.0
             for at in range(n_present):
                 score[present[at]] = fitted[at]
@@ -123,7 +123,7 @@ def _repeat(
     return out
 
 
-@kernel
+@subroutine
 def _mean_difference(
     scored: _Scored, treated: Indices, pool_score: Floats, pool_outcome: Floats, stream: Words
 ) -> tuple[float, float]:

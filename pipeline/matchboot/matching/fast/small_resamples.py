@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from matchboot.compiled.jit import either, inlined, kernel
+from matchboot.compiled.jit import either, inlined, kernel, subroutine
 from matchboot.compiled.random import U, bound_of, draw, load, new_streams, save
 from matchboot.compiled.vectors import Vector, aligned, read, where, write
 from matchboot.core.arrays import LANES, Floats, Words
@@ -56,11 +56,9 @@ def _draw_and_match(line: Line, streams: Words, draws: tuple[int, int], count: i
     candidates, n_drawn, n_focal = len(slot_x) - 2, draws[pool], draws[1 - pool]
     first, last = (0, offset) if pool else (candidates, len(x))
     x, y, slot = x[first:last], y[first:last], slot[first:last]
-    room = aligned((n_drawn + 4 * (n_focal + 1)) * LANES // 4).view(np.uint16)
-    room[:] = 0
     size = (n_focal + 1) * LANES  # the focal units are taken two at a time
-    focal, places, drawn = room[:size], room[size : 2 * size], room[4 * size :]
-    lefts, rights = room[2 * size : 3 * size], room[3 * size : 4 * size]
+    focal, places, drawn = _zeros(size), _zeros(size), _zeros(n_drawn * LANES)
+    lefts, rights = _zeros(size), _zeros(size)
     bounds, estimates = (bound_of(candidates), bound_of(last - first)), np.empty(count)
     for done in range(0, count, LANES):
         lanes = min(LANES, count - done)
@@ -93,7 +91,15 @@ def _draw_and_match(line: Line, streams: Words, draws: tuple[int, int], count: i
     return estimates
 
 
-@inlined
+@subroutine
+def _zeros(size: int) -> Any:
+    room = aligned(size // 4)
+    for at in range(len(room)):
+        room[at] = 0.0
+    return room.view(np.uint16)
+
+
+@subroutine
 def _draw_lanes(stream: Words, bound: Any, draws: int, lanes: int, out: Any) -> None:
     state = load(stream)
     for lane in range(lanes):
