@@ -131,3 +131,33 @@ def coin_flips(source, chance):
             if flips[lane] is None and (word >> lane) & 1 != digit:
                 flips[lane] = bool(digit)
     return [bool(flip) for flip in flips]
+
+
+def below(source, bound):
+    """Lemire's uniform integer."""
+    while (product := next(source) * bound) % 2**64 < 2**64 % bound:
+        pass
+    return product >> 64
+
+
+def greedy_with_ties(treated, controls, tolerance, stream):
+    """Pair in order. Try eight of the controls within reach at random, and then count the free."""
+    source, free, partners = words(stream), np.ones(len(controls), bool), []
+    for score in treated:
+        distance = np.abs(controls - score)
+        nearest = np.flatnonzero(free)[distance[free].argmin()]
+        radius = max(
+            distance[nearest], np.sqrt(distance[nearest] ** 2 + tolerance) * (tolerance > 0)
+        )
+        reach = np.flatnonzero(distance <= radius)
+        sides = [np.flatnonzero(free & side) for side in (controls < score, controls >= score)]
+        beside = [one + step for one, step in ((sides[0][-1:], -1), (sides[1][:1], 1))]
+        pick = nearest
+        if np.isin(np.concatenate(beside), reach).any() or free[reach].sum() > 1:
+            tries = (reach[below(source, len(reach))] for _ in range(8))
+            pick = next((one for one in tries if free[one]), None)
+            if pick is None:
+                pick = reach[free[reach]][below(source, int(free[reach].sum()))]
+        free[pick] = False
+        partners.append(pick)
+    return partners

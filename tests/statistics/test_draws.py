@@ -14,7 +14,8 @@ from matchboot.compiled.random import draw_with_replacement, new_stream
 from matchboot.core.errors import Unworkable
 from matchboot.resampling import base
 from matchboot.resampling.clusters import ByCluster
-from matchboot.resampling.strata import ByArm
+from matchboot.resampling.copies import draw_copies
+from matchboot.resampling.strata import ByArm, Pooled
 from matchboot.variance.draws import from_draws
 from matchboot.variance.multipliers import TWO_POINT, random_sums, sums_with_ses
 from support import assert_mean
@@ -31,6 +32,23 @@ def test_indices_are_the_digits_of_numpys_words(bound, columns):
     draw_with_replacement(stream, out, 2, 2 + columns, 9, bound)
     assert (out[:, 2:-1] == 9 + expected).all()
     assert not out[:, [0, 1, -1]].any()
+
+
+@pytest.mark.parametrize("scheme", [ByArm(4090, 23), ByArm(9, 700), Pooled(5000)])
+def test_copies_count_what_would_be_drawn(scheme):
+    sample = units(8200, 4090)  # of the controls' words, one in 17 is rejected
+    strata, rows = scheme.strata(sample), drawn(scheme, sample, 70)
+    expected = np.array([np.bincount(one, minlength=sample.n) for one in rows])
+    for marked in (-1, 0):
+        found, listed = [], []
+        for copies, size, listing in draw_copies(
+            strata, 70, np.random.default_rng(1), marked=marked
+        ):
+            found += list(copies.transpose(0, 2, 1).reshape(-1, sample.n)[:size].copy())
+            listed += listing(np.ones(size, bool)).units.reshape(size, -1).tolist()
+        is_marked = np.arange(sample.n) < strata[0].units * (marked == 0)
+        assert (found == np.where(is_marked, expected > 0, expected)).all()
+        assert listed == np.sort(rows).tolist()
 
 
 def drawn(scheme, sample, count):
@@ -92,22 +110,24 @@ def test_normal_weights_on_equal_terms_give_students_t():
 
 
 @pytest.mark.parametrize("weights", list(TWO_POINT))
-def test_two_point_sums_agree_with_their_twin(weights):
-    terms, count = np.random.default_rng(3).normal(size=19), 21
+@pytest.mark.parametrize("count", [21, 1100])
+def test_two_point_sums_agree_with_their_twin(weights, count):
+    terms, rows = np.random.default_rng(3).normal(size=19), -(-count // 8) * 8
     low, high, chance = TWO_POINT[weights]
-    source, heads = twins.words(new_stream(np.random.default_rng(4))), np.zeros((24, 24), bool)
-    for first, group in itertools.product(range(0, 24, 8), repeat=2):
+    source, heads = twins.words(new_stream(np.random.default_rng(4))), np.zeros((rows, 24), bool)
+    for first, group in itertools.product(range(0, 24, 8), range(0, rows, 8)):
         flips = twins.coin_flips(source, int(chance * 2**64))
         heads[group : group + 8, first : first + 8] = np.reshape(flips, (8, 8))
     expected = np.where(heads[:count, :19], high, low) @ terms
     assert random_sums(terms, weights, count, np.random.default_rng(4)) == pytest.approx(expected)
 
 
-def test_multinomial_sums_agree_with_their_twin():
-    terms = np.random.default_rng(3).normal(size=19)
+@pytest.mark.parametrize("scale", [0, 1e-200, 1, 1e200, np.nan])
+def test_multinomial_sums_agree_with_their_twin(scale):
+    terms = np.random.default_rng(3).normal(size=19) * scale
     rows = twins.indices(new_stream(np.random.default_rng(4)), 30, 19, 19)
     sums = random_sums(terms, "multinomial", 30, np.random.default_rng(4))
-    assert sums == pytest.approx(terms[rows].sum(axis=1))
+    assert sums == pytest.approx(terms[rows].sum(axis=1), rel=1e-12, abs=0, nan_ok=True)
 
 
 @pytest.mark.parametrize(

@@ -1,25 +1,31 @@
 from collections import Counter
 from dataclasses import replace
 
+import numba
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 from scipy.optimize import linear_sum_assignment
+from scipy.special import expit
 
 import twins
 from matchboot import Sample
 from matchboot.compiled.random import new_stream
 from matchboot.core.errors import Unworkable
-from matchboot.matching.logit import fit_logit
-from matchboot.matching.pairing import AS_GIVEN, OPTIMAL, RANDOM, Rule, pair
+from matchboot.matching.logit import fit_logit, probabilities, refit_index, strip_probabilities
+from matchboot.matching.pairing import AS_GIVEN, RANDOM, SMALLEST, Rule, pair
 from matchboot.resampling.strata import ByArm, Pooled, TreatedOnly
 from support import apply, fit, random_sample, repeated
 
+OPTIMAL = SMALLEST  # the order in which optimal pairing visits the treated
 scores = st.lists(st.integers(0, 12).map(float) | st.floats(0, 12), min_size=1, max_size=25).map(
     np.array
 )
+
+
+refitted = numba.njit(error_model="numpy")(refit_index)
 
 
 def paired(treated, controls, visit=AS_GIVEN, caliper=np.inf, tolerance=0.0, seed=0):
@@ -27,7 +33,7 @@ def paired(treated, controls, visit=AS_GIVEN, caliper=np.inf, tolerance=0.0, see
     return pair(
         np.array(treated, float),
         np.array(controls, float),
-        Rule(visit, caliper, tolerance),
+        Rule(visit, caliper, tolerance, visit == OPTIMAL or None),
         1.0,
         stream,
     )
@@ -57,6 +63,17 @@ def test_greedy_takes_a_free_control_among_the_nearest(treated, controls, calipe
             assert distance[pick] <= caliper
             assert distance[pick] ** 2 <= distance.min() ** 2 + tolerance * (1 + 1e-12)
             free[pick] = False
+
+
+@given(st.integers(0, 10**6), st.sampled_from([3, 40, 10**6]), st.sampled_from([0.0, 1e-4, 0.05]))
+def test_greedy_draws_from_the_whole_run_of_near_ties(seed, levels, tolerance):
+    rng = np.random.default_rng(seed)
+    treated, controls = (rng.integers(0, levels, n) / levels for n in (120, 150))
+    controls.sort()
+    expected = twins.greedy_with_ties(
+        treated, controls, tolerance, new_stream(np.random.default_rng(0))
+    )
+    assert paired(treated, controls, tolerance=tolerance).tolist() == expected
 
 
 @pytest.mark.parametrize(
@@ -104,6 +121,24 @@ def test_resamples_agree_with_their_twin(options, scheme, refit):
         partner = twins.greedy(score[w][visit], score[~w], width)
         differences = again.outcome[w][visit] - again.outcome[~w][partner]
         assert value == pytest.approx(differences[partner >= 0].mean())
+
+
+@given(st.integers(0, 10**6), st.integers(150, 900), st.integers(1, 13))
+def test_both_ways_to_refit_the_logit_agree_with_their_twin(seed, n, dimension):
+    sample = random_sample(seed, n, dimension)
+    sample = sample.take(np.argsort(sample.treatment))
+    logit, counts = fit_logit(sample), np.random.default_rng(seed).poisson(1.0, n)
+    present, rows = np.flatnonzero(counts), np.repeat(np.arange(n), counts)
+    expected = twins.logit_score(sample.treatment[rows], sample.covariates[rows])
+    given = (logit.regressors, logit.coefficients, present, counts, sample.n_control)
+    in_strips, by_blas = refitted(*given, None), refitted(*given, True)
+    assert in_strips[: len(present)] == pytest.approx(by_blas, abs=1e-11)
+    assert probabilities(by_blas).repeat(counts[present]) == pytest.approx(expected, abs=1e-7)
+
+
+def test_probabilities_in_strips_are_right_to_rounding():
+    index = np.r_[np.linspace(-690, 690, 3200), np.linspace(-2, 2, 3200)]
+    assert numba.njit(strip_probabilities)(index) == pytest.approx(expit(index), rel=1e-15, abs=0)
 
 
 def test_more_treated_than_controls_are_counted():

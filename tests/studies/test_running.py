@@ -1,6 +1,7 @@
 """Whole runs on real workers: the rows, resuming and extending."""
 
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -20,11 +21,13 @@ from matchboot.study.planning import plan_study
 from matchboot.study.workflow import find_workflow
 from matchboot.variance.efron import Efron
 from support import (
+    COMMAND,
     REFERENCE,
     SMALL,
     assert_same_rows,
     invoke,
     partitions,
+    reference_frame,
     start,
     stored_rows,
     wait_until,
@@ -298,3 +301,59 @@ def test_reading_commands_import_neither_numba_nor_dask(run, tmp_path):
         [sys.executable, "-c", code, tmp_path / "out"], capture_output=True, text=True
     )
     assert done.stdout.endswith("complete\nset()\n"), done.stderr
+
+
+def test_estimators_that_share_their_matches_give_the_rows_that_they_give_alone(run, tmp_path):
+    text = """
+    seed = 3
+    replications = 3
+    [[dgp]]
+    name = "many-covariates"
+    n = 120
+    alpha = 1
+    dimension = 2
+    [[method]]
+    name = "abadie-imbens"
+    sigma = ["robust", "by-arm", "pooled"]
+    target = ["population", "sample"]
+    neighbors = [1, 2]
+    [[method]]
+    name = "efron"
+    resamples = 20
+    """
+    options = ['correction = "none"', 'correction = "linear"', 'estimand = "atc"', "neighbors = 2"]
+    options += ["caliper = 0.3", 'metric = "mahalanobis"']
+    entries = [f'[[estimator]]\nname = "nearest"\n{one}\n' for one in options]
+    run(text + "".join(entries), "together")
+    for at, entry in enumerate(entries):
+        run(text + entry, f"alone{at}")
+    alone = pd.concat(matchboot.load(tmp_path / f"alone{at}") for at in range(len(entries)))
+    key = ["estimator", "method", "replication"]
+    together, alone = (
+        frame.astype({"estimator": str, "method": str}).set_index(key).sort_index().variance
+        for frame in (matchboot.load(tmp_path / "together"), alone)
+    )
+    assert together.notna().all()
+    assert together.equals(alone)
+
+
+@pytest.mark.slow
+def test_a_first_run_says_that_it_compiles_and_a_second_does_not(tmp_path):
+    write(tmp_path / "study.toml", SMALL)
+    write(tmp_path / "d.csv", reference_frame("scalar.csv").to_csv(index=False))
+    first = reference_frame("scalar.csv").columns[2]
+    data = f"estimate d.csv --outcome y --treatment treat --covariates {first} --json"
+    for command in ("run study.toml --workers 1 --out out{}", data):
+        cold, warm = (
+            subprocess.run(
+                [*COMMAND, *command.format(at).split()],
+                env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")},
+                cwd=tmp_path,
+                capture_output=True,
+                text=True,
+                check=True,
+            )
+            for at in range(2)
+        )
+        assert cold.stderr.count("Compiling for this processor") == 1
+        assert "ompiling" not in cold.stdout + warm.stderr

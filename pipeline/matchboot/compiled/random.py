@@ -24,7 +24,7 @@ def new_stream(rng: np.random.Generator) -> Words:
 
 def new_streams(rng: np.random.Generator, count: int) -> Words:
     """Return several streams, one in each row."""
-    return np.asarray(rng.bit_generator.random_raw((count, 4)))
+    return np.asarray(rng.bit_generator.random_raw(4 * count)).reshape(count, 4)
 
 
 @inlined

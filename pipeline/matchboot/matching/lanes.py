@@ -29,9 +29,7 @@ from matchboot.matching.matching import Matching
 from matchboot.matching.search import widened
 
 STRIDE = 6  # steps down a list between two checks of whether any lane still lacks its match
-_LITTLE_USED = (
-    24  # if no match is used more often in the sample, bytes seldom overflow in resamples
-)
+_LITTLE_USED = 24  # if no match is used more often in the sample, bytes seldom overflow
 _PART = 4 * WIDTH  # lanes whose sums fit in the registers
 SUMS = 3  # for each resample: see ``Side.add``
 
@@ -61,7 +59,7 @@ class Side:
             steps, has_ties = _offsets(*self._lists, space.slack[self._focal])
             self._steps = None if has_ties else steps
         is_little_used = np.maximum.reduce(matching.uses[self._pool]) <= _LITTLE_USED
-        self._uses = np.empty(0, np.uint8 if is_little_used else np.uint16)
+        self._use_type = np.dtype(np.uint8 if is_little_used else np.uint16)
         self._basis, self._by_use = fit.basis, correction == "matched-linear"
         self._ridge = series_ridge(fit) if correction == "series" else 0.0
         if fit.basis is not None:  # the lower triangle of the regression's Gram matrix, and more
@@ -83,9 +81,8 @@ class Side:
         layout = (self._residual, focal.start, pool.start, sign)
         if self._steps is not None:
             kept = 1 if self._basis is None else len(copies)
-            if len(self._uses) != kept:
-                self._uses = _new_uses(kept, pool.stop - pool.start, self._uses.dtype)
-            matched, uses = copies, self._uses
+            room = aligned(kept * (pool.stop - pool.start) * LANES * self._use_type.itemsize // 8)
+            matched, uses = copies, room.view(self._use_type).reshape(kept, -1, LANES)
             _match_nearest(copies, self._steps, uses, *layout, out)
         else:
             space, (points, distances) = self._space, self._lists
@@ -96,14 +93,6 @@ class Side:
             imbalance = basis[focal].T @ matched[:, focal] - basis[pool].T @ uses
             moments = self._products @ (uses if self._by_use else copies[:, pool])
             out[:, 0] -= sign * _corrections(imbalance, moments, self._ridge)
-
-
-def _new_uses(groups: int, units: int, dtype: np.dtype[Any]) -> Any:
-    return (
-        aligned(groups * units * LANES * dtype.itemsize // 8)
-        .view(dtype)
-        .reshape(groups, units, LANES)
-    )
 
 
 @kernel

@@ -1,6 +1,7 @@
 """Resamples as counts of copies, in groups of 32 that lie side by side."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,11 @@ from matchboot.compiled.random import U, bound_of, draw, load, new_streams, save
 from matchboot.compiled.vectors import filled, read, widen, write
 from matchboot.core.arrays import LANES, Bools, Copies, Ints, Words
 from matchboot.core.sample import Sample
-from matchboot.resampling.base import BATCH, Resamples
+from matchboot.resampling.base import BATCH, Resamples, equal_sized
 from matchboot.resampling.strata import Stratified, Stratum
+
+Listing = Callable[[Bools], Resamples]
+"""Lists the units of the chosen resamples of a batch."""
 
 _MOST_EXPECTED = 16  # copies of a unit, at which the chance of overflowing a byte is under 1e-200
 
@@ -22,31 +26,32 @@ def can_draw_copies(scheme: Stratified, sample: Sample) -> bool:
     return fit and scheme.with_replacement
 
 
-def as_resamples(copies: Copies, is_chosen: Bools) -> Resamples:
-    """List the units of some resamples."""
-    chosen = np.flatnonzero(is_chosen)
-    counts = copies[chosen // LANES, :, chosen % LANES]
-    units = np.tile(np.arange(counts.shape[1], dtype=np.uint32), len(counts))
-    return Resamples(
-        units.repeat(counts.ravel()), np.r_[0, counts.sum(axis=1, dtype=np.int64).cumsum()]
-    )
-
-
 def draw_copies(
     strata: list[Stratum], count: int, rng: np.random.Generator, *, marked: int = -1
-) -> Iterator[tuple[Copies, int]]:
+) -> Iterator[tuple[Copies, int, Listing]]:
     """Count what ``Stratified.draw`` would draw with replacement, and store no index.
 
-    Yield batches, each with its number of resamples, and valid until the next is drawn. The units
-    of the stratum number ``marked`` count once at most, which is quicker.
+    Yield batches, each valid until the next is drawn, with its number of resamples and a way to
+    list them. The units of the stratum number ``marked`` count once at most, which is quicker.
     """
     units, streams = sum(one.units for one in strata), new_streams(rng, len(strata))
-    batch, table = min(LANES * max(2 * BATCH // (LANES * units), 1), count), np.array(strata)
+    batch, table = min(LANES * max(BATCH // (2 * LANES * units), 1), count), np.array(strata)
     copies = np.empty((-(-batch // LANES), units, LANES), dtype=np.uint8)
     for done in range(0, count, batch):
         size = min(batch, count - done)
+        listing = partial(_drawn_again, streams.copy(), table, copies.shape)
         _draw_copies(streams, table, marked, size, copies)
-        yield copies[: -(-size // LANES)], size
+        yield copies[: -(-size // LANES)], size, listing
+
+
+def _drawn_again(
+    streams: Words, strata: Ints, shape: tuple[int, ...], is_chosen: Bools
+) -> Resamples:
+    copies, chosen = np.empty(shape, dtype=np.uint8), np.flatnonzero(is_chosen)
+    _draw_copies(streams, strata, -1, int(chosen[-1]) + 1, copies)
+    counts = copies[chosen // LANES, :, chosen % LANES]
+    units = np.tile(np.arange(counts.shape[1], dtype=np.uint32), len(counts))
+    return equal_sized(units.repeat(counts.ravel()).reshape(len(counts), -1))
 
 
 @kernel

@@ -15,7 +15,7 @@ from matchboot.core.errors import Unworkable
 from matchboot.core.intervals import LEVELS, own_interval
 from matchboot.core.sample import PER_UNIT, Sample, Setting, Theory
 from matchboot.matching.base import Estimator, Fit
-from matchboot.matching.repeat import PlainLoop, Request, fast_paths
+from matchboot.matching.repeat import Path, PlainLoop, Request, fast_paths
 from matchboot.resampling.base import Scheme
 from matchboot.resampling.clusters import ByCluster
 from matchboot.resampling.given import Given
@@ -209,6 +209,9 @@ def _compare_paths(fit: Fit, is_random: bool) -> Iterator[str]:
                 agree = bool(
                     (abs(gap.mean(1)) <= 5 * gap.std(1) / gap.shape[1] ** 0.5 + 1e-8).all()
                 )
+            elif path.run is not Path.run:  # it draws the resamples itself
+                drawn = path(fit, request, _rng()).run(count).estimates
+                agree &= np.allclose(drawn, plain[0], rtol=1e-5, atol=1e-8, equal_nan=True)
             where = f"{path.__name__} on {type(request.scheme).__name__} resamples"
             _require(estimator, agree, f"must agree with the plain loop, and {where} does not")
             if np.isfinite(plain).mean() > 0.5:  # agreeing that there is no value shows little

@@ -25,9 +25,9 @@ class OwnRematcher(Path):
 
     @staticmethod
     def applies(fit: Fit, request: Request) -> bool:
-        is_overridden = type(fit).rematcher is not Fit.rematcher
-        is_matrix = isinstance(request.scheme, Stratified) and not request.scheme.keeps_controls
-        return is_overridden and is_matrix and not request.se
+        if type(fit).rematcher is Fit.rematcher or request.se:
+            return False
+        return isinstance(request.scheme, Stratified) and not request.scheme.keeps_controls
 
     def __init__(self, fit: Fit, request: Request, rng: np.random.Generator) -> None:
         super().__init__(fit, request, rng)

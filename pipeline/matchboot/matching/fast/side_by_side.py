@@ -1,8 +1,8 @@
 """``nearest`` on resamples so large that a unit's match is among its nearest few."""
 
 import math
-from collections.abc import Callable, Iterator
-from functools import lru_cache, partial
+from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from matchboot.matching.lists import MOST_LISTED
 from matchboot.matching.nearest_fit import NearestFit
 from matchboot.matching.repeat import Path, Repeats, Request
 from matchboot.resampling.base import Resamples, Scheme, positions
-from matchboot.resampling.copies import as_resamples, can_draw_copies, count_copies, draw_copies
+from matchboot.resampling.copies import Listing, can_draw_copies, count_copies, draw_copies
 from matchboot.resampling.given import Given, Rows
 from matchboot.resampling.strata import Stratified, Stratum
 
@@ -68,26 +68,26 @@ class SideBySide(Path):
     def _drawn(self, strata: list[Stratum], count: int) -> Iterator[Floats]:
         side, *others = self._sides
         marked = side.arm if len(strata) == 2 and not others and side.needs_only_presence else -1
-        for copies, size in draw_copies(strata, count, self.rng, marked=marked):
-            yield self._estimates(copies, size, partial(as_resamples, copies))
+        for batch in draw_copies(strata, count, self.rng, marked=marked):
+            yield self._estimates(*batch)
 
     def _on_rows(self, given: Rows) -> Floats:
         order = self.fit.order
         copies, is_counted = count_copies(given.rows, given.starts, len(order))
 
-        def chosen(which: Bools) -> Resamples:
+        def listing(which: Bools) -> Resamples:
             return given.as_resamples(positions(order)).where(which)
 
-        return self._estimates(copies.take(order, axis=1), len(is_counted), chosen, is_counted)
+        return self._estimates(copies.take(order, axis=1), len(is_counted), listing, is_counted)
 
     def _estimates(
         self,
         copies: Copies,
         count: int,
-        chosen: Callable[[Bools], Resamples],
+        listing: Listing,
         is_counted: Bools | None = None,
     ) -> Floats:
-        """``chosen`` lists the units of any resamples that the lanes leave open."""
+        """Sum over the sides, and pass any resamples that they leave open to a general path."""
         sums, estimates = np.zeros((len(copies), SUMS, LANES)), np.empty(count)
         for side in self._sides:
             side.add(copies, sums)
@@ -95,7 +95,7 @@ class SideBySide(Path):
             is_open = (
                 np.isinf(estimates) if is_counted is None else np.isinf(estimates) | ~is_counted
             )
-            estimates[is_open] = settle(self, chosen(is_open))
+            estimates[is_open] = settle(self, listing(is_open))
         return estimates
 
 
