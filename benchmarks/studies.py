@@ -1,12 +1,12 @@
 """Whole studies: overhead, scaling, and size."""
 
-import subprocess
 import sys
 import time
 
 import matchboot
-from benchmarks.pipelines import CELL
+from benchmarks.pipelines import CELL, both, release, workflow
 from benchmarks.timing import COMMAND, measured, race, scratch, show, span
+from benchmarks.versions import ROOT, environment, pipeline
 from matchboot.execution.pool import local_pool
 
 WIDE = f"""
@@ -51,50 +51,56 @@ for name, module in list(sys.modules.items()):
 
 
 def overhead():
-    """the share of `m-out-of-n` (all 197 cells, S = 500, one worker) spent outside the kernels"""
+    """the share of `m-out-of-n` (all 197 cells, S = 200, one worker) spent outside the kernels"""
     with scratch() as folder, local_pool(1, dashboard=False) as pool:
         options = {"client": pool.client, "quiet": True}
         matchboot.run("m-out-of-n", folder / "warm", replications=2, **options)
         pool.client.run(exec, STOPWATCH, {})
         began = time.perf_counter()
-        matchboot.run("m-out-of-n", folder / "out", replications=500, **options)
+        matchboot.run("m-out-of-n", folder / "out", replications=200, **options)
         whole = time.perf_counter() - began
         (inside,) = pool.client.run(lambda: sys.modules["matchboot"].in_kernels).values()
-    print(f"  {span(whole - inside)} of {span(whole)}: {1 - inside / whole:.1%} (target 10%)")
+    print(f"  {span(whole - inside)} of {span(whole)}: {1 - inside / whole:.1%}")
 
 
 def two_workers():
-    """one worker against two, beside what two unrelated processes gain on this machine"""
-    loop = (
-        "from benchmarks.timing import *\nrun = prepared('abadie-imbens(n=2000, "
-        "alpha=1)')[1]('efron')\nfor _ in range(1000): run()"
-    )
-    counter = iter(range(100))
-
-    def processes(count):
-        for child in [subprocess.Popen([sys.executable, "-c", loop]) for _ in range(count)]:
-            child.wait()
-
-    with (
-        scratch() as folder,
-        local_pool(1, dashboard=False) as one,
-        local_pool(2, dashboard=False) as two,
+    """one worker against two, here and in version 0.1"""
+    file = workflow(CELL)
+    for name, root, one, count in zip(
+        ("", "version 0.1: "), (ROOT, release()), both(), (4000, 2000), strict=True
     ):
-        (folder / "cell.toml").write_text(CELL)
+        with pipeline(root, workers=2) as two:
+            one(file, 20)(), two(file, 200)()
+            times = race(two(file, count), one(file, count), rounds=2, warm=False)
+        show(f"{name}two workers", times[0], "one", times[1])
 
-        def study(pool):
-            out = folder / str(next(counter))
-            return lambda: matchboot.run(
-                folder / "cell.toml",
-                out / str(next(counter)),
-                replications=2000,
-                client=pool.client,
-                quiet=True,
-            )
 
-        times = race(study(two), study(one), lambda: processes(2), lambda: processes(1), rounds=2)
-    show("two workers", times[0], "one", times[1], 1.8)
-    show("two processes, for each", times[2] / 2, "one", times[3])
+def worker_memory():
+    """the peak of the largest process of a run, here and in version 0.1"""
+    for name, text in (
+        ("the cell", CELL),
+        ("S = 100,000", LONG.format(100_000, 20)),
+        ("B = 10,000,000", LONG.format(2, 10**7)),
+    ):
+        file, peaks = workflow(text), []
+        for root, version in zip((ROOT, release()), both(), strict=True):
+            version(file, 2)()  # compiling takes memory too
+            with scratch() as folder:
+                run = [*COMMAND, "run", file, "--out", folder]
+                peaks.append(measured(*run, env=environment(root))[1])
+        print(f"  {name}: {peaks[0]:.0f} MB; version 0.1: {peaks[1]:.0f} MB", flush=True)
+
+
+def first_use():
+    """`matchboot run quickstart` with nothing compiled and again, here and in version 0.1"""
+    times = []
+    for root in (ROOT, release()):
+        with scratch() as folder:
+            variables = environment(root) | {"NUMBA_CACHE_DIR": str(folder / "cache")}
+            run = [*COMMAND, "run", root / "workflows/quickstart.toml", "--out"]
+            times.append([measured(*run, folder / out, env=variables)[0] for out in "ab"])
+    for what, ours, old in zip(("first", "again"), *times, strict=True):
+        show(what, ours, "version 0.1", old)
 
 
 def large_studies():
@@ -103,7 +109,6 @@ def large_studies():
         for name, text in (
             ("5,000 cells", WIDE),
             ("S = 100,000", LONG.format(100_000, 20)),
-            ("B = 10,000,000", LONG.format(2, 10**7)),
         ):
             (folder / "s.toml").write_text(text)
             run = [*COMMAND, "run", folder / "s.toml", "--out", folder / name]
@@ -121,4 +126,4 @@ def large_studies():
             )
 
 
-BENCHMARKS = [overhead, two_workers, large_studies]
+BENCHMARKS = [overhead, two_workers, worker_memory, first_use, large_studies]

@@ -70,10 +70,13 @@ sys.exit(bool(status))
 """
 
 
-def measured(*command):
+def measured(*command, env=None):
     """Run a command. Return its seconds, the peak MB of its largest process, and its output."""
     done = subprocess.run(
-        [sys.executable, "-c", _MEASURE, *map(str, command)], capture_output=True, text=True
+        [sys.executable, "-c", _MEASURE, *map(str, command)],
+        capture_output=True,
+        text=True,
+        env=env,
     )
     if done.returncode:
         sys.exit(done.stderr)

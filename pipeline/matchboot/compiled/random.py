@@ -79,13 +79,18 @@ def draw(state: State, bound: Bound, count: int, use: Any, given: Any, carried: 
     Return the last ``carried``, and the next state.
     """
     left, digits = count, bound[1]
-    if digits == 5:  # the usual case, which the compiler unrolls
+    if digits == 5:  # with a constant number of digits, the compiler unrolls them
         for _ in range(count // 10):
             word, state = _accepted(state, bound)
             carried = _use_digits(word, bound[0], 5, use, given, carried)
             word, state = _accepted(state, bound)
             carried = _use_digits(word, bound[0], 5, use, given, carried)
         left = count % 10
+    elif digits == 3:
+        for _ in range(count // 3):
+            word, state = _accepted(state, bound)
+            carried = _use_digits(word, bound[0], 3, use, given, carried)
+        left = count % 3
     while left > 0:
         word, state = _accepted(state, bound)
         carried = _use_digits(word, bound[0], min(digits, left), use, given, carried)

@@ -11,7 +11,7 @@ from matchboot.matching.search import Neighbors, Tree
 from matchboot.matching.space import Space
 
 MOST_LISTED = 30_000_000
-_MOST_COMPARED = 8192  # candidates; beyond that, a k-d tree is quicker than comparing all
+_MOST_COMPARED, _LONGEST_COMPARED = 8192, 32  # for more candidates or longer lists, a tree wins
 
 U: Any = np.uint64
 
@@ -24,7 +24,7 @@ def nearest_lists(space: Space, pool: int, length: int) -> Neighbors:
     if space.z.shape[1] == 1:
         return Neighbors(*_along_line(space.z.reshape(-1), space.first_treated, pool, length))
     candidates, focal = space.arm(pool), space.arm(1 - pool)
-    if len(candidates) <= _MOST_COMPARED:
+    if len(candidates) <= (_MOST_COMPARED if length <= _LONGEST_COMPARED else length):
         return Neighbors(*_by_comparing(space.z, focal, candidates, length))
     return Tree(space, candidates).neighbors(focal, length)
 

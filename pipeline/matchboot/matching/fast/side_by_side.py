@@ -21,7 +21,7 @@ from matchboot.resampling.strata import Stratified, Stratum
 
 _RUNS_OUT = 1e-4  # the share of resamples in which some list may be too short
 _LONGEST = 64  # with longer lists than this, and four more for each neighbour, lanes do not pay
-_MOST_UNITS = 1 << 18  # each takes up to a kilobyte
+_MOST_UNITS = 1 << 18  # with ties, each takes a kilobyte
 
 
 class SideBySide(Path):
@@ -41,7 +41,7 @@ class SideBySide(Path):
         length, n = _list_length(fit, request.scheme), fit.sample.n
         bases = [one.basis for one in fit.corrections.values() if one.basis is not None]
         kept = length + sum(basis.shape[1] ** 2 // 2 for basis in bases)  # for each unit
-        return length > 0 and n <= _MOST_UNITS and n * kept <= MOST_LISTED
+        return length > 0 and n * kept <= MOST_LISTED and (n <= _MOST_UNITS or fit.line is not None)
 
     def __init__(self, fit: NearestFit, request: Request, rng: np.random.Generator) -> None:
         super().__init__(fit, request, rng)
