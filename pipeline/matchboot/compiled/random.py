@@ -175,7 +175,8 @@ def coin_flips(words: Words, at: Any, chance: Any) -> tuple[Any, Any]:
     """Return 64 independent bits, each 1 with probability ``chance / 2**64``, and the next ``at``.
 
     It compares 64 uniform numbers with the chance at once, digit by digit, and stops when all
-    are decided: after about seven words, and 64 at most. The chance has over ten binary digits.
+    are decided: after about seven words, and 64 at most. So ``words`` must hold 64 from ``at`` on.
+    The chance must have a 1 somewhere after its tenth binary digit.
     """
     heads, undecided, first = U(0), ~U(0), at
     for place in range(_LIKELY_WORDS):  # with no branch, which would often be mispredicted

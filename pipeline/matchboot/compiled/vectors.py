@@ -2,7 +2,8 @@
 
 A vector is one of LLVM's, which it maps to the registers of whatever processor it compiles for.
 No instruction of any one processor is named. An operator works lane by lane, a plain number stands
-for itself in every lane, integers wrap around, and a comparison gives a vector of booleans.
+for itself in every lane, and a comparison gives a vector of booleans. Integers are unsigned, and
+wrap around.
 """
 
 import operator

@@ -51,7 +51,7 @@ class Side:
         self._space, self.arm, self._neighbors = space, pool, neighbors
         self._pool, self._focal = arms[pool], arms[1 - pool]
         self._residual = residual = outcome - fit.fitted
-        self._lists = matching.shared.get(  # one more shows whether a tie goes on
+        self._lists = matching.shared.get(  # an extra candidate shows whether a tie goes on
             (nearest_lists, pool, length), lambda: nearest_lists(space, pool, length + 1)
         )
         self._steps = None  # the lists as offsets into a group's copies, if every match is single
@@ -184,6 +184,7 @@ def _match_with_ties(
             own = read(copies, held + unit * LANES, LANES)
             value = read(at_point, point[unit] * LANES, LANES)
             if first_pool <= unit < first_pool + pool:
+                # With too few candidates, NaN sends the resample to the general path.
                 use = where(available < neighbors, np.nan, value * widen(own, np.float64))
                 write(uses, (group * pool + unit - first_pool) * LANES, use)
             else:
@@ -234,7 +235,7 @@ def _add_sums(
     sign: int,
     out: Floats,
 ) -> None:
-    """The uses add up to the matched copies, unless some were lost."""
+    """Add each lane's differences, its matched copies, and its lost ones: matched but not used."""
     units, pool = matched.shape[1], uses.shape[1]
     for lane in range(0, LANES, _PART):
         at = (group * units + first_focal) * LANES + lane

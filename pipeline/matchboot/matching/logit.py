@@ -29,6 +29,11 @@ class Logit(NamedTuple):
         return len(self.coefficients) > 0
 
     @property
+    def is_coarse(self) -> bool:
+        """Whether units share their covariates so often that probabilities may tie on paper."""
+        return 2 * len(np.unique(self.linear)) < len(self.linear)
+
+    @property
     def score(self) -> Floats:
         """The fitted probabilities."""
         return probabilities(self.linear)
@@ -99,8 +104,10 @@ def probabilities(index: Floats) -> Floats:
 
 
 @subroutine
-def strip_probabilities(index: Floats) -> Floats:
-    """Return ``probabilities`` to rounding, and sooner, of a whole number of strips."""
+def refitted_probabilities(index: Floats, by_blas: bool | None) -> Floats:
+    """Return the probabilities for a result of ``refit_index``: in strips, right to rounding."""
+    if by_blas is not None:
+        return probabilities(index)
     out = np.empty(len(index))
     for at in range(0, len(index), STRIP):
         write(out, at, logistic(read(index, at, STRIP), 700.0))

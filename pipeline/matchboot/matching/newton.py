@@ -1,8 +1,8 @@
 """Newton's method for a logit, quick enough to repeat in every resample.
 
 Its sums are taken by BLAS, or about twice as fast in strips of vector registers. The two differ in
-the last bits, which decide between pairs whose logits are equally far apart on paper, as with whole
-numbers for covariates. So that stored rows stay the same, strips serve only refitted probabilities.
+the last bits, and those decide between scores that are equally far apart on paper. So that stored
+rows stay the same, strips serve only resamples in which no such tie is to be expected.
 """
 
 import math

@@ -77,6 +77,10 @@ class PairsFit(Fit):
         self.distance = distance = (
             self.logit.linear if estimator.distance == "logit" else self.score
         )
+        if not np.isfinite(distance).all():
+            raise Unworkable(
+                "not-finite", "A score of 0 or 1 has no logit. Use distance=probability."
+            )
         self.sd = float(distance.std(ddof=1)) if sd is None else sd
         controls, treated = np.flatnonzero(~sample.treatment), np.flatnonzero(sample.treatment)
         controls = controls[np.lexsort((sample.outcome[controls], distance[controls]))]

@@ -14,7 +14,7 @@ from matchboot.compiled.jit import kernel, subroutine
 from matchboot.core.arrays import Bools, Floats, Indices, Ints
 from matchboot.matching.correction import ArmFit, Correction, series_ridge
 from matchboot.matching.lists import MOST_LISTED, nearest_lists
-from matchboot.matching.logit import Logit, refit_index, strip_probabilities
+from matchboot.matching.logit import Logit, refit_index, refitted_probabilities
 from matchboot.matching.resample_se import Spread, standard_error
 from matchboot.matching.search import Neighbors, sweep, walk
 from matchboot.matching.space import Space
@@ -41,6 +41,7 @@ class _Score(NamedTuple):
     regressors: Floats  # of each point
     start: Floats  # the sample's coefficients
     scale: float  # from a score to a coordinate
+    by_blas: bool | None
 
 
 class _Work(NamedTuple):
@@ -145,7 +146,7 @@ class Rematching:
         if logit is None or not refit:
             return _repeat(model, self._lists_for(size), resamples, reference, spread, None)
         regressors = np.ascontiguousarray(logit.regressors[:, model.space.row])
-        score = _Score(regressors, logit.coefficients, self._score_scale)
+        score = _Score(regressors, logit.coefficients, self._score_scale, logit.is_coarse or None)
         return _repeat(model, self._listed(0), resamples, reference, spread, score)
 
     def _lists_for(self, size: int) -> Neighbors:
@@ -214,11 +215,11 @@ def _rescore(
     """Fit the logit again, and move the points to their new scores. Say whether that worked."""
     points = work.present[:present].copy()
     index = refit_index(
-        score.regressors, score.start, points, work.counts, space.first_treated, None
+        score.regressors, score.start, points, work.counts, space.first_treated, score.by_blas
     )
     if not len(index):
         return False
-    fitted = strip_probabilities(index)
+    fitted = refitted_probabilities(index, score.by_blas)
     for at in range(present):
         z[points[at], -1] = fitted[at] * score.scale
     if z.shape[1] == 1:  # otherwise the first coordinate is the stratum, still in order

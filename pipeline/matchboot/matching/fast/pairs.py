@@ -9,7 +9,7 @@ from matchboot.compiled.jit import kernel, subroutine
 from matchboot.compiled.random import new_stream
 from matchboot.core.arrays import Floats, Indices, Words
 from matchboot.matching.base import Fit
-from matchboot.matching.logit import refit_index, strip_probabilities
+from matchboot.matching.logit import refit_index, refitted_probabilities
 from matchboot.matching.pairing import Rule, pair
 from matchboot.matching.pairs import PairsFit
 from matchboot.matching.repeat import Path, Repeats, Request
@@ -45,12 +45,14 @@ class AnyPairs(Path):
         )
         self._start = fit.logit.coefficients if request.refit else np.empty(0)
         self._regressors = np.ascontiguousarray(fit.logit.regressors[: len(self._start), order])
-        self._as_logit = estimator.distance == "logit" or None  # None compiles no branch for it
+        self._as_logit = estimator.distance == "logit"
+        # Logits of whole numbers tie on paper too. None rather than False compiles no branch.
+        self._by_blas = (request.refit and (self._as_logit or fit.logit.is_coarse)) or None
 
     def on(self, resamples: Resamples) -> Repeats:
         if self.request.scheme.keeps_controls:
             return Repeats(*_repeat_for_treated(self._scored, resamples, self._stream))
-        logit = (self._regressors, self._start, self._as_logit)
+        logit = (self._regressors, self._start, self._as_logit, self._by_blas)
         return Repeats(*_repeat(self._scored, resamples, *logit, self._stream))
 
 
@@ -70,7 +72,8 @@ def _repeat(
     resamples: Resamples,
     regressors: Floats,
     start: Floats,
-    as_logit: bool | None,
+    as_logit: bool,
+    by_blas: bool | None,
     stream: Words,
 ) -> Floats:
     """Rematch each resample, after refitting the score from ``start`` unless that is empty."""
@@ -95,21 +98,21 @@ def _repeat(
             continue
         present, order = listed[:n_present], np.arange(n_controls)
         if len(start):
-            fitted = refit_index(regressors, start, present, counts, scored.controls, as_logit)
+            fitted = refit_index(regressors, start, present, counts, scored.controls, by_blas)
             if not len(fitted):
                 continue
             order = rank_order(fitted[:n_controls])
-            fitted = strip_probabilities(fitted) if as_logit is None else fitted
+            fitted = fitted if as_logit else refitted_probabilities(fitted, by_blas)
             total = squares = 0.0
             for at in range(n_present):
                 score[present[at]] = fitted[at]
                 total += counts[present[at]] * (fitted[at] - fitted[0])
                 squares += counts[present[at]] * (fitted[at] - fitted[0]) ** 2
             sd = np.sqrt(max(squares - total * total / size, 0.0) / (size - 1))
-        filled = 0
+        filled, value = 0, -np.inf
         for rank in order:
             unit = present[rank]
-            value, outcome = score[unit], outcomes[unit]
+            value, outcome = max(score[unit], value), outcomes[unit]  # sorted despite rounding
             for copy in range(4):  # always four, to avoid a branch: the next overwrites any excess
                 pool_score[np.uint64(filled + copy)] = value
                 pool_outcome[np.uint64(filled + copy)] = outcome

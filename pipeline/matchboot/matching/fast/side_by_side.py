@@ -34,14 +34,17 @@ class SideBySide(Path):
     def applies(fit: Fit, request: Request) -> bool:
         if request.se or request.scheme.keeps_controls or not isinstance(fit, NearestFit):
             return False
-        if _LONGEST * request.scheme.size < 8 * fit.sample.n:  # a quick look spares the rest
+        if 8 * request.scheme.size < fit.sample.n:  # the lists would be too long
             return False
         if request.refit and fit.logit is not None and fit.logit.is_fitted:
             return False
         length, n = _list_length(fit, request.scheme), fit.sample.n
         bases = [one.basis for one in fit.corrections.values() if one.basis is not None]
         kept = length + sum(basis.shape[1] ** 2 // 2 for basis in bases)  # for each unit
-        return length > 0 and n * kept <= MOST_LISTED and (n <= _MOST_UNITS or fit.line is not None)
+        if not length or n * kept > MOST_LISTED:
+            return False
+        is_line = n > _MOST_UNITS and fit.line is not None and len(fit.space.row) == n
+        return n <= _MOST_UNITS or (is_line and fit.sides(length)[0].needs_only_presence)
 
     def __init__(self, fit: NearestFit, request: Request, rng: np.random.Generator) -> None:
         super().__init__(fit, request, rng)
@@ -106,7 +109,7 @@ def _divide(sums: Floats, out: Floats) -> int:
     for at in range(len(out)):
         group, lane = at // LANES, at % LANES
         out[at] = sums[group, 0, lane] / sums[group, 1, lane] if sums[group, 1, lane] else np.nan
-        if not sums[group, 2, lane] < 0.5:
+        if not sums[group, 2, lane] < 0.5:  # or NaN
             out[at], left_open = np.inf, left_open + 1
     return left_open
 
@@ -123,7 +126,10 @@ def _list_length(fit: NearestFit, scheme: Scheme) -> int:
 
 @lru_cache(maxsize=1024)
 def _enough(rate: float, neighbors: int, size_bits: int) -> int:
-    """A list runs out if a Poisson count of its copies is under ``neighbors``."""
+    """A list runs out if a Poisson count of its copies is under ``neighbors``.
+
+    A resample uses about ``2 ** (size_bits - 2)`` lists: one for each distinct focal unit.
+    """
     for length in range(STRIDE, _LONGEST + 4 * neighbors + 1, STRIDE) if rate else ():
         mean = rate * length
         chances = (
