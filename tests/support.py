@@ -1,6 +1,7 @@
 """What several test modules use."""
 
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -168,3 +169,17 @@ def require(present, reason):
     """Skip a test that this machine cannot run. CI installs everything, so there it fails."""
     if not present:
         (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
+
+
+def assert_compiles(tables, folder):
+    """Set some LaTeX tables in a document."""
+    require(shutil.which("pdflatex"), "no pdflatex")
+    preamble = "\\documentclass{article}\\usepackage{booktabs}\\begin{document}"
+    write(folder / "document.tex", f"{preamble}\n{tables}\\end{{document}}")
+    done = subprocess.run(
+        ["pdflatex", "-halt-on-error", "document.tex"],
+        cwd=folder,
+        capture_output=True,
+        stdin=subprocess.DEVNULL,
+    )
+    assert done.returncode == 0, done.stdout[-900:]

@@ -49,6 +49,29 @@ def test_the_code_runs(page, tmp_path):
             text=True,
         )
         assert done.returncode == 0, done.stderr
+    for name in re.findall(r"--out (\S+\.(?:tex|pdf))", scripts["bash"]):
+        assert (tmp_path / name).read_bytes().startswith(b"% " if "tex" in name else b"%PDF")
+
+
+@pytest.mark.slow
+def test_the_notebook_runs_and_displays_and_then_resumes(tmp_path):
+    import nbclient
+    import nbformat
+
+    def outputs():
+        notebook = nbformat.read(ROOT / "examples/power.ipynb", as_version=4)
+        kernel = nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}})
+        kernel.km = kernel.create_kernel_manager()
+        kernel.km.kernel_spec.argv[0] = sys.executable
+        return [one for cell in kernel.execute().cells for one in cell.get("outputs", ())]
+
+    first = outputs()
+    pages = [one.data["text/html"] for one in first if "text/html" in one.get("data", ())]
+    assert ["interval_coverage_95" in pages[0], len(pages)] == [True, 5]
+    assert ["complete" in pages[3], pages[4].count("<td>same</td>")] == [True, 2]
+    assert sum("image/png" in one.get("data", ()) for one in first) == 1
+    assert not [one for one in first if one.get("name") == "stderr"]
+    assert "Nothing was left to do." in "".join(one.get("text", "") for one in outputs())
 
 
 def test_the_other_commands_parse():

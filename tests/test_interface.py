@@ -17,14 +17,19 @@ READING = "seed=0, treated=None, drop_missing=False, decimal=None"
 WHERE = "workers=None, cluster=None, scheduler=None, client=None, recompute=False"
 FUNCTIONS = {
     "run": f"workflow, out=None, *, replications=None, {WHERE}, chunk_size=None, dashboard=False, "
-    "quiet=False",
-    "dry_run": "workflow, out=None, *, cluster=None, replications=None, recompute=False",
-    "submit": "workflow, out=None, *, cluster, replications=None, recompute=False",
+    "quiet=False, keep_stale=False",
+    "dry_run": "workflow, out=None, *, cluster=None, replications=None, recompute=False, "
+    "keep_stale=False",
+    "submit": "workflow, out=None, *, cluster, replications=None, recompute=False, "
+    "keep_stale=False",
     "status": "path",
     "cancel": "path",
     "summarize": "path",
     "report": "path",
-    "load": "path, *, columns=None",
+    "load": "path, *, columns=None, parameters=False, where=None",
+    "table": "path, *, rows='method', columns=(), measures='interval_coverage_95', where=None",
+    "plot": "path, *, x, measure='interval_coverage_95', lines=None, where=None",
+    "merge": "out, folders",
     "difference": "path, first, second, *, measure='coverage_95'",
     "replay": "path, replication=None, *, dgp=None, n=None, alpha=None, estimator=None, "
     "method=None, save=None",
@@ -67,14 +72,17 @@ EXTEND = (
 EXTEND += " Unworkable Variance check_estimator check_method"
 DATA_FLAGS = "outcome treatment covariates estimator method seed treated drop-missing decimal"
 FLAGS = {
-    "run": f"out replications {PLACES} dry-run chunk-size dashboard",
-    "submit": "cluster out replications dry-run recompute",
+    "run": f"out replications {PLACES} dry-run chunk-size dashboard keep-stale",
+    "submit": "cluster out replications dry-run recompute keep-stale",
     "drive": "",
     "cancel": "",
     "list": "",
     "status": "json",
     "summarize": "all",
     "report": "",
+    "merge": "",
+    "table": "rows columns measure where name mcse digits out",
+    "plot": "x measure lines where out",
     "replay": "replication dgp n alpha estimator method save pdb",
     "estimate": f"{DATA_FLAGS} level json plot matches",
     "audit": f"{DATA_FLAGS} out replications {PLACES}",

@@ -11,15 +11,18 @@ from matchboot.core.errors import InputError, MatchbootError, MatchbootWarning, 
 from matchboot.core.version import __version__
 
 if TYPE_CHECKING:
-    from matchboot.analysis.results import difference, load, summarize
+    from matchboot.analysis.comparison import difference
+    from matchboot.analysis.results import load, summarize, table
     from matchboot.applied.audit import audit
     from matchboot.applied.estimate import estimate
     from matchboot.core.sample import Sample
     from matchboot.execution.control import cancel, status
     from matchboot.execution.forecast import dry_run
+    from matchboot.execution.merging import merge
     from matchboot.execution.replay import replay
     from matchboot.execution.runner import run
     from matchboot.execution.slurm.driver import submit
+    from matchboot.reporting.curves import plot
     from matchboot.reporting.report import report
 
 __all__ = [
@@ -35,28 +38,34 @@ __all__ = [
     "dry_run",
     "estimate",
     "load",
+    "merge",
+    "plot",
     "replay",
     "report",
     "run",
     "status",
     "submit",
     "summarize",
+    "table",
 ]
 
 _HOMES = {
     "Sample": "core.sample",
     "audit": "applied.audit",
     "cancel": "execution.control",
-    "difference": "analysis.results",
+    "difference": "analysis.comparison",
     "dry_run": "execution.forecast",
     "estimate": "applied.estimate",
     "load": "analysis.results",
+    "merge": "execution.merging",
+    "plot": "reporting.curves",
     "replay": "execution.replay",
     "report": "reporting.report",
     "run": "execution.runner",
     "status": "execution.control",
     "submit": "execution.slurm.driver",
     "summarize": "analysis.results",
+    "table": "analysis.results",
 }
 
 

@@ -1,6 +1,5 @@
 import os
 import shutil
-import subprocess
 
 import pandas as pd
 import pytest
@@ -9,7 +8,7 @@ from matplotlib.figure import Figure
 import matchboot
 from matchboot.analysis.verdicts import judged
 from matchboot.reporting.findings import findings, headline
-from support import SMALL, invoke, partitions, require, write
+from support import SMALL, assert_compiles, invoke, partitions, require, write
 
 LABEL = "=1+1<b>&_%$\\{~^#é中"
 STUDY = (
@@ -65,6 +64,8 @@ def test_the_page_in_a_browser(report):
         assert "1 agree, 1 differ for a stated reason" in page.locator("#published").inner_text()
         assert "<i>Misprint</i>" in page.locator("#published").inner_text()
         assert page.locator("b, i, script").count() == 0
+        page.set_viewport_size({"width": 375, "height": 700})
+        assert page.evaluate("document.documentElement.scrollWidth") <= 375
         widths = page.eval_on_selector_all(
             "img", "images => images.map(image => image.naturalWidth)"
         )
@@ -82,21 +83,10 @@ def test_the_page_in_a_browser(report):
 
 
 def test_every_table_compiles_as_latex(report, tmp_path):
-    require(shutil.which("pdflatex"), "no pdflatex")
     tables = "\n\n".join(
         path.read_text() for path in sorted(report.path.parent.glob("tables/*.tex"))
     )
-    write(
-        tmp_path / "t.tex",
-        f"\\documentclass{{article}}\\usepackage{{booktabs}}\\begin{{document}}\n{tables}\\end{{document}}",
-    )
-    done = subprocess.run(
-        ["pdflatex", "-halt-on-error", "t.tex"],
-        cwd=tmp_path,
-        capture_output=True,
-        stdin=subprocess.DEVNULL,
-    )
-    assert done.returncode == 0, done.stdout[-900:]
+    assert_compiles(tables, tmp_path)
     assert r"\textless{}b\textgreater{}\&\_\%\$" in tables
 
 
@@ -106,15 +96,19 @@ def test_tables_and_figures_in_python_and_as_files(report):
         *("intervals", "extreme-intervals", "distributions"),
     }
     assert all(isinstance(figure, Figure) for figure in report.figures.values())
-    name = "01-abadie-imbens-nearest-coverage-95"
     summary = pd.read_parquet(report.path.parents[1] / "summary.parquet").query(
         "n == 90 and alpha == 0.5"
     )
-    saved = pd.read_csv(report.path.parent / f"tables/{name}.csv")
-    for table in (report.tables[name], saved):
-        assert list(table["N=90 alpha=0.5"]) == pytest.approx(list(summary.coverage_95))
-        assert list(table["N=90 alpha=0.5 mcse"]) == pytest.approx(list(summary.coverage_95_mcse))
-    assert saved.row.iloc[-1].startswith("'=own.py")
+    saved = pd.read_csv(report.path.parent / "tables/coverage-95.csv")
+    for table, heading in (
+        (saved, "n=90 alpha=0.5"),
+        (report.tables["coverage-95"], "n=90 alpha=0.5"),
+        (report.tables["01-abadie-imbens-nearest-coverage-95"], "N=90 alpha=0.5"),
+    ):
+        assert list(table[heading]) == pytest.approx(list(summary.coverage_95))
+        assert list(table[f"{heading} mcse"]) == pytest.approx(list(summary.coverage_95_mcse))
+    assert len(list(report.path.parent.glob("tables/*.tex"))) == 9 + 2  # published, and failures
+    assert saved.method.iloc[-1].startswith("'=own.py")
     assert set(pd.read_csv(report.path.parents[1] / "summary.csv").method_tag.dropna()) == {
         f"'{LABEL}"
     }
@@ -159,6 +153,12 @@ def test_a_shortfall_that_no_single_design_shows_is_found_by_pooling():
     assert "No departure" not in headline([one])
 
 
+def test_designs_with_common_random_numbers_are_pooled_as_one():
+    (alone,) = findings(cells(500, 0.936, 0.89))
+    (common,) = findings(cells(500, 0.936, 0.89, designs=10).assign(draws="the same"))
+    assert (common.under, common.pooled[95].allowed) == ("", alone.pooled[95].allowed)
+
+
 def test_the_90_percent_level_is_checked_too():
     (one,) = findings(cells(1000, 0.95, 0.85))
     assert one.under.startswith("At 90%: 0.850")
@@ -175,9 +175,9 @@ def test_every_table_shows_failed_replications(report):
     summary = pd.read_parquet(report.path.parents[1] / "summary.parquet")
     failed = summary.failures.max()
     assert failed
-    for path in report.path.parent.glob("tables/01-*.tex"):
-        assert f"{failed} failed" in path.read_text() or path.stem.endswith("estimate")
-        assert "N=60 alpha=2 failed" in report.tables[path.stem] or path.stem.endswith("estimate")
+    for name in ("coverage-95", "coverage-90", "variance", "length-95", "rejection-95", "mean-se"):
+        assert f"{failed} failed" in (report.path.parent / f"tables/{name}.tex").read_text()
+        assert "n=60 alpha=2 failed" in report.tables[name]
     assert "Failed replications" in invoke("summarize", report.path.parents[1]).stdout
 
 
@@ -186,7 +186,7 @@ def test_the_estimates_table_shows_failures_that_every_method_shares(run, tmp_pa
         SMALL.replace('"abadie-imbens"\nn = 60', '"walsh"\nn = 6').replace("[2, 0.5]", "2")
     )
     matchboot.report(tmp_path / "out")
-    (table,) = (tmp_path / "out/report/tables").glob("*-estimate.tex")
+    (table,) = (tmp_path / "out/report/tables").glob("estimate.tex")
     assert table.read_text().count(f"{summary.failures.min()} failed") == 2
 
 

@@ -7,10 +7,10 @@ _FORMULA = ("=", "+", "-", "@", "\t", "\r")
 
 def to_csv(frame: pd.DataFrame) -> str:
     """Write a frame. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    texts = [name for name in frame if not pd.api.types.is_numeric_dtype(frame[name])]
     safe = frame.copy()
-    for name in texts:
-        safe[name] = frame[name].map(_as_text)
+    for at, kind in enumerate(frame.dtypes):  # by place, since display names may repeat
+        if not pd.api.types.is_numeric_dtype(kind):
+            safe.isetitem(at, frame.iloc[:, at].map(_as_text).to_numpy())
     return safe.rename(columns=_as_text).to_csv(index=False, lineterminator="\n")
 
 

@@ -11,8 +11,9 @@ from typing import Any
 import pandas as pd
 
 from matchboot.analysis.measures import MEASURES, THEORY
+from matchboot.analysis.names import parsed
 from matchboot.core.errors import InputError, counted, suggest
-from matchboot.core.labels import ALPHA_BAR, canonical, format_label, parse_label
+from matchboot.core.labels import canonical, format_label, parse_label
 
 AGREES, EXPLAINED, DIFFERS, NOT_RUN = "agrees", "differs for a stated reason", "differs", "not run"
 STANDARD_ERRORS = 4
@@ -117,7 +118,7 @@ def _cell(
     """Return the one cell that the keys pick, or say why there is none."""
     found = [cell for cell in cells if not math.isnan(cell[name] + cell.get(f"{name}_mcse", 0.0))]
     for key, text in keys.items():
-        wanted = _wanted(key, text)
+        wanted = parsed(key, text)
         found = [
             cell for cell in found if wanted in (canonical(cell[key]), cell.get(f"{key}_name"))
         ]
@@ -127,15 +128,6 @@ def _cell(
     if len({cell[name] for cell in found}) == 1:
         return found[0]
     return f"{len(found)} cells match; add a column that tells them apart" if found else ""
-
-
-def _wanted(key: str, text: str) -> object:
-    if key == "alpha" and text == "alpha-bar":
-        return ALPHA_BAR
-    try:
-        return canonical(float(text))
-    except ValueError:
-        return {"true": True, "false": False}.get(text.lower(), text)
 
 
 def tally(comparison: pd.DataFrame) -> str:

@@ -1,21 +1,28 @@
 """Reading a results folder from Python."""
 
+import itertools
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from matchboot.analysis.measures import MEASURES
-from matchboot.analysis.measures.base import standard_error
+from matchboot.analysis.cells import Cells, Where
+from matchboot.analysis.layout import Layout, as_names
+from matchboot.analysis.pivot import spread
 from matchboot.analysis.published import compare, parse_published
-from matchboot.analysis.rows import INPUTS, as_arrays, usable
-from matchboot.analysis.summary import Summary, compute_summary, read_cells, write_summary
+from matchboot.analysis.rows import INPUTS, as_arrays
+from matchboot.analysis.summary import (
+    Summary,
+    compute_summary,
+    parameters_of,
+    read_cells,
+    write_summary,
+)
+from matchboot.analysis.verdicts import judged
 from matchboot.core.errors import InputError, MatchbootWarning, suggest
 from matchboot.core.intervals import LEVELS
-from matchboot.core.labels import format_label, parse_label
 from matchboot.core.settings import parse_toml
 from matchboot.store.folder import Folder, PathLike
 from matchboot.store.inventory import Inventory
@@ -36,31 +43,53 @@ def warn_of(damage: Damaged) -> None:
     warnings.warn(message, MatchbootWarning, stacklevel=2)
 
 
-def load(path: PathLike, *, columns: Sequence[str] | None = None) -> pd.DataFrame:
+def load(
+    path: PathLike,
+    *,
+    columns: Sequence[str] | None = None,
+    parameters: bool = False,
+    where: Where = None,
+) -> pd.DataFrame:
     """Return the replications of the study in a results folder, a row for each cell and sample.
 
     Cells and replications that the workflow no longer asks for are left out. Beside the stored
     ones, ``columns`` may name ``lower_95``, ``upper_95`` and their like for 90: the ends of the
-    method's own interval, or else of the normal one.
+    method's own interval, or else of the normal one. It may also name parameters as the summary
+    does, and ``parameters=True`` adds all of those. ``where`` chooses cells, as in ``table``.
     """
-    for name in columns or ():
-        if name not in (known := [*SCHEMA.names, *_ENDS]):
-            raise InputError(f"{name!r} is not a column. {suggest(name, known)}")
-    ends = [name for name in columns or () if name in _ENDS]
-    stored = list({*(columns or ()), *INPUTS} - {*ends}) if ends else columns
     folder = Folder(path)
     plan, inventory = folder.read_plan(), Inventory(folder)
+    settings = parameters_of(plan)
+    others = [str(name) for name in settings if name not in SCHEMA.names]
+    for name in columns or ():
+        if name not in (known := [*SCHEMA.names, *_ENDS, *others]):
+            raise InputError(f"{name!r} is not a column. {suggest(name, known)}")
+    wanted = list(columns or SCHEMA.names)
+    wanted += [name for name in others if parameters and name not in wanted]
+    ends = [name for name in wanted if name in _ENDS]
+    stored = [name for name in SCHEMA.names if name in {*wanted, "n", *(INPUTS if ends else ())}]
+    chosen = set(Cells(plan, settings).select(where).index if where else settings.index)
     for damage in inventory.damaged:
         warn_of(damage)
-    tables: list[pa.Table] = []
+    tables: dict[int, pa.Table] = {}
+    numbers = itertools.count()
     for design in plan.designs:
-        for table in read_cells(inventory, design, design.cells, stored, warn_of)[0].values():
-            tables.append(_with_ends(table, ends).select(columns) if ends else table)
-    frame: pd.DataFrame = pa.concat_tables(tables).to_pandas()
+        cells = {at: cell for cell in design.cells if (at := next(numbers)) in chosen}
+        found = read_cells(inventory, design, list(cells.values()), stored, warn_of)[0]
+        tables |= {at: _with_ends(found[cell.key], ends) for at, cell in cells.items()}
+    whole = pa.concat_tables(tables.values())
+    frame: pd.DataFrame = whole.select([n for n in wanted if n not in others]).to_pandas()
+    if added := [name for name in wanted if name in others]:
+        owner = np.repeat(list(tables), [len(one) for one in tables.values()])
+        frame = pd.concat([frame, settings[added].iloc[owner].reset_index(drop=True)], axis=1)[
+            wanted
+        ]
     return frame
 
 
 def _with_ends(table: pa.Table, names: list[str]) -> pa.Table:
+    if not names:
+        return table
     rows = as_arrays(table)
     for name in names:
         level, side = _ENDS[name]
@@ -95,50 +124,35 @@ def published_comparison(summary: Summary) -> pd.DataFrame | None:
     return compare(summary.frame, parse_published(plan.published, where=plan.name), replications)
 
 
-def difference(
-    path: PathLike, first: str, second: str, *, measure: str = "coverage_95"
+def judged_cells(summary: Summary) -> Cells:
+    """Return a summary's cells, with the verdicts on their coverage."""
+    return Cells(summary.plan, judged(summary.frame))
+
+
+def table(
+    path: PathLike,
+    *,
+    rows: str | Sequence[str] = "method",
+    columns: str | Sequence[str] = (),
+    measures: str | Sequence[str] = "interval_coverage_95",
+    where: Where = None,
 ) -> pd.DataFrame:
-    """Return a measure of one method less that of another, for each design and estimator.
+    """Return one table of a study's measures, as numbers.
 
-    Both methods saw the same samples, so the Monte Carlo SE is that of a paired difference.
-    Only replications in which both gave a value count.
+    Parameters
+    ----------
+    rows, columns : names of parameters
+        Any of the summary's, such as ``n``, ``method`` or ``gamma``. ``rows`` are the index. There
+        is a column for each measure and value of ``columns``, unless "measure" is among either.
+    measures : names of the summary's columns
+        A Monte Carlo SE is one too, such as ``coverage_95_mcse``.
+    where : dict, optional
+        A value or a list of values for some parameters. Only those cells count.
+
+    A choice that leaves two cells in one place raises ``InputError``.
     """
-    if measure not in MEASURES:
-        raise InputError(f"{measure!r} is not a simulated measure. {suggest(measure, MEASURES)}")
-    folder = Folder(path)
-    plan, inventory = folder.read_plan(), Inventory(folder)
-    known = {cell.method.label: cell.method for _, cell in plan.cells()}
-    labels = [resolve_label(text, known, "method") for text in (first, second)]
-    rows = []
-    for design in plan.designs:
-        by_key = {cell.key: cell for cell in design.cells}
-        for estimator in dict.fromkeys(key[0] for key in by_key):
-            cells = [by_key[key] for label in labels if (key := (estimator, label)) in by_key]
-            if len(cells) < 2:
-                continue
-            tables = read_cells(inventory, design, cells, INPUTS, warn_of)[0]
-            sides = [usable(tables[cell.key], conditional=cell.conditional) for cell in cells]
-            both = np.intersect1d(
-                sides[0]["replication"], sides[1]["replication"], return_indices=True
-            )[1:]
-            (one, one_part), (other, other_part) = (
-                MEASURES[measure](side.take(at)) for side, at in zip(sides, both, strict=True)
-            )
-            keys = (design.dgp.label, estimator, design.n, design.alpha or np.nan, len(one_part))
-            rows.append((*keys, one, other, one - other, standard_error(one_part - other_part)))
-    names = ["dgp", "estimator", "n", "alpha", "replications", "first", "second", "difference"]
-    return pd.DataFrame(rows, columns=[*names, "difference_mcse"])
-
-
-def resolve_label(text: str, known: dict[str, Any], kind: str) -> str:
-    """Return the study's label for a text that may spell out defaults, or order them otherwise."""
-    name, given = parse_label(text)
-    label = format_label(name, given)
-    for candidate, part in known.items():
-        spelled = all(
-            format_label("", {k: v}) == format_label("", {k: part.parameters.get(k, ...)})
-            for k, v in given.items()
-        )
-        if part.name == name and spelled and parse_label(candidate)[1].keys() <= given.keys():
-            return candidate
-    raise InputError(f"The study has no {kind} {label!r}. {suggest(label, known)}")
+    cells = judged_cells(read_summary(path))
+    layout = Layout(rows=as_names(rows), columns=as_names(columns), measures=as_names(measures))
+    if not layout.measures:
+        raise InputError("measures is empty. Give one, such as 'coverage_95'.")
+    return spread(cells, cells.select(where), layout).frame()

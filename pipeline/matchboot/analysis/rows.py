@@ -45,3 +45,14 @@ def _unpacked(details: pa.ChunkedArray) -> dict[str, Floats]:
         found[names[code]] = column = np.full(len(lists), np.nan)
         column[rows[codes == code]] = values[codes == code]
     return found
+
+
+def rows_agree(one: pa.Table, other: pa.Table) -> bool:
+    """Whether two tables of as many stored rows are the same, to rounding."""
+    first, second = as_arrays(one), as_arrays(other)
+    if first.details.keys() != second.details.keys() or one["error"] != other["error"]:
+        return False
+    noise = np.sqrt(np.nan_to_num(first["variance"]))  # the scale of an estimate that is near 0
+    pairs = [(first[name], second[name], noise * (name != "variance")) for name in INPUTS[:-2]]
+    pairs += [(values, second.details[name], noise) for name, values in first.details.items()]
+    return all(np.isclose(a, b, 1e-8, 1e-8 * scale + 1e-24, True).all() for a, b, scale in pairs)

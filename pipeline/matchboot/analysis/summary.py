@@ -145,36 +145,43 @@ def _cell(table: pa.Table, cell: Cell) -> dict[str, Any]:
     }
 
 
-def _assemble(plan: Plan, results: list[dict[str, Any]]) -> Summary:
-    keys, parameters, measures, failures = [], [], [], []
-    found: Iterator[dict[str, Any]] = (cell for result in results for cell in result["cells"])
-    for (design, cell), row in zip(plan.cells(), found, strict=True):
+def parameters_of(plan: Plan) -> pd.DataFrame:
+    """Return the summary's first columns: what each cell is."""
+    keys, parameters = [], []
+    for design, cell in plan.cells():
         parts = (design.dgp, cell.estimator, cell.method)
         alpha = np.nan if design.alpha is None else design.alpha
-        key = (*(part.label for part in parts), design.n, alpha)
-        keys.append((*key, alpha / (1 + alpha), *(part.name for part in parts)))
+        labels, names = ([getattr(part, key) for part in parts] for key in ("label", "name"))
+        keys.append((*labels, design.n, alpha, alpha / (1 + alpha), *names))
         parameters.append(design.dgp.columns | cell.estimator.columns | cell.method.columns)
+    frame = pd.DataFrame(
+        keys, columns=[*KEYS, "share", "dgp_name", "estimator_name", "method_name"]
+    )
+    frame["share"] = frame["share"].round(10)
+    own = {
+        name: _column([row.get(name) for row in parameters], name)
+        for name in dict.fromkeys(name for row in parameters for name in row)
+    }
+    own["conditional"] = pd.Series([cell.conditional for _, cell in plan.cells()])
+    return pd.concat([frame, pd.DataFrame(own)], axis=1)
+
+
+def _assemble(plan: Plan, results: list[dict[str, Any]]) -> Summary:
+    parameters, measures, failures = parameters_of(plan), [], []
+    found: Iterator[dict[str, Any]] = (cell for result in results for cell in result["cells"])
+    keys = parameters[KEYS].itertuples(index=False)
+    for (design, cell), key, row in zip(plan.cells(), keys, found, strict=True):
         measures.append(
-            row
-            | cell.theory
-            | {
-                "complete": row["replications"] == design.replications,
-                "conditional": cell.conditional,
-            }
+            row | cell.theory | {"complete": row["replications"] == design.replications}
         )
         failures += [(*key, *cause) for cause in row["causes"]]
     numbers = ["mean_matched", *(n for m in MEASURES for n in (m, f"{m}_mcse")), *THEORY]
     numbers += ["seconds", *sorted({k for row in measures for k in row if k.startswith("detail_")})]
-    names = dict.fromkeys(name for row in parameters for name in row)
     frames = [
-        pd.DataFrame(keys, columns=[*KEYS, "share", "dgp_name", "estimator_name", "method_name"]),
-        pd.DataFrame(
-            {name: _column([row.get(name) for row in parameters], name) for name in names}
-        ),
-        pd.DataFrame(measures, columns=["conditional", "replications", "failures", "complete"]),
+        parameters,
+        pd.DataFrame(measures, columns=["replications", "failures", "complete"]),
         pd.DataFrame(measures, columns=numbers).astype(np.float64),
     ]
-    frames[0]["share"] = frames[0]["share"].round(10)
     return Summary(
         plan,
         pd.concat(frames, axis=1),

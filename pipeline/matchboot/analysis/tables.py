@@ -1,5 +1,6 @@
-"""The summary in the papers' layout: methods down, alpha across, the target on top."""
+"""The summary as the terminal shows it: methods down, alpha across, the target on top."""
 
+import json
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,11 +8,12 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from matchboot.analysis.names import Names
 from matchboot.analysis.summary import Summary
 from matchboot.analysis.verdicts import judged
 from matchboot.core.arrays import Ints
-from matchboot.core.labels import format_alpha, format_label, parse_label
-from matchboot.store.plan import Part, Plan
+from matchboot.core.labels import canonical, format_alpha, format_label, parse_label
+from matchboot.store.plan import Part
 
 _MOST_COLUMNS = 9
 _LONG_LABEL = 60
@@ -67,17 +69,6 @@ class Panel:
             picked if conditional is None else np.where(kinds == conditional, picked, np.nan),
             values.columns,
         )
-
-    def failures(self, errors: pd.DataFrame) -> Ints:
-        """Return the failed replications behind each entry of a table, given its Monte Carlo SEs.
-
-        A row that is not a method's describes the estimator, and is theory if it has no SE.
-        """
-        if not self.cells["failures"].any():
-            return np.zeros(errors.shape, dtype=np.int64)
-        of_estimator = np.where(errors.notna(), self.best("failures"), 0)
-        of_methods = self.grid("failures").fillna(0).reindex(errors.index).to_numpy()
-        return np.nan_to_num(np.where(np.isnan(of_methods), of_estimator, of_methods)).astype(int)
 
     def variances(self) -> tuple[pd.DataFrame, pd.DataFrame, int]:
         """Return the targets above the methods' mean variances, their SEs, and how many targets."""
@@ -145,25 +136,22 @@ def contrasts(parts: Iterable[Part]) -> dict[str, str]:
     return names
 
 
-def method_names(plan: Plan) -> dict[str, str]:
-    """Name the methods for display: beside its variants, a bare name shows what they vary."""
-    parts = {cell.method.label: cell.method for _, cell in plan.cells()}
-    names = {label: label for label in parts}
-    for name in parts.keys() & {part.name for part in parts.values()}:
-        varied = {
-            key
-            for label, part in parts.items()
-            if part.name == name
-            for key in parse_label(label)[1]
-        }
-        names[name] = format_label(name, {key: parts[name].parameters[key] for key in varied})
-    return names
-
-
 def presented(summary: Summary) -> pd.DataFrame:
-    """Return the summary judged, with the methods' names for display, and 0 for no alpha."""
-    frame = summary.frame.fillna({"alpha": 0.0})
-    return judged(frame.assign(method=frame.method.map(method_names(summary.plan))))
+    """Return the summary judged, with 0 for no alpha, and ``draws`` naming its random numbers."""
+    draws = [
+        design.common or json.dumps(canonical([design.dgp.label, design.n, design.alpha]))
+        for design, _ in summary.plan.cells()
+    ]
+    return judged(summary.frame.fillna({"alpha": 0.0})).assign(draws=draws)
+
+
+def default_notes(names: Names, kind: str, labels: Iterable[str]) -> list[str]:
+    """Say what a bare name stands for, where it stands beside its variants."""
+    return [
+        f"{names.value(kind, label)} has {format_label('', defaults)[1:-1]}."
+        for label in dict.fromkeys(labels)
+        if (defaults := names.defaults(kind, label))
+    ]
 
 
 def digits_for(values: pd.DataFrame) -> int:

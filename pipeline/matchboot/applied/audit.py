@@ -27,6 +27,7 @@ from matchboot.execution.runner import execute
 from matchboot.store.folder import Folder, PathLike, write_whole
 from matchboot.store.writer import disk_errors
 from matchboot.study.catalog import as_labels, from_label
+from matchboot.study.history import continuing
 from matchboot.study.planning import plan_study
 from matchboot.study.user_code import file_of
 from matchboot.study.workflow import Source
@@ -123,6 +124,7 @@ def run_audit(
     tables = [f"[[{kind}]]\n{_toml(table)}" for kind, table in [*designs, *entries]]
     text = "\n".join([_toml(top | {"files": files or None}), *tables])
     plan = plan_study(Source(folder.path.name, text, "The audit", folder.path))
+    plan = continuing(plan, folder)
     return execute(plan, folder, resources, **options), folder
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from matchboot.cli import data, results, studies
+from matchboot.cli import data, results, studies, tables
 from matchboot.core.errors import InputError, MatchbootError, MatchbootWarning
 from matchboot.core.version import __version__
 
@@ -44,7 +44,7 @@ def cli() -> None:
     """
 
 
-for _command in (*studies.COMMANDS, *results.COMMANDS, *data.COMMANDS):
+for _command in (*studies.COMMANDS, *results.COMMANDS, *tables.COMMANDS, *data.COMMANDS):
     cli.add_command(_command)
 
 

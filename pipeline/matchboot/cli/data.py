@@ -10,6 +10,7 @@ from typing import Any
 import click
 
 from matchboot.cli.compiling import saying_if_compiling
+from matchboot.cli.files import check_target, save
 from matchboot.cli.studies import cluster, recompute, scheduler, workers
 from matchboot.core.errors import InputError
 
@@ -80,8 +81,7 @@ def estimate(
             raise InputError(
                 f"{name} is the data file, and would be overwritten. Give another name."
             )
-        if Path(name).is_dir() or not Path(name).parent.is_dir():
-            raise InputError(f"Cannot write {name}. Give a file's name in a folder that exists.")
+        check_target(name)
     if plot and Path(plot).suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"--plot {plot}: give a name that ends in .png, .pdf or .svg.")
     with saying_if_compiling():
@@ -89,19 +89,11 @@ def estimate(
     links = result.matches() if matches else None
     click.echo(json.dumps(result.to_dict(), indent=2, allow_nan=False) if as_json else result)
     if matches and links is not None:
-        _save(matches, to_csv(links).encode())
+        save(matches, to_csv(links).encode())
     if plot:
         image = io.BytesIO()
         result.plot().savefig(image, format=Path(plot).suffix[1:].lower(), dpi=150)
-        _save(plot, image.getvalue())
-
-
-def _save(name: str, content: bytes) -> None:
-    from matchboot.store.writer import disk_errors
-
-    with disk_errors(Path(name)):
-        Path(name).write_bytes(content)
-    click.echo(f"Wrote {name}", err=True)
+        save(plot, image.getvalue())
 
 
 @click.command()

@@ -8,10 +8,11 @@ import click
 import pandas as pd
 
 from matchboot.analysis import precision
+from matchboot.analysis.names import Names
 from matchboot.analysis.published import tally
 from matchboot.analysis.results import published_comparison
 from matchboot.analysis.summary import Summary
-from matchboot.analysis.tables import Panel, digits_for, panels, presented
+from matchboot.analysis.tables import Panel, default_notes, digits_for, panels, presented
 from matchboot.analysis.verdicts import threshold
 from matchboot.core.errors import counted
 from matchboot.core.labels import format_value
@@ -40,6 +41,9 @@ def print_summary(summary: Summary, folder: PathLike, *, everything: bool = Fals
         "\nVariances are times the number of matched units. - and + mark coverage more than\n"
         f"{threshold(frame):.1f} Monte Carlo SEs below or above 0.95."
     )
+    labels = (label for panel in shown for label in panel.cells.method)
+    for note in default_notes(Names(summary.plan), "method", labels):
+        click.echo(note)
     if len(shown) < len(every):
         click.echo(
             f"That is {len(shown)} of {len(every)} tables. For all: matchboot summarize --all "
@@ -133,12 +137,11 @@ def print_forecast(forecast: "Forecast") -> None:
 def print_replay(replay: "Replay") -> None:
     """Print a recomputed replication."""
     click.echo(f"Replication {replay.replication} of {replay.design}")
-    rows = [["estimator", "method", "estimate", "SE", "stored row"]]
+    rows = [["estimator", "method", "estimate", "stored", "SE", "stored", "row"]]
     for row in replay.rows.to_dict("records"):
-        figures = [
-            f"{value:.6g}" if pd.notna(value) else ""
-            for value in (row["estimate"], row["variance"] ** 0.5)
-        ]
+        values = [row["estimate"], row["stored_estimate"]]
+        values += [row["variance"] ** 0.5, row["stored_variance"] ** 0.5]
+        figures = [f"{value:.6g}" if pd.notna(value) else "" for value in values]
         rows.append([row["estimator"], row["method"], *figures, row["stored"]])
     click.echo(columns(rows, left=2))
     for error in replay.rows["error"].dropna().unique():

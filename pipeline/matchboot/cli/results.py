@@ -8,37 +8,25 @@ from typing import Any
 import click
 
 from matchboot.cli.compiling import saying_if_compiling
-from matchboot.core.errors import counted
 
 folder = click.argument("folder", metavar="DIR")
-_MOST_LISTED = 10
 
 
 @click.command()
 @folder
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 def status(folder: str, as_json: bool) -> None:
-    """Say how far a study is. The exit status is 1 if it stopped unfinished."""
+    """Say how far a study is, what is stale, and how long is left.
+
+    The exit status is 1 if it stopped unfinished.
+    """
     from matchboot.execution.control import status
 
     found = status(folder)
     if as_json:
         click.echo(json.dumps(dataclasses.asdict(found)))
     else:
-        click.echo(f"{folder}: {found.state}" + (f" ({found.runner})" if found.runner else ""))
-        finished = found.cells - len(found.incomplete)
-        click.echo(
-            f"{found.done:,} of {found.total:,} rows; {finished:,} of "
-            f"{counted(found.cells, 'cell')} complete"
-        )
-        for name, rows in list(found.incomplete.items())[:_MOST_LISTED]:
-            click.echo(f"  incomplete: {name}: lacks {counted(rows, 'row')}")
-        if len(found.incomplete) > _MOST_LISTED:
-            click.echo(f"  and {len(found.incomplete) - _MOST_LISTED:,} more; --json lists all")
-        for damage in found.damaged:
-            click.echo(f"  damaged: {damage}")
-        if found.state == "incomplete":
-            click.echo("To resume, repeat the command that started it.")
+        click.echo(f"{folder}: " + "\n".join(found.lines()))
     sys.exit(int(found.state == "incomplete"))
 
 
@@ -57,9 +45,22 @@ def summarize(folder: str, everything: bool) -> None:
 @folder
 def report(folder: str) -> None:
     """Write an HTML page of findings, with tables and figures for a paper."""
-    from matchboot.reporting.report import report
+    from matchboot.analysis.results import read_summary
+    from matchboot.reporting.report import write_report
+    from matchboot.store.folder import Folder
 
-    click.echo(report(folder).path)
+    click.echo(write_report(Folder(folder), read_summary(folder, save=True)).path)
+
+
+@click.command()
+@click.argument("out")
+@click.argument("folders", metavar="DIR...", nargs=-1, required=True)
+def merge(out: str, folders: tuple[str, ...]) -> None:
+    """Put parts of a study, run apart with one seed, into the folder OUT."""
+    from matchboot.cli.printing import print_summary
+    from matchboot.execution.merging import merge_folders
+
+    print_summary(merge_folders(out, folders), out)
 
 
 @click.command()
@@ -99,4 +100,4 @@ def replay(folder: str, debug: bool, **choice: Any) -> None:
         sys.exit(1)
 
 
-COMMANDS = (status, summarize, report, replay)
+COMMANDS = (status, summarize, report, merge, replay)

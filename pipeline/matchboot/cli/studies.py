@@ -22,6 +22,9 @@ scheduler = click.option(
 recompute = click.option(
     "--recompute", is_flag=True, help="Move stale rows to DIR/superseded and compute them again."
 )
+keep_stale = click.option(
+    "--keep-stale", is_flag=True, help="Vouch that an edit changes no number, and keep the rows."
+)
 dry = click.option(
     "--dry-run", is_flag=True, help="Show what would be done and its cost; write nothing."
 )
@@ -36,6 +39,7 @@ dry = click.option(
 @scheduler
 @dry
 @recompute
+@keep_stale
 @click.option(
     "--chunk-size", type=int, metavar="R", help="Replications in a task.  [default: by time]"
 )
@@ -47,6 +51,7 @@ def run(
     replications: int | None,
     cluster: str | None,
     recompute: bool,
+    keep_stale: bool,
     **where: Any,
 ) -> None:
     """Run a study, or resume it.
@@ -58,10 +63,11 @@ def run(
     from matchboot.execution.runner import execute, prepare
 
     resources = Resources(cluster=cluster, **where)
+    stale = {"recompute": recompute, "keep_stale": keep_stale}
     if dry_run:
-        _dry_run(workflow, out=out, replications=replications, cluster=cluster, recompute=recompute)
+        _dry_run(workflow, out=out, replications=replications, cluster=cluster, **stale)
         return
-    plan, folder = prepare(workflow, out, replications)
+    plan, folder = prepare(workflow, out, replications, **stale)
     print_summary(execute(plan, folder, resources, recompute=recompute), folder.given)
 
 
@@ -72,6 +78,7 @@ def run(
 @replications
 @dry
 @recompute
+@keep_stale
 def submit(workflow: str, dry_run: bool, **options: Any) -> None:
     """Queue a study on SLURM, so that you can log out."""
     from matchboot.execution.slurm.driver import submit

@@ -21,3 +21,10 @@ def columns(rows: Sequence[Sequence[str]], *, left: int = 1, gap: int = 2) -> st
         for row in rows
     )
     return "\n".join(line.rstrip() for line in lines)
+
+
+def duration(seconds: float) -> str:
+    """Write a length of time roughly."""
+    if seconds < 100:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:,.1f} h"

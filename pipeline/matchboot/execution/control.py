@@ -1,17 +1,25 @@
 """Looking at a run from outside, and stopping it. This needs neither numba nor Dask."""
 
 import contextlib
+import html
 import time
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import Literal
 
-from matchboot.core.errors import RunError
+from matchboot.core.errors import RunError, counted, listing
+from matchboot.core.text import duration
 from matchboot.execution.slurm import queue
 from matchboot.store.folder import Folder, PathLike
-from matchboot.store.inventory import Inventory
+from matchboot.store.inventory import Gap, Inventory
 from matchboot.store.lock import live_holder, request_stop
+from matchboot.store.partition import Damaged
+from matchboot.store.plan import Plan
+from matchboot.study.edits import changed_files
+from matchboot.study.user_code import file_of
 
 _PATIENCE = 60.0
+_MOST_LISTED, _MOST_TIMED = 10, 40
 
 
 @dataclass(frozen=True)
@@ -25,6 +33,35 @@ class Status:
     incomplete: dict[str, int]  # the rows that each unfinished cell lacks
     damaged: list[str]
     runner: str | None  # the live run, or the driver's job in the queue
+    stale: dict[str, str] = field(default_factory=dict)  # cells whose stored rows are, and why
+    seconds_left: float | None = None  # as the live run expects
+    core_seconds_left: float | None = None  # at the pace of the stored rows
+    notes: list[str] = field(default_factory=list)  # on vouched rows, and on unused ones
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(chr(10).join(self.lines()))}</pre>"
+
+    def lines(self) -> Iterator[str]:
+        """Say it in words."""
+        yield self.state + (f" ({self.runner})" if self.runner else "")
+        complete, cells = self.cells - len(self.incomplete), counted(self.cells, "cell")
+        yield f"{self.done:,} of {self.total:,} rows; {complete:,} of {cells} complete"
+        if self.seconds_left is not None:
+            yield f"About {duration(max(self.seconds_left, 1))} left."
+        elif self.core_seconds_left:
+            yield f"About {duration(max(self.core_seconds_left, 1))} left, on one core."
+        lacking = {name: f"lacks {counted(n, 'row')}" for name, n in self.incomplete.items()}
+        for word, reasons in (("incomplete", lacking), ("stale", self.stale)):
+            for name, reason in list(reasons.items())[:_MOST_LISTED]:
+                yield f"  {word}: {name}: {reason}"
+            if len(reasons) > _MOST_LISTED:
+                yield f"  and {len(reasons) - _MOST_LISTED:,} more; --json lists all"
+        yield from (f"  damaged: {damage}" for damage in self.damaged)
+        yield from self.notes
+        if self.stale:
+            yield "`run --recompute` replaces stale rows, and `run --keep-stale` vouches for them."
+        if self.state == "incomplete":
+            yield "To resume, repeat the command that started it."
 
 
 def status(path: PathLike) -> Status:
@@ -34,7 +71,7 @@ def status(path: PathLike) -> Status:
     runner = None if holder is None else str(holder)
     plan, inventory = folder.read_plan(), Inventory(folder)
     incomplete: dict[str, int] = {}
-    for gap in inventory.gaps(plan):
+    for gap in (gaps := inventory.gaps(plan)):
         for cell in gap.cells:
             name = f"{gap.design}, {', '.join(cell.key)}"
             incomplete[name] = incomplete.get(name, 0) + gap.stop - gap.start
@@ -55,7 +92,62 @@ def status(path: PathLike) -> Status:
             for damage in inventory.damaged
         ],
         runner,
+        _stale(folder, plan, inventory),
+        None if holder is None else _seconds_left(folder),
+        _core_seconds(inventory, gaps),
+        [*plan.vouched, *filter(None, [surplus_notice(inventory, plan)])],
     )
+
+
+def surplus_notice(inventory: Inventory, plan: Plan) -> str | None:
+    """Say if the folder holds more replications than the plan asks for."""
+    if (most := inventory.most_replications(plan)) <= plan.replications:
+        return None
+    return (
+        f"The folder holds up to {most:,} replications, and the summary uses only the "
+        f"{plan.replications:,} that are asked for. To use more, run with --replications {most}, "
+        "or raise replications in the workflow."
+    )
+
+
+def _stale(folder: Folder, plan: Plan, inventory: Inventory) -> dict[str, str]:
+    """Name the cells with stored rows whose files are not as they were. No code is run."""
+    changed, stale = changed_files(plan, folder), {}
+    for design in plan.designs if changed else ():
+        stored = {key for one in inventory.partitions[design.key] for key in inventory.held(one)}
+        for cell in (cell for cell in design.cells if cell.key in stored):
+            parts = (design.dgp, cell.estimator, cell.method)
+            files = {file_of(part.name) for part in parts} | {
+                part.parameters["data"] for part in parts if part.data
+            }
+            if edited := sorted(files & changed):
+                stale[f"{design}, {', '.join(cell.key)}"] = f"{listing(edited)} has changed"
+    for design, _, cells in inventory.stale(plan):
+        names = (f"{design}, {', '.join(cell.key)}" for cell in cells)
+        stale |= dict.fromkeys(names, "other code or data gave some of its rows")
+    return stale
+
+
+def _seconds_left(folder: Folder) -> float | None:
+    try:
+        return float(folder.time_left.read_text())
+    except (OSError, ValueError):  # no estimate yet, or it is being written
+        return None
+
+
+def _core_seconds(inventory: Inventory, gaps: list[Gap]) -> float | None:
+    """Scale the pace of a few designs' partitions to all gaps, by units and rows."""
+    begun = [gap for gap in gaps if inventory.partitions[gap.design.key]]
+    seconds = units = 0.0
+    for gap in begun[:: len(begun) // _MOST_TIMED + 1]:
+        with contextlib.suppress(Damaged, OSError):
+            record = max(inventory.partitions[gap.design.key], key=lambda p: p.start).read([])[1]
+            rows = (record["stop"] - record["start"]) * len(record["cells"])
+            seconds += record["seconds"] / rows * gap.rows
+            units += gap.rows * gap.design.n
+    if not units:
+        return None if gaps else 0.0
+    return seconds / units * sum(gap.rows * gap.design.n for gap in gaps)
 
 
 def cancel(path: PathLike) -> bool:

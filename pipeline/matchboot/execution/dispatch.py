@@ -25,6 +25,7 @@ from matchboot.store.plan import Plan
 from matchboot.store.writer import Writer
 
 _TICK = 0.5
+_BETWEEN_ESTIMATES = 5.0  # seconds between those that `status` can read
 
 
 class Dispatcher:
@@ -45,7 +46,7 @@ class Dispatcher:
     def fill(self, plan: Plan, gaps: list[Gap], chunk_size: int | None) -> None:
         """Return when every gap is filled."""
         backlog = Backlog(gaps, longest=self._pool.longest_task, chunk_size=chunk_size)
-        total, slots, tended = plan.n_rows, 0, 0.0
+        total, slots, tended, told = plan.n_rows, 0, 0.0, 0.0
         done = total - sum(gap.rows for gap in gaps)
         self._pool.client.subscribe_topic(COMPILING, self._note_compiling)
         try:
@@ -58,9 +59,12 @@ class Dispatcher:
                     left, tended = backlog.seconds_left, time.monotonic()
                     if self._is_compiling():
                         left, state = None, f"{state}, compiling"
-                    self._progress.update(
-                        done, total, left / slots if left and slots else None, state
-                    )
+                    left = left / slots if left and slots else None
+                    self._progress.update(done, total, left, state)
+                    if left is not None and tended - told >= _BETWEEN_ESTIMATES:
+                        told = tended
+                        with contextlib.suppress(OSError):
+                            self._writer.folder.time_left.write_text(f"{left:.0f}")
                 while backlog and len(self._running) < slots + (slots + 1) // 2:
                     self._submit(plan, *backlog.take(slots, slots - len(self._running)))
                 with contextlib.suppress(queue.Empty):
@@ -68,7 +72,8 @@ class Dispatcher:
         finally:
             for future in self._running:
                 future.release()
-            with contextlib.suppress(Exception):  # the scheduler may be gone
+            with contextlib.suppress(Exception):  # the folder or the scheduler may be gone
+                self._writer.folder.time_left.unlink(missing_ok=True)
                 self._pool.client.unsubscribe_topic(COMPILING)
 
     def _note_compiling(self, event: tuple[float, Any]) -> None:

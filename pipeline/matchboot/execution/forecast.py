@@ -1,11 +1,13 @@
 """What the rest of a study will take, from a short timed pilot. Nothing is written."""
 
+import html
 import math
 import time
 from typing import NamedTuple
 
 from threadpoolctl import threadpool_limits
 
+from matchboot.core.text import duration
 from matchboot.execution.backlog import task_seconds
 from matchboot.execution.runner import prepare
 from matchboot.execution.slurm.driver import driver_script
@@ -16,6 +18,7 @@ from matchboot.store.inventory import Gap
 from matchboot.store.plan import Plan
 from matchboot.store.writer import check_folder
 from matchboot.study.replication import Replicator
+from matchboot.study.workflow import Given
 
 _PILOT, _EACH = 10.0, 0.05  # seconds in all, and for each design
 _ROW_BYTES, _FILE_BYTES = 45, 8_000
@@ -32,18 +35,26 @@ class Forecast(NamedTuple):
     files: int
     scripts: dict[str, str]  # of the SLURM jobs, by role
 
+    def _repr_html_(self) -> str:
+        rows = sum(gap.rows for gap in self.gaps)
+        return html.escape(
+            f"{rows:,} of {self.plan.n_rows:,} rows are left. They will take about "
+            f"{duration(3600 * self.core_hours)} of one core, and {self.disk_bytes / 1e6:,.1f} MB."
+        )
+
 
 def dry_run(
-    workflow: PathLike,
+    workflow: Given,
     out: PathLike | None = None,
     *,
     cluster: PathLike | None = None,
     replications: int | None = None,
     recompute: bool = False,
+    keep_stale: bool = False,
 ) -> Forecast:
     """Check a run, and estimate its core-hours and disk. The arguments are those of ``run``."""
     profile = None if cluster is None else read_profile(cluster)
-    plan, folder = prepare(workflow, out, replications)
+    plan, folder = prepare(workflow, out, replications, keep_stale=keep_stale, recompute=recompute)
     gaps = check_folder(folder, plan, recompute=recompute).gaps(plan)
     seconds = _pilot(plan, gaps)
     files = len(gaps) + math.floor(seconds / task_seconds(seconds))

@@ -1,21 +1,21 @@
-"""Progress on standard error: a bar on a terminal, and an occasional plain line in a log."""
+"""Progress: a bar on a terminal or in a notebook, and an occasional plain line in a log."""
 
+import html
 import sys
 import time
-from typing import Self
+from typing import TYPE_CHECKING, Any, Self
 
 from rich.console import Console
 from rich.progress import BarColumn, TaskProgressColumn, TextColumn
 from rich.progress import Progress as Bar
 
+from matchboot.core.text import duration
+
+if TYPE_CHECKING:
+    from matchboot.analysis.summary import Summary
+
+_SHOWN = ["replications", "failures", "bias", "mean_se", "variance_ratio", "interval_coverage_95"]
 _FIRST_LINE, _LAST_GAP = 10.0, 300.0  # a log's lines grow rarer, up to this many seconds apart
-
-
-def duration(seconds: float) -> str:
-    """Write a length of time roughly."""
-    if seconds < 100:
-        return f"{seconds:.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:,.1f} h"
 
 
 class Progress:
@@ -25,6 +25,9 @@ class Progress:
         self._quiet, self._began = quiet, time.monotonic()
         self._next_line = self._began + _FIRST_LINE
         self._bar: Bar | None = None
+        shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+        self._in_notebook = hasattr(shell, "kernel")
+        self._output: Any = None  # the notebook's, which is replaced with each update
 
     def __enter__(self) -> Self:
         return self
@@ -39,8 +42,23 @@ class Progress:
 
     def say(self, text: str) -> None:
         """Say how things stand."""
-        if not self._quiet:
-            self.note(text)
+        if not self._quiet:  # a notebook paints standard error red
+            print(text, file=sys.stdout if self._in_notebook else sys.stderr, flush=True)
+
+    def show(self, summary: "Summary") -> None:
+        """In a notebook, put the main measures in place of the bar."""
+        if self._in_notebook and not self._quiet:
+            frame = summary.frame
+            keys = [key for key in ("dgp", "n", "alpha", "estimator") if frame[key].nunique() > 1]
+            main = frame.set_index([*keys, "method"])[_SHOWN]
+            self._display(main.to_html(float_format="{:.3f}".format, na_rep="", max_rows=40))
+
+    def _display(self, content: str) -> None:
+        bundle = {"text/html": content}
+        if self._output is None:
+            self._output = sys.modules["IPython.display"].display(bundle, raw=True, display_id=True)
+        else:
+            self._output.update(bundle, raw=True)
 
     def update(self, done: int, total: int, left: float | None, state: str) -> None:
         """Show the rows done, the seconds left if known, and what the workers are doing."""
@@ -49,7 +67,9 @@ class Progress:
         text = f"{done:,}/{total:,} rows, {state}"
         text += "" if left is None else f", about {duration(max(left, 1))} left"
         now = time.monotonic()
-        if sys.stderr.isatty() or self._bar is not None:
+        if self._in_notebook:
+            self._display(f'<progress value="{done}" max="{total}"></progress> {html.escape(text)}')
+        elif sys.stderr.isatty() or self._bar is not None:
             if self._bar is None:
                 columns = (
                     BarColumn(20),

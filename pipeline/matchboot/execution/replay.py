@@ -1,14 +1,19 @@
 """One replication again, in the calling process."""
 
+import html
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
 from matchboot.analysis.export import to_csv
-from matchboot.analysis.results import resolve_label, warn_of
+from matchboot.analysis.names import resolve_label
+from matchboot.analysis.results import warn_of
+from matchboot.analysis.rows import rows_agree
 from matchboot.analysis.summary import read_cells
 from matchboot.core.errors import InputError, listing
 from matchboot.core.labels import ALPHA_BAR, format_alpha
@@ -28,10 +33,22 @@ class Replay(NamedTuple):
 
     design: str
     replication: int
-    rows: pd.DataFrame  # as ``load`` gives them, and ``stored``: same, differs or none
+    rows: pd.DataFrame  # as ``load`` gives them; ``stored`` (same, differs or none) and its values
     sample: pd.DataFrame
     draws: pd.DataFrame  # sqrt(f) (t* - t) of each method's resamples
     saved: list[Path]
+
+    def _repr_html_(self) -> str:
+        names = [
+            "estimator",
+            "method",
+            "estimate",
+            "stored_estimate",
+            "variance",
+            "stored_variance",
+        ]
+        title = html.escape(f"Replication {self.replication} of {self.design}")
+        return f"<p>{title}</p>{self.rows[[*names, 'stored']].to_html(index=False, na_rep='')}"
 
 
 def replay(
@@ -53,7 +70,7 @@ def replay(
     """
     folder = Folder(path)
     folder.read_plan()
-    plan = plan_study(find_workflow(folder.path))
+    plan, inventory = plan_study(find_workflow(folder.path)), Inventory(folder)
     design = _design(plan, dgp, n, alpha)
     cells = _cells(design, estimator=estimator, method=method)
     if replication is not None and not 0 <= replication < design.replications:
@@ -61,7 +78,11 @@ def replay(
             f"replication = {replication} is not in this study. Give 0 to "
             f"{design.replications - 1}."
         )
-    tables = read_cells(Inventory(folder), design, cells, None, warn_of)[0]
+    marks = frozenset(  # stale rows are wanted too: the point is to compare with them
+        mark for one in inventory.partitions[design.key] for mark in inventory.held(one).values()
+    )
+    as_stored = [replace(cell, equivalents=marks) for cell in cells]
+    tables = read_cells(inventory, design, as_stored, None, warn_of)[0]
     if replication is None:
         failed = [
             table.filter(table["error"].is_valid())["replication"][:1] for table in tables.values()
@@ -76,10 +97,10 @@ def replay(
         t.filter(t["replication"].to_numpy() == replication)
         for t in (tables[o.cell.key] for o in outcomes)
     ]
-    rows["stored"] = [
-        "none" if not len(old) else "same" if old.equals(table.slice(at, 1)) else "differs"
-        for at, old in enumerate(stored)
-    ]
+    rows["stored"] = [_verdict(old, table.slice(at, 1)) for at, old in enumerate(stored)]
+    for name in ("estimate", "variance"):
+        values = [old[name][0].as_py() if len(old) else None for old in stored]
+        rows[f"stored_{name}"] = pd.Series(values, dtype="float64")
     draws = [
         pd.DataFrame(
             {
@@ -106,6 +127,10 @@ def replay(
             file.parent.mkdir(parents=True, exist_ok=True)
             file.write_text(to_csv(frame), encoding="utf-8")
     return Replay(str(design), replication, rows, frames["sample"], frames["draws"], list(saved))
+
+
+def _verdict(stored: pa.Table, new: pa.Table) -> str:
+    return "none" if not len(stored) else "same" if rows_agree(stored, new) else "differs"
 
 
 def _design(plan: Plan, dgp: str | None, n: int | None, alpha: float | str | None) -> Design:

@@ -2,6 +2,7 @@
 
 import contextlib
 import time
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -10,18 +11,21 @@ import pandas as pd
 
 from matchboot.analysis.precision import first_round, next_round
 from matchboot.analysis.summary import Summary, compute_summary, write_summary
-from matchboot.core.errors import RunError, counted
+from matchboot.core.errors import InputError, MatchbootWarning, RunError, counted
+from matchboot.core.text import duration
+from matchboot.execution.control import surplus_notice
 from matchboot.execution.dispatch import Dispatcher
-from matchboot.execution.progress import Progress, duration
+from matchboot.execution.progress import Progress
 from matchboot.execution.resources import Resources
 from matchboot.execution.slurm import queue
 from matchboot.execution.slurm.workers import check_workers
 from matchboot.store.folder import Folder, PathLike
 from matchboot.store.inventory import Inventory
 from matchboot.store.plan import Plan
-from matchboot.store.writer import Writer, open_for
+from matchboot.store.writer import Writer, keeping_stale, open_for
+from matchboot.study.history import continuing
 from matchboot.study.planning import plan_study
-from matchboot.study.workflow import find_workflow
+from matchboot.study.workflow import Given, find_workflow
 
 
 class OutOfTime(RunError):
@@ -33,12 +37,20 @@ class OutOfTime(RunError):
 
 
 def prepare(
-    workflow: PathLike, out: PathLike | None, replications: int | None
+    workflow: Given,
+    out: PathLike | None,
+    replications: int | None,
+    *,
+    keep_stale: bool = False,
+    recompute: bool = False,
 ) -> tuple[Plan, Folder]:
     """Plan a workflow, and name its results folder. Nothing is written."""
+    if keep_stale and recompute:
+        raise InputError("--keep-stale keeps the rows that --recompute replaces. Give one.")
     source = find_workflow(workflow)
     folder = Folder(out or source.folder or Path("results", source.name))
-    return plan_study(source, replications), folder
+    plan = continuing(plan_study(source, replications), folder)
+    return keeping_stale(folder, plan) if keep_stale else plan, folder
 
 
 def execute(
@@ -58,6 +70,8 @@ def execute(
         writer = stack.enter_context(open_for(plan, folder, progress.note, recompute=recompute))
         queue.cancel_leftovers(folder)
         folder.write_workflow(plan)
+        if surplus := surplus_notice(Inventory(folder), plan):
+            warnings.warn(surplus, MatchbootWarning, stacklevel=2)
         plan, dispatcher = first_round(plan), None
         progress.say(f"{plan.name}: {counted(plan.n_cells, 'cell')} into {folder}")
         while True:
@@ -81,7 +95,8 @@ def execute(
         write_summary(folder, summary.frame)
     took = duration(time.monotonic() - began)
     progress.say(f"Done in {took}." if dispatcher else "Nothing was left to do.")
-    return summary._replace(plan=plan)
+    progress.show(summary := summary._replace(plan=plan))
+    return summary
 
 
 def _guard(writer: Writer, resources: Resources) -> Callable[[], None]:
@@ -96,7 +111,7 @@ def _guard(writer: Writer, resources: Resources) -> Callable[[], None]:
 
 
 def run(
-    workflow: PathLike,
+    workflow: Given,
     out: PathLike | None = None,
     *,
     replications: int | None = None,
@@ -108,13 +123,15 @@ def run(
     chunk_size: int | None = None,
     dashboard: bool = False,
     quiet: bool = False,
+    keep_stale: bool = False,
 ) -> pd.DataFrame:
     """Run a study, or resume it, and return its summary.
 
     Parameters
     ----------
-    workflow : path or str
-        A workflow file, a results folder, or the name of a bundled study.
+    workflow : path, str or dict
+        A workflow file, a results folder, the name of a bundled study, or a dict with a file's
+        keys. In a dict, the ``name`` of an entry may be a function or a class.
     out : path, optional
         The results folder; ``results/NAME`` by default.
     replications : int, optional
@@ -130,7 +147,9 @@ def run(
         Serve Dask's dashboard on 127.0.0.1.
     quiet : bool
         Show no progress.
+    keep_stale : bool
+        Vouch that stale rows are what the edited code would give, and keep them. It is recorded.
     """
     resources = Resources(workers, cluster, scheduler, client, chunk_size, dashboard)
-    plan, folder = prepare(workflow, out, replications)
+    plan, folder = prepare(workflow, out, replications, keep_stale=keep_stale, recompute=recompute)
     return execute(plan, folder, resources, recompute=recompute, quiet=quiet).frame

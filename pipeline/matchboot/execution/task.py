@@ -60,6 +60,7 @@ def run_task(task: Task) -> Receipt:
     raised: dict[tuple[str, str], tuple[int, int, str]] = {}
     began = warm = next_check = time.perf_counter()
     with threadpool_limits(1), CompilerWatch(partial(_tell_driver, task)) as compiler:
+        replicator.clock = compiler.clock
         for replication in range(task.start, task.stop):
             if time.perf_counter() >= next_check:  # the driver removes the folder when its run ends
                 next_check = time.perf_counter() + _BETWEEN_CHECKS
@@ -68,7 +69,7 @@ def run_task(task: Task) -> Receipt:
                         f"A worker cannot see {staging}. It must be on a shared file system."
                     )
             outcomes = list(replicator.outcomes(replication))
-            if replication <= task.start + 1:  # the first may have waited for the compiler
+            if replication <= task.start + 1:  # the first may have read kernels from the cache
                 seconds = [0.0] * len(rows)
             for at, row in enumerate(replicator.rows(replication, outcomes)):
                 rows[at].append(row)

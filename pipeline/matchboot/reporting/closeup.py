@@ -10,9 +10,10 @@ from matplotlib.patches import Patch
 from scipy.stats import norm
 
 from matchboot.analysis.measures.base import Replications
+from matchboot.analysis.names import Names
 from matchboot.analysis.rows import INPUTS, usable
 from matchboot.analysis.summary import Summary, read_cells
-from matchboot.analysis.tables import method_names, short_labels
+from matchboot.analysis.tables import short_labels
 from matchboot.core.arrays import Floats
 from matchboot.core.errors import MatchbootError
 from matchboot.core.labels import format_alpha
@@ -69,7 +70,9 @@ def closeup_figures(folder: Folder, summary: Summary) -> Iterator[Drawn]:
     one = max(shown, key=lambda candidate: spread[candidate.design.alpha or 0.0])
     common += f", \u03b1 = {format_alpha(one.design.alpha)}"
     yield _intervals(one, common)
-    yield from _extremes(one, looks(summary.frame.method.map(method_names(summary.plan))), common)
+    yield from _extremes(
+        one, looks(summary.frame.method.map(Names(summary.plan).for_legend("method"))), common
+    )
     yield from _distributions(one, summary.plan, common)
 
 
@@ -81,7 +84,7 @@ def _read(inventory: Inventory, plan: Plan, frame: pd.DataFrame) -> _Shown:
     wanted = {(row.estimator, method) for method in frame.method[:_MOST_METHODS]}
     cells = [cell for cell in design.cells if cell.key in wanted]
     tables = read_cells(inventory, design, cells, INPUTS, lambda _: None)[0]
-    names = method_names(plan)
+    names = Names(plan).for_legend("method")
     rows = [usable(tables[c.key][:_MOST_ROWS], conditional=c.conditional) for c in cells]
     return _Shown(design, cells, rows, [names[cell.method.label] for cell in cells])
 

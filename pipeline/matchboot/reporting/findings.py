@@ -104,10 +104,12 @@ def headline(found: list[Finding]) -> str:
 
 
 def _pooled(cells: pd.DataFrame, level: int) -> Pooled:
-    count = int(cells.usable.sum())
-    covered = round((cells[f"interval_coverage_{level}"] * cells.usable).sum())
-    verdict = int(departure(covered / count, count, level, POOLED_THRESHOLD))
-    return Pooled(covered / count, *coverage_range(covered, count), verdict)
+    """Designs with common random numbers may all cover or miss together, so they count as one."""
+    coverage = (cells[f"interval_coverage_{level}"] * cells.usable).sum() / cells.usable.sum()
+    sizes = cells.usable.groupby(cells.get("draws", cells.index.to_series())).agg(["sum", "max"])
+    count = round(sizes["sum"].sum() ** 2 / (sizes["sum"] ** 2 / sizes["max"]).sum())
+    verdict = int(departure(coverage, count, level, POOLED_THRESHOLD))
+    return Pooled(coverage, *coverage_range(round(coverage * count), count), verdict)
 
 
 def _departures(cells: pd.DataFrame, pooled: dict[int, Pooled], side: int) -> str:

@@ -1,7 +1,9 @@
 """Figures of the whole study, drawn from its summary."""
 
+import contextlib
 import math
 from collections.abc import Iterator, Sequence
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,13 +12,26 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from matchboot.analysis.cells import Cells
 from matchboot.analysis.tables import contrasts
 from matchboot.analysis.verdicts import NOMINAL
-from matchboot.reporting.style import BAND, GREY, finish, grid, key, looks, short_alpha, wrap
+from matchboot.core.errors import InputError
+from matchboot.reporting.curves import MOST_PANELS, curves
+from matchboot.reporting.style import (
+    BAND,
+    GREY,
+    finish,
+    grid,
+    key,
+    log_axis,
+    looks,
+    short_alpha,
+    wrap,
+)
 from matchboot.reporting.theory import limit_ratio
-from matchboot.store.plan import Plan
 
-MOST_PANELS = 24
+_AGAINST_PARAMETERS = {"rejection": "rejection_95", "coverage": "interval_coverage_95"}
+_MOST_DESIGNS = 12  # with a panel each
 
 
 class Drawn(NamedTuple):
@@ -27,11 +42,14 @@ class Drawn(NamedTuple):
     caption: str
 
 
-def overview_figures(plan: Plan, summary: pd.DataFrame) -> Iterator[Drawn]:
-    """Yield the figures that suit the study's axes."""
+def overview_figures(cells: Cells, summary: pd.DataFrame) -> Iterator[Drawn]:
+    """Yield the figures that suit the study's axes. ``summary`` is the presented one."""
+    plan, names = cells.plan, cells.names
+    yield from _by_parameter(cells)
+    summary = summary.assign(method=summary.method.map(names.for_legend("method")))
+    short = {kind: contrasts(plan.parts(kind).values()) for kind in ("dgp", "estimator")}
     frame = summary.assign(
-        dgp=summary.dgp.map(contrasts(design.dgp for design in plan.designs)),
-        estimator=summary.estimator.map(contrasts(cell.estimator for _, cell in plan.cells())),
+        **{kind: summary[kind].map(names.for_legend(kind, own)) for kind, own in short.items()},
         count=summary.replications - summary.failures,
         source=pd.Series(list(plan.cells())),
     )[summary.interval_coverage_95_mcse.notna()]
@@ -40,6 +58,24 @@ def overview_figures(plan: Plan, summary: pd.DataFrame) -> Iterator[Drawn]:
     styles = looks(summary.method)
     for draw in (_variance_ratio, _coverage_by_n, _coverage_by_design, _se_and_coverage):
         yield from draw(frame, styles)
+
+
+def _by_parameter(cells: Cells) -> Iterator[Drawn]:
+    """Draw coverage and rejections against each parameter of the DGPs that has several numbers."""
+    frame = cells.frame[cells.frame.interval_coverage_95_mcse.notna()]
+    parameters = [
+        name
+        for name in cells.keys
+        if cells.owners[name] == {"dgp"}
+        and name not in ("n", "alpha", "share")
+        and frame[name].dtype.kind in "if"
+        and frame[name].nunique() > 2
+    ]
+    for x, (stem, measure) in product(parameters[:3], _AGAINST_PARAMETERS.items()):
+        with contextlib.suppress(InputError):  # too many panels; `matchboot plot` takes a part
+            figure = curves(cells, frame[frame[x].notna()], x, measure)
+            caption = f"{cells.names.heading(measure)}, against {cells.names.heading(x)}."
+            yield Drawn(f"{stem}-by-{x.replace('_', '-')}", figure, caption)
 
 
 def _pages(
@@ -84,19 +120,6 @@ def _entries(cells: Sequence[pd.DataFrame], styles: dict[str, Any], **look: Any)
     ]
 
 
-def _log_axis(panel: Axes, values: "pd.Series[float]", most: int) -> None:
-    ticks = sorted(set(values))
-    span, kept = math.log(ticks[-1] / ticks[0]), ticks[:1]
-    for tick in ticks:
-        if math.log(tick / kept[-1]) > span / most:
-            kept.append(tick)
-    panel.set_xscale("log")
-    panel.set_xticks(
-        kept, [f"{tick:.3g}" if tick < 1000 else f"{tick / 1000:.4g}k" for tick in kept]
-    )
-    panel.minorticks_off()
-
-
 def _band(panel: Axes, cells: pd.DataFrame) -> None:
     half = 1.96 * math.sqrt(NOMINAL * (1 - NOMINAL) / cells["count"].median())
     panel.axhspan(NOMINAL - half, min(NOMINAL + half, 1), color=BAND, zorder=0, linewidth=0)
@@ -107,9 +130,9 @@ _BAND_KEY = "0.95 \u00b1 1.96 Monte Carlo SEs"
 
 
 def _variance_ratio(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator[Drawn]:
-    by = ["dgp", "estimator"]
-    largest = frame[frame.n == frame.groupby([*by, "alpha"]).n.transform("max")]
-    frame = _varying(largest[largest.alpha > 0], "alpha", by)
+    by = ["dgp", "estimator", "n"]
+    frame = _varying(frame[frame.alpha > 0], "alpha", by)
+    frame = frame[frame.n == frame.groupby(by[:2]).n.transform("max")]
     for suffix, titles, panels, note in _pages(frame, by) if len(frame) else ():
         figure, axes = grid(
             titles, across=_across(panels, 4), height=2.2 if len(titles) < 4 else 1.75
@@ -130,7 +153,7 @@ def _variance_ratio(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator[Dra
                 if (theory := limit_ratio(design, cell, alphas)) is not None:
                     panel.plot(alphas, theory, ":", color="black", linewidth=1.3, zorder=4)
                     has_theory = True
-            _log_axis(panel, cells.alpha, 14 if len(titles) < 3 else 5)
+            log_axis(panel, cells.alpha, 14 if len(titles) < 3 else 5)
         entries = (
             _entries(panels, styles)
             + [key("limit in theory", color="black", linestyle=":")] * has_theory
@@ -143,8 +166,7 @@ def _variance_ratio(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator[Dra
         )
         caption = (
             "Each method's mean variance over the true one (exact where known, else empirical), "
-            "at the largest N for each \u03b1, with 95% Monte Carlo intervals. A right method "
-            "lies on 1."
+            "with 95% Monte Carlo intervals. A right method lies on 1."
         )
         yield Drawn(f"variance-ratio{suffix}", figure, caption + note)
 
@@ -164,7 +186,7 @@ def _coverage_by_n(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator[Draw
             _band(panel, cells)
             for method, own in cells.sort_values("n").groupby("method", sort=False):
                 panel.plot(own.n, own.interval_coverage_95, **styles[str(method)])
-            _log_axis(panel, cells.n, 5)
+            log_axis(panel, cells.n, 5)
         entries = [*_entries(panels, styles), Patch(color=BAND, label=_BAND_KEY)]
         finish(figure, "N (log scale)", "Coverage of 95% intervals", entries)
         caption = (
@@ -186,8 +208,9 @@ def _coverage_by_design(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator
     )
     for number, (_, family) in enumerate(list(frame.groupby("family", sort=False))[:4]):
         designs = list(family.design.unique())[:40]
+        shared = [key for key in ("dgp", "n", "alpha") if frame[key].nunique() == 1]
         for suffix, titles, panels, note in _pages(
-            family[family.design.isin(designs)], ["estimator"]
+            family[family.design.isin(designs)], ["estimator", *shared]
         ):
             height = 0.5 + len(designs) * (0.12 + 0.03 * family.method.nunique())
             figure, axes = grid(titles, across=3, sharex=True, sharey=True, height=max(height, 1.3))
@@ -220,11 +243,11 @@ def _coverage_by_design(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator
 
 def _se_and_coverage(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator[Drawn]:
     frame = frame[frame.mean_se > 0]
-    by = (
-        ["estimator", "n"]
-        if frame.estimator.nunique() * frame.n.nunique() <= MOST_PANELS
-        else ["estimator"]
-    )
+    by, cut = ["dgp", "estimator", "n", "alpha"], ""
+    if len(frame[by].drop_duplicates()) > _MOST_DESIGNS:
+        frame = frame[frame.n == frame.groupby("dgp").n.transform("max")]
+        frame = frame[frame.groupby(by, sort=False).ngroup() < _MOST_DESIGNS]
+        cut = " Only the first designs at the largest N are drawn."
     for suffix, titles, panels, note in _pages(frame, by) if len(frame) else ():
         figure, axes = grid(titles, across=_across(panels, 3), sharey=True)
         for panel, cells in zip(axes, panels, strict=True):
@@ -241,7 +264,7 @@ def _se_and_coverage(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator[Dr
         entries = [*_entries(panels, styles, linestyle="none"), Patch(color=BAND, label=_BAND_KEY)]
         finish(figure, "Mean standard error", "Coverage of 95% intervals", entries)
         caption = (
-            "Mean standard error against coverage, a point for each cell. Short intervals are a "
-            "merit only in the band."
+            "Mean standard error against coverage, with a panel for each design. Short intervals "
+            "are a merit only in the band."
         )
-        yield Drawn(f"se-and-coverage{suffix}", figure, caption + note)
+        yield Drawn(f"se-and-coverage{suffix}", figure, caption + cut + note)

@@ -1,99 +1,113 @@
 """The report: one page that opens offline, with its tables and figures as files beside it."""
 
 import base64
+import html
 import io
 from dataclasses import dataclass
 from pathlib import Path
 
-import jinja2
 import pandas as pd
 from matplotlib.figure import Figure
 from PIL import Image
 
 from matchboot.analysis.export import to_csv
 from matchboot.analysis.published import STANDARD_ERRORS, tally
-from matchboot.analysis.results import published_comparison, read_summary
-from matchboot.analysis.tables import presented
+from matchboot.analysis.results import judged_cells, published_comparison, read_summary
+from matchboot.analysis.summary import Summary
+from matchboot.analysis.tables import default_notes, presented
 from matchboot.analysis.verdicts import threshold
 from matchboot.reporting.atlas import atlas_figure
 from matchboot.reporting.closeup import closeup_figures
 from matchboot.reporting.findings import FEWEST, findings, headline
+from matchboot.reporting.formats import templates, to_latex
+from matchboot.reporting.layouts import own_sheets, topics
 from matchboot.reporting.overview import overview_figures
-from matchboot.reporting.sheets import failures_sheet, panel_sheets, published_sheet
-from matchboot.reporting.style import styled
+from matchboot.reporting.panel_frames import panel_frames
+from matchboot.reporting.sheets import failures_sheet, published_sheet
+from matchboot.reporting.style import saved, styled
 from matchboot.store.folder import Folder, PathLike
+from matchboot.store.plan import KINDS
 from matchboot.store.writer import disk_errors
 
-_MOST_PANELS = 200
-_OPEN_PANELS = 3
 _LISTING = ".files"  # what the last report wrote, so that the next removes nothing else
 
 
 @dataclass(frozen=True)
 class Report:
-    """A written report: the page, and its tables and figures by the names of their files."""
+    """A written report: the page, and its tables and figures by the names of their files.
+
+    ``tables`` also has one for each DGP and estimator, whose names start with a number.
+    """
 
     path: Path
     tables: dict[str, pd.DataFrame]
     figures: dict[str, Figure]
 
+    def _repr_html_(self) -> str:
+        page = html.escape(self.path.read_text(encoding="utf-8"))
+        frame = f'<iframe sandbox srcdoc="{page}" width="100%" height="700"></iframe>'
+        return f"<p>{html.escape(str(self.path))}</p>{frame}"
+
 
 def report(path: PathLike) -> Report:
     """Write ``report/index.html`` in a results folder, whether the study is finished or not."""
-    folder, summary = Folder(path), read_summary(path, save=True)
+    summary = read_summary(path, save=True)
+    written = write_report(Folder(path), summary)
+    return Report(written.path, dict(panel_frames(summary)) | written.tables, written.figures)
+
+
+def write_report(folder: Folder, summary: Summary) -> Report:
+    """Write the page and the files beside it."""
     frame, comparison = presented(summary), published_comparison(summary)
-    groups = [group for group, _ in zip(panel_sheets(frame), range(_MOST_PANELS), strict=False)]
+    cells = judged_cells(summary)
+    (own, troubles), groups = own_sheets(cells), list(topics(cells))
     published = None if comparison is None or comparison.empty else published_sheet(comparison)
     failures = None if summary.failures.empty else failures_sheet(summary.failures)
-    sheets = [*(sheet for _, own in groups for sheet in own), *filter(None, (published, failures))]
+    sheets = [*own, *(one for topic in groups for one in topic.sheets)]
+    sheets += filter(None, (published, failures))
     files: dict[str, bytes] = {}
     for sheet in sheets:
         files[f"tables/{sheet.name}.csv"] = to_csv(sheet.frame).encode()
-        files[f"tables/{sheet.name}.tex"] = sheet.to_latex().encode()
+        files[f"tables/{sheet.name}.tex"] = to_latex(sheet).encode()
+    named = frame.assign(
+        **{
+            kind: frame[kind].map(cells.names.for_legend(kind, {one: one for one in frame[kind]}))
+            for kind in KINDS
+        }
+    )
     with styled():
-        leading = atlas_figure(frame)
+        leading = atlas_figure(named)
         drawn = [
             *filter(None, [leading]),
-            *overview_figures(summary.plan, frame),
+            *overview_figures(cells, frame),
             *closeup_figures(folder, summary),
         ]
         images = {one.name: _png(one.figure) for one in drawn}
-        for one in drawn:
-            one.figure.savefig(pdf := io.BytesIO(), format="pdf", metadata={"CreationDate": None})
-            files[f"figures/{one.name}.pdf"] = pdf.getvalue()
-    found = findings(frame)
-    loader = jinja2.PackageLoader("matchboot.reporting")
-    templates = jinja2.Environment(
-        loader=loader,
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    files["index.html"] = (
-        templates.get_template("report.html")
-        .render(
-            summary=summary,
-            plan=summary.plan,
-            done=int(frame.replications.sum()),
-            unfinished=int((~frame.complete).sum()),
-            headline=headline(found),
-            findings=found,
-            fewest=FEWEST,
-            threshold=threshold(frame),
-            drawn=drawn,
-            leading=leading,
-            images=images,
-            groups=groups,
-            is_cut=sum(len(panel.cells) for panel, _ in groups) < len(frame),
-            open_all=len(groups) <= _OPEN_PANELS,
-            published=published,
-            tally=None if comparison is None else tally(comparison),
-            standard_errors=STANDARD_ERRORS,
-            failures=failures,
-        )
-        .encode()
-    )
+    files |= {f"figures/{one.name}.pdf": saved(one.figure, "pdf") for one in drawn}
+    found = findings(named)
+    page = templates().get_template("report.html")
+    files["index.html"] = page.render(
+        summary=summary,
+        plan=summary.plan,
+        done=int(frame.replications.sum()),
+        unfinished=int((~frame.complete).sum()),
+        headline=headline(found),
+        findings=found,
+        defaults=default_notes(cells.names, "method", frame.method),
+        is_common=any(design.common for design in summary.plan.designs),
+        fewest=FEWEST,
+        threshold=threshold(frame),
+        drawn=drawn,
+        leading=leading,
+        images=images,
+        own=own,
+        troubles=troubles,
+        topics=groups,
+        published=published,
+        tally=None if comparison is None else tally(comparison),
+        standard_errors=STANDARD_ERRORS,
+        failures=failures,
+    ).encode()
     _write(folder.given / "report", files)
     tables = {sheet.name: sheet.frame for sheet in sheets}
     return Report(

@@ -1,31 +1,22 @@
-"""The report's tables: numbers for pandas and CSV, and their text for HTML and LaTeX."""
+"""Tables as they are shown: headings, entries as text, and notes."""
 
-import re
+import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from itertools import groupby
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from matchboot.analysis.tables import Panel, digits_for, panels
-from matchboot.analysis.verdicts import VERDICTS
+from matchboot.analysis.measures import MEASURES
+from matchboot.analysis.names import Names
+from matchboot.analysis.pivot import Pivot, Place, Value
+from matchboot.analysis.tables import default_notes, digits_for
+from matchboot.core.labels import canonical
 from matchboot.core.text import number
+from matchboot.store.plan import KINDS
 
-_ESCAPES = {
-    **{character: f"\\{character}" for character in "&%$#_{}"},
-    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
-    **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", '"': r"\texttt{\char34}"},
-    **{"[": "{[}", "]": "{]}", "*": "{*}", "`": r"\textasciigrave{}"},
-}
-_TABLES = {
-    "coverage-95": ("interval_coverage_95", "Coverage of 95% intervals"),
-    "coverage-90": ("interval_coverage_90", "Coverage of 90% intervals"),
-    "length-95": ("interval_length_95", "Mean length of 95% intervals"),
-    "miss-below-95": ("miss_below_95", "Share of 95% intervals wholly below the truth"),
-    "miss-above-95": ("miss_above_95", "Share of 95% intervals wholly above the truth"),
-    "rejection-95": ("rejection_95", "Share of 95% intervals that exclude 0 (size or power)"),
-    "mean-se": ("mean_se", "Mean standard error"),
-}
+Errors = Literal["brackets", "footnote", "none"]
 
 
 class Entry(NamedTuple):
@@ -37,121 +28,173 @@ class Entry(NamedTuple):
     failed: str = ""  # such as "147 failed"
 
 
+class Heading(NamedTuple):
+    """Text above one or more columns."""
+
+    text: str
+    span: int = 1
+
+
 class Sheet(NamedTuple):
     """One table."""
 
     name: str  # of its files
     title: str
-    frame: pd.DataFrame
-    header: list[str]
+    frame: pd.DataFrame  # as its CSV has it
+    header: list[list[Heading]]
     rows: list[list[Entry]]
     rules: tuple[int, ...] = ()  # the rows that have a line above them
     left: int = 1  # columns of text
-
-    def to_latex(self) -> str:
-        """Write a ``tabular`` for the booktabs package, with MCSEs and failures under values."""
-        header = [
-            _latex(heading).replace("alpha-bar", r"$\bar\alpha$").replace("alpha=", r"$\alpha$=")
-            for heading in self.header
-        ]
-        columns = "l" * self.left + "r" * (len(header) - self.left)
-        lines = [
-            f"% {_latex(self.title)}",
-            f"\\begin{{tabular}}{{{columns}}}",
-            r"\toprule",
-            _line(header),
-            r"\midrule",
-        ]
-        for at, row in enumerate(self.rows):
-            lines += [r"\midrule"] * (at in self.rules)
-            texts = [_latex(entry.text) for entry in row]
-            lines.append(
-                _line(
-                    [
-                        re.sub(r"^-(?=\d)", "$-$", text) if c >= self.left else text
-                        for c, text in enumerate(texts)
-                    ]
-                )
-            )
-            for notes in ([e.mcse and f"({e.mcse})" for e in row], [e.failed for e in row]):
-                if any(notes):
-                    lines.append(_line([note and f"{{\\scriptsize {note}}}" for note in notes]))
-        return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])
+    notes: tuple[str, ...] = ()
 
 
-def _line(cells: list[str]) -> str:
-    return " & ".join(cells) + r" \\"
-
-
-def _latex(text: str) -> str:
-    """Escape text. What pdfLaTeX has no glyph for is spelled as its code point."""
-
-    def escape(character: str) -> str:
-        if character in _ESCAPES:
-            return _ESCAPES[character]
-        safe = " " <= character <= "~" or (
-            "\u00c0" <= character <= "\u00ff" and character not in "\u00d0\u00de\u00f0\u00fe"
-        )
-        return character if safe else f"U+{ord(character):04X}"
-
-    return "".join(map(escape, text))
-
-
-def panel_sheets(summary: pd.DataFrame) -> Iterator[tuple[Panel, list[Sheet]]]:
-    """Yield each panel with its tables. The summary must have been judged."""
-    for count, panel in enumerate(panels(summary), start=1):
-        words = re.sub(r"[^a-z0-9]+", "-", panel.title.lower().replace(",", ""))
-        stem = f"{count:02}-{words[:70].strip('-')}"
-        values, errors, targets = panel.variances()
-        sheets = [
-            _sheet(
-                panel,
-                f"{stem}-variance",
-                "Variance, times the number of matched units",
-                values,
-                errors,
-            )._replace(rules=(targets,))
-        ]
-        for name, (measure, title) in _TABLES.items():
-            values, errors = panel.grid(measure), panel.grid(f"{measure}_mcse")
-            sheets.append(_sheet(panel, f"{stem}-{name}", title, values, errors))
-        values, errors = (
-            pd.DataFrame({m: panel.best(m + suffix) for m in ("bias", "rmse")}).T
-            for suffix in ("", "_mcse")
-        )
-        yield panel, [*sheets, _sheet(panel, f"{stem}-estimate", "The estimate", values, errors)]
-
-
-def _sheet(
-    panel: Panel, name: str, title: str, values: pd.DataFrame, errors: pd.DataFrame
+def sheet_of(
+    table: Pivot,
+    names: Names,
+    name: str = "table",
+    title: str = "",
+    *,
+    errors: Errors = "brackets",
+    digits: int | None = None,
 ) -> Sheet:
-    digits = 3 if title.startswith(("Coverage", "Share")) else digits_for(values)
-    marks = np.full(values.shape, "", dtype=object)
-    for level, column in VERDICTS.items():
-        if name.endswith(f"coverage-{level}"):
-            verdicts = panel.grid(column).to_numpy()
-            marks[verdicts < 0], marks[verdicts > 0] = "low", "high"
-    if not panel.cells["complete"].all():
-        marks[panel.grid("complete").reindex(values.index).to_numpy() == 0] = "open"
-    numbers, ses, failed = values.to_numpy(float), errors.to_numpy(float), panel.failures(errors)
-    finer = digits + int((ses < 0.5 * 10.0**-digits).any())
+    """Write a table's numbers and labels as text."""
+    measures = list(dict.fromkeys(value.measure for value in table.values.values()))
+    alone = len(measures) == 1
+    shown = {key: at for at, key in enumerate(table.column_keys) if key != "measure" or not alone}
+    stub = {key: at for at, key in enumerate(table.row_keys) if key != "measure" or not alone}
+    decimals = _decimals(table, digits)
+    texts = _texts(table, names)
 
-    def entry(value: float, se: float, mark: str, count: int) -> Entry:
-        note = f"{count:,} failed" if count else ""
-        return Entry(number(value, digits), number(se, finer), mark, note)
+    def entry(value: Value | None) -> Entry:
+        if value is None:
+            return Entry("")
+        main, finer = decimals[value.measure]
+        mark = "low" if value.verdict < 0 else "high" if value.verdict > 0 else ""
+        return Entry(
+            number(value.value, main),
+            number(value.mcse, finer) if errors == "brackets" else "",
+            mark if value.is_complete else "open",
+            f"{value.failures:,} failed" if value.failures else "",
+        )
 
-    rows = [
-        [Entry(str(label)), *map(entry, *cells)]
-        for label, *cells in zip(values.index, numbers, ses, marks, failed, strict=True)
-    ]
-    table: dict[str, Any] = {"row": list(values.index)}
-    for at, heading in enumerate(values):
-        table |= {str(heading): numbers[:, at], f"{heading} mcse": ses[:, at]}
-    table |= {
-        f"{heading} failed": failed[:, at] for at, heading in enumerate(values) if failed.any()
-    }
-    header = ["", *map(str, values.columns)]
-    return Sheet(name, f"{title}: {panel.title}", pd.DataFrame(table), header, rows)
+    rows = []
+    for at, row in enumerate(table.rows):
+        is_new = [not at or row[: p + 1] != table.rows[at - 1][: p + 1] for p in stub.values()]
+        words = [
+            texts[key, row[p]] * new for (key, p), new in zip(stub.items(), is_new, strict=True)
+        ]
+        entries = (entry(table.values.get((row, column))) for column in table.columns)
+        rows.append([*map(Entry, words), *entries])
+    corner = [Heading("" if key in ("row", "measure") else names.heading(key)) for key in stub]
+    levels = list(_levels(table, shown, names, texts)) or [[Heading(names.heading(measures[0]))]]
+    header = [[Heading("")] * len(stub) + level for level in levels[:-1]] + [corner + levels[-1]]
+    fixed = "; ".join(filter(None, (names.setting(k, v) for k, v in table.fixed.items())))
+    title = title or ", ".join(map(names.heading, measures)) + (f": {fixed}" if fixed else "")
+    notes = tuple(_notes(table, names, errors, decimals))
+    frame = _flat(table, shown, stub, texts, has_errors=errors != "none")
+    return Sheet(name, title, frame, header, rows, tuple(table.rules), len(stub), notes)
+
+
+def _texts(table: Pivot, names: Names) -> dict[tuple[str, Any], str]:
+    """Name every value of every key. Numbers that would look alike get all their digits."""
+    texts: dict[tuple[str, Any], str] = {}
+    for keys, places in ((table.row_keys, table.rows), (table.column_keys, table.columns)):
+        for at, key in enumerate(keys):
+            own = {place[at]: names.value(key, place[at]) for place in places}
+            if len(set(own.values())) < len(own):
+                own |= {value: f"{value:.12g}" for value in own if isinstance(value, float)}
+            texts |= {(key, value): text for value, text in own.items()}
+    return texts
+
+
+def _levels(
+    table: Pivot, shown: dict[str, int], names: Names, texts: dict[tuple[str, Any], str]
+) -> Iterator[list[Heading]]:
+    """Yield the rows of the header. A parameter's name stands above its values."""
+
+    def groups(depth: int) -> Iterator[tuple[Place, int]]:
+        return ((k, len(list(own))) for k, own in groupby(table.columns, lambda c: c[:depth]))
+
+    for key, at in shown.items():
+        if key.removesuffix("_name") not in (*KINDS, "measure"):
+            yield [Heading(names.heading(key), span) for _, span in groups(at)]
+        yield [Heading(texts[key, place[at]], span) for place, span in groups(at + 1)]
+
+
+def _decimals(table: Pivot, digits: int | None) -> dict[str, tuple[int, int]]:
+    """Return the decimals of each measure, and those of its Monte Carlo SE."""
+    found = {}
+    for measure in {value.measure for value in table.values.values()}:
+        own = [value for value in table.values.values() if value.measure == measure]
+        is_share = measure in MEASURES and MEASURES[measure].is_proportion
+        main = 3 if is_share else digits_for(pd.DataFrame([value.value for value in own]))
+        main = 0 if measure in ("replications", "failures", "complete") else main
+        main = main if digits is None else digits
+        found[measure] = main, main + any(0 < value.mcse < 0.5 * 10.0**-main for value in own)
+    return found
+
+
+def _notes(
+    table: Pivot, names: Names, errors: Errors, decimals: dict[str, tuple[int, int]]
+) -> Iterator[str]:
+    values, largest = list(table.values.values()), dict[str, float]()
+    for value in (value for value in values if not math.isnan(value.mcse)):
+        largest[value.measure] = max(value.mcse, largest.get(value.measure, 0))
+    if largest and errors == "brackets":
+        yield "Monte Carlo standard errors are in brackets."
+    if largest and errors == "footnote":
+        bounds = [
+            number(math.ceil(round(se * 10**places, 9)) / 10**places, places)
+            + (f" ({names.heading(measure)})" if len(largest) > 1 else "")
+            for measure, se in largest.items()
+            for places in [decimals[measure][1]]
+        ]
+        yield f"Monte Carlo standard errors are at most {', '.join(bounds)}."
+    if any(value.failures for value in values):
+        yield "Failed replications are counted with the value that leaves them out."
+    if not all(value.is_complete for value in values):
+        yield "A value with ? is of a cell that is not finished."
+    for keys, places in ((table.row_keys, table.rows), (table.column_keys, table.columns)):
+        for at, key in enumerate(keys):
+            if key in KINDS:
+                yield from default_notes(names, key, (p[at] for p in places if p[at]))
+
+
+def _flat(
+    table: Pivot,
+    shown: dict[str, int],
+    stub: dict[str, int],
+    texts: dict[tuple[str, Any], str],
+    *,
+    has_errors: bool,
+) -> pd.DataFrame:
+    """Return a plain column for each value, Monte Carlo SE and count of failures."""
+
+    def text(key: str, value: Any) -> Any:
+        return texts[key, value] if isinstance(value, str) and key != "measure" else value
+
+    frame = [(key, [text(key, row[at]) for row in table.rows]) for key, at in stub.items()]
+    any_failed = any(value.failures for value in table.values.values())
+    any_open = not all(value.is_complete for value in table.values.values())
+    for column in table.columns:
+        words = (
+            str(text(key, value))
+            if key in (*KINDS, "measure")
+            else f"{key}={canonical(text(key, value))}"
+            for key, at in shown.items()
+            for value in [column[at]]
+        )
+        heading = " ".join(words) or next(iter(table.values.values())).measure
+        own = [table.values.get((row, column)) for row in table.rows]
+        fields = {"": "value"} | {" mcse": "mcse"} if has_errors else {"": "value"}
+        fields |= {" failed": "failures"} if any_failed else {}
+        fields |= {" complete": "is_complete"} if any_open else {}
+        frame += [
+            (heading + end, [getattr(v, f, np.nan) for v in own]) for end, f in fields.items()
+        ]
+    return pd.DataFrame(dict(enumerate(v for _, v in frame))).set_axis(
+        [k for k, _ in frame], axis=1
+    )
 
 
 def published_sheet(comparison: pd.DataFrame) -> Sheet:
@@ -174,7 +217,7 @@ def published_sheet(comparison: pd.DataFrame) -> Sheet:
         "published",
         "Our values beside the published ones",
         comparison,
-        header,
+        [list(map(Heading, header))],
         rows,
         left=len(keys),
     )
@@ -193,7 +236,7 @@ def failures_sheet(failures: pd.DataFrame) -> Sheet:
         "failures",
         "Failed replications, by cause",
         failures,
-        ["cause", "example", "cells", "rows"],
+        [list(map(Heading, ["cause", "example", "cells", "rows"]))],
         rows,
         left=2,
     )

@@ -1,6 +1,7 @@
 """What the figures share: colours that the colour-blind can tell apart, and grids of panels."""
 
 import contextlib
+import io
 import math
 import textwrap
 import warnings
@@ -46,6 +47,23 @@ _SETTINGS: Any = {
 }
 
 
+class _Displayable(Figure):
+    """A figure that a notebook shows, though pyplot was never imported."""
+
+    def _repr_png_(self) -> bytes:
+        with styled():
+            self.savefig(image := io.BytesIO(), format="png", dpi=130)
+        return image.getvalue()
+
+
+def saved(figure: Figure, kind: str) -> bytes:
+    """Return a figure as a PDF, PNG or SVG file. The same figure gives the same PDF."""
+    undated = {"CreationDate": None} if kind == "pdf" else None
+    with styled():
+        figure.savefig(file := io.BytesIO(), format=kind, dpi=200, metadata=undated)
+    return file.getvalue()
+
+
 @contextlib.contextmanager
 def styled() -> Iterator[None]:
     """Draw or save in the report's style, whatever the user's own settings."""
@@ -89,7 +107,7 @@ def grid(
     """Return a figure with a titled panel for each title, in rows that are about equally full."""
     rows = math.ceil(len(titles) / across)
     across = math.ceil(len(titles) / rows)
-    figure = Figure(
+    figure = _Displayable(
         figsize=(WIDTH, 0.9 + rows * height * (1.3 if rows == 1 else 1)), layout="constrained"
     )
     axes = list(figure.subplots(rows, across, squeeze=False, **shared).flat)
@@ -117,3 +135,17 @@ def finish(figure: Figure, x: str, y: str, entries: Sequence[Artist] = ()) -> Fi
         figure.legend(handles=list(entries), loc="outside upper center", ncols=across)
         figure.set_figheight(figure.get_figheight() + 0.17 * math.ceil(len(entries) / across))
     return figure
+
+
+def log_axis(panel: Axes, values: Iterable[float], most: int) -> None:
+    """Put the x axis on a log scale, with ticks at about ``most`` of the values."""
+    ticks = sorted(set(values))
+    span, kept = math.log(ticks[-1] / ticks[0]), ticks[:1]
+    for tick in ticks:
+        if math.log(tick / kept[-1]) > span / most:
+            kept.append(tick)
+    panel.set_xscale("log")
+    panel.set_xticks(
+        kept, [f"{tick:.3g}" if tick < 1000 else f"{tick / 1000:.4g}k" for tick in kept]
+    )
+    panel.minorticks_off()

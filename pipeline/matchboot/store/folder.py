@@ -23,6 +23,7 @@ class Folder:
         self.workflow = self.path / "workflow.toml"
         self.slurm = self.path / "slurm"
         self.work = self.path / ".matchboot"  # the lock, staging, keys and cache
+        self.time_left = self.work / "time-left"  # the live run's own estimate, in seconds
 
     def __str__(self) -> str:
         return str(self.given)
@@ -45,6 +46,15 @@ class Folder:
                 f"{self.given / self.manifest.name} cannot be read ({error}). Run the workflow "
                 "again with this folder as --out: that rewrites it, and keeps the results."
             ) from None
+
+    def plan_if_any(self) -> Plan | None:
+        """Return the plan as last run, unless it is absent or damaged."""
+        try:
+            return self.read_plan()
+        except NewerFormat:
+            raise
+        except InputError:
+            return None
 
     def check_format(self, found: int) -> None:
         """Refuse what a later version of matchboot wrote."""

@@ -63,9 +63,19 @@ class Inventory:
         for design in plan.designs:
             for partition in self.partitions[design.key]:
                 held = self.held(partition)
-                cells = [c for c in design.cells if held.get(c.key, c.fingerprint) != c.fingerprint]
+                cells = [c for c in design.cells if c.key in held and not c.accepts(held[c.key])]
                 if cells:
                     yield design, partition, cells
+
+    def most_replications(self, plan: Plan) -> int:
+        """Return how far the stored replications of any of the plan's cells reach."""
+        stops = (
+            partition.stop
+            for design in plan.designs
+            for partition in self.partitions[design.key]
+            if partition.stop > design.replications and self._current(partition, design.cells)
+        )
+        return max(stops, default=0)
 
     def gaps(self, plan: Plan) -> list[Gap]:
         """Return the work that is left."""
@@ -87,7 +97,7 @@ class Inventory:
             cells = tuple(
                 cell
                 for cell in design.cells
-                if all(held.get(cell.key) != cell.fingerprint for held in present)
+                if not any(cell.accepts(held.get(cell.key)) for held in present)
             )
             if gaps and gaps[-1].stop == start and gaps[-1].cells == cells:
                 gaps[-1] = gaps[-1]._replace(stop=stop)
@@ -105,7 +115,7 @@ class Inventory:
 
     def _current(self, partition: Partition, cells: Iterable[Cell]) -> list[Cell]:
         held = self.held(partition)
-        return [cell for cell in cells if held.get(cell.key) == cell.fingerprint]
+        return [cell for cell in cells if cell.accepts(held.get(cell.key))]
 
     def read(
         self, design: Design, cells: Sequence[Cell], columns: Sequence[str] | None = None

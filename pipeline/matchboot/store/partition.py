@@ -98,6 +98,19 @@ def new_record(
     }
 
 
+def part_of(
+    table: pa.Table, record: dict[str, Any], cells: Sequence[int], start: int, stop: int
+) -> tuple[pa.Table, dict[str, Any]]:
+    """Return the rows and the record of some of a partition's cells, by place, and of a range."""
+    length, skipped = record["stop"] - record["start"], start - record["start"]
+    rows = pa.concat_tables([table.slice(at * length + skipped, stop - start) for at in cells])
+    kept = {
+        key: [record[key][at] for at in cells] for key in ("cells", "cell_seconds") if key in record
+    }
+    seconds = record["seconds"] * len(rows) / len(table)
+    return rows, record | kept | {"start": start, "stop": stop, "seconds": seconds}
+
+
 def stage(table: pa.Table, record: dict[str, Any], staging: Path) -> tuple[str, str]:
     """Write a partition into the staging folder. Return its name there, and its final name."""
     sink = pa.BufferOutputStream()

@@ -1,12 +1,14 @@
 """A study as plain data: its designs and cells, with all that is needed to read their rows."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 from matchboot.core.labels import digest, format_alpha
+
+KINDS = ("dgp", "estimator", "method")
 
 FORMAT = 1
 """The version of a results folder's layout and schema."""
@@ -42,6 +44,11 @@ class Cell:
     fingerprint: str
     conditional: bool  # whether it is scored against ``sample_truth``
     theory: dict[str, float | None]
+    equivalents: frozenset[str] = frozenset()  # other fingerprints whose rows are as good
+
+    def accepts(self, fingerprint: str | None) -> bool:
+        """Whether stored rows with this fingerprint are what it would compute."""
+        return fingerprint == self.fingerprint or fingerprint in self.equivalents
 
     @property
     def key(self) -> tuple[str, str]:
@@ -58,6 +65,7 @@ class Design:
     alpha: float | None  # None if the DGP sets its own treated share
     replications: int
     cells: tuple[Cell, ...]
+    common: str | None = None  # if it shares its random numbers with other designs, their key
 
     @cached_property
     def key(self) -> str:
@@ -86,6 +94,8 @@ class Plan:
     settled: bool = True  # False while the precision targets may still ask for more
     code: Code = field(default_factory=dict)
     base_from_here: str | None = None  # ``base``, relative to the results folder
+    equivalent: tuple[tuple[str, str], ...] = ()  # pairs of fingerprints that give the same rows
+    vouched: tuple[str, ...] = ()  # when the user declared some such pairs, and for what
 
     @property
     def n_cells(self) -> int:
@@ -101,6 +111,31 @@ class Plan:
         """Yield every cell with its design."""
         return ((design, cell) for design in self.designs for cell in design.cells)
 
+    def parts(self, kind: str) -> dict[str, Part]:
+        """Return the DGPs, the estimators or the methods, by label."""
+        found = (
+            design.dgp if kind == "dgp" else getattr(cell, kind) for design, cell in self.cells()
+        )
+        return {part.label: part for part in found}
+
+    def with_equivalent(self, pairs: Iterable[Sequence[str]]) -> "Plan":
+        """Return the plan that also takes each of these pairs of fingerprints for one."""
+        known = tuple(sorted({(one, other) for one, other in (*self.equivalent, *pairs)}))
+        if not known:
+            return self
+        classes = equivalence_classes(known)
+        designs = tuple(
+            replace(
+                design,
+                cells=tuple(
+                    replace(cell, equivalents=classes.get(cell.fingerprint, frozenset()))
+                    for cell in design.cells
+                ),
+            )
+            for design in self.designs
+        )
+        return replace(self, designs=designs, equivalent=known)
+
     def to_json(self) -> str:
         """Write the plan. Each estimator and method stands once, in ``parts``."""
         parts: dict[tuple[str, str], tuple[int, Part]] = {}
@@ -114,8 +149,9 @@ class Plan:
                 "n": design.n,
                 "alpha": design.alpha,
                 "replications": design.replications,
+                "common": design.common,
                 "cells": [
-                    vars(cell)
+                    {key: value for key, value in vars(cell).items() if key != "equivalents"}
                     | {"estimator": number(cell.estimator), "method": number(cell.method)}
                     for cell in design.cells
                 ],
@@ -138,4 +174,14 @@ class Plan:
             for one in stored["designs"]
         )
         del stored["format"]
-        return replace(cls(**stored), designs=designs, skipped=tuple(map(tuple, stored["skipped"])))
+        plan = replace(cls(**stored), designs=designs, skipped=tuple(map(tuple, stored["skipped"])))
+        return replace(plan, vouched=tuple(plan.vouched)).with_equivalent(())
+
+
+def equivalence_classes(pairs: Iterable[Sequence[str]]) -> dict[str, frozenset[str]]:
+    """Return, for each fingerprint in the pairs, all that it is linked to, itself included."""
+    classes: dict[str, frozenset[str]] = {}
+    for pair in pairs:
+        joined = frozenset(pair).union(*(classes.get(one, ()) for one in pair))
+        classes |= dict.fromkeys(joined, joined)
+    return classes

@@ -2,30 +2,26 @@
 
 import contextlib
 import shutil
+import time
 import uuid
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
-import pyarrow as pa
-
 from matchboot.core.errors import InputError, RunError, counted, listing
-from matchboot.store.folder import Folder, NewerFormat
+from matchboot.store.folder import Folder
 from matchboot.store.inventory import Inventory
 from matchboot.store.lock import Lock
-from matchboot.store.partition import Damaged, Partition, stage
-from matchboot.store.plan import Plan
+from matchboot.store.partition import Damaged, Partition, part_of, stage
+from matchboot.store.plan import KINDS, Plan
 
 
 def check_folder(folder: Folder, plan: Plan, *, recompute: bool) -> Inventory:
     """Refuse a folder that the plan must not write to. This changes nothing."""
     if any(path.exists() and not path.is_dir() for path in (folder.path, *folder.path.parents)):
         raise InputError(f"{folder} is a file, or lies under one. Give a folder as --out.")
-    try:
-        is_ours = bool(folder.read_plan())
-    except NewerFormat:
-        raise
-    except InputError:  # absent, or damaged: then the partitions say all that matters
-        is_ours = folder.work.exists()
+    # If the plan is absent or damaged, the partitions say all that matters.
+    is_ours = folder.plan_if_any() is not None or folder.work.exists()
     inventory = Inventory(folder)
     if not (is_ours or inventory.seeds):
         ours = ["replications", folder.manifest.name, "summary.csv", "summary.parquet"]
@@ -48,24 +44,40 @@ def check_folder(folder: Folder, plan: Plan, *, recompute: bool) -> Inventory:
             f"{folder} holds rows of {counted(len(stale), 'cell')} that would now come out "
             f"differently, because {_what_changed(folder, plan)}. One is: {listing(min(stale))}. "
             f"Pass --recompute to move them to {folder.given / 'superseded'} and compute them "
-            "again, or choose another --out."
+            "again, or --keep-stale if you know that no number changes, or choose another --out."
         )
     return inventory
 
 
-def _what_changed(folder: Folder, plan: Plan) -> str:
-    def parts(of: Plan) -> dict[str, str]:
-        return {
-            "the "
-            f"{'code' if p.is_users else 'data file or the algorithm' if p.data else 'algorithm'} "
-            f"of {p.label}": p.fingerprint
-            for design, cell in of.cells()
-            for p in (design.dgp, cell.estimator, cell.method)
-        }
+def keeping_stale(folder: Folder, plan: Plan) -> Plan:
+    """Return the plan that accepts the folder's stale rows, with a record that it does."""
+    inventory, pairs, cells = Inventory(folder), set(), set()
+    for design, partition, stale in inventory.stale(plan):
+        pairs |= {(inventory.held(partition)[cell.key], cell.fingerprint) for cell in stale}
+        cells |= {(design.key, *cell.key) for cell in stale}
+    if not cells:
+        return plan
+    record = (
+        f"{time.strftime('%Y-%m-%d %H:%M')}: --keep-stale kept the rows of "
+        f"{counted(len(cells), 'cell')}, though {_what_changed(folder, plan)}."
+    )
+    return replace(plan.with_equivalent(pairs), vouched=(*plan.vouched, record))
 
-    with contextlib.suppress(InputError):
-        old, new = parts(folder.read_plan()), parts(plan)
-        if changed := [what for what, mark in new.items() if old.get(what, mark) != mark]:
+
+def _what_changed(folder: Folder, plan: Plan) -> str:
+    def marks(of: Plan) -> dict[str, str | None]:
+        found: dict[str, str | None] = {}
+        for part in (part for kind in KINDS for part in of.parts(kind).values()):
+            what = "data file or the algorithm" if part.data else "algorithm"
+            found[f"the {'code' if part.is_users else what} of {part.label}"] = part.fingerprint
+        return found
+
+    if (earlier := folder.plan_if_any()) is not None:
+        common = {design.key: design.common for design in earlier.designs}
+        if any(common.get(design.key, design.common) != design.common for design in plan.designs):
+            return "common_random_numbers has changed"
+        old = marks(earlier)
+        if changed := [what for what, mark in marks(plan).items() if old.get(what, mark) != mark]:
             return f"{listing(changed)} has changed"
     return "their code, data file or algorithm has changed"
 
@@ -122,14 +134,10 @@ class Writer:
         self, partition: Partition, stale: set[tuple[str, str]]
     ) -> tuple[str, str] | None:
         table, record = partition.read()
-        length = partition.stop - partition.start
-        kept = {at: cell for at, cell in enumerate(record["cells"]) if tuple(cell[:2]) not in stale}
+        kept = [at for at, cell in enumerate(record["cells"]) if tuple(cell[:2]) not in stale]
         if not kept:
             return None
-        rows = pa.concat_tables([table.slice(at * length, length) for at in kept])
-        if "cell_seconds" in record:
-            record["cell_seconds"] = [record["cell_seconds"][at] for at in kept]
-        return stage(rows, record | {"cells": list(kept.values())}, self.staging)
+        return stage(*part_of(table, record, kept, partition.start, partition.stop), self.staging)
 
 
 @contextlib.contextmanager

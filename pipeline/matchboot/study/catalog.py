@@ -11,6 +11,7 @@ from matchboot.core.errors import InputError, suggest
 from matchboot.core.labels import parse_label
 from matchboot.store.plan import Code
 from matchboot.study.adapters import users_component
+from matchboot.study.fingerprints import NOTEBOOK
 from matchboot.study.user_code import file_of, read_sources
 
 PACKAGES = {"dgp": "dgps", "estimator": "matching", "method": "variance"}
@@ -39,6 +40,11 @@ def find(
         raise InputError(f'{where}: name the function too, as in "{name}:my_function".')
     if file := file_of(name):
         if file not in code:
+            if file.startswith(NOTEBOOK):
+                raise InputError(
+                    f"{where}: {name} stands for a function that was given in Python. Give the "
+                    "function itself again, or run the results folder, which has a copy."
+                )
             code[file] = read_sources(path_of(file), where=where)
         return users_component(kind, name, code[file], where=where)
     known = built_ins(kind)

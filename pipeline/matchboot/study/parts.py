@@ -13,6 +13,7 @@ from matchboot.dgps.base import DataDgp
 from matchboot.store.plan import Code, Part
 from matchboot.study import user_code
 from matchboot.study.catalog import find
+from matchboot.study.fingerprints import fingerprint
 
 _AMBIGUOUS = {"neighbors"}  # parameters that estimators and methods both have
 
@@ -61,9 +62,7 @@ def _with_table(component: Component, data: tuple[str, str]) -> Component:
 
 def _fingerprint(component: Component, code: Code, data: tuple[str, str] | None) -> str:
     file = user_code.file_of(component.name)
-    return digest(
-        component.revision, file and user_code.fingerprint(file, code[file]), data and data[1]
-    )
+    return digest(component.revision, file and fingerprint(file, code[file]), data and data[1])
 
 
 def _columns(component: Component, *, prefix_all: bool) -> dict[str, Any]:

@@ -8,6 +8,8 @@ from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from matchboot.analysis.layout import layouts_of
+from matchboot.analysis.names import Names
 from matchboot.analysis.precision import check_targets
 from matchboot.analysis.published import parse_published
 from matchboot.core import limits
@@ -20,7 +22,8 @@ from matchboot.store.plan import Cell, Code, Design, Part, Plan
 from matchboot.study import parts
 from matchboot.study.catalog import PACKAGES, built_ins, find
 from matchboot.study.contract import WrongResult, number
-from matchboot.study.user_code import users_traceback
+from matchboot.study.seeds import with_common_numbers
+from matchboot.study.user_code import file_of, users_traceback
 from matchboot.study.workflow import BUNDLED, Source, Workflow, axes_of, combinations
 from matchboot.variance.base import Case, check_cell
 
@@ -52,7 +55,8 @@ def plan_study(source: Source, replications: int | None = None) -> Plan:
             f"{Workflow.expected('replications')}."
         )
     check_targets(workflow.precision, where=f"{source.shown}, [precision]")
-    code: Code = {}
+    layouts_of(workflow.table, where=source.shown)
+    code: Code = dict(source.code or {})
     ignored: list[str] = []  # options that have no effect
 
     def path_of(name: str) -> Path:
@@ -73,6 +77,8 @@ def plan_study(source: Source, replications: int | None = None) -> Plan:
         raise InputError(
             f"{source.shown}: your code failed while the cells were planned.\n{shown}"
         ) from None
+    designs = with_common_numbers(designs, workflow.common_random_numbers, where=source.shown)
+    used = {file_of(choice.part.name) for choice in (*dgps, *estimators, *methods)}
     for text in dict.fromkeys(ignored):
         warnings.warn(text, MatchbootWarning, stacklevel=2)
     plan = Plan(
@@ -85,12 +91,14 @@ def plan_study(source: Source, replications: int | None = None) -> Plan:
         skipped,
         workflow.description,
         precision=workflow.precision,
-        code=code,
+        code={file: sources for file, sources in code.items() if file in used},
     )
+    for text in Names(plan).idle:
+        warnings.warn(f"{source.shown}, [names]: {text}", MatchbootWarning, stacklevel=2)
     if workflow.published is None:
         return plan
     path = base / workflow.published
-    text = read_text(path)
+    text = read_text(path) if path.exists() or source.published is None else source.published
     parse_published(text, where=str(path))
     return replace(plan, published=text)
 

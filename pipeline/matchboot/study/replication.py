@@ -17,7 +17,7 @@ from matchboot.matching.shared import Shared
 from matchboot.store.plan import Cell, Code, Design, Part
 from matchboot.study.contract import WrongResult, check_sample, number
 from matchboot.study.parts import build
-from matchboot.study.seeds import Stream
+from matchboot.study.seeds import Stream, design_key
 from matchboot.study.user_code import users_traceback
 from matchboot.variance.base import Case, Method, Variance, ignored_fields
 
@@ -55,8 +55,9 @@ class Replicator:
         self, seed: int, design: Design, cells: Sequence[Cell], code: Code, *, catch: bool = True
     ) -> None:
         self._design, self._catch = design, catch
+        self.clock: Callable[[], float] = time.perf_counter
         self._dgp = build(design.dgp, code)
-        key = (seed, design.dgp.label, design.n, design.alpha)
+        key = (seed, *design_key(design))
         self._stream = Stream(*key, fresh=design.dgp.is_users)
         self.ignored: set[str] = set()  # what some cell ignores in the samples
         self._groups: dict[str, tuple[Case, _Generators, list[_Step]]] = {}
@@ -90,7 +91,7 @@ class Replicator:
         shared = Shared()
 
         def clock() -> float:  # as though every cell did all of its work itself
-            return time.perf_counter() + shared.seconds_saved
+            return self.clock() + shared.seconds_saved
 
         for case, stream, steps in self._groups.values():
             began = clock()

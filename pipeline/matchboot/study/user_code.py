@@ -13,13 +13,17 @@ from typing import Any
 
 from matchboot.core.errors import InputError
 from matchboot.core.labels import digest
+from matchboot.study.fingerprints import NOTEBOOK
 
 _PREFIX = "_matchboot_user_"
 
 
 def file_of(name: str) -> str:
-    """Return the file in a name like ``mine.py:ipw``, and nothing for a built-in."""
-    return name.rpartition(":")[0]
+    """Return the file in a name like ``mine.py:ipw``, and nothing for a built-in.
+
+    An object from a notebook has a file of its own, which goes by the object's name.
+    """
+    return name if name.startswith(NOTEBOOK) else name.rpartition(":")[0]
 
 
 def read_sources(path: Path, *, where: str) -> dict[str, str]:
@@ -58,12 +62,6 @@ def read_sources(path: Path, *, where: str) -> dict[str, str]:
             if neighbor.is_file() and str(neighbor) not in sources:
                 pending.append(neighbor)
     return sources
-
-
-def fingerprint(file: str, sources: Mapping[str, str]) -> str:
-    """Hash the files' names and text, but not where they are. The first goes by ``file``."""
-    names = [Path(path).name for path in [file, *list(sources)[1:]]]
-    return digest(dict(zip(names, sources.values(), strict=True)))
 
 
 def load_module(sources: Mapping[str, str]) -> types.ModuleType:

@@ -1,6 +1,8 @@
 """Finding a workflow file, and checking its shape."""
 
 import math
+import os
+import warnings
 from collections.abc import Iterator, Mapping
 from itertools import product
 from pathlib import Path
@@ -10,10 +12,12 @@ from pydantic import Field
 
 from matchboot.core import limits
 from matchboot.core.component import Component
-from matchboot.core.errors import InputError, suggest
+from matchboot.core.errors import InputError, MatchbootWarning, listing, suggest
 from matchboot.core.settings import Settings, parse_toml, read_text
 from matchboot.store.folder import Folder, PathLike
-from matchboot.store.plan import Plan
+from matchboot.store.plan import Code, Plan
+from matchboot.study.fingerprints import NOTEBOOK
+from matchboot.study.from_python import SHOWN, as_toml
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 BUNDLED = next(
@@ -22,8 +26,13 @@ BUNDLED = next(
 )
 """In a wheel the workflows lie inside the package, and in a checkout at its top."""
 
+Given = PathLike | Mapping[str, Any]
+"""How a user names a workflow."""
+
 Tables = Annotated[tuple[dict[str, Any], ...], Field(min_length=1)] | dict[str, Any]
 _TABLES = "one or more entries, each under a heading in double square brackets"
+_NAMES = 'a table with a display name in quotes for each label, as in "efron" = "Naive bootstrap"'
+_COMMON = 'a list of parameters of the DGPs, as in ["effect"]'
 _FILES = 'a table with a path in quotes for each name, as in "mine.py" = "src/v2.py"'
 
 
@@ -35,7 +44,10 @@ class Workflow(Settings):
     description: str = ""
     published: str | None = None
     files: Annotated[dict[str, str], Field(description=_FILES)] = Field(default_factory=dict)
+    names: Annotated[dict[str, str], Field(description=_NAMES)] = Field(default_factory=dict)
+    common_random_numbers: Annotated[tuple[str, ...] | str, Field(description=_COMMON)] = ()
     precision: dict[str, Any] = Field(default_factory=dict)
+    table: Annotated[tuple[dict[str, Any], ...], Field(description=_TABLES)] = ()
     dgp: Annotated[Tables, Field(description=_TABLES)]
     estimator: Annotated[Tables, Field(description=_TABLES)] = ({"name": "nearest"},)
     method: Annotated[Tables, Field(description=_TABLES)]
@@ -50,6 +62,8 @@ class Source(NamedTuple):
     base: Path | None = None  # the folder that its paths start from; None if it is bundled
     replications: int | None = None  # as last run, if it is a results folder's own copy
     folder: Path | None = None  # that results folder
+    code: Code | None = None  # that need not be read from files
+    published: str | None = None  # the text to use if that file is gone
 
     def parse(self) -> Workflow:
         """Check the top level."""
@@ -61,19 +75,22 @@ def bundled() -> dict[str, Path]:
     return {path.stem: path for path in sorted(BUNDLED.glob("*.toml"))}
 
 
-def find_workflow(given: PathLike) -> Source:
-    """Read a workflow from a file, a results folder, or the name of a bundled study."""
+def find_workflow(given: Given) -> Source:
+    """Read a workflow from a dict, a file, a results folder, or the name of a bundled study."""
+    if isinstance(given, Mapping):
+        text, code = as_toml(given)
+        return Source("study", text, SHOWN, Path.cwd(), code=code)
+    if not isinstance(given, str | os.PathLike):
+        raise InputError(
+            f"workflow = {given!r:.80} is not valid. Give a dict, a file, a results folder or the "
+            "name of a bundled study."
+        )
     path, known = Path(given).expanduser(), bundled()
     if str(given) in known and not path.is_file():
         return Source(str(given), read_text(known[str(given)]), known[str(given)].name)
     folder = Folder(path.parent if path.name == "workflow.toml" else path)
     if folder.manifest.is_file():
-        plan, text = folder.read_plan(), read_text(folder.workflow)
-        base = _base(plan, folder)
-        as_run = plan.replications if text == plan.workflow else None
-        return Source(
-            plan.name, text, str(folder.given / "workflow.toml"), base, as_run, folder.given
-        )
+        return _stored(folder)
     if not path.exists():
         nearby = [str(file) for file in path.parent.glob("*.toml")]
         raise InputError(
@@ -83,25 +100,44 @@ def find_workflow(given: PathLike) -> Source:
     return Source(path.stem, read_text(path), str(given), path.resolve().parent)
 
 
-def _base(plan: Plan, folder: Folder) -> Path | None:
+def _stored(folder: Folder) -> Source:
+    """Read a folder's own workflow. Its copies stand in for any code that is gone."""
+    plan, text = folder.read_plan(), read_text(folder.workflow)
+    base, shown = base_of(plan, folder), str(folder.given / "workflow.toml")
+    files = parse_toml(text, where=shown).get("files")
+    gone = {
+        name: sources
+        for name, sources in plan.code.items()
+        if not (
+            (base or BUNDLED) / str(files.get(name, name) if isinstance(files, dict) else name)
+        ).is_file()
+    }
+    if files_gone := [name for name in gone if not name.startswith(NOTEBOOK)]:
+        message = f"{listing(files_gone)} cannot be found, so the copy in {folder} is used."
+        warnings.warn(message, MatchbootWarning, stacklevel=2)
+    as_run = plan.replications if text == plan.workflow else None
+    return Source(plan.name, text, shown, base, as_run, folder.given, gone, plan.published)
+
+
+def named_files(plan: Plan) -> dict[str, str]:
+    """Return the code and data files that a plan names, with their paths from its ``base``."""
+    files = parse_toml(plan.workflow, where=plan.name).get("files", {})
+    names = [*plan.code, *(d.dgp.parameters["data"] for d in plan.designs if d.dgp.data)]
+    paths = {name: files.get(name, name) for name in names}
+    return {k: path for k, path in paths.items() if not path.startswith((NOTEBOOK, "causaldata:"))}
+
+
+def base_of(plan: Plan, folder: Folder) -> Path | None:
     """Find a stored workflow's files: where they were relative to the folder, or else in full.
 
     So a project that is copied or moved as a whole uses its own files, and not the original's.
+    Failing both, they may have been put into the folder itself.
     """
     if plan.base is None:
         return None
-    near = (folder.path / (plan.base_from_here or plan.base)).resolve()
-    workflow = parse_toml(plan.workflow, where=plan.name)
-    named = [*plan.code, workflow.get("published", ".")]
-    named += [design.dgp.parameters["data"] for design in plan.designs if design.dgp.data]
-    named = [workflow.get("files", {}).get(name, name) for name in named]
-    is_whole = all((near / name).exists() for name in set(named) if "causaldata:" not in name)
-    if not is_whole and not Path(plan.base).is_dir():
-        raise InputError(
-            f"{folder} was run from {plan.base}, and the files that its workflow names are no "
-            f"longer there. Run the workflow's own file once, with --out {folder}."
-        )
-    return near if is_whole else Path(plan.base)
+    near, paths = (folder.path / (plan.base_from_here or plan.base)).resolve(), named_files(plan)
+    places = (near, Path(plan.base), folder.path)
+    return max(places, key=lambda place: sum((place / path).exists() for path in paths.values()))
 
 
 def axes_of(

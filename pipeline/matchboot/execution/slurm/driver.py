@@ -18,6 +18,7 @@ from matchboot.execution.slurm.profile import Profile, read_profile
 from matchboot.execution.slurm.workers import check_workers, job_options, logs_of
 from matchboot.store.folder import Folder, PathLike, write_whole
 from matchboot.store.writer import open_for
+from matchboot.study.workflow import Given
 
 _MARGIN = 180.0  # seconds before its limit at which a driver stops, or a third of a short limit
 
@@ -41,12 +42,13 @@ def driver_script(profile: Profile, folder: Folder) -> str:
 
 
 def submit(
-    workflow: PathLike,
+    workflow: Given,
     out: PathLike | None = None,
     *,
     cluster: PathLike,
     replications: int | None = None,
     recompute: bool = False,
+    keep_stale: bool = False,
 ) -> Submission:
     """Queue a study on SLURM, and return the job's id, its log and the results folder.
 
@@ -54,7 +56,7 @@ def submit(
     The arguments are those of ``run``.
     """
     profile = read_profile(cluster)
-    plan, folder = prepare(workflow, out, replications)
+    plan, folder = prepare(workflow, out, replications, keep_stale=keep_stale, recompute=recompute)
     check_workers(profile, folder)
     queue.check(driver_script(profile, folder), where=f"{profile.shown}, [driver]")
     for job in queue.live_jobs(folder, "driver"):

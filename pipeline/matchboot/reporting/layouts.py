@@ -1,0 +1,128 @@
+"""The report's tables: those that the workflow lays out, and one for each of the main measures."""
+
+import re
+from collections.abc import Iterator
+from itertools import islice
+from typing import NamedTuple
+
+import pandas as pd
+
+from matchboot.analysis.cells import Cells, values_of
+from matchboot.analysis.layout import Layout, layouts_of
+from matchboot.analysis.pivot import Pivot, pivot, spread
+from matchboot.core.errors import InputError
+from matchboot.core.settings import parse_toml
+from matchboot.reporting.sheets import Sheet, sheet_of
+from matchboot.store.plan import Plan
+
+_MOST_COLUMNS, _MOST_ROWS, _MOST_PARTS = 9, 36, 40
+_VARIANCES = ("exact_variance", "limit_variance", "empirical_variance", "mean_variance")
+_TOPICS = {
+    "coverage-95": ("Coverage of 95% intervals", ("interval_coverage_95",)),
+    "variance": ("Variance, times the number of matched units", _VARIANCES),
+    "length-95": ("Mean length of 95% intervals", ("interval_length_95",)),
+    "estimate": ("Bias and RMSE of the estimate", ("bias", "rmse")),
+    "rejection-95": ("Share of 95% intervals that exclude 0 (size or power)", ("rejection_95",)),
+    "coverage-90": ("Coverage of 90% intervals", ("interval_coverage_90",)),
+    "miss-below-95": ("Share of 95% intervals wholly below the truth", ("miss_below_95",)),
+    "miss-above-95": ("Share of 95% intervals wholly above the truth", ("miss_above_95",)),
+    "mean-se": ("Mean standard error", ("mean_se",)),
+}
+
+
+class Topic(NamedTuple):
+    """One table, in as many parts as it takes to fit on pages."""
+
+    title: str
+    sheets: list[Sheet]
+    is_cut: bool  # whether some parts are left out
+
+
+def workflow_layouts(plan: Plan) -> dict[str, Layout]:
+    """Return the workflow's ``[[table]]`` entries by name."""
+    return layouts_of(parse_toml(plan.workflow, where=plan.name).get("table", ()), where=plan.name)
+
+
+def own_sheets(cells: Cells) -> tuple[list[Sheet], list[str]]:
+    """Return the workflow's tables, and what is wrong with any that cannot be made."""
+    sheets, troubles = list[Sheet](), []
+    for number, (name, layout) in enumerate(workflow_layouts(cells.plan).items(), start=1):
+        stem = f"table-{re.sub(r'[^a-z0-9]+', '-', name.lower()).strip('-')[:60]}"
+        stem += f"-{number}" * any(sheet.name == stem for sheet in sheets)
+        try:
+            options = {"errors": "footnote", "digits": layout.digits}
+            sheet = sheet_of(pivot(cells, layout), cells.names, stem, layout.title, **options)  # type: ignore[arg-type]
+            sheets.append(sheet._replace(title=f"Table {name}. {sheet.title}"))
+        except InputError as error:
+            troubles.append(f"Table {name} cannot be made: {error}")
+    return sheets, troubles
+
+
+def topics(cells: Cells) -> Iterator[Topic]:
+    """Yield each main measure, with the designs across and all else that varies down."""
+    columns, rows, parts = _arrangement(cells)
+    shown = list(islice(parts, _MOST_PARTS + 1))
+    for name, (title, measures) in _TOPICS.items():
+        known = tuple(m for m in measures if cells.frame[m].notna().any()) or measures[-1:]
+        keys = [key for key in rows if name != "estimate" or key != "method"]
+        if len(measures) > 1 and cells.frame.conditional.nunique() > 1:
+            keys.insert(len(keys) - ("method" in keys), "conditional")
+        layout = Layout(rows=("measure", *keys), columns=tuple(columns), measures=known)
+        sheets = []
+        for number, frame in enumerate(shown[:_MOST_PARTS], start=1):
+            table = _without_constants(spread(cells, frame, layout))
+            fixed = [cells.names.setting(key, value) for key, value in table.fixed.items()]
+            heading = ": ".join(filter(None, [title, "; ".join(filter(None, fixed))]))
+            stem = name + f"-{number:02}" * (len(shown) > 1)
+            sheets.append(sheet_of(table, cells.names, stem, heading))
+        yield Topic(title, sheets, len(shown) > _MOST_PARTS)
+
+
+def _count(frame: pd.DataFrame, keys: list[str]) -> int:
+    return len(set(values_of(frame, keys)))
+
+
+def _arrangement(cells: Cells) -> tuple[list[str], list[str], Iterator[pd.DataFrame]]:
+    """Return the keys across, the keys down, and the cells of each part."""
+    frame = cells.frame
+    varying = [key for key in cells.varying(frame) if "dgp" in cells.owners[key]]
+    design: list[str] = []
+    for key in varying:  # leave out what follows from the others, as N may from the DGP
+        design += [key] * (_count(frame, [*design, key]) > _count(frame, design))
+    numeric = [key for key in design if pd.api.types.is_numeric_dtype(frame[key])]
+    columns = (numeric or design)[-1:]
+    for key in reversed(design):
+        if key not in columns and _count(frame, [key, *columns]) <= _MOST_COLUMNS:
+            columns.insert(0, key)
+    rows = [key for key in design if key not in columns]
+    rows += ["estimator"] * (frame.estimator.nunique() > 1) + ["method"]
+    across = {place: at for at, place in enumerate(dict.fromkeys(values_of(frame, columns)))}
+    pages = -(-len(across) // _MOST_COLUMNS)
+    page = [across[place] * pages // len(across) for place in values_of(frame, columns)]
+
+    def split(own: pd.DataFrame, keys: list[str]) -> Iterator[pd.DataFrame]:
+        if len(keys) < 2 or _count(own, rows) <= _MOST_ROWS:
+            yield own
+        else:
+            for _, part in own.groupby(keys[0], sort=False, dropna=False):
+                yield from split(part, keys[1:])
+
+    return columns, rows, (part for _, own in frame.groupby(page) for part in split(own, rows))
+
+
+def _without_constants(table: Pivot) -> Pivot:
+    """Move the keys that a part does not vary from its rows to its title."""
+    kept = [
+        at
+        for at, key in enumerate(table.row_keys)
+        if key in ("measure", "method") or len({row[at] for row in table.rows}) > 1
+    ]
+    for at in set(range(len(table.row_keys))) - set(kept):
+        table.fixed[table.row_keys[at]] = table.rows[0][at]
+
+    def cut(row: tuple[object, ...]) -> tuple[object, ...]:
+        return tuple(row[at] for at in kept)
+
+    table.row_keys, table.rows = [table.row_keys[at] for at in kept], list(map(cut, table.rows))
+    table.values = {(cut(row), column): value for (row, column), value in table.values.items()}
+    return table

@@ -1,0 +1,74 @@
+"""Fingerprints of users' code: they change when it may compute other numbers, and only then."""
+
+import ast
+from collections.abc import Mapping
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+from matchboot.core.labels import digest
+
+NOTEBOOK = "notebook:"
+"""Starts the name of a function or class that was given as an object, and lies in no file."""
+
+_IRRELEVANT = {"ctx", "kind", "type_comment", "type_ignores"}
+
+
+def fingerprint(file: str, sources: Mapping[str, str]) -> str:
+    """Hash the files' names and syntax, but not where they are. The first goes by ``file``."""
+    if file.startswith(NOTEBOOK):  # its first line holds one, taken while the object was at hand
+        return next(iter(sources.values())).partition("\n")[0].removeprefix("# ")
+    return text_fingerprint(file, {path: syntax(text) for path, text in sources.items()})
+
+
+def text_fingerprint(file: str, sources: Mapping[str, str]) -> str:
+    """Hash the files' names and whole text, as version 0.1 did."""
+    names = [Path(path).name for path in [file, *list(sources)[1:]]]
+    return digest(dict(zip(names, sources.values(), strict=True)))
+
+
+@lru_cache(maxsize=256)
+def syntax(text: str) -> str:
+    """Hash source without its comments, docstrings and layout, alike in every version of Python.
+
+    Docstrings count in code that reads ``__doc__``. Python's own dump of the tree would not do,
+    since versions add fields to it and split f-strings differently.
+    """
+    tree = ast.parse(text)
+    names = (getattr(node, "attr", None) or getattr(node, "id", None) for node in ast.walk(tree))
+    reads_docs = not {"__doc__", "getdoc"}.isdisjoint(names)
+    words, pending = [], list[Any]([tree])
+    while pending:  # no recursion: a long sum is a deep tree
+        item = pending.pop()
+        if isinstance(item, ast.Constant):
+            words.append(ascii(item.value))
+        elif isinstance(item, ast.AST):
+            fields = {
+                name: _tidied(item, value, reads_docs) if isinstance(value, list) else value
+                for name, value in sorted(ast.iter_fields(item))
+                if name not in _IRRELEVANT
+            }
+            fields = {name: value for name, value in fields.items() if value not in (None, [])}
+            words.append(f"{type(item).__name__}({','.join(fields)})")
+            pending += fields.values()
+        elif isinstance(item, list):
+            words.append(f"[{len(item)}]")
+            pending += item
+        else:
+            words.append(f"={item!a}")
+    return digest(words)
+
+
+def _tidied(parent: ast.AST, items: list[Any], reads_docs: bool) -> list[Any]:
+    """Drop the statements that do nothing, and join the fixed pieces of an f-string."""
+    kept: list[Any] = []
+    for item in items:
+        is_note = isinstance(item, ast.Expr) and isinstance(item.value, ast.Constant)
+        if isinstance(item, ast.Pass) or (is_note and not reads_docs):
+            continue
+        if isinstance(parent, ast.JoinedStr) and isinstance(item, ast.Constant):
+            before = kept.pop().value if kept and isinstance(kept[-1], ast.Constant) else ""
+            kept += [ast.Constant(text)] if (text := f"{before}{item.value!s}") else []
+        else:
+            kept.append(item)
+    return kept
