@@ -90,7 +90,8 @@ def _arrangement(cells: Cells) -> tuple[list[str], list[str], Iterator[pd.DataFr
     for key in varying:  # leave out what follows from the others, as N may from the DGP
         design += [key] * (_count(frame, [*design, key]) > _count(frame, design))
     numeric = [key for key in design if pd.api.types.is_numeric_dtype(frame[key])]
-    columns = (numeric or design)[-1:]
+    widest = sorted(numeric or design, key=lambda key: min(_count(frame, [key]), _MOST_COLUMNS))
+    columns = [cells.ratio] if cells.ratio in design else widest[-1:]
     for key in reversed(design):
         if key not in columns and _count(frame, [key, *columns]) <= _MOST_COLUMNS:
             columns.insert(0, key)

@@ -97,6 +97,7 @@ def _pages(
             for cells in own
         ]
         shared = [words.get(name, str)(frame[name].iloc[0]) for name in by if name not in varying]
+        shared = [text for text in shared if text != words["alpha"](0)]
         note = f" All panels: {'; '.join(shared)}." if shared else ""
         note += f" Part {page + 1} of {pages}; the tables hold every cell." if pages > 1 else ""
         yield f"-{page + 1}" * (pages > 1), titles, own, note
@@ -218,7 +219,7 @@ def _coverage_by_design(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator
                 half = 1.96 * math.sqrt(NOMINAL * (1 - NOMINAL) / cells["count"].median())
                 panel.axvspan(NOMINAL - half, min(NOMINAL + half, 1), color=BAND, linewidth=0)
                 panel.axvline(NOMINAL, color=GREY, linewidth=0.6)
-                panel.set_title(wrap(panel.get_title().replace("\n", ""), 26))
+                panel.set_title(wrap(cells.estimator.iloc[0], 24) if any(titles) else "")
                 methods = list(family.method.unique())
                 for method, own in cells.groupby("method", sort=False):
                     shift = 0.7 * ((methods.index(method) + 0.5) / len(methods) - 0.5)
