@@ -203,3 +203,12 @@ def test_a_study_of_many_dgps_leads_with_one_picture(run, tmp_path):
     lengths = summary.interval_length_95.to_numpy().reshape(6, 3).T
     assert list(coverage.T.flat) == pytest.approx(list(covered))
     assert list(width.flat) == pytest.approx(list((lengths / lengths[0]).flat))
+
+
+def test_a_figure_that_mixes_sizes_labels_them(run, tmp_path):
+    run(SMALL + '[[dgp]]\nname = "abadie-imbens"\nn = 90\nalpha = 1', replications=4)
+    figures = matchboot.report(tmp_path / "out").figures
+    ticks = {tick.get_text() for tick in figures["variance-ratio"].axes[0].get_xticklabels()}
+    assert ticks == {"2\nN = 60", "0.5\nN = 60", "1\nN = 90"}
+    panels = figures["se-and-coverage"].axes
+    assert len({panel.get_title() for panel in panels}) == 3

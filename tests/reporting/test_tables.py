@@ -160,6 +160,8 @@ def test_names_change_no_row_and_an_idle_one_gets_a_warning(run, tmp_path):
     with pytest.warns(MatchbootWarning, match="'efrom' names nothing"):
         run(SMALL + '[names]\nefron = "E"\nefrom = "F"', "named", replications=3)
     assert_same_rows(tmp_path / "out", tmp_path / "named")
+    with pytest.warns(MatchbootWarning, match="table 1: 'bais' is no measure"):
+        run(SMALL + '[[table]]\nmeasures = "bais"', replications=3)
 
 
 def test_an_unfinished_cell_is_marked_in_every_format(run, tmp_path):

@@ -1,5 +1,6 @@
 """Editing, renaming, moving and merging, over the life of a study."""
 
+import functools
 import os
 import shutil
 import subprocess
@@ -295,6 +296,48 @@ def test_the_fingerprint_of_a_function_with_no_source():
     assert mark(text) != mark(text.replace("return K", "return 2 * K"))
 
 
+def test_a_functions_attributes_count():
+    def own(fit):
+        return own.value
+
+    marks = set()
+    for own.value in (1, 2, 1):
+        marks.add(fingerprints.fingerprint(*pack(own, where="")))
+    assert len(marks) == 2
+
+
+def test_a_stale_cell_that_is_alone_is_replayed_and_warned_of(run, mine, tmp_path):
+    run(MINE.partition("[[method]]")[0] + '[[method]]\nname = "mine.py:noisy"')
+    write(mine, CODE.replace("0.1", "0.2"))
+    assert list(matchboot.replay(tmp_path / "out", alpha=2).rows.stored) == ["differs"]
+    assert "mine.py has changed" in invoke("table", tmp_path / "out", "--columns", "alpha").stderr
+
+
+def test_a_merged_part_with_fewer_replications_is_incomplete(run, tmp_path):
+    run(SMALL.replace("[2, 0.5]", "2"), "a", replications=2)
+    run(SMALL.replace("[2, 0.5]", "1"), "b", replications=3)
+    summary = matchboot.merge(tmp_path / "out", [tmp_path / "a", tmp_path / "b"])
+    assert list(summary.complete) == [False] * 3 + [True] * 3
+    run('common_random_numbers = "n"\n' + SMALL.replace("[2, 0.5]", "3"), "c", replications=2)
+    with pytest.raises(InputError, match=r"common_random_numbers is \[\] in"):
+        matchboot.merge(tmp_path / "out", [tmp_path / "c"])
+
+
+@functools.cache
+def cached():
+    return 1
+
+
+def uses_a_cache(fit):
+    return cached()
+
+
+def imports_inside(fit):
+    import twins
+
+    return twins.below
+
+
 def fails(fit):
     raise ValueError(len(fit.matched))
 
@@ -307,6 +350,8 @@ def fails(fit):
         (as_dict({"name": scaled(sys.stdin for _ in "a")}), InputError, "cannot be sent"),
         (as_dict({"name": "efron", "resamples": {1}}), InputError, r"method resamples = \{1\}"),
         (as_dict({"name": "notebook:f"}), InputError, "Give the function itself"),
+        (as_dict({"name": uses_a_cache}), InputError, "cached has a cache"),
+        (as_dict({"name": imports_inside}), InputError, "imports twins inside itself"),
         ([1], InputError, "Give a dict"),
         (as_dict({"name": fails}), RunError, r"(?s)raise ValueError\(len.*ValueError: 60"),
     ],

@@ -1,10 +1,11 @@
 """What to call things in tables and figures, and how to find a cell again by what was shown."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import pandas as pd
 
+from matchboot.analysis.layout import Layout
 from matchboot.analysis.measures import MEASURES, THEORY
 from matchboot.core.errors import InputError, suggest
 from matchboot.core.labels import ALPHA_BAR, canonical, format_label, format_value, parse_label
@@ -54,7 +55,7 @@ class Names:
     def _take(self, key: str, name: str) -> bool:
         head, equals, rest = (word.strip() for word in key.partition("="))
         column = column_named(head, self._columns)
-        is_measure = key in (*MEASURES, *THEORY, "seconds", "failures") or key.startswith("detail_")
+        is_measure = _is_measure(key)
         if is_measure or (column and not equals):
             self._headings[column or key] = name
         elif column and column not in KINDS:
@@ -70,6 +71,18 @@ class Names:
             except InputError:
                 continue
         return found
+
+    def unknown_in(self, layout: Layout) -> Iterator[str]:
+        """Say which of a table's parameters and measures the study lacks."""
+        for block in (layout, *layout.blocks):
+            for key in (*block.rows, *getattr(block, "columns", ()), *block.where):
+                if not column_named(
+                    key.removesuffix("_rule"), {*self._columns, "measure", "conditional"}
+                ):
+                    yield f"{key!r} is no parameter. {suggest(key, sorted(self._columns))}"
+            for key in block.measures:
+                if not _is_measure(key.removesuffix("_mcse")):
+                    yield f"{key!r} is no measure. {suggest(key, [*MEASURES, *THEORY])}"
 
     def heading(self, column: str) -> str:
         """Name a parameter or a measure."""
@@ -150,6 +163,11 @@ class Names:
             except InputError:
                 found = []
         return found or [v for v in present if self.value(column, v) == str(wanted)]
+
+
+def _is_measure(name: str) -> bool:
+    counts = ("seconds", "replications", "failures", "complete", "mean_matched")
+    return name in (*MEASURES, *THEORY, *counts) or name.startswith("detail_")
 
 
 def column_named(name: str, columns: Any) -> str | None:

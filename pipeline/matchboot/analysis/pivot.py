@@ -79,7 +79,7 @@ def pivot(cells: Cells, layout: Layout) -> Pivot:
             name = ", ".join(filter(None, [block.label, *list(words)[1:]])) or default
             if (name,) in whole.rows:
                 raise InputError(
-                    f"Table {layout.name}: two rows are named {name!r}. Label their blocks."
+                    f"Table {layout.name}: two rows are named {name!r}. Change a label or [names]."
                 )
             whole.rows.append((name,))
             whole.values |= {((name,), c): v for (r, c), v in part.values.items() if r == row}

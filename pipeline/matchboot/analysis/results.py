@@ -59,7 +59,7 @@ def load(
     """
     folder = Folder(path)
     plan, inventory = folder.read_plan(), Inventory(folder)
-    settings = parameters_of(plan)
+    settings, columns = parameters_of(plan), [columns] if isinstance(columns, str) else columns
     others = [str(name) for name in settings if name not in SCHEMA.names]
     for name in columns or ():
         if name not in (known := [*SCHEMA.names, *_ENDS, *others]):

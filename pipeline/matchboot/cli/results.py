@@ -3,13 +3,27 @@
 import dataclasses
 import json
 import sys
+import warnings
 from typing import Any
 
 import click
 
 from matchboot.cli.compiling import saying_if_compiling
+from matchboot.core.errors import MatchbootWarning, listing
 
 folder = click.argument("folder", metavar="DIR")
+
+
+def warn_if_edited(path: str) -> None:
+    """Say if the numbers that a command is about to show came from files that have changed since."""
+    from matchboot.store.folder import Folder
+    from matchboot.study.edits import changed_files
+
+    if changed := changed_files(Folder(path).read_plan(), Folder(path)):
+        message = (
+            f"{listing(sorted(changed))} has changed since the run. `status` lists the stale cells."
+        )
+        warnings.warn(message, MatchbootWarning, stacklevel=2)
 
 
 @click.command()
@@ -38,6 +52,7 @@ def summarize(folder: str, everything: bool) -> None:
     from matchboot.analysis.results import read_summary
     from matchboot.cli.printing import print_summary
 
+    warn_if_edited(folder)
     print_summary(read_summary(folder, save=True), folder, everything=everything)
 
 
@@ -49,6 +64,7 @@ def report(folder: str) -> None:
     from matchboot.reporting.report import write_report
     from matchboot.store.folder import Folder
 
+    warn_if_edited(folder)
     click.echo(write_report(Folder(folder), read_summary(folder, save=True)).path)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from matchboot.cli.files import check_target, save
-from matchboot.cli.results import folder
+from matchboot.cli.results import folder, warn_if_edited
 from matchboot.core.errors import InputError, suggest
 
 
@@ -72,6 +72,7 @@ def table(
 
     write = writer_for(out) if out else to_text
     check_target(out)
+    warn_if_edited(folder)
     cells = judged_cells(read_summary(folder))
     layout = Layout(rows=("method",), measures=("interval_coverage_95",))
     if name is not None:
@@ -118,6 +119,7 @@ def plot(folder: str, out: str | None, **options: Any) -> None:
     if (kind := Path(out).suffix[1:].lower()) not in ("pdf", "png", "svg"):
         raise InputError(f"--out {out}: give a name that ends in .pdf, .png or .svg.")
     check_target(out)
+    warn_if_edited(folder)
     save(out, saved(plot(folder, **options), kind))
 
 

@@ -48,6 +48,12 @@ def merge_folders(out: PathLike, folders: Iterable[PathLike]) -> Summary:
     if len({plan.seed for plan in plans}) > 1:
         seeds = (f"{plan.seed} in {folder}" for folder, plan in zip(parts, plans, strict=True))
         raise InputError(f"The seeds differ: {listing(seeds)}. Only parts of one study can merge.")
+    common = [_common_parameters(plan) for plan in plans]
+    if other := next((at for at, names in enumerate(common) if names != common[0]), 0):
+        raise InputError(
+            f"common_random_numbers is {common[0]} in {parts[0]}, and {common[other]} in "
+            f"{parts[other]}. Run one of them again with the other's setting, and --recompute."
+        )
     plan, inventories = _union(parts, plans), [Inventory(folder) for folder in parts]
     _check_code(parts, plans, inventories, plan)
     with open_for(plan, target, _warn, recompute=False) as writer:
@@ -64,6 +70,11 @@ def merge_folders(out: PathLike, folders: Iterable[PathLike]) -> Summary:
         summary = compute_summary(target, plan, writer.set_aside)
         write_summary(target, summary.frame)
     return summary
+
+
+def _common_parameters(plan: Plan) -> list[str]:
+    workflow = parse_toml(plan.workflow, where=plan.name)
+    return sorted(set(_as_list(workflow.get("common_random_numbers", []))))
 
 
 def _warn(text: str) -> None:
@@ -131,12 +142,12 @@ def _copy(folder: Folder, inventory: Inventory, held: _Held, writer: Writer) -> 
     if disagrees:
         _warn(
             f"Some rows of {folder} differ from the same rows of an earlier folder, which are "
-            "kept. Does your code draw from anything but rng?"
+            "kept. Does your code draw from anything but rng, or was --keep-stale used wrongly?"
         )
 
 
 def _union(parts: list[Folder], plans: list[Plan]) -> Plan:
-    """Return the plan with every part's cells, and each design's most replications."""
+    """Return the plan with every part's cells, and the most replications of any."""
     designs: dict[str, Design] = {}
     for design in (design for plan in plans for design in plan.designs):
         known = designs.get(design.key, design)
@@ -146,6 +157,8 @@ def _union(parts: list[Folder], plans: list[Plan]) -> Plan:
         designs[design.key] = replace(known, cells=tuple(cells.values()), replications=most)
     bases = [base_of(plan, folder) for plan, folder in zip(plans, parts, strict=True)]
     base, most = next(filter(None, bases), None), max(plan.replications for plan in plans)
+    if not plans[0].precision:  # with targets, each design has a number of its own
+        designs = {key: replace(design, replications=most) for key, design in designs.items()}
     workflow = plans[0].workflow
     if len({plan.workflow for plan in plans}) > 1:
         workflow = _joint_workflow(plans, bases, base, most)

@@ -81,8 +81,8 @@ def replay(
     marks = frozenset(  # stale rows are wanted too: the point is to compare with them
         mark for one in inventory.partitions[design.key] for mark in inventory.held(one).values()
     )
-    as_stored = [replace(cell, equivalents=marks) for cell in cells]
-    tables = read_cells(inventory, design, as_stored, None, warn_of)[0]
+    as_stored = tuple(replace(cell, equivalents=marks) for cell in cells)
+    tables = read_cells(inventory, replace(design, cells=as_stored), as_stored, None, warn_of)[0]
     if replication is None:
         failed = [
             table.filter(table["error"].is_valid())["replication"][:1] for table in tables.values()

@@ -131,9 +131,11 @@ _BAND_KEY = "0.95 \u00b1 1.96 Monte Carlo SEs"
 
 
 def _variance_ratio(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator[Drawn]:
-    by = ["dgp", "estimator", "n"]
-    frame = _varying(frame[frame.alpha > 0], "alpha", by)
-    frame = frame[frame.n == frame.groupby(by[:2]).n.transform("max")]
+    by = ["dgp", "estimator"]
+    largest = frame[frame.n == frame.groupby([*by, "alpha"]).n.transform("max")]
+    frame = _varying(largest[largest.alpha > 0], "alpha", by)
+    is_mixed = (frame.groupby(by).n.nunique() > 1).any()
+    by += [] if is_mixed else ["n"]
     for suffix, titles, panels, note in _pages(frame, by) if len(frame) else ():
         figure, axes = grid(
             titles, across=_across(panels, 4), height=2.2 if len(titles) < 4 else 1.75
@@ -155,6 +157,9 @@ def _variance_ratio(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator[Dra
                     panel.plot(alphas, theory, ":", color="black", linewidth=1.3, zorder=4)
                     has_theory = True
             log_axis(panel, cells.alpha, 14 if len(titles) < 3 else 5)
+            if is_mixed:
+                sizes = dict(zip(cells.alpha, cells.n, strict=True))
+                panel.set_xticks(list(sizes), [f"{a:.3g}\nN = {n:,}" for a, n in sizes.items()])
         entries = (
             _entries(panels, styles)
             + [key("limit in theory", color="black", linestyle=":")] * has_theory

@@ -8,6 +8,7 @@ import base64
 import contextlib
 import dis
 import hashlib
+import importlib.util
 import inspect
 import linecache
 import pickle
@@ -120,6 +121,14 @@ def _is_installed(name: str | None) -> bool:
     return (getattr(module, "__file__", None) or _INSTALLED[0]).startswith(_INSTALLED)
 
 
+def _is_own_module(name: str) -> bool:
+    """Whether a module, which need not be loaded, lies outside the installed packages."""
+    found = importlib.util.find_spec(name) if name else None
+    return not name or bool(
+        found and found.has_location and not str(found.origin).startswith(_INSTALLED)
+    )
+
+
 class _Uses:
     """Describes an object and all that it refers to, alike in every process."""
 
@@ -159,6 +168,8 @@ class _Uses:
         if id(thing) in self._seen:
             return self._seen[id(thing)][0]
         self._seen[id(thing)] = len(self._seen), thing
+        if hasattr(thing, "cache_info"):  # which is pickled as a mere name
+            raise ValueError(f"{thing.__name__} has a cache of functools; remove that")
         if home in sys.modules and home != "__main__":
             self.modules.add(sys.modules[home])
         if isinstance(thing, types.FunctionType):
@@ -186,22 +197,25 @@ class _Uses:
             self.lines[code.co_filename] = linecache.getlines(code.co_filename)
         except (OSError, SyntaxError):  # typed at a plain prompt, or a lambda within a line
             body = digest(_bytecode(code))
-        names = sorted(set(_globals_of(code)) & function.__globals__.keys())
+        for name in _arguments_of(code, "IMPORT_NAME"):
+            if _is_own_module(name.partition(".")[0]):
+                raise ValueError(f"it imports {name} inside itself; import that outside it")
+        read = set(_arguments_of(code, "LOAD_GLOBAL", "LOAD_NAME"))
+        names = sorted(read & function.__globals__.keys())
         used = {name: function.__globals__[name] for name in names}
         closure = [cell.cell_contents for cell in function.__closure__ or ()]
-        return [
-            body,
-            self.describe([used, closure, function.__defaults__, function.__kwdefaults__]),
-        ]
+        defaults = [function.__defaults__, function.__kwdefaults__]
+        return [body, self.describe([used, closure, defaults, vars(function)])]
 
 
-def _globals_of(code: types.CodeType) -> Iterator[str]:
+def _arguments_of(code: types.CodeType, *operations: str) -> Iterator[str]:
+    """Yield the names that some operations take, in the code and in the functions within it."""
     for step in dis.get_instructions(code):
-        if step.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
+        if step.opname in operations:
             yield step.argval
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
-            yield from _globals_of(constant)
+            yield from _arguments_of(constant, *operations)
 
 
 def _bytecode(code: types.CodeType) -> list[Any]:

@@ -55,7 +55,7 @@ def plan_study(source: Source, replications: int | None = None) -> Plan:
             f"{Workflow.expected('replications')}."
         )
     check_targets(workflow.precision, where=f"{source.shown}, [precision]")
-    layouts_of(workflow.table, where=source.shown)
+    layouts = layouts_of(workflow.table, where=source.shown)
     code: Code = dict(source.code or {})
     ignored: list[str] = []  # options that have no effect
 
@@ -93,8 +93,13 @@ def plan_study(source: Source, replications: int | None = None) -> Plan:
         precision=workflow.precision,
         code={file: sources for file, sources in code.items() if file in used},
     )
-    for text in Names(plan).idle:
-        warnings.warn(f"{source.shown}, [names]: {text}", MatchbootWarning, stacklevel=2)
+    names = Names(plan)
+    typos = [f"[names]: {text}" for text in names.idle]
+    typos += [
+        f"table {key}: {text}" for key, one in layouts.items() for text in names.unknown_in(one)
+    ]
+    for text in typos:
+        warnings.warn(f"{source.shown}, {text}", MatchbootWarning, stacklevel=2)
     if workflow.published is None:
         return plan
     path = base / workflow.published
