@@ -201,5 +201,5 @@ def test_a_copied_or_moved_project_uses_its_own_files(client, tmp_path):
     assert matchboot.run(alone, client=client, replications=3).complete.all()
     moved = first.rename(tmp_path / "moved")
     assert matchboot.run(moved / "results/a", client=client, replications=3).complete.all()
-    with pytest.raises(matchboot.InputError, match="no longer there"):
-        matchboot.run(alone, client=client)
+    with pytest.warns(matchboot.MatchbootWarning, match="cannot be found, so the copy in"):
+        assert matchboot.run(alone, client=client).complete.all()

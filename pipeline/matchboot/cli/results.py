@@ -15,7 +15,7 @@ folder = click.argument("folder", metavar="DIR")
 
 
 def warn_if_edited(path: str) -> None:
-    """Say if the numbers that a command is about to show came from files that have changed since."""
+    """Say if the numbers that a command is about to show came from files that have changed."""
     from matchboot.store.folder import Folder
     from matchboot.study.edits import changed_files
 
