@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks import peers
 from benchmarks.timing import prepared, race, scratch, show, span
-from benchmarks.versions import ROOT, pipeline, released_source
+from benchmarks.versions import pipeline, released_source
 from matchboot.compiled.random import new_stream, sum_with_replacement
 
 CELL = """
@@ -122,7 +122,7 @@ def own_bootstrap():
 def papers():
     """every cell of two papers' studies, with fewer replications"""
     for name, count in (("treatment-bootstrap", 5), ("weighted-bootstrap", 60)):
-        file = ROOT / "workflows" / f"{name}.toml"
+        file = release() / "workflows" / f"{name}.toml"
         for version in both():
             version(file, 2)()
         ours, old = race(*(version(file, count) for version in both()), rounds=1, warm=False)
