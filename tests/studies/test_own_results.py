@@ -151,8 +151,7 @@ def test_the_studentized_example(client, tmp_path):
     own = summary[summary.method == "half_sample.py:half_sample"]
     assert (abs(own.interval_coverage_95 - 0.95) < 4 * np.sqrt(0.95 * 0.05 / 400)).all()
     assert (own.interval_length_95 != 2 * 1.96 * own.mean_se).all()
-    table = matchboot.report(tmp_path / "out").tables
-    (coverage,) = (frame for name, frame in table.items() if name.endswith("coverage-95"))
+    coverage = matchboot.report(tmp_path / "out").tables["coverage-95"]
     assert list(coverage.iloc[0, [1, 3]]) == list(own.interval_coverage_95)
 
 
