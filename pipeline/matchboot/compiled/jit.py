@@ -17,7 +17,7 @@ KERNEL_PACKAGES = ("core", "compiled", "resampling", "matching", "variance")
 """The packages that hold kernels, or constants and types that are compiled into them."""
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, **options: bool) -> Function:
     """Compile on first use, without the GIL and without fastmath, and cache where possible.
 
     numba renews a cached kernel when its own file changes, but not when something that it uses
@@ -25,11 +25,16 @@ def kernel(function: Function) -> Function:
     names of the cached files carry a hash of all kernel sources and of the processor.
     """
     function.__qualname__ += "_" + _cache_key(inspect.getfile(function))
-    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    settings = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
+        return cast(Function, numba.njit(cache=True, **settings)(function))
     except RuntimeError:  # neither the install nor the user's cache folder can be written
-        return cast(Function, numba.njit(**options)(function))
+        return cast(Function, numba.njit(**settings)(function))
+
+
+def in_place(function: Function) -> Function:
+    """Like ``kernel``, for one that neither makes nor returns an array. It compiles sooner."""
+    return kernel(function, _nrt=False)
 
 
 def subroutine(function: Function) -> Function:
@@ -115,6 +120,15 @@ def _rarely(context: Any, condition: Any) -> Any:
     return numba.boolean(numba.boolean), emit
 
 
+def _settled(context: Any, word: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(arguments[0].type, [arguments[0].type])
+        return builder.asm(kind, "", "=r,0", arguments, side_effect=False)
+
+    return word(word), emit
+
+
+settled: Any = intrinsic(_settled)  # the same integer; the compiler may not regroup sums across it
 rarely: Any = intrinsic(_rarely)  # the condition, with a hint that it seldom holds
 either: Any = intrinsic(_either)  # `a if condition else b` with no branch, for a toss-up
 high_product: Any = intrinsic(_high_product)  # the upper 64 bits of a 128-bit product

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from matchboot.compiled.jit import high_product, inlined, kernel, rarely
+from matchboot.compiled.jit import high_product, inlined, kernel, rarely, settled
 from matchboot.core.arrays import Indices, Words
 
 U: Any = np.uint64
@@ -43,9 +43,9 @@ def save(stream: Words, state: State) -> None:
 def step(state: State) -> tuple[Any, State]:
     """Return 64 random bits and the next state."""
     a, b, c, counter = state
-    word = a + b + counter
+    word = settled(a + b + counter)
     turned = (c << U(24)) | (c >> U(40))
-    return word, (b ^ (b >> U(11)), c + (c << U(3)), turned + word, counter + U(1))
+    return word, (b ^ (b >> U(11)), c + (c << U(3)), turned + word, settled(counter + U(1)))
 
 
 @inlined
@@ -78,41 +78,26 @@ def draw(state: State, bound: Bound, count: int, use: Any, given: Any, carried: 
 
     Return the last ``carried``, and the next state.
     """
-    left, digits = count, bound[1]
-    if digits == 5:  # with a constant number of digits, the compiler unrolls them
-        for _ in range(count // 10):
-            word, state = _accepted(state, bound)
-            carried = _use_digits(word, bound[0], 5, use, given, carried)
-            word, state = _accepted(state, bound)
-            carried = _use_digits(word, bound[0], 5, use, given, carried)
-        left = count % 10
-    elif digits == 3:
-        for _ in range(count // 3):
-            word, state = _accepted(state, bound)
-            carried = _use_digits(word, bound[0], 3, use, given, carried)
-        left = count % 3
-    while left > 0:
-        word, state = _accepted(state, bound)
-        carried = _use_digits(word, bound[0], min(digits, left), use, given, carried)
-        left -= digits
-    return carried, state
-
-
-@inlined
-def _accepted(state: State, bound: Bound) -> tuple[Any, State]:
-    _, _, span, reject = bound
-    word, state = step(state)
-    while rarely(word * span < reject):
+    (size, digits, span, reject), word = bound, U(0)
+    words: Any = np.int64(U(count) // U(5)) if digits == 5 else 0
+    for _ in range(words):  # the usual case is written out
         word, state = step(state)
-    return word, state
-
-
-@inlined
-def _use_digits(word: Any, size: Any, digits: int, use: Any, given: Any, carried: Any) -> Any:
-    for _ in range(digits):
+        while rarely(word * span < reject):
+            word, state = step(state)
+        carried, word = use(given, carried, high_product(word, size)), word * size
+        carried, word = use(given, carried, high_product(word, size)), word * size
+        carried, word = use(given, carried, high_product(word, size)), word * size
+        carried, word = use(given, carried, high_product(word, size)), word * size
         carried = use(given, carried, high_product(word, size))
-        word *= size
-    return carried
+    count -= 5 * words
+    left = 0  # digits in the word
+    while count > 0:
+        while not left:
+            word, state = step(state)
+            left = 0 if rarely(word * span < reject) else digits
+        carried, word = use(given, carried, high_product(word, size)), word * size
+        count, left = count - 1, left - 1
+    return carried, state
 
 
 @kernel
@@ -180,7 +165,7 @@ def coin_flips(words: Words, at: Any, chance: Any) -> tuple[Any, Any]:
     """
     heads, undecided, first = U(0), ~U(0), at
     for place in range(_LIKELY_WORDS):  # with no branch, which would often be mispredicted
-        at += U(undecided != 0)
+        at = settled(at + U(undecided != 0))
         heads, undecided = _compare(words[first + U(place)], chance << U(place), heads, undecided)
     chance <<= U(_LIKELY_WORDS)
     while undecided and chance:
@@ -192,4 +177,4 @@ def coin_flips(words: Words, at: Any, chance: Any) -> tuple[Any, Any]:
 @inlined
 def _compare(word: Any, digits: Any, heads: Any, undecided: Any) -> tuple[Any, Any]:
     digit = U(0) - (digits >> U(63))
-    return heads | undecided & digit & ~word, undecided & ~(word ^ digit)
+    return heads | undecided & digit & ~word, settled(undecided & ~(word ^ digit))

@@ -96,10 +96,6 @@ for _name, _names in {
     "sub": ("fsub", "sub"),
     "mul": ("fmul", "mul"),
     "truediv": ("fdiv", "udiv"),
-    "and": ("", "and_"),
-    "or": ("", "or_"),
-    "lshift": ("", "shl"),
-    "rshift": ("", "lshr"),
 }.items():
     _define(getattr(operator, f"__{_name}__"), *_names)
     _define(getattr(operator, f"__i{_name}__"), *_names)

@@ -184,6 +184,10 @@ class Fit:
         """The sample's rows, controls first. Resamples are drawn as positions in this."""
         return np.argsort(self.sample.treatment, kind="stable")
 
+    def influence_in_order(self) -> Floats:
+        """Return ``influence`` for the units in ``order``."""
+        return np.asarray(self.influence).take(self.order)
+
     def on_resample(self, resample: Sample, rows: Ints, rng: np.random.Generator) -> "Fit":
         """Repeat the estimator on a resample, which holds these rows of the sample.
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from matchboot.compiled.algebra import cholesky, solve
-from matchboot.compiled.jit import inlined, kernel
+from matchboot.compiled.jit import in_place, inlined, kernel
 from matchboot.compiled.vectors import (
     WIDTH,
     aligned,
@@ -59,7 +59,7 @@ class Side:
             steps, has_ties = _offsets(*self._lists, space.slack[self._focal])
             self._steps = None if has_ties else steps
         is_little_used = np.maximum.reduce(matching.uses[self._pool]) <= _LITTLE_USED
-        self._use_type = np.dtype(np.uint8 if is_little_used else np.uint16)
+        self._uses: Any = np.empty(0, np.uint8 if is_little_used else np.uint16)
         self._basis, self._by_use = fit.basis, correction == "matched-linear"
         self._ridge = series_ridge(fit) if correction == "series" else 0.0
         if fit.basis is not None:  # the lower triangle of the regression's Gram matrix, and more
@@ -81,8 +81,10 @@ class Side:
         layout = (self._residual, focal.start, pool.start, sign)
         if self._steps is not None:
             kept = 1 if self._basis is None else len(copies)
-            room = aligned(kept * (pool.stop - pool.start) * LANES * self._use_type.itemsize // 8)
-            matched, uses = copies, room.view(self._use_type).reshape(kept, -1, LANES)
+            if len(self._uses) != kept:
+                room = aligned(kept * (pool.stop - pool.start) * LANES * self._uses.itemsize // 8)
+                self._uses = room.view(self._uses.dtype).reshape(kept, -1, LANES)
+            matched, uses = copies, self._uses
             _match_nearest(copies, self._steps, uses, *layout, out)
         else:
             space, (points, distances) = self._space, self._lists
@@ -107,7 +109,7 @@ def _offsets(points: Ints, distances: Floats, slack: Floats) -> tuple[Indices, b
     return offsets, ties > 0
 
 
-@kernel
+@in_place
 def _match_nearest(
     copies: Copies,
     steps: Indices,

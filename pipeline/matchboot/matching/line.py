@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from matchboot.compiled.jit import kernel
+from matchboot.compiled.jit import in_place
 from matchboot.core.arrays import Floats, Indices
 from matchboot.matching.space import Space
 
@@ -27,24 +27,20 @@ def line_of(space: Space, residual: Floats, pool: int, controls: int) -> Line | 
     if space.z.shape[1] > 1:
         return None
     start, stop = (controls, len(residual)) if pool else (0, controls)
-    line, distinct = _lay_out(space, residual, pool, start, stop)
-    return line if distinct else None
+    x, slack = space.z.reshape(-1).take(space.point), 4 * float(np.maximum.reduce(space.slack))
+    slot_x = np.concatenate([[-np.inf], x[start:stop], [np.inf]])
+    if not np.minimum.reduce(slot_x[1:] - slot_x[:-1]) > slack:
+        return None
+    slot_y, slot = np.concatenate([[0.0], residual[start:stop], [0.0]]), np.zeros(len(x), np.uint32)
+    focal = slice(start) if pool else slice(stop, None)
+    _count_up_to(slot_x, x[focal], slot[focal])
+    return Line(pool, start, slot_x, slot_y, x, residual, slot, slack)
 
 
-@kernel
-def _lay_out(space: Space, y: Floats, pool: int, start: int, stop: int) -> tuple[Line, bool]:
-    x, slot, slack = np.empty(len(y)), np.zeros(len(y), np.uint32), 0.0
-    for unit in range(len(y)):
-        x[unit] = space.z[space.point[unit], 0]
-        slack = max(slack, 4 * space.slack[space.point[unit]])
-    slot_x, slot_y = np.empty(stop - start + 2), np.zeros(stop - start + 2)
-    slot_x[0], slot_x[-1], distinct = -np.inf, np.inf, True
-    for at in range(1, stop - start + 1):
-        slot_x[at], slot_y[at] = x[start + at - 1], y[start + at - 1]
-        distinct &= slot_x[at] - slot_x[at - 1] > slack
+@in_place
+def _count_up_to(slot_x: Floats, x: Floats, out: Indices) -> None:
     left = 0
-    for unit in range(0 if pool else stop, start if pool else len(y)):
+    for unit in range(len(x)):
         while slot_x[left + 1] <= x[unit]:
             left += 1
-        slot[unit] = left
-    return Line(pool, start, slot_x, slot_y, x, y, slot, slack), distinct
+        out[unit] = left

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from matchboot.compiled.jit import kernel
+from matchboot.compiled.jit import in_place
 from matchboot.core.arrays import Bools, Floats, Ints
 from matchboot.core.errors import Unworkable
 from matchboot.core.sample import Sample
@@ -21,8 +21,6 @@ from matchboot.matching.lanes import Side
 from matchboot.matching.line import Line, line_of
 from matchboot.matching.matching import Matching
 from matchboot.matching.rematch import Rematching
-from matchboot.matching.search import Links
-from matchboot.matching.space import Space
 from matchboot.resampling.base import positions
 
 if TYPE_CHECKING:
@@ -58,11 +56,11 @@ class NearestFit(Fit):
         self.arms = slice(0, controls), slice(controls, n)
         self.corrections = {pool: self._correct(pool, rng, source) for pool in estimator.pools}
         self._sides: dict[int, list[Side]] = {}
-        self.differences, total = np.zeros(n), 0.0
+        self.differences, total, (source, target, size) = np.zeros(n), 0.0, self.links
         for pool, fit in self.corrections.items():
-            total += _differences(
-                self.links, self.space, self.outcome, fit.fitted, pool, self.differences
-            )
+            focal, sums = self.arms[1 - pool], np.zeros((2, len(self.space.row)))
+            units = self.space.point, self.outcome - fit.fitted, focal.start, focal.stop
+            total += _differences(source, target, size, *units, sums, self.differences)
         estimate = total / np.count_nonzero(self.focal)
         super().__init__(estimator, self.sample, float(estimate), matching.matched)
 
@@ -113,6 +111,9 @@ class NearestFit(Fit):
         by_row = np.empty(self.sample.n)
         by_row[self.order] = self.contributions
         return by_row
+
+    def influence_in_order(self) -> Floats:
+        return self.contributions
 
     def on_resample(self, resample: Sample, rows: Ints, rng: np.random.Generator) -> "NearestFit":
         matching = Matching(self.estimator, resample, whitener=self.matching.whitener)
@@ -200,27 +201,36 @@ class NearestFit(Fit):
         return f"found no match inside the caliper{exact}"
 
 
-@kernel
+@in_place
 def _differences(
-    links: Links, space: Space, outcome: Floats, fitted: Floats, pool: int, out: Floats
+    source: Ints,
+    target: Ints,
+    size: Ints,
+    point: Ints,
+    residual: Floats,
+    start: int,
+    stop: int,
+    sums: Floats,
+    out: Floats,
 ) -> float:
-    """Fill in the corrected differences of the units that ``pool`` serves, and return their sum."""
-    at_point, imputed = np.zeros(len(links.size)), np.zeros(len(links.size))
+    """Fill in the corrected differences of one arm's units, and return their sum.
+
+    ``sums`` starts as two rows of zeros: for the residuals at each point, and in its match set.
+    """
     for unit in range(len(out)):
-        at_point[U(space.point[unit])] += outcome[unit] - fitted[unit]
-    for at in range(len(links.source)):
-        imputed[U(links.source[at])] += at_point[U(links.target[at])]
-    total = 0.0
-    for unit in range(len(out)):
-        point = U(space.point[unit])
-        if (space.point[unit] >= space.first_treated) != pool and links.size[point]:
-            difference = outcome[unit] - fitted[unit] - imputed[point] / links.size[point]
-            out[unit] = -difference if pool else difference
+        sums[0, U(point[unit])] += residual[unit]
+    for at in range(len(source)):
+        sums[1, U(source[at])] += sums[0, U(target[at])]
+    total, sign = 0.0, 1.0 if start else -1.0
+    for unit in range(U(start), U(stop)):
+        at = U(point[unit])
+        if size[at]:
+            out[unit] = sign * (residual[unit] - sums[1, at] / size[at])
             total += out[unit]
     return total
 
 
-@kernel
+@in_place
 def _add_terms(
     outcome: Floats,
     fitted: Floats,
@@ -237,7 +247,7 @@ def _add_terms(
         out[unit] += sign * weight * (outcome[unit] - fitted[unit])
 
 
-@kernel
+@in_place
 def _center(terms: Floats, focal: Bools, count: int) -> None:
     """Take the terms' sum out of the focal units, and divide all by their number."""
     mean = 0.0

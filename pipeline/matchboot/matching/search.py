@@ -237,42 +237,30 @@ def walk(
     return pairs, used, unsettled[:left]
 
 
-@kernel
 def set_means(links: Links, space: Space, values: Floats) -> Floats:
     """Average a value of the units over each point's match set; 0 where it has none."""
-    at_point, means = np.zeros(len(links.size)), np.zeros(len(links.size))
-    for unit in range(len(values)):
-        at_point[space.point[unit]] += values[unit]
-    for at in range(len(links.source)):
-        means[links.source[at]] += at_point[links.target[at]] / links.size[links.source[at]]
-    return means
+    at_point = _sums(space.point, values, links)
+    return _sums(links.source, at_point.take(links.target) / links.size.take(links.source), links)
 
 
-@kernel
 def set_squares(links: Links, space: Space, values: Floats) -> Floats:
     """Sum the squared deviations of a value from its mean over each point's match set."""
-    means = set_means(links, space, values)
-    center, within, squares = np.zeros(len(means)), np.zeros(len(means)), np.zeros(len(means))
-    for unit in range(len(values)):
-        center[space.point[unit]] += values[unit] / space.counts[space.point[unit]]
-    for unit in range(len(values)):
-        within[space.point[unit]] += (values[unit] - center[space.point[unit]]) ** 2
-    for at in range(len(links.source)):
-        source, target = links.source[at], links.target[at]
-        between = space.counts[target] * (center[target] - means[source]) ** 2
-        squares[source] += within[target] + between
-    return squares
+    (source, target, _), means = links, set_means(links, space, values)
+    if len(space.row) == len(values):  # each unit is a point of its own
+        return _sums(source, (values.take(target) - means.take(source)) ** 2, links)
+    center = _sums(space.point, values / space.counts[space.point], links)
+    within = _sums(space.point, (values - center[space.point]) ** 2, links)
+    between = space.counts[target] * (center[target] - means[source]) ** 2
+    return _sums(source, within[target] + between, links)
 
 
-@kernel
 def uses(links: Links, space: Space, power: int) -> Floats:
     """Sum, for each unit, a power of its weights as a match: K for 1, and K' for 2."""
-    at_point, out = np.zeros(len(links.size)), np.empty(len(space.point))
-    for at in range(len(links.source)):
-        size = links.size[links.source[at]]
-        at_point[links.target[at]] += space.counts[links.source[at]] / (
-            size if power == 1 else size * size
-        )
-    for unit in range(len(out)):
-        out[unit] = at_point[space.point[unit]]
-    return out
+    size = links.size.take(links.source)
+    weights = space.counts.take(links.source) / (size if power == 1 else size * size)
+    return _sums(links.target, weights, links).take(space.point)
+
+
+def _sums(points: Ints, values: Floats, links: Links) -> Floats:
+    """Add up the values that belong to each point of the space."""
+    return np.asarray(np.bincount(points, values, len(links.size)), dtype=np.float64)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from matchboot.compiled.jit import inlined, kernel
+from matchboot.compiled.jit import in_place, inlined, kernel
 from matchboot.compiled.random import U, bound_of, draw, load, new_streams, save
 from matchboot.compiled.vectors import filled, read, widen, write
 from matchboot.core.arrays import LANES, Bools, Copies, Ints, Words
@@ -35,12 +35,13 @@ def draw_copies(
     list them. The units of the stratum number ``marked`` count once at most, which is quicker.
     """
     units, streams = sum(one.units for one in strata), new_streams(rng, len(strata))
-    batch, table = min(LANES * max(BATCH // (2 * LANES * units), 1), count), np.array(strata)
+    batch, table = min(LANES * max(BATCH // (LANES * units), 1), count), np.array(strata)
     copies = np.empty((-(-batch // LANES), units, LANES), dtype=np.uint8)
+    flat = copies.reshape(-1)
     for done in range(0, count, batch):
         size = min(batch, count - done)
         listing = partial(_drawn_again, streams.copy(), table, copies.shape)
-        _draw_copies(streams, table, marked, size, copies)
+        _draw_copies(streams, table, marked, size, flat)
         yield copies[: -(-size // LANES)], size, listing
 
 
@@ -48,20 +49,20 @@ def _drawn_again(
     streams: Words, strata: Ints, shape: tuple[int, ...], is_chosen: Bools
 ) -> Resamples:
     copies, chosen = np.empty(shape, dtype=np.uint8), np.flatnonzero(is_chosen)
-    _draw_copies(streams, strata, -1, int(chosen[-1]) + 1, copies)
+    _draw_copies(streams, strata, -1, int(chosen[-1]) + 1, copies.reshape(-1))
     counts = copies[chosen // LANES, :, chosen % LANES]
     units = np.tile(np.arange(counts.shape[1], dtype=np.uint32), len(counts))
     return equal_sized(units.repeat(counts.ravel()).reshape(len(counts), -1))
 
 
-@kernel
-def _draw_copies(streams: Words, strata: Ints, marked: int, count: int, out: Copies) -> None:
-    flat = out.reshape(out.size)
+@in_place
+def _draw_copies(streams: Words, strata: Ints, marked: int, count: int, flat: Copies) -> None:
+    size = strata[-1, 0] + strata[-1, 1]
     for stratum in range(len(strata)):
         first, units, draws = strata[stratum, 0], strata[stratum, 1], strata[stratum, 2]
         state, bound = load(streams[stratum]), bound_of(units)
         for row in range(count):
-            at = U((row // LANES * out.shape[1] + first) * LANES + row % LANES)
+            at = U((row // LANES * size + first) * LANES + row % LANES)
             for unit in range(units if row % LANES == 0 else 0):
                 write(flat, at + U(unit * LANES), filled(np.uint8(0), LANES))
             if stratum == marked:

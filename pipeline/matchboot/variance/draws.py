@@ -4,7 +4,7 @@ from typing import Literal
 
 import numpy as np
 
-from matchboot.compiled.jit import kernel
+from matchboot.compiled.jit import in_place
 from matchboot.core.arrays import Floats
 from matchboot.core.errors import Unworkable
 from matchboot.core.intervals import Ends, Intervals
@@ -53,7 +53,7 @@ def by_quantiles(estimate: float, errors: Floats) -> Intervals:
     return at
 
 
-@kernel
+@in_place
 def _summarize(
     ordered: Floats, centered: bool
 ) -> tuple[int, float, tuple[float, float, float, float]]:
@@ -73,7 +73,7 @@ def _summarize(
     return valid, squares / (valid - centered), quantiles
 
 
-@kernel
+@in_place
 def _quantile(ordered: Floats, level: float) -> float:
     """Interpolate as ``np.quantile`` does, whose overhead exceeds a small bootstrap's cost."""
     place = level * (len(ordered) - 1)

@@ -113,26 +113,26 @@ def _two_point_sums(
 ) -> Floats:
     """For each eight terms, a random byte looks up one of their 256 weighted sums."""
     groups, words, state = (count + 7) // 8, np.empty(2048, U), load(stream)
-    sums, table, used, drawn = np.zeros(8 * groups), np.empty(256), U(0), U(0)
-    flips = np.empty(min(groups, 128), U)
+    sums, used, drawn = np.zeros(count), U(0), U(0)
+    tables, flips = np.empty((4, 256)), np.zeros((4, groups), U)  # four eights at a time
     choices = flips.view(np.uint8)
-    for first in range(0, len(terms), 8):
-        _tabulate(terms, first, low, high, table)
-        for done in range(0, groups, len(flips)):
-            ready = min(len(flips), groups - done)
-            if is_fair:
-                for group in range(ready):
-                    word, state = step(state)
-                    flips[group] = ~word
-            for group in range(0 if is_fair else ready):
+    for start in range(0, len(terms), 32):
+        for part in range(4):
+            first = start + 8 * part
+            _tabulate(terms, first, low, high, tables[part])
+            for group in range(U(groups if first < len(terms) and is_fair else 0)):
+                word, state = step(state)
+                flips[part, group] = ~word
+            for group in range(U(groups if first < len(terms) and not is_fair else 0)):
                 # Words are drawn ahead, about as fast as they are used, so that the two overlap.
                 if rarely(drawn - used < U(64) or drawn > U(len(words) - 8)):
                     state, used, drawn = _top_up(state, words, used, drawn)
                 state, drawn = draw_words(state, words, drawn, 7), drawn + U(7)
-                flips[group], used = coin_flips(words, used, _MAMMEN)
-            for at in range(8 * ready):
-                sums[U(8 * done + at)] += table[choices[at]]
-    return sums[:count]
+                flips[part, group], used = coin_flips(words, used, _MAMMEN)
+        for at in range(count):
+            pair = tables[0, choices[0, at]] + tables[1, choices[1, at]]
+            sums[at] += pair + (tables[2, choices[2, at]] + tables[3, choices[3, at]])
+    return sums
 
 
 @inlined

@@ -37,10 +37,7 @@ class Weighted(Bootstrap):
         return case.theory.contribution_variance
 
     def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
-        assert fit.influence is not None
-        return self.by_reweighting(
-            fit, np.asarray(fit.influence).take(fit.order), self.weights, rng
-        )
+        return self.by_reweighting(fit, fit.influence_in_order(), self.weights, rng)
 
 
 class Wild(Bootstrap):

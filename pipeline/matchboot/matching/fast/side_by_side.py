@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from matchboot.compiled.jit import kernel
+from matchboot.compiled.jit import in_place
 from matchboot.core.arrays import LANES, Bools, Copies, Floats
 from matchboot.matching.base import Fit
 from matchboot.matching.fast.neighbors import settle
@@ -102,7 +102,7 @@ class SideBySide(Path):
         return estimates
 
 
-@kernel
+@in_place
 def _divide(sums: Floats, out: Floats) -> int:
     """Fill in the estimates, with infinity where copies were lost. Count those."""
     left_open = 0

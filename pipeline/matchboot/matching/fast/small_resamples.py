@@ -9,13 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from matchboot.compiled.jit import either, inlined, kernel, subroutine
+from matchboot.compiled.jit import either, in_place, inlined, rarely
 from matchboot.compiled.random import U, bound_of, draw, load, new_streams, save
-from matchboot.compiled.vectors import Vector, aligned, read, where, write
-from matchboot.core.arrays import LANES, Floats, Words
+from matchboot.compiled.vectors import aligned, read, where, write
+from matchboot.core.arrays import LANES, Floats, Indices, Words
 from matchboot.matching.base import Fit
 from matchboot.matching.fast.one_covariate import OneCovariate
-from matchboot.matching.line import Line
 from matchboot.matching.repeat import Repeats, Request
 from matchboot.resampling.strata import ByArm
 
@@ -41,79 +40,86 @@ class SmallResamples(OneCovariate):
         line, scheme, streams = self.fit.line, self.request.scheme, new_streams(self.rng, 2)
         assert isinstance(scheme, ByArm)
         assert line is not None
-        estimates = _draw_and_match(
-            line, streams.copy(), (scheme.n_control, scheme.n_treated), count
-        )
-        if len(estimates):
-            return Repeats(estimates)
+        pool, draws = line.pool, (scheme.n_control, scheme.n_treated)
+        first, last = (0, line.offset) if pool else (len(line.slot_x) - 2, len(line.x))
+        focal = line.x[first:last], line.y[first:last], line.slot[first:last]
+        candidates = line.slot_x, line.slot_y, line.slack
+        rows = max(draws) + 1  # the focal units are taken two at a time
+        room, sums = aligned(5 * rows * LANES // 4), np.zeros(count)
+        room.fill(0)
+        ordered = streams[::-1].copy() if pool else streams.copy()
+        tables = room.view(np.uint16).reshape(5, -1)
+        if _draw_and_match(
+            *candidates, *focal, ordered, draws[pool], draws[1 - pool], tables, sums
+        ):
+            return Repeats(sums * ((1 - 2 * pool) / draws[1 - pool]))
         return self.on_all(scheme.draw_from(streams, scheme.strata(self.fit.sample), count), count)
 
 
-@kernel
-def _draw_and_match(line: Line, streams: Words, draws: tuple[int, int], count: int) -> Floats:
-    """Return the estimates, or none if some match may be a tie."""
-    pool, offset, slot_x, slot_y, x, y, slot, slack = line
-    candidates, n_drawn, n_focal = len(slot_x) - 2, draws[pool], draws[1 - pool]
-    first, last = (0, offset) if pool else (candidates, len(x))
-    x, y, slot = x[first:last], y[first:last], slot[first:last]
-    size = (n_focal + 1) * LANES  # the focal units are taken two at a time
-    focal, places, drawn = _zeros(size), _zeros(size), _zeros(n_drawn * LANES)
-    lefts, rights = _zeros(size), _zeros(size)
-    bounds, estimates = (bound_of(candidates), bound_of(last - first)), np.empty(count)
-    for done in range(0, count, LANES):
-        lanes = min(LANES, count - done)
-        _draw_lanes(streams[pool], bounds[0], n_drawn, lanes, drawn)
-        _draw_lanes(streams[1 - pool], bounds[1], n_focal, lanes, focal)
-        for at in range(size):
+@in_place
+def _draw_and_match(
+    slot_x: Floats,
+    slot_y: Floats,
+    slack: float,
+    x: Floats,
+    y: Floats,
+    slot: Indices,
+    streams: Words,
+    n_drawn: int,
+    n_focal: int,
+    tables: Any,
+    sums: Floats,
+) -> bool:
+    """Fill in each resample's sum of matched differences, unless some match may be a tie.
+
+    The candidates come first among the arguments, the streams and the tables, and then the focal
+    units. A table has a row of lanes for each draw.
+    """
+    candidates, places, lefts, rights = len(slot_x) - 2, tables[2], tables[3], tables[4]
+    drawn, focal = tables[0], tables[1]
+    for done in range(0, len(sums), LANES):
+        lanes = LANES if done + LANES <= len(sums) else len(sums) - done
+        for arm in range(2):
+            state, bound = load(streams[arm]), bound_of(len(x) if arm else candidates)
+            count, out = (n_focal, focal) if arm else (n_drawn, drawn)
+            for lane in range(lanes):
+                _, state = draw(state, bound, count, _append, out, U(lane))
+            save(streams[arm], state)
+        for at in range(U(n_focal * LANES)):
             places[at] = slot[focal[at]]
         for at in range(0, n_focal * LANES, 2 * LANES):
-            one, two = read(places, at, LANES) - 1, read(places, at + LANES, LANES) - 1
-            # They start from the sentinels, which stand for the candidates -1 and ``candidates``.
-            gaps, more = (one + 1, one - candidates), (two + 1, two - candidates)
+            one, two = read(places, at, LANES), read(places, at + LANES, LANES)
+            # They start from the sentinels, the slots 0 and ``candidates + 1``.
+            least, most, least_two, most_two = (
+                one,
+                one - (candidates + 1),
+                two,
+                two - (candidates + 1),
+            )
             for other in range(0, n_drawn * LANES, LANES):
                 candidate = read(drawn, other, LANES)
-                gaps, more = _extremes(gaps, one - candidate), _extremes(more, two - candidate)
-            write(lefts, at, one + 1 - gaps[0])
-            write(rights, at, one + 1 - gaps[1])
-            write(lefts, at + LANES, two + 1 - more[0])
-            write(rights, at + LANES, two + 1 - more[1])
-        for lane in range(lanes):
-            total, margin = 0.0, np.inf
-            for row in range(n_focal):
-                at = U(row * LANES + lane)
-                unit, left, right = U(focal[at]), U(lefts[at]), U(rights[at])
+                gap, gap_two = (one - 1) - candidate, (two - 1) - candidate
+                least, most = where(gap < least, gap, least), where(gap > most, gap, most)
+                least_two = where(gap_two < least_two, gap_two, least_two)
+                most_two = where(gap_two > most_two, gap_two, most_two)
+            write(lefts, at, one - least)
+            write(rights, at, one - most)
+            write(lefts, at + LANES, two - least_two)
+            write(rights, at + LANES, two - most_two)
+        for lane in range(U(lanes)):
+            total = 0.0
+            for row in range(U(n_focal)):
+                at = row * U(LANES) + lane
+                unit, left, right = focal[at], lefts[at], rights[at]
                 lead = (x[unit] - slot_x[left]) - (slot_x[right] - x[unit])
-                total += y[unit] - slot_y[either(lead > 0, right, left)]
-                margin = min(margin, abs(lead))
-            if not margin > slack:
-                return estimates[:0]
-            estimates[done + lane] = (1 - 2 * pool) * total / n_focal
-    return estimates
-
-
-@subroutine
-def _zeros(size: int) -> Any:
-    room = aligned(size // 4)
-    for at in range(len(room)):
-        room[at] = 0.0
-    return room.view(np.uint16)
-
-
-@subroutine
-def _draw_lanes(stream: Words, bound: Any, draws: int, lanes: int, out: Any) -> None:
-    state = load(stream)
-    for lane in range(lanes):
-        _, state = draw(state, bound, draws, _append, out, U(lane))
-    save(stream, state)
+                if rarely(not abs(lead) > slack):
+                    return False
+                total += y[unit] - slot_y[either(lead > 0, U(right), U(left))]
+            sums[U(done) + lane] = total
+    return True
 
 
 @inlined
 def _append(out: Any, at: Any, unit: Any) -> Any:
     out[at] = unit
     return at + U(LANES)
-
-
-@inlined
-def _extremes(so_far: tuple[Vector, Vector], gap: Vector) -> tuple[Vector, Vector]:
-    least, greatest = so_far
-    return where(gap < least, gap, least), where(gap > greatest, gap, greatest)
