@@ -2,35 +2,36 @@
 
 import importlib.util
 import os
+import runpy
 import sys
 import time
 import warnings
+from functools import partial
 
 import numpy as np
 
 import matchboot
 from benchmarks import peers
 from benchmarks.estimators import frame_of, nsw_and_cps
+from benchmarks.pipelines import release
 from benchmarks.timing import measured, race, scratch, show, span
+from benchmarks.versions import ROOT, environment
 from matchboot.execution.pool import local_pool
 from matchboot.study.catalog import from_label
 
 DESIGNS = ["kang-schafer", "nie-wager", "products", "steps", "linear"]
-DESIGNS += ["weak-overlap(n=500, dimension=5)", "kinks"]
+DESIGNS += ["weak-overlap(n=500, dimension=5)", "kinks", "costs"]
 SCALE = """
 import sys, time, warnings
-import matchboot
-from benchmarks.estimators import frame_of
-from benchmarks.timing import prepared
+import matchboot, pandas
 warnings.simplefilter("ignore")
-def run(n):
-    frame = frame_of(prepared(f"many-covariates(n={n}, alpha=0.5, dimension=5)")[0])
+def run(frame):
     began = time.perf_counter()
-    matchboot.estimate(frame, outcome="y", treatment="w", covariates=list(frame)[2:],
-                       estimator=sys.argv[1] or None)
+    matchboot.estimate(frame, outcome="y", treatment="w", covariates=list(frame)[2:])
     return time.perf_counter() - began
-run(3000)
-print(run(10**6))
+frame = pandas.read_parquet(sys.argv[1])
+run(frame.sample(3000, random_state=0))
+print(run(frame))
 """
 
 
@@ -77,14 +78,14 @@ def learners():
 
 def learned_cost():
     """the learned ATT with its interval, as the sample grows"""
-    rng = np.random.default_rng(0)
+    rng, others = np.random.default_rng(0), {"scikit-learn's two": peers.exact_process_and_trees}
+    if file := os.environ.get("LEARNER"):  # a file of your own with `learn(sample, rng)`
+        others[os.path.split(file)[1]] = runpy.run_path(file)["learn"]
     for label in ("kang-schafer", "linear"):
         sample = from_label("dgp", label).draw(rng)
-        ours, theirs = race(
-            lambda sample=sample: bias_aware(sample, rng),
-            lambda sample=sample: peers.exact_process_and_trees(sample, rng),
-        )
-        show(f"{label}, N = 1,000", ours, "the two learners from scikit-learn", theirs, 1)
+        ours, *theirs = race(*(partial(way, sample, rng) for way in (bias_aware, *others.values())))
+        for name, seconds in zip(others, theirs, strict=True):
+            show(f"{label}, N = 1,000", ours, name, seconds, 1)
     for n in (4_000, 16_000, 64_000, 256_000):
         sample = from_label("dgp", f"nie-wager(n={n})").draw(rng)
         (seconds,) = race(lambda sample=sample: bias_aware(sample, rng), rounds=1)
@@ -93,18 +94,15 @@ def learned_cost():
     warnings.simplefilter("ignore")
     (seconds,) = race(lambda: matchboot.estimate(frame, **options), rounds=1)
     print(f"  `estimate` on NSW + CPS: {span(seconds)}")
-    (_, memory, seconds), (_, without_memory, without) = (
-        measured(sys.executable, "-c", SCALE, estimator)
-        for estimator in ("", "nearest(correction=matched-linear)")
-    )
-    show(
-        "a million rows, the linear correction alone",
-        float(without),
-        "with the learned",
-        float(seconds),
-        "at most 2",
-    )
-    print(f"  peak memory: {without_memory:,.0f} MB and {memory:,.0f} MB (target at most 2 times)")
+    sample = from_label("dgp", "many-covariates(n=1000000, alpha=0.5, dimension=5)").draw(rng)
+    with scratch() as folder:
+        frame_of(sample).to_parquet(file := folder / "data.parquet")
+        (_, memory, seconds), (_, old_memory, old) = (
+            measured(sys.executable, "-c", SCALE, file, env=environment(root))
+            for root in (ROOT, release())
+        )
+    show("`estimate` on a million rows", float(seconds), "version 0.1", float(old), "0.5 or more")
+    print(f"  peak memory: {memory:,.0f} MB; version 0.1: {old_memory:,.0f} MB (at most 2 times)")
 
 
 def audits():

@@ -2,9 +2,11 @@
 
 import atexit
 import contextlib
+import tomllib
 from functools import cache
 
 import numpy as np
+import tomli_w
 
 from benchmarks import peers
 from benchmarks.timing import prepared, race, scratch, show, span
@@ -121,12 +123,19 @@ def own_bootstrap():
 
 def papers():
     """every cell of two papers' studies, with fewer replications"""
-    for name, count in (("treatment-bootstrap", 5), ("weighted-bootstrap", 60)):
-        file = release() / "workflows" / f"{name}.toml"
-        for version in both():
-            version(file, 2)()
-        ours, old = race(*(version(file, count) for version in both()), rounds=1, warm=False)
-        show(f"{name}, S = {count}", ours, "version 0.1", old, 1.7)
+    for name, count, axis in (
+        ("treatment-bootstrap", 6, "share"),
+        ("weighted-bootstrap", 80, "alpha"),
+    ):
+        study = tomllib.loads((release() / "workflows" / f"{name}.toml").read_text())
+        (dgp,), times = study["dgp"], np.zeros(2)
+        del study["published"]
+        for value in dgp[axis]:  # in parts, so that both versions meet the same machine
+            file = workflow(tomli_w.dumps(study | {"dgp": [dgp | {axis: value}]}))
+            if not times.any():
+                race(*(version(file, 2) for version in both()), rounds=1, warm=False)
+            times += race(*(version(file, count) for version in both()), rounds=1, warm=False)
+        show(f"{name}, S = {count}", times[0], "version 0.1", times[1], 1.7)
 
 
 BENCHMARKS = [cell, rematching, own_bootstrap, papers]

@@ -3,6 +3,8 @@
 import sys
 import time
 
+import numpy as np
+
 import matchboot
 from benchmarks.pipelines import CELL, both, release, workflow
 from benchmarks.timing import COMMAND, measured, race, scratch, show, span
@@ -67,11 +69,11 @@ def two_workers():
     """one worker against two, here and in version 0.1"""
     file = workflow(CELL)
     for name, root, one, count in zip(
-        ("", "version 0.1: "), (ROOT, release()), both(), (4000, 2000), strict=True
+        ("", "version 0.1: "), (ROOT, release()), both(), (3000, 1500), strict=True
     ):
         with pipeline(root, workers=2) as two:
             one(file, 20)(), two(file, 200)()
-            times = race(two(file, count), one(file, count), rounds=2, warm=False)
+            times = race(two(file, count), one(file, count), rounds=3, warm=False)
         show(f"{name}two workers", times[0], "one", times[1])
 
 
@@ -93,14 +95,16 @@ def worker_memory():
 
 def first_use():
     """`matchboot run quickstart` with nothing compiled and again, here and in version 0.1"""
-    times = []
-    for root in (ROOT, release()):
+
+    def twice(root):
         with scratch() as folder:
             variables = environment(root) | {"NUMBA_CACHE_DIR": str(folder / "cache")}
             run = [*COMMAND, "run", root / "workflows/quickstart.toml", "--out"]
-            times.append([measured(*run, folder / out, env=variables)[0] for out in "ab"])
+            return [measured(*run, folder / out, env=variables)[0] for out in "ab"]
+
+    times = np.median([[twice(ROOT), twice(release())] for _ in range(3)], axis=0)
     for what, ours, old in zip(("first", "again"), *times, strict=True):
-        show(what, ours, "version 0.1", old)
+        show(what, ours, "version 0.1", old, 1)
 
 
 def large_studies():
