@@ -56,11 +56,11 @@ class NearestFit(Fit):
         self.arms = slice(0, controls), slice(controls, n)
         self.corrections = {pool: self._correct(pool, rng, source) for pool in estimator.pools}
         self._sides: dict[int, list[Side]] = {}
-        self.differences, total, (source, target, size) = np.zeros(n), 0.0, self.links
+        self.differences, total, (served, matches, size) = np.zeros(n), 0.0, self.links
         for pool, fit in self.corrections.items():
             focal, sums = self.arms[1 - pool], np.zeros((2, len(self.space.row)))
             units = self.space.point, self.outcome - fit.fitted, focal.start, focal.stop
-            total += _differences(source, target, size, *units, sums, self.differences)
+            total += _differences(served, matches, size, *units, sums, self.differences)
         estimate = total / np.count_nonzero(self.focal)
         super().__init__(estimator, self.sample, float(estimate), matching.matched)
 
