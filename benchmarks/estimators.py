@@ -111,13 +111,6 @@ def files():
                 measured(*COMMAND, "estimate", folder / "d.csv", *flags) for _ in range(runs)
             )
             print(f"  {n:,} rows: {span(seconds)}, {memory:,.0f} MB", flush=True)
-        read = measured(
-            sys.executable,
-            "-c",
-            "import pandas, sys; pandas.read_csv(sys.argv[1])",
-            folder / "d.csv",
-        )
-        show("pandas only reading that file", read[0], "matchboot", seconds)
 
 
 BENCHMARKS = [nsw_cps, pairs, million_rows, files]

@@ -13,7 +13,8 @@ from support import ROOT, invoke
 
 PLACES = "workers cluster scheduler recompute"
 COLUMNS = "data, *, outcome, treatment, covariates, estimator=None, methods=None"
-READING = "seed=0, treated=None, drop_missing=False, decimal=None"
+READING = "seed=0, treated=None, drop_missing=False, decimal=None, "
+READING += "categorical=None, missing=None, sheet=None"
 WHERE = "workers=None, cluster=None, scheduler=None, client=None, recompute=False"
 FUNCTIONS = {
     "run": f"workflow, out=None, *, replications=None, {WHERE}, chunk_size=None, dashboard=False, "
@@ -33,12 +34,13 @@ FUNCTIONS = {
     "difference": "path, first, second, *, measure='coverage_95'",
     "replay": "path, replication=None, *, dgp=None, n=None, alpha=None, estimator=None, "
     "method=None, save=None",
-    "estimate": f"{COLUMNS}, level=0.95, {READING}",
+    "estimate": f"{COLUMNS}, level=0.95, {READING}, id=None",
     "audit": f"{COLUMNS}, out=None, replications=1000, {READING}, {WHERE}, quiet=False",
 }
 EXTENDING = {
     "Sample": "outcome, treatment, covariates, truth=None, means=None, effects=None, names=(), "
-    "groups=<factory>, *, clusters=None, weights=None, score=None, extras=<factory>",
+    "groups=<factory>, *, clusters=None, weights=None, score=None, extras=<factory>, "
+    "models=None",
     "Setting": "n, alpha=nan, fixed_arms=False, dimension=None, knows_means=None",
     "Theory": "exact_variance=None, limit_variance=None, effect_variance=0.0, efron_limit=None, "
     "difference_variance=None, contribution_variance=None",
@@ -71,6 +73,7 @@ EXTEND = (
 )
 EXTEND += " Unworkable Variance check_estimator check_method"
 DATA_FLAGS = "outcome treatment covariates estimator method seed treated drop-missing decimal"
+DATA_FLAGS += " categorical missing sheet"
 FLAGS = {
     "run": f"out replications {PLACES} dry-run chunk-size dashboard keep-stale",
     "submit": "cluster out replications dry-run recompute keep-stale",
@@ -84,7 +87,7 @@ FLAGS = {
     "table": "rows columns measure where name mcse digits out",
     "plot": "x measure lines where out",
     "replay": "replication dgp n alpha estimator method save pdb",
-    "estimate": f"{DATA_FLAGS} level json plot matches",
+    "estimate": f"{DATA_FLAGS} level json plot matches id",
     "audit": f"{DATA_FLAGS} out replications {PLACES}",
 }
 ATLAS = "clinic costs cps-selection kinks linear nie-wager products rare skewed squared-index steps"

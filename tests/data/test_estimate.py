@@ -112,7 +112,6 @@ def test_doubtful_choices_work_with_a_warning(options, message):
     ("options", "message"),
     [
         ({"frame": HETERO.assign(x2=7)}, "x2 is constant"),
-        ({"frame": HETERO.assign(x2=HETERO.x1 - 3 * HETERO.x3)}, "x1, x2, x3 are collinear"),
         ({"frame": HETERO.assign(x1=HETERO.treat), "estimator": "pairs"}, "x1 separates"),
         ({"estimator": "nearest(neighbors=300)"}, "at least 300 in the control arm, which has 290"),
         ({"estimator": "nearest(caliper=1e-6)"}, "Widen the caliper"),

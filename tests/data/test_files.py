@@ -1,13 +1,17 @@
 """A file as people really save it gives the clean file's result, or a message with the cause."""
 
+import bz2
 import gzip
+import lzma
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 import matchboot
-from matchboot.data.sample import Roles, read_data
+from matchboot.data.roles import Roles
+from matchboot.data.sample import read_data
 
 RNG = np.random.default_rng(0)
 CLEAN = pd.DataFrame(
@@ -90,6 +94,19 @@ VARIANTS = {
     "header case": csv(PLAIN.rename(columns=lambda name: f" {name.upper().replace(' ', '_')} ")),
     "unused columns repeat": csv(pd.concat([PLAIN, PLAIN.id], axis=1)),
     "gzip": gzip.compress(TEXT.encode()),
+    "bzip2": bz2.compress(TEXT.encode()),
+    "xz": lzma.compress(TEXT.encode()),
+    "zstd": pa.compress(TEXT.encode(), "zstd", asbytes=True),
+    "zip": lambda path: CLEAN.to_csv(path, compression="zip"),
+    "gzipped parquet": gzip.compress(CLEAN.to_parquet()),
+    "feather": CLEAN.to_feather,
+    "write.table": PLAIN.set_axis(range(1, 41)).to_csv(sep=" ", quoting=2, index_label=False),
+    "write.table with tabs": PLAIN.to_csv(sep="\t", index_label=False),
+    "commented header": "# " + csv(PLAIN.drop(columns="id")),
+    "NUL in an unused cell": csv().replace("p3,", "p\0,"),
+    "padded with NULs": csv() + "\0" * 500,
+    "ids that start with #": csv(PLAIN.assign(id="#" + PLAIN.id)),
+    "an id that is a word for a statistic": csv().replace("p39,", "Max,"),
     **{
         encoding: TEXT.encode(encoding)
         for encoding in ("utf-8-sig", "cp1252", "utf-16", "utf-16-le", "utf-16-be")
@@ -163,7 +180,10 @@ def test_a_text_covariate_becomes_indicators(tmp_path):
     )
     assert data.sample.names == ("place=south", "place=west")
     assert list(data.sample.covariates.sum(axis=0)) == [20, 10]
-    assert "2 indicators against 'north'" in data.notes[0]
+    assert data.notes == [
+        "In place, these count as one value: 'South' = 'south'.",
+        "place is categorical: north (10), south (20), west (10).",
+    ]
 
 
 @pytest.mark.parametrize("mark", [".", ","])
@@ -206,6 +226,25 @@ def test_a_mark_that_may_group_thousands_needs_a_decision(tmp_path, mark):
         ("", {}, "is empty"),
         (b"\x00\x01\x02\xff" * 9 + b"binary" * 9, {}, "not text"),
         (gzip.compress(TEXT.encode())[:200], {}, "gzip.*cut short"),
+        (CLEAN.to_json(orient="records"), {}, "is JSON"),
+        (CLEAN.to_html(), {}, "is a web page"),
+        (CLEAN.to_pickle, {}, "is a Python pickle"),
+        (b"\x89HDF\r\n\x1a\n" + bytes(99), {}, "is an HDF5 file"),
+        (changed("âge", 7, "4\x000"), {}, r"line 9, column 'âge': '4\\x000'"),
+        (
+            csv(PLAIN.assign(x=["a\0", "a", "b", "b"] * 10)),
+            {"covariates": ("x",)},
+            "line 2.*control",
+        ),
+        (TEXT, {"sheet": "main"}, "has no sheets"),
+        (TEXT, {"categorical": ("âg",)}, "is no covariate. Did you mean 'âge'"),
+        (TEXT, {"missing": ("pay=9",)}, "'pay' is not a column in use"),
+        (TEXT, {"id": "treat"}, "line 5, column 'treat': '0' repeats"),
+        (
+            "earn,treat,x\n" + "".join(f"{n},1,2,5\n" for n in range(9)),
+            {"covariates": ("x",)},
+            "4 fields",
+        ),
         (CLEAN.to_parquet()[:900], {}, "Parquet.*cut short"),
     ],
     ids=lambda value: value[:25] if isinstance(value, str) and "\n" not in value else "",
@@ -237,8 +276,8 @@ def test_bands_are_categories_and_long_ids_stay_apart():
     sample = read_data(frame, ROLES._replace(covariates=("band",), exact=("site",))).sample
     assert sample.names == ("band=25-64", "band=65+")
     assert list(sample.groups["site"]) == [0, 1, 2, 3] * 10
-    with pytest.raises(matchboot.InputError, match="timedelta"):
-        read_data(frame.assign(earn=pd.to_timedelta(frame.earn, "D")), ROLES)
+    days = read_data(frame.assign(earn=pd.to_timedelta(frame.earn, "D")), ROLES).sample.outcome
+    assert days == pytest.approx(frame.earn)
 
 
 def test_stata_labels_are_judged_column_by_column(tmp_path):
@@ -255,7 +294,9 @@ def test_stata_labels_are_judged_column_by_column(tmp_path):
     frame.to_stata(tmp_path / "d.dta", value_labels=labels)
     data = read_data(
         tmp_path / "d.dta",
-        ROLES._replace(covariates=("a", "b", "c"), treated="1", drop_missing=True),
+        ROLES._replace(
+            covariates=("a", "b", "c"), treated="1", drop_missing=True, missing=("n/a",)
+        ),
     )
     assert data.sample.names == ("a=q", "a=r", "a=s", "b", "c")
     assert (data.sample.n_treated, data.sample.n_control) == (20, 19)

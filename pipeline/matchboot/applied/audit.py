@@ -20,7 +20,8 @@ from matchboot.core.events import has_two_values
 from matchboot.core.labels import digest, parse_label
 from matchboot.core.sample import Sample
 from matchboot.data.numbers import Decimal
-from matchboot.data.sample import Data, Roles, as_names, read_data
+from matchboot.data.roles import Roles
+from matchboot.data.sample import Data, read_data
 from matchboot.data.table import from_frame
 from matchboot.execution.resources import Resources
 from matchboot.execution.runner import execute
@@ -63,6 +64,9 @@ def audit(
     treated: str | float | None = None,
     drop_missing: bool = False,
     decimal: Decimal | None = None,
+    categorical: str | Sequence[str] | None = None,
+    missing: str | float | Sequence[str | float] | None = None,
+    sheet: str | None = None,
     workers: int | None = None,
     cluster: PathLike | None = None,
     scheduler: str | None = None,
@@ -75,8 +79,16 @@ def audit(
     The data's arguments are those of ``estimate``, and the rest those of ``run``. By default it
     tries ``nearest`` with three corrections and four methods. The workflow is kept in ``out``.
     """
-    roles = Roles(
-        str(outcome), as_names(covariates), str(treatment), treated, (), drop_missing, decimal
+    roles = Roles.of(
+        outcome=outcome,
+        covariates=covariates,
+        treatment=treatment,
+        treated=treated,
+        drop_missing=drop_missing,
+        decimal=decimal,
+        categorical=categorical,
+        missing=missing,
+        sheet=sheet,
     )
     study = Audit(estimator, as_labels(methods), replications, seed)
     resources = Resources(workers, cluster, scheduler, client)
@@ -92,7 +104,12 @@ def run_audit(
     **options: bool,
 ) -> tuple[Summary, Folder]:
     """Write the audit's workflow, and run it with the options of ``execute``."""
-    sample, _, source, notes = read_data(data, roles)  # refuse bad data before any file is written
+    found = read_data(data, roles)  # refuse bad data before any file is written
+    sample, source = found.sample, found.source
+    notes = [
+        f"Outcome: {roles.outcome}. Treated: {roles.treatment} = {found.treated}.",
+        *found.notes,
+    ]
     stem = "data" if isinstance(data, pd.DataFrame) else Path(str(data).rpartition(":")[2]).stem
     folder = Folder(out or Path("results", f"audit-{stem}"))
     files: dict[str, str] = {}
@@ -117,6 +134,9 @@ def run_audit(
         "treated_value": roles.treated,
         "drop_missing": roles.drop_missing or None,
         "decimal": roles.decimal,
+        "categorical": roles.categorical or None,
+        "missing": roles.missing or None,
+        "sheet": roles.sheet,
     }
     description = " ".join(["Which methods fail on data like these?", *notes])
     top = {"description": description, "seed": study.seed, "replications": study.replications}
@@ -135,7 +155,8 @@ def _models(study: Audit, sample: Sample) -> list[dict[str, Any]]:
     models = [{"model": ["linear", "process", "trees"], "assignment": "real", "arm": arms}]
     if not isinstance(propensity(sample), Unworkable):
         models.insert(0, {"model": "linear"})
-    return [model | {"binary": has_two_values(sample.outcome) or None} for model in models]
+    shared = {"binary": has_two_values(sample.outcome) or None, "omit_collinear": True}
+    return [model | shared for model in models]
 
 
 def _labels(study: Audit, roles: Roles, sample: Sample) -> list[tuple[str, str]]:
@@ -192,13 +213,26 @@ def _relative(path: str, folder: Folder) -> str:
 def _reference(data: Data, roles: Roles, folder: Folder) -> str:
     """Return the data's path from the folder. A DataFrame's columns are saved in the folder."""
     if not isinstance(data, pd.DataFrame):
-        given = os.fspath(data)
-        return given if given.startswith("causaldata:") else _relative(given, folder)
-    columns = pd.DataFrame(from_frame(data, roles.wanted, "the DataFrame").columns)
-    columns = columns.astype({name: "string" for name in columns if columns[name].dtype == object})
-    name = f"data-{digest(roles.wanted, pd.util.hash_pandas_object(columns).tolist())[:8]}.parquet"
+        path = os.fspath(data)
+        return path if path.startswith("causaldata:") else _relative(path, folder)
+    given = from_frame(data, roles.wanted, "the DataFrame").columns
+    columns = pd.DataFrame({name: _storable(column) for name, column in given.items()})
+    categorical = list(columns.select_dtypes("category"))  # which hash as their values do
+    hashes = [*pd.util.hash_pandas_object(columns).tolist(), *categorical]
+    name = f"data-{digest(roles.wanted.names, hashes)[:8]}.parquet"
     with disk_errors(folder.given):
         folder.path.mkdir(parents=True, exist_ok=True)
         if not (folder.path / name).exists():
             write_whole(folder.path / name, columns.to_parquet(index=False))
     return name
+
+
+def _storable(column: "pd.Series[Any]") -> "pd.Series[Any]":
+    """Give a column a type that Parquet can hold, and that is read back with the same meaning."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        is_numeric = pd.api.types.is_numeric_dtype(column.cat.categories)
+        return column if is_numeric else column.astype("string").astype("category")
+    if column.dtype != object:
+        return column
+    inferred = column.infer_objects()
+    return column.astype("string") if inferred.dtype.kind not in "biufmM" else inferred

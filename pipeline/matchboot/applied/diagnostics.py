@@ -1,16 +1,17 @@
 """Balance, overlap, and how much evidence an estimate rests on."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
 from matchboot.core.arrays import Floats
-from matchboot.core.errors import Unworkable, listing
+from matchboot.core.errors import Unworkable, counted, listing
 from matchboot.core.events import count_events, has_two_values
 from matchboot.core.sample import Sample
 from matchboot.matching.base import Fit
-from matchboot.matching.logit import fit_logit
+from matchboot.matching.logit import DECIDED, fit_logit
 
 UNBALANCED = 0.25  # standardised difference
 _OUTSIDE = 0.05
@@ -26,10 +27,11 @@ def balance(sample: Sample, weights: Floats | None) -> pd.DataFrame:
     variance over the controls', and the largest gap between the two distribution functions. The
     columns for after matching are NaN if the estimator has no weights.
     """
-    arms, x = (sample.treatment, ~sample.treatment), sample.covariates
+    arms, (x, names, _, _) = (sample.treatment, ~sample.treatment), sample.terms("balance")
     variances = [x[arm].var(axis=0, ddof=1) for arm in arms if arm.sum() > 1]
     sd = np.sqrt(np.mean(variances or [0.0], axis=0))
     sd = np.where(sd > 0, sd, x.std(axis=0))
+    sd[sd == 0] = 1.0
     after = np.full(sample.n, np.nan) if weights is None else weights
     means, shapes, signed = dict[str, Floats](), dict[str, Floats](), {}
     for when, mass in (("before", np.ones(sample.n)), ("after", after)):
@@ -43,7 +45,7 @@ def balance(sample: Sample, weights: Floats | None) -> pd.DataFrame:
         signed[f"cdf_gap_{when}"] = shares[0] - shares[1]
     gaps = np.array([_largest_gaps(column, list(signed.values())) for column in x.T])
     shapes |= dict(zip(signed, gaps.T, strict=True))
-    return pd.DataFrame(means | shapes, index=pd.Index(sample.names, name="covariate"))
+    return pd.DataFrame(means | shapes, index=pd.Index(names, name="covariate"))
 
 
 def _variances(x: Floats, shares: Floats) -> Floats:
@@ -91,10 +93,10 @@ def evidence_warnings(fit: Fit, weights: Floats | None) -> Iterator[str]:
 
 def outlier_warnings(sample: Sample) -> Iterator[str]:
     """Yield a line for each column in which one value outweighs all the others."""
-    names = ["the outcome", *sample.names]
-    for name, values in zip(names, [sample.outcome, *sample.covariates.T], strict=True):
+    x, names, _, _ = sample.terms("balance")
+    for name, values in zip(["the outcome", *names], [sample.outcome, *x.T], strict=True):
         squares = (values - values.mean()) ** 2
-        share, at = squares.max() / squares.sum(), squares.argmax()
+        share, at = squares.max() / (squares.sum() or 1), squares.argmax()
         if sample.n >= 3 * _FEW and share > _OUTLIER and not has_two_values(values):
             yield (
                 f"One value of {name}, {values[at]:g}, makes {share:.0%} of its variance, and can "
@@ -105,9 +107,30 @@ def outlier_warnings(sample: Sample) -> Iterator[str]:
 def propensity(sample: Sample) -> Floats | Unworkable:
     """Return each unit's fitted logit of treatment, or why there is none."""
     try:
-        return fit_logit(sample).linear
+        linear = fit_logit(sample).linear
     except Unworkable as error:
         return error
+    fitted = linear[np.abs(linear) != DECIDED]  # the others would stretch a plot, and show nothing
+    return np.asarray(np.clip(linear, fitted.min() - 1, fitted.max() + 1))
+
+
+def level_warnings(fit: Fit) -> Iterator[str]:
+    """Yield a line for each category with levels that one arm lacks."""
+    (x, names, categories, _), treatment = fit.sample.terms("balance"), fit.sample.treatment
+    lacking = defaultdict(list)
+    for column, name, category in zip(x.T, names, categories, strict=True):
+        treated, controls = (int(np.count_nonzero(column[arm])) for arm in (treatment, ~treatment))
+        if category and bool(treated) != bool(controls):
+            has, lacks = ("treated unit", "control") if treated else ("control", "treated unit")
+            text = f"{name} has {counted(treated or controls, has)} and no {lacks}"
+            lacking[category, bool(fit.matched[column != 0].any())].append(text)
+    for (_, is_averaged_over), texts in lacking.items():
+        yield f"{listing(texts)}. " + (
+            "Such units are compared with other levels, so any effect of their own level counts "
+            "as the treatment's. Merge that level with another, or leave its rows out."
+            if is_averaged_over
+            else "The estimate does not average over those units, so it needs no counterpart."
+        )
 
 
 def overlap_warnings(fit: Fit, logit: Floats | Unworkable, table: pd.DataFrame) -> Iterator[str]:

@@ -64,8 +64,11 @@ def _row(interval: Interval, decimals: int, is_starred: bool) -> list[str]:
 
 
 def _units(result: Estimate, fit: Fit) -> list[str]:
-    lines = [f"Units: {result.n_treated:,} treated and {counted(result.n_control, 'control')}."]
-    lines[0] += f" The estimate averages over {result.n_matched:,}."
+    lines = [
+        f"Outcome: {result.outcome}. Treated: {result.treatment} = {result.treated}.",
+        f"Units: {result.n_treated:,} treated and {counted(result.n_control, 'control')}. The "
+        f"estimate averages over {result.n_matched:,}.",
+    ]
     if result.weights is None or "matches" not in fit.estimator.__capabilities__.provides:
         return lines
     uses = result.weights.to_numpy() - fit.matched

@@ -15,7 +15,8 @@ from matchboot.core.component import idle_options
 from matchboot.core.errors import InputError, MatchbootWarning, Unworkable
 from matchboot.core.labels import parse_label
 from matchboot.data.numbers import Decimal
-from matchboot.data.sample import Data, Roles, as_names, read_data
+from matchboot.data.roles import Roles
+from matchboot.data.sample import Data, read_data
 from matchboot.study.catalog import as_labels, from_label
 from matchboot.study.contract import weights_of
 from matchboot.variance.base import Case
@@ -35,13 +36,17 @@ def estimate(
     treated: str | float | None = None,
     drop_missing: bool = False,
     decimal: Decimal | None = None,
+    categorical: str | Sequence[str] | None = None,
+    missing: str | float | Sequence[str | float] | None = None,
+    sheet: str | None = None,
+    id: str | None = None,
 ) -> Estimate:
     """Estimate a treatment effect, with the standard errors that suit the estimator.
 
     Parameters
     ----------
     data : DataFrame or path
-        A file may be CSV or its kin, gzipped or not, Parquet, Stata or Excel.
+        A file may be CSV or its kin, Parquet, Feather, Excel, Stata, SPSS, SAS or R.
     outcome, treatment, covariates
         Column names. A text covariate becomes indicators.
     estimator : str, optional
@@ -60,6 +65,14 @@ def estimate(
         Drop the rows with a missing value in a column in use, rather than refuse them.
     decimal : "." or ",", optional
         The decimal mark, where a file leaves it open.
+    categorical : str or list of str, optional
+        Covariates whose values are categories, though they look like numbers.
+    missing : optional
+        Further values that stand for a missing one, such as ``[-999, "educ=99"]``.
+    sheet : str, optional
+        The sheet of a workbook, or the data frame of an .RData file.
+    id : str, optional
+        The column that names the units in the matches and the weights.
     """
     if not isinstance(level, float) or not 0 < level < 1:
         raise InputError(
@@ -72,14 +85,27 @@ def estimate(
     if named is None and any("learned" in method.__requirements__.needs for method in asked):
         named = from_label("estimator", advice.LEARNED)
     exact = named.__capabilities__.columns if named else ()
-    roles = Roles(
-        str(outcome), as_names(covariates), str(treatment), treated, exact, drop_missing, decimal
+    roles = Roles.of(
+        outcome=outcome,
+        covariates=covariates,
+        treatment=treatment,
+        treated=treated,
+        exact=exact,
+        drop_missing=drop_missing,
+        decimal=decimal,
+        categorical=categorical,
+        missing=missing,
+        sheet=sheet,
+        id=id,
     )
-    sample, places, source, notes = read_data(data, roles)
+    dataset = read_data(data, roles)
+    sample, source, notes = dataset.sample, dataset.source, dataset.notes
     try:
         fit, cautions = fit_to(named, sample, seed)
     except Unworkable as error:
         raise Unworkable(error.code, f"{source}: {error}") from None
+    cautions[:0] = dataset.warnings
+    notes += fit.remarks()
     if named and estimator:
         cautions += idle_options(named, parse_label(estimator)[1])
     case = Case(setting_of(sample), fit.estimator)
@@ -107,6 +133,7 @@ def estimate(
     whose = f"{fit.estimator.label}, not starred: " if bias_aware else ""
     cautions += [whose + doubt for doubt in fit.doubts()]
     cautions += [
+        *diagnostics.level_warnings(fit),
         *diagnostics.outlier_warnings(sample),
         *diagnostics.overlap_warnings(fit, logit, balance),
     ]
@@ -126,13 +153,18 @@ def estimate(
         recommended=recommended,
         reason=reason,
         balance=balance,
-        weights=None if weights is None else pd.Series(weights, index=places, name="weight"),
+        weights=None
+        if weights is None
+        else pd.Series(weights, index=dataset.places, name="weight"),
         notes=notes,
         warnings=cautions,
         recommended_interval=starred,
         bias_aware=bias_aware,
+        outcome=roles.outcome,
+        treatment=str(roles.treatment),
+        treated=dataset.treated,
         _why=why,
         _fit=fit,
-        _places=places,
+        _data=dataset,
         _logit=None if isinstance(logit, Unworkable) else logit,
     )

@@ -63,10 +63,6 @@ def fit_to(named: Estimator | None, sample: Sample, seed: int) -> tuple[Fit, lis
         except Unworkable as error:
             if estimator is last:
                 raise
-            if reasons and error.code != "small-arm":  # the whole arm: only the user can choose
-                raise Unworkable(
-                    error.code, f"{error} Or try --estimator '{advice.LEARNED}', which allows that."
-                ) from None
             reasons.append(error.text)
             continue
         if estimator is last or fit.units_per_coefficient >= advice.TOO_THIN:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from matchboot.core.arrays import Floats
 from matchboot.core.errors import InputError
+from matchboot.data.sample import Dataset
 from matchboot.matching.base import Fit
 
 if TYPE_CHECKING:
@@ -69,6 +70,8 @@ class Estimate:
         Each row's weight in the matched or reweighted sample, if the estimator has one.
     notes, warnings : list of str
         What was done to the data, and what should give pause.
+    outcome, treatment, treated : str
+        The two columns, and the treatment's value that was taken as treated.
     """
 
     estimate: float
@@ -88,9 +91,12 @@ class Estimate:
     warnings: list[str]
     recommended_interval: Recommended | None
     bias_aware: Interval | None
+    outcome: str
+    treatment: str
+    treated: str
     _why: str | None
     _fit: Fit
-    _places: "pd.Index[Any]"
+    _data: Dataset
     _logit: Floats | None
 
     def to_frame(self) -> pd.DataFrame:
@@ -115,7 +121,8 @@ class Estimate:
     def matches(self) -> pd.DataFrame:
         """Return a row for each link: a unit, a match, and that match's share of the unit's set.
 
-        Units go by the DataFrame's index, a text file's line, or another file's row number.
+        Units go by their ``id``, or else by the DataFrame's index, a text file's line, or another
+        file's row. ``unit_row`` and ``match_row`` count the data's rows from 1, in any format.
         """
         links = self._fit.matches()
         if links is None:
@@ -127,12 +134,15 @@ class Estimate:
         totals = np.bincount(match, weight) if self.weights is None else self.weights.to_numpy()
         return pd.DataFrame(
             {
-                "unit": self._places[unit],
+                "unit": self._data.places[unit],
                 "treated": self._fit.sample.treatment[unit],
-                "match": self._places[match],
+                "match": self._data.places[match],
                 "weight": weight,
                 "match_total_weight": totals[match],
-            }
+                "unit_row": self._data.rows[unit],
+                "match_row": self._data.rows[match],
+            },
+            copy=False,
         )
 
     def plot(self) -> "Figure":

@@ -11,8 +11,14 @@ import click
 
 from matchboot.cli.compiling import saying_if_compiling
 from matchboot.cli.files import check_target, save
+from matchboot.cli.once import OnceEach
 from matchboot.cli.studies import cluster, recompute, scheduler, workers
 from matchboot.core.errors import InputError
+
+
+def _items(_: Any, __: Any, texts: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(item.strip() for text in texts for item in text.split(",") if item.strip())
+
 
 _SHARED = [
     click.argument("data"),
@@ -22,10 +28,9 @@ _SHARED = [
         "--covariates",
         required=True,
         metavar="A,B,C",
+        multiple=True,
+        callback=_items,
         help="The columns to match on.",
-        callback=lambda _, __, text: tuple(
-            name.strip() for name in text.split(",") if name.strip()
-        ),
     ),
     click.option(
         "--estimator",
@@ -45,6 +50,21 @@ _SHARED = [
         type=click.Choice([".", ","]),
         help="The decimal mark, if the file leaves it open.",
     ),
+    click.option(
+        "--categorical",
+        metavar="A,B",
+        multiple=True,
+        callback=_items,
+        help="Covariates whose values are categories.",
+    ),
+    click.option(
+        "--missing",
+        metavar="VALUES",
+        multiple=True,
+        callback=_items,
+        help="Codes for a missing value, such as -999,educ=99.",
+    ),
+    click.option("--sheet", metavar="NAME", help="A workbook's sheet, or an .RData file's table."),
 ]
 
 
@@ -54,8 +74,9 @@ def _on_data(command: Callable[..., None]) -> Callable[..., None]:
     return command
 
 
-@click.command()
+@click.command(cls=OnceEach)
 @_on_data
+@click.option("--id", metavar="COLUMN", help="What names a unit in --matches.")
 @click.option("--level", type=float, default=0.95, show_default=True, help="Of the intervals.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 @click.option(
@@ -71,9 +92,9 @@ def estimate(
 ) -> None:
     """Estimate an effect on your data, with standard errors to trust.
 
-    DATA is CSV or TSV (gzipped or not), Parquet, Stata or Excel.
+    DATA is CSV or its kin, Parquet, Feather, Excel, Stata, SPSS, SAS or R.
     """
-    from matchboot.analysis.export import to_csv
+    from matchboot.analysis.export import csv_pieces
     from matchboot.applied.estimate import estimate
 
     for name in filter(None, (plot, matches)):
@@ -86,17 +107,16 @@ def estimate(
         raise InputError(f"--plot {plot}: give a name that ends in .png, .pdf or .svg.")
     with saying_if_compiling():
         result = estimate(data, **options)
-    links = result.matches() if matches else None
     click.echo(json.dumps(result.to_dict(), indent=2, allow_nan=False) if as_json else result)
-    if matches and links is not None:
-        save(matches, to_csv(links).encode())
     if plot:
         image = io.BytesIO()
         result.plot().savefig(image, format=Path(plot).suffix[1:].lower(), dpi=150)
         save(plot, image.getvalue())
+    if matches:
+        save(matches, csv_pieces(result.matches()))
 
 
-@click.command()
+@click.command(cls=OnceEach)
 @_on_data
 @click.option("--out", metavar="DIR", help="The results folder.  [default: results/audit-NAME]")
 @click.option("--replications", type=int, default=1000, show_default=True, metavar="S")
@@ -108,7 +128,7 @@ def audit(data: str, out: str | None, cluster: str | None, recompute: bool, **op
     """Look for methods that fail on simulated data like yours."""
     from matchboot.applied.audit import Audit, run_audit
     from matchboot.applied.verdict import verdict
-    from matchboot.data.sample import Roles
+    from matchboot.data.roles import Roles
     from matchboot.execution.resources import Resources
 
     roles = Roles(**{key: options[key] for key in Roles._fields if key in options})

@@ -1,5 +1,6 @@
 """Files that a command writes where the user says."""
 
+from collections.abc import Iterable
 from pathlib import Path
 
 import click
@@ -13,10 +14,10 @@ def check_target(name: str | None) -> None:
         raise InputError(f"Cannot write {name}. Give a file's name in a folder that exists.")
 
 
-def save(name: str, content: bytes) -> None:
+def save(name: str, content: bytes | Iterable[bytes]) -> None:
     """Write a file, and say so."""
     from matchboot.store.writer import disk_errors
 
-    with disk_errors(Path(name)):
-        Path(name).write_bytes(content)
+    with disk_errors(Path(name)), Path(name).open("wb") as file:
+        file.writelines([content] if isinstance(content, bytes) else content)
     click.echo(f"Wrote {name}", err=True)

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from matchboot.core.arrays import Bools, Floats, Ints
 from matchboot.core.errors import InputError
+from matchboot.core.terms import Models, Role, Terms
 
 Estimand = Literal["att", "atc", "ate"]
 
@@ -55,6 +56,8 @@ class Sample:
         A known propensity score. Estimators then use it, and fit none.
     extras : mapping, optional
         Any further arrays, by name, with the units along the first axis.
+    models : optional
+        Set where a data file is read. See ``terms``.
     """
 
     outcome: Floats
@@ -69,6 +72,7 @@ class Sample:
     weights: Floats | None = field(default=None, kw_only=True)
     score: Floats | None = field(default=None, kw_only=True)
     extras: Mapping[str, NDArray[Any]] = field(default_factory=dict, kw_only=True)
+    models: Models | None = field(default=None, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         self.outcome = np.ascontiguousarray(self.outcome, dtype=np.float64)
@@ -99,12 +103,21 @@ class Sample:
         """Return the population value of an estimand, if it is known."""
         return self.truth.get(estimand) if isinstance(self.truth, Mapping) else self.truth
 
+    def terms(self, role: Role) -> Terms:
+        """Return the columns of a model, such as the distance. By default, the covariates."""
+        if self.models is None or self.models.covariates is not self.covariates:
+            return Terms(self.covariates, self.names, ("",) * len(self.names))
+        return self.models.of(role)
+
     def take(self, rows: Ints) -> "Sample":
         """Return the sample made of these rows, which may repeat."""
-        fields = vars(self)
+        fields, models = vars(self), self.models
+        taken = {key: fields[key][rows] for key in PER_UNIT if fields[key] is not None}
+        has_models = models is not None and models.covariates is self.covariates
         return replace(
             self,
-            **{key: fields[key][rows] for key in PER_UNIT if fields[key] is not None},
+            **taken,
+            models=models.take(rows, taken["covariates"]) if models and has_models else None,
             groups={name: codes[rows] for name, codes in self.groups.items()},
             extras={name: values[rows] for name, values in self.extras.items()},
         )

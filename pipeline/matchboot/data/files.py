@@ -1,30 +1,52 @@
 """Reading the wanted columns of a data file. Its content, not its name, says what it is."""
 
-import gzip
+import importlib
 import importlib.util
-import io
 import os
-import warnings
-from collections.abc import Sequence
+import re
+import zipfile
 from pathlib import Path
 
-import pandas as pd
-import pyarrow.parquet as pq
-
-from matchboot.core import limits
-from matchboot.core.errors import InputError, listing, suggest
-from matchboot.data.delimited import read_delimited
-from matchboot.data.table import (
-    HEADER_SEARCH,
-    Table,
-    check_size,
-    find_columns,
-    from_frame,
-    header_score,
-)
+from matchboot.core.errors import InputError, suggest
+from matchboot.data.content import ZIP, Content, readable
+from matchboot.data.table import Table, Wanted
 
 _PACKAGED = "causaldata:"
-_MOST_LABELS = 1000  # a Stata column with more values is taken to have no labels
+_READ = {  # how a format starts, and the function of ``matchboot.data.formats`` that reads it
+    "Parquet": (rb"PAR1", "arrow.parquet"),
+    "Feather": (rb"ARROW1\0|FEA1|\xff{4}...\0", "arrow.feather"),
+    "Stata": (rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01", "packages.stata"),
+    "SPSS": (rb"\$FL[23]", "packages.spss"),
+    "SPSS portable": (rb".{0,200}ASCII SPSS PORT FILE", "packages.spss_portable"),
+    "SAS": (rb"\0{12}\xc2\xea\x81\x60", "packages.sas"),
+    "SAS transport": (rb"HEADER RECORD\*{7}LIB", "packages.sas_transport"),
+    "R": (rb"RD[AXB][23]\r?\n|X\n\0\0\0[\x02\x03]|A\r?\n[23]\r?\n\d{6}\r?\n", "r.read"),
+    "Excel": (ZIP + rb"|\xd0\xcf\x11\xe0", "excel.read"),
+}
+_NOT_READ = {
+    "an OpenDocument file": ZIP + rb".{26}mimetype",
+    "a SAS CPORT file": rb"\*\*COMPRESSED\*\*|LIB CONTROL",
+    "a SAS catalog": rb"\0{12}\xc2\xea\x81\x63",
+    "a Python pickle, which can run code": rb"\x80[\x02-\x05]",
+    "an HDF5 file": rb"\x89HDF",
+    "a NetCDF file": rb"CDF[\x01\x02]",
+    "an SQLite database": rb"SQLite format 3",
+    "a DuckDB database": rb".{8}DUCK[^ -~]",
+    "an Access database": rb"\0\x01\0\0Standard (Jet|ACE)",
+    "a MATLAB file": rb"MATLAB \d\.\d MAT",
+    "a NumPy array": rb"\x93NUMPY",
+    "an ORC file": rb"ORC[^ -~]",
+    "an Avro file": rb"Obj\x01",
+    "a qs file of R": rb"\x0b\x0e\x0a[\x0c\xc1]",
+    "a tar archive": rb".{257}ustar[\0 ]",
+    "a 7z or RAR archive": rb"7z\xbc\xaf|Rar!\x1a",
+    "a PDF": rb"%PDF-",
+    "an image": rb"\x89PNG|\xff\xd8\xff|GIF8[79]a",
+    "JSON": rb"(\xef\xbb\xbf)?\s*(\[\s*[\[{]|\{\s*\"[^\"]*\"\s*:)",
+    "a web page or XML": rb"(\xef\xbb\xbf)?\s*<(?i:\?xml|!doctype|html|table)",
+    "a Git LFS pointer, not the data": rb"version https://git-lfs",
+}
+_WITH_SHEETS = ("Excel", "R")
 
 
 def resolve(data: str, base: Path) -> Path:
@@ -44,115 +66,55 @@ def resolve(data: str, base: Path) -> Path:
     return sets[name]
 
 
-def read_bytes(path: Path, source: str) -> bytes:
-    """Return a file's content, if it is within the limit."""
-    try:
-        if path.stat().st_size > limits.DATA_BYTES:
-            raise _too_large(source)
-        return path.read_bytes()
-    except OSError as error:
-        nearby = suggest(path.name, (other.name for other in path.parent.glob("*.*")))
-        hint = nearby if nearby.startswith("Did") else "Check the path."
-        raise InputError(f"{source}: cannot read it: {error.strerror}. {hint}") from None
-
-
-def _too_large(source: str) -> InputError:
-    return InputError(
-        f"{source} holds over {limits.DATA_BYTES:,} bytes. Save only the columns in use."
-    )
-
-
-def read_table(content: bytes, wanted: Sequence[str], source: str) -> Table:
-    """Read the wanted columns of a file's content."""
-    kind = "gzip"
-    try:
-        if content.startswith(b"\x1f\x8b"):
-            content = _unzipped(content, source)
-        if content.startswith(b"PAR1"):
-            kind = "Parquet"
-            return _parquet(content, wanted, source)
-        if content.startswith(
-            (b"<stata_dta>", *(bytes([v, o, 1]) for v in range(104, 116) for o in (1, 2)))
-        ):
-            kind = "Stata"
-            return _stata(content, wanted, source)
-        if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-            kind = "Excel"
-            return _excel(content, wanted, source)
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:  # each library has its own
-        raise InputError(
-            f"{source} starts like a file of {kind}, but cannot be read as one ({error}). It may "
-            "be cut short, or a zip archive. Unpack it or save it again, as CSV if need be."
-        ) from None
-    return read_delimited(content, wanted, source)
-
-
-def _unzipped(content: bytes, source: str) -> bytes:
-    out, file = io.BytesIO(), gzip.GzipFile(fileobj=io.BytesIO(content))
-    while piece := file.read(1 << 24):
-        if out.write(piece) and out.tell() > limits.DATA_BYTES:
-            raise _too_large(source)
-    return out.getvalue()
-
-
-def _numbered(table: Table, first: int = 1) -> Table:
-    table.places = pd.RangeIndex(first, first + len(table.places))
+def read_table(path: Path, wanted: Wanted, source: str) -> Table:
+    """Read the wanted columns of a file."""
+    with readable(path, source) as file:
+        kind = "zip"
+        try:
+            content = Content(file, source)
+            kind = content.packing or "text"
+            name, reader = _format(content)
+            kind = name or kind
+            if wanted.sheet is not None and name not in _WITH_SHEETS:
+                raise InputError(
+                    f"{source} is a file of {name or 'text'}, which has no sheets. Leave out "
+                    f"--sheet {wanted.sheet}."
+                )
+            module, _, function = f"matchboot.data.formats.{reader}".rpartition(".")
+            table: Table = getattr(importlib.import_module(module), function)(content, wanted)
+        except (InputError, ImportError):
+            raise
+        except MemoryError:
+            raise InputError(
+                f"{source} does not fit in this machine's memory. Save only the columns in use."
+            ) from None
+        except Exception as error:  # each library has its own
+            if kind == "text" and not isinstance(error, OSError):
+                raise
+            raise InputError(
+                f"{source} starts like a file of {kind}, but cannot be read as one "
+                f"({str(error)[:200]}). It may be cut short or have a password. Save it again, as "
+                "CSV if need be."
+            ) from None
     return table
 
 
-def _parquet(content: bytes, wanted: Sequence[str], source: str) -> Table:
-    file = pq.ParquetFile(io.BytesIO(content))
-    names = file.schema_arrow.names
-    chosen = list(dict.fromkeys(names[at] for at in find_columns(names, wanted, source).values()))
-    check_size(file.metadata.num_rows, len(chosen), source)
-    return _numbered(from_frame(file.read(chosen).to_pandas(ignore_metadata=True), wanted, source))
-
-
-def _stata(content: bytes, wanted: Sequence[str], source: str) -> Table:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of encodings and labels in columns that may not be in use
-        codes = pd.read_stata(io.BytesIO(content), convert_categoricals=False)
-        table = _numbered(from_frame(codes, wanted, source))
-        for name, at in find_columns(list(codes), wanted, source).items():
-            if table.columns[name].nunique() > _MOST_LABELS:
-                continue
-            try:
-                column = pd.read_stata(io.BytesIO(content), columns=[codes.columns[at]]).iloc[:, 0]
-            except ValueError:  # two codes share a label
-                table.ill_labelled.add(name)
-                continue
-            if isinstance(column.dtype, pd.CategoricalDtype):
-                if all(isinstance(label, str) for label in column.cat.categories):
-                    table.labels[name] = column
-                else:
-                    table.ill_labelled.add(name)
-    return table
-
-
-def _excel(content: bytes, wanted: Sequence[str], source: str) -> Table:
-    book, score = pd.ExcelFile(io.BytesIO(content)), header_score(wanted)
-    best = {}
-    for sheet in book.sheet_names:
-        head = pd.read_excel(
-            book, sheet, header=None, nrows=HEADER_SEARCH, dtype=object, keep_default_na=False
-        )
-        scores = [score(list(row)) for row in head.itertuples(index=False)]
-        if scores:
-            best[sheet] = max(scores), scores.index(max(scores))
-    if not best:
-        raise InputError(f"{source} is empty.")
-    top = max(found for found, _ in best.values())
-    sheets = [sheet for sheet, (found, _) in best.items() if found == top]
-    if len(sheets) > 1 and top[0] == len(set(wanted)):
+def _format(content: Content) -> tuple[str | None, str]:
+    """Return the name of a file's format, or None for text, and its reader."""
+    start = content.start()
+    other = next((name for name, mark in _NOT_READ.items() if re.match(mark, start, re.S)), None)
+    if not other and start.startswith(ZIP) and zipfile.is_zipfile(content.path):
+        with zipfile.ZipFile(content.path) as archive:
+            parts = {
+                "xl/workbook.bin": "a binary Excel workbook",
+                "word/document.xml": "a Word file",
+            }
+            other = next((parts[name] for name in archive.namelist() if name in parts), None)
+    if other:
         raise InputError(
-            f"{source}: the sheets {listing(sheets)} all have these columns. Save one on its own."
+            f"{content.source} is {other}. matchboot reads CSV and its kin, Parquet, Feather, "
+            "Excel (.xlsx, .xls), Stata, SPSS, SAS and R files. Export the table as one of those, "
+            "or pass it as a pandas DataFrame."
         )
-    cells, start = (
-        pd.read_excel(book, sheets[0], header=None, dtype=object, keep_default_na=False),
-        best[sheets[0]][1],
-    )
-    body = cells.iloc[start + 1 :].set_axis(cells.iloc[start].tolist(), axis=1)
-    body.index += 1
-    return from_frame(body[body.ne("").any(axis=1)], wanted, f"{source}, sheet {sheets[0]}")
+    found = ((name, read) for name, (mark, read) in _READ.items() if re.match(mark, start, re.S))
+    return next(found, (None, "text.read"))

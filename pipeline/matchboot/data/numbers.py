@@ -1,5 +1,7 @@
 """A column's cells as numbers. A mark that could be read in two ways is never guessed at."""
 
+from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -9,11 +11,12 @@ import pyarrow.compute as pc
 
 from matchboot.core.arrays import Floats
 from matchboot.core.errors import InputError, counted
+from matchboot.data.cells import MISSING_WORDS, Cells, Texts
+from matchboot.data.dates import LIKE_A_DATE, readings
 from matchboot.data.table import Table
 
 Decimal = Literal[".", ","]
 
-_MISSING = r"^(|na|n/a|#n/a|<na>|-?nan|null|\.[a-z]?|[+-]?inf(inity)?)$"
 _SPACING = "[ '\u2019\u00a0\u202f]"
 _NUMBER = r"^[+-]?((\d+|[1-9]\d{0,2}(GROUP\d{3})+)(MARK\d*)?|MARK\d+)(e[+-]?\d+)?$"
 _OTHER = {".": ",", ",": "."}
@@ -22,76 +25,125 @@ _FORMS = {
     for mark, other in _OTHER.items()
 }
 _WITH_SYMBOL = r"^[-+(\p{Sc} ]*\d[\d.,' ]*[-)%\p{Sc} ]*$"  # $1,200 or 5% or (3.2)
+_USUAL_BLANKS = ["", "NA", "."]
 _LARGEST = 1e100
+_SOME = 300  # cells that are tried before a whole column is
+
+
+class _Column:
+    """What one column's texts may be as numbers."""
+
+    def __init__(self, cells: Cells) -> None:
+        self.cells, self.plain = cells, None
+        self.marks = list(_FORMS)  # the decimal marks under which every text is a number
+        if cells.text is None:
+            return
+        if not cells.missing.words and (found := _plain_numbers(cells.text)):
+            self.plain, self.marks = found
+        else:
+            self.marks = [mark for mark, form in _FORMS.items() if self._all_match(form)]
+
+    @cached_property
+    def texts(self) -> Texts:
+        return self.cells.texts.without(self.cells.texts.matches(MISSING_WORDS))
+
+    def _all_match(self, form: str) -> bool:
+        some = self.texts._replace(lower=self.texts.lower[:_SOME])
+        return bool(some.matches(form).all() and self.texts.matches(form).all())
+
+    def is_mostly(self, pattern: str) -> bool:
+        """Whether half of the cells or more are stored numbers, or texts of this pattern."""
+        stored = 0 if self.cells.stored is None else np.isfinite(self.cells.stored).sum()
+        alike, texts = self.texts.count(self.texts.matches(pattern)), (self.texts.codes >= 0).sum()
+        return bool(2 * (alike + stored) >= texts + stored)
+
+
+def _plain_numbers(text: Any) -> tuple[Floats, list[str]] | None:
+    """Read the usual column quickly: bare numbers, whose first cells prove any decimal mark."""
+    some = text[:_SOME].to_pylist()
+    seen = [mark for mark in _FORMS if any(mark in cell for cell in some if cell and cell != ".")]
+    if len(seen) > 1:
+        return None
+    if seen:
+        marked = pa.array([cell for cell in some if cell and seen[0] in cell and cell != "."])
+        if pc.all(pc.match_substring_regex(marked, _FORMS[_OTHER[seen[0]]])).as_py():
+            return None
+    for blanks in ([], _USUAL_BLANKS):
+        if blanks:
+            text = pc.if_else(pc.is_in(text, pa.array(blanks, text.type)), None, text)
+        try:
+            pc.cast(pc.replace_substring(text[:_SOME], ",", "."), pa.float64())
+            if seen != ["."] and pc.any(pc.match_substring(text, ".")).as_py():
+                continue
+            values = pc.cast(pc.replace_substring(text, ",", ".") if "," in seen else text, "f8")
+        except pa.ArrowInvalid:
+            continue
+        return values.to_numpy(zero_copy_only=False), seen or list(_FORMS)
+    return None
 
 
 class Numbers:
     """Reads a table's numbers. A decimal mark that one column proves settles the others."""
 
-    def __init__(self, table: Table, decimal: Decimal | None) -> None:
+    def __init__(self, table: Table, cells: Mapping[str, Cells], decimal: Decimal | None) -> None:
         self._table, self._given = table, decimal
-        self._stored: dict[str, Floats] = {}  # the cells that are numbers already, else NaN
-        self._texts = {}  # the other cells
-        for name, column in table.columns.items():
-            if column.dtype.kind in "mMc":
-                raise InputError(
-                    f"{table.where(name)} holds {column.dtype} values. Make them plain numbers, "
-                    "such as days."
-                )
-            if pd.api.types.is_numeric_dtype(column):
-                self._stored[name] = _widened(column)
-                continue
-            if column.dtype == object:
-                is_number = column.map(lambda cell: isinstance(cell, int | float | np.number))
-                self._stored[name] = column.where(is_number).to_numpy(np.float64, na_value=np.nan)
-                column = column.mask(is_number)
-            self._texts[name] = as_text(column)
-        self._marks = {
-            name: [mark for mark, form in _FORMS.items() if _all_match(text, form)]
-            for name, text in self._texts.items()
-        }
-        self._proven = {marks[0] for marks in self._marks.values() if len(marks) == 1}
+        self._columns = {name: _Column(one) for name, one in cells.items()}
+        self._proven = {one.marks[0] for one in self._columns.values() if len(one.marks) == 1}
 
     def holds_only_numbers(self, name: str) -> bool:
-        """Whether every cell is a number or missing."""
-        return name not in self._texts or bool(self._marks[name])
+        """Whether every cell is a number, a stored date, or missing."""
+        return bool(self._columns[name].marks)
+
+    def holds_dates(self, name: str) -> bool:
+        """Whether it is stored as dates, or half of its cells or more are written like dates."""
+        column = self._columns[name]
+        if column.marks:
+            return column.cells.is_date
+        return bool(column.texts.matches(LIKE_A_DATE).any()) and column.is_mostly(LIKE_A_DATE)
 
     def holds_mostly_numbers(self, name: str) -> bool:
-        """Whether half of the cells or more look like numbers, if only with a unit."""
-        if self.holds_only_numbers(name):
-            return True
-        text, stored = self._texts[name], np.isfinite(self._stored.get(name, [])).sum()
-        alike = pc.sum(pc.match_substring_regex(text, "|".join([_WITH_SYMBOL, *_FORMS.values()])))
-        return bool(2 * (alike.as_py() + stored) >= len(text) - text.null_count + stored)
+        """Whether half of the cells or more look like numbers, if only with a unit, or dates."""
+        pattern = "|".join([_WITH_SYMBOL, LIKE_A_DATE, *_FORMS.values()])
+        return self.holds_only_numbers(name) or self._columns[name].is_mostly(pattern)
 
     def read(self, name: str) -> Floats:
         """Return a column as numbers, with NaN where it is missing or infinite."""
-        values = self._parse(name) if name in self._texts else self._stored[name]
-        values = np.where(np.isnan(values), self._stored.get(name, values), values)
-        values[np.isinf(values)] = np.nan
-        row = int(np.nan_to_num(np.abs(values)).argmax())
+        cells = self._columns[name].cells
+        values: Any = cells.stored if cells.text is None else self._parse(name)
+        if cells.stored is not None and cells.text is not None:
+            values = np.where(np.isnan(values), cells.stored, values)
+        is_value = np.isfinite(values) & ~np.isin(values, cells.missing.numbers)
+        row = int(np.abs(np.where(is_value, values, 0)).argmax())
+        values = np.where(is_value, values, np.nan)
         if abs(values[row]) > _LARGEST or 0 < abs(values[row]) < 1 / _LARGEST:
             raise InputError(
                 f"{self._table.where(name, row)}: the largest value, {values[row]:g}, is beyond "
-                f"the range {1 / _LARGEST:g} to {_LARGEST:g}. Rescale the column, or blank the "
-                "cell if it stands for a missing value."
+                f"the range {1 / _LARGEST:g} to {_LARGEST:g}. Rescale the column, or declare the "
+                "value with --missing."
             )
-        return values
+        return np.asarray(values)
 
     def _parse(self, name: str) -> Floats:
-        if not self._marks[name] or self._given not in (None, *self._marks[name]):
+        column = self._columns[name]
+        if not column.marks and self.holds_dates(name):
+            return self._days(name)
+        if not column.marks or self._given not in (None, *column.marks):
             raise self._not_a_number(name)
+        if column.plain is not None:
+            return column.plain
         mark = self._given or self._mark(name)
         text = pc.replace_substring_regex(
-            self._texts[name], f"{_SPACING}|[{_OTHER[mark]}]|^\\+", ""
+            column.texts.lower, f"{_SPACING}|[{_OTHER[mark]}]|^\\+", ""
         )
         values = pc.cast(pc.replace_substring(text, ",", "."), pa.float64())
-        return np.asarray(values.to_numpy(zero_copy_only=False))
+        return column.texts.by_row(values.to_numpy())
 
     def _mark(self, name: str) -> str:
         """Return a column's decimal mark, if the table leaves no doubt of it."""
-        text, marks = self._texts[name], self._marks[name]
-        point, comma, both = (_first(text, form) for form in ("[.]", ",", r"\..*,|,.*\."))
+        texts, marks = self._columns[name].texts, self._columns[name].marks
+        point, comma, both = (
+            texts.first_row(texts.matches(f)) for f in ("[.]", ",", r"\..*,|,.*\.")
+        )
         usual = not self._table.decimal_is_open and "," not in self._proven
         if min(point, comma) >= 0 > both:  # 6,124 among values like 7.365 may be either
             row = comma if "." in marks else point
@@ -102,49 +154,40 @@ class Numbers:
         else:
             row = max(point, comma)
         raise InputError(
-            f"{self._table.where(name, row)}: in {text[row].as_py()!r} the mark may be a decimal "
+            f"{self._table.where(name, row)}: in {self._cell(name, row)} the mark may be a decimal "
             "one or may group thousands. Correct it, or say which is the decimal mark, with "
             "--decimal . or --decimal ,"
         )
 
+    def _days(self, name: str) -> Floats:
+        column = self._columns[name]
+        texts, stored = column.texts, column.cells.stored
+        found = sorted(
+            readings(pd.Series(texts.lower.to_pylist())), key=lambda d: np.isnan(d).sum()
+        )
+        row, problem = texts.first_row(np.isnan(found[0])), "is not a whole date"
+        if stored is not None and np.isfinite(stored).any():
+            row, problem = int(np.isfinite(stored).argmax()), "is a number among dates"
+        elif row < 0 and not np.isnan(found[1]).any():
+            row = texts.first_row(found[0] != found[1])
+            problem = "may have its day or its month first"
+        if row >= 0:
+            raise InputError(
+                f"{self._table.where(name, row)}: {self._cell(name, row)} {problem}. Write dates "
+                "like 2020-01-31, or declare it with --missing if it stands for no value."
+            )
+        return texts.by_row(found[0])
+
     def _not_a_number(self, name: str) -> InputError:
+        texts = self._columns[name].texts
         forms = [_FORMS[self._given]] if self._given else _FORMS.values()
-        misfits = [pc.invert(pc.match_substring_regex(self._texts[name], form)) for form in forms]
-        wrong = min(misfits, key=lambda cells: pc.sum(cells).as_py())
-        row, count = pc.index(wrong, True).as_py(), pc.sum(wrong).as_py()
+        wrong = min((~texts.matches(form) for form in forms), key=texts.count)
+        row, count = texts.first_row(wrong), counted(texts.count(wrong), "such value")
         return InputError(
-            f"{self._table.where(name, row)}: {str(self._table.columns[name].iloc[row])[:60]!r} is "
-            f"not a plain number ({counted(count, 'such value')} in the column). Correct it, "
-            "remove any unit or symbol, or blank it if it is missing. For a covariate of "
-            "categories, write every value as a word."
+            f"{self._table.where(name, row)}: {self._cell(name, row)} is not a plain number "
+            f"({count} in the column). Correct it, remove any unit or symbol, or declare it with "
+            f"--missing. For a covariate of categories, add --categorical {name}."
         )
 
-
-def as_text(column: "pd.Series[Any]") -> Any:
-    """Return cells as trimmed lower-case text, null where they are missing."""
-    text = pa.array(column.astype("string[pyarrow]"), pa.large_string())
-    text = pc.utf8_lower(pc.utf8_trim_whitespace(pc.replace_substring(text, "\u2212", "-")))
-    return pc.if_else(pc.match_substring_regex(text, _MISSING), None, text)
-
-
-def _widened(column: "pd.Series[Any]") -> Floats:
-    """Widen to float64. Single floats that are all short decimals become those, to keep ties."""
-    values = column.to_numpy(dtype=np.float64, na_value=np.nan)
-    if column.dtype.kind != "f" or getattr(column.dtype, "itemsize", 8) != 4:
-        return values
-    distinct, places = np.unique(values, return_inverse=True)
-    short = []
-    for value in distinct:
-        short.append(float(f"{value:.6g}"))  # float32 keeps any six digits
-        if np.isfinite(value) and np.float32(short[-1]) != value:
-            return values
-    return np.array(short)[places]
-
-
-def _first(text: Any, form: str) -> int:
-    return int(pc.index(pc.match_substring_regex(text, form), True).as_py())
-
-
-def _all_match(text: Any, form: str) -> bool:
-    parts = (text[:200], text)  # a column of words fails on the first
-    return all(pc.all(pc.match_substring_regex(part, form), min_count=0).as_py() for part in parts)
+    def _cell(self, name: str, row: int) -> str:
+        return repr(str(self._table.columns[name].iloc[row]).strip()[:60])

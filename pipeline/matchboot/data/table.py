@@ -2,31 +2,34 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import pandas as pd
 
 from matchboot.core import limits
-from matchboot.core.errors import InputError, suggest
+from matchboot.core.errors import InputError, listing, suggest
 
 HEADER_SEARCH = 200  # lines in which to look for the header, below any title
 
 
 @dataclass
 class Table:
-    """Raw columns under the names that the user asked for."""
+    """Raw columns under the names that the user asked for, with what their format knows of them."""
 
     source: str  # how messages name the file
     columns: dict[str, "pd.Series[Any]"]
     places: "pd.Index[Any]"  # of each row: its line, its row number, or its index
-    unit: str = "row"
+    kind: Literal["text", "sheet", "typed"] = "typed"
     decimal_is_open: bool = False  # whether 1.234 could mean 1234, as in a file with semicolons
-    labels: dict[str, "pd.Series[Any]"] = field(default_factory=dict)  # Stata's value labels
-    ill_labelled: set[str] = field(
-        default_factory=set
-    )  # columns whose labels do not tell all codes apart
+    labels: dict[str, Mapping[float, str]] = field(default_factory=dict)  # of a column's codes
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def unit(self) -> str:
+        """What ``places`` counts."""
+        return "line" if self.kind == "text" else "row"
 
     def where(self, name: str, row: int | None = None) -> str:
         """Name a column, or a cell, for a message."""
@@ -40,34 +43,58 @@ def plain(name: object) -> str:
     return re.sub(r"[\s_]+", " ", text).strip()
 
 
-def header_score(wanted: Iterable[str]) -> Callable[[Sequence[Any]], tuple[int, int]]:
-    """Return a key that ranks rows as headers: by the wanted names in them, then by other words."""
-    names = {plain(name) for name in wanted}
+class Wanted(NamedTuple):
+    """What to read of a file."""
 
-    def score(row: Sequence[Any]) -> tuple[int, int]:
-        cells = {plain(cell) for cell in row if isinstance(cell, str | int)}
-        found = len(names & cells)
-        return found, 0 if found else sum(cell[:1].isalpha() for cell in cells)
+    names: Sequence[str]
+    sheet: str | None = None
 
-    return score
+    def header_score(self) -> Callable[[Sequence[Any]], tuple[int, int]]:
+        """Return a key that ranks rows as headers: by wanted names, and then by other words."""
+        names = {plain(name) for name in self.names}
 
+        def score(row: Sequence[Any]) -> tuple[int, int]:
+            cells = {plain(cell) for cell in row if isinstance(cell, str | int)}
+            found = len(names & cells)
+            return found, 0 if found else sum(cell[:1].isalpha() for cell in cells)
 
-def find_columns(header: Sequence[Any], wanted: Iterable[str], source: str) -> dict[str, int]:
-    """Return each wanted column's position. An exact name beats one in another case or spacing."""
-    names, positions = ["" if name is None else str(name).strip() for name in header], {}
-    for name in wanted:
-        hits = [at for at, other in enumerate(names) if other == name]
-        hits = hits or [at for at, other in enumerate(names) if plain(other) == plain(name)]
-        if not hits:
-            hint = suggest(name, [other[:60] for other in names if other])
-            raise InputError(f"{source}: there is no column {name!r}. {hint}")
-        if len(hits) > 1:
+        return score
+
+    def find(self, header: Sequence[Any], source: str) -> dict[str, int]:
+        """Return each column's position. An exact name beats one in another case or spacing."""
+        names, positions = ["" if name is None else str(name).strip() for name in header], {}
+        for name in self.names:
+            hits = [at for at, other in enumerate(names) if other == name]
+            hits = hits or [at for at, other in enumerate(names) if plain(other) == plain(name)]
+            if not hits:
+                hint = suggest(name, [other[:60] for other in names if other])
+                raise InputError(f"{source}: there is no column {name!r}. {hint}")
+            if len(hits) > 1:
+                raise InputError(
+                    f"{source}: columns {hits[0] + 1} and {hits[1] + 1} are both named {name!r}. "
+                    "Rename one of them."
+                )
+            positions[name] = hits[0]
+        return positions
+
+    def choose(self, headers: Mapping[str, Sequence[Any]], source: str, noun: str) -> str:
+        """Return the sheet, or R's data frame, that was asked for or that alone has the columns."""
+        if self.sheet is not None:
+            hits = [name for name in headers if name == self.sheet]
+            hits = hits or [name for name in headers if plain(name) == plain(self.sheet)]
+            if not hits:
+                hint = suggest(self.sheet, headers)
+                raise InputError(f"{source}: there is no {noun} {self.sheet!r}. {hint}")
+            return hits[0]
+        scores = {name: self.header_score()(header) for name, header in headers.items()}
+        best = [name for name in scores if scores[name] == max(scores.values())]
+        if len(best) > 1:
+            self.find(headers[best[0]], f"{source}, {noun} {best[0]}")
             raise InputError(
-                f"{source}: columns {hits[0] + 1} and {hits[1] + 1} are both named {name!r}. "
-                "Rename one of them."
+                f"{source}: the {noun}s {listing(best)} all have these columns. Choose one with "
+                "--sheet NAME (sheet in Python or a workflow)."
             )
-        positions[name] = hits[0]
-    return positions
+        return best[0]
 
 
 def check_size(rows: int, columns: int, source: str) -> None:
@@ -79,9 +106,21 @@ def check_size(rows: int, columns: int, source: str) -> None:
         )
 
 
-def from_frame(frame: pd.DataFrame, wanted: Iterable[str], source: str) -> Table:
-    """Take the wanted columns of a DataFrame."""
-    positions = find_columns(list(frame.columns), wanted, source)
+def numbered(source: str, columns: dict[str, "pd.Series[Any]"]) -> Table:
+    """Return the table of a typed file, whose rows go by their numbers from 1."""
+    return Table(source, columns, pd.RangeIndex(1, len(next(iter(columns.values()))) + 1))
+
+
+def from_frame(frame: pd.DataFrame, wanted: Wanted, source: str) -> Table:
+    """Take the wanted columns of a DataFrame. A named index counts as a column."""
+    known = {plain(name) for name in frame.columns}
+    levels = [name for name in frame.index.names if name is not None and plain(name) not in known]
+    positions, width = wanted.find([*frame.columns, *levels], source), frame.shape[1]
     check_size(len(frame), len(positions), source)
-    columns = {name: frame.iloc[:, at].reset_index(drop=True) for name, at in positions.items()}
+    columns = {
+        name: frame.iloc[:, at].reset_index(drop=True)
+        if at < width
+        else pd.Series(frame.index.get_level_values(frame.index.names.index(levels[at - width])))
+        for name, at in positions.items()
+    }
     return Table(source, columns, frame.index)

@@ -1,116 +1,235 @@
-"""What a column means: numbers, categories or a treatment."""
+"""What a column means: numbers or categories."""
 
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+import re
+import unicodedata
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from matchboot.core import limits
-from matchboot.core.arrays import Floats, Ints
-from matchboot.core.errors import InputError, counted, listing
-from matchboot.data.numbers import Decimal, Numbers, as_text
-from matchboot.data.table import Table
+from matchboot.core.arrays import Floats
+from matchboot.core.errors import InputError, listing
+from matchboot.core.variables import Categories, Variable
+from matchboot.data.cells import MISSING_WORDS, Cells, Missing, Texts
+from matchboot.data.numbers import Decimal, Numbers
+from matchboot.data.table import Table, plain
 
-_YES_NO = [("0", "1"), ("false", "true"), ("no", "yes"), ("f", "t"), ("n", "y")]
+YES_NO = [("0", "1"), ("false", "true"), ("no", "yes"), ("f", "t"), ("n", "y")]
 _EXACT = 2.0**53  # beyond this, different whole numbers can be one float
+_FEW_CODES = 12  # digits that are stored as text, with no more values than this, are codes
 
 
-class Categories(NamedTuple):
-    """A column as levels: each row's level, or -1 where it is missing."""
+class Values:
+    """Interprets the columns of a table, and keeps what there is to say of each."""
 
-    codes: Ints
-    levels: list[str]
+    def __init__(self, table: Table, decimal: Decimal | None, missing: Sequence[str] = ()) -> None:
+        self.table = table
+        self._cells = {
+            name: Cells(column, _declared(missing, name, table))
+            for name, column in table.columns.items()
+        }
+        self._numbers = Numbers(table, self._cells, decimal)
+        self.notes: dict[str, str] = {}
+        self.warnings: dict[str, str] = {}
 
-    def indicator(self, level: int) -> Floats:
-        """Return 1 at a level, 0 at the others, and NaN where it is missing."""
-        return np.where(self.codes < 0, np.nan, self.codes == level)
+    def is_stored_as_text(self, name: str) -> bool:
+        """Whether no cell of it is a number by its type."""
+        return self._cells[name].stored is None
 
+    def holds_dates(self, name: str) -> bool:
+        """Whether its numbers are days."""
+        return self._numbers.holds_dates(name)
 
-class Cells:
-    """Interprets the columns of a table."""
-
-    def __init__(self, table: Table, decimal: Decimal | None) -> None:
-        self._table, self._numbers = table, Numbers(table, decimal)
-
-    def is_text(self, name: str) -> bool:
-        """Whether a covariate is categories: mostly words, a categorical, or Stata's labels."""
-        labels = self._table.labels.get(name)
-        declared = isinstance(self._table.columns[name].dtype, pd.CategoricalDtype)
-        labelled = labels is not None and labels.nunique() > 2
-        return declared or labelled or not self._numbers.holds_mostly_numbers(name)
+    def variable(self, name: str, *, is_declared: bool, digits_are_codes: bool) -> Variable:
+        """Return a covariate: as categories if it is declared so, labelled, or mostly words."""
+        is_declared |= isinstance(self.table.columns[name].dtype, pd.CategoricalDtype)
+        is_declared |= len(self.labels(name) or ()) > 2
+        if not is_declared and self._numbers.holds_mostly_numbers(name):
+            if self.table.kind != "typed" or not self.is_stored_as_text(name):
+                return self.numbers(name)
+            texts = self._cells[name].texts
+            are_codes = len(texts.lower) <= _FEW_CODES or texts.matches(r"^0\d").any()
+            if not (digits_are_codes and are_codes and texts.matches(r"^\d+$").all()):
+                self.notes[name] = f"{name} is stored as text, and was read as numbers."
+                return self.numbers(name)
+        found = self.categories(name)
+        most = limits.COVARIATES if is_declared else min(limits.CATEGORIES, len(found.codes) // 3)
+        if len(found.levels) > max(most, 2):
+            raise InputError(
+                f"{self.table.where(name)}: it has {len(found.levels):,} different values "
+                f"({listing(found.levels, most=3)}) in {len(found.codes):,} rows, like an id. "
+                f"Leave it out, or group it into fewer categories. With --categorical it may have "
+                f"up to {limits.COVARIATES}."
+            )
+        return found
 
     def numbers(self, name: str) -> Floats:
         """Return a column as numbers, with NaN where it is missing. Yes and no are 1 and 0."""
         if not self._numbers.holds_only_numbers(name):
-            found = self.categories(name)
-            if tuple(found.levels) in _YES_NO:
-                return found.indicator(1)
-        return self._numbers.read(name)
-
-    def categories(self, name: str) -> Categories:
-        """Return a column as levels in sorted order. Letter case makes no difference."""
-        if name not in self._table.labels and self._numbers.holds_only_numbers(name):
-            values = self._numbers.read(name)
-            if not (np.abs(values) > _EXACT).any():
-                return _levels(values)
-        text = as_text(self._table.labels.get(name, self._table.columns[name]))
-        return _levels(pd.Series(text.to_pandas()).str.normalize("NFKC"))
-
-    def indicators(self, name: str) -> Categories:
-        """Return a text covariate's levels, if they are few enough to become indicators."""
-        found = self.categories(name)
-        if len(found.levels) > min(limits.CATEGORIES, max(len(found.codes) // 3, 2)):
-            raise InputError(
-                f"{self._table.where(name)}: text with {len(found.levels):,} different values "
-                f"({listing(found.levels, most=3)}) in {len(found.codes):,} rows, like an id. "
-                f"Leave it out, or group it into fewer categories ({limits.CATEGORIES} at most)."
+            found = (
+                self._words(name, loosely=True) if len(self._texts(name, True).lower) < 9 else None
             )
+            if found and tuple(found.levels) in YES_NO:
+                return found.indicator(1)
+        values = self._numbers.read(name)
+        if self._numbers.holds_dates(name):
+            since = "" if self.table.columns[name].dtype.kind == "m" else " since 1970"
+            self.notes[name] = f"{name} counts as days{since}."
+        elif name in self.table.labels and len(self.labels(name) or ()) != 2:
+            self.note_codes(name, values)
+        return values
+
+    def note_codes(self, name: str, values: Floats) -> None:
+        """Say that a column's value labels are ignored."""
+        labels = self.table.labels.get(name, {}).items()
+        rows = {(code, label): np.count_nonzero(values == code) for code, label in labels}
+        if used := [
+            f"{shown(c)} = {label} ({count:,})" for (c, label), count in rows.items() if count
+        ]:
+            self.notes[name] = (
+                f"{name} has value labels, but its codes count as numbers: {listing(used)}. "
+                f"Declare any that stands for no answer with --missing {name}=CODE."
+            )
+
+    def labels(self, name: str) -> dict[float, str] | None:
+        """Return the label of each code in use, if every one has a label of its own."""
+        if (labels := self.table.labels.get(name)) is None or self._cells[name].text is not None:
+            return None
+        values = self._numbers.read(name)
+        found = {
+            code: labels.get(code, "").strip() for code in np.unique(values[~np.isnan(values)])
+        }
+        return found if len(set(found.values()) - {""}) == len(found) else None
+
+    def categories(self, name: str, *, loosely: bool = False) -> Categories:
+        """Return a column as levels in sorted order, named in lower case where that merges none.
+
+        ``loosely`` applies the conventions of a text file, whatever the format.
+        """
+        cells = self._cells[name]
+        if cells.is_date or not self._numbers.holds_only_numbers(name):
+            return self._words(name, loosely=loosely)
+        values = self._numbers.read(name)
+        if (np.abs(values) > _EXACT).any():
+            return self._words(name, loosely=loosely)
+        codes, distinct = pd.factorize(values, sort=True)
+        if name in self.table.labels:
+            return _labelled(codes, distinct, self.table.labels[name])
+        if self.table.columns[name].dtype.kind == "b":
+            return Categories(codes, [("false", "true")[int(value)] for value in distinct])
+        if cells.stored is None and not loosely:
+            if self.table.kind == "typed" and len(cells.texts.lower) > len(distinct):
+                return self._words(name, loosely=False)  # such as 01 and 1
+            if len(np.unique(cells.texts.codes[codes >= 0])) > len(distinct):
+                self._note_merging(name, cells.texts, codes)
+        return Categories(codes, [shown(value) for value in distinct])
+
+    def spelling(self, name: str, row: int) -> str:
+        """Return a cell as the data have it, with its label."""
+        cell, stored = self.table.columns[name].iloc[row], self._cells[name].stored
+        if stored is None or np.isnan(stored[row]) or isinstance(cell, bool | np.bool_):
+            return str(cell).strip()
+        label = self.table.labels.get(name, {}).get(stored[row])
+        return shown(stored[row]) + (f" ({label})" if label else "")
+
+    def identifiers(self, name: str) -> "pd.Series[Any]":
+        """Return a column as it is written, or as whole numbers where that loses nothing."""
+        cells = self._cells[name]
+        texts = cells.all_as_texts
+        spelled = pd.Series([*texts.spelled.to_pylist(), None], dtype="string")
+        if texts.matches(
+            r"^(0|-?[1-9]\d{0,17})" + r"(\.0)?" * (cells.stored is not None) + "$"
+        ).all():
+            spelled = spelled.str.removesuffix(".0").astype("Int64")
+        return spelled.iloc[texts.codes].reset_index(drop=True)
+
+    def missing_words(self, name: str) -> list[str]:
+        """Return the words of a text file's column that were taken for missing values."""
+        if self.table.kind != "text" or self._numbers.holds_mostly_numbers(name):
+            return []
+        texts = self._cells[name].texts
+        return list(texts.spelled.filter(texts.matches(MISSING_WORDS)).to_pylist())
+
+    def _texts(self, name: str, loosely: bool) -> Texts:
+        texts = self._cells[name].all_as_texts
+        return texts.without(texts.matches(MISSING_WORDS)) if loosely else texts
+
+    def _words(self, name: str, *, loosely: bool) -> Categories:
+        texts = self._texts(name, loosely or self.table.kind == "text")
+        if (row := texts.first_row(texts.matches(r"[\x00-\x08]"))) >= 0:
+            raise InputError(
+                f"{self.table.where(name, row)}: {self.spelling(name, row)[:60]!r} holds a control "
+                "character, as in a damaged file. Correct it."
+            )
+        spelled = [unicodedata.normalize("NFC", text) for text in texts.spelled.to_pylist()]
+        keys = [unicodedata.normalize("NFKC", text) for text in texts.lower.to_pylist()]
+        if self.table.kind == "typed" and not loosely:
+            keys = _kept_apart(keys, spelled)
+            if alike := [key for key in keys if key != key.lower()]:
+                self.warnings[name] = (
+                    f"{name} has values that differ only in case, and count as different: "
+                    f"{listing(map(repr, alike))}."
+                )
+        if odd := texts.spelled.filter(texts.matches(MISSING_WORDS)).to_pylist():
+            self.notes[name] = (
+                f"In {name}, {odd[0]!r} is a category. If it stands for no value, add --missing "
+                f"{name}={odd[0]}."
+            )
+        places, levels = pd.factorize(np.array(keys, dtype=object), sort=True)
+        found = Categories(np.append(places, -1)[texts.codes], list(levels))
+        if len(levels) < len(keys) and not loosely:
+            self._note_merging(name, texts, found.codes)
         return found
 
-    def treatment(self, name: str, treated: object) -> Floats:
-        """Return 1 for the treated, 0 for controls and NaN where it is missing."""
-        found = self.categories(name)
-        if len(found.levels) != 2:
-            rare = np.argmin(np.bincount(found.codes + 1)[1:]) if len(found.levels) > 2 else None
-            row = None if rare is None else int(np.argmax(found.codes == rare))
+    def _note_merging(self, name: str, texts: Texts, codes: Any) -> None:
+        spellings = defaultdict(list)
+        pairs = np.unique(np.column_stack([codes, texts.codes])[codes >= 0], axis=0)
+        for level, text in pairs.tolist():
+            spellings[level].append(repr(texts.spelled[text].as_py()))
+        merged = (" = ".join(texts) for texts in spellings.values() if len(texts) > 1)
+        self.notes[name] = f"In {name}, these count as one value: {listing(merged, most=5)}."
+
+
+def _labelled(codes: Any, distinct: Iterable[float], labels: Mapping[float, str]) -> Categories:
+    """Name each code by its label, and sort by name. Codes that share a label stay apart."""
+    texts = [labels.get(code, "").strip() or shown(code) for code in distinct]
+    names = _kept_apart([text.lower() for text in texts], texts)
+    counts = Counter(names)
+    names = [
+        n if counts[n] == 1 else f"{n} ({shown(c)})" for n, c in zip(names, distinct, strict=True)
+    ]
+    places, levels = pd.factorize(np.array(names, dtype=object), sort=True)
+    return Categories(np.append(places, -1)[codes], list(levels))
+
+
+def _kept_apart(lower: list[str], spelled: list[str]) -> list[str]:
+    counts = Counter(key for key, _ in set(zip(lower, spelled, strict=True)))
+    return [key if counts[key] == 1 else text for key, text in zip(lower, spelled, strict=True)]
+
+
+def shown(level: float) -> str:
+    """Write a number as a level's name."""
+    text = f"{level + 0.0:.15g}"
+    return text if float(text) == level else repr(float(level))
+
+
+def _declared(missing: Sequence[str], name: str, table: Table) -> Missing:
+    """Return the values that ``missing`` declares for a column: all, or those after ``name=``."""
+    words = []
+    for entry in missing:
+        column, _, value = entry.rpartition("=")
+        if column and plain(column) not in map(plain, table.columns):
             raise InputError(
-                f"{self._table.where(name, row)}: the treatment has "
-                f"{counted(len(found.levels), 'value')} ({listing(found.levels)}). It needs "
-                "exactly two: treated and control."
+                f"--missing {entry}: {column!r} is not a column in use. Choose from: "
+                f"{listing(table.columns)}."
             )
-        spellings = [found]
-        if name in self._table.labels:  # the codes under Stata's labels come first
-            spellings.insert(
-                0, _levels(np.where(found.codes < 0, np.nan, self._numbers.read(name)))
-            )
-        for spelling in (spelling for spelling in spellings if len(spelling.levels) == 2):
-            if treated is None and tuple(spelling.levels) in _YES_NO:
-                return spelling.indicator(1)
-            for wanted in () if treated is None else _spellings(treated):
-                if wanted in spelling.levels:
-                    return spelling.indicator(spelling.levels.index(wanted))
-        wrong = "" if treated is None else f", and none is {treated!r}"
-        raise InputError(
-            f"{self._table.where(name)}: its values are {' and '.join(found.levels)}{wrong}. Say "
-            "which means treated, with --treated VALUE (treated= in Python, treated_value in a "
-            "workflow)."
-        )
-
-
-def _levels(keys: Any) -> Categories:
-    codes, levels = pd.factorize(keys, sort=True)
-    return Categories(codes.astype(np.int64), [_shown(level) for level in levels])
-
-
-def _shown(level: object) -> str:
-    return f"{level:.15g}" if isinstance(level, float) else str(level)
-
-
-def _spellings(value: object) -> Iterable[str]:
-    text = str(value).strip().lower()
-    yield text
-    if text in ("true", "false"):
-        yield str(int(text == "true"))
-    elif text.replace(".", "", 1).lstrip("-").isdigit():
-        yield _shown(float(text))
+        if not column or plain(column) == plain(name):
+            words.append(value.strip().lower())
+    numbers = [float(word) for word in words if re.fullmatch(r"[-+]?\d*\.?\d+(e[-+]?\d+)?", word)]
+    labels = table.labels.get(name, {}).items()
+    return Missing(
+        words, numbers + [code for code, text in labels if text.strip().lower() in words]
+    )

@@ -99,18 +99,24 @@ class AtlasDgp(SimulatedDgp):
 class DataDgp(Dgp):
     """A DGP on columns of a data file. The study reads the file and hands over ``table``."""
 
+    unlabelled: ClassVar[frozenset[str]] = frozenset({"omit_collinear"})
+
     data: str
     outcome: str
     covariates: Annotated[tuple[str, ...], Field(min_length=1, max_length=limits.COVARIATES)]
     drop_missing: bool = False
     decimal: Literal[".", ","] | None = None
+    categorical: tuple[str, ...] | None = None
+    missing: tuple[str | float, ...] | None = None
+    sheet: str | None = None
+    omit_collinear: bool = False  # as is always done where there are categories
 
     _table: Sample = PrivateAttr()
 
-    @field_validator("covariates", mode="before")
+    @field_validator("covariates", "categorical", "missing", mode="before")
     @classmethod
     def _one_name(cls, names: object) -> object:
-        return (names,) if isinstance(names, str) else names
+        return (names,) if isinstance(names, str | int | float) else names
 
     @property
     def __data_file__(self) -> str:
@@ -119,7 +125,15 @@ class DataDgp(Dgp):
     @property
     def columns(self) -> dict[str, Any]:
         """What to read from the file."""
-        keys = ("outcome", "covariates", "drop_missing", "decimal")
+        keys = (
+            "outcome",
+            "covariates",
+            "drop_missing",
+            "decimal",
+            "categorical",
+            "missing",
+            "sheet",
+        )
         return {key: getattr(self, key) for key in keys}
 
     def on(self, table: Sample) -> Self:

@@ -20,7 +20,7 @@ class CpsSelection(DataDgp):
     """Rows of the CPS, 5% of them treated by their likeness to the NSW's. Needs causaldata."""
 
     name: ClassVar[str] = "cps-selection"
-    unlabelled: ClassVar[frozenset[str]] = frozenset({"n"})
+    unlabelled: ClassVar[frozenset[str]] = DataDgp.unlabelled | {"n"}
 
     data: str = "causaldata:cps_mixtape"
     outcome: Literal["re78"] = "re78"

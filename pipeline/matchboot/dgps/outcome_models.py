@@ -48,7 +48,7 @@ def learned_model(table: Sample, learner: str, arm: int) -> OutcomeModel:
         matches = Nearest(estimand="atc" if arm else "att").fit(table, rng)
         order, mean = matches.order, np.empty(table.n)
         weights = np.where(own[order], -matches.uses, 1.0)
-        x, rows = table.covariates[order], matches.arms[arm]
+        x, rows = table.terms("learner").values[order], matches.arms[arm]
         mean[order] = learn_arm(x, outcome[order], rows, weights, rng, trees=False).fitted
     else:
         training = rng.permutation(np.flatnonzero(own))[: features.MOST_TRAINING]
@@ -69,8 +69,9 @@ def _by_arm(values: Floats, treatment: Bools) -> tuple[float, float]:
 
 
 def _terms(table: Sample) -> Floats:
-    terms = np.empty((len(table.names) + 1, table.n))
-    terms[0], terms[1:] = 1.0, standardize(table.covariates, table.names).T
+    z = standardize(table.terms("learner"))
+    terms = np.empty((z.shape[1] + 1, table.n))
+    terms[0], terms[1:] = 1.0, z.T
     return terms.T
 
 

@@ -7,6 +7,7 @@ With m the arm's regression and w its inverse-probability weights, the mean is
 Its influence values come from the stacked estimating equations, so they allow for both fits.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -17,7 +18,8 @@ from matchboot.core.arrays import Bools, Floats
 from matchboot.core.errors import Unworkable
 from matchboot.core.sample import Sample
 from matchboot.matching.base import ARMS, Estimator, Fit, averaged_over
-from matchboot.matching.columns import dependence, standardize
+from matchboot.matching.columns import independent, standardize
+from matchboot.matching.estimable import estimable
 from matchboot.matching.logit import Logit, probabilities
 
 
@@ -25,6 +27,7 @@ class _Regression(NamedTuple):
     regressors: Floats  # a row for each unit
     factor: Floats  # the Cholesky factor of the arm's cross-products
     fitted: Floats
+    notes: tuple[str, ...]  # on what it left out
 
 
 class ArmMeans(Fit):
@@ -46,6 +49,10 @@ class ArmMeans(Fit):
         if self._logit is None:
             return None
         return self.n_matched * (self._arms[0].weights + self._arms[1].weights)
+
+    def remarks(self) -> Iterator[str]:
+        for arm in self._arms:
+            yield from arm.regression.notes if arm.regression else ()
 
 
 class _Arm:
@@ -75,7 +82,7 @@ class _Arm:
         weighted = self.weights * (self.residual - self.weights @ self.residual)
         terms = weighted + in_target * (self.fitted - in_target @ self.fitted)
         if self.regression is not None:
-            regressors, factor, _ = self.regression
+            regressors, factor, _, _ = self.regression
             slope = (in_target - self.weights) @ regressors  # of the mean in the coefficients
             solve(factor, slope)
             terms += self.own * self.residual * (regressors @ slope)
@@ -91,14 +98,15 @@ class _Arm:
 
 
 def _regress(sample: Sample, own: Bools, arm: int) -> _Regression:
-    """Fit one arm's outcome on a constant and the covariates, by least squares."""
-    x = standardize(sample.covariates, sample.names)
+    """Fit one arm's outcome on a constant and the correction's terms, by least squares."""
+    terms = sample.terms("correction")
+    x, notes = standardize(terms), tuple[str, ...]()
+    if not independent(x[own]).all():
+        among = f"the {ARMS[arm]} units"
+        x, notes = estimable(x, x[own], terms, purpose="the outcome's regression", among=among)
     regressors = np.column_stack([np.ones(sample.n), x - x[own].mean(axis=0)])
     inside = regressors[own]
     factor, coefficients = inside.T @ inside, sample.outcome[own] @ inside
-    if cholesky(factor):
-        among = f"the {ARMS[arm]} units"
-        distinct = np.unique(x[own], axis=0)
-        raise dependence(distinct, sample.names, purpose="the outcome's regression", among=among)
+    cholesky(factor)
     solve(factor, coefficients)
-    return _Regression(regressors, factor, regressors @ coefficients)
+    return _Regression(regressors, factor, regressors @ coefficients, notes)

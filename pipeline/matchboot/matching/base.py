@@ -208,6 +208,10 @@ class Fit:
         """How many units each coefficient of a linear correction is fitted on."""
         return np.inf
 
+    def remarks(self) -> Iterator[str]:
+        """Yield what the fit did that its label does not show."""
+        yield from ()
+
     def doubts(self) -> Iterator[str]:
         """Yield what is known against this estimator on such data."""
         yield from ()

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from matchboot.compiled.algebra import ALIASED
+from matchboot.compiled.algebra import ALIASED, cholesky
 from matchboot.compiled.jit import kernel
-from matchboot.core.arrays import Floats
+from matchboot.core.arrays import Bools, Floats
 from matchboot.core.errors import Unworkable, counted, listing
+from matchboot.core.terms import Terms
 
 
 def moments(x: Floats, names: Sequence[str]) -> tuple[Floats, Floats]:
@@ -18,10 +19,36 @@ def moments(x: Floats, names: Sequence[str]) -> tuple[Floats, Floats]:
     return mean, sd
 
 
-def standardize(x: Floats, names: Sequence[str]) -> Floats:
+def scales(terms: Terms) -> tuple[Floats, Floats]:
+    """Return ``moments``. A constant column that may be omitted gets an infinite SD."""
+    if not terms.may_omit:
+        return moments(terms.values, terms.names)
+    mean, sd = _moments(terms.values)
+    return mean, np.where(sd > 0, sd, np.inf)
+
+
+def standardize(terms: Terms) -> Floats:
     """Return the columns with mean 0 and SD 1."""
-    mean, sd = moments(x, names)
-    return (x - mean) / sd
+    mean, sd = scales(terms)
+    return (terms.values - mean) / sd
+
+
+def independent(x: Floats) -> Bools:
+    """Mark the columns that a constant and the columns before them do not explain."""
+    centered = x - x[0]  # so that a constant column is exactly 0
+    centered -= centered.mean(axis=0)
+    factor = centered.T @ centered
+    cholesky(factor)
+    return np.asarray(factor.diagonal() > 0)
+
+
+def collinear(x: Floats, names: Sequence[str]) -> list[str]:
+    """Name the columns that take part in the closest linear relation. None may be constant."""
+    mean, sd = _moments(x)
+    z = (x - mean) / sd
+    values, vectors = np.linalg.eigh(z.T @ z / len(z))
+    null = vectors[:, values <= max(values[0], 10 * ALIASED)]
+    return [name for name, row in zip(names, null, strict=True) if np.abs(row).max() > 1e-4]
 
 
 @kernel
@@ -59,14 +86,10 @@ def dependence(x: Floats, names: Sequence[str], *, purpose: str, among: str = ""
     if flat.any():
         constant = [name for name, is_flat in zip(names, flat, strict=True) if is_flat]
         return _constant(constant, f"{place}, so {purpose} cannot be fitted")
-    z = (x - mean) / sd
-    values, vectors = np.linalg.eigh(z.T @ z / len(z))
-    null = vectors[:, values <= max(values[0], 10 * ALIASED)]
-    involved = [name for name, row in zip(names, null, strict=True) if np.abs(row).max() > 1e-4]
     return Unworkable(
         "collinear",
-        f"The covariates {listing(involved, most=200)} are collinear{place}, so {purpose} "
-        "cannot be fitted. Leave one of them out.",
+        f"The covariates {listing(collinear(x, names), most=200)} are collinear{place}, so "
+        f"{purpose} cannot be fitted. Leave one of them out.",
     )
 
 
@@ -75,6 +98,5 @@ def _constant(names: Sequence[str], rest: str) -> Unworkable:
     return Unworkable(
         "constant",
         f"The {subject.format(listing(names, most=200))} constant{rest}. "
-        f"Leave {'it' if len(names) == 1 else 'them'} out"
-        + (", or merge a rare category with another." if any("=" in n for n in names) else "."),
+        f"Leave {'it' if len(names) == 1 else 'them'} out.",
     )

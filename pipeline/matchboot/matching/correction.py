@@ -9,7 +9,8 @@ from matchboot.compiled.jit import kernel
 from matchboot.core.arrays import Floats, Indices
 from matchboot.core.errors import Unworkable
 from matchboot.matching.base import ARMS
-from matchboot.matching.columns import dependence
+from matchboot.matching.columns import independent
+from matchboot.matching.estimable import estimable
 from matchboot.matching.matching import Matching
 from matchboot.matching.series import choose_series
 
@@ -43,6 +44,7 @@ class ArmFit(NamedTuple):
     basis: Floats | None = None  # regressors, the constant first, if a resample must refit it
     leverage: Floats | None = None  # over the arm's own units, if residuals are to be enlarged
     learned: Learned | None = None
+    notes: tuple[str, ...] = ()  # on what it left out
 
     @property
     def shortfall(self) -> Floats | float:
@@ -70,16 +72,31 @@ def fit_arm(correction: Correction, matching: Matching, arm: int) -> ArmFit:
         basis = choose_series(x, outcome[own], own)
         return ArmFit(basis @ (outcome[own] @ basis[own]), basis, (basis[own] ** 2).sum(axis=1))
     weights = matching.uses[own] if correction == "matched-linear" else np.ones(len(x[own]))
-    fitted, basis, aliased = _least_squares(x, arm * sample.n_control, outcome[own], weights)
+    terms, first = sample.terms("correction"), arm * sample.n_control
+    fitted, basis, aliased = _least_squares(x, first, outcome[own], weights)
+    if not aliased and not any(terms.categories):
+        return ArmFit(fitted, basis)
+    used, notes = x[own][weights > 0], tuple[str, ...]()
     if aliased:
-        used = "matched " if correction == "matched-linear" else ""
-        raise dependence(
-            np.unique(x[own][weights > 0], axis=0),
-            sample.names,
-            purpose=f"correction={correction}",
-            among=f"the {used}{ARMS[arm]} units",
-        )
-    return ArmFit(fitted, basis)
+        among = f"the {'matched ' * (correction == 'matched-linear')}{ARMS[arm]} units"
+        usable, notes = estimable(x, used, terms, purpose=f"correction={correction}", among=among)
+        fitted = _least_squares(usable, first, outcome[own], weights)[0]
+    # Small resamples often lack a level, so they keep the sample's coefficients of categories.
+    numeric = np.flatnonzero([not category for category in terms.categories])
+    refitted = numeric[independent(used[:, numeric])] + 1
+    return ArmFit(fitted, basis.take([0, *refitted], axis=1), notes=notes)
+
+
+def refit_linear(
+    fit: ArmFit, units: Indices, own: slice, outcome: Floats, weights: Floats
+) -> ArmFit:
+    """Refit the ``basis`` of a sample's regression on a resample of its ``units``."""
+    assert fit.basis is not None
+    x, fitted = np.ascontiguousarray(fit.basis[units, 1:]), fit.fitted[units]
+    change, basis, aliased = _least_squares(x, own.start, (outcome - fitted)[own], weights)
+    if aliased:
+        raise Unworkable("collinear", "The correction's terms are collinear in this resample.")
+    return ArmFit(fitted + change, basis)
 
 
 def learn_arm(

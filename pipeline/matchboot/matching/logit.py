@@ -1,5 +1,6 @@
 """The propensity score: a logit of the treatment on the covariates."""
 
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -7,13 +8,15 @@ import numpy as np
 from matchboot.compiled.algebra import cholesky
 from matchboot.compiled.jit import kernel, subroutine
 from matchboot.compiled.vectors import filled, read, write
-from matchboot.core.arrays import Floats, Ints
+from matchboot.core.arrays import Bools, Floats, Ints
 from matchboot.core.errors import Unworkable, listing
 from matchboot.core.sample import Sample
-from matchboot.matching.columns import dependence, standardize
+from matchboot.core.terms import Terms
+from matchboot.matching.columns import dependence, independent, standardize
 from matchboot.matching.newton import STRIP, Units, gather, logistic, newton
 
 _RESAMPLE_PRECISION = 1e-7
+DECIDED = 20.0  # the logit of a unit whose level decides its treatment
 
 
 class Logit(NamedTuple):
@@ -22,6 +25,7 @@ class Logit(NamedTuple):
     regressors: Floats  # a row for each regressor, a column for each unit
     coefficients: Floats
     linear: Floats  # the linear predictor; equal covariate rows get equal bits
+    has_levels: bool = False  # then a resample may lack some, which the kernels cannot refit
 
     @property
     def is_fitted(self) -> bool:
@@ -49,26 +53,56 @@ def propensity(sample: Sample) -> Logit:
 
 
 def fit_logit(sample: Sample) -> Logit:
-    """Fit the treatment on the covariates by maximum likelihood."""
-    z = standardize(sample.covariates, sample.names)
+    """Fit the treatment on the score's terms by maximum likelihood.
+
+    At a level that only one arm has, the likelihood is greatest as the score tends to 0 or 1. Such
+    units get that limit, nearly, and the others are fitted without them.
+    """
+    terms = sample.terms("score")
+    z, names, signs = standardize(terms), terms.names, np.where(sample.treatment, 1.0, -1.0)
+    counts = _undecided(terms, sample.treatment).astype(np.float64)
+    if terms.may_omit and not (kept := independent(z[counts > 0])).all():
+        z, names = z[:, kept], tuple(compress(names, kept))
     regressors = np.empty((z.shape[1] + 1, sample.n))
     regressors[0], regressors[1:] = 1.0, z.T
     if cholesky(regressors @ regressors.T):
-        raise dependence(z, sample.names, purpose="the propensity score")
+        raise dependence(z, names, purpose="the propensity score")
     coefficients = np.zeros(len(regressors))
     coefficients[0] = np.log(sample.n_treated / sample.n_control)
-    units = Units(regressors, np.where(sample.treatment, 1.0, -1.0), np.ones(sample.n))
-    if not newton(units, coefficients, 1e-11, True, None):
+    if not newton(Units(regressors, signs, counts), coefficients, 1e-11, True, None):
         size = np.abs(coefficients[1:])
-        names = [name for name, s in zip(sample.names, size, strict=True) if s >= size.max() / 4]
-        raise Unworkable(
-            "separation",
-            f"The propensity score cannot be fitted: {listing(names, most=200)} "
-            f"{'separates' if len(names) == 1 else 'together separate'} "
-            "treated from control units perfectly, for all values or for some. Leave it out, "
-            "or drop the rows whose treatment it decides.",
-        )
-    return Logit(regressors, coefficients, _linear_index(regressors, coefficients))
+        raise _separated(list(compress(names, size >= size.max(initial=0) / 4)))
+    linear = _linear_index(regressors, coefficients)
+    if any(terms.categories):
+        return Logit(regressors, coefficients, np.where(counts, linear, DECIDED * signs), True)
+    return Logit(regressors, coefficients, linear)
+
+
+def _undecided(terms: Terms, treatment: Bools) -> Bools:
+    """Mark the units that remain when those at a level of one arm alone are set aside."""
+    remain = np.ones(len(treatment), dtype=np.bool_)
+    columns = compress(zip(terms.names, terms.values.T, strict=True), terms.categories)
+    levels = {name: x == 1 for name, x in columns if np.isin(x, (0, 1)).all()}
+    causes, before = set(), 0
+    while levels and before != (before := int(remain.sum())):
+        for name, level in levels.items():
+            for rows in (level & remain, ~level & remain):
+                if rows.any() and not np.ptp(treatment[rows] * 1):
+                    remain &= ~rows
+                    causes.add(name)
+    if not remain.any():
+        raise _separated(sorted(causes))
+    return remain
+
+
+def _separated(names: list[str]) -> Unworkable:
+    return Unworkable(
+        "separation",
+        f"The propensity score cannot be fitted: {listing(names, most=200)} "
+        f"{'separates' if len(names) == 1 else 'together separate'} "
+        "treated from control units perfectly, for all values or for some. Leave it out, "
+        "or drop the rows whose treatment it decides.",
+    )
 
 
 @subroutine

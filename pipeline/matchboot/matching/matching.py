@@ -61,5 +61,5 @@ class Matching:
 
     @cached_property
     def standardized(self) -> Floats:
-        """The covariates with mean 0 and SD 1."""
-        return standardize(self.sample.covariates, self.sample.names).take(self.space.order, axis=0)
+        """The correction's terms with mean 0 and SD 1."""
+        return standardize(self.sample.terms("correction")).take(self.space.order, axis=0)

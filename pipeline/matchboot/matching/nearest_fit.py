@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from matchboot.compiled.jit import in_place
+from matchboot.core import limits
 from matchboot.core.arrays import Bools, Floats, Ints
 from matchboot.core.errors import Unworkable
 from matchboot.core.sample import Sample
@@ -15,6 +16,7 @@ from matchboot.matching.correction import (
     ArmFit,
     fit_arm,
     learn_arm,
+    refit_linear,
     refit_series,
 )
 from matchboot.matching.lanes import Side
@@ -27,7 +29,6 @@ if TYPE_CHECKING:
     from matchboot.matching.nearest import Nearest
 
 U: Any = np.uint64
-_MOST_LISTED_LINKS = 50_000_000
 _THIN = 5  # fewer units than this for each coefficient of a correction get a warning
 _CONTINUOUS = 10  # a covariate with more different values counts as continuous
 
@@ -36,7 +37,7 @@ class NearestFit(Fit):
     """The matches of ``nearest``. Its own arrays run over units in the order of ``space``.
 
     If the sample is a resample, ``source`` is the fit that it came from and its rows there. The
-    metric's scaling, a series' basis and a learned fit then stay those of the source.
+    metric's scaling, a regression's basis and a learned fit then stay those of the source.
     """
 
     estimator: "Nearest"
@@ -68,16 +69,20 @@ class NearestFit(Fit):
         self, pool: int, rng: np.random.Generator, source: "tuple[NearestFit, Ints] | None"
     ) -> ArmFit:
         correction, own, order = self.estimator.correction, self.arms[pool], self.space.order
-        if source and correction in ("series", "learned"):
+        if source and self.estimator.is_fitted:
             whole, rows = source
             fit, units = whole.corrections[pool], positions(whole.order)[rows[order]]
             if correction == "learned":
                 return ArmFit(fit.fitted[units])
-            return refit_series(fit, pool * whole.sample.n_control, units, own, self.outcome)
+            if correction == "series":
+                return refit_series(fit, pool * whole.sample.n_control, units, own, self.outcome)
+            weights = self.uses[own] if correction == "matched-linear" else np.ones(len(units[own]))
+            return refit_linear(fit, units, own, self.outcome, weights)
         if correction == "learned":
             weights = self.focal.astype(np.float64)
             weights[own] = -self.uses[own]
-            return learn_arm(self.sample.covariates[order], self.outcome, own, weights, rng)
+            x = self.sample.terms("learner").values[order]
+            return learn_arm(x, self.outcome, own, weights, rng)
         return fit_arm(correction, self.matching, pool)
 
     @property
@@ -160,11 +165,12 @@ class NearestFit(Fit):
     def matches(self) -> Matches:
         space, (source, target, size) = self.space, self.links
         each = space.counts[source] * space.counts[target]
-        if each.sum() > _MOST_LISTED_LINKS:
+        if each.sum() > limits.LINKS:
             raise Unworkable(
                 "too-large",
-                f"Ties make {each.sum():,} links, and at most {_MOST_LISTED_LINKS:,} can be "
-                "listed. Use the weights, which the result holds for every unit.",
+                f"Ties make {each.sum():,} links, and at most {limits.LINKS:,} can be "
+                "listed. Use each unit's weight, which the result holds in Python, or add a "
+                "covariate that breaks the ties.",
             )
         first = np.cumsum(space.counts) - space.counts
         within = np.arange(each.sum()) - np.repeat(np.cumsum(each) - each, each)
@@ -179,7 +185,11 @@ class NearestFit(Fit):
             return np.inf
         used = (self.uses > 0) | (self.estimator.correction != "matched-linear")
         units = min(int(used[self.arms[pool]].sum()) for pool in self.estimator.pools)
-        return units / (len(self.sample.names) + 1)
+        return units / (self.sample.terms("correction").coefficients + 1)
+
+    def remarks(self) -> Iterator[str]:
+        for fit in self.corrections.values():
+            yield from fit.notes
 
     def doubts(self) -> Iterator[str]:
         if (support := self.units_per_coefficient) < _THIN:
@@ -188,7 +198,8 @@ class NearestFit(Fit):
                 "noise that the standard errors can miss. Use fewer covariates, or more neighbors."
             )
         if not self.estimator.is_fitted and self.estimator.metric != "propensity":
-            count = sum(len(np.unique(x)) > _CONTINUOUS for x in self.sample.covariates.T)
+            columns = self.sample.terms("distance").values.T
+            count = sum(len(np.unique(x)) > _CONTINUOUS for x in columns)
             if count > 1:
                 yield (
                     f"With {count} continuous covariates and no correction, matching has a bias "

@@ -14,7 +14,7 @@ from matchboot.compiled.jit import kernel
 from matchboot.core.arrays import Bools, Floats, Ints
 from matchboot.core.errors import Unworkable, suggest
 from matchboot.core.sample import Sample
-from matchboot.matching.columns import dependence, moments
+from matchboot.matching.columns import dependence, scales
 from matchboot.matching.logit import Logit
 
 Metric = Literal["inverse-variance", "mahalanobis", "euclidean", "propensity"]
@@ -54,7 +54,7 @@ def build_space(
 
     Exact matching is one more coordinate, which puts the strata farther apart than ``width``.
     """
-    x = keys = sample.covariates
+    x = keys = sample.terms("distance" if logit is None else "score").values
     if logit is not None:
         x = logit.score.reshape(-1, 1)
         keys = np.hstack([x, keys])
@@ -80,17 +80,20 @@ def whitener_of(sample: Sample, metric: Metric, logit: Logit | None) -> Floats:
     """Return a lower triangular A such that the metric is the Euclidean distance of A x."""
     if logit is not None:
         return np.array([[1 / (float(logit.score.std(ddof=1)) or 1.0)]])
-    x, names = sample.covariates, sample.names
-    mean, sd = moments(x, names)
+    terms = sample.terms("distance")
+    mean, sd = scales(terms)
     if metric == "euclidean":
         return np.eye(len(sd))
     if metric == "inverse-variance" or len(sd) == 1:
         return np.diag(1 / sd)
-    z = (x - mean) / sd
+    z = (terms.values - mean) / sd
     factor = z.T @ z / (len(z) - 1)
-    if cholesky(factor):
-        raise dependence(z, names, purpose="the Mahalanobis metric")
-    return np.tril(np.linalg.inv(np.tril(factor))) / sd
+    if cholesky(factor) and not terms.may_omit:
+        raise dependence(z, terms.names, purpose="the Mahalanobis metric")
+    # This distance is the same whichever of some collinear columns are left out.
+    whitener, kept = np.zeros_like(factor), np.ix_(*[factor.diagonal() > 0] * 2)
+    whitener[kept] = np.tril(np.linalg.inv(np.tril(factor[kept])))
+    return whitener / sd
 
 
 def _strata(sample: Sample, exact: Sequence[str]) -> Ints:

@@ -8,7 +8,7 @@ from typing import Any, Literal, cast
 from matchboot.core.component import Component
 from matchboot.core.errors import RunError
 from matchboot.core.labels import canonical, digest, format_value
-from matchboot.data.sample import load_table, locate
+from matchboot.data.sample import Dataset, load_table, locate
 from matchboot.dgps.base import DataDgp
 from matchboot.store.plan import Code, Part
 from matchboot.study import user_code
@@ -16,16 +16,17 @@ from matchboot.study.catalog import find
 from matchboot.study.fingerprints import fingerprint
 
 _AMBIGUOUS = {"neighbors"}  # parameters that estimators and methods both have
+_READING = 2  # raise it as a component's revision, where reading a file gives another sample
 
 
 def describe(
     component: Component, code: Code, path_of: Callable[[str], Path]
 ) -> tuple[Component, Part]:
     """Return the component with any data attached, and its description."""
-    data = None
+    data = reading = None
     if component.__data_file__ is not None:
         data = locate(path_of(component.__data_file__))
-        component = _with_table(component, data)
+        component, reading = _with_table(component, data)
     file = user_code.file_of(component.name)
     part = Part(
         component.kind,
@@ -33,7 +34,7 @@ def describe(
         component.label,
         component.parameters,
         _columns(component, prefix_all=bool(file)),
-        _fingerprint(component, code, data),
+        _fingerprint(component, code, data, reading),
     )
     return component, replace(part, data=data)
 
@@ -47,22 +48,34 @@ def build(part: Part, code: Code) -> Any:
         if canonical(value) != canonical(kind.model_fields[key].default)
     }
     component = kind.parse(given, where=part.label)
-    if _fingerprint(component, code, part.data) != part.fingerprint:
+    component, reading = _with_table(component, part.data) if part.data else (component, None)
+    if _fingerprint(component, code, part.data, reading) != part.fingerprint:
         raise RunError(
             f"This matchboot computes {part.label} differently from the one that planned the "
             "study. Use the same version everywhere."
         )
-    return component if part.data is None else _with_table(component, part.data)
+    return component
 
 
-def _with_table(component: Component, data: tuple[str, str]) -> Component:
-    dgp = cast(DataDgp, component)
-    return dgp.on(load_table(*data, **dgp.columns))
+def dataset_of(component: Component, data: tuple[str, str]) -> Dataset:
+    """Return what a DGP reads of its data file."""
+    return load_table(*data, **cast(DataDgp, component).columns)
 
 
-def _fingerprint(component: Component, code: Code, data: tuple[str, str] | None) -> str:
+def _with_table(component: Component, data: tuple[str, str]) -> tuple[Component, int | None]:
+    """Attach the data. Plain numbers are read and fitted as by version 0.1, and keep their rows."""
+    dgp, found = cast(DataDgp, component), dataset_of(component, data)
+    if found.is_plain and not dgp.omit_collinear:
+        return dgp.on(replace(found.sample, models=None)), None
+    return dgp.on(found.sample), _READING
+
+
+def _fingerprint(
+    component: Component, code: Code, data: tuple[str, str] | None, reading: int | None
+) -> str:
     file = user_code.file_of(component.name)
-    return digest(component.revision, file and fingerprint(file, code[file]), data and data[1])
+    content = data and (data[1] if reading is None else [data[1], reading])
+    return digest(component.revision, file and fingerprint(file, code[file]), content)
 
 
 def _columns(component: Component, *, prefix_all: bool) -> dict[str, Any]:

@@ -57,7 +57,7 @@ def plan_study(source: Source, replications: int | None = None) -> Plan:
     check_targets(workflow.precision, where=f"{source.shown}, [precision]")
     layouts = layouts_of(workflow.table, where=source.shown)
     code: Code = dict(source.code or {})
-    ignored: list[str] = []  # options that have no effect
+    ignored: list[str] = []  # options that have no effect, and doubts about a data file
 
     def path_of(name: str) -> Path:
         return resolve(workflow.files.get(name, name), base)
@@ -161,9 +161,11 @@ def _choices(
         component = entry.kind.parse(values, where=entry.where)
         ignored += idle_options(component, values) if component.kind == "estimator" else []
         try:
-            yield _Choice(entry.where, *parts.describe(component, code, path_of), entry.groups)
+            component, part = parts.describe(component, code, path_of)
         except InputError as error:
             raise InputError(f"{entry.where}: {error}") from None
+        ignored += parts.dataset_of(component, part.data).warnings if part.data else []
+        yield _Choice(entry.where, component, part, entry.groups)
 
 
 def _cross(

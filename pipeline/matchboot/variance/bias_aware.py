@@ -39,7 +39,8 @@ class BiasAware(Method):
         count, terms = fit.n_matched, fit.contributions.copy()
         weights, linear = np.zeros(fit.sample.n), np.zeros(fit.sample.n)
         bias_variance = shift_variance = 0.0
-        for pool, (fitted, _, _, learned) in fit.corrections.items():
+        for pool, correction in fit.corrections.items():
+            fitted, learned = correction.fitted, correction.learned
             assert learned is not None
             own, sign = fit.arms[pool], (1 - 2 * pool) / count
             # The contributions weight a residual by K. Put its full weight in place of that, and

@@ -17,7 +17,9 @@ class AnyNeighbors(Path):
 
     @staticmethod
     def applies(fit: Fit, request: Request) -> bool:
-        return isinstance(fit, NearestFit) and not request.scheme.keeps_controls
+        if not isinstance(fit, NearestFit) or request.scheme.keeps_controls:
+            return False
+        return not (request.refit and fit.logit is not None and fit.logit.has_levels)
 
     def on(self, resamples: Resamples) -> Repeats:
         scheme, refit, se = self.request

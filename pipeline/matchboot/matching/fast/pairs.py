@@ -33,8 +33,9 @@ class AnyPairs(Path):
 
     @staticmethod
     def applies(fit: Fit, request: Request) -> bool:
-        scheme = request.scheme
-        return isinstance(fit, PairsFit) and not (scheme.keeps_controls and request.refit)
+        if not isinstance(fit, PairsFit):
+            return False
+        return not (request.refit and (request.scheme.keeps_controls or fit.logit.has_levels))
 
     def __init__(self, fit: PairsFit, request: Request, rng: np.random.Generator) -> None:
         super().__init__(fit, request, rng)

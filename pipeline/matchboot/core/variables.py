@@ -1,0 +1,102 @@
+"""From variables, which are numbers or categories, to the columns of the models."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from matchboot.core import limits
+from matchboot.core.arrays import Bools, Floats, Ints
+from matchboot.core.errors import InputError
+from matchboot.core.terms import Models, Role, Terms
+
+
+class Categories(NamedTuple):
+    """A variable as levels: each row's level, or -1 where it is missing."""
+
+    codes: Ints
+    levels: list[str]
+
+    def indicator(self, level: int) -> Floats:
+        """Return 1 at a level, 0 at the others, and NaN where it is missing."""
+        return np.where(self.codes < 0, np.nan, self.codes == level)
+
+    def take(self, rows: Bools) -> "Categories":
+        """Return some complete rows, with the levels that occur in them."""
+        codes = self.codes[rows]
+        occurs = np.bincount(codes, minlength=len(self.levels)) > 0
+        levels = [level for level, kept in zip(self.levels, occurs, strict=True) if kept]
+        return Categories((np.cumsum(occurs) - 1)[codes], levels)
+
+
+Variable = Floats | Categories
+
+
+class _Term(NamedTuple):
+    """A term's columns by name, in the order in which they are shown."""
+
+    columns: dict[str, Floats | Bools]
+    fitted: list[str]  # those that the built-in models take, in an order that no name decides
+    contrasts: list[str]  # all but the first level
+    is_categorical: bool
+
+
+class Design(NamedTuple):
+    """The covariates for users' code, each category less its first level; and the models."""
+
+    covariates: Floats
+    names: tuple[str, ...]
+    models: Models
+
+
+def design(
+    variables: Mapping[str, Variable], roles: Mapping[Role, Sequence[str]], outcome: Floats
+) -> Design:
+    """Make the columns of the distance, the score and the correction from their terms."""
+    wanted = dict.fromkeys(name for names in roles.values() for name in names)
+    _check_size([variables[name] for name in wanted], len(outcome))
+    terms = {name: _term(name, variables[name], outcome) for name in wanted}
+    columns = {key: values for term in terms.values() for key, values in term.columns.items()}
+    place = {name: at for at, name in enumerate(columns)}
+    chosen: dict[Role, tuple[int, ...]] = {"balance": tuple(place.values())}
+    for role, names in {**roles, "learner": list(wanted)}.items():
+        chosen[role] = tuple(place[key] for name in names for key in terms[name].fitted)
+    values = np.empty((len(outcome), len(columns)))
+    for at, column in enumerate(columns.values()):
+        values[:, at] = column
+    shown = tuple(key for name in roles["distance"] for key in terms[name].contrasts)
+    covariates = values if shown == tuple(columns) else values.take([place[k] for k in shown], 1)
+    sources = {key: name * t.is_categorical for name, t in terms.items() for key in t.columns}
+    everything = Terms(values, tuple(columns), tuple(sources.values()), may_omit=True)
+    return Design(covariates, shown, Models(covariates, everything, chosen))
+
+
+def _check_size(variables: Sequence[Variable], rows: int) -> None:
+    count = sum(len(v.levels) - 1 if isinstance(v, Categories) else 1 for v in variables)
+    if count > limits.COVARIATES or rows * count > limits.VALUES:
+        raise InputError(
+            f"with indicators there are {count:,} covariates in {rows:,} rows. The limits are "
+            f"{limits.COVARIATES} covariates and {limits.VALUES:,} values. Use fewer, or fewer "
+            "categories."
+        )
+
+
+def _term(name: str, variable: Variable, outcome: Floats) -> _Term:
+    if not isinstance(variable, Categories):
+        return _Term({name: variable}, [name], [name], is_categorical=False)
+    codes, levels = variable
+    if len(levels) == 1:
+        return _Term({name: codes == 0}, [name], [name], is_categorical=False)
+    names = [f"{name}={level}" for level in levels]
+    order = [0, 1] if levels == ["false", "true"] else _by_size(codes, outcome)
+    # The indicators of two levels are mirror images. One stands for both, as in a 0/1 column.
+    fitted = [names[code] for code in order[len(levels) == 2 :]]
+    columns: dict[str, Floats | Bools] = {key: codes == code for code, key in enumerate(names)}
+    return _Term(columns, fitted, names[1:], is_categorical=True)
+
+
+def _by_size(codes: Ints, outcome: Floats) -> list[int]:
+    """Order the levels from the most frequent down; equal ones by their outcomes, then by row."""
+    first = np.unique(codes, return_index=True)[1]
+    ranks = np.unique(outcome, return_inverse=True)[1]  # whole numbers add up alike in any order
+    return list(np.lexsort((first, np.bincount(codes, ranks), -np.bincount(codes))).tolist())

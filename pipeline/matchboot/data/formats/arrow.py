@@ -1,0 +1,62 @@
+"""Parquet and Feather."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+from pyarrow import feather as feather_files
+
+from matchboot.data.content import Content
+from matchboot.data.table import Table, Wanted, check_size, numbered
+
+
+def parquet(content: Content, wanted: Wanted) -> Table:
+    """Read a Parquet file."""
+    with content.as_file() as path, path.open("rb") as stream:
+        file = pq.ParquetFile(stream)
+        names = _names(file.schema_arrow, wanted, content.source)
+        check_size(file.metadata.num_rows, len(names), content.source)
+        found = file.read(list(dict.fromkeys(names.values())))
+        return _table(found, file.schema_arrow, names, content.source)
+
+
+def feather(content: Content, wanted: Wanted) -> Table:
+    """Read a Feather file of either version, or an Arrow stream."""
+    start = content.start(4)
+    with content.as_file() as path, pa.OSFile(str(path)) as file:
+        if start == b"FEA1":
+            whole = feather_files.read_table(file)
+            schema, batches = whole.schema, whole.to_batches()
+        elif start == b"ARRO":
+            reader = pa.ipc.open_file(file)
+            schema, batches = reader.schema, map(reader.get_batch, range(reader.num_record_batches))
+        else:
+            batches = pa.ipc.open_stream(file)
+            schema = batches.schema
+        names = _names(schema, wanted, content.source)
+        found = _gathered(batches, schema, list(dict.fromkeys(names.values())), content.source)
+        return _table(found, schema, names, content.source)
+
+
+def _gathered(batches: Iterable[Any], schema: Any, names: list[str], source: str) -> Any:
+    kept, rows = [], 0
+    for batch in batches:
+        check_size(rows := rows + len(batch), len(names), source)
+        kept.append(batch.select(names))
+    return pa.Table.from_batches(kept, pa.schema([schema.field(name) for name in names]))
+
+
+def _names(schema: Any, wanted: Wanted, source: str) -> dict[str, str]:
+    return {name: schema.names[at] for name, at in wanted.find(schema.names, source).items()}
+
+
+def _table(found: Any, schema: Any, names: dict[str, str], source: str) -> Table:
+    """Parquet stores a categorical of numbers as plain numbers, and pandas notes what it was."""
+    noted = (schema.pandas_metadata or {}).get("columns", ())
+    categorical = {one.get("field_name") for one in noted if one["pandas_type"] == "categorical"}
+    columns = {}
+    for name, stored in names.items():
+        column = found[stored].to_pandas(date_as_object=False, integer_object_nulls=True)
+        columns[name] = column.astype("category") if stored in categorical else column
+    return numbered(source, columns)

@@ -1,0 +1,139 @@
+"""Damaged text gives a result or an InputError, and input beyond a limit is refused."""
+
+import gzip
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pyreadstat
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import matchboot
+from matchboot import InputError
+from matchboot.core import limits
+from matchboot.data.content import Content
+from matchboot.data.formats import text, text_rows
+from matchboot.data.roles import Roles
+from matchboot.data.sample import read_data
+from support import ROOT
+
+ROLES = Roles("y", ("x", "g", "day"), "t", drop_missing=True)
+FRAME = pd.DataFrame(
+    {
+        "id": [f"p{i}" for i in range(30)],
+        "y": np.arange(30) * 1.25,
+        "t": np.arange(30) % 2,
+        "x": np.arange(30) * 700 % 1900,
+        "g": ["a", "b, c", 'd "e"'] * 10,
+        "day": pd.date_range("2020-01-05", periods=30),
+        "note": ["two\nlines", ""] * 15,
+    }
+)
+PIECES = [*'"\n\r,;\t #.-e9\0\x1a\xa0é', '""', "NA", "Mean", "1e999", "\ufeff", "\u2028"]
+DAMAGE = st.lists(
+    st.tuples(
+        st.floats(0, 1),
+        st.integers(0, 4),
+        st.sampled_from([piece.encode() for piece in PIECES]) | st.binary(max_size=4),
+    ),
+    max_size=5,
+)
+
+
+def outcome_of(path):
+    try:
+        found = read_data(path, ROLES)
+    except InputError as error:
+        return str(error)
+    sample = found.sample
+    assert np.isfinite(sample.covariates).all()
+    return sample.outcome.tolist(), sample.covariates.tolist(), list(found.places), found.warnings
+
+
+@settings(max_examples=150)
+@given(
+    damage=DAMAGE,
+    separator=st.sampled_from(",;\t "),
+    encoding=st.sampled_from(["utf-8", "utf-8", "utf-16"]),
+    block=st.sampled_from([40, 300, 1 << 20]),
+)
+def test_damaged_bytes_are_read_alike_by_both_parsers(
+    tmp_path_factory, damage, separator, encoding, block
+):
+    content = bytearray(FRAME.to_csv(index=False, sep=separator).encode(encoding))
+    for share, lost, piece in damage:
+        at = int(share * len(content))
+        content[at : at + lost] = piece
+    (path := tmp_path_factory.getbasetemp() / "damaged.csv").write_bytes(content)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(text_rows, "BLOCK", block)
+        quick = outcome_of(path)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(text_rows, "regular", lambda *_: None)
+        assert outcome_of(path) == quick
+
+
+@pytest.mark.parametrize("options", [{}, {"sep": " ", "quoting": 2}, {"sep": ";", "decimal": ","}])
+def test_the_usual_file_never_needs_the_careful_parser(tmp_path, monkeypatch, options):
+    FRAME.drop(columns="note" if "quoting" in options else []).to_csv(tmp_path / "d.csv", **options)
+    monkeypatch.setattr(text_rows, "careful", None)
+    assert list(read_data(tmp_path / "d.csv", ROLES).sample.outcome) == list(FRAME.y)
+
+
+@pytest.mark.parametrize("limit", [{"UNITS": 29}, {"VALUES": 149}])
+def test_too_many_rows_or_values_are_refused_in_every_format(tmp_path, monkeypatch, limit):
+    FRAME.to_csv(tmp_path / "d.csv")
+    FRAME.to_parquet(tmp_path / "d.parquet")
+    FRAME.to_feather(tmp_path / "d.feather")
+    FRAME.to_excel(tmp_path / "d.xlsx")
+    FRAME.to_stata(tmp_path / "d.dta")
+    pyreadstat.write_xport(FRAME, str(tmp_path / "d.xpt"))
+    monkeypatch.setattr(limits, *limit.copy().popitem())
+    monkeypatch.setattr(text, "_MOST_UNCOUNTED", 100)
+    for data in (FRAME, *tmp_path.iterdir()):
+        with pytest.raises(InputError, match="30 rows or more"):
+            read_data(data, ROLES)
+
+
+def test_too_many_bytes_are_refused_while_unpacking(tmp_path):
+    (path := tmp_path / "d.gz").write_bytes(gzip.compress(bytes(10_000_000)))
+    with pytest.raises(InputError, match="over 1,000,000 bytes"), Content(path, "d").as_file(10**6):
+        pass
+    with (path := tmp_path / "sparse.csv").open("wb") as file:
+        file.truncate(limits.DATA_BYTES + 1)
+    with pytest.raises(InputError, match="over 4,000,000,000 bytes"):
+        read_data(path, ROLES)
+
+
+def test_an_endless_line_and_an_archive_of_several_files_are_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "LINE_BYTES", 1000)
+    (path := tmp_path / "d.csv").write_text(FRAME.to_csv() + "1" * 5_000_000)
+    with pytest.raises(InputError, match="a line of over 1,000 characters"):
+        read_data(path, ROLES)
+    with zipfile.ZipFile(tmp_path / "d.zip", "w") as archive:
+        archive.writestr("one.csv", ""), archive.writestr("two.csv", "")
+    with pytest.raises(InputError, match=r"2 files \(one.csv, two.csv\)"):
+        read_data(tmp_path / "d.zip", ROLES)
+
+
+def test_ties_that_make_too_many_links_are_refused_and_the_weights_remain():
+    rows = np.arange(30_000)
+    frame = pd.DataFrame({"y": rows % 7, "t": rows % 2, "x": rows // 2 % 2})
+    result = matchboot.estimate(
+        frame, outcome="y", treatment="t", covariates="x", methods="abadie-imbens"
+    )
+    with pytest.raises(InputError, match="Ties make 112,500,000 links"):
+        result.matches()
+    assert result.weights.to_numpy() == pytest.approx(1)
+
+
+def test_the_manuals_table_has_every_limit():
+    table = (ROOT / "docs/workflows.md").read_text().partition("## Limits")[2]
+    for name, value in vars(limits).items():
+        if name.isupper():
+            sizes = (f"{value / 1e9:g} GB", f"{value / 1e6:g} MB")
+            assert any(
+                f" {word}" in table for word in (sizes if "BYTES" in name else [f"{value:,}"])
+            )
