@@ -10,6 +10,8 @@ from matchboot.core.arrays import Bools, Floats, Ints
 from matchboot.core.errors import InputError
 from matchboot.core.terms import Models, Role, Terms
 
+_ROWS_AT_ONCE = 4096  # so that they stay in the cache
+
 
 class Categories(NamedTuple):
     """A variable as levels: each row's level, or -1 where it is missing."""
@@ -26,7 +28,7 @@ class Categories(NamedTuple):
         codes = self.codes[rows]
         occurs = np.bincount(codes, minlength=len(self.levels)) > 0
         levels = [level for level, kept in zip(self.levels, occurs, strict=True) if kept]
-        return Categories((np.cumsum(occurs) - 1)[codes], levels)
+        return Categories(codes if occurs.all() else (np.cumsum(occurs) - 1)[codes], levels)
 
 
 Variable = Floats | Categories
@@ -62,8 +64,10 @@ def design(
     for role, names in {**roles, "learner": list(wanted)}.items():
         chosen[role] = tuple(place[key] for name in names for key in terms[name].fitted)
     values = np.empty((len(outcome), len(columns)))
-    for at, column in enumerate(columns.values()):
-        values[:, at] = column
+    for first in range(0, len(outcome), _ROWS_AT_ONCE):
+        rows = slice(first, first + _ROWS_AT_ONCE)
+        for at, column in enumerate(columns.values()):
+            values[rows, at] = column[rows]
     shown = tuple(key for name in roles["distance"] for key in terms[name].contrasts)
     covariates = values if shown == tuple(columns) else values.take([place[k] for k in shown], 1)
     sources = {key: name * t.is_categorical for name, t in terms.items() for key in t.columns}
@@ -97,6 +101,9 @@ def _term(name: str, variable: Variable, outcome: Floats) -> _Term:
 
 def _by_size(codes: Ints, outcome: Floats) -> list[int]:
     """Order the levels from the most frequent down; equal ones by their outcomes, then by row."""
+    sizes = np.bincount(codes)
+    if len(set(sizes)) == len(sizes):
+        return list(np.argsort(-sizes).tolist())
     first = np.unique(codes, return_index=True)[1]
     ranks = np.unique(outcome, return_inverse=True)[1]  # whole numbers add up alike in any order
-    return list(np.lexsort((first, np.bincount(codes, ranks), -np.bincount(codes))).tolist())
+    return list(np.lexsort((first, np.bincount(codes, ranks), -sizes)).tolist())

@@ -1,5 +1,6 @@
 """Rows of a text file or a sheet that are no units: commented out, or summaries of the others."""
 
+import string
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +11,7 @@ import pyarrow.compute as pc
 
 from matchboot.core.arrays import Bools
 from matchboot.core.errors import counted, listing
+from matchboot.data.cells import as_arrow
 from matchboot.data.table import Table
 
 _COMMENT = r"^\s*(#|//)"
@@ -30,7 +32,7 @@ _AT_AN_END = 12  # rows
 
 def without_asides(table: Table, first: "pd.Series[Any]", *, is_in_use: bool) -> Table:
     """Leave out the rows that the ``first`` column marks as such, and name them in a warning."""
-    text = pc.fill_null(pa.array(first.astype("string[pyarrow]")), "")
+    text = pc.fill_null(as_arrow(first), "")
     is_numeric = _matches(text[:1000], _NUMBER).mean() > 0.5 if len(text) else True
     has_levels = is_in_use and not is_numeric
     leave, warnings = np.zeros(len(text), dtype=np.bool_), list(table.warnings)
@@ -43,7 +45,7 @@ def without_asides(table: Table, first: "pd.Series[Any]", *, is_in_use: bool) ->
             )
             warnings.append(f"{table.source}, {table.unit} {listing(shown, most=5)}: {what}")
 
-    marked = _matches(text, _COMMENT)
+    marked = _matches(text, _COMMENT, b"#/ ")
     if marked.any():
         marked &= ~_matches(text, _EXCEL_ERROR)
         sure = _matches(text, _SURE_COMMENT)
@@ -66,7 +68,10 @@ def without_asides(table: Table, first: "pd.Series[Any]", *, is_in_use: bool) ->
 
 def _summaries(text: Any, *, anywhere: bool, has_levels: bool) -> Bools:
     """Mark rows like "Mean": anywhere among numbers, and else in a run at either end."""
-    named = _matches(text, _SUMMARY)
+    ends = (text[:_AT_AN_END], text[-_AT_AN_END:])
+    if not anywhere and not any(_matches(end, _SUMMARY).any() for end in ends):
+        return np.zeros(len(text), dtype=np.bool_)
+    named = _matches(text, _SUMMARY, f" {string.ascii_letters}".encode())
     if not named.any():
         return named
     alike = named | _matches(text, _STATISTIC)
@@ -81,5 +86,17 @@ def _summaries(text: Any, *, anywhere: bool, has_levels: bool) -> Bools:
     return at_an_end | named if is_level else at_an_end
 
 
-def _matches(text: Any, pattern: str) -> Bools:
+def _matches(text: Any, pattern: str, letters: bytes = b"") -> Bools:
+    """Mark the cells that fit. If all that do start with one of ``letters``, that saves time."""
+    if letters and not any(_may_start(c, letters) for c in getattr(text, "chunks", [text])):
+        return np.zeros(len(text), dtype=np.bool_)
     return np.array(pc.match_substring_regex(text, pattern).to_numpy(zero_copy_only=False))
+
+
+def _may_start(chunk: Any, letters: bytes) -> bool:
+    _, offsets, characters = chunk.buffers()
+    if not characters:
+        return False
+    starts: Any = np.frombuffer(offsets, np.int32 if chunk.type == pa.string() else np.int64)
+    firsts = np.frombuffer(characters, np.uint8).take(starts, mode="clip")
+    return bool(np.bincount(firsts, minlength=128)[list(letters)].any())

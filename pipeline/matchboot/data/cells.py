@@ -72,7 +72,7 @@ class Cells:
                 is_number |= column.map(lambda cell: isinstance(cell, np.bool_))
                 self.stored = column.where(is_number).to_numpy(np.float64, na_value=np.nan)
                 column = column.mask(is_number)
-            self.text = _as_arrow(column)
+            self.text = as_arrow(column)
 
     @cached_property
     def texts(self) -> Texts:
@@ -84,7 +84,7 @@ class Cells:
         """Every cell as text, less those declared missing."""
         if self.stored is None:
             return self.texts
-        found = self._distinct(_as_arrow(self._column))
+        found = self._distinct(as_arrow(self._column))
         is_declared = np.isin(self.stored, self.missing.numbers)
         return found.without(np.isin(np.arange(len(found.lower)), found.codes[is_declared]))
 
@@ -97,7 +97,8 @@ class Cells:
         return found.without(blank.to_numpy(zero_copy_only=False))
 
 
-def _as_arrow(column: "pd.Series[Any]") -> Any:
+def as_arrow(column: "pd.Series[Any]") -> Any:
+    """Return cells as pyarrow's text."""
     is_ready = column.dtype == pd.ArrowDtype(pa.string())
     return pa.array(column if is_ready else column.astype("string[pyarrow]"))
 

@@ -2,7 +2,6 @@
 
 import bz2
 import contextlib
-import gzip
 import io
 import lzma
 import shutil
@@ -20,7 +19,7 @@ from matchboot.core.errors import InputError, listing, suggest
 _PIECE = 1 << 22
 _Opener = Callable[[IO[bytes]], Any]
 _PACKINGS: dict[bytes, tuple[str, _Opener]] = {
-    b"\x1f\x8b": ("gzip", lambda file: gzip.GzipFile(fileobj=file)),
+    b"\x1f\x8b": ("gzip", lambda file: pa.CompressedInputStream(file, "gzip")),
     **{b"BZh%d1AY&SY" % level: ("bzip2", bz2.BZ2File) for level in range(1, 10)},
     b"\xfd7zXZ\0": ("xz", lzma.LZMAFile),
     b"\x28\xb5\x2f\xfd": ("zstd", lambda file: pa.CompressedInputStream(file, "zstd")),

@@ -14,6 +14,7 @@ from matchboot.core.errors import InputError, counted
 from matchboot.data.cells import MISSING_WORDS, Cells, Texts
 from matchboot.data.dates import LIKE_A_DATE, readings
 from matchboot.data.table import Table
+from matchboot.data.threads import pool
 
 Decimal = Literal[".", ","]
 
@@ -26,6 +27,7 @@ _FORMS = {
 }
 _WITH_SYMBOL = r"^[-+(\p{Sc} ]*\d[\d.,' ]*[-)%\p{Sc} ]*$"  # $1,200 or 5% or (3.2)
 _USUAL_BLANKS = ["", "NA", "."]
+_EXCHANGE = bytes.maketrans(b",.", b".,")
 _LARGEST = 1e100
 _SOME = 300  # cells that are tried before a whole column is
 
@@ -73,13 +75,24 @@ def _plain_numbers(text: Any) -> tuple[Floats, list[str]] | None:
             text = pc.if_else(pc.is_in(text, pa.array(blanks, text.type)), None, text)
         try:
             pc.cast(pc.replace_substring(text[:_SOME], ",", "."), pa.float64())
-            if seen != ["."] and pc.any(pc.match_substring(text, ".")).as_py():
-                continue
-            values = pc.cast(pc.replace_substring(text, ",", ".") if "," in seen else text, "f8")
+            if seen == [","]:
+                values = pc.cast(_exchange_marks(text), "f8")
+            else:
+                values = pc.cast(text, "f8" if seen else "i8")
         except pa.ArrowInvalid:
             continue
-        return values.to_numpy(zero_copy_only=False), seen or list(_FORMS)
+        return np.asarray(values.to_numpy(zero_copy_only=False), float), seen or list(_FORMS)
     return None
+
+
+def _exchange_marks(text: Any) -> Any:
+    """Turn commas into points, and points into commas, which no number holds."""
+    chunks = []
+    for chunk in getattr(text, "chunks", [text]):
+        *others, characters = chunk.buffers()
+        buffers = [*others, pa.py_buffer(bytes(characters or b"").translate(_EXCHANGE))]
+        chunks.append(pa.Array.from_buffers(chunk.type, len(chunk), buffers, offset=chunk.offset))
+    return pa.chunked_array(chunks, text.type)
 
 
 class Numbers:
@@ -87,7 +100,8 @@ class Numbers:
 
     def __init__(self, table: Table, cells: Mapping[str, Cells], decimal: Decimal | None) -> None:
         self._table, self._given = table, decimal
-        self._columns = {name: _Column(one) for name, one in cells.items()}
+        with pool() as threads:
+            self._columns = dict(zip(cells, threads.map(_Column, cells.values()), strict=True))
         self._proven = {one.marks[0] for one in self._columns.values() if len(one.marks) == 1}
 
     def holds_only_numbers(self, name: str) -> bool:
@@ -112,10 +126,13 @@ class Numbers:
         values: Any = cells.stored if cells.text is None else self._parse(name)
         if cells.stored is not None and cells.text is not None:
             values = np.where(np.isnan(values), cells.stored, values)
-        is_value = np.isfinite(values) & ~np.isin(values, cells.missing.numbers)
-        row = int(np.abs(np.where(is_value, values, 0)).argmax())
-        values = np.where(is_value, values, np.nan)
-        if abs(values[row]) > _LARGEST or 0 < abs(values[row]) < 1 / _LARGEST:
+        if cells.missing.numbers or np.isinf(values).any():
+            values = np.where(
+                np.isinf(values) | np.isin(values, cells.missing.numbers), np.nan, values
+            )
+        largest = max(np.fmax.reduce(values), -np.fmin.reduce(values))
+        if largest > _LARGEST or 0 < largest < 1 / _LARGEST:
+            row = int(np.nanargmax(np.abs(values)))
             raise InputError(
                 f"{self._table.where(name, row)}: the largest value, {values[row]:g}, is beyond "
                 f"the range {1 / _LARGEST:g} to {_LARGEST:g}. Rescale the column, or declare the "

@@ -103,8 +103,9 @@ def to_sample(table: Table, roles: Roles) -> Dataset:
     places = table.places[keep] if roles.id is None else _ids(values, roles.id, keep)
     notes += [*values.notes.values(), *_levels(kept)]
     warnings = [*table.warnings, *values.warnings.values()]
-    for name, column in numbers.items():
-        warnings += suspects.missing_codes(table, name, column[keep])
+    for name, column in ({roles.outcome: outcome} | kept).items():
+        if not isinstance(column, Categories):
+            warnings += suspects.missing_codes(table, name, column)
     if table.kind != "typed" and keep[-1]:
         warnings += suspects.row_of_means(table, numbers)
     is_plain = not (groups or table.warnings or any(map(values.holds_dates, numbers)))
@@ -113,7 +114,9 @@ def to_sample(table: Table, roles: Roles) -> Dataset:
 
 
 def _take(variable: Variable, rows: Bools) -> Variable:
-    return variable.take(rows) if isinstance(variable, Categories) else variable[rows]
+    if isinstance(variable, Categories):
+        return variable.take(rows)
+    return variable if rows.all() else variable[rows]
 
 
 def _levels(variables: Mapping[str, Variable]) -> Iterator[str]:
@@ -176,7 +179,7 @@ def _complete_rows(
         raise InputError(
             " ".join([f"{table.source}: missing or infinite values: {places}.", remedy, *doubts])
         )
-    if len(np.unique(treatment[~lacking])) < (1 if roles.treatment is None else 2):
+    if len(pd.unique(treatment[~lacking])) < (1 if roles.treatment is None else 2):
         raise InputError(
             f"{table.source}: dropping the {dropped} with missing values leaves an arm empty: "
             f"{places}. Leave out the column that lacks most."

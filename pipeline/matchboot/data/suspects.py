@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 
 import numpy as np
+import pandas as pd
 
 from matchboot.core.arrays import Floats
 from matchboot.core.errors import counted, listing
@@ -13,13 +14,17 @@ _NEAR_NINES = [10**count - less for count in range(1, 10) for less in (1, 2, 3, 
 _CODES = np.unique([1, *_REPEATED, *_NEAR_NINES, 99.9, 999.9, 99.99, 999.99, 9999.99])
 _CODES = np.concatenate([-_CODES, _CODES[_CODES > 6], [-2, -3, -4, -5]])
 _FEWEST_ROWS = 8
+_SOME = 5_000  # rows, in which a common value shows
 
 
 def missing_codes(table: Table, name: str, values: Floats) -> Iterator[str]:
     """Yield a line if a value like -999 stands apart from the others, or is far too common."""
-    is_code = np.isin(values, _CODES)
+    some = values[:: 1 + len(values) // _SOME]
+    if not np.isin([values.min(), values.max(), *some[np.abs(some) >= 99]], _CODES).any():
+        return
+    is_code = pd.Index(values).isin(_CODES)
     others = values[~is_code]
-    if not is_code.any() or len(others) < _FEWEST_ROWS:
+    if len(others) < _FEWEST_ROWS:
         return
     codes, counts = np.unique(values[is_code], return_counts=True)
     low, high = others.min(), others.max()
@@ -30,7 +35,7 @@ def missing_codes(table: Table, name: str, values: Floats) -> Iterator[str]:
     is_apart = (
         (codes > 2 * high - low) | (codes < 2 * low - high) | (codes < min(low, 0)) & (low >= 0)
     )
-    some = others[:10_000]
+    some = others[:_SOME]
     if len(np.unique(some)) > 0.8 * len(some):
         is_apart |= (np.abs(codes) >= 99) & (counts >= max(3, len(values) // 500))
     if low < high and is_apart.any():
@@ -49,7 +54,7 @@ def row_of_means(table: Table, columns: Mapping[str, Floats]) -> Iterator[str]:
     for values in columns.values():
         rest, last = values[:-1], values[-1]
         if len(np.unique(rest[:1000])) >= _FEWEST_ROWS and np.isfinite(last):
-            mean, sd = np.nanmean(rest), np.nanstd(rest)
+            mean, sd = np.nanmean(rest), np.nanstd(rest[:: 1 + len(rest) // _SOME])
             miss, whole = min(abs(last - mean), abs(last - np.nansum(rest))), last == round(last)
             if miss > max(0.5 * whole, 0.02 * sd):
                 return

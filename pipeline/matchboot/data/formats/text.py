@@ -103,7 +103,9 @@ def _may_be_long(content: Content, places: Sequence[int]) -> bool:
     """Whether it has more lines than it may have rows. Too many bytes are refused on the way."""
     lines, most = 0, min(limits.UNITS, limits.VALUES // len(places))
     for piece in content.pieces():
-        if (lines := lines + (piece.count(b"\n") or piece.count(b"\r"))) > most:
+        raw = np.frombuffer(piece, np.uint8)
+        lines += int(np.count_nonzero(raw == ord("\n")) or np.count_nonzero(raw == ord("\r")))
+        if lines > most:
             return True
     return False
 
@@ -134,6 +136,7 @@ def _layout(head: list[str], wanted: Wanted, source: str) -> tuple[Layout, list[
 def _header(head: list[str], wanted: Wanted) -> tuple[int, str, list[str]]:
     """Return the line on which the header ends, the separator, and the header."""
     score, candidates = wanted.header_score(), []
+    best = (score(wanted.names)[0], True, 0, True, True)
     for start, separator in product(range(len(head)), _SEPARATORS):
         first, *rest = head[start : start + _MOST_HEADER_LINES]
         for line in dict.fromkeys([first, first.removeprefix("#")]):  # as NumPy writes a header
@@ -146,6 +149,8 @@ def _header(head: list[str], wanted: Wanted) -> tuple[int, str, list[str]]:
             is_mark = separator == " " and row[:1] == ["#"]
             rank = (found, separator != " ", words, not is_title, not is_mark)
             candidates.append((rank, start + rows.line_num, separator, row))
+            if rank == best:
+                return candidates[-1][1:]
     return max(candidates, key=lambda candidate: candidate[0])[1:]
 
 

@@ -6,7 +6,9 @@ allows more, and can name a fault's line.
 
 import csv
 import io
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import Future
 from itertools import chain, islice
 from typing import Any, NamedTuple
 
@@ -18,8 +20,9 @@ import pyarrow.csv
 from matchboot.core import limits
 from matchboot.core.arrays import Ints
 from matchboot.core.errors import InputError, counted
+from matchboot.data.threads import THREADS, pool
 
-BLOCK = 1 << 21  # characters
+BLOCK = 1 << 20  # characters
 _BLANK = " \t\x1a\xa0\0"
 _MOST_LINES_OF_A_CELL = 50  # by which a block is extended, so that it ends outside quotes
 
@@ -64,36 +67,59 @@ def blocks(
     file: io.TextIOWrapper, layout: Layout, places: Sequence[int], source: str
 ) -> Iterator[Block]:
     """Yield the rows below the header."""
-    lines = lines_of(file, source)
+    lines, pending = lines_of(file, source), deque[Future[Block]]()
     done = len(list(islice(lines, layout.above)))
-    while text := file.read(BLOCK) + next(lines, ""):
-        if '"' in text and text.count('"') % 2:
-            for line in islice(lines, _MOST_LINES_OF_A_CELL):
-                text += line
-                if line.count('"') % 2:
-                    break
-        text += "\n" * (not text.endswith("\n"))
-        block = regular(text, done, layout, places)
-        block = block or careful(text, lines, done, layout, places, source)
-        done += block.length
-        yield block
+
+    def parse(text: str, data: bytes, done: int) -> Block:
+        return regular(data, done, layout, places) or careful(
+            text, (), done, layout, places, source
+        )
+
+    with pool() as threads:
+        while text := _whole_lines(file, lines):
+            data = text.encode(errors="replace")
+            is_plain = b'"' not in data or _quotes_are_plain(data, layout.separator)
+            if is_plain:
+                pending.append(threads.submit(parse, text, data, done))
+                done += int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))
+            while len(pending) > THREADS * is_plain:
+                yield pending.popleft().result()
+            if not is_plain:  # a cell may go on beyond these lines
+                block = careful(text, lines, done, layout, places, source)
+                done += block.length
+                yield block
+        yield from (block.result() for block in pending)
 
 
-def regular(text: str, done: int, layout: Layout, places: Sequence[int]) -> Block | None:
+def _whole_lines(file: io.TextIOWrapper, lines: Iterator[str]) -> str:
+    text = file.read(BLOCK) + next(lines, "")
+    if '"' in text and text.count('"') % 2:
+        for line in islice(lines, _MOST_LINES_OF_A_CELL):
+            text += line
+            if line.count('"') % 2:
+                break
+    return text + "\n" if text and not text.endswith("\n") else text
+
+
+def _quotes_are_plain(data: bytes, separator: str) -> bool:
+    """Whether every quotation mark opens a cell, closes one, or is doubled inside one."""
+    raw = np.frombuffer(data, np.uint8)
+    quotes, borders = np.flatnonzero(raw == ord('"')), list(f'{separator}\n"'.encode())
+    beside = np.concatenate([raw[quotes[::2] - 1], raw[quotes[1::2] + 1]])
+    return len(quotes) % 2 == 0 and bool(np.isin(beside, borders).all())
+
+
+def regular(data: bytes, done: int, layout: Layout, places: Sequence[int]) -> Block | None:
     """Parse whole lines quickly, or return None if ``careful`` might read them otherwise."""
-    data, (separator, _, width) = text.encode(errors="replace"), layout
+    separator, _, width = layout
     if separator == " " and any(gap in b"\n" + data for gap in (b"  ", b"\n ", b" \n", b"\t")):
         return None
-    raw = np.frombuffer(data, np.uint8)
+    raw, has_quotes = np.frombuffer(data, np.uint8), b'"' in data
     ends = np.flatnonzero(raw == ord("\n"))
     is_start = np.diff(ends, prepend=-1) > 1  # of a row, by line
-    if b'"' in data:
-        quotes, borders = np.flatnonzero(raw == ord('"')), list(f'{separator}\n"'.encode())
-        beside = np.concatenate([raw[quotes[::2] - 1], raw[quotes[1::2] + 1]])
-        if len(quotes) % 2 or not np.isin(beside, borders).all():
-            return None
-        is_start[1:] &= quotes.searchsorted(ends[:-1]) % 2 == 0
-    fields = len(next(csv.reader([text[: text.index("\n")]], delimiter=separator), ()))
+    if has_quotes:
+        is_start[1:] &= np.flatnonzero(raw == ord('"')).searchsorted(ends[:-1]) % 2 == 0
+    fields = len(next(csv.reader([data[: ends[0]].decode()], delimiter=separator), ()))
     extra = range(width, fields)  # where every row ends in separators
     names = [str(place) for place in (*places, *extra)]
     try:
@@ -104,7 +130,7 @@ def regular(text: str, done: int, layout: Layout, places: Sequence[int]) -> Bloc
                 block_size=len(data) + 1,
                 column_names=list(map(str, range(max(width, fields)))),
             ),
-            pyarrow.csv.ParseOptions(delimiter=separator, newlines_in_values=True),
+            pyarrow.csv.ParseOptions(delimiter=separator, newlines_in_values=has_quotes),
             pyarrow.csv.ConvertOptions(
                 check_utf8=False,
                 column_types=dict.fromkeys(names, pa.string()),
@@ -114,13 +140,13 @@ def regular(text: str, done: int, layout: Layout, places: Sequence[int]) -> Bloc
     except pa.ArrowInvalid:
         return None
     columns, lines = (
-        [c.combine_chunks() for c in table.columns],
+        [c.chunk(0) if c.num_chunks == 1 else c.combine_chunks() for c in table.columns],
         np.flatnonzero(is_start) + done + 1,
     )
     columns, unnamed = columns[: len(places)], columns[len(places) :]
     if len(table) != len(lines) or not all(pc.all(_is_blank(c)).as_py() for c in unnamed):
         return None
-    return None if _may_have_blank_row(columns) else Block(lines, columns, len(text), len(ends))
+    return None if _may_have_blank_row(columns) else Block(lines, columns, len(data), len(ends))
 
 
 def _is_blank(column: Any) -> Any:
@@ -137,7 +163,7 @@ def _may_have_blank_row(columns: list[Any]) -> bool:
 
 
 def careful(
-    text: str, further: Iterator[str], done: int, layout: Layout, places: Sequence[int], source: str
+    text: str, further: Iterable[str], done: int, layout: Layout, places: Sequence[int], source: str
 ) -> Block:
     """Parse whole lines, and ``further`` ones if a cell goes on. No row's width is guessed at."""
     (separator, above, width), length = layout, text.count("\n")
