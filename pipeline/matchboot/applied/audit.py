@@ -14,7 +14,14 @@ import tomli_w
 from matchboot.analysis.summary import Summary
 from matchboot.applied.advice import default_methods
 from matchboot.applied.diagnostics import propensity
-from matchboot.applied.fitting import base_name, fit_to, users_errors
+from matchboot.applied.fitting import (
+    base_name,
+    check_honoured,
+    fit_to,
+    naming,
+    setting_of,
+    users_errors,
+)
 from matchboot.core.errors import InputError, MatchbootWarning, Unworkable
 from matchboot.core.events import has_two_values
 from matchboot.core.labels import digest, parse_label
@@ -25,6 +32,7 @@ from matchboot.data.sample import Data, read_data
 from matchboot.data.table import from_frame
 from matchboot.execution.resources import Resources
 from matchboot.execution.runner import execute
+from matchboot.matching.ratio import Scale, on_ratio_scale
 from matchboot.store.folder import Folder, PathLike, write_whole
 from matchboot.store.writer import disk_errors
 from matchboot.study.catalog import as_labels, from_label
@@ -32,6 +40,7 @@ from matchboot.study.history import continuing
 from matchboot.study.planning import plan_study
 from matchboot.study.user_code import file_of
 from matchboot.study.workflow import Source
+from matchboot.variance.base import Case
 
 _ESTIMATORS = ["nearest", "nearest(correction=matched-linear)", "nearest(correction=series)"]
 _DATA = "data"  # how a workflow names the data, so that no path seeds the draws
@@ -48,6 +57,7 @@ class Audit(NamedTuple):
     methods: tuple[str, ...]
     replications: int
     seed: int
+    scale: Scale = "rd"
 
 
 def audit(
@@ -67,6 +77,13 @@ def audit(
     categorical: str | Sequence[str] | None = None,
     missing: str | float | Sequence[str | float] | None = None,
     sheet: str | None = None,
+    score_model: str | Sequence[str] | None = None,
+    adjust: str | Sequence[str] | None = None,
+    score: str | None = None,
+    trim: float | None = None,
+    cluster_by: str | None = None,
+    weights: str | None = None,
+    scale: Scale = "rd",
     workers: int | None = None,
     cluster: PathLike | None = None,
     scheduler: str | None = None,
@@ -89,8 +106,14 @@ def audit(
         categorical=categorical,
         missing=missing,
         sheet=sheet,
+        score_model=score_model,
+        adjust=adjust,
+        score=score,
+        trim=trim,
+        cluster_by=cluster_by,
+        weights=weights,
     )
-    study = Audit(estimator, as_labels(methods), replications, seed)
+    study = Audit(estimator, as_labels(methods), replications, seed, scale)
     resources = Resources(workers, cluster, scheduler, client)
     return run_audit(data, roles, study, out, resources, recompute=recompute, quiet=quiet)[0].frame
 
@@ -113,11 +136,12 @@ def run_audit(
     stem = "data" if isinstance(data, pd.DataFrame) else Path(str(data).rpartition(":")[2]).stem
     folder = Folder(out or Path("results", f"audit-{stem}"))
     files: dict[str, str] = {}
-    try:
-        with users_errors():
-            entries = [_entry(*one, folder, files) for one in _labels(study, roles, sample)]
-    except Unworkable as error:
-        raise Unworkable(error.code, f"{source}: {error}") from None
+    with naming(source), users_errors():
+        entries = [_entry(*one, folder, files) for one in _labels(study, roles, sample)]
+    for kind, table in entries:
+        table |= (
+            {"effect_scale": study.scale} if kind == "estimator" and study.scale != "rd" else {}
+        )
     reference = _reference(data, roles, folder)
     if reference in _named_by_path(folder):
         models: list[dict[str, Any]] = [{"model": ["linear", "flexible"]}]
@@ -137,6 +161,12 @@ def run_audit(
         "categorical": roles.categorical or None,
         "missing": roles.missing or None,
         "sheet": roles.sheet,
+        "score_model": roles.score_model or None,
+        "adjust": roles.adjust or None,
+        "score": roles.score,
+        "trim": roles.trim or None,
+        "cluster_by": roles.cluster_by,
+        "survey_weights": roles.weights,
     }
     description = " ".join(["Which methods fail on data like these?", *notes])
     top = {"description": description, "seed": study.seed, "replications": study.replications}
@@ -169,9 +199,16 @@ def _labels(study: Audit, roles: Roles, sample: Sample) -> list[tuple[str, str]]
             "alike."
         )
     methods = study.methods or first.__capabilities__.audit_methods
-    if not study.methods and file_of(first.name):  # only a fit shows whether it returns an SE
+    is_plain = sample.clusters is None and sample.weights is None and study.scale == "rd"
+    if not is_plain or (not study.methods and file_of(first.name)):  # only a fit shows what it can
         fit = fit_to(first, sample, 0)[0]
-        methods = tuple(method.label for method in default_methods(methods, fit))
+        if study.scale != "rd":
+            on_ratio_scale(fit, study.scale)
+        methods = study.methods or tuple(
+            m.label for m in default_methods(methods, fit, study.scale)
+        )
+        for label in methods:
+            check_honoured(from_label("method", label), fit, Case(setting_of(sample), first), 0)
     return [("estimator", one) for one in estimators] + [("method", one) for one in methods]
 
 
@@ -219,7 +256,7 @@ def _reference(data: Data, roles: Roles, folder: Folder) -> str:
     columns = pd.DataFrame({name: _storable(column) for name, column in given.items()})
     categorical = list(columns.select_dtypes("category"))  # which hash as their values do
     hashes = [*pd.util.hash_pandas_object(columns).tolist(), *categorical]
-    name = f"data-{digest(roles.wanted.names, hashes)[:8]}.parquet"
+    name = f"data-{digest(list(given), hashes)[:8]}.parquet"
     with disk_errors(folder.given):
         folder.path.mkdir(parents=True, exist_ok=True)
         if not (folder.path / name).exists():

@@ -11,11 +11,14 @@ from matchboot.core.errors import Unworkable, counted, listing
 from matchboot.core.events import count_events, has_two_values
 from matchboot.core.sample import Sample
 from matchboot.matching.base import Fit
-from matchboot.matching.logit import DECIDED, fit_logit
+from matchboot.matching.logit import DECIDED
+from matchboot.matching.logit import propensity as logit_of
+from matchboot.resampling.clusters import cluster_codes
 
 UNBALANCED = 0.25  # standardised difference
 _OUTSIDE = 0.05
 _FEW = 10  # events, or units
+_FEW_CLUSTERS = 30
 _OUTLIER = 0.8  # one value's share of a column's variance
 _HEAVY = 0.1  # one unit's share of its arm's weight
 
@@ -29,12 +32,17 @@ def balance(sample: Sample, weights: Floats | None) -> pd.DataFrame:
     """
     arms, (x, names, _, _) = (sample.treatment, ~sample.treatment), sample.terms("balance")
     variances = [x[arm].var(axis=0, ddof=1) for arm in arms if arm.sum() > 1]
+    if (mass := sample.weights) is not None:
+        variances = [
+            _variances(x, mass * a / (mass @ a)) for a in arms if np.count_nonzero(mass[a]) > 1
+        ]
     sd = np.sqrt(np.mean(variances or [0.0], axis=0))
     sd = np.where(sd > 0, sd, x.std(axis=0))
     sd[sd == 0] = 1.0
     after = np.full(sample.n, np.nan) if weights is None else weights
     means, shapes, signed = dict[str, Floats](), dict[str, Floats](), {}
-    for when, mass in (("before", np.ones(sample.n)), ("after", after)):
+    before = np.ones(sample.n) if sample.weights is None else sample.weights
+    for when, mass in (("before", before), ("after", after)):
         shares = [mass * arm / (mass @ arm) for arm in arms]
         treated, control = (share @ x for share in shares)
         means |= {f"treated_{when}": treated, f"control_{when}": control}
@@ -61,6 +69,36 @@ def _largest_gaps(column: Floats, signed_shares: list[Floats]) -> list[float]:
     order = column.argsort()
     is_last = np.append(np.diff(column[order]) != 0, True)  # among equal values
     return [np.abs(shares[order].cumsum()[is_last]).max() for shares in signed_shares]
+
+
+def all_warnings(
+    fit: Fit, weights: Floats | None, logit: Floats | Unworkable, table: pd.DataFrame
+) -> Iterator[str]:
+    """Yield a line for each cause for doubt in the data."""
+    yield from level_warnings(fit)
+    yield from outlier_warnings(fit.sample)
+    yield from overlap_warnings(fit, logit, table)
+    yield from evidence_warnings(fit, weights)
+    yield from cluster_warnings(fit.sample, weights)
+
+
+def cluster_warnings(sample: Sample, weights: Floats | None) -> Iterator[str]:
+    """Yield a line if few clusters carry the estimate."""
+    if sample.clusters is None:
+        return
+    mass = np.ones(sample.n) if weights is None else np.abs(weights)
+    codes = cluster_codes(sample)
+    shares = [
+        np.bincount(codes, mass * a) / (mass @ a) for a in (sample.treatment, ~sample.treatment)
+    ]
+    counts, effective = [np.count_nonzero(one) for one in shares], min(1 / (s @ s) for s in shares)
+    if len(shares[0]) < _FEW_CLUSTERS or effective < _FEW:
+        yield (
+            f"Few clusters: there are {len(shares[0]):,}. The treated are in {counts[0]:,}, the "
+            f"controls in use in {counts[1]:,}, and one arm's count as {effective:.1f} of equal "
+            f"size. With under {_FEW_CLUSTERS} in all, or {_FEW} in an arm, intervals can cover "
+            "too rarely (Cameron and Miller 2015)."
+        )
 
 
 def evidence_warnings(fit: Fit, weights: Floats | None) -> Iterator[str]:
@@ -105,12 +143,16 @@ def outlier_warnings(sample: Sample) -> Iterator[str]:
 
 
 def propensity(sample: Sample) -> Floats | Unworkable:
-    """Return each unit's fitted logit of treatment, or why there is none."""
+    """Return each unit's known or fitted logit of treatment, or why there is none."""
     try:
-        linear = fit_logit(sample).linear
+        return logit_of(sample).linear
     except Unworkable as error:
         return error
-    fitted = linear[np.abs(linear) != DECIDED]  # the others would stretch a plot, and show nothing
+
+
+def without_extremes(linear: Floats) -> Floats:
+    """Draw in the logits of units whose level decides their treatment, which stretch a plot."""
+    fitted = linear[np.abs(linear) != DECIDED]
     return np.asarray(np.clip(linear, fitted.min() - 1, fitted.max() + 1))
 
 
@@ -120,7 +162,7 @@ def level_warnings(fit: Fit) -> Iterator[str]:
     lacking = defaultdict(list)
     for column, name, category in zip(x.T, names, categories, strict=True):
         treated, controls = (int(np.count_nonzero(column[arm])) for arm in (treatment, ~treatment))
-        if category and bool(treated) != bool(controls):
+        if category and np.isin(column, (0, 1)).all() and bool(treated) != bool(controls):
             has, lacks = ("treated unit", "control") if treated else ("control", "treated unit")
             text = f"{name} has {counted(treated or controls, has)} and no {lacks}"
             lacking[category, bool(fit.matched[column != 0].any())].append(text)
@@ -151,8 +193,11 @@ def overlap_warnings(fit: Fit, logit: Floats | Unworkable, table: pd.DataFrame) 
                     "et al. 2009)."
                 )
     if len(far := table.index[table["difference_after"].abs() > UNBALANCED]):
-        step = "matching" if "matches" in fit.estimator.__capabilities__.provides else "weighting"
+        declared = fit.estimator.__capabilities__
+        step = "matching" if "matches" in declared.provides else "weighting"
+        is_corrected = declared.has_regression or "regression" in declared.provides
+        risk = "leans on its correction" if is_corrected else "may be biased"
         yield (
             f"After {step}, the arms still differ by over {UNBALANCED} SDs in {listing(far)}, so "
-            "the estimate leans on its correction or is biased (Imbens and Rubin 2015)."
+            f"the estimate {risk} (Imbens and Rubin 2015)."
         )

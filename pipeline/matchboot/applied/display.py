@@ -2,13 +2,17 @@
 
 import math
 import textwrap
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from matchboot.applied.result import Estimate, Interval
-from matchboot.core.errors import counted
+from matchboot.core.errors import counted, listing
 from matchboot.core.text import columns, number
-from matchboot.matching.base import Fit
+from matchboot.matching.base import masses
+from matchboot.matching.ratio import SCALES
 
 _BALANCE = {
     "treated": "treated",
@@ -19,36 +23,114 @@ _BALANCE = {
 }
 
 
-def as_text(result: Estimate, fit: Fit, why: str | None) -> str:
+def as_text(result: Estimate) -> str:
     """Write the estimates with their intervals, the units used, and balance."""
-    notes = [*_units(result, fit), *result.notes]
-    return "\n\n".join([_estimates(result, why), "\n".join(map(_wrapped, notes)), _balance(result)])
+    notes = "\n".join(map(wrapped, [*_units(result), *remarks(result)[1:]]))
+    return "\n\n".join(filter(None, [_estimates(result), notes, _balance(result), _bounds(result)]))
 
 
-def _estimates(result: Estimate, why: str | None) -> str:
+def remarks(result: Estimate) -> list[str]:
+    """Return what there is to say of an estimate beyond its numbers."""
+    return [
+        f"Treated: {result.treatment} = {result.treated}.",
+        *_risks(result),
+        *_design(result),
+        *_score(result),
+        *result.notes,
+        *_crossing(result),
+    ]
+
+
+def decimals_for(ses: Iterable[float], estimate: float, digits: int = 4) -> int:
+    """Return the decimals that show the smallest SE to so many digits."""
+    smallest = min([se for se in ses if se] or [abs(estimate) or 1])
+    return int(np.clip(digits - 1 - math.floor(math.log10(smallest)), 0, 20))
+
+
+def level_decimals(row: "pd.Series[Any]") -> int:
+    """Return the decimals for the means in one row of the balance table."""
+    return decimals_for([row.filter(regex="^(treated|control)_").abs().max()], 1, digits=3)
+
+
+def _estimates(result: Estimate) -> str:
     starred, learned = result.recommended_interval, result.bias_aware
     intervals = [*result.methods, *filter(None, [learned])]
-    smallest = min([one.se for one in intervals if one.se] or [abs(result.estimate) or 1])
-    decimals = int(np.clip(3 - math.floor(math.log10(smallest)), 0, 20))
+    decimals = decimals_for((one.se or 0 for one in intervals), result.estimate)
+    is_ratio = result.scale != "rd"
+    what = result.estimand.upper() + f", {SCALES[result.scale]}" * is_ratio
 
     def heading(estimate: float, estimator: str) -> str:
-        return f"{result.estimand.upper()} = {number(estimate, decimals)}   by {estimator}"
+        return f"{what} = {number(estimate, decimals)}   by {estimator}"
 
     rows = [
         _row(one, decimals, one is learned or (one.recommended and not learned))
         for one in intervals
     ]
-    header, *lines = columns(
-        [["  method", "SE", f"{result.level * 100:g}% interval", ""], *rows]
-    ).split("\n")
+    names = ["  method", "SE" + " of log" * is_ratio, f"{result.level * 100:g}% interval", ""]
+    header, *lines = columns([names, *rows]).split("\n")
     if learned and starred:
         lines[-1:-1] = ["", heading(starred.estimate, starred.estimator), "", header]
-    remarks = [f"* Recommended: {why}."] if starred else []
-    remarks += [f"{one.method} gives no value. {one.error}" for one in intervals if one.error]
+    said = [f"* Recommended: {result._why}."] if starred else []
+    said += [f"{one.method} gives no value. {one.error}" for one in intervals if one.error]
     if not starred and not all(one.error for one in intervals):
-        remarks.append("None is recommended: nothing shows that one of these covers in this case.")
+        said.append("None is recommended: nothing shows that one of these covers in this case.")
     top = [heading(result.estimate, result.estimator), "", header]
-    return "\n".join([*top, *lines, *map(_wrapped, remarks)])
+    return "\n".join([*top, *lines, *map(wrapped, said)])
+
+
+def _risks(result: Estimate) -> Iterator[str]:
+    if result.risks is None:
+        return
+    arms = (
+        f"{one.risk:.4f} {arm} ({one.events:,} events in {one.units:,})"
+        for arm, one in result.risks.items()
+    )
+    treated, control = (one.risk for one in result.risks.values())
+    text = f"Risks by {result.estimator}: {', '.join(arms)}. Difference {treated - control:z.4f}"
+    if 0 < min(treated, control) <= max(treated, control) < 1:
+        odds = treated / (1 - treated) / (control / (1 - control))
+        text += f", risk ratio {treated / control:.4g}, odds ratio {odds:.4g}"
+    yield f"{text}."
+
+
+def _design(result: Estimate) -> Iterator[str]:
+    roles, weights = result._roles, result._fit.sample.weights
+    if result.n_clusters:
+        yield f"The SEs allow for {counted(result.n_clusters, 'cluster')} of {roles.cluster_by}."
+    if weights is not None:
+        effective = weights.sum() ** 2 / (weights @ weights)
+        yield f"Weighted by {roles.weights}: the units count as {effective:,.0f} of equal weight."
+
+
+def _score(result: Estimate) -> Iterator[str]:
+    """Say where the score comes from, and what each SE makes of that."""
+    taken = {
+        way: [one.method for one in result.methods if one.score == way]
+        for way in ("estimated", "known")
+    }
+    if ways := [f"as {way} by {listing(methods)}" for way, methods in taken.items() if methods]:
+        source = f"the column {result._roles.score}" if result._roles.score else "a fitted logit"
+        yield f"The propensity score is {source}. It is treated {', and '.join(ways)}."
+
+
+def _crossing(result: Estimate) -> Iterator[str]:
+    if (found := result.sensitivity) is not None:
+        side = "a higher" if found.alternative == "greater" else "a lower"
+        text = f"Sensitivity: {found.test}, one-sided for {side} outcome under treatment,"
+        if found.critical_gamma is None:
+            yield f"{text} is not significant at {found.alpha:g} even with no hidden bias."
+        else:
+            yield f"{text} stays under p = {found.alpha:g} up to Gamma = {found.critical_gamma:.3g}."
+
+
+def _bounds(result: Estimate) -> str:
+    if result.sensitivity is None:
+        return ""
+    rows = [
+        [f"  {b.gamma:g}", f"{b.p_lower:#.4g}", f"{b.p_upper:#.4g}"]
+        for b in result.sensitivity.bounds
+    ]
+    return "Rosenbaum's bounds on the p-value\n" + columns([["  Gamma", "lower", "upper"], *rows])
 
 
 def _row(interval: Interval, decimals: int, is_starred: bool) -> list[str]:
@@ -63,7 +145,8 @@ def _row(interval: Interval, decimals: int, is_starred: bool) -> list[str]:
     return [name, number(interval.se, decimals), ends, ", ".join(aside)]
 
 
-def _units(result: Estimate, fit: Fit) -> list[str]:
+def _units(result: Estimate) -> list[str]:
+    fit = result._fit
     lines = [
         f"Outcome: {result.outcome}. Treated: {result.treatment} = {result.treated}.",
         f"Units: {result.n_treated:,} treated and {counted(result.n_control, 'control')}. The "
@@ -71,7 +154,7 @@ def _units(result: Estimate, fit: Fit) -> list[str]:
     ]
     if result.weights is None or "matches" not in fit.estimator.__capabilities__.provides:
         return lines
-    uses = result.weights.to_numpy() - fit.matched
+    uses = result.weights.to_numpy() - masses(fit.sample, fit.matched)
     for name, arm in (("Controls", ~fit.sample.treatment), ("Treated", fit.sample.treatment)):
         if len(used := uses[arm & (uses > 1e-12)]):
             lines.append(
@@ -91,12 +174,11 @@ def _balance(result: Estimate) -> str:
         ["", *(_BALANCE[key] for key, _ in shown)],
     ]
     for name, row in result.balance.iterrows():
-        size = row.filter(regex="^(treated|control)").abs().max() or 1
-        decimals = int(np.clip(2 - math.floor(math.log10(size)), 0, 20))
-        places = {"treated": decimals, "control": decimals}
+        places = dict.fromkeys(("treated", "control"), level_decimals(row))
         rows.append([f"  {name}", *(number(row[f"{k}_{w}"], places.get(k, 2)) for k, w in shown)])
     return columns(rows)
 
 
-def _wrapped(text: str) -> str:
+def wrapped(text: str) -> str:
+    """Break a remark into lines."""
     return textwrap.fill(text, 100, subsequent_indent="  ", break_on_hyphens=False)

@@ -3,6 +3,7 @@
 import contextlib
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,11 +12,11 @@ from matchboot.core.component import Component, stream_label
 from matchboot.core.errors import RunError, Unworkable
 from matchboot.core.sample import Sample, Setting
 from matchboot.matching.base import Estimator, Fit
-from matchboot.matching.columns import moments
 from matchboot.study.catalog import from_label
 from matchboot.study.contract import WrongResult
 from matchboot.study.seeds import Stream
-from matchboot.study.user_code import users_traceback
+from matchboot.study.user_code import file_of, users_traceback
+from matchboot.variance.base import Case, Method, check_design
 
 
 def setting_of(sample: Sample) -> Setting:
@@ -50,10 +51,20 @@ def users_errors() -> Iterator[None]:
         raise RunError(f"Your code failed.\n{shown}") from error
 
 
-def fit_to(named: Estimator | None, sample: Sample, seed: int) -> tuple[Fit, list[str]]:
+@contextlib.contextmanager
+def naming(source: str) -> Iterator[None]:
+    """Name the data in the reason why they cannot be fitted."""
+    try:
+        yield
+    except Unworkable as error:
+        raise Unworkable(error.code, f"{source}: {error}") from None
+
+
+def fit_to(
+    named: Estimator | None, sample: Sample, seed: int, *, corrected: bool = False
+) -> tuple[Fit, list[str]]:
     """Fit the named estimator, or the first default that the sample is large enough for."""
-    moments(sample.covariates, sample.names)
-    labels = [] if named else advice.default_estimators(sample)
+    labels = [] if named else advice.default_estimators(sample, corrected)
     *preferred, last = [named] if named else [from_label("estimator", label) for label in labels]
     reasons: list[str] = []
     for estimator in [*preferred, last]:
@@ -61,6 +72,10 @@ def fit_to(named: Estimator | None, sample: Sample, seed: int) -> tuple[Fit, lis
             estimator.check(setting_of(sample))
             fit = estimator.fit(sample, generator(seed, estimator))
         except Unworkable as error:
+            if error.code == "no-match":
+                raise Unworkable(
+                    error.code, estimator.__why_no_match__(sample) or error.text
+                ) from None
             if estimator is last:
                 raise
             reasons.append(error.text)
@@ -69,3 +84,36 @@ def fit_to(named: Estimator | None, sample: Sample, seed: int) -> tuple[Fit, lis
             break
         reasons.append(f"Too few units are matched for {estimator.label}.")
     return fit, [f"{reason} This estimate is by {fit.estimator.label}." for reason in reasons[:1]]
+
+
+def check_honoured(method: Method, fit: Fit, case: Case, seed: int) -> None:
+    """Refuse what would ignore the clusters or the weights.
+
+    Users' code need declare nothing, so it is run without them, and must then give other numbers.
+    """
+    sample, estimator = fit.sample, fit.estimator
+    check_design(method, estimator, sample)
+
+    def refitted(**changes: None) -> Fit:
+        return estimator.fit(replace(sample, **changes), generator(seed, estimator))  # type: ignore[arg-type]
+
+    def variance(of: Fit) -> float:
+        return method.apply(of, case, generator(seed, estimator, method)).variance
+
+    is_users = bool(file_of(estimator.name))
+    is_weighted = sample.weights is not None and np.ptp(sample.weights) > 0
+    if is_users and is_weighted and refitted(weights=None).estimate == fit.estimate:
+        raise _ignores(estimator, "weights")
+    passes_on = is_users and method.__requirements__.passes_on_se
+    if sample.clusters is not None and (passes_on or file_of(method.name)):
+        has_groups = len(np.unique(sample.clusters)) < sample.n
+        if has_groups and variance(refitted(clusters=None)) == variance(fit):
+            raise _ignores(estimator if passes_on else method, "clusters")
+
+
+def _ignores(component: Component, key: str) -> Unworkable:
+    return Unworkable(
+        "not-applicable",
+        f"{component.label} gives the same numbers without the {key}, so it ignores them. Let it "
+        f"use sample.{key}{', or use --method efron' * (key == 'clusters')}.",
+    )

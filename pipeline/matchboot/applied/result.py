@@ -9,10 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from matchboot.applied.sensitivity import Sensitivity
 from matchboot.core.arrays import Floats
 from matchboot.core.errors import InputError
-from matchboot.data.sample import Dataset
+from matchboot.data.reading import Dataset
+from matchboot.data.roles import Roles
+from matchboot.data.sample import Data
 from matchboot.matching.base import Fit
+from matchboot.store.folder import PathLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,6 +35,16 @@ class Interval:
     resamples_failed: int | None = None
     details: Mapping[str, float] = field(default_factory=dict)
     error: str | None = None
+    score: str | None = None  # whether the SE takes a propensity score as "known" or "estimated"
+
+
+@dataclass(frozen=True)
+class Risk:
+    """One arm's estimated risk, and the events among its units that are in use."""
+
+    risk: float
+    events: int
+    units: int
 
 
 @dataclass(frozen=True)
@@ -72,6 +86,16 @@ class Estimate:
         What was done to the data, and what should give pause.
     outcome, treatment, treated : str
         The two columns, and the treatment's value that was taken as treated.
+    subgroup : str or None
+    scale : "rd", "rr" or "or"
+        For a ratio, the estimates and the intervals' ends are ratios, and SEs are of the logarithm.
+    risks : dict or None
+        For a 0/1 outcome, the ``Risk`` of the "treated" and of the "control" arm.
+    n_clusters : int or None
+    score : Series or None
+        The propensity score that the estimator or the trimming used, or else the fitted one.
+    sensitivity : Sensitivity or None
+        Rosenbaum's bounds.
     """
 
     estimate: float
@@ -94,9 +118,18 @@ class Estimate:
     outcome: str
     treatment: str
     treated: str
+    subgroup: str | None
+    scale: str
+    risks: dict[str, Risk] | None
+    n_clusters: int | None
+    score: "pd.Series[float] | None"
+    sensitivity: Sensitivity | None
     _why: str | None
     _fit: Fit
+    _learned: Fit | None
+    _source: Data
     _data: Dataset
+    _roles: Roles
     _logit: Floats | None
 
     def to_frame(self) -> pd.DataFrame:
@@ -108,15 +141,32 @@ class Estimate:
         return frame.astype(dict.fromkeys(["se", "lower", "upper"], float))
 
     def to_dict(self) -> dict[str, Any]:
-        """Return everything but the weights, as plain values that JSON can hold."""
+        """Return everything but the weights and scores, as plain values that JSON can hold."""
         plain = {
-            key: asdict(value) if isinstance(value, Recommended | Interval) else value
+            key: asdict(value) if isinstance(value, Recommended | Interval | Sensitivity) else value
             for key, value in vars(self).items()
-            if key[0] != "_" and key != "weights"
+            if key[0] != "_" and key not in ("weights", "score")
         }
         methods = [asdict(interval) for interval in self.methods]
         balance = self.balance.reset_index().to_dict("records")
-        return dict(_finite(plain | {"methods": methods, "balance": balance}))
+        risks = {arm: asdict(risk) for arm, risk in (self.risks or {}).items()} or None
+        return dict(_finite(plain | {"methods": methods, "balance": balance, "risks": risks}))
+
+    def table(self, path: PathLike) -> None:
+        """Save the result and the balance for a paper, as .tex, .csv, .md or .html."""
+        from matchboot.applied.paper import save_tables  # which imports this module
+
+        save_tables([self], path)
+
+    def matched_data(self, path: PathLike | None = None) -> pd.DataFrame:
+        """Return the data's own rows that are in use, with weights and set numbers.
+
+        The difference between the arms' weighted means of the adjusted outcome is the estimate.
+        With a ``path``, they are also saved as CSV or Parquet.
+        """
+        from matchboot.applied.matched import matched_data  # likewise
+
+        return matched_data(self, path)
 
     def matches(self) -> pd.DataFrame:
         """Return a row for each link: a unit, a match, and that match's share of the unit's set.
@@ -159,7 +209,7 @@ class Estimate:
     def __str__(self) -> str:
         from matchboot.applied.display import as_text  # which imports this module
 
-        return as_text(self, self._fit, self._why)
+        return as_text(self)
 
     __repr__ = __str__
 

@@ -3,7 +3,6 @@
 import io
 import json
 import shlex
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,85 +10,101 @@ import click
 
 from matchboot.cli.compiling import saying_if_compiling
 from matchboot.cli.files import check_target, save
-from matchboot.cli.once import OnceEach
+from matchboot.cli.options import Decorator, Sectioned, listed, section
 from matchboot.cli.studies import cluster, recompute, scheduler, workers
 from matchboot.core.errors import InputError
 
 
-def _items(_: Any, __: Any, texts: tuple[str, ...]) -> tuple[str, ...]:
-    return tuple(item.strip() for text in texts for item in text.split(",") if item.strip())
+def _basics(*, repeat: bool) -> Decorator:
+    more = " May repeat." * repeat
+    return section(
+        "The analysis",
+        click.option(
+            "--outcome",
+            required=True,
+            multiple=repeat,
+            metavar="Y",
+            help=f"The outcome's column.{more}",
+        ),
+        click.option("--treatment", required=True, metavar="W", help="The treatment's column."),
+        listed(
+            "--covariates",
+            "A,B,C",
+            "Columns to match on, or terms: a^2, a:b, log(a), C(a).",
+            required=True,
+        ),
+        click.option(
+            "--estimator",
+            metavar="SPEC",
+            multiple=repeat,
+            help=f"Such as pairs, aipw, 'nearest(estimand=ate)' or mine.py:function.{more}",
+        ),
+        click.option(
+            "--method", "methods", metavar="SPEC", multiple=True, help="Such as efron. May repeat."
+        ),
+    )
 
 
-_SHARED = [
-    click.argument("data"),
-    click.option("--outcome", required=True, metavar="Y", help="The outcome's column."),
-    click.option("--treatment", required=True, metavar="W", help="The treatment's column."),
+_DESIGN = section(
+    "Models and design",
+    listed("--score-model", "TERMS", "For the propensity score.  [default: the covariates]"),
+    listed("--adjust", "TERMS", "For the bias correction.  [default: the covariates]"),
+    click.option("--score", metavar="COLUMN", help="A propensity score from elsewhere."),
+    click.option("--trim", type=float, metavar="P", help="Keep the scores from P to 1 - P."),
+    click.option("--cluster-by", metavar="COLUMN", help="Clusters, such as hospitals."),
+    click.option("--weights", metavar="COLUMN", help="Survey weights."),
     click.option(
-        "--covariates",
-        required=True,
-        metavar="A,B,C",
-        multiple=True,
-        callback=_items,
-        help="The columns to match on.",
-    ),
-    click.option(
-        "--estimator",
-        metavar="SPEC",
-        help="Such as 'nearest(estimand=ate, correction=learned)', aipw, or mine.py:function.",
-    ),
-    click.option(
-        "--method", "methods", metavar="SPEC", multiple=True, help="Such as efron. May repeat."
+        "--scale",
+        type=click.Choice(["rd", "rr", "or"]),
+        default="rd",
+        help="For a 0/1 outcome: the difference, the risk ratio or the odds ratio.",
     ),
     click.option("--seed", type=int, default=0, show_default=True),
-    click.option(
-        "--treated", metavar="VALUE", help="The value that means treated, if not 1, true or yes."
-    ),
+)
+_READING = section(
+    "Reading the file",
+    click.option("--treated", metavar="VALUE", help="What means treated, if not 1, true or yes."),
+    listed("--categorical", "A,B", "Covariates whose values are categories."),
+    listed("--missing", "VALUES", "Codes for a missing value, such as -999,educ=99."),
     click.option("--drop-missing", is_flag=True, help="Drop rows with a missing value."),
     click.option(
-        "--decimal",
-        type=click.Choice([".", ","]),
-        help="The decimal mark, if the file leaves it open.",
-    ),
-    click.option(
-        "--categorical",
-        metavar="A,B",
-        multiple=True,
-        callback=_items,
-        help="Covariates whose values are categories.",
-    ),
-    click.option(
-        "--missing",
-        metavar="VALUES",
-        multiple=True,
-        callback=_items,
-        help="Codes for a missing value, such as -999,educ=99.",
+        "--decimal", type=click.Choice([".", ","]), help="The decimal mark, if it is open."
     ),
     click.option("--sheet", metavar="NAME", help="A workbook's sheet, or an .RData file's table."),
-]
-
-
-def _on_data(command: Callable[..., None]) -> Callable[..., None]:
-    for option in reversed(_SHARED):
-        command = option(command)
-    return command
-
-
-@click.command(cls=OnceEach)
-@_on_data
-@click.option("--id", metavar="COLUMN", help="What names a unit in --matches.")
-@click.option("--level", type=float, default=0.95, show_default=True, help="Of the intervals.")
-@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
-@click.option(
-    "--plot",
-    is_flag=False,
-    flag_value="balance.png",
-    metavar="[FILE]",
-    help="Draw balance and overlap, as PNG, PDF or SVG.  [default: balance.png]",
 )
-@click.option("--matches", metavar="FILE", help="Save the matches and their weights, as CSV.")
-def estimate(
-    data: str, as_json: bool, plot: str | None, matches: str | None, **options: Any
-) -> None:
+_OUTPUT = section(
+    "Output",
+    click.option("--by", metavar="COLUMN", help="An estimate for each subgroup."),
+    click.option("--level", type=float, default=0.95, show_default=True, help="Of the intervals."),
+    listed("--sensitivity", "1,1.5,2", "Rosenbaum's bounds at these Gammas, for pairs."),
+    click.option("--json", "as_json", is_flag=True, help="Print JSON."),
+    click.option(
+        "--table", metavar="FILE", help="Save results and balance: .tex, .csv, .md, .html."
+    ),
+    click.option(
+        "--plot",
+        is_flag=False,
+        flag_value="balance.png",
+        metavar="[FILE]",
+        help="Draw balance and overlap, as PNG, PDF or SVG.  [default: balance.png]",
+    ),
+    click.option(
+        "--matched-data",
+        metavar="FILE",
+        help="Save your rows with weights and sets: .csv, .parquet.",
+    ),
+    click.option("--matches", metavar="FILE", help="Save each link, as CSV."),
+    click.option("--id", metavar="COLUMN", help="What names a unit there."),
+)
+
+
+@click.command(cls=Sectioned)
+@click.argument("data")
+@_basics(repeat=True)
+@_DESIGN
+@_READING
+@_OUTPUT
+def estimate(data: str, as_json: bool, **options: Any) -> None:
     """Estimate an effect on your data, with standard errors to trust.
 
     DATA is CSV or its kin, Parquet, Feather, Excel, Stata, SPSS, SAS or R.
@@ -97,33 +112,70 @@ def estimate(
     from matchboot.analysis.export import csv_pieces
     from matchboot.applied.estimate import estimate
 
-    for name in filter(None, (plot, matches)):
-        if Path(name).resolve() == Path(data).resolve():
-            raise InputError(
-                f"{name} is the data file, and would be overwritten. Give another name."
-            )
-        check_target(name)
-    if plot and Path(plot).suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise InputError(f"--plot {plot}: give a name that ends in .png, .pdf or .svg.")
+    files = {
+        key: name
+        for key in ("table", "plot", "matched_data", "matches")
+        if (name := options.pop(key))
+    }
+    for key in ("outcome", "estimator"):
+        options[key] = options[key] if len(options[key]) > 1 else next(iter(options[key]), None)
+    is_several = options["by"] or tuple in map(type, (options["outcome"], options["estimator"]))
+    _check_files(files, data, is_several=bool(is_several))
     with saying_if_compiling():
         result = estimate(data, **options)
     click.echo(json.dumps(result.to_dict(), indent=2, allow_nan=False) if as_json else result)
-    if plot:
-        image = io.BytesIO()
-        result.plot().savefig(image, format=Path(plot).suffix[1:].lower(), dpi=150)
-        save(plot, image.getvalue())
-    if matches:
-        save(matches, csv_pieces(result.matches()))
+    for key, name in files.items():
+        if key == "plot":
+            result.plot().savefig(
+                image := io.BytesIO(), format=Path(name).suffix[1:].lower(), dpi=150
+            )
+            save(name, image.getvalue())
+        elif key == "matches":
+            save(name, csv_pieces(result.matches()))
+        else:
+            getattr(result, key)(name)
+            click.echo(f"Wrote {name}", err=True)
 
 
-@click.command(cls=OnceEach)
-@_on_data
-@click.option("--out", metavar="DIR", help="The results folder.  [default: results/audit-NAME]")
-@click.option("--replications", type=int, default=1000, show_default=True, metavar="S")
-@workers
-@cluster
-@scheduler
-@recompute
+def _check_files(files: dict[str, str], data: str, *, is_several: bool) -> None:
+    """Refuse, before any work, what could not be saved."""
+    from matchboot.applied.matched import check_name
+    from matchboot.reporting.formats import writer_for
+
+    taken = {Path(data).resolve(): "the data file"}
+    for key, name in files.items():
+        flag = f"--{key.replace('_', '-')}"
+        if (
+            owner := taken.setdefault(Path(name).resolve(), f"the file of {flag}")
+        ) != f"the file of {flag}":
+            raise InputError(f"{name} is {owner}, and would be overwritten. Give another name.")
+        if is_several and key != "table":
+            raise InputError(
+                f"{flag} is for one estimate. Give one outcome and estimator, and no --by."
+            )
+        check_target(name)
+        if key == "table":
+            writer_for(name, flag)
+        elif key == "matched_data":
+            check_name(name)
+        elif key == "plot" and Path(name).suffix.lower() not in (".png", ".pdf", ".svg"):
+            raise InputError(f"--plot {name}: give a name that ends in .png, .pdf or .svg.")
+
+
+@click.command(cls=Sectioned)
+@click.argument("data")
+@_basics(repeat=False)
+@section(
+    "The run",
+    click.option("--out", metavar="DIR", help="The results folder.  [default: results/audit-NAME]"),
+    click.option("--replications", type=int, default=1000, show_default=True, metavar="S"),
+    workers,
+    cluster,
+    scheduler,
+    recompute,
+)
+@_DESIGN
+@_READING
 def audit(data: str, out: str | None, cluster: str | None, recompute: bool, **options: Any) -> None:
     """Look for methods that fail on simulated data like yours."""
     from matchboot.applied.audit import Audit, run_audit

@@ -70,7 +70,7 @@ def table(
     from matchboot.reporting.layouts import workflow_layouts
     from matchboot.reporting.sheets import sheet_of
 
-    write = writer_for(out) if out else to_text
+    write = writer_for(out) if out else None
     check_target(out)
     warn_if_edited(folder)
     cells = judged_cells(read_summary(folder))
@@ -86,13 +86,11 @@ def table(
     title = "" if changes or where else layout.title  # which may no longer be true
     layout = layout.model_copy(update=changes | {"where": layout.where | where})
     places = layout.digits if digits is None else digits
-    text = write(
-        sheet_of(pivot(cells, layout), cells.names, title=title, errors=mcse, digits=places)
-    )
-    if out:
-        save(out, text.encode())
+    sheet = sheet_of(pivot(cells, layout), cells.names, title=title, errors=mcse, digits=places)
+    if out and write:
+        save(out, write([sheet]).encode())
     else:
-        click.echo(text)
+        click.echo(to_text(sheet))
 
 
 @click.command()

@@ -103,6 +103,12 @@ class Sample:
         """Return the population value of an estimand, if it is known."""
         return self.truth.get(estimand) if isinstance(self.truth, Mapping) else self.truth
 
+    @property
+    def columns(self) -> dict[str, Any]:
+        """By name, each covariate, group and extra array that has one value for a unit."""
+        extras = {name: values for name, values in self.extras.items() if values.ndim == 1}
+        return dict(self.groups) | extras | dict(zip(self.names, self.covariates.T, strict=True))
+
     def terms(self, role: Role) -> Terms:
         """Return the columns of a model, such as the distance. By default, the covariates."""
         if self.models is None or self.models.covariates is not self.covariates:

@@ -31,7 +31,15 @@ class Categories(NamedTuple):
         return Categories(codes if occurs.all() else (np.cumsum(occurs) - 1)[codes], levels)
 
 
-Variable = Floats | Categories
+class ByLevel(NamedTuple):
+    """A number times each level's indicator."""
+
+    numbers: Floats
+    categories: Categories
+
+
+Column = Floats | Categories
+Variable = Column | ByLevel
 
 
 class _Term(NamedTuple):
@@ -76,7 +84,9 @@ def design(
 
 
 def _check_size(variables: Sequence[Variable], rows: int) -> None:
-    count = sum(len(v.levels) - 1 if isinstance(v, Categories) else 1 for v in variables)
+    count = sum(len(v.levels) - 1 for v in variables if isinstance(v, Categories))
+    count += sum(len(v.categories.levels) for v in variables if isinstance(v, ByLevel))
+    count += sum(isinstance(v, np.ndarray) for v in variables)
     if count > limits.COVARIATES or rows * count > limits.VALUES:
         raise InputError(
             f"with indicators there are {count:,} covariates in {rows:,} rows. The limits are "
@@ -86,6 +96,13 @@ def _check_size(variables: Sequence[Variable], rows: int) -> None:
 
 
 def _term(name: str, variable: Variable, outcome: Floats) -> _Term:
+    if isinstance(variable, ByLevel):
+        numbers, (codes, levels) = variable
+        slopes: dict[str, Floats | Bools] = {
+            f"{name}={level}": numbers * (codes == code) for code, level in enumerate(levels)
+        }
+        fitted = [list(slopes)[code] for code in _by_size(codes, outcome)]
+        return _Term(slopes, fitted, list(slopes), is_categorical=True)
     if not isinstance(variable, Categories):
         return _Term({name: variable}, [name], [name], is_categorical=False)
     codes, levels = variable

@@ -1,10 +1,12 @@
 """Which column plays which role, and how the file is to be read."""
 
 from collections.abc import Iterable, Sequence
+from numbers import Real
 from typing import Any, NamedTuple
 
 from matchboot.core import limits
 from matchboot.core.errors import InputError, suggest
+from matchboot.core.formula import factors
 from matchboot.data.numbers import Decimal
 from matchboot.data.table import Wanted, plain
 
@@ -23,44 +25,67 @@ class Roles(NamedTuple):
     missing: tuple[str, ...] = ()
     sheet: str | None = None
     id: str | None = None
+    score_model: tuple[str, ...] = ()
+    adjust: tuple[str, ...] = ()
+    score: str | None = None
+    trim: float | None = None
+    cluster_by: str | None = None
+    weights: str | None = None
+    by: str | None = None
 
     @classmethod
     def of(cls, **given: Any) -> "Roles":
         """Take the arguments of a function: one name or several, and numbers as names."""
         for key, value in given.items():
-            if key in ("covariates", "exact", "categorical", "missing"):
+            if key in ("covariates", "exact", "categorical", "missing", "score_model", "adjust"):
                 given[key] = () if value is None else as_names(value)
-            elif key not in ("treated", "drop_missing") and value is not None:
+            elif key not in ("treated", "drop_missing", "trim") and value is not None:
                 given[key] = str(value)
         return cls(**given)
 
     @property
+    def terms(self) -> list[str]:
+        """The terms of all three models."""
+        return list(dict.fromkeys([*self.covariates, *self.score_model, *self.adjust]))
+
+    @property
     def wanted(self) -> Wanted:
-        """Every column in use, after checking that none plays two roles."""
-        if not 1 <= len(self.covariates) <= limits.COVARIATES:
-            raise InputError(
-                f"{len(self.covariates)} covariates are given. Give from 1 to {limits.COVARIATES}."
-            )
+        """Every column in use, after checking the options, and that none plays two roles."""
+        if not self.covariates or len(self.terms) > limits.COVARIATES:
+            count = len(self.terms) if self.covariates else 0
+            raise InputError(f"{count} covariates are given. Give from 1 to {limits.COVARIATES}.")
         if self.decimal not in (None, ".", ","):
             raise InputError(f"decimal = {self.decimal!r} is not valid. Give '.' or ','.")
-        covariates = set(map(plain, self.covariates))
-        uses = [(self.outcome, "the outcome"), (self.treatment, "the treatment")]
-        uses += [(name, "a covariate") for name in self.covariates]
-        uses += [(name, "an exact column") for name in self.exact if plain(name) not in covariates]
-        seen: dict[str, str] = {}
+        if self.trim is not None and not (isinstance(self.trim, Real) and 0 <= self.trim < 0.5):
+            raise InputError(
+                f"trim = {self.trim!r} is not valid. Give a score under 0.5, like 0.1."
+            )
+        if self.score is not None and self.score_model:
+            raise InputError("A score column and a score model are both given. Give one.")
+        self._check_roles()
+        names = [self.outcome, self.treatment, *self.exact, self.id, self.score]
+        names += [self.cluster_by, self.weights, self.by]
+        return Wanted([*dict.fromkeys(n for n in names if n is not None)], self.sheet, self.terms)
+
+    def _check_roles(self) -> None:
+        for terms in (self.covariates, self.score_model, self.adjust):
+            if twice := [name for name in terms if terms.count(name) > 1]:
+                raise InputError(f"{twice[0]!r} is given twice as a covariate. Give each once.")
+        columns = [*self.terms, *(part.column for t in self.terms for part in factors(t, ()))]
+        uses = [(self.treatment, "the treatment"), *((name, "a covariate") for name in columns)]
+        uses += [(name, "an exact column") for name in self.exact]
+        uses += [(self.score, "the score"), (self.weights, "the weights")]
+        uses += [(self.cluster_by, "the clusters"), (self.by, "the subgroups")]
         for name, role in uses:
-            if name in seen:
-                twice = (
-                    f"twice as {role}" if seen[name] == role else f"as {seen[name]} and as {role}"
-                )
-                raise InputError(f"{name!r} is given {twice}. Give each column once.")
-            seen |= {} if name is None else {name: role}
+            for own, first in ((self.outcome, "the outcome"), (self.treatment, "the treatment")):
+                if name is not None and name == own and role != first:
+                    raise InputError(
+                        f"{name!r} is given as {first} and as {role}. Give each column once."
+                    )
         for name in self.categorical:
-            if plain(name) not in covariates | set(map(plain, self.exact)):
-                hint = suggest(name, self.covariates)
+            if plain(name) not in map(plain, [*columns, *self.exact, self.by, self.cluster_by]):
+                hint = suggest(name, self.terms)
                 raise InputError(f"{name!r} is given as categorical, but is no covariate. {hint}")
-        names = [*seen, *self.exact, *([] if self.id is None else [self.id])]
-        return Wanted(list(dict.fromkeys(names)), self.sheet)
 
 
 def as_names(names: str | float | Sequence[str | float]) -> tuple[str, ...]:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from matchboot.core import limits
 from matchboot.core.errors import InputError, listing, suggest
+from matchboot.core.formula import GRAMMAR, factors
 
 HEADER_SEARCH = 200  # lines in which to look for the header, below any title
 
@@ -43,15 +44,30 @@ def plain(name: object) -> str:
     return re.sub(r"[\s_]+", " ", text).strip()
 
 
+class _Names(frozenset[str]):
+    """A header's plain names, which hold a name in any case and spacing."""
+
+    def __contains__(self, name: object) -> bool:
+        return super().__contains__(plain(name))
+
+
 class Wanted(NamedTuple):
     """What to read of a file."""
 
     names: Sequence[str]
     sheet: str | None = None
+    terms: Sequence[str] = ()  # each is a column, or else made of columns
+    everything: bool = False  # every other column too, under its own name
+
+    @property
+    def candidates(self) -> list[str]:
+        """Every name that may be a wanted column's."""
+        parts = [part.column for term in self.terms for part in factors(term, ())]
+        return [*self.names, *self.terms, *parts]
 
     def header_score(self) -> Callable[[Sequence[Any]], tuple[int, int]]:
         """Return a key that ranks rows as headers: by wanted names, and then by other words."""
-        names = {plain(name) for name in self.names}
+        names = set(map(plain, self.candidates))
 
         def score(row: Sequence[Any]) -> tuple[int, int]:
             cells = {plain(cell) for cell in row if isinstance(cell, str | int)}
@@ -63,11 +79,15 @@ class Wanted(NamedTuple):
     def find(self, header: Sequence[Any], source: str) -> dict[str, int]:
         """Return each column's position. An exact name beats one in another case or spacing."""
         names, positions = ["" if name is None else str(name).strip() for name in header], {}
-        for name in self.names:
+        known = _Names(map(plain, names))
+        parts = [part.column for term in self.terms for part in factors(term, known)]
+        for name in dict.fromkeys([*self.names, *parts]):
             hits = [at for at, other in enumerate(names) if other == name]
             hits = hits or [at for at, other in enumerate(names) if plain(other) == plain(name)]
             if not hits:
                 hint = suggest(name, [other[:60] for other in names if other])
+                is_term = name in parts and (name not in self.terms or re.search(r"[(*^+]", name))
+                hint += f" {GRAMMAR}" * bool(is_term)
                 raise InputError(f"{source}: there is no column {name!r}. {hint}")
             if len(hits) > 1:
                 raise InputError(
@@ -75,7 +95,13 @@ class Wanted(NamedTuple):
                     "Rename one of them."
                 )
             positions[name] = hits[0]
-        return positions
+        if not self.everything:
+            return positions
+        unique = [
+            n if n and names.count(n) == 1 else f"{n} ({at + 1})".strip()
+            for at, n in enumerate(names)
+        ]
+        return {name: at for at, name in enumerate(unique)}
 
     def choose(self, headers: Mapping[str, Sequence[Any]], source: str, noun: str) -> str:
         """Return the sheet, or R's data frame, that was asked for or that alone has the columns."""

@@ -1,5 +1,6 @@
 """What a column means: numbers or categories."""
 
+import contextlib
 import re
 import unicodedata
 from collections import Counter, defaultdict
@@ -12,7 +13,7 @@ import pandas as pd
 from matchboot.core import limits
 from matchboot.core.arrays import Floats
 from matchboot.core.errors import InputError, listing
-from matchboot.core.variables import Categories, Variable
+from matchboot.core.variables import Categories, Column
 from matchboot.data.cells import MISSING_WORDS, Cells, Missing, Texts
 from matchboot.data.numbers import Decimal, Numbers
 from matchboot.data.table import Table, plain
@@ -43,7 +44,7 @@ class Values:
         """Whether its numbers are days."""
         return self._numbers.holds_dates(name)
 
-    def variable(self, name: str, *, is_declared: bool, digits_are_codes: bool) -> Variable:
+    def variable(self, name: str, *, is_declared: bool, digits_are_codes: bool) -> Column:
         """Return a covariate: as categories if it is declared so, labelled, or mostly words."""
         is_declared |= isinstance(self.table.columns[name].dtype, pd.CategoricalDtype)
         is_declared |= len(self.labels(name) or ()) > 2
@@ -56,6 +57,13 @@ class Values:
                 self.notes[name] = f"{name} is stored as text, and was read as numbers."
                 return self.numbers(name)
         found = self.categories(name)
+        bare = pd.Series(found.levels, dtype=str).str.replace(r"[\s.,;:!'\"_]+", "", regex=True)
+        is_alike = bare.duplicated(keep=False) & ~bare.str.contains(r"\d")
+        if alike := [found.levels[at] for at in bare.index[is_alike]]:
+            self.warnings[name] = (
+                f"{name} has values that differ only in spaces or punctuation, and count as "
+                f"different: {listing(map(repr, alike))}."
+            )
         most = limits.COVARIATES if is_declared else min(limits.CATEGORIES, len(found.codes) // 3)
         if len(found.levels) > max(most, 2):
             raise InputError(
@@ -81,6 +89,13 @@ class Values:
         elif name in self.table.labels and len(self.labels(name) or ()) != 2:
             self.note_codes(name, values)
         return values
+
+    def numbers_if_any(self, name: str) -> Floats | None:
+        """Return a column as numbers, if it can be read so."""
+        is_numeric = self._numbers.holds_only_numbers(name) or self.holds_dates(name)
+        with contextlib.suppress(InputError):
+            return self._numbers.read(name) if is_numeric else None
+        return None
 
     def note_codes(self, name: str, values: Floats) -> None:
         """Say that a column's value labels are ignored."""

@@ -13,6 +13,7 @@ from matchboot.core.errors import InputError
 from matchboot.core.labels import ALPHA_BAR, canonical
 from matchboot.core.sample import NO_ALPHA, Sample, Setting, Theory
 from matchboot.matching.base import Estimator
+from matchboot.matching.modelled import TermList
 
 
 class Dgp(Component):
@@ -109,11 +110,15 @@ class DataDgp(Dgp):
     categorical: tuple[str, ...] | None = None
     missing: tuple[str | float, ...] | None = None
     sheet: str | None = None
+    score_model: TermList | None = None
+    adjust: TermList | None = None
+    cluster_by: str | None = None
+    survey_weights: str | None = None
     omit_collinear: bool = False  # as is always done where there are categories
 
     _table: Sample = PrivateAttr()
 
-    @field_validator("covariates", "categorical", "missing", mode="before")
+    @field_validator("covariates", "categorical", "missing", "score_model", "adjust", mode="before")
     @classmethod
     def _one_name(cls, names: object) -> object:
         return (names,) if isinstance(names, str | int | float) else names
@@ -134,7 +139,10 @@ class DataDgp(Dgp):
             "missing",
             "sheet",
         )
-        return {key: getattr(self, key) for key in keys}
+        more = ("score_model", "adjust", "cluster_by")
+        return {key: getattr(self, key) for key in (*keys, *more)} | {
+            "weights": self.survey_weights
+        }
 
     def on(self, table: Sample) -> Self:
         """Return this DGP with its data."""

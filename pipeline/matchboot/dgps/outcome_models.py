@@ -9,6 +9,8 @@ from matchboot.core.sample import Sample
 from matchboot.matching.columns import standardize
 from matchboot.matching.correction import learn_arm
 from matchboot.matching.nearest import Nearest
+from matchboot.matching.shared import Shared
+from matchboot.resampling.clusters import cluster_codes
 
 _LANDMARKS = 40
 
@@ -44,15 +46,19 @@ def learned_model(table: Sample, learner: str, arm: int) -> OutcomeModel:
 
     rng, own = np.random.default_rng(0), table.treatment == arm
     terms, outcome = _terms(table), table.outcome
+    clusters = None if table.clusters is None else cluster_codes(table)
     if learner == "process":
-        matches = Nearest(estimand="atc" if arm else "att").fit(table, rng)
+        matches = Nearest(estimand="atc" if arm else "att").fit_as_given(table, rng, Shared())
         order, mean = matches.order, np.empty(table.n)
-        weights = np.where(own[order], -matches.uses, 1.0)
+        weights = np.where(own[order], -matches.uses, matches.mass * 1.0)
         x, rows = table.terms("learner").values[order], matches.arms[arm]
-        mean[order] = learn_arm(x, outcome[order], rows, weights, rng, trees=False).fitted
+        groups = None if clusters is None else clusters[order]
+        found = learn_arm(x, outcome[order], rows, weights, rng, trees=False, clusters=groups)
+        mean[order] = found.fitted
     else:
         training = rng.permutation(np.flatnonzero(own))[: features.MOST_TRAINING]
-        trees = features.boosted_trees(terms[:, 1:], training, outcome[training], rng)
+        groups = None if clusters is None else clusters[training]
+        trees = features.boosted_trees(terms[:, 1:], training, outcome[training], rng, groups)
         stacked = np.column_stack([terms, trees])
         mean = stacked @ np.linalg.lstsq(stacked[own], outcome[own])[0]
     levels = _by_arm(outcome - mean, table.treatment)

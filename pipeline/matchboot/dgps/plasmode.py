@@ -13,9 +13,10 @@ from matchboot.core.events import has_two_values
 from matchboot.core.labels import canonical
 from matchboot.core.sample import Estimand, Sample, Setting
 from matchboot.dgps.base import DataDgp
+from matchboot.dgps.dependence import Dependence
 from matchboot.dgps.outcome_models import OutcomeModel, learned_model, pooled_model
-from matchboot.dgps.selection import assign
-from matchboot.matching.logit import fit_logit, probabilities
+from matchboot.matching.logit import probabilities, propensity
+from matchboot.matching.modelled import Trim
 
 _RECENT: deque[tuple[Sample, tuple[str, str], OutcomeModel]] = deque(maxlen=8)
 """Each task builds its DGP again, and a learner can take longer than a task."""
@@ -37,13 +38,16 @@ class Plasmode(DataDgp):
     assignment: Literal["redrawn", "real"] = "redrawn"
     arm: Literal["control", "treated"] = "control"
     binary: bool = False
+    score: str | None = None
+    trim: Trim | None = None
 
     def without_effect(self) -> tuple[str, ...]:
         return ("arm",) if self.model in ("linear", "flexible") else ()
 
     @property
     def columns(self) -> dict[str, Any]:
-        return super().columns | {"treatment": self.treatment, "treated": self.treated_value}
+        own = {key: getattr(self, key) for key in ("treatment", "score", "trim")}
+        return super().columns | own | {"treated": self.treated_value}
 
     @property
     def setting(self) -> Setting:
@@ -59,7 +63,7 @@ class Plasmode(DataDgp):
     @cached_property
     def _index(self) -> Floats | None:
         """The treatment's logit, if the treatment is drawn again."""
-        return fit_logit(self._table).linear if self.assignment == "redrawn" else None
+        return propensity(self._table).linear if self.assignment == "redrawn" else None
 
     @cached_property
     def _model(self) -> OutcomeModel:
@@ -74,20 +78,26 @@ class Plasmode(DataDgp):
         _RECENT.append((table, key, found))
         return found
 
+    @cached_property
+    def _dependence(self) -> Dependence:
+        return Dependence(self._table, self._model.residuals)
+
     def draw(self, rng: np.random.Generator) -> Sample:
-        table, index, (mean, effect, scale, residuals) = self._table, self._index, self._model
-        treatment = table.treatment if index is None else assign(index, rng)
+        table, index, (mean, effect, scale, _) = self._table, self._index, self._model
+        treatment = table.treatment if index is None else self._dependence.assign(index, rng)
         drawn = replace(table, treatment=treatment, truth=effect, effects=None)
         means = np.column_stack([mean, mean + effect])
         if not self.binary:
-            outcome = mean + effect * treatment + scale * rng.choice(residuals, table.n)
+            outcome = mean + effect * treatment + scale * self._dependence.noise(rng)
             return replace(drawn, outcome=outcome, means=means)
         low, high = table.outcome.min(), table.outcome.max()
         means = np.clip(means, low, high)  # so the effect is smaller where a risk is near 0 or 1
         own = np.where(treatment, means[:, 1], means[:, 0])
-        outcome = np.where(rng.uniform(low, high, table.n) < own, high, low)
+        outcome = np.where(self._dependence.uniform(low, high, rng) < own, high, low)
         chance = treatment * 1.0 if index is None else probabilities(index)
-        masses = zip(get_args(Estimand), (chance, 1 - chance, None), strict=True)
-        effects = means[:, 1] - means[:, 0]
-        truth = {name: float(np.average(effects, weights=mass)) for name, mass in masses}
+        effects, truth = means[:, 1] - means[:, 0], dict[str, float]()
+        for name, mass in zip(get_args(Estimand), (chance, 1 - chance, chance**0), strict=True):
+            mass = mass if table.weights is None else mass * table.weights
+            truth[name] = float(np.average(effects, weights=mass))
+            truth[f"{name}_baseline"] = float(np.average(means[:, 0], weights=mass))
         return replace(drawn, outcome=outcome, truth=truth, means=means)

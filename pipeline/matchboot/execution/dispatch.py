@@ -120,7 +120,7 @@ class Dispatcher:
             future.release()
         finished = gap._replace(stop=receipt.stop)
         self._watch_users_code(finished, receipt)
-        for text in receipt.ignored:
+        for text in receipt.refusals:
             if text not in self._shown:
                 self._shown.add(text)
                 warnings.warn(text, MatchbootWarning, stacklevel=2)

@@ -47,7 +47,7 @@ class Receipt(NamedTuple):
     stop: int
     pace: float  # seconds for one replication
     raised: dict[tuple[str, str], tuple[int, int, str]]  # by cell: how often, first when, and what
-    ignored: list[str]  # what some cell ignores in the samples
+    refusals: list[str]  # of cells that cannot allow for clusters or weights
 
 
 def run_task(task: Task) -> Receipt:
@@ -90,7 +90,7 @@ def run_task(task: Task) -> Receipt:
     record = new_record(task.seed, held, task.start, task.start + done, pace * done)
     record["cell_seconds"] = [float(f"{total / max(done - 1, 1):.4g}") for total in seconds]
     staged, name = stage(to_table([row for own in rows for row in own]), record, staging)
-    return Receipt(staged, name, task.start + done, pace, raised, sorted(replicator.ignored))
+    return Receipt(staged, name, task.start + done, pace, raised, sorted(replicator.refusals))
 
 
 def _tell_driver(task: Task, is_compiling: bool) -> None:

@@ -72,6 +72,10 @@ class Estimator(Component):
     def fit(self, sample: Sample, rng: np.random.Generator) -> "Fit":
         """Estimate the effect, or raise ``Unworkable``."""
 
+    def __why_no_match__(self, sample: Sample) -> str | None:
+        """Say why no unit of a sample finds a match, and what it would take."""
+        return None
+
     def __fit_sharing__(self, sample: Sample, rng: np.random.Generator, shared: Shared) -> "Fit":
         """Like ``fit``, where ``shared`` holds what other estimators found on this sample."""
         return self.fit(sample, rng)
@@ -98,6 +102,15 @@ def averaged_over(sample: Sample, estimand: str) -> Bools:
     return sample.treatment if estimand == "att" else ~sample.treatment
 
 
+def masses(sample: Sample, averaged: Bools) -> Floats:
+    """Return each unit's weight in an average over some units: its survey weight, with mean 1."""
+    if sample.weights is None:
+        return averaged.astype(np.float64)
+    if not (total := sample.weights @ averaged):
+        raise Unworkable("small-arm", "Every unit that the estimate averages over has weight 0.")
+    return np.asarray(averaged * sample.weights * (np.count_nonzero(averaged) / total))
+
+
 class Fit:
     """An estimator applied to one sample.
 
@@ -118,6 +131,7 @@ class Fit:
     """
 
     score: Floats | None = None
+    is_on_own_sample = False  # trimmed, or with the working outcome of a ratio
 
     def __init__(
         self,
@@ -156,6 +170,14 @@ class Fit:
     def matches(self) -> Matches | None:
         """Return every link, if the estimator has matches."""
         return None
+
+    def adjusted_outcome(self) -> Floats | None:
+        """Return outcomes whose mean in each arm, under ``weights``, is its estimated mean."""
+        return None
+
+    def rescaled(self, sample: Sample, shifts: Floats, slopes: Floats) -> "Fit":
+        """Return this fit for a sample in which each arm's outcome is shifted and stretched."""
+        return self.on_resample(sample, np.arange(sample.n), np.random.default_rng(0))
 
     def reestimate(
         self, rows: Any, *, se: bool = False, rng: np.random.Generator | None = None

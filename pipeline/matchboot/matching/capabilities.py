@@ -12,6 +12,7 @@ Capability = Literal[
     "pairs",  # they have ``differences``, whose mean is the estimate
     "score",  # they have the propensity ``score``, and use ``Sample.score`` if there is one
     "smooth",  # it is a smooth function of means, so that the ordinary bootstrap is valid
+    "regression",  # it regresses the outcome on the correction's terms, and does not match
     "neighbors",  # it matches with replacement, and its fits are those of ``nearest``
     "one-neighbor",  # and each unit takes the single nearest, with no score, caliper or stratum
     "learned",  # and its correction is the learned one
@@ -27,6 +28,7 @@ DESCRIPTIONS: dict[Capability, str] = {
     "pairs": "the pairs estimator",
     "score": "an estimator that declares a propensity score",
     "smooth": "a smooth estimator, such as aipw",
+    "regression": "regression or aipw",
     "neighbors": "the nearest estimator",
     "one-neighbor": "the nearest estimator with one neighbour",
     "learned": "nearest(correction=learned)",

@@ -6,7 +6,7 @@ import numpy as np
 
 from matchboot.compiled.algebra import cholesky, solve
 from matchboot.compiled.jit import kernel
-from matchboot.core.arrays import Floats, Indices
+from matchboot.core.arrays import Floats, Indices, Ints
 from matchboot.core.errors import Unworkable
 from matchboot.matching.base import ARMS
 from matchboot.matching.columns import independent
@@ -31,7 +31,7 @@ class Learned(NamedTuple):
     """
 
     weights: Floats
-    leverage: Floats
+    residual: Floats  # of this arm's units, of the size that their noise has
     bias_sd: float  # of that sum
     linear_weights: Floats  # what ``weights`` would be under ``matched-linear``
     noise: float  # the outcome's variance about the fit
@@ -52,6 +52,15 @@ class ArmFit(NamedTuple):
         if self.leverage is None:
             return 0.0
         return 1 / np.sqrt(np.maximum(1 - self.leverage, 0.01)) - 1
+
+    def rescaled(self, shift: float, slope: float) -> "ArmFit":
+        """Return the fit of ``shift + slope * outcome``."""
+        learned = self.learned and self.learned._replace(
+            residual=slope * self.learned.residual,
+            bias_sd=slope * self.learned.bias_sd,
+            noise=slope**2 * self.learned.noise,
+        )
+        return self._replace(fitted=shift + slope * self.fitted, learned=learned)
 
 
 def fit_arm(correction: Correction, matching: Matching, arm: int) -> ArmFit:
@@ -107,6 +116,7 @@ def learn_arm(
     rng: np.random.Generator,
     *,
     trees: bool = True,
+    clusters: Ints | None = None,
 ) -> ArmFit:
     """Fit one arm by ``correction=learned``. ``weights`` are 1 for the focal units, and else -K."""
     from matchboot.matching.learned.arm import learn
@@ -114,14 +124,15 @@ def learn_arm(
 
     is_own = np.zeros(len(x), dtype=np.bool_)
     is_own[own] = True
-    found = learn(x, outcome, is_own, weights, rng, trees=trees)
+    found = learn(x, outcome, is_own, weights, rng, trees=trees, clusters=clusters)
     basis, linear = np.column_stack([np.ones(len(x)), scaled(x)[0]]), weights.copy()
     used = -weights[own, None] * basis[own]
     # The unit ridge matters only where few units are matched, or their covariates are collinear.
     linear[own] -= used @ np.linalg.solve(
         used.T @ basis[own] + np.eye(len(used.T)), weights @ basis
     )
-    learned = Learned(found.weights, found.leverage, found.bias_sd, linear, found.noise)
+    residual = (outcome - found.fitted + found.excess)[own]
+    learned = Learned(found.weights, residual, found.bias_sd, linear, found.noise)
     return ArmFit(found.fitted, learned=learned)
 
 

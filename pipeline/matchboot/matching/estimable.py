@@ -33,6 +33,11 @@ def estimable(x: Floats, used: Floats, terms: Terms, *, purpose: str, among: str
         own = np.flatnonzero(varies & (np.array(terms.categories) == category))
         if len(own) and not independent(used[:, own]).all():
             free[own[0]] = False
+    is_level = np.array(terms.categories) != ""
+    if is_level.any():  # nor is it news that a product repeats what its factors hold
+        order = np.flatnonzero(free)[np.argsort(is_level[free], kind="stable")]
+        is_product = np.array([":" in category for category in terms.categories])
+        free[order] = independent(x[:, order]) | ~is_product[order]
     is_full = independent(used[:, free]).all()
     if not is_full or not free.any():
         distinct = np.unique(used, axis=0)

@@ -53,7 +53,7 @@ def propensity(sample: Sample) -> Logit:
 
 
 def fit_logit(sample: Sample) -> Logit:
-    """Fit the treatment on the score's terms by maximum likelihood.
+    """Fit the treatment on the score's terms by maximum likelihood, with any survey weights.
 
     At a level that only one arm has, the likelihood is greatest as the score tends to 0 or 1. Such
     units get that limit, nearly, and the others are fitted without them.
@@ -61,6 +61,9 @@ def fit_logit(sample: Sample) -> Logit:
     terms = sample.terms("score")
     z, names, signs = standardize(terms), terms.names, np.where(sample.treatment, 1.0, -1.0)
     counts = _undecided(terms, sample.treatment).astype(np.float64)
+    is_open = counts > 0
+    if sample.weights is not None:
+        counts *= sample.weights / sample.weights.mean()
     if terms.may_omit and not (kept := independent(z[counts > 0])).all():
         z, names = z[:, kept], tuple(compress(names, kept))
     regressors = np.empty((z.shape[1] + 1, sample.n))
@@ -74,7 +77,7 @@ def fit_logit(sample: Sample) -> Logit:
         raise _separated(list(compress(names, size >= size.max(initial=0) / 4)))
     linear = _linear_index(regressors, coefficients)
     if any(terms.categories):
-        return Logit(regressors, coefficients, np.where(counts, linear, DECIDED * signs), True)
+        return Logit(regressors, coefficients, np.where(is_open, linear, DECIDED * signs), True)
     return Logit(regressors, coefficients, linear)
 
 

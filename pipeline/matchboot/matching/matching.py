@@ -1,5 +1,6 @@
 """The match sets of ``nearest`` on one sample, which no correction changes."""
 
+import copy
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -8,6 +9,7 @@ import numpy as np
 from matchboot.core.arrays import Floats
 from matchboot.core.errors import Unworkable
 from matchboot.core.sample import Sample
+from matchboot.matching.base import masses
 from matchboot.matching.columns import standardize
 from matchboot.matching.logit import propensity
 from matchboot.matching.search import joined, match_sets, uses
@@ -55,9 +57,19 @@ class Matching:
                 "exactly on fewer columns.",
             )
         self.focal = self.links.size.take(space.point) > 0
-        self.uses = uses(self.links, space, 1)
         self.matched = np.empty(sample.n, dtype=np.bool_)  # by the sample's rows
         self.matched[space.order] = self.focal
+        self.survey_mass = None  # of the focal units, with mean 1
+        if sample.weights is not None:
+            self.survey_mass = masses(sample, self.matched).take(space.order)
+        self.uses = uses(self.links, space, 1, self.survey_mass)
+
+    def with_outcome(self, sample: Sample) -> "Matching":
+        """Return these matches for a sample that differs only in its outcome."""
+        other = copy.copy(self)
+        other.sample, other.shared = sample, Shared(self.shared)
+        other.outcome = sample.outcome.take(self.space.order)
+        return other
 
     @cached_property
     def standardized(self) -> Floats:

@@ -8,13 +8,15 @@ from pydantic import Field, field_validator
 from matchboot.core import limits
 from matchboot.core.errors import Unworkable
 from matchboot.core.sample import Estimand, Sample, Setting
-from matchboot.matching.base import Estimator, Fit
 from matchboot.matching.capabilities import Capabilities, Capability
 from matchboot.matching.correction import NO_KNOWN_MEAN, Correction
 from matchboot.matching.matching import Matching
+from matchboot.matching.modelled import Modelled
 from matchboot.matching.nearest_fit import NearestFit
 from matchboot.matching.shared import Shared
+from matchboot.matching.shortfall import NearestGaps
 from matchboot.matching.space import Metric
+from matchboot.matching.strata import Exact
 
 NeighborCount = Annotated[int, Field(ge=1, le=limits.NEIGHBORS)]
 
@@ -34,7 +36,7 @@ _AUDITED = (
 )
 
 
-class Nearest(Estimator):
+class Nearest(Modelled):
     """Nearest-neighbour matching with replacement; all ties are kept."""
 
     name: ClassVar[str] = "nearest"
@@ -43,16 +45,15 @@ class Nearest(Estimator):
     neighbors: NeighborCount = 1
     metric: Metric = "inverse-variance"
     correction: Correction = "none"
-    exact: tuple[str, ...] | None = None
+    exact: Exact = None
     caliper: Annotated[float, Field(gt=0)] | None = None
 
-    @field_validator("exact", mode="before")
+    @field_validator("caliper", mode="before")
     @classmethod
-    def _as_a_set(cls, names: object) -> object:
-        names = (names,) if isinstance(names, str) else names
-        if isinstance(names, tuple) and all(isinstance(name, str) for name in names):
-            return tuple(sorted(set(names))) or None
-        return names
+    def _one_number(cls, caliper: object) -> object:
+        if isinstance(caliper, dict) or (isinstance(caliper, str) and ":" in caliper):
+            raise ValueError("nearest takes a caliper on its metric. One on a column is for pairs.")
+        return caliper
 
     @property
     def __capabilities__(self) -> Capabilities:
@@ -76,7 +77,6 @@ class Nearest(Estimator):
         return Capabilities(
             provides=provides,
             assumes=assumes,
-            accepts={"clusters"},
             methods=tuple(methods),
             audit_methods=audited,
             correction=self.correction,
@@ -114,16 +114,10 @@ class Nearest(Estimator):
             raise Unworkable(*NO_KNOWN_MEAN.args)
         check_neighbors(self.neighbors, setting.n)
 
-    def fit(self, sample: Sample, rng: np.random.Generator) -> NearestFit:
-        return self._fit(sample, rng, Shared())
+    def __why_no_match__(self, sample: Sample) -> str:
+        return NearestGaps(self, sample).why_none()
 
-    def __fit_sharing__(self, sample: Sample, rng: np.random.Generator, shared: Shared) -> Fit:
-        if type(self).fit is not Nearest.fit:
-            return self.fit(sample, rng)
-        return self._fit(sample, rng, shared)
-
-    def _fit(self, sample: Sample, rng: np.random.Generator, shared: Shared) -> NearestFit:
-        self.check_arms(sample.n_control, sample.n_treated)
+    def fit_as_given(self, sample: Sample, rng: np.random.Generator, shared: Shared) -> NearestFit:
         key = (Matching, self.estimand, self.neighbors, self.metric, self.exact, self.caliper)
         return NearestFit(self, shared.get(key, lambda: Matching(self, sample, shared=shared)), rng)
 

@@ -11,7 +11,7 @@ from matchboot.core import limits
 from matchboot.core.arrays import Bools, Floats, Ints
 from matchboot.core.errors import Unworkable
 from matchboot.core.sample import Sample
-from matchboot.matching.base import Fit, Matches
+from matchboot.matching.base import Fit, Matches, averaged_over
 from matchboot.matching.correction import (
     ArmFit,
     fit_arm,
@@ -23,7 +23,9 @@ from matchboot.matching.lanes import Side
 from matchboot.matching.line import Line, line_of
 from matchboot.matching.matching import Matching
 from matchboot.matching.rematch import Rematching
+from matchboot.matching.shortfall import NearestGaps, too_few
 from matchboot.resampling.base import positions
+from matchboot.resampling.clusters import cluster_codes
 
 if TYPE_CHECKING:
     from matchboot.matching.nearest import Nearest
@@ -48,20 +50,26 @@ class NearestFit(Fit):
         matching: Matching,
         rng: np.random.Generator,
         source: "tuple[NearestFit, Ints] | None" = None,
+        corrections: dict[int, ArmFit] | None = None,
     ) -> None:
         self.estimator, self.matching, self.sample = estimator, matching, matching.sample
         self.logit, self.space, self.links = matching.logit, matching.space, matching.links
         self.outcome, self.focal, self.uses = matching.outcome, matching.focal, matching.uses
+        self.mass: Any = self.focal if matching.survey_mass is None else matching.survey_mass
         self.score = None if self.logit is None else self.logit.score
         controls, n = self.sample.n_control, self.sample.n
         self.arms = slice(0, controls), slice(controls, n)
-        self.corrections = {pool: self._correct(pool, rng, source) for pool in estimator.pools}
+        self.corrections = corrections or {
+            pool: self._correct(pool, rng, source) for pool in estimator.pools
+        }
         self._sides: dict[int, list[Side]] = {}
         self.differences, total, (served, matches, size) = np.zeros(n), 0.0, self.links
         for pool, fit in self.corrections.items():
             focal, sums = self.arms[1 - pool], np.zeros((2, len(self.space.row)))
             units = self.space.point, self.outcome - fit.fitted, focal.start, focal.stop
             total += _differences(served, matches, size, *units, sums, self.differences)
+        if matching.survey_mass is not None:
+            total = float(self.mass @ self.differences)
         estimate = total / np.count_nonzero(self.focal)
         super().__init__(estimator, self.sample, float(estimate), matching.matched)
 
@@ -79,10 +87,11 @@ class NearestFit(Fit):
             weights = self.uses[own] if correction == "matched-linear" else np.ones(len(units[own]))
             return refit_linear(fit, units, own, self.outcome, weights)
         if correction == "learned":
-            weights = self.focal.astype(np.float64)
+            weights = self.mass.astype(np.float64)
             weights[own] = -self.uses[own]
             x = self.sample.terms("learner").values[order]
-            return learn_arm(x, self.outcome, own, weights, rng)
+            clusters = None if self.sample.clusters is None else cluster_codes(self.sample)[order]
+            return learn_arm(x, self.outcome, own, weights, rng, clusters=clusters)
         return fit_arm(correction, self.matching, pool)
 
     @property
@@ -92,6 +101,8 @@ class NearestFit(Fit):
     @cached_property
     def deviations(self) -> Floats:
         """The matched differences less the estimate, of the units that are averaged over."""
+        if self.matching.survey_mass is not None:
+            return np.asarray((self.mass * (self.differences - self.estimate))[self.focal])
         is_everyone = self.n_matched == self.sample.n
         kept = self.differences if is_everyone else self.differences[self.focal]
         return np.asarray(kept - self.estimate)
@@ -99,16 +110,16 @@ class NearestFit(Fit):
     @cached_property
     def contributions(self) -> Floats:
         """Each unit's centred term in the linear form of the estimate (Otsu and Rai 2017)."""
-        terms: Floats = np.multiply(self.focal, -self.estimate)
+        terms: Floats = np.multiply(self.mass, -self.estimate)
         for pool, fit in self.corrections.items():
             own, sign = self.arms[pool], 1 - 2 * pool
             _add_terms(
-                self.outcome, fit.fitted, self.focal, self.uses, own.start, own.stop, sign, terms
+                self.outcome, fit.fitted, self.mass, self.uses, own.start, own.stop, sign, terms
             )
             if fit.leverage is not None:
                 residual = sign * (self.outcome - fit.fitted)[own]
-                terms[own] -= (self.uses[own] + self.focal[own]) * residual * fit.shortfall
-        _center(terms, self.focal, self.n_matched)
+                terms[own] -= (self.uses[own] + self.mass[own]) * residual * fit.shortfall
+        _center(terms, self.mass, self.n_matched)
         return terms
 
     @cached_property
@@ -123,6 +134,31 @@ class NearestFit(Fit):
     def on_resample(self, resample: Sample, rows: Ints, rng: np.random.Generator) -> "NearestFit":
         matching = Matching(self.estimator, resample, whitener=self.matching.whitener)
         return NearestFit(self.estimator, matching, rng, (self, rows))
+
+    def rescaled(self, sample: Sample, shifts: Floats, slopes: Floats) -> "NearestFit":
+        fits = {
+            arm: fit.rescaled(shifts[arm], slopes[arm]) for arm, fit in self.corrections.items()
+        }
+        rng = np.random.default_rng(0)  # nothing is fitted, so nothing is drawn
+        return NearestFit(self.estimator, self.matching.with_outcome(sample), rng, None, fits)
+
+    def adjusted_outcome(self) -> Floats:
+        adjusted = self.sample.outcome.copy()
+        for pool, fit in self.corrections.items():
+            own = self.arms[pool]
+            adjusted[self.order[own]] += self.mass @ fit.fitted / self.n_matched - fit.fitted[own]
+        return adjusted
+
+    @cached_property
+    def suits_kernels(self) -> bool:
+        """Whether the units at one point differ in their outcomes alone, as the kernels assume."""
+        if self.sample.weights is not None:
+            return False
+        if self.sample.models is None or len(self.space.row) == self.sample.n:
+            return True
+        same_point = np.diff(self.space.point) == 0
+        bases = (fit.basis for fit in self.corrections.values() if fit.basis is not None)
+        return all(np.allclose(basis[1:][same_point], basis[:-1][same_point]) for basis in bases)
 
     @cached_property
     def rematching(self) -> Rematching:
@@ -154,12 +190,14 @@ class NearestFit(Fit):
         estimator, space = self.estimator, self.space
         if not estimator.is_textbook or estimator.is_fitted or estimator.estimand == "ate":
             return None
+        if not self.suits_kernels:
+            return None
         ((pool, fit),) = self.corrections.items()
         return line_of(space, self.outcome - fit.fitted, pool, self.sample.n_control)
 
     def weights(self) -> Floats:
         weights = np.empty(self.sample.n)
-        weights[self.order] = self.focal + self.uses
+        weights[self.order] = self.mass + self.uses
         return weights
 
     def matches(self) -> Matches:
@@ -190,6 +228,11 @@ class NearestFit(Fit):
     def remarks(self) -> Iterator[str]:
         for fit in self.corrections.values():
             yield from fit.notes
+        sizes = self.links.size[self.space.point][self.focal]
+        rules = ["the caliper"] * bool(self.estimator.caliper) + ["exact"] * bool(
+            self.estimator.exact
+        )
+        yield from too_few(sizes, self.estimator.neighbors, f"no more pass {' and '.join(rules)}")
 
     def doubts(self) -> Iterator[str]:
         if (support := self.units_per_coefficient) < _THIN:
@@ -208,8 +251,8 @@ class NearestFit(Fit):
                 )
 
     def why_dropped(self) -> str:
-        exact = " or with the same exact values" if self.estimator.exact else ""
-        return f"found no match inside the caliper{exact}"
+        dropped = averaged_over(self.sample, self.estimator.estimand) & ~self.matched
+        return NearestGaps(self.estimator, self.sample).why_dropped(dropped)
 
 
 @in_place
@@ -245,7 +288,7 @@ def _differences(
 def _add_terms(
     outcome: Floats,
     fitted: Floats,
-    focal: Bools,
+    focal: Bools | Floats,
     uses: Floats,
     start: int,
     stop: int,
@@ -259,7 +302,7 @@ def _add_terms(
 
 
 @in_place
-def _center(terms: Floats, focal: Bools, count: int) -> None:
+def _center(terms: Floats, focal: Bools | Floats, count: int) -> None:
     """Take the terms' sum out of the focal units, and divide all by their number."""
     mean = 0.0
     for term in terms:

@@ -6,11 +6,13 @@ import numpy as np
 
 from matchboot.core.sample import Estimand, Sample
 from matchboot.matching.arm_means import ArmMeans
-from matchboot.matching.base import Estimator, Fit
+from matchboot.matching.base import Fit
 from matchboot.matching.capabilities import Capabilities
+from matchboot.matching.modelled import Modelled
+from matchboot.matching.shared import Shared
 
 
-class Regression(Estimator):
+class Regression(Modelled):
     """Imputes the missing outcomes by least squares in each arm."""
 
     name: ClassVar[str] = "regression"
@@ -20,11 +22,9 @@ class Regression(Estimator):
     @property
     def __capabilities__(self) -> Capabilities:
         return Capabilities(
-            provides={"se", "influence", "smooth"},
-            accepts={"clusters"},
+            provides={"se", "influence", "smooth", "regression"},
             assumes="the outcome is linear in the covariates",
         )
 
-    def fit(self, sample: Sample, rng: np.random.Generator) -> Fit:
-        self.check_arms(sample.n_control, sample.n_treated)
+    def fit_as_given(self, sample: Sample, rng: np.random.Generator, shared: Shared) -> Fit:
         return ArmMeans(self, sample, logit=None, regress=True)

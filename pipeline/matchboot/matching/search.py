@@ -254,10 +254,14 @@ def set_squares(links: Links, space: Space, values: Floats) -> Floats:
     return _sums(source, within[target] + between, links)
 
 
-def uses(links: Links, space: Space, power: int) -> Floats:
-    """Sum, for each unit, a power of its weights as a match: K for 1, and K' for 2."""
+def uses(links: Links, space: Space, power: int, mass: Floats | None = None) -> Floats:
+    """Sum, for each unit, a power of its weights as a match: K for 1, and K' for 2.
+
+    A match inherits the ``mass`` of the unit that it serves.
+    """
     size = links.size.take(links.source)
-    weights = space.counts.take(links.source) / (size if power == 1 else size * size)
+    served = space.counts if mass is None else _sums(space.point, mass**power, links)
+    weights = served.take(links.source) / (size if power == 1 else size * size)
     return _sums(links.target, weights, links).take(space.point)
 
 

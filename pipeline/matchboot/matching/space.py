@@ -12,10 +12,10 @@ import numpy as np
 from matchboot.compiled.algebra import cholesky
 from matchboot.compiled.jit import kernel
 from matchboot.core.arrays import Bools, Floats, Ints
-from matchboot.core.errors import Unworkable, suggest
 from matchboot.core.sample import Sample
 from matchboot.matching.columns import dependence, scales
 from matchboot.matching.logit import Logit
+from matchboot.matching.strata import strata
 
 Metric = Literal["inverse-variance", "mahalanobis", "euclidean", "propensity"]
 
@@ -59,7 +59,7 @@ def build_space(
         x = logit.score.reshape(-1, 1)
         keys = np.hstack([x, keys])
     if exact:
-        stratum = _strata(sample, exact)
+        stratum = strata(sample, exact)
         keys = np.column_stack([stratum, keys])
     order, distinct = _sort_arms(keys[:, 0].argsort(), keys, sample.treatment, sample.n_control)
     if not distinct:
@@ -94,18 +94,6 @@ def whitener_of(sample: Sample, metric: Metric, logit: Logit | None) -> Floats:
     whitener, kept = np.zeros_like(factor), np.ix_(*[factor.diagonal() > 0] * 2)
     whitener[kept] = np.tril(np.linalg.inv(np.tril(factor[kept])))
     return whitener / sd
-
-
-def _strata(sample: Sample, exact: Sequence[str]) -> Ints:
-    stratum = np.zeros(sample.n, dtype=np.int64)
-    columns = dict(zip(sample.names, sample.covariates.T, strict=True)) | dict(sample.groups)
-    for name in exact:
-        if name not in columns:
-            hint = suggest(name, columns)
-            raise Unworkable("no-column", f"exact names {name!r}, which is not a column. {hint}")
-        values, codes = np.unique(columns[name], return_inverse=True)
-        stratum = np.unique(stratum * len(values) + codes, return_inverse=True)[1]
-    return stratum
 
 
 @kernel

@@ -3,10 +3,11 @@
 import re
 import textwrap
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import jinja2
+import pandas as pd
 
 from matchboot.analysis.export import to_csv
 from matchboot.analysis.names import ALPHA_WITH_BAR
@@ -45,9 +46,9 @@ def templates() -> jinja2.Environment:
     )
 
 
-def to_html(sheet: Sheet) -> str:
-    """Write a page with the table alone."""
-    return templates().get_template("one_table.html").render(sheet=sheet)
+def to_html(*sheets: Sheet) -> str:
+    """Write a page with the tables alone."""
+    return templates().get_template("one_table.html").render(sheets=sheets)
 
 
 def to_latex(sheet: Sheet) -> str:
@@ -131,16 +132,24 @@ def to_text(sheet: Sheet) -> str:
     return "\n".join(lines)
 
 
-_WRITERS: dict[str, Callable[[Sheet], str]] = {
-    ".tex": to_latex,
-    ".csv": lambda sheet: to_csv(sheet.frame),
-    ".md": to_markdown,
-    ".html": to_html,
+def _as_one_csv(sheets: Sequence[Sheet]) -> str:
+    """Stack several tables, with a first column that names each row's."""
+    if len(sheets) == 1:
+        return to_csv(sheets[0].frame)
+    frames = {sheet.name: sheet.frame.convert_dtypes() for sheet in sheets}
+    return to_csv(pd.concat(frames, names=["table"]).reset_index("table"))
+
+
+_WRITERS: dict[str, Callable[[Sequence[Sheet]], str]] = {
+    ".tex": lambda sheets: "\n\\bigskip\n\n".join(map(to_latex, sheets)),
+    ".csv": _as_one_csv,
+    ".md": lambda sheets: "\n".join(map(to_markdown, sheets)),
+    ".html": lambda sheets: to_html(*sheets),
 }
 
 
-def writer_for(file: str) -> Callable[[Sheet], str]:
-    """Return what writes a table in the format of the file's suffix."""
+def writer_for(file: str, option: str = "--out") -> Callable[[Sequence[Sheet]], str]:
+    """Return what writes tables in the format of the file's suffix."""
     if (suffix := Path(file).suffix.lower()) not in _WRITERS:
-        raise InputError(f"--out {file}: give a name that ends in .tex, .csv, .md or .html.")
+        raise InputError(f"{option} {file}: give a name that ends in .tex, .csv, .md or .html.")
     return _WRITERS[suffix]

@@ -10,16 +10,20 @@ from matchboot.core.sample import Sample
 from matchboot.resampling.base import Resamples, Scheme
 
 
+def cluster_codes(sample: Sample) -> Ints:
+    """Number the clusters by first appearance, so that their names change no draw."""
+    assert sample.clusters is not None
+    names = sample.clusters.astype(str) if sample.clusters.dtype == object else sample.clusters
+    _, first, codes = np.unique(names, return_index=True, return_inverse=True)
+    return np.asarray(first.argsort().argsort()[codes])
+
+
 class ByCluster(Scheme):
     """As many clusters as the sample has, drawn with replacement, each with all of its units."""
 
     def __init__(self, sample: Sample) -> None:
-        assert sample.clusters is not None
-        # Numbered by first appearance, so that the clusters' names change no draw.
-        names = sample.clusters.astype(str) if sample.clusters.dtype == object else sample.clusters
-        _, first, codes = np.unique(names, return_index=True, return_inverse=True)
-        self._codes = first.argsort().argsort()[codes]
-        if len(first) < 2:
+        self._codes = cluster_codes(sample)
+        if not self._codes.any():
             raise Unworkable("one-cluster", "All units are in one cluster, which shows no spread.")
 
     @property

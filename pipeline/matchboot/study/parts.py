@@ -8,14 +8,15 @@ from typing import Any, Literal, cast
 from matchboot.core.component import Component
 from matchboot.core.errors import RunError
 from matchboot.core.labels import canonical, digest, format_value
-from matchboot.data.sample import Dataset, load_table, locate
+from matchboot.data.reading import Dataset
+from matchboot.data.sample import load_table, locate
 from matchboot.dgps.base import DataDgp
 from matchboot.store.plan import Code, Part
 from matchboot.study import user_code
 from matchboot.study.catalog import find
 from matchboot.study.fingerprints import fingerprint
 
-_AMBIGUOUS = {"neighbors"}  # parameters that estimators and methods both have
+_AMBIGUOUS = {"neighbors", "score_model", "adjust", "trim"}  # parameters of two kinds of component
 _READING = 2  # raise it as a component's revision, where reading a file gives another sample
 
 

@@ -12,14 +12,14 @@ from matchboot.core.component import Component, stream_label
 from matchboot.core.errors import Unworkable
 from matchboot.core.intervals import as_details
 from matchboot.core.sample import Sample
-from matchboot.matching.base import Fit
+from matchboot.matching.base import Fit, masses
 from matchboot.matching.shared import Shared
 from matchboot.store.plan import Cell, Code, Design, Part
 from matchboot.study.contract import WrongResult, check_sample, number
 from matchboot.study.parts import build
 from matchboot.study.seeds import Stream, design_key
 from matchboot.study.user_code import users_traceback
-from matchboot.variance.base import Case, Method, Variance, ignored_fields
+from matchboot.variance.base import Case, Method, Variance, check_design
 
 _MACHINE_TROUBLE = {errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EIO, errno.ENOMEM}
 _Failure = tuple[str | None, str | None]  # a row's error, and any traceback
@@ -59,17 +59,19 @@ class Replicator:
         self._dgp = build(design.dgp, code)
         key = (seed, *design_key(design))
         self._stream = Stream(*key, fresh=design.dgp.is_users)
-        self.ignored: set[str] = set()  # what some cell ignores in the samples
+        self.refusals: set[str] = set()  # of cells that cannot allow for clusters or weights
         self._groups: dict[str, tuple[Case, _Generators, list[_Step]]] = {}
         for cell in cells:
             label, users = cell.estimator.label, cell.estimator.is_users
             if label not in self._groups:
                 estimator = build(cell.estimator, code)
                 case = Case(self._dgp.setting, estimator, self._dgp.theory(estimator))
-                self._groups[label] = case, _stream(estimator, *key, label, fresh=users), []
+                stream = _stream(estimator, *key, stream_label(estimator), fresh=users)
+                self._groups[label] = case, stream, []
             method = build(cell.method, code)
             fresh = users or cell.method.is_users
-            stream = _stream(method, *key, label, stream_label(method), fresh=fresh)
+            seeded = stream_label(self._groups[label][0].estimator), stream_label(method)
+            stream = _stream(method, *key, *seeded, fresh=fresh)
             self._groups[label][2].append(_Step(cell, method, stream))
         self._needs = {
             (case.estimator.target, step.cell.conditional)
@@ -103,16 +105,23 @@ class Replicator:
                 continue
             fitting = clock() - began
             for cell, method, stream in steps:
-                if sample.clusters is not None or sample.weights is not None:
-                    self.ignored.update(ignored_fields(method, case, sample))
                 began, result, failure = clock(), None, _NO_FAILURE
                 try:
+                    if sample.clusters is not None or sample.weights is not None:
+                        self._check_design(method, case, sample)
                     result = _for_storing(method.apply(fit, case, stream(replication)))
                 except (Exception, SystemExit) as error:
                     culprit = cell.estimator if cell.estimator.is_users else cell.method
                     failure = self._explain(error, culprit)
                 seconds = fitting + clock() - began
                 yield Outcome(cell, sample, fit, result, *failure, seconds)
+
+    def _check_design(self, method: Method, case: Case, sample: Sample) -> None:
+        try:
+            check_design(method, case.estimator, sample)
+        except Unworkable as error:
+            self.refusals.add(f"{error} Its rows on {self._design.dgp.label} fail.")
+            raise
 
     def _explain(self, error: BaseException, part: Part) -> _Failure:
         """Return a row's ``error`` and any traceback, or raise what is no fault of the sample."""
@@ -169,9 +178,12 @@ def _facts(sample: Sample | None, fit: Fit | None) -> tuple[Any, ...]:
         return (None,) * 6
     if fit is None:
         return sample.n_treated, sample.n_control, None, None, None, None
-    effects = sample.effects
-    if effects is not None and fit.n_matched < sample.n:
+    scored = fit.sample if fit.is_on_own_sample else sample
+    effects = scored.effects
+    if effects is not None and scored.weights is not None:
+        effects = effects * masses(scored, fit.matched)
+    if effects is not None and fit.n_matched < scored.n:
         effects = effects[fit.matched]
     in_sample = None if effects is None else np.add.reduce(effects) / fit.n_matched
-    truth = number(sample.truth_of(fit.estimator.target), "truth")
+    truth = number(scored.truth_of(fit.estimator.target), "truth")
     return sample.n_treated, sample.n_control, fit.n_matched, truth, in_sample, fit.estimate

@@ -27,7 +27,9 @@ class AbadieImbens(Method):
 
     @property
     def __requirements__(self) -> Requirements:
-        return Requirements(needs={"neighbors"}, accepts=set())
+        return Requirements(
+            needs={"neighbors"}, accepts=set() if self.sigma == "pooled" else {"weights"}
+        )
 
     @property
     def __is_random__(self) -> bool:
@@ -66,6 +68,8 @@ class AbadieImbens(Method):
         variance = max(spread + noise, 0.0) / fit.n_matched**2
         if fit.logit is None or not fit.logit.is_fitted or self.is_conditional:
             return Variance(variance)
+        if fit.sample.weights is not None:  # the adjustment is for an unweighted logit
+            return Variance(variance)
         adjusted = variance + self._score_adjustment(fit)
         details = {"variance_known_score": variance, "score_adjusted": float(adjusted > 0)}
         if adjusted > 0:
@@ -75,6 +79,9 @@ class AbadieImbens(Method):
             "variance for a known score."
         )
         return Variance(variance, details=details, warning=warning)
+
+    def __allows_for_score__(self, case: Case, result: Variance) -> bool:
+        return bool((result.details or {}).get("score_adjusted"))
 
     def _check_arm(self, arm: int, units: int) -> None:
         if units <= self.neighbors:
@@ -86,9 +93,10 @@ class AbadieImbens(Method):
 
     def _weighted_noise(self, fit: NearestFit) -> float:
         if self.is_conditional:
-            load = (fit.focal + fit.uses) ** 2
+            load = (fit.mass + fit.uses) ** 2
         else:
-            load = fit.uses * (fit.uses + 2 * fit.focal) - uses(fit.links, fit.space, 2)
+            squares = uses(fit.links, fit.space, 2, fit.matching.survey_mass)
+            load = fit.uses * (fit.uses + 2 * fit.mass) - squares
         return float(load @ self._noise(fit, load))
 
     def _noise(self, fit: NearestFit, load: Floats) -> Floats:

@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from matchboot.core.errors import Unworkable
 from matchboot.matching.nearest_fit import NearestFit
 from matchboot.resampling.strata import ByArm, Pooled, Stratified
 from matchboot.variance.base import Case
@@ -38,6 +39,12 @@ class Choice(NamedTuple):
 
 def choose_size(fit: NearestFit, case: Case, split: Split, rng: np.random.Generator) -> Choice:
     """Choose M for this sample."""
+    if not fit.suits_kernels:
+        raise Unworkable(
+            "no-size",
+            "gamma=auto needs units that tie in the distance to share the correction's terms too. "
+            "Give gamma a number.",
+        )
     sample, rematching, share = fit.sample, fit.rematching, treated_share(case, fit.sample)
     weights, least = rematching.outcome_weights(), np.ones(2)
     reference = np.zeros(sample.n)

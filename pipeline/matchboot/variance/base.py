@@ -1,7 +1,7 @@
 """What a method is, what it declares, and what it returns."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping, Set
+from collections.abc import Mapping, Set
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -86,6 +86,10 @@ class Method(Component):
         """Say why to report this method in this case, if there is evidence for it."""
         return None
 
+    def __allows_for_score__(self, case: Case, result: Variance) -> bool | None:
+        """Whether this result allows for a fitted score, or takes it as known. None: not stated."""
+        return None
+
     @property
     def is_conditional(self) -> bool:
         """Whether it aims at the effect in the sample, rather than in the population."""
@@ -143,16 +147,19 @@ def check_cell(method: Method, case: Case) -> list[str]:
     ]
 
 
-def ignored_fields(method: Method, case: Case, sample: Sample) -> Iterator[str]:
-    """Say if the estimator or the method runs as though the sample had no clusters or weights."""
-    is_passed_on = method.__requirements__.passes_on_se
-    left_to_estimator = ["clusters"] * (
-        is_passed_on and "clustered-se" in case.capabilities.provides
-    )
+def check_design(method: Method, estimator: Estimator, sample: Sample) -> None:
+    """Raise ``Unworkable`` if either would run as though the sample had no clusters or weights."""
+    declared, asked = estimator.__capabilities__, method.__requirements__
+    can_cluster = bool({"clustered-se", "influence", "pairs"} & set(declared.provides))
     for key in ("clusters", "weights"):
         if getattr(sample, key) is None:
             continue
-        if key not in case.capabilities.accepts:
-            yield f"{case.estimator.label} ignores the sample's {key}."
-        elif key not in method.__requirements__.accepts and key not in left_to_estimator:
-            yield f"{method.label} ignores the sample's {key}."
+        if key not in declared.accepts:
+            raise Unworkable("not-applicable", f"{estimator.label} cannot allow for {key}.")
+        if key not in asked.accepts or (
+            key == "clusters" and asked.passes_on_se and not can_cluster
+        ):
+            other = "efron" if asked.passes_on_se else "plug-in"
+            raise Unworkable(
+                "not-applicable", f"{method.label} cannot allow for {key}. Use {other}."
+            )

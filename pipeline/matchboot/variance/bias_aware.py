@@ -10,7 +10,9 @@ from matchboot.core.events import count_events, has_two_values
 from matchboot.core.intervals import Ends
 from matchboot.matching.base import Fit
 from matchboot.matching.nearest_fit import NearestFit
+from matchboot.resampling.clusters import cluster_codes
 from matchboot.variance.base import Advice, Case, Method, Requirements, Variance
+from matchboot.variance.clustered import cluster_sums, count_clusters
 
 _STOPS_SHORT = 1 / 3  # a fit that shrinks leaves a bias of up to this share of what it removed
 _FEWEST_DEGREES = 3
@@ -25,7 +27,7 @@ class BiasAware(Method):
 
     @property
     def __requirements__(self) -> Requirements:
-        return Requirements(needs={"learned"}, accepts=set())
+        return Requirements(needs={"learned"})
 
     def __advice__(self, fit: Fit, case: Case) -> Advice:
         return Advice(5, "it allows for the bias that the correction may leave")
@@ -43,18 +45,24 @@ class BiasAware(Method):
             fitted, learned = correction.fitted, correction.learned
             assert learned is not None
             own, sign = fit.arms[pool], (1 - 2 * pool) / count
-            # The contributions weight a residual by K. Put its full weight in place of that, and
-            # shrink it: leaving a unit out makes its residual too large by sqrt(1 - leverage).
-            full = learned.weights[own] * np.sqrt(1 - learned.leverage[own])
-            terms[own] += sign * (full + fit.uses[own]) * (fit.outcome - fitted)[own]
+            # The contributions weight a held-out residual by K. Put in place of that the full
+            # weight, and a residual of the noise's size.
+            terms[own] += sign * fit.uses[own] * (fit.outcome - fitted)[own]
+            terms[own] += sign * learned.weights[own] * learned.residual
             weights += sign * learned.weights
             linear += sign * learned.linear_weights
             apart = (learned.weights - learned.linear_weights) / count
             bias_variance += (learned.bias_sd / count) ** 2
             shift_variance += learned.noise * float(apart @ apart)
-        variance = float(terms @ terms) * count / (count - 1) + _for_few_events(fit, weights)
+        squares, variance = weights**2, float(terms @ terms) * count / (count - 1)
+        if fit.sample.clusters is not None:
+            codes = cluster_codes(fit.sample)[fit.order]
+            fewest = min(fewest, count_clusters(fit.sample))
+            squares = np.bincount(codes, squares).astype(np.float64)
+            variance = float((cluster_sums(terms, codes) ** 2).sum())
+        variance += _for_few_events(fit, weights)
         shift = float((weights - linear) @ (fit.outcome - fit.outcome.mean()))
-        degrees = max(float((weights @ weights) ** 2 / (weights**4).sum()), _FEWEST_DEGREES)
+        degrees = max(float(squares.sum() ** 2 / (squares @ squares)), _FEWEST_DEGREES)
         # The prior's size is itself estimated, which matters only in a small arm.
         degrees, of_bias = min(degrees, fewest - 1), fewest - 1 if fewest < _SMALL_ARM else np.inf
 
@@ -67,6 +75,9 @@ class BiasAware(Method):
         details = {"bias_sd": bias_variance**0.5, "degrees_of_freedom": float(degrees)}
         details |= {"shift": shift, "shift_se": shift_variance**0.5}
         return Variance(variance, details=details, intervals=interval)
+
+    def __allows_for_score__(self, case: Case, result: Variance) -> bool:
+        return False
 
 
 def _check_evidence(fit: NearestFit, fewest: int) -> None:
@@ -81,10 +92,12 @@ def _check_evidence(fit: NearestFit, fewest: int) -> None:
 
 def _for_few_events(fit: NearestFit, weights: Floats) -> float:
     """Return the variance of one more event in each arm of a 0/1 outcome that has hardly any."""
-    if not has_two_values(fit.outcome):
+    arms = [fit.outcome[arm] for arm in fit.arms]
+    if not has_two_values(fit.outcome) and not all(map(has_two_values, arms)):  # as for a ratio
         return 0.0
     extra, in_use = 0.0, fit.focal | (fit.uses > 0)
-    for arm in fit.arms:
-        if count_events(fit.outcome[arm][in_use[arm]]) < _FEW_EVENTS:
-            extra += float(np.average(weights[arm] ** 2, weights=np.abs(weights[arm])))
-    return extra * float(np.ptp(fit.outcome)) ** 2
+    for arm, outcome in zip(fit.arms, arms, strict=True):
+        if count_events(outcome[in_use[arm]]) < _FEW_EVENTS:
+            step = float(np.ptp(outcome) or np.ptp(fit.outcome))
+            extra += float(np.average(weights[arm] ** 2, weights=np.abs(weights[arm]))) * step**2
+    return extra

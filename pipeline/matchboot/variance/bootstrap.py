@@ -28,6 +28,7 @@ class Bootstrap(Method):
     __unseeded__: ClassVar[frozenset[str]] = frozenset({"interval"})
     needs: ClassVar[frozenset[Capability]] = frozenset()
     accepts: ClassVar[frozenset[Design]] = frozenset({"weights"})
+    refits_score: ClassVar[bool] = True
 
     resamples: ResampleCount | Literal["exact"] = 1000
     interval: Literal["normal", "basic", "percentile", "studentized"] = "normal"
@@ -55,6 +56,9 @@ class Bootstrap(Method):
             f"With only {self.resamples} resamples the interval is itself noisy, and covers too "
             f"rarely. Use at least {fewest}."
         )
+
+    def __allows_for_score__(self, case: Case, result: Variance) -> bool:
+        return self.refits_score
 
     def by_repeating(
         self,

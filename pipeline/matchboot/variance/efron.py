@@ -1,20 +1,19 @@
 """The ordinary bootstrap, which repeats the estimator on resamples as large as the sample."""
 
 from dataclasses import replace
-from typing import ClassVar, cast
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
 from matchboot.core.errors import Unworkable
-from matchboot.core.sample import Sample
 from matchboot.matching.base import Fit
 from matchboot.matching.capabilities import Design
 from matchboot.matching.nearest_fit import NearestFit
-from matchboot.resampling.base import Scheme
 from matchboot.resampling.clusters import ByCluster
 from matchboot.resampling.strata import ByArm, Pooled
 from matchboot.variance.base import Advice, Case, Requirements, Variance
 from matchboot.variance.bootstrap import Bootstrap, ResampleCount
+from matchboot.variance.clustered import count_clusters, with_student
 from matchboot.variance.draws import Center
 from matchboot.variance.enumeration import exact_bootstrap
 from matchboot.variance.sizes import is_pooled
@@ -36,11 +35,18 @@ class _FullSize(Bootstrap):
             )
         return super().caveat(case)
 
-
-def _scheme(sample: Sample, *, pooled: bool) -> Scheme:
-    if sample.clusters is not None:
-        return ByCluster(sample)
-    return Pooled(sample.n) if pooled else ByArm(sample.n_control, sample.n_treated)
+    def _repeated(
+        self, fit: Fit, rng: np.random.Generator, *, pooled: bool, **options: Any
+    ) -> Variance:
+        sample = fit.sample
+        if sample.clusters is None:
+            scheme = Pooled(sample.n) if pooled else ByArm(sample.n_control, sample.n_treated)
+            return self.by_repeating(fit, scheme, rng, **options)
+        count = count_clusters(sample)
+        found = self.by_repeating(
+            fit, ByCluster(sample), rng, factor=count / (count - 1), **options
+        )
+        return with_student(found, fit.estimate, count)
 
 
 class Efron(_FullSize):
@@ -53,7 +59,7 @@ class Efron(_FullSize):
     @property
     def __requirements__(self) -> Requirements:
         if self.resamples == "exact":
-            return Requirements(needs={"neighbors"}, accepts={"weights"})
+            return Requirements(needs={"neighbors"}, accepts=set())
         return super().__requirements__
 
     def check(self, case: Case) -> None:
@@ -73,8 +79,7 @@ class Efron(_FullSize):
 
     def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
         if self.resamples != "exact":
-            scheme = _scheme(fit.sample, pooled=is_pooled(case))
-            return self.by_repeating(fit, scheme, rng, center=self.center)
+            return self._repeated(fit, rng, pooled=is_pooled(case), center=self.center)
         if (dimension := len(fit.sample.names)) > 1:
             raise _no_closed_form(f"it is for one covariate, and there are {dimension}")
         line = cast(NearestFit, fit).line
@@ -111,8 +116,10 @@ class _Refitting(_FullSize):
         return super().__advice__(fit, case) if self.refit else None
 
     def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
-        scheme = _scheme(fit.sample, pooled=self.pooled)
-        return self.by_repeating(fit, scheme, rng, refit=self.refit)
+        return self._repeated(fit, rng, pooled=self.pooled, refit=self.refit)
+
+    def __allows_for_score__(self, case: Case, result: Variance) -> bool:
+        return self.refit
 
 
 class Separate(_Refitting):

@@ -63,7 +63,11 @@ class MOutOfN(_Small):
     @property
     def __requirements__(self) -> Requirements:
         declared = super().__requirements__
-        return replace(declared, needs={"neighbors"}) if self.gamma == "auto" else declared
+        return (
+            replace(declared, needs={"neighbors"}, accepts=set())
+            if self.gamma == "auto"
+            else declared
+        )
 
     def check(self, case: Case) -> None:
         if self.gamma != "auto" and case.setting.fixed_arms:

@@ -4,9 +4,9 @@ from typing import ClassVar, cast
 
 import numpy as np
 
-from matchboot.matching.base import Fit
+from matchboot.matching.base import Fit, masses
 from matchboot.matching.capabilities import Capability
-from matchboot.matching.pairs import PairsFit
+from matchboot.matching.pairs_fit import PairsFit
 from matchboot.resampling.strata import TreatedOnly
 from matchboot.variance.base import Advice, Case, Variance
 from matchboot.variance.bootstrap import Bootstrap, ResampleCount
@@ -16,6 +16,7 @@ class Paired(Bootstrap):
     """Resamples the matched pairs (Austin and Small 2014)."""
 
     name: ClassVar[str] = "paired"
+    refits_score: ClassVar[bool] = False
     needs: ClassVar[frozenset[Capability]] = frozenset({"pairs"})
 
     def __advice__(self, fit: Fit, case: Case) -> Advice:
@@ -24,6 +25,8 @@ class Paired(Bootstrap):
     def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
         differences = cast(PairsFit, fit).differences
         terms = (differences - fit.estimate) / len(differences)
+        if fit.sample.weights is not None:
+            terms *= masses(fit.sample, fit.matched)[fit.matched]
         return self.by_reweighting(fit, terms, "multinomial", rng, center="estimate")
 
 
@@ -31,6 +34,7 @@ class Treatment(Bootstrap):
     """Resamples the treated, and rematches them to the original controls (Li)."""
 
     name: ClassVar[str] = "treatment"
+    refits_score: ClassVar[bool] = False
     needs: ClassVar[frozenset[Capability]] = frozenset({"pairs"})
 
     resamples: ResampleCount = 1000

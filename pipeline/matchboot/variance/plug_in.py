@@ -7,6 +7,7 @@ import numpy as np
 from matchboot.matching.base import Fit
 from matchboot.matching.repeat import own_se
 from matchboot.variance.base import Advice, Case, Method, Requirements, Variance
+from matchboot.variance.clustered import by_influence, by_set_and_cluster
 
 
 class PlugIn(Method):
@@ -16,7 +17,7 @@ class PlugIn(Method):
 
     @property
     def __requirements__(self) -> Requirements:
-        return Requirements(needs={"se"}, accepts={"weights"}, passes_on_se=True)
+        return Requirements(needs={"se"}, passes_on_se=True)
 
     def __advice__(self, fit: Fit, case: Case) -> Advice | None:
         declared = case.capabilities
@@ -25,7 +26,8 @@ class PlugIn(Method):
         if declared.correction is not None:
             return Advice(25, "it gives the estimate's variance")
         if "pairs" in declared.provides:
-            return Advice(55, "it is the paired standard error")
+            also = " and for the clusters" * (fit.sample.clusters is not None)
+            return Advice(45, f"it allows for the matched sets{also}")
         return None
 
     def caveat(self, case: Case) -> str | None:
@@ -35,7 +37,13 @@ class PlugIn(Method):
         return case.theory.contribution_variance
 
     def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
-        return Variance(own_se(fit) ** 2)
+        provided = case.capabilities.provides
+        if fit.sample.clusters is None or "clustered-se" in provided:
+            return Variance(own_se(fit) ** 2)
+        return by_set_and_cluster(fit) if "pairs" in provided else by_influence(fit)
+
+    def __allows_for_score__(self, case: Case, result: Variance) -> bool:
+        return "smooth" in case.capabilities.provides
 
 
 def influence_caveat(case: Case, method: str) -> str | None:

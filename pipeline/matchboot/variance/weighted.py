@@ -6,10 +6,12 @@ import numpy as np
 
 from matchboot.core.errors import Unworkable
 from matchboot.matching.base import Fit
-from matchboot.matching.capabilities import Capability
+from matchboot.matching.capabilities import Capability, Design
 from matchboot.matching.nearest_fit import NearestFit
+from matchboot.resampling.clusters import cluster_codes
 from matchboot.variance.base import Advice, Case, Variance
 from matchboot.variance.bootstrap import Bootstrap
+from matchboot.variance.clustered import cluster_sums, count_clusters, with_student
 from matchboot.variance.multipliers import Weights
 from matchboot.variance.plug_in import influence_caveat
 
@@ -19,6 +21,7 @@ class Weighted(Bootstrap):
 
     name: ClassVar[str] = "weighted"
     needs: ClassVar[frozenset[Capability]] = frozenset({"influence"})
+    accepts: ClassVar[frozenset[Design]] = frozenset({"clusters", "weights"})
 
     weights: Weights = "multinomial"
 
@@ -37,13 +40,21 @@ class Weighted(Bootstrap):
         return case.theory.contribution_variance
 
     def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
-        return self.by_reweighting(fit, fit.influence_in_order(), self.weights, rng)
+        if fit.sample.clusters is None:
+            return self.by_reweighting(fit, fit.influence_in_order(), self.weights, rng)
+        count = count_clusters(fit.sample)
+        terms = cluster_sums(np.asarray(fit.influence), cluster_codes(fit.sample))
+        return with_student(self.by_reweighting(fit, terms, self.weights, rng), fit.estimate, count)
+
+    def __allows_for_score__(self, case: Case, result: Variance) -> bool:
+        return "smooth" in case.capabilities.provides
 
 
 class Wild(Bootstrap):
     """Reweights the matched differences of the ATT, and so ignores the reuse of controls."""
 
     name: ClassVar[str] = "wild"
+    refits_score: ClassVar[bool] = False
     needs: ClassVar[frozenset[Capability]] = frozenset({"neighbors"})
 
     weights: Literal["rademacher", "mammen", "normal"] = "rademacher"

@@ -38,5 +38,5 @@ def read(content: Content, wanted: Wanted) -> Table:
     table = from_frame(body, wanted, source)
     table.kind = "sheet"
     first = int(is_filled.any(axis=0).to_numpy().argmax())
-    is_in_use = first in wanted.find(list(body.columns), source).values()
+    is_in_use = first in wanted._replace(everything=False).find(list(body.columns), source).values()
     return without_asides(table, body.iloc[:, first], is_in_use=is_in_use)

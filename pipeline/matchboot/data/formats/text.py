@@ -92,7 +92,11 @@ def _read(content: Content, wanted: Wanted, encoding: str) -> Table:
     )
     if doubtful := [line for block in found for line in block.comments]:
         table.warnings.append(f"{source}: left out as comments: line {listing(doubtful)}.")
-    return without_asides(table, columns[0], is_in_use=0 in positions.values())
+    return without_asides(
+        table,
+        columns[0],
+        is_in_use=0 in wanted._replace(everything=False).find(header, source).values(),
+    )
 
 
 def _joined(parts: list[Any]) -> "pd.Series[Any]":
@@ -124,7 +128,7 @@ def _head(file: io.TextIOWrapper, source: str) -> list[str]:
 def _layout(head: list[str], wanted: Wanted, source: str) -> tuple[Layout, list[str]]:
     """Find the header and the separator. A column of row names gets an empty name."""
     above, separator, header = _header(head, wanted)
-    if not any(cell.strip()[:1].isalpha() or cell.strip() in wanted.names for cell in header):
+    if not any(cell.strip()[:1].isalpha() or cell.strip() in wanted.candidates for cell in header):
         raise InputError(f"{source} has no line of column names. Add one above the data.")
     while not header[-1].strip():
         header.pop()
@@ -136,7 +140,7 @@ def _layout(head: list[str], wanted: Wanted, source: str) -> tuple[Layout, list[
 def _header(head: list[str], wanted: Wanted) -> tuple[int, str, list[str]]:
     """Return the line on which the header ends, the separator, and the header."""
     score, candidates = wanted.header_score(), []
-    best = (score(wanted.names)[0], True, 0, True, True)
+    best = (score(wanted.candidates)[0], True, 0, True, True)
     for start, separator in product(range(len(head)), _SEPARATORS):
         first, *rest = head[start : start + _MOST_HEADER_LINES]
         for line in dict.fromkeys([first, first.removeprefix("#")]):  # as NumPy writes a header

@@ -17,7 +17,11 @@ class AnyNeighbors(Path):
 
     @staticmethod
     def applies(fit: Fit, request: Request) -> bool:
-        if not isinstance(fit, NearestFit) or request.scheme.keeps_controls:
+        if (
+            not isinstance(fit, NearestFit)
+            or request.scheme.keeps_controls
+            or not fit.suits_kernels
+        ):
             return False
         return not (request.refit and fit.logit is not None and fit.logit.has_levels)
 

@@ -11,7 +11,7 @@ from matchboot.core.arrays import Floats, Indices, Words
 from matchboot.matching.base import Fit
 from matchboot.matching.logit import refit_index, refitted_probabilities
 from matchboot.matching.pairing import Rule, pair
-from matchboot.matching.pairs import PairsFit
+from matchboot.matching.pairs_fit import PairsFit
 from matchboot.matching.repeat import Path, Repeats, Request
 from matchboot.resampling.base import Resamples, largest_size
 
@@ -33,7 +33,7 @@ class AnyPairs(Path):
 
     @staticmethod
     def applies(fit: Fit, request: Request) -> bool:
-        if not isinstance(fit, PairsFit):
+        if not isinstance(fit, PairsFit) or not fit.suits_kernels:
             return False
         return not (request.refit and (request.scheme.keeps_controls or fit.logit.has_levels))
 
@@ -145,4 +145,4 @@ def _mean_difference(
     for at in range(len(treated)):
         if partner[at] >= 0:
             squares += (scored.outcome[treated[at]] - pool_outcome[partner[at]] - mean) ** 2
-    return mean, np.sqrt(squares) / pairs
+    return mean, np.sqrt(squares / (pairs * max(pairs - 1, 1)))

@@ -34,6 +34,8 @@ class SideBySide(Path):
     def applies(fit: Fit, request: Request) -> bool:
         if request.se or request.scheme.keeps_controls or not isinstance(fit, NearestFit):
             return False
+        if not fit.suits_kernels:
+            return False
         if 8 * request.scheme.size < fit.sample.n:  # the lists would be too long
             return False
         if request.refit and fit.logit is not None and fit.logit.is_fitted:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from matchboot.core.arrays import Bools, Floats
+from matchboot.core.arrays import Bools, Floats, Ints
 from matchboot.matching.learned import features
 from matchboot.matching.learned.covariance import tune
 from matchboot.matching.learned.process import Smoothed, smooth
@@ -19,10 +19,12 @@ def learn(
     rng: np.random.Generator,
     *,
     trees: bool = True,
+    clusters: Ints | None = None,
 ) -> Smoothed:
     """Fit the outcome of the rows ``own``, for an estimate that is a weighted sum of residuals.
 
     The ``weights`` are negative in that arm. Where it is large, its most used units stand for it.
+    Where a unit is held out, so is its whole cluster.
     """
     arm = np.flatnonzero(own)
     training = arm[np.lexsort((rng.random(len(arm)), weights[arm]))[: features.MOST_TRAINING]]
@@ -39,13 +41,17 @@ def learn(
     # data can hardly show a curve, so its prior variance is set and not tuned.
     index = features.score_index(tamed, ~own, rng)
     along_score = np.column_stack([1 + np.tanh(index / 2), np.logaddexp(0, index) / 2])
-    boosted = features.boosted_trees(z, training, y, rng) if trees else np.zeros(len(x))
+    groups = None if clusters is None else clusters[training]
+    boosted = features.boosted_trees(z, training, y, rng, groups) if trees else np.zeros(len(x))
     # Slopes are hardly shrunk, and the trees' coefficient is free.
     wide = np.sqrt(max(25 * covariance.slopes, covariance.smooth, 1.0))
     trend = np.column_stack([wide * linear, 10 * wide * boosted])
     involved = np.union1d(training[some], np.flatnonzero(weights))
     candidates = rng.choice(involved, min(len(involved), _CANDIDATES), replace=False)
-    found = smooth(tamed, trend, along_score, covariance, training, y, weights, candidates)
+    found = smooth(tamed, trend, along_score, covariance, training, y, weights, candidates, groups)
     return found._replace(
-        fitted=center + sd * found.fitted, bias_sd=sd * found.bias_sd, noise=sd**2 * found.noise
+        fitted=center + sd * found.fitted,
+        excess=sd * found.excess,
+        bias_sd=sd * found.bias_sd,
+        noise=sd**2 * found.noise,
     )

@@ -68,7 +68,13 @@ def _some_rows(count: int, rng: np.random.Generator) -> Ints:
     return rng.choice(count, _MOST_FOR_SHAPES, replace=False)
 
 
-def boosted_trees(z: Floats, training: Ints, outcome: Floats, rng: np.random.Generator) -> Floats:
+def boosted_trees(
+    z: Floats,
+    training: Ints,
+    outcome: Floats,
+    rng: np.random.Generator,
+    clusters: Ints | None = None,
+) -> Floats:
     """Return what boosted trees add to a linear fit. ``outcome`` is that of the training rows.
 
     A training row gets the trees that were grown without its fold, and any other row their mean.
@@ -78,6 +84,11 @@ def boosted_trees(z: Floats, training: Ints, outcome: Floats, rng: np.random.Gen
         return found
     rest[training] = False
     folds, x, others = rng.permutation(len(training)) % _FOLDS, z[training], z[rest]
+    if clusters is not None:
+        names, codes = np.unique(clusters, return_inverse=True)
+        if len(names) < _FOLDS:
+            return found
+        folds = (rng.permutation(len(names)) % _FOLDS)[codes]
     line = np.column_stack([np.ones(len(x)), x])
     options = {
         "learning_rate": _RATE,

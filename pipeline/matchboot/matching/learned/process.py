@@ -4,6 +4,7 @@ Its curves are spanned by the covariances with a few hundred landmark rows, whic
 factorisation picks. What they miss of a training row's variance counts as that row's noise.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,15 +16,16 @@ from matchboot.matching.learned.covariance import Covariance
 _LANDMARKS = 400
 _ROWS_AT_ONCE = 1 << 10
 _AMPLITUDES = 2.0 ** np.arange(-3, 12)  # tried as multiples of the tuned one
+_MOST_LEVERAGE = 1 - 1e-9
 _NOT_RULED_OUT = 1.0  # in log likelihood
 
 
 class Smoothed(NamedTuple):
     """A fit, and what it does to a weighted sum of residuals."""
 
-    fitted: Floats  # of every row; a training row's leaves out its own outcome
+    fitted: Floats  # of every row; a training row's leaves out its own cluster, or itself
     weights: Floats  # of each row's outcome in that sum, the fit's dependence on it included
-    leverage: Floats  # 0 outside the training rows
+    excess: Floats  # what to add to a held-out residual, which is larger than the noise
     bias_sd: float  # of the sum's bias, under the prior
     noise: float  # its variance
 
@@ -37,12 +39,13 @@ def smooth(
     outcome: Floats,
     weights: Floats,
     candidates: Ints,
+    clusters: Ints | None = None,
 ) -> Smoothed:
     """Fit the training rows' outcome.
 
     The trend's coefficients have the noise's variance as their prior variance. Those of ``slopes``
     widen with the curves, so that curves never take a slope's place. ``weights`` are those of the
-    residuals' sum, and the landmarks come from ``candidates``.
+    residuals' sum, and the landmarks come from ``candidates``. ``clusters`` are the training rows'.
     """
     trend = np.hstack([slopes, fixed])
     among = covariance.between(x[candidates], x[candidates])
@@ -69,21 +72,46 @@ def smooth(
     coefficients = solved(moments)
     by_landmark = solve_triangular(root, coefficients[terms:], lower=True, trans="T")
     whitened = solve_triangular(posterior, design.T, lower=True, check_finite=False)
-    leverage = np.zeros(len(x))
-    leverage[training] = np.minimum(np.einsum("ij,ij->j", whitened, whitened), 1 - 1e-9)
-    # A leave-one-out residual is the plain one over 1 - leverage.
-    weights, fitted, totals = weights / (1 - leverage), trend @ coefficients[:terms], np.zeros(rank)
+    hold_out = _holding_out(whitened, clusters)
+    weights, fitted, totals = weights * 1.0, trend @ coefficients[:terms], np.zeros(rank)
+    weights[training] = hold_out(weights[training] / precision, 1) * precision
     for first in range(0, len(x), _ROWS_AT_ONCE):
         rows = slice(first, first + _ROWS_AT_ONCE)
         block = covariance.between(x[rows], landmarks)
         fitted[rows] += block @ by_landmark
         totals += weights[rows] @ block
-    fitted[training] = outcome - (outcome - fitted[training]) / (1 - leverage[training])
+    plain, excess = (outcome - fitted[training]) * precision, np.zeros(len(x))
+    held = hold_out(plain, 1) / precision
+    fitted[training], excess[training] = outcome - held, hold_out(plain, 0.5) / precision - held
     removed = solved(np.r_[weights @ trend, curves(totals)])
     weights[training] -= precision * (design @ removed)
     # The imbalance that is left in each column is ``removed`` over its prior variance.
     bias_sd = np.sqrt(noise * (removed**2 / variances).sum())
-    return Smoothed(fitted, weights, leverage, float(bias_sd), noise)
+    return Smoothed(fitted, weights, excess, float(bias_sd), noise)
+
+
+def _holding_out(whitened: Floats, clusters: Ints | None) -> Callable[[Floats, float], Floats]:
+    """Return the function that divides by a power of I - H, H being each cluster's hat matrix.
+
+    The power 1 turns residuals into those of a fit without the cluster. The power 1/2 gives them
+    the noise's variance (Bell and McCaffrey 2002). A row on its own has its leverage for H.
+    """
+    rest = 1 - np.minimum(np.einsum("ij,ij->j", whitened, whitened), _MOST_LEVERAGE)
+    blocks = []
+    if clusters is not None:
+        order = clusters.argsort(kind="stable")
+        for rows in np.split(order, np.flatnonzero(np.diff(clusters[order])) + 1):
+            if len(rows) > 1:
+                vectors, values, _ = np.linalg.svd(whitened[:, rows].T, full_matrices=False)
+                blocks.append((rows, vectors, 1 - np.minimum(values**2, _MOST_LEVERAGE)))
+
+    def divided(values: Floats, power: float) -> Floats:
+        out: Floats = values / rest**power
+        for rows, vectors, left in blocks:
+            out[rows] = values[rows] + vectors @ ((left**-power - 1) * (values[rows] @ vectors))
+        return out
+
+    return divided
 
 
 def _amplitude(gram: Floats, moments: Floats, target: Floats, terms: int) -> float:

@@ -1,0 +1,92 @@
+"""The user's own rows, with what the matching adds to them, for use elsewhere."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from matchboot.analysis.export import csv_pieces
+from matchboot.applied.result import Estimate
+from matchboot.applied.saving import save
+from matchboot.core.arrays import Floats, Ints
+from matchboot.core.errors import InputError
+from matchboot.data.sample import open_table
+from matchboot.data.table import Table
+from matchboot.data.values import Values
+from matchboot.matching.base import masses
+from matchboot.store.folder import PathLike
+
+
+def check_name(path: PathLike) -> None:
+    """Refuse a name that stands for no format of the matched data."""
+    if Path(path).suffix.lower() not in (".csv", ".parquet"):
+        raise InputError(f"--matched-data {path}: give a name that ends in .csv or .parquet.")
+
+
+def matched_data(result: Estimate, path: PathLike | None) -> pd.DataFrame:
+    """Return a row for each unit in each of its matched sets. Without sets, one for each unit."""
+    if path is not None:
+        check_name(path)
+    units, sets, weights = _members(result)
+    added: dict[str, Any] = {"row": result._data.rows[units], "set": sets, "weight": weights}
+    added["score"] = None if result.score is None else result.score.to_numpy()[units]
+    for suffix, fit in (("adjusted", result._fit), ("learned", result._learned)):
+        adjusted = None if fit is None else fit.adjusted_outcome()
+        if adjusted is not None and not np.array_equal(adjusted, result._fit.sample.outcome):
+            added[f"{result.outcome}_{suffix}"] = adjusted[units]
+    frame = _own_rows(result).iloc[result._data.rows[units] - 1]
+    for name, values in added.items():
+        while name in frame:
+            name = f"matched_{name}"
+        frame = frame if values is None else frame.assign(**{name: values})
+    if path is not None and Path(path).suffix.lower() == ".csv":
+        save(path, csv_pieces(frame), result._source)
+    elif path is not None:
+        texts = {name: "string" for name in frame if frame[name].dtype == object}
+        save(
+            path, [frame.astype(texts).rename(columns=str).to_parquet(index=False)], result._source
+        )
+    return frame
+
+
+def _members(result: Estimate) -> tuple[Ints, Ints | None, Floats]:
+    fit = result._fit
+    if (links := fit.matches()) is None:
+        if result.weights is None:
+            raise InputError(f"{result.estimator} makes no matches and no weights to export.")
+        return np.arange(fit.sample.n), None, result.weights.to_numpy(np.float64)
+    unit, match = (np.asarray(part, dtype=np.int64) for part in links[:2])
+    owners, sets = np.unique(unit, return_inverse=True)
+    mass = masses(fit.sample, fit.matched)
+    units, sets = np.r_[owners, match], np.r_[np.arange(len(owners)), sets] + 1
+    order = sets.argsort(kind="stable")
+    return units[order], sets[order], np.r_[mass[owners], mass[unit] * links[2]][order]
+
+
+def _own_rows(result: Estimate) -> pd.DataFrame:
+    """Return every column of the data. A file is read again, and must not have changed."""
+    if isinstance(result._source, pd.DataFrame):
+        frame, places = result._source, result._source.index
+    else:
+        table = open_table(result._source, result._roles.wanted._replace(everything=True))
+        frame = pd.DataFrame({name: _typed(table, name, result) for name in table.columns})
+        places = table.places
+    at, is_named = result._data.rows - 1, result._roles.id is not None
+    if at.max() >= len(frame) or not (is_named or places[at].equals(result._data.places)):
+        raise InputError(f"{result._data.source} has changed since the estimate. Estimate again.")
+    return frame
+
+
+def _typed(table: Table, name: str, result: Estimate) -> "pd.Series[Any]":
+    """Give a text file's numbers their type, where that is sure. Codes such as 007 stay text."""
+    column = table.columns[name]
+    if table.kind != "text":
+        return column.infer_objects().convert_dtypes(convert_floating=False)
+    text, roles = column.astype("string").str.strip(), result._roles
+    if text.str.contains(r"^(?:0\d|\d{16})").any():
+        return text
+    values = Values(replace(table, columns={name: column}), roles.decimal)
+    numbers = None if values.holds_dates(name) else values.numbers_if_any(name)
+    return text if numbers is None else pd.Series(numbers).convert_dtypes(convert_floating=False)

@@ -1,0 +1,146 @@
+"""Estimates and their balance as a paper's tables."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import pandas as pd
+
+from matchboot.applied.display import decimals_for, level_decimals
+from matchboot.applied.result import Estimate, Interval
+from matchboot.applied.saving import save
+from matchboot.core.text import number
+from matchboot.matching.ratio import SCALES
+from matchboot.reporting.formats import writer_for
+from matchboot.reporting.sheets import Entry, Heading, Sheet
+from matchboot.store.folder import PathLike
+
+_KEYS = ("outcome", "subgroup", "estimator")
+_BALANCE = {"treated": "Treated", "control": "Control", "difference": "Diff./SD"}
+_BALANCE |= {"variance_ratio": "Var. ratio"}
+
+
+def save_tables(results: Sequence[Estimate], path: PathLike) -> None:
+    """Write the results, and below them the balance."""
+    text = writer_for(str(path), "--table")([results_sheet(results), balance_sheet(results)])
+    save(path, [text.encode()], results[0]._source)
+
+
+def results_frame(results: Sequence[Estimate]) -> pd.DataFrame:
+    """Return a row for each estimate. The default estimator has a second, for the learned one."""
+    frame = pd.DataFrame([row for result in results for row in _rows(result)])
+    return frame.astype(dict.fromkeys(["se", "lower", "upper"], float))
+
+
+def _rows(result: Estimate) -> Iterator[dict[str, Any]]:
+    starred = result.recommended_interval
+    best = min(result.methods, key=lambda one: (not one.recommended, one.se is None))
+    lines: list[tuple[str, float, Interval]] = [(result.estimator, result.estimate, best)]
+    if starred and result.bias_aware:
+        lines.append((starred.estimator, starred.estimate, result.bias_aware))
+    for estimator, estimate, interval in lines:
+        yield {
+            "outcome": result.outcome,
+            "subgroup": result.subgroup,
+            "estimator": estimator,
+            "method": interval.method,
+            "estimand": result.estimand,
+            "scale": result.scale,
+            "n_treated": result.n_treated,
+            "n_control": result.n_control,
+            "n_matched": result.n_matched,
+            "estimate": estimate,
+            "se": interval.se,
+            "lower": interval.lower,
+            "upper": interval.upper,
+            "recommended": starred is not None and interval is lines[-1][2],
+        }
+
+
+def results_sheet(results: Sequence[Estimate]) -> Sheet:
+    """Lay out the estimates, each with its best interval."""
+    frame, first = results_frame(results), results[0]
+    stub = ["outcome", *["subgroup"] * (first.subgroup is not None), "estimator", "method"]
+    stub += [key for key in ("estimand", "scale") if frame[key].nunique() > 1]
+    counts = {"n_treated": "Treated", "n_control": "Controls", "n_matched": "Averaged over"}
+    rows = []
+    for words, row in zip(
+        _stubs(frame, stub, stub.index("estimator")), frame.to_dict("records"), strict=True
+    ):
+        alike = frame[(frame.outcome == row["outcome"]) & (frame.scale == row["scale"])]
+        places = decimals_for(alike.se.dropna(), row["estimate"], digits=3)
+        estimate, se, lower, upper = (
+            number(row[k], places) for k in ("estimate", "se", "lower", "upper")
+        )
+        numbers = [
+            *(f"{row[key]:,}" for key in counts),
+            estimate,
+            se,
+            lower and f"{lower} to {upper}",
+        ]
+        rows.append([*map(Entry, [*words, *numbers, "*" * row["recommended"]])])
+    headings = [*map(str.capitalize, stub), *counts.values(), "Estimate", "SE"]
+    header = [*map(Heading, [*headings, f"{100 * first.level:g}% interval", ""])]
+    what = "/".join(frame.estimand.unique()).upper()
+    scales = [SCALES[scale] for scale in frame.scale.unique() if scale != "rd"]
+    title = f"{what} of {first.treatment} = {first.treated}"
+    title += f", as {' and '.join(scales)}" * bool(scales)
+    notes = ["* The interval to report."] * bool(frame.recommended.any())
+    notes += ["The SE of a ratio is that of its logarithm."] * bool(scales)
+    notes += [f"SEs are clustered by {first._roles.cluster_by}."] * bool(first.n_clusters)
+    notes += [f"Weighted by {first._roles.weights}."] * bool(first._roles.weights)
+    trims = {one._roles.trim for one in results if one._roles.trim}
+    notes += [f"Trimmed to scores from {trim:g} to {1 - trim:g}." for trim in sorted(trims)]
+    return Sheet(
+        "results", title, frame, [header], rows, _rules(frame, ["outcome"]), len(stub), tuple(notes)
+    )
+
+
+def balance_sheet(results: Sequence[Estimate]) -> Sheet:
+    """Lay out the balance of each matched sample. Outcomes that share one show it once."""
+    parts: list[tuple[Estimate, list[str]]] = []
+    for one in results:
+        for other, outcomes in parts:
+            is_alike = (other.subgroup, other.estimator) == (one.subgroup, one.estimator)
+            if is_alike and other.balance.equals(one.balance):
+                outcomes.append(one.outcome)
+                break
+        else:
+            parts.append((one, [one.outcome]))
+    tables = [
+        one.balance.reset_index().assign(
+            outcome=", ".join(names), subgroup=one.subgroup, estimator=one.estimator
+        )
+        for one, names in parts
+    ]
+    frame = pd.concat(tables, ignore_index=True)
+    groups = [key for key in _KEYS if frame[key].nunique() > 1]
+    stub, rows = [*groups, "covariate"], []
+    shown = [(key, when) for when in ("before", "after") for key in _BALANCE]
+    for words, (_, row) in zip(_stubs(frame, stub, len(groups)), frame.iterrows(), strict=True):
+        places = dict.fromkeys(("treated", "control"), level_decimals(row))
+        numbers = [number(row[f"{key}_{when}"], places.get(key, 2)) for key, when in shown]
+        rows.append([*map(Entry, [*words, *numbers])])
+    over = [Heading("")] * len(stub) + [Heading(w, len(_BALANCE)) for w in ("Before", "After")]
+    under = [
+        Heading(text) for text in [*map(str.capitalize, stub), *(_BALANCE[k] for k, _ in shown)]
+    ]
+    notes = ("Means, and their difference in SDs pooled before matching.",)
+    return Sheet(
+        "balance", "Balance", frame, [over, under], rows, _rules(frame, groups), len(stub), notes
+    )
+
+
+def _stubs(frame: pd.DataFrame, keys: list[str], groups: int) -> Iterator[list[str]]:
+    """Yield each row's words. The first ``groups`` are blank where they repeat the row above."""
+    above: list[str] = []
+    for row in frame[keys].astype(str).to_numpy().tolist():
+        yield [
+            "" if at < groups and row[: at + 1] == above[: at + 1] else w
+            for at, w in enumerate(row)
+        ]
+        above = row
+
+
+def _rules(frame: pd.DataFrame, keys: list[str]) -> tuple[int, ...]:
+    is_new = frame[keys].ne(frame[keys].shift()).any(axis=1)
+    return tuple(frame.index[is_new][1:]) if keys else ()

@@ -1,0 +1,91 @@
+"""How much hidden bias it would take to explain a paired result away (Rosenbaum 2002, ch. 4).
+
+Gamma is the most by which the odds of treatment may differ between the two units of a pair.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from matchboot.core.arrays import Floats
+from matchboot.core.errors import InputError
+from matchboot.matching.base import Fit
+from matchboot.matching.ratio import is_binary
+
+_LARGEST = 1e6
+
+
+@dataclass(frozen=True)
+class Bound:
+    """The range of the one-sided p-value under one Gamma."""
+
+    gamma: float
+    p_lower: float
+    p_upper: float
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """``critical_gamma`` is where the upper bound reaches ``alpha``; None if it starts above it."""
+
+    test: str
+    alternative: str  # "greater" or "less", as the estimate is
+    alpha: float
+    bounds: list[Bound]
+    critical_gamma: float | None
+
+
+def why_no_bounds(fit: Fit) -> str | None:
+    """Say why a fit has no bounds, if so."""
+    links = fit.matches() if "pairs" in fit.estimator.__capabilities__.provides else None
+    if links is None or len(links.unit) > fit.n_matched:
+        return f"Rosenbaum's bounds are for one-to-one pairs, not {fit.estimator.label}. Use pairs."
+    if fit.sample.clusters is not None or fit.sample.weights is not None:
+        return "Rosenbaum's bounds cannot allow for clusters or survey weights. Leave one out."
+    return None
+
+
+def sensitivity(fit: Fit, gammas: Sequence[float], alpha: float) -> Sensitivity:
+    """Bound McNemar's test of a 0/1 outcome, or else Wilcoxon's signed-rank test."""
+    from scipy.optimize import brentq  # slow to import
+
+    links, outcome, sign = fit.matches(), fit.sample.outcome, -1 if fit.estimate < 0 else 1
+    assert links is not None
+    differences = sign * (outcome[links.unit] - outcome[links.match])
+    rounding = 1e-12 * np.abs(outcome).max()  # so that 0.3 - 0.1 ties with 0.4 - 0.2
+    differences = np.round(differences / rounding)
+    if not len(differences := differences[differences != 0]):
+        raise InputError("No pair differs in its outcome, so there is no test to bound.")
+    is_mcnemar = is_binary(outcome)
+    tail = (_mcnemar if is_mcnemar else _signed_rank)(differences)
+
+    def upper(gamma: float) -> float:
+        return tail(gamma / (1 + gamma))
+
+    critical = None
+    if upper(1) < alpha < upper(_LARGEST):
+        critical = float(brentq(lambda gamma: upper(gamma) - alpha, 1, _LARGEST))
+    return Sensitivity(
+        "McNemar's test" if is_mcnemar else "Wilcoxon's signed-rank test",
+        "greater" if sign > 0 else "less",
+        alpha,
+        [Bound(gamma, upper(1 / gamma), upper(gamma)) for gamma in gammas],
+        critical,
+    )
+
+
+def _mcnemar(differences: Floats) -> Callable[[float], float]:
+    from scipy.special import bdtrc
+
+    return lambda chance: float(bdtrc((differences > 0).sum() - 1, len(differences), chance))
+
+
+def _signed_rank(differences: Floats) -> Callable[[float], float]:
+    """Use the normal approximation, with mean ranks for ties."""
+    from scipy.special import ndtr
+    from scipy.stats import rankdata
+
+    ranks = rankdata(np.abs(differences))
+    statistic, total, squares = ranks[differences > 0].sum(), ranks.sum(), ranks @ ranks
+    return lambda p: float(ndtr((p * total - statistic) / np.sqrt(p * (1 - p) * squares)))

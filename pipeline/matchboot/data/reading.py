@@ -1,0 +1,306 @@
+"""A table's columns in their roles, and the sample that its complete rows make."""
+
+from collections.abc import Iterator, Mapping
+from itertools import chain
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from matchboot.core import limits
+from matchboot.core.arrays import Bools, Floats, Ints
+from matchboot.core.errors import InputError, Unworkable, counted, listing
+from matchboot.core.formula import Factor, NoValue, evaluate, factors
+from matchboot.core.sample import Sample
+from matchboot.core.terms import Role
+from matchboot.core.variables import Categories, Column, Variable, design
+from matchboot.data import suspects
+from matchboot.data.roles import Roles
+from matchboot.data.table import Table, plain
+from matchboot.data.treatment import read_treatment
+from matchboot.data.values import Values
+
+
+class Dataset(NamedTuple):
+    """A sample from a user's data."""
+
+    sample: Sample
+    places: "pd.Index[Any]"  # what names each unit: its id, index, line or row number
+    rows: Ints  # its row among the data's rows, from 1
+    source: str
+    treated: str  # the treatment's value for the treated, as the data have it
+    notes: list[str]  # what was done to the data
+    warnings: list[str]
+    is_plain: bool  # whether every line is a row, and every covariate a number as it stands
+    trimmed_by: Floats | None = None  # the scores of the units that trimming kept
+
+
+class Reading:
+    """Interprets and checks the columns in use."""
+
+    def __init__(self, table: Table, roles: Roles) -> None:
+        if not len(table.places):
+            raise InputError(f"{table.source} has column names, but no rows.")
+        self._table, self._roles = table, roles
+        self._factors = {term: factors(term, table.columns) for term in roles.terms}
+        _check_distinct(table, roles)
+        self._values = values = Values(table, roles.decimal, roles.missing)
+        self._treatment, self._treated = np.zeros(len(table.places)), ""
+        if roles.treatment is not None:
+            self._treatment, self._treated = read_treatment(values, roles.treatment, roles.treated)
+        self._numbers = {roles.outcome: values.numbers(roles.outcome)}
+        values.note_codes(roles.outcome, self._numbers[roles.outcome])
+        declared, is_typed = (
+            set(map(plain, roles.categorical)),
+            not values.is_stored_as_text(roles.outcome),
+        )
+        self._columns = {
+            (name, as_category): values.variable(
+                name, is_declared=as_category or plain(name) in declared, digits_are_codes=is_typed
+            )
+            for name, as_category in dict.fromkeys(map(_key, chain(*self._factors.values())))
+        }
+        names = [*roles.exact, roles.cluster_by, roles.by]
+        self._groups = {name: values.categories(name) for name in names if name is not None}
+        self._numbers |= {
+            name: values.numbers(name) for name in (roles.score, roles.weights) if name
+        }
+        used: list[tuple[str, Column]] = [*self._numbers.items(), *self._groups.items()]
+        used += [(name, column) for (name, _), column in self._columns.items()]
+        used += [] if roles.treatment is None else [(roles.treatment, self._treatment)]
+        self._keep, self._notes = _complete_rows(values, dict(used), self._treatment, roles)
+        self._check_ranges()
+
+    def _check_ranges(self) -> None:
+        if (name := self._roles.score) is not None:
+            score = self._numbers[name]
+            self._refuse(name, (score <= 0) | (score >= 1), "A score lies between 0 and 1")
+        if (name := self._roles.weights) is not None:
+            self._refuse(name, self._numbers[name] < 0, "A weight is 0 or above")
+
+    def _refuse(self, name: str, is_wrong: Bools, rule: str) -> None:
+        for row in np.flatnonzero(is_wrong & self._keep)[:1].tolist():
+            raise InputError(
+                f"{self._table.where(name, row)}: {self._numbers[name][row]:g} is not valid. "
+                f"{rule}. Correct it, or leave the row out."
+            )
+
+    def subgroups(self) -> Iterator[tuple[str, Bools]]:
+        """Yield the name and the rows of each subgroup."""
+        name = str(self._roles.by)
+        codes, levels = self._groups[name]
+        if len(found := np.unique(codes[self._keep])) > limits.CATEGORIES:
+            raise InputError(
+                f"{self._table.where(name)}: it has {len(found):,} different values "
+                f"({listing(levels, most=3)}), and there may be {limits.CATEGORIES} subgroups. "
+                "Group it into fewer."
+            )
+        for code in found:
+            yield (
+                f"{name} = {self._values.spelling(name, int(np.argmax(codes == code)))}",
+                codes == code,
+            )
+
+    def dataset(self, within: Bools | None = None) -> Dataset:
+        """Return the sample of all complete rows or of some, after any trimming."""
+        keep = self._keep if within is None else self._keep & within
+        found = self._on(keep, is_part=within is not None)
+        if not (trim := self._roles.trim):
+            return found
+        from matchboot.matching.modelled import within_trim  # which loads numba
+
+        try:
+            kept, score = within_trim(found.sample, trim)
+        except Unworkable as error:
+            raise Unworkable(error.code, f"{found.source}: {error}") from None
+        lost = found.sample.treatment[~kept]
+        note = f"Trimming kept the scores from {trim:g} to {1 - trim:g}, and dropped "
+        if kept.all():
+            return found._replace(notes=[*found.notes, f"{note}no unit."], trimmed_by=score)
+        note += (
+            f"{lost.sum():,} treated and {counted(int((~lost).sum()), 'control')}. The estimand "
+            "has changed: it is the effect among units with such scores (Crump et al. 2009)."
+        )
+        inside = np.zeros_like(keep)
+        inside[np.flatnonzero(keep)[kept]] = True
+        found = self._on(inside, is_part=True)
+        return found._replace(notes=[*found.notes, note], trimmed_by=score[kept])
+
+    def _on(self, keep: Bools, *, is_part: bool) -> Dataset:
+        table, roles, values = self._table, self._roles, self._values
+        numbers = {name: column[keep] for name, column in self._numbers.items()}
+        outcome, treatment = numbers[roles.outcome], self._treatment[keep] == 1
+        if is_part and roles.treatment is not None and not np.ptp(treatment * 1):
+            raise Unworkable(
+                "small-arm", f"It has no {'control' if treatment[0] else 'treated'} units."
+            )
+        weights = numbers.get(roles.weights or "")
+        if weights is not None and not all(
+            weights[treatment == w].any() for w in np.unique(treatment)
+        ):
+            raise InputError(f"{table.where(str(roles.weights))}: every weight of one arm is 0.")
+        if not np.ptp(outcome):
+            raise InputError(
+                f"{table.where(roles.outcome)}: the outcome is {outcome[0]:g} in every row, so "
+                "there is nothing to estimate. Is it the right column?"
+            )
+        columns = {key: _take(column, keep) for key, column in self._columns.items()}
+        variables = self._variables(columns, keep)
+        notes = [*self._notes, *values.notes.values()]
+        notes += _levels({name: column for (name, _), column in columns.items()})
+        constant = [name for name, one in variables.items() if _is_constant(one)] if is_part else []
+        notes += [f"Left out, as constant in these rows: {listing(constant)}."] * bool(constant)
+        given: dict[Role, tuple[str, ...]] = {
+            "distance": roles.covariates,
+            "score": roles.score_model or roles.covariates,
+            "correction": roles.adjust or roles.covariates,
+        }
+        chosen = {
+            role: [t for t in terms if t not in constant] or terms for role, terms in given.items()
+        }
+        try:
+            covariates, names, models = design(variables, chosen, outcome)
+        except InputError as error:
+            raise InputError(f"{table.source}: {error}") from None
+        groups = {name: c.codes for (name, _), c in columns.items() if isinstance(c, Categories)}
+        sample = Sample(
+            outcome,
+            treatment,
+            covariates,
+            names=names,
+            groups=groups | {name: self._groups[name].codes[keep] for name in roles.exact},
+            clusters=None
+            if roles.cluster_by is None
+            else self._groups[roles.cluster_by].codes[keep],
+            weights=weights,
+            score=numbers.get(roles.score or ""),
+            extras=self._extras(columns, names, keep),
+            models=models,
+        )
+        used = {name: c for (name, _), c in columns.items() if not isinstance(c, Categories)}
+        used = {roles.outcome: outcome} | used
+        warnings = [*table.warnings, *values.warnings.values()]
+        for name, column in used.items():
+            warnings += suspects.missing_codes(table, name, column)
+        if table.kind != "typed" and keep[-1] and not is_part:
+            warnings += suspects.row_of_means(table, used)
+        places = table.places[keep] if roles.id is None else _ids(values, roles.id, keep)
+        is_plain = not (groups or table.warnings or any(map(values.holds_dates, used)))
+        is_plain &= not (roles.score_model or roles.adjust)
+        rows = keep.nonzero()[0] + 1
+        return Dataset(sample, places, rows, table.source, self._treated, notes, warnings, is_plain)
+
+    def _variables(
+        self, columns: Mapping[tuple[str, bool], Column], keep: Bools
+    ) -> dict[str, Variable]:
+        found = {}
+        for term, parts in self._factors.items():
+            try:
+                found[term] = evaluate(term, parts, lambda part: columns[_key(part)])
+            except NoValue as error:
+                place = f"{self._table.unit} {self._table.places[keep][error.row]}"
+                raise InputError(f"{self._table.source}, {place}: {error}") from None
+        return found
+
+    def _extras(
+        self, columns: Mapping[tuple[str, bool], Column], names: tuple[str, ...], keep: Bools
+    ) -> dict[str, Any]:
+        """Return the columns that an estimator may name, beyond the covariates as they stand."""
+        found = {name: c for (name, _), c in columns.items() if not isinstance(c, Categories)}
+        extras: dict[str, Any] = {name: c for name, c in found.items() if name not in names}
+        for name in set(self._roles.exact) - set(names):
+            codes, levels = self._groups[name]
+            numbers = self._values.numbers_if_any(name)
+            extras[name] = (
+                np.array(levels, object)[codes[keep]] if numbers is None else numbers[keep]
+            )
+        return extras
+
+
+def _key(part: Factor) -> tuple[str, bool]:
+    return part.column, part.function == "C"
+
+
+def _take(column: Column, rows: Bools) -> Column:
+    if isinstance(column, Categories):
+        return column.take(rows)
+    return column if rows.all() else column[rows]
+
+
+def _is_constant(variable: Variable) -> bool:
+    if isinstance(variable, Categories):
+        return len(variable.levels) == 1
+    return isinstance(variable, np.ndarray) and not np.ptp(variable)
+
+
+def _levels(variables: Mapping[str, Column]) -> Iterator[str]:
+    """Yield each category's levels with their counts, where a typo shows as a rare one."""
+    for name, found in variables.items():
+        if isinstance(found, Categories):
+            counts = zip(found.levels, np.bincount(found.codes), strict=True)
+            sizes = listing((f"{level} ({n:,})" for level, n in counts), most=limits.CATEGORIES)
+            yield f"{name} is categorical: {sizes}."
+
+
+def _ids(values: Values, name: str, keep: Bools) -> "pd.Index[Any]":
+    ids = values.identifiers(name)[keep]
+    if len(wrong := ids.index[ids.isna() | ids.duplicated()]):
+        row = wrong[0]
+        problem = "it is blank" if pd.isna(ids[row]) else f"{values.spelling(name, row)!r} repeats"
+        raise InputError(
+            f"{values.table.where(name, row)}: {problem}, so this column does not name each unit. "
+            "Give another --id, or none."
+        )
+    return pd.Index(ids.to_numpy(), name=name)
+
+
+def _check_distinct(table: Table, roles: Roles) -> None:
+    """Catch one column under two spellings, such as re78 and RE78."""
+    names = [roles.outcome, *filter(None, [roles.treatment]), *roles.terms]
+    names = [name for name in names if name in table.columns]
+    for at, name in enumerate(names):
+        for other in names[:at]:
+            if plain(name) == plain(other) and table.columns[name].equals(table.columns[other]):
+                raise InputError(
+                    f"{table.source}: {other!r} and {name!r} are one column. Give each column once."
+                )
+
+
+def _complete_rows(
+    values: Values, used: Mapping[str, Column], treatment: Floats, roles: Roles
+) -> tuple[Bools, list[str]]:
+    table = values.table
+    missing = {
+        k: v.codes < 0 if isinstance(v, Categories) else np.isnan(v) for k, v in used.items()
+    }
+    missing = {name: rows for name, rows in missing.items() if rows.any()}
+    if not missing:
+        return np.ones(len(treatment), dtype=np.bool_), []
+    lacking = np.logical_or.reduce(list(missing.values()))
+    places = "; ".join(
+        f"column {name!r} has {rows.sum():,} (the first in {table.unit} "
+        f"{table.places[int(rows.argmax())]})"
+        for name, rows in missing.items()
+    )
+    doubts = [
+        f"In {name}, {words[0]!r} counts as missing, but might be a category. If it is, rename it."
+        for name in missing
+        if name != roles.treatment and (words := values.missing_words(name))
+    ]
+    dropped = counted(int(lacking.sum()), "row")
+    if not roles.drop_missing:
+        remedy = f"Fill them in, or drop the {dropped} with --drop-missing"
+        remedy += " (drop_missing in Python or a workflow)."
+        raise InputError(
+            " ".join([f"{table.source}: missing or infinite values: {places}.", remedy, *doubts])
+        )
+    if len(pd.unique(treatment[~lacking])) < (1 if roles.treatment is None else 2):
+        raise InputError(
+            f"{table.source}: dropping the {dropped} with missing values leaves an arm empty: "
+            f"{places}. Leave out the column that lacks most."
+        )
+    arms = [
+        f"{(treatment[lacking] == w).sum():,} {arm}" for w, arm in ((1, "treated"), (0, "control"))
+    ]
+    arms += [f"{unknown:,} with no treatment"] if (unknown := np.isnan(treatment).sum()) else []
+    return ~lacking, [f"Dropped {dropped} with missing values: {listing(arms)}.", *doubts]

@@ -1,0 +1,76 @@
+"""Why units of ``nearest`` find no match, and by how much they miss one."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from matchboot.core.arrays import Bools, Floats, Ints
+from matchboot.core.sample import Sample
+from matchboot.matching.logit import propensity
+from matchboot.matching.search import match_sets
+from matchboot.matching.space import build_space, whitener_of
+from matchboot.matching.strata import why_no_shared_stratum
+
+if TYPE_CHECKING:
+    from matchboot.matching.nearest import Nearest
+
+
+class NearestGaps:
+    """``gaps`` has each row's distance to its nearest candidate, or infinity if it has none."""
+
+    def __init__(self, estimator: "Nearest", sample: Sample) -> None:
+        self._estimator, self._sample = estimator, sample
+        logit = propensity(sample) if estimator.metric == "propensity" else None
+        whitener = whitener_of(sample, estimator.metric, logit)
+        space = build_space(sample, whitener, logit=logit, exact=estimator.exact or ())
+        least, self.gaps = np.full(len(space.row), np.inf), np.empty(sample.n)
+        for pool in estimator.pools:
+            source, target, _ = match_sets(
+                space, space.arm(1 - pool), space.arm(pool), 1, space.width
+            )
+            least[source] = np.linalg.norm(space.z[source] - space.z[target], axis=1)
+        self.gaps[space.order] = least[space.point]
+        self._unit = "" if estimator.metric == "euclidean" else " SD"
+
+    def why_none(self) -> str:
+        """Explain that no unit at all has a match."""
+        return why_no_shared_stratum(self._sample, self._estimator.exact or ()) or (
+            f"No unit has a match within caliper={self._estimator.caliper:g}: the least distance "
+            f"is {self.gaps.min():.3g}{self._unit}. Widen the caliper beyond that."
+        )
+
+    def why_dropped(self, dropped: Bools) -> str:
+        """Explain that some rows have none."""
+        gaps = self.gaps[dropped]
+        far = gaps[np.isfinite(gaps)]
+        nearest = f"the nearest is {span(far)}{self._unit} away"
+        return causes(
+            {
+                "found no match with the same exact values": len(gaps) - len(far),
+                f"found no match inside the caliper ({nearest})": len(far),
+            }
+        )
+
+
+def span(values: Floats | Ints) -> str:
+    """Write the range of some values."""
+    ends = (f"{end:.3g}" for end in (values.min(), values.max())) if len(values) else ()
+    return " to ".join(dict.fromkeys(ends))
+
+
+def causes(counts: dict[str, int]) -> str:
+    """Join the causes that occur, as in "Dropped 3 units that ..."."""
+    found = {cause: count for cause, count in counts.items() if count}
+    if len(found) == 1:
+        return next(iter(found))
+    return " or ".join(f"{cause} [{count:,}]" for cause, count in found.items())
+
+
+def too_few(sizes: Ints, asked: int, cause: str) -> list[str]:
+    """Say how many of the matched units have fewer matches than were asked for."""
+    if not len(short := sizes[sizes < asked]):
+        return []
+    return [
+        f"{len(short):,} of {len(sizes):,} matched units have fewer than {asked} matches "
+        f"({span(short)} each), because {cause}."
+    ]
