@@ -1,6 +1,7 @@
 """Run the manual's code as a reader would, page by page.
 
 A block that starts with ``# file: NAME`` is saved. Blocks marked ``bash`` and ``python`` are run.
+What a ``text`` block straight after one shows must be printed, apart from lines of "...".
 Those marked ``sh`` need a cluster or a clone, and only their matchboot commands are parsed.
 """
 
@@ -40,6 +41,7 @@ def test_the_code_runs(page, tmp_path):
         elif language in scripts:
             scripts[language] += code
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    printed = ""
     for program, script in zip(("bash", sys.executable), scripts.values(), strict=True):
         done = subprocess.run(
             [program, "-c", script],
@@ -49,7 +51,13 @@ def test_the_code_runs(page, tmp_path):
             text=True,
         )
         assert done.returncode == 0, done.stderr
-    for name in re.findall(r"--out (\S+\.(?:tex|pdf))", scripts["bash"]):
+        printed += done.stdout
+    shown = re.findall(r"```(?:bash|python)\n[^`]*```\n\n```text\n([^`]*)```", page.read_text())
+    lines = {" ".join(line.split()) for line in printed.splitlines()} | {"...", ""}
+    assert [
+        line for line in "".join(shown).splitlines() if " ".join(line.split()) not in lines
+    ] == []
+    for name in re.findall(r"--(?:out|table) (\S+\.(?:tex|pdf))", scripts["bash"]):
         assert (tmp_path / name).read_bytes().startswith(b"% " if "tex" in name else b"%PDF")
 
 

@@ -15,6 +15,8 @@ PLACES = "workers cluster scheduler recompute"
 COLUMNS = "data, *, outcome, treatment, covariates, estimator=None, methods=None"
 READING = "seed=0, treated=None, drop_missing=False, decimal=None, "
 READING += "categorical=None, missing=None, sheet=None"
+DESIGN = "score_model=None, adjust=None, score=None, trim=None, cluster_by=None, weights=None, "
+DESIGN += "scale='rd'"
 WHERE = "workers=None, cluster=None, scheduler=None, client=None, recompute=False"
 FUNCTIONS = {
     "run": f"workflow, out=None, *, replications=None, {WHERE}, chunk_size=None, dashboard=False, "
@@ -34,8 +36,9 @@ FUNCTIONS = {
     "difference": "path, first, second, *, measure='coverage_95'",
     "replay": "path, replication=None, *, dgp=None, n=None, alpha=None, estimator=None, "
     "method=None, save=None",
-    "estimate": f"{COLUMNS}, level=0.95, {READING}, id=None",
-    "audit": f"{COLUMNS}, out=None, replications=1000, {READING}, {WHERE}, quiet=False",
+    "estimate": f"{COLUMNS}, level=0.95, {READING}, {DESIGN}, id=None, by=None, "
+    "sensitivity=None, table=None, matched_data=None",
+    "audit": f"{COLUMNS}, out=None, replications=1000, {READING}, {DESIGN}, {WHERE}, quiet=False",
 }
 EXTENDING = {
     "Sample": "outcome, treatment, covariates, truth=None, means=None, effects=None, names=(), "
@@ -73,7 +76,7 @@ EXTEND = (
 )
 EXTEND += " Unworkable Variance check_estimator check_method"
 DATA_FLAGS = "outcome treatment covariates estimator method seed treated drop-missing decimal"
-DATA_FLAGS += " categorical missing sheet"
+DATA_FLAGS += " categorical missing sheet score-model adjust score trim cluster-by weights scale"
 FLAGS = {
     "run": f"out replications {PLACES} dry-run chunk-size dashboard keep-stale",
     "submit": "cluster out replications dry-run recompute keep-stale",
@@ -87,10 +90,11 @@ FLAGS = {
     "table": "rows columns measure where name mcse digits out",
     "plot": "x measure lines where out",
     "replay": "replication dgp n alpha estimator method save pdb",
-    "estimate": f"{DATA_FLAGS} level json plot matches id",
+    "estimate": f"{DATA_FLAGS} level json plot matches id by sensitivity table matched-data",
     "audit": f"{DATA_FLAGS} out replications {PLACES}",
 }
 ATLAS = "clinic costs cps-selection kinks linear nie-wager products rare skewed squared-index steps"
+MODELS = {"score_model": None, "adjust": None, "trim": None, "effect_scale": "rd"}
 DEFAULTS = {
     "dgp": {
         "abadie-imbens": {"effect": 1},
@@ -110,11 +114,15 @@ DEFAULTS = {
         "setoguchi": {"effect": 0, "curved": False},
         "weak-overlap": {"effect": 0, "dimension": 1},
         **{name: {"effect": 0} for name in ATLAS.split()},
+        "hospitals": {"effect": 0, "hospitals": 50, "assignment": "hospital", "declared": True},
+        "survey": {"effect": 0},
+        "events": {"effect": 0},
         "walsh": {"mean": "zero", "noise": "constant"},
     },
     "estimator": {
-        **{name: {"estimand": "att"} for name in ("ipw", "aipw", "regression")},
+        **{name: {"estimand": "att"} | MODELS for name in ("ipw", "aipw", "regression")},
         "nearest": {
+            **MODELS,
             "estimand": "att",
             "neighbors": 1,
             "metric": "inverse-variance",
@@ -123,6 +131,9 @@ DEFAULTS = {
             "caliper": None,
         },
         "pairs": {
+            **MODELS,
+            "exact": None,
+            "ratio": 1,
             "algorithm": "greedy",
             "caliper": None,
             "tolerance": 0,

@@ -1,5 +1,5 @@
 # Writes applied-data.csv, which is synthetic, and R's values on it: applied.csv.
-# Run it in this folder, with the packages MatchIt, Matching and sandwich.
+# Run it in this folder, with the packages MatchIt, Matching, sandwich and DOS2.
 suppressMessages({library(MatchIt); library(Matching); library(sandwich)})
 set.seed(1)
 n <- 500
@@ -66,11 +66,11 @@ nearest("adjust", cbind(d$age, log(d$income)), Z = cbind(d$age^2, d$income), Bia
 nearest("nearest on a known score", d$ps)
 
 pairs <- merge(m[m$treat == 1, ], m[m$treat == 0, ], by = "subclass")
-write.csv(data.frame(treated = pairs$y.x, control = pairs$y.y), "applied-pairs.csv", row.names = FALSE)
-one_sided <- wilcox.test(
-  pairs$y.x, pairs$y.y, "greater", paired = TRUE, exact = FALSE, correct = FALSE
-)
-keep("signed ranks at 1", one_sided$p.value, NA)
+for (gamma in c(1, 1.5, 2)) {
+  bound <- function(side) DOS2::senWilcox(pairs$y.x - pairs$y.y, gamma, alternative = side)$pval
+  keep(paste("signed ranks at", gamma), bound("greater"), NA)
+  keep(paste("signed ranks, lower, at", gamma), 1 - bound("less"), NA)
+}
 discordant <- pairs$event.x[pairs$event.x != pairs$event.y]
 for (gamma in c(1, 1.5, 2)) {
   found <- binom.test(sum(discordant), length(discordant), gamma / (1 + gamma), "greater")

@@ -19,6 +19,7 @@ from matchboot.study.catalog import built_ins, from_label
 from support import apply, assert_mean, fit, random_sample
 
 LEARNED = "nearest(correction=learned)"
+APPLIED = ["hospitals", "survey", "events"]
 ATLAS = [name for name, dgp in built_ins("dgp").items() if issubclass(dgp, AtlasDgp)]
 
 
@@ -172,7 +173,19 @@ def test_scikit_learn_is_imported_only_when_needed():
     assert subprocess.run([sys.executable, "-c", code], capture_output=True).stdout == b"False\n"
 
 
-@pytest.mark.parametrize("name", ATLAS)
+@pytest.mark.parametrize("name", APPLIED)
+def test_the_applied_designs_know_their_truth(name):
+    """Averages are over samples, since a sample's hospitals and weights are random too."""
+    dgp, rng, errors = from_label("dgp", f"{name}(effect=0.5)"), np.random.default_rng(0), []
+    for _ in range(300):
+        sample = dgp.draw(rng)
+        own = sample.treatment * (1 if sample.weights is None else sample.weights)
+        effect = np.average(sample.outcome - sample.means[:, 0], weights=own)
+        errors.append(effect - sample.truth_of("att"))
+    assert_mean(errors, 0)
+
+
+@pytest.mark.parametrize("name", sorted(set(ATLAS) - set(APPLIED)))
 def test_the_atlas_knows_its_truth(name):
     sample = from_label("dgp", f"{name}(n=100000, effect=0.1)").draw(np.random.default_rng(0))
     for arm, own in enumerate((~sample.treatment, sample.treatment)):

@@ -222,8 +222,8 @@ def test_fields_follow_their_units_and_a_dgp_may_set_its_own_share(run, tmp_path
     with pytest.warns(MatchbootWarning) as caught:
         summary = run(OWN_SHARE)
     assert {str(warning.message) for warning in caught} == {
-        "nearest ignores the sample's weights.",
-        "m-out-of-n(resamples=5) ignores the sample's clusters.",
+        "m-out-of-n(resamples=5) cannot allow for clusters. Use plug-in. Its rows on mine.py:dgp "
+        "fail."
     }
     assert (len(summary), summary.alpha.isna().all()) == (8, True)
     assert not stored_rows(tmp_path / "out").error.str.startswith("user-code").any()

@@ -120,7 +120,8 @@ def _crossing(result: Estimate) -> Iterator[str]:
         if found.critical_gamma is None:
             yield f"{text} is not significant at {found.alpha:g} even with no hidden bias."
         else:
-            yield f"{text} stays under p = {found.alpha:g} up to Gamma = {found.critical_gamma:.3g}."
+            gamma = found.critical_gamma
+            yield f"{text} stays under p = {found.alpha:g} up to Gamma = {gamma:.3g}."
 
 
 def _bounds(result: Estimate) -> str:
@@ -157,10 +158,9 @@ def _units(result: Estimate) -> list[str]:
     uses = result.weights.to_numpy() - masses(fit.sample, fit.matched)
     for name, arm in (("Controls", ~fit.sample.treatment), ("Treated", fit.sample.treatment)):
         if len(used := uses[arm & (uses > 1e-12)]):
-            lines.append(
-                f"{name} used as matches: {len(used):,}, each {used.mean():.3g} times on "
-                f"average and {used.max():.3g} at most."
-            )
+            times = f", each {used.mean():.3g} times on average and {used.max():.3g} at most"
+            is_once = np.allclose(used, 1)
+            lines.append(f"{name} used as matches: {len(used):,}{'' if is_once else times}.")
     return lines
 
 

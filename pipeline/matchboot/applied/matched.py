@@ -56,7 +56,7 @@ def _members(result: Estimate) -> tuple[Ints, Ints | None, Floats]:
     if (links := fit.matches()) is None:
         if result.weights is None:
             raise InputError(f"{result.estimator} makes no matches and no weights to export.")
-        return np.arange(fit.sample.n), None, result.weights.to_numpy(np.float64)
+        return np.arange(fit.sample.n), None, np.asarray(result.weights, dtype=np.float64)
     unit, match = (np.asarray(part, dtype=np.int64) for part in links[:2])
     owners, sets = np.unique(unit, return_inverse=True)
     mass = masses(fit.sample, fit.matched)
@@ -83,10 +83,18 @@ def _typed(table: Table, name: str, result: Estimate) -> "pd.Series[Any]":
     """Give a text file's numbers their type, where that is sure. Codes such as 007 stay text."""
     column = table.columns[name]
     if table.kind != "text":
-        return column.infer_objects().convert_dtypes(convert_floating=False)
+        return _whole_if_so(column.infer_objects())
     text, roles = column.astype("string").str.strip(), result._roles
     if text.str.contains(r"^(?:0\d|\d{16})").any():
         return text
     values = Values(replace(table, columns={name: column}), roles.decimal)
     numbers = None if values.holds_dates(name) else values.numbers_if_any(name)
-    return text if numbers is None else pd.Series(numbers).convert_dtypes(convert_floating=False)
+    return text if numbers is None else _whole_if_so(pd.Series(numbers))
+
+
+def _whole_if_so(column: "pd.Series[Any]") -> "pd.Series[Any]":
+    """Write 3.0 as 3, if every value allows it."""
+    is_whole = column.dtype.kind == "f" and column.dropna().pipe(
+        lambda values: ((values % 1 == 0) & (values.abs() < 2**53)).all()
+    )
+    return column.astype("Int64") if is_whole else column

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from matchboot.core.arrays import Bools, Floats, Ints
+from matchboot.core.errors import counted
 from matchboot.core.sample import Sample
 from matchboot.matching.logit import propensity
 from matchboot.matching.search import match_sets
@@ -63,7 +64,7 @@ def causes(counts: dict[str, int]) -> str:
     found = {cause: count for cause, count in counts.items() if count}
     if len(found) == 1:
         return next(iter(found))
-    return " or ".join(f"{cause} [{count:,}]" for cause, count in found.items())
+    return " or ".join(f"{cause} [{counted(n, 'unit')}]" for cause, n in found.items())
 
 
 def too_few(sizes: Ints, asked: int, cause: str) -> list[str]:

@@ -14,7 +14,7 @@ import numpy as np
 from matchboot.core.errors import Unworkable
 from matchboot.core.intervals import LEVELS, own_interval
 from matchboot.core.sample import PER_UNIT, Sample, Setting, Theory
-from matchboot.matching.base import Estimator, Fit
+from matchboot.matching.base import Estimator, Fit, masses
 from matchboot.matching.repeat import Path, PlainLoop, Request, fast_paths
 from matchboot.resampling.base import Scheme
 from matchboot.resampling.clusters import ByCluster
@@ -44,8 +44,8 @@ def check_estimator(estimator: Any, samples: Iterable[Sample] | None = None) -> 
     """Raise ``AssertionError`` unless an estimator keeps the rules that methods rely on.
 
     ``estimator`` is a label such as ``"mine.py:ipw(trim=0.1)"``, a function or a class. By default
-    the ``samples`` have one covariate, three, and two with many ties. Return the names of the
-    fast paths that were compared with the plain loop.
+    the ``samples`` have one covariate, three, two with many ties, and a 0/1 outcome with survey
+    weights. Return the names of the fast paths that were compared with the plain loop.
     """
     estimator, compared, fitted = _component("estimator", estimator), set(), False
     for sample in _samples() if samples is None else samples:
@@ -55,7 +55,7 @@ def check_estimator(estimator: Any, samples: Iterable[Sample] | None = None) -> 
         fitted, again = True, estimator.fit(sample, _rng())
         _require(estimator, _is_same(sample, before), "must not change the sample")
         _require(estimator, again.estimate == fit.estimate, "must draw from rng alone")
-        rows = _rng().integers(0, sample.n, (_DRAWS, sample.n))
+        rows = _rng().integers(0, fit.sample.n, (_DRAWS, fit.sample.n))
         one, other = (fit.reestimate(rows, rng=_rng(seed)) for seed in (1, 2))
         _require(estimator, np.isfinite(one).any(), "must give estimates on resamples")
         is_random = not np.allclose(one, other, equal_nan=True)
@@ -116,6 +116,10 @@ def _samples() -> Iterator[Sample]:
         means = np.column_stack([np.sin(x).sum(axis=1), 1 + x.sum(axis=1)])
         outcome = np.where(treatment, means[:, 1], means[:, 0]) + rng.normal(size=_N)
         yield Sample(outcome, treatment, x, means=means, groups={"g": rng.integers(0, 2, _N)})
+    x, weights = rng.normal(size=(_N, 2)), rng.uniform(0.5, 2, _N)
+    treatment, events = rng.logistic(size=(2, _N)) < 0.5 * x[:, 0] - 0.5
+    groups = {"g": rng.integers(0, 2, _N)}
+    yield Sample(events * 1.0, treatment, x, groups=groups, weights=weights)
 
 
 def _setting(sample: Sample) -> Setting:
@@ -148,7 +152,8 @@ def _check_declared(fit: Fit, sd: float) -> None:
         _require(estimator, is_centered, "must give influence values that sum to 0")
         _check_scale(estimator, "influence values whose norm is", float(np.linalg.norm(terms)), sd)
     if "pairs" in provides:
-        is_mean = np.isclose(vars(fit)["differences"].mean(), fit.estimate)
+        mass = masses(sample, fit.matched)[fit.matched]
+        is_mean = np.isclose((mass * vars(fit)["differences"]).mean(), fit.estimate)
         _require(estimator, is_mean, "must give differences whose mean is the estimate")
     if "matches" in provides:
         links, arm = fit.matches(), sample.treatment
