@@ -12,13 +12,13 @@ import pandas as pd
 from benchmarks.timing import COMMAND, race, scratch, show, span
 from matchboot.core import limits
 from matchboot.data.roles import Roles
-from matchboot.data.sample import read_data
+from matchboot.data.sample import Reading, open_table, read_data
 
 CAP = 3_000_000_000
 
 
 def reading():
-    """From a CSV of a million rows to a checked sample, against pandas only parsing it"""
+    """A CSV of a million rows, against pandas only parsing it"""
     rng, n, names = np.random.default_rng(0), 10**6, ("x1", "x2", "x3", "x4", "x5")
     numbers = pd.DataFrame(rng.normal(size=(n, 6)), columns=["y", *names])
     numbers["w"] = rng.integers(0, 2, n)
@@ -37,12 +37,14 @@ def reading():
     with scratch() as folder:
         for what, (frame, options) in files.items():
             frame.to_csv(path := folder / "d.csv", index=False, na_rep="NA", **options)
-            ours, theirs = race(
+            columns, sample, theirs = race(
+                lambda: Reading(open_table(path, roles.wanted), roles),
                 lambda: read_data(path, roles),
                 lambda: pd.read_csv(path, **options),  # noqa: B023
-                rounds=5,
+                rounds=9,
             )
-            show(what, ours, "pd.read_csv", theirs, target=0.5)
+            show(f"{what}, to checked columns", columns, "pd.read_csv", theirs, target=0.5)
+            show("  and on to a sample with its indicators", sample, "pd.read_csv", theirs)
 
 
 def _repeated(path, start, piece, times, pack=bytes):

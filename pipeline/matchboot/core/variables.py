@@ -1,6 +1,7 @@
 """From variables, which are numbers or categories, to the columns of the models."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from matchboot.core.arrays import Bools, Floats, Ints
 from matchboot.core.errors import InputError
 from matchboot.core.terms import Models, Role, Terms
 
-_ROWS_AT_ONCE = 4096  # so that they stay in the cache
+_ROWS_AT_ONCE = 16_384  # so that they stay in the cache
 
 
 class Categories(NamedTuple):
@@ -21,7 +22,9 @@ class Categories(NamedTuple):
 
     def indicator(self, level: int) -> Floats:
         """Return 1 at a level, 0 at the others, and NaN where it is missing."""
-        return np.where(self.codes < 0, np.nan, self.codes == level)
+        values = (self.codes == level).astype(np.float64)
+        values[self.codes < 0] = np.nan
+        return values
 
     def take(self, rows: Bools) -> "Categories":
         """Return some complete rows, with the levels that occur in them."""
@@ -40,6 +43,7 @@ class ByLevel(NamedTuple):
 
 Column = Floats | Categories
 Variable = Column | ByLevel
+Mapper = Callable[[Callable[[int], None], range], Iterable[None]]  # map, or that of some threads
 
 
 class _Term(NamedTuple):
@@ -60,7 +64,10 @@ class Design(NamedTuple):
 
 
 def design(
-    variables: Mapping[str, Variable], roles: Mapping[Role, Sequence[str]], outcome: Floats
+    variables: Mapping[str, Variable],
+    roles: Mapping[Role, Sequence[str]],
+    outcome: Floats,
+    mapper: Mapper = map,
 ) -> Design:
     """Make the columns of the distance, the score and the correction from their terms."""
     wanted = dict.fromkeys(name for names in roles.values() for name in names)
@@ -71,16 +78,24 @@ def design(
     chosen: dict[Role, tuple[int, ...]] = {"balance": tuple(place.values())}
     for role, names in {**roles, "learner": list(wanted)}.items():
         chosen[role] = tuple(place[key] for name in names for key in terms[name].fitted)
-    values = np.empty((len(outcome), len(columns)))
-    for first in range(0, len(outcome), _ROWS_AT_ONCE):
-        rows = slice(first, first + _ROWS_AT_ONCE)
-        for at, column in enumerate(columns.values()):
-            values[rows, at] = column[rows]
+    matrix = partial(_side_by_side, rows=len(outcome), mapper=mapper)
+    values = matrix(list(columns.values()))
     shown = tuple(key for name in roles["distance"] for key in terms[name].contrasts)
-    covariates = values if shown == tuple(columns) else values.take([place[k] for k in shown], 1)
+    covariates = values if shown == tuple(columns) else matrix([columns[key] for key in shown])
     sources = {key: name * t.is_categorical for name, t in terms.items() for key in t.columns}
     everything = Terms(values, tuple(columns), tuple(sources.values()), may_omit=True)
     return Design(covariates, shown, Models(covariates, everything, chosen))
+
+
+def _side_by_side(columns: Sequence[Floats | Bools], rows: int, mapper: Mapper) -> Floats:
+    values = np.empty((rows, len(columns)))
+
+    def fill(first: int) -> None:
+        some = slice(first, first + _ROWS_AT_ONCE)
+        values[some] = np.array([column[some] for column in columns], np.float64).T
+
+    list(mapper(fill, range(0, rows if columns else 0, _ROWS_AT_ONCE)))
+    return values
 
 
 def _check_size(variables: Sequence[Variable], rows: int) -> None:

@@ -98,5 +98,5 @@ def _may_start(chunk: Any, letters: bytes) -> bool:
     if not characters:
         return False
     starts: Any = np.frombuffer(offsets, np.int32 if chunk.type == pa.string() else np.int64)
-    firsts = np.frombuffer(characters, np.uint8).take(starts, mode="clip")
-    return bool(np.bincount(firsts, minlength=128)[list(letters)].any())
+    firsts = np.frombuffer(characters, np.uint8).take(starts, mode="clip").tobytes()
+    return any(letter in firsts for letter in letters)

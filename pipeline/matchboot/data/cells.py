@@ -90,7 +90,9 @@ class Cells:
 
     def _distinct(self, text: Any) -> Texts:
         text = pa.chunked_array([text]) if isinstance(text, pa.Array) else text
-        encoded = pc.utf8_trim_whitespace(text).dictionary_encode().combine_chunks()
+        encoded = text.dictionary_encode().combine_chunks()
+        if not (trimmed := pc.utf8_trim_whitespace(encoded.dictionary)).equals(encoded.dictionary):
+            encoded = trimmed.dictionary_encode().take(encoded.indices)
         spelled, codes = encoded.dictionary, pc.fill_null(encoded.indices, -1).to_numpy()
         found = Texts(spelled, pc.utf8_lower(pc.replace_substring(spelled, "\u2212", "-")), codes)
         blank = pc.is_in(found.lower, pa.array(["", *self.missing.words], spelled.type))

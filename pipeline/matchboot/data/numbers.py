@@ -14,7 +14,7 @@ from matchboot.core.errors import InputError, counted
 from matchboot.data.cells import MISSING_WORDS, Cells, Texts
 from matchboot.data.dates import LIKE_A_DATE, readings
 from matchboot.data.table import Table
-from matchboot.data.threads import pool
+from matchboot.data.threads import each
 
 Decimal = Literal[".", ","]
 
@@ -27,7 +27,6 @@ _FORMS = {
 }
 _WITH_SYMBOL = r"^[-+(\p{Sc} ]*\d[\d.,' ]*[-)%\p{Sc} ]*$"  # $1,200 or 5% or (3.2)
 _USUAL_BLANKS = ["", "NA", "."]
-_EXCHANGE = bytes.maketrans(b",.", b".,")
 _LARGEST = 1e100
 _SOME = 300  # cells that are tried before a whole column is
 
@@ -72,7 +71,7 @@ def _plain_numbers(text: Any) -> tuple[Floats, list[str]] | None:
             return None
     for blanks in ([], _USUAL_BLANKS):
         if blanks:
-            text = pc.if_else(pc.is_in(text, pa.array(blanks, text.type)), None, text)
+            text = _without(text, blanks)
         try:
             pc.cast(pc.replace_substring(text[:_SOME], ",", "."), pa.float64())
             if seen == [","]:
@@ -81,8 +80,26 @@ def _plain_numbers(text: Any) -> tuple[Floats, list[str]] | None:
                 values = pc.cast(text, "f8" if seen else "i8")
         except pa.ArrowInvalid:
             continue
-        return np.asarray(values.to_numpy(zero_copy_only=False), float), seen or list(_FORMS)
+        parts = [one.to_numpy(zero_copy_only=False) for one in getattr(values, "chunks", [values])]
+        return np.concatenate([np.empty(0), *parts], dtype=np.float64), seen or list(_FORMS)
     return None
+
+
+def _without(text: Any, blanks: list[str]) -> Any:
+    """Make some cells null, without copying the others."""
+    chunks = []
+    for chunk in getattr(text, "chunks", [text]):
+        kept = pc.invert(pc.is_in(chunk, pa.array([*blanks, None], text.type)))
+        if chunk.offset:
+            chunks.append(pc.if_else(kept, chunk, None))
+        else:
+            buffers = [kept.buffers()[1], *chunk.buffers()[1:]]
+            chunks.append(pa.Array.from_buffers(chunk.type, len(chunk), buffers))
+    return pa.chunked_array(chunks, text.type)
+
+
+def _largest(values: Floats) -> float:
+    return float(max(np.fmax.reduce(values), -np.fmin.reduce(values)))
 
 
 def _exchange_marks(text: Any) -> Any:
@@ -90,7 +107,9 @@ def _exchange_marks(text: Any) -> Any:
     chunks = []
     for chunk in getattr(text, "chunks", [text]):
         *others, characters = chunk.buffers()
-        buffers = [*others, pa.py_buffer(bytes(characters or b"").translate(_EXCHANGE))]
+        raw = np.frombuffer(characters or b"", np.uint8)
+        is_mark = ((raw | 2) == ord(".")).view(np.uint8)  # the two differ in that bit alone
+        buffers = [*others, pa.py_buffer(raw ^ (is_mark + is_mark))]
         chunks.append(pa.Array.from_buffers(chunk.type, len(chunk), buffers, offset=chunk.offset))
     return pa.chunked_array(chunks, text.type)
 
@@ -100,8 +119,7 @@ class Numbers:
 
     def __init__(self, table: Table, cells: Mapping[str, Cells], decimal: Decimal | None) -> None:
         self._table, self._given = table, decimal
-        with pool() as threads:
-            self._columns = dict(zip(cells, threads.map(_Column, cells.values()), strict=True))
+        self._columns = each(_Column, cells)
         self._proven = {one.marks[0] for one in self._columns.values() if len(one.marks) == 1}
 
     def holds_only_numbers(self, name: str) -> bool:
@@ -126,11 +144,11 @@ class Numbers:
         values: Any = cells.stored if cells.text is None else self._parse(name)
         if cells.stored is not None and cells.text is not None:
             values = np.where(np.isnan(values), cells.stored, values)
-        if cells.missing.numbers or np.isinf(values).any():
+        if cells.missing.numbers or (largest := _largest(values)) == np.inf:
             values = np.where(
                 np.isinf(values) | np.isin(values, cells.missing.numbers), np.nan, values
             )
-        largest = max(np.fmax.reduce(values), -np.fmin.reduce(values))
+            largest = _largest(values)
         if largest > _LARGEST or 0 < largest < 1 / _LARGEST:
             row = int(np.nanargmax(np.abs(values)))
             raise InputError(

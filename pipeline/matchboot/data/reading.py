@@ -17,6 +17,7 @@ from matchboot.core.variables import Categories, Column, Variable, design
 from matchboot.data import suspects
 from matchboot.data.roles import Roles
 from matchboot.data.table import Table, plain
+from matchboot.data.threads import each, pool
 from matchboot.data.treatment import read_treatment
 from matchboot.data.values import Values
 
@@ -129,7 +130,7 @@ class Reading:
     def _on(self, keep: Bools, *, is_part: bool) -> Dataset:
         table, roles, values = self._table, self._roles, self._values
         numbers = {name: column[keep] for name, column in self._numbers.items()}
-        outcome, treatment = numbers[roles.outcome], self._treatment[keep] == 1
+        outcome, treatment = numbers[roles.outcome], (self._treatment == 1)[keep]
         if is_part and roles.treatment is not None and not np.ptp(treatment * 1):
             raise Unworkable(
                 "small-arm", f"It has no {'control' if treatment[0] else 'treated'} units."
@@ -144,7 +145,7 @@ class Reading:
                 f"{table.where(roles.outcome)}: the outcome is {outcome[0]:g} in every row, so "
                 "there is nothing to estimate. Is it the right column?"
             )
-        columns = {key: _take(column, keep) for key, column in self._columns.items()}
+        columns = each(lambda column: _take(column, keep), self._columns)
         variables = self._variables(columns, keep)
         notes = [*self._notes, *values.notes.values()]
         notes += _levels({name: column for (name, _), column in columns.items()})
@@ -159,7 +160,8 @@ class Reading:
             role: [t for t in terms if t not in constant] or terms for role, terms in given.items()
         }
         try:
-            covariates, names, models = design(variables, chosen, outcome)
+            with pool() as threads:
+                covariates, names, models = design(variables, chosen, outcome, threads.map)
         except InputError as error:
             raise InputError(f"{table.source}: {error}") from None
         groups = {name: c.codes for (name, _), c in columns.items() if isinstance(c, Categories)}
@@ -180,14 +182,16 @@ class Reading:
         used = {name: c for (name, _), c in columns.items() if not isinstance(c, Categories)}
         used = {roles.outcome: outcome} | used
         warnings = [*table.warnings, *values.warnings.values()]
-        for name, column in used.items():
-            warnings += suspects.missing_codes(table, name, column)
+        codes = each(
+            lambda name: [*suspects.missing_codes(table, name, used[name])], {k: k for k in used}
+        )
+        warnings += chain(*codes.values())
         if table.kind != "typed" and keep[-1] and not is_part:
             warnings += suspects.row_of_means(table, used)
         places = table.places[keep] if roles.id is None else _ids(values, roles.id, keep)
         is_plain = not (groups or table.warnings or any(map(values.holds_dates, used)))
         is_plain &= not (roles.score_model or roles.adjust)
-        rows = keep.nonzero()[0] + 1
+        rows = np.arange(1, len(keep) + 1)[keep]
         return Dataset(sample, places, rows, table.source, self._treated, notes, warnings, is_plain)
 
     def _variables(
@@ -294,7 +298,7 @@ def _complete_rows(
         raise InputError(
             " ".join([f"{table.source}: missing or infinite values: {places}.", remedy, *doubts])
         )
-    if len(pd.unique(treatment[~lacking])) < (1 if roles.treatment is None else 2):
+    if not all(((treatment == w) & ~lacking).any() for w in (0, int(roles.treatment is not None))):
         raise InputError(
             f"{table.source}: dropping the {dropped} with missing values leaves an arm empty: "
             f"{places}. Leave out the column that lacks most."

@@ -22,7 +22,8 @@ def missing_codes(table: Table, name: str, values: Floats) -> Iterator[str]:
     some = values[:: 1 + len(values) // _SOME]
     if not np.isin([values.min(), values.max(), *some[np.abs(some) >= 99]], _CODES).any():
         return
-    is_code = pd.Index(values).isin(_CODES)
+    is_code = (values == np.rint(values)) | (np.abs(values) > 99)  # few are left to look up
+    is_code[is_code] = pd.Index(values[is_code]).isin(_CODES)
     others = values[~is_code]
     if len(others) < _FEWEST_ROWS:
         return

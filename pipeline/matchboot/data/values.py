@@ -128,9 +128,16 @@ class Values:
         if cells.is_date or not self._numbers.holds_only_numbers(name):
             return self._words(name, loosely=loosely)
         values = self._numbers.read(name)
-        if (np.abs(values) > _EXACT).any():
+        is_zero, is_one = values == 0, values == 1
+        if is_zero.any() and is_one.any() and (is_zero | is_one).all():
+            codes, distinct = (
+                is_one.astype(np.int64),
+                np.array([0.0, 1.0]),
+            )  # the usual case, quickly
+        elif (np.abs(values) > _EXACT).any():
             return self._words(name, loosely=loosely)
-        codes, distinct = pd.factorize(values, sort=True)
+        else:
+            codes, distinct = pd.factorize(values, sort=True)
         if name in self.table.labels:
             return _labelled(codes, distinct, self.table.labels[name])
         if self.table.columns[name].dtype.kind == "b":

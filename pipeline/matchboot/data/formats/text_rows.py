@@ -70,8 +70,8 @@ def blocks(
     lines, pending = lines_of(file, source), deque[Future[Block]]()
     done = len(list(islice(lines, layout.above)))
 
-    def parse(text: str, data: bytes, done: int) -> Block:
-        return regular(data, done, layout, places) or careful(
+    def parse(text: str, data: bytes, done: int, length: int) -> Block:
+        return regular(data, done, length, layout, places) or careful(
             text, (), done, layout, places, source
         )
 
@@ -80,9 +80,10 @@ def blocks(
             data = text.encode(errors="replace")
             is_plain = b'"' not in data or _quotes_are_plain(data, layout.separator)
             if is_plain:
-                pending.append(threads.submit(parse, text, data, done))
-                done += int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))
-            while len(pending) > THREADS * is_plain:
+                length = int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))
+                pending.append(threads.submit(parse, text, data, done, length))
+                done += length
+            while len(pending) > 2 * THREADS * is_plain:
                 yield pending.popleft().result()
             if not is_plain:  # a cell may go on beyond these lines
                 block = careful(text, lines, done, layout, places, source)
@@ -109,17 +110,15 @@ def _quotes_are_plain(data: bytes, separator: str) -> bool:
     return len(quotes) % 2 == 0 and bool(np.isin(beside, borders).all())
 
 
-def regular(data: bytes, done: int, layout: Layout, places: Sequence[int]) -> Block | None:
-    """Parse whole lines quickly, or return None if ``careful`` might read them otherwise."""
+def regular(
+    data: bytes, done: int, length: int, layout: Layout, places: Sequence[int]
+) -> Block | None:
+    """Parse ``length`` whole lines quickly, or return None if ``careful`` might read them otherwise."""
     separator, _, width = layout
     if separator == " " and any(gap in b"\n" + data for gap in (b"  ", b"\n ", b" \n", b"\t")):
         return None
     raw, has_quotes = np.frombuffer(data, np.uint8), b'"' in data
-    ends = np.flatnonzero(raw == ord("\n"))
-    is_start = np.diff(ends, prepend=-1) > 1  # of a row, by line
-    if has_quotes:
-        is_start[1:] &= np.flatnonzero(raw == ord('"')).searchsorted(ends[:-1]) % 2 == 0
-    fields = len(next(csv.reader([data[: ends[0]].decode()], delimiter=separator), ()))
+    fields = len(next(csv.reader([data[: data.index(b"\n")].decode()], delimiter=separator), ()))
     extra = range(width, fields)  # where every row ends in separators
     names = [str(place) for place in (*places, *extra)]
     try:
@@ -139,21 +138,34 @@ def regular(data: bytes, done: int, layout: Layout, places: Sequence[int]) -> Bl
         )
     except pa.ArrowInvalid:
         return None
-    columns, lines = (
-        [c.chunk(0) if c.num_chunks == 1 else c.combine_chunks() for c in table.columns],
-        np.flatnonzero(is_start) + done + 1,
-    )
+    columns = [c.chunk(0) if c.num_chunks == 1 else c.combine_chunks() for c in table.columns]
+    lines = np.arange(done + 1, done + 1 + length)
+    if len(table) != length:  # some lines are empty, or lie inside a cell
+        ends = np.flatnonzero(raw == ord("\n"))
+        quotes_before = np.flatnonzero(raw == ord('"')).searchsorted(np.r_[0, ends[:-1]])
+        lines = lines[(np.diff(ends, prepend=-1) > 1) & (quotes_before % 2 == 0)]
     columns, unnamed = columns[: len(places)], columns[len(places) :]
     if len(table) != len(lines) or not all(pc.all(_is_blank(c)).as_py() for c in unnamed):
         return None
-    return None if _may_have_blank_row(columns) else Block(lines, columns, len(data), len(ends))
+    return None if _may_have_blank_row(columns) else Block(lines, columns, len(data), length)
 
 
 def _is_blank(column: Any) -> Any:
     return pc.equal(pc.utf8_trim(column, _BLANK), "")
 
 
+def _starts_with_ink(column: Any) -> bool:
+    """Whether every cell starts with a visible ASCII character, which is quick to see."""
+    _, offsets, characters = column.buffers()
+    starts = np.frombuffer(offsets, np.int32)[: len(column) + 1]
+    if not len(column) or (starts[1:] == starts[:-1]).any():
+        return False
+    return bool(np.frombuffer(characters, np.int8).take(starts[:-1]).min() > ord(" "))
+
+
 def _may_have_blank_row(columns: list[Any]) -> bool:
+    if any(map(_starts_with_ink, columns)):
+        return False
     blank = True
     for column in columns:
         blank = pc.and_(blank, _is_blank(column))
