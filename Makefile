@@ -1,7 +1,7 @@
 PYTHON ?= python3
 WORKFLOW ?= quickstart
 
-.PHONY: run test test-all lint benchmarks clean
+.PHONY: run test test-all test-slurm lint benchmarks clean
 .PRECIOUS: .venv-%/installed
 
 run: .venv/installed
@@ -11,7 +11,10 @@ test: .venv-test/installed
 	.venv-test/bin/pytest -n 2 --dist loadfile -m "not slow"
 
 test-all: .venv-test/installed
-	.venv-test/bin/pytest -n 2 --dist loadfile
+	.venv-test/bin/pytest -n 2 --dist loadfile -m "not slurm"
+
+test-slurm: .venv-test/installed
+	cluster/test-slurm .venv-test/bin/python
 
 lint: .venv-lint/installed
 	.venv-lint/bin/ruff check .

@@ -12,6 +12,7 @@ import psutil
 import pytest
 
 import matchboot
+from matchboot.execution.batch import Batch
 from matchboot.execution.task import Task, run_task
 from matchboot.store import lock
 from matchboot.store.folder import Folder
@@ -166,9 +167,9 @@ def test_a_task_that_runs_twice_or_outlives_its_run_adds_no_row(run, tmp_path):
     run(out="whole")
     plan, folder = Folder(tmp_path / "whole").read_plan(), Folder(tmp_path / "out")
     with open_for(plan, folder, print, recompute=False) as writer:
-        task = Task(plan.seed, plan.designs[0], {}, 0, 10, 99, str(writer.staging))
+        task = Task(Batch(plan.seed, plan.designs[0], {}, 0, 10, 99), str(writer.staging))
         first, _ = run_task(task), run_task(task)
-        writer.commit(task.design.key, first.staged, first.name)
+        writer.commit(task.batch.design.key, first.staged, first.name)
     with pytest.raises(matchboot.RunError, match="cannot see"):
         run_task(task)
     run()
@@ -244,3 +245,13 @@ def test_an_unfit_worker_is_reported_before_any_work(run, client, tmp_path, chan
     finally:
         client.run(exec, undo, {})
     assert not partitions(tmp_path / "out")
+
+
+def test_a_job_that_slurm_starts_again_takes_over_from_its_first_try(tmp_path, monkeypatch):
+    monkeypatch.setenv("SLURM_JOB_ID", "7")
+    with lock.Lock(Folder(tmp_path), print) as first:
+        with pytest.raises(matchboot.RunError, match="job 7"), lock.Lock(Folder(tmp_path), print):
+            pass
+        monkeypatch.setenv("SLURM_RESTART_COUNT", "1")
+        with lock.Lock(Folder(tmp_path), print), pytest.raises(matchboot.RunError, match="taken"):
+            first.confirm()

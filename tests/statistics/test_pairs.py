@@ -14,10 +14,8 @@ import twins
 from matchboot import Sample
 from matchboot.compiled.random import new_stream
 from matchboot.core.errors import Unworkable
-from matchboot.matching.fast.pairs import AnyPairs
 from matchboot.matching.logit import fit_logit, probabilities, refit_index, refitted_probabilities
 from matchboot.matching.pairing import AS_GIVEN, RANDOM, SMALLEST, Rule, pair
-from matchboot.matching.repeat import Request
 from matchboot.resampling.strata import ByArm, Pooled, TreatedOnly
 from support import apply, fit, random_sample, repeated
 
@@ -140,21 +138,9 @@ def test_both_ways_to_refit_the_logit_agree_with_their_twin(seed, n, dimension):
 
 def test_probabilities_in_strips_are_right_to_rounding():
     index = np.r_[np.linspace(-690, 690, 3200), np.linspace(-2, 2, 3200)]
-    assert numba.njit(refitted_probabilities)(index, None) == pytest.approx(
+    assert numba.njit(refitted_probabilities)(index) == pytest.approx(
         expit(index), rel=1e-15, abs=0
     )
-
-
-def test_probabilities_that_tie_on_paper_keep_the_arithmetic_of_stored_rows():
-    """With one category the scores are shares such as 1/2 and 2/4, and the last bit decides."""
-    rng = np.random.default_rng(0)
-    sample = Sample(
-        rng.normal(size=60), rng.random(60) < 0.4, np.eye(4)[rng.integers(0, 4, 60), 1:]
-    )
-    assert fit_logit(sample).is_coarse
-    assert not fit_logit(random_sample(0)).is_coarse
-    request = Request(Pooled(60))
-    assert AnyPairs(fit(sample, "pairs"), request, rng)._by_blas
 
 
 def test_a_score_of_0_has_no_logit():

@@ -31,7 +31,7 @@ def difference(
     if measure not in MEASURES:
         raise InputError(f"{measure!r} is not a simulated measure. {suggest(measure, MEASURES)}")
     folder = Folder(path)
-    plan, inventory = folder.read_plan(), Inventory(folder)
+    inventory = Inventory(folder, plan := folder.read_plan())
     one_side, other_side = _fixed(plan, first), _fixed(plan, second)
     if one_side.keys() != other_side.keys():
         raise InputError(

@@ -38,7 +38,8 @@ _ENDS = {
 def warn_of(damage: Damaged) -> None:
     """Say that a damaged file's rows are left out."""
     message = (
-        f"{damage.path} is damaged: {damage.reason}. Its rows are left out; `run` restores them."
+        f"{damage.path} is damaged or out of place: {damage.reason}. It is left out. `run` sets it "
+        "aside, and restores any missing rows."
     )
     warnings.warn(message, MatchbootWarning, stacklevel=2)
 
@@ -58,7 +59,7 @@ def load(
     does, and ``parameters=True`` adds all of those. ``where`` chooses cells, as in ``table``.
     """
     folder = Folder(path)
-    plan, inventory = folder.read_plan(), Inventory(folder)
+    inventory = Inventory(folder, plan := folder.read_plan())
     settings, columns = parameters_of(plan), [columns] if isinstance(columns, str) else columns
     others = [str(name) for name in settings if name not in SCHEMA.names]
     for name in columns or ():

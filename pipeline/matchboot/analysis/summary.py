@@ -21,6 +21,7 @@ from matchboot.store.folder import Folder, write_whole
 from matchboot.store.inventory import Inventory
 from matchboot.store.partition import Damaged
 from matchboot.store.plan import Cell, Design, Plan
+from matchboot.store.sealed import seal, unseal
 
 KEYS = ["dgp", "estimator", "method", "n", "alpha"]
 _ROWS_IN_MEMORY = 2_000_000
@@ -48,19 +49,19 @@ def read_cells(
         try:
             return inventory.read(design, cells, columns)
         except Damaged as damage:
-            own = inventory.partitions[design.key]
-            own[:] = [partition for partition in own if partition.path != damage.path]
+            inventory.leave_out(damage)
             on_damage(damage)
 
 
 def compute_summary(folder: Folder, plan: Plan, on_damage: Callable[[Damaged], None]) -> Summary:
     """Summarise what the folder holds of the plan."""
-    inventory = Inventory(folder)
+    inventory = Inventory(folder, plan, verify=True)
     for damage in inventory.damaged:
         on_damage(damage)
-    path, cached = folder.work / "summary.json", {}
-    with contextlib.suppress(OSError, ValueError):
-        cached = json.loads(path.read_bytes())
+    path, cached = folder.work / "summary.json", dict[str, Any]()
+    with contextlib.suppress(OSError, ValueError, TypeError, AttributeError):
+        stored = json.loads(path.read_bytes())
+        cached = stored if unseal(stored) else {}
     current, results = {}, []
     for design in plan.designs:
         result = cached.get(_signature(inventory, design)) or _design(inventory, design, on_damage)
@@ -69,7 +70,7 @@ def compute_summary(folder: Folder, plan: Plan, on_damage: Callable[[Damaged], N
     if current.keys() != cached.keys():
         with contextlib.suppress(OSError):  # a read-only folder still has a summary
             folder.work.mkdir(exist_ok=True)
-            write_whole(path, json.dumps(current).encode())
+            write_whole(path, seal(current))
     return _assemble(plan, results)
 
 
@@ -80,8 +81,12 @@ def write_summary(folder: Folder, frame: pd.DataFrame) -> None:
 
 
 def _signature(inventory: Inventory, design: Design) -> str:
-    files = [(p.path.name, p.path.stat().st_mtime_ns) for p in inventory.serving(design)]
-    cells = [(*cell.key, cell.fingerprint) for cell in design.cells]
+    """Name all that a design's measures depend on. A file's name holds its checksum."""
+    files = [
+        (one.path.name, sorted(inventory.repeated.get(one, {}).items()))
+        for one in inventory.serving(design)
+    ]
+    cells = [(*c.key, c.fingerprint, sorted(c.equivalents), c.conditional) for c in design.cells]
     return digest(__version__, list(MEASURES), design.key, design.replications, cells, files)
 
 

@@ -33,7 +33,7 @@ from matchboot.data.table import from_frame
 from matchboot.execution.resources import Resources
 from matchboot.execution.runner import execute
 from matchboot.matching.ratio import Scale, on_ratio_scale
-from matchboot.store.folder import Folder, PathLike, write_whole
+from matchboot.store.folder import Folder, PathLike, relative_path, write_whole
 from matchboot.store.writer import disk_errors
 from matchboot.study.catalog import as_labels, from_label
 from matchboot.study.history import continuing
@@ -244,7 +244,7 @@ def _named_by_path(folder: Folder) -> set[str]:
 
 
 def _relative(path: str, folder: Folder) -> str:
-    return os.path.relpath(Path(path).expanduser().resolve(), folder.path)
+    return relative_path(Path(path).expanduser().resolve(), folder.path)
 
 
 def _reference(data: Data, roles: Roles, folder: Folder) -> str:

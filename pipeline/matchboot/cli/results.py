@@ -29,14 +29,15 @@ def warn_if_edited(path: str) -> None:
 @click.command()
 @folder
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
-def status(folder: str, as_json: bool) -> None:
+@click.option("--verify", is_flag=True, help="Also check every file's checksum.")
+def status(folder: str, as_json: bool, verify: bool) -> None:
     """Say how far a study is, what is stale, and how long is left.
 
     The exit status is 1 if it stopped unfinished.
     """
     from matchboot.execution.control import status
 
-    found = status(folder)
+    found = status(folder, verify=verify)
     if as_json:
         click.echo(json.dumps(dataclasses.asdict(found)))
     else:
@@ -95,6 +96,9 @@ def merge(out: str, folders: tuple[str, ...]) -> None:
 @click.option("--estimator", metavar="SPEC", help="Only this one.")
 @click.option("--method", metavar="SPEC", help="Only this one.")
 @click.option("--save", metavar="DIR", help="Write sample.csv and draws.csv there.")
+@click.option(
+    "--timeout", type=float, metavar="SECONDS", help="For a row that timed out.  [default: as then]"
+)
 @click.option("--pdb", "debug", is_flag=True, help="Open the debugger at an exception.")
 def replay(folder: str, debug: bool, **choice: Any) -> None:
     """Recompute one replication in this process, where a debugger reaches it."""

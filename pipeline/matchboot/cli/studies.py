@@ -20,10 +20,16 @@ scheduler = click.option(
     "--scheduler", metavar="ADDRESS", help="Use a Dask scheduler that is running."
 )
 recompute = click.option(
-    "--recompute", is_flag=True, help="Move stale rows to DIR/superseded and compute them again."
+    "--recompute", is_flag=True, help="Move stale or crashed rows to DIR/superseded and redo them."
 )
 keep_stale = click.option(
     "--keep-stale", is_flag=True, help="Vouch that an edit changes no number, and keep the rows."
+)
+timeout = click.option(
+    "--timeout",
+    type=float,
+    metavar="SECONDS",
+    help="Make a failed row of a replication whose draw, fit or method takes longer.",
 )
 dry = click.option(
     "--dry-run", is_flag=True, help="Show what would be done and its cost; write nothing."
@@ -40,6 +46,7 @@ dry = click.option(
 @dry
 @recompute
 @keep_stale
+@timeout
 @click.option(
     "--chunk-size", type=int, metavar="R", help="Replications in a task.  [default: by time]"
 )
@@ -65,7 +72,14 @@ def run(
     resources = Resources(cluster=cluster, **where)
     stale = {"recompute": recompute, "keep_stale": keep_stale}
     if dry_run:
-        _dry_run(workflow, out=out, replications=replications, cluster=cluster, **stale)
+        _dry_run(
+            workflow,
+            out=out,
+            replications=replications,
+            cluster=cluster,
+            timeout=resources.timeout,
+            **stale,
+        )
         return
     plan, folder = prepare(workflow, out, replications, **stale)
     print_summary(execute(plan, folder, resources, recompute=recompute), folder.given)
@@ -79,6 +93,7 @@ def run(
 @dry
 @recompute
 @keep_stale
+@timeout
 def submit(workflow: str, dry_run: bool, **options: Any) -> None:
     """Queue a study on SLURM, so that you can log out."""
     from matchboot.execution.slurm.driver import submit
@@ -103,12 +118,13 @@ def _dry_run(workflow: str, **options: Any) -> None:
 
 @click.command(hidden=True)
 @click.argument("folder")
-def drive(folder: str) -> None:
+@timeout
+def drive(folder: str, timeout: float | None) -> None:
     """What the job of `submit` runs."""
     from matchboot.cli.printing import print_summary
     from matchboot.execution.slurm.driver import Submission, drive
 
-    result = drive(folder)
+    result = drive(folder, timeout)
     if isinstance(result, Submission):
         click.echo(f"The walltime is near. Job {result.job} goes on, with the log {result.log}")
     else:

@@ -1,5 +1,6 @@
 """How a kernel is compiled and cached, and some instructions that numba lacks."""
 
+import contextlib
 import hashlib
 import inspect
 from collections.abc import Callable
@@ -10,6 +11,8 @@ from typing import Any, TypeVar, cast
 import numba
 from llvmlite import binding, ir
 from numba.extending import intrinsic, register_jitable
+
+from matchboot.compiled.cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -26,10 +29,10 @@ def kernel(function: Function, **options: bool) -> Function:
     """
     function.__qualname__ += "_" + _cache_key(inspect.getfile(function))
     settings = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
-    try:
-        return cast(Function, numba.njit(cache=True, **settings)(function))
-    except RuntimeError:  # neither the install nor the user's cache folder can be written
-        return cast(Function, numba.njit(**settings)(function))
+    compiled = numba.njit(**settings)(function)
+    with contextlib.suppress(RuntimeError):  # neither the install nor the home can be written
+        compiled._cache = KernelCache(function)
+    return cast(Function, compiled)
 
 
 def in_place(function: Function) -> Function:

@@ -22,7 +22,7 @@ class Categories(NamedTuple):
 
     def indicator(self, level: int) -> Floats:
         """Return 1 at a level, 0 at the others, and NaN where it is missing."""
-        values = (self.codes == level).astype(np.float64)
+        values: Floats = (self.codes == level).astype(np.float64)
         values[self.codes < 0] = np.nan
         return values
 

@@ -47,6 +47,10 @@ class Backlog:
         per_unit = (self._seconds + self._spent) / self._known
         return max(self._seconds + self._unknown * per_unit, 0.0)
 
+    def pace_of(self, gap: Gap) -> float:
+        """Return the seconds of one replication, or 0 if that is not known yet."""
+        return self._paces.get(_key(gap), 0.0)
+
     def take(self, slots: int, idle: int) -> tuple[Gap, float]:
         """Return the next range with its time limit. ``idle`` of ``slots`` workers have none."""
         gap = self._queue.popleft()

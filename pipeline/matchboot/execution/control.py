@@ -10,6 +10,7 @@ from typing import Literal
 from matchboot.core.errors import RunError, counted, listing
 from matchboot.core.text import duration
 from matchboot.execution.slurm import queue
+from matchboot.execution.slurm.commands import SlurmError
 from matchboot.store.folder import Folder, PathLike
 from matchboot.store.inventory import Gap, Inventory
 from matchboot.store.lock import live_holder, request_stop
@@ -37,6 +38,7 @@ class Status:
     seconds_left: float | None = None  # as the live run expects
     core_seconds_left: float | None = None  # at the pace of the stored rows
     notes: list[str] = field(default_factory=list)  # on vouched rows, and on unused ones
+    repeated: list[str] = field(default_factory=list)  # files with rows that another holds too
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(chr(10).join(self.lines()))}</pre>"
@@ -56,7 +58,12 @@ class Status:
                 yield f"  {word}: {name}: {reason}"
             if len(reasons) > _MOST_LISTED:
                 yield f"  and {len(reasons) - _MOST_LISTED:,} more; --json lists all"
-        yield from (f"  damaged: {damage}" for damage in self.damaged)
+        for word, files in (("damaged", self.damaged), ("repeats rows", self.repeated)):
+            yield from (f"  {word}: {file}" for file in files[:_MOST_LISTED])
+            if len(files) > _MOST_LISTED:
+                yield f"  and {len(files) - _MOST_LISTED:,} more; --json lists all"
+        if self.damaged or self.repeated:
+            yield "`run` sets these files aside. Until then, they mislead plain pd.read_parquet."
         yield from self.notes
         if self.stale:
             yield "`run --recompute` replaces stale rows, and `run --keep-stale` vouches for them."
@@ -64,23 +71,34 @@ class Status:
             yield "To resume, repeat the command that started it."
 
 
-def status(path: PathLike) -> Status:
-    """Say how far the study in a results folder is. This works during a run."""
+def status(path: PathLike, *, verify: bool = False) -> Status:
+    """Say how far the study in a results folder is. This works during a run.
+
+    Each file is held to its own metadata, and with ``verify`` to its checksum too.
+    """
     folder = Folder(path)
     holder = live_holder(folder)  # before the files: a run that ends in between has finished them
     runner = None if holder is None else str(holder)
-    plan, inventory = folder.read_plan(), Inventory(folder)
+    inventory = Inventory(folder, plan := folder.read_plan(), verify=verify)
     incomplete: dict[str, int] = {}
-    for gap in (gaps := inventory.gaps(plan)):
+    for gap in (gaps := inventory.gaps()):
         for cell in gap.cells:
             name = f"{gap.design}, {', '.join(cell.key)}"
             incomplete[name] = incomplete.get(name, 0) + gap.stop - gap.start
     finished = not incomplete and plan.settled
-    if runner is None and not finished:
-        with contextlib.suppress(queue.SlurmError):
-            for job in queue.live_jobs(folder, "driver"):
+    notes = [*plan.vouched, *filter(None, [surplus_notice(inventory, plan)])]
+    notes += interruption_notices(inventory)
+    if runner is not None:
+        with contextlib.suppress(OSError, ValueError):
+            notes += folder.stuck.read_text(encoding="utf-8").splitlines()
+    elif not finished:
+        try:
+            for job in queue.live_jobs(folder, "driver", patience=0):
                 reason = f" ({job.reason})" if job.reason != "None" else ""
                 runner = f"SLURM job {job.id}, {job.state.lower()}{reason}"
+                notes += [f"{job.reason}: {job.obstacle.remedy}"] if job.obstacle else []
+        except SlurmError as error:
+            notes.append(f"A driver may be waiting in the queue, but SLURM cannot say. {error}")
     return Status(
         "running" if runner else "complete" if finished else "incomplete",
         plan.n_rows - sum(incomplete.values()),
@@ -95,13 +113,32 @@ def status(path: PathLike) -> Status:
         _stale(folder, plan, inventory),
         None if holder is None else _seconds_left(folder),
         _core_seconds(inventory, gaps),
-        [*plan.vouched, *filter(None, [surplus_notice(inventory, plan)])],
+        notes,
+        sorted(str(one.path.relative_to(folder.path)) for one in inventory.repeated),
     )
+
+
+def interruption_notices(inventory: Inventory) -> list[str]:
+    """Name the replications that crashed or ran into a time limit."""
+    found: dict[tuple[str, float | None], set[int]] = {}
+    for design, _, one in inventory.interruptions():
+        found.setdefault((str(design), one.timeout), set()).add(one.replication)
+    notices = [
+        f"{'Crashed' if limit is None else f'Timed out at {limit:g} s'}: replication "
+        f"{listing(sorted(numbers), most=30)} of {design}."
+        for (design, limit), numbers in list(found.items())[:_MOST_LISTED]
+    ]
+    retries = {"--recompute" if limit is None else "a longer --timeout" for _, limit in found}
+    advice = (
+        f"The column `error` marks all such rows. `replay` repeats one, and `run` with "
+        f"{' or '.join(sorted(retries))} tries them again."
+    )
+    return [*notices, advice] if notices else []
 
 
 def surplus_notice(inventory: Inventory, plan: Plan) -> str | None:
     """Say if the folder holds more replications than the plan asks for."""
-    if (most := inventory.most_replications(plan)) <= plan.replications:
+    if (most := inventory.most_replications()) <= plan.replications:
         return None
     return (
         f"The folder holds up to {most:,} replications, and the summary uses only the "
@@ -122,7 +159,7 @@ def _stale(folder: Folder, plan: Plan, inventory: Inventory) -> dict[str, str]:
             }
             if edited := sorted(files & changed):
                 stale[f"{design}, {', '.join(cell.key)}"] = f"{listing(edited)} has changed"
-    for design, _, cells in inventory.stale(plan):
+    for design, _, cells in inventory.stale():
         names = (f"{design}, {', '.join(cell.key)}" for cell in cells)
         stale |= dict.fromkeys(names, "other code or data gave some of its rows")
     return stale

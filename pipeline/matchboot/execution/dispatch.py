@@ -9,17 +9,17 @@ from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import CancelledError
 from dataclasses import replace
-from typing import Any
 
 import distributed
 from dask.delayed import delayed
 
-from matchboot.compiled.notice import NOTICE
 from matchboot.core.errors import MatchbootError, MatchbootWarning, RunError
 from matchboot.execution.backlog import Backlog
+from matchboot.execution.batch import Batch
+from matchboot.execution.holdups import Holdups
 from matchboot.execution.pool import Pool
 from matchboot.execution.progress import Progress
-from matchboot.execution.task import COMPILING, MOST_RAISED, Receipt, Task, run_task
+from matchboot.execution.task import ACTIVITY, MOST_RAISED, Receipt, Task, run_task
 from matchboot.store.inventory import Gap
 from matchboot.store.plan import Plan
 from matchboot.store.writer import Writer
@@ -32,7 +32,11 @@ class Dispatcher:
     """Fills the gaps of a plan. Only a few tasks for each worker exist at any time."""
 
     def __init__(
-        self, pool: Pool, writer: Writer, progress: Progress, may_go_on: Callable[[], None]
+        self,
+        pool: Pool,
+        writer: Writer,
+        progress: Progress,
+        may_go_on: Callable[[], None],
     ) -> None:
         self._pool, self._writer = pool, writer
         self._progress, self._may_go_on = progress, may_go_on
@@ -40,15 +44,22 @@ class Dispatcher:
         self._finished: queue.SimpleQueue[distributed.Future[Receipt]] = queue.SimpleQueue()
         self._tried: Counter[tuple[str, ...]] = Counter()
         self._raised: Counter[tuple[str, ...]] = Counter()
+        self._watched: set[tuple[str, ...]] = set()
         self._shown: set[str] = set()
-        self._compiling: dict[tuple[str, int], bool] = {}  # by a task's design and start
+        self._holdups = Holdups(writer, progress)
 
-    def fill(self, plan: Plan, gaps: list[Gap], chunk_size: int | None) -> None:
+    def fill(
+        self, plan: Plan, gaps: list[Gap], chunk_size: int | None, timeout: float | None
+    ) -> None:
         """Return when every gap is filled."""
         backlog = Backlog(gaps, longest=self._pool.longest_task, chunk_size=chunk_size)
-        total, slots, tended, told = plan.n_rows, 0, 0.0, 0.0
+        total, slots, tended, told, folder = plan.n_rows, 0, 0.0, 0.0, self._writer.folder
         done = total - sum(gap.rows for gap in gaps)
-        self._pool.client.subscribe_topic(COMPILING, self._note_compiling)
+        for gap in gaps:  # not scattered rows, which may be tried again and all fail again
+            if gap.stop - gap.start >= _enough(gap):
+                self._watched |= {(gap.design.key, *cell.key) for cell in gap.cells}
+        folder.stuck.unlink(missing_ok=True)  # a killed run's
+        self._pool.client.subscribe_topic(ACTIVITY, self._holdups.hear)
         try:
             while backlog or self._running:
                 if time.monotonic() - tended >= _TICK:
@@ -57,48 +68,41 @@ class Dispatcher:
                         str(self._writer.staging), self._writer.committed
                     )
                     left, tended = backlog.seconds_left, time.monotonic()
-                    if self._is_compiling():
-                        left, state = None, f"{state}, compiling"
-                    left = left / slots if left and slots else None
-                    self._progress.update(done, total, left, state)
+                    holdup = self._holdups.state(backlog.pace_of)
+                    left = left / slots if left and slots and not holdup else None
+                    self._progress.update(done, total, left, state + holdup)
                     if left is not None and tended - told >= _BETWEEN_ESTIMATES:
                         told = tended
                         with contextlib.suppress(OSError):
-                            self._writer.folder.time_left.write_text(f"{left:.0f}")
+                            folder.time_left.write_text(f"{left:.0f}")
                 while backlog and len(self._running) < slots + (slots + 1) // 2:
-                    self._submit(plan, *backlog.take(slots, slots - len(self._running)))
+                    gap, seconds = backlog.take(slots, slots - len(self._running))
+                    design = replace(gap.design, cells=gap.cells)
+                    batch = Batch(
+                        plan.seed, design, plan.code, gap.start, gap.stop, seconds, timeout
+                    )
+                    self._submit(gap, batch)
                 with contextlib.suppress(queue.Empty):
                     done += self._collect(self._finished.get(timeout=_TICK), backlog)
         finally:
             for future in self._running:
                 future.release()
             with contextlib.suppress(Exception):  # the folder or the scheduler may be gone
-                self._writer.folder.time_left.unlink(missing_ok=True)
-                self._pool.client.unsubscribe_topic(COMPILING)
+                folder.time_left.unlink(missing_ok=True)
+                folder.stuck.unlink(missing_ok=True)
+                self._pool.client.unsubscribe_topic(ACTIVITY)
 
-    def _note_compiling(self, event: tuple[float, Any]) -> None:
-        staging, design, start, is_compiling = event[1]
-        if staging == str(self._writer.staging):
-            self._compiling[design, start] = is_compiling
-
-    def _is_compiling(self) -> bool:
-        """Say whether a task waits for the compiler. The first time, tell the user why."""
-        if self._compiling and NOTICE not in self._shown:
-            self._shown.add(NOTICE)
-            self._progress.say(NOTICE)
-        return any(self._compiling.get((g.design.key, g.start)) for g in self._running.values())
-
-    def _submit(self, plan: Plan, gap: Gap, seconds: float) -> None:
-        design, staging = replace(gap.design, cells=gap.cells), str(self._writer.staging)
-        task = Task(plan.seed, design, plan.code, gap.start, gap.stop, seconds, staging)
+    def _submit(self, gap: Gap, batch: Batch) -> None:
+        task = Task(batch, str(self._writer.staging), self._pool.folder_patience)
         # Bound beforehand, so that Dask does not search the task's tuples for other tasks.
         call = delayed(_Bound(task), name=f"replications-{uuid.uuid4().hex}", traverse=False)
         future = self._pool.client.compute(call(dask_key_name=f"partition-{uuid.uuid4().hex}"))
         self._running[future] = gap
+        self._holdups.started(gap)
         future.add_done_callback(self._finished.put)
 
     def _collect(self, future: "distributed.Future[Receipt]", backlog: Backlog) -> int:
-        gap = self._running.pop(future)
+        self._holdups.ended(gap := self._running.pop(future))
         try:
             receipt = future.result(timeout=5)
         except (TimeoutError, CancelledError):  # its worker died before the receipt was fetched
@@ -107,7 +111,7 @@ class Dispatcher:
         except distributed.KilledWorker:
             raise RunError(
                 f"Workers keep dying on {gap.design}, from replication {gap.start} on. They may "
-                "lack memory, or a user's code crashes. `matchboot replay` runs it without Dask."
+                "lack memory. With --timeout, a replication that ends its process is a failed row."
             ) from None
         except MemoryError:
             raise RunError(
@@ -131,7 +135,7 @@ class Dispatcher:
         return finished.rows
 
     def _watch_users_code(self, gap: Gap, receipt: Receipt) -> None:
-        """Show each kind of exception once, and stop if a cell has raised nothing else."""
+        """Show each kind of failure once, and stop if a cell has raised nothing else."""
         for cell in gap.cells:
             key = (gap.design.key, *cell.key)
             self._tried[key] += gap.stop - gap.start
@@ -140,7 +144,7 @@ class Dispatcher:
             count, first, trace = receipt.raised[cell.key]
             self._raised[key] += count
             where = f"{gap.design}, {', '.join(cell.key)}"
-            if self._raised[key] == self._tried[key] >= min(MOST_RAISED, gap.design.replications):
+            if key in self._watched and self._raised[key] == self._tried[key] >= _enough(gap):
                 raise RunError(
                     f"Your code failed in every replication tried ({self._tried[key]}) of {where}. "
                     f"The run has stopped. In replication {first}:\n{trace}"
@@ -152,6 +156,10 @@ class Dispatcher:
                     f"Your code failed in replication {first} of {where}. Such rows count as "
                     f"failures, and `matchboot replay` repeats one.\n{trace}"
                 )
+
+
+def _enough(gap: Gap) -> int:
+    return min(MOST_RAISED, gap.design.replications)
 
 
 class _Bound:

@@ -1,23 +1,28 @@
 """What the rest of a study will take, from a short timed pilot. Nothing is written."""
 
+import contextlib
 import html
 import math
-import time
+import statistics
+import warnings
+from dataclasses import replace
 from typing import NamedTuple
 
-from threadpoolctl import threadpool_limits
-
+from matchboot.core import limits
+from matchboot.core.errors import MatchbootWarning
 from matchboot.core.text import duration
 from matchboot.execution.backlog import task_seconds
+from matchboot.execution.batch import Batch, check_timeout
 from matchboot.execution.runner import prepare
-from matchboot.execution.slurm.driver import driver_script
 from matchboot.execution.slurm.profile import read_profile
-from matchboot.execution.slurm.workers import worker_script
+from matchboot.execution.slurm.scripts import driver_script, worker_script
+from matchboot.execution.supervisor import Waiting
+from matchboot.execution.supervisor import replications as computed
+from matchboot.execution.task import STUCK, STUCK_FACTOR
+from matchboot.store.admission import check_folder
 from matchboot.store.folder import Folder, PathLike
 from matchboot.store.inventory import Gap
 from matchboot.store.plan import Plan
-from matchboot.store.writer import check_folder
-from matchboot.study.replication import Replicator
 from matchboot.study.workflow import Given
 
 _PILOT, _EACH = 10.0, 0.05  # seconds in all, and for each design
@@ -51,40 +56,54 @@ def dry_run(
     replications: int | None = None,
     recompute: bool = False,
     keep_stale: bool = False,
+    timeout: float | None = None,
 ) -> Forecast:
     """Check a run, and estimate its core-hours and disk. The arguments are those of ``run``."""
+    check_timeout(timeout)
     profile = None if cluster is None else read_profile(cluster)
     plan, folder = prepare(workflow, out, replications, keep_stale=keep_stale, recompute=recompute)
-    gaps = check_folder(folder, plan, recompute=recompute).gaps(plan)
-    seconds = _pilot(plan, gaps)
+    gaps = check_folder(folder, plan, recompute=recompute).gaps()
+    seconds = _pilot(plan, gaps, timeout)
     files = len(gaps) + math.floor(seconds / task_seconds(seconds))
     size = _ROW_BYTES * sum(gap.rows for gap in gaps) + _FILE_BYTES * files
     scripts = {}
     if profile is not None:
         scripts = {
             "worker": worker_script(profile, folder),
-            "driver": driver_script(profile, folder),
+            "driver": driver_script(profile, folder, timeout),
         }
     return Forecast(plan, folder, gaps, seconds / 3600, size, files, scripts)
 
 
-def _pilot(plan: Plan, gaps: list[Gap]) -> float:
+def _pilot(plan: Plan, gaps: list[Gap], timeout: float | None) -> float:
     """Time gaps from all over the study while there is time, and scale by units and rows."""
     golden = (5**0.5 - 1) / 2
     spread = sorted(range(len(gaps)), key=lambda at: at * golden % 1)
     seconds = units = spent = 0.0
-    with threadpool_limits(1):
-        for gap in (gaps[at] for at in spread):
-            if spent > _PILOT:
-                break
-            replicator = Replicator(plan.seed, gap.design, gap.cells, plan.code)
-            list(replicator.outcomes(0))  # this one may wait for the compiler
-            began, count = time.perf_counter(), 0
-            while not count or time.perf_counter() - began < _EACH:
-                count += 1
-                list(replicator.rows(count, replicator.outcomes(count)))
-            took = time.perf_counter() - began
-            spent += took * (1 + 1 / count)
-            seconds += took / count * (gap.stop - gap.start)
-            units += gap.rows * gap.design.n
+    for gap in (gaps[at] for at in spread):
+        if spent > _PILOT:
+            break
+        design = replace(gap.design, cells=gap.cells)
+        times = _times(Batch(plan.seed, design, plan.code, 0, limits.REPLICATIONS, _EACH, timeout))
+        pace = statistics.fmean(times[1:] or times)  # the first may read kernels from the cache
+        spent += pace * len(times)
+        seconds += pace * (gap.stop - gap.start)
+        units += gap.rows * gap.design.n
     return seconds / units * sum(gap.rows * gap.design.n for gap in gaps) if gaps else 0.0
+
+
+def _times(batch: Batch) -> list[float]:
+    """Return the seconds of each replication, up to any that seems stuck."""
+    times: list[float] = []
+    with contextlib.closing(computed(batch, lambda _: None)) as events:
+        for event in events:
+            if not isinstance(event, Waiting):
+                times.append(event.took)
+            elif event.seconds > max(STUCK, STUCK_FACTOR * max(times, default=_PILOT / 2)):
+                message = (
+                    f"The pilot gave up on replication {event.replication} of {batch.design}, "
+                    f"after {duration(event.seconds)} in {event.label}. The run may be far slower."
+                )
+                warnings.warn(message, MatchbootWarning, stacklevel=2)
+                return times or [event.seconds]
+    return times

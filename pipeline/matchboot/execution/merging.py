@@ -17,7 +17,7 @@ from matchboot.analysis.rows import INPUTS, rows_agree
 from matchboot.analysis.summary import Summary, compute_summary, write_summary
 from matchboot.core.errors import InputError, MatchbootWarning, listing
 from matchboot.core.settings import parse_toml
-from matchboot.store.folder import Folder, PathLike
+from matchboot.store.folder import Folder, PathLike, relative_path
 from matchboot.store.inventory import Inventory
 from matchboot.store.partition import Damaged, Partition, part_of, stage
 from matchboot.store.plan import KINDS, Design, Plan, equivalence_classes
@@ -54,11 +54,11 @@ def merge_folders(out: PathLike, folders: Iterable[PathLike]) -> Summary:
             f"common_random_numbers is {common[0]} in {parts[0]}, and {common[other]} in "
             f"{parts[other]}. Run one of them again with the other's setting, and --recompute."
         )
-    plan, inventories = _union(parts, plans), [Inventory(folder) for folder in parts]
+    plan, inventories = _union(parts, plans), list(map(Inventory, parts, plans))
     _check_code(parts, plans, inventories, plan)
     with open_for(plan, target, _warn, recompute=False) as writer:
         held: _Held = defaultdict(list)
-        own = Inventory(target)
+        own = Inventory(target, plan)
         for design, partition in _partitions(own):
             for place, key in enumerate(own.held(partition)):
                 held[design, *key].append((partition, place))
@@ -193,7 +193,7 @@ def _joint_workflow(
                 shared = next(names for other, names in entries[kind] if other == entry)
                 shared += [f"part {number + 1} {group}".strip() for group in groups]
         paths = {
-            name: os.path.relpath(own_base / path, base)
+            name: relative_path(own_base / path, base)
             for name, path in named_files(plan).items()
             if own_base is not None
         }

@@ -3,9 +3,11 @@
 import contextlib
 import logging
 import signal
+import socket
 import sys
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
 from multiprocessing import resource_tracker
 from typing import Any
 
@@ -26,30 +28,43 @@ NO_PAGES = "matchboot.execution.no_pages"
 _PATIENCE = 120.0  # seconds that a local cluster may be without workers
 
 
+class OutOfTime(RunError):
+    """The driver stopped ahead of its walltime, after so many partitions."""
+
+    def __init__(self, committed: int) -> None:
+        super().__init__("The driver's walltime is near.")
+        self.committed = committed
+
+
 class Pool:
     """Workers behind a client. Each is examined once, when it appears."""
 
     longest_task = LONGEST
+    folder_patience = 5.0  # seconds that a shared file system may take to show a new folder
 
-    def __init__(self, client: distributed.Client, *, patience: float | None = None) -> None:
-        self.client, self._patience = client, patience
+    def __init__(
+        self, client: distributed.Client, *, patience: float | None = None, dashboard: str = ""
+    ) -> None:
+        self.client, self._patience, self._dashboard = client, patience, dashboard
         self._examined: set[str] = set()
+        self._probes: dict[str, distributed.Future[Any]] = {}
         self._last_seen = time.monotonic()
+
+    @property
+    def dashboard(self) -> str:
+        """Where to find the dashboard, in words."""
+        return self._dashboard or str(self.client.dashboard_link)
 
     def tend(self, staging: str, committed: int) -> tuple[int, str]:
         """Look after the workers. Return how many tasks can run at once, and the state in words."""
         try:
             threads = self.client.nthreads()
-            new = sorted(threads.keys() - self._examined)
-            answers = (
-                self.client.run(_probe(), staging, workers=new, on_error="return") if new else {}
-            )
+            answers = self._answers(threads.keys() - self._examined, staging)
         except Exception as error:
             raise RunError(f"Lost the Dask scheduler ({error}). Run again to resume.") from error
         for address, answer in answers.items():
-            if not isinstance(answer, OSError):  # else it is on its way out
-                _judge(address, answer, staging)
-                self._examined.add(address)
+            _judge(address, answer, staging)
+            self._examined.add(address)
         slots = sum(count for address, count in threads.items() if address in self._examined)
         if slots:
             self._last_seen = time.monotonic()
@@ -57,9 +72,34 @@ class Pool:
             raise RunError(f"No worker for {self._patience:.0f} s. Run again to resume.")
         return slots, counted(len(threads), "worker") if slots else "waiting for workers"
 
+    def _answers(self, new: set[str], staging: str) -> dict[str, Any]:
+        """Ask the new workers, and return the answers so far. A silent one holds up nothing."""
+        probes = self._probes
+        for address in probes.keys() - new:
+            probes.pop(address).release()
+        for address in new - probes.keys():
+            probes[address] = self.client.submit(
+                _probe(), staging, self.folder_patience, workers=[address], pure=False, priority=1
+            )
+        if probes and not self._examined:  # there is nothing else to do yet
+            deadline = time.monotonic() + 0.4
+            while time.monotonic() < deadline and not all(one.done() for one in probes.values()):
+                time.sleep(0.002)
+        answers = {}
+        for address in [address for address, probe in probes.items() if probe.done()]:
+            try:
+                answers[address] = probes.pop(address).result(timeout=5)
+            except (OSError, CancelledError, distributed.KilledWorker):
+                continue  # it is on its way out
+            except Exception as error:
+                answers[address] = error
+        return answers
 
-def _probe() -> Callable[[str], tuple[str | None, bool]]:
-    def probe(staging: str) -> tuple[str | None, bool]:  # nested, so that it travels by value
+
+def _probe() -> Callable[[str, float], tuple[str | None, bool]]:
+    """Return a nested function, which travels by value to a worker that may lack matchboot."""
+
+    def probe(staging: str, patience: float) -> tuple[str | None, bool]:
         import importlib
         import os
         import time
@@ -68,7 +108,7 @@ def _probe() -> Callable[[str], tuple[str | None, bool]]:
             version = importlib.import_module("matchboot").__version__
         except ImportError:
             return None, False
-        for _ in range(10):  # NFS may show a new folder late
+        for _ in range(int(2 * patience)):
             if os.access(staging, os.W_OK):
                 return version, True
             time.sleep(0.5)
@@ -92,6 +132,15 @@ def _judge(address: str, answer: Any, staging: str) -> None:
             f"The worker at {address} cannot see or write {staging}. Put the output folder on a "
             "file system that the driver and all workers share."
         )
+
+
+def own_dashboard(cluster: Any) -> str:
+    """Say how to reach our own scheduler's dashboard. Dask's link names the wrong host."""
+    port = cluster.scheduler.http_server.port
+    return (
+        f"http://127.0.0.1:{port}/status\nFrom another machine, first run: "
+        f"ssh -N -L {port}:127.0.0.1:{port} {socket.gethostname()}"
+    )
 
 
 def scheduler_options(*, dashboard: bool) -> dict[str, Any]:
@@ -151,7 +200,7 @@ def local_pool(workers: int, *, dashboard: bool) -> Iterator[Pool]:
             stack.callback(close_quietly, cluster)
             client = distributed.Client(cluster, set_as_default=False)
             stack.callback(close_quietly, client)
-        yield Pool(client, patience=_PATIENCE)
+        yield Pool(client, patience=_PATIENCE, dashboard=own_dashboard(cluster))
 
 
 @contextlib.contextmanager

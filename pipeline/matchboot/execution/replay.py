@@ -15,9 +15,11 @@ from matchboot.analysis.names import resolve_label
 from matchboot.analysis.results import warn_of
 from matchboot.analysis.rows import rows_agree
 from matchboot.analysis.summary import read_cells
-from matchboot.core.errors import InputError, listing
+from matchboot.core.errors import InputError, RunError, listing
 from matchboot.core.labels import ALPHA_BAR, format_alpha
 from matchboot.core.sample import Sample
+from matchboot.execution.batch import Batch, Replicated, check_timeout
+from matchboot.execution.supervisor import CRASH, TIMEOUT, replications
 from matchboot.store.folder import Folder, PathLike
 from matchboot.store.inventory import Inventory
 from matchboot.store.partition import to_table
@@ -61,16 +63,21 @@ def replay(
     estimator: str | None = None,
     method: str | None = None,
     save: PathLike | None = None,
+    timeout: float | None = None,
 ) -> Replay:
     """Recompute one replication from its seeds, with the user's code as it is now.
 
     ``dgp``, ``n`` and ``alpha`` must leave one design; ``estimator`` and ``method`` narrow its
     cells. By default the replication is the first that failed, or else 0. An exception in a
     user's code is raised. ``save`` is a folder for sample.csv and draws.csv.
+
+    A replication that crashed or timed out is first tried in another process, for ``timeout``
+    seconds or as long as then. If it fails again, a ``RunError`` says where.
     """
+    check_timeout(timeout)
     folder = Folder(path)
-    folder.read_plan()
-    plan, inventory = plan_study(find_workflow(folder.path)), Inventory(folder)
+    stored_plan = folder.read_plan()
+    plan, inventory = plan_study(find_workflow(folder.path)), Inventory(folder, stored_plan)
     design = _design(plan, dgp, n, alpha)
     cells = _cells(design, estimator=estimator, method=method)
     if replication is not None and not 0 <= replication < design.replications:
@@ -88,6 +95,15 @@ def replay(
             table.filter(table["error"].is_valid())["replication"][:1] for table in tables.values()
         ]
         replication = min((first[0].as_py() for first in failed if len(first)), default=0)
+    limits = [
+        one.timeout
+        for other, _, one in inventory.interruptions()
+        if (other.key, one.replication) == (design.key, replication) and one[:2] in tables
+    ]
+    if limits or timeout:
+        timeout = timeout or max(filter(None, limits), default=None)
+        chosen = replace(design, cells=tuple(cells))
+        _try_apart(Batch(plan.seed, chosen, plan.code, replication, replication + 1, 0, timeout))
     replicator = Replicator(plan.seed, design, cells, plan.code, catch=False)
     with threadpool_limits(1):
         outcomes = list(replicator.outcomes(replication))
@@ -127,6 +143,15 @@ def replay(
             file.parent.mkdir(parents=True, exist_ok=True)
             file.write_text(to_csv(frame), encoding="utf-8")
     return Replay(str(design), replication, rows, frames["sample"], frames["draws"], list(saved))
+
+
+def _try_apart(batch: Batch) -> None:
+    for one in replications(batch, lambda _: None):
+        for row, trace in (
+            zip(one.rows, one.traces, strict=True) if isinstance(one, Replicated) else ()
+        ):
+            if trace is not None and row[-1].startswith((CRASH, TIMEOUT)):
+                raise RunError(f"Replication {batch.start} of {batch.design} fails again:\n{trace}")
 
 
 def _verdict(stored: pa.Table, new: pa.Table) -> str:

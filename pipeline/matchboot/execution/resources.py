@@ -10,6 +10,7 @@ from dask.system import CPU_COUNT
 
 from matchboot.core import limits
 from matchboot.core.errors import InputError
+from matchboot.execution.batch import check_timeout
 from matchboot.execution.pool import Pool, check_address, local_pool, remote_pool
 from matchboot.execution.progress import Progress
 from matchboot.execution.slurm.profile import Profile, read_profile
@@ -21,7 +22,7 @@ _PLACES = ("workers", "cluster", "scheduler", "client")
 
 @dataclass(frozen=True)
 class Resources:
-    """Where and how tasks run. None of it changes a row."""
+    """Where and how tasks run. None of it changes a row, unless that runs into ``timeout``."""
 
     workers: int | None = None
     cluster: PathLike | None = None
@@ -30,6 +31,7 @@ class Resources:
     chunk_size: int | None = None
     dashboard: bool = False
     deadline: float | None = None  # on the clock of time.monotonic
+    timeout: float | None = None
 
     def __post_init__(self) -> None:
         given = [name for name in _PLACES if getattr(self, name) is not None]
@@ -41,6 +43,7 @@ class Resources:
                 raise InputError(
                     f"{name} = {value!r} is not valid. Give a whole number from 1 to {most:,}."
                 )
+        check_timeout(self.timeout)
         if self.scheduler is not None:
             check_address(self.scheduler)
         if self.dashboard and importlib.util.find_spec("bokeh") is None:

@@ -11,29 +11,24 @@ import pandas as pd
 
 from matchboot.analysis.precision import first_round, next_round
 from matchboot.analysis.summary import Summary, compute_summary, write_summary
-from matchboot.core.errors import InputError, MatchbootWarning, RunError, counted
+from matchboot.core.errors import InputError, MatchbootWarning, counted
 from matchboot.core.text import duration
-from matchboot.execution.control import surplus_notice
+from matchboot.execution.control import interruption_notices, surplus_notice
 from matchboot.execution.dispatch import Dispatcher
+from matchboot.execution.pool import OutOfTime
 from matchboot.execution.progress import Progress
 from matchboot.execution.resources import Resources
 from matchboot.execution.slurm import queue
-from matchboot.execution.slurm.workers import check_workers
+from matchboot.execution.slurm.scripts import check_workers
+from matchboot.store.admission import keeping_stale
 from matchboot.store.folder import Folder, PathLike
 from matchboot.store.inventory import Inventory
+from matchboot.store.partition import Interruption
 from matchboot.store.plan import Plan
-from matchboot.store.writer import Writer, keeping_stale, open_for
+from matchboot.store.writer import Writer, open_for
 from matchboot.study.history import continuing
 from matchboot.study.planning import plan_study
 from matchboot.study.workflow import Given, find_workflow
-
-
-class OutOfTime(RunError):
-    """The driver stopped ahead of its walltime, after so many partitions."""
-
-    def __init__(self, committed: int) -> None:
-        super().__init__("The driver's walltime is near.")
-        self.committed = committed
 
 
 def prepare(
@@ -70,21 +65,23 @@ def execute(
         writer = stack.enter_context(open_for(plan, folder, progress.note, recompute=recompute))
         queue.cancel_leftovers(folder)
         folder.write_workflow(plan)
-        if surplus := surplus_notice(Inventory(folder), plan):
+        if surplus := surplus_notice(Inventory(folder, plan), plan):
             warnings.warn(surplus, MatchbootWarning, stacklevel=2)
+        writer.reopen(plan, second_chance(recompute, resources.timeout))
         plan, dispatcher = first_round(plan), None
         progress.say(f"{plan.name}: {counted(plan.n_cells, 'cell')} into {folder}")
         while True:
-            if gaps := Inventory(folder).gaps(plan):
+            if gaps := writer.put_in_order(plan).gaps():
                 folder.write_plan(plan)
                 if dispatcher is None:
                     most = sum(gap.stop - gap.start for gap in gaps)
                     pool = stack.enter_context(resources.open(folder, progress, most))
                     stack.callback(writer.clear_staging)  # first, so that busy workers stop
                     if resources.dashboard:
-                        progress.note(f"Dashboard: {pool.client.dashboard_link}")
+                        progress.note(f"Dashboard: {pool.dashboard}")
                     dispatcher = Dispatcher(pool, writer, progress, _guard(writer, resources))
-                dispatcher.fill(plan, gaps, resources.chunk_size)
+                dispatcher.fill(plan, gaps, resources.chunk_size, resources.timeout)
+                continue  # to see what was copied in or damaged meanwhile
             summary = compute_summary(folder, plan, writer.set_aside)
             if not summary.frame["complete"].all():  # a file proved damaged when it was read
                 continue
@@ -93,10 +90,17 @@ def execute(
                 break
         folder.write_plan(plan)
         write_summary(folder, summary.frame)
+        for notice in interruption_notices(Inventory(folder, plan)):
+            progress.note(notice)
     took = duration(time.monotonic() - began)
     progress.say(f"Done in {took}." if dispatcher else "Nothing was left to do.")
     progress.show(summary := summary._replace(plan=plan))
     return summary
+
+
+def second_chance(recompute: bool, timeout: float | None) -> Callable[[Interruption], bool]:
+    """Say which rows to try again: timed-out ones under a longer limit, crashed ones on request."""
+    return lambda one: recompute if one.timeout is None else (timeout or 0) > one.timeout
 
 
 def _guard(writer: Writer, resources: Resources) -> Callable[[], None]:
@@ -124,6 +128,7 @@ def run(
     dashboard: bool = False,
     quiet: bool = False,
     keep_stale: bool = False,
+    timeout: float | None = None,
 ) -> pd.DataFrame:
     """Run a study, or resume it, and return its summary.
 
@@ -141,6 +146,7 @@ def run(
         a SLURM profile, the address of a Dask scheduler, or a Dask ``Client``.
     recompute : bool
         Move stale rows to ``superseded`` and compute them again, rather than stop at them.
+        Rows whose code crashed are tried again too.
     chunk_size : int, optional
         Replications in each task. By default tasks are cut by time.
     dashboard : bool
@@ -149,7 +155,12 @@ def run(
         Show no progress.
     keep_stale : bool
         Vouch that stale rows are what the edited code would give, and keep them. It is recorded.
+    timeout : float, optional
+        Seconds after which a replication's draw, fit or method makes a failed row. Rows that ran
+        into a shorter limit are tried again.
     """
-    resources = Resources(workers, cluster, scheduler, client, chunk_size, dashboard)
+    resources = Resources(
+        workers, cluster, scheduler, client, chunk_size, dashboard, timeout=timeout
+    )
     plan, folder = prepare(workflow, out, replications, keep_stale=keep_stale, recompute=recompute)
     return execute(plan, folder, resources, recompute=recompute, quiet=quiet).frame

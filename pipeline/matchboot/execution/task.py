@@ -2,40 +2,35 @@
 
 import contextlib
 import time
-from functools import partial
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import distributed
-from threadpoolctl import threadpool_limits
 
-from matchboot.compiled.notice import CompilerWatch
 from matchboot.core.errors import RunError
 from matchboot.core.version import __version__
-from matchboot.store.partition import new_record, stage, to_table
-from matchboot.store.plan import Code, Design
-from matchboot.study.replication import Replicator
+from matchboot.execution.batch import LONG_REPLICATION, Batch, Replicated
+from matchboot.execution.supervisor import CRASH, TIMEOUT, Waiting, replications
+from matchboot.store.partition import Interruption, new_record, stage, to_table
 
 MOST_RAISED = 20
 """A user's code that fails this often, and never once works, stops the run."""
 
-COMPILING = "matchboot-compiling"
-"""The topic of Dask events that say which task waits for the compiler."""
+ACTIVITY = "matchboot-activity"
+"""The topic of Dask events that say what holds a task up: ``COMPILING``, a stage, or nothing."""
 
-_LONG_REPLICATION = 60.0
-_BETWEEN_CHECKS = 0.25
+COMPILING = "compiling"
+STUCK, STUCK_FACTOR = 10.0, 20  # a stage is named after so many seconds, and times the usual
+_BETWEEN_CHECKS = 1.0
 
 
 class Task(NamedTuple):
-    """Compute ``design.cells`` from ``start`` to ``stop``, or for about ``seconds`` if less."""
+    """A batch, and where to write it."""
 
-    seed: int
-    design: Design
-    code: Code
-    start: int
-    stop: int
-    seconds: float
+    batch: Batch
     staging: str
+    patience: float = 0.0  # seconds that the folder may take to show on this host
     version: str = __version__
 
 
@@ -54,46 +49,88 @@ def run_task(task: Task) -> Receipt:
     """Compute rows, and write them into the staging folder."""
     if task.version != __version__:
         raise RunError(f"A worker has matchboot {__version__}, and the driver has {task.version}.")
-    staging = Path(task.staging)
-    replicator = Replicator(task.seed, task.design, task.design.cells, task.code)
-    rows: list[list[tuple[Any, ...]]] = [[] for _ in replicator.cells]
-    raised: dict[tuple[str, str], tuple[int, int, str]] = {}
-    began = warm = next_check = time.perf_counter()
-    with threadpool_limits(1), CompilerWatch(partial(_tell_driver, task)) as compiler:
-        replicator.clock = compiler.clock
-        for replication in range(task.start, task.stop):
-            if time.perf_counter() >= next_check:  # the driver removes the folder when its run ends
-                next_check = time.perf_counter() + _BETWEEN_CHECKS
-                if not staging.is_dir():
-                    raise RunError(
-                        f"A worker cannot see {staging}. It must be on a shared file system."
+    batch, staging = task.batch, Path(task.staging)
+    _check_visible(staging, task.patience)
+    done, tell = list[Replicated](), _teller(task)
+    next_check, longest = time.monotonic() + _BETWEEN_CHECKS, 0.0
+    with contextlib.closing(
+        replications(batch, lambda is_on: tell(COMPILING if is_on else None))
+    ) as events:
+        for event in events:
+            if time.monotonic() >= next_check:  # the driver removes the folder when its run ends
+                _check_visible(staging, 0)
+                next_check = time.monotonic() + _BETWEEN_CHECKS
+            if isinstance(event, Waiting):
+                if event.seconds > max(STUCK, STUCK_FACTOR * longest):
+                    if done and batch.timeout is None:  # keep these rows, in case it never ends
+                        break
+                    tell(
+                        [event.replication, event.label, round(max(STUCK, STUCK_FACTOR * longest))]
                     )
-            outcomes = list(replicator.outcomes(replication))
-            if replication <= task.start + 1:  # the first may have read kernels from the cache
-                seconds = [0.0] * len(rows)
-            for at, row in enumerate(replicator.rows(replication, outcomes)):
-                rows[at].append(row)
-                seconds[at] += outcomes[at].seconds
-                if (trace := outcomes[at].trace) is not None:
-                    count, first, shown = raised.get(row[1:3], (0, replication, trace))
-                    raised[row[1:3]] = count + 1, first, shown
-            now, done = compiler.clock(), len(rows[0])
-            if done == 1 and now - began < _LONG_REPLICATION:
-                warm = now  # the first replication may have read kernels from the cache
-            always_raises = done == MOST_RAISED and any(
-                count == done for count, _, _ in raised.values()
-            )
-            if always_raises or now - warm > task.seconds:
+                continue
+            tell(None)
+            done.append(event)
+            longest = max(longest, event.took)
+            if len(done) == MOST_RAISED and any(
+                n == len(done) for n, _, _ in _raised(batch, done).values()
+            ):
                 break
-    pace = (now - warm) / (done - 1) if done > 1 else now - began
-    held = [(*cell.key, cell.fingerprint) for cell in replicator.cells]
-    record = new_record(task.seed, held, task.start, task.start + done, pace * done)
-    record["cell_seconds"] = [float(f"{total / max(done - 1, 1):.4g}") for total in seconds]
-    staged, name = stage(to_table([row for own in rows for row in own]), record, staging)
-    return Receipt(staged, name, task.start + done, pace, raised, sorted(replicator.refusals))
+    return _written(batch, done, staging)
 
 
-def _tell_driver(task: Task, is_compiling: bool) -> None:
-    with contextlib.suppress(ValueError):  # outside a worker
-        event = [task.staging, task.design.key, task.start, is_compiling]
-        distributed.get_worker().log_event(COMPILING, event)
+def _check_visible(staging: Path, patience: float) -> None:
+    deadline = time.monotonic() + patience
+    while not staging.is_dir():
+        if time.monotonic() >= deadline:
+            raise RunError(f"A worker cannot see {staging}. It must be on a shared file system.")
+        time.sleep(0.5)
+
+
+def _raised(batch: Batch, done: list[Replicated]) -> dict[tuple[str, str], tuple[int, int, str]]:
+    """Count each cell's failures in users' code. Running into the user's own limit counts as 0."""
+    raised: dict[tuple[str, str], tuple[int, int, str]] = {}
+    for replication, one in enumerate(done, batch.start):
+        for row, trace in zip(one.rows, one.traces, strict=True) if any(one.traces) else ():
+            if trace is not None:
+                count, first, shown = raised.get(row[1:3], (0, replication, trace))
+                raised[row[1:3]] = count + (not row[-1].startswith(TIMEOUT)), first, shown
+    return raised
+
+
+def _written(batch: Batch, done: list[Replicated], staging: Path) -> Receipt:
+    stop, timed = batch.start + len(done), done[1:] or done
+    timed = done if done[0].took >= LONG_REPLICATION else timed
+    pace = sum(one.took for one in timed) / len(timed)
+    marks = {cell.key: cell.fingerprint for cell in batch.design.cells}
+    held = [(row[1], row[2], marks[row[1], row[2]]) for row in done[0].rows]
+    record = new_record(batch.seed, held, batch.start, stop, pace * len(done))
+    totals = map(sum, zip(*(one.seconds for one in timed), strict=True))
+    record["cell_seconds"] = [float(f"{total / len(timed):.4g}") for total in totals]
+    limits = {CRASH: None, TIMEOUT: batch.timeout}
+    if interruptions := [
+        Interruption(row[1], row[2], replication, limits[code])
+        for replication, one in enumerate(done, batch.start)
+        for row in one.rows
+        if row[-1] is not None and (code := row[-1].partition(":")[0]) in limits
+    ]:
+        record["interruptions"] = interruptions
+    rows = [row for own in zip(*(one.rows for one in done), strict=True) for row in own]
+    refusals = sorted(set().union(*(one.refusals for one in done)))
+    return Receipt(
+        *stage(to_table(rows), record, staging), stop, pace, _raised(batch, done), refusals
+    )
+
+
+def _teller(task: Task) -> Callable[[Any], None]:
+    """Return a function that tells the driver what holds this task up, whenever that changes."""
+    last = None
+
+    def tell(activity: Any) -> None:
+        nonlocal last
+        if activity != last:
+            last = activity
+            with contextlib.suppress(ValueError):  # outside a worker
+                event = [task.staging, task.batch.design.key, task.batch.start, activity]
+                distributed.get_worker().log_event(ACTIVITY, event)
+
+    return tell

@@ -38,6 +38,11 @@ class Estimator(Component):
         return _UNDECLARED
 
     @property
+    def __revision_on_files__(self) -> int:
+        """Like ``revision``, from 0, for a change that only cells on a data file can show."""
+        return 0
+
+    @property
     def target(self) -> Estimand:
         """The estimand."""
         estimand: Estimand = getattr(self, "estimand", "att")

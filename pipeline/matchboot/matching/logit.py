@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from matchboot.compiled.algebra import cholesky
+from matchboot.compiled.algebra import cholesky, rank_order
 from matchboot.compiled.jit import kernel, subroutine
 from matchboot.compiled.vectors import filled, read, write
 from matchboot.core.arrays import Bools, Floats, Ints
@@ -15,7 +15,13 @@ from matchboot.core.terms import Terms
 from matchboot.matching.columns import dependence, independent, standardize
 from matchboot.matching.newton import STRIP, Units, gather, logistic, newton
 
-_RESAMPLE_PRECISION = 1e-7
+NEAR_TIE = 2.0**-40
+"""Scores, or gaps between them, that differ by less than this share of their size are equal.
+
+It is far above what rounding does to a fitted logit on any processor, and far below real gaps.
+"""
+
+_PRECISION, _RESAMPLE_PRECISION = 1e-11, 1e-7
 DECIDED = 20.0  # the logit of a unit whose level decides its treatment
 
 
@@ -24,7 +30,7 @@ class Logit(NamedTuple):
 
     regressors: Floats  # a row for each regressor, a column for each unit
     coefficients: Floats
-    linear: Floats  # the linear predictor; equal covariate rows get equal bits
+    linear: Floats  # the linear predictor; what is equal on paper has equal bits
     has_levels: bool = False  # then a resample may lack some, which the kernels cannot refit
 
     @property
@@ -34,7 +40,7 @@ class Logit(NamedTuple):
 
     @property
     def is_coarse(self) -> bool:
-        """Whether units share their covariates so often that probabilities may tie on paper."""
+        """Whether units share their covariates so often that different ones may tie on paper."""
         return 2 * len(np.unique(self.linear)) < len(self.linear)
 
     @property
@@ -72,10 +78,11 @@ def fit_logit(sample: Sample) -> Logit:
         raise dependence(z, names, purpose="the propensity score")
     coefficients = np.zeros(len(regressors))
     coefficients[0] = np.log(sample.n_treated / sample.n_control)
-    if not newton(Units(regressors, signs, counts), coefficients, 1e-11, True, None):
+    if not newton(Units(regressors, signs, counts), coefficients, _PRECISION, True, None):
         size = np.abs(coefficients[1:])
         raise _separated(list(compress(names, size >= size.max(initial=0) / 4)))
     linear = _linear_index(regressors, coefficients)
+    _merge_near_ties(linear)
     if any(terms.categories):
         return Logit(regressors, coefficients, np.where(is_open, linear, DECIDED * signs), True)
     return Logit(regressors, coefficients, linear)
@@ -115,20 +122,31 @@ def refit_index(
     present: Ints,
     counts: Ints,
     first_treated: int,
-    by_blas: bool | None,
+    is_coarse: bool | None,
 ) -> Floats:
     """Refit on the columns ``present``, each ``counts[column]`` times, and return their index.
 
-    Columns from ``first_treated`` on are treated. The result is empty if the fit fails. Unless it
-    is fitted ``by_blas``, it is padded to whole strips.
+    Columns from ``first_treated`` on are treated. The result is padded to whole strips, or
+    empty if the fit fails. ``is_coarse`` is None rather than False, which compiles no branch.
     """
-    coefficients, strip = start.copy(), STRIP if by_blas is None else 1
-    units = gather(regressors, present, counts, first_treated, strip)
-    if by_blas is None:
-        is_fitted = newton(units, coefficients, _RESAMPLE_PRECISION, None, True)
-    else:
-        is_fitted = newton(units, coefficients, _RESAMPLE_PRECISION, by_blas, None)
-    return _linear_index(units.x, coefficients) if is_fitted else np.empty(0)
+    coefficients, units = start.copy(), gather(regressors, present, counts, first_treated)
+    precision = _RESAMPLE_PRECISION if is_coarse is None else _PRECISION
+    if not newton(units, coefficients, precision, None, True):
+        return np.empty(0)
+    index = _linear_index(units.x, coefficients)
+    if is_coarse is not None:
+        _merge_near_ties(index)
+    return index
+
+
+@kernel
+def _merge_near_ties(index: Floats) -> None:
+    """Give each run of values that only rounding keeps apart the least of them."""
+    last = least = -np.inf
+    for unit in rank_order(index):
+        if index[unit] - last > NEAR_TIE * (1 + abs(index[unit])):
+            least = index[unit]
+        last, index[unit] = index[unit], least
 
 
 @kernel
@@ -141,10 +159,8 @@ def probabilities(index: Floats) -> Floats:
 
 
 @subroutine
-def refitted_probabilities(index: Floats, by_blas: bool | None) -> Floats:
+def refitted_probabilities(index: Floats) -> Floats:
     """Return the probabilities for a result of ``refit_index``: in strips, right to rounding."""
-    if by_blas is not None:
-        return probabilities(index)
     out = np.empty(len(index))
     for at in range(0, len(index), STRIP):
         write(out, at, logistic(read(index, at, STRIP), 700.0))

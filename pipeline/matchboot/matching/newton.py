@@ -1,8 +1,7 @@
 """Newton's method for a logit, quick enough to repeat in every resample.
 
-Its sums are taken by BLAS, or about twice as fast in strips of vector registers. The two differ in
-the last bits, and those decide between scores that are equally far apart on paper. So that stored
-rows stay the same, strips serve only resamples in which no such tie is to be expected.
+A sample's sums are taken by BLAS, which compiles sooner. A resample's are taken in strips of vector
+registers, which runs about twice as fast.
 """
 
 import math
@@ -42,12 +41,10 @@ class Units(NamedTuple):
 
 
 @subroutine
-def gather(
-    regressors: Floats, columns: Ints, counts: Ints, first_treated: int, strip: int
-) -> Units:
+def gather(regressors: Floats, columns: Ints, counts: Ints, first_treated: int) -> Units:
     """Take some columns, each ``counts[column]`` times. The treated start at ``first_treated``."""
     terms, size = len(regressors), len(columns)
-    padded = (size + strip - 1) // strip * strip
+    padded = (size + STRIP - 1) // STRIP * STRIP
     x = aligned(terms * padded).reshape(terms, padded)
     sign, copies = np.zeros(padded), np.zeros(padded)
     for term in range(terms):

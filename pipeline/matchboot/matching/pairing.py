@@ -10,6 +10,7 @@ from matchboot.compiled.jit import either, inlined, kernel, subroutine
 from matchboot.compiled.random import State, below, load, save
 from matchboot.compiled.vectors import count_true, read
 from matchboot.core.arrays import Bools, Floats, Ints, Words
+from matchboot.matching.logit import NEAR_TIE
 
 AS_GIVEN, LARGEST, RANDOM, SMALLEST = range(4)
 
@@ -41,10 +42,9 @@ def pair(treated: Floats, controls: Floats, rule: Rule, sd: float, stream: Words
             for at in range(len(visit) // 2):
                 visit[at], visit[-1 - at] = visit[-1 - at], visit[at]
     partner = np.full(len(treated), -1)
-    state = _pair_optimally(rule.is_optimal, treated, visit, controls, partner, state)
+    state = _pair_optimally(rule.is_optimal, treated, visit, controls, sd, partner, state)
     if not rule.is_optimal:
-        width = rule.caliper * sd if rule.caliper < np.inf else np.inf
-        state = _greedy(treated, visit, controls, width, rule.tolerance * sd * sd, partner, state)
+        state = _greedy(treated, visit, controls, rule, sd, partner, state)
     save(stream, state)
     return partner
 
@@ -55,14 +55,21 @@ def _pair_optimally(
     treated: Floats,
     visit: Ints,
     controls: Floats,
+    sd: float,
     partner: Ints,
     state: State,
 ) -> State:
     if is_wanted is not None:
         order = np.arange(len(controls))
         state = _shuffle_ties(order, controls, state)
-        _optimal(treated, visit, controls, order, partner)
+        _optimal(treated, visit, controls, order, sd, partner)
     return state
+
+
+@inlined
+def slack(score: float, sd: float) -> float:
+    """Return by how much two distances from a score may differ, and still tie."""
+    return NEAR_TIE * (abs(score) + sd)
 
 
 @inlined
@@ -89,8 +96,8 @@ def _greedy(
     treated: Floats,
     visit: Ints,
     controls: Floats,
-    width: float,
-    tolerance: float,
+    rule: Rule,
+    sd: float,
     partner: Ints,
     state: State,
 ) -> State:
@@ -99,7 +106,8 @@ def _greedy(
     ``line`` is the controls between infinite sentinels, which are always free. ``up[i]`` and
     ``down[i]`` say how far to jump from a taken control toward a free one.
     """
-    line = np.empty(len(controls) + 2 * _WINDOW)
+    width = rule.caliper * sd if rule.caliper < np.inf else np.inf
+    tolerance, line = rule.tolerance * sd * sd, np.empty(len(controls) + 2 * _WINDOW)
     for at in range(_WINDOW):
         line[at], line[-1 - at] = -np.inf, np.inf
     for at in range(len(controls)):
@@ -118,6 +126,7 @@ def _greedy(
             continue
         if tolerance:
             radius = max(radius, min(width, np.sqrt(radius * radius + tolerance)))
+        radius += slack(score, sd)
         may_tie = max(to_left, to_right) <= radius
         may_tie |= score - line[U(left - 1)] <= radius
         may_tie |= line[U(right + 1)] - score <= radius
@@ -198,13 +207,15 @@ def _any_free(up: Jumps, low: int, high: int, state: State) -> tuple[int, State]
 
 
 @subroutine
-def _optimal(treated: Floats, visit: Ints, controls: Floats, order: Ints, partner: Ints) -> None:
+def _optimal(
+    treated: Floats, visit: Ints, controls: Floats, order: Ints, sd: float, partner: Ints
+) -> None:
     """Pair all of the smaller arm at the least total distance: choose, then pair in order."""
     ranked = np.empty(len(visit))
     for at in range(len(visit)):
         ranked[at] = treated[visit[at]]
     plenty = len(controls) >= len(ranked)
-    chosen = _choose(ranked, controls) if plenty else _choose(controls, ranked)
+    chosen = _choose(ranked, controls, sd) if plenty else _choose(controls, ranked, sd)
     few = 0
     for many in range(len(chosen)):
         if chosen[many]:
@@ -213,7 +224,7 @@ def _optimal(treated: Floats, visit: Ints, controls: Floats, order: Ints, partne
 
 
 @subroutine
-def _choose(few: Floats, many: Floats) -> Bools:
+def _choose(few: Floats, many: Floats, sd: float) -> Bools:
     """Mark the ``len(few)`` of ``many`` that an optimal pairing uses. Both are sorted.
 
     This is the dynamic program over the merged order whose state is the number of pairs that
@@ -238,8 +249,8 @@ def _choose(few: Floats, many: Floats) -> Bools:
             break
         if waiting:
             waiting, chosen[at] = waiting - 1, True
-        elif taken < len(many) and slope[taken] + place < 0:  # better than the last one taken
-            chosen[item[taken]], chosen[at] = False, True
+        elif taken < len(many) and slope[taken] + place < -slack(place, sd):
+            chosen[item[taken]], chosen[at] = False, True  # it is better than the last one taken
             item[spare], slope[spare] = item[taken], slope[taken] + 2 * place
             spare, taken = spare + 1, taken + 1
         else:

@@ -8,7 +8,7 @@ from matchboot.compiled.jit import kernel
 from matchboot.compiled.random import below, load, new_stream, save
 from matchboot.core.arrays import Floats, Ints, Words
 from matchboot.core.errors import Unworkable
-from matchboot.matching.pairing import AS_GIVEN, LARGEST, Rule, next_free, pair
+from matchboot.matching.pairing import AS_GIVEN, LARGEST, Rule, next_free, pair, slack
 
 
 class Side(NamedTuple):
@@ -43,7 +43,7 @@ def pair_sets(
     if rule.visit == LARGEST:
         visit = visit[np.argsort(-treated.score[visit], kind="stable")]
     width = rule.caliper * sd if rule.caliper < np.inf else np.inf
-    limits = (width, rule.tolerance * sd * sd, widths * (1 + 1e-12))  # 0.4 - 0.1 is within 0.3
+    limits = (sd, width, rule.tolerance * sd * sd, widths * (1 + 1e-12))  # 0.4 - 0.1 is within 0.3
     low, high = controls.bounds(treated.stratum)
     return _greedy(treated, controls, visit, low, high, *limits, ratio, new_stream(rng))
 
@@ -79,6 +79,7 @@ def _greedy(
     visit: Ints,
     lows: Ints,
     highs: Ints,
+    sd: float,
     width: float,
     tolerance: float,
     widths: Floats,
@@ -104,7 +105,9 @@ def _greedy(
             while left >= low or right < high:
                 to_left = score - line[left] if left >= low else np.inf
                 to_right = line[right] - score if right < high else np.inf
-                gap, at = (to_left, left) if to_left <= to_right else (to_right, right)
+                gap, at = (
+                    (to_left, left) if to_left <= to_right + slack(score, sd) else (to_right, right)
+                )
                 if gap > radius:
                     break
                 if at == left:
@@ -116,7 +119,8 @@ def _greedy(
                     apart = treated.columns[unit, column] - controls.columns[at, column]
                     fits = fits and abs(apart) <= widths[column]
                 if fits and not tied:
-                    radius, pick, tied = max(gap, min(width, np.sqrt(gap * gap + tolerance))), at, 1
+                    radius = max(gap, min(width, np.sqrt(gap * gap + tolerance)))
+                    radius, pick, tied = radius + slack(score, sd), at, 1
                 elif fits:
                     tied += 1
                     drawn, state = below(state, tied)

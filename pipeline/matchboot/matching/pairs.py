@@ -40,6 +40,10 @@ class Pairs(Modelled):
             audit_methods=("paired", "treatment(resamples=200)", "separate(resamples=200)"),
         )
 
+    @property
+    def __revision_on_files__(self) -> int:
+        return int(self.distance == "logit")  # whole numbers tie, and rounding chose in version 0.1
+
     def without_effect(self) -> tuple[str, ...]:
         return ("order", "tolerance") if self.algorithm == "optimal" else ()
 

@@ -41,7 +41,7 @@ class _Score(NamedTuple):
     regressors: Floats  # of each point
     start: Floats  # the sample's coefficients
     scale: float  # from a score to a coordinate
-    by_blas: bool | None
+    is_coarse: bool | None
 
 
 class _Work(NamedTuple):
@@ -215,11 +215,11 @@ def _rescore(
     """Fit the logit again, and move the points to their new scores. Say whether that worked."""
     points = work.present[:present].copy()
     index = refit_index(
-        score.regressors, score.start, points, work.counts, space.first_treated, score.by_blas
+        score.regressors, score.start, points, work.counts, space.first_treated, score.is_coarse
     )
     if not len(index):
         return False
-    fitted = refitted_probabilities(index, score.by_blas)
+    fitted = refitted_probabilities(index)
     for at in range(present):
         z[points[at], -1] = fitted[at] * score.scale
     if z.shape[1] == 1:  # otherwise the first coordinate is the stratum, still in order

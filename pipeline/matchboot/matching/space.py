@@ -14,7 +14,7 @@ from matchboot.compiled.jit import kernel
 from matchboot.core.arrays import Bools, Floats, Ints
 from matchboot.core.sample import Sample
 from matchboot.matching.columns import dependence, scales
-from matchboot.matching.logit import Logit
+from matchboot.matching.logit import NEAR_TIE, Logit
 from matchboot.matching.strata import strata
 
 Metric = Literal["inverse-variance", "mahalanobis", "euclidean", "propensity"]
@@ -66,6 +66,8 @@ def build_space(
         order = np.lexsort((sample.outcome, *keys.T[::-1], sample.treatment))
     point, row, counts = _group(keys, order, sample.n_control)
     z, slack = _transform(x, row, whitener)
+    if logit is not None:
+        slack *= NEAR_TIE / ROUNDING
     width = np.inf
     if exact:
         width = 2 * float(np.linalg.norm(np.ptp(z, axis=0))) + 1

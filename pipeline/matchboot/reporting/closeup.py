@@ -58,7 +58,7 @@ def closeup_figures(folder: Folder, summary: Summary) -> Iterator[Drawn]:
     chosen = [
         alphas[round(at)] for at in np.linspace(0, len(alphas) - 1, min(len(alphas), _MOST_ALPHAS))
     ]
-    inventory = Inventory(folder)
+    inventory = Inventory(folder, summary.plan)
     shown = [_read(inventory, summary.plan, frame[frame.alpha == alpha]) for alpha in chosen]
     common = (
         f"{short_labels(summary.frame.dgp)[first.dgp]}, {first.estimator}, N = "

@@ -5,6 +5,7 @@ import os
 import uuid
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from matchboot.core.errors import InputError
 from matchboot.store.plan import FORMAT, Plan
@@ -24,6 +25,10 @@ class Folder:
         self.slurm = self.path / "slurm"
         self.work = self.path / ".matchboot"  # the lock, staging, keys and cache
         self.time_left = self.work / "time-left"  # the live run's own estimate, in seconds
+        self.stuck = self.work / "stuck"  # the replications that it has long been waiting for
+        self.set_aside_log = self.path / "set-aside.txt"
+        self.clusters: set[str] = set()  # on which it has SLURM jobs, as far as this command knows
+        self.examined: dict[Any, Any] = {}  # partitions that this command has checked already
 
     def __str__(self) -> str:
         return str(self.given)
@@ -41,10 +46,10 @@ class Folder:
                 f"{self} is not a results folder: it has no {self.manifest.name}. Give the "
                 "folder that `matchboot run` wrote, such as results/quickstart."
             ) from None
-        except (OSError, ValueError, LookupError, TypeError) as error:
+        except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
             raise InputError(
                 f"{self.given / self.manifest.name} cannot be read ({error}). Run the workflow "
-                "again with this folder as --out: that rewrites it, and keeps the results."
+                "file again with this folder as --out: that rewrites it, and keeps the results."
             ) from None
 
     def plan_if_any(self) -> Plan | None:
@@ -71,13 +76,13 @@ class Folder:
 
     def write_plan(self, plan: Plan) -> None:
         """Record the plan."""
-        relative = plan.base and os.path.relpath(plan.base, self.path)
-        write_whole(self.manifest, replace(plan, base_from_here=relative).to_json().encode())
+        relative = plan.base and relative_path(plan.base, self.path)
+        write_whole(self.manifest, replace(plan, base_from_here=relative).to_json())
 
     def set_aside(self, path: Path, place: str) -> Path:
         """Move a file out of ``replications`` into a folder beside it."""
         target = self.path / place / path.relative_to(self.replications)
-        if target.exists():
+        if os.path.lexists(target):
             target = target.with_stem(f"{target.stem}-{uuid.uuid4().hex[:8]}")
         target.parent.mkdir(parents=True, exist_ok=True)
         return path.rename(target)
@@ -85,6 +90,14 @@ class Folder:
 
 class NewerFormat(InputError):
     """A later version of matchboot wrote the folder."""
+
+
+def relative_path(path: PathLike, start: PathLike | None) -> str:
+    """Return the way from ``start`` to a path, or the whole path if it is on another drive."""
+    try:
+        return os.path.relpath(path, start)
+    except ValueError:
+        return os.fspath(path)
 
 
 def write_new(path: Path, content: bytes) -> None:

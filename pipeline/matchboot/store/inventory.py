@@ -1,19 +1,17 @@
-"""What is done. The partitions are the only record, and their names are enough to plan by."""
+"""What is done. The partitions are the only record."""
 
-import os
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise
-from pathlib import Path
 from typing import NamedTuple
 
 import pyarrow as pa
 
+from matchboot.store.files import Found, survey
 from matchboot.store.folder import Folder
-from matchboot.store.partition import SCHEMA, Damaged, Partition
+from matchboot.store.overlaps import Key, Rows, Span, outside, repeated_rows
+from matchboot.store.partition import SCHEMA, Damaged, Interruption, Partition
 from matchboot.store.plan import Cell, Design, Plan
-
-Key = tuple[str, str]
 
 
 class Gap(NamedTuple):
@@ -31,55 +29,99 @@ class Gap(NamedTuple):
 
 
 class Inventory:
-    """The partitions of a folder at one moment. It opens one file for each group of cells."""
+    """The partitions of a folder at one moment, in the light of a plan.
 
-    def __init__(self, folder: Folder) -> None:
+    A row that several hold counts in one: the current before the stale, and then the first to come.
+    """
+
+    def __init__(self, folder: Folder, plan: Plan, *, verify: bool = False) -> None:
+        self._plan, self._designs = plan, {design.key: design for design in plan.designs}
         self.damaged: list[Damaged] = []
         self.seeds: set[int] = set()
         self.partitions: dict[str, list[Partition]] = defaultdict(list)  # by the design's key
+        self.repeated: dict[Partition, Rows] = {}  # rows that count in another partition
+        self._found: dict[Partition, Found] = {}
         self._groups: dict[str, dict[Key, str]] = {}
-        for path, size in _files(folder.replications):
-            try:
-                partition = Partition.at(path)
-                if size != partition.size:
-                    raise Damaged(path, f"it has {size:,} bytes of {partition.size:,}")
-                if partition.group not in self._groups:
-                    record = partition.read([])[1]
-                    folder.check_format(record["format"])
-                    self.seeds.add(record["seed"])
-                    self._groups[partition.group] = {(e, m): f for e, m, f in record["cells"]}
-                self.partitions[path.parent.name].append(partition)
-            except Damaged as damage:
-                self.damaged.append(damage)
-            except FileNotFoundError:  # a live run has just set it aside
+        for found in survey(folder, verify=verify):
+            if isinstance(found, Damaged):
+                self.damaged.append(found)
                 continue
+            partition, contents, _ = found
+            self.seeds.add(contents.seed)
+            if contents.seed != plan.seed:
+                reason = f"it holds rows for seed = {contents.seed}, not {plan.seed}"
+                self.damaged.append(Damaged(partition.path, reason))
+                continue
+            if partition.group not in self._groups:
+                self._groups[partition.group] = {(e, m): f for e, m, f in contents.cells}
+            self._found[partition] = found
+            self.partitions[contents.design].append(partition)
+        self.damaged.sort(key=lambda damage: damage.path)
+        for key in self.partitions:
+            self._find_repeats(key)
+
+    def _find_repeats(self, design_key: str) -> None:
+        design = self._designs.get(design_key)
+        cells = {cell.key: cell for cell in design.cells} if design else {}
+
+        def rank(partition: Partition, key: Key) -> tuple[object, ...]:
+            cell, mark, found = cells.get(key), self.held(partition)[key], self._found[partition]
+            fit = (not cell.accepts(mark), mark != cell.fingerprint) if cell else ()
+            return fit, bool(found.contents.interruptions), found.arrived, partition
+
+        self.repeated |= repeated_rows(self.partitions[design_key], self.held, rank)
+
+    def leave_out(self, damage: Damaged) -> None:
+        """Forget a partition that has proved damaged."""
+        own = self.partitions[key := damage.path.parent.name]
+        for partition in own:
+            self.repeated.pop(partition, None)
+        own[:] = [partition for partition in own if partition.path != damage.path]
+        self._find_repeats(key)
 
     def held(self, partition: Partition) -> dict[Key, str]:
         """Return the fingerprint of each cell in a partition."""
         return self._groups[partition.group]
 
-    def stale(self, plan: Plan) -> Iterator[tuple[Design, Partition, list[Cell]]]:
+    def spans(self, partition: Partition, key: Key) -> list[Span]:
+        """Return the replications of a cell that count in this partition."""
+        return list(outside(partition, self.repeated.get(partition, {}).get(key, ())))
+
+    def stale(self) -> Iterator[tuple[Design, Partition, list[Cell]]]:
         """Yield the partitions with cells that the plan would now compute differently."""
-        for design in plan.designs:
+        for design in self._plan.designs:
             for partition in self.partitions[design.key]:
                 held = self.held(partition)
                 cells = [c for c in design.cells if c.key in held and not c.accepts(held[c.key])]
-                if cells:
+                if cells := [cell for cell in cells if self.spans(partition, cell.key)]:
                     yield design, partition, cells
 
-    def most_replications(self, plan: Plan) -> int:
+    def interruptions(self) -> Iterator[tuple[Design, Partition, Interruption]]:
+        """Yield the plan's rows that crashed or ran into a time limit."""
+        for design in self._plan.designs:
+            for partition in self.serving(design):
+                if not (listed := self._found[partition].contents.interruptions):
+                    continue
+                cells = self._current(partition, design.cells)
+                spans = {cell.key: self.spans(partition, cell.key) for cell in cells}
+                for one in listed:
+                    own = spans.get((one.estimator, one.method), ())
+                    if any(a <= one.replication < min(b, design.replications) for a, b in own):
+                        yield design, partition, one
+
+    def most_replications(self) -> int:
         """Return how far the stored replications of any of the plan's cells reach."""
         stops = (
             partition.stop
-            for design in plan.designs
+            for design in self._plan.designs
             for partition in self.partitions[design.key]
             if partition.stop > design.replications and self._current(partition, design.cells)
         )
         return max(stops, default=0)
 
-    def gaps(self, plan: Plan) -> list[Gap]:
+    def gaps(self) -> list[Gap]:
         """Return the work that is left."""
-        return [gap for design in plan.designs for gap in self._gaps(design)]
+        return [gap for design in self._plan.designs for gap in self._gaps(design)]
 
     def _gaps(self, design: Design) -> list[Gap]:
         changes: dict[int, list[tuple[str, int]]] = defaultdict(
@@ -124,37 +166,29 @@ class Inventory:
 
         A partition holds its cells one after another, each over the partition's whole range.
         """
-        pieces: dict[Key, list[pa.Table]] = {cell.key: [] for cell in cells}
-        reached = dict.fromkeys(pieces, 0)
+        pieces: dict[Key, dict[int, pa.Table]] = {cell.key: {} for cell in cells}  # by their start
         records = []
         for partition in self.serving(design):
-            if wanted := self._current(partition, cells):
-                table, record = partition.read(columns)
-                records.append(record)
-                places = {key: at for at, key in enumerate(self.held(partition))}
-                for key in (cell.key for cell in wanted):
-                    start = max(partition.start, reached[key])  # copied-in files may overlap
-                    reached[key] = max(start, min(partition.stop, design.replications))
-                    offset = places[key] * (partition.stop - partition.start) - partition.start
-                    piece = table.slice(offset + start, reached[key] - start)
-                    is_part = len(wanted) < len(places)  # then copy, to let the rest go
-                    pieces[key].append(
-                        piece.take(pa.array(range(len(piece)), "int64")) if is_part else piece
-                    )
+            wanted = [
+                (cell.key, start, min(stop, design.replications))
+                for cell in self._current(partition, cells)
+                for start, stop in self.spans(partition, cell.key)
+                if start < design.replications
+            ]
+            if not wanted:
+                continue
+            table, record = partition.read(columns)
+            records.append(record)
+            places = {key: at for at, key in enumerate(self.held(partition))}
+            for key, start, stop in wanted:
+                offset = places[key] * (partition.stop - partition.start) - partition.start
+                piece = table.slice(offset + start, stop - start)
+                if len(wanted) < len(places):  # copy, to let the rest go
+                    piece = piece.take(pa.array(range(len(piece)), "int64"))
+                pieces[key][start] = piece
         empty = SCHEMA.empty_table().select(columns or SCHEMA.names)
-        return {key: pa.concat_tables(parts or [empty]) for key, parts in pieces.items()}, records
-
-
-def _files(folder: Path) -> Iterator[tuple[Path, int]]:
-    """Yield what a Parquet reader would take for data, with its size."""
-    try:
-        entries = list(os.scandir(folder))
-    except (FileNotFoundError, NotADirectoryError):
-        return
-    for entry in entries:
-        if entry.name.startswith((".", "_")):
-            continue
-        if entry.is_dir():
-            yield from _files(Path(entry.path))
-        elif entry.is_file():
-            yield Path(entry.path), entry.stat().st_size
+        tables = {
+            key: pa.concat_tables([own[start] for start in sorted(own)] or [empty])
+            for key, own in pieces.items()
+        }
+        return tables, records

@@ -1,8 +1,9 @@
 """One live run for each folder, on any shared file system.
 
 Locks are numbered folders, and the highest number holds. Taking the next number is an atomic
-rename, so of two runs that find the same dead lock only one gets past it. The holder touches its
-file as a heartbeat, and checks that it is still the highest before it changes any result.
+rename, so of two runs that find the same dead lock only one gets past it. The holder writes the
+time as a heartbeat, and checks that it is still the highest before it changes any result. Other
+hosts learn all by listing and reading, since a shared file system may cache names and times.
 """
 
 import contextlib
@@ -25,6 +26,7 @@ from matchboot.store.folder import Folder, write_new
 HEARTBEAT = 2.0
 SILENCE = 30.0  # seconds without a heartbeat, after which a run on another host is dead
 _LONG_AGO = 600.0  # more than any sane difference between two hosts' clocks
+_UNKNOWN = {"host": "an unknown host", "machine": "", "pid": 0, "started": 0.0}
 
 
 class Holder(NamedTuple):
@@ -39,6 +41,16 @@ class Holder(NamedTuple):
         """Whether its process is on this host, where it can be looked up."""
         return bool(self.owner["machine"] == _machine())
 
+    @property
+    def is_earlier_try(self) -> bool:
+        """Whether SLURM has given it up, and has started its job again as this process."""
+        job, restarts = _job()
+        return (
+            job is not None
+            and job == self.owner.get("job")
+            and restarts != self.owner.get("restarts")
+        )
+
     def seems_alive(self, patience: float = SILENCE) -> bool:
         """Judge at once: by the process on this host, and by the heartbeat's age on another."""
         if not self.is_local:
@@ -51,7 +63,9 @@ class Holder(NamedTuple):
             return False
 
     def __str__(self) -> str:
-        job = f"SLURM job {self.owner['job']}, " if self.owner["job"] else ""
+        if not self.owner["pid"]:
+            return f"a run whose record, {self.place / 'owner'}, is damaged"
+        job = f"SLURM job {self.owner['job']}, " if self.owner.get("job") else ""
         return f"{job}process {self.owner['pid']} on {self.owner['host']}"
 
 
@@ -92,7 +106,7 @@ class Lock:
     @property
     def stop_requested(self) -> bool:
         """Whether ``matchboot cancel`` has asked this run to stop."""
-        return (self._place / "stop").exists()
+        return any(self._place.glob("stop*"))
 
     def confirm(self) -> None:
         """Raise unless this run still holds the lock."""
@@ -103,13 +117,14 @@ class Lock:
 
     def _try(self) -> bool:
         number, holder = _holder(self._locks)
-        if holder is not None and self._is_alive(holder):
+        if holder is not None and not holder.is_earlier_try and self._is_alive(holder):
             raise RunError(
                 f"Another run is using {self._folder} ({holder}). Wait for it, stop it with "
                 "`matchboot cancel`, or choose another --out."
             )
         owner = {"host": socket.gethostname(), "machine": _machine(), "pid": os.getpid()}
-        owner |= {"started": _start_of(psutil.Process()), "job": os.environ.get("SLURM_JOB_ID")}
+        owner |= {"started": _start_of(psutil.Process())}
+        owner["job"], owner["restarts"] = _job()
         draft, self._place = (
             self._locks / f"draft-{uuid.uuid4().hex}",
             self._locks / str(number + 1),
@@ -117,6 +132,7 @@ class Lock:
         draft.mkdir()
         try:
             write_new(draft / "owner", json.dumps(owner).encode())
+            write_new(draft / "beat", _now())
             draft.rename(self._place)
         except OSError:
             shutil.rmtree(draft, ignore_errors=True)
@@ -143,7 +159,18 @@ class Lock:
     def _beat(self) -> None:
         while not self._released.wait(HEARTBEAT):
             with contextlib.suppress(OSError):
-                os.utime(self._place / "owner")
+                os.utime(self._place / "owner")  # all that version 0.1 looks at
+                with (self._place / "beat").open("r+b") as file:
+                    file.write(_now())
+
+
+def _now() -> bytes:
+    """Always of one length, which other hosts may have cached."""
+    return b"%020.3f" % time.time()
+
+
+def _job() -> tuple[str | None, str | None]:
+    return os.environ.get("SLURM_JOB_ID"), os.environ.get("SLURM_RESTART_COUNT")
 
 
 def _numbers(locks: Path) -> list[int]:
@@ -155,12 +182,26 @@ def _numbers(locks: Path) -> list[int]:
 
 def _holder(locks: Path) -> tuple[int, Holder | None]:
     number = max(_numbers(locks), default=0)
+    place = locks / str(number)
     try:
-        with (locks / str(number) / "owner").open("rb") as file:  # opening refreshes NFS's cache
-            owner, beat = json.load(file), os.fstat(file.fileno()).st_mtime
-    except (FileNotFoundError, ValueError):
+        with (place / "owner").open("rb") as file:  # opening refreshes NFS's cache
+            content, beat = file.read(), os.fstat(file.fileno()).st_mtime
+    except (FileNotFoundError, NotADirectoryError):
         return number, None
-    return number, Holder(locks / str(number), owner, beat)
+    with contextlib.suppress(OSError, ValueError):
+        beat = float((place / "beat").read_bytes())
+    return number, Holder(place, _owner(content), beat) if content.strip(b"\0") else None
+
+
+def _owner(content: bytes) -> dict[str, Any]:
+    with contextlib.suppress(ValueError, LookupError, TypeError):
+        owner: dict[str, Any] = json.loads(content)
+        if (
+            all(type(owner[key]) is type(like) for key, like in _UNKNOWN.items())
+            and owner["pid"] > 0
+        ):
+            return owner
+    return _UNKNOWN
 
 
 def _start_of(process: psutil.Process) -> float:

@@ -1,12 +1,14 @@
 """A study as plain data: its designs and cells, with all that is needed to read their rows."""
 
-import json
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+from pydantic import TypeAdapter, ValidationError
+
 from matchboot.core.labels import digest, format_alpha
+from matchboot.store.sealed import seal, unseal
 
 KINDS = ("dgp", "estimator", "method")
 
@@ -15,6 +17,9 @@ FORMAT = 1
 
 Code = dict[str, dict[str, str]]
 """For each user's file that a workflow names, its source and that of its neighbours, by path."""
+
+Stage = tuple[str, ...]
+"""A part of a replication: () is the draw, (estimator,) a fit, and (estimator, method) a method."""
 
 
 @dataclass(frozen=True)
@@ -136,7 +141,7 @@ class Plan:
         )
         return replace(self, designs=designs, equivalent=known)
 
-    def to_json(self) -> str:
+    def to_json(self) -> bytes:
         """Write the plan. Each estimator and method stands once, in ``parts``."""
         parts: dict[tuple[str, str], tuple[int, Part]] = {}
 
@@ -159,11 +164,12 @@ class Plan:
             for design in self.designs
         ]
         listed = [vars(part) for _, part in parts.values()]
-        return json.dumps({"format": FORMAT} | vars(self) | {"parts": listed, "designs": designs})
+        return seal({"format": FORMAT} | vars(self) | {"parts": listed, "designs": designs})
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Plan":
         """Rebuild a plan from parsed JSON."""
+        is_sealed = unseal(stored)
         parts = [Part(**part) for part in stored.pop("parts")]
 
         def cell(values: dict[str, Any]) -> Cell:
@@ -175,7 +181,18 @@ class Plan:
         )
         del stored["format"]
         plan = replace(cls(**stored), designs=designs, skipped=tuple(map(tuple, stored["skipped"])))
-        return replace(plan, vouched=tuple(plan.vouched)).with_equivalent(())
+        plan = replace(plan, vouched=tuple(plan.vouched))
+        return (plan if is_sealed else _with_right_types(plan)).with_equivalent(())
+
+
+def _with_right_types(plan: Plan) -> Plan:
+    """Check a plan of version 0.1, which wrote no checksum."""
+    try:
+        return TypeAdapter(Plan).validate_python(asdict(plan))
+    except ValidationError as error:
+        first = error.errors()[0]
+        place = ".".join(map(str, first["loc"]))
+        raise ValueError(f"{place} = {first['input']!r:.60} is not valid") from None
 
 
 def equivalence_classes(pairs: Iterable[Sequence[str]]) -> dict[str, frozenset[str]]:

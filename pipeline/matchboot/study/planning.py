@@ -238,10 +238,13 @@ def _cell(dgp: _Choice, estimator: _Choice, method: _Choice, ignored: list[str])
         for key, value in known.items()
     }
     limit = _known(method.component.limit(case), f"{method.part.name}: the limit")
+    marks: list[object] = [choice.part.fingerprint for choice in (dgp, estimator, method)]
+    if dgp.part.data and (revision := estimator.component.__revision_on_files__):
+        marks.append(revision)
     return Cell(
         estimator.part,
         method.part,
-        digest(dgp.part.fingerprint, estimator.part.fingerprint, method.part.fingerprint),
+        digest(*marks),
         conditional,
         known | {"limit_mean_variance": limit},
     )

@@ -14,7 +14,7 @@ from matchboot.core.intervals import as_details
 from matchboot.core.sample import Sample
 from matchboot.matching.base import Fit, masses
 from matchboot.matching.shared import Shared
-from matchboot.store.plan import Cell, Code, Design, Part
+from matchboot.store.plan import Cell, Code, Design, Part, Stage
 from matchboot.study.contract import WrongResult, check_sample, number
 from matchboot.study.parts import build
 from matchboot.study.seeds import Stream, design_key
@@ -56,6 +56,7 @@ class Replicator:
     ) -> None:
         self._design, self._catch = design, catch
         self.clock: Callable[[], float] = time.perf_counter
+        self.enter: Callable[[int, Stage], None] = lambda *_: None  # Unworkable fails the stage
         self._dgp = build(design.dgp, code)
         key = (seed, *design_key(design))
         self._stream = Stream(*key, fresh=design.dgp.is_users)
@@ -83,6 +84,7 @@ class Replicator:
     def outcomes(self, replication: int) -> Iterator[Outcome]:
         """Yield the outcome of each cell, in the order of ``cells``."""
         try:
+            self.enter(replication, ())
             sample: Sample = self._dgp.draw(self._stream(replication))
             if self._design.dgp.is_users:
                 check_sample(self._design.dgp.name, sample, self._design.n, self._needs)
@@ -95,9 +97,10 @@ class Replicator:
         def clock() -> float:  # as though every cell did all of its work itself
             return self.clock() + shared.seconds_saved
 
-        for case, stream, steps in self._groups.values():
+        for label, (case, stream, steps) in self._groups.items():
             began = clock()
             try:
+                self.enter(replication, (label,))
                 fit = case.estimator.__fit_sharing__(sample, stream(replication), shared)
             except (Exception, SystemExit) as error:
                 failure = self._explain(error, steps[0].cell.estimator)
@@ -107,6 +110,7 @@ class Replicator:
             for cell, method, stream in steps:
                 began, result, failure = clock(), None, _NO_FAILURE
                 try:
+                    self.enter(replication, cell.key)
                     if sample.clusters is not None or sample.weights is not None:
                         self._check_design(method, case, sample)
                     result = _for_storing(method.apply(fit, case, stream(replication)))

@@ -113,7 +113,7 @@ def _quotes_are_plain(data: bytes, separator: str) -> bool:
 def regular(
     data: bytes, done: int, length: int, layout: Layout, places: Sequence[int]
 ) -> Block | None:
-    """Parse ``length`` whole lines quickly, or return None if ``careful`` might read them otherwise."""
+    """Parse whole lines quickly, or return None if ``careful`` might read them otherwise."""
     separator, _, width = layout
     if separator == " " and any(gap in b"\n" + data for gap in (b"  ", b"\n ", b" \n", b"\t")):
         return None

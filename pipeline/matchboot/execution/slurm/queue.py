@@ -1,35 +1,38 @@
-"""Talking to SLURM: sbatch, squeue and scancel.
+"""A results folder's jobs: submitting, listing and cancelling them.
 
 A job's name ends in a hash of its results folder's path, so a folder's jobs can always be found,
-whatever became of the process that submitted them.
+whatever became of the process that submitted them, or of sbatch's reply.
 """
 
 import contextlib
 import math
 import os
+import re
 import shutil
-import subprocess
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from matchboot.core.errors import InputError, RunError
+from matchboot.core.errors import InputError
 from matchboot.core.labels import digest
+from matchboot.execution.slurm.commands import SlurmError, call, patiently
+from matchboot.execution.slurm.reasons import Obstacle, obstacle
 from matchboot.store.folder import Folder
 
 Role = Literal["worker", "driver"]
 
 _ENDED = {"BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED", "NODE_FAIL"}
-_ENDED |= {"OUT_OF_MEMORY", "PREEMPTED", "REVOKED", "SPECIAL_EXIT", "TIMEOUT"}
-_NEVER_STARTS = ("PartitionTimeLimit", "PartitionNodeLimit", "PartitionConfig", "BadConstraints")
-_NEVER_STARTS_IF = ("Invalid", "PerJob")  # InvalidAccount, QOSMaxWallDurationPerJobLimit, ...
-_OVERRIDES = ("SBATCH_", "SQUEUE_", "SCANCEL_", "SLURM_")  # they would silently beat the profile
-_KEPT = ("SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_JWT")
-
-
-class SlurmError(RunError):
-    """A SLURM command failed."""
+_ENDED |= {"OUT_OF_MEMORY", "PREEMPTED", "REVOKED", "TIMEOUT"}
+_CLUSTERS = re.compile(
+    r"^#SBATCH\s(?:.*\s)?(?:--clusters?[= ]|-M)\s*[\"']?([\w.,-]+)", re.MULTILINE
+)
+_DEFAULT = "-"  # among a folder's clusters, the one that needs no name
+_SETTLING = 3.0  # seconds in which a controller that is back works off the requests that waited
+_OPTIONS = {
+    "worker": ["--no-requeue"],  # a new job starts sooner
+    "driver": ["--open-mode=append"],  # SLURM starts it again if its node fails
+}
 
 
 class Queued(NamedTuple):
@@ -39,6 +42,7 @@ class Queued(NamedTuple):
     role: str
     state: str
     reason: str
+    cluster: str = _DEFAULT
 
     @property
     def has_ended(self) -> bool:
@@ -46,10 +50,14 @@ class Queued(NamedTuple):
         return self.state in _ENDED
 
     @property
-    def will_never_start(self) -> bool:
-        """Whether it is pending for a reason that waiting does not cure."""
-        never = self.reason in _NEVER_STARTS or any(w in self.reason for w in _NEVER_STARTS_IF)
-        return self.state == "PENDING" and never
+    def is_pending(self) -> bool:
+        """Whether it waits to start."""
+        return self.state in ("PENDING", "REQUEUE_HOLD", "RESV_DEL_HOLD", "SPECIAL_EXIT")
+
+    @property
+    def obstacle(self) -> Obstacle | None:
+        """What keeps it pending, if waiting does not cure that."""
+        return obstacle(self.reason) if self.is_pending else None
 
 
 def job_name(prefix: str, role: Role, folder: Folder) -> str:
@@ -71,33 +79,6 @@ def seconds_of(text: str) -> float:
     return ((int(days or 0) * 24 + parts[0]) * 60 + parts[1]) * 60 + parts[2] or math.inf
 
 
-def _call(command: Sequence[str], script: str = "") -> str:
-    environment = {
-        k: v for k, v in os.environ.items() if k in _KEPT or not k.startswith(_OVERRIDES)
-    }
-    try:
-        done = subprocess.run(
-            command,
-            input=script,
-            capture_output=True,
-            text=True,
-            env=environment,
-            timeout=120,
-            start_new_session=True,  # so that Ctrl-C cannot cut a command short
-        )
-    except FileNotFoundError:
-        raise InputError(
-            f"{command[0]} is not on the PATH. Run this on a SLURM cluster's login node, or try "
-            "it with cluster/slurm-sandbox."
-        ) from None
-    except subprocess.TimeoutExpired:
-        raise SlurmError(f"{command[0]} gave no answer in two minutes.") from None
-    if done.returncode:
-        said = (done.stderr + done.stdout).strip()
-        raise SlurmError(f"{command[0]} failed with exit status {done.returncode}: {said}")
-    return done.stdout
-
-
 def output_option(logs: Path, role: Role) -> str:
     """Return the option of sbatch that puts a job's log in ``logs``, whatever that is called."""
     if "\\" in str(logs) or "\n" in str(logs):
@@ -110,8 +91,10 @@ def output_option(logs: Path, role: Role) -> str:
 def check(script: str, *, where: str) -> None:
     """Refuse at once a job that sbatch would refuse."""
     try:
-        _call(["sbatch", "--test-only"], script)
+        patiently(lambda: call(["sbatch", "--test-only"], script))
     except SlurmError as error:
+        if error.is_passing:
+            raise
         raise InputError(
             f"{where}: SLURM refuses this job. {error}\nCheck queue, account, cores, memory and "
             "walltime against `sinfo`. The job asks for: "
@@ -119,43 +102,114 @@ def check(script: str, *, where: str) -> None:
         ) from None
 
 
-def submit(script: str, logs: Path, role: Role) -> str:
-    """Submit a script, and return the job's id."""
-    option = output_option(logs, role)
-    logs.mkdir(parents=True, exist_ok=True)
-    return _call(["sbatch", "--parsable", option], script).split()[-1].partition(";")[0]
+class Submitter:
+    """Submits jobs from one script, and none twice: a job whose reply was lost is looked for."""
+
+    def __init__(self, script: str, logs: Path, role: Role, folder: Folder) -> None:
+        self._script, self._role, self._folder = script, role, folder
+        self._command = ["sbatch", "--parsable", output_option(logs, role), *_OPTIONS[role]]
+        self._known: set[str] | None = None
+        self.is_in_doubt = False  # whether the last try may have made a job
+        logs.mkdir(parents=True, exist_ok=True)
+        _remember(folder, clusters_of(script))
+
+    def submit(self) -> str:
+        """Try once to add a job, and return its id."""
+        if self._known is None:
+            self._known = {job.id for job in self._listed()}
+        for pause in (0, _SETTLING) if self.is_in_doubt else ():
+            time.sleep(pause)
+            if new := {job.id for job in self._listed()} - self._known:
+                number = min(new)
+                break
+        else:
+            try:
+                number, _, cluster = call(self._command, self._script).split()[-1].partition(";")
+            except SlurmError as error:
+                self.is_in_doubt = error.is_passing
+                raise
+            _remember(self._folder, [cluster] if cluster else [])
+        self.is_in_doubt = False
+        self._known.add(number)
+        return number
+
+    def _listed(self) -> list[Queued]:
+        return [job for job in jobs(self._folder) if job.role == self._role]
+
+
+def clusters_of(script: str) -> list[str]:
+    """Return the clusters to which sbatch may send a script."""
+    named = os.environ.get("SLURM_CLUSTERS") or [_DEFAULT, *_CLUSTERS.findall(script)][-1]
+    return named.split(",")
+
+
+def _remember(folder: Folder, clusters: Iterable[str]) -> None:
+    """Record where the folder has jobs, for `status` and `cancel` in any other shell."""
+    for name in clusters:
+        (folder.slurm / "clusters").mkdir(parents=True, exist_ok=True)
+        (folder.slurm / "clusters" / f"on-{name}").touch()
+        folder.clusters.add(name)
+
+
+def _clusters(folder: Folder) -> list[str]:
+    folder.clusters |= {path.name[3:] for path in (folder.slurm / "clusters").glob("on-*")}
+    return sorted(folder.clusters) or [_DEFAULT]
+
+
+def on_cluster(name: str) -> list[str]:
+    """Return the option that sends a command to a cluster."""
+    return [] if name == _DEFAULT else [f"--clusters={name}"]
 
 
 def jobs(folder: Folder) -> list[Queued]:
-    """Return the folder's jobs, with those that ended lately."""
-    listed = _call(["squeue", "-h", "-t", "all", "-u", str(os.getuid()), "-o", "%A|%T|%j|%r"])
-    fields = (line.split("|", 3) for line in listed.splitlines() if line.count("|") >= 3)
-    return [
-        Queued(number, name.split("-")[-2], state, reason)
-        for number, state, name, reason in fields
-        if name.endswith(f"-{_tag(folder)}")
-    ]
+    """Return the folder's jobs, with those in hidden partitions and those that ended lately."""
+    found: dict[str, Queued] = {}
+    command = ["squeue", "--all", "-h", "-t", "all", "-u", str(os.getuid()), "-o", "%A|%T|%j|%r"]
+    for cluster in _clusters(folder):
+        for line in call([*command, *on_cluster(cluster)]).splitlines():
+            if line.startswith("CLUSTER: "):
+                cluster = line.split()[1]
+            elif len(fields := line.split("|", 3)) == 4 and fields[2].endswith(f"-{_tag(folder)}"):
+                number, state, name, reason = fields
+                if number not in found or found[number].has_ended:
+                    found[number] = Queued(number, name.split("-")[-2], state, reason, cluster)
+    return list(found.values())
 
 
-def live_jobs(folder: Folder, role: Role | None = None) -> list[Queued]:
+def live_jobs(
+    folder: Folder, role: Role | None = None, *, patience: float | None = None
+) -> list[Queued]:
     """Return the folder's jobs in the queue. A folder that never met SLURM has none."""
     is_local = folder.manifest.exists() and not folder.slurm.is_dir()  # not so if it was removed
     if is_local or shutil.which("squeue") is None:
         return []
-    return [job for job in jobs(folder) if not job.has_ended and role in (None, job.role)]
+    listed = patiently(lambda: jobs(folder), patience)
+    return [job for job in listed if not job.has_ended and role in (None, job.role)]
 
 
-def cancel(folder: Folder, role: Role | None = None, *, wait: float = 0.0) -> int:
+def cancel_jobs(some: list[Queued]) -> None:
+    """Try once to cancel some jobs."""
+    for cluster in {job.cluster for job in some}:
+        numbers = sorted(job.id for job in some if job.cluster == cluster)
+        call(["scancel", "--quiet", *on_cluster(cluster), *numbers])
+
+
+def cancel(
+    folder: Folder, role: Role | None = None, *, wait: float = 0.0, patience: float | None = None
+) -> int:
     """Cancel the folder's jobs, wait up to so many seconds for them to go, and count them."""
     cancelled: set[str] = set()
-    deadline = time.monotonic() + wait
-    while live := {job.id for job in live_jobs(folder, role)}:
-        if live - cancelled:
-            _call(["scancel", "--quiet", *sorted(live - cancelled)])
-            cancelled |= live
-        if time.monotonic() >= deadline:
-            break
+
+    def attempt() -> list[Queued]:
+        live = live_jobs(folder, role, patience=0)
+        cancel_jobs([job for job in live if job.id not in cancelled or job.is_pending])
+        cancelled.update(job.id for job in live)
+        return live
+
+    live, deadline = patiently(attempt, patience), time.monotonic() + wait
+    while live and time.monotonic() < deadline:
         time.sleep(0.3)
+        live = patiently(attempt, patience)
     return len(cancelled)
 
 
@@ -163,9 +217,11 @@ def cancel_leftovers(folder: Folder) -> None:
     """Cancel the workers of a run that was killed, if SLURM can be reached from here."""
     if folder.slurm.is_dir():
         with contextlib.suppress(SlurmError):
-            cancel(folder, "worker")
+            cancel(folder, "worker", patience=0)
 
 
 def seconds_left(job: str) -> float:
-    """Return the time to a running job's limit."""
-    return seconds_of(_call(["squeue", "-h", "-j", job, "-o", "%L"]).strip())
+    """Return the time to the limit of the job in which this process runs."""
+    here = os.environ.get("SLURM_CLUSTERS") and os.environ.get("SLURM_CLUSTER_NAME")
+    command = ["squeue", "--all", "-h", "-j", job, "-o", "%L", *on_cluster(here or _DEFAULT)]
+    return seconds_of(["", *patiently(lambda: call(command)).split()][-1])

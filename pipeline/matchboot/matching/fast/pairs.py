@@ -47,13 +47,12 @@ class AnyPairs(Path):
         self._start = fit.logit.coefficients if request.refit else np.empty(0)
         self._regressors = np.ascontiguousarray(fit.logit.regressors[: len(self._start), order])
         self._as_logit = estimator.distance == "logit"
-        # Logits of whole numbers tie on paper too. None rather than False compiles no branch.
-        self._by_blas = (request.refit and (self._as_logit or fit.logit.is_coarse)) or None
+        self._is_coarse = (request.refit and fit.logit.is_coarse) or None
 
     def on(self, resamples: Resamples) -> Repeats:
         if self.request.scheme.keeps_controls:
             return Repeats(*_repeat_for_treated(self._scored, resamples, self._stream))
-        logit = (self._regressors, self._start, self._as_logit, self._by_blas)
+        logit = (self._regressors, self._start, self._as_logit, self._is_coarse)
         return Repeats(*_repeat(self._scored, resamples, *logit, self._stream))
 
 
@@ -74,7 +73,7 @@ def _repeat(
     regressors: Floats,
     start: Floats,
     as_logit: bool,
-    by_blas: bool | None,
+    is_coarse: bool | None,
     stream: Words,
 ) -> Floats:
     """Rematch each resample, after refitting the score from ``start`` unless that is empty."""
@@ -99,11 +98,11 @@ def _repeat(
             continue
         present, order = listed[:n_present], np.arange(n_controls)
         if len(start):
-            fitted = refit_index(regressors, start, present, counts, scored.controls, by_blas)
+            fitted = refit_index(regressors, start, present, counts, scored.controls, is_coarse)
             if not len(fitted):
                 continue
             order = rank_order(fitted[:n_controls])
-            fitted = fitted if as_logit else refitted_probabilities(fitted, by_blas)
+            fitted = fitted if as_logit else refitted_probabilities(fitted)
             total = squares = 0.0
             for at in range(n_present):
                 score[present[at]] = fitted[at]

@@ -1,0 +1,74 @@
+"""A range of one design's replications, computed one after another in the calling process."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+from threadpoolctl import threadpool_limits
+
+from matchboot.core.errors import InputError, Unworkable
+from matchboot.store.plan import Code, Design, Stage
+
+LONG_REPLICATION = 60.0
+"""A first replication under so many seconds is not timed: it may have loaded kernels."""
+
+
+class Batch(NamedTuple):
+    """Compute ``design.cells`` from ``start`` to ``stop``, or for about ``seconds`` if less."""
+
+    seed: int
+    design: Design
+    code: Code
+    start: int
+    stop: int
+    seconds: float
+    timeout: float | None = None  # of each stage
+
+
+class Replicated(NamedTuple):
+    """One replication, with an entry in each list for each cell."""
+
+    rows: list[tuple[Any, ...]]
+    seconds: list[float]
+    traces: list[str | None]  # where a user's code failed
+    took: float  # in all, without compiling
+    refusals: set[str]  # of cells that cannot allow for clusters or weights
+
+
+def check_timeout(timeout: object) -> None:
+    """Refuse a time limit that is no positive number."""
+    is_number = isinstance(timeout, int | float) and not isinstance(timeout, bool)
+    if timeout is not None and not (is_number and 0 < timeout < math.inf):  # type: ignore[operator]
+        raise InputError(f"timeout = {timeout!r} is not valid. Give a number of seconds above 0.")
+
+
+def compute(
+    batch: Batch,
+    on_compiling: Callable[[bool], None],
+    on_stage: Callable[[int, Stage], None] | None = None,
+    lost: Mapping[Stage, tuple[str, str]] | None = None,
+) -> Iterator[Replicated]:
+    """Yield the replications. The first one's ``lost`` stages fail, with that code and text."""
+    # Imported here, so that a worker which only supervises never loads numba.
+    from matchboot.compiled.notice import CompilerWatch
+    from matchboot.study.replication import Replicator
+
+    def enter(replication: int, stage: Stage) -> None:
+        if on_stage is not None:
+            on_stage(replication, stage)
+        if lost and replication == batch.start and stage in lost:
+            raise Unworkable(*lost[stage])
+
+    replicator, spent = Replicator(batch.seed, batch.design, batch.design.cells, batch.code), 0.0
+    with threadpool_limits(1), CompilerWatch(on_compiling) as compiler:
+        replicator.clock, replicator.enter = compiler.clock, enter
+        for replication in range(batch.start, batch.stop):
+            began = compiler.clock()
+            outcomes = list(replicator.outcomes(replication))
+            rows = list(replicator.rows(replication, outcomes))
+            took = compiler.clock() - began
+            seconds, traces = [one.seconds for one in outcomes], [one.trace for one in outcomes]
+            yield Replicated(rows, seconds, traces, took, replicator.refusals)
+            spent += took * (replication > batch.start or took >= LONG_REPLICATION)
+            if spent > batch.seconds:
+                return

@@ -1,0 +1,91 @@
+"""The job scripts. dask-jobqueue writes them, and quotes nothing itself."""
+
+import re
+import shlex
+import sys
+from pathlib import Path
+from typing import Any
+
+from matchboot.execution.pool import NO_PAGES, WORKER_ENVIRONMENT
+from matchboot.execution.slurm import queue
+from matchboot.execution.slurm.address import is_loopback
+from matchboot.execution.slurm.jobqueue import jobqueue
+from matchboot.execution.slurm.profile import Job, Profile
+from matchboot.store.folder import Folder
+
+_ENVIRONMENT = WORKER_ENVIRONMENT | {
+    "DASK_DISTRIBUTED__WORKER__HTTP__ROUTES": "[]",
+    "DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE": "False",  # a paused worker would wait for ever
+    "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
+}
+_VARIABLE = re.compile(r"(\$[A-Za-z_]\w*|\$\{[A-Za-z_]\w*(?::?-(?:[\w./-]|\$[A-Za-z_]\w*)*)?\})")
+
+
+def logs_of(job: Job, folder: Folder) -> Path:
+    """Return the folder for a job's log."""
+    return Path(job.log_directory).expanduser().resolve() if job.log_directory else folder.slurm
+
+
+def _job_options(job: Job, role: queue.Role, folder: Folder) -> dict[str, Any]:
+    """Return SLURMJob's arguments."""
+    options = job.model_dump(exclude={"jobs", "host", "replacements", "log_directory"})
+    options = {
+        key: list(value) if isinstance(value, tuple) else value for key, value in options.items()
+    }
+    return options | {
+        "job_name": queue.job_name(job.job_name, role, folder),
+        "python": shlex.quote(job.python or sys.executable),
+    }
+
+
+def worker_script(
+    profile: Profile,
+    folder: Folder,
+    address: str = "tls://SCHEDULER:PORT",
+    keys: Path = Path("KEYS"),
+) -> str:
+    """Return the script of one worker job."""
+    workers = profile.workers
+    options = _job_options(workers, "worker", folder)
+    extra = ["--tls-ca-file", keys / "cert.pem", "--tls-cert", keys / "cert.pem"]
+    extra += ["--tls-key", keys / "key.pem", "--preload", NO_PAGES]
+    extra += ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    # On other nodes, a worker binds the address through which it reaches the scheduler.
+    extra += ["--host", workers.host] if workers.host and is_loopback(workers.host) else []
+    options["worker_extra_args"] += [shlex.quote(str(argument)) for argument in extra]
+    options["job_script_prologue"] += [
+        f"export {k}={shlex.quote(v)}" for k, v in _ENVIRONMENT.items()
+    ]
+    options["processes"] = workers.processes or workers.cores
+    if workers.local_directory is not None:
+        options["local_directory"] = with_variables(workers.local_directory)
+    return str(
+        jobqueue()
+        .SLURMJob(address, name='"$SLURM_JOB_ID"', protocol="tls://", **options)
+        .job_script()
+    )
+
+
+def with_variables(text: str) -> str:
+    """Quote text for the shell, but for variables: $NAME, ${NAME} and ${NAME:-/some/path}."""
+    pieces = _VARIABLE.split(text)
+    return "".join(
+        f'"{one}"' if at % 2 else shlex.quote(one) for at, one in enumerate(pieces) if one
+    )
+
+
+def driver_script(profile: Profile, folder: Folder, timeout: float | None = None) -> str:
+    """Return the script of the driver's job, which runs the folder's copy of the workflow."""
+    options = _job_options(profile.driver, "driver", folder)
+    header = jobqueue().SLURMJob("", name="", processes=1, **options).job_header
+    command = f"exec {options['python']} -m matchboot drive {shlex.quote(str(folder.path))}"
+    command += "" if timeout is None else f" --timeout {float(timeout)!r}"
+    return "\n".join(
+        [profile.driver.shebang, header, "", *profile.driver.job_script_prologue, command, ""]
+    )
+
+
+def check_workers(profile: Profile, folder: Folder) -> None:
+    """Refuse a profile whose worker jobs SLURM would refuse."""
+    queue.output_option(logs_of(profile.workers, folder), "worker")
+    queue.check(worker_script(profile, folder), where=f"{profile.shown}, [slurm]")

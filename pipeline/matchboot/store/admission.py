@@ -1,0 +1,77 @@
+"""Whether a plan may write to a folder, and what it would find stale there."""
+
+import time
+from dataclasses import replace
+
+from matchboot.core.errors import InputError, counted, listing
+from matchboot.store.folder import Folder
+from matchboot.store.inventory import Inventory
+from matchboot.store.plan import KINDS, Plan
+
+
+def check_folder(folder: Folder, plan: Plan, *, recompute: bool) -> Inventory:
+    """Refuse a folder that the plan must not write to. This changes nothing."""
+    if any(path.exists() and not path.is_dir() for path in (folder.path, *folder.path.parents)):
+        raise InputError(f"{folder} is a file, or lies under one. Give a folder as --out.")
+    # If the plan is absent or damaged, the partitions say all that matters.
+    earlier, inventory = folder.plan_if_any(), Inventory(folder, plan, verify=True)
+    if not (earlier or folder.work.exists() or inventory.seeds):
+        ours = ["replications", folder.manifest.name, "summary.csv", "summary.parquet"]
+        ours += (
+            [] if (plan.base, plan.name) == (str(folder.path), "workflow") else ["workflow.toml"]
+        )
+        if taken := [name for name in ours if (folder.path / name).exists()]:
+            raise InputError(
+                f"{folder} is not a results folder, and a run would overwrite its "
+                f"{listing(taken)}. Choose another --out."
+            )
+    # Where partitions of several seeds are mixed, the last run's seed is the folder's own.
+    is_settled = earlier is not None and earlier.seed in {*inventory.seeds, plan.seed}
+    own = {earlier.seed} if earlier and is_settled else inventory.seeds
+    if own and plan.seed not in own:
+        raise InputError(
+            f"{folder} holds results for seed = {listing(sorted(own))}, and the workflow has "
+            f"seed = {plan.seed}. Restore that seed to go on, or choose another --out."
+        )
+    stale = {(str(d), *cell.key) for d, _, cells in inventory.stale() for cell in cells}
+    if stale and not recompute:
+        raise InputError(
+            f"{folder} holds rows of {counted(len(stale), 'cell')} that would now come out "
+            f"differently, because {_what_changed(folder, plan)}. One is: {listing(min(stale))}. "
+            f"Pass --recompute to move them to {folder.given / 'superseded'} and compute them "
+            "again, or --keep-stale if you know that no number changes, or choose another --out."
+        )
+    return inventory
+
+
+def keeping_stale(folder: Folder, plan: Plan) -> Plan:
+    """Return the plan that accepts the folder's stale rows, with a record that it does."""
+    inventory, pairs, cells = Inventory(folder, plan), set(), set()
+    for design, partition, stale in inventory.stale():
+        pairs |= {(inventory.held(partition)[cell.key], cell.fingerprint) for cell in stale}
+        cells |= {(design.key, *cell.key) for cell in stale}
+    if not cells:
+        return plan
+    record = (
+        f"{time.strftime('%Y-%m-%d %H:%M')}: --keep-stale kept the rows of "
+        f"{counted(len(cells), 'cell')}, though {_what_changed(folder, plan)}."
+    )
+    return replace(plan.with_equivalent(pairs), vouched=(*plan.vouched, record))
+
+
+def _what_changed(folder: Folder, plan: Plan) -> str:
+    def marks(of: Plan) -> dict[str, str | None]:
+        found: dict[str, str | None] = {}
+        for part in (part for kind in KINDS for part in of.parts(kind).values()):
+            what = "data file or the algorithm" if part.data else "algorithm"
+            found[f"the {'code' if part.is_users else what} of {part.label}"] = part.fingerprint
+        return found
+
+    if (earlier := folder.plan_if_any()) is not None:
+        common = {design.key: design.common for design in earlier.designs}
+        if any(common.get(design.key, design.common) != design.common for design in plan.designs):
+            return "common_random_numbers has changed"
+        old = marks(earlier)
+        if changed := [what for what, mark in marks(plan).items() if old.get(what, mark) != mark]:
+            return f"{listing(changed)} has changed"
+    return "their code, data file or algorithm has changed"

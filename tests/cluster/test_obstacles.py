@@ -1,0 +1,119 @@
+"""Jobs that cannot start, connect or be seen, on the three hosts of cluster/slurm-nodes."""
+
+import re
+import subprocess
+
+import pytest
+
+import matchboot
+from matchboot.execution.slurm import keeper
+from sandbox import ONE_JOB, PROFILE, all_jobs, is_idle, jobs, on_disk, wrap
+from support import assert_same_rows, command, invoke, start, wait_until
+
+pytestmark = [pytest.mark.slurm, pytest.mark.slow]
+HELD = 'job_extra_directives = ["--hold"]\n'
+LATER = 'job_extra_directives = ["--begin=now+3600"]\n'
+
+
+def test_workers_on_both_nodes_connect_where_a_hosts_own_name_is_loopback(cluster, tmp_path):
+    assert b"127.0.1.1" in subprocess.check_output(["getent", "hosts", "login"]), "set OWN_NAME"
+    profile = f'{PROFILE}job_cpu = 5\n[driver]\nmemory = "1GB"'  # so each job has a node
+    assert command(*cluster("submit", pause=0.3, profile=profile)).returncode == 0
+    wait_until(lambda: is_idle(tmp_path), 240)
+    logs = "".join(path.read_text() for path in on_disk(tmp_path).glob("out/slurm/worker-*"))
+    assert set(re.findall(r"Start worker at: +tls://([\d.]+)", logs)) == {"10.77.0.2", "10.77.0.3"}
+    assert_same_rows(tmp_path / "whole", tmp_path / "out")
+
+
+def test_workers_that_cannot_connect_are_reported_with_the_remedy(cluster):
+    done = command(*cluster(profile=PROFILE + 'host = "127.0.0.1"\ndeath_timeout = 3'))
+    assert done.returncode == 1
+    assert "listens at tls://127.0.0.1" in done.stderr
+    assert "set host or interface" in done.stderr
+
+
+def test_a_job_that_runs_and_never_starts_a_worker_is_given_up(cluster, monkeypatch):
+    monkeypatch.setattr(keeper, "_LONGEST_START", 2)
+    result = invoke(
+        *cluster(profile=PROFILE + 'death_timeout = 1\njob_script_prologue = ["sleep 999"]')
+    )
+    assert (result.exit_code, "is given up, with no worker" in result.stderr) == (1, True)
+
+
+def test_jobs_in_a_hidden_partition_are_seen_and_cancelled(cluster, tmp_path):
+    assert (
+        command(*cluster("submit", profile=PROFILE.replace("debug", "hidden") + LATER)).returncode
+        == 0
+    )
+    assert not subprocess.check_output(["squeue", "-h"])
+    assert matchboot.status(tmp_path / "out").state == "running"
+    assert matchboot.cancel(tmp_path / "out")
+    assert not subprocess.check_output(["squeue", "-h", "--all"])
+
+
+@pytest.mark.parametrize("how", ["directive", "variable"])
+def test_jobs_on_a_named_cluster(cluster, tmp_path, monkeypatch, how):
+    """The sandbox has no accounting, so scripts make its jobs visible only under that name."""
+    wrap(
+        tmp_path,
+        monkeypatch,
+        "sbatch",
+        """
+        script=$(cat); [[ $script == *--clusters=far* || $SLURM_CLUSTERS == far ]] || exit 1
+        unset SLURM_CLUSTERS; echo "$(grep -v -e --clusters <<<"$script" | $real "$@");far" """,
+    )
+    for name in ("squeue", "scancel"):
+        wrap(
+            tmp_path,
+            monkeypatch,
+            name,
+            f"""
+            [[ $* == *--clusters=far* ]] || exit 0
+            unset SLURM_CLUSTERS; words=(); [[ {name} == scancel ]] || echo "CLUSTER: far"
+            for word; do [[ $word == --clusters=far ]] || words+=("$word"); done
+            exec $real "${{words[@]}}" """,
+        )
+    with monkeypatch.context() as patch:
+        if how == "variable":
+            patch.setenv("SLURM_CLUSTERS", "far")
+        later = LATER.replace("]", ', "--clusters=far"]' if how == "directive" else "]")
+        assert command(*cluster("submit", profile=PROFILE + later)).returncode == 0
+    assert (
+        "already serves"
+        in command(
+            *cluster("submit", profile=PROFILE + LATER.replace("]", ', "--clusters=far"]'))
+        ).stderr
+    )
+    assert matchboot.cancel(tmp_path / "out")
+    assert not subprocess.check_output(["/usr/bin/squeue", "-h"])
+
+
+def test_a_dependency_that_is_never_satisfied(cluster):
+    failing = subprocess.check_output(
+        ["sbatch", "--parsable", "-o", "/dev/null", "--wrap", "false"], text=True
+    )
+    directive = f'job_extra_directives = ["--dependency=afterok:{failing.strip()}"]'
+    done = command(*cluster(profile=PROFILE + directive))
+    assert (done.returncode, "DependencyNeverSatisfied. Remove" in done.stderr) == (2, True)
+
+
+def test_a_limit_of_the_accounting_ends_the_run_with_its_remedy(cluster, tmp_path, monkeypatch):
+    wrap(tmp_path, monkeypatch, "squeue", '$real "$@" | sed s/JobHeldUser/QOSMinGRES/')
+    done = command(*cluster(profile=PROFILE + HELD))
+    assert (done.returncode, "QOSMinGRES. The queue wants more" in done.stderr) == (2, True)
+
+
+def test_a_glimpse_of_an_invalid_account_does_not(cluster, tmp_path, monkeypatch):
+    wrap(tmp_path, monkeypatch, "squeue", '$real "$@" | sed s/JobHeldUser/InvalidAccount/')
+    process = start(*cluster(profile=ONE_JOB + HELD))
+    assert any("InvalidAccount" in line for line in process.stderr)
+    subprocess.run(["scontrol", "release", *jobs(tmp_path, "worker", "PENDING")], check=True)
+    assert process.wait(200) == 0
+
+
+def test_a_held_job_gives_up_its_slot(cluster, tmp_path, monkeypatch):
+    once = f'[[ $* == *test-only* ]] || ! mkdir {tmp_path}/once 2>&- || set -- --hold "$@"'
+    wrap(tmp_path, monkeypatch, "sbatch", once + '\nexec $real "$@"')
+    done = command(*cluster(profile=ONE_JOB))
+    assert (done.returncode, "stays JobHeldUser" in done.stderr) == (0, True), done.stderr
+    assert len(all_jobs(tmp_path, "worker")) == 2

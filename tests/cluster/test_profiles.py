@@ -1,0 +1,129 @@
+"""Profiles, job scripts, and SLURM's words. None of this needs a cluster."""
+
+import ctypes
+import math
+import re
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from matchboot.execution.slurm import queue
+from matchboot.execution.slurm.commands import SlurmError
+from matchboot.execution.slurm.profile import read_profile
+from matchboot.execution.slurm.reasons import obstacle
+from matchboot.execution.slurm.scripts import worker_script
+from matchboot.store.folder import Folder
+from sandbox import PROFILE
+from support import ROOT, invoke, require, write
+
+
+@pytest.mark.parametrize(
+    ("text", "seconds"),
+    [
+        ("5", 300),
+        ("5:07", 307),
+        ("1:02:03", 3723),
+        ("2-3", 183_600),
+        ("1-0:30", 88_200),
+        ("UNLIMITED", math.inf),
+    ],
+)
+def test_times_are_read_as_slurm_reads_them(text, seconds):
+    assert queue.seconds_of(text) == seconds
+
+
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "cluster").glob("*.toml")), ids=lambda path: path.name
+)
+def test_the_example_profiles_are_valid(path):
+    assert read_profile(path).driver.cores == 1
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "fragment"),
+    [
+        ("walltime", "waltime", "Did you mean 'walltime'"),
+        ('"00:30:00"', '"half an hour"', '"01:30:00"'),
+        ('"00:30:00"', "00:30:00", "in quotes"),
+        ('"1GB"', '"100MB"', "400 MB"),
+        ('"debug"', '"debug\\nrm x"', "no spaces"),
+        ("jobs = 2", "jobs = 0", "jobs = 0"),
+        ("[slurm]", "[slrum]", "Did you mean 'slurm'"),
+    ],
+)
+def test_a_bad_profile_is_refused(tmp_path, old, new, fragment):
+    result = invoke(
+        "run",
+        "quickstart",
+        "--out",
+        tmp_path / "out",
+        "--cluster",
+        write(tmp_path / "p.toml", PROFILE.replace(old, new)),
+    )
+    assert (result.exit_code, "p.toml" in result.stderr, fragment in result.stderr) == (
+        2,
+        True,
+        True,
+    ), result.stderr
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("$SCRATCH/${USER}_x/${NONE:-/tmp/$USER}", "/a b/me_x//tmp/me"),
+        *((text, text) for text in ("$(touch x)", "`touch x`", '\\"; touch x; "', "it's 100%s *")),
+        ("${NONE:-$(touch x)}", "${NONE:-$(touch x)}"),
+    ],
+)
+def test_only_variables_are_live_in_local_directory(tmp_path, text, expected):
+    (python := write(tmp_path / "python", '#!/bin/sh\nprintf "%s\\n" "$@"')).chmod(0o755)
+    profile = read_profile(write(tmp_path / "p.toml", f"{PROFILE}python = '{python}'"))
+    profile = profile._replace(workers=profile.workers.model_copy(update={"local_directory": text}))
+    script = worker_script(profile, Folder(tmp_path))
+    variables = {"SCRATCH": "/a b", "USER": "me", "PATH": "/usr/bin:/bin"}
+    words = subprocess.check_output(["bash", "-c", script], env=variables, cwd=tmp_path, text=True)
+    assert f"\n--local-directory\n{expected}\n" in words
+    assert not (tmp_path / "x").exists()
+
+
+@pytest.mark.parametrize(
+    ("line", "clusters"),
+    [("--clusters=a,b", ["a", "b"]), ("-M a", ["a"]), ("--hold -Ma", ["a"]), ("--mem=1G", ["-"])],
+)
+def test_the_clusters_of_a_script(line, clusters):
+    assert queue.clusters_of(f"#!/bin/sh\n#SBATCH {line}\ngrep -M x") == clusters
+
+
+def slurms_words(function, codes):
+    """Ask the installed SLURM's own library."""
+    library = next(Path("/usr/lib").glob("*/slurm-wlm/libslurmfull.so"), None)
+    require(library, "SLURM is not installed")
+    words = getattr(ctypes.CDLL(library), function)
+    words.restype = ctypes.c_char_p
+    return {code: words(code).decode() for code in codes}
+
+
+def test_every_pending_reason_of_slurm_is_judged():
+    reasons = set(slurms_words("slurm_job_reason_string", range(300)).values())
+    hopeless = {r for r in reasons if obstacle(r) and obstacle(r).grace < math.inf}
+    of_the_job = {r for r in reasons if re.search("PerJob|PerNode|QOSMin|NotAllowed|Never|Held", r)}
+    of_the_moment = {r for r in reasons if re.search("Grp|PerUser|PerAccount|JobsLimit|Down", r)}
+    assert len(of_the_job) > 60
+    assert of_the_job <= hopeless
+    assert not hopeless & {
+        *of_the_moment,
+        "None",
+        "Priority",
+        "Resources",
+        "BeginTime",
+        "Dependency",
+    }
+    assert all(obstacle(reason).grace > 30 for reason in ("InvalidAccount", "InvalidQOS"))
+
+
+def test_slurms_errors_of_communication_pass_and_those_of_a_request_last():
+    passing = [*range(1000, 1005), *range(1800, 1804), 5004, 5005, 7000]
+    lasting = [*range(2000, 2007), 2014]
+    texts = slurms_words("slurm_strerror", passing + lasting)
+    assert [code for code, text in texts.items() if SlurmError(text).is_passing] == passing

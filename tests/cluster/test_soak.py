@@ -1,0 +1,197 @@
+"""One submitted study under a seeded hail of faults, on the hosts of cluster/slurm-nodes.
+
+SOAK_FAULTS and SOAK_SEED choose the length and the draws. Every kind of fault comes at least once.
+"""
+
+import contextlib
+import os
+import random
+import re
+import shlex
+import shutil
+import subprocess
+import time
+from collections import Counter
+
+import psutil
+import pytest
+
+import matchboot
+from sandbox import PROFILE, driver_logs, is_idle, jobs, on_disk, require_sandbox, staff
+from support import COMMAND, SMALL, assert_same_rows, command, partitions, wait_until, write
+
+pytestmark = [pytest.mark.slurm, pytest.mark.slow]
+FAULTS, SEED = int(os.getenv("SOAK_FAULTS", 16)), int(os.getenv("SOAK_SEED", 1))
+METHOD = """
+import os, time
+def method(rng):
+    time.sleep(0 if os.path.exists(os.environ["HURRY"]) else 0.3)
+    return rng.random()
+"""
+# A driver may end because it was cancelled, or because another has the folder. Nothing else.
+EXPECTED_ERRORS = r"Another run is using|taken over by another run"
+
+
+def processes(pattern):
+    """This user's, on all hosts. The sandbox has its own space of processes, and no others."""
+    mine = (
+        p for p in psutil.process_iter(["cmdline", "uids"]) if p.info["uids"].real == os.getuid()
+    )
+    return [p for p in mine if re.search(pattern, " ".join(p.info["cmdline"] or ()))]
+
+
+class Faults:
+    """Each method stages one fault, and returns whether it found something to hit."""
+
+    def __init__(self, tmp_path, submit):
+        self.rng, self.home, self.submit = random.Random(SEED), tmp_path, submit
+        self.out, self.cut = on_disk(tmp_path / "out"), {}
+
+    def _kill(self, pattern):
+        if not (found := processes(pattern)):
+            return False
+        with contextlib.suppress(psutil.NoSuchProcess):
+            self.rng.choice(found).kill()
+            return True
+        return False
+
+    def kill_worker(self):
+        return self._kill(r"spawn_main|dask_worker")
+
+    def kill_users_code(self):
+        """At most once for each task, since a stage that dies twice in a row counts as a crash."""
+        seen = len(partitions(self.out))
+        if seen == getattr(self, "_seen", None):
+            return False
+        self._seen = seen
+        return self._kill(r"execution\.child")
+
+    def cancel_worker(self):
+        running = jobs(self.home, "worker")
+        return bool(running) and not subprocess.call(["scancel", self.rng.choice(running)])
+
+    def kill_driver(self):
+        return self._kill(r"matchboot drive")
+
+    def cancel_driver(self):
+        running = jobs(self.home, "driver")
+        return bool(running) and not subprocess.call(["scancel", *running])
+
+    def cut_node(self):
+        """For a moment, or for long enough that SLURM gives the node up."""
+        if self.cut:
+            return False
+        staff("cut", node := self.rng.choice(["node2", "node3"]))
+        self.cut[node] = time.monotonic() + self.rng.choice([4, 10, 50])
+        return True
+
+    def restart_controller(self):
+        staff("stop")
+        time.sleep(self.rng.uniform(0, 6))
+        staff("start")
+        return True
+
+    def freeze_controller(self):
+        staff("freeze")
+        time.sleep(self.rng.uniform(2, 12))
+        staff("thaw")
+        return True
+
+    def submit_from_a_node(self):
+        line = shlex.join(map(str, [*COMMAND, *self.submit]))
+        return not subprocess.call(
+            ["sbatch", "-Q", "-o", self.home / "second-%j.log", "--wrap", line]
+        )
+
+    def damage_file(self):
+        if not (files := partitions(self.out)):
+            return False
+        content = bytearray((file := self.rng.choice(files)).read_bytes())
+        place = self.rng.randrange(len(content) or 1)
+        content[place : place + 1] = self.rng.choice(
+            [b"", bytes([~content[place] & 255]) if content else b""]
+        )
+        file.write_bytes(content)
+        return True
+
+    def copy_file(self):
+        """From the other folder: to its own place, another design's, or a nested one."""
+        file = self.rng.choice(partitions(self.home / "whole"))
+        designs = [path.name for path in file.parents[1].iterdir()]
+        place = self.out / "replications" / self.rng.choice([file.parent.name, *designs, "copy"])
+        place.mkdir(exist_ok=True)
+        return bool(shutil.copy(file, place))
+
+    def mend(self, *, everything=False):
+        """Put back a node whose time is up. If no driver is left, submit again, as a user would."""
+        for node in [
+            node for node, due in self.cut.items() if everything or due < time.monotonic()
+        ]:
+            staff("join", node)
+            del self.cut[node]
+        for job in jobs(self.home, "driver", "PENDING"):  # SLURM delays a job that it starts again
+            subprocess.call(
+                ["scontrol", "update", f"job={job}", "starttime=now"], stderr=subprocess.DEVNULL
+            )
+        if not (jobs(self.home, "driver") or jobs(self.home, "driver", "PENDING")):
+            assert "Traceback" not in command(*self.submit).stderr
+
+
+WEIGHTS = {"kill_worker": 8, "kill_users_code": 3, "cancel_worker": 6, "kill_driver": 1}
+WEIGHTS |= {"cancel_driver": 1, "cut_node": 2, "restart_controller": 2, "freeze_controller": 1}
+WEIGHTS |= {"submit_from_a_node": 3, "damage_file": 6, "copy_file": 6}
+
+
+def test_the_rows_are_those_of_an_undisturbed_run(tmp_path, monkeypatch):
+    require_sandbox(tmp_path)
+    write(tmp_path / "slow.py", METHOD)
+    study = write(tmp_path / "study.toml", SMALL + '[[method]]\nname = "slow.py:method"')
+    options = [study, "--replications", 50 * FAULTS, "--out"]
+    monkeypatch.setenv("HURRY", str(hurry := write(on_disk(tmp_path / "hurry"), "")))
+    assert command("run", *options, tmp_path / "whole", "--chunk-size", 23).returncode == 0
+    hurry.unlink()
+    profile = write(tmp_path / "profile.toml", PROFILE.replace("jobs = 2", "jobs = 3"))
+    faults = Faults(tmp_path, ["submit", *options, tmp_path / "out", "--cluster", profile])
+    kinds = [*WEIGHTS, *faults.rng.choices([*WEIGHTS], WEIGHTS.values(), k=FAULTS - len(WEIGHTS))]
+    faults.rng.shuffle(kinds)
+    began, staged = time.monotonic(), Counter()
+    faults.mend()
+    wait_until(lambda: partitions(faults.out), 200)
+    while kinds:
+        assert time.monotonic() - began < 240 + 12 * FAULTS, f"out of time after {staged}"
+        with contextlib.suppress(FileNotFoundError):  # a file was set aside just then
+            if getattr(faults, kinds[0])():
+                staged[kinds.pop(0)] += 1
+            else:  # later, when there is something to hit
+                kinds.append(kinds.pop(0))
+        time.sleep(faults.rng.uniform(0.5, 3.5))
+        faults.mend()
+    under_fire = matchboot.status(faults.out)
+    assert 0 < under_fire.done < under_fire.total
+    faults.mend(everything=True)
+    write(hurry, "")
+    wait_until(
+        lambda: (
+            time.sleep(1)
+            or (faults.mend() if jobs(tmp_path, "driver", "PENDING") else is_idle(tmp_path))
+        ),
+        400,
+    )
+    if matchboot.status(faults.out).state != "complete":  # the last fault hit the driver
+        faults.mend()
+    wait_until(lambda: time.sleep(1) or not subprocess.check_output(["squeue", "-h", "--all"]), 400)
+
+    assert_same_rows(tmp_path / "whole", faults.out)
+    assert matchboot.status(faults.out, verify=True).state == "complete"
+    wait_until(
+        lambda: not processes(r"matchboot (drive|submit)|dask_worker|execution\.child|spawn_main"),
+        90,
+    )
+    logs = driver_logs(tmp_path)
+    said = "\n".join([*logs, *(path.read_text() for path in on_disk(tmp_path).glob("second-*"))])
+    errors = re.findall(r"^(?:Error|Traceback).*", said, re.MULTILINE)
+    assert [e for e in errors if not re.search(f"{EXPECTED_ERRORS}|already serves", e)] == []
+    print(
+        f"\n{staged.total()} faults in {time.monotonic() - began:.0f} s: {dict(staged)}. "
+        f"{len(logs)} drivers; {under_fire.done:,} of {under_fire.total:,} rows under fire."
+    )
