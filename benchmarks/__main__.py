@@ -8,9 +8,9 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
 
 
 def main(names):
-    from benchmarks import estimators, kernels, learned, pipelines, reading, studies
+    from benchmarks import driver, estimators, kernels, learned, pipelines, reading, studies
 
-    parts = (pipelines, kernels, estimators, reading, learned, studies)
+    parts = (pipelines, kernels, estimators, reading, learned, studies, driver)
     usual = [one for part in parts for one in part.BENCHMARKS]
     every = {one.__name__: one for one in (*usual, *learned.STUDIES)}
     if unknown := set(names) - set(every):

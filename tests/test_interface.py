@@ -20,12 +20,12 @@ DESIGN += "scale='rd'"
 WHERE = "workers=None, cluster=None, scheduler=None, client=None, recompute=False"
 FUNCTIONS = {
     "run": f"workflow, out=None, *, replications=None, {WHERE}, chunk_size=None, dashboard=False, "
-    "quiet=False, keep_stale=False",
+    "quiet=False, keep_stale=False, timeout=None",
     "dry_run": "workflow, out=None, *, cluster=None, replications=None, recompute=False, "
-    "keep_stale=False",
+    "keep_stale=False, timeout=None",
     "submit": "workflow, out=None, *, cluster, replications=None, recompute=False, "
-    "keep_stale=False",
-    "status": "path",
+    "keep_stale=False, timeout=None",
+    "status": "path, *, verify=False",
     "cancel": "path",
     "summarize": "path",
     "report": "path",
@@ -35,7 +35,7 @@ FUNCTIONS = {
     "merge": "out, folders",
     "difference": "path, first, second, *, measure='coverage_95'",
     "replay": "path, replication=None, *, dgp=None, n=None, alpha=None, estimator=None, "
-    "method=None, save=None",
+    "method=None, save=None, timeout=None",
     "estimate": f"{COLUMNS}, level=0.95, {READING}, {DESIGN}, id=None, by=None, "
     "sensitivity=None, table=None, matched_data=None",
     "audit": f"{COLUMNS}, out=None, replications=1000, {READING}, {DESIGN}, {WHERE}, quiet=False",
@@ -78,18 +78,18 @@ EXTEND += " Unworkable Variance check_estimator check_method"
 DATA_FLAGS = "outcome treatment covariates estimator method seed treated drop-missing decimal"
 DATA_FLAGS += " categorical missing sheet score-model adjust score trim cluster-by weights scale"
 FLAGS = {
-    "run": f"out replications {PLACES} dry-run chunk-size dashboard keep-stale",
-    "submit": "cluster out replications dry-run recompute keep-stale",
-    "drive": "",
+    "run": f"out replications {PLACES} dry-run chunk-size dashboard keep-stale timeout",
+    "submit": "cluster out replications dry-run recompute keep-stale timeout",
+    "drive": "timeout",
     "cancel": "",
     "list": "",
-    "status": "json",
+    "status": "json verify",
     "summarize": "all",
     "report": "",
     "merge": "",
     "table": "rows columns measure where name mcse digits out",
     "plot": "x measure lines where out",
-    "replay": "replication dgp n alpha estimator method save pdb",
+    "replay": "replication dgp n alpha estimator method save pdb timeout",
     "estimate": f"{DATA_FLAGS} level json plot matches id by sensitivity table matched-data",
     "audit": f"{DATA_FLAGS} out replications {PLACES}",
 }

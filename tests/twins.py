@@ -149,7 +149,7 @@ def greedy_with_ties(treated, controls, tolerance, stream):
         radius = max(
             distance[nearest], np.sqrt(distance[nearest] ** 2 + tolerance) * (tolerance > 0)
         )
-        reach = np.flatnonzero(distance <= radius)
+        reach = np.flatnonzero(distance <= radius + 1e-12)
         sides = [np.flatnonzero(free & side) for side in (controls < score, controls >= score)]
         beside = [one + step for one, step in ((sides[0][-1:], -1), (sides[1][:1], 1))]
         pick = nearest

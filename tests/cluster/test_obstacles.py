@@ -6,6 +6,7 @@ import subprocess
 import pytest
 
 import matchboot
+from matchboot.execution import pool
 from matchboot.execution.slurm import keeper
 from sandbox import ONE_JOB, PROFILE, all_jobs, is_idle, jobs, on_disk, wrap
 from support import assert_same_rows, command, invoke, start, wait_until
@@ -30,6 +31,12 @@ def test_workers_that_cannot_connect_are_reported_with_the_remedy(cluster):
     assert done.returncode == 1
     assert "listens at tls://127.0.0.1" in done.stderr
     assert "set host or interface" in done.stderr
+
+
+def test_so_are_workers_that_connect_and_cannot_be_reached(cluster, monkeypatch):
+    monkeypatch.setattr(pool, "_SILENCE", 1)
+    result = invoke(*cluster(profile=ONE_JOB + 'worker_extra_args = ["--host 127.0.0.1"]'))
+    assert (result.exit_code, "cannot reach it there" in result.stderr) == (1, True)
 
 
 def test_a_job_that_runs_and_never_starts_a_worker_is_given_up(cluster, monkeypatch):

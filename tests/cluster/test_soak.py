@@ -188,9 +188,9 @@ def test_the_rows_are_those_of_an_undisturbed_run(tmp_path, monkeypatch):
         90,
     )
     logs = driver_logs(tmp_path)
-    said = "\n".join([*logs, *(path.read_text() for path in on_disk(tmp_path).glob("second-*"))])
-    errors = re.findall(r"^(?:Error|Traceback).*", said, re.MULTILINE)
-    assert [e for e in errors if not re.search(f"{EXPECTED_ERRORS}|already serves", e)] == []
+    errors = re.findall(r"^(?:Error|Traceback).*", "\n".join(logs), re.MULTILINE)
+    assert [error for error in errors if not re.search(EXPECTED_ERRORS, error)] == []
+    assert not any("Traceback" in path.read_text() for path in on_disk(tmp_path).glob("second-*"))
     print(
         f"\n{staged.total()} faults in {time.monotonic() - began:.0f} s: {dict(staged)}. "
         f"{len(logs)} drivers; {under_fire.done:,} of {under_fire.total:,} rows under fire."

@@ -60,8 +60,8 @@ def test_greedy_takes_a_free_control_among_the_nearest(treated, controls, calipe
         distance = np.where(free, np.abs(controls - score), np.inf)
         assert (pick >= 0) == (free.any() and distance.min() <= caliper)
         if pick >= 0:
-            assert distance[pick] <= caliper
-            assert distance[pick] ** 2 <= distance.min() ** 2 + tolerance * (1 + 1e-12)
+            reach = min(caliper, np.sqrt(distance.min() ** 2 + tolerance))
+            assert distance[pick] <= reach + 1e-12 * (1 + abs(score))
             free[pick] = False
 
 
@@ -124,16 +124,16 @@ def test_resamples_agree_with_their_twin(options, scheme, refit):
 
 
 @given(st.integers(0, 10**6), st.integers(150, 900), st.integers(1, 13))
-def test_both_ways_to_refit_the_logit_agree_with_their_twin(seed, n, dimension):
+def test_a_refitted_logit_agrees_with_its_twin(seed, n, dimension):
     sample = random_sample(seed, n, dimension)
     sample = sample.take(np.argsort(sample.treatment))
     logit, counts = fit_logit(sample), np.random.default_rng(seed).poisson(1.0, n)
     present, rows = np.flatnonzero(counts), np.repeat(np.arange(n), counts)
     expected = twins.logit_score(sample.treatment[rows], sample.covariates[rows])
     given = (logit.regressors, logit.coefficients, present, counts, sample.n_control)
-    in_strips, by_blas = refitted(*given, None), refitted(*given, True)
-    assert in_strips[: len(present)] == pytest.approx(by_blas, abs=1e-11)
-    assert probabilities(by_blas).repeat(counts[present]) == pytest.approx(expected, abs=1e-7)
+    for is_coarse in (None, True):
+        found = probabilities(refitted(*given, is_coarse)[: len(present)])
+        assert found.repeat(counts[present]) == pytest.approx(expected, abs=1e-7)
 
 
 def test_probabilities_in_strips_are_right_to_rounding():

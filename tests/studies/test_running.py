@@ -236,7 +236,7 @@ def test_a_large_study_stays_near_its_number_of_files(tmp_path):
     """Simulate the cutting of a study of 3,000 core-hours."""
     plan = plan_study(find_workflow("m-out-of-n"), 1_000_000)
     backlog, files, rows = (
-        Backlog(Inventory(Folder(tmp_path)).gaps(plan), longest=1e9, chunk_size=None),
+        Backlog(Inventory(Folder(tmp_path), plan).gaps(), longest=1e9, chunk_size=None),
         0,
         0,
     )

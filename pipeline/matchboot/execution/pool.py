@@ -26,6 +26,7 @@ WORKER_ENVIRONMENT = {
 }
 NO_PAGES = "matchboot.execution.no_pages"
 _PATIENCE = 120.0  # seconds that a local cluster may be without workers
+_SILENCE = 60.0  # seconds that a worker may be connected, and yet out of reach
 
 
 class OutOfTime(RunError):
@@ -47,6 +48,7 @@ class Pool:
     ) -> None:
         self.client, self._patience, self._dashboard = client, patience, dashboard
         self._examined: set[str] = set()
+        self._silent: dict[str, float] = {}  # since when an answer could not be fetched
         self._probes: dict[str, distributed.Future[Any]] = {}
         self._last_seen = time.monotonic()
 
@@ -89,8 +91,9 @@ class Pool:
         for address in [address for address, probe in probes.items() if probe.done()]:
             try:
                 answers[address] = probes.pop(address).result(timeout=5)
-            except (OSError, CancelledError, distributed.KilledWorker):
-                continue  # it is on its way out
+            except (OSError, CancelledError, distributed.KilledWorker):  # it may be on its way out
+                if time.monotonic() - self._silent.setdefault(address, time.monotonic()) > _SILENCE:
+                    answers[address] = None
             except Exception as error:
                 answers[address] = error
         return answers
@@ -118,6 +121,11 @@ def _probe() -> Callable[[str, float], tuple[str | None, bool]]:
 
 
 def _judge(address: str, answer: Any, staging: str) -> None:
+    if answer is None:
+        raise RunError(
+            f"The worker at {address} has connected, but the scheduler cannot reach it there. Make "
+            "it listen on a network that both share: in a SLURM profile, with interface."
+        )
     if isinstance(answer, BaseException):
         raise RunError(f"The worker at {address} cannot run matchboot: {answer!r}")
     version, writable = answer

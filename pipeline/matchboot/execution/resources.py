@@ -32,6 +32,7 @@ class Resources:
     dashboard: bool = False
     deadline: float | None = None  # on the clock of time.monotonic
     timeout: float | None = None
+    is_checked: bool = False  # by `submit`. SLURM's check also fails while all nodes are down
 
     def __post_init__(self) -> None:
         given = [name for name in _PLACES if getattr(self, name) is not None]

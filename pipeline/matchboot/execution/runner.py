@@ -57,7 +57,7 @@ def execute(
     quiet: bool = False,
 ) -> Summary:
     """Compute what the folder lacks of the plan, and write the summary."""
-    if resources.profile is not None:
+    if resources.profile is not None and not resources.is_checked:
         check_workers(resources.profile, folder)
     began = time.monotonic()
     with contextlib.ExitStack() as stack:

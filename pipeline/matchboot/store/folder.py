@@ -49,7 +49,7 @@ class Folder:
         except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
             raise InputError(
                 f"{self.given / self.manifest.name} cannot be read ({error}). Run the workflow "
-                "file again with this folder as --out: that rewrites it, and keeps the results."
+                "again with this folder as --out: that rewrites it, and keeps the results."
             ) from None
 
     def plan_if_any(self) -> Plan | None:

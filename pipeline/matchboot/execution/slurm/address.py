@@ -1,21 +1,13 @@
 """Where the scheduler listens, so that the compute nodes reach it."""
 
 import contextlib
-import ipaddress
 import socket
+from ipaddress import ip_address
 
 from matchboot.core.errors import MatchbootError
 from matchboot.execution.slurm.commands import call, patiently
 
 _MOST_NODES = 20  # whose names are looked up
-
-
-def is_loopback(host: str) -> bool:
-    """Whether an address or a name can only mean this host."""
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
 
 
 def own_address(options: list[str]) -> str:
@@ -25,7 +17,7 @@ def own_address(options: list[str]) -> str:
     """
     name = socket.gethostname()
     with contextlib.suppress(OSError):
-        if not is_loopback(socket.gethostbyname(name)):
+        if not ip_address(socket.gethostbyname(name)).is_loopback:
             return name
     nodes: list[str] = []
     with contextlib.suppress(MatchbootError):
@@ -34,6 +26,6 @@ def own_address(options: list[str]) -> str:
     for node in list(dict.fromkeys(nodes))[:_MOST_NODES]:
         with contextlib.suppress(OSError), socket.socket(type=socket.SOCK_DGRAM) as route:
             route.connect((node, 9))  # this only consults the routing table, and sends nothing
-            if not is_loopback(address := str(route.getsockname()[0])):
+            if not ip_address(address := str(route.getsockname()[0])).is_loopback:
                 return address
     return name

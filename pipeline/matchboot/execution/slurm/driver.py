@@ -112,8 +112,9 @@ def drive(path: PathLike, timeout: float | None = None) -> Summary | Submission:
     left = queue.seconds_left(job) if job else None
     deadline = None if left is None else time.monotonic() + left - min(_MARGIN, left / 3)
     plan, folder = prepare(path, path, None)
+    resources = Resources(cluster=cluster, deadline=deadline, timeout=timeout, is_checked=True)
     try:
-        return execute(plan, folder, Resources(cluster=cluster, deadline=deadline, timeout=timeout))
+        return execute(plan, folder, resources)
     except OutOfTime as stop:
         if not stop.committed:
             raise RunError(

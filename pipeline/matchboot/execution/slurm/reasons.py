@@ -21,16 +21,15 @@ _LOWER = "Lower walltime, cores or memory, or choose another queue."
 _ACCOUNT = "Check account, queue and any --qos against `sacctmgr show associations user=$USER`."
 _HELD = "Release it with `scontrol release`, remove any --hold, or ask the cluster's staff."
 _OBSTACLES = {
-    r"PartitionTimeLimit|BadConstraints|MaxMemPerLimit|(Assoc|QOS)Max\w+Per(Job|Node)\w*": Obstacle(
-        0, _LOWER
-    ),
+    r"Partition(TimeLimit|Config)|BadConstraints|MaxMemPerLimit": Obstacle(0, _LOWER),
+    r"(Assoc|QOS)Max\w+Per(Job|Node)\w*": Obstacle(0, _LOWER),
     r"QOSMin\w+": Obstacle(
         0, "The queue wants more cores, memory or GPUs. Ask for more, or choose another."
     ),
     r"(Account|QOS)NotAllowed": Obstacle(0, _ACCOUNT),
     r"DependencyNeverSatisfied|DeadLine": Obstacle(0, "Remove that --dependency or --deadline."),
     # These also show while nodes or the accounting database are down.
-    r"Partition(NodeLimit|Config)": Obstacle(120, _LOWER),
+    r"PartitionNodeLimit": Obstacle(120, _LOWER),
     r"Invalid(Account|QOS)": Obstacle(120, _ACCOUNT),
     r"JobHeld\w+|JobHoldMaxRequeue|ReservationDeleted|.*\bheld\b.*": Obstacle(60, _HELD, True),
     # Only the cluster's staff can end these, but they often do.

@@ -8,7 +8,6 @@ from typing import Any
 
 from matchboot.execution.pool import NO_PAGES, WORKER_ENVIRONMENT
 from matchboot.execution.slurm import queue
-from matchboot.execution.slurm.address import is_loopback
 from matchboot.execution.slurm.jobqueue import jobqueue
 from matchboot.execution.slurm.profile import Job, Profile
 from matchboot.store.folder import Folder
@@ -18,6 +17,14 @@ _ENVIRONMENT = WORKER_ENVIRONMENT | {
     "DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE": "False",  # a paused worker would wait for ever
     "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
 }
+_OWN_ADDRESS = re.compile(r"--(host|interface|listen-address|contact-address)\b")
+# A worker listens at the address through which it reaches the scheduler. Dask would take the one
+# toward the internet, or else that of its host's name, which may be loopback.
+_TOWARD = (
+    "import socket, sys; found = socket.getaddrinfo(sys.argv[1], 9)[0]; "
+    "route = socket.socket(found[0], socket.SOCK_DGRAM); route.connect(found[4]); "
+    "print(route.getsockname()[0])"
+)
 _VARIABLE = re.compile(r"(\$[A-Za-z_]\w*|\$\{[A-Za-z_]\w*(?::?-(?:[\w./-]|\$[A-Za-z_]\w*)*)?\})")
 
 
@@ -50,9 +57,11 @@ def worker_script(
     extra = ["--tls-ca-file", keys / "cert.pem", "--tls-cert", keys / "cert.pem"]
     extra += ["--tls-key", keys / "key.pem", "--preload", NO_PAGES]
     extra += ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    # On other nodes, a worker binds the address through which it reaches the scheduler.
-    extra += ["--host", workers.host] if workers.host and is_loopback(workers.host) else []
     options["worker_extra_args"] += [shlex.quote(str(argument)) for argument in extra]
+    if not workers.interface and not _OWN_ADDRESS.search(" ".join(workers.worker_extra_args)):
+        scheduler = address.partition("://")[2].rpartition(":")[0].strip("[]")
+        find = f"{options['python']} -c {shlex.quote(_TOWARD)} {shlex.quote(scheduler)}"
+        options["worker_extra_args"] += ["--host", f'"$({find})"']
     options["job_script_prologue"] += [
         f"export {k}={shlex.quote(v)}" for k, v in _ENVIRONMENT.items()
     ]
