@@ -14,7 +14,9 @@ from hypothesis import strategies as st
 
 from matchboot import Sample
 from matchboot.core.errors import Unworkable
-from support import ROOT, apply, fit
+from matchboot.core.labels import digest
+from matchboot.execution.runner import prepare
+from support import REFERENCE, ROOT, apply, fit, write
 
 ON_THE_SCORE = [
     "pairs",
@@ -86,3 +88,24 @@ def test_the_same_numbers_with_the_arithmetic_of_an_old_processor():
 
     here, old = numbers(), numbers(OPENBLAS_CORETYPE="Nehalem")
     assert old == pytest.approx(here, rel=1e-7)
+
+
+def test_only_logit_pairs_on_a_data_file_lose_their_old_fingerprint(tmp_path):
+    write(tmp_path / "mine.py", "def method(): return 1.0")
+    placebo = {"data": str(REFERENCE / "ties.csv"), "outcome": "y", "covariates": ["x1"]}
+    workflow = {
+        "seed": 1,
+        "replications": 1,
+        "dgp": [{"name": "placebo", "treated": 50} | placebo, {"name": "linear", "n": 99}],
+        "estimator": {"name": "pairs", "distance": ["logit", "probability"]},
+        "method": {"name": ["paired", f"{tmp_path}/mine.py:method"]},
+    }
+    plan = prepare(workflow, tmp_path / "out", None)[0]
+    stale = [
+        (design.dgp.name, cell.estimator.label)
+        for design, cell in plan.cells()
+        if not cell.accepts(
+            digest(*(p.fingerprint for p in (design.dgp, cell.estimator, cell.method)))
+        )
+    ]
+    assert stale == [("placebo", "pairs(distance=logit)")] * 2

@@ -6,7 +6,7 @@ from dataclasses import replace
 from matchboot.core.errors import InputError, counted, listing
 from matchboot.store.folder import Folder
 from matchboot.store.inventory import Inventory
-from matchboot.store.plan import KINDS, Plan
+from matchboot.store.plan import KINDS, Part, Plan
 
 
 def check_folder(folder: Folder, plan: Plan, *, recompute: bool) -> Inventory:
@@ -60,18 +60,22 @@ def keeping_stale(folder: Folder, plan: Plan) -> Plan:
 
 
 def _what_changed(folder: Folder, plan: Plan) -> str:
-    def marks(of: Plan) -> dict[str, str | None]:
-        found: dict[str, str | None] = {}
-        for part in (part for kind in KINDS for part in of.parts(kind).values()):
-            what = "data file or the algorithm" if part.data else "algorithm"
-            found[f"the {'code' if part.is_users else what} of {part.label}"] = part.fingerprint
-        return found
+    def described(part: Part) -> str:
+        what = "data file or the algorithm" if part.data else "algorithm"
+        return f"the {'code' if part.is_users else what} of {part.label}"
+
+    def marks(of: Plan) -> dict[str, str]:
+        return {described(p): p.fingerprint for kind in KINDS for p in of.parts(kind).values()}
 
     if (earlier := folder.plan_if_any()) is not None:
         common = {design.key: design.common for design in earlier.designs}
         if any(common.get(design.key, design.common) != design.common for design in plan.designs):
             return "common_random_numbers has changed"
-        old = marks(earlier)
+        old, before = marks(earlier), {(d.key, c.key): c.fingerprint for d, c in earlier.cells()}
+        for design, cell in plan.cells():  # a part of a cell that is still good is not the cause
+            if cell.accepts(before.get((design.key, cell.key))):
+                for part in (design.dgp, cell.estimator, cell.method):
+                    old.pop(described(part), None)
         if changed := [what for what, mark in marks(plan).items() if old.get(what, mark) != mark]:
             return f"{listing(changed)} has changed"
     return "their code, data file or algorithm has changed"

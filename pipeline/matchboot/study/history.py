@@ -47,8 +47,12 @@ def _by_whole_text(plan: Plan, code: Code) -> set[tuple[str, str]]:
     def old(*parts: Part) -> str:
         return digest(*(marks.get((part.kind, part.label), part.fingerprint) for part in parts))
 
-    cells = plan.cells() if marks else ()
-    pairs = {(old(d.dgp, c.estimator, c.method), c.fingerprint) for d, c in cells if not d.common}
+    cells = [((d.dgp, c.estimator, c.method), c) for d, c in (plan.cells() if marks else ())]
+    pairs = {
+        (old(*parts), cell.fingerprint)
+        for parts, cell in cells
+        if cell.fingerprint == digest(*(part.fingerprint for part in parts))  # and nothing newer
+    }
     return {pair for pair in pairs if pair[0] != pair[1]}
 
 
