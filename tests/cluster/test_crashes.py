@@ -114,7 +114,11 @@ def test_only_a_longer_timeout_tries_again(run, doomed, tmp_path):
     assert failed.replication.tolist() == doomed
     assert set(failed.error) == {"timeout: mine.py:method took over 0.3 s"}
     with pytest.raises(matchboot.RunError, match=r"line 14 in trouble\n.*took over 0\.3 s"):
-        matchboot.replay(tmp_path / "out")
+        matchboot.replay(tmp_path / "out", save=tmp_path / "saved")
+    assert len(pd.read_csv(tmp_path / "saved/sample.csv")) == 50
+    with pytest.warns(matchboot.MatchbootWarning, match="duplicates"):
+        matchboot.merge(tmp_path / "merged", [tmp_path / "out", tmp_path / "whole"])
+    assert_same_rows(tmp_path / "whole", tmp_path / "merged")
     write(tmp_path / "trouble", "")
     for timeout in (None, 0.3, 0.1):
         run(STUDY, timeout=timeout)
@@ -146,6 +150,16 @@ def test_code_that_always_crashes_stops_the_run(run, tmp_path):
     write(tmp_path / "trouble", "method")
     with pytest.raises(matchboot.RunError, match=r"(?s)every replication tried.*SIGSEGV"):
         run(STUDY, replications=3)
+
+
+def test_what_the_code_started_ends_with_it(run, tmp_path):
+    mark = f"99.{os.getpid()}"
+    start_one = f'    __import__("subprocess").Popen(["sleep", "{mark}"])\n    if "once"'
+    write(tmp_path / "mine.py", CODE.replace('    if "once"', start_one))
+    write(tmp_path / "trouble", "method once")
+    run(STUDY)
+    assert (tmp_path / "trouble").read_text() == ""
+    assert not [p for p in psutil.process_iter(["cmdline"]) if mark in (p.info["cmdline"] or ())]
 
 
 def test_a_dry_run_survives_a_crash(doomed, tmp_path):

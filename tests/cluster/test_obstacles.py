@@ -7,7 +7,7 @@ import pytest
 
 import matchboot
 from matchboot.execution import pool
-from matchboot.execution.slurm import keeper
+from matchboot.execution.slurm import commands, keeper
 from sandbox import ONE_JOB, PROFILE, all_jobs, is_idle, jobs, on_disk, wrap
 from support import assert_same_rows, command, invoke, start, wait_until
 
@@ -124,3 +124,35 @@ def test_a_held_job_gives_up_its_slot(cluster, tmp_path, monkeypatch):
     done = command(*cluster(profile=ONE_JOB))
     assert (done.returncode, "stays JobHeldUser" in done.stderr) == (0, True), done.stderr
     assert len(all_jobs(tmp_path, "worker")) == 2
+
+
+def test_under_a_limit_on_submissions_a_later_timeout_is_still_waited_out(
+    cluster, tmp_path, monkeypatch
+):
+    """The second job is refused for longer than the patience. Then the first ends, in an outage."""
+    monkeypatch.setattr(commands, "PATIENCE", 12)
+    monkeypatch.setattr(commands, "_LONGEST_PAUSE", 1)
+    wrap(
+        tmp_path,
+        monkeypatch,
+        "sbatch",
+        f"""
+        [[ $* == *test-only* ]] && exec $real "$@"
+        echo >>{tmp_path}/calls; calls=$(wc -l <{tmp_path}/calls)
+        ((calls == 1)) && exec $real --hold "$@"
+        ((calls == 15)) && scancel --me
+        ((calls < 15)) && echo QOSMaxSubmitJobPerUserLimit && exit 1
+        ((calls < 19)) && echo Socket timed out && exit 1
+        exec $real "$@" """,
+    )
+    result = invoke(*cluster())
+    assert (result.exit_code, "Socket timed out" in result.stderr) == (0, True), result.stderr
+
+
+def test_a_job_that_stays_completing_is_replaced(cluster, tmp_path, monkeypatch):
+    monkeypatch.setattr(keeper, "_SLOW_START", 1)
+    once = f'[[ $* == *test-only* ]] || ! mkdir {tmp_path}/once 2>&- || set -- --hold "$@"'
+    wrap(tmp_path, monkeypatch, "sbatch", once + '\nexec $real "$@"')
+    wrap(tmp_path, monkeypatch, "squeue", '$real "$@" | sed /JobHeld/s/PENDING/COMPLETING/')
+    result = invoke(*cluster(profile=ONE_JOB))
+    assert (result.exit_code, "stays COMPLETING" in result.stderr) == (0, True), result.stderr

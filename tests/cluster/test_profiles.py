@@ -124,6 +124,7 @@ def test_every_pending_reason_of_slurm_is_judged():
 
 def test_slurms_errors_of_communication_pass_and_those_of_a_request_last():
     passing = [*range(1000, 1005), *range(1800, 1804), 5004, 5005, 7000]
-    lasting = [*range(2000, 2007), 2014]
+    lasting = [*range(2000, 2007), 2014, 2044]
     texts = slurms_words("slurm_strerror", passing + lasting)
     assert [code for code, text in texts.items() if SlurmError(text).is_passing] == passing
+    assert not SlurmError("Temporary disk specification can not be satisfied").is_passing

@@ -30,11 +30,32 @@ def test_each_row_is_the_estimate_that_it_would_be_alone():
         assert (row.estimate, row.lower) == pytest.approx((alone.estimate, alone.lower))
 
 
-def test_a_subgroup_without_an_estimate_is_named_and_the_others_stay():
+def test_a_subgroup_without_an_estimate_is_named_and_the_others_stay(tmp_path):
     frame = DATA[(DATA.region != "west") | (DATA.treat == 0)]
     found = estimate(frame, estimator="aipw", by="region")
     assert len(found) == 2
     assert "west" in found.warnings[0]
+    found.table(tmp_path / "t.md")
+    assert "No estimate for y, region = west" in (tmp_path / "t.md").read_text()
+
+
+def test_the_latex_tables_fit_a_page_of_an_article(tmp_path):
+    estimators = ['pairs(caliper="0.2, age:5", exact=region)', "nearest(correction=matched-linear)"]
+    estimate(outcome=["y", "event"], estimator=estimators, sensitivity=2, table=tmp_path / "t.tex")
+    assert_compiles((tmp_path / "t.tex").read_text(), tmp_path)
+    assert "Overfull" not in (tmp_path / "document.log").read_text()
+
+
+def test_a_column_of_the_users_keeps_its_name_and_that_is_said():
+    found = estimate(DATA.assign(weight=70), estimator="pairs")
+    with pytest.warns(matchboot.MatchbootWarning, match="'matched_weight'"):
+        assert set(found.matched_data().weight) == {70}
+
+
+def test_the_risks_of_the_starred_estimate_give_that_estimate():
+    found = estimate(outcome="event", scale="rr")
+    line = " ".join(str(found).split()).partition("Risks by nearest(correction=learned)")[2]
+    assert f"risk ratio {found.recommended_interval.estimate:.4g}," in line
 
 
 def test_the_table_in_each_format_holds_the_numbers_and_keeps_names_as_text(tmp_path):
@@ -89,7 +110,8 @@ def test_the_command_prints_json_and_writes_the_table(tmp_path):
     done = invoke(*COMMAND, *more, "--table", tmp_path / "t.md")
     results = json.loads(done.stdout)["results"]
     assert [one["sensitivity"]["test"][:7] for one in results] == ["Wilcoxo", "McNemar"]
-    assert "Balance" in (tmp_path / "t.md").read_text()
+    assert "Balance" in (text := (tmp_path / "t.md").read_text())
+    assert f"{results[1]['sensitivity']['bounds'][1]['p_upper']:#.4g}" in text
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 
 import matchboot
 from matchboot.store import lock
+from matchboot.store.folder import Folder
 from matchboot.store.overlaps import remainder, repeated_rows
 from matchboot.store.partition import Partition
 from support import REFERENCE, SMALL, assert_same_rows, invoke, partitions, write
@@ -222,3 +223,32 @@ def test_a_workflow_on_another_drive(run, tmp_path, monkeypatch):
         patch.setattr(os.path, "relpath", on_windows)
         run()
     assert json.loads((tmp_path / "out/study.json").read_text())["base_from_here"] == str(tmp_path)
+
+
+def test_nothing_is_moved_out_through_a_linked_design(run, out):
+    design = partitions(out.with_name("whole"))[0].parent
+    (out / "replications" / ("0" * 16)).symlink_to(design)
+    run()
+    assert (out / "damaged" / ("0" * 16)).is_symlink()
+    assert_same_rows(out.with_name("whole"), out)
+
+
+def test_a_whole_folder_of_another_seed_copied_over_it(run, out, tmp_path, capsys):
+    run(SMALL.replace("seed = 7", "seed = 8"), "other")
+    shutil.copytree(tmp_path / "other", out, dirs_exist_ok=True)
+    with pytest.raises(matchboot.InputError, match=r"remove study\.json"):
+        run()
+    (out / "study.json").unlink()
+    assert_mended(run, out, capsys, "damaged")
+
+
+def test_a_folder_without_its_plan_runs_from_its_own_workflow(out, client):
+    write(out / "study.json", "{")
+    assert matchboot.run(out, client=client, quiet=True).complete.all()
+    assert_same_rows(out.with_name("whole"), out)
+
+
+def test_a_copy_of_a_live_folder_is_not_live(out):
+    with lock.Lock(Folder(out), print):
+        copy = shutil.copytree(out, out.with_name("copy"))
+        assert [matchboot.status(one).state for one in (out, copy)] == ["running", "complete"]

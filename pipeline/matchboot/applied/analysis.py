@@ -72,6 +72,7 @@ def analyse(
     sample, roles, (asked, level, seed, gammas) = dataset.sample, choice.roles, options
     with naming(dataset.source):
         fit, cautions = fit_to(choice.estimator, sample, seed, corrected=bool(roles.adjust))
+    with naming(f"{dataset.source}, outcome {roles.outcome!r}"):
         scaled = fit if choice.scale == "rd" else on_ratio_scale(fit, choice.scale)
     if gammas and choice.has_pairs and (problem := why_no_bounds(fit)):
         raise InputError(problem)

@@ -12,7 +12,7 @@ from matchboot.applied.result import Estimate, Interval
 from matchboot.core.errors import counted, listing
 from matchboot.core.text import columns, number
 from matchboot.matching.base import masses
-from matchboot.matching.ratio import SCALES
+from matchboot.matching.ratio import SCALES, arm_means
 
 _BALANCE = {
     "treated": "treated",
@@ -85,12 +85,21 @@ def _risks(result: Estimate) -> Iterator[str]:
         f"{one.risk:.4f} {arm} ({one.events:,} events in {one.units:,})"
         for arm, one in result.risks.items()
     )
-    treated, control = (one.risk for one in result.risks.values())
-    text = f"Risks by {result.estimator}: {', '.join(arms)}. Difference {treated - control:z.4f}"
+    risks = (one.risk for one in result.risks.values())
+    yield f"Risks by {result.estimator}: {', '.join(arms)}. {_contrasts(*risks)}"
+    if result._learned is not None and (means := arm_means(result._learned)) is not None:
+        yield (
+            f"Risks by {result._learned.estimator.label}: {means[1]:.4f} treated, {means[0]:.4f} "
+            f"control. {_contrasts(means[1], means[0])}"
+        )
+
+
+def _contrasts(treated: float, control: float) -> str:
+    text = f"Difference {treated - control:z.4f}"
     if 0 < min(treated, control) <= max(treated, control) < 1:
         odds = treated / (1 - treated) / (control / (1 - control))
         text += f", risk ratio {treated / control:.4g}, odds ratio {odds:.4g}"
-    yield f"{text}."
+    return f"{text}."
 
 
 def _design(result: Estimate) -> Iterator[str]:
@@ -159,7 +168,7 @@ def _units(result: Estimate) -> list[str]:
     for name, arm in (("Controls", ~fit.sample.treatment), ("Treated", fit.sample.treatment)):
         if len(used := uses[arm & (uses > 1e-12)]):
             times = f", each {used.mean():.3g} times on average and {used.max():.3g} at most"
-            is_once = np.allclose(used, 1)
+            is_once = np.allclose(used, 1) or "pairs" in fit.estimator.__capabilities__.provides
             lines.append(f"{name} used as matches: {len(used):,}{'' if is_once else times}.")
     return lines
 

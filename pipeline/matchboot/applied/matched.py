@@ -1,5 +1,6 @@
 """The user's own rows, with what the matching adds to them, for use elsewhere."""
 
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ from matchboot.analysis.export import csv_pieces
 from matchboot.applied.result import Estimate
 from matchboot.applied.saving import save
 from matchboot.core.arrays import Floats, Ints
-from matchboot.core.errors import InputError
+from matchboot.core.errors import InputError, MatchbootWarning
 from matchboot.data.sample import open_table
 from matchboot.data.table import Table
 from matchboot.data.values import Values
@@ -37,10 +38,14 @@ def matched_data(result: Estimate, path: PathLike | None) -> pd.DataFrame:
         if adjusted is not None and not np.array_equal(adjusted, result._fit.sample.outcome):
             added[f"{result.outcome}_{suffix}"] = adjusted[units]
     frame = _own_rows(result).iloc[result._data.rows[units] - 1]
-    for name, values in added.items():
+    for usual, values in ((key, one) for key, one in added.items() if one is not None):
+        name = usual
         while name in frame:
             name = f"matched_{name}"
-        frame = frame if values is None else frame.assign(**{name: values})
+        if name != usual:
+            message = f"The data have a column {usual!r}, so the matched data's is {name!r}."
+            warnings.warn(message, MatchbootWarning, stacklevel=3)
+        frame = frame.assign(**{name: values})
     if path is not None and Path(path).suffix.lower() == ".csv":
         save(path, csv_pieces(frame), result._source)
     elif path is not None:

@@ -8,6 +8,7 @@ import pandas as pd
 from matchboot.applied.display import decimals_for, level_decimals
 from matchboot.applied.result import Estimate, Interval
 from matchboot.applied.saving import save
+from matchboot.core.labels import parse_label
 from matchboot.core.text import number
 from matchboot.matching.ratio import SCALES
 from matchboot.reporting.formats import writer_for
@@ -17,12 +18,72 @@ from matchboot.store.folder import PathLike
 _KEYS = ("outcome", "subgroup", "estimator")
 _BALANCE = {"treated": "Treated", "control": "Control", "difference": "Diff./SD"}
 _BALANCE |= {"variance_ratio": "Var. ratio"}
+_SHORT = {"Averaged over": "Used", "Diff./SD": "SMD", "Var. ratio": "VR"}
 
 
-def save_tables(results: Sequence[Estimate], path: PathLike) -> None:
-    """Write the results, and below them the balance."""
-    text = writer_for(str(path), "--table")([results_sheet(results), balance_sheet(results)])
-    save(path, [text.encode()], results[0]._source)
+def save_tables(results: Sequence[Estimate], path: PathLike, missing: Sequence[str] = ()) -> None:
+    """Write the results, the balance and any bounds. ``missing`` says which estimates failed."""
+    write, first = writer_for(str(path), "--table"), results_sheet(results)
+    first = first._replace(notes=(*first.notes, *missing))
+    sheets = [first, balance_sheet(results), *bounds_sheets(results)]
+    if str(path).lower().endswith(".tex"):
+        sheets = [_for_a_page(sheet) for sheet in sheets]
+    save(path, [write(sheets).encode()], results[0]._source)
+
+
+def _for_a_page(sheet: Sheet) -> Sheet:
+    """Move long headings and labels into notes, since LaTeX wraps no cell."""
+    *above, last = sheet.header
+    headings = [heading.text for heading in last]
+    short = [Heading(_SHORT.get(text, text)) for text in headings]
+    said = [
+        f"{_SHORT[text]}: {text.lower().replace('sd', 'SD')}."
+        for text in _SHORT
+        if text in headings
+    ]
+    sheet = sheet._replace(header=[*above, short], notes=(*sheet.notes, *said), is_tight=True)
+    if "Estimator" not in headings:
+        return sheet
+    keys = [key for key in ("estimator", "method") if key.capitalize() in headings]
+    at, labels = headings.index("Estimator"), sheet.frame[keys].agg(" with ".join, axis=1)
+    marks = {label: f"({number})" for number, label in enumerate(labels.unique(), 1)}
+    rows = [
+        [
+            *row[:at],
+            Entry(row[at].text and f"{marks[label]} {parse_label(row[at].text)[0]}"),
+            *row[at + len(keys) :],
+        ]
+        for row, label in zip(sheet.rows, labels, strict=True)
+    ]
+    return sheet._replace(
+        header=[*above, short[: at + 1] + short[at + len(keys) :]],
+        rows=rows,
+        left=sheet.left - len(keys) + 1,
+        notes=(*(f"{mark} {label}." for label, mark in marks.items()), *sheet.notes),
+    )
+
+
+def bounds_sheets(results: Sequence[Estimate]) -> list[Sheet]:
+    """Lay out Rosenbaum's bounds, if any estimate has them."""
+    frame = pd.DataFrame(
+        {key: getattr(one, key) for key in _KEYS} | {"test": one.sensitivity.test} | vars(bound)
+        for one in results
+        if one.sensitivity is not None
+        for bound in one.sensitivity.bounds
+    )
+    if frame.empty:
+        return []
+    groups = [key for key in _KEYS if frame[key].nunique() > 1]
+    rows = [
+        [*map(Entry, [*words, f"{row.gamma:g}", f"{row.p_lower:#.4g}", f"{row.p_upper:#.4g}"])]
+        for words, row in zip(_stubs(frame, groups, len(groups)), frame.itertuples(), strict=True)
+    ]
+    header = [*map(Heading, [*map(str.capitalize, groups), "Gamma", "Lower", "Upper"])]
+    title = "Rosenbaum's bounds on the one-sided p-value"
+    notes = (f"By {' or '.join(frame.test.unique())}.",)
+    return [
+        Sheet("bounds", title, frame, [header], rows, _rules(frame, groups), len(groups), notes)
+    ]
 
 
 def results_frame(results: Sequence[Estimate]) -> pd.DataFrame:

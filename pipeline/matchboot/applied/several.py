@@ -22,6 +22,7 @@ class Estimates:
 
     results: list[Estimate]
     warnings: list[str]  # of all of them, and on any subgroup that gave no estimate
+    _missing: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, found: Sequence[Estimate | tuple[str, InputError]]) -> "Estimates":
@@ -31,7 +32,8 @@ class Estimates:
         if not results:
             raise failures[0][1]
         lost = [f"{name}: no estimate. {error}" for name, error in failures]
-        return cls(results, [*lost, *_attributed(results, [one.warnings for one in results])])
+        warnings = [*lost, *_attributed(results, [one.warnings for one in results])]
+        return cls(results, warnings, tuple(f"No estimate for {name}." for name, _ in failures))
 
     def __len__(self) -> int:
         return len(self.results)
@@ -52,13 +54,14 @@ class Estimates:
 
     def table(self, path: PathLike) -> None:
         """Save the results and the balance for a paper, as .tex, .csv, .md or .html."""
-        paper.save_tables(self.results, path)
+        paper.save_tables(self.results, path, self._missing)
 
     def __str__(self) -> str:
         notes = _attributed(self.results, [remarks(one) for one in self.results])
         results = paper.results_sheet(self.results)
         text = to_text(results._replace(notes=()))
-        return "\n\n".join([text, "\n".join(map(wrapped, [*results.notes, *notes]))])
+        said = "\n".join(map(wrapped, [*results.notes, *notes]))
+        return "\n\n".join([text, said, *map(to_text, paper.bounds_sheets(self.results))])
 
     __repr__ = __str__
 

@@ -52,7 +52,8 @@ def parse_label(text: str) -> tuple[str, dict[str, Any]]:
     name = path.strip() + name
     wrong = InputError(
         f"Cannot read {text!r}. Write a name, with any parameters in brackets and each "
-        "once: m-out-of-n(gamma=0.7, center=mean)."
+        "once: m-out-of-n(gamma=0.7, center=mean). A value with commas needs quotes or a list: "
+        'pairs(caliper="0.2, age:5", exact=["sex", "region"]).'
     )
     if not name or (bracket and not rest.endswith(")")):
         raise wrong

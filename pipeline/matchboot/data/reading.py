@@ -49,7 +49,7 @@ class Reading:
         self._treatment, self._treated = np.zeros(len(table.places)), ""
         if roles.treatment is not None:
             self._treatment, self._treated = read_treatment(values, roles.treatment, roles.treated)
-        self._numbers = {roles.outcome: values.numbers(roles.outcome)}
+        self._numbers = {roles.outcome: values.outcome(roles.outcome)}
         values.note_codes(roles.outcome, self._numbers[roles.outcome])
         declared, is_typed = (
             set(map(plain, roles.categorical)),
@@ -98,7 +98,7 @@ class Reading:
             )
         for code in found:
             yield (
-                f"{name} = {self._values.spelling(name, int(np.argmax(codes == code)))}",
+                f"{name} = {self._values.level_name(name, int(np.argmax(codes == code)))}",
                 codes == code,
             )
 
@@ -186,6 +186,12 @@ class Reading:
             lambda name: [*suspects.missing_codes(table, name, used[name])], {k: k for k in used}
         )
         warnings += chain(*codes.values())
+        if weights is not None and (zeros := int(np.count_nonzero(weights == 0))):
+            warnings.append(
+                f"{table.where(str(roles.weights))} is 0 in {counted(zeros, 'row')}. Such units "
+                "add nothing to an average, but are counted and can be matched. Leave them out "
+                "if they lie outside your population."
+            )
         if table.kind != "typed" and keep[-1] and not is_part:
             warnings += suspects.row_of_means(table, used)
         places = table.places[keep] if roles.id is None else _ids(values, roles.id, keep)

@@ -86,8 +86,11 @@ class Wanted(NamedTuple):
             hits = hits or [at for at, other in enumerate(names) if plain(other) == plain(name)]
             if not hits:
                 hint = suggest(name, [other[:60] for other in names if other])
-                is_term = name in parts and (name not in self.terms or re.search(r"[(*^+]", name))
-                hint += f" {GRAMMAR}" * bool(is_term)
+                is_term = name in parts and (
+                    name not in self.terms or re.search(r"[(*^+#]|^[ic]\.", name)
+                )
+                hint = f"{GRAMMAR} Separate terms by commas. {hint}" if is_term else hint
+                hint += " For several outcomes, repeat the option." * ("," in name and not is_term)
                 raise InputError(f"{source}: there is no column {name!r}. {hint}")
             if len(hits) > 1:
                 raise InputError(

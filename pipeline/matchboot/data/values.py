@@ -86,9 +86,25 @@ class Values:
         if self._numbers.holds_dates(name):
             since = "" if self.table.columns[name].dtype.kind == "m" else " since 1970"
             self.notes[name] = f"{name} counts as days{since}."
-        elif name in self.table.labels and len(self.labels(name) or ()) != 2:
+        elif name in self.table.labels and len(labels := self.labels(name) or {}) != 2:
             self.note_codes(name, values)
+        elif name in self.table.labels and set(labels) != {0, 1}:
+            codes = " and ".join(
+                f"{shown(code)} (labelled {text})" for code, text in labels.items()
+            )
+            self.notes[name] = f"{name} counts by its codes, {codes}."
         return values
+
+    def outcome(self, name: str) -> Floats:
+        """Return the outcome as numbers. One of two words, like dead and alive, is refused."""
+        if not self._numbers.holds_mostly_numbers(name) and len(self._texts(name, True).lower) < 9:
+            levels = self._words(name, loosely=True).levels
+            if len(levels) == 2 and tuple(levels) not in YES_NO:
+                raise InputError(
+                    f"{self.table.where(name)}: the outcome is {levels[0]!r} or {levels[1]!r}, and "
+                    "not a plain number. Write 1 for the event, and 0 otherwise."
+                )
+        return self.numbers(name)
 
     def numbers_if_any(self, name: str) -> Floats | None:
         """Return a column as numbers, if it can be read so."""
@@ -156,6 +172,11 @@ class Values:
             return str(cell).strip()
         label = self.table.labels.get(name, {}).get(stored[row])
         return shown(stored[row]) + (f" ({label})" if label else "")
+
+    def level_name(self, name: str, row: int) -> str:
+        """Return a cell's label if it has one of its own, and else its spelling."""
+        stored, labels = self._cells[name].stored, self.labels(name)
+        return labels[stored[row]] if labels and stored is not None else self.spelling(name, row)
 
     def identifiers(self, name: str) -> "pd.Series[Any]":
         """Return a column as it is written, or as whole numbers where that loses nothing."""

@@ -57,8 +57,7 @@ def serve() -> None:
 
 
 def _behave(replies: IO[bytes]) -> None:
-    """Leave Ctrl-C to the driver, die with the worker, and explain a crash without dumping core."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    """Die with the worker, and explain a crash without dumping core."""
     faulthandler.enable(replies, all_threads=False)
     if sys.platform != "win32":
         import resource

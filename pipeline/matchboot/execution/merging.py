@@ -65,6 +65,7 @@ def merge_folders(out: PathLike, folders: Iterable[PathLike]) -> Summary:
         for folder, inventory in zip(parts, inventories, strict=True):
             if folder.path != target.path:
                 _copy(folder, inventory, held, writer)
+        writer.put_in_order(plan)
         target.write_workflow(plan)
         target.write_plan(plan)
         summary = compute_summary(target, plan, writer.set_aside)
@@ -124,21 +125,21 @@ def _copy(folder: Folder, inventory: Inventory, held: _Held, writer: Writer) -> 
                 next((twin for twin in own if twin[0].start <= start < twin[0].stop), None)
                 for own in cells
             ]
-            if new := [place for place, twin in enumerate(twins) if twin is None]:
+            kept = {one: one.read(INPUTS) for one in {twin[0] for twin in twins if twin}}
+            new = [place for place, twin in enumerate(twins) if twin is None]
+            for place, twin in ((place, twin) for place, twin in enumerate(twins) if twin):
+                old, old_record = part_of(*kept[twin[0]], [twin[1]], start, stop)
+                rows, own_record = part_of(table, record, [place], start, stop)
+                if old_record.get("interruptions", []) != own_record.get("interruptions", []):
+                    new.append(place)  # the better of the two is chosen afterwards
+                else:
+                    disagrees |= not rows_agree(old, rows)
+            if new:
                 staged, name = stage(*part_of(table, record, new, start, stop), writer.staging)
                 writer.commit(design, staged, name)
                 copy = Partition.at(writer.folder.replications / design / name)
                 for new_place, place in enumerate(new):
                     cells[place].append((copy, new_place))
-            kept = {one: one.read(INPUTS) for one in {twin[0] for twin in twins if twin}}
-            disagrees |= not all(
-                rows_agree(
-                    part_of(*kept[twin[0]], [twin[1]], start, stop)[0],
-                    part_of(table, record, [place], start, stop)[0],
-                )
-                for place, twin in enumerate(twins)
-                if twin
-            )
     if disagrees:
         _warn(
             f"Some rows of {folder} differ from the same rows of an earlier folder, which are "

@@ -22,7 +22,7 @@ from matchboot.execution.batch import Batch, Replicated, check_timeout
 from matchboot.execution.supervisor import CRASH, TIMEOUT, replications
 from matchboot.store.folder import Folder, PathLike
 from matchboot.store.inventory import Inventory
-from matchboot.store.partition import to_table
+from matchboot.store.partition import SCHEMA, to_table
 from matchboot.store.plan import Cell, Design, Plan
 from matchboot.store.writer import disk_errors
 from matchboot.study.planning import plan_study
@@ -100,11 +100,17 @@ def replay(
         for other, _, one in inventory.interruptions()
         if (other.key, one.replication) == (design.key, replication) and one[:2] in tables
     ]
+    replicator = Replicator(plan.seed, design, cells, plan.code, catch=False)
     if limits or timeout:
         timeout = timeout or max(filter(None, limits), default=None)
         chosen = replace(design, cells=tuple(cells))
-        _try_apart(Batch(plan.seed, chosen, plan.code, replication, replication + 1, 0, timeout))
-    replicator = Replicator(plan.seed, design, cells, plan.code, catch=False)
+        batch = Batch(plan.seed, chosen, plan.code, replication, replication + 1, 0, timeout)
+        for has_sample, trace in _interruptions(batch):
+            files = (
+                _save(save, {"sample": _frame(replicator.draw(replication))}) if has_sample else []
+            )
+            said = "".join(f"\nIts sample is in {file}." for file in files)
+            raise RunError(f"Replication {replication} of {design} fails again:\n{trace}{said}")
     with threadpool_limits(1):
         outcomes = list(replicator.outcomes(replication))
     table = to_table(list(replicator.rows(replication, outcomes)))
@@ -135,23 +141,27 @@ def replay(
         if draws
         else pd.DataFrame(columns=["estimator", "method", "resample", "draw"]),
     }
-    saved = (
-        {} if save is None else {Path(save, f"{name}.csv"): frame for name, frame in frames.items()}
-    )
-    for file, frame in saved.items():
+    saved = _save(save, frames)
+    return Replay(str(design), replication, rows, frames["sample"], frames["draws"], saved)
+
+
+def _save(folder: PathLike | None, frames: dict[str, pd.DataFrame]) -> list[Path]:
+    files = {} if folder is None else {Path(folder, f"{k}.csv"): v for k, v in frames.items()}
+    for file, frame in files.items():
         with disk_errors(file):
             file.parent.mkdir(parents=True, exist_ok=True)
             file.write_text(to_csv(frame), encoding="utf-8")
-    return Replay(str(design), replication, rows, frames["sample"], frames["draws"], list(saved))
+    return list(files)
 
 
-def _try_apart(batch: Batch) -> None:
-    for one in replications(batch, lambda _: None):
-        for row, trace in (
-            zip(one.rows, one.traces, strict=True) if isinstance(one, Replicated) else ()
-        ):
-            if trace is not None and row[-1].startswith((CRASH, TIMEOUT)):
-                raise RunError(f"Replication {batch.start} of {batch.design} fails again:\n{trace}")
+def _interruptions(batch: Batch) -> list[tuple[bool, str]]:
+    """Try it in another process. For each row cut short, say if it had a sample, and why."""
+    (one,) = (one for one in replications(batch, lambda _: None) if isinstance(one, Replicated))
+    return [
+        (row[SCHEMA.names.index("n_treated")] is not None, trace)
+        for row, trace in zip(one.rows, one.traces, strict=True)
+        if trace is not None and row[-1].startswith((CRASH, TIMEOUT))
+    ]
 
 
 def _verdict(stored: pa.Table, new: pa.Table) -> str:

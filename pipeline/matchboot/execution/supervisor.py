@@ -17,8 +17,6 @@ import time
 from collections.abc import Callable, Generator, Iterator
 from typing import Any, NamedTuple, cast
 
-import psutil
-
 from matchboot.core.errors import RunError
 from matchboot.execution.batch import Batch, Replicated, compute
 from matchboot.store.plan import Design, Stage
@@ -124,6 +122,7 @@ class _Child:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env={"OPENBLAS_NUM_THREADS": "1"} | dict(os.environ),
+            start_new_session=True,  # so that whatever it starts can be ended with it
         )
         self._messages: queue.SimpleQueue[tuple[Any, ...]] = queue.SimpleQueue()
         threading.Thread(target=self._listen, daemon=True, name="matchboot-child").start()
@@ -205,14 +204,14 @@ class _Child:
 
     def _end(self, *, explain: bool = False) -> None:
         if self.process.poll() is None:
-            with contextlib.suppress(psutil.Error):
-                for started in psutil.Process(self.process.pid).children(recursive=True):
-                    started.kill()
             with contextlib.suppress(subprocess.TimeoutExpired):
                 if explain and sys.platform != "win32":
                     self.process.send_signal(signal.SIGABRT)
                 self.process.wait(2 if explain else 0.2)  # one that is dying keeps its own cause
             self.process.kill()
+        if sys.platform != "win32":
+            with contextlib.suppress(OSError):
+                os.killpg(self.process.pid, signal.SIGKILL)
         self.process.wait()
 
 

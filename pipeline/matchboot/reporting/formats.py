@@ -74,7 +74,9 @@ def to_latex(sheet: Sheet) -> str:
     lines.append(r"\bottomrule")
     for note in textwrap.wrap(" ".join(sheet.notes), _NOTE_WIDTH):
         lines.append(_line([f"\\multicolumn{{{width}}}{{l}}{{\\scriptsize {_latex(note)}}}"]))
-    return "\n".join([*lines, r"\end{tabular}", ""])
+    if sheet.is_tight:
+        lines.insert(1, r"{\footnotesize\setlength{\tabcolsep}{3pt}\noindent")
+    return "\n".join([*lines, r"\end{tabular}" + "}" * sheet.is_tight, ""])
 
 
 def _line(cells: list[str]) -> str:

@@ -46,6 +46,7 @@ class Sheet(NamedTuple):
     rules: tuple[int, ...] = ()  # the rows that have a line above them
     left: int = 1  # columns of text
     notes: tuple[str, ...] = ()
+    is_tight: bool = False  # in LaTeX: small type and narrow gaps, to fit a page
 
 
 def sheet_of(

@@ -28,6 +28,12 @@ def check_folder(folder: Folder, plan: Plan, *, recompute: bool) -> Inventory:
     # Where partitions of several seeds are mixed, the last run's seed is the folder's own.
     is_settled = earlier is not None and earlier.seed in {*inventory.seeds, plan.seed}
     own = {earlier.seed} if earlier and is_settled else inventory.seeds
+    if plan.seed in inventory.seeds - own:
+        raise InputError(
+            f"{folder} holds results for seed = {listing(sorted(own))}, which its study.json has, "
+            f"and for the workflow's seed = {plan.seed}. To keep the latter and set the others "
+            "aside, remove study.json and run again."
+        )
     if own and plan.seed not in own:
         raise InputError(
             f"{folder} holds results for seed = {listing(sorted(own))}, and the workflow has "

@@ -80,7 +80,12 @@ class Folder:
         write_whole(self.manifest, replace(plan, base_from_here=relative).to_json())
 
     def set_aside(self, path: Path, place: str) -> Path:
-        """Move a file out of ``replications`` into a folder beside it."""
+        """Move a file out of ``replications`` into a folder beside it.
+
+        What lies behind a link may belong to another study, so then the link is moved.
+        """
+        if path.parent != self.replications and path.parent.is_symlink():
+            path = path.parent
         target = self.path / place / path.relative_to(self.replications)
         if os.path.lexists(target):
             target = target.with_stem(f"{target.stem}-{uuid.uuid4().hex[:8]}")

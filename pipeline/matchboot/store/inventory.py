@@ -1,5 +1,6 @@
 """What is done. The partitions are the only record."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise
@@ -31,7 +32,8 @@ class Gap(NamedTuple):
 class Inventory:
     """The partitions of a folder at one moment, in the light of a plan.
 
-    A row that several hold counts in one: the current before the stale, and then the first to come.
+    A row that several hold counts in one: current before stale, whole before interrupted,
+    and then the first to come.
     """
 
     def __init__(self, folder: Folder, plan: Plan, *, verify: bool = False) -> None:
@@ -67,7 +69,8 @@ class Inventory:
         def rank(partition: Partition, key: Key) -> tuple[object, ...]:
             cell, mark, found = cells.get(key), self.held(partition)[key], self._found[partition]
             fit = (not cell.accepts(mark), mark != cell.fingerprint) if cell else ()
-            return fit, bool(found.contents.interruptions), found.arrived, partition
+            limits = (one.timeout or 0 for one in found.contents.interruptions)
+            return fit, -min(limits, default=math.inf), found.arrived, partition
 
         self.repeated |= repeated_rows(self.partitions[design_key], self.held, rank)
 

@@ -56,10 +56,12 @@ class Holder(NamedTuple):
         if not self.is_local:
             return time.time() - self.beat < patience
         try:
+            if not self.place.samefile(str(self.owner.get("place", self.place))):
+                return False  # this is a copy of the folder that it uses
             process = psutil.Process(self.owner["pid"])
             same = abs(_start_of(process) - self.owner["started"]) < 2
             return bool(same and process.status() != psutil.STATUS_ZOMBIE)
-        except psutil.Error:
+        except (psutil.Error, OSError):
             return False
 
     def __str__(self) -> str:
@@ -129,6 +131,7 @@ class Lock:
             self._locks / f"draft-{uuid.uuid4().hex}",
             self._locks / str(number + 1),
         )
+        owner["place"] = str(self._place)
         draft.mkdir()
         try:
             write_new(draft / "owner", json.dumps(owner).encode())
@@ -186,7 +189,7 @@ def _holder(locks: Path) -> tuple[int, Holder | None]:
     try:
         with (place / "owner").open("rb") as file:  # opening refreshes NFS's cache
             content, beat = file.read(), os.fstat(file.fileno()).st_mtime
-    except (FileNotFoundError, NotADirectoryError):
+    except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
         return number, None
     with contextlib.suppress(OSError, ValueError):
         beat = float((place / "beat").read_bytes())

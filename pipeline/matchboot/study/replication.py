@@ -81,11 +81,16 @@ class Replicator:
         }
         self.cells = [step.cell for _, _, steps in self._groups.values() for step in steps]
 
+    def draw(self, replication: int) -> Sample:
+        """Return a replication's sample."""
+        sample: Sample = self._dgp.draw(self._stream(replication))
+        return sample
+
     def outcomes(self, replication: int) -> Iterator[Outcome]:
         """Yield the outcome of each cell, in the order of ``cells``."""
         try:
             self.enter(replication, ())
-            sample: Sample = self._dgp.draw(self._stream(replication))
+            sample = self.draw(replication)
             if self._design.dgp.is_users:
                 check_sample(self._design.dgp.name, sample, self._design.n, self._needs)
         except (Exception, SystemExit) as error:

@@ -89,8 +89,15 @@ def find_workflow(given: Given) -> Source:
     if str(given) in known and not path.is_file():
         return Source(str(given), read_text(known[str(given)]), known[str(given)].name)
     folder = Folder(path.parent if path.name == "workflow.toml" else path)
-    if folder.manifest.is_file():
+    if folder.plan_if_any() is not None:
         return _stored(folder)
+    if folder.replications.is_dir() and folder.workflow.is_file():  # its study.json is lost
+        shown = str(folder.given / folder.workflow.name)
+        return Source(
+            folder.path.name, read_text(folder.workflow), shown, folder.path, folder=folder.given
+        )
+    if path.is_dir():
+        folder.read_plan()  # to say what it lacks
     if not path.exists():
         nearby = [str(file) for file in path.parent.glob("*.toml")]
         raise InputError(

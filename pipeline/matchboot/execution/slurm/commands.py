@@ -17,12 +17,14 @@ PATIENCE = 600.0  # seconds that SLURM may keep failing
 _LONGEST_PAUSE, _LONGEST_COMMAND = 30.0, 120.0
 _OVERRIDES = ("SBATCH_", "SQUEUE_", "SCANCEL_", "SINFO_", "SLURM_")  # they would beat the profile
 _KEPT = ("SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_JWT", "SLURM_CLUSTERS")
+_QUEUE_IS_FULL = "MaxSubmitJob|GrpSubmitJob"
 _PASSING = re.compile(  # from slurm_strerror, the system's errors, and sbatch's own
-    r"timed out|unable to contact|standby mode|try again|temporar|zero bytes|zero length message|"
+    r"timed out|unable to contact|standby mode|try again|zero bytes|zero length message|"
+    r"temporar(il)?y (unable|unavailable|failure)|"
     r"communication \w+ failure|message \w+ failure|failed to send|missing socket|"
     r"unexpected message|insane message|protocol authentication|connection (refused|reset)|"
     r"not connected|no route to host|is unreachable|(connect|talking) to (the )?database|"
-    r"can't be reached now|rate limit|MaxSubmitJob|GrpSubmitJob",
+    r"can't be reached now|rate limit|" + _QUEUE_IS_FULL,
     re.IGNORECASE,
 )
 
@@ -32,8 +34,13 @@ class SlurmError(RunError):
 
     @property
     def is_passing(self) -> bool:
-        """Whether the same command may work later. Such a command may also have taken effect."""
+        """Whether the same command may work later."""
         return bool(_PASSING.search(str(self)))
+
+    @property
+    def may_have_worked(self) -> bool:
+        """Whether only its reply may be lost."""
+        return self.is_passing and not re.search(_QUEUE_IS_FULL, str(self))
 
 
 def call(command: Sequence[str], script: str = "") -> str:
@@ -78,6 +85,10 @@ class Outage:
         """Count a failure, and return the seconds to wait before the next try."""
         self._failures += 1
         return min(2.0 ** min(self._failures - 1, 10), _LONGEST_PAUSE)
+
+    def excuse(self) -> None:
+        """Do not count the time so far."""
+        self._began = time.monotonic()
 
     def is_hopeless(self, error: SlurmError) -> bool:
         """Whether to give up."""

@@ -113,8 +113,8 @@ class Keeper(threading.Thread):
                 self._watch_pending(job)
             elif job.state == "RUNNING" and number not in self._present:
                 self._watch_absent(job)
-            else:
-                self._lasted(number, "well")
+            elif self._lasted(number, job.state) > _SLOW_START and job.state != "RUNNING":
+                self._watch_other(job)
         if not self._submitter.is_in_doubt:  # a dead run's, and those that were given up
             strays = [job for job in listed.values() if job.id not in self._since]
             queue.cancel_jobs([job for job in strays if job.is_pending or job.state == "RUNNING"])
@@ -151,6 +151,14 @@ class Keeper(threading.Thread):
             )
         elif seconds > _SLOW_START and job.id not in self._connected:
             self._say_once(f"A worker job runs, but has not connected. {self._how_to_connect}")
+
+    def _watch_other(self, job: Queued) -> None:
+        if job.state == "COMPLETING":  # which lasts for as long as its node hangs
+            self._remove(job.id, "is given up, as it stays COMPLETING", is_fault=False)
+        else:
+            self._say_once(
+                f"A worker job stays {job.state}. If that lasts, `scancel` it for another."
+            )
 
     def _remove(self, number: str, fate: str, *, is_fault: bool) -> None:
         del self._since[number]
@@ -189,7 +197,9 @@ class _Duty:
             self._outage = None
         except SlurmError as error:
             outage = self._outage = self._outage or Outage()
-            if is_vital() and outage.is_hopeless(error):
+            if not is_vital():
+                outage.excuse()
+            elif outage.is_hopeless(error):
                 raise
             self._say(
                 outage.notice(error)

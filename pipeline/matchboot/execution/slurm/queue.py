@@ -126,7 +126,7 @@ class Submitter:
             try:
                 number, _, cluster = call(self._command, self._script).split()[-1].partition(";")
             except SlurmError as error:
-                self.is_in_doubt = error.is_passing
+                self.is_in_doubt = error.may_have_worked
                 raise
             _remember(self._folder, [cluster] if cluster else [])
         self.is_in_doubt = False
