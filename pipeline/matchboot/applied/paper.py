@@ -80,7 +80,7 @@ def bounds_sheets(results: Sequence[Estimate]) -> list[Sheet]:
     ]
     header = [*map(Heading, [*map(str.capitalize, groups), "Gamma", "Lower", "Upper"])]
     title = "Rosenbaum's bounds on the one-sided p-value"
-    notes = (f"By {' or '.join(frame.test.unique())}.",)
+    notes = (f"{title}, by {' or '.join(frame.test.unique())}.",)
     return [
         Sheet("bounds", title, frame, [header], rows, _rules(frame, groups), len(groups), notes)
     ]
