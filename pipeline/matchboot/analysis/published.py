@@ -14,11 +14,11 @@ from matchboot.analysis.measures import MEASURES, THEORY
 from matchboot.analysis.names import parsed
 from matchboot.core.errors import InputError, counted, suggest
 from matchboot.core.labels import canonical, format_label, parse_label
+from matchboot.store.plan import KINDS
 
 AGREES, EXPLAINED, DIFFERS, NOT_RUN = "agrees", "differs for a stated reason", "differs", "not run"
 STANDARD_ERRORS = 4
 _OWN = ("measure", "value", "mcse", "replications", "reason")
-_LABELS = ("dgp", "estimator", "method")
 
 
 def parse_published(text: str, *, where: str) -> list[dict[str, str]]:
@@ -46,7 +46,7 @@ def parse_published(text: str, *, where: str) -> list[dict[str, str]]:
         for key in {"value", "mcse", "replications", "n", "share", "alpha"} & {"value", *row}:
             if row.get(key) != "alpha-bar" or key != "alpha":
                 row[key] = _number(row.get(key, ""), separator, key, place)
-        for key in set(_LABELS) & set(row):
+        for key in set(KINDS) & set(row):
             try:
                 row[key] = format_label(*parse_label(row[key]))
             except InputError as error:
@@ -122,7 +122,7 @@ def _cell(
         found = [
             cell for cell in found if wanted in (canonical(cell[key]), cell.get(f"{key}_name"))
         ]
-    for key in _LABELS:  # a bare name stands for its defaults, if nothing else settles it
+    for key in KINDS:  # a bare name stands for its defaults, if nothing else settles it
         if len({cell[name] for cell in found}) > 1:
             found = [cell for cell in found if cell[key] == keys.get(key)] or found
     if len({cell[name] for cell in found}) == 1:

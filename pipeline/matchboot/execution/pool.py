@@ -173,6 +173,7 @@ def dask_settings(*, allowed_failures: int, dashboard: bool) -> Iterator[None]:
     }
     if not dashboard:
         settings["distributed.scheduler.http.routes"] = []
+    logging.getLogger("asyncio").addFilter(_is_news)  # for good: this comes at any later time
     loggers = [logging.getLogger(name) for name in ("distributed", "tornado", "asyncio")]
     levels = [logger.level for logger in loggers]
     try:
@@ -183,6 +184,11 @@ def dask_settings(*, allowed_failures: int, dashboard: bool) -> Iterator[None]:
     finally:
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """Drop the traceback that Dask leaves behind when waiting for a result is cut short."""
+    return not (record.exc_info and isinstance(record.exc_info[1], distributed.client.AllExit))
 
 
 @contextlib.contextmanager

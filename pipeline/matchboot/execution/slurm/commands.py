@@ -68,6 +68,8 @@ def call(command: Sequence[str], script: str = "") -> str:
         raise SlurmError(f"{command[0]} timed out after two minutes.") from None
     except BlockingIOError as error:  # a login node's limit on processes
         raise SlurmError(f"{command[0]} could not start: {error.strerror}.") from None
+    if done.returncode < 0:
+        raise SlurmError(f"{command[0]} was ended by signal {-done.returncode}. Try again.")
     if done.returncode:
         said = (done.stderr + done.stdout).strip()
         raise SlurmError(f"{command[0]} failed with exit status {done.returncode}: {said}")
