@@ -96,7 +96,8 @@ class Dispatcher:
         task = Task(batch, str(self._writer.staging), self._pool.folder_patience)
         # Bound beforehand, so that Dask does not search the task's tuples for other tasks.
         call = delayed(_Bound(task), name=f"replications-{uuid.uuid4().hex}", traverse=False)
-        future = self._pool.client.compute(call(dask_key_name=f"partition-{uuid.uuid4().hex}"))
+        partition = call(dask_key_name=f"partition-{uuid.uuid4().hex}")
+        future = self._pool.client.compute(partition, optimize_graph=False)
         self._running[future] = gap
         self._holdups.started(gap)
         future.add_done_callback(self._finished.put)

@@ -173,6 +173,8 @@ def dask_settings(*, allowed_failures: int, dashboard: bool) -> Iterator[None]:
     }
     if not dashboard:
         settings["distributed.scheduler.http.routes"] = []
+        # Only the dashboard shows these readings, which the driver takes for each local worker.
+        settings["distributed.admin.system-monitor.interval"] = "30s"
     logging.getLogger("asyncio").addFilter(_is_news)  # for good: this comes at any later time
     loggers = [logging.getLogger(name) for name in ("distributed", "tornado", "asyncio")]
     levels = [logger.level for logger in loggers]
