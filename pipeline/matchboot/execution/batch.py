@@ -68,6 +68,7 @@ def compute(
             rows = list(replicator.rows(replication, outcomes))
             took = compiler.clock() - began
             seconds, traces = [one.seconds for one in outcomes], [one.trace for one in outcomes]
+            del outcomes  # with their draws, which would be held through the next replication
             yield Replicated(rows, seconds, traces, took, replicator.refusals)
             spent += took * (replication > batch.start or took >= LONG_REPLICATION)
             if spent > batch.seconds:
