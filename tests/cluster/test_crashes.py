@@ -107,6 +107,7 @@ def test_one_death_makes_no_failed_row(run, doomed, tmp_path):
     assert_same_rows(tmp_path / "whole", tmp_path / "out")
 
 
+@pytest.mark.slow
 def test_only_a_longer_timeout_tries_again(run, doomed, tmp_path):
     write(tmp_path / "trouble", "method slow")
     run(STUDY, timeout=0.3)

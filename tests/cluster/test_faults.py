@@ -60,7 +60,13 @@ def is_gone(process):
 @pytest.mark.parametrize(
     "moment", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2))]
 )
-@pytest.mark.parametrize("fault", ["worker", "driver", "everything", "ctrl-c"])
+@pytest.mark.parametrize(
+    "fault",
+    [
+        "driver",
+        *(pytest.param(f, marks=pytest.mark.slow) for f in ("worker", "everything", "ctrl-c")),
+    ],
+)
 def test_killed_at_a_random_moment(study, run, tmp_path, fault, moment):
     process, rng = start(*study), random.Random(f"{fault}{moment}")
     files = rng.randrange(1, 20)
@@ -96,6 +102,7 @@ def test_ctrl_c_while_starting(study, run, tmp_path, delay):
     assert_same_rows(tmp_path / "whole", tmp_path / "out")
 
 
+@pytest.mark.slow
 def test_two_runs_started_at_once(study, tmp_path):
     both = [start(*study), start(*study)]
     errors = "".join(process.communicate(timeout=120)[1] for process in both)
@@ -134,6 +141,7 @@ def test_a_full_disk_and_a_read_only_one(run, tmp_path):
         subprocess.run(["umount", "-l", disk], check=True)
 
 
+@pytest.mark.slow
 def test_a_file_size_limit(run, tmp_path):
     resource = pytest.importorskip("resource")
     run(out="whole", replications=900)

@@ -198,6 +198,7 @@ def test_pairs_that_depend_on_the_seed_say_so():
     assert ["depend on the seed" in " ".join(one.notes) for one in (tied, untied)] == [True, False]
 
 
+@pytest.mark.slow
 def test_a_study_takes_terms_trimming_and_ratios_and_the_audit_takes_the_design(client, tmp_path):
     options = {"outcome": "event", "treatment": "treat", "covariates": ["age", "log(income)"]}
     options |= {"cluster_by": "hospital", "weights": "s", "scale": "rr", "trim": 0.05}

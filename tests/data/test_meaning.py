@@ -187,6 +187,7 @@ def test_text_in_a_typed_format_is_text(tmp_path):
     assert everything_as_text.sample.names == ("x", "kids")
 
 
+@pytest.mark.slow
 def test_a_categorical_of_numbers_stays_one_in_files_and_in_an_audit(tmp_path, client):
     frame = BASE.assign(code=pd.Categorical([3, 10, 7] * 16), band=pd.cut(BASE.x, 2))
     frame[["y", "t", "code"]].to_parquet(tmp_path / "d.parquet")

@@ -190,6 +190,7 @@ def test_the_estimates_table_shows_failures_that_every_method_shares(run, tmp_pa
     assert table.read_text().count(f"{summary.failures.min()} failed") == 2
 
 
+@pytest.mark.slow
 def test_a_study_of_many_dgps_leads_with_one_picture(run, tmp_path):
     names = '["linear", "steps", "products", "nie-wager", "setoguchi", "kang-schafer"]'
     text = SMALL.replace('"abadie-imbens"\nn = 60\nalpha = [2, 0.5]', f"{names}\nn = 100")
@@ -205,6 +206,7 @@ def test_a_study_of_many_dgps_leads_with_one_picture(run, tmp_path):
     assert list(width.flat) == pytest.approx(list((lengths / lengths[0]).flat))
 
 
+@pytest.mark.slow
 def test_a_figure_that_mixes_sizes_labels_them(run, tmp_path):
     run(SMALL + '[[dgp]]\nname = "abadie-imbens"\nn = 90\nalpha = 1', replications=4)
     figures = matchboot.report(tmp_path / "out").figures

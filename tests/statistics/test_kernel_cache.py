@@ -89,6 +89,7 @@ def test_every_kernel_lies_in_a_package_that_the_key_covers():
     assert {path.relative_to(PACKAGE).parts[0] for path in holders} <= set(KERNEL_PACKAGES)
 
 
+@pytest.mark.slow
 def test_a_full_quota_or_a_damaged_file_costs_only_a_compilation(copy):
     limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (10, 10))\n"
     assert call(copy, before=limit) == (2, 0)

@@ -204,6 +204,7 @@ def test_many_covariates_knows_its_truth(estimand):
         ),
     ],
 )
+@pytest.mark.slow
 def test_pair_bootstraps_agree_with_an_independent_simulation(n, share, expected):
     """That simulation had S = 1000 too, so the two errors combine to sqrt(2) of ours."""
     methods = [

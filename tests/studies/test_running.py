@@ -252,6 +252,7 @@ def test_a_large_study_stays_near_its_number_of_files(tmp_path):
     assert files < 12_000
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_main_guard(tmp_path):
     write(tmp_path / "s.toml", SMALL)
     script = write(
