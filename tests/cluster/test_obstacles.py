@@ -7,7 +7,7 @@ import pytest
 
 import matchboot
 from matchboot.execution import pool
-from matchboot.execution.slurm import commands, keeper
+from matchboot.execution.slurm import commands, keeper, queue
 from sandbox import ONE_JOB, PROFILE, all_jobs, is_idle, jobs, on_disk, wrap
 from support import assert_same_rows, command, invoke, start, wait_until
 
@@ -132,6 +132,7 @@ def test_under_a_limit_on_submissions_a_later_timeout_is_still_waited_out(
     """The second job is refused for longer than the patience. Then the first ends, in an outage."""
     monkeypatch.setattr(commands, "PATIENCE", 12)
     monkeypatch.setattr(commands, "_LONGEST_PAUSE", 1)
+    monkeypatch.setattr(queue, "_SETTLING", 0.1)
     wrap(
         tmp_path,
         monkeypatch,
