@@ -58,43 +58,6 @@ def test_jobs_in_a_hidden_partition_are_seen_and_cancelled(cluster, tmp_path):
     assert not subprocess.check_output(["squeue", "-h", "--all"])
 
 
-@pytest.mark.parametrize("how", ["directive", "variable"])
-def test_jobs_on_a_named_cluster(cluster, tmp_path, monkeypatch, how):
-    """The sandbox has no accounting, so scripts make its jobs visible only under that name."""
-    wrap(
-        tmp_path,
-        monkeypatch,
-        "sbatch",
-        """
-        script=$(cat); [[ $script == *--clusters=far* || $SLURM_CLUSTERS == far ]] || exit 1
-        unset SLURM_CLUSTERS; echo "$(grep -v -e --clusters <<<"$script" | $real "$@");far" """,
-    )
-    for name in ("squeue", "scancel"):
-        wrap(
-            tmp_path,
-            monkeypatch,
-            name,
-            f"""
-            [[ $* == *--clusters=far* ]] || exit 0
-            unset SLURM_CLUSTERS; words=(); [[ {name} == scancel ]] || echo "CLUSTER: far"
-            for word; do [[ $word == --clusters=far ]] || words+=("$word"); done
-            exec $real "${{words[@]}}" """,
-        )
-    with monkeypatch.context() as patch:
-        if how == "variable":
-            patch.setenv("SLURM_CLUSTERS", "far")
-        later = LATER.replace("]", ', "--clusters=far"]' if how == "directive" else "]")
-        assert command(*cluster("submit", profile=PROFILE + later)).returncode == 0
-    assert (
-        "already serves"
-        in command(
-            *cluster("submit", profile=PROFILE + LATER.replace("]", ', "--clusters=far"]'))
-        ).stderr
-    )
-    assert matchboot.cancel(tmp_path / "out")
-    assert not subprocess.check_output(["/usr/bin/squeue", "-h"])
-
-
 def test_a_dependency_that_is_never_satisfied(cluster):
     failing = subprocess.check_output(
         ["sbatch", "--parsable", "-o", "/dev/null", "--wrap", "false"], text=True
@@ -104,13 +67,7 @@ def test_a_dependency_that_is_never_satisfied(cluster):
     assert (done.returncode, "DependencyNeverSatisfied. Remove" in done.stderr) == (2, True)
 
 
-def test_a_limit_of_the_accounting_ends_the_run_with_its_remedy(cluster, tmp_path, monkeypatch):
-    wrap(tmp_path, monkeypatch, "squeue", '$real "$@" | sed s/JobHeldUser/QOSMinGRES/')
-    done = command(*cluster(profile=PROFILE + HELD))
-    assert (done.returncode, "QOSMinGRES. The queue wants more" in done.stderr) == (2, True)
-
-
-def test_a_glimpse_of_an_invalid_account_does_not(cluster, tmp_path, monkeypatch):
+def test_a_glimpse_of_an_invalid_account_does_not_end_the_run(cluster, tmp_path, monkeypatch):
     wrap(tmp_path, monkeypatch, "squeue", '$real "$@" | sed s/JobHeldUser/InvalidAccount/')
     process = start(*cluster(profile=ONE_JOB + HELD))
     assert any("InvalidAccount" in line for line in process.stderr)

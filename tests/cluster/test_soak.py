@@ -17,7 +17,7 @@ import psutil
 import pytest
 
 import matchboot
-from sandbox import PROFILE, all_jobs, driver_logs, is_idle, jobs, on_disk, require_sandbox, staff
+from sandbox import PROFILE, driver_logs, is_idle, jobs, on_disk, require_sandbox, staff
 from support import COMMAND, SMALL, assert_same_rows, command, partitions, wait_until, write
 
 pytestmark = [pytest.mark.slurm, pytest.mark.slow]
@@ -129,10 +129,6 @@ class Faults:
         ]:
             staff("join", node)
             del self.cut[node]
-        # SLURM delays a job that lost its node by two minutes, and may drain a node if hurried.
-        for job in all_jobs(self.home, "driver"):
-            if job.is_pending and job.reason == "BeginTime":
-                subprocess.call(["scancel", job.id])
         if not (jobs(self.home, "driver") or jobs(self.home, "driver", "PENDING")):
             assert "Traceback" not in command(*self.submit).stderr
 

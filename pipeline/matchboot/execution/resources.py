@@ -15,7 +15,8 @@ from matchboot.execution.pool import Pool, check_address, local_pool, remote_poo
 from matchboot.execution.progress import Progress
 from matchboot.execution.slurm.profile import Profile, read_profile
 from matchboot.execution.slurm.workers import slurm_pool
-from matchboot.store.folder import Folder, PathLike
+from matchboot.store.folder import PathLike
+from matchboot.store.writer import Writer
 
 _PLACES = ("workers", "cluster", "scheduler", "client")
 
@@ -56,7 +57,7 @@ class Resources:
         return None if self.cluster is None else read_profile(self.cluster)
 
     def open(
-        self, folder: Folder, progress: Progress, most: int
+        self, writer: Writer, progress: Progress, most: int
     ) -> contextlib.AbstractContextManager[Pool]:
         """Start or reach the workers, for at most ``most`` tasks."""
         if self.client is not None:
@@ -64,5 +65,5 @@ class Resources:
         if self.scheduler is not None:
             return remote_pool(self.scheduler)
         if self.profile is not None:
-            return slurm_pool(self.profile, folder, progress, dashboard=self.dashboard)
+            return slurm_pool(self.profile, writer, progress, dashboard=self.dashboard)
         return local_pool(min(self.workers or CPU_COUNT, most), dashboard=self.dashboard)

@@ -75,7 +75,7 @@ def execute(
                 folder.write_plan(plan)
                 if dispatcher is None:
                     most = sum(gap.stop - gap.start for gap in gaps)
-                    pool = stack.enter_context(resources.open(folder, progress, most))
+                    pool = stack.enter_context(resources.open(writer, progress, most))
                     stack.callback(writer.clear_staging)  # first, so that busy workers stop
                     if resources.dashboard:
                         progress.note(f"Dashboard: {pool.dashboard}")

@@ -110,9 +110,14 @@ class Lock:
         """Whether ``matchboot cancel`` has asked this run to stop."""
         return any(self._place.glob("stop*"))
 
+    @property
+    def is_held(self) -> bool:
+        """Whether this run still holds the lock."""
+        return _numbers(self._locks)[-1:] == [int(self._place.name)]
+
     def confirm(self) -> None:
         """Raise unless this run still holds the lock."""
-        if _numbers(self._locks)[-1:] != [int(self._place.name)]:
+        if not self.is_held:
             raise RunError(
                 f"{self._folder} was moved, removed or taken over by another run. Stopping."
             )

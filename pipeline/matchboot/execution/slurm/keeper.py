@@ -12,7 +12,7 @@ from matchboot.execution.slurm.commands import Outage, SlurmError
 from matchboot.execution.slurm.profile import Profile
 from matchboot.execution.slurm.queue import Queued
 from matchboot.execution.slurm.scripts import logs_of
-from matchboot.store.folder import Folder
+from matchboot.store.writer import Writer
 
 _MOST_FALSE_STARTS = 2  # jobs in a row that end before they connect
 _SLOW_START = 45.0  # seconds that a job may run without a worker, before that is said
@@ -24,9 +24,10 @@ class Keeper(threading.Thread):
     """Submits, watches and replaces jobs, and never waits in silence."""
 
     def __init__(
-        self, script: str, address: str, profile: Profile, folder: Folder, progress: Progress
+        self, script: str, address: str, profile: Profile, writer: Writer, progress: Progress
     ) -> None:
         super().__init__(name="matchboot-keeper", daemon=True)
+        folder, self._lock = writer.folder, writer.lock
         self._profile, self._folder, self._progress = profile, folder, progress
         self._logs, workers = logs_of(profile.workers, folder), profile.workers
         self._submitter = queue.Submitter(script, self._logs, "worker", folder)
@@ -39,6 +40,7 @@ class Keeper(threading.Thread):
         )
         self._submissions_left = workers.jobs + self._replacements
         self._since: dict[str, tuple[str, float]] = {}  # each live job's condition, and its start
+        self._submitted: set[str] = set()
         self._connected: set[str] = set()
         self._said: set[str] = set()
         self._false_starts, self._last_failure, self._counted = 0, "", 0
@@ -65,6 +67,11 @@ class Keeper(threading.Thread):
         self._ending.set()
         self.join()
 
+    def ours(self, listed: list[Queued]) -> list[Queued]:
+        """Keep the jobs that this run may cancel. Another run may have taken the folder over."""
+        is_held = not listed or self._lock.is_held
+        return [job for job in listed if is_held or job.id in self._submitted]
+
     def run(self) -> None:
         polling, submitting = (
             _Duty(self._poll, self._say_once),
@@ -76,9 +83,8 @@ class Keeper(threading.Thread):
                 submitting.attempt(lambda: not self._since)
                 self._ending.wait(_TICK)
                 now = time.monotonic()
-                if now - polled > min(
-                    1 + (now - self._changed) / 10, 30
-                ):  # rarer as nothing changes
+                interval = min(1 + (now - self._changed) / 10, 30)  # longer as nothing changes
+                if now - polled > interval:
                     polling.attempt(lambda: not self._present)
                     polled = time.monotonic()
         except Exception as error:
@@ -91,7 +97,9 @@ class Keeper(threading.Thread):
         while len(self._since) < self._profile.workers.jobs and self._submissions_left:
             if self._ending.is_set():
                 return
-            self._since[self._submitter.submit()] = "", time.monotonic()
+            self._lock.confirm()
+            self._submitted.add(number := self._submitter.submit())
+            self._since[number] = "", time.monotonic()
             self._submissions_left -= 1
         if not self._since:
             raise RunError(
@@ -116,8 +124,8 @@ class Keeper(threading.Thread):
             elif self._lasted(number, job.state) > _SLOW_START and job.state != "RUNNING":
                 self._watch_other(job)
         if not self._submitter.is_in_doubt:  # a dead run's, and those that were given up
-            strays = [job for job in listed.values() if job.id not in self._since]
-            queue.cancel_jobs([job for job in strays if job.is_pending or job.state == "RUNNING"])
+            live = [job for job in listed.values() if job.is_pending or job.state == "RUNNING"]
+            queue.cancel_jobs(self.ours([job for job in live if job.id not in self._since]))
 
     def _lasted(self, number: str, condition: str) -> float:
         if self._since[number][0] != condition:

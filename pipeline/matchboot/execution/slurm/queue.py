@@ -10,7 +10,7 @@ import os
 import re
 import shutil
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -195,13 +195,18 @@ def cancel_jobs(some: list[Queued]) -> None:
 
 
 def cancel(
-    folder: Folder, role: Role | None = None, *, wait: float = 0.0, patience: float | None = None
+    folder: Folder,
+    role: Role | None = None,
+    *,
+    wait: float = 0.0,
+    patience: float | None = None,
+    choose: Callable[[list[Queued]], list[Queued]] = list,
 ) -> int:
     """Cancel the folder's jobs, wait up to so many seconds for them to go, and count them."""
     cancelled: set[str] = set()
 
     def attempt() -> list[Queued]:
-        live = live_jobs(folder, role, patience=0)
+        live = choose(live_jobs(folder, role, patience=0))
         cancel_jobs([job for job in live if job.id not in cancelled or job.is_pending])
         cancelled.update(job.id for job in live)
         return live

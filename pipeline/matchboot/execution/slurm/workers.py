@@ -33,6 +33,7 @@ from matchboot.execution.slurm.keeper import Keeper
 from matchboot.execution.slurm.profile import Profile
 from matchboot.execution.slurm.scripts import worker_script
 from matchboot.store.folder import Folder
+from matchboot.store.writer import Writer
 
 _CLOSING_PATIENCE = 60.0
 
@@ -58,9 +59,10 @@ class SlurmPool(Pool):
 
 @contextlib.contextmanager
 def slurm_pool(
-    profile: Profile, folder: Folder, progress: Progress, *, dashboard: bool
+    profile: Profile, writer: Writer, progress: Progress, *, dashboard: bool
 ) -> Iterator[Pool]:
     """Start a scheduler with TLS keys of its own, and leave no job or key behind."""
+    folder = writer.folder
     workers, place = profile.workers, _place(profile, folder)
     folder.slurm.mkdir(exist_ok=True)
     keys = folder.work / f"keys-{uuid.uuid4().hex[:8]}"  # a new name, which no node has cached
@@ -85,10 +87,11 @@ def slurm_pool(
         stack.callback(close_quietly, cluster)
         client = distributed.Client(cluster, security=security, set_as_default=False)
         stack.callback(close_quietly, client)
-        stack.push(lambda _, error, __: _cancel_workers(folder, progress, error))
         address = cluster.scheduler_address
         script = worker_script(profile, folder, address, keys)
-        (keeper := Keeper(script, address, profile, folder, progress)).start()
+        keeper = Keeper(script, address, profile, writer, progress)
+        stack.push(lambda _, error, __: _cancel_workers(keeper, folder, progress, error))
+        keeper.start()
         stack.callback(keeper.stop)
         yield SlurmPool(cluster, client, keeper, workers.seconds)
 
@@ -102,11 +105,13 @@ def _place(profile: Profile, folder: Folder) -> dict[str, str]:
     return {"host": workers.host or own_address(nodes)}
 
 
-def _cancel_workers(folder: Folder, progress: Progress, cause: BaseException | None) -> None:
+def _cancel_workers(
+    keeper: Keeper, folder: Folder, progress: Progress, cause: BaseException | None
+) -> None:
     """Trouble here must not hide why the run ended, nor keep a driver from queuing the next."""
     wait, patience = (0, 0.0) if isinstance(cause, OutOfTime) else (15, _CLOSING_PATIENCE)
     try:
-        queue.cancel(folder, "worker", wait=wait, patience=patience)
+        queue.cancel(folder, "worker", wait=wait, patience=patience, choose=keeper.ours)
     except SlurmError as error:
         progress.note(
             f"The worker jobs could not be cancelled. {error}\nRunning ones now leave by "
