@@ -1,10 +1,12 @@
 """Damaged text gives a result or an InputError, and input beyond a limit is refused."""
 
 import gzip
+import re
 import zipfile
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyreadstat
 import pytest
 from hypothesis import given, settings
@@ -15,6 +17,7 @@ from matchboot import InputError
 from matchboot.core import limits
 from matchboot.data.content import Content
 from matchboot.data.formats import text, text_rows
+from matchboot.data.plain_numbers import SOME, plain_numbers
 from matchboot.data.roles import Roles
 from matchboot.data.sample import read_data
 from support import ROOT
@@ -73,6 +76,31 @@ def test_damaged_bytes_are_read_alike_by_both_parsers(
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(text_rows, "regular", lambda *_: None)
         assert outcome_of(path) == quick
+
+
+@given(
+    cells=st.lists(
+        st.sampled_from([*"0179.NA-", "", "", "NA", "NB", "12", "-3", "2.5", "2,5", "0x1F", None]),
+        max_size=6,
+    ),
+    filler=st.sampled_from(["", "1", "10"]),
+    cuts=st.tuples(st.integers(0, 6), st.integers(0, 6)),
+    mark=st.sampled_from([None, ".", ","]),
+    kind=st.sampled_from([pa.string(), pa.large_string()]),
+)
+@settings(max_examples=400)
+def test_the_quick_reading_of_numbers_is_pythons(cells, filler, cuts, mark, kind):
+    cells = [filler] * (SOME - 2) * bool(filler) + cells
+    whole, (first, second) = pa.array(cells, kind), sorted(max(len(cells) - c, 0) for c in cuts)
+    text = pa.chunked_array([whole[:first], whole[first:second], whole[second:]])
+    form = rf"-?\d+([{mark}]\d+)?" if mark else r"-?\d+"
+    cells = [None if cell in ("", "NA", ".") else cell for cell in cells]
+    found = plain_numbers(text, mark)
+    if all(cell is None or re.fullmatch(form, cell) for cell in cells):
+        expected = [float((cell or "nan").replace(",", ".")) for cell in cells]
+        assert np.array_equal(found, expected, equal_nan=True)
+    else:
+        assert found is None
 
 
 @pytest.mark.parametrize("options", [{}, {"sep": " ", "quoting": 2}, {"sep": ";", "decimal": ","}])

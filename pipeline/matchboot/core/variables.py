@@ -11,7 +11,7 @@ from matchboot.core.arrays import Bools, Floats, Ints
 from matchboot.core.errors import InputError
 from matchboot.core.terms import Models, Role, Terms
 
-_ROWS_AT_ONCE = 16_384  # so that they stay in the cache
+_ROWS_AT_ONCE = 65_536  # so that they stay in the cache
 
 
 class Categories(NamedTuple):

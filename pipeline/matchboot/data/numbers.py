@@ -13,6 +13,7 @@ from matchboot.core.arrays import Floats
 from matchboot.core.errors import InputError, counted
 from matchboot.data.cells import MISSING_WORDS, Cells, Texts
 from matchboot.data.dates import LIKE_A_DATE, readings
+from matchboot.data.plain_numbers import SOME, plain_numbers
 from matchboot.data.table import Table
 from matchboot.data.threads import each
 
@@ -26,21 +27,20 @@ _FORMS = {
     for mark, other in _OTHER.items()
 }
 _WITH_SYMBOL = r"^[-+(\p{Sc} ]*\d[\d.,' ]*[-)%\p{Sc} ]*$"  # $1,200 or 5% or (3.2)
-_USUAL_BLANKS = ["", "NA", "."]
 _LARGEST = 1e100
-_SOME = 300  # cells that are tried before a whole column is
 
 
 class _Column:
     """What one column's texts may be as numbers."""
 
     def __init__(self, cells: Cells) -> None:
-        self.cells, self.plain = cells, None
+        self.cells, self.plain, self.largest = cells, None, 0.0
         self.marks = list(_FORMS)  # the decimal marks under which every text is a number
         if cells.text is None:
             return
-        if not cells.missing.words and (found := _plain_numbers(cells.text)):
+        if not cells.missing.words and (found := _plain(cells.text)):
             self.plain, self.marks = found
+            self.largest = _largest(self.plain)
         else:
             self.marks = [mark for mark, form in _FORMS.items() if self._all_match(form)]
 
@@ -49,7 +49,7 @@ class _Column:
         return self.cells.texts.without(self.cells.texts.matches(MISSING_WORDS))
 
     def _all_match(self, form: str) -> bool:
-        some = self.texts._replace(lower=self.texts.lower[:_SOME])
+        some = self.texts._replace(lower=self.texts.lower[:SOME])
         return bool(some.matches(form).all() and self.texts.matches(form).all())
 
     def is_mostly(self, pattern: str) -> bool:
@@ -59,9 +59,9 @@ class _Column:
         return bool(2 * (alike + stored) >= texts + stored)
 
 
-def _plain_numbers(text: Any) -> tuple[Floats, list[str]] | None:
+def _plain(text: Any) -> tuple[Floats, list[str]] | None:
     """Read the usual column quickly: bare numbers, whose first cells prove any decimal mark."""
-    some = text[:_SOME].to_pylist()
+    some = text[:SOME].to_pylist()
     seen = [mark for mark in _FORMS if any(mark in cell for cell in some if cell and cell != ".")]
     if len(seen) > 1:
         return None
@@ -69,49 +69,12 @@ def _plain_numbers(text: Any) -> tuple[Floats, list[str]] | None:
         marked = pa.array([cell for cell in some if cell and seen[0] in cell and cell != "."])
         if pc.all(pc.match_substring_regex(marked, _FORMS[_OTHER[seen[0]]])).as_py():
             return None
-    for blanks in ([], _USUAL_BLANKS):
-        if blanks:
-            text = _without(text, blanks)
-        try:
-            pc.cast(pc.replace_substring(text[:_SOME], ",", "."), pa.float64())
-            if seen == [","]:
-                values = pc.cast(_exchange_marks(text), "f8")
-            else:
-                values = pc.cast(text, "f8" if seen else "i8")
-        except pa.ArrowInvalid:
-            continue
-        parts = [one.to_numpy(zero_copy_only=False) for one in getattr(values, "chunks", [values])]
-        return np.concatenate([np.empty(0), *parts], dtype=np.float64), seen or list(_FORMS)
-    return None
-
-
-def _without(text: Any, blanks: list[str]) -> Any:
-    """Make some cells null, without copying the others."""
-    chunks = []
-    for chunk in getattr(text, "chunks", [text]):
-        kept = pc.invert(pc.is_in(chunk, pa.array([*blanks, None], text.type)))
-        if chunk.offset:
-            chunks.append(pc.if_else(kept, chunk, None))
-        else:
-            buffers = [kept.buffers()[1], *chunk.buffers()[1:]]
-            chunks.append(pa.Array.from_buffers(chunk.type, len(chunk), buffers))
-    return pa.chunked_array(chunks, text.type)
+    values = plain_numbers(text, seen[0] if seen else None)
+    return None if values is None else (values, seen or list(_FORMS))
 
 
 def _largest(values: Floats) -> float:
     return float(max(np.fmax.reduce(values), -np.fmin.reduce(values)))
-
-
-def _exchange_marks(text: Any) -> Any:
-    """Turn commas into points, and points into commas, which no number holds."""
-    chunks = []
-    for chunk in getattr(text, "chunks", [text]):
-        *others, characters = chunk.buffers()
-        raw = np.frombuffer(characters or b"", np.uint8)
-        is_mark = ((raw | 2) == ord(".")).view(np.uint8)  # the two differ in that bit alone
-        buffers = [*others, pa.py_buffer(raw ^ (is_mark + is_mark))]
-        chunks.append(pa.Array.from_buffers(chunk.type, len(chunk), buffers, offset=chunk.offset))
-    return pa.chunked_array(chunks, text.type)
 
 
 class Numbers:
@@ -140,11 +103,13 @@ class Numbers:
 
     def read(self, name: str) -> Floats:
         """Return a column as numbers, with NaN where it is missing or infinite."""
-        cells = self._columns[name].cells
+        column = self._columns[name]
+        cells = column.cells
         values: Any = cells.stored if cells.text is None else self._parse(name)
         if cells.stored is not None and cells.text is not None:
             values = np.where(np.isnan(values), cells.stored, values)
-        if cells.missing.numbers or (largest := _largest(values)) == np.inf:
+        largest = column.largest if values is column.plain else _largest(values)
+        if cells.missing.numbers or largest == np.inf:
             values = np.where(
                 np.isinf(values) | np.isin(values, cells.missing.numbers), np.nan, values
             )

@@ -129,7 +129,7 @@ class Reading:
 
     def _on(self, keep: Bools, *, is_part: bool) -> Dataset:
         table, roles, values = self._table, self._roles, self._values
-        numbers = {name: column[keep] for name, column in self._numbers.items()}
+        numbers = {name: _rows(column, keep) for name, column in self._numbers.items()}
         outcome, treatment = numbers[roles.outcome], (self._treatment == 1)[keep]
         if is_part and roles.treatment is not None and not np.ptp(treatment * 1):
             raise Unworkable(
@@ -197,7 +197,7 @@ class Reading:
         places = table.places[keep] if roles.id is None else _ids(values, roles.id, keep)
         is_plain = not (groups or table.warnings or any(map(values.holds_dates, used)))
         is_plain &= not (roles.score_model or roles.adjust)
-        rows = np.arange(1, len(keep) + 1)[keep]
+        rows = np.flatnonzero(keep) + 1
         return Dataset(sample, places, rows, table.source, self._treated, notes, warnings, is_plain)
 
     def _variables(
@@ -232,8 +232,10 @@ def _key(part: Factor) -> tuple[str, bool]:
 
 
 def _take(column: Column, rows: Bools) -> Column:
-    if isinstance(column, Categories):
-        return column.take(rows)
+    return column.take(rows) if isinstance(column, Categories) else _rows(column, rows)
+
+
+def _rows(column: Floats, rows: Bools) -> Floats:
     return column if rows.all() else column[rows]
 
 

@@ -54,9 +54,9 @@ def row_of_means(table: Table, columns: Mapping[str, Floats]) -> Iterator[str]:
     fits = []
     for values in columns.values():
         rest, last = values[:-1], values[-1]
-        if len(np.unique(rest[:1000])) >= _FEWEST_ROWS and np.isfinite(last):
-            mean, sd = np.nanmean(rest), np.nanstd(rest[:: 1 + len(rest) // _SOME])
-            miss, whole = min(abs(last - mean), abs(last - np.nansum(rest))), last == round(last)
+        if len(np.unique(rest[:1000])) >= _FEWEST_ROWS:
+            total, sd = rest.sum(), rest[:: 1 + len(rest) // _SOME].std()
+            miss, whole = min(abs(last - total / len(rest)), abs(last - total)), last == round(last)
             if miss > max(0.5 * whole, 0.02 * sd):
                 return
             fits.append(min(1, max(miss, 0.5 * whole, 1e-4 * sd) / sd))

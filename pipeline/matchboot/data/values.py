@@ -77,9 +77,7 @@ class Values:
     def numbers(self, name: str) -> Floats:
         """Return a column as numbers, with NaN where it is missing. Yes and no are 1 and 0."""
         if not self._numbers.holds_only_numbers(name):
-            found = (
-                self._words(name, loosely=True) if len(self._texts(name, True).lower) < 9 else None
-            )
+            found = self._few_words(name)
             if found and tuple(found.levels) in YES_NO:
                 return found.indicator(1)
         values = self._numbers.read(name)
@@ -97,8 +95,8 @@ class Values:
 
     def outcome(self, name: str) -> Floats:
         """Return the outcome as numbers. One of two words, like dead and alive, is refused."""
-        if not self._numbers.holds_mostly_numbers(name) and len(self._texts(name, True).lower) < 9:
-            levels = self._words(name, loosely=True).levels
+        if not self._numbers.holds_mostly_numbers(name) and (found := self._few_words(name)):
+            levels = found.levels
             if len(levels) == 2 and tuple(levels) not in YES_NO:
                 raise InputError(
                     f"{self.table.where(name)}: the outcome is {levels[0]!r} or {levels[1]!r}, and "
@@ -145,11 +143,8 @@ class Values:
             return self._words(name, loosely=loosely)
         values = self._numbers.read(name)
         is_zero, is_one = values == 0, values == 1
-        if is_zero.any() and is_one.any() and (is_zero | is_one).all():
-            codes, distinct = (
-                is_one.astype(np.int64),
-                np.array([0.0, 1.0]),
-            )  # the usual case, quickly
+        if is_zero.any() and is_one.any() and (is_zero | is_one).all():  # the usual case, quickly
+            codes, distinct = is_one.astype(np.int64), np.array([0.0, 1.0])
         elif (np.abs(values) > _EXACT).any():
             return self._words(name, loosely=loosely)
         else:
@@ -195,6 +190,10 @@ class Values:
             return []
         texts = self._cells[name].texts
         return list(texts.spelled.filter(texts.matches(MISSING_WORDS)).to_pylist())
+
+    def _few_words(self, name: str) -> Categories | None:
+        """Return its levels, if it has few enough spellings to be two words."""
+        return self._words(name, loosely=True) if len(self._texts(name, True).lower) < 9 else None
 
     def _texts(self, name: str, loosely: bool) -> Texts:
         texts = self._cells[name].all_as_texts

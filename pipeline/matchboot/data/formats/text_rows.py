@@ -22,7 +22,7 @@ from matchboot.core.arrays import Ints
 from matchboot.core.errors import InputError, counted
 from matchboot.data.threads import THREADS, pool
 
-BLOCK = 1 << 20  # characters
+BLOCK = 1 << 21  # characters
 _BLANK = " \t\x1a\xa0\0"
 _MOST_LINES_OF_A_CELL = 50  # by which a block is extended, so that it ends outside quotes
 
@@ -129,7 +129,9 @@ def regular(
                 block_size=len(data) + 1,
                 column_names=list(map(str, range(max(width, fields)))),
             ),
-            pyarrow.csv.ParseOptions(delimiter=separator, newlines_in_values=has_quotes),
+            pyarrow.csv.ParseOptions(
+                delimiter=separator, quote_char=has_quotes and '"', newlines_in_values=has_quotes
+            ),
             pyarrow.csv.ConvertOptions(
                 check_utf8=False,
                 column_types=dict.fromkeys(names, pa.string()),
