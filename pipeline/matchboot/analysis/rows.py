@@ -18,7 +18,11 @@ _ENDS = {key for level in LEVELS for key in stored_keys(level / 100)}
 def usable(table: pa.Table, *, conditional: bool) -> Replications:
     """Return the rows that have no error."""
     rows = as_arrays(table, conditional=conditional)
-    return rows.take(table["error"].is_null().to_numpy()) if len(table) else rows
+    return (
+        rows.take(table["error"].is_null().to_numpy())
+        if table["error"].null_count < len(table)
+        else rows
+    )
 
 
 def as_arrays(table: pa.Table, *, conditional: bool = False) -> Replications:

@@ -103,9 +103,9 @@ for _name, _sign in {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}.items():
     _define(getattr(operator, _name), _sign, _sign)
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any, like: _Vector) -> Any:
-    array = context.make_array(signature.args[0])(context, builder, arguments[0])
-    at = context.cast(builder, arguments[1], signature.args[1], types.intp)
+def _address(context: Any, builder: Any, kinds: Any, arguments: Any, like: _Vector) -> Any:
+    array = context.make_array(kinds[0])(context, builder, arguments[0])
+    at = context.cast(builder, arguments[1], kinds[1], types.intp)
     if context.enable_boundscheck:
         for end in (at, builder.add(at, at.type(like.count - 1))):
             cgutils.do_boundscheck(context, builder, end, array.nitems)
@@ -128,9 +128,33 @@ def read(typing: Any, array: Any, at: Any, count: Any) -> Any:
     kind = _Vector(array.dtype, count.literal_value)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments, kind), align=1)
+        return builder.load(_address(context, builder, signature.args, arguments, kind), align=1)
 
     return kind(array, at, count), emit
+
+
+@_instruction
+def gather(typing: Any, array: Any, indices: Any, at: Any, count: Any) -> Any:
+    """Return ``array[indices[at : at + count]]``, for unsigned indices and a constant count."""
+    if not isinstance(count, types.IntegerLiteral) or {array.layout, indices.layout} != {"C"}:
+        return None
+    kind = _Vector(array.dtype, count.literal_value)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def item(of: int, at: Any, at_kind: Any) -> Any:
+            place, like = (signature.args[of], at_kind), signature.args[of].dtype
+            address = _address(context, builder, place, (arguments[of], at), _Vector(like, 1))
+            return builder.load(builder.bitcast(address, context.get_value_type(like).as_pointer()))
+
+        first = context.cast(builder, arguments[2], signature.args[2], types.intp)
+        found = ir.Constant(context.get_value_type(kind), ir.Undefined)
+        for lane in range(kind.count):
+            index = item(1, builder.add(first, first.type(lane)), types.intp)
+            value = item(0, index, indices.dtype)
+            found = builder.insert_element(found, value, cgutils.int32_t(lane))
+        return found
+
+    return kind(array, indices, at, count), emit
 
 
 @_instruction
@@ -140,7 +164,7 @@ def write(typing: Any, array: Any, at: Any, vector: Any) -> Any:
         return None
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, signature, arguments, vector)
+        address = _address(context, builder, signature.args, arguments, vector)
         builder.store(arguments[2], address, align=1)
         return context.get_dummy_value()
 

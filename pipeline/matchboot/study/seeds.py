@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import struct
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -28,8 +27,10 @@ class Stream:
 
     def __call__(self, replication: int) -> np.random.Generator:
         """Return the generator at the start of a replication."""
-        words = struct.unpack("<4Q", hashlib.sha256(b"%b%d" % (self._text, replication)).digest())
-        generator = np.random.Generator(np.random.SFC64(words)) if self._fresh else self._generator
+        words = np.frombuffer(hashlib.sha256(b"%b%d" % (self._text, replication)).digest(), "<u8")
+        generator = self._generator
+        if self._fresh:
+            generator = np.random.Generator(np.random.SFC64(words.tolist()))
         generator.bit_generator.state = {
             "bit_generator": "SFC64",
             "state": {"state": words},

@@ -5,6 +5,8 @@ measure is a smooth function of means over replications. Its standard error is t
 its influence values (the delta method), which assumes no normality.
 """
 
+import math
+
 import numpy as np
 
 from matchboot.analysis.measures.base import Measure, Replications, standard_error
@@ -25,7 +27,7 @@ def measure_all(rows: Replications) -> dict[str, float | None]:
     for name, measure in MEASURES.items():
         value, influence = measure(rows)
         se = standard_error(influence)
-        if measure.is_proportion and np.isfinite(se):
+        if measure.is_proportion and math.isfinite(se):
             se = np.sqrt(value * (1 - value) / len(influence))
         out |= {name: value, f"{name}_mcse": se}
-    return {name: float(value) if np.isfinite(value) else None for name, value in out.items()}
+    return {name: float(value) if math.isfinite(value) else None for name, value in out.items()}

@@ -1,5 +1,6 @@
 """What a measure is, and the rows that it is computed from."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -82,7 +83,10 @@ def mean(values: Floats) -> Found:
 
 def share(events: Bools, *inputs: Floats) -> Found:
     """Return the share of events, which is unknown if any of its inputs is."""
-    return mean(np.where(np.isnan(inputs).any(axis=0), np.nan, events))
+    values = events.astype(np.float64)
+    for one in inputs:
+        values[np.isnan(one)] = np.nan
+    return mean(values)
 
 
 def variance(values: Floats) -> Found:
@@ -99,6 +103,8 @@ def root(found: Found) -> Found:
 
 def standard_error(influence: Floats) -> float:
     """Return the standard error of a mean."""
-    if len(influence) < 2 or not np.isfinite(influence).all():
+    count = len(influence)
+    if count < 2 or not np.isfinite(influence).all():
         return np.nan
-    return float(influence.std(ddof=1) / np.sqrt(len(influence)))
+    deviations = influence - influence.sum() / count
+    return math.sqrt(np.square(deviations).sum() / (count - 1) / count)

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from matchboot.compiled.jit import either, in_place, inlined, rarely
+from matchboot.compiled.jit import in_place, inlined, rarely
 from matchboot.compiled.random import U, bound_of, draw, load, new_streams, save
-from matchboot.compiled.vectors import aligned, read, where, write
+from matchboot.compiled.vectors import aligned, as_bits, filled, gather, read, where, write
 from matchboot.core.arrays import LANES, Floats, Indices, Words
 from matchboot.matching.base import Fit
 from matchboot.matching.fast.one_covariate import OneCovariate
@@ -20,6 +20,8 @@ from matchboot.resampling.strata import ByArm
 
 _MOST_COMPARISONS = 80  # for each unit of a resample; beyond that, marking is quicker
 _MOST_PLACES = 65_000
+_PART = 8  # lanes whose floats are handled together
+_ALL = U((1 << _PART) - 1)
 
 
 class SmallResamples(OneCovariate):
@@ -45,14 +47,13 @@ class SmallResamples(OneCovariate):
         focal = line.x[first:last], line.y[first:last], line.slot[first:last]
         candidates = line.slot_x, line.slot_y, line.slack
         rows = max(draws) + 1  # the focal units are taken two at a time
-        room, sums = aligned(5 * rows * LANES // 4), np.zeros(count)
+        room, sums = aligned(5 * rows * LANES // 4), np.empty(count + LANES)
         room.fill(0)
         ordered = streams[::-1].copy() if pool else streams.copy()
         tables = room.view(np.uint16).reshape(5, -1)
-        if _draw_and_match(
-            *candidates, *focal, ordered, draws[pool], draws[1 - pool], tables, sums
-        ):
-            return Repeats(sums * ((1 - 2 * pool) / draws[1 - pool]))
+        sizes = draws[pool], draws[1 - pool], count
+        if _draw_and_match(*candidates, *focal, ordered, *sizes, tables, sums):
+            return Repeats(sums[:count] * ((1 - 2 * pool) / draws[1 - pool]))
         return self.on_all(scheme.draw_from(streams, scheme.strata(self.fit.sample), count), count)
 
 
@@ -67,18 +68,19 @@ def _draw_and_match(
     streams: Words,
     n_drawn: int,
     n_focal: int,
+    resamples: int,
     tables: Any,
     sums: Floats,
 ) -> bool:
     """Fill in each resample's sum of matched differences, unless some match may be a tie.
 
     The candidates come first among the arguments, the streams and the tables, and then the focal
-    units. A table has a row of lanes for each draw.
+    units. A table has a row of lanes for each draw. Spare lanes hold earlier draws, or zeros.
     """
     candidates, places, lefts, rights = len(slot_x) - 2, tables[2], tables[3], tables[4]
     drawn, focal = tables[0], tables[1]
-    for done in range(0, len(sums), LANES):
-        lanes = LANES if done + LANES <= len(sums) else len(sums) - done
+    for done in range(0, resamples, LANES):
+        lanes = LANES if done + LANES <= resamples else resamples - done
         for arm in range(2):
             state, bound = load(streams[arm]), bound_of(len(x) if arm else candidates)
             count, out = (n_focal, focal) if arm else (n_drawn, drawn)
@@ -106,16 +108,20 @@ def _draw_and_match(
             write(rights, at, one - most)
             write(lefts, at + LANES, two - least_two)
             write(rights, at + LANES, two - most_two)
-        for lane in range(U(lanes)):
-            total = 0.0
-            for row in range(U(n_focal)):
-                at = row * U(LANES) + lane
-                unit, left, right = focal[at], lefts[at], rights[at]
-                lead = (x[unit] - slot_x[left]) - (slot_x[right] - x[unit])
-                if rarely(not abs(lead) > slack):
+        for row in range(0, n_focal * LANES, LANES):  # the nearer of the two replaces the left
+            for at in range(row, row + LANES, _PART):
+                here = gather(x, focal, at, _PART)
+                to_left = here - gather(slot_x, lefts, at, _PART)
+                lead = to_left - (gather(slot_x, rights, at, _PART) - here)
+                if rarely(as_bits(lead > slack) | as_bits(lead < -slack) != _ALL):
                     return False
-                total += y[unit] - slot_y[either(lead > 0, U(right), U(left))]
-            sums[U(done) + lane] = total
+                left, right = read(lefts, at, _PART), read(rights, at, _PART)
+                write(lefts, at, where(lead > 0.0, right, left))
+        for lane in range(0, lanes, _PART):
+            total = filled(0.0, _PART)
+            for at in range(lane, n_focal * LANES, LANES):
+                total += gather(y, focal, at, _PART) - gather(slot_y, lefts, at, _PART)
+            write(sums, done + lane, total)
     return True
 
 
