@@ -18,6 +18,7 @@ Listing = Callable[[Bools], Resamples]
 """Lists the units of the chosen resamples of a batch."""
 
 _MOST_EXPECTED = 16  # copies of a unit, at which the chance of overflowing a byte is under 1e-200
+_TALLIED = 8  # resamples that are counted together, in little enough memory for the nearest cache
 
 
 def can_draw_copies(scheme: Stratified, sample: Sample) -> bool:
@@ -37,11 +38,11 @@ def draw_copies(
     units, streams = sum(one.units for one in strata), new_streams(rng, len(strata))
     batch, table = min(LANES * max(BATCH // (LANES * units), 1), count), np.array(strata)
     copies = np.empty((-(-batch // LANES), units, LANES), dtype=np.uint8)
-    flat = copies.reshape(-1)
+    flat, tally = copies.reshape(-1), _new_tally(units)
     for done in range(0, count, batch):
         size = min(batch, count - done)
         listing = partial(_drawn_again, streams.copy(), table, copies.shape)
-        _draw_copies(streams, table, marked, size, flat)
+        _draw_copies(streams, table, marked, size, tally, flat)
         yield copies[: -(-size // LANES)], size, listing
 
 
@@ -49,39 +50,48 @@ def _drawn_again(
     streams: Words, strata: Ints, shape: tuple[int, ...], is_chosen: Bools
 ) -> Resamples:
     copies, chosen = np.empty(shape, dtype=np.uint8), np.flatnonzero(is_chosen)
-    _draw_copies(streams, strata, -1, int(chosen[-1]) + 1, copies.reshape(-1))
+    _draw_copies(streams, strata, -1, int(chosen[-1]) + 1, _new_tally(shape[1]), copies.reshape(-1))
     counts = copies[chosen // LANES, :, chosen % LANES]
     units = np.tile(np.arange(counts.shape[1], dtype=np.uint32), len(counts))
     return equal_sized(units.repeat(counts.ravel()).reshape(len(counts), -1))
 
 
+def _new_tally(units: int) -> Copies:
+    return np.zeros(_TALLIED * units, np.uint8)
+
+
 @in_place
-def _draw_copies(streams: Words, strata: Ints, marked: int, count: int, flat: Copies) -> None:
+def _draw_copies(
+    streams: Words, strata: Ints, marked: int, count: int, tally: Copies, flat: Copies
+) -> None:
+    """Count a few resamples in ``tally``, which starts and ends as zeros, and move them over."""
     size = strata[-1, 0] + strata[-1, 1]
     for stratum in range(len(strata)):
         first, units, draws = strata[stratum, 0], strata[stratum, 1], strata[stratum, 2]
         state, bound = load(streams[stratum]), bound_of(units)
-        for row in range(count):
-            at = U((row // LANES * size + first) * LANES + row % LANES)
-            for unit in range(units if row % LANES == 0 else 0):
-                write(flat, at + U(unit * LANES), filled(np.uint8(0), LANES))
-            if stratum == marked:
-                _, state = draw(state, bound, draws, _mark, flat, at)
-            else:
-                _, state = draw(state, bound, draws, _count, flat, at)
+        for row in range(0, (count + LANES - 1) // LANES * LANES, _TALLIED):
+            for lane in range(min(_TALLIED, count - row)):
+                if stratum == marked:
+                    _, state = draw(state, bound, draws, _mark, tally[lane:], 0)
+                else:
+                    _, state = draw(state, bound, draws, _count, tally[lane:], 0)
+            at = (row // LANES * size + first) * LANES + row % LANES
+            for unit in range(units):
+                write(flat, at + unit * LANES, read(tally, unit * _TALLIED, _TALLIED))
+                write(tally, unit * _TALLIED, filled(np.uint8(0), _TALLIED))
         save(streams[stratum], state)
 
 
 @inlined
-def _mark(copies: Copies, first: Any, unit: Any) -> Any:
-    copies[first + unit * U(LANES)] = 1
-    return first
+def _mark(tally: Copies, nothing: int, unit: Any) -> int:
+    tally[unit * U(_TALLIED)] = 1
+    return nothing
 
 
 @inlined
-def _count(copies: Copies, first: Any, unit: Any) -> Any:
-    copies[first + unit * U(LANES)] += np.uint8(1)
-    return first
+def _count(tally: Copies, nothing: int, unit: Any) -> int:
+    tally[unit * U(_TALLIED)] += np.uint8(1)
+    return nothing
 
 
 @kernel
@@ -97,9 +107,10 @@ def count_copies(units: Any, starts: Ints, n: int) -> tuple[Copies, Bools]:
     for group in range(len(copies)):
         rows = range(group * LANES, min((group + 1) * LANES, count))
         for row in rows:
+            first = U(group * n * LANES + row % LANES)
             for at in range(U(starts[row]), U(starts[row + 1])):
                 if U(units[at]) < U(n):
-                    _count(flat, U(group * n * LANES + row % LANES), U(units[at]))
+                    flat[first + U(units[at]) * U(LANES)] += np.uint8(1)
         size = filled(np.uint32(0), LANES)
         for unit in range(group * n, (group + 1) * n):
             size += widen(read(flat, unit * LANES, LANES), np.uint32)
