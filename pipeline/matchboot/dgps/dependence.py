@@ -40,9 +40,8 @@ class Dependence:
         from scipy.special import ndtr, ndtri  # slow to import
 
         risk = np.mean(self._table.outcome == high)
-        slope = np.exp(-(ndtri(risk) ** 2)) / (
-            2 * np.pi * risk * (1 - risk)
-        )  # of ICC in the latent
+        # The outcome's ICC for each unit of the latent variable's.
+        slope = np.exp(-(ndtri(risk) ** 2)) / (2 * np.pi * risk * (1 - risk))
         latent = self._mixed(
             rng.standard_normal(self._table.n), min(self._share / slope, 1), 1, rng
         )

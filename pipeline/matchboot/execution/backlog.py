@@ -60,9 +60,8 @@ class Backlog:
             size = math.ceil(length / math.ceil(max(idle, 1) / (len(self._queue) + 1)))
             seconds = max(_FIRST, seconds / 4)
         else:
-            seconds = min(
-                seconds, max((left or 0.0) / (4 * slots), seconds / 16)
-            )  # short at the end
+            at_the_end = max((left or 0.0) / (4 * slots), seconds / 16)  # so that all end together
+            seconds = min(seconds, at_the_end)
             size = math.ceil(length / math.ceil(length * max(pace, 1e-9) / seconds))
             seconds *= 2
         if self._chunk_size is not None:

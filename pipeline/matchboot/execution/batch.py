@@ -9,8 +9,7 @@ from threadpoolctl import threadpool_limits
 from matchboot.core.errors import InputError, Unworkable
 from matchboot.store.plan import Code, Design, Stage
 
-LONG_REPLICATION = 60.0
-"""A first replication under so many seconds is not timed: it may have loaded kernels."""
+_LONG_REPLICATION = 60.0
 
 
 class Batch(NamedTuple):
@@ -33,6 +32,11 @@ class Replicated(NamedTuple):
     traces: list[str | None]  # where a user's code failed
     took: float  # in all, without compiling
     refusals: set[str]  # of cells that cannot allow for clusters or weights
+
+
+def is_timed(place: int, seconds: float) -> bool:
+    """Whether a replication shows a batch's pace. A short first one may have loaded kernels."""
+    return place > 0 or seconds >= _LONG_REPLICATION
 
 
 def check_timeout(timeout: object) -> None:
@@ -70,6 +74,6 @@ def compute(
             seconds, traces = [one.seconds for one in outcomes], [one.trace for one in outcomes]
             del outcomes  # with their draws, which would be held through the next replication
             yield Replicated(rows, seconds, traces, took, replicator.refusals)
-            spent += took * (replication > batch.start or took >= LONG_REPLICATION)
+            spent += took * is_timed(replication - batch.start, took)
             if spent > batch.seconds:
                 return

@@ -52,16 +52,16 @@ class Status:
             yield f"About {duration(max(self.seconds_left, 1))} left."
         elif self.core_seconds_left:
             yield f"About {duration(max(self.core_seconds_left, 1))} left, on one core."
-        lacking = {name: f"lacks {counted(n, 'row')}" for name, n in self.incomplete.items()}
-        for word, reasons in (("incomplete", lacking), ("stale", self.stale)):
-            for name, reason in list(reasons.items())[:_MOST_LISTED]:
-                yield f"  {word}: {name}: {reason}"
-            if len(reasons) > _MOST_LISTED:
-                yield f"  and {len(reasons) - _MOST_LISTED:,} more; --json lists all"
-        for word, files in (("damaged", self.damaged), ("repeats rows", self.repeated)):
-            yield from (f"  {word}: {file}" for file in files[:_MOST_LISTED])
-            if len(files) > _MOST_LISTED:
-                yield f"  and {len(files) - _MOST_LISTED:,} more; --json lists all"
+        listed = {
+            "incomplete": [f"{k}: lacks {counted(n, 'row')}" for k, n in self.incomplete.items()],
+            "stale": [f"{name}: {reason}" for name, reason in self.stale.items()],
+            "damaged": self.damaged,
+            "repeats rows": self.repeated,
+        }
+        for word, items in listed.items():
+            yield from (f"  {word}: {item}" for item in items[:_MOST_LISTED])
+            if len(items) > _MOST_LISTED:
+                yield f"  and {len(items) - _MOST_LISTED:,} more; --json lists all"
         if self.damaged or self.repeated:
             yield "`run` sets these files aside. Until then, they mislead plain pd.read_parquet."
         yield from self.notes

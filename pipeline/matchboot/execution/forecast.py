@@ -12,13 +12,13 @@ from matchboot.core import limits
 from matchboot.core.errors import MatchbootWarning
 from matchboot.core.text import duration
 from matchboot.execution.backlog import task_seconds
-from matchboot.execution.batch import Batch, check_timeout
+from matchboot.execution.batch import Batch, check_timeout, is_timed
 from matchboot.execution.runner import prepare
 from matchboot.execution.slurm.profile import read_profile
 from matchboot.execution.slurm.scripts import driver_script, worker_script
 from matchboot.execution.supervisor import Waiting
 from matchboot.execution.supervisor import replications as computed
-from matchboot.execution.task import STUCK, STUCK_FACTOR
+from matchboot.execution.task import stuck_after
 from matchboot.store.admission import check_folder
 from matchboot.store.folder import Folder, PathLike
 from matchboot.store.inventory import Gap
@@ -85,7 +85,7 @@ def _pilot(plan: Plan, gaps: list[Gap], timeout: float | None) -> float:
             break
         design = replace(gap.design, cells=gap.cells)
         times = _times(Batch(plan.seed, design, plan.code, 0, limits.REPLICATIONS, _EACH, timeout))
-        pace = statistics.fmean(times[1:] or times)  # the first may read kernels from the cache
+        pace = statistics.fmean([one for at, one in enumerate(times) if is_timed(at, one)] or times)
         spent += pace * len(times)
         seconds += pace * (gap.stop - gap.start)
         units += gap.rows * gap.design.n
@@ -99,7 +99,7 @@ def _times(batch: Batch) -> list[float]:
         for event in events:
             if not isinstance(event, Waiting):
                 times.append(event.took)
-            elif event.seconds > max(STUCK, STUCK_FACTOR * max(times, default=_PILOT / 2)):
+            elif event.seconds > stuck_after(max(times, default=_PILOT / 2)):
                 message = (
                     f"The pilot gave up on replication {event.replication} of {batch.design}, "
                     f"after {duration(event.seconds)} in {event.label}. The run may be far slower."

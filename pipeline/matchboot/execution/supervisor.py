@@ -171,9 +171,8 @@ class _Child:
                         self._end()
                         yield _Ending(stage, CRASH, _cause(self.process.returncode), dump)
                     case _ if stage is not None:
-                        waited += (
-                            0 if loading else _TICK
-                        )  # so a suspended job's time does not count
+                        # Ticks are counted, so that a suspended job's time is not.
+                        waited += 0 if loading else _TICK
                         if batch.timeout is not None and waited > batch.timeout:
                             yield _Ending(
                                 stage, TIMEOUT, f"took over {batch.timeout:g} s", self._abort()

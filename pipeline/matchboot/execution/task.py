@@ -10,7 +10,7 @@ import distributed
 
 from matchboot.core.errors import RunError
 from matchboot.core.version import __version__
-from matchboot.execution.batch import LONG_REPLICATION, Batch, Replicated
+from matchboot.execution.batch import Batch, Replicated, is_timed
 from matchboot.execution.supervisor import CRASH, TIMEOUT, Waiting, replications
 from matchboot.store.partition import Interruption, new_record, stage, to_table
 
@@ -61,12 +61,10 @@ def run_task(task: Task) -> Receipt:
                 _check_visible(staging, 0)
                 next_check = time.monotonic() + _BETWEEN_CHECKS
             if isinstance(event, Waiting):
-                if event.seconds > max(STUCK, STUCK_FACTOR * longest):
+                if event.seconds > (patience := stuck_after(longest)):
                     if done and batch.timeout is None:  # keep these rows, in case it never ends
                         break
-                    tell(
-                        [event.replication, event.label, round(max(STUCK, STUCK_FACTOR * longest))]
-                    )
+                    tell([event.replication, event.label, round(patience)])
                 continue
             tell(None)
             done.append(event)
@@ -76,6 +74,11 @@ def run_task(task: Task) -> Receipt:
             ):
                 break
     return _written(batch, done, staging)
+
+
+def stuck_after(usual: float) -> float:
+    """Return the seconds after which a stage seems stuck, given those of a usual replication."""
+    return max(STUCK, STUCK_FACTOR * usual)
 
 
 def _check_visible(staging: Path, patience: float) -> None:
@@ -98,8 +101,8 @@ def _raised(batch: Batch, done: list[Replicated]) -> dict[tuple[str, str], tuple
 
 
 def _written(batch: Batch, done: list[Replicated], staging: Path) -> Receipt:
-    stop, timed = batch.start + len(done), done[1:] or done
-    timed = done if done[0].took >= LONG_REPLICATION else timed
+    stop = batch.start + len(done)
+    timed = [one for at, one in enumerate(done) if is_timed(at, one.took)] or done
     pace = sum(one.took for one in timed) / len(timed)
     marks = {cell.key: cell.fingerprint for cell in batch.design.cells}
     held = [(row[1], row[2], marks[row[1], row[2]]) for row in done[0].rows]
