@@ -18,17 +18,17 @@ from matchboot.cli import cli
 from support import ROOT, write
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-QUICK = {"recipes.md"}
 
 
 def blocks(page):
     return re.findall(r"^ *```(\w+)\n(.*?)^ *```$", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=() if page.name in QUICK else pytest.mark.slow)
+        pytest.param(page, id=page.name)
         for page in PAGES
         if {"bash", "python"} & {language for language, _ in blocks(page)}
     ],

@@ -70,13 +70,12 @@ def failures(tmp_path):
     return rows[~good]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("trouble", "cells", "cause"),
     [
         ("method", 1, "mine.py:method ended its process (SIGSEGV)"),
-        pytest.param(
-            "dgp exit", 3, "mine.py:dgp ended its process (exit status 3)", marks=pytest.mark.slow
-        ),
+        ("dgp exit", 3, "mine.py:dgp ended its process (exit status 3)"),
     ],
 )
 def test_a_crash_is_named_replayed_and_tried_again_on_request(

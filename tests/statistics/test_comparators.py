@@ -33,6 +33,7 @@ def test_the_stacked_estimating_equations(seed, name, estimand):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimand", ESTIMANDS)
 @pytest.mark.parametrize("name", NAMES)
 def test_they_cover_where_their_models_hold(name, estimand):

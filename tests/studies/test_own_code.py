@@ -151,6 +151,7 @@ def test_bad_code_is_refused_before_the_run(run, tmp_path, code, extra, message)
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow  # a study that stops costs its worker a new process
 @pytest.mark.parametrize(
     ("returned", "message"),
     [

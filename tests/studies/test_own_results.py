@@ -65,6 +65,7 @@ def test_what_has_a_clear_meaning_is_accepted(run, tmp_path, form, returned):
     assert "mine.py:own" in str(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("form", "returned", "message"),
     [
@@ -242,6 +243,7 @@ def test_a_dgp_that_asks_for_a_share_still_needs_one(run, tmp_path, name):
         run(OWN_SHARE.replace("mine.py:dgp", name))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [

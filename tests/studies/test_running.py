@@ -263,6 +263,7 @@ def test_a_script_needs_no_main_guard(tmp_path):
     assert (tmp_path / "results/s/summary.parquet").exists()
 
 
+@pytest.mark.slow
 def test_a_local_run_listens_on_loopback_alone_and_cancel_stops_it(tmp_path):
     out, workflow = tmp_path / "out", write(tmp_path / "s.toml", SMALL)
     process = start("run", workflow, "--out", out, "--replications", 5_000_000, "--workers", 1)
