@@ -97,11 +97,12 @@ def learned_cost():
     sample = from_label("dgp", "many-covariates(n=1000000, alpha=0.5, dimension=5)").draw(rng)
     with scratch() as folder:
         frame_of(sample).to_parquet(file := folder / "data.parquet")
-        (_, memory, seconds), (_, old_memory, old) = (
-            measured(sys.executable, "-c", SCALE, file, env=environment(root))
-            for root in (ROOT, release())
-        )
-    show("`estimate` on a million rows", float(seconds), "version 0.1", float(old), "0.5 or more")
+        rounds = [
+            [measured(sys.executable, "-c", SCALE, file, env=environment(root)) for root in roots]
+            for roots in [(ROOT, release())] * 3
+        ]
+    (_, memory, seconds), (_, old_memory, old) = np.median(np.array(rounds, float), axis=0)
+    show("`estimate` on a million rows", seconds, "version 0.1", old, "0.5 or more")
     print(f"  peak memory: {memory:,.0f} MB; version 0.1: {old_memory:,.0f} MB (at most 2 times)")
 
 

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
 from matchboot import InputError, Sample
-from matchboot.matching import lists
+from matchboot.matching import lists, search
 from matchboot.matching.fast import side_by_side
 from matchboot.matching.fast.side_by_side import SideBySide
 from matchboot.matching.fast.small_resamples import SmallResamples
@@ -154,6 +154,7 @@ def test_lists_hold_the_nearest_points(seed, dimension, levels, pool, length, by
     space = fit(random_sample(seed, 100, dimension, levels)).space
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(lists, "_MOST_COMPARED", length if by_tree else 100)
+        patch.setattr(search, "_FEWEST_REORDERED", 0)
         points, distances = lists.nearest_lists(space, pool, length)
     apart, listed = cdist(space.z[space.arm(1 - pool)], space.z), min(length, len(space.arm(pool)))
     assert distances[:, :listed] == pytest.approx(np.sort(apart[:, space.arm(pool)])[:, :listed])

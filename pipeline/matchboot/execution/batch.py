@@ -55,7 +55,7 @@ def compute(
     """Yield the replications. The first one's ``lost`` stages fail, with that code and text."""
     # Imported here, so that a worker which only supervises never loads numba.
     from matchboot.compiled.notice import CompilerWatch
-    from matchboot.study.replication import Replicator
+    from matchboot.study.replication import Outcome, Replicator
 
     def enter(replication: int, stage: Stage) -> None:
         if on_stage is not None:
@@ -68,11 +68,11 @@ def compute(
         replicator.clock, replicator.enter = compiler.clock, enter
         for replication in range(batch.start, batch.stop):
             began = compiler.clock()
-            outcomes = list(replicator.outcomes(replication))
+            outcomes = list(map(Outcome.without_draws, replicator.outcomes(replication)))
             rows = list(replicator.rows(replication, outcomes))
             took = compiler.clock() - began
             seconds, traces = [one.seconds for one in outcomes], [one.trace for one in outcomes]
-            del outcomes  # with their draws, which would be held through the next replication
+            del outcomes  # with their fits, which would be held through the next replication
             yield Replicated(rows, seconds, traces, took, replicator.refusals)
             spent += took * is_timed(replication - batch.start, took)
             if spent > batch.seconds:

@@ -7,7 +7,7 @@ import numpy as np
 from matchboot.compiled.jit import bit_count, either, kernel
 from matchboot.compiled.vectors import aligned, as_bits, filled, multiply_add, read, write
 from matchboot.core.arrays import LANES, Floats, Ints
-from matchboot.matching.search import Neighbors, Tree
+from matchboot.matching.search import Neighbors, Tree, nearby_together
 from matchboot.matching.space import Space
 
 MOST_LISTED = 30_000_000
@@ -26,7 +26,9 @@ def nearest_lists(space: Space, pool: int, length: int) -> Neighbors:
     candidates, focal = space.arm(pool), space.arm(1 - pool)
     if len(candidates) <= (_MOST_COMPARED if length <= _LONGEST_COMPARED else length):
         return Neighbors(*_by_comparing(space.z, focal, candidates, length))
-    return Tree(space, candidates).neighbors(focal, length)
+    searched = nearby_together(space, focal)
+    found, rows = Tree(space, candidates).neighbors(searched, length), np.argsort(searched)
+    return Neighbors(found.point[rows], found.distance[rows])
 
 
 @kernel

@@ -14,6 +14,7 @@ from matchboot.core.arrays import Floats, Ints
 from matchboot.matching.space import ROUNDING, Space
 
 _LISTED_AT_ONCE = 1 << 21
+_FEWEST_REORDERED = 10_000
 
 
 class Links(NamedTuple):
@@ -70,7 +71,7 @@ def tree_search(space: Space, focal: Ints, pool: Ints, neighbors: int, reach: fl
     tree, used, length = Tree(space, pool), 0, neighbors + 1
     size = np.zeros(len(space.row), dtype=np.int64)
     pairs = np.empty((2, len(focal) * neighbors + 16), dtype=np.int64)
-    pending = _nearby_together(space, focal)
+    pending = nearby_together(space, focal)
     while len(pending):
         left = []
         for part in np.array_split(pending, 1 + len(pending) * length // _LISTED_AT_ONCE):
@@ -99,9 +100,9 @@ class Tree:
         return Neighbors(self._pool[at], np.asarray(distance))
 
 
-def _nearby_together(space: Space, points: Ints) -> Ints:
+def nearby_together(space: Space, points: Ints) -> Ints:
     """Order many points along a Z-curve, so that successive searches hit the processor's cache."""
-    if len(points) < 10_000:
+    if len(points) < _FEWEST_REORDERED:
         return points
     code = np.zeros(len(points), dtype=np.int64)
     axes = space.z[points, :8].T

@@ -38,6 +38,12 @@ class Outcome(NamedTuple):
     trace: str | None = None  # if the error is an exception in a user's code
     seconds: float = 0.0  # that the estimator and the method took
 
+    def without_draws(self) -> "Outcome":
+        """Let go of the draws, so that a design's cells do not hold all of theirs at once."""
+        if self.result is None or self.result.draws is None:
+            return self
+        return self._replace(result=self.result._replace(draws=None))
+
 
 class _Step(NamedTuple):
     cell: Cell

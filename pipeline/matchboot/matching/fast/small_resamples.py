@@ -53,7 +53,8 @@ class SmallResamples(OneCovariate):
         tables = room.view(np.uint16).reshape(5, -1)
         sizes = draws[pool], draws[1 - pool], count
         if _draw_and_match(*candidates, *focal, ordered, *sizes, tables, sums):
-            return Repeats(sums[:count] * ((1 - 2 * pool) / draws[1 - pool]))
+            sums[:count] *= (1 - 2 * pool) / draws[1 - pool]
+            return Repeats(sums[:count])
         return self.on_all(scheme.draw_from(streams, scheme.strata(self.fit.sample), count), count)
 
 
