@@ -27,6 +27,7 @@ CLEAN = pd.DataFrame(
 ROLES = Roles("earn", ("âge", "past pay"), "treat")
 TEXT = CLEAN.to_csv(index=False, lineterminator="\n")
 PLAIN = CLEAN.drop(columns="note")
+ROW_NAMES = PLAIN.to_csv(sep="\t", index_label=False)
 
 
 def read(tmp_path, content, name="data.csv", **roles):
@@ -101,7 +102,12 @@ VARIANTS = {
     "gzipped parquet": gzip.compress(CLEAN.to_parquet()),
     "feather": CLEAN.to_feather,
     "write.table": PLAIN.set_axis(range(1, 41)).to_csv(sep=" ", quoting=2, index_label=False),
-    "write.table with tabs": PLAIN.to_csv(sep="\t", index_label=False),
+    "write.table with tabs": ROW_NAMES,
+    "write.table with empty rows": ROW_NAMES.replace("\n", "\n \n\t\t\n", 9),
+    "write.table with trailing separators": ROW_NAMES.replace("\n", "\t\n"),
+    "write.table with a sparse last column": PLAIN.assign(note=["a", *[""] * 39]).to_csv(
+        sep="\t", index_label=False
+    ),
     "commented header": "# " + csv(PLAIN.drop(columns="id")),
     "NUL in an unused cell": csv().replace("p3,", "p\0,"),
     "padded with NULs": csv() + "\0" * 500,
@@ -132,6 +138,22 @@ def test_a_variant_reads_as_the_clean_file(tmp_path, name):
     assert_clean(
         read(tmp_path, VARIANTS[name], "data.xlsx" if name == "excel" else "data.csv").sample
     )
+
+
+@pytest.mark.parametrize(("header_end", "ids"), [(",", range(40)), (",", PLAIN.id), ("", PLAIN.id)])
+def test_a_note_beside_the_table_does_not_shift_its_columns(tmp_path, header_end, ids):
+    header, *rows = csv(PLAIN.assign(id=ids)).splitlines()
+    rows = [f"{row},{'check this' * (at == 3)}" for at, row in enumerate(rows)]
+    with pytest.raises(matchboot.InputError, match=r"line 5: 6 fields.*give each column a heading"):
+        read(tmp_path, "\n".join([header + header_end, *rows]))
+
+
+def test_an_id_that_may_be_row_names_is_read_as_headed_with_a_warning(tmp_path):
+    text = csv(PLAIN.assign(id=range(1, 41))).replace("\n", ",\n")
+    assert read(tmp_path, text).warnings == []
+    data = read(tmp_path, text.replace(",\n", "\n", 1))
+    assert_clean(data.sample)
+    assert ["R's row names" in warning for warning in data.warnings] == [True]
 
 
 @pytest.mark.parametrize("version", [114, 118])

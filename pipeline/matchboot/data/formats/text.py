@@ -72,7 +72,7 @@ def _read(content: Content, wanted: Wanted, encoding: str) -> Table:
                 yield block
 
     (head,) = (_head(file, source) for file in opened())
-    layout, header = _layout(head, wanted, source)
+    layout, header, doubts = _layout(head, wanted, source)
     positions = wanted.find(header, source)
     places, found, size = sorted({0, *positions.values()}), [], 0
     for block in parsed(places):
@@ -90,6 +90,7 @@ def _read(content: Content, wanted: Wanted, encoding: str) -> Table:
         "text",
         decimal_is_open=layout.separator != ",",
     )
+    table.warnings.extend(doubts)
     if doubtful := [line for block in found for line in block.comments]:
         table.warnings.append(f"{source}: left out as comments: line {listing(doubtful)}.")
     return without_asides(
@@ -125,16 +126,24 @@ def _head(file: io.TextIOWrapper, source: str) -> list[str]:
     return head
 
 
-def _layout(head: list[str], wanted: Wanted, source: str) -> tuple[Layout, list[str]]:
-    """Find the header and the separator. A column of row names gets an empty name."""
+def _layout(head: list[str], wanted: Wanted, source: str) -> tuple[Layout, list[str], list[str]]:
+    """Return the layout, the header and any doubt. A column of row names gets an empty name."""
     above, separator, header = _header(head, wanted)
     if not any(cell.strip()[:1].isalpha() or cell.strip() in wanted.candidates for cell in header):
         raise InputError(f"{source} has no line of column names. Add one above the data.")
+    rows, doubts = _longer_rows(head[above:], separator, len(header)), []
     while not header[-1].strip():
         header.pop()
-    if _has_row_names(head[above:], separator, len(header)):
+    filled = sum(bool("".join(row[len(header) : len(header) + 1]).strip()) for row in rows)
+    if 2 * filled > len(rows) or (filled and _count_up(rows)):
         header = ["", *header]
-    return Layout(separator, above, len(header)), header
+    elif rows and _count_up(rows):
+        doubts.append(
+            f"{source}: each row ends in an empty field that has no heading, and starts with a "
+            f"rising number, which is read as {header[0]!r}. If those are R's row names, give "
+            "them a heading."
+        )
+    return Layout(separator, above, len(header)), header, doubts
 
 
 def _header(head: list[str], wanted: Wanted) -> tuple[int, str, list[str]]:
@@ -158,11 +167,18 @@ def _header(head: list[str], wanted: Wanted) -> tuple[int, str, list[str]]:
     return max(candidates, key=lambda candidate: candidate[0])[1:]
 
 
-def _has_row_names(lines: list[str], separator: str, width: int) -> bool:
-    """Whether each row starts with a name of its own that has no heading, as R writes tables."""
-    rows = [row for row in reader(lines, separator, strict=False) if row and row[0][:1] != "#"]
-    if not rows or any(len(row) != width + 1 for row in rows[: max(len(rows) - 1, 1)]):
-        return False
+def _longer_rows(lines: list[str], separator: str, width: int) -> list[list[str]]:
+    """Return the rows, if each may start with a name that has no heading, as R writes tables."""
+    rows = list(reader(lines, separator, strict=False))
+    rows = [row for row in rows if "".join(row).strip() and row[0][:1] != "#"]
+    if any(len(row) != width + 1 for row in rows[: max(len(rows) - 1, 1)]):
+        return []
     if separator == "," and not any("." in line or line.startswith('"') for line in lines):
-        return False  # the extra field may come from a decimal comma
-    return len({row[0] for row in rows}) == len(rows) and any(row[-1].strip() for row in rows)
+        return []  # the extra field may come from a decimal comma
+    return rows if len({row[0] for row in rows}) == len(rows) else []
+
+
+def _count_up(rows: list[list[str]]) -> bool:
+    """Whether the first fields are rising whole numbers, as R's default row names are."""
+    names = [(len(row[0]), row[0]) for row in rows]
+    return all(name.isdigit() for _, name in names) and names == sorted(names)
