@@ -17,7 +17,7 @@ import psutil
 import pytest
 
 import matchboot
-from sandbox import PROFILE, driver_logs, is_idle, jobs, on_disk, require_sandbox, staff
+from sandbox import PROFILE, all_jobs, driver_logs, is_idle, jobs, on_disk, require_sandbox, staff
 from support import COMMAND, SMALL, assert_same_rows, command, partitions, wait_until, write
 
 pytestmark = [pytest.mark.slurm, pytest.mark.slow]
@@ -123,13 +123,17 @@ class Faults:
         return bool(shutil.copy(file, place))
 
     def mend(self, *, everything=False):
-        """Put back a node whose time is up. If no driver is left, submit again, as a user would."""
+        """Put nodes back when due. If no driver is left to run, submit again, as a user would."""
         for node in [
             node for node, due in self.cut.items() if everything or due < time.monotonic()
         ]:
             staff("join", node)
             del self.cut[node]
-        if not (jobs(self.home, "driver") or jobs(self.home, "driver", "PENDING")):
+        staff("resume")  # SLURM drains a node that comes back with a copy of its next job
+        drivers = [job for job in all_jobs(self.home, "driver") if not job.has_ended]
+        if not any(
+            job.state in ("RUNNING", "PENDING") and "held" not in job.reason for job in drivers
+        ):
             assert "Traceback" not in command(*self.submit).stderr
 
 

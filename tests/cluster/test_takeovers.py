@@ -42,3 +42,25 @@ def test_a_driver_that_wakes_after_a_takeover_spares_its_successors_workers(clus
     assert "taken over by another run" in sleeper.communicate(timeout=90)[1]
     assert {*jobs(tmp_path, "worker", "PENDING")} == theirs
     assert command("cancel", tmp_path / "out").returncode == 0
+
+
+def test_a_driver_that_a_person_held_is_left_and_the_remedy_is_named(cluster, tmp_path):
+    profile = f'{ONE_JOB}[driver]\njob_extra_directives = ["--hold"]'
+    assert command(*cluster("submit", profile=profile)).returncode == 0
+    held = jobs(tmp_path, "driver", "PENDING")
+    again = command(*cluster("submit", profile=profile))
+    assert (again.returncode, "scontrol release" in again.stderr) == (1, True), again.stderr
+    assert jobs(tmp_path, "driver", "PENDING") == held != []
+    assert command("cancel", tmp_path / "out").returncode == 0
+
+
+def test_a_driver_that_slurm_held_after_a_failed_launch_is_replaced(cluster, tmp_path):
+    staff("spoil")
+    arguments = cluster("submit", profile=ONE_JOB)
+    assert command(*arguments).returncode == 0
+    wait_until(lambda: "Repeat the command" in command("status", tmp_path / "out").stdout)
+    staff("resume")
+    again = command(*arguments)
+    assert again.returncode == 0, again.stderr
+    wait_until(lambda: is_idle(tmp_path), 300)
+    assert_same_rows(tmp_path / "whole", tmp_path / "out")

@@ -55,8 +55,9 @@ def submit(
     plan, folder = prepare(workflow, out, replications, keep_stale=keep_stale, recompute=recompute)
     check_workers(profile, folder)
     queue.check(driver_script(profile, folder), where=f"{profile.shown}, [driver]")
+    queue.cancel(folder, "driver", wait=30, choose=_held_by_mishap)
     for job in queue.live_jobs(folder, "driver"):
-        raise _taken(job.id, folder)
+        raise _taken(job, folder)
     with open_for(plan, folder, Progress().note, recompute=recompute) as writer:
         writer.reopen(plan, second_chance(recompute, None))
         folder.write_workflow(plan)
@@ -69,9 +70,16 @@ def submit(
     return submission
 
 
-def _taken(job: str, folder: Folder) -> RunError:
+def _held_by_mishap(jobs: list[queue.Queued]) -> list[queue.Queued]:
+    return [job for job in jobs if job.obstacle is not None and job.obstacle.is_a_mishap]
+
+
+def _taken(job: queue.Queued, folder: Folder) -> RunError:
+    remedy = "Wait for it, or"
+    if job.obstacle is not None:
+        remedy = f"It may never start ({job.reason}). {job.obstacle.remedy} Or"
     return RunError(
-        f"Job {job} already serves {folder}. Wait for it, or stop it with `matchboot cancel`."
+        f"Job {job.id} already serves {folder}. {remedy} stop it with `matchboot cancel`."
     )
 
 
@@ -83,7 +91,7 @@ def _watch_start(number: str, profile: Profile, folder: Folder) -> None:
             return
         if (first := min(live, key=lambda one: int(one.id))) != job:
             patiently(partial(queue.cancel_jobs, [job]))
-            raise _taken(first.id, folder)
+            raise _taken(first, folder)
         if job.obstacle is not None and not job.obstacle.grace:
             patiently(partial(queue.cancel_jobs, [job]))
             raise InputError(

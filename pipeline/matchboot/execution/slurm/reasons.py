@@ -15,6 +15,7 @@ class Obstacle(NamedTuple):
     grace: float  # seconds for which it may be shown before it is believed
     remedy: str
     is_the_jobs_own: bool = False  # so that another job from the same script may start
+    is_a_mishap: bool = False  # SLURM held the job after a fault, and no person chose that
 
 
 _LOWER = "Lower walltime, cores or memory, or choose another queue."
@@ -31,7 +32,10 @@ _OBSTACLES = {
     # These also show while nodes or the accounting database are down.
     r"PartitionNodeLimit": Obstacle(120, _LOWER),
     r"Invalid(Account|QOS)": Obstacle(120, _ACCOUNT),
-    r"JobHeld\w+|JobHoldMaxRequeue|ReservationDeleted|.*\bheld\b.*": Obstacle(60, _HELD, True),
+    r"JobHoldMaxRequeue|ReservationDeleted|.*\bfailed\b.*\bheld\b.*": Obstacle(
+        60, "SLURM held it after a fault. Repeat the command, which replaces it.", True, True
+    ),
+    r"JobHeld\w+|.*\bheld\b.*": Obstacle(60, _HELD, True),
     # Only the cluster's staff can end these, but they often do.
     r"Partition(Down|Inactive)|(ReqNodeNotAvail|Nodes required for job are)\b.*": Obstacle(
         math.inf,
