@@ -63,6 +63,17 @@ def test_workers_that_die_at_start_end_the_run_with_their_log(cluster):
     )
 
 
+def test_jobs_that_die_at_the_start_do_not_end_a_run_whose_other_job_is_starting(cluster, tmp_path):
+    first_two_die = f"mkdir {tmp_path}/a || mkdir {tmp_path}/b && exit 1"
+    profile = PROFILE.replace("jobs = 2", "jobs = 3")
+    done = command(
+        *cluster(profile=f'{profile}job_script_prologue = ["{first_two_die}", "sleep 8"]')
+    )
+    assert done.returncode == 0, done.stderr
+    assert done.stderr.count("ended as FAILED") == 2
+    assert_same_rows(tmp_path / "whole", tmp_path / "out")
+
+
 def test_pending_jobs_show_their_reason_and_replacements_are_capped(cluster, tmp_path):
     process = start(
         *cluster(profile=ONE_JOB + 'job_extra_directives = ["--hold"]\nreplacements = 2')

@@ -46,6 +46,7 @@ class Keeper(threading.Thread):
         self._false_starts, self._last_failure, self._counted = 0, "", 0
         self._ending = threading.Event()
         self._present: frozenset[str] = frozenset()
+        self._running: set[str] = set()  # with a worker or, while they start, without
         self._committed, self._changed = 0, time.monotonic()
         self._error: Exception | None = None
         self._waiting = ""
@@ -94,6 +95,12 @@ class Keeper(threading.Thread):
         if self._committed > self._counted:
             self._counted = self._committed
             self._submissions_left = max(self._submissions_left, self._replacements)
+        if self._false_starts >= _MOST_FALSE_STARTS and not self._present:
+            if self._running:  # one bad node fails jobs sooner than the good ones connect
+                return
+            raise RunError(
+                f"Worker jobs die before they connect. {self._last_failure}\n{self._how_to_connect}"
+            )
         while len(self._since) < self._profile.workers.jobs and self._submissions_left:
             if self._ending.is_set():
                 return
@@ -109,7 +116,9 @@ class Keeper(threading.Thread):
 
     def _poll(self) -> None:
         listed = {job.id: job for job in queue.jobs(self._folder) if job.role == "worker"}
-        pending = [job for job in listed.values() if job.id in self._since and job.is_pending]
+        own = [job for job in listed.values() if job.id in self._since]
+        self._running = {job.id for job in own if job.state == "RUNNING"}
+        pending = [job for job in own if job.is_pending]
         reasons = ", ".join(sorted({job.reason for job in pending}))
         self._waiting = f", {counted(len(pending), 'job')} pending ({reasons})" if pending else ""
         for number in sorted(self._since):
@@ -142,7 +151,7 @@ class Keeper(threading.Thread):
         problem = (
             f"job {job.id} will never start. SLURM's reason is {job.reason}. {obstacle.remedy}"
         )
-        if not self._present and not (
+        if not (self._present or self._running) and not (
             obstacle.is_the_jobs_own and self._false_starts + 1 < _MOST_FALSE_STARTS
         ):
             raise InputError(f"{self._profile.shown}, [slurm]: {problem}")
@@ -170,6 +179,7 @@ class Keeper(threading.Thread):
 
     def _remove(self, number: str, fate: str, *, is_fault: bool) -> None:
         del self._since[number]
+        self._running.discard(number)
         log = self._logs / f"worker-{number}.log"
         try:
             tail = "\n".join(log.read_text(errors="replace").splitlines()[-15:])
@@ -177,10 +187,6 @@ class Keeper(threading.Thread):
         except OSError:
             self._last_failure = f"Job {number} {fate}, with no log. Can its node see {self._logs}?"
         self._false_starts += is_fault and number not in self._connected and "NODE_FAIL" not in fate
-        if self._false_starts >= _MOST_FALSE_STARTS and not self._present:
-            raise RunError(
-                f"Worker jobs die before they connect. {self._last_failure}\n{self._how_to_connect}"
-            )
         self._progress.say(f"Worker job {number} {fate}.")
 
     def _say_once(self, text: str) -> None:
