@@ -25,6 +25,8 @@ ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests" / "reference"
 NSW_COVARIATES = ["age", "educ", "black", "hisp", "marr", "nodegree", "re74", "re75"]
 COMMAND = [sys.executable, "-m", "matchboot"]
+PATIENCE = 400
+"""Seconds after which a wait counts as a hang. Several sandboxes may be sharing two slow cores."""
 
 SMALL = """
 seed = 7
@@ -133,7 +135,7 @@ def invoke(*arguments):
 
 
 def command(*arguments, **options):
-    options = {"capture_output": True, "text": True, "timeout": 400} | options
+    options = {"capture_output": True, "text": True, "timeout": PATIENCE} | options
     return subprocess.run([*COMMAND, *map(str, arguments)], **options)
 
 
@@ -142,7 +144,7 @@ def start(*arguments):
     return subprocess.Popen([*COMMAND, *map(str, arguments)], start_new_session=True, **pipes)
 
 
-def wait_until(condition, seconds=120):
+def wait_until(condition, seconds=PATIENCE):
     deadline = time.monotonic() + seconds
     while not (value := condition()):
         assert time.monotonic() < deadline, "waited in vain"

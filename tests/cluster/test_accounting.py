@@ -50,7 +50,7 @@ def test_jobs_on_a_named_cluster_are_seen_and_cancelled(cluster, tmp_path, monke
 def test_a_study_runs_on_a_named_cluster(cluster, tmp_path, verb):
     done = command(*cluster(verb, profile=asking("--clusters=sandbox")))
     assert done.returncode == 0, done.stderr
-    wait_until(lambda: is_idle(tmp_path), 240)
+    wait_until(lambda: is_idle(tmp_path))
     assert_same_rows(tmp_path / "whole", tmp_path / "out")
 
 

@@ -17,7 +17,7 @@ from matchboot.execution.task import Task, run_task
 from matchboot.store import lock
 from matchboot.store.folder import Folder
 from matchboot.store.writer import open_for
-from support import SMALL, assert_same_rows, command, partitions, start, wait_until, write
+from support import PATIENCE, SMALL, assert_same_rows, command, partitions, start, wait_until, write
 
 SLOW = SMALL + '[[method]]\nname = "slow.py:method"\n'
 
@@ -79,7 +79,7 @@ def test_killed_at_a_random_moment(study, run, tmp_path, fault, moment):
         process.kill()
     else:
         os.killpg(process.pid, signal.SIGKILL if fault == "everything" else signal.SIGINT)
-    errors = process.communicate(timeout=120)[1]
+    errors = process.communicate(timeout=PATIENCE)[1]
     assert process.returncode == {"worker": 0, "ctrl-c": 130}.get(fault, -9), errors
     assert "Traceback" not in errors
     assert matchboot.status(tmp_path / "out").state == (
@@ -96,7 +96,7 @@ def test_ctrl_c_while_starting(study, run, tmp_path, delay):
     process = start(*study)
     time.sleep(delay)
     os.killpg(process.pid, signal.SIGINT)
-    errors = process.communicate(timeout=120)[1]
+    errors = process.communicate(timeout=PATIENCE)[1]
     assert process.returncode in (130, -signal.SIGINT), errors
     run(SLOW)
     assert_same_rows(tmp_path / "whole", tmp_path / "out")
@@ -105,7 +105,7 @@ def test_ctrl_c_while_starting(study, run, tmp_path, delay):
 @pytest.mark.slow
 def test_two_runs_started_at_once(study, tmp_path):
     both = [start(*study), start(*study)]
-    errors = "".join(process.communicate(timeout=120)[1] for process in both)
+    errors = "".join(process.communicate(timeout=PATIENCE)[1] for process in both)
     assert sorted(process.returncode for process in both) == [0, 1]
     assert "Another run is using" in errors
     assert_same_rows(tmp_path / "whole", tmp_path / "out")

@@ -9,7 +9,7 @@ import matchboot
 from matchboot.execution import pool
 from matchboot.execution.slurm import commands, keeper, queue
 from sandbox import ONE_JOB, PROFILE, all_jobs, is_idle, jobs, on_disk, wrap
-from support import assert_same_rows, command, invoke, start, wait_until
+from support import PATIENCE, assert_same_rows, command, invoke, start, wait_until
 
 pytestmark = [pytest.mark.slurm, pytest.mark.slow]
 HELD = 'job_extra_directives = ["--hold"]\n'
@@ -20,7 +20,7 @@ def test_workers_on_both_nodes_connect_where_a_hosts_own_name_is_loopback(cluste
     assert b"127.0.1.1" in subprocess.check_output(["getent", "hosts", "login"]), "set OWN_NAME"
     profile = f'{PROFILE}job_cpu = 5\n[driver]\nmemory = "1GB"'  # so each job has a node
     assert command(*cluster("submit", pause=0.3, profile=profile)).returncode == 0
-    wait_until(lambda: is_idle(tmp_path), 240)
+    wait_until(lambda: is_idle(tmp_path))
     logs = "".join(path.read_text() for path in on_disk(tmp_path).glob("out/slurm/worker-*"))
     assert set(re.findall(r"Start worker at: +tls://([\d.]+)", logs)) == {"10.77.0.2", "10.77.0.3"}
     assert_same_rows(tmp_path / "whole", tmp_path / "out")
@@ -72,7 +72,7 @@ def test_a_glimpse_of_an_invalid_account_does_not_end_the_run(cluster, tmp_path,
     process = start(*cluster(profile=ONE_JOB + HELD))
     assert any("InvalidAccount" in line for line in process.stderr)
     subprocess.run(["scontrol", "release", *jobs(tmp_path, "worker", "PENDING")], check=True)
-    assert process.wait(200) == 0
+    assert process.wait(PATIENCE) == 0
 
 
 def test_a_held_job_gives_up_its_slot(cluster, tmp_path, monkeypatch):
@@ -81,6 +81,19 @@ def test_a_held_job_gives_up_its_slot(cluster, tmp_path, monkeypatch):
     done = command(*cluster(profile=ONE_JOB))
     assert (done.returncode, "stays JobHeldUser" in done.stderr) == (0, True), done.stderr
     assert len(all_jobs(tmp_path, "worker")) == 2
+
+
+def test_a_job_that_can_never_start_does_not_end_a_run_whose_other_job_is_starting(
+    cluster, tmp_path, monkeypatch
+):
+    """The first job starts its worker only after the second is known to be stuck."""
+    later = f'[[ $* == *test-only* ]] || mkdir {tmp_path}/once 2>&- || set -- --time=2-0 "$@"'
+    wrap(tmp_path, monkeypatch, "sbatch", later + '\nexec $real "$@"')
+    gate = f'job_script_prologue = ["until [ -e {on_disk(tmp_path)}/go ]; do sleep 1; done"]'
+    process = start(*cluster(profile=PROFILE + gate))
+    assert any("Some workers go on" in line for line in process.stderr)
+    (tmp_path / "go").touch()
+    assert process.wait(PATIENCE) == 0
 
 
 def test_under_a_limit_on_submissions_a_later_timeout_is_still_waited_out(

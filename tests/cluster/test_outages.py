@@ -5,7 +5,7 @@ import subprocess
 import pytest
 
 from sandbox import ONE_JOB, PROFILE, all_jobs, driver_logs, is_idle, jobs, staff, wrap
-from support import assert_same_rows, command, partitions, start, wait_until
+from support import PATIENCE, assert_same_rows, command, partitions, start, wait_until
 
 pytestmark = [pytest.mark.slurm, pytest.mark.slow]
 SHORT_DRIVER = '[driver]\nwalltime = "1"\njob_extra_directives = []'
@@ -26,7 +26,7 @@ def test_a_lost_reply_makes_no_second_job(cluster, tmp_path, monkeypatch, verb, 
     )
     done = command(*cluster(verb, profile=ONE_JOB + "replacements = 0"))
     assert (done.returncode, "Socket timed out" in done.stderr) == (0, True), done.stderr
-    wait_until(lambda: is_idle(tmp_path), 200)
+    wait_until(lambda: is_idle(tmp_path))
     assert len(all_jobs(tmp_path, role)) == 1
     assert_same_rows(tmp_path / "whole", tmp_path / "out")
 
@@ -38,10 +38,10 @@ def test_work_goes_on_while_the_controller_is_down(cluster, tmp_path):
     try:
         assert any("Unable to contact" in line for line in process.stderr)
         seen = len(partitions(tmp_path / "out"))
-        wait_until(lambda: len(partitions(tmp_path / "out")) > seen, 20)
+        wait_until(lambda: len(partitions(tmp_path / "out")) > seen)
     finally:
         staff("start")
-    assert process.wait(200) == 0
+    assert process.wait(PATIENCE) == 0
     assert_same_rows(tmp_path / "whole", tmp_path / "out")
 
 
@@ -62,7 +62,7 @@ def test_two_submissions_at_once_leave_one_driver(cluster, tmp_path, monkeypatch
     first = start(*arguments)
     wait_until(lambda: list(tmp_path.glob("waits.*")))
     both = [first, start(*arguments)]
-    assert sorted(process.wait(100) for process in both) == [0, 1]
+    assert sorted(process.wait(PATIENCE) for process in both) == [0, 1]
     assert len(jobs(tmp_path, "driver", "PENDING")) == 1
     assert command("cancel", tmp_path / "out").returncode == 0
 
@@ -86,11 +86,11 @@ def test_a_driver_near_its_walltime_queues_the_next_even_if_cancelling_fails(
     )
     arguments = cluster("submit", pause=1, profile=PROFILE + SHORT_DRIVER)
     assert command(*arguments, "--timeout", 50).returncode == 0
-    wait_until(lambda: len(all_jobs(tmp_path, "driver")) > 1, 100)
+    wait_until(lambda: len(all_jobs(tmp_path, "driver")) > 1)
     successor = max(int(job.id) for job in all_jobs(tmp_path, "driver"))
     script = subprocess.check_output(["scontrol", "write", "batch_script", str(successor), "-"])
     assert b"--timeout 50" in script
-    wait_until(lambda: is_idle(tmp_path), 400)
+    wait_until(lambda: is_idle(tmp_path))
     assert "could not be cancelled" in "".join(driver_logs(tmp_path))
     assert_same_rows(tmp_path / "whole", tmp_path / "out")
 
@@ -98,6 +98,6 @@ def test_a_driver_near_its_walltime_queues_the_next_even_if_cancelling_fails(
 def test_a_driver_that_finished_no_work_queues_no_other(cluster, tmp_path):
     profile = f'{PROFILE}job_extra_directives = ["--hold"]\n{SHORT_DRIVER}'
     assert command(*cluster("submit", profile=profile)).returncode == 0
-    wait_until(lambda: is_idle(tmp_path), 400)
+    wait_until(lambda: is_idle(tmp_path))
     (log,) = driver_logs(tmp_path)
     assert "not submitted again" in log

@@ -14,7 +14,16 @@ import matchboot
 from matchboot.execution.slurm import queue
 from matchboot.store.folder import Folder
 from sandbox import ONE_JOB, PROFILE, SLOW, jobs, on_disk
-from support import assert_same_rows, command, invoke, partitions, start, wait_until, write
+from support import (
+    PATIENCE,
+    assert_same_rows,
+    command,
+    invoke,
+    partitions,
+    start,
+    wait_until,
+    write,
+)
 
 pytestmark = [pytest.mark.slurm, pytest.mark.slow]
 
@@ -33,7 +42,7 @@ def test_a_submitted_study_has_the_local_rows_in_a_folder_of_any_name(
     done = command(*cluster("submit", out=name))
     assert "matchboot status" in done.stdout, done.stderr
     write(tmp_path / "study.toml", "edited after submitting")
-    wait_until(lambda: not queue.live_jobs(Folder(tmp_path / name)), 240)
+    wait_until(lambda: not queue.live_jobs(Folder(tmp_path / name)))
     log = done.stdout.splitlines()[0].partition("log is ")[2]
     assert "Coverage of 95% intervals" in on_disk(tmp_path / log).read_text()
     assert_same_rows(tmp_path / "whole", tmp_path / name)
@@ -107,7 +116,7 @@ def test_the_scheduler_takes_only_its_own_keys_and_ctrl_c_leaves_no_job(cluster,
             greeting = b""
     assert (address.ip, greeting) == ("10.77.0.1", b"")
     os.killpg(process.pid, signal.SIGINT)
-    assert "Traceback" not in process.communicate(timeout=90)[1]
+    assert "Traceback" not in process.communicate(timeout=PATIENCE)[1]
     assert process.returncode == 130
     assert not queue.live_jobs(Folder(tmp_path / "out"))
     finish(run, tmp_path)
@@ -125,7 +134,7 @@ def test_a_cancelled_worker_job_is_replaced_again_and_again(cluster, tmp_path):
         wait_until(lambda seen=seen: len(partitions(tmp_path / "out")) > seen)
         subprocess.run(["scancel", *jobs(tmp_path, "worker")], check=True)
         wait_until(lambda: not jobs(tmp_path, "worker", "COMPLETING"))
-    errors = process.communicate(timeout=300)[1]
+    errors = process.communicate(timeout=PATIENCE)[1]
     assert (process.returncode, "ended as CANCELLED" in errors) == (0, True), errors
     assert_same_rows(tmp_path / "whole", tmp_path / "out")
 
@@ -157,5 +166,5 @@ def test_a_driver_whose_folder_is_moved_stops_and_cancels_its_jobs(cluster, tmp_
     process = start(*cluster(profile=PROFILE + 'job_extra_directives = ["--hold"]'))
     wait_until(lambda: jobs(tmp_path, "worker", "PENDING"))
     (tmp_path / "out").rename(tmp_path / "elsewhere")
-    assert "was moved" in process.communicate(timeout=90)[1]
+    assert "was moved" in process.communicate(timeout=PATIENCE)[1]
     assert not queue.live_jobs(Folder(tmp_path / "out"))

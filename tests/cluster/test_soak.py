@@ -156,7 +156,7 @@ def test_the_rows_are_those_of_an_undisturbed_run(tmp_path, monkeypatch):
     faults.rng.shuffle(kinds)
     began, staged = time.monotonic(), Counter()
     faults.mend()
-    wait_until(lambda: partitions(faults.out), 200)
+    wait_until(lambda: partitions(faults.out))
     while kinds:
         assert time.monotonic() - began < 240 + 12 * FAULTS, f"out of time after {staged}"
         with contextlib.suppress(FileNotFoundError):  # a file was set aside just then
@@ -175,11 +175,10 @@ def test_the_rows_are_those_of_an_undisturbed_run(tmp_path, monkeypatch):
             time.sleep(1)
             or (faults.mend() if jobs(tmp_path, "driver", "PENDING") else is_idle(tmp_path))
         ),
-        400,
     )
     if matchboot.status(faults.out).state != "complete":  # the last fault hit the driver
         faults.mend()
-    wait_until(lambda: time.sleep(1) or not subprocess.check_output(["squeue", "-h", "--all"]), 400)
+    wait_until(lambda: time.sleep(1) or not subprocess.check_output(["squeue", "-h", "--all"]))
 
     assert_same_rows(tmp_path / "whole", faults.out)
     assert matchboot.status(faults.out, verify=True).state == "complete"

@@ -7,24 +7,24 @@ import subprocess
 import pytest
 
 from sandbox import ONE_JOB, driver_logs, is_idle, jobs, staff
-from support import COMMAND, assert_same_rows, command, partitions, start, wait_until
+from support import COMMAND, PATIENCE, assert_same_rows, command, partitions, start, wait_until
 
 pytestmark = [pytest.mark.slurm, pytest.mark.slow]
 
 
 def test_a_driver_whose_node_is_lost_is_started_again_and_takes_over(cluster, tmp_path):
     assert command(*cluster("submit", pause=1, profile=ONE_JOB)).returncode == 0
-    wait_until(lambda: partitions(tmp_path / "out"), 200)
+    wait_until(lambda: partitions(tmp_path / "out"))
     (driver,) = jobs(tmp_path, "driver")
     node = subprocess.check_output(["squeue", "-h", "-j", driver, "-o", "%N"], text=True).strip()
     staff("cut", node)
     try:
-        wait_until(lambda: "Done in" in "".join(driver_logs(tmp_path)), 400)
+        wait_until(lambda: "Done in" in "".join(driver_logs(tmp_path)))
     finally:
         staff("join", node)
     assert b"Restarts=1" in subprocess.check_output(["scontrol", "show", "job", driver])
     assert len(driver_logs(tmp_path)) == 1
-    wait_until(lambda: is_idle(tmp_path), 100)
+    wait_until(lambda: is_idle(tmp_path))
     assert_same_rows(tmp_path / "whole", tmp_path / "out")
 
 
@@ -36,10 +36,10 @@ def test_a_driver_that_wakes_after_a_takeover_spares_its_successors_workers(clus
     try:
         line = shlex.join(map(str, [*COMMAND, *arguments]))
         subprocess.run(["sbatch", "-Q", "-o", tmp_path / "next.log", "--wrap", line], check=True)
-        theirs = wait_until(lambda: {*jobs(tmp_path, "worker", "PENDING")} - {*own}, 200)
+        theirs = wait_until(lambda: {*jobs(tmp_path, "worker", "PENDING")} - {*own})
     finally:
         sleeper.send_signal(signal.SIGCONT)
-    assert "taken over by another run" in sleeper.communicate(timeout=90)[1]
+    assert "taken over by another run" in sleeper.communicate(timeout=PATIENCE)[1]
     assert {*jobs(tmp_path, "worker", "PENDING")} == theirs
     assert command("cancel", tmp_path / "out").returncode == 0
 
@@ -62,5 +62,5 @@ def test_a_driver_that_slurm_held_after_a_failed_launch_is_replaced(cluster, tmp
     staff("resume")
     again = command(*arguments)
     assert again.returncode == 0, again.stderr
-    wait_until(lambda: is_idle(tmp_path), 300)
+    wait_until(lambda: is_idle(tmp_path))
     assert_same_rows(tmp_path / "whole", tmp_path / "out")

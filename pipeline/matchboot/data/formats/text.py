@@ -131,19 +131,27 @@ def _layout(head: list[str], wanted: Wanted, source: str) -> tuple[Layout, list[
     above, separator, header = _header(head, wanted)
     if not any(cell.strip()[:1].isalpha() or cell.strip() in wanted.candidates for cell in header):
         raise InputError(f"{source} has no line of column names. Add one above the data.")
-    rows, doubts = _longer_rows(head[above:], separator, len(header)), []
+    rows = _longer_rows(head[above:], separator, len(header))
     while not header[-1].strip():
         header.pop()
-    filled = sum(bool("".join(row[len(header) : len(header) + 1]).strip()) for row in rows)
-    if 2 * filled > len(rows) or (filled and _count_up(rows)):
-        header = ["", *header]
-    elif rows and _count_up(rows):
-        doubts.append(
-            f"{source}: each row ends in an empty field that has no heading, and starts with a "
-            f"rising number, which is read as {header[0]!r}. If those are R's row names, give "
-            "them a heading."
-        )
+    header, doubts = _with_row_names(header, rows, source)
     return Layout(separator, above, len(header)), header, doubts
+
+
+def _with_row_names(
+    header: list[str], rows: list[list[str]], source: str
+) -> tuple[list[str], list[str]]:
+    """Put the extra field of longer rows first, unless it is blank or a note beside the table."""
+    filled = sum(bool("".join(row[len(header) : len(header) + 1]).strip()) for row in rows)
+    is_numbered = bool(rows) and _count_up(rows)
+    if 2 * filled > len(rows) or (filled and is_numbered):
+        return ["", *header], []
+    doubt = (
+        f"{source}: each row ends in an empty field that has no heading, and starts with a "
+        f"rising number, which is read as {header[0]!r}. If those are R's row names, give "
+        "them a heading."
+    )
+    return header, [doubt] if is_numbered else []
 
 
 def _header(head: list[str], wanted: Wanted) -> tuple[int, str, list[str]]:

@@ -33,9 +33,12 @@ _OBSTACLES = {
     r"PartitionNodeLimit": Obstacle(120, _LOWER),
     r"Invalid(Account|QOS)": Obstacle(120, _ACCOUNT),
     r"JobHoldMaxRequeue|ReservationDeleted|.*\bfailed\b.*\bheld\b.*": Obstacle(
-        60, "SLURM held it after a fault. Repeat the command, which replaces it.", True, True
+        60,
+        "SLURM held it after a fault. Repeat the command, which replaces it.",
+        is_the_jobs_own=True,
+        is_a_mishap=True,
     ),
-    r"JobHeld\w+|.*\bheld\b.*": Obstacle(60, _HELD, True),
+    r"JobHeld\w+|.*\bheld\b.*": Obstacle(60, _HELD, is_the_jobs_own=True),
     # Only the cluster's staff can end these, but they often do.
     r"Partition(Down|Inactive)|(ReqNodeNotAvail|Nodes required for job are)\b.*": Obstacle(
         math.inf,
