@@ -80,10 +80,12 @@ def draw(state: State, bound: Bound, count: int, use: Any, given: Any, carried: 
     """
     (size, digits, span, reject), word = bound, U(0)
     words: Any = np.int64(U(count) // U(5)) if digits == 5 else 0
-    for _ in range(words):  # the usual case is written out
+    last = state[3] + U(words)  # the stream's own counter ends the loop, which spares another
+    while state[3] != last:  # the usual case is written out
         word, state = step(state)
-        while rarely(word * span < reject):
-            word, state = step(state)
+        if rarely(word * span < reject):
+            last = settled(last + U(1))
+            continue
         carried, word = use(given, carried, high_product(word, size)), word * size
         carried, word = use(given, carried, high_product(word, size)), word * size
         carried, word = use(given, carried, high_product(word, size)), word * size

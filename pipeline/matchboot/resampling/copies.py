@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from matchboot.compiled.jit import in_place, inlined, kernel
+from matchboot.compiled.jit import in_place, inlined, kernel, settled
 from matchboot.compiled.random import U, bound_of, draw, load, new_streams, save
 from matchboot.compiled.vectors import filled, read, widen, write
 from matchboot.core.arrays import LANES, Bools, Copies, Ints, Words
@@ -18,6 +18,7 @@ Listing = Callable[[Bools], Resamples]
 """Lists the units of the chosen resamples of a batch."""
 
 _MOST_EXPECTED = 16  # copies of a unit, at which the chance of overflowing a byte is under 1e-200
+_COUNTED = 2 * BATCH  # counts in a batch: being bytes, more of them fit the cache than of indices
 _TALLIED = 8  # resamples that are counted together, in little enough memory for the nearest cache
 
 
@@ -36,7 +37,7 @@ def draw_copies(
     list them. The units of the stratum number ``marked`` count once at most, which is quicker.
     """
     units, streams = sum(one.units for one in strata), new_streams(rng, len(strata))
-    batch, table = min(LANES * max(BATCH // (LANES * units), 1), count), np.array(strata)
+    batch, table = min(LANES * max(_COUNTED // (LANES * units), 1), count), np.array(strata)
     copies = np.empty((-(-batch // LANES), units, LANES), dtype=np.uint8)
     flat, tally = copies.reshape(-1), _new_tally(units)
     for done in range(0, count, batch):
@@ -66,6 +67,7 @@ def _draw_copies(
 ) -> None:
     """Count a few resamples in ``tally``, which starts and ends as zeros, and move them over."""
     size = strata[-1, 0] + strata[-1, 1]
+    one = settled(np.uint8(1))  # some processors add a variable to memory sooner than a constant
     for stratum in range(len(strata)):
         first, units, draws = strata[stratum, 0], strata[stratum, 1], strata[stratum, 2]
         state, bound = load(streams[stratum]), bound_of(units)
@@ -74,11 +76,12 @@ def _draw_copies(
                 if stratum == marked:
                     _, state = draw(state, bound, draws, _mark, tally[lane:], 0)
                 else:
-                    _, state = draw(state, bound, draws, _count, tally[lane:], 0)
+                    _, state = draw(state, bound, draws, _count, tally[lane:], one)
             at = (row // LANES * size + first) * LANES + row % LANES
             for unit in range(units):
                 write(flat, at + unit * LANES, read(tally, unit * _TALLIED, _TALLIED))
-                write(tally, unit * _TALLIED, filled(np.uint8(0), _TALLIED))
+            for place in range(units * _TALLIED):
+                tally[place] = 0
         save(streams[stratum], state)
 
 
@@ -89,9 +92,9 @@ def _mark(tally: Copies, nothing: int, unit: Any) -> int:
 
 
 @inlined
-def _count(tally: Copies, nothing: int, unit: Any) -> int:
-    tally[unit * U(_TALLIED)] += np.uint8(1)
-    return nothing
+def _count(tally: Copies, one: Any, unit: Any) -> Any:
+    tally[unit * U(_TALLIED)] += one
+    return one
 
 
 @kernel
