@@ -14,7 +14,7 @@ from matchboot.compiled.random import draw_with_replacement, new_stream
 from matchboot.core.errors import Unworkable
 from matchboot.resampling import base
 from matchboot.resampling.clusters import ByCluster
-from matchboot.resampling.copies import draw_copies
+from matchboot.resampling.copies import count_copies, draw_copies
 from matchboot.resampling.strata import ByArm, Pooled
 from matchboot.variance.draws import from_draws
 from matchboot.variance.multipliers import TWO_POINT, random_sums, sums_with_ses
@@ -49,6 +49,25 @@ def test_copies_count_what_would_be_drawn(scheme):
         is_marked = np.arange(sample.n) < strata[0].units * (marked == 0)
         assert (found == np.where(is_marked, expected > 0, expected)).all()
         assert listed == np.sort(rows).tolist()
+
+
+@given(
+    st.lists(st.lists(st.integers(0, 9), max_size=30), min_size=1, max_size=40),
+    st.permutations(range(10)),
+    st.sampled_from([np.int64, np.uint32]),
+    st.sampled_from([-1, 10, 2**31]),
+    st.integers(0, 300),
+)
+def test_given_units_are_counted_unless_one_is_no_unit(resamples, order, dtype, wrong, place):
+    listed = np.array([unit for one in resamples for unit in one], np.int64)
+    listed[place : place + 1] = wrong
+    starts = np.cumsum([0, *map(len, resamples)])
+    copies, is_counted = count_copies(listed.astype(dtype), starts, np.array(order))
+    assert (is_counted == ((place < starts[:-1]) | (place >= starts[1:]))).all()
+    found = copies.transpose(0, 2, 1).reshape(-1, 10)
+    for row in np.flatnonzero(is_counted):
+        assert found[row].tolist() == [resamples[row].count(unit) for unit in order]
+    assert not found[len(resamples) :].any()
 
 
 def drawn(scheme, sample, count):

@@ -134,6 +134,22 @@ def read(typing: Any, array: Any, at: Any, count: Any) -> Any:
 
 
 @_instruction
+def fetch_ahead(typing: Any, array: Any, at: Any) -> Any:
+    """Hint that a contiguous array will soon be read at ``at``, which may lie beyond its end."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        hints = [cgutils.int32_t(hint) for hint in (0, 3, 1)]  # to read, from nearby, as data
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *(hint.type for hint in hints)])
+        fetch = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        builder.call(fetch, [address, *hints])
+        return context.get_dummy_value()
+
+    return types.void(array, at), emit
+
+
+@_instruction
 def gather(typing: Any, array: Any, indices: Any, at: Any, count: Any) -> Any:
     """Return ``array[indices[at : at + count]]``, for unsigned indices and a constant count."""
     if not isinstance(count, types.IntegerLiteral) or {array.layout, indices.layout} != {"C"}:

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from matchboot.compiled.jit import in_place, inlined, kernel, settled
+from matchboot.compiled.jit import in_place, inlined, settled
 from matchboot.compiled.random import U, bound_of, draw, load, new_streams, save
-from matchboot.compiled.vectors import filled, read, widen, write
-from matchboot.core.arrays import LANES, Bools, Copies, Ints, Words
+from matchboot.compiled.vectors import as_bits, fetch_ahead, filled, read, widen, write
+from matchboot.core.arrays import LANES, Bools, Copies, Indices, Ints, Words
 from matchboot.core.sample import Sample
 from matchboot.resampling.base import BATCH, Resamples, equal_sized
 from matchboot.resampling.strata import Stratified, Stratum
@@ -20,6 +20,8 @@ Listing = Callable[[Bools], Resamples]
 _MOST_EXPECTED = 16  # copies of a unit, at which the chance of overflowing a byte is under 1e-200
 _COUNTED = 2 * BATCH  # counts in a batch: being bytes, more of them fit the cache than of indices
 _TALLIED = 8  # resamples that are counted together, in little enough memory for the nearest cache
+_CHECKED = 8  # given units whose range is checked at once
+_AHEAD = 512  # given units that are on their way from memory while earlier ones are counted
 
 
 def can_draw_copies(scheme: Stratified, sample: Sample) -> bool:
@@ -97,27 +99,39 @@ def _count(tally: Copies, one: Any, unit: Any) -> Any:
     return one
 
 
-@kernel
-def count_copies(units: Any, starts: Ints, n: int) -> tuple[Copies, Bools]:
-    """Count the copies in resamples of ``n`` units, and say of each whether all were counted.
+def count_copies(units: Any, starts: Ints, order: Ints) -> tuple[Copies, Bools]:
+    """Count each unit's copies, in ``order``, and say of each resample whether all were counted.
 
     They are not if a byte overflows, or a number is no unit.
     """
-    count = len(starts) - 1
-    copies = np.zeros(((count + LANES - 1) // LANES, n, LANES), np.uint8)
-    fits = np.empty(count, np.bool_)
-    flat, sizes = copies.reshape(copies.size), np.empty(LANES, np.uint32)
-    for group in range(len(copies)):
-        rows = range(group * LANES, min((group + 1) * LANES, count))
-        for row in rows:
-            first = U(group * n * LANES + row % LANES)
-            for at in range(U(starts[row]), U(starts[row + 1])):
-                if U(units[at]) < U(n):
-                    flat[first + U(units[at]) * U(LANES)] += np.uint8(1)
-        size = filled(np.uint32(0), LANES)
-        for unit in range(group * n, (group + 1) * n):
-            size += widen(read(flat, unit * LANES, LANES), np.uint32)
-        write(sizes, 0, size)
-        for row in rows:
-            fits[row] = sizes[row % LANES] == starts[row + 1] - starts[row]
-    return copies, fits
+    units, count = np.ascontiguousarray(units), len(starts) - 1
+    copies = np.empty((-(-count // LANES), len(order), LANES), np.uint8)
+    sizes = np.empty(len(copies) * LANES, np.uint32)
+    _count_copies(units, starts, order, _new_tally(len(order)), copies, sizes)
+    return copies, sizes[:count] == starts[1:] - starts[:-1]
+
+
+@in_place
+def _count_copies(
+    units: Any, starts: Ints, order: Ints, tally: Copies, copies: Copies, sizes: Indices
+) -> None:
+    n, one = len(order), settled(np.uint8(1))
+    for row in range(0, len(sizes), _TALLIED):
+        for lane in range(min(_TALLIED, len(starts) - 1 - row)):
+            at, stop, own = U(starts[row + lane]), U(starts[row + lane + 1]), tally[lane:]
+            while at + U(_CHECKED) <= stop and not as_bits(read(units, at, _CHECKED) >= n):
+                fetch_ahead(units, at + U(_AHEAD))
+                for step in range(_CHECKED):
+                    _count(own, one, U(units[at + U(step)]))
+                at += U(_CHECKED)
+            while at < stop and U(units[at]) < U(n):
+                _count(own, one, U(units[at]))
+                at += U(1)
+        first, size = row // LANES * n * LANES + row % LANES, filled(np.uint32(0), _TALLIED)
+        for place in range(n):
+            counts = read(tally, order[place] * _TALLIED, _TALLIED)
+            write(copies, first + place * LANES, counts)
+            size += widen(counts, np.uint32)
+        write(sizes, row, size)
+        for place in range(len(tally)):
+            tally[place] = 0

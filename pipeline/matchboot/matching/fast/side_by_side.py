@@ -53,7 +53,7 @@ class SideBySide(Path):
         self._sides = fit.sides(_list_length(fit, request.scheme))
 
     def on(self, resamples: Resamples) -> Repeats:
-        copies, is_counted = count_copies(*resamples, self.fit.sample.n)
+        copies, is_counted = count_copies(*resamples, np.arange(self.fit.sample.n))
         return Repeats(self._estimates(copies, len(is_counted), resamples.where, is_counted))
 
     def run(self, count: int) -> Repeats:
@@ -78,12 +78,12 @@ class SideBySide(Path):
 
     def _on_rows(self, given: Rows) -> Floats:
         order = self.fit.order
-        copies, is_counted = count_copies(given.rows, given.starts, len(order))
+        copies, is_counted = count_copies(given.rows, given.starts, order)
 
         def listing(which: Bools) -> Resamples:
             return given.as_resamples(positions(order)).where(which)
 
-        return self._estimates(copies.take(order, axis=1), len(is_counted), listing, is_counted)
+        return self._estimates(copies, len(is_counted), listing, is_counted)
 
     def _estimates(
         self,
