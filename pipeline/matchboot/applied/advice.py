@@ -41,6 +41,13 @@ def methods_for(fit: Fit, asked: Sequence[Method], scale: str, target: str | Non
     return [one for one in aimed if one.is_conditional == (target == "sample")]
 
 
+def no_method(fit: Fit, target: str | None) -> InputError:
+    """Return the refusal of an estimator for which ``methods_for`` found nothing."""
+    if target is None:
+        return InputError(f"{fit.estimator.label} has no default method. Give one with --method.")
+    return InputError(f"{fit.estimator.label} has no interval for --target {target}. Use nearest.")
+
+
 def _can_serve(method: Method, fit: Fit) -> bool:
     try:
         check_design(method, fit.estimator, fit.sample)

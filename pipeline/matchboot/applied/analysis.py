@@ -155,9 +155,7 @@ def _groups(
             if not own and fit.estimator is not answer:
                 continue
             if not own:
-                raise InputError(
-                    f"{fit.estimator.label} has no interval for --target {target}. Use nearest."
-                )
+                raise advice.no_method(fit, target)
             group = lines_of(fit, choice.label_of(fit.estimator), own, level, seed, choice.scale)
         except Unworkable as error:
             if error.code not in ("no-ratio", "not-binary"):

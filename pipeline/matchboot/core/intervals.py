@@ -30,6 +30,13 @@ def interval(estimate: Any, variance: Any, level: float, own: tuple[Any, Any] | 
     return normal if own is None else np.where(np.isnan(own), normal, own)
 
 
+def wilson(share: Any, size: Any, z: float) -> tuple[Any, Any]:
+    """Return the ends of Wilson's interval for a share of so many units."""
+    spread = z * z / size
+    middle, half = share + spread / 2, np.sqrt(spread * share * (1 - share) + spread**2 / 4)
+    return (middle - half) / (1 + spread), (middle + half) / (1 + spread)
+
+
 def p_value(estimate: float, variance: float, intervals: Intervals | None) -> float | None:
     """Return 1 less the level at which the interval about an estimate reaches 0.
 

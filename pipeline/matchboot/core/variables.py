@@ -11,7 +11,7 @@ from matchboot.core.arrays import Bools, Floats, Ints
 from matchboot.core.errors import InputError
 from matchboot.core.terms import Models, Role, Terms
 
-_ROWS_AT_ONCE = 65_536  # so that they stay in the cache
+_ROWS_AT_ONCE = 8_192  # so that they stay in the cache
 
 
 class Categories(NamedTuple):
@@ -89,7 +89,7 @@ def _side_by_side(columns: Sequence[Floats | Bools], rows: int) -> Floats:
     values = np.empty((rows, len(columns)))
     for first in range(0, rows if columns else 0, _ROWS_AT_ONCE):
         some = slice(first, first + _ROWS_AT_ONCE)
-        values[some] = np.array([column[some] for column in columns], np.float64).T
+        np.stack([column[some] for column in columns], axis=1, out=values[some])
     return values
 
 

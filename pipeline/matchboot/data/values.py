@@ -215,7 +215,7 @@ class Values:
             return _labelled(codes, distinct, self.table.labels[name])
         if self.table.columns[name].dtype.kind == "b":
             return Categories(codes, [("false", "true")[int(value)] for value in distinct])
-        if cells.text is not None and len(cells.texts.lower) and not loosely:
+        if not loosely and cells.text is not None and len(cells.texts.lower):
             texts = cells.all_as_texts
             if (
                 self.table.kind == "typed"

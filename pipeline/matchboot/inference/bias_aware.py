@@ -7,7 +7,7 @@ import numpy as np
 from matchboot.core.arrays import Floats
 from matchboot.core.errors import Unworkable, counted
 from matchboot.core.events import has_two_values
-from matchboot.core.intervals import Ends
+from matchboot.core.intervals import Ends, wilson
 from matchboot.estimators.base import Fit
 from matchboot.estimators.nearest_fit import NearestFit
 from matchboot.estimators.ratio import arm_means
@@ -140,10 +140,9 @@ class _Risk(NamedTuple):
 
     def excess(self, side: int, z: float) -> float:
         """Return what Wilson's interval adds to the variance on one side of the estimate."""
-        p, square = self.risk, self.square
-        binomial, lean = p * (1 - p) * square, side * self.sign * z * square * (0.5 - p)
-        reach = (lean + (binomial + (z * square / 2) ** 2) ** 0.5) / (1 + z * z * square)
-        return float(max(reach**2 - binomial, 0) * self.step**2)
+        p = self.risk
+        reach = (wilson(p, 1 / self.square, z)[side * self.sign > 0] - p) / z
+        return float(max(reach**2 - p * (1 - p) * self.square, 0) * self.step**2)
 
 
 def _risks(fit: NearestFit, weights: Floats, terms: Floats) -> list[_Risk]:

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from matchboot.core.errors import InputError, counted, listing
+from matchboot.core.intervals import wilson
 from matchboot.core.labels import format_label, parse_label
 from matchboot.core.text import as_names
 from matchboot.reporting.style import GREY, finish, grid, key, log_axis, looks, styled, wrap
@@ -181,10 +182,8 @@ def _band(points: pd.DataFrame, measure: str) -> tuple[Any, Any, Any]:
     """Return the values and their 95% limits: Wilson's for a share, which is never of width 0."""
     value = points[measure].to_numpy(float)
     if measure in MEASURES and MEASURES[measure].is_proportion:
-        spread = _Z**2 / np.maximum((points.replications - points.failures).to_numpy(float), 1)
-        middle = (value + spread / 2) / (1 + spread)
-        half = np.sqrt(spread * value * (1 - value) + spread**2 / 4) / (1 + spread)
-        return value, middle - half, middle + half
+        size = np.maximum((points.replications - points.failures).to_numpy(float), 1)
+        return value, *wilson(value, size, _Z)
     half = _Z * np.asarray(points.get(f"{measure}_mcse", 0.0), dtype=float)
     return value, value - half, value + half
 

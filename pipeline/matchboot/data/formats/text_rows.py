@@ -60,7 +60,7 @@ def read_rows(
     """
     unheaded = range(layout.width, layout.fields)
     table, odd = _parsed(layout, [*places, *unheaded], use_threads=True)
-    if odd:  # only a single thread can say where they are
+    if table is None:  # only a single thread can say where the odd rows are
         table, odd = _parsed(layout, [*places, *unheaded], use_threads=False)
     lines = np.arange(len(table) + len(odd)) + layout.above + 1
     if layout.has_quotes and len(lines) != length - layout.above:
@@ -90,7 +90,10 @@ def read_rows(
 
 
 def _parsed(layout: Layout, places: list[int], *, use_threads: bool) -> tuple[Any, list[Any]]:
-    """Return the rows that have as many fields as the first, and the others."""
+    """Return the rows that have as many fields as the first, and the others.
+
+    Threads take small blocks, to spare memory, and give up at an odd row or a longer line.
+    """
     odd: list[Any] = []
 
     def set_aside(row: Any) -> str:
@@ -103,7 +106,7 @@ def _parsed(layout: Layout, places: list[int], *, use_threads: bool) -> tuple[An
             pa.OSFile(str(layout.path)),
             pyarrow.csv.ReadOptions(
                 use_threads=use_threads,
-                block_size=limits.LINE_BYTES,
+                block_size=limits.LINE_BYTES // (16 if use_threads else 1),
                 skip_rows=layout.above,
                 column_names=list(map(str, range(layout.fields))),
                 encoding=layout.encoding.removesuffix("_sig").replace("utf_8", "utf8"),
@@ -121,11 +124,11 @@ def _parsed(layout: Layout, places: list[int], *, use_threads: bool) -> tuple[An
             ),
         ), odd
     except pa.ArrowInvalid as error:
+        if use_threads:
+            return None, odd
         if "straddl" in str(error):
             raise too_long(layout.source) from None
-        if not (use_threads and odd):
-            raise InputError(f"{layout.source} has column names, but no rows.") from None
-        return None, odd
+        raise InputError(f"{layout.source} has column names, but no rows.") from None
 
 
 def _first_lines(layout: Layout) -> Ints:
