@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from matchboot.core.component import Component, stream_label
-from matchboot.core.errors import RunError, Unworkable
+from matchboot.core.errors import ProcessEnded, RunError, Unworkable
 from matchboot.core.sample import Sample, Setting
 from matchboot.core.shared import Shared
 from matchboot.data.files import resolve
@@ -61,6 +61,8 @@ def users_errors() -> Iterator[None]:
             yield
     except Unworkable:
         raise
+    except ProcessEnded as error:
+        raise RunError(f"Your code {error}.") from None
     except WrongResult as error:
         raise RunError(f"{error}.") from None
     except (Exception, SystemExit) as error:

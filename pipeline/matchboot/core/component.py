@@ -40,6 +40,11 @@ class Component(Settings):
         """Whether it may draw random numbers. If not, a study spares the time to seed it."""
         return True
 
+    @property
+    def __software__(self) -> list[str]:
+        """What else it runs on, each with its version, for the record."""
+        return []
+
     def without_effect(self) -> tuple[str, ...]:
         """Name the parameters that the others leave with no effect."""
         return ()

@@ -1,6 +1,7 @@
 """The errors that matchboot raises on purpose, and the wording that they share."""
 
 import difflib
+import signal
 from collections.abc import Iterable
 
 from matchboot.core.text import visible
@@ -19,6 +20,10 @@ class InputError(MatchbootError, ValueError):
 
 class RunError(MatchbootError):
     """A run could not finish. Finished work is intact, and the command exits with status 1."""
+
+
+class ProcessEnded(RunError):
+    """A process that ran a user's code for us has crashed or quit. The text says how."""
 
 
 class Unworkable(InputError):
@@ -62,3 +67,14 @@ def listing(items: Iterable[object], *, most: int = 12) -> str:
 def counted(count: int, noun: str) -> str:
     """Return, say, ``1 cell`` or ``1,200 cells``."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def how_it_ended(status: int, process: str = "its process") -> str:
+    """Say, from its exit status, that something ended a process."""
+    if status >= 0:
+        return f"ended {process} (exit status {status})"
+    try:
+        name = signal.Signals(-status).name
+    except ValueError:
+        name = f"signal {-status}"
+    return f"ended {process} ({name}{', as for lack of memory' * (name == 'SIGKILL')})"

@@ -12,7 +12,7 @@ from matchboot.core.errors import InputError
 _BARE = re.compile(r"[A-Za-z_][\w./:+-]*", re.ASCII)
 _KEY = re.compile(r"\s*([^\s=,]+)\s*=\s*")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
-_USERS_NAME = re.compile(r".*?\.py:\w+(?=\s*(\(|$))")  # its path may hold brackets
+_USERS_NAME = re.compile(r".*?\.(py|R|r):[\w.]+(?=\s*(\(|$))")  # its path may hold brackets
 _CONSTANTS = {"true": True, "false": False}
 
 _E = 1 / math.e

@@ -11,6 +11,7 @@ from matchboot.core.arms import ARMS, averaged_over
 from matchboot.core.arrays import Bools, Floats, Ints
 from matchboot.core.component import Component
 from matchboot.core.errors import Unworkable
+from matchboot.core.intervals import Intervals
 from matchboot.core.sample import Estimand, Sample, Setting
 from matchboot.core.shared import Shared
 from matchboot.estimators.capabilities import Capabilities
@@ -119,6 +120,7 @@ class Fit:
 
     score: Floats | None = None
     _weights: Floats | None = None
+    _returned: tuple[Any, Any] = None, None  # the details and intervals in a user's dict
     is_on_own_sample = False  # trimmed, or with the working outcome of a ratio
 
     def __init__(
@@ -211,7 +213,15 @@ class Fit:
 
     def __details__(self) -> dict[str, float]:
         """Return what every method's ``details`` should say of this fit."""
-        return {"dropped": self.n_dropped} if self.n_dropped else {}
+        return {
+            **(self._returned[0] or {}),
+            **({"dropped": self.n_dropped} if self.n_dropped else {}),
+        }
+
+    def __intervals__(self) -> Intervals | None:
+        """Return the estimator's own intervals, if it gave any."""
+        intervals: Intervals | None = self._returned[1]
+        return intervals
 
     def remarks(self) -> Iterator[str]:
         """Yield what the fit did that its label does not show."""

@@ -2,14 +2,14 @@
 
 import math
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from threadpoolctl import threadpool_limits
 
 from matchboot.core.errors import InputError, Unworkable
 from matchboot.core.sample import Sample
-from matchboot.store.plan import Code, Design, Stage
+from matchboot.store.plan import Code, Design, Stage, Tracked
 
 _LONG_REPLICATION = 60.0
 
@@ -24,6 +24,13 @@ class Batch(NamedTuple):
     stop: int
     seconds: float
     timeout: float | None = None  # of each stage
+    tracked: Tracked = Tracked()
+
+    @property
+    def has_users_code(self) -> bool:
+        """Whether any of its parts is not built in."""
+        parts = (part for cell in self.design.cells for part in (cell.estimator, cell.method))
+        return self.design.dgp.is_users or any(part.is_users for part in parts)
 
 
 class Replicated(NamedTuple):
@@ -35,6 +42,7 @@ class Replicated(NamedTuple):
     took: float  # in all, without compiling
     refusals: set[str]  # of cells that cannot allow for clusters or weights
     sample: int | None = None  # a checksum, if a user's DGP drew one
+    software: Sequence[str] = ()  # R and its packages, with their versions
 
 
 def is_timed(place: int, seconds: float) -> bool:
@@ -82,7 +90,9 @@ def compute(
             seconds, traces = [one.seconds for one in outcomes], [one.trace for one in outcomes]
             sample = _checksum(outcomes[0].sample) if batch.design.dgp.is_users else None
             del outcomes  # with their fits, which would be held through the next replication
-            yield Replicated(rows, seconds, traces, took, replicator.refusals, sample)
+            yield Replicated(
+                rows, seconds, traces, took, replicator.refusals, sample, replicator.software
+            )
             spent += took * is_timed(replication - batch.start, took)
             if spent > batch.seconds:
                 return

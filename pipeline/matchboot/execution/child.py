@@ -17,7 +17,9 @@ import time
 import traceback
 from typing import IO, Any
 
+from matchboot.core.errors import ProcessEnded
 from matchboot.execution.batch import compute
+from matchboot.study.tracked import in_use
 
 _IDLE = 30.0  # seconds without a batch, after which it ends
 _SET_PARENT_DEATH_SIGNAL = 1  # of Linux's prctl
@@ -44,15 +46,18 @@ def serve() -> None:
         while True:
             batch, lost = batches.get(timeout=_IDLE)
             try:
-                for one in compute(
-                    batch,
-                    lambda is_compiling: tell("compiling", is_compiling),
-                    lambda *stage: tell("stage", *stage),
-                    lost,
-                ):
-                    tell("replicated", one)
+                with in_use(batch.tracked):
+                    for one in compute(
+                        batch,
+                        lambda is_compiling: tell("compiling", is_compiling),
+                        lambda *stage: tell("stage", *stage),
+                        lost,
+                    ):
+                        tell("replicated", one)
                 sys.stdout.flush()
                 tell("end")
+            except ProcessEnded as error:
+                tell("ended", str(error))
             except Exception as error:
                 tell("error", _portable(error))
     os._exit(0)  # a user's threads must not keep it alive

@@ -17,6 +17,7 @@ from matchboot.core.errors import MatchbootError, MatchbootWarning, RunError
 from matchboot.execution.backlog import Backlog
 from matchboot.execution.batch import Batch
 from matchboot.execution.holdups import Holdups
+from matchboot.execution.outfit import Outfit
 from matchboot.execution.pool import Pool
 from matchboot.execution.progress import Progress
 from matchboot.execution.task import ACTIVITY, MOST_RAISED, Receipt, Task, run_task
@@ -59,6 +60,7 @@ class Dispatcher:
         for gap in gaps:  # not scattered rows, which may be tried again and all fail again
             if gap.stop - gap.start >= _enough(gap):
                 self._watched |= {(gap.design.key, *cell.key) for cell in gap.cells}
+        self._pool.outfit = None if self._pool.is_local else Outfit.of(plan)
         folder.stuck.unlink(missing_ok=True)  # a killed run's
         self._pool.client.subscribe_topic(ACTIVITY, self._holdups.hear)
         try:
@@ -80,7 +82,14 @@ class Dispatcher:
                     gap, seconds = backlog.take(slots, slots - len(self._running))
                     design = replace(gap.design, cells=gap.cells)
                     batch = Batch(
-                        plan.seed, design, plan.code, gap.start, gap.stop, seconds, timeout
+                        plan.seed,
+                        design,
+                        plan.code,
+                        gap.start,
+                        gap.stop,
+                        seconds,
+                        timeout,
+                        plan.tracked,
                     )
                     self._submit(gap, batch)
                 with contextlib.suppress(queue.Empty):

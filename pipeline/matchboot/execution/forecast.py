@@ -119,7 +119,8 @@ def _pilot(plan: Plan, gaps: list[Gap], timeout: float | None) -> float:
         if spent > _PILOT:
             break
         design = replace(gap.design, cells=gap.cells)
-        times = _times(Batch(plan.seed, design, plan.code, 0, limits.REPLICATIONS, _EACH, timeout))
+        batch = Batch(plan.seed, design, plan.code, 0, limits.REPLICATIONS, _EACH, timeout)
+        times = _times(batch._replace(tracked=plan.tracked))
         pace = statistics.fmean([one for at, one in enumerate(times) if is_timed(at, one)] or times)
         spent += pace * len(times)
         timed.append((gap, pace * (gap.stop - gap.start)))

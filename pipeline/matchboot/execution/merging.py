@@ -19,7 +19,7 @@ from matchboot.results.summary import Summary, compute_summary, write_summary
 from matchboot.store.folder import Folder, PathLike, relative_path
 from matchboot.store.inventory import Inventory
 from matchboot.store.partition import Damaged, Partition, part_of, stage
-from matchboot.store.plan import KINDS, Design, Part, Plan
+from matchboot.store.plan import KINDS, NO_METHOD, Design, Part, Plan
 from matchboot.store.writer import Writer, open_for
 from matchboot.study.fingerprints import NOTEBOOK, is_same_code, syntax
 from matchboot.study.user_code import file_of
@@ -251,7 +251,8 @@ def _joint_workflow(
     joint: dict[str, Any] = {k: v for k, v in workflows[0].items() if k not in KINDS}
     entries: dict[str, list[tuple[dict[str, Any], list[str]]]] = {kind: [] for kind in KINDS}
     for number, workflow in enumerate(workflows):
-        listed = {kind: _as_list(workflow.get(kind, {"name": "nearest"})) for kind in KINDS}
+        given = {"estimator": {"name": "nearest"}, "method": {"name": NO_METHOD}} | workflow
+        listed = {kind: _as_list(given[kind]) for kind in KINDS}
         every = {g for own in listed.values() for e in own for g in _as_list(e.get("group", []))}
         for kind, own in listed.items():
             for entry in own:

@@ -2,10 +2,12 @@
 
 import contextlib
 import logging
+import pickle
 import signal
 import socket
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from multiprocessing import resource_tracker
@@ -14,9 +16,10 @@ from typing import Any
 import dask
 import distributed
 
-from matchboot.core.errors import InputError, RunError, counted
+from matchboot.core.errors import InputError, MatchbootError, RunError, counted
 from matchboot.core.version import __version__
 from matchboot.execution.backlog import LONGEST
+from matchboot.execution.outfit import Outfit
 
 WORKER_ENVIRONMENT = {
     **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"),
@@ -42,6 +45,8 @@ class Pool:
 
     longest_task = LONGEST
     folder_patience = 5.0  # seconds that a shared file system may take to show a new folder
+    is_local = False  # then its workers have whatever the driver has
+    outfit: Outfit | None = None
 
     def __init__(
         self, client: distributed.Client, *, patience: float | None = None, dashboard: str = ""
@@ -66,7 +71,10 @@ class Pool:
             raise RunError(f"Lost the Dask scheduler ({error}). Run again to resume.") from error
         for address, answer in answers.items():
             _judge(address, answer, staging)
-            self._examined.add(address)
+            if self.outfit is not None and not answer[2]:
+                self._ask(address, staging, self.outfit.with_files())
+            else:
+                self._examined.add(address)
         slots = sum(count for address, count in threads.items() if address in self._examined)
         if slots:
             self._last_seen = time.monotonic()
@@ -74,15 +82,20 @@ class Pool:
             raise RunError(f"No worker for {self._patience:.0f} s. Run again to resume.")
         return slots, counted(len(threads), "worker") if slots else "waiting for workers"
 
+    def _ask(self, address: str, staging: str, outfit: Outfit | None) -> None:
+        probe = _probe(outfit and pickle.dumps(outfit))
+        with warnings.catch_warnings(action="ignore"):  # of a large task
+            self._probes[address] = self.client.submit(
+                probe, staging, self.folder_patience, workers=[address], pure=False, priority=1
+            )
+
     def _answers(self, new: set[str], staging: str) -> dict[str, Any]:
         """Ask the new workers, and return the answers so far. A silent one holds up nothing."""
         probes = self._probes
         for address in probes.keys() - new:
             probes.pop(address).release()
         for address in new - probes.keys():
-            probes[address] = self.client.submit(
-                _probe(), staging, self.folder_patience, workers=[address], pure=False, priority=1
-            )
+            self._ask(address, staging, self.outfit)
         if probes and not self._examined:  # there is nothing else to do yet
             deadline = time.monotonic() + 0.4
             while time.monotonic() < deadline and not all(one.done() for one in probes.values()):
@@ -99,23 +112,28 @@ class Pool:
         return answers
 
 
-def _probe() -> Callable[[str, float], tuple[str | None, bool]]:
-    """Return a nested function, which travels by value to a worker that may lack matchboot."""
+def _probe(outfit: bytes | None) -> Callable[[str, float], tuple[str | None, bool, bool]]:
+    """Return a nested function, which travels by value to a worker that may lack matchboot.
 
-    def probe(staging: str, patience: float) -> tuple[str | None, bool]:
+    It gives the worker's version, whether it sees the folder, and whether it has the outfit.
+    """
+    ours = __version__
+
+    def probe(staging: str, patience: float) -> tuple[str | None, bool, bool]:
         import importlib
         import os
+        import pickle
         import time
 
         try:
             version = importlib.import_module("matchboot").__version__
         except ImportError:
-            return None, False
+            return None, False, False
         for _ in range(int(2 * patience)):
             if os.access(staging, os.W_OK):
-                return version, True
+                return version, True, version == ours and (not outfit or pickle.loads(outfit)())
             time.sleep(0.5)
-        return version, False
+        return version, False, False
 
     return probe
 
@@ -126,9 +144,11 @@ def _judge(address: str, answer: Any, staging: str) -> None:
             f"The worker at {address} has connected, but the scheduler cannot reach it there. Make "
             "it listen on a network that both share: in a SLURM profile, with interface."
         )
+    if isinstance(answer, MatchbootError):
+        raise RunError(f"The worker at {address} cannot run this study. {answer}")
     if isinstance(answer, BaseException):
         raise RunError(f"The worker at {address} cannot run matchboot: {answer!r}")
-    version, writable = answer
+    version, writable, _ = answer
     if version != __version__:
         raise RunError(
             f"The worker at {address} has "
@@ -217,7 +237,9 @@ def local_pool(workers: int, *, dashboard: bool) -> Iterator[Pool]:
             stack.callback(close_quietly, cluster)
             client = distributed.Client(cluster, set_as_default=False)
             stack.callback(close_quietly, client)
-        yield Pool(client, patience=_PATIENCE, dashboard=own_dashboard(cluster))
+        pool = Pool(client, patience=_PATIENCE, dashboard=own_dashboard(cluster))
+        pool.is_local = True
+        yield pool
 
 
 @contextlib.contextmanager

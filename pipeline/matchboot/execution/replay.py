@@ -29,6 +29,7 @@ from matchboot.store.writer import disk_errors
 from matchboot.study.planning import plan_study
 from matchboot.study.replication import Replicator
 from matchboot.study.seeds import global_generators_kept
+from matchboot.study.tracked import in_use
 from matchboot.study.workflow import find_workflow, inputs_of
 
 
@@ -145,20 +146,19 @@ def replay(
         for other, _, one in inventory.interruptions()
         if (other.key, one.replication) == (design.key, replication) and one[:2] in tables
     ]
-    replicator = Replicator(plan.seed, design, cells, plan.code, catch=False)
+    with in_use(plan.tracked):
+        replicator = Replicator(plan.seed, design, cells, plan.code, catch=False)
     if limits or timeout:
         timeout = timeout or max(filter(None, limits), default=None)
         chosen = replace(design, cells=tuple(cells))
         batch = Batch(plan.seed, chosen, plan.code, replication, replication + 1, 0, timeout)
-        for has_sample, trace in _interruptions(batch):
-            files = (
-                _save(save, {"sample": _frame(replicator.draw(replication))}, folder)
-                if has_sample
-                else []
-            )
+        for has_sample, trace in _interruptions(batch._replace(tracked=plan.tracked)):
+            with in_use(plan.tracked):
+                drawn = {"sample": _frame(replicator.draw(replication))} if has_sample else {}
+            files = _save(save, drawn, folder)
             said = "".join(f"\nIts sample is in {file}." for file in files)
             raise RunError(f"Replication {replication} of {design} fails again:\n{trace}{said}")
-    with threadpool_limits(1):
+    with threadpool_limits(1), in_use(plan.tracked):
         outcomes = list(replicator.outcomes(replication))
     table = to_table(list(replicator.rows(replication, outcomes)))
     rows = table.to_pandas()

@@ -17,7 +17,7 @@ import time
 from collections.abc import Callable, Generator, Iterator
 from typing import Any, NamedTuple, cast
 
-from matchboot.core.errors import RunError
+from matchboot.core.errors import RunError, how_it_ended
 from matchboot.execution.batch import Batch, Replicated, compute
 from matchboot.store.plan import Design, Stage
 
@@ -54,12 +54,17 @@ def replications(
     batch: Batch, on_compiling: Callable[[bool], None]
 ) -> Generator[Replicated | Waiting, None, None]:
     """Yield a batch's replications: from a child, if it has users' code or a time limit."""
-    design = batch.design
-    parts = [design.dgp, *(part for cell in design.cells for part in (cell.estimator, cell.method))]
-    if batch.timeout is None and not any(part.is_users for part in parts):
+    if batch.timeout is None and not batch.has_users_code:
         yield from compute(batch, on_compiling)
     else:
         yield from _supervised(batch, on_compiling)
+
+
+def load(batch: Batch) -> None:
+    """Load a batch's code in the child, and raise what stands in the way."""
+    for event in _child().attempt(batch._replace(stop=batch.start), {}, lambda _: None):
+        if isinstance(event, _Ending):
+            raise RunError(f"Loading the code of {batch.design} {event.what}.")
 
 
 def _supervised(
@@ -169,9 +174,12 @@ class _Child:
                     case "error", error:
                         is_idle = True
                         raise error
+                    case "ended", what:  # R did, and the child will start another
+                        is_idle = True
+                        yield _Ending(stage, CRASH, what, "")
                     case "died", dump:
                         self._end()
-                        yield _Ending(stage, CRASH, _cause(self.process.returncode), dump)
+                        yield _Ending(stage, CRASH, how_it_ended(self.process.returncode), dump)
                     case _ if stage is not None:
                         # Ticks are counted, so that a suspended job's time is not.
                         waited += 0 if loading else _TICK
@@ -214,13 +222,3 @@ class _Child:
             with contextlib.suppress(OSError):
                 os.killpg(self.process.pid, signal.SIGKILL)
         self.process.wait()
-
-
-def _cause(status: int) -> str:
-    if status >= 0:
-        return f"ended its process (exit status {status})"
-    try:
-        name = signal.Signals(-status).name
-    except ValueError:
-        name = f"signal {-status}"
-    return f"ended its process ({name}{', as for lack of memory' * (name == 'SIGKILL')})"

@@ -11,6 +11,7 @@ import distributed
 from matchboot.core.errors import RunError
 from matchboot.core.version import __version__
 from matchboot.execution.batch import Batch, Replicated, is_timed
+from matchboot.execution.outfit import as_here, check_unchanged
 from matchboot.execution.supervisor import CRASH, TIMEOUT, Waiting, replications
 from matchboot.store.partition import Interruption, new_record, stage, to_table
 
@@ -49,7 +50,8 @@ def run_task(task: Task) -> Receipt:
     """Compute rows, and write them into the staging folder."""
     if task.version != __version__:
         raise RunError(f"A worker has matchboot {__version__}, and the driver has {task.version}.")
-    batch, staging = task.batch, Path(task.staging)
+    batch, staging = as_here(task.batch), Path(task.staging)
+    check_unchanged(batch.tracked)
     _check_visible(staging, task.patience)
     done, tell = list[Replicated](), _teller(task)
     next_check, longest = time.monotonic() + _BETWEEN_CHECKS, 0.0
@@ -73,6 +75,7 @@ def run_task(task: Task) -> Receipt:
                 n == len(done) for n, _, _ in _raised(batch, done).values()
             ):
                 break
+    check_unchanged(batch.tracked)
     return _written(batch, done, staging)
 
 
@@ -111,6 +114,8 @@ def _written(batch: Batch, done: list[Replicated], staging: Path) -> Receipt:
     record["cell_seconds"] = [float(f"{total / len(timed):.4g}") for total in totals]
     if done[0].sample is not None and len({one.sample for one in done}) == 1:
         record["sample"] = done[0].sample
+    if done[0].software:
+        record["software"] = done[0].software
     limits = {CRASH: None, TIMEOUT: batch.timeout}
     if interruptions := [
         Interruption(row[1], row[2], replication, limits[code])

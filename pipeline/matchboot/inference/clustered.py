@@ -50,7 +50,7 @@ def plug_in_variance(fit: Fit) -> Variance:
     """Return the square of the estimator's own SE, made to allow for any clusters."""
     provided = fit.estimator.__capabilities__.provides
     if fit.sample.clusters is None or "clustered-se" in provided:
-        return Variance(own_se(fit) ** 2)
+        return Variance(own_se(fit) ** 2, intervals=fit.__intervals__())
     return _by_set_and_cluster(fit) if "pairs" in provided else _by_influence(fit)
 
 

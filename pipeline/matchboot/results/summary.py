@@ -116,6 +116,7 @@ def _design(
         "seconds": sum(record["seconds"] for record in records.values()),
         "versions": sorted(
             {"matchboot {matchboot}, NumPy {numpy}".format(**r) for r in records.values()}
+            | {name for record in records.values() for name in record.get("software", ())}
         ),
     }
 

@@ -70,7 +70,8 @@ def keeping_stale(folder: Folder, plan: Plan) -> Plan:
 def _what_changed(folder: Folder, plan: Plan) -> str:
     def described(part: Part) -> str:
         what = "data file or the algorithm" if part.data else "algorithm"
-        return f"the {'code' if part.is_users else what} of {part.label}"
+        code = "code or a tracked file" if part.tracked else "code"
+        return f"the {code if part.is_users else what} of {part.label}"
 
     def marks(of: Plan) -> dict[str, str]:
         return {described(p): p.fingerprint for kind in KINDS for p in of.parts(kind).values()}

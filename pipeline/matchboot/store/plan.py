@@ -1,9 +1,10 @@
 """A study as plain data: its designs and cells, with all that is needed to read their rows."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from pydantic import TypeAdapter, ValidationError
@@ -12,6 +13,9 @@ from matchboot.core.labels import digest, format_alpha
 from matchboot.store.sealed import seal, unseal
 
 KINDS = ("dgp", "estimator", "method")
+
+NO_METHOD = "none"
+"""The label of the method of a study that names none."""
 
 FORMAT = 1
 """The version of a results folder's layout and schema."""
@@ -47,6 +51,17 @@ class Alias(NamedTuple):
     is_vouched: bool  # by the user, and not found to be so
 
 
+class Tracked(NamedTuple):
+    """The files and folders that a study's code opens, each with the hash of its content."""
+
+    base: str = ""  # the folder that their paths start from
+    hashes: Mapping[str, str] = {}
+
+    def path_of(self, name: str) -> Path:
+        """Return where one of them is."""
+        return self.base / Path(name).expanduser()
+
+
 def cell_fingerprint(marks: Sequence[str], extras: Sequence[Any], common: str | None = None) -> str:
     """Combine the fingerprints of a cell's three parts with whatever else its rows depend on."""
     own = digest(*marks, *extras)
@@ -65,10 +80,11 @@ class Part:
     fingerprint: str
     data: tuple[str, str] | None = None  # where its data file is, and the hash of its content
     basis: Sequence[Any] = ()  # what its fingerprint holds beside any code: a revision, and data
+    tracked: dict[str, str] = field(default_factory=dict)  # what its code opens; see ``Tracked``
 
     @property
     def is_users(self) -> bool:
-        """Whether it comes from a user's Python file."""
+        """Whether it comes from a user's file."""
         return ":" in self.name
 
 
@@ -158,6 +174,12 @@ class Plan:
             line for text in texts for line in text.split("\n", 2)[1:2] if line.startswith(HOLDS)
         )
         return sorted({name for line in lines for name in line.removeprefix(HOLDS).split(", ")})
+
+    @cached_property
+    def tracked(self) -> Tracked:
+        """What any of its entries tracks."""
+        parts = (part for kind in KINDS for part in self.parts(kind).values())
+        return Tracked(self.base or "", {k: v for part in parts for k, v in part.tracked.items()})
 
     def cells(self) -> Iterator[tuple[Design, Cell]]:
         """Yield every cell with its design."""

@@ -1,12 +1,15 @@
 """Turning a user's function or class into a component like any built-in."""
 
+import contextlib
 import copy
 import enum
 import inspect
 import math
+import socket
 import typing
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cache
+from pathlib import Path
 from types import ModuleType
 from typing import Any, ClassVar
 
@@ -14,20 +17,25 @@ import numpy as np
 import pydantic
 
 from matchboot.core.component import Component
-from matchboot.core.errors import InputError, suggest
+from matchboot.core.errors import InputError, ProcessEnded, suggest
 from matchboot.core.sample import NO_ALPHA, Sample, Setting
 from matchboot.dgps.base import Dgp, SimulatedDgp
 from matchboot.estimators.base import Estimator, Fit
 from matchboot.inference.base import Case, Method
-from matchboot.study.contract import as_fit, as_variance
-from matchboot.study.user_code import load_module, users_traceback
+from matchboot.study.contract import as_fit, as_sample, as_variance
+from matchboot.study.fingerprints import is_r
+from matchboot.study.r import functions as in_r
+from matchboot.study.user_code import all_sources, load_module, users_traceback
+
+_Call = Callable[[dict[str, Any], dict[str, Any]], Any]  # of the arguments, and all on offer
+_Arguments = dict[str, tuple[Any, Any]]  # each one's type, and its default or else ``...``
 
 
 class _Function(Component):
     """Calls ``function`` with its parameters, and with those of ``offers`` that it asks for."""
 
-    function: ClassVar[Callable[..., Any]]
-    arguments: ClassVar[tuple[str, ...]]
+    function: ClassVar[_Call]
+    arguments: ClassVar[_Arguments]
     offers: ClassVar[tuple[str, ...]]
 
     def _call(self, **offered: Any) -> Any:
@@ -36,7 +44,12 @@ class _Function(Component):
             for key in self.arguments
             if key in offered or key not in self.offers
         }
-        return type(self).function(**values)
+        return type(self).function(values, offered)
+
+    @property
+    def __software__(self) -> list[str]:
+        function = type(self).function
+        return function.signature.versions if isinstance(function, in_r.Function) else []
 
 
 class _FunctionDgp(_Function, SimulatedDgp):
@@ -45,9 +58,9 @@ class _FunctionDgp(_Function, SimulatedDgp):
     @property
     def setting(self) -> Setting:
         """A function that asks for alpha or the share must be given one, or have a default."""
-        setting, asked = super().setting, inspect.signature(type(self).function).parameters
+        setting, asked = super().setting, self.arguments
         for key in {"alpha", "share"} & asked.keys() if math.isnan(setting.alpha) else ():
-            if asked[key].default is asked[key].empty:
+            if asked[key][1] is ...:
                 raise InputError(NO_ALPHA)
         return setting
 
@@ -89,16 +102,46 @@ _BASES: dict[str, tuple[type[Component], type[_Function]]] = {
 }
 
 
+@contextlib.contextmanager
+def _loading(name: str, where: str) -> Iterator[None]:
+    """Make whatever goes wrong while a user's file is loaded a fault in the input."""
+    try:
+        yield
+    except (Exception, SystemExit) as error:
+        shown = f"It {error}." if isinstance(error, ProcessEnded) else users_traceback(error)
+        problem = f"loading {name} failed.\n{shown}" if shown else f"{name}: {error}"
+        if "there is no package called" in problem:
+            problem += f"\nInstall it for the R on {socket.gethostname()}, with install.packages()."
+        raise InputError(f"{where}: {problem}") from None
+
+
+def users_sources(name: str, path: Path, *, where: str) -> dict[str, str]:
+    """Return the text of the file in ``file:object``, and of the user's files that it uses."""
+    if not is_r(path.name):
+        return all_sources(path, where=where)
+    with _loading(name, where):
+        return in_r.all_sources(path)
+
+
 def users_component(
     kind: str, name: str, sources: Mapping[str, str], *, where: str
 ) -> type[Component]:
-    """Return the component that ``file.py:object`` names."""
-    try:
-        return _adapt(kind, name, load_module(sources))
-    except (Exception, SystemExit) as error:
-        shown = users_traceback(error)
-        problem = f"loading {name} failed.\n{shown}" if shown else f"{name}: {error}"
-        raise InputError(f"{where}: {problem}") from None
+    """Return the component that ``file.py:object`` or ``file.R:function`` names."""
+    with _loading(name, where):
+        if not is_r(next(iter(sources))):
+            return _adapt(kind, name, load_module(sources))
+        own = tuple(sources.items())
+        defaults = in_r.Function(kind, name.rpartition(":")[2], own).signature.defaults
+        return _adapt_r(kind, name, own, tuple(defaults.items()))
+
+
+@cache
+def _adapt_r(
+    kind: str, name: str, sources: in_r.Sources, defaults: tuple[tuple[str, Any], ...]
+) -> type[Component]:
+    arguments = {key: (_unannotated(default), default) for key, default in defaults}
+    function = in_r.Function(kind, name.rpartition(":")[2], sources)
+    return _finished(_from_function(kind, name, function, arguments), name)
 
 
 @cache
@@ -116,17 +159,33 @@ def _adapt(kind: str, name: str, module: ModuleType) -> type[Component]:
 
 def adapt(kind: str, name: str, found: Any) -> type[Component]:
     """Return a user's function or class as a component with this name."""
-    (base, adapter), wanted = _BASES[kind], name.rpartition(":")[2]
-    create: Any = pydantic.create_model
-    if isinstance(found, type):
-        if not issubclass(found, base) or inspect.isabstract(found):
-            raise InputError(
-                f"a class must be a complete subclass of matchboot.extend.{base.__name__}."
-            )
-        component = create(wanted, __base__=found, __module__=found.__module__)
-    else:
-        component = create(wanted, __base__=adapter, **_fields(found, adapter))
-        component.function, component.arguments = found, tuple(inspect.signature(found).parameters)
+    if not isinstance(found, type):
+        arguments = _arguments(found)
+        return _finished(_from_function(kind, name, lambda own, _: found(**own), arguments), name)
+    if not issubclass(found, base := _BASES[kind][0]) or inspect.isabstract(found):
+        raise InputError(
+            f"a class must be a complete subclass of matchboot.extend.{base.__name__}."
+        )
+    wanted = name.rpartition(":")[2]
+    return _finished(
+        pydantic.create_model(wanted, __base__=found, __module__=found.__module__), name
+    )
+
+
+def _from_function(kind: str, name: str, function: _Call, arguments: _Arguments) -> Any:
+    adapter = _BASES[kind][1]
+    fields: Any = {key: field for key, field in arguments.items() if key not in adapter.offers}
+    for key in fields:
+        if key == "fit" and kind == "estimator":
+            raise InputError("it takes a fit, so it is a method. An estimator takes sample.")
+        if hasattr(adapter, key) or key in ("name", "function", "arguments") or key.startswith("_"):
+            raise InputError(f"matchboot uses the name {key!r} itself. Rename that argument.")
+    component: Any = pydantic.create_model(name.rpartition(":")[2], __base__=adapter, **fields)
+    component.function, component.arguments = function, arguments
+    return component
+
+
+def _finished(component: Any, name: str) -> type[Component]:
     component.name = name
     _hold_to_contract(component)
     component.model_rebuild()
@@ -141,11 +200,14 @@ def adapt(kind: str, name: str, found: Any) -> type[Component]:
 
 
 def _hold_to_contract(component: Any) -> None:
-    """Convert or refuse whatever a user's estimator or method returns."""
-    if component.kind == "estimator":
+    """Convert or refuse whatever a user's code returns."""
+    if component.kind == "dgp":
+        draw = component.draw
+        component.draw = lambda self, rng: as_sample(draw(self, rng), self.name)
+    elif component.kind == "estimator":
         fit = component.fit
         component.fit = lambda self, sample, rng: as_fit(fit(self, sample, rng), self, sample)
-    elif component.kind == "method":
+    else:
         variance, apply = component.variance, component.apply
         component.variance = lambda self, *a, **k: as_variance(variance(self, *a, **k), self.name)
         if apply is not Method.apply:
@@ -158,18 +220,15 @@ def _is_plain(value: object) -> bool:
     return isinstance(value, int | float | str | None)
 
 
-def _fields(function: Callable[..., Any], adapter: type[_Function]) -> dict[str, Any]:
-    hints, fields = typing.get_type_hints(function, include_extras=True), {}
+def _arguments(function: Callable[..., Any]) -> _Arguments:
+    hints, arguments = typing.get_type_hints(function, include_extras=True), {}
     for key, parameter in inspect.signature(function).parameters.items():
         if parameter.kind not in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY):
             raise InputError(f"the argument {key!r} cannot be passed by name. Make it a plain one.")
-        if key in adapter.offers:
-            continue
-        if key == "fit" and adapter.kind == "estimator":
-            raise InputError("it takes a fit, so it is a method. An estimator takes sample.")
-        if hasattr(adapter, key) or key in ("name", "function", "arguments") or key.startswith("_"):
-            raise InputError(f"matchboot uses the name {key!r} itself. Rename that argument.")
         default = ... if parameter.default is parameter.empty else parameter.default
-        unannotated = tuple[Any, ...] if isinstance(default, tuple | list) else Any
-        fields[key] = (hints.get(key, unannotated), default)
-    return fields
+        arguments[key] = (hints.get(key, _unannotated(default)), default)
+    return arguments
+
+
+def _unannotated(default: Any) -> Any:
+    return tuple[Any, ...] if isinstance(default, tuple | list) else Any

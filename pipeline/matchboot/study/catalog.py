@@ -10,9 +10,9 @@ from matchboot.core.discovery import definitions
 from matchboot.core.errors import InputError, suggest
 from matchboot.core.labels import parse_label
 from matchboot.store.plan import Code
-from matchboot.study.adapters import users_component
-from matchboot.study.fingerprints import NOTEBOOK
-from matchboot.study.user_code import all_sources, file_of
+from matchboot.study.adapters import users_component, users_sources
+from matchboot.study.fingerprints import NOTEBOOK, is_r
+from matchboot.study.user_code import file_of
 
 PACKAGES = {"dgp": "dgps", "estimator": "estimators", "method": "inference"}
 
@@ -36,7 +36,7 @@ def find(
     kind: str, name: str, code: Code, *, where: str, path_of: Callable[[str], Path] = _from_here
 ) -> type[Component]:
     """Return a built-in, or a user's ``file.py:object``. A file not yet in ``code`` is added."""
-    if name.endswith(".py"):
+    if name.endswith(".py") or is_r(name):
         raise InputError(f'{where}: name the function too, as in "{name}:my_function".')
     if file := file_of(name):
         if file not in code:
@@ -45,7 +45,7 @@ def find(
                     f"{where}: {name} stands for a function that was given in Python. Give the "
                     "function itself again, or run the results folder, which has a copy."
                 )
-            code[file] = all_sources(path_of(file), where=where)
+            code[file] = users_sources(name, path_of(file), where=where)
         return users_component(kind, name, code[file], where=where)
     known = built_ins(kind)
     if name not in known:

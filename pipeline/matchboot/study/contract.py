@@ -5,13 +5,14 @@ The rest is refused in words that name their file. Built-ins are held to this by
 
 import math
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Set
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
 from matchboot.core.arrays import Floats
-from matchboot.core.errors import Unworkable
+from matchboot.core.errors import Unworkable, listing
 from matchboot.core.intervals import Ends, Intervals
 from matchboot.core.sample import PER_UNIT, Sample
 from matchboot.estimators.base import Estimator, Fit
@@ -62,6 +63,35 @@ def _shown(value: object) -> str:
     return text if value is None else f"the {type(value).__name__} {text}"
 
 
+def as_sample(returned: Any, name: str) -> Any:
+    """Take a dict with the fields of a ``Sample``. Any other entries become its ``extras``."""
+    if not isinstance(returned, Mapping):
+        return returned
+    for key in ("outcome", "treatment", "covariates"):
+        if np.asarray(_entry(returned, key, name)).dtype.kind not in "biuf":
+            raise WrongResult(f"{name}: {key} must hold numbers, not {_shown(returned[key])}")
+    known = {field.name for field in fields(Sample)}
+    own = {key: value for key, value in returned.items() if key in known}
+    own["extras"] = {**own.get("extras", {}), **{k: returned[k] for k in returned.keys() - known}}
+    own["names"] = tuple(own.get("names", ()))
+    return Sample(**own)
+
+
+def _entry(returned: Mapping[Any, Any], key: str, name: str) -> Any:
+    if key not in returned:
+        raise WrongResult(f"{name} returned no {key!r}, but only: {listing(returned) or 'nothing'}")
+    return returned[key]
+
+
+def _rest(returned: Mapping[Any, Any], taken: Set[str], name: str) -> tuple[Any, Any]:
+    """Return the details and the 95% interval among the entries of a dict."""
+    details = {k: v for k, v in returned.items() if k not in {*taken, "lower", "upper"}}
+    if not returned.keys() & {"lower", "upper"}:
+        return details or None, None
+    ends = [number(_entry(returned, key, name), f"{name}: {key}") for key in ("lower", "upper")]
+    return details or None, {0.95: ends}
+
+
 def check_sample(name: str, sample: object, n: int, needs: Iterable[tuple[str, bool]]) -> None:
     """Raise unless a sample can be scored. ``needs`` has each (estimand, is conditional)."""
     if not isinstance(sample, Sample):
@@ -100,10 +130,13 @@ def check_sample(name: str, sample: object, n: int, needs: Iterable[tuple[str, b
 
 
 def as_fit(returned: Any, estimator: Estimator, sample: Sample) -> Fit:
-    """Take a ``Fit``, an estimate, or a pair of an estimate and its SE."""
+    """Take a ``Fit``, an estimate, a pair of an estimate and its SE, or a dict with those keys."""
     name = estimator.name
     if isinstance(returned, Fit):
         fit = returned
+    elif isinstance(returned, Mapping):
+        fit = Fit(estimator, sample, _entry(returned, "estimate", name), se=returned.get("se"))
+        fit._returned = _rest(returned, {"estimate", "se"}, name)
     elif isinstance(returned, tuple | list) or getattr(returned, "shape", ()) == (2,):
         if len(returned) != 2:
             raise WrongResult(
@@ -117,6 +150,8 @@ def as_fit(returned: Any, estimator: Estimator, sample: Sample) -> Fit:
     if not math.isfinite(fit.estimate):
         raise Unworkable("not-finite", f"{name} returned {fit.estimate}.")
     _check_declared(fit, estimator)
+    details, intervals = fit._returned
+    fit._returned = details and _details(details, name), intervals and _intervals(intervals, name)
     if type(fit) is Fit and vars(fit).get("se") is not None:  # a subclass may use the name freely
         fit.se = number(fit.se, f"{name}: the SE")
     return fit
@@ -151,12 +186,20 @@ def weights_of(fit: Fit) -> Floats | None:
 
 
 def as_variance(returned: Any, name: str) -> Variance:
-    """Take a ``Variance``, or just the variance."""
+    """Take a ``Variance``, just the variance, or a dict with ``variance`` or ``se``."""
+    if isinstance(returned, Mapping):
+        details, intervals = _rest(returned, {"variance", "se"}, name)
+        if "se" in returned and "variance" not in returned:
+            se = number(returned["se"], f"{name}: se")
+            returned = {"variance": se * abs(se)}  # one below 0 is refused later
+        returned = Variance(
+            _entry(returned, "variance", name), details=details, intervals=intervals
+        )
     if not isinstance(returned, Variance):
         if isinstance(returned, tuple | list):
             raise WrongResult(
                 f"{name} must return a variance, not {_shown(returned)}. For an interval of its "
-                "own, return Variance(variance, intervals={0.95: (lower, upper)})"
+                "own, return Variance(variance, intervals={0.95: (lower, upper)}), or a dict"
             )
         returned = Variance(returned)
     variance, quantiles, size, failed, draws, details, warning, intervals = returned

@@ -3,9 +3,11 @@
 from pathlib import Path
 
 from matchboot.core.errors import InputError
+from matchboot.core.settings import read_text
 from matchboot.store.folder import Folder, relative_path
 from matchboot.store.plan import KINDS, Part, Plan
-from matchboot.study.fingerprints import is_same_code
+from matchboot.study.fingerprints import is_r, is_same_code
+from matchboot.study.tracked import content_hash
 from matchboot.study.user_code import file_of, read_sources
 
 
@@ -20,17 +22,17 @@ def edited_parts(plan: Plan, folder: Folder) -> dict[tuple[str, str], str]:
     from matchboot.study.workflow import BUNDLED, base_of, named_files  # slow to import
 
     base = base_of(plan, folder) or BUNDLED
-    paths = {
-        name: base / path for name, path in named_files(plan).items() if (base / path).is_file()
-    }
+    paths = {k: base / Path(path).expanduser() for k, path in named_files(plan).items()}
+    paths = {name: path for name, path in paths.items() if path.exists()}
     code = {name: _sources_now(paths[name], plan.code[name]) for name in paths.keys() & plan.code}
-    hashes = {name: _hash_now(paths[name]) for name in paths.keys() - plan.code}
 
     def changed(part: Part) -> str | None:
-        file, data = file_of(part.name), part.parameters.get("data")
+        file = file_of(part.name)
         if file in code and not is_same_code(part.name, plan.code[file], code[file]):
             return file
-        return data if part.data and hashes.get(str(data), part.data[1]) != part.data[1] else None
+        data = {part.parameters["data"]: part.data[1]} if part.data else {}
+        hashes = {name: known for name, known in (data | part.tracked).items() if name in paths}
+        return next((name for name in hashes if _hash_now(paths[name]) != hashes[name]), None)
 
     return {(part.kind, part.label): file for part in parts if (file := changed(part))}
 
@@ -38,19 +40,18 @@ def edited_parts(plan: Plan, folder: Folder) -> dict[tuple[str, str], str]:
 def _sources_now(path: Path, stored: dict[str, str]) -> dict[str, str]:
     """Read a file again, with the modules that it once reached in other folders."""
     then, *others = map(Path, stored)
-    far = [
-        path.parent / relative_path(one, then.parent) for one in others if one.parent != then.parent
-    ]
+    now = {one: path.parent / relative_path(one, then.parent) for one in others}
     try:
+        if is_r(path.name):
+            return {str(one): read_text(one) for one in (path, *now.values())}
+        far = [now[one] for one in others if one.parent != then.parent]
         return {k: v for one in (path, *far) for k, v in read_sources(one, where="").items()}
     except InputError:
         return {str(path): ""}
 
 
 def _hash_now(path: Path) -> str:
-    from matchboot.data.sample import locate  # slow to import
-
     try:
-        return locate(path)[1]
-    except InputError:
+        return content_hash(path)
+    except (InputError, OSError):
         return ""

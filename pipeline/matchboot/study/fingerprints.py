@@ -1,6 +1,7 @@
 """Fingerprints of users' code: they change when it may compute other numbers, and only then."""
 
 import ast
+import re
 from collections.abc import Mapping
 from functools import lru_cache
 from pathlib import Path
@@ -14,12 +15,24 @@ NOTEBOOK = "notebook:"
 
 _DOCS = {"__doc__", "getdoc"}
 _IRRELEVANT = {"ctx", "kind", "type_comment", "type_ignores"}
+_R_TOKEN = re.compile(  # a raw string, a string or a quoted name, an operator like %in%, and so on
+    r"""[rR](["'])(-*)(?:\(.*?\)|\[.*?\]|\{.*?\})\2\1|(["'`])(?:\\.|(?!\3).)*+\3|%[^%\n]*%"""
+    r"|#[^\n]*|[\w.]+|[-<>=!&|:*]+|\S|\n",
+    re.DOTALL,
+)
+
+
+def is_r(file: str) -> bool:
+    """Whether a file holds R code."""
+    return file.endswith((".R", ".r"))
 
 
 def fingerprint(name: str, sources: Mapping[str, str]) -> str:
     """Hash the code that ``file.py:object`` uses, but not where it is."""
     if name.startswith(NOTEBOOK):  # its first line holds one, taken while the object was at hand
         return next(iter(sources.values())).partition("\n")[0].removeprefix("# ")
+    if is_r(name.rpartition(":")[0]):
+        return digest([*map(_r_tokens, sources.values())])
     statements, main = used(sources, name.rpartition(":")[2]), Path(next(iter(sources))).stem
     reads_docs = any(_DOCS & one.words for one in statements)
     by_file: dict[str, list[str]] = {}
@@ -28,6 +41,14 @@ def fingerprint(name: str, sources: Mapping[str, str]) -> str:
             _hash(one.node, reads_docs)
         )
     return digest(by_file)
+
+
+def _r_tokens(text: str) -> list[str]:
+    """Return R code without its comments, spacing and empty lines. This needs no R."""
+    tokens = ["\n"]
+    for token in (found[0] for found in _R_TOKEN.finditer(f"{text}\n")):
+        tokens += [token] * (token[0] != "#" and not token == tokens[-1] == "\n")
+    return tokens
 
 
 def is_same_code(name: str, one: Mapping[str, str], other: Mapping[str, str]) -> bool:

@@ -11,7 +11,7 @@ from matchboot.core.labels import digest
 from matchboot.store.folder import Folder
 from matchboot.store.inventory import Inventory
 from matchboot.store.plan import KINDS, Alias, Code, Part, Plan, cell_fingerprint
-from matchboot.study.fingerprints import NOTEBOOK, is_same_code, syntax
+from matchboot.study.fingerprints import NOTEBOOK, is_r, is_same_code, syntax
 from matchboot.study.user_code import file_of
 
 
@@ -47,7 +47,7 @@ def _by_whole_files(
         return _whole(file, sources, form)
 
     def marked(part: Part, version: int, form: Callable[[str], str]) -> str:
-        if not part.is_users or part.name.startswith(NOTEBOOK):
+        if not part.is_users or part.name.startswith(NOTEBOOK) or is_r(file_of(part.name)):
             return part.fingerprint
         return digest(part.basis[0], whole(part.name, version, form) or "edited", part.basis[1])
 

@@ -22,7 +22,7 @@ _READING = 2  # raise it as a component's revision, where reading a file gives a
 
 
 def describe(
-    component: Component, code: Code, path_of: Callable[[str], Path]
+    component: Component, code: Code, path_of: Callable[[str], Path], tracked: dict[str, str]
 ) -> tuple[Component, Part]:
     """Return the component with any data attached, and its description."""
     data = reading = None
@@ -30,15 +30,18 @@ def describe(
         data = locate(path_of(component.__data_file__))
         component, reading = _with_table(component, data)
     file = user_code.file_of(component.name)
-    part = Part(
+    content = _content(data, reading, tracked)
+    return component, Part(
         component.kind,
         component.name,
         component.label,
         component.parameters,
         _columns(component, prefix_all=bool(file)),
-        _fingerprint(component, code, data, reading),
+        _fingerprint(component, code, content),
+        data,
+        (component.revision, content),
+        tracked,
     )
-    return component, replace(part, data=data, basis=(component.revision, _content(data, reading)))
 
 
 def build(part: Part, code: Code) -> Any:
@@ -51,7 +54,10 @@ def build(part: Part, code: Code) -> Any:
     }
     component = kind.parse(given, where=part.label)
     component, reading = _with_table(component, part.data) if part.data else (component, None)
-    if _fingerprint(component, code, part.data, reading) != part.fingerprint:
+    if (
+        _fingerprint(component, code, _content(part.data, reading, part.tracked))
+        != part.fingerprint
+    ):
         raise RunError(
             f"This matchboot computes {part.label} differently from the one that planned the "
             "study. Use the same version everywhere."
@@ -72,16 +78,15 @@ def _with_table(component: Component, data: tuple[str, str]) -> tuple[Component,
     return dgp.on(found.sample), _READING
 
 
-def _fingerprint(
-    component: Component, code: Code, data: tuple[str, str] | None, reading: int | None
-) -> str:
+def _fingerprint(component: Component, code: Code, content: Any) -> str:
     file = user_code.file_of(component.name)
-    mark = file and fingerprint(component.name, code[file])
-    return digest(component.revision, mark, _content(data, reading))
+    return digest(component.revision, file and fingerprint(component.name, code[file]), content)
 
 
-def _content(data: tuple[str, str] | None, reading: int | None) -> Any:
-    return data and (data[1] if reading is None else [data[1], reading])
+def _content(data: tuple[str, str] | None, reading: int | None, tracked: dict[str, str]) -> Any:
+    """Return the hashes of the files that a component reads."""
+    own = data and (data[1] if reading is None else [data[1], reading])
+    return [own, tracked] if tracked else own
 
 
 def _columns(component: Component, *, prefix_all: bool) -> dict[str, Any]:

@@ -23,14 +23,21 @@ from matchboot.results.layout import layouts_of
 from matchboot.results.names import Names
 from matchboot.results.precision import check_targets
 from matchboot.results.published import parse_published
-from matchboot.store.plan import Cell, Code, Design, Part, Plan, cell_fingerprint
-from matchboot.study import parts
+from matchboot.store.plan import Cell, Code, Design, Part, Plan, Tracked, cell_fingerprint
+from matchboot.study import parts, tracked
 from matchboot.study.catalog import PACKAGES, built_ins, find
 from matchboot.study.contract import WrongResult, number
 from matchboot.study.mended import DESIGN, mended, named
 from matchboot.study.seeds import Stream, global_generators_kept, with_common_numbers
 from matchboot.study.user_code import file_of, users_traceback
-from matchboot.study.workflow import BUNDLED, Source, Workflow, axes_of, combinations
+from matchboot.study.workflow import (
+    BUNDLED,
+    Source,
+    Workflow,
+    axes_of,
+    combinations,
+    with_dotted_names,
+)
 
 
 class _Entry(NamedTuple):
@@ -38,6 +45,7 @@ class _Entry(NamedTuple):
     kind: type[Component]
     axes: dict[str, tuple[Any, ...]]
     groups: frozenset[str] | None  # None if it goes with every entry
+    tracked: dict[str, str]
 
 
 class _Choice(NamedTuple):
@@ -51,7 +59,15 @@ class _Choice(NamedTuple):
 
 def plan_study(source: Source, replications: int | None = None) -> Plan:
     """Expand a workflow into designs and cells. ``replications`` overrides the file's."""
-    workflow, base = source.parse(), source.base or BUNDLED
+    workflow, base, hashes = source.parse(), source.base or BUNDLED, dict[str, str]()
+    for where, table in (one for kind in PACKAGES for one in _tables(kind, workflow, source)):
+        with contextlib.suppress(InputError):  # it may be a function's own parameter
+            hashes |= tracked.hashes_of(table.get("tracked", []), base, where=where)
+    with tracked.in_use(Tracked(str(base), hashes)):
+        return _planned(source, workflow, base, replications)
+
+
+def _planned(source: Source, workflow: Workflow, base: Path, replications: int | None) -> Plan:
     if replications is None:
         replications = source.replications or workflow.replications
     elif type(replications) is not int or not 1 <= replications <= limits.REPLICATIONS:
@@ -113,12 +129,17 @@ def plan_study(source: Source, replications: int | None = None) -> Plan:
     return replace(plan, published=text)
 
 
+def _tables(kind: str, workflow: Workflow, source: Source) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Yield each entry of a kind, after its place for messages."""
+    tables = getattr(workflow, kind)
+    for place, table in enumerate([tables] if isinstance(tables, dict) else tables, start=1):
+        yield f"{source.shown}, [[{kind}]] {place}", dict(table)
+
+
 def _entries(
     kind: str, workflow: Workflow, source: Source, code: Code, path_of: Callable[[str], Path]
 ) -> Iterator[_Entry]:
-    tables = getattr(workflow, kind)
-    for place, table in enumerate([tables] if isinstance(tables, dict) else tables, start=1):
-        where, values = f"{source.shown}, [[{kind}]] {place}", dict(table)
+    for where, values in _tables(kind, workflow, source):
         names, groups = values.pop("name", None), _groups(values.pop("group", None), where)
         for name in names if isinstance(names, list) and names else [names]:
             if not isinstance(name, str):
@@ -129,7 +150,10 @@ def _entries(
                 )
                 raise InputError(f"{where}: {problem}. {suggest('', built_ins(kind))}")
             found, shown = find(kind, name, code, where=where, path_of=path_of), f"{where} ({name})"
-            yield _Entry(shown, found, axes_of(values, found, where=shown), groups)
+            own, hashes = with_dotted_names(values, found), {}
+            if "tracked" in own and file_of(name) and "tracked" not in found.model_fields:
+                hashes = tracked.hashes_of(own.pop("tracked"), source.base or BUNDLED, where=shown)
+            yield _Entry(shown, found, axes_of(own, found, where=shown), groups, hashes)
 
 
 def _groups(value: Any, where: str) -> frozenset[str] | None:
@@ -166,7 +190,7 @@ def _choices(
         component = entry.kind.parse(values, where=entry.where)
         ignored += idle_options(component, values) if component.kind == "estimator" else []
         try:
-            component, part = parts.describe(component, code, path_of)
+            component, part = parts.describe(component, code, path_of, entry.tracked)
         except InputError as error:
             raise InputError(f"{entry.where}: {error}") from None
         ignored += parts.dataset_of(component, part.data).warnings if part.data else []

@@ -12,7 +12,7 @@ import numpy as np
 
 from matchboot.core.arms import masses
 from matchboot.core.component import Component, stream_label
-from matchboot.core.errors import Unworkable
+from matchboot.core.errors import ProcessEnded, Unworkable
 from matchboot.core.intervals import WARNED, as_details
 from matchboot.core.sample import Sample
 from matchboot.core.shared import Shared
@@ -22,7 +22,7 @@ from matchboot.store.plan import Cell, Code, Design, Part, Stage
 from matchboot.study.contract import WrongResult, check_sample, number
 from matchboot.study.parts import build
 from matchboot.study.seeds import Stream, design_key
-from matchboot.study.user_code import users_traceback
+from matchboot.study.user_code import ForeignError, users_traceback
 
 _MACHINE_TROUBLE = {errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EIO, errno.ENOMEM}
 _MOST_WARNINGS = 5  # different texts in one row
@@ -90,6 +90,9 @@ class Replicator:
             for case, _, steps in self._groups.values()
             for step in steps
         }
+        components = [self._dgp, *(case.estimator for case, _, _ in self._groups.values())]
+        components += [step.method for _, _, steps in self._groups.values() for step in steps]
+        self.software = sorted({name for one in components for name in one.__software__})
         self.cells = [step.cell for _, _, steps in self._groups.values() for step in steps]
 
     def draw(self, replication: int) -> Sample:
@@ -159,10 +162,12 @@ class Replicator:
             return f"{error.code}: {error.text}", None
         trace = users_traceback(error)
         machine = isinstance(error, MemoryError) or getattr(error, "errno", 0) in _MACHINE_TROUBLE
-        if machine or (trace and not self._catch) or not (trace or part.is_users):
+        if machine or isinstance(error, ProcessEnded):
+            raise error
+        if (trace and not self._catch) or not (trace or part.is_users):
             raise error
         summary = traceback.format_exception_only(error)[-1].strip()
-        if isinstance(error, WrongResult):
+        if isinstance(error, WrongResult | ForeignError):
             summary = str(error)
         return f"user-code: {summary[:500]}", trace or summary
 

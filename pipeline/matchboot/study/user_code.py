@@ -14,7 +14,7 @@ import sysconfig
 import traceback
 import types
 import uuid
-from collections.abc import Callable, Mapping, Set
+from collections.abc import Callable, Mapping, Sequence, Set
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -22,7 +22,8 @@ from typing import Any
 from matchboot.core.errors import InputError
 from matchboot.core.labels import digest
 from matchboot.store.plan import Code, Part
-from matchboot.study.fingerprints import NOTEBOOK
+from matchboot.study import tracked
+from matchboot.study.fingerprints import NOTEBOOK, is_r
 from matchboot.study.seeds import global_generators_kept, seed_global_generators
 from matchboot.study.slices import used
 
@@ -40,6 +41,17 @@ _PACKAGE = (
 )
 
 
+class ForeignError(Exception):
+    """An error in a user's R code, with the path and the line of each of their own calls."""
+
+    def __init__(self, text: str, frames: Sequence[tuple[str, int]]) -> None:
+        super().__init__(text, frames)
+        self.text, self.frames = text, frames
+
+    def __str__(self) -> str:
+        return self.text
+
+
 def file_of(name: str) -> str:
     """Return the file in a name like ``mine.py:ipw``, and nothing for a built-in.
 
@@ -50,7 +62,9 @@ def file_of(name: str) -> str:
 
 def mentioned(part: Part, code: Code, words: Set[str]) -> set[str]:
     """Return those of some words that a user's entry may use, without running it."""
-    sources = code[file_of(part.name)]
+    sources = code[file := file_of(part.name)]
+    if is_r(file):  # it is newer than the faults that this looks for
+        return set()
     if not part.name.startswith(NOTEBOOK):
         statements = used(sources, part.name.rpartition(":")[2])
         return {word for word in words if any(word in one.words for one in statements)}
@@ -161,7 +175,7 @@ def _beyond_following(text: str) -> str | None:
 
 def load_module(sources: Mapping[str, str]) -> types.ModuleType:
     """Run the first file, once in each process. It imports the others from ``sources``."""
-    return _load(sources, f"{_PREFIX}{digest(dict(sources))}_", lambda _: None)
+    return _load(sources, f"{_PREFIX}{digest(dict(sources), tracked.in_force())}_", lambda _: None)
 
 
 def _load(
@@ -196,6 +210,8 @@ def _load(
 
 def users_traceback(error: BaseException) -> str | None:
     """Format an exception from the first frame in a user's file, if it passed through one."""
+    if isinstance(error, ForeignError):
+        return "\n".join([*(f'  File "{path}", line {n}' for path, n in error.frames), error.text])
     step = error.__traceback__
     while step is not None and not step.tb_frame.f_globals.get("__name__", "").startswith(_PREFIX):
         step = step.tb_next

@@ -15,7 +15,7 @@ from matchboot.core.component import Component
 from matchboot.core.errors import InputError, MatchbootWarning, listing, suggest
 from matchboot.core.settings import Settings, parse_toml, read_text
 from matchboot.store.folder import Folder, PathLike
-from matchboot.store.plan import Code, Plan
+from matchboot.store.plan import NO_METHOD, Code, Plan
 from matchboot.study.fingerprints import NOTEBOOK
 from matchboot.study.from_python import SHOWN, as_toml
 
@@ -50,7 +50,7 @@ class Workflow(Settings):
     table: Annotated[tuple[dict[str, Any], ...], Field(description=_TABLES)] = ()
     dgp: Annotated[Tables, Field(description=_TABLES)]
     estimator: Annotated[Tables, Field(description=_TABLES)] = ({"name": "nearest"},)
-    method: Annotated[Tables, Field(description=_TABLES)]
+    method: Annotated[Tables, Field(description=_TABLES)] = ({"name": NO_METHOD},)
 
 
 class Source(NamedTuple):
@@ -130,7 +130,7 @@ def named_files(plan: Plan) -> dict[str, str]:
     """Return the code and data files that a plan names, with their paths from its ``base``."""
     files = parse_toml(plan.workflow, where=plan.name).get("files", {})
     names = [*plan.code, *(d.dgp.parameters["data"] for d in plan.designs if d.dgp.data)]
-    paths = {name: files.get(name, name) for name in names}
+    paths = {name: files.get(name, name) for name in names} | {k: k for k in plan.tracked.hashes}
     return {k: path for k, path in paths.items() if not path.startswith((NOTEBOOK, "causaldata:"))}
 
 
@@ -154,6 +154,17 @@ def base_of(plan: Plan, folder: Folder) -> Path | None:
     near, paths = (folder.path / (plan.base_from_here or plan.base)).resolve(), named_files(plan)
     places = (near, Path(plan.base), folder.path)
     return max(places, key=lambda place: sum((place / path).exists() for path in paths.values()))
+
+
+def with_dotted_names(table: Mapping[str, Any], kind: type[Component]) -> dict[str, Any]:
+    """Undo what TOML makes of an R argument such as ``n.boot = 200``: a table named n."""
+    found: dict[str, Any] = {}
+    for key, value in table.items():
+        if isinstance(value, dict) and any(n.startswith(f"{key}.") for n in kind.model_fields):
+            found |= with_dotted_names({f"{key}.{k}": v for k, v in value.items()}, kind)
+        else:
+            found[key] = value
+    return found
 
 
 def axes_of(

@@ -1,0 +1,1 @@
+"""Users' functions in R. One R process serves each of ours, and runs ``server.R``."""
