@@ -161,3 +161,29 @@ def greedy_with_ties(treated, controls, tolerance, stream):
         free[pick] = False
         partners.append(pick)
     return partners
+
+
+def kernel_weights(score, w, survey, bandwidth, shape):
+    """Return the weight of each unit (across) as a match of each unit (down)."""
+    u = np.abs(score[:, None] - score) / bandwidth
+    k = (u <= 1) * (1 - u**2 if shape == "epanechnikov" else 1.0) * (w[:, None] != w) * survey
+    return k / np.maximum(k.sum(axis=1, keepdims=True), 1e-300)
+
+
+def kernel(y, score, w, survey, estimand, bandwidth, shape):
+    k = kernel_weights(score, w, survey, bandwidth, shape)
+    used = {"att": w, "atc": ~w, "ate": w | ~w}[estimand] & k.any(axis=1)
+    return np.average(((2 * w - 1) * (y - k @ y))[used], weights=survey[used])
+
+
+def held_out_error(y, score, bandwidth):
+    k = np.maximum(1 - ((score[:, None] - score) / bandwidth) ** 2, 0) * (1 - np.eye(len(y)))
+    k[~k.any(axis=1)] = (1 - np.eye(len(y)))[~k.any(axis=1)]
+    return ((y - k @ y / k.sum(axis=1)) ** 2).sum()
+
+
+def mahalanobis_squares(x, w):
+    """Return the squared distances from each treated unit to each control."""
+    within = np.vstack([x[arm] - x[arm].mean(axis=0) for arm in (w, ~w)])
+    gaps = x[w][:, None] - x[~w]
+    return np.einsum("ijk,kl,ijl->ij", gaps, np.linalg.pinv(within.T @ within / len(x)), gaps)

@@ -30,8 +30,10 @@ MORE = {  # what no single choice of a word reaches
         "exact=g, caliper=1, estimand=ate, correction=series",
         'adjust=["x1", "x1^2"], correction=linear, trim=0.2',
         "correction=linear, bounded=true",
+        'neighbors="n^0.4"',
         "metric=propensity, exact=g, correction=constant, estimand=atc",
     ],
+    "kernel": ["bandwidth=auto, estimand=ate"],
     "pairs": ["caliper=0.1", "tolerance=0.05", 'exact=g, ratio=2, caliper="1, x1:1"', "trim=0.2"],
     "efron": ["resamples=exact"],
     "m-out-of-n": ["gamma=auto, interval=studentized"],
@@ -83,7 +85,7 @@ def test_built_in_estimators(label):
     assert (
         compared
         or not label.startswith(("nearest", "pairs"))
-        or re.search("scale|ratio|bound", label)
+        or re.search("scale|ratio|bound|distance=maha", label)
     )
 
 

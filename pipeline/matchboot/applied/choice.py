@@ -81,7 +81,9 @@ class Choice(NamedTuple):
         """Return the estimator of the answer, and those of which one goes before it to compare."""
         label = with_defaults(self.label or "nearest", self.estimand, is_binary(sample.outcome))
         asked = shared_options(from_label("estimator", label))[0]
-        if asked.name == "pairs" and score_is_index:  # it has no logit to take
+        if (
+            asked.parameters.get("distance") == "logit" and asked.name == "pairs" and score_is_index
+        ):  # it has no logit to take
             return asked.model_copy(update={"distance": "probability"}), []
         if asked.name != "nearest" or "correction" in parse_label(label)[1]:
             return asked, []

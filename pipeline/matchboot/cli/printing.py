@@ -10,7 +10,7 @@ from matchboot.core.errors import counted
 from matchboot.core.labels import format_value
 from matchboot.core.text import columns
 from matchboot.reporting.formats import to_outline
-from matchboot.reporting.layouts import panel_sheet, panels
+from matchboot.reporting.layouts import has_no_method, panel_sheet, panels
 from matchboot.results import precision
 from matchboot.results.names import default_notes
 from matchboot.results.published import tally
@@ -36,15 +36,15 @@ def print_summary(summary: Summary, folder: PathLike, *, everything: bool = Fals
         largest = {(own.dgp.iloc[0], own.estimator.iloc[0]): (title, own) for title, own in every}
         shown = list(largest.values())[:_MOST_PANELS]
     for title, own in shown:
-        echo(f"\n{title}", bold=True)
+        echo(f"\n{cells.names.formulas.as_text(title)}", bold=True)
         echo(to_outline(panel_sheet(cells, own)))
-    echo(
-        "\nVariances are times the number of matched units. - and + mark coverage more than\n"
-        f"{threshold(frame):.1f} Monte Carlo SEs below or above 0.95."
-    )
+    scaled = "Variances are times the number of matched units. " * (not has_no_method(frame))
+    limit = f"{threshold(frame):.1f} Monte Carlo SEs"
+    marks = f"- and + mark coverage more than\n{limit} below or above 0.95."
+    echo(f"\n{scaled}{marks * bool(frame.interval_coverage_95.notna().any())}".rstrip(" "))
     labels = (label for _, own in shown for label in own.method)
     for note in default_notes(cells.names, "method", labels):
-        echo(note)
+        echo(cells.names.formulas.as_text(note))
     if len(shown) < len(every):
         echo(
             f"That is {len(shown)} of {len(every)} tables. For all: matchboot summarize --all "

@@ -2,13 +2,14 @@
 
 import math
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import numpy as np
 
 from matchboot.core.sample import Sample, Setting, Theory
 from matchboot.dgps.base import Effect, SimulatedDgp
 from matchboot.estimators.base import Estimator
+from matchboot.estimators.nearest import Nearest
 
 
 class AbadieImbensDgp(SimulatedDgp):
@@ -32,11 +33,19 @@ class AbadieImbensDgp(SimulatedDgp):
         return Sample(outcome, treatment, covariate, truth=self.effect, means=means)
 
     def theory(self, estimator: Estimator) -> Theory:
-        declared = estimator.__capabilities__
-        if "one-neighbor" not in declared.provides or estimator.target != "att":
-            return Theory()
         assert self.setting.arms is not None
+        declared, options = estimator.__capabilities__, estimator.parameters
+        if "neighbors" not in declared.provides or estimator.target != "att":
+            return Theory()
         (controls, treated), alpha, e = self.setting.arms, self.ratio, 1 / math.e
+        if "one-neighbor" not in declared.provides:
+            if options["exact"] or options["caliper"] or "score" in declared.provides:
+                return Theory()
+            k = cast(Nearest, estimator).neighbors_for(controls, treated)
+            limit = 1 / k + alpha * (1 + 1 / (2 * k))
+            return Theory(
+                limit_variance=limit, difference_variance=1 / k, contribution_variance=limit
+            )
         exact = 1 + 1.5 * (treated - 1) * (controls + 8 / 3) / ((controls + 1) * (controls + 2))
         return Theory(
             exact_variance=None if declared.has_regression else exact,

@@ -73,14 +73,14 @@ class Nearest(NearestOptions):
 
     @property
     def fewest_units(self) -> tuple[int, int]:
-        count = 1 if self.neighbors == "auto" else self.neighbors
+        count = self.neighbors if isinstance(self.neighbors, int) else 1
         return count if 0 in self.pools else 1, count if 1 in self.pools else 1
 
     def check(self, setting: Setting) -> None:
         super().check(setting)
         if self.correction == "oracle" and setting.knows_means is False:
             raise Unworkable(*NO_KNOWN_MEAN.args)
-        check_neighbors(max(self.fewest_units), setting.n)
+        check_neighbors(self.neighbors_for(*setting.arms or (1, setting.n - 1)), setting.n)
 
     def __why_no_match__(self, sample: Sample) -> str:
         return NearestGaps(self.rule(sample), sample).why_none()
@@ -92,7 +92,7 @@ class Nearest(NearestOptions):
 
 def check_neighbors(neighbors: int, n: int) -> None:
     """Refuse more neighbours than the sample has, or than memory can hold links for."""
-    most = min(n - 1, limits.VALUES // n)
+    most = min(n - 1, limits.VALUES // n, limits.NEIGHBORS)
     if neighbors > most:
         raise Unworkable(
             "small-arm", f"neighbors={neighbors} is too many for {n:,} units. Use at most {most}."

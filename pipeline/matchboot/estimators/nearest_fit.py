@@ -56,7 +56,16 @@ class NearestFit(Fit):
         self.estimator, self.matching, self.sample = estimator, matching, matching.sample
         self.logit, self.space, self.links = matching.logit, matching.space, matching.links
         self.outcome, self.focal, self.uses = matching.outcome, matching.focal, matching.uses
-        self.neighbors = matching.rule.neighbors
+        self.neighbors, sizes = (
+            matching.rule.neighbors,
+            (self.sample.n_control, self.sample.n_treated),
+        )
+        if (fewest := min(sizes[pool] for pool in estimator.pools)) < self.neighbors:
+            raise Unworkable(
+                "small-arm",
+                f"{estimator.label} needs {self.neighbors:,} units in an arm that has {fewest:,}. "
+                "Ask for fewer neighbors.",
+            )
         self.mass: Any = self.focal if matching.survey_mass is None else matching.survey_mass
         self.score = None if self.logit is None else self.logit.score
         controls, n = self.sample.n_control, self.sample.n
@@ -266,12 +275,12 @@ class NearestFit(Fit):
         return units / (self.sample.terms("correction").coefficients + 1)
 
     def __details__(self) -> dict[str, float]:
-        is_chosen = self.estimator.neighbors == "auto"
+        is_chosen = isinstance(self.estimator.neighbors, str)
         return super().__details__() | ({"neighbors": self.neighbors} if is_chosen else {})
 
     def remarks(self) -> Iterator[str]:
-        if self.estimator.neighbors == "auto":
-            yield f"neighbors=auto gives each unit {counted(self.neighbors, 'neighbour')}."
+        if isinstance(rule := self.estimator.neighbors, str):
+            yield f"neighbors={rule} gives each unit {counted(self.neighbors, 'neighbour')}."
         for fit in self.corrections.values():
             yield from fit.notes
         sizes = self.links.size[self.space.point][self.focal]

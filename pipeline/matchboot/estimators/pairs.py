@@ -1,4 +1,4 @@
-"""Matching on the propensity score, without replacement."""
+"""Matching without replacement."""
 
 from typing import ClassVar
 
@@ -16,7 +16,7 @@ from matchboot.matching.strata import why_no_shared_stratum
 
 
 class Pairs(PairsOptions):
-    """Pairs, or sets, matched on a logit propensity score without replacement, for the ATT."""
+    """Pairs, or sets, matched without replacement on a score or the covariates; for the ATT."""
 
     name: ClassVar[str] = "pairs"
 
@@ -25,7 +25,8 @@ class Pairs(PairsOptions):
         return Capabilities(
             provides={"se", "matches", "pairs", "score"},
             columns=(*(self.exact or ()), *calipers(self.caliper).columns),
-            assumes=f"{LOGIT_HOLDS}, and the pairs are close",
+            assumes=f"{LOGIT_HOLDS}, and " * (self.distance != "mahalanobis")
+            + "the pairs are close",
             methods=("paired", "separate(refit=false)"),  # refitting makes intervals far too wide
             audit_methods=("paired", "treatment(resamples=200)", "separate(resamples=200)"),
         )
@@ -35,13 +36,19 @@ class Pairs(PairsOptions):
         return int(self.distance == "logit")  # equal logits tie, where rounding once chose
 
     def without_effect(self) -> tuple[str, ...]:
-        return ("order", "tolerance") if self.algorithm == "optimal" else ()
+        if self.algorithm == "optimal":
+            return "order", "tolerance"
+        return ("tolerance",) if self.distance == "mahalanobis" else ()
 
     def check(self, setting: Setting) -> None:
         super().check(setting)
         if self.ratio * setting.n > limits.VALUES:
             raise Unworkable(
                 "too-large", f"ratio={self.ratio} is too many for {setting.n:,} units. Lower it."
+            )
+        if self.algorithm == "optimal" and self.distance == "mahalanobis":
+            raise Unworkable(
+                "not-applicable", "Optimal matching is on the score only. Use algorithm=greedy."
             )
         if self.algorithm == "optimal" and self.caliper is not None:
             raise Unworkable(

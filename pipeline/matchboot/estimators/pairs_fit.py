@@ -15,7 +15,8 @@ from matchboot.estimators.base import Fit, Matches
 from matchboot.estimators.pairs_options import PairsOptions
 from matchboot.matching.calipers import calipers
 from matchboot.matching.pairing import pair
-from matchboot.matching.pairing_sets import Side, pair_sets
+from matchboot.matching.pairing_nearest import coordinates, pair_nearest
+from matchboot.matching.pairing_sets import Side, pair_sets, visiting_order
 from matchboot.matching.space import build_space
 from matchboot.matching.strata import strata
 from matchboot.matching.survey import stretched, weight_ratios
@@ -40,7 +41,9 @@ class Pool:
                 "not-finite", "A score of 0 or 1 has no logit. Use distance=probability."
             )
         self.sd = float(distance.std(ddof=1)) if sd is None else sd
-        self.is_simple = not (estimator.exact or self.calipers.columns or estimator.ratio > 1)
+        self._on_covariates = estimator.distance == "mahalanobis"
+        has_limits = estimator.exact or self.calipers.columns
+        self.is_simple = not (has_limits or estimator.ratio > 1 or self._on_covariates)
         controls, self.treated = np.flatnonzero(~sample.treatment), np.flatnonzero(sample.treatment)
         self._stratum, self._sample = (
             strata(sample, estimator.exact) if estimator.exact else None,
@@ -67,7 +70,12 @@ class Pool:
             scores = self.distance[self.treated], self.distance[self.controls]
             return pair(*scores, rule, self.sd, new_stream(rng))[:, None]
         widths = np.array([*self.calipers.columns.values()], dtype=np.float64)
-        return pair_sets(*self.sides, rule, self.sd, widths, self.estimator.ratio, rng)
+        if not self._on_covariates:
+            return pair_sets(*self.sides, rule, self.sd, widths, self.estimator.ratio, rng)
+        z, visit = coordinates(self._sample), visiting_order(self.score[self.treated], rule, rng)
+        widths = np.r_[rule.caliper * self.sd if self.sd else np.inf, widths]
+        arms = z[self.treated], z[self.controls]
+        return pair_nearest(arms, self.sides, widths, visit, self.estimator.ratio, rng)
 
     def ratios(self, uses: Floats) -> Floats:
         """Return, by row, the ratio by which each control's own survey weight counts."""
@@ -211,6 +219,11 @@ class PairsFit(Fit):
                 "Under survey weights, the intervals of pairs covered as little as 0.86 in our "
                 "simulations: each control is used once, however many people it stands for. Use "
                 "nearest, which matches with replacement, or aipw."
+            )
+        if self.estimator.distance == "mahalanobis" and len(self.sample.names) > 1:
+            yield (
+                "Mahalanobis pairs on several covariates have a bias that no standard error "
+                "reflects (Abadie and Imbens 2006). Use nearest(metric=mahalanobis)."
             )
         gaps = self.distance[self._units] - self.distance[self._controls]
         if (gap := abs(np.average(gaps, weights=self._inherited))) > _FAR_APART * self.sd:

@@ -18,7 +18,7 @@ class PairsOptions(Modelled):
     caliper: Annotated[Annotated[float, Field(gt=0)] | str | None, BeforeValidator(spelled)] = None
     tolerance: Annotated[float, Field(ge=0)] = 0
     order: Literal["data", "largest", "random"] = "data"
-    distance: Literal["probability", "logit"] = "probability"
+    distance: Literal["probability", "logit", "mahalanobis"] = "probability"
     exact: Exact = None
     ratio: Annotated[int, Field(ge=1, le=limits.NEIGHBORS)] = 1
 

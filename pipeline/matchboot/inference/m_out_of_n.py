@@ -9,6 +9,7 @@ from pydantic import Field
 from matchboot.core.errors import Unworkable
 from matchboot.estimators.base import Fit
 from matchboot.estimators.nearest_fit import NearestFit
+from matchboot.estimators.nearest_options import NearestOptions
 from matchboot.inference.auto_size import Choice, choose_size
 from matchboot.inference.base import Advice, Case, Requirements, Variance
 from matchboot.inference.bootstrap import Bootstrap, ResampleCount
@@ -42,7 +43,15 @@ class _Small(Bootstrap):
         """Say if a resample's arm is too small for the estimator to behave as it does in full."""
         declared, terms = case.capabilities, (case.setting.dimension or 1) + 1
         each = 10 if "smooth" in declared.provides else 3 * declared.has_regression
-        fewest = max(8 * max(case.estimator.fewest_units), each * terms)
+        needed, treated = (
+            max(case.estimator.fewest_units),
+            round(case.setting.n * case.setting.share),
+        )
+        if "neighbors" in declared.provides:
+            needed = cast(NearestOptions, case.estimator).neighbors_for(
+                case.setting.n - treated, treated
+            )
+        fewest = max(8 * needed, each * terms)
         smaller = min(arm_sizes(case.setting.n**gamma, case.setting.share, self.split))
         if smaller >= fewest:
             return None

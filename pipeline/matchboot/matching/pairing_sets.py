@@ -35,17 +35,17 @@ def pair_sets(
     """Return a row for each treated unit, with its controls' positions, and -1 for any it lacks."""
     if rule.is_optimal:
         return _optimal(treated, controls, rule, sd, ratio, new_stream(rng))
-    visit = (
-        np.arange(len(treated.score))
-        if rule.visit == AS_GIVEN
-        else rng.permutation(len(treated.score))
-    )
-    if rule.visit == LARGEST:
-        visit = visit[np.argsort(-treated.score[visit], kind="stable")]
+    visit = visiting_order(treated.score, rule, rng)
     width = rule.caliper * sd if rule.caliper < np.inf else np.inf
     limits = (sd, width, rule.tolerance * sd * sd, widths * (1 + 1e-12))  # 0.4 - 0.1 is within 0.3
     low, high = controls.bounds(treated.stratum)
     return _greedy(treated, controls, visit, low, high, *limits, ratio, new_stream(rng))
+
+
+def visiting_order(scores: Floats, rule: Rule, rng: np.random.Generator) -> Ints:
+    """Return the order in which greedy matching visits the treated."""
+    visit = np.arange(len(scores)) if rule.visit == AS_GIVEN else rng.permutation(len(scores))
+    return visit[np.argsort(-scores[visit], kind="stable")] if rule.visit == LARGEST else visit
 
 
 def _optimal(

@@ -1,7 +1,6 @@
 """A measure against any parameter, with Monte Carlo bands."""
 
 import math
-import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,8 +13,19 @@ from matchboot.core.errors import InputError, counted, listing
 from matchboot.core.intervals import wilson
 from matchboot.core.labels import format_label, parse_label
 from matchboot.core.text import as_names
-from matchboot.reporting.style import GREY, finish, grid, key, log_axis, looks, styled, wrap
+from matchboot.reporting.style import (
+    GREY,
+    finish,
+    grid,
+    key,
+    log_axis,
+    looks,
+    styled,
+    typeset,
+    wrap,
+)
 from matchboot.results.cells import Cells, Where, values_of
+from matchboot.results.formulas import wrapped
 from matchboot.results.measures import MEASURES
 from matchboot.results.reading import judged_cells, read_summary
 from matchboot.store.folder import PathLike
@@ -56,7 +66,8 @@ def plot(
     """
     cells = judged_cells(read_summary(path))
     with styled():
-        return curves(cells, cells.select(where), x, measure, as_names(lines))
+        figure = curves(cells, cells.select(where), x, measure, as_names(lines))
+        return typeset(figure, cells.names.formulas)
 
 
 def curves(
@@ -120,7 +131,7 @@ def curves(
 
 
 def _lines_of(text: str) -> list[str]:
-    return textwrap.wrap(text, 110, break_on_hyphens=False)
+    return wrapped(text, 110, break_on_hyphens=False)
 
 
 def _aspects(cells: Cells, frame: pd.DataFrame, placed: set[str]) -> dict[str, list[str]]:
@@ -169,8 +180,8 @@ def _joined(aspects: list[list[str]], separator: str, count: int) -> list[str]:
 
 def _nominal(measure: str) -> float | None:
     stem, _, level = measure.rpartition("_")
-    if measure == "variance_ratio" or measure == "bias":
-        return float(measure != "bias")
+    if measure in ("variance_ratio", "se_error") or measure.endswith("bias"):
+        return float(measure == "variance_ratio")
     if measure not in MEASURES or not MEASURES[measure].is_proportion:
         return None
     return (

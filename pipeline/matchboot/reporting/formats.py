@@ -1,7 +1,6 @@
 """A table as LaTeX, Markdown, HTML, CSV or plain text. In each, users' text stays text."""
 
 import re
-import textwrap
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -14,6 +13,7 @@ from matchboot.core.errors import InputError, listing
 from matchboot.core.text import columns, visible
 from matchboot.reporting.sheets import Entry, Sheet
 from matchboot.results.export import to_csv
+from matchboot.results.formulas import Formulas, wrapped
 from matchboot.results.names import ALPHA_WITH_BAR
 
 # Half of the library's macros need packages that a user's paper may not load. These do not.
@@ -39,9 +39,10 @@ _MARKS = {"low": "-", "high": "+", "open": "?"}
 _NOTE_WIDTH = 70
 
 
-def templates() -> jinja2.Environment:
+def templates(formulas: Formulas) -> jinja2.Environment:
     """Return the HTML templates."""
     return jinja2.Environment(
+        finalize=lambda value: formulas.as_text(value) if type(value) is str else value,
         loader=jinja2.PackageLoader("matchboot.reporting"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
@@ -52,32 +53,36 @@ def templates() -> jinja2.Environment:
 
 def to_html(*sheets: Sheet) -> str:
     """Write a page with the tables alone."""
-    return templates().get_template("one_table.html").render(sheets=sheets)
+    return templates(sheets[0].formulas).get_template("one_table.html").render(sheets=sheets)
 
 
 def to_latex(sheet: Sheet) -> str:
     """Write a ``tabular`` for the booktabs package, with MCSEs and failures under the values."""
     width = len(sheet.header[-1])
+
+    def latex(text: str) -> str:
+        return sheet.formulas.apply(text, _escaped, str)
+
     kinds = "l" * sheet.left + "r" * (width - sheet.left)
-    lines = [f"% {_latex(sheet.title)}", f"\\begin{{tabular}}{{{kinds}}}", r"\toprule"]
+    lines = [f"% {latex(sheet.title)}", f"\\begin{{tabular}}{{{kinds}}}", r"\toprule"]
     for level in sheet.header[:-1]:
-        lines.append(_line([f"\\multicolumn{{{n}}}{{c}}{{{_latex(text)}}}" for text, n in level]))
+        lines.append(_line([f"\\multicolumn{{{n}}}{{c}}{{{latex(text)}}}" for text, n in level]))
         last, rules = 0, ""
         for text, span in level:
             rules += f"\\cmidrule(lr){{{last + 1}-{last + span}}}" * bool(text)
             last += span
         lines.append(rules)
-    lines += [_line([_latex(heading.text) for heading in sheet.header[-1]]), r"\midrule"]
+    lines += [_line([latex(heading.text) for heading in sheet.header[-1]]), r"\midrule"]
     for at, row in enumerate(sheet.rows):
-        texts = [_latex(entry.text + "?" * (entry.mark == "open")) for entry in row]
+        texts = [latex(entry.text + "?" * (entry.mark == "open")) for entry in row]
         texts[sheet.left :] = [re.sub(r"^-(?=\d)", "$-$", text) for text in texts[sheet.left :]]
         lines += [r"\midrule"] * (at in sheet.rules) + [_line(texts)]
         for notes in ([e.mcse and f"({e.mcse})" for e in row], [e.failed for e in row]):
             if any(notes):
                 lines.append(_line([note and f"{{\\scriptsize {note}}}" for note in notes]))
     lines.append(r"\bottomrule")
-    for note in textwrap.wrap(" ".join(sheet.notes), _NOTE_WIDTH):
-        lines.append(_line([f"\\multicolumn{{{width}}}{{l}}{{\\scriptsize {_latex(note)}}}"]))
+    for note in wrapped(" ".join(sheet.notes), _NOTE_WIDTH):
+        lines.append(_line([f"\\multicolumn{{{width}}}{{l}}{{\\scriptsize {latex(note)}}}"]))
     if sheet.is_tight:
         lines.insert(1, r"{\footnotesize\setlength{\tabcolsep}{2pt}\noindent")
     return "\n".join([*lines, r"\end{tabular}" + "}" * sheet.is_tight, ""])
@@ -87,7 +92,7 @@ def _line(cells: list[str]) -> str:
     return " & ".join(cells) + r" \\"
 
 
-def _latex(text: str) -> str:
+def _escaped(text: str) -> str:
     """Escape text. What pdfLaTeX has no glyph for is spelled as its code point."""
     return str(_LATEX.unicode_to_latex(_one_line(text)))
 
@@ -105,7 +110,7 @@ def to_markdown(sheet: Sheet) -> str:
     """Write a pipe table. It has one row of headings, so those above a column are joined."""
 
     def escape(text: str) -> str:
-        return re.sub(r"([\\`*_\[\]<>|&~$#!])", r"\\\1", _one_line(text))
+        return sheet.formulas.apply(text, _for_markdown, _for_markdown_mathematics)
 
     levels = [[text for text, span in level for _ in range(span)] for level in sheet.header]
     header = [" ".join(filter(None, words)) for words in zip(*levels, strict=True)]
@@ -123,11 +128,24 @@ def to_markdown(sheet: Sheet) -> str:
     )
 
 
+def _for_markdown(text: str) -> str:
+    return re.sub(r"([\\`*_\[\]<>|&~$#!])", r"\\\1", _one_line(text))
+
+
+def _for_markdown_mathematics(formula: str) -> str:
+    """Spell out what would end a cell, or start a tag or a link."""
+    words = {"|": r"\vert{}", "<": r"\lt{}", ">": r"\gt{}", "[": r"\lbrack{}", "]": r"\rbrack{}"}
+    return formula.replace("\\|", r"\Vert{}").translate(str.maketrans(words))
+
+
 def to_text(sheet: Sheet) -> str:
     """Write the table for a terminal."""
-    rows = [[*map(_one_line, r)] for r in (*_header(sheet), *(map(_inline, r) for r in sheet.rows))]
-    lines = [_one_line(sheet.title), columns(rows, left=sheet.left), *map(_one_line, sheet.notes)]
-    return "\n".join(lines)
+
+    def shown(text: str) -> str:
+        return _one_line(sheet.formulas.as_text(text))
+
+    rows = [[*map(shown, r)] for r in (*_header(sheet), *(map(_inline, r) for r in sheet.rows))]
+    return "\n".join([shown(sheet.title), columns(rows, left=sheet.left), *map(shown, sheet.notes)])
 
 
 def to_outline(sheet: Sheet) -> str:
@@ -140,7 +158,7 @@ def to_outline(sheet: Sheet) -> str:
         rows += [[group]] * bool(group and name)
         values = (entry.text + _MARKS.get(entry.mark, " ") for entry in row[left:])
         rows.append([f"  {name}" if name else group, *values])
-    return columns(rows)
+    return columns([[*map(sheet.formulas.as_text, row)] for row in rows])
 
 
 def _header(sheet: Sheet) -> list[list[str]]:

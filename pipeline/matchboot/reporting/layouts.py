@@ -13,8 +13,8 @@ from matchboot.reporting.sheets import Sheet, sheet_of
 from matchboot.results.cells import Cells, values_of
 from matchboot.results.layout import Layout, layouts_of
 from matchboot.results.names import short_labels
-from matchboot.results.pivot import Pivot, pivot, spread
-from matchboot.store.plan import Plan
+from matchboot.results.pivot import OF_ESTIMATOR, Pivot, pivot, spread
+from matchboot.store.plan import NO_METHOD, Plan
 
 _MOST_COLUMNS, _MOST_ROWS, _MOST_PARTS = 9, 36, 40
 _VARIANCES = ("exact_variance", "limit_variance", "empirical_variance", "mean_variance")
@@ -23,11 +23,18 @@ _TOPICS = {
     "variance": ("Variance, times the number of matched units", _VARIANCES),
     "length-95": ("Mean length of 95% intervals", ("interval_length_95",)),
     "estimate": ("Bias and RMSE of the estimate", ("bias", "rmse")),
+    "error": ("Empirical SE and MSE of the estimate", ("empirical_se", "mse")),
+    "other-bias": ("Relative and median bias", ("relative_bias", "median_bias")),
     "rejection-95": ("Share of 95% intervals that exclude 0 (size or power)", ("rejection_95",)),
     "coverage-90": ("Coverage of 90% intervals", ("interval_coverage_90",)),
     "miss-below-95": ("Share of 95% intervals wholly below the truth", ("miss_below_95",)),
     "miss-above-95": ("Share of 95% intervals wholly above the truth", ("miss_above_95",)),
     "mean-se": ("Mean standard error", ("mean_se",)),
+    "se-error": ("Relative error of the standard error", ("se_error",)),
+    "centered-coverage-95": (
+        "Bias-eliminated coverage of 95% intervals",
+        ("centered_coverage_95",),
+    ),
 }
 
 
@@ -62,10 +69,13 @@ def own_sheets(cells: Cells) -> tuple[list[Sheet], list[str]]:
 def topics(cells: Cells) -> Iterator[Topic]:
     """Yield each main measure, with the designs across and all else that varies down."""
     columns, rows, parts = _arrangement(cells)
-    shown = list(islice(parts, _MOST_PARTS + 1))
+    shown, is_alone = list(islice(parts, _MOST_PARTS + 1)), has_no_method(cells.frame)
     for name, (title, measures) in _TOPICS.items():
         known = tuple(m for m in measures if cells.frame[m].notna().any()) or measures[-1:]
-        keys = [key for key in rows if name != "estimate" or key != "method"]
+        if is_alone and not cells.frame[known[-1]].notna().any():
+            continue
+        is_of_estimator = is_alone or OF_ESTIMATOR.issuperset(measures)
+        keys = [key for key in rows if key != "method" or not is_of_estimator]
         if len(measures) > 1 and cells.frame.conditional.nunique() > 1:
             keys.insert(len(keys) - ("method" in keys), "conditional")
         layout = Layout(rows=("measure", *keys), columns=tuple(columns), measures=known)
@@ -79,27 +89,41 @@ def topics(cells: Cells) -> Iterator[Topic]:
         yield Topic(title, sheets, len(shown) > _MOST_PARTS)
 
 
+def has_no_method(frame: pd.DataFrame) -> bool:
+    """Whether these cells are of estimators alone."""
+    return bool((frame.method == NO_METHOD).all())
+
+
 def panels(cells: Cells) -> Iterator[tuple[str, pd.DataFrame]]:
-    """Yield a title and cells for each DGP and estimator: at each N, unless all fit across."""
-    short = short_labels(cells.frame.dgp)
-    for (dgp, estimator), own in cells.frame.groupby(["dgp", "estimator"], sort=False):
-        title = f"{short[str(dgp)]}, {estimator}"
+    """Yield a title and cells for each DGP and estimator: at each N, unless all fit across.
+
+    With no method, the estimators share a panel.
+    """
+    short, names = short_labels(cells.frame.dgp), cells.names
+    by = ["dgp"] + ["estimator"] * (not has_no_method(cells.frame))
+    for labels, own in cells.frame.groupby(by, sort=False):
+        texts = ((label, names.value(kind, label)) for kind, label in zip(by, labels, strict=True))
+        title = ", ".join(short.get(text, text) if text == label else text for label, text in texts)
         if own.n.nunique() > 1 and _count(own, ["n", "alpha"]) <= _MOST_COLUMNS:
             yield title, own
         else:
-            yield from ((f"{title}, N = {n:,}", part) for n, part in own.groupby("n"))
+            size = names.heading("n")
+            yield from ((f"{title}, {size} = {n:,}", part) for n, part in own.groupby("n"))
 
 
 def panel_sheet(cells: Cells, frame: pd.DataFrame) -> Sheet:
-    """Lay out variances and coverage, and any failures and warnings, with the designs across."""
+    """Lay out the main measures, and any failures and warnings, with the designs across."""
     counts = [key for key in ("failures", "warnings") if frame[key].any()]
-    known = [key for key in _VARIANCES[:-1] if frame[key].notna().any()]
     across = ["n"] * (frame.n.nunique() > 1) + [cells.ratio] * bool(frame.alpha.notna().any())
-    layout = Layout(
-        rows=("measure", *["conditional"] * (frame.conditional.nunique() > 1), "method"),
-        columns=tuple(across or ["n"]),
-        measures=(*known, "mean_variance", "interval_coverage_95", *counts),
-    )
+    if has_no_method(cells.frame):
+        rows, main = ["estimator"], ["bias", "empirical_se", "rmse"]
+        known = [key for key in ("interval_coverage_95",) if frame[key].notna().any()]
+        measures = (*main, *known, *counts)
+    else:
+        rows = ["conditional"] * (frame.conditional.nunique() > 1) + ["method"]
+        known = [key for key in _VARIANCES[:-1] if frame[key].notna().any()]
+        measures = (*known, "mean_variance", "interval_coverage_95", *counts)
+    layout = Layout(rows=("measure", *rows), columns=tuple(across or ["n"]), measures=measures)
     table = spread(cells, frame, layout)
     nonzero = {row for (row, _), value in table.values.items() if value.value > 0}
     table.rows = [row for row in table.rows if row[0] not in (*known, *counts) or row in nonzero]

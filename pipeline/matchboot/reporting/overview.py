@@ -14,6 +14,7 @@ from matplotlib.patches import Patch
 
 from matchboot.core.errors import InputError
 from matchboot.reporting.curves import MOST_PANELS, curves
+from matchboot.reporting.layouts import has_no_method
 from matchboot.reporting.style import (
     BAND,
     GREY,
@@ -46,6 +47,7 @@ def overview_figures(cells: Cells, summary: pd.DataFrame) -> Iterator[Drawn]:
     """Yield the figures that suit the study's axes. ``summary`` is the presented one."""
     plan, names = cells.plan, cells.names
     yield from _by_parameter(cells)
+    yield from _errors(cells) if has_no_method(summary) else ()
     summary = summary.assign(method=summary.method.map(names.for_legend("method")))
     short = {kind: contrasts(plan.parts(kind).values()) for kind in ("dgp", "estimator")}
     frame = summary.assign(
@@ -76,6 +78,15 @@ def _by_parameter(cells: Cells) -> Iterator[Drawn]:
             figure = curves(cells, frame[frame[x].notna()], x, measure)
             caption = f"{cells.names.heading(measure)}, against {cells.names.heading(x)}."
             yield Drawn(f"{stem}-by-{x.replace('_', '-')}", figure, caption)
+
+
+def _errors(cells: Cells) -> Iterator[Drawn]:
+    """Draw the estimators' bias and RMSE: against N if that varies."""
+    x = "n" if cells.frame.n.nunique() > 1 else "estimator"
+    for measure in ("bias", "rmse"):
+        with contextlib.suppress(InputError):  # too many panels
+            caption = f"{cells.names.heading(measure)}, with 95% Monte Carlo intervals."
+            yield Drawn(measure, curves(cells, cells.frame, x, measure), caption)
 
 
 def _pages(

@@ -14,10 +14,10 @@ from matchboot.reporting.atlas import atlas_figure
 from matchboot.reporting.closeup import closeup_figures
 from matchboot.reporting.findings import FEWEST, findings, headline
 from matchboot.reporting.formats import templates, to_latex
-from matchboot.reporting.layouts import own_sheets, topics
+from matchboot.reporting.layouts import has_no_method, own_sheets, topics
 from matchboot.reporting.overview import overview_figures
 from matchboot.reporting.sheets import failures_sheet, published_sheet, warnings_sheet
-from matchboot.reporting.style import saved, styled
+from matchboot.reporting.style import saved, styled, typeset
 from matchboot.results.export import to_csv
 from matchboot.results.names import default_notes
 from matchboot.results.published import STANDARD_ERRORS, tally
@@ -28,6 +28,7 @@ from matchboot.store.folder import Folder, PathLike, write_whole
 from matchboot.store.plan import KINDS
 from matchboot.store.writer import disk_errors
 
+_NO_INTERVALS = "This study scores estimators alone. The figures and tables give their errors."
 _LISTING = ".files"  # what the last report wrote, so that the next removes nothing else
 
 
@@ -106,16 +107,16 @@ def write_report(folder: Folder, summary: Summary) -> Report:
             *overview_figures(cells, frame),
             *closeup_figures(folder, summary),
         ]
-        images = {one.name: _png(one.figure) for one in drawn}
+        images = {one.name: _png(typeset(one.figure, cells.names.formulas)) for one in drawn}
     files |= {f"figures/{one.name}.pdf": saved(one.figure, "pdf") for one in drawn}
     found = findings(named)
-    page = templates().get_template("report.html")
+    page = templates(cells.names.formulas).get_template("report.html")
     files["index.html"] = page.render(
         summary=summary,
         plan=summary.plan,
         done=int(frame.replications.sum()),
         unfinished=int((~frame.complete).sum()),
-        headline=headline(found),
+        headline=headline(found) if found or not has_no_method(frame) else _NO_INTERVALS,
         findings=found,
         defaults=default_notes(cells.names, "method", frame.method),
         is_common=any(design.common for design in summary.plan.designs),

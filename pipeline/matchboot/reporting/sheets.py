@@ -10,6 +10,7 @@ import pandas as pd
 
 from matchboot.core.labels import canonical
 from matchboot.core.text import number
+from matchboot.results.formulas import Formulas
 from matchboot.results.measures import MEASURES
 from matchboot.results.names import Names, default_notes
 from matchboot.results.pivot import Pivot, Place, Value
@@ -46,6 +47,7 @@ class Sheet(NamedTuple):
     left: int = 1  # columns of text
     notes: tuple[str, ...] = ()
     is_tight: bool = False  # in LaTeX: small type and narrow gaps, to fit a page
+    formulas: Formulas = Formulas()  # that its names may hold
 
 
 def sheet_of(
@@ -92,7 +94,17 @@ def sheet_of(
     title = title or ", ".join(map(names.heading, measures)) + (f": {fixed}" if fixed else "")
     notes = tuple(_notes(table, names, errors, decimals))
     frame = _flat(table, shown, stub, texts, has_errors=errors != "none")
-    return Sheet(name, title, frame, header, rows, tuple(table.rules), len(stub), notes)
+    return Sheet(
+        name,
+        title,
+        frame,
+        header,
+        rows,
+        tuple(table.rules),
+        len(stub),
+        notes,
+        formulas=names.formulas,
+    )
 
 
 def _texts(table: Pivot, names: Names) -> dict[tuple[str, Any], str]:

@@ -3,7 +3,7 @@
 import contextlib
 import io
 import math
-import textwrap
+import re
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
@@ -13,8 +13,10 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.text import Text
 
 from matchboot.core.labels import format_alpha
+from matchboot.results.formulas import Formulas, wrapped
 
 # Okabe and Ito's palette. Markers differ too, so that the figures also work in grey.
 BLUE, RED, GREEN, ORANGE, PURPLE, SKY = (
@@ -56,6 +58,14 @@ class _Displayable(Figure):
         return image.getvalue()
 
 
+def typeset(figure: Figure, formulas: Formulas) -> Figure:
+    """Set the mathematics in each text that has no other dollar sign."""
+    for text in figure.findobj(Text) if formulas.written else ():
+        if "$" not in formulas.apply(text.get_text(), str, lambda _: ""):
+            text.set_parse_math(True)
+    return figure
+
+
 def saved(figure: Figure, kind: str) -> bytes:
     """Return a figure as a PDF, PNG or SVG file. The same figure gives the same PDF."""
     undated = {"CreationDate": None} if kind == "pdf" else None
@@ -90,8 +100,8 @@ def wrap(text: str, width: int) -> str:
     if len(text) <= width:
         return text
     return "\n".join(
-        textwrap.wrap(
-            text.replace("(", " (", 1),
+        wrapped(
+            re.sub(r"^([^$(]*)\(", r"\1 (", text),
             width,
             break_on_hyphens=False,
             break_long_words=len(max(text.split(), key=len)) > 2 * width,

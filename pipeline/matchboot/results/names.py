@@ -8,6 +8,7 @@ import pandas as pd
 from matchboot.core.errors import InputError, suggest
 from matchboot.core.labels import ALPHA_BAR, canonical, format_label, format_value, parse_label
 from matchboot.core.settings import parse_toml
+from matchboot.results.formulas import Formulas
 from matchboot.results.layout import Layout
 from matchboot.results.measures import MEASURES, THEORY
 from matchboot.store.plan import KINDS, Part, Plan
@@ -24,6 +25,9 @@ _TITLES = {
     "failures": "Failed replications",
     "warnings": "Replications that warned",
     "rmse": "RMSE",
+    "mse": "MSE",
+    "empirical_se": "Empirical SE",
+    "se_error": "Relative error of the SE",
     "mean_se": "Mean SE",
     "variance_sd": "SD of the variance",
     "limit_mean_variance": "Limit of the mean variance",
@@ -32,6 +36,7 @@ _AT_LEVEL = {
     "coverage": "Coverage of normal {}% intervals",
     "quantile_coverage": "Coverage of basic {}% intervals",
     "interval_coverage": "Coverage of {}% intervals",
+    "centered_coverage": "Bias-eliminated coverage of {}% intervals",
     "interval_length": "Mean length of {}% intervals",
     "miss_below": "Share of {}% intervals below the truth",
     "miss_above": "Share of {}% intervals above the truth",
@@ -58,7 +63,13 @@ class Names:
             *(f"{kind}_name" for kind in KINDS),
         }
         self._columns = columns | {key for part in parts for key in part.columns}
-        for key, name in parse_toml(plan.workflow, where=plan.name).get("names", {}).items():
+        given = parse_toml(plan.workflow, where=plan.name).get("names", {})
+        self.formulas = Formulas.of(given.values())
+        self.idle += [
+            f"{text} is not mathematics that both LaTeX and figures can set, so it stays text."
+            for text in sorted(self.formulas.refused)
+        ]
+        for key, name in given.items():
             if not self._take(key, name):
                 choices = [*sorted(self._columns), *MEASURES, *(part.label for part in parts)]
                 self.idle.append(f"{key!r} names nothing in this study. {suggest(key, choices)}")

@@ -17,6 +17,7 @@ from matchboot.results.verdicts import VERDICTS
 Place = tuple[Any, ...]
 
 OF_ESTIMATOR = {"mean_estimate", "bias", "rmse", "empirical_variance", "mean_matched"}
+OF_ESTIMATOR |= {"relative_bias", "median_bias", "empirical_se", "mse"}
 OF_ESTIMATOR |= {"exact_variance", "limit_variance"}
 """The measures that no method changes, unless by failing."""
 

@@ -180,7 +180,8 @@ def _from_function(kind: str, name: str, function: _Call, arguments: _Arguments)
             raise InputError("it takes a fit, so it is a method. An estimator takes sample.")
         if hasattr(adapter, key) or key in ("name", "function", "arguments") or key.startswith("_"):
             raise InputError(f"matchboot uses the name {key!r} itself. Rename that argument.")
-    component: Any = pydantic.create_model(name.rpartition(":")[2], __base__=adapter, **fields)
+    create: Any = pydantic.create_model
+    component = create(name.rpartition(":")[2], __base__=adapter, **fields)
     component.function, component.arguments = function, arguments
     return component
 

@@ -1,6 +1,8 @@
-"""How near the estimate is to the truth."""
+"""How near the estimate is to the truth (Morris, White and Crowther 2019)."""
 
-from matchboot.results.measures.base import Found, Replications, mean, measure, root
+import numpy as np
+
+from matchboot.results.measures.base import Found, Replications, mean, measure, root, variance
 
 
 @measure()
@@ -16,6 +18,36 @@ def bias(rows: Replications) -> Found:
 
 
 @measure()
+def relative_bias(rows: Replications) -> Found:
+    """The bias as a share of the mean truth, unless that is 0."""
+    truth = mean(rows.truth)[0]
+    ratio = bias(rows)[0] / truth
+    return ratio, (rows.error - ratio * rows.truth) / truth
+
+
+@measure()
+def median_bias(rows: Replications) -> Found:
+    """The median error. Its SE is from the order statistics around it (Woodruff 1952)."""
+    if not len(error := rows.error):
+        return np.nan, error
+    reach = min(len(error) ** -0.5, 0.5)  # two SEs of the share below the median
+    low, middle, high = np.quantile(error, [0.5 - reach, 0.5, 0.5 + reach])
+    return middle, np.where(error > middle, 1, -1) * (high - low) / (4 * reach)
+
+
+@measure()
+def empirical_se(rows: Replications) -> Found:
+    """The SD of the errors."""
+    return root(variance(rows.error))
+
+
+@measure()
+def mse(rows: Replications) -> Found:
+    """The mean squared error."""
+    return mean(rows.error**2)
+
+
+@measure()
 def rmse(rows: Replications) -> Found:
-    """The root of the mean squared error."""
-    return root(mean(rows.error**2))
+    """Its root."""
+    return root(mse(rows))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from matchboot.results.measures.accuracy import empirical_se
 from matchboot.results.measures.base import Found, Replications, mean, measure, root, variance
 
 
@@ -34,3 +35,10 @@ def variance_ratio(rows: Replications) -> Found:
 def mean_se(rows: Replications) -> Found:
     """The mean standard error, unscaled."""
     return mean(np.sqrt(rows["variance"]))
+
+
+@measure()
+def se_error(rows: Replications) -> Found:
+    """The relative error of the model SE: the root mean variance over the empirical SE, less 1."""
+    (model, of_model), (true, of_true) = root(mean(rows["variance"])), empirical_se(rows)
+    return model / true - 1, (of_model - model / true * of_true) / true

@@ -29,6 +29,13 @@ def interval_coverage(rows: Replications, level: int) -> Found:
     return share((lower <= rows.truth) & (rows.truth <= upper), rows.truth, lower)
 
 
+@measure(proportion=True)
+def centered_coverage(rows: Replications, level: int) -> Found:
+    """Of the method's interval, were there no bias: how often it holds the mean estimate."""
+    (lower, upper), center = rows.interval(level), rows.truth + mean(rows.error)[0]
+    return share((lower <= center) & (center <= upper), center, lower)
+
+
 @measure()
 def interval_length(rows: Replications, level: int) -> Found:
     """The mean length of the method's interval."""
