@@ -2,6 +2,7 @@
 
 import importlib.util
 import sys
+import tracemalloc
 import warnings
 from pathlib import Path
 
@@ -43,6 +44,22 @@ print(time.perf_counter() - began)
 def frame_of(sample):
     columns = pd.DataFrame(sample.covariates, columns=sample.names)
     return pd.DataFrame({"y": sample.outcome, "w": sample.treatment.astype(int)}).join(columns)
+
+
+def kernel():
+    """kernel matching with its SE: time, and memory beside that of a matrix of all pairs"""
+    for n in (10_000, 100_000, 1_000_000):
+        sample, runner = prepared(f"many-covariates(n={n}, alpha=0.5, dimension=5)", "kernel")
+        run = runner("plug-in", refit=True)
+        (seconds,) = race(run, rounds=1 if n > 10**5 else 3)
+        tracemalloc.start()
+        run()
+        peak = tracemalloc.get_traced_memory()[1] / 1e6
+        tracemalloc.stop()
+        matrix = 8 * sample.n_treated * sample.n_control / 1e6
+        print(
+            f"  N = {n:,}: {span(seconds)}, {peak:,.0f} MB; the matrix would take {matrix:,.0f} MB"
+        )
 
 
 def nsw_and_cps():
@@ -113,4 +130,4 @@ def files():
             print(f"  {n:,} rows: {span(seconds)}, {memory:,.0f} MB", flush=True)
 
 
-BENCHMARKS = [nsw_cps, pairs, million_rows, files]
+BENCHMARKS = [kernel, nsw_cps, pairs, million_rows, files]

@@ -119,11 +119,13 @@ def exact_process_and_trees(sample, rng):
     return process.predict(z), cross_val_predict(trees, x, y)
 
 
-def in_r(package, script, *arguments):
+def in_r(package, script, *arguments, check=True):
     """Return the numbers that an R script prints, or None if R or the package is missing."""
     rscript = os.environ.get("RSCRIPT") or shutil.which("Rscript")
     load = f"suppressMessages(library({package})); arguments <- commandArgs(TRUE)"
-    if not rscript or subprocess.run([rscript, "-e", load], capture_output=True).returncode:
+    if check and (
+        not rscript or subprocess.run([rscript, "-e", load], capture_output=True).returncode
+    ):
         print(f"  R's {package} is not installed. Put Rscript on the PATH, or in $RSCRIPT.")
         return None
     command = [rscript, "-e", load, "-e", " ".join(script.split("\n")), *map(str, arguments)]

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 from click.testing import CliRunner
 
@@ -185,3 +186,63 @@ def assert_compiles(tables, folder):
         stdin=subprocess.DEVNULL,
     )
     assert done.returncode == 0, done.stdout[-900:]
+
+
+def require_r():
+    require(shutil.which(os.environ.get("RSCRIPT", "Rscript")), "no Rscript")
+
+
+def r_processes(folder):
+    """Return the R processes that work in a folder."""
+    found = psutil.process_iter(["name", "cwd"])
+    return [one for one in found if one.info == {"name": "R", "cwd": str(folder)}]
+
+
+IN_R = """
+source("helpers.R")
+design <- function(n, df = 5) {
+  x <- cbind(age = rnorm(n), size = runif(n))
+  w <- runif(n) < plogis(x[, 1] - 0.5)
+  list(outcome = 2 * w + rowSums(x) + rt(n, df), treatment = w, covariates = x, truth = 2)
+}
+adjusted <- function(sample) {
+  Sys.sleep(as.numeric(Sys.getenv("PAUSE", "0")))
+  x <- cbind(1, sample$treatment, sample$covariates[, c("age", "size")])
+  model <- .lm.fit(x, sample$outcome)
+  noise <- sum(model$residuals^2) / (nrow(x) - 4)
+  se <- sqrt(noise * solve(crossprod(x))[2, 2])
+  list(estimate = model$coefficients[2], se = se, noise = noise)
+}
+jackknife <- function(sample, fit, groups = 5) {
+  rows <- seq_along(sample$outcome)
+  again <- fit$reestimate(lapply(seq_len(groups) - 1, function(g) rows[rows %% groups != g]))
+  list(variance = spread(again) * (groups - 1), lower = min(again), upper = max(again))
+}
+bootstrap <- function(fit, n.boot = 4) {
+  n <- fit$sample$n
+  spread(fit$reestimate(matrix(sample.int(n, n * n.boot, TRUE), n.boot))) + runif(1)
+}
+"""
+STUDY_IN_R = """
+seed = 5
+replications = 24
+[[dgp]]
+name = "mine.R:design"
+n = 60
+df = [3, 5]
+[[estimator]]
+name = ["mine.R:adjusted", "nearest"]
+[[method]]
+name = "mine.R:jackknife"
+[[method]]
+name = "mine.R:bootstrap"
+n.boot = 3
+"""
+
+
+def project_in_r(folder):
+    """Write a study that is wholly in R, but for one built-in estimator."""
+    require_r()
+    write(folder / "mine.R", IN_R)
+    write(folder / "helpers.R", "spread <- function(x) mean((x - mean(x))^2)\n")
+    return write(folder / "study.toml", STUDY_IN_R)

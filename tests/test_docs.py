@@ -15,7 +15,7 @@ from pathlib import Path
 import pytest
 
 from matchboot.cli import cli
-from support import ROOT, write
+from support import ROOT, require_r, write
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -34,6 +34,8 @@ def blocks(page):
     ],
 )
 def test_the_code_runs(page, tmp_path):
+    if "r" in dict(blocks(page)):
+        require_r()
     scripts = {"bash": "set -e\n", "python": ""}
     for language, code in blocks(page):
         if code.startswith("# file: "):

@@ -19,10 +19,12 @@ from matchboot.store.folder import Folder
 from sandbox import ONE_JOB, PROFILE, SLOW, jobs, on_disk, require_sandbox
 from support import (
     PATIENCE,
+    STUDY_IN_R,
     assert_same_rows,
     command,
     invoke,
     partitions,
+    project_in_r,
     start,
     wait_until,
     write,
@@ -50,6 +52,16 @@ def test_a_submitted_study_has_the_local_rows_in_a_folder_of_any_name(
     assert "Coverage of 95% intervals" in on_disk(tmp_path / log).read_text()
     assert_same_rows(tmp_path / "whole", tmp_path / name)
     assert not list((tmp_path / name).rglob("*.pem"))
+
+
+def test_a_study_in_r_has_the_local_rows_and_a_worker_without_r_says_so(cluster, run, tmp_path):
+    project_in_r(tmp_path)
+    run(STUDY_IN_R, "local")
+    done = command(*cluster(profile=ONE_JOB + 'job_script_prologue = ["export RSCRIPT=/none"]'))
+    assert (done.returncode, partitions(tmp_path / "out")) == (1, [])
+    assert "R is needed, but there is no program /none on node" in done.stderr, done.stderr
+    assert command(*cluster()).returncode == 0
+    assert_same_rows(tmp_path / "local", tmp_path / "out")
 
 
 def test_the_docstrings_example(tmp_path, monkeypatch):

@@ -6,6 +6,7 @@ import html
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.text import Text
 from scipy.stats import binomtest
 
 import matchboot
@@ -254,3 +255,50 @@ def test_differences_between_estimators(folder):
     assert (len(pairs), pairs.difference[0]) == (12, found.difference)
     with pytest.raises(InputError, match="are not alike"):
         matchboot.difference(folder, linear, efron)
+
+
+MATHEMATICS = r"""
+seed = 3
+replications = 30
+[names]
+"m-out-of-n(gamma=0.7, resamples=20)" = 'A name so long that it must be broken: $\gamma = 0.7$'
+mean_se = 'From $5 to $10'
+nearest = 'Nearest, $k = |1|$'
+n = '$N_1 + N_0$'
+bias = '$\input{secret}$'
+[[dgp]]
+name = "mine.py:design"
+n = [60, 90]
+note = ['$\alpha$', '$x^']
+[[method]]
+name = "m-out-of-n"
+gamma = [0.7, 0.8]
+resamples = 20
+"""
+
+
+def test_names_may_hold_mathematics_and_data_stay_text(run, tmp_path):
+    code = "def design(rng, n, note=''):\n    x = rng.random(n)\n"
+    code += "    return dict(outcome=x, treatment=rng.random(n) < 0.5, covariates=x, truth=0)"
+    write(tmp_path / "mine.py", code)
+    with pytest.warns(MatchbootWarning, match=r"input\{secret\}\$ is not mathematics"):
+        run(MATHEMATICS)
+    out, options = tmp_path / "out", ["--rows", "note,method", "--columns", "n"]
+    options += ["--measure", "bias", "--measure", "mean_se"]
+    texts = {}
+    for kind in ("tex", "md", "html"):
+        invoke("table", out, *options, "--out", file := tmp_path / f"table.{kind}")
+        texts[kind] = file.read_text()
+    assert_compiles(texts["tex"], tmp_path)
+    assert all(one in texts["tex"] for one in (r"$\gamma = 0.7$", "$N_1 + N_0$", r"\$5 to \$10"))
+    assert not any(one in texts["tex"] for one in (r"$\alpha$", r"\input"))
+    assert all(one in texts["md"] for one in (r"$\gamma = 0.7$", r"\$\\alpha\$", r"\vert{}1"))
+    shown = invoke("summarize", out).stdout
+    for text in (texts["html"], shown, invoke("table", out, *options).stdout):
+        assert all(one in text for one in ("broken: \u03b3 = 0.7", "Nearest, k = |1|"))
+    figures = [matchboot.plot(out, x="n"), *matchboot.report(out).figures.values()]
+    texts = [one for figure in figures for one in figure.findobj(Text) if "$" in one.get_text()]
+    typeset = {one.get_text() for one in texts if one.get_parse_math()}
+    assert any(r"$\gamma = 0.7$" in text for text in typeset)
+    assert not any("alpha" in text or "$5" in text or "x^" in text for text in typeset)
+    assert r"\gamma = 0.7" in (out / "report/index.html").read_text().partition("<pre>")[2]

@@ -25,6 +25,13 @@ def test_measures_agree_with_pandas(run, tmp_path):
         scaled, se = own.scale * own.variance, own.variance**0.5
         assert cell.replications - cell.failures == len(own)
         assert (cell.bias, cell.bias_mcse) == pytest.approx((error.mean(), error.sem()))
+        centered = (error - error.mean()).abs() <= 1.959963985 * se
+        assert (cell.empirical_se, cell.mse, cell.median_bias) == pytest.approx(
+            (error.std(), (error**2).mean(), error.median())
+        )
+        assert (cell.se_error, cell.centered_coverage_95) == pytest.approx(
+            (own.variance.mean() ** 0.5 / error.std() - 1, centered.mean())
+        )
         assert cell.rmse == pytest.approx((error**2).mean() ** 0.5)
         assert cell.empirical_variance == pytest.approx((own.scale**0.5 * error).var())
         assert (cell.mean_variance, cell.variance_sd, cell.mean_se) == pytest.approx(
@@ -55,10 +62,10 @@ def test_monte_carlo_ses_match_the_spread_over_many_studies():
     for _ in range(600):
         size = rng.gamma(4, 0.25, 2000)
         rows = {
-            "estimate": 0.1 + rng.normal(size=2000) * size**0.5,
+            "estimate": 0.15 + rng.normal(size=2000) * size**0.5,
             "variance": size * rng.gamma(9, 1 / 9, 2000),
         }
-        rows |= {"truth": 0 * size, "scale": 1 + 0 * size}
+        rows |= {"truth": 0.05 + 0 * size, "scale": 1 + 0 * size}
         rows |= {
             name: z * size**0.5
             for name, z in {"q025": -2, "q05": -1.6, "q95": 1.6, "q975": 2}.items()
@@ -69,6 +76,32 @@ def test_monte_carlo_ses_match_the_spread_over_many_studies():
         assert frame[f"{name}_mcse"].mean() / frame[name].std() == pytest.approx(
             1, abs=4 / np.sqrt(2 * 600)
         )
+
+
+def test_the_measures_of_morris_white_and_crowther():
+    """Their Table 6 gives SEs for normal estimates. A jackknife needs no such assumption."""
+    rng, count = np.random.default_rng(1), 2000
+    columns = {"estimate": rng.normal(2.3, 1, count), "variance": rng.gamma(20, 0.04, count)}
+    columns |= dict.fromkeys(("q025", "q05", "q95", "q975", "scale"), np.ones(count))
+    rows = Replications(columns | {"truth": np.full(count, 2.0)}, {}, conditional=False)
+    found, t, v = measure_all(rows), columns["estimate"], columns["variance"]
+    sd, model, mse = t.std(ddof=1), v.mean() ** 0.5, ((t - 2) ** 2).mean()
+    spread = v.var(ddof=1) / (4 * count * model**4) + 1 / (2 * (count - 1))
+    published = {
+        "empirical_se": (sd, sd / np.sqrt(2 * (count - 1))),
+        "mse": (mse, np.sqrt((((t - 2) ** 2 - mse) ** 2).sum() / (count * (count - 1)))),
+        "relative_bias": (t.mean() / 2 - 1, sd / 2 / count**0.5),
+        "se_error": (model / sd - 1, model / sd * spread**0.5),
+    }
+    for name, (value, se) in published.items():
+        assert found[name] == pytest.approx(value)
+        assert found[f"{name}_mcse"] == pytest.approx(se, rel=4 * (1.5 / count) ** 0.5)  # kurtosis
+        less_one = [MEASURES[name](rows.take(np.arange(count) != at))[0] for at in range(count)]
+        jackknife = np.sqrt((count - 1) * np.var(less_one))
+        assert found[f"{name}_mcse"] == pytest.approx(jackknife, rel=0.005)
+    for name in ("median_bias", "centered_coverage_95"):  # not smooth, so leave out half
+        halves = [MEASURES[name](rows.take(rng.permutation(count)[:1000]))[0] for _ in range(900)]
+        assert found[f"{name}_mcse"] == pytest.approx(np.std(halves), rel=0.2)
 
 
 def test_parameters_get_typed_columns(run):

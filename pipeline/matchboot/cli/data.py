@@ -37,7 +37,7 @@ def _basics(*, repeat: bool) -> Decorator:
             "--estimator",
             metavar="SPEC",
             multiple=repeat,
-            help=f"Such as pairs, aipw, 'nearest(estimand=ate)' or mine.py:function.{more}",
+            help=f"Such as pairs, aipw, 'nearest(estimand=ate)', mine.py:fn or mine.R:fn.{more}",
         ),
         cloup.option(
             "--method", "methods", metavar="SPEC", multiple=True, help="Such as efron. May repeat."

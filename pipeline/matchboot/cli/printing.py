@@ -41,7 +41,7 @@ def print_summary(summary: Summary, folder: PathLike, *, everything: bool = Fals
     scaled = "Variances are times the number of matched units. " * (not has_no_method(frame))
     limit = f"{threshold(frame):.1f} Monte Carlo SEs"
     marks = f"- and + mark coverage more than\n{limit} below or above 0.95."
-    echo(f"\n{scaled}{marks * bool(frame.interval_coverage_95.notna().any())}".rstrip(" "))
+    echo(f"\n{scaled}{marks * bool(frame.interval_coverage_95.notna().any())}".rstrip())
     labels = (label for _, own in shown for label in own.method)
     for note in default_notes(cells.names, "method", labels):
         echo(cells.names.formulas.as_text(note))

@@ -72,7 +72,7 @@ def topics(cells: Cells) -> Iterator[Topic]:
     shown, is_alone = list(islice(parts, _MOST_PARTS + 1)), has_no_method(cells.frame)
     for name, (title, measures) in _TOPICS.items():
         known = tuple(m for m in measures if cells.frame[m].notna().any()) or measures[-1:]
-        if is_alone and not cells.frame[known[-1]].notna().any():
+        if is_alone and cells.frame[known[-1]].isna().all():
             continue
         is_of_estimator = is_alone or OF_ESTIMATOR.issuperset(measures)
         keys = [key for key in rows if key != "method" or not is_of_estimator]

@@ -60,11 +60,17 @@ class _Choice(NamedTuple):
 def plan_study(source: Source, replications: int | None = None) -> Plan:
     """Expand a workflow into designs and cells. ``replications`` overrides the file's."""
     workflow, base, hashes = source.parse(), source.base or BUNDLED, dict[str, str]()
+    refusal = None  # which counts only if the plan fails, as `tracked` may be a function's argument
     for where, table in (one for kind in PACKAGES for one in _tables(kind, workflow, source)):
-        with contextlib.suppress(InputError):  # it may be a function's own parameter
+        try:
             hashes |= tracked.hashes_of(table.get("tracked", []), base, where=where)
-    with tracked.in_use(Tracked(str(base), hashes)):
-        return _planned(source, workflow, base, replications)
+        except InputError as error:
+            refusal = error
+    try:
+        with tracked.in_use(Tracked(str(base), hashes)):
+            return _planned(source, workflow, base, replications)
+    except InputError as error:
+        raise refusal or error from None
 
 
 def _planned(source: Source, workflow: Workflow, base: Path, replications: int | None) -> Plan:

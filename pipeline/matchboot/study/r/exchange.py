@@ -25,7 +25,7 @@ def encoded(value: Any) -> bytes:
 def _pieces(value: Any) -> Iterator[bytes]:
     if value is None:
         yield struct.pack("i", _NULL)
-    elif isinstance(value, dict | list):
+    elif isinstance(value, dict | list | tuple):
         is_named = isinstance(value, dict) and bool(value)
         yield _two(_LIST | _HAS_ATTRIBUTES * is_named, len(value))
         for item in value.values() if isinstance(value, dict) else value:

@@ -1,6 +1,7 @@
 """An R file's sources, and its functions as Python sees them."""
 
 import os
+import re
 import uuid
 import warnings
 from collections.abc import Callable, Mapping
@@ -40,12 +41,21 @@ def all_sources(path: Path) -> dict[str, str]:
     r = running()
     earlier: _Loaded | None = r.known.get(key := (path, tracked.in_force()))
     if earlier is None or any(_on_disk(Path(file)) != text for file, text in earlier.sources):
-        r.known[key] = earlier = _load(r, {str(path): read_text(path)}, _on_disk)
+        r.known[key] = earlier = _load(r, {str(path): _read(path)}, _on_disk)
     return dict(earlier.sources)
 
 
 def _on_disk(path: Path) -> str | None:
-    return read_text(path) if path.is_file() else None
+    return _read(path) if path.is_file() else None
+
+
+def _read(path: Path) -> str:
+    if found := re.search(r"^[^#\n]*\b(base:::?(sys\.)?source)", text := read_text(path), re.M):
+        raise InputError(
+            f"{path.name} calls {found[1]}, whose edits matchboot cannot follow. Use a plain "
+            "source()."
+        )
+    return text
 
 
 def _load(r: R, sources: dict[str, str], text_of: Callable[[Path], str | None]) -> _Loaded:
@@ -113,7 +123,7 @@ class Function:
         """Call it with the ``values`` that it asks for. One that is the default is left to R."""
         file, (defaults, _) = self._ready(r := running())
         given = {
-            key: value
+            key: np.array(value) if isinstance(value, tuple) and _is_vector(value) else value
             for key, value in values.items()
             if key not in ("sample", "fit", "rng") and (key in offered or value != defaults[key])
         }
@@ -140,6 +150,10 @@ def _default(given: list[Any], has_choices: bool) -> Any:
     return values[0] if has_choices and given[0].dtype == object else values
 
 
+def _is_vector(values: tuple[Any, ...]) -> bool:
+    return {type(value) for value in values} in ({str}, {bool}, {int}, {float}, {int, float})
+
+
 def _as_list(sample: Sample) -> dict[str, Any]:
     arrays = {key: values for key in PER_UNIT if (values := getattr(sample, key)) is not None}
     return {**sample.groups, **sample.extras, "n": sample.n, **arrays}
@@ -155,7 +169,8 @@ def _reestimate(fit: Fit, rows: Any, se: bool, rng: np.random.Generator) -> Any:
 
     def from_zero(given: Any) -> Any:
         numbers = np.atleast_1d(given)
-        if numbers.dtype.kind != "f" or (numbers != np.floor(numbers.clip(1, n))).any():
+        is_numeric = numbers.dtype.kind == "f" and not np.isnan(numbers).any()
+        if not is_numeric or (numbers != np.floor(numbers.clip(1, n))).any():
             raise InputError(
                 f"reestimate takes row numbers from 1 to {n}: a vector, a matrix with a resample "
                 "in each row, or a list of vectors."
