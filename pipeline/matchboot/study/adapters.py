@@ -76,7 +76,8 @@ class _FunctionEstimator(_Function, Estimator):
 
     def fit(self, sample: Sample, rng: np.random.Generator) -> Any:
         self.check_arms(sample.n_control, sample.n_treated)
-        return self._call(sample=_copy(sample), rng=rng)
+        is_sent = isinstance(type(self).function, in_r.Function)
+        return self._call(sample=sample if is_sent else _copy(sample), rng=rng)
 
 
 class _FunctionMethod(_Function, Method):

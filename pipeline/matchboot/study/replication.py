@@ -18,7 +18,7 @@ from matchboot.core.sample import Sample
 from matchboot.core.shared import Shared
 from matchboot.estimators.base import Fit
 from matchboot.inference.base import Case, Method, Variance, check_design
-from matchboot.store.plan import Cell, Code, Design, Part, Stage
+from matchboot.store.plan import NO_METHOD, Cell, Code, Design, Part, Stage
 from matchboot.study.contract import WrongResult, check_sample, number
 from matchboot.study.parts import build
 from matchboot.study.seeds import Stream, design_key
@@ -81,7 +81,7 @@ class Replicator:
                 stream = _stream(estimator, *key, stream_label(estimator), fresh=users)
                 self._groups[label] = case, stream, []
             method = build(cell.method, code)
-            fresh = users or cell.method.is_users
+            fresh = (users and cell.method.label != NO_METHOD) or cell.method.is_users
             seeded = stream_label(self._groups[label][0].estimator), stream_label(method)
             stream = _stream(method, *key, *seeded, fresh=fresh)
             self._groups[label][2].append(_Step(cell, method, stream))

@@ -5,7 +5,9 @@ The format is that of "R Internals", section 1.8.
 """
 
 import struct
-from collections.abc import Iterator, Mapping
+import sys
+from collections.abc import Mapping
+from functools import lru_cache
 from typing import IO, Any
 
 import numpy as np
@@ -14,46 +16,51 @@ _SYMBOL, _PAIR, _TEXT, _LOGICAL, _INTEGER, _REAL, _TEXTS, _LIST = 1, 2, 9, 10, 1
 _NULL, _SEEN_SYMBOL = 254, 255
 _HAS_ATTRIBUTES, _HAS_TAG, _IN_UTF8 = 1 << 9, 1 << 10, 1 << 15
 _HEADER = b"B\n" + struct.pack("3i", 2, 0x40100, 0x20300)
+_NOTHING = struct.pack("i", _NULL)
+_KINDS = {"b": _LOGICAL, "O": _TEXTS, "U": _TEXTS}  # by NumPy's letter
 _two = struct.Struct("2i").pack
 
 
 def encoded(value: Any) -> bytes:
     """Write None, text, numbers, arrays, lists and dicts as R has them."""
-    return b"".join([_HEADER, *_pieces(value)])
+    pieces = [_HEADER]
+    _write(value, pieces)
+    return b"".join(pieces)
 
 
-def _pieces(value: Any) -> Iterator[bytes]:
+def _write(value: Any, out: list[bytes]) -> None:
     if value is None:
-        yield struct.pack("i", _NULL)
+        out.append(_NOTHING)
+    elif isinstance(value, str):
+        out += _two(_TEXTS, 1), _text(value)
     elif isinstance(value, dict | list | tuple):
         is_named = isinstance(value, dict) and bool(value)
-        yield _two(_LIST | _HAS_ATTRIBUTES * is_named, len(value))
+        out.append(_two(_LIST | _HAS_ATTRIBUTES * is_named, len(value)))
         for item in value.values() if isinstance(value, dict) else value:
-            yield from _pieces(item)
+            _write(item, out)
         if is_named:
-            yield from _attribute("names", np.array([*value], dtype=object))
+            out += _tag("names"), _two(_TEXTS, len(value)), *map(_text, value), _NOTHING
     else:
         array = np.asarray(value)
-        kind = {"b": _LOGICAL, "O": _TEXTS, "U": _TEXTS}.get(array.dtype.kind, _REAL)
-        kind = _INTEGER if array.dtype == np.int32 else kind
-        yield _two(kind | _HAS_ATTRIBUTES * (array.ndim > 1), array.size)
+        kind = _INTEGER if array.dtype == np.int32 else _KINDS.get(array.dtype.kind, _REAL)
+        out.append(_two(kind | _HAS_ATTRIBUTES * (array.ndim > 1), array.size))
         if kind == _TEXTS:
-            yield from map(_text, array.ravel("F").tolist())
+            out += (_text(str(item)) for item in array.ravel("F").tolist())
         else:
-            yield array.astype(np.float64 if kind == _REAL else np.int32, copy=False).tobytes("F")
+            out.append(array.astype("f8" if kind == _REAL else "i4", copy=False).tobytes("F"))
         if array.ndim > 1:
-            yield from _attribute("dim", np.array(array.shape, np.int32))
+            out += _tag("dim"), _two(_INTEGER, array.ndim), np.array(array.shape, "i4").tobytes()
+            out.append(_NOTHING)
 
 
-def _text(text: object) -> bytes:
-    content = str(text).encode(errors="replace")
+@lru_cache(maxsize=1024)
+def _text(text: str) -> bytes:
+    content = text.encode(errors="replace")
     return _two(_TEXT | _IN_UTF8, len(content)) + content
 
 
-def _attribute(name: str, value: Any) -> Iterator[bytes]:
-    yield _two(_PAIR | _HAS_TAG, _SYMBOL) + _text(name)
-    yield from _pieces(value)
-    yield from _pieces(None)
+def _tag(name: str) -> bytes:
+    return _two(_PAIR | _HAS_TAG, _SYMBOL) + _text(name)
 
 
 class Decoder:
@@ -73,7 +80,7 @@ class Decoder:
         return content
 
     def _number(self) -> int:
-        return int(struct.unpack("i", self._bytes(4))[0])
+        return int.from_bytes(self._bytes(4), sys.byteorder, signed=True)
 
     def _item(self) -> Any:
         flags = self._number()

@@ -86,7 +86,8 @@ class R:
     def request(self, task: str, rng: np.random.Generator, answer: Answer, **details: Any) -> Any:
         """Have ``server.R`` do a task, with R's whole generator drawn from ``rng``."""
         seed = np.concatenate([_TWISTER, rng.bit_generator.random_raw(312).view(np.int32)])
-        message, mishap = {"task": task, "folder": str(Path.cwd()), "seed": seed, **details}, None
+        folder, mishap = os.getcwd(), None  # noqa: PTH109  (it is quicker)
+        message = {"task": task, "folder": folder, "seed": seed, **details}
         try:
             while "question" in (reply := self._exchange(message)):
                 try:
