@@ -57,5 +57,4 @@ def _can_be_set(formula: str) -> bool:
 def _in_unicode(formula: str) -> str:
     from pylatexenc.latex2text import LatexNodes2Text
 
-    spaced = LatexNodes2Text(strict_latex_spaces={"between-macro-and-chars": True})
-    return str(spaced.latex_to_text(formula[1:-1]))
+    return str(LatexNodes2Text(strict_latex_spaces="based-on-source").latex_to_text(formula[1:-1]))
