@@ -251,11 +251,15 @@ def test_arguments_arrive_as_values_and_never_as_code(in_r):
         ("c(Estimate = 2, `Std. Error` = 3)", (2, 3)),
         ("c(se = c(w = 3), estimate = c(w = 2))", (2, 3)),
         ("data.frame(estimate = 2, se = 3)", (2, 3)),
+        (
+            "data.frame(term = 'w', estimate = 2, std.error = 3, conf.low = 0, conf.high = 9)",
+            (2, 3),
+        ),
         ("list(estimate = 2, se = NULL)", (2, None)),
         ("NA", "returned nan"),
         ("NULL", "must be a number, not None"),
         ("list(est = 2)", "returned no 'estimate', but only: est"),
-        ("list(estimate = 2, kind = 'a')", r"details\['kind'\] must be a number"),
+        ("list(estimate = 2, kind = 'a')", "entry 'kind' must be a number"),
         ("t.test(1:3)", "class htest"),
     ],
 )
@@ -271,13 +275,13 @@ def test_what_an_estimator_may_return(in_r, returned, expected):
 def test_a_design_may_give_a_data_frame_and_every_field_of_a_sample(in_r):
     name = in_r(
         """f <- function(n, share) list(
-          outcome = c(a = 1, b = 2, c = 3, d = 4), treatment = c(1, 0, 1, 0), weights = 4:1,
+          outcome = c(a = 1, b = 2, c = 3, d = 4), treatment = c(1, 0, 1, 0), weights = cbind(4:1),
           covariates = data.frame(age = 1:4 * share, site = factor(c("n", "s", "w", "n"))),
           truth = c(att = 1, ate = 2), means = cbind(0, 1:4),
           clusters = factor(c("x", "x", "y", "y")), hidden = 5:8)"""
     )
     sample = from_label("dgp", f"{name}(n=4, share=0.5)").draw(np.random.default_rng(0))
-    assert sample.names == ("age", "sites", "sitew")
+    assert (sample.names, sample.weights.shape) == (("age", "sites", "sitew"), (4,))
     assert sample.covariates.tolist() == [[0.5, 0, 0], [1, 1, 0], [1.5, 0, 1], [2, 0, 0]]
     assert (sample.truth, sample.effects.tolist()) == ({"att": 1, "ate": 2}, [1, 2, 3, 4])
     assert (sample.clusters.tolist(), sample.extras["hidden"][0]) == (["x", "x", "y", "y"], 5)
@@ -302,8 +306,11 @@ def test_reestimate_counts_from_1_in_each_of_its_forms(in_r):
     for wrong in ("0:9", "c(1, NA)", "1.5", "-1", "61", "TRUE"):
         with pytest.raises(Exception, match="row numbers from 1 to 60"):
             apply(found, in_r(f"f <- function(fit) fit$reestimate({wrong})"))
-    with pytest.warns(UserWarning, match=r"pass t\(rows\)"):
-        apply(found, in_r("f <- function(fit) length(fit$reestimate(replicate(9, 1:60)))"))
+    code = "f <- function(fit) length(fit$reestimate(replicate(9, 1:60)))"
+    with pytest.raises(Exception, match=r"pass t\(rows\)"):
+        apply(found, in_r(code))
+    code = "f <- function(fit) length(fit$reestimate(asplit(replicate(9, 1:60), 1)))"
+    assert apply(found, in_r(code)).variance == 60
 
 
 def test_an_estimator_in_r_conforms_and_works_on_a_users_data(in_r):

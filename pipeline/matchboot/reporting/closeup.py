@@ -59,19 +59,16 @@ def closeup_figures(folder: Folder, summary: Summary) -> Iterator[Drawn]:
     ]
     inventory = Inventory(folder, summary.plan)
     shown = [_read(inventory, summary.plan, frame[frame.alpha == alpha]) for alpha in chosen]
-    common = (
-        f"{short_labels(summary.frame.dgp)[first.dgp]}, {first.estimator}, N = "
-        f"{shown[0].design.n:,}"
-    )
+    names = Names(summary.plan)
+    dgp = names.for_legend("dgp", short_labels(summary.frame.dgp))[first.dgp]
+    common = f"{dgp}, {names.value('estimator', first.estimator)}, N = {shown[0].design.n:,}"
     yield _histograms(shown, common)
     # The design in which the methods disagree most about coverage.
     spread = frame.groupby("alpha").interval_coverage_95.std().fillna(0)
     one = max(shown, key=lambda candidate: spread[candidate.design.alpha or 0.0])
-    common += f", \u03b1 = {format_alpha(one.design.alpha)}"
+    common += f", \u03b1 = {format_alpha(one.design.alpha)}" * bool(one.design.alpha)
     yield _intervals(one, common)
-    yield from _extremes(
-        one, looks(summary.frame.method.map(Names(summary.plan).for_legend("method"))), common
-    )
+    yield from _extremes(one, looks(summary.frame.method.map(names.for_legend("method"))), common)
     yield from _distributions(one, summary.plan, common)
 
 
@@ -91,7 +88,7 @@ def _read(inventory: Inventory, plan: Plan, frame: pd.DataFrame) -> _Shown:
 def _histograms(shown: list[_Shown], common: str) -> Drawn:
     methods = list(dict.fromkeys(name for one in shown for name in one.names))
     titles = [
-        f"\u03b1 = {short_alpha(one.design.alpha)}" * (row == 0)
+        f"\u03b1 = {short_alpha(one.design.alpha)}" * (row == 0 and bool(one.design.alpha))
         for row in range(len(methods))
         for one in shown
     ]
@@ -158,6 +155,7 @@ def _intervals(shown: _Shown, common: str) -> Drawn:
             panel.vlines(places[own], lower[own], upper[own], color=color, linewidth=width)
         panel.plot(places, error, ".", color="black", markersize=1.5)
         panel.axhline(0, color="black", linewidth=0.6)
+        panel.locator_params(axis="x", integer=True)
         panel.set_title(f"{wrap(name, 52)}\n{covers.sum()} of {len(covers)} cover")
     entries = [key("covers the truth", color=SKY), key("misses it", color=RED, linewidth=1.8)]
     finish(figure, "Replication, in the order of the estimate", "Estimate less the truth", entries)

@@ -13,6 +13,7 @@ from matchboot.core.errors import InputError, counted, listing
 from matchboot.core.intervals import wilson
 from matchboot.core.labels import format_label, parse_label
 from matchboot.core.text import as_names
+from matchboot.reporting.layouts import has_no_method
 from matchboot.reporting.style import (
     GREY,
     finish,
@@ -138,7 +139,7 @@ def _aspects(cells: Cells, frame: pd.DataFrame, placed: set[str]) -> dict[str, l
     """Describe each cell's DGP, N, alpha, estimator and method, less the parameters ``placed``."""
     names, found = cells.names, {}
     for kind in KINDS:
-        if kind not in placed:
+        if kind not in placed and not (kind == "method" and has_no_method(frame)):
             found[kind] = _labels(cells, frame, kind, placed)
         for name in ("n", cells.ratio) if kind == "dgp" else ():
             if not placed & ({"n"} if name == "n" else {"alpha", "share"}):

@@ -18,6 +18,7 @@ from matchboot.store.plan import NO_METHOD, Plan
 
 _MOST_COLUMNS, _MOST_ROWS, _MOST_PARTS = 9, 36, 40
 _VARIANCES = ("exact_variance", "limit_variance", "empirical_variance", "mean_variance")
+_ERRORS = ("bias", "empirical_se", "relative_bias")  # which lead in a study with no method
 _TOPICS = {
     "coverage-95": ("Coverage of 95% intervals", ("interval_coverage_95",)),
     "variance": ("Variance, times the number of matched units", _VARIANCES),
@@ -70,7 +71,8 @@ def topics(cells: Cells) -> Iterator[Topic]:
     """Yield each main measure, with the designs across and all else that varies down."""
     columns, rows, parts = _arrangement(cells)
     shown, is_alone = list(islice(parts, _MOST_PARTS + 1)), has_no_method(cells.frame)
-    for name, (title, measures) in _TOPICS.items():
+    ordered = sorted(_TOPICS.items(), key=lambda one: is_alone and one[1][1][0] not in _ERRORS)
+    for name, (title, measures) in ordered:
         known = tuple(m for m in measures if cells.frame[m].notna().any()) or measures[-1:]
         if is_alone and cells.frame[known[-1]].isna().all():
             continue

@@ -45,9 +45,9 @@ class Drawn(NamedTuple):
 
 def overview_figures(cells: Cells, summary: pd.DataFrame) -> Iterator[Drawn]:
     """Yield the figures that suit the study's axes. ``summary`` is the presented one."""
-    plan, names = cells.plan, cells.names
+    plan, names, is_alone = cells.plan, cells.names, has_no_method(summary)
     yield from _by_parameter(cells)
-    yield from _errors(cells) if has_no_method(summary) else ()
+    yield from _errors(cells) if is_alone else ()
     summary = summary.assign(method=summary.method.map(names.for_legend("method")))
     short = {kind: contrasts(plan.parts(kind).values()) for kind in ("dgp", "estimator")}
     frame = summary.assign(
@@ -57,6 +57,8 @@ def overview_figures(cells: Cells, summary: pd.DataFrame) -> Iterator[Drawn]:
     )[summary.interval_coverage_95_mcse.notna()]
     if frame.empty:
         return
+    if is_alone:  # the estimators are then the lines
+        frame = summary = frame.assign(method=frame.estimator, estimator="own SE")
     styles = looks(summary.method)
     for draw in (_variance_ratio, _coverage_by_n, _coverage_by_design, _se_and_coverage):
         yield from draw(frame, styles)

@@ -57,4 +57,5 @@ def _can_be_set(formula: str) -> bool:
 def _in_unicode(formula: str) -> str:
     from pylatexenc.latex2text import LatexNodes2Text
 
-    return str(LatexNodes2Text(strict_latex_spaces="based-on-source").latex_to_text(formula[1:-1]))
+    converter = LatexNodes2Text(strict_latex_spaces="based-on-source")
+    return str(converter.latex_to_text(formula[1:-1].replace("\\|", "\u2016")))

@@ -11,7 +11,7 @@ from matchboot.core.settings import parse_toml
 from matchboot.results.formulas import Formulas
 from matchboot.results.layout import Layout
 from matchboot.results.measures import MEASURES, THEORY
-from matchboot.store.plan import KINDS, Part, Plan
+from matchboot.store.plan import KINDS, NO_METHOD, Part, Plan
 
 ALPHA, ALPHA_WITH_BAR = "\u03b1", "\u1fb1"
 _LONG_LABEL = 60
@@ -66,7 +66,8 @@ class Names:
         given = parse_toml(plan.workflow, where=plan.name).get("names", {})
         self.formulas = Formulas.of(given.values())
         self.idle += [
-            f"{text} is not mathematics that both LaTeX and figures can set, so it stays text."
+            f"{text} is not mathematics that both LaTeX and figures can set, so it stays text. "
+            "Figures lack some short forms: write \\leq for \\le."
             for text in sorted(self.formulas.refused)
         ]
         for key, name in given.items():
@@ -129,6 +130,8 @@ class Names:
         value = canonical(value.item() if hasattr(value, "item") else value)
         if (column, value) in self._values:
             return self._values[column, value]
+        if column == "method" and value == NO_METHOD:
+            return "own SE"
         if column == "alpha" and value == ALPHA_BAR:
             return ALPHA_WITH_BAR
         if column in KINDS and (part := self._parts[column].get(value)) is not None:
@@ -142,7 +145,7 @@ class Names:
 
     def setting(self, column: str, value: Any) -> str:
         """Like ``value``, with the parameter's name where the value alone says too little."""
-        text = self.value(column, value)
+        text = "" if (column, value) == ("method", NO_METHOD) else self.value(column, value)
         is_plain = column.removesuffix("_name") in (*KINDS, "measure") or not text
         is_named = isinstance(value, str) and (column, value) in self._values
         return text if is_plain or is_named else f"{self.heading(column)} = {text}"

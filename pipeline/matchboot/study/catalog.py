@@ -48,6 +48,11 @@ def find(
             code[file] = users_sources(name, path_of(file), where=where)
         return users_component(kind, name, code[file], where=where)
     known = built_ins(kind)
+    if name.partition("(")[0] in known.keys() - {name}:
+        raise InputError(
+            f"{where}: {name!r} is a label. In a workflow, give the name alone, and each parameter "
+            "on a line of its own."
+        )
     if name not in known:
         raise InputError(f"{where}: there is no {kind} named {name!r}. {suggest(name, known)}")
     return known[name]

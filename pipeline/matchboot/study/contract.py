@@ -85,11 +85,15 @@ def _entry(returned: Mapping[Any, Any], key: str, name: str) -> Any:
 
 def _rest(returned: Mapping[Any, Any], taken: Set[str], name: str) -> tuple[Any, Any]:
     """Return the details and the 95% interval among the entries of a dict."""
-    details = {k: v for k, v in returned.items() if k not in {*taken, "lower", "upper"}}
+    details = {
+        str(key): None if value is None else number(value, f"{name}: its result's entry {key!r}")
+        for key, value in returned.items()
+        if key not in {*taken, "lower", "upper"}
+    }
     if not returned.keys() & {"lower", "upper"}:
         return details or None, None
     ends = [number(_entry(returned, key, name), f"{name}: {key}") for key in ("lower", "upper")]
-    return details or None, {0.95: ends}
+    return details or None, _intervals({0.95: ends}, name)
 
 
 def check_sample(name: str, sample: object, n: int, needs: Iterable[tuple[str, bool]]) -> None:
@@ -150,8 +154,6 @@ def as_fit(returned: Any, estimator: Estimator, sample: Sample) -> Fit:
     if not math.isfinite(fit.estimate):
         raise Unworkable("not-finite", f"{name} returned {fit.estimate}.")
     _check_declared(fit, estimator)
-    details, intervals = fit._returned
-    fit._returned = details and _details(details, name), intervals and _intervals(intervals, name)
     if type(fit) is Fit and vars(fit).get("se") is not None:  # a subclass may use the name freely
         fit.se = number(fit.se, f"{name}: the SE")
     return fit

@@ -3,7 +3,6 @@
 import os
 import re
 import uuid
-import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,7 +16,7 @@ from matchboot.core.settings import read_text
 from matchboot.estimators.base import Fit
 from matchboot.study import tracked
 from matchboot.study.contract import weights_of
-from matchboot.study.r.process import R, RWarning, running
+from matchboot.study.r.process import R, running
 
 Sources = tuple[tuple[str, str], ...]
 """The path and the text of a file, and then of those that it sources."""
@@ -180,10 +179,10 @@ def _reestimate(fit: Fit, rows: Any, se: bool, rng: np.random.Generator) -> Any:
     if isinstance(rows, list | dict):
         resamples: Any = [*map(from_zero, rows.values() if isinstance(rows, dict) else rows)]
     elif len(resamples := np.atleast_2d(from_zero(rows))) == n != resamples.shape[1]:
-        message = (
-            f"reestimate took each of a matrix's {n} rows for a resample. If they are its columns, "
-            "as from replicate(), pass t(rows)."
+        raise InputError(
+            f"reestimate takes a resample in each row, but this matrix has {n} rows, as the sample "
+            "has. If the resamples are its columns, as from replicate(), pass t(rows). If not, "
+            "pass asplit(rows, 1)."
         )
-        warnings.warn(message, RWarning, stacklevel=2)
     found = fit.reestimate(resamples, se=se, rng=rng)
     return {"estimate": found[0], "se": found[1]} if se else found

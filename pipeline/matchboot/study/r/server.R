@@ -157,13 +157,20 @@ local(envir = new.env(parent = baseenv()), {
       keys <- sub("^(estimate|se|variance|lower|upper)[.].*", "\\1", names(value))
       if (any(keys %in% c("estimate", "se", "variance"))) value <- `names<-`(as.list(value), keys)
     }
-    plain(value)
+    if (is.data.frame(value)) value <- Filter(function(x) is.numeric(x) || is.logical(x), value)
+    value <- plain(value)
+    tidy <- c(std.error = "se", conf.low = "lower", conf.high = "upper")  # broom's names
+    renamed <- names(value) %in% names(tidy)[!tidy %in% names(value)]
+    if (any(renamed)) names(value)[renamed] <- tidy[names(value)[renamed]]
+    value
   }
 
   as_sample <- function(value) {
     if (!is.list(value)) return(plain(value))
     value <- as.list(value)
     x <- value[["covariates"]]
+    columns <- vapply(value, function(one) is.matrix(one) && ncol(one) == 1, NA)  # as from %*%
+    value[columns] <- lapply(value[columns], as.vector)
     if (is.data.frame(x)) {  # a factor becomes its indicators
       frame <- stats::model.frame(~ ., x, na.action = stats::na.pass)
       value$covariates <- x <- stats::model.matrix(~ ., frame)[, -1, drop = FALSE]
