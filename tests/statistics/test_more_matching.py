@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import twins
-from matchboot import InputError, Sample
+from matchboot import InputError, MatchbootWarning, Sample, estimate
 from matchboot.estimators.kernel import BANDWIDTHS
 from matchboot.study.catalog import from_label
 from support import REFERENCE, apply, assert_mean, fit, random_sample, reference_sample, simulate
@@ -69,10 +69,19 @@ def test_a_kernels_influence_is_its_derivative_in_a_units_weight(estimand):
 
 @pytest.mark.parametrize("shape", ["epanechnikov", "uniform"])
 def test_a_kernels_variance_allows_for_the_fitted_score(shape):
-    """With the score taken as known, it would be over twice too large."""
+    """With the score taken as known, it would be about half too large."""
     dgp = "many-covariates(n=600, alpha=0.5, dimension=3)"
     rows, _ = simulate(dgp, f"kernel(shape={shape})", ["plug-in"], 400)
     assert_mean((rows.error - rows.error.mean()) ** 2 - rows["plug-in"], 0)
+
+
+@pytest.mark.parametrize("label", ["kernel", "pairs(distance=mahalanobis)"])
+def test_estimators_that_leave_a_bias_get_no_star(label):
+    columns = {"outcome": "y", "treatment": "treat", "covariates": "x1,x2"}
+    with pytest.warns(MatchbootWarning) as raised:
+        found = estimate(REFERENCE / "ties.csv", **columns, estimator=label, methods="plug-in")
+    assert found.recommended is None
+    assert any("bias that no standard error reflects" in str(one.message) for one in raised)
 
 
 def test_kernel_matching_builds_no_matrix_of_all_pairs():

@@ -22,7 +22,7 @@ SIZES = {
     "applied": (32, 21),
     "weights": (7 * 4, 0),
     "atlas": (24 * 16, 0),
-    "growing-neighbors": (3 * 7 * 2, 0),
+    "growing-neighbors": (3 * 9 * 2, 0),
     "estimands": (2 * (24 * 2 + 6 * 2 + 10), 0),
     "open-questions": (16 * 4 + 14 * 2 * 2 + 4 * 3 * 4, 0),
 }

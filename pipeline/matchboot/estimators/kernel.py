@@ -3,7 +3,6 @@
 Both shapes are polynomials, so every kernel sum follows from running sums over the sorted scores.
 """
 
-import math
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Annotated, ClassVar, Literal, NamedTuple
@@ -25,7 +24,6 @@ Shape = Literal["epanechnikov", "uniform"]
 BANDWIDTHS = 2.0 ** (np.arange(-18, 1) / 2)  # from which ``auto`` chooses
 # In bandwidths. A score on the edge is inside a uniform kernel, and has no weight in the other.
 _REACH = {"uniform": 1 + 1e-9, "epanechnikov": 1 - 1e-6}
-_FAR_APART = 0.1  # SDs of the score's logit, between the arms' weighted means
 
 
 class Kernel(Modelled):
@@ -201,18 +199,10 @@ class KernelFit(Fit):
             yield f"Cross-validation chose the bandwidth {self.bandwidth:.3g}."
 
     def __known_failures__(self) -> Iterator[str]:
-        index, weights, treated = (
-            self._logit.linear.clip(-20, 20),
-            self.weights(),
-            self.sample.treatment,
+        yield (
+            "Smoothing leaves a bias that no standard error reflects: the intervals of kernel "
+            "covered as little as 0.64 in our simulations. Use nearest, which is corrected for it."
         )
-        means = [np.average(index[arm], weights=weights[arm]) for arm in (treated, ~treated)]
-        sd = math.sqrt((index[treated].var() + index[~treated].var()) / 2)
-        if (gap := abs(means[0] - means[1])) > _FAR_APART * sd > 0:
-            yield (
-                f"After smoothing, the arms' logits still differ by {gap / sd:.2f} SDs, "
-                "which leaves a bias that no standard error reflects. Use a smaller bandwidth."
-            )
 
     def why_dropped(self) -> str:
         left = averaged_over(self.sample, self.estimator.estimand) & ~self.matched

@@ -30,6 +30,11 @@ class _FullSize(Bootstrap):
 
     def caveat(self, case: Case) -> str | None:
         if "neighbors" in case.capabilities.provides:
+            if str(case.estimator.parameters["neighbors"]).startswith("n^"):
+                return (
+                    "The ordinary bootstrap becomes valid as the neighbours grow (Lin and Han "
+                    "2024), but slowly: with 21 of them its variance was up to 42% too large."
+                )
             return (
                 "The ordinary bootstrap is not valid for matching with replacement: its variance "
                 "can be too large or too small, however large N is (Abadie and Imbens 2008)."
