@@ -106,7 +106,7 @@ def test_tables_and_figures_in_python_and_as_files(report):
     ):
         assert list(table[heading]) == pytest.approx(list(summary.coverage_95))
         assert list(table[f"{heading} mcse"]) == pytest.approx(list(summary.coverage_95_mcse))
-    assert len(list(report.path.parent.glob("tables/*.tex"))) == 9 + 2  # published, and failures
+    assert len(list(report.path.parent.glob("tables/*.tex"))) == 13 + 2  # published, and failures
     assert saved.method.iloc[-1].startswith("'=own.py")
     assert set(pd.read_csv(report.path.parents[1] / "summary.csv").method_tag.dropna()) == {
         f"'{LABEL}"
