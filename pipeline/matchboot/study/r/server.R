@@ -92,7 +92,7 @@ local(envir = new.env(parent = baseenv()), {
     words <- all.names(code)
     text <- paste(deparse(code), collapse = " ")
     named <- function(callers) {
-      pattern <- paste0("\\b(", callers, ")\\(\"?\\K[\\w.]+(?=\"|\\))")
+      pattern <- paste0("\\b(", callers, ")\\(\"?\\K[\\w.]+(?=\"|\\)|, (?!character))")
       regmatches(text, gregexpr(pattern, text, perl = TRUE))[[1]]
     }
     wanted <- c(words[which(words %in% c("::", ":::")) + 1], named("library"))
