@@ -7,8 +7,9 @@ from pathlib import Path
 import pytest
 
 import matchboot
+from matchboot.execution.slurm import reasons
 from sandbox import PROFILE, all_jobs, is_idle
-from support import assert_same_rows, command, wait_until
+from support import assert_same_rows, command, invoke, wait_until
 
 pytestmark = [pytest.mark.slurm, pytest.mark.slow]
 
@@ -73,3 +74,12 @@ def test_a_qos_that_allows_fewer_jobs_than_the_profile_only_slows_the_run(cluste
     assert (done.returncode, "QOSMaxSubmitJobPerUserLimit" in done.stderr) == (0, True), done.stderr
     assert len(all_jobs(tmp_path, "worker")) == 1
     assert_same_rows(tmp_path / "whole", tmp_path / "out")
+
+
+def test_a_job_that_alone_exceeds_the_users_limit_ends_the_run(cluster, monkeypatch):
+    monkeypatch.setattr(reasons, "_ONE_PASS", 3)
+    result = invoke(*cluster(profile=asking("--qos=narrow") + "job_cpu = 4"))
+    said = "QOSMaxCpuPerUserLimit. One job alone exceeds"
+    assert (result.exit_code, said in result.stderr) == (2, True), result.stderr
+    result = invoke(*cluster(profile=asking("--qos=narrow") + "job_cpu = 2"))  # one of two fits
+    assert result.exit_code == 0, result.stderr

@@ -6,13 +6,14 @@ import re
 import subprocess
 from pathlib import Path
 
+import dask
 import pytest
 
 from matchboot.execution.slurm import queue
-from matchboot.execution.slurm.commands import SlurmError
+from matchboot.execution.slurm.commands import SlurmError, call
 from matchboot.execution.slurm.profile import read_profile
 from matchboot.execution.slurm.reasons import obstacle
-from matchboot.execution.slurm.scripts import worker_script
+from matchboot.execution.slurm.scripts import driver_script, worker_script
 from matchboot.store.folder import Folder
 from sandbox import PROFILE
 from support import ROOT, invoke, require, write
@@ -49,6 +50,9 @@ def test_the_example_profiles_are_valid(path):
         ('"1GB"', '"100MB"', "400 MB"),
         ('"debug"', '"debug\\nrm x"', "no spaces"),
         ("jobs = 2", "jobs = 0", "jobs = 0"),
+        ("jobs = 2", 'job_extra_directives = ["--hold -Jmine"]', "give job_name"),
+        ("jobs = 2", 'job_extra_directives = ["--job-name=mine"]', "give job_name"),
+        ("jobs = 2", 'job_directives_skip = ["-J"]', "give job_name"),
         ("[slurm]", "[slrum]", "Did you mean 'slurm'"),
     ],
 )
@@ -128,3 +132,39 @@ def test_slurms_errors_of_communication_pass_and_those_of_a_request_last():
     texts = slurms_words("slurm_strerror", passing + lasting)
     assert [code for code, text in texts.items() if SlurmError(text).is_passing] == passing
     assert not SlurmError("Temporary disk specification can not be satisfied").is_passing
+
+
+def test_a_jobqueue_yaml_changes_no_script(tmp_path):
+    profile, folder = read_profile(write(tmp_path / "p.toml", "[slurm]")), Folder(tmp_path)
+    scripts = worker_script(profile, folder), driver_script(profile, folder)
+    site = {"queue": "q", "account": "a", "job-cpu": 36, "job-mem": "180G", "interface": "ib0"}
+    site |= {"log-directory": str(tmp_path / "logs"), "job-extra": ["--exclusive"]}
+    with dask.config.set({f"jobqueue.slurm.{key}": value for key, value in site.items()}):
+        assert (worker_script(profile, folder), driver_script(profile, folder)) == scripts
+    assert not (tmp_path / "logs").exists()
+
+
+@pytest.mark.parametrize(
+    ("reason", "is_alone", "ends_the_run", "remedy"),
+    [
+        ("Reservation night was deleted", False, True, "--reservation"),
+        ("Reservation night is invalid", False, True, "--reservation"),
+        ("ReservationInvalid", False, True, "--reservation"),
+        ("Job's QOS not permitted to use this partition (a allows b not c)", False, True, "--qos"),
+        ("uid 7 not in a group permitted to use this partition", False, True, "account"),
+        ("QOSMaxMemoryPerUser", True, True, "alone exceeds"),
+        ("QOSMaxNodePerUserLimit", False, False, "lower cores"),
+        ("MaxCpuPerAccount", True, False, "lower cores"),
+        ("QOSGrpCpuLimit", True, False, "lower cores"),
+    ],
+)
+def test_descriptions_and_shared_limits_have_a_remedy(reason, is_alone, ends_the_run, remedy):
+    found = obstacle(reason, is_alone=is_alone)
+    assert (found.grace < math.inf, remedy in found.remedy) == (ends_the_run, True)
+
+
+def test_what_slurm_needs_to_authenticate_reaches_its_commands(monkeypatch):
+    for name in ("SLURM_SACK_SOCKET", "SLURM_SACK_KEY", "SLURM_MEM_PER_CPU", "SBATCH_QOS"):
+        monkeypatch.setenv(name, "given")
+    passed = re.findall(r"(\w+)=given", call(["env"]))
+    assert sorted(passed) == ["SLURM_SACK_KEY", "SLURM_SACK_SOCKET"]

@@ -1,7 +1,6 @@
 """Which methods fail on data like these? An ordinary study, on a plasmode of the user's data."""
 
 import os
-import shlex
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Unpack
@@ -25,6 +24,7 @@ from matchboot.applied.fitting import (
 from matchboot.core.errors import InputError, Unworkable
 from matchboot.core.events import has_two_values, is_binary
 from matchboot.core.labels import digest, parse_label
+from matchboot.core.paths import quoted
 from matchboot.core.sample import Estimand, Sample
 from matchboot.core.text import one_or_more
 from matchboot.data.roles import DataOptions, Roles, checked, with_data_options
@@ -218,7 +218,7 @@ def _check_folder(folder: Folder) -> None:
     ):
         raise InputError(
             f"{folder} holds another study, or an audit with other designs. To resume that: "
-            f"matchboot run {shlex.quote(str(folder))}. For a new audit, choose another --out."
+            f"matchboot run {quoted(folder)}. For a new audit, choose another --out."
         )
 
 

@@ -2,7 +2,6 @@
 
 import io
 import json
-import shlex
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +12,7 @@ from matchboot.cli.compiling import saying_if_compiling
 from matchboot.cli.options import Decorator, Strict, echo, listed
 from matchboot.cli.studies import cluster, recompute, scheduler, workers
 from matchboot.core.errors import InputError
+from matchboot.core.paths import quoted
 
 
 def _basics(*, repeat: bool) -> Decorator:
@@ -204,7 +204,7 @@ def audit(data: str, out: str | None, cluster: str | None, recompute: bool, **op
     with saying_if_compiling():
         summary, folder = run_audit(data, roles, study, out, resources, recompute=recompute)
     echo(f"{summary.plan.description}\n\n{verdict(summary.frame, summary.failures)}")
-    echo(f"\nFor figures: matchboot report {shlex.quote(str(folder))}")
+    echo(f"\nFor figures: matchboot report {quoted(folder)}")
 
 
 COMMANDS = (estimate, audit)

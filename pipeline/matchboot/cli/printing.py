@@ -1,6 +1,5 @@
 """What the commands print about studies."""
 
-import shlex
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -8,6 +7,7 @@ import pandas as pd
 from matchboot.cli.options import echo
 from matchboot.core.errors import counted
 from matchboot.core.labels import format_value
+from matchboot.core.paths import quoted
 from matchboot.core.text import columns
 from matchboot.reporting.formats import to_outline
 from matchboot.reporting.layouts import has_no_method, panel_sheet, panels
@@ -29,7 +29,7 @@ _MOST_PANELS, _MOST_LINES = 6, 10
 
 def print_summary(summary: Summary, folder: PathLike, *, everything: bool = False) -> None:
     """Print a study's tables, and what did not go as planned."""
-    cells, place = judged_cells(summary), shlex.quote(str(folder))
+    cells, place = judged_cells(summary), quoted(folder)
     frame = cells.frame
     every = shown = list(panels(cells))
     if len(every) > _MOST_PANELS - 2 and not everything:

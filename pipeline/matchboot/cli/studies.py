@@ -1,6 +1,5 @@
 """Commands that run a study."""
 
-import shlex
 from typing import Any
 
 import click
@@ -8,6 +7,7 @@ import cloup
 
 from matchboot.cli.compiling import saying_if_compiling
 from matchboot.cli.options import echo
+from matchboot.core.paths import quoted
 
 workflow = click.argument("workflow")
 out = click.option("--out", metavar="DIR", help="The results folder.  [default: results/NAME]")
@@ -108,9 +108,9 @@ def submit(workflow: str, dry_run: bool, **options: Any) -> None:
         _dry_run(workflow, **options)
         return
     job, log, folder = submit(workflow, **options)
-    place = shlex.quote(str(folder))
+    place = quoted(folder)
     echo(f"Submitted job {job}. Its log is {log}")
-    echo(f"Watch:  matchboot status {place}\n        tail -F {shlex.quote(str(log))}")
+    echo(f"Watch:  matchboot status {place}\n        tail -F {quoted(log)}")
     echo(f"Stop:   matchboot cancel {place}")
 
 

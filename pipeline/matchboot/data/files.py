@@ -7,6 +7,7 @@ import re
 from pathlib import Path
 
 from matchboot.core.errors import InputError, suggest
+from matchboot.core.paths import within
 from matchboot.data.table import Table, Wanted
 from matchboot.data.unpacking import ZIP, first_bytes, readable, unpacked
 
@@ -39,7 +40,7 @@ _WITH_SHEETS = ("Excel", "R")
 def resolve(data: str, base: Path) -> Path:
     """Return the file that a path, or ``causaldata:NAME``, stands for."""
     if not data.startswith(_PACKAGED):
-        return Path(os.path.normpath(base / Path(data).expanduser()))  # the base may not exist yet
+        return Path(os.path.normpath(within(base, data)))  # the base may not exist yet
     found = importlib.util.find_spec("causaldata")
     if found is None or found.origin is None:
         raise InputError(

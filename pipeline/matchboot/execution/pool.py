@@ -56,6 +56,7 @@ class Pool:
         self._silent: dict[str, float] = {}  # since when an answer could not be fetched
         self._probes: dict[str, distributed.Future[Any]] = {}
         self._last_seen = time.monotonic()
+        self._demand: distributed.Future[int] | None = None
 
     @property
     def dashboard(self) -> str:
@@ -66,6 +67,8 @@ class Pool:
         """Look after the workers. Return how many tasks can run at once, and the state in words."""
         try:
             threads = self.client.nthreads()
+            if not threads and (self._demand is None or self._demand.done()):
+                self._demand = self.client.submit(int, pure=False)  # so an adaptive cluster grows
             answers = self._answers(threads.keys() - self._examined, staging)
         except Exception as error:
             raise RunError(f"Lost the Dask scheduler ({error}). Run again to resume.") from error

@@ -1,6 +1,5 @@
 """A table with any parameters as its rows and columns."""
 
-import shlex
 from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -9,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from matchboot.core.errors import InputError, listing
+from matchboot.core.paths import quoted
 from matchboot.results.cells import Cells, values_of
 from matchboot.results.layout import Block, Layout
 from matchboot.results.measures import THEORY
@@ -180,5 +180,5 @@ def _two_in_one_place(cells: Cells, frame: pd.DataFrame, of_estimator: bool) -> 
     return InputError(
         f"{len(frame)} cells fall in one place of the table. They differ in {differences}. Add "
         f"{'that' if len(keys) == 1 else 'those'} to the rows or columns, or choose one value, as "
-        f"in --where {shlex.quote(f'{keys[0]}={shown[keys[0]][0]}')}."
+        f"in --where {quoted(f'{keys[0]}={shown[keys[0]][0]}')}."
     )

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -11,7 +12,9 @@ import pandas as pd
 import pyarrow as pa
 
 from matchboot.core.arrays import Floats
+from matchboot.core.errors import MatchbootWarning
 from matchboot.core.labels import digest, format_value
+from matchboot.core.paths import quoted
 from matchboot.core.version import __version__
 from matchboot.results.export import to_csv
 from matchboot.results.measures import MEASURES, THEORY, measure_all
@@ -79,8 +82,19 @@ def compute_summary(inventory: Inventory, on_damage: Callable[[Damaged], None]) 
 
 def write_summary(folder: Folder, frame: pd.DataFrame) -> None:
     """Write ``summary.parquet`` and ``summary.csv``."""
-    write_whole(folder.path / "summary.parquet", frame.to_parquet(index=False))
-    write_whole(folder.path / "summary.csv", to_csv(frame).encode())
+    contents = {
+        "summary.parquet": frame.to_parquet(index=False),
+        "summary.csv": to_csv(frame).encode(),
+    }
+    for name, content in contents.items():
+        try:
+            write_whole(folder.path / name, content)
+        except PermissionError as error:  # as on Windows, while a spreadsheet has it open
+            message = (
+                f"{folder.given / name} is not saved: {error.strerror}. If another program has it "
+                f"open, close it there, and run: matchboot summarize {quoted(folder)}"
+            )
+            warnings.warn(message, MatchbootWarning, stacklevel=2)
 
 
 def _signature(inventory: Inventory, design: Design) -> str:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from matchboot.core.errors import InputError
+from matchboot.core.paths import within
 from matchboot.store.paths import with_paths
 from matchboot.store.plan import FORMAT, Plan
 
@@ -66,10 +67,10 @@ class Folder:
             origin = Path(os.fsdecode(self.origin.read_bytes()))
 
         def whole(path: str) -> str:
-            here, there = (os.path.normpath(start / path) for start in (self.path, origin))
+            here, there = (os.path.normpath(within(start, path)) for start in (self.path, origin))
             return here if Path(here).exists() else there
 
-        base = plan.base and os.path.normpath(origin / plan.base)
+        base = plan.base and os.path.normpath(within(origin, plan.base))
         return replace(with_paths(plan, whole), base=base)
 
     def plan_if_any(self) -> Plan | None:
@@ -143,9 +144,9 @@ class NewerFormat(InputError):
 def relative_path(path: PathLike, start: PathLike | None) -> str:
     """Return the way from ``start`` to a path, or the whole path if it is on another drive."""
     try:
-        return os.path.relpath(path, start)
+        return Path(os.path.relpath(path, start)).as_posix()
     except ValueError:
-        return os.fspath(path)
+        return Path(path).as_posix()
 
 
 def write_new(path: Path, content: bytes | Iterable[bytes], *, private: bool = False) -> None:
@@ -165,4 +166,8 @@ def write_whole(path: Path, content: bytes | Iterable[bytes], *, private: bool =
     """Replace a file or a link. A reader sees the old content or the new, and never a part."""
     draft = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}")
     write_new(draft, content, private=private)
-    draft.replace(path)
+    try:
+        draft.replace(path)
+    except OSError:
+        draft.unlink(missing_ok=True)
+        raise

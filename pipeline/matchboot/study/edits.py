@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from matchboot.core.errors import InputError
+from matchboot.core.paths import within
 from matchboot.core.settings import read_text
 from matchboot.store.folder import Folder, relative_path
 from matchboot.store.plan import KINDS, Part, Plan
@@ -22,7 +23,7 @@ def edited_parts(plan: Plan, folder: Folder) -> dict[tuple[str, str], str]:
     from matchboot.study.workflow import BUNDLED, base_of, named_files  # slow to import
 
     base = base_of(plan, folder) or BUNDLED
-    paths = {k: base / Path(path).expanduser() for k, path in named_files(plan).items()}
+    paths = {k: within(base, path) for k, path in named_files(plan).items()}
     paths = {name: path for name, path in paths.items() if path.exists()}
     code = {name: _sources_now(paths[name], plan.code[name]) for name in paths.keys() & plan.code}
 

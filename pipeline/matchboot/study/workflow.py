@@ -13,6 +13,7 @@ from pydantic import Field
 from matchboot.core import limits
 from matchboot.core.component import Component
 from matchboot.core.errors import InputError, MatchbootWarning, listing, suggest
+from matchboot.core.paths import within
 from matchboot.core.settings import Settings, parse_toml, read_text
 from matchboot.store.folder import Folder, PathLike
 from matchboot.store.plan import NO_METHOD, Code, Plan
@@ -115,8 +116,8 @@ def _stored(folder: Folder) -> Source:
     gone = {
         name: sources
         for name, sources in plan.code.items()
-        if not (
-            (base or BUNDLED) / str(files.get(name, name) if isinstance(files, dict) else name)
+        if not within(
+            base or BUNDLED, str(files.get(name, name) if isinstance(files, dict) else name)
         ).is_file()
     }
     if files_gone := [name for name in gone if not name.startswith(NOTEBOOK)]:
@@ -151,9 +152,11 @@ def base_of(plan: Plan, folder: Folder) -> Path | None:
     """
     if plan.base is None:
         return None
-    near, paths = (folder.path / (plan.base_from_here or plan.base)).resolve(), named_files(plan)
+    near, paths = within(folder.path, plan.base_from_here or plan.base).resolve(), named_files(plan)
     places = (near, Path(plan.base), folder.path)
-    return max(places, key=lambda place: sum((place / path).exists() for path in paths.values()))
+    return max(
+        places, key=lambda place: sum(within(place, path).exists() for path in paths.values())
+    )
 
 
 def with_dotted_names(table: Mapping[str, Any], kind: type[Component]) -> dict[str, Any]:

@@ -16,7 +16,7 @@ Result = TypeVar("Result")
 PATIENCE = 600.0  # seconds that SLURM may keep failing
 _LONGEST_PAUSE, _LONGEST_COMMAND = 30.0, 120.0
 _OVERRIDES = ("SBATCH_", "SQUEUE_", "SCANCEL_", "SINFO_", "SLURM_")  # they would beat the profile
-_KEPT = ("SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_JWT", "SLURM_CLUSTERS")
+_KEPT = ("SLURM_CONF", "SLURM_JWT", "SLURM_SACK_", "SLURM_CLUSTERS")  # how names start
 _QUEUE_IS_FULL = "MaxSubmitJob|GrpSubmitJob"
 _PASSING = re.compile(  # from slurm_strerror, the system's errors, and sbatch's own
     r"timed out|unable to contact|standby mode|try again|zero bytes|zero length message|"
@@ -46,7 +46,7 @@ class SlurmError(RunError):
 def call(command: Sequence[str], script: str = "") -> str:
     """Run a command once, and return its output."""
     environment = {
-        k: v for k, v in os.environ.items() if k in _KEPT or not k.startswith(_OVERRIDES)
+        k: v for k, v in os.environ.items() if k.startswith(_KEPT) or not k.startswith(_OVERRIDES)
     }
     try:
         done = subprocess.run(

@@ -142,7 +142,7 @@ class Keeper(threading.Thread):
         return time.monotonic() - self._since[number][1]
 
     def _watch_pending(self, job: Queued) -> None:
-        seconds, obstacle = self._lasted(job.id, job.reason), job.obstacle
+        seconds, obstacle = self._lasted(job.id, f"{job.reason} {job.obstacle}"), job.obstacle
         if obstacle is None or seconds < obstacle.grace:
             if job.reason != "None":
                 remedy = f" {obstacle.remedy}" if obstacle else ""

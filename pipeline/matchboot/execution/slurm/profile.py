@@ -1,5 +1,6 @@
 """A cluster profile: what to ask SLURM for."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple, Self
 
@@ -30,6 +31,7 @@ Memory = Annotated[
     ),
 ]
 
+_NAMING = r"(^|\s)(-J|--job)"
 _LEAST_MEMORY = 400_000_000
 _DRIVER_MEMORY = "4GB"
 
@@ -49,6 +51,18 @@ class Job(Settings):
     python: Line | None = None
     job_name: Word = "matchboot"
     log_directory: Line | None = None
+
+    @model_validator(mode="after")
+    def _keeps_its_name(self) -> Self:
+        """Refuse what changes the job's name, by which it is found."""
+        renames = [one for one in self.job_extra_directives if re.search(_NAMING, one)]
+        renames += [one for one in self.job_directives_skip if one in "#SBATCH -J "]
+        if renames:
+            raise ValueError(
+                f"{renames[0]!r} would change the job's name, by which matchboot finds it. Leave "
+                "it out, and give job_name, which starts the name."
+            )
+        return self
 
 
 class Workers(Job):

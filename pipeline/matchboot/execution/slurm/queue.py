@@ -43,6 +43,7 @@ class Queued(NamedTuple):
     state: str
     reason: str
     cluster: str = _DEFAULT
+    is_alone: bool = False  # whether all of its user's live jobs are pending
 
     @property
     def has_ended(self) -> bool:
@@ -57,7 +58,7 @@ class Queued(NamedTuple):
     @property
     def obstacle(self) -> Obstacle | None:
         """What keeps it pending, if waiting does not cure that."""
-        return obstacle(self.reason) if self.is_pending else None
+        return obstacle(self.reason, is_alone=self.is_alone) if self.is_pending else None
 
 
 def job_name(prefix: str, role: Role, folder: Folder) -> str:
@@ -165,15 +166,21 @@ def jobs(folder: Folder) -> list[Queued]:
     """Return the folder's jobs, with those in hidden partitions and those that ended lately."""
     found: dict[str, Queued] = {}
     command = ["squeue", "--all", "-h", "-t", "all", "-u", str(os.getuid()), "-o", "%A|%T|%j|%r"]
+    is_alone = True
     for cluster in _clusters(folder):
         for line in call([*command, *on_cluster(cluster)]).splitlines():
             if line.startswith("CLUSTER: "):
                 cluster = line.split()[1]
-            elif len(fields := line.split("|", 3)) == 4 and fields[2].endswith(f"-{_tag(folder)}"):
+            elif len(fields := line.split("|", 3)) == 4:
                 number, state, name, reason = fields
-                if number not in found or found[number].has_ended:
-                    found[number] = Queued(number, name.split("-")[-2], state, reason, cluster)
-    return list(found.values())
+                job = Queued(
+                    number, name.rpartition("-")[0].rpartition("-")[2], state, reason, cluster
+                )
+                is_alone &= job.has_ended or job.is_pending
+                is_news = number not in found or found[number].has_ended
+                if is_news and name.endswith(f"-{_tag(folder)}"):
+                    found[number] = job
+    return [job._replace(is_alone=is_alone) for job in found.values()]
 
 
 def live_jobs(

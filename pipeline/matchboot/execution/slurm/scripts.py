@@ -68,11 +68,9 @@ def worker_script(
     options["processes"] = workers.processes or workers.cores
     if workers.local_directory is not None:
         options["local_directory"] = with_variables(workers.local_directory)
-    return str(
-        jobqueue()
-        .SLURMJob(address, name='"$SLURM_JOB_ID"', protocol="tls://", **options)
-        .job_script()
-    )
+    with jobqueue() as slurm:
+        job = slurm.SLURMJob(address, name='"$SLURM_JOB_ID"', protocol="tls://", **options)
+        return str(job.job_script())
 
 
 def with_variables(text: str) -> str:
@@ -86,7 +84,8 @@ def with_variables(text: str) -> str:
 def driver_script(profile: Profile, folder: Folder, timeout: float | None = None) -> str:
     """Return the script of the driver's job, which runs the folder's copy of the workflow."""
     options = _job_options(profile.driver, "driver", folder)
-    header = jobqueue().SLURMJob("", name="", processes=1, **options).job_header
+    with jobqueue() as slurm:
+        header = slurm.SLURMJob("", name="", processes=1, **options).job_header
     command = f"exec {options['python']} -m matchboot drive {shlex.quote(str(folder.path))}"
     command += "" if timeout is None else f" --timeout {float(timeout)!r}"
     return "\n".join(

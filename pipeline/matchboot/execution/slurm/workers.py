@@ -70,14 +70,15 @@ def slurm_pool(
         stack.enter_context(dask_settings(allowed_failures=30, dashboard=dashboard))
         security = stack.enter_context(_keys(keys))
         try:
-            cluster = jobqueue().SLURMCluster(
-                cores=workers.cores,
-                memory=workers.memory,
-                protocol="tls://",
-                security=security,
-                silence_logs="critical",
-                scheduler_options=scheduler_options(dashboard=dashboard) | place,
-            )
+            with jobqueue() as slurm:
+                cluster = slurm.SLURMCluster(
+                    cores=workers.cores,
+                    memory=workers.memory,
+                    protocol="tls://",
+                    security=security,
+                    silence_logs="critical",
+                    scheduler_options=scheduler_options(dashboard=dashboard) | place,
+                )
         except (OSError, ValueError, RuntimeError) as error:
             raise InputError(
                 f"{profile.shown}, [slurm]: the scheduler cannot listen on "
