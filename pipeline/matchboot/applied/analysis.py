@@ -61,6 +61,7 @@ def analyse(
     if gammas and choice.has_pairs and (problem := why_no_bounds(fit)):
         raise InputError(problem)
     failures = [*dataset.failures, *fit.__known_failures__(), *diagnostics.risk_failures(fit)]
+    failures += diagnostics.tail_failures(fit, weights := weights_of(fit))
     if roles.score and "score" in fit.estimator.__capabilities__.provides:
         failures += diagnostics.score_failures(fit)
     elif roles.score:
@@ -76,7 +77,7 @@ def analyse(
                 f"noise explains. The intervals of {other.lines[0].estimator} ignore that bias. "
                 "Report the learned estimate with its bias-aware interval."
             )
-    weights, logit = weights_of(fit), diagnostics.propensity(sample)
+    logit = diagnostics.propensity(sample)
     balance = diagnostics.balance(sample, weights)
     cautions = [
         *failures,

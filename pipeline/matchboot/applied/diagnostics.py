@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from matchboot.core.arms import ARMS
+from matchboot.core.arms import ARMS, POOLS
 from matchboot.core.arrays import Floats
 from matchboot.core.errors import Unworkable, counted, listing
 from matchboot.core.events import count_events, has_two_values, is_binary
@@ -19,6 +19,7 @@ from matchboot.resampling.clusters import cluster_codes
 
 UNBALANCED = 0.25  # standardised difference
 _OUTSIDE = 0.05
+_UNITS_FOR_SKEW = 3  # times its square. Chosen on the atlas
 _FEW = 10  # events, or units
 _FEW_CLUSTERS = 30
 _OUTLIER = 0.8  # one value's share of a column's variance
@@ -163,6 +164,30 @@ def risk_failures(fit: Fit) -> Iterator[str]:
             yield (
                 f"The {arm} risk by {fit.estimator.label} is {risk:.3g}, which is outside 0 to 1, "
                 f"so its fit does not suit these data.{coding} {RISK_REMEDY}"
+            )
+
+
+def tail_failures(fit: Fit, weights: Floats | None) -> Iterator[str]:
+    """Yield a line if a reweighted arm is too small to show the tail that the other arm shows.
+
+    The normal approximation needs a number of units that grows with the squared skewness (Cochran
+    1977). The least and the greatest outcome are left out, so that one wild value decides nothing.
+    """
+    sample = fit.sample
+    for arm in (
+        () if weights is None or has_two_values(sample.outcome) else POOLS[fit.estimator.target]
+    ):
+        own, others = np.asarray(weights)[sample.treatment == arm], sample.treatment != arm
+        inner = np.sort(sample.outcome[others])[1:-1]
+        if len(inner) < _FEW or has_two_values(inner) or not np.ptp(inner):
+            continue
+        skewness = float((((inner - inner.mean()) / inner.std()) ** 3).mean())
+        if (effective := own.sum() ** 2 / (own @ own)) < _UNITS_FOR_SKEW * skewness**2:
+            yield (
+                f"The outcome has a long tail (skewness {skewness:.1f} in the {ARMS[1 - arm]} "
+                f"arm), and the {ARMS[arm]} arm counts as only {effective:.0f} units, too few to "
+                "show it. Intervals then covered as little as 0.7 in our simulations. Transform "
+                "the outcome, or choose another estimand."
             )
 
 
