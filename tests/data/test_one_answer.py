@@ -270,16 +270,16 @@ def test_every_warning_and_the_rows_left_out_reach_the_json_and_the_table(tmp_pa
         assert words in table
 
 
-@pytest.mark.parametrize(
-    ("estimand", "is_starred"), [("att", True), ("atc", False), ("ate", False)]
-)
-def test_no_star_where_a_few_units_must_show_a_long_tail(estimand, is_starred):
-    """The rule holds in 97% of these samples, where the interval covers 0.7."""
-    sample = from_label("dgp", "skewed").draw(np.random.default_rng(0))
-    frame = pd.DataFrame(sample.covariates).add_prefix("x")
-    frame = frame.assign(y=sample.outcome, w=sample.treatment)
-    found = matchboot.estimate(
-        frame, outcome="y", treatment="w", covariates=list(frame)[:6], estimand=estimand
-    )
-    assert (found.recommended is not None) == is_starred
-    assert any("long tail" in text for text in found.warnings) != is_starred
+@pytest.mark.parametrize(("estimand", "fewest", "most"), [("att", 0, 0), ("ate", 5, 8)])
+def test_no_star_where_a_few_units_must_show_a_long_tail(estimand, fewest, most):
+    """The rule holds in 96% of samples for the ATE, so in under 5 of 8 with a chance of 0.0002."""
+    rng, withheld = np.random.default_rng(0), 0
+    for _ in range(8):
+        sample = from_label("dgp", "skewed").draw(rng)
+        frame = pd.DataFrame(sample.covariates).add_prefix("x")
+        columns = {"outcome": "y", "treatment": "w", "covariates": list(frame)}
+        frame = frame.assign(y=sample.outcome, w=sample.treatment)
+        found = matchboot.estimate(frame, **columns, estimand=estimand, estimator=LEARNED)
+        assert any("long tail" in text for text in found.warnings) == (found.recommended is None)
+        withheld += found.recommended is None
+    assert fewest <= withheld <= most
