@@ -152,6 +152,7 @@ def test_code_that_always_crashes_stops_the_run(run, tmp_path):
         run(STUDY, replications=3)
 
 
+@pytest.mark.slow
 def test_what_the_code_started_ends_with_it(run, tmp_path):
     mark = f"99.{os.getpid()}"
     start_one = f'    __import__("subprocess").Popen(["sleep", "{mark}"])\n    if "once"'
@@ -162,6 +163,7 @@ def test_what_the_code_started_ends_with_it(run, tmp_path):
     assert not [p for p in psutil.process_iter(["cmdline"]) if mark in (p.info["cmdline"] or ())]
 
 
+@pytest.mark.slow
 def test_a_dry_run_survives_a_crash(doomed, tmp_path):
     write(tmp_path / "trouble", "dgp")
     assert matchboot.dry_run(tmp_path / "study.toml", tmp_path / "out").core_hours > 0

@@ -67,6 +67,7 @@ def is_gone(process):
         *(pytest.param(f, marks=pytest.mark.slow) for f in ("worker", "everything", "ctrl-c")),
     ],
 )
+@pytest.mark.slow
 def test_killed_at_a_random_moment(study, run, tmp_path, fault, moment):
     process, rng = start(*study), random.Random(f"{fault}{moment}")
     files = rng.randrange(1, 20)
@@ -245,6 +246,7 @@ def test_a_scheduler_by_its_address(run, client, address, tmp_path):
     ],
     ids=["version", "folder"],
 )
+@pytest.mark.slow
 def test_an_unfit_worker_is_reported_before_any_work(run, client, tmp_path, change, undo, message):
     client.run(exec, change, {})
     try:

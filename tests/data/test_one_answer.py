@@ -271,6 +271,7 @@ def test_every_warning_and_the_rows_left_out_reach_the_json_and_the_table(tmp_pa
 
 
 @pytest.mark.parametrize(("estimand", "fewest", "most"), [("att", 0, 0), ("ate", 5, 8)])
+@pytest.mark.slow
 def test_no_star_where_a_few_units_must_show_a_long_tail(estimand, fewest, most):
     """The rule holds in 96% of samples for the ATE, so in under 5 of 8 with a chance of 0.0002."""
     rng, withheld = np.random.default_rng(0), 0

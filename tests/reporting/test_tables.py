@@ -277,6 +277,7 @@ resamples = 20
 """
 
 
+@pytest.mark.slow
 def test_names_may_hold_mathematics_and_data_stay_text(run, tmp_path):
     code = "def design(rng, n, note=''):\n    x = rng.random(n)\n"
     code += "    return dict(outcome=x, treatment=rng.random(n) < 0.5, covariates=x, truth=0)"

@@ -68,6 +68,7 @@ def call(root, before="", **variables):
     return tuple(map(int, done.stdout.split()))
 
 
+@pytest.mark.slow
 def test_an_edit_to_anything_that_a_kernel_uses_renews_it(copy):
     assert [call(copy), call(copy)] == [(2, 0), (2, 1)]
     write(copy / "matching/callee.py", CALLEE.replace("return 2", "return 3"))
@@ -76,6 +77,7 @@ def test_an_edit_to_anything_that_a_kernel_uses_renews_it(copy):
     assert call(copy) == (15, 0)
 
 
+@pytest.mark.slow
 def test_two_processors_never_write_to_one_cached_file(copy):
     call(copy)
     first = {path: path.read_bytes() for path in copy.parent.glob("cache/**/*.nb?")}
@@ -101,6 +103,7 @@ def test_a_full_quota_or_a_damaged_file_costs_only_a_compilation(copy):
         assert [call(copy), call(copy)] == [(2, 0), (2, 1)]
 
 
+@pytest.mark.slow
 def test_a_file_that_holds_another_variant_of_a_kernel_is_not_used(copy):
     """Two processes that save at once can leave that."""
     write(copy / "matching/half.py", HALF)

@@ -209,6 +209,7 @@ for text in sys.argv[1:]:
 """
 
 
+@pytest.mark.slow
 def test_objects_of_any_class_count_by_their_values_alike_in_every_process():
     texts = [
         OBJECTS.format(expression=one.format(v=value), c=0 if "{v}" in one else value)
@@ -243,6 +244,7 @@ def tree(sample):
 """
 
 
+@pytest.mark.slow
 def test_code_that_draws_from_global_generators_gives_the_same_rows_twice(run, tmp_path):
     mine = write(tmp_path / "mine.py", GLOBAL)
     text = study(*(f"mine.py:{name}" for name in ("of_numpy", "of_python", "of_a_set", "tree")))
@@ -323,6 +325,7 @@ def test_an_edit_before_the_upgrade_is_not_hidden_by_an_unedited_function(client
         matchboot.run(project / "own", client=client, quiet=True)
 
 
+@pytest.mark.slow
 def test_a_released_notebook_study_resumes_from_its_folder_and_from_the_notebook(client, tmp_path):
     project = shutil.copytree(REFERENCE / "release-0.2", tmp_path / "project")
     files = set(partitions(project / "notebook"))

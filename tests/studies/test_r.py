@@ -156,6 +156,7 @@ def test_each_kind_of_trouble_costs_one_replication(tmp_path, monkeypatch):
         matchboot.replay("out", int(places.eq(2).idxmax()))
 
 
+@pytest.mark.slow
 def test_an_edit_to_the_file_or_one_that_it_sources_makes_rows_stale(run, tmp_path):
     project_in_r(tmp_path)
     run(STUDY_IN_R, replications=2)

@@ -65,6 +65,7 @@ def stamps(folder):
 @pytest.mark.parametrize(
     "text", [SMALL, pytest.param(MIXED, marks=pytest.mark.slow)], ids=["small", "mixed"]
 )
+@pytest.mark.slow
 def test_rows_do_not_depend_on_workers_or_chunks(run, tmp_path, text):
     run(text, "one")
     matchboot.run(tmp_path / "study.toml", tmp_path / "three", workers=3, chunk_size=7)

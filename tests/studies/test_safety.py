@@ -182,6 +182,7 @@ def test_a_folder_that_holds_data_says_so_and_lets_only_its_owner_read_them(
     assert (mode(copy), f"holds your data: {copy.name}" in capsys.readouterr().err) == (0o600, True)
 
 
+@pytest.mark.slow
 def test_stored_paths_are_relative_and_a_folder_moved_alone_still_finds_its_files(
     run, fixed, client, tmp_path
 ):
