@@ -12,7 +12,7 @@ from matchboot.core.labels import digest
 from matchboot.execution import supervisor
 from matchboot.execution.batch import Batch
 from matchboot.store.plan import Plan, Tracked
-from matchboot.study.fingerprints import is_r
+from matchboot.study.fingerprints import NOTEBOOK, is_r
 from matchboot.study.tracked import differing, files_in
 
 _copies: dict[str, "tempfile.TemporaryDirectory[str]"] = {}  # that this worker was sent
@@ -72,7 +72,7 @@ def as_here(batch: Batch) -> Batch:
         return batch
     code = {
         file: own
-        if file.startswith("notebook:")
+        if file.startswith(NOTEBOOK)
         else {str(_under(copy.name, path)): text for path, text in own.items()}
         for file, own in batch.code.items()
     }

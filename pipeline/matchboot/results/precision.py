@@ -8,12 +8,12 @@ from typing import Any
 import pandas as pd
 
 from matchboot.core.errors import InputError, suggest
+from matchboot.core.intervals import wilson
 from matchboot.core.labels import format_value
 from matchboot.results.measures import MEASURES
 from matchboot.store.plan import Plan
 
 FIRST = 100
-_TWO_SES = 0.9544997361036416  # the share of a normal within two SDs
 
 
 def check_targets(targets: Mapping[str, Any], *, where: str) -> None:
@@ -64,8 +64,5 @@ def _error(row: Mapping[Any, Any], name: str) -> float:
         return float(row[f"{name}_mcse"])
     # A share of exactly 0 or 1 has an estimated error of 0. So take the least favourable share
     # in Wilson's interval: the one nearest to 1/2.
-    from scipy.stats import binomtest  # slow to import
-
-    rare = round(min(row[name], 1 - row[name]) * count)
-    worst = min(float(binomtest(rare, count).proportion_ci(_TWO_SES, "wilson").high), 0.5)
+    worst = min(float(wilson(min(row[name], 1 - row[name]), count, 2)[1]), 0.5)
     return math.sqrt(worst * (1 - worst) / count)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from matchboot.core.intervals import critical_value, wilson
 from matchboot.core.labels import canonical
 from matchboot.results.summary import Summary
 
@@ -67,7 +68,5 @@ def threshold(summary: pd.DataFrame) -> float:
 
 def coverage_range(covered: int, count: int) -> tuple[float, float]:
     """Return the coverages that the replications allow: Wilson's 95% interval."""
-    from scipy.stats import binomtest  # slow to import
-
-    found = binomtest(covered, count).proportion_ci(method="wilson")
-    return float(found.low), float(found.high)
+    low, high = np.clip(wilson(covered / count, count, critical_value(0.95)), 0, 1)
+    return float(low), float(high)
