@@ -112,10 +112,10 @@ def test_a_stack_gives_the_rows_of_single_replications_to_the_last_bit(dgp):
     (design,) = plan.designs
     replicator = Replicator(plan.seed, design, design.cells, {})
     assert replicator.can_stack
-    single = [list(replicator.rows(one, replicator.outcomes(one))) for one in range(80)]
+    single = [[one.row for one in replicator.outcomes(at)] for at in range(80)]
     if design.n > 10:
         replicator.outcomes = None  # so that none is left to the usual way
-    np.testing.assert_equal(replicator.stacked_rows(range(80)), single)
+    np.testing.assert_equal(replicator.stacked(range(80)).rows, single)
 
 
 def test_a_stack_leaves_ties_to_the_usual_way():
@@ -143,7 +143,7 @@ def test_a_line_that_is_listed_in_pieces_gives_the_same_draws(monkeypatch, estim
     pool = np.flatnonzero(sample.treatment != (estimand == "att"))
     sample.covariates[pool[:8], 0] = [9.1, 9.2, 9.3, 9.4, 9.5, 9.6, 9.7, 8.3]  # a tie at rank 7
     expected = apply(fit(sample, f"nearest(estimand={estimand})"), "efron(resamples=3000)")
-    monkeypatch.setattr(lanes, "_LISTED_AT_ONCE", 400)
+    monkeypatch.setattr(lanes, "_ALL_CHECKED", 400)
     found = apply(fitted := fit(sample, f"nearest(estimand={estimand})"), "efron(resamples=3000)")
     assert next(iter(fitted._sides.values()))[0].needs_only_presence
     assert found.draws == pytest.approx(expected.draws, abs=1e-12)

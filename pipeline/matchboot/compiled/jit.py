@@ -129,6 +129,8 @@ def _rarely(context: Any, condition: Any) -> Any:
 
 def _settled(context: Any, word: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        if not isinstance(word, numba.types.Integer):  # a vector
+            return arguments[0]
         kind = ir.FunctionType(arguments[0].type, [arguments[0].type])
         return builder.asm(kind, "", "=r,0", arguments, side_effect=False)
 

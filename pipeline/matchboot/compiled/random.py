@@ -10,12 +10,12 @@ import numpy as np
 
 from matchboot.compiled.jit import high_product, inlined, kernel, rarely, settled
 from matchboot.compiled.sparing import plain_form_of
+from matchboot.compiled.vectors import as_bits, where
 from matchboot.core.arrays import Indices, Words
 
 U: Any = np.uint64
 State = tuple[Any, Any, Any, Any]
 Bound = tuple[Any, int, Any, Any]
-_LIKELY_WORDS = 12
 
 
 def new_stream(rng: np.random.Generator) -> Words:
@@ -169,33 +169,27 @@ def draw_without_replacement(
 
 
 @inlined
-def draw_words(state: State, out: Words, start: Any, count: int) -> State:
-    """Fill ``out[start : start + count]`` with random words."""
-    for at in range(count):
-        out[start + U(at)], state = step(state)
-    return state
+def coin_flips(state: State, chance: Any, likely: int) -> tuple[Any, State]:
+    """Return 64 independent bits, each 1 with probability ``chance / 2**64``, and the next state.
 
-
-@inlined
-def coin_flips(words: Words, at: Any, chance: Any) -> tuple[Any, Any]:
-    """Return 64 independent bits, each 1 with probability ``chance / 2**64``, and the next ``at``.
-
-    It compares 64 uniform numbers with the chance at once, digit by digit, and stops when all
-    are decided: after about seven words, and 64 at most. So ``words`` must hold 64 from ``at`` on.
-    The chance must have a 1 somewhere after its twelfth binary digit.
+    The state holds vectors, with a stream in each lane. It compares 64 uniform numbers with the
+    chance at once, digit by digit, and a stream stops when all are decided: after about 7 words.
+    The chance must have a 1 somewhere after the ``likely`` digits that are always taken.
     """
-    heads, undecided, first = U(0), ~U(0), at
-    for place in range(_LIKELY_WORDS):  # with no branch, which would often be mispredicted
-        at = settled(at + U(undecided != 0))
-        heads, undecided = _compare(words[first + U(place)], chance << U(place), heads, undecided)
-    chance <<= U(_LIKELY_WORDS)
-    while rarely(undecided != 0) and chance:
-        heads, undecided = _compare(words[at], chance, heads, undecided)
-        at, chance = at + U(1), chance << U(1)
-    return heads, at
+    heads = state[0] & U(0)
+    undecided = heads ^ ~U(0)
+    for place in range(likely):  # with no branch, which would often be mispredicted
+        heads, undecided, state = _compare(state, chance << U(place), heads, undecided)
+    chance <<= U(likely)
+    while as_bits(undecided > 0) and chance:
+        heads, undecided, state = _compare(state, chance, heads, undecided)
+        chance <<= U(1)
+    return heads, state
 
 
 @inlined
-def _compare(word: Any, digits: Any, heads: Any, undecided: Any) -> tuple[Any, Any]:
-    digit = U(0) - (digits >> U(63))
-    return heads | undecided & digit & ~word, settled(undecided & ~(word ^ digit))
+def _compare(state: State, digits: Any, heads: Any, undecided: Any) -> tuple[Any, Any, State]:
+    (word, new), goes, digit = step(state), undecided > 0, U(0) - (digits >> U(63))
+    a, b = where(goes, new[0], state[0]), where(goes, new[1], state[1])
+    state = a, b, where(goes, new[2], state[2]), where(goes, new[3], state[3])
+    return heads ^ undecided & digit & (word ^ digit), undecided & (word ^ ~digit), state

@@ -18,10 +18,11 @@ from matchboot.store.inventory import Gap
 from matchboot.store.plan import Code, Design, Plan, Stage, Tracked
 
 if TYPE_CHECKING:
-    from matchboot.study.replication import Outcome, Replicator
+    from matchboot.study.replication import Block, Replicator
 
 _LONG_REPLICATION = 60.0
-_STACKED = 40_000  # units in all the samples of one stack
+_AT_ONCE = 40_000  # units in all the samples of one block
+_LONGEST_BLOCK, _BLOCK_SECONDS = 16, 0.5  # unless they are stacked
 _MOST_REHEARSED = 5_000  # units
 
 
@@ -53,9 +54,9 @@ class Batch(NamedTuple):
 class Replicated(NamedTuple):
     """One replication, with an entry in each list for each cell."""
 
-    rows: list[tuple[Any, ...]]
+    rows: Sequence[tuple[Any, ...]]
     seconds: list[float]
-    traces: list[str | None]  # where a user's code failed
+    traces: Sequence[str | None]  # where a user's code failed
     took: float  # in all, without compiling
     refusals: set[str]  # of cells that cannot allow for clusters or weights
     sample: int | None = None  # a checksum, if a user's DGP drew one
@@ -94,7 +95,7 @@ def compute(
     """Yield the replications. The first one's ``lost`` stages fail, with that code and text."""
     # Imported here, so that a worker which only supervises never loads numba.
     from matchboot.compiled.notice import CompilerWatch
-    from matchboot.study.replication import Outcome, Replicator
+    from matchboot.study.replication import Replicator
 
     def enter(replication: int, stage: Stage) -> None:
         if on_stage is not None:
@@ -105,41 +106,39 @@ def compute(
     replicator, spent = Replicator(batch.seed, batch.design, batch.design.cells, batch.code), 0.0
     with _thread_pools(len(sys.modules)).limit(limits=1), CompilerWatch(on_compiling) as compiler:
         replicator.clock, replicator.enter = compiler.clock, enter if on_stage else None
-        size = _STACKED // batch.design.n if on_stage is None and replicator.can_stack else 0
-        for first in range(batch.start, batch.stop, size or 1):
-            began, sample = compiler.clock(), None
-            if size:
+        most = 1 if on_stage or batch.has_users_code else max(_AT_ONCE // batch.design.n, 1)
+        stacks, first, size = most > 1 and replicator.can_stack, batch.start, 1
+        while first < batch.stop and spent <= batch.seconds:
+            some = range(first, min(first + (most if stacks else size), batch.stop))
+            began = compiler.clock()
+            if stacks or len(some) > 1:
                 with not_collecting():
-                    found = replicator.stacked_rows(range(first, min(first + size, batch.stop)))
-                took, cells = (compiler.clock() - began) / len(found), len(replicator.cells)
-                seconds, traces = [took / cells] * cells, list[str | None]([None] * cells)
+                    block = (replicator.stacked if stacks else replicator.block)(some)
+            elif first == batch.start and on_stage is None:
+                block = _compiling_together(batch, replicator, some)
             else:
-                if first == batch.start and on_stage is None:
-                    outcomes = _compiling_together(batch, replicator)
-                else:
-                    outcomes = list(map(Outcome.without_draws, replicator.outcomes(first)))
-                found, took = [list(replicator.rows(first, outcomes))], compiler.clock() - began
-                seconds, traces = [one.seconds for one in outcomes], [one.trace for one in outcomes]
-                sample = _checksum(outcomes[0].sample) if batch.design.dgp.is_users else None
-                del outcomes  # with their fits, which would be held through the next replication
-            rest = seconds, traces, took, replicator.refusals, sample, replicator.software
-            for rows in found:
-                yield Replicated(rows, *rest)
-            spent += took * len(found) * is_timed(first - batch.start, took)
-            if spent > batch.seconds:
-                return
+                block = replicator.block(some)
+            took = (compiler.clock() - began) / len(some)
+            sample = _checksum(block.sample) if batch.design.dgp.is_users else None
+            rest = took, replicator.refusals, sample, replicator.software
+            for rows, traces in zip(block.rows, block.traces, strict=True):
+                yield Replicated(rows, block.seconds, traces, *rest)
+            del block  # with its sample, which would be held through the next
+            spent += took * len(some) * is_timed(first - batch.start, took)
+            seconds = min(_BLOCK_SECONDS, batch.seconds)
+            first, size = some.stop, max(min(most, _LONGEST_BLOCK, int(seconds / (took + 1e-9))), 1)
 
 
-def _compiling_together(batch: Batch, replicator: "Replicator") -> list["Outcome"]:
-    """Return the first outcomes. While another worker compiles for one cell, turn to the others."""
+def _compiling_together(batch: Batch, replicator: "Replicator", some: range) -> "Block":
+    """Return a first block. While another worker compiles for one cell, turn to the others."""
     from matchboot.compiled.sparing import Taken, kernels
     from matchboot.study.replication import Replicator
 
     if batch.design.n <= _MOST_REHEARSED:
         with contextlib.suppress(Taken), kernels("share"):
-            return [one.without_draws() for one in replicator.outcomes(batch.start)]
+            return replicator.block(some)
         kinds = {(cell.estimator.name, cell.method.name): cell for cell in batch.design.cells}
         for cell in kinds.values():
             with contextlib.suppress(Taken), kernels("rehearse"):
-                list(Replicator(batch.seed, batch.design, [cell], {}).outcomes(batch.start))
-    return [one.without_draws() for one in replicator.outcomes(batch.start)]
+                Replicator(batch.seed, batch.design, [cell], {}).block(some)
+    return replicator.block(some)

@@ -159,8 +159,8 @@ def replay(
             said = "".join(f"\nIts sample is in {file}." for file in files)
             raise RunError(f"Replication {replication} of {design} fails again:\n{trace}{said}")
     with threadpool_limits(1), in_use(plan.tracked):
-        outcomes = list(replicator.outcomes(replication))
-    table = to_table(list(replicator.rows(replication, outcomes)))
+        outcomes = replicator.outcomes(replication)
+    table = to_table([one.row for one in outcomes])
     rows = table.to_pandas()
     stored = [
         t.filter(t["replication"].to_numpy() == replication)

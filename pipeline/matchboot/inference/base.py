@@ -1,7 +1,7 @@
 """What a method is, what it declares, and what it returns."""
 
 from abc import abstractmethod
-from collections.abc import Mapping, Set
+from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -137,6 +137,15 @@ class Method(Component):
         if not 0 <= result.variance < np.inf:
             raise Unworkable("not-finite", f"The variance came out as {result.variance}.")
         return result
+
+    def __side_by_side__(
+        self, fits: Sequence[Fit], rngs: Iterable[np.random.Generator]
+    ) -> list[Variance] | None:
+        """Return what ``apply`` would give on each fit, where that is quicker for several at once.
+
+        Their samples have neither clusters nor weights. A generator is valid only until the next is taken.
+        """
+        return None
 
     needs_spread: ClassVar[bool] = True
 

@@ -1,21 +1,15 @@
 """Random sums of fixed terms: the draws of the bootstraps that do not rematch."""
 
 import copy
+from collections.abc import Callable
+from functools import cache
 from typing import Any, Literal
 
 import numpy as np
 
-from matchboot.compiled.jit import inlined, kernel, rarely
-from matchboot.compiled.random import (
-    State,
-    coin_flips,
-    draw_words,
-    load,
-    new_stream,
-    step,
-    sum_with_replacement,
-)
-from matchboot.compiled.vectors import read, write
+from matchboot.compiled.jit import inlined, kernel
+from matchboot.compiled.random import coin_flips, new_stream, new_streams, step, sum_with_replacement
+from matchboot.compiled.vectors import WIDTH, gather, read, write
 from matchboot.core.arrays import Floats, Words
 
 Weights = Literal["multinomial", "mammen", "rademacher", "normal", "bayesian"]
@@ -26,6 +20,7 @@ TWO_POINT = {  # the low value, the high value, and the chance of the high one
     "mammen": ((1 - _ROOT) / 2, (1 + _ROOT) / 2, (_ROOT - 1) / (2 * _ROOT)),
     "rademacher": (-1.0, 1.0, 0.5),
 }
+SIDE_BY_SIDE = 2 * WIDTH  # streams that are stepped together
 _MAMMEN = U(int(TWO_POINT["mammen"][2] * 2**64))
 
 
@@ -87,8 +82,7 @@ def random_sums(
             gaps = rng.standard_exponential((min(batch, count - done), size))
             sums[done : done + batch] = size * (gaps @ terms) / gaps.sum(axis=1)
         return sums
-    low, high, _ = TWO_POINT[weights]
-    return _two_point_sums(terms, low, high, weights == "rademacher", count, new_stream(rng))
+    return np.asarray(two_point_sums(terms[None], weights, count, new_streams(rng, 1))[0])
 
 
 @kernel
@@ -107,41 +101,50 @@ def _multinomial_sums(terms: Floats, count: int, stream: Words) -> Floats:
     return out
 
 
-@kernel
-def _two_point_sums(
-    terms: Floats, low: float, high: float, is_fair: bool, count: int, stream: Words
-) -> Floats:
-    """For each eight terms, a random byte looks up one of their 256 weighted sums."""
-    groups, words, state = (count + 7) // 8, np.empty(2048, U), load(stream)
-    sums, used, drawn = np.zeros(count), U(0), U(0)
-    tables, flips = np.empty((4, 256)), np.zeros((4, groups), U)  # four eights at a time
-    choices = flips.view(np.uint8)
-    for start in range(0, len(terms), 32):
-        for part in range(4):
-            first = start + 8 * part
-            _tabulate(terms, first, low, high, tables[part])
-            for group in range(U(groups if first < len(terms) and is_fair else 0)):
-                word, state = step(state)
-                flips[part, group] = ~word
-            for group in range(U(groups if first < len(terms) and not is_fair else 0)):
-                # Words are drawn ahead, about as fast as they are used, so that the two overlap.
-                if rarely(drawn - used < U(64) or drawn > U(len(words) - 8)):
-                    state, used, drawn = _top_up(state, words, used, drawn)
-                state, drawn = draw_words(state, words, drawn, 7), drawn + U(7)
-                flips[part, group], used = coin_flips(words, used, _MAMMEN)
-        for at in range(count):
-            pair = tables[0, choices[0, at]] + tables[1, choices[1, at]]
-            sums[at] += pair + (tables[2, choices[2, at]] + tables[3, choices[3, at]])
-    return sums
+def two_point_sums(terms: Floats, weights: str, count: int, streams: Words) -> Floats:
+    """Return ``count`` sums for each row of the terms, with the same row of the streams."""
+    low, high, _ = TWO_POINT[weights]
+    lanes = SIDE_BY_SIDE if len(terms) > 1 else 1
+    sums, states = np.zeros((len(terms), (count + 7) // 8 * 8)), np.ones((4, lanes), U)
+    for first in range(0, len(terms), lanes):
+        own = slice(first, first + lanes)
+        states[:, : len(terms[own])] = streams[own].T
+        _two_point_kernel(lanes)(terms[own], low, high, weights == "rademacher", states, sums[own])
+    return sums[:, :count]
 
 
-@inlined
-def _top_up(state: State, words: Words, used: Any, drawn: Any) -> tuple[State, Any, Any]:
-    """Move the unused words to the front, and draw more until there are 160."""
-    left: Any = np.int64(drawn - used)
-    for at in range(left):
-        words[at] = words[used + U(at)]
-    return draw_words(state, words, U(left), 160 - left), U(0), U(max(left, 160))
+@cache
+def _two_point_kernel(lanes: int) -> Callable[..., None]:
+    likely = 8 if lanes == 1 else 12  # words that most often decide all of the flips
+
+    @kernel
+    def add(terms: Floats, low: float, high: float, fair: bool, words: Words, sums: Floats) -> None:
+        """For each eight terms, a random byte looks up one of their 256 weighted sums."""
+        size, groups, tables = terms.shape[1], sums.shape[1] // 8, np.empty((4, 256))
+        flips = np.zeros((groups, 4, lanes), U)  # for 8 sums, and four eights of terms
+        bytes_, (one, two, three, four) = flips.view(np.uint8), (tables[0], tables[1], tables[2], tables[3])
+        a, b = read(words, 0, lanes), read(words, lanes, lanes)
+        state = a, b, read(words, 2 * lanes, lanes), read(words, 3 * lanes, lanes)
+        for start in range(0, size, 32):
+            for part in range(min(4, (size - start + 7) // 8)):
+                for group in range(groups):
+                    if fair:
+                        tails, state = step(state)
+                        heads = tails ^ ~U(0)
+                    else:
+                        heads, state = coin_flips(state, _MAMMEN, likely)
+                    write(flips, (4 * group + part) * lanes, heads)
+            for row in range(len(terms)):
+                for part in range(4):
+                    _tabulate(terms[row], start + 8 * part, low, high, tables[part])
+                for group in range(groups):
+                    at, to = 8 * (4 * lanes * group + row), 8 * (groups * row + group)
+                    pair = gather(one, bytes_, at, 8) + gather(two, bytes_, at + 8 * lanes, 8)
+                    at += 16 * lanes
+                    more = gather(three, bytes_, at, 8) + gather(four, bytes_, at + 8 * lanes, 8)
+                    write(sums, to, read(sums, to, 8) + (pair + more))
+
+    return add
 
 
 @inlined

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from matchboot.compiled.jit import either, in_place
+from matchboot.compiled.jit import in_place
 from matchboot.core.arms import POOLS
 from matchboot.core.arrays import Bools, Floats, Ints
 from matchboot.core.sample import Sample
@@ -19,9 +19,9 @@ from matchboot.estimators.nearest import Nearest
 from matchboot.inference.abadie_imbens import AbadieImbens
 from matchboot.inference.base import Method
 from matchboot.inference.none import NoMethod
+from matchboot.matching.on_line import FLOATS, INTS, match, own_noise
 
 U: Any = np.uint64
-_NEAR = 1e-12  # of the covariate's size: far more than what ``nearest`` takes for a tie
 
 
 def can_stack(estimator: Estimator, method: Method) -> bool:
@@ -38,7 +38,7 @@ class Stack:
             np.concatenate([vars(one)[key] for one in samples]).reshape(len(samples), -1)
             for key in ("covariates", "outcome", "treatment", "effects")
         )
-        self._order = self._x.argsort()
+        self._order, self._controls = self._x.argsort(), np.array([one.n_control for one in samples])
 
     @classmethod
     def of(cls, samples: Sequence[Sample], n: int) -> "Stack | None":
@@ -57,10 +57,11 @@ class Stack:
         (count, n), pools = self._x.shape, POOLS[estimand]
         is_matched = (self._treatment == (estimand == "att")) | (estimand == "ate")
         sizes, estimates = np.count_nonzero(is_matched, axis=1), np.full(count, np.nan)
-        deviations, load, noise = terms = np.zeros((3, count, n))
-        scratch = np.empty((2, n + 3)), np.empty((2, n + 3), np.int64)
+        terms = np.zeros((count, 3, n))
+        deviations, load, noise = terms.swapaxes(0, 1)
+        scratch = np.empty((INTS, n), np.int64), np.empty((FLOATS, n))
         given = self._x, self._y, self._treatment, self._order, pools[0], pools[-1]
-        _match(*given, *scratch, estimates, terms)
+        _estimate(*given, self._controls, *scratch, estimates, terms)
         spread, effects = np.empty(count), np.empty(count)
         for size in np.unique(sizes).tolist():
             alike = sizes == size
@@ -73,62 +74,36 @@ class Stack:
 
 
 @in_place
-def _match(
+def _estimate(
     x: Floats,
     y: Floats,
     treatment: Bools,
     order: Ints,
     first_pool: int,
     last_pool: int,
-    line: Floats,
-    links: Ints,
+    controls: Ints,
+    ints: Ints,
+    floats: Floats,
     estimates: Floats,
     terms: Floats,
 ) -> None:
-    """Fill in the estimates that are sure, their deviations, and each unit's load and noise.
-
-    ``line`` gets a sample's covariate and outcome in order, each arm between two sentinels.
-    """
-    n, place, outcome, following, uses = x.shape[1], line[0], line[1], links[0], links[1]
+    """Fill in the estimates that are sure, their deviations, and each unit's load and noise."""
+    nearest, z, outcome, uses = ints[1], floats[0], floats[1], floats[2]
+    n, is_both = x.shape[1], first_pool < last_pool
     for row in range(len(x)):
-        middle = n + 1  # the sentinel between the arms
-        for unit in range(n):
-            middle -= treatment[row, unit]
-        control, treated = 1, middle + 1
-        for unit in order[row]:
-            arm = treatment[row, U(unit)]
-            at = U(either(arm, treated, control))
-            place[at], outcome[at], uses[at] = x[row, U(unit)], y[row, U(unit)], 0
-            following[at] = either(arm, control, treated)
-            control, treated = control + 1 - arm, treated + arm
-        place[0] = place[middle] = place[n + 2] = 1e300
-        slack = _NEAR * (abs(x[row, order[row, 0]]) + abs(x[row, order[row, -1]]))
-        is_sure, total, done = 3 < middle < n - 1, 0.0, 0
-        for at in range(U(n + 2)):
-            is_sure &= abs(place[at + U(1)] - place[at]) > slack
+        given = x[row], y[row], treatment[row], order[row], 1.0
+        is_sure, total, done = match(*given, first_pool, last_pool, ints, floats), 0.0, 0
         for pool in range(first_pool, last_pool + 1 if is_sure else 0):
-            start, stop = (1, middle) if pool else (middle + 1, n + 2)
-            own, first = 0.0, start - 2 + pool if first_pool < last_pool else 0
+            start, stop = (controls[row], n) if pool else (0, controls[row])
+            is_sure &= own_noise(z, outcome, uses, start, stop, is_both, terms[row, 1:])
+            start, stop = (0, start) if pool else (stop, n)
+            own, skipped = 0.0, U(0 if is_both else start)
             for at in range(U(start), U(stop)):
-                right = U(following[at])
-                lead = abs(place[at] - place[right - U(1)]) - abs(place[right] - place[at])
-                match = right - U(lead < 0)
-                difference = (1 - 2 * pool) * (outcome[at] - outcome[match])
-                terms[0, row, U(first - start) + at] = difference
+                difference = (1 - 2 * pool) * (outcome[at] - outcome[U(nearest[at])])
+                terms[row, 0, at - skipped] = difference
                 own += difference
-                uses[match] += 1
-                is_sure &= abs(lead) > slack
             total, done = total + own, done + stop - start
-        for pool in range(first_pool, last_pool + 1 if is_sure else 0):
-            start, stop = (middle + 1, n + 2) if pool else (1, middle)
-            for at in range(U(start), U(stop)):
-                lead = abs(place[at] - place[at - U(1)]) - abs(place[at + U(1)] - place[at])
-                other, unit = outcome[at + U(1) - U(2) * U(lead < 0)], at - U(1 + pool)
-                mean = outcome[at] / 2 + other / 2
-                terms[1, row, unit] = uses[at] * (uses[at] + 2 * (first_pool < last_pool) - 1)
-                terms[2, row, unit] = (outcome[at] - mean) ** 2 + (other - mean) ** 2
-                is_sure &= abs(lead) > slack
         if is_sure:
             estimates[row] = estimate = total / done
             for at in range(done):
-                terms[0, row, at] -= estimate
+                terms[row, 0, at] -= estimate

@@ -1,9 +1,11 @@
 """Bootstraps that keep the fit, and reweight the terms of its estimate."""
 
+from collections.abc import Iterable, Sequence
 from typing import ClassVar, Literal, cast
 
 import numpy as np
 
+from matchboot.compiled.random import new_stream
 from matchboot.core.errors import Unworkable
 from matchboot.estimators.base import Fit
 from matchboot.estimators.capabilities import Capability, Design
@@ -11,9 +13,12 @@ from matchboot.estimators.nearest_fit import NearestFit
 from matchboot.inference.base import Advice, Case, Variance
 from matchboot.inference.bootstrap import Bootstrap
 from matchboot.inference.clustered import cluster_sums, count_clusters, with_student
-from matchboot.inference.multipliers import Weights
+from matchboot.inference.draws import from_draws
+from matchboot.inference.multipliers import TWO_POINT, Weights, two_point_sums
 from matchboot.inference.plug_in import influence_caveat
 from matchboot.resampling.clusters import cluster_codes
+
+_FEWEST_TOGETHER, _MOST_TOGETHER = 4, 100_000  # fits, and resamples of each
 
 
 class Weighted(Bootstrap):
@@ -45,6 +50,21 @@ class Weighted(Bootstrap):
         count = count_clusters(fit.sample)
         terms = cluster_sums(np.asarray(fit.influence), cluster_codes(fit.sample))
         return with_student(self.by_reweighting(fit, terms, self.weights, rng), fit.estimate, count)
+
+    def __side_by_side__(
+        self, fits: Sequence[Fit], rngs: Iterable[np.random.Generator]
+    ) -> list[Variance] | None:
+        count, n = self.resamples, fits[0].sample.n
+        if self.weights not in TWO_POINT or self.interval != "normal" or count == "exact":
+            return None
+        are_alike = (one.sample.n == n and one.n_matched > 1 for one in fits)
+        if len(fits) < _FEWEST_TOGETHER or count > _MOST_TOGETHER or not all(are_alike):
+            return None
+        terms = np.array([one.influence_in_order() for one in fits])
+        if not np.abs(terms).max() < 1e100:  # so that no variance can fail
+            return None
+        sums = two_point_sums(terms, self.weights, count, np.array([*map(new_stream, rngs)]))
+        return [from_draws(one, size=n, center="mean") for one in sums]
 
     def __allows_for_score__(self, case: Case, result: Variance) -> bool:
         return "smooth" in case.capabilities.provides

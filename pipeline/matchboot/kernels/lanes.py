@@ -23,7 +23,7 @@ from matchboot.compiled.vectors import (
     write,
 )
 from matchboot.core.arrays import LANES, Copies, Floats, Indices, Ints
-from matchboot.kernels.lists import line_lists, nearest_lists
+from matchboot.kernels.lists import as_steps, nearest_lists, single_steps
 from matchboot.matching.match_sets import Matching
 from matchboot.matching.search import Neighbors, widened
 from matchboot.models.correction import ArmFit, Correction, series_ridge
@@ -31,7 +31,7 @@ from matchboot.models.correction import ArmFit, Correction, series_ridge
 STRIDE = 6  # steps down a list between two checks of whether any lane still lacks its match
 _LITTLE_USED = 24  # if no match is used more often in the sample, bytes seldom overflow
 _PART = 4 * WIDTH  # lanes whose sums fit in the registers
-_LISTED_AT_ONCE = 1 << 17
+_ALL_CHECKED = 1 << 17  # focal units
 SUMS = 3  # for each resample: see ``Side.add``
 
 
@@ -72,18 +72,12 @@ class Side:
 
     def _single_steps(self) -> Indices | None:
         slack = self._space.slack[self._focal]
-        if self._space.z.shape[1] > 1 or len(slack) <= _LISTED_AT_ONCE:
-            steps, has_ties = _offsets(*self._lists, slack, self._length)
-            return None if has_ties else steps
-        # Among millions of distances a few tie by chance, and most of those are seldom reached.
+        if self._space.z.shape[1] == 1:
+            # Among millions of distances a few tie by chance, and most of those are seldom reached.
+            checked = STRIDE if len(slack) > _ALL_CHECKED else self._length
+            return single_steps(self._space, self.arm, self._length, checked)
         steps = np.empty((len(slack), self._length - 1), np.uint32)
-        for first in range(0, len(slack), _LISTED_AT_ONCE):
-            rows = slice(first, first + _LISTED_AT_ONCE)
-            lists = line_lists(self._space, self.arm, self._length, rows)
-            steps[rows], has_ties = _offsets(*lists, slack[rows], STRIDE)
-            if has_ties:
-                return None
-        return steps
+        return steps if as_steps(*self._lists, slack, self._length, steps) else None
 
     @property
     def needs_only_presence(self) -> bool:
@@ -113,23 +107,6 @@ class Side:
             imbalance = basis[focal].T @ matched[:, focal] - basis[pool].T @ uses
             moments = self._products @ (uses if self._by_use else copies[:, pool])
             out[:, 0] -= sign * _corrections(imbalance, moments, self._ridge)
-
-
-@kernel
-def _offsets(points: Ints, distances: Floats, slack: Floats, first: int) -> tuple[Indices, bool]:
-    """Return where each listed candidate's copies lie, and whether any of the first so many tie.
-
-    From a later tie on, a list repeats its nearest candidate, and so runs out.
-    """
-    offsets, ties = np.empty((len(points), points.shape[1] - 1), np.uint32), 0
-    for row in range(len(offsets)):
-        has_ended = False
-        for rank in range(offsets.shape[1]):
-            tie = widened(distances[row, rank], slack[row])
-            has_ended |= (distances[row, rank + 1] <= tie) & (tie < np.inf)
-            ties += has_ended & (rank < first)
-            offsets[row, rank] = points[row, 0 if has_ended else rank] * LANES
-    return offsets, ties > 0
 
 
 @in_place

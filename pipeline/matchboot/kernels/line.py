@@ -1,6 +1,6 @@
 """A fit of ``nearest`` on one covariate, laid out as points on a line."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,6 +8,8 @@ from matchboot.compiled.jit import in_place
 from matchboot.compiled.sparing import also_plain
 from matchboot.core.arrays import Floats, Indices
 from matchboot.matching.space import Space
+
+U: Any = np.uint64
 
 
 class Line(NamedTuple):
@@ -28,21 +30,26 @@ def line_of(space: Space, residual: Floats, pool: int, controls: int) -> Line | 
     if space.z.shape[1] > 1:
         return None
     start, stop = (controls, len(residual)) if pool else (0, controls)
-    x, slack = space.z.reshape(-1).take(space.point), 4 * float(np.maximum.reduce(space.slack))
-    slot_x = np.concatenate([[-np.inf], x[start:stop], [np.inf]])
-    if not np.minimum.reduce(slot_x[1:] - slot_x[:-1]) > slack:
-        return None
-    slot_y, slot = np.concatenate([[0.0], residual[start:stop], [0.0]]), np.zeros(len(x), np.uint32)
-    focal = slice(start) if pool else slice(stop, None)
-    _count_up_to(slot_x, x[focal], slot[focal])
-    return Line(pool, start, slot_x, slot_y, x, residual, slot, slack)
+    x, slots = space.z.reshape(-1).take(space.point), np.empty((2, stop - start + 2))
+    slot = np.zeros(len(x), np.uint32)
+    slack = _lay_out(x, residual, space.slack, start, slots, slot)
+    return None if slack < 0 else Line(pool, start, slots[0], slots[1], x, residual, slot, slack)
 
 
 @also_plain
 @in_place
-def _count_up_to(slot_x: Floats, x: Floats, out: Indices) -> None:
-    left = 0
-    for unit in range(len(x)):
-        while slot_x[left + 1] <= x[unit]:
-            left += 1
-        out[unit] = left
+def _lay_out(x: Floats, y: Floats, slacks: Floats, start: int, slots: Floats, slot: Indices) -> float:
+    """Fill in the slots and each focal unit's own. Return the slack, or -1 if two candidates tie."""
+    slack, count, left = 0.0, slots.shape[1] - 2, 0
+    for one in slacks:
+        slack = max(slack, 4 * one)
+    slots[0, 0], slots[0, -1], slots[1, 0], slots[1, -1] = -np.inf, np.inf, 0.0, 0.0
+    for at in range(count):
+        slots[0, at + 1], slots[1, at + 1] = x[start + at], y[start + at]
+        if not slots[0, at + 1] - slots[0, at] > slack:
+            return -1.0
+    unit, last = (0, start) if start else (count, len(x))
+    while unit < last:  # with no branch, which would often be mispredicted
+        passes, slot[U(unit)] = int(slots[0, U(left + 1)] <= x[U(unit)]), left
+        left, unit = left + passes, unit + 1 - passes
+    return slack

@@ -11,8 +11,9 @@ from matchboot.core.arrays import Floats
 from matchboot.core.errors import Unworkable
 from matchboot.core.sample import Estimand, Sample
 from matchboot.core.shared import Shared
-from matchboot.matching.search import joined, match_sets, uses
-from matchboot.matching.space import Metric, build_space, whitener_of
+from matchboot.matching.on_line import matched_on_line
+from matchboot.matching.search import Links, joined, match_sets, uses
+from matchboot.matching.space import Metric, Space, build_space, whitener_of
 from matchboot.matching.survey import weight_ratios
 from matchboot.models.columns import standardize
 from matchboot.models.logit import propensity
@@ -42,38 +43,42 @@ class Matching:
         self.rule, self.sample, self.shared = rule, sample, Shared(shared)
         self.logit = logit = propensity(sample) if rule.metric == "propensity" else None
         self.whitener = whitener_of(sample, rule.metric, logit) if whitener is None else whitener
-        self.space = space = build_space(
-            sample,
-            self.whitener,
-            logit=logit,
-            exact=rule.exact,
-            caliper=rule.caliper,
-        )
-        self.outcome = sample.outcome.take(space.order)
-        arms = space.arm(0), space.arm(1)
-        found = [
-            match_sets(space, arms[1 - pool], arms[pool], rule.neighbors, space.reach)
-            for pool in POOLS[rule.estimand]
-        ]
-        self.links = found[0] if len(found) == 1 else joined(*found)
-        if not len(self.links.source):
-            raise Unworkable(
-                "no-match",
-                "No unit has a match. Widen the caliper, or match exactly on fewer columns.",
-            )
+        pools, on_line = POOLS[rule.estimand], None
+        is_free = logit is None and not rule.exact and rule.caliper is None
+        if is_free and rule.neighbors == len(self.whitener) == 1:
+            on_line = matched_on_line(sample, float(self.whitener[0, 0]), pools)
+        self.is_on_line = on_line is not None  # with no tie
+        self.space, self.links, self.outcome, self.uses = on_line or self._search()
+        space, self.inherited = self.space, self.uses
         self.focal = self.links.size.take(space.point) > 0
         self.matched = np.empty(sample.n, dtype=np.bool_)  # by the sample's rows
         self.matched[space.order] = self.focal
         self.survey_mass = None  # of the focal units, with mean 1
-        if sample.is_weighted:
-            self.survey_mass = masses(sample, self.matched).take(space.order)
-        self.uses = self.inherited = uses(self.links, space, 1, self.survey_mass)
         self.ratios: Floats | None = None  # by which a match's own survey weight counts
         if sample.is_weighted:
+            self.survey_mass = masses(sample, self.matched).take(space.order)
+            self.inherited = uses(self.links, space, 1, self.survey_mass)
             weights = np.asarray(sample.weights).take(space.order)
-            each = [weight_ratios(space, pool, weights, self.uses) for pool in POOLS[rule.estimand]]
+            each = [weight_ratios(space, pool, weights, self.inherited) for pool in pools]
             self.ratios = np.prod(each, axis=0)
             self.uses = self.inherited * self.ratios
+
+    def _search(self) -> tuple[Space, Links, Floats, Floats]:
+        """Return the space, the links, and each unit's outcome and uses."""
+        sample, (estimand, neighbors, _, exact, caliper) = self.sample, self.rule
+        space = build_space(sample, self.whitener, logit=self.logit, exact=exact, caliper=caliper)
+        arms = space.arm(0), space.arm(1)
+        found = [
+            match_sets(space, arms[1 - pool], arms[pool], neighbors, space.reach)
+            for pool in POOLS[estimand]
+        ]
+        links = found[0] if len(found) == 1 else joined(*found)
+        if not len(links.source):
+            raise Unworkable(
+                "no-match",
+                "No unit has a match. Widen the caliper, or match exactly on fewer columns.",
+            )
+        return space, links, sample.outcome.take(space.order), uses(links, space, 1)
 
     def fitting_weights(self, correction: str, own: slice) -> Floats:
         """Return the weights with which a correction is fitted to the units ``own`` of one arm."""

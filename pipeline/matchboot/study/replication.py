@@ -1,4 +1,7 @@
-"""One replication of a design: draw once, fit each estimator once, and apply every method."""
+"""Replications of a design: draw once, fit each estimator once, and apply every method.
+
+Several replications take each step together, so that what is alike for them is done once.
+"""
 
 import contextlib
 import errno
@@ -7,6 +10,7 @@ import time
 import traceback
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from itertools import repeat
 from typing import Any, NamedTuple
 
@@ -18,7 +22,7 @@ from matchboot.core.errors import ProcessEnded, Unworkable
 from matchboot.core.intervals import WARNED, as_details
 from matchboot.core.sample import Sample
 from matchboot.core.shared import Shared
-from matchboot.estimators.base import Fit
+from matchboot.estimators.base import Estimator, Fit
 from matchboot.inference.base import Case, Method, Variance, check_design
 from matchboot.inference.stacked import Stack, can_stack
 from matchboot.store.plan import NO_METHOD, Cell, Code, Design, Part, Stage
@@ -28,13 +32,9 @@ from matchboot.study.seeds import Stream, design_key
 from matchboot.study.user_code import ForeignError, users_traceback
 
 _MACHINE_TROUBLE = {errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EIO, errno.ENOMEM}
-_MANY_DRAWS = 10_000
 _MOST_WARNINGS = 5  # different texts in one row
 Row = tuple[Any, ...]  # in the order of the stored schema
-_Failure = tuple[str | None, str | None]  # a row's error, and any traceback
 _Generators = Callable[[int], Any]  # by replication
-_NO_FAILURE: _Failure = (None, None)
-_UNWATCHED = contextlib.nullcontext()
 
 
 class Outcome(NamedTuple):
@@ -42,18 +42,27 @@ class Outcome(NamedTuple):
 
     cell: Cell
     sample: Sample | None
-    fit: Fit | None
     result: Variance | None  # with any intervals of its own among its details
-    error: str | None = None
-    trace: str | None = None  # if the error is an exception in a user's code
-    seconds: float = 0.0  # that the estimator and the method took
-    warned: Sequence[str] = ()  # what a user's code warned of
+    row: Row
+    trace: str | None  # of an exception in a user's code
 
-    def without_draws(self) -> "Outcome":
-        """Let go of many draws, so that a design's cells do not hold all of theirs at once."""
-        if self.result is None or self.result.draws is None or len(self.result.draws) < _MANY_DRAWS:
-            return self
-        return self._replace(result=self.result._replace(draws=None))
+
+class Block(NamedTuple):
+    """Several replications. The inner lists, and the seconds, have an entry for each cell."""
+
+    rows: Sequence[Sequence[Row]]
+    traces: Sequence[Sequence[str | None]]
+    seconds: list[float]  # that the estimator and the method took, for one replication
+    sample: Sample | None = None  # the first
+
+
+class _Tried(NamedTuple):
+    """What a stage gave, unless it or an earlier one failed."""
+
+    value: Any = None
+    error: str | None = None
+    trace: str | None = None
+    warned: Sequence[str] = ()  # what a user's code has warned of so far
 
 
 class _Step(NamedTuple):
@@ -108,18 +117,19 @@ class Replicator:
 
     @property
     def can_stack(self) -> bool:
-        """Whether ``stacked_rows`` serves this design."""
+        """Whether ``stacked`` serves this design."""
         cases = ((case, step) for case, _, steps in self._groups.values() for step in steps)
         is_plain = not self._design.dgp.is_users and self._dgp.setting.dimension == 1
         return is_plain and all(can_stack(case.estimator, step.method) for case, step in cases)
 
-    def stacked_rows(self, replications: range) -> list[list[Row]]:
-        """Return the rows of several replications, from one pass over all their samples."""
+    def stacked(self, replications: range) -> Block:
+        """Compute replications in one pass over all their samples."""
+        began = self.clock()
         design, samples, cells = self._design, list[Sample](), list[Iterable[Row]]()
         with contextlib.suppress(Unworkable):
             samples = list(map(self._dgp.draw, map(self._stream, replications)))
         if (stack := Stack.of(samples, design.n)) is None:
-            return [list(self.rows(one, self.outcomes(one))) for one in replications]
+            return self.block(replications)
         arms = [one.n_treated for one in samples], [one.n_control for one in samples]
         is_sure = np.ones(len(samples), np.bool_)
         for case, _, steps in self._groups.values():
@@ -132,60 +142,100 @@ class Replicator:
                 facts = replications, *arms, sizes, truths, effects, estimates
                 own = repeat(math.nan) if cell.method.label == NO_METHOD else variances
                 cells.append(zip(*keys, *facts, own, sizes, *_NOTHING_MORE, strict=False))
-        rows = list(map(list, zip(*cells, strict=True)))
+        rows: list[Sequence[Row]] = list(zip(*cells, strict=True))
         for at in np.flatnonzero(~is_sure).tolist():
-            rows[at] = list(self.rows(replications[at], self.outcomes(replications[at])))
-        return rows
+            rows[at] = [one.row for one in self.outcomes(replications[at])]
+        seconds = [(self.clock() - began) / len(rows) / len(cells)] * len(cells)
+        return Block(rows, [[None] * len(cells)] * len(rows), seconds)
 
-    def outcomes(self, replication: int) -> Iterator[Outcome]:
-        """Yield the outcome of each cell, in the order of ``cells``."""
-        dgp, drawing = self._design.dgp, list[str]()
-        try:
-            with self._stage(replication, (), drawing, dgp.is_users):
-                sample = self.draw(replication)
-            if dgp.is_users:
-                check_sample(dgp.name, sample, self._design.n, self._needs)
-        except (Exception, SystemExit) as error:
-            failure = self._explain(error, dgp)
-            yield from (
-                Outcome(cell, None, None, None, *failure, warned=drawing) for cell in self.cells
-            )
-            return
-        shared, has_design = Shared(), sample.clusters is not None or sample.weights is not None
+    def block(self, replications: range) -> Block:
+        """Compute replications, and let go of each cell's draws before the next."""
+        rows, traces, seconds = [], [], []
+        for outcomes, took in self._by_cell(replications):
+            rows.append([one.row for one in outcomes])
+            traces.append([one.trace for one in outcomes])
+            seconds.append(took / len(outcomes))
+            sample = outcomes[0].sample
+            del outcomes
+        return Block([*zip(*rows, strict=True)], [*zip(*traces, strict=True)], seconds, sample)
+
+    def outcomes(self, replication: int) -> list[Outcome]:
+        """Return the outcome of each cell, in the order of ``cells``."""
+        return [one for (one,), _ in self._by_cell(range(replication, replication + 1))]
+
+    def _by_cell(self, replications: range) -> Iterator[tuple[list[Outcome], float]]:
+        """Yield each cell's outcomes, and its seconds as though it had shared no work."""
+        design, savings = self._design, Shared()
+        drawn = [self._try(one, (), design.dgp, _NOTHING, self._checked, one) for one in replications]
+        samples, shared = [one.value for one in drawn], [Shared(savings) for _ in drawn]
         for label, (case, stream, steps) in self._groups.items():
-            began, fitting = self.clock() + shared.seconds_saved, [*drawing]
-            estimator, fit_with = steps[0].cell.estimator, case.estimator.__fit_sharing__
-            try:
-                with self._stage(replication, (label,), fitting, estimator.is_users):
-                    fit = fit_with(sample, stream(replication), shared)
-            except (Exception, SystemExit) as error:
-                failure = self._explain(error, estimator)
-                yield from (
-                    Outcome(s.cell, sample, None, None, *failure, warned=fitting) for s in steps
-                )
-                continue
-            last = self.clock() + shared.seconds_saved  # as though each cell did all of its work
-            took = last - began
-            for cell, method, stream in steps:
-                result, failure, warned = None, _NO_FAILURE, [*fitting]
-                culprit = estimator if estimator.is_users else cell.method
-                try:
-                    with self._stage(replication, cell.key, warned, culprit.is_users):
-                        if has_design:
-                            self._check_design(method, case, sample)
-                        result = method.apply(fit, case, stream(replication))
-                        result = result if result.intervals is None else _for_storing(result)
-                except (Exception, SystemExit) as error:
-                    failure = self._explain(error, culprit)
-                began, last = last, self.clock() + shared.seconds_saved
-                yield Outcome(cell, sample, fit, result, *failure, took + last - began, warned)
+            began, estimator = self.clock() + savings.seconds_saved, steps[0].cell.estimator
+            fit = partial(_fit, case.estimator, stream)
+            fitted = [
+                self._try(at, (label,), estimator, one, fit, one.value, at, own)
+                for at, one, own in zip(replications, drawn, shared, strict=True)
+            ]
+            took = self.clock() + savings.seconds_saved - began
+            facts = [
+                (design.n, design.alpha, at, *_facts(sample, one.value))
+                for at, sample, one in zip(replications, samples, fitted, strict=True)
+            ]
+            details = [None if one.error else one.value.__details__() for one in fitted]
+            for step in steps:
+                began = self.clock() + savings.seconds_saved
+                results = self._results(step, case, replications, samples, fitted)
+                seconds = took + self.clock() + savings.seconds_saved - began
+                cell, keys = step.cell, (design.dgp.label, *step.cell.key)
+                yield [
+                    Outcome(cell, sample, one.value, _row(keys, known, own, one), one.trace)
+                    for sample, one, known, own in zip(samples, results, facts, details, strict=True)
+                ], seconds  # fmt: skip
+                del results
 
-    def _stage(
-        self, replication: int, stage: Stage, warned: list[str], is_users: bool
-    ) -> contextlib.AbstractContextManager[None]:
-        if self.enter is not None:
-            self.enter(replication, stage)
-        return _noting_warnings(warned) if is_users else _UNWATCHED
+    def _checked(self, replication: int) -> Sample:
+        sample = self.draw(replication)
+        if (dgp := self._design.dgp).is_users:
+            check_sample(dgp.name, sample, self._design.n, self._needs)
+        return sample
+
+    def _results(
+        self, step: _Step, case: Case, replications: range, samples: list[Any], fitted: list[_Tried]
+    ) -> list[_Tried]:
+        cell, method, stream = step
+        are_plain = (one.clusters is one.weights is None for one in samples)
+        if len(fitted) > 1 and not any(one.error for one in fitted) and all(are_plain):
+            fits, streams = [one.value for one in fitted], map(stream, replications)
+            if (results := method.__side_by_side__(fits, streams)) is not None:
+                return list(map(_Tried, results))
+
+        def apply(fit: Fit, sample: Sample, replication: int) -> Variance:
+            if sample.clusters is not None or sample.weights is not None:
+                self._check_design(method, case, sample)
+            result = method.apply(fit, case, stream(replication))
+            return result if result.intervals is None else _for_storing(result)
+
+        key, culprit = cell.key, cell.estimator if cell.estimator.is_users else cell.method
+        return [
+            self._try(at, key, culprit, one, apply, one.value, sample, at)
+            for at, sample, one in zip(replications, samples, fitted, strict=True)
+        ]
+
+    def _try(
+        self, replication: int, stage: Stage, part: Part, before: _Tried, work: Any, *given: Any
+    ) -> _Tried:
+        """Call ``work``, unless the stage ``before`` has failed. ``part`` is to blame for it."""
+        if before.error:
+            return before
+        warned = [*before.warned]
+        try:
+            if self.enter is not None:
+                self.enter(replication, stage)
+            if not part.is_users:
+                return _Tried(work(*given), None, None, warned)
+            with _noting_warnings(warned):
+                return _Tried(work(*given), None, None, warned)
+        except (Exception, SystemExit) as error:
+            return _Tried(None, *self._explain(error, part), warned)
 
     def _check_design(self, method: Method, case: Case, sample: Sample) -> None:
         try:
@@ -194,7 +244,7 @@ class Replicator:
             self.refusals.add(f"{error} Its rows on {self._design.dgp.label} fail.")
             raise
 
-    def _explain(self, error: BaseException, part: Part) -> _Failure:
+    def _explain(self, error: BaseException, part: Part) -> tuple[str, str | None]:
         """Return a row's ``error`` and any traceback, or raise what is no fault of the sample."""
         if isinstance(error, Unworkable):
             return f"{error.code}: {error.text}", None
@@ -209,22 +259,8 @@ class Replicator:
             summary = str(error)
         return f"user-code: {summary[:500]}", trace or summary
 
-    def rows(self, replication: int, outcomes: Iterable[Outcome]) -> Iterator[Row]:
-        """Yield each outcome's row."""
-        design, last = self._design, None
-        for cell, sample, fit, result, error, _, _, warned in outcomes:
-            if fit is None or fit is not last:
-                last, facts = fit, (design.n, design.alpha, replication, *_facts(sample, fit))
-                own = None if fit is None else fit.__details__()
-            variance, quantiles, size, failed, _, details, _, _ = result or _NO_RESULT
-            if own:
-                details = {**(details or {}), **own}
-            if warned:
-                details = {**(details or {}), **{WARNED + text: 1 for text in warned}}
-            answer = variance, facts[5], *(quantiles or _NO_QUANTILES), size, failed, details, error
-            yield (design.dgp.label, *cell.key, *facts, *answer)
 
-
+_NOTHING = _Tried()
 _NO_RESULT = Variance(np.nan)
 _NO_QUANTILES = (None, None, None, None)
 _NOTHING_MORE = (repeat(None),) * 8  # from the quantiles to the error
@@ -252,6 +288,21 @@ def _for_storing(result: Variance) -> Variance:
     """Put own intervals among the details, so that every partition has the same columns."""
     assert result.intervals is not None
     return result._replace(details={**(result.details or {}), **as_details(result.intervals)})
+
+
+def _fit(estimator: Estimator, stream: _Generators, sample: Sample, at: int, shared: Shared) -> Fit:
+    return estimator.__fit_sharing__(sample, stream(at), shared)
+
+
+def _row(keys: Row, facts: Row, own: dict[str, float] | None, tried: _Tried) -> Row:
+    """Put together a row. ``own`` are the fit's details."""
+    variance, quantiles, size, failed, _, details, _, _ = tried.value or _NO_RESULT
+    if own:
+        details = {**(details or {}), **own}
+    if tried.warned:
+        details = {**(details or {}), **{WARNED + text: 1 for text in tried.warned}}
+    rest = *(quantiles or _NO_QUANTILES), size, failed, details, tried.error
+    return (*keys, *facts, variance, facts[5], *rest)
 
 
 def _facts(sample: Sample | None, fit: Fit | None) -> tuple[Any, ...]:
