@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -116,6 +117,48 @@ def test_a_stack_gives_the_rows_of_single_replications_to_the_last_bit(dgp):
     if design.n > 10:
         replicator.outcomes = None  # so that none is left to the usual way
     np.testing.assert_equal(replicator.stacked(range(80)).rows, single)
+
+
+@pytest.mark.parametrize(
+    "dgp",
+    [
+        {"name": "abadie-imbens", "n": 150, "alpha": 2},
+        {"name": "walsh", "n": 77, "alpha": 1, "mean": "quadratic"},  # small resamples fail
+        {"name": "walsh", "n": 12, "alpha": 4},  # and so do fits
+    ],
+)
+def test_a_block_gives_the_rows_of_single_replications_to_the_last_bit(dgp):
+    estimators = [{"name": "nearest", "estimand": ["att", "ate"], "correction": ["none", "linear"]}]
+    methods = [
+        {"name": "weighted", "weights": ["mammen", "rademacher"], "resamples": 45},
+        {"name": ["efron", "m-out-of-n"], "resamples": 45, "interval": ["normal", "basic"]},
+    ]
+    study = {"seed": 3, "replications": 19, "dgp": [dgp], "estimator": estimators}
+    plan = Study(study | {"method": methods}).planned()[0]
+    (design,) = plan.designs
+    replicator = Replicator(plan.seed, design, design.cells, {})
+    found = replicator.block(range(19)).rows  # more than one set of lanes
+    np.testing.assert_equal(found, [[one.row for one in replicator.outcomes(k)] for k in range(19)])
+    assert {row[-1] is None for rows in found for row in rows} == {True, design.n > 100}
+
+
+@given(
+    st.integers(0, 2**32),
+    st.integers(4, 40),
+    st.sampled_from(["att", "atc", "ate"]),
+    st.sampled_from([1, 2, 15]),
+)
+def test_one_pass_along_a_line_gives_what_the_search_does(seed, n, estimand, digits):
+    rng = np.random.default_rng(seed)
+    arms = rng.permutation(np.r_[0, 0, 1, 1, rng.integers(2, size=n - 4)])
+    sample = matchboot.Sample(rng.normal(size=n), arms, rng.normal(5, 3, n).round(digits))
+    quick = fit(sample, f"nearest(estimand={estimand})")
+    with mock.patch("matchboot.matching.match_sets.matched_on_line", return_value=None):
+        searched = fit(sample, f"nearest(estimand={estimand})")
+    assert quick.matching.is_on_line or digits < 15
+    for name in ("space", "links", "uses", "estimate"):
+        np.testing.assert_equal(getattr(quick, name), getattr(searched, name))
+    assert apply(quick, "abadie-imbens").variance == apply(searched, "abadie-imbens").variance
 
 
 def test_a_stack_leaves_ties_to_the_usual_way():

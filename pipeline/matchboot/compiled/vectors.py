@@ -101,7 +101,13 @@ for _name, _names in {
 }.items():
     _define(getattr(operator, f"__{_name}__"), *_names)
     _define(getattr(operator, f"__i{_name}__"), *_names)
-for _name, _own in {"and": "and_", "or": "or_", "xor": "xor", "lshift": "shl", "rshift": "lshr"}.items():
+for _name, _own in {
+    "and": "and_",
+    "or": "or_",
+    "xor": "xor",
+    "lshift": "shl",
+    "rshift": "lshr",
+}.items():
     _define(getattr(operator, f"__{_name}__"), "", _own)
 for _name, _sign in {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}.items():
     _define(getattr(operator, _name), _sign, _sign)

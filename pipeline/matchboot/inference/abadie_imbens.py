@@ -93,7 +93,10 @@ class AbadieImbens(Method):
     def _weighted_noise(self, fit: NearestFit) -> float:
         is_textbook = (self.target, self.sigma, self.neighbors) == ("population", "robust", 1)
         if is_textbook and fit.matching.is_on_line and not fit.sample.is_weighted:
-            given, terms = (fit.space.z.reshape(-1), fit.outcome, fit.uses), np.zeros((2, fit.sample.n))
+            given, terms = (
+                (fit.space.z.reshape(-1), fit.outcome, fit.uses),
+                np.zeros((2, fit.sample.n)),
+            )
             arms = [fit.arms[pool] for pool in fit.estimator.pools]
             if all(own_noise(*given, own.start, own.stop, len(arms) == 2, terms) for own in arms):
                 return float(terms[0] @ terms[1])

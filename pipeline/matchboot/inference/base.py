@@ -1,7 +1,8 @@
 """What a method is, what it declares, and what it returns."""
 
+import contextlib
 from abc import abstractmethod
-from collections.abc import Iterable, Mapping, Sequence, Set
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -139,15 +140,27 @@ class Method(Component):
         return result
 
     def __side_by_side__(
-        self, fits: Sequence[Fit], rngs: Iterable[np.random.Generator]
+        self, fits: Sequence[Fit], case: Case, rngs: Sequence[np.random.Generator]
     ) -> list[Variance] | None:
-        """Return what ``apply`` would give on each fit, where that is quicker for several at once.
+        """Return what ``variance`` gives on each fit, where that is quicker for several at once.
 
-        Their samples have neither clusters nor weights. A generator is valid only until the next is taken.
+        Their samples have neither clusters nor weights.
         """
         return None
 
     needs_spread: ClassVar[bool] = True
+
+
+def apply_side_by_side(
+    method: Method, fits: Sequence[Fit], case: Case, rngs: Sequence[np.random.Generator]
+) -> list[Variance] | None:
+    """Return what ``apply`` gives on each fit, or None if they must be taken one by one."""
+    with contextlib.suppress(Unworkable):
+        if all(fit.n_matched > 1 for fit in fits):
+            results = method.__side_by_side__(fits, case, rngs)
+            if results and all(0 <= one.variance < np.inf for one in results):
+                return results
+    return None
 
 
 def check_cell(method: Method, case: Case) -> list[str]:

@@ -1,6 +1,7 @@
 """What the built-in bootstraps share: their parameters, and their choice of interval."""
 
-from typing import Annotated, ClassVar, Literal
+from collections.abc import Sequence
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -15,12 +16,23 @@ from matchboot.inference.clustered import plug_in_variance
 from matchboot.inference.draws import Center, by_quantiles, from_draws
 from matchboot.inference.multipliers import Weights, exact_variance, random_sums, sums_with_ses
 from matchboot.resampling.base import Scheme
-from matchboot.resampling.repeat import Request, own_se, repeat
+from matchboot.resampling.repeat import Request, own_se, path_for
 
 ResampleCount = Annotated[int, Field(ge=2, le=limits.RESAMPLES)]
 
+MOST_TOGETHER = 100_000  # resamples of each of several fits
 _FEWEST = 50  # resamples, at which an SE has a Monte Carlo error of a tenth
 _FEWEST_FOR_QUANTILES = 200  # at which five draws lie beyond each end
+
+
+class Repetition(NamedTuple):
+    """On which resamples to repeat an estimator, and how to scale what it gives."""
+
+    scheme: Scheme
+    refit: bool = True
+    center: Center = "estimate"
+    factor: float = 1.0  # from their variance to the sample's
+    fraction: float = 1.0  # the part of that which a resample's own SE allows for, as its size does
 
 
 class Bootstrap(Method):
@@ -60,31 +72,47 @@ class Bootstrap(Method):
     def __allows_for_score__(self, case: Case, result: Variance) -> bool:
         return self.refits_score
 
-    def by_repeating(
-        self,
-        fit: Fit,
-        scheme: Scheme,
-        rng: np.random.Generator,
-        *,
-        refit: bool = True,
-        center: Center = "estimate",
-        factor: float = 1.0,
-        fraction: float = 1.0,
-    ) -> Variance:
-        """Repeat the whole estimator on a scheme's resamples.
+    def __repetition__(self, fit: Fit, case: Case) -> Repetition | None:
+        """Say how the estimator is repeated, if ``variance`` does no more than ``by_repeating``."""
+        return None
 
-        ``factor`` scales their variance to the sample's. ``fraction`` is the part of that which
-        a resample's own SE already allows for, such as what comes from its size alone.
-        """
-        is_studentized = self.interval == "studentized"
-        se_of = _clustered_se if is_studentized and fit.sample.clusters is not None else None
-        request = Request(scheme, refit, is_studentized, se_of)
-        deviations, ses = repeat(fit, request, int(self.resamples), rng)
-        deviations -= fit.estimate
-        if ses is not None:
-            ses = ses * fraction**0.5
-        se = se_of(fit) if se_of else None
-        return self._summarize(fit, deviations, ses, scheme.size, factor, center, se)
+    def __side_by_side__(
+        self, fits: Sequence[Fit], case: Case, rngs: Sequence[np.random.Generator]
+    ) -> list[Variance] | None:
+        if self.resamples == "exact" or self.resamples > MOST_TOGETHER:
+            return None
+        plans = [plan for fit in fits if (plan := self.__repetition__(fit, case))]
+        return self._all_repeated(fits, plans, rngs) if len(plans) == len(fits) else None
+
+    def by_repeating(
+        self, fit: Fit, scheme: Scheme, rng: np.random.Generator, **options: Any
+    ) -> Variance:
+        """Repeat the whole estimator on a scheme's resamples, with options of ``Repetition``."""
+        return self._repeated(fit, Repetition(scheme, **options), rng)
+
+    def _repeated(self, fit: Fit, plan: Repetition, rng: np.random.Generator) -> Variance:
+        return self._all_repeated([fit], [plan], [rng])[0]
+
+    def _all_repeated(
+        self, fits: Sequence[Fit], plans: list[Repetition], rngs: Sequence[np.random.Generator]
+    ) -> list[Variance]:
+        """Take each step for all fits in turn: Python is far slower just after a kernel."""
+        wants_se, count, results = self.interval == "studentized", int(self.resamples), []
+        se_of = _clustered_se if wants_se and fits[0].sample.clusters is not None else None
+        paths = [
+            path_for(fit, Request(plan.scheme, plan.refit, wants_se, se_of), rng)
+            for fit, plan, rng in zip(fits, plans, rngs, strict=True)
+        ]
+        repeats = [path.run(count) for path in paths]
+        for fit, plan, (deviations, ses) in zip(fits, plans, repeats, strict=True):
+            deviations -= fit.estimate
+            ses, se = (
+                None if ses is None else ses * plan.fraction**0.5,
+                se_of(fit) if se_of else None,
+            )
+            size, factor, center = plan.scheme.size, plan.factor, plan.center
+            results.append(self._summarize(fit, deviations, ses, size, factor, center, se))
+        return results
 
     def by_reweighting(
         self,

@@ -1,7 +1,8 @@
 """The ordinary bootstrap, which repeats the estimator on resamples as large as the sample."""
 
+from abc import abstractmethod
 from dataclasses import replace
-from typing import Any, ClassVar, cast
+from typing import ClassVar, cast
 
 import numpy as np
 
@@ -10,12 +11,11 @@ from matchboot.estimators.base import Fit
 from matchboot.estimators.capabilities import Design
 from matchboot.estimators.nearest_fit import NearestFit
 from matchboot.inference.base import Advice, Case, Requirements, Variance
-from matchboot.inference.bootstrap import Bootstrap, ResampleCount
+from matchboot.inference.bootstrap import Bootstrap, Repetition, ResampleCount
 from matchboot.inference.clustered import count_clusters, with_student
 from matchboot.inference.draws import Center
 from matchboot.inference.enumeration import exact_bootstrap
 from matchboot.inference.sizes import is_pooled
-from matchboot.resampling.base import Scheme
 from matchboot.resampling.clusters import ByCluster
 from matchboot.resampling.strata import ByArm, Pooled
 
@@ -41,19 +41,24 @@ class _FullSize(Bootstrap):
             )
         return super().caveat(case)
 
-    def _repeated(
-        self, fit: Fit, rng: np.random.Generator, *, pooled: bool, **options: Any
-    ) -> Variance:
-        sample = fit.sample
+    def __repetition__(self, fit: Fit, case: Case) -> Repetition:
+        sample, (pooled, refit, center) = fit.sample, self._options(case)
         if sample.clusters is None:
-            scheme: Scheme = (
-                Pooled(sample.n) if pooled else ByArm(sample.n_control, sample.n_treated)
-            )
-            return self.by_repeating(fit, scheme, rng, **options)
+            scheme = Pooled(sample.n) if pooled else ByArm(sample.n_control, sample.n_treated)
+            return Repetition(scheme, refit, center)
         count = count_clusters(sample)
-        factor, scheme = count / (count - 1), ByCluster(sample)
-        found = self.by_repeating(fit, scheme, rng, factor=factor, fraction=factor, **options)
-        return with_student(found, fit.estimate, count)
+        factor = count / (count - 1)
+        return Repetition(ByCluster(sample), refit, center, factor, factor)
+
+    @abstractmethod
+    def _options(self, case: Case) -> tuple[bool, bool, Center]:
+        """Whether to pool the arms and to refit a score, and the centre."""
+
+    def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
+        found = self._repeated(fit, self.__repetition__(fit, case), rng)
+        if fit.sample.clusters is None:
+            return found
+        return with_student(found, fit.estimate, count_clusters(fit.sample))
 
 
 class Efron(_FullSize):
@@ -84,9 +89,12 @@ class Efron(_FullSize):
     def limit(self, case: Case) -> float | None:
         return case.theory.efron_limit if self.center == "estimate" else None
 
+    def _options(self, case: Case) -> tuple[bool, bool, Center]:
+        return is_pooled(case), True, self.center
+
     def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
         if self.resamples != "exact":
-            return self._repeated(fit, rng, pooled=is_pooled(case), center=self.center)
+            return super().variance(fit, case, rng)
         if (dimension := len(fit.sample.names)) > 1:
             raise _no_closed_form(f"it is for one covariate, and there are {dimension}")
         line = cast(NearestFit, fit).line
@@ -122,8 +130,8 @@ class _Refitting(_FullSize):
             return Advice(61 if self.pooled else 60, reason)
         return super().__advice__(fit, case) if self.refit else None
 
-    def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
-        return self._repeated(fit, rng, pooled=self.pooled, refit=self.refit)
+    def _options(self, case: Case) -> tuple[bool, bool, Center]:
+        return self.pooled, self.refit, "estimate"
 
     def __allows_for_score__(self, case: Case, result: Variance) -> bool:
         return self.refit

@@ -10,9 +10,9 @@ from matchboot.core.errors import Unworkable
 from matchboot.estimators.base import Fit
 from matchboot.estimators.nearest_fit import NearestFit
 from matchboot.estimators.nearest_options import NearestOptions
-from matchboot.inference.auto_size import Choice, choose_size
+from matchboot.inference.auto_size import choose_size
 from matchboot.inference.base import Advice, Case, Requirements, Variance
-from matchboot.inference.bootstrap import Bootstrap, ResampleCount
+from matchboot.inference.bootstrap import Bootstrap, Repetition, ResampleCount
 from matchboot.inference.draws import Center
 from matchboot.inference.efron import Efron
 from matchboot.inference.sizes import Split, arm_sizes, fraction_of, scheme_for, treated_share
@@ -93,22 +93,24 @@ class MOutOfN(_Small):
     def limit(self, case: Case) -> float | None:
         return Efron(center=self.center).limit(case) if self.gamma == 1 else super().limit(case)
 
-    def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
+    def __repetition__(self, fit: Fit, case: Case) -> Repetition | None:
         if self.gamma == "auto":
-            choice = choose_size(cast(NearestFit, fit), case, self.split, rng)
-        else:
-            share = treated_share(case, fit.sample)
-            choice = Choice(scheme_for(case, share, self.gamma, self.split), 1.0, None)
-        scheme, calibration, warning = choice
-        fraction = fraction_of(case, fit.sample, scheme)
-        result = self.by_repeating(
-            fit, scheme, rng, center=self.center, factor=calibration * fraction, fraction=fraction
-        )
-        if self.gamma != "auto":
-            return result
+            return None
+        scheme = scheme_for(case, treated_share(case, fit.sample), self.gamma, self.split)
+        return self._scaled(scheme, fraction_of(case, fit.sample, scheme), 1.0)
+
+    def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
+        if plan := self.__repetition__(fit, case):
+            return self._repeated(fit, plan, rng)
+        scheme, calibration, warning = choose_size(cast(NearestFit, fit), case, self.split, rng)
+        plan = self._scaled(scheme, fraction_of(case, fit.sample, scheme), calibration)
+        result = self._repeated(fit, plan, rng)
         gamma = float(np.log(scheme.size) / np.log(fit.sample.n))
         details = {"gamma": gamma, "calibration": calibration}
         return result._replace(details=details, warning=warning)
+
+    def _scaled(self, scheme: Stratified, fraction: float, calibration: float) -> Repetition:
+        return Repetition(scheme, True, self.center, calibration * fraction, fraction)
 
 
 class Subsampling(_Small):
@@ -126,14 +128,15 @@ class Subsampling(_Small):
     def caveat(self, case: Case) -> str | None:
         return self._too_small(case, self.gamma) or super().caveat(case)
 
-    def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
+    def __repetition__(self, fit: Fit, case: Case) -> Repetition:
         sample = fit.sample
         scheme = self._scheme(case, treated_share(case, sample), sample.n_control, sample.n_treated)
         fraction = fraction_of(case, sample, scheme)
         factor = fraction / (1 - scheme.size / sample.n)
-        return self.by_repeating(
-            fit, scheme, rng, center=self.center, factor=factor, fraction=fraction
-        )
+        return Repetition(scheme, True, self.center, factor, fraction)
+
+    def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
+        return self._repeated(fit, self.__repetition__(fit, case), rng)
 
     def _scheme(self, case: Case, share: float, controls: int, treated: int) -> Stratified:
         scheme = scheme_for(case, share, self.gamma, self.split)

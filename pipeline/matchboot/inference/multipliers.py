@@ -8,7 +8,13 @@ from typing import Any, Literal
 import numpy as np
 
 from matchboot.compiled.jit import inlined, kernel
-from matchboot.compiled.random import coin_flips, new_stream, new_streams, step, sum_with_replacement
+from matchboot.compiled.random import (
+    coin_flips,
+    new_stream,
+    new_streams,
+    step,
+    sum_with_replacement,
+)
 from matchboot.compiled.vectors import WIDTH, gather, read, write
 from matchboot.core.arrays import Floats, Words
 
@@ -122,7 +128,10 @@ def _two_point_kernel(lanes: int) -> Callable[..., None]:
         """For each eight terms, a random byte looks up one of their 256 weighted sums."""
         size, groups, tables = terms.shape[1], sums.shape[1] // 8, np.empty((4, 256))
         flips = np.zeros((groups, 4, lanes), U)  # for 8 sums, and four eights of terms
-        bytes_, (one, two, three, four) = flips.view(np.uint8), (tables[0], tables[1], tables[2], tables[3])
+        bytes_, (one, two, three, four) = (
+            flips.view(np.uint8),
+            (tables[0], tables[1], tables[2], tables[3]),
+        )
         a, b = read(words, 0, lanes), read(words, lanes, lanes)
         state = a, b, read(words, 2 * lanes, lanes), read(words, 3 * lanes, lanes)
         for start in range(0, size, 32):

@@ -38,7 +38,10 @@ class Stack:
             np.concatenate([vars(one)[key] for one in samples]).reshape(len(samples), -1)
             for key in ("covariates", "outcome", "treatment", "effects")
         )
-        self._order, self._controls = self._x.argsort(), np.array([one.n_control for one in samples])
+        self._order, self._controls = (
+            self._x.argsort(),
+            np.array([one.n_control for one in samples]),
+        )
 
     @classmethod
     def of(cls, samples: Sequence[Sample], n: int) -> "Stack | None":

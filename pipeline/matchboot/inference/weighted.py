@@ -1,6 +1,6 @@
 """Bootstraps that keep the fit, and reweight the terms of its estimate."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import ClassVar, Literal, cast
 
 import numpy as np
@@ -11,14 +11,14 @@ from matchboot.estimators.base import Fit
 from matchboot.estimators.capabilities import Capability, Design
 from matchboot.estimators.nearest_fit import NearestFit
 from matchboot.inference.base import Advice, Case, Variance
-from matchboot.inference.bootstrap import Bootstrap
+from matchboot.inference.bootstrap import MOST_TOGETHER, Bootstrap
 from matchboot.inference.clustered import cluster_sums, count_clusters, with_student
 from matchboot.inference.draws import from_draws
 from matchboot.inference.multipliers import TWO_POINT, Weights, two_point_sums
 from matchboot.inference.plug_in import influence_caveat
 from matchboot.resampling.clusters import cluster_codes
 
-_FEWEST_TOGETHER, _MOST_TOGETHER = 4, 100_000  # fits, and resamples of each
+_FEWEST_TOGETHER = 4  # fits; for fewer, the idle lanes cost more than is saved
 
 
 class Weighted(Bootstrap):
@@ -52,17 +52,15 @@ class Weighted(Bootstrap):
         return with_student(self.by_reweighting(fit, terms, self.weights, rng), fit.estimate, count)
 
     def __side_by_side__(
-        self, fits: Sequence[Fit], rngs: Iterable[np.random.Generator]
+        self, fits: Sequence[Fit], case: Case, rngs: Sequence[np.random.Generator]
     ) -> list[Variance] | None:
         count, n = self.resamples, fits[0].sample.n
         if self.weights not in TWO_POINT or self.interval != "normal" or count == "exact":
             return None
-        are_alike = (one.sample.n == n and one.n_matched > 1 for one in fits)
-        if len(fits) < _FEWEST_TOGETHER or count > _MOST_TOGETHER or not all(are_alike):
+        are_alike = (one.sample.n == n for one in fits)
+        if len(fits) < _FEWEST_TOGETHER or count > MOST_TOGETHER or not all(are_alike):
             return None
         terms = np.array([one.influence_in_order() for one in fits])
-        if not np.abs(terms).max() < 1e100:  # so that no variance can fail
-            return None
         sums = two_point_sums(terms, self.weights, count, np.array([*map(new_stream, rngs)]))
         return [from_draws(one, size=n, center="mean") for one in sums]
 

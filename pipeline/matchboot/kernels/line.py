@@ -38,8 +38,10 @@ def line_of(space: Space, residual: Floats, pool: int, controls: int) -> Line | 
 
 @also_plain
 @in_place
-def _lay_out(x: Floats, y: Floats, slacks: Floats, start: int, slots: Floats, slot: Indices) -> float:
-    """Fill in the slots and each focal unit's own. Return the slack, or -1 if two candidates tie."""
+def _lay_out(
+    x: Floats, y: Floats, slacks: Floats, start: int, slots: Floats, slot: Indices
+) -> float:
+    """Fill in the slots and each focal unit's own. Return the slack, or -1 if candidates tie."""
     slack, count, left = 0.0, slots.shape[1] - 2, 0
     for one in slacks:
         slack = max(slack, 4 * one)

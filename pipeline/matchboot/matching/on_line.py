@@ -23,19 +23,27 @@ def matched_on_line(
 ) -> tuple[Space, Links, Floats, Floats] | None:
     """Return the space of the scaled covariate, the links, and each unit's outcome and uses."""
     n, controls, x = sample.n, sample.n_control, sample.terms("distance").values.reshape(-1)
-    ints, floats = np.empty((INTS, n), np.int64), np.empty((FLOATS, n))
+    ints, floats = np.empty((INTS + 5, n), np.int64), np.empty((FLOATS + 1, n))
     given = x, sample.outcome, sample.treatment, x.argsort(), scale
     if not match(*given, pools[0], pools[-1], ints, floats):
         return None
-    order, z, point, counts = ints[0], floats[0], np.arange(n), np.ones(n, np.int64)
-    focal = [slice(controls) if pool else slice(controls, n) for pool in pools]
-    source = np.concatenate([point[own] for own in focal])
-    size = counts.copy()
-    if len(pools) == 1:
-        size[slice(controls, n) if pools[0] else slice(controls)] = 0
-    slack = ROUNDING * np.abs(z)
-    space = Space(order, point, order, counts, controls, z.reshape(n, 1), slack, np.inf, np.inf)
-    return space, Links(source, ints[1].take(source), size), floats[1], floats[2]
+    first, count = 0 if pools[0] else controls, sum((n - controls, controls)[one] for one in pools)
+    _spell_out(first, count, ints, floats)
+    order, z = ints[0], floats[0, :, None]
+    space = Space(order, ints[2], order, ints[3], controls, z, floats[3], np.inf, np.inf)
+    return space, Links(ints[4, :count], ints[5, :count], ints[6]), floats[1], floats[2]
+
+
+@also_plain
+@in_place
+def _spell_out(first: int, count: int, ints: Ints, floats: Floats) -> None:
+    """Make each unit a point, and link ``count`` of them from ``first`` on, and round the end."""
+    n = ints.shape[1]
+    for at in range(n):
+        ints[2, at], ints[3, at], floats[3, at] = at, 1, ROUNDING * abs(floats[0, at])
+    for link in range(n):
+        unit = first + link - n * (first + link >= n)
+        ints[4, link], ints[5, link], ints[6, U(unit)] = unit, ints[1, U(unit)], link < count
 
 
 @also_plain

@@ -88,7 +88,7 @@ def whitener_of(sample: Sample, metric: Metric, logit: Logit | None) -> Floats:
     if metric == "euclidean":
         return np.eye(len(sd))
     if metric == "inverse-variance" or len(sd) == 1:
-        return np.diag(1 / sd)
+        return np.diag(1 / sd) if len(sd) > 1 else 1 / sd[None]  # the same, but sooner
     z = (terms.values - mean) / sd
     factor = z.T @ z / (len(z) - 1)
     if cholesky(factor) and not terms.may_omit:

@@ -15,7 +15,7 @@ from matchboot.core.terms import Terms
 def moments(x: Floats, names: Sequence[str]) -> tuple[Floats, Floats]:
     """Return the mean and the SD of each column, and refuse constant ones."""
     mean, sd = _moments(x)
-    if not sd.all():
+    if 0 in sd.tolist():
         raise _constant([name for name, value in zip(names, sd, strict=True) if not value], "")
     return mean, sd
 

@@ -94,6 +94,10 @@ class PlainLoop(Path):
     def applies(fit: Repeatable, request: Request) -> bool:
         return True
 
+    def run(self, count: int) -> Repeats:
+        with kernels("compile"):  # which so many fits repay
+            return super().run(count)
+
     def on(self, resamples: Resamples) -> Repeats:
         fit, (scheme, refit, wants_se, se_of) = self.fit, self.request
         order, values = fit.order, np.full((2, len(resamples.starts) - 1), np.nan)
@@ -124,15 +128,19 @@ def fast_paths() -> list[type[Path]]:
     return sorted(found - {PlainLoop}, key=lambda path: (path.rank, path.__name__))
 
 
-def repeat(fit: Repeatable, request: Request, count: int, rng: np.random.Generator) -> Repeats:
-    """Repeat a fit's estimator on ``count`` resamples."""
+def path_for(fit: Repeatable, request: Request, rng: np.random.Generator) -> Path:
+    """Return the quickest way to answer a request."""
     if request.se:
         own_se(fit)
     for path in () if request.se_of else fast_paths():
         if path.applies(fit, request):
-            return path(fit, request, rng).run(count)
-    with kernels("compile"):  # which so many fits repay
-        return PlainLoop(fit, request, rng).run(count)
+            return path(fit, request, rng)
+    return PlainLoop(fit, request, rng)
+
+
+def repeat(fit: Repeatable, request: Request, count: int, rng: np.random.Generator) -> Repeats:
+    """Repeat a fit's estimator on ``count`` resamples."""
+    return path_for(fit, request, rng).run(count)
 
 
 def own_se(fit: Repeatable) -> float:

@@ -16,25 +16,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from matchboot.core.arms import masses
 from matchboot.core.component import Component, stream_label
 from matchboot.core.errors import ProcessEnded, Unworkable
-from matchboot.core.intervals import WARNED, as_details
 from matchboot.core.sample import Sample
 from matchboot.core.shared import Shared
 from matchboot.estimators.base import Estimator, Fit
-from matchboot.inference.base import Case, Method, Variance, check_design
+from matchboot.inference.base import Case, Method, Variance, apply_side_by_side, check_design
 from matchboot.inference.stacked import Stack, can_stack
 from matchboot.store.plan import NO_METHOD, Cell, Code, Design, Part, Stage
 from matchboot.study.contract import WrongResult, check_sample, number
 from matchboot.study.parts import build
+from matchboot.study.rows import Row, Tried, facts_of, for_storing, row_of
 from matchboot.study.seeds import Stream, design_key
 from matchboot.study.user_code import ForeignError, users_traceback
 
 _MACHINE_TROUBLE = {errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EIO, errno.ENOMEM}
 _MOST_WARNINGS = 5  # different texts in one row
-Row = tuple[Any, ...]  # in the order of the stored schema
-_Generators = Callable[[int], Any]  # by replication
+_Generators = Callable[..., Any]  # by replication, as a ``Stream``
 
 
 class Outcome(NamedTuple):
@@ -54,15 +52,6 @@ class Block(NamedTuple):
     traces: Sequence[Sequence[str | None]]
     seconds: list[float]  # that the estimator and the method took, for one replication
     sample: Sample | None = None  # the first
-
-
-class _Tried(NamedTuple):
-    """What a stage gave, unless it or an earlier one failed."""
-
-    value: Any = None
-    error: str | None = None
-    trace: str | None = None
-    warned: Sequence[str] = ()  # what a user's code has warned of so far
 
 
 class _Step(NamedTuple):
@@ -87,6 +76,7 @@ class Replicator:
         key = (seed, *design_key(design))
         self._stream = Stream(*key, fresh=design.dgp.is_users)
         self.refusals: set[str] = set()  # of cells that cannot allow for clusters or weights
+        self._failed: set[tuple[str, str]] = set()  # cells, which then go one by one
         self._groups: dict[str, tuple[Case, _Generators, list[_Step]]] = {}
         for cell in cells:
             label, users = cell.estimator.label, cell.estimator.is_users
@@ -166,7 +156,9 @@ class Replicator:
     def _by_cell(self, replications: range) -> Iterator[tuple[list[Outcome], float]]:
         """Yield each cell's outcomes, and its seconds as though it had shared no work."""
         design, savings = self._design, Shared()
-        drawn = [self._try(one, (), design.dgp, _NOTHING, self._checked, one) for one in replications]
+        drawn = [
+            self._try(one, (), design.dgp, _NOTHING, self._checked, one) for one in replications
+        ]
         samples, shared = [one.value for one in drawn], [Shared(savings) for _ in drawn]
         for label, (case, stream, steps) in self._groups.items():
             began, estimator = self.clock() + savings.seconds_saved, steps[0].cell.estimator
@@ -177,7 +169,7 @@ class Replicator:
             ]
             took = self.clock() + savings.seconds_saved - began
             facts = [
-                (design.n, design.alpha, at, *_facts(sample, one.value))
+                (design.n, design.alpha, at, *facts_of(sample, one.value))
                 for at, sample, one in zip(replications, samples, fitted, strict=True)
             ]
             details = [None if one.error else one.value.__details__() for one in fitted]
@@ -186,11 +178,10 @@ class Replicator:
                 results = self._results(step, case, replications, samples, fitted)
                 seconds = took + self.clock() + savings.seconds_saved - began
                 cell, keys = step.cell, (design.dgp.label, *step.cell.key)
-                yield [
-                    Outcome(cell, sample, one.value, _row(keys, known, own, one), one.trace)
-                    for sample, one, known, own in zip(samples, results, facts, details, strict=True)
-                ], seconds  # fmt: skip
-                del results
+                rows = map(row_of, repeat(keys), facts, details, results)
+                each = zip(samples, results, rows, strict=True)
+                yield [Outcome(cell, s, one.value, row, one.trace) for s, one, row in each], seconds
+                del results, rows, each  # with their draws
 
     def _checked(self, replication: int) -> Sample:
         sample = self.draw(replication)
@@ -199,30 +190,33 @@ class Replicator:
         return sample
 
     def _results(
-        self, step: _Step, case: Case, replications: range, samples: list[Any], fitted: list[_Tried]
-    ) -> list[_Tried]:
+        self, step: _Step, case: Case, replications: range, samples: list[Any], fitted: list[Tried]
+    ) -> list[Tried]:
         cell, method, stream = step
         are_plain = (one.clusters is one.weights is None for one in samples)
-        if len(fitted) > 1 and not any(one.error for one in fitted) and all(are_plain):
-            fits, streams = [one.value for one in fitted], map(stream, replications)
-            if (results := method.__side_by_side__(fits, streams)) is not None:
-                return list(map(_Tried, results))
+        has_worked = cell.key not in self._failed and not any(one.error for one in fitted)
+        if len(fitted) > 1 and has_worked and all(are_plain):
+            rngs = [stream(at, place) for place, at in enumerate(replications)]
+            if found := apply_side_by_side(method, [one.value for one in fitted], case, rngs):
+                return [Tried(for_storing(one)) for one in found]
 
         def apply(fit: Fit, sample: Sample, replication: int) -> Variance:
             if sample.clusters is not None or sample.weights is not None:
                 self._check_design(method, case, sample)
-            result = method.apply(fit, case, stream(replication))
-            return result if result.intervals is None else _for_storing(result)
+            return for_storing(method.apply(fit, case, stream(replication)))
 
         key, culprit = cell.key, cell.estimator if cell.estimator.is_users else cell.method
-        return [
+        results = [
             self._try(at, key, culprit, one, apply, one.value, sample, at)
             for at, sample, one in zip(replications, samples, fitted, strict=True)
         ]
+        if any(one.error for one in results):
+            self._failed.add(key)
+        return results
 
     def _try(
-        self, replication: int, stage: Stage, part: Part, before: _Tried, work: Any, *given: Any
-    ) -> _Tried:
+        self, replication: int, stage: Stage, part: Part, before: Tried, work: Any, *given: Any
+    ) -> Tried:
         """Call ``work``, unless the stage ``before`` has failed. ``part`` is to blame for it."""
         if before.error:
             return before
@@ -231,11 +225,11 @@ class Replicator:
             if self.enter is not None:
                 self.enter(replication, stage)
             if not part.is_users:
-                return _Tried(work(*given), None, None, warned)
+                return Tried(work(*given), None, None, warned)
             with _noting_warnings(warned):
-                return _Tried(work(*given), None, None, warned)
+                return Tried(work(*given), None, None, warned)
         except (Exception, SystemExit) as error:
-            return _Tried(None, *self._explain(error, part), warned)
+            return Tried(None, *self._explain(error, part), warned)
 
     def _check_design(self, method: Method, case: Case, sample: Sample) -> None:
         try:
@@ -260,9 +254,7 @@ class Replicator:
         return f"user-code: {summary[:500]}", trace or summary
 
 
-_NOTHING = _Tried()
-_NO_RESULT = Variance(np.nan)
-_NO_QUANTILES = (None, None, None, None)
+_NOTHING = Tried()
 _NOTHING_MORE = (repeat(None),) * 8  # from the quantiles to the error
 
 
@@ -281,42 +273,8 @@ def _noting_warnings(texts: list[str]) -> Iterator[None]:
 
 def _stream(component: Component, *key: object, fresh: bool) -> _Generators:
     """Give no generator at all to a built-in that needs none, so that it cannot draw unseeded."""
-    return Stream(*key, fresh=fresh) if fresh or component.__is_random__ else lambda _: None
-
-
-def _for_storing(result: Variance) -> Variance:
-    """Put own intervals among the details, so that every partition has the same columns."""
-    assert result.intervals is not None
-    return result._replace(details={**(result.details or {}), **as_details(result.intervals)})
+    return Stream(*key, fresh=fresh) if fresh or component.__is_random__ else lambda *_: None
 
 
 def _fit(estimator: Estimator, stream: _Generators, sample: Sample, at: int, shared: Shared) -> Fit:
     return estimator.__fit_sharing__(sample, stream(at), shared)
-
-
-def _row(keys: Row, facts: Row, own: dict[str, float] | None, tried: _Tried) -> Row:
-    """Put together a row. ``own`` are the fit's details."""
-    variance, quantiles, size, failed, _, details, _, _ = tried.value or _NO_RESULT
-    if own:
-        details = {**(details or {}), **own}
-    if tried.warned:
-        details = {**(details or {}), **{WARNED + text: 1 for text in tried.warned}}
-    rest = *(quantiles or _NO_QUANTILES), size, failed, details, tried.error
-    return (*keys, *facts, variance, facts[5], *rest)
-
-
-def _facts(sample: Sample | None, fit: Fit | None) -> tuple[Any, ...]:
-    """Return the columns from ``n_treated`` to ``estimate``."""
-    if sample is None:
-        return (None,) * 6
-    if fit is None:
-        return sample.n_treated, sample.n_control, None, None, None, None
-    scored = fit.sample if fit.is_on_own_sample else sample
-    effects = scored.effects
-    if effects is not None and scored.weights is not None:
-        effects = effects * masses(scored, fit.matched)
-    if effects is not None and fit.n_matched < scored.n:
-        effects = effects[fit.matched]
-    in_sample = None if effects is None else np.add.reduce(effects) / fit.n_matched
-    truth = number(scored.truth_of(fit.estimator.target), "truth")
-    return sample.n_treated, sample.n_control, fit.n_matched, truth, in_sample, fit.estimate

@@ -14,6 +14,7 @@ from matchboot.core.errors import InputError, suggest
 from matchboot.core.labels import canonical, digest, format_label, parse_label
 from matchboot.store.plan import Design
 
+_ANY_SEED = np.random.SeedSequence(0)
 _WORDS = struct.Struct("<4Q").unpack
 
 
@@ -21,7 +22,7 @@ class Stream:
     """The generators of one DGP, estimator or method on one design, by replication.
 
     The state of NumPy's SFC64 is the SHA-256 of the key as JSON, followed by the replication.
-    One generator is set again and again, which is ten times as quick as making one. Code that
+    A few generators are set again and again, which is ten times as quick as making one. Code that
     may keep its generator, or spawn from it, needs a ``fresh`` one; the draws are the same. Such
     code may also draw from NumPy's and Python's global generators, so those are seeded with it.
     """
@@ -29,15 +30,17 @@ class Stream:
     def __init__(self, *key: object, fresh: bool = False) -> None:
         self._text = json.dumps(canonical(key), separators=(",", ":")).encode()
         self._fresh = fresh
-        self._generator = np.random.Generator(np.random.SFC64(0))
+        self._generators: dict[int, np.random.Generator] = {}
 
-    def __call__(self, replication: int) -> np.random.Generator:
-        """Return the generator at the start of a replication."""
+    def __call__(self, replication: int, place: int = 0) -> np.random.Generator:
+        """Return the generator at the start of a replication, until ``place`` is next asked for."""
         key = b"%b%d" % (self._text, replication)
-        words, generator = _WORDS(hashlib.sha256(key).digest()), self._generator
+        words, generator = _WORDS(hashlib.sha256(key).digest()), self._generators.get(place)
         if self._fresh:
             seed_global_generators(key)
             generator = np.random.Generator(np.random.SFC64(list(words)))
+        elif generator is None:
+            generator = self._generators[place] = np.random.Generator(np.random.SFC64(_ANY_SEED))
         generator.bit_generator.state = {
             "bit_generator": "SFC64",
             "state": {"state": words},

@@ -16,6 +16,7 @@ from matchboot.compiled.random import U, bound_of, draw, load, new_streams, save
 from matchboot.compiled.vectors import aligned, as_bits, filled, gather, read, where, write
 from matchboot.core.arrays import LANES, Floats, Indices, Words
 from matchboot.estimators.fast.one_covariate import OneCovariate
+from matchboot.estimators.nearest_fit import NearestFit
 from matchboot.resampling.repeat import Repeatable, Repeats, Request
 from matchboot.resampling.strata import ByArm
 
@@ -39,21 +40,22 @@ class SmallResamples(OneCovariate):
         is_small = 0 < pairs <= _MOST_COMPARISONS * size and size < n
         return is_small and OneCovariate.applies(fit, request)
 
-    def run(self, count: int) -> Repeats:
-        line, scheme, streams = self.fit.line, self.request.scheme, new_streams(self.rng, 2)
+    def __init__(self, fit: NearestFit, request: Request, rng: np.random.Generator) -> None:
+        super().__init__(fit, request, rng)
+        scheme, line = request.scheme, fit.line
         assert isinstance(scheme, ByArm)
         assert line is not None
         pool, draws = line.pool, (scheme.n_control, scheme.n_treated)
-        first, last = (0, line.offset) if pool else (len(line.slot_x) - 2, len(line.x))
-        focal = line.x[first:last], line.y[first:last], line.slot[first:last]
-        candidates = line.slot_x, line.slot_y, line.slack
-        rows = max(draws) + 1  # the focal units are taken two at a time
-        tables, sums = _tables(rows, get_ident()), np.empty(count + LANES)
-        tables.fill(0)
-        ordered = streams[::-1].copy() if pool else streams.copy()
-        sizes = draws[pool], draws[1 - pool], count
-        if _draw_and_match(*candidates, *focal, ordered, *sizes, tables, sums):
-            return Repeats(sums[:count] * ((1 - 2 * pool) / draws[1 - pool]))
+        own = slice(line.offset) if pool else slice(len(line.slot_x) - 2, None)
+        candidates, focal = (line.slot_x, line.slot_y), (line.x[own], line.y[own], line.slot[own])
+        tables = _tables(max(draws) + 1, get_ident())  # the focal units are taken two at a time
+        self._given = *candidates, line.slack, *focal, pool, draws[pool], draws[1 - pool], tables
+        self._scheme = scheme
+
+    def run(self, count: int) -> Repeats:
+        scheme, streams, out = self._scheme, new_streams(self.rng, 2), np.empty(count + LANES)
+        if _draw_and_match(*self._given, streams.copy(), out):
+            return Repeats(out[:count])
         return self.on_all(scheme.draw_from(streams, scheme.strata(self.fit.sample), count), count)
 
 
@@ -70,28 +72,30 @@ def _draw_and_match(
     x: Floats,
     y: Floats,
     slot: Indices,
-    streams: Words,
+    pool: int,
     n_drawn: int,
     n_focal: int,
-    resamples: int,
     tables: Any,
-    sums: Floats,
+    streams: Words,
+    estimates: Floats,
 ) -> bool:
-    """Fill in each resample's sum of matched differences, unless some match may be a tie.
+    """Fill in the estimates, which have ``LANES`` to spare, unless some match may be a tie.
 
-    The candidates come first among the arguments, the streams and the tables, and then the focal
-    units. A table has a row of lanes for each draw. Spare lanes hold earlier draws, or zeros.
+    The candidates come first among the arguments and the tables, and then the focal units. A table
+    has a row of lanes for each draw. Spare lanes hold earlier draws, or zeros.
     """
     candidates, places, lefts, rights = len(slot_x) - 2, tables[2], tables[3], tables[4]
-    drawn, focal = tables[0], tables[1]
+    drawn, focal, resamples = tables[0], tables[1], len(estimates) - LANES
+    for at in range(len(drawn)):
+        drawn[at] = focal[at] = 0
     for done in range(0, resamples, LANES):
         lanes = LANES if done + LANES <= resamples else resamples - done
         for arm in range(2):
-            state, bound = load(streams[arm]), bound_of(len(x) if arm else candidates)
+            state, bound = load(streams[arm ^ pool]), bound_of(len(x) if arm else candidates)
             count, out = (n_focal, focal) if arm else (n_drawn, drawn)
             for lane in range(lanes):
                 _, state = draw(state, bound, count, _append, out, U(lane))
-            save(streams[arm], state)
+            save(streams[arm ^ pool], state)
         for at in range(U(n_focal * LANES)):
             places[at] = slot[focal[at]]
         for at in range(0, n_focal * LANES, 2 * LANES):
@@ -126,7 +130,7 @@ def _draw_and_match(
             total = filled(0.0, _PART)
             for at in range(lane, n_focal * LANES, LANES):
                 total += gather(y, focal, at, _PART) - gather(slot_y, lefts, at, _PART)
-            write(sums, done + lane, total)
+            write(estimates, done + lane, total * ((1 - 2 * pool) / n_focal))
     return True
 
 

@@ -1,0 +1,62 @@
+"""A cell's row, from a sample, a fit and a method's result."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from matchboot.core.arms import masses
+from matchboot.core.intervals import WARNED, as_details
+from matchboot.core.sample import Sample
+from matchboot.estimators.base import Fit
+from matchboot.inference.base import Variance
+from matchboot.study.contract import number
+
+Row = tuple[Any, ...]  # in the order of the stored schema
+
+_NO_RESULT = Variance(np.nan)
+_NO_QUANTILES = (None, None, None, None)
+
+
+class Tried(NamedTuple):
+    """What a stage gave, unless it or an earlier one failed."""
+
+    value: Any = None
+    error: str | None = None
+    trace: str | None = None
+    warned: Sequence[str] = ()  # what a user's code has warned of so far
+
+
+def for_storing(result: Variance) -> Variance:
+    """Put own intervals among the details, so that every partition has the same columns."""
+    if result.intervals is None:
+        return result
+    return result._replace(details={**(result.details or {}), **as_details(result.intervals)})
+
+
+def row_of(keys: Row, facts: Row, own: dict[str, float] | None, tried: Tried) -> Row:
+    """Put together a row. ``own`` are the fit's details."""
+    variance, quantiles, size, failed, _, details, _, _ = tried.value or _NO_RESULT
+    if own:
+        details = {**(details or {}), **own}
+    if tried.warned:
+        details = {**(details or {}), **{WARNED + text: 1 for text in tried.warned}}
+    rest = *(quantiles or _NO_QUANTILES), size, failed, details, tried.error
+    return (*keys, *facts, variance, facts[5], *rest)
+
+
+def facts_of(sample: Sample | None, fit: Fit | None) -> tuple[Any, ...]:
+    """Return the columns from ``n_treated`` to ``estimate``."""
+    if sample is None:
+        return (None,) * 6
+    if fit is None:
+        return sample.n_treated, sample.n_control, None, None, None, None
+    scored = fit.sample if fit.is_on_own_sample else sample
+    effects = scored.effects
+    if effects is not None and scored.weights is not None:
+        effects = effects * masses(scored, fit.matched)
+    if effects is not None and fit.n_matched < scored.n:
+        effects = effects[fit.matched]
+    in_sample = None if effects is None else np.add.reduce(effects) / fit.n_matched
+    truth = number(scored.truth_of(fit.estimator.target), "truth")
+    return sample.n_treated, sample.n_control, fit.n_matched, truth, in_sample, fit.estimate
