@@ -61,22 +61,25 @@ def _drawn_again(
 
 
 def _new_tally(units: int) -> Copies:
-    return np.zeros(_TALLIED * units, np.uint8)
+    return np.empty(_TALLIED * units, np.uint8)
 
 
 @in_place
 def _draw_copies(
     streams: Words, strata: Ints, marked: int, count: int, tally: Copies, flat: Copies
 ) -> None:
-    """Count a few resamples in ``tally``, which starts and ends as zeros, and move them over."""
+    """Count a few resamples in ``tally``, and move them over."""
     size = strata[-1, 0] + strata[-1, 1]
     one = settled(np.uint8(1))  # some processors add a variable to memory sooner than a constant
     for stratum in range(len(strata)):
-        first, units, draws = strata[stratum, 0], strata[stratum, 1], strata[stratum, 2]
+        first, units = strata[stratum, 0], strata[stratum, 1]
         state, bound = load(streams[stratum]), bound_of(units)
         for row in range(0, (count + LANES - 1) // LANES * LANES, _TALLIED):
-            for lane in range(min(_TALLIED, count - row)):
+            _clear(tally, units * _TALLIED if units <= _CACHED else 0)
+            for lane in range(_TALLIED):
+                draws = strata[stratum, 2] if row + lane < count else 0
                 if units > _CACHED:
+                    _clear(tally[lane * units :], units)  # only now, which brings it into the cache
                     _, state = draw(state, bound, draws, _count_apart, tally[lane * units :], one)
                 elif stratum == marked:
                     _, state = draw(state, bound, draws, _mark, tally[lane:], 0)
@@ -91,9 +94,13 @@ def _draw_copies(
             else:
                 for unit in range(units):
                     write(flat, at + unit * LANES, read(tally, unit * _TALLIED, _TALLIED))
-            for place in range(units * _TALLIED):
-                tally[place] = 0
         save(streams[stratum], state)
+
+
+@inlined
+def _clear(tally: Copies, count: int) -> None:
+    for place in range(count):
+        tally[place] = 0
 
 
 @inlined
@@ -132,6 +139,7 @@ def _count_copies(
 ) -> None:
     n, one = len(order), settled(np.uint8(1))
     for row in range(0, len(sizes), _TALLIED):
+        _clear(tally, len(tally))
         for lane in range(min(_TALLIED, len(starts) - 1 - row)):
             at, stop, own = U(starts[row + lane]), U(starts[row + lane + 1]), tally[lane:]
             while at + U(_CHECKED) <= stop and not as_bits(read(units, at, _CHECKED) >= n):
@@ -148,5 +156,3 @@ def _count_copies(
             write(copies, first + place * LANES, counts)
             size += widen(counts, np.uint32)
         write(sizes, row, size)
-        for place in range(len(tally)):
-            tally[place] = 0
