@@ -62,7 +62,7 @@ def tune(x: Floats, trend: Floats, outcome: Floats) -> Covariance:
         # Twice the loss's derivative in each entry of the covariance, with the diagonal halved.
         pull = blas.dsyr(-size / fit, dual, lower=True, a=precision, overwrite_a=True).T
         pull.flat[:: size + 1] /= 2
-        parts = [2 * np.vdot(pull @ trend, trend), 2 * np.vdot(pull, matern)]
+        parts = [2 * np.vdot(pull, linear), 2 * np.vdot(pull, matern)]
         by_distance = np.multiply(falloff, pull, falloff)
         by_product = (np.multiply(pull, products, pull) @ u * u).sum(axis=0)
         parts.append(2 * by_product.sum())

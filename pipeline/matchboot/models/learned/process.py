@@ -175,14 +175,8 @@ def smooth(
     ``weights`` are those of the residuals' sum, and the landmarks come from ``candidates``.
     """
     training, outcome, counts, clusters = known
-    among = covariance.between(x[candidates], x[candidates])
-    factor, pivots, rank, _ = lapack.dpstrf(
-        among.T, 1e-7 * among.diagonal().max(), lower=True, overwrite_a=True
-    )
-    rank = min(rank, _LANDMARKS)
-    landmarks, root = x[candidates[pivots[:rank] - 1]], np.asfortranarray(factor[:rank, :rank])
-    of_training = covariance.between(landmarks, x[training]).T
-    inside, trend_of_training = _divided(root, of_training.T).T, trend.columns(training)
+    landmarks, root, inside = _spanned(x, covariance, candidates, training)
+    trend_of_training = trend.columns(training)
     missed = covariance.variances(x[training]) - np.einsum("ij,ij->i", inside, inside)
     precision = 1 / np.sqrt(1 / counts + np.maximum(missed, 0))  # of each row, as a factor on it
     inside *= precision[:, None]
@@ -195,7 +189,7 @@ def smooth(
     coefficients[terms:] = _divided(root, coefficients[terms:], trans=1)
     full, fitted = np.tile(weights * 1.0, (len(fits), 1)), np.empty(len(x))
     full[:, training] = [fit.hold_out(weights[training] / precision, 1) * precision for fit in fits]
-    totals = np.hstack([full[:, training] @ trend_of_training, full[:, training] @ of_training])
+    totals = np.hstack([full[:, training] @ trend_of_training, np.zeros((len(fits), len(root)))])
     others = np.delete(np.arange(len(x)), training)
     for first in counting(range(0, len(others), _ROWS_AT_ONCE), "the learned correction"):
         rows = others[first : first + _ROWS_AT_ONCE]
@@ -207,12 +201,30 @@ def smooth(
     excess[training] = shares @ [fit.sized for fit in fits] / precision - held
     bias_sds = []
     for fit, own, total in zip(fits, full, totals, strict=True):
-        removed = fit.solved(np.r_[total[:terms], _divided(root, total[terms:])])
+        curves = _divided(root, total[terms:]) + own[training] / precision @ inside
+        removed = fit.solved(np.r_[total[:terms], curves])
         own[training] -= precision * fit.fitted(removed)
         # The imbalance that is left in each column is ``removed`` over its prior variance.
         bias_sds.append(np.sqrt(fit.noise * (removed**2 / fit.variances).sum()))
     noise = float(shares @ [fit.noise for fit in fits])
     return Smoothed(fitted, shares @ full, excess, float(shares @ bias_sds), noise)
+
+
+def _spanned(
+    x: Floats, covariance: Covariance, candidates: Ints, rows: Ints
+) -> tuple[Floats, Floats, Floats]:
+    """Return the landmarks, the factor of their covariances, and the curves at some rows."""
+    among = covariance.between(x[candidates], x[candidates])
+    factor, pivots, rank, _ = lapack.dpstrf(
+        among.T, 1e-7 * among.diagonal().max(), lower=True, overwrite_a=True
+    )
+    rank, ranked, place = min(rank, _LANDMARKS), candidates[pivots - 1], np.full(len(x), -1)
+    factor[:rank, :rank] = root = np.triu(factor[:rank, :rank].T).T
+    place[ranked] = np.arange(len(ranked))
+    landmarks, curves = x[ranked[:rank]], factor.T[:rank].take(place[rows], axis=1)
+    if (is_new := place[rows] < 0).any():  # the factor already holds those of the candidates
+        curves[:, is_new] = _divided(root, covariance.between(landmarks, x[rows[is_new]]))
+    return landmarks, root, curves.T
 
 
 def _shares(held: list[Floats], uses: Floats) -> Floats:

@@ -50,14 +50,17 @@ class _Tables(NamedTuple):
     squares: Floats  # of those
     orders: Ints  # a row for each covariate, which sorts it
     ordered: Floats
+    known: dict[Factor, Floats]  # for ``evaluate``
 
 
-def evaluate(terms: Sequence[Term], x: Floats) -> Floats:
-    """Return a column for each term."""
-    values = {factor: factor.of(x) for factor in {factor for term in terms for factor in term}}
-    columns = np.ones((len(terms), len(x)))
+def evaluate(terms: Sequence[Term], x: Floats, known: dict[Factor, Floats] | None = None) -> Floats:
+    """Return a column for each term. ``known`` keeps the factors' values on these rows."""
+    values, columns = {} if known is None else known, np.empty((len(terms), len(x)))
+    for factor in {factor for term in terms for factor in term} - values.keys():
+        values[factor] = factor.of(x)
     for column, term in zip(columns, terms, strict=True):
-        for factor in term:
+        column[:] = values[term[0]] if term else 1.0
+        for factor in term[1:]:
             column *= values[factor]
     return columns.T
 
@@ -74,7 +77,7 @@ def search(x: Floats, outcome: Floats, given: Floats, ease: float = 0) -> list[T
     x = np.asfortranarray(x)
     orders = x.T.argsort(axis=1, kind="stable")
     factors, shapes = _dictionary(x, orders)
-    tables = _Tables(factors, shapes, shapes**2, orders, np.take_along_axis(x.T, orders, 1))
+    tables = _Tables(factors, shapes, shapes**2, orders, np.take_along_axis(x.T, orders, 1), {})
     vectors, values, _ = np.linalg.svd(given, full_matrices=False)
     basis = start = vectors[:, values > 1e-8 * values[0]]
     residual = outcome - basis @ (outcome @ basis)
@@ -87,7 +90,7 @@ def search(x: Floats, outcome: Floats, given: Floats, ease: float = 0) -> list[T
         latest = [*dict.fromkeys(_parents(chosen))][:_MOST_PARENTS]
         parents = [*dict.fromkeys([*plain, *latest])]
         tried = [*dict.fromkeys(_shortlist(x, residual, parents, tables))]
-        columns = evaluate(tried, x)
+        columns = evaluate(tried, x, tables.known)
         sizes = np.einsum("ij,ij->j", columns, columns)
         columns -= basis @ (basis.T @ columns)
         needed = least + _PER_FACTOR * (np.array([len(term) for term in tried]) - 1)
@@ -160,7 +163,8 @@ def _parents(chosen: list[Term]) -> Iterator[Term]:
 
 def _shortlist(x: Floats, residual: Floats, parents: list[Term], tables: _Tables) -> Iterator[Term]:
     """Yield the products of a parent and a factor that follow the residual most closely."""
-    values, (factors, shapes, squares, orders, ordered) = evaluate(parents, x), tables
+    factors, shapes, squares, orders, ordered, known = tables
+    values = evaluate(parents, x, known)
     pulls, masses = (values.T * residual), values.T**2
     totals = masses.sum(axis=1, keepdims=True) + 1e-30
     means = masses.astype(np.float32) @ shapes / totals
