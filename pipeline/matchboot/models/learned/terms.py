@@ -16,6 +16,7 @@ _SWEEPS, _SHORTLIST = 14, 24
 _MOST_TERMS, _MOST_FACTORS, _MOST_PARENTS = 80, 3, 40
 Shape = Literal["line", "step", "bend"]
 _KNOTS: dict[Shape, int] = {"step": 9, "bend": 5}  # that are tried in each covariate
+_TIE = 1e-7
 _PER_FACTOR = 4  # what each further factor adds to the squared t that a term needs
 
 
@@ -103,8 +104,10 @@ def search(x: Floats, outcome: Floats, given: Floats, ease: float = 0) -> list[T
             is_clear = (moments**2 > needed * robust) & (norms > 1e-6 * sizes)
             if not is_clear.any():
                 break
-            gains = moments**2 / (norms + 1e-300) - needed * noise
-            best = int(np.argmax(np.where(is_clear, gains, -np.inf)))
+            explained = moments**2 / (norms + 1e-300)
+            gains = np.where(is_clear, explained - needed * noise, -np.inf)
+            # Terms often add the very same, as a step's two sides do. Rounding must not choose.
+            best = int(np.argmax(gains + _TIE * explained >= gains.max()))
             new = columns[:, best] / np.sqrt(norms[best])
             columns -= np.outer(new, new @ columns)
             basis, residual = np.column_stack([basis, new]), residual - new * (new @ residual)
