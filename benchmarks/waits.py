@@ -130,7 +130,7 @@ def papers():
                 del study["published"], study["table"]
                 for alpha in dgp["alpha"]:  # in parts, so that both versions meet the same machine
                     file = workflow(tomli_w.dumps(study | {"dgp": [dgp | {"alpha": alpha}]}))
-                    race(here(file, 4), there(file, 4), rounds=1, warm=False)  # to compile
+                    race(here(file, 40), there(file, 40), rounds=1, warm=False)  # to compile
                     outs = [str(folder / f"{name}-{alpha}-{at}") for at in (0, 1)]
                     runs = here(file, count, outs[0]), there(file, count, outs[1])
                     times += (part := race(*runs, rounds=1, warm=False))
