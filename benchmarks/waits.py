@@ -119,30 +119,43 @@ def _rows(folder):
     return pq.read_table(f"{folder}/replications").sort_by([(key, "ascending") for key in keys])
 
 
-def papers():
-    """two papers' studies (in full with SAMPLES=10000) and the `cell`, against the release"""
+def _paper(name, count):
+    """Time a bundled study in parts, so that both versions meet the same machine."""
+    count, times = int(os.environ.get("SAMPLES", count)), np.zeros(2)
+    study = tomllib.loads((ROOT / "workflows" / f"{name}.toml").read_text())
+    (dgp,) = study["dgp"]
+    del study["published"], study["table"]
     with source_at(RELEASE) as release, scratch() as folder:
         with pipeline(workers=2) as here, pipeline(release, workers=2) as there:
-            for name, count in (("m-out-of-n", 2000), ("weighted-bootstrap", 300)):
-                count, times = int(os.environ.get("SAMPLES", count)), np.zeros(2)
-                study = tomllib.loads((ROOT / "workflows" / f"{name}.toml").read_text())
-                (dgp,) = study["dgp"]
-                del study["published"], study["table"]
-                for alpha in dgp["alpha"]:  # in parts, so that both versions meet the same machine
-                    file = workflow(tomli_w.dumps(study | {"dgp": [dgp | {"alpha": alpha}]}))
-                    race(here(file, 40), there(file, 40), rounds=1, warm=False)  # to compile
-                    outs = [str(folder / f"{name}-{alpha}-{at}") for at in (0, 1)]
-                    runs = here(file, count, outs[0]), there(file, count, outs[1])
-                    times += (part := race(*runs, rounds=1, warm=False))
-                    ours, theirs = map(_rows, outs)
-                    assert ours.equals(theirs), "The rows differ."
-                    show(f"  alpha = {alpha}, {len(ours):,} rows", part[0], RELEASE, part[1])
-                    del ours, theirs
-                show(f"{name}, S = {count:,}", times[0], RELEASE, times[1], 1.2)
-        with pipeline(release) as there:
-            file = workflow(CELL)
-            ours, theirs = race(one_worker()(file, 500), there(file, 500), rounds=3)
-        show("the cell", ours / 500, RELEASE, theirs / 500, 1)
+            for alpha in dgp["alpha"]:
+                file = workflow(tomli_w.dumps(study | {"dgp": [dgp | {"alpha": alpha}]}))
+                race(here(file, 40), there(file, 40), rounds=1, warm=False)  # to compile
+                outs = [str(folder / f"{alpha}-{at}") for at in (0, 1)]
+                runs = here(file, count, outs[0]), there(file, count, outs[1])
+                times += (part := race(*runs, rounds=1, warm=False))
+                ours, theirs = map(_rows, outs)
+                assert ours.equals(theirs), "The rows differ."
+                show(f"  alpha = {alpha}, {len(ours):,} rows", part[0], RELEASE, part[1])
+                del ours, theirs
+        show(f"S = {count:,}", times[0], RELEASE, times[1], 1.2)
+
+
+def m_out_of_n():
+    """all of `m-out-of-n` (in full with SAMPLES=10000), against the release"""
+    _paper("m-out-of-n", 2000)
+
+
+def weighted_bootstrap():
+    """all of `weighted-bootstrap` (in full with SAMPLES=10000), against the release"""
+    _paper("weighted-bootstrap", 300)
+
+
+def released_cell():
+    """the `cell`, against the release"""
+    with source_at(RELEASE) as release, pipeline(release) as there:
+        file = workflow(CELL)
+        ours, theirs = race(one_worker()(file, 500), there(file, 500), rounds=5)
+    show("a replication", ours / 500, RELEASE, theirs / 500, 1)
 
 
 def learned_replication():
@@ -177,5 +190,6 @@ def growth():
     report("efron, 200,000 and 2,000,000 units", *race(*runners, rounds=2))
 
 
-BENCHMARKS = [first_answer, first_use, no_bootstrap, papers, growth]
+BENCHMARKS = [first_answer, first_use, no_bootstrap, m_out_of_n, weighted_bootstrap]
+BENCHMARKS += [released_cell, growth]
 ON_REQUEST = [learned_replication]

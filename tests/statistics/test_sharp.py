@@ -36,6 +36,16 @@ def test_the_search_finds_a_jump_a_bend_and_a_product_among_many_covariates():
     assert np.std(basis @ np.linalg.lstsq(basis, y)[0] - mean) < 0.15
 
 
+@pytest.mark.parametrize("name", ["steps", "products", "kang-schafer"])
+def test_rounding_does_not_choose_among_terms_that_add_the_same(name):
+    rng = np.random.default_rng(0)
+    for _ in range(8):
+        sample = from_label("dgp", f"{name}(n=600)").draw(rng)
+        x, y, order = sample.covariates, sample.outcome, rng.permutation(600)
+        found, again = (found_in(x[rows], y[rows])[0] for rows in (slice(None), order))
+        assert terms.evaluate(again, x) == pytest.approx(terms.evaluate(found, x), abs=1e-6)
+
+
 @pytest.mark.parametrize("noise", ["normal", "heavy", "events"])
 def test_noise_seldom_gives_a_term(noise):
     rng, counts = np.random.default_rng(0), []

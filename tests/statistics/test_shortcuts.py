@@ -19,6 +19,7 @@ from matchboot.compiled.random import draw_with_replacement
 from matchboot.compiled.sparing import kernels
 from matchboot.core.steps import Step
 from matchboot.estimators.fast.small_sample import SmallSample
+from matchboot.execution.batch import Batch, compute
 from matchboot.execution.starting import Request as Study
 from matchboot.inference.stacked import Stack
 from matchboot.kernels import lanes
@@ -106,8 +107,9 @@ def test_workers_that_compile_together_give_the_usual_rows(client, tmp_path):
         {"name": "walsh", "n": 7, "alpha": 1},  # in which an arm may be too small, or empty
     ],
 )
-def test_a_stack_gives_the_rows_of_single_replications_to_the_last_bit(dgp):
-    estimators = [{"name": "nearest", "estimand": ["att", "atc", "ate"]}]
+@pytest.mark.parametrize("estimand", ["att", "atc", "ate", ["att", "atc", "ate"]])
+def test_a_stack_gives_the_rows_of_single_replications_to_the_last_bit(dgp, estimand):
+    estimators = [{"name": "nearest", "estimand": estimand}]
     study = {"seed": 3, "replications": 80, "dgp": [dgp], "estimator": estimators}
     plan = Study(study | {"method": [{"name": ["abadie-imbens", "none"]}]}).planned()[0]
     (design,) = plan.designs
@@ -132,6 +134,7 @@ def test_a_block_gives_the_rows_of_single_replications_to_the_last_bit(dgp):
     methods = [
         {"name": "weighted", "weights": ["mammen", "rademacher"], "resamples": 45},
         {"name": ["efron", "m-out-of-n"], "resamples": 45, "interval": ["normal", "basic"]},
+        {"name": ["separate", "sample", "subsampling"], "resamples": 45},
     ]
     study = {"seed": 3, "replications": 19, "dgp": [dgp], "estimator": estimators}
     plan = Study(study | {"method": methods}).planned()[0]
@@ -219,3 +222,10 @@ def test_a_long_estimate_shows_a_bar_with_the_time_left(tmp_path):
             assert more
         os.close(ours)
     assert b"resampling, about" in shown
+
+
+def test_a_batch_that_is_out_of_time_still_gives_one_replication():
+    study = {"seed": 3, "replications": 9, "dgp": [{"name": "abadie-imbens", "n": 50, "alpha": 1}]}
+    plan = Study(study | {"method": [{"name": "efron", "resamples": 20}]}).planned()[0]
+    late = Batch(plan.seed, plan.designs[0], {}, 4, 9, seconds=-1.0)
+    assert len([*compute(late, lambda _: None)]) == 1

@@ -1,4 +1,4 @@
-"""A range of one design's replications, computed one after another in the calling process."""
+"""A range of one design's replications, computed block by block in the calling process."""
 
 import contextlib
 import math
@@ -92,7 +92,7 @@ def compute(
     on_stage: Callable[[int, Stage], None] | None = None,
     lost: Mapping[Stage, tuple[str, str]] | None = None,
 ) -> Iterator[Replicated]:
-    """Yield the replications. The first one's ``lost`` stages fail, with that code and text."""
+    """Yield one replication or more. The first's ``lost`` stages fail, with that code and text."""
     # Imported here, so that a worker which only supervises never loads numba.
     from matchboot.compiled.notice import CompilerWatch
     from matchboot.study.replication import Replicator
@@ -108,7 +108,7 @@ def compute(
         replicator.clock, replicator.enter = compiler.clock, enter if on_stage else None
         most = 1 if on_stage or batch.has_users_code else max(_AT_ONCE // batch.design.n, 1)
         stacks, first, size = most > 1 and replicator.can_stack, batch.start, 1
-        while first < batch.stop and spent <= batch.seconds:
+        while first < batch.stop:
             some = range(first, min(first + (most if stacks else size), batch.stop))
             began = compiler.clock()
             if stacks or len(some) > 1:
@@ -125,8 +125,11 @@ def compute(
                 yield Replicated(rows, block.seconds, traces, *rest)
             del block  # with its sample, which would be held through the next
             spent += took * len(some) * is_timed(first - batch.start, took)
-            seconds = min(_BLOCK_SECONDS, batch.seconds)
-            first, size = some.stop, max(min(most, _LONGEST_BLOCK, int(seconds / (took + 1e-9))), 1)
+            if spent > batch.seconds:
+                return
+            # Blocks grow by steps, since a replication that fails is quicker than the next may be.
+            fitting = int(min(_BLOCK_SECONDS, batch.seconds) / (took + 1e-9))
+            first, size = some.stop, max(min(most, _LONGEST_BLOCK, 4 * size, fitting), 1)
 
 
 def _compiling_together(batch: Batch, replicator: "Replicator", some: range) -> "Block":

@@ -32,7 +32,7 @@ class Repetition(NamedTuple):
     refit: bool = True
     center: Center = "estimate"
     factor: float = 1.0  # from their variance to the sample's
-    fraction: float = 1.0  # the part of that which a resample's own SE allows for, as its size does
+    fraction: float = 1.0  # the part of ``factor`` that also scales a resample's own variance
 
 
 class Bootstrap(Method):
@@ -88,10 +88,7 @@ class Bootstrap(Method):
         self, fit: Fit, scheme: Scheme, rng: np.random.Generator, **options: Any
     ) -> Variance:
         """Repeat the whole estimator on a scheme's resamples, with options of ``Repetition``."""
-        return self._repeated(fit, Repetition(scheme, **options), rng)
-
-    def _repeated(self, fit: Fit, plan: Repetition, rng: np.random.Generator) -> Variance:
-        return self._all_repeated([fit], [plan], [rng])[0]
+        return self._all_repeated([fit], [Repetition(scheme, **options)], [rng])[0]
 
     def _all_repeated(
         self, fits: Sequence[Fit], plans: list[Repetition], rngs: Sequence[np.random.Generator]

@@ -55,7 +55,7 @@ class _FullSize(Bootstrap):
         """Whether to pool the arms and to refit a score, and the centre."""
 
     def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
-        found = self._repeated(fit, self.__repetition__(fit, case), rng)
+        found = self.by_repeating(fit, rng=rng, **self.__repetition__(fit, case)._asdict())
         if fit.sample.clusters is None:
             return found
         return with_student(found, fit.estimate, count_clusters(fit.sample))

@@ -101,10 +101,10 @@ class MOutOfN(_Small):
 
     def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
         if plan := self.__repetition__(fit, case):
-            return self._repeated(fit, plan, rng)
+            return self.by_repeating(fit, rng=rng, **plan._asdict())
         scheme, calibration, warning = choose_size(cast(NearestFit, fit), case, self.split, rng)
         plan = self._scaled(scheme, fraction_of(case, fit.sample, scheme), calibration)
-        result = self._repeated(fit, plan, rng)
+        result = self.by_repeating(fit, rng=rng, **plan._asdict())
         gamma = float(np.log(scheme.size) / np.log(fit.sample.n))
         details = {"gamma": gamma, "calibration": calibration}
         return result._replace(details=details, warning=warning)
@@ -136,7 +136,7 @@ class Subsampling(_Small):
         return Repetition(scheme, True, self.center, factor, fraction)
 
     def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
-        return self._repeated(fit, self.__repetition__(fit, case), rng)
+        return self.by_repeating(fit, rng=rng, **self.__repetition__(fit, case)._asdict())
 
     def _scheme(self, case: Case, share: float, controls: int, treated: int) -> Stratified:
         scheme = scheme_for(case, share, self.gamma, self.split)

@@ -123,7 +123,6 @@ def two_point_sums(terms: Floats, weights: str, count: int, streams: Words) -> F
 def _two_point_kernel(lanes: int) -> Callable[..., None]:
     likely = 8 if lanes == 1 else 12  # words that most often decide all of the flips
 
-    @kernel
     def add(terms: Floats, low: float, high: float, fair: bool, words: Words, sums: Floats) -> None:
         """For each eight terms, a random byte looks up one of their 256 weighted sums."""
         size, groups, tables = terms.shape[1], sums.shape[1] // 8, np.empty((4, 256))
@@ -153,7 +152,8 @@ def _two_point_kernel(lanes: int) -> Callable[..., None]:
                     more = gather(three, bytes_, at, 8) + gather(four, bytes_, at + 8 * lanes, 8)
                     write(sums, to, read(sums, to, 8) + (pair + more))
 
-    return add
+    add.__qualname__ += str(lanes)  # which names its cached files
+    return kernel(add)
 
 
 @inlined

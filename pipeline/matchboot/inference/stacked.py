@@ -106,7 +106,7 @@ def _estimate(
                 terms[row, 0, at - skipped] = difference
                 own += difference
             total, done = total + own, done + stop - start
-        if is_sure:
+        if is_sure and done > 1:
             estimates[row] = estimate = total / done
             for at in range(done):
                 terms[row, 0, at] -= estimate

@@ -37,7 +37,7 @@ def matched_on_line(
 @also_plain
 @in_place
 def _spell_out(first: int, count: int, ints: Ints, floats: Floats) -> None:
-    """Make each unit a point, and link ``count`` of them from ``first`` on, and round the end."""
+    """Make each unit a point, and link ``count`` from ``first`` on, wrapping past the last."""
     n = ints.shape[1]
     for at in range(n):
         ints[2, at], ints[3, at], floats[3, at] = at, 1, ROUNDING * abs(floats[0, at])
@@ -91,7 +91,8 @@ def own_noise(
 ) -> bool:
     """Fill in two rows for one arm's units: their loads, and their noise by their own neighbours.
 
-    The variance of Abadie and Imbens (2006) sums the products.
+    With K uses, a load is K(K - 1), or K(K + 1) if the unit is itself matched. The variance of
+    Abadie and Imbens (2006) sums the products.
     """
     slack, is_sure = 4 * ROUNDING * max(abs(z[start]), abs(z[stop - 1])), stop - start > 1
     for at in range(start, stop if is_sure else 0):

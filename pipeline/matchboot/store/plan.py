@@ -21,7 +21,7 @@ FORMAT = 1
 """The version of a results folder's layout and schema."""
 
 MENDED = {
-    "learned": "the learned correction has a new fit and interval",
+    "learned fit": "the learned correction has a new fit and interval",
     "cells": "times, dates or rows of the data file that were misread are now read rightly",
     "weights": "a match now counts by its own survey weight too, which removes a bias",
     "clusters": "each drawn copy of a cluster is now a cluster, also in a studentised interval",

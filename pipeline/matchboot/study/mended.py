@@ -23,7 +23,7 @@ def named(part: Part, code: Code) -> frozenset[str]:
     has = {
         "clusters": given.get("cluster_by") or (part.name == "hospitals" and given["declared"]),
         "weights": given.get("survey_weights") or part.name == "survey",
-        "learned": part.name == "plasmode" and given["model"] == "process",
+        "learned fit": part.name == "plasmode" and given["model"] == "process",
     }
     return frozenset(key for key in has if has[key])
 
@@ -34,7 +34,7 @@ def mended(held: Set[str], estimator: Part, method: Part, code: Code) -> tuple[s
     if "weights" in held and estimator.name in ("nearest", "pairs"):
         found.add("weights")
     if estimator.name == "nearest" and estimator.parameters["correction"] == "learned":
-        found.add("learned")
+        found.add("learned fit")
     if "clusters" in held:
         redraws = method.name in ("efron", "separate", "sample")
         sees_copies = (redraws or method.is_users) and "clusters" in named(estimator, code)
@@ -53,5 +53,5 @@ def unmended(plan: Plan) -> Iterator[tuple[Design, Cell, str, bool]]:
         held = named(design.dgp, plan.code)
         for cell in (cell for cell in design.cells if cell.mended is None):
             if faults := mended(held, cell.estimator, cell.method, plan.code):
-                is_sure = not design.dgp.is_users or "learned" in faults
+                is_sure = not design.dgp.is_users or "learned fit" in faults
                 yield design, cell, "; and ".join(MENDED[key] for key in faults), is_sure
