@@ -86,7 +86,7 @@ def overhead():
 
 def two_workers():
     """one worker against two, for over a minute; and two separate runs on a worker each"""
-    file, one, count = workflow(CELL), one_worker(), 20_000
+    file, one, count = workflow(CELL), one_worker(), 60_000
     with pipeline(workers=2) as two, pipeline() as other, ThreadPoolExecutor() as threads:
         one(file, 20)(), two(file, 200)(), other(file, 20)()
 
