@@ -1,0 +1,1 @@
+spread <- function(x) mean((x - mean(x))^2)
