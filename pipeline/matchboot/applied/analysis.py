@@ -82,7 +82,11 @@ def analyse(
     fit, sample, (first, *_) = main.fit, dataset.sample, main.lines
     if gammas and choice.has_pairs and (problem := why_no_bounds(fit)):
         raise InputError(problem)
-    failures = [*dataset.failures, *fit.__known_failures__(), *diagnostics.risk_failures(fit)]
+    failures = [
+        *dataset.failures,
+        *(d.text for d in fit.__diagnostics__() if d.severity == "failure"),
+        *diagnostics.risk_failures(fit),
+    ]
     failures += diagnostics.tail_failures(fit, weights := weights_of(fit))
     failures += diagnostics.censoring_failures(fit, weights)
     if roles.score and "score" in fit.estimator.__capabilities__.provides:

@@ -57,11 +57,12 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     return f"Choose from: {listing(by_lower.values(), most=30)}." if by_lower else "Remove it."
 
 
-def listing(items: Iterable[object], *, most: int = 12) -> str:
-    """Join items with commas, cutting a long list short."""
+def listing(items: Iterable[object], *, most: int | None = 12) -> str:
+    """Join items with commas. A list of more than ``most`` items is cut short."""
     words = [str(item) for item in items]
-    rest = f" and {len(words) - most:,} more" if len(words) > most else ""
-    return ", ".join(words[:most]) + rest
+    if most is None or len(words) <= most:
+        return ", ".join(words)
+    return f"{', '.join(words[:most])} and {len(words) - most:,} more"
 
 
 def counted(count: int, noun: str) -> str:

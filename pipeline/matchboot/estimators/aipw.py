@@ -1,16 +1,17 @@
 """Augmented inverse-probability weighting, which is consistent if either model holds."""
 
-from typing import ClassVar
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import numpy as np
 
 from matchboot.core.sample import Estimand, Sample
 from matchboot.core.shared import Shared
 from matchboot.estimators.arm_means import ArmMeans
-from matchboot.estimators.base import Fit
+from matchboot.estimators.base import Estimator, Fit
 from matchboot.estimators.capabilities import LOGIT_HOLDS, Capabilities
 from matchboot.estimators.modelled import Modelled
-from matchboot.models.outcome_fit import OutcomeModel, codings_for
+from matchboot.models.outcome_fit import OutcomeModel, codings_for, safer_outcome_model
 
 
 class Aipw(Modelled):
@@ -28,6 +29,15 @@ class Aipw(Modelled):
             provides={"se", "influence", "smooth", "score", "regression"},
             assumes=f"the {what} or {LOGIT_HOLDS}",
         )
+
+    @classmethod
+    def __real_data_defaults__(
+        cls, given: Mapping[str, Any], *, outcome_is_binary: bool
+    ) -> dict[str, Any]:
+        return {"outcome_model": safer_outcome_model(outcome_is_binary)}
+
+    def __without_outcome__(self) -> Estimator:
+        return self.model_copy(update={"outcome_model": "linear"})
 
     def fit_as_given(self, sample: Sample, rng: np.random.Generator, shared: Shared) -> Fit:
         return ArmMeans(self, sample, codings_for(sample, self.outcome_model))

@@ -15,12 +15,24 @@ import numpy as np
 from matchboot.compiled.algebra import solve
 from matchboot.core.arms import ARMS, averaged_over, masses
 from matchboot.core.arrays import Floats, Ints
+from matchboot.core.citations import Cited
+from matchboot.core.diagnostics import Diagnostic, failure, note
 from matchboot.core.errors import Unworkable
 from matchboot.core.sample import Sample
 from matchboot.estimators.base import Fit
 from matchboot.estimators.modelled import Modelled
 from matchboot.models.logit import Logit, probabilities, propensity
 from matchboot.models.outcome_fit import Coding, fit_outcome
+
+_WEIGHTING = {
+    "att": "the controls were weighted by their odds of treatment",
+    "atc": "the treated were weighted by their odds of no treatment",
+    "ate": "units were weighted by the inverse of the probability of their own arm",
+    "ato": Cited(
+        "units got overlap weights (Li, Morgan and Zaslavsky 2018)",
+        "Li, Morgan and Zaslavsky 2018",
+    ),
+}
 
 
 class ArmMeans(Fit):
@@ -63,18 +75,31 @@ class ArmMeans(Fit):
         codings = self._codings and tuple(zip(shifts, slopes, strict=True))
         return ArmMeans(self.estimator, sample, codings)
 
-    def remarks(self) -> Iterator[str]:
-        for arm in self._arms:
-            yield from arm.regression.notes if arm.regression else ()
-
-    def __known_failures__(self) -> Iterator[str]:
-        for name, arm in zip(ARMS, self._arms, strict=True) if self._codings else ():
-            is_exact = arm.regression and np.abs(arm.residual[arm.mass > 0]).max() < 1e-3
-            if is_exact and np.ptp(self.sample.outcome[arm.mass > 0]):
-                yield (
+    def __diagnostics__(self) -> Iterator[Diagnostic]:
+        for name, arm in zip(ARMS, self._arms, strict=True):
+            if arm.regression is None:
+                continue
+            for text in arm.regression.notes:
+                yield note("terms-left-out", text, subject=name)
+            in_arm = arm.mass > 0
+            is_exact = np.abs(arm.residual[in_arm]).max() < 1e-3
+            if self._codings and is_exact and np.ptp(self.sample.outcome[in_arm]):
+                yield failure(
+                    "separated-outcome",
                     f"The covariates separate the {name} arm's events from its other units, so the "
-                    "outcome's logit shows no noise. Use fewer covariates, or ipw."
+                    "outcome's logit shows no noise. Use fewer covariates, or ipw.",
+                    subject=name,
                 )
+
+    def __description__(self) -> Iterator[str]:
+        regression = "a logistic regression" if self._codings else "a linear regression"
+        weighting = _WEIGHTING[self.estimator.target]
+        if self._logit is None:
+            yield f"the missing potential outcomes were predicted by {regression}"
+        elif self.estimator.__capabilities__.models_outcome:
+            yield f"{weighting}, augmented by {regression} of the outcome"
+        else:
+            yield weighting
 
 
 class _Arm:

@@ -1,7 +1,7 @@
 """What an estimator is, and what it hands to the methods."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, get_args
 
@@ -10,11 +10,13 @@ import numpy as np
 from matchboot.core.arms import ARMS, averaged_over
 from matchboot.core.arrays import Bools, Floats, Ints
 from matchboot.core.component import Component
+from matchboot.core.diagnostics import Diagnostic, note, texts_of, warning
 from matchboot.core.errors import Unworkable
 from matchboot.core.intervals import Intervals
 from matchboot.core.sample import Sample, Setting, Target
 from matchboot.core.shared import Shared
 from matchboot.estimators.capabilities import Capabilities
+from matchboot.estimators.situation import Situation
 from matchboot.resampling.given import Given
 from matchboot.resampling.repeat import Request, repeat
 
@@ -94,6 +96,39 @@ class Estimator(Component):
     def __fit_again__(self, resample: Sample, rng: np.random.Generator) -> "Fit":
         """Like ``fit``, on units of a fit's own sample, which may be trimmed already."""
         return self.fit(resample, rng)
+
+    @property
+    def __exact__(self) -> tuple[str, ...]:
+        """The columns on which it matches exactly."""
+        return ()
+
+    @property
+    def __uses_row_order__(self) -> bool:
+        """Whether it was asked to visit the units in the order of the data's rows."""
+        return False
+
+    @property
+    def __printed_label__(self) -> str:
+        """The label that ``estimate`` prints. It must give this estimator there and in a study."""
+        return self.label
+
+    @classmethod
+    def __real_data_defaults__(
+        cls, given: Mapping[str, Any], *, outcome_is_binary: bool
+    ) -> dict[str, Any]:
+        """Return the parameters whose default in ``estimate`` and ``audit`` is not a study's."""
+        return {}
+
+    def __lineup__(self, situation: Situation) -> "tuple[Estimator, list[Estimator]]":
+        """Return the main estimator of ``estimate``, and the candidates for a comparison line.
+
+        The comparison is by the first candidate that the sample is large enough for.
+        """
+        return self, []
+
+    def __without_outcome__(self) -> "Estimator | None":
+        """Return an estimator that gives the same weights without an outcome, if there is one."""
+        return self
 
 
 class Fit:
@@ -223,18 +258,33 @@ class Fit:
         intervals: Intervals | None = self._returned[1]
         return intervals
 
+    def __diagnostics__(self) -> Iterator[Diagnostic]:
+        """Yield a built-in's notes, warnings and failures about this fit."""
+        yield from ()
+
+    def __description__(self) -> Iterator[str]:
+        """Yield what was done, for a methods paragraph: as clauses that start in lower case."""
+        yield f"the estimate came from {self.estimator.label}"
+
     def remarks(self) -> Iterator[str]:
         """Yield what the fit did that its label does not show."""
-        yield from ()
+        yield from texts_of(self.__diagnostics__(), "note")
 
     def doubts(self) -> Iterator[str]:
         """Yield what should give pause about this estimator on such data."""
-        yield from ()
-
-    def __known_failures__(self) -> Iterator[str]:
-        """Yield why no interval about this estimate can be trusted. It then gets no star."""
-        yield from ()
+        yield from texts_of(self.__diagnostics__(), "warning")
 
     def why_dropped(self) -> str:
         """Say why ``n_dropped`` units were left out, as in "Dropped 3 units that ..."."""
         return "the estimator left out"
+
+
+def diagnostics_of(fit: Fit) -> list[Diagnostic]:
+    """Return all that a fit says of itself, with the plain texts of a user's class as records."""
+    diagnostics = list(fit.__diagnostics__())
+    label = fit.estimator.label
+    if type(fit).remarks is not Fit.remarks:
+        diagnostics += [note("estimator-remark", text, subject=label) for text in fit.remarks()]
+    if type(fit).doubts is not Fit.doubts:
+        diagnostics += [warning("estimator-doubt", text, subject=label) for text in fit.doubts()]
+    return diagnostics

@@ -4,6 +4,8 @@ from collections.abc import Set
 from dataclasses import dataclass
 from typing import Literal
 
+from matchboot.core.sample import Sample
+
 Capability = Literal[
     "se",  # its fits may have ``se``
     "clustered-se",  # which allows for any clusters
@@ -76,3 +78,20 @@ class Capabilities:
     def has_regression(self) -> bool:
         """Whether its correction has slopes that come from the sample."""
         return self.correction not in (None, "none", "constant", "oracle")
+
+    @property
+    def models_outcome(self) -> bool:
+        """Whether a regression of the outcome has a part in the estimate."""
+        return self.has_regression or "regression" in self.provides
+
+    def assumption_on(self, sample: Sample) -> str | None:
+        """Return what it ``assumes``, reworded if the sample has its own score or model terms."""
+        assumption = self.assumes
+        if assumption is None:
+            return None
+        if sample.score is not None:
+            assumption = assumption.replace(LOGIT_HOLDS, "the given score is right")
+        distance_terms = sample.terms("distance").names
+        if not distance_terms == sample.terms("score").names == sample.terms("correction").names:
+            assumption = assumption.replace("in the covariates", "in its model's terms")
+        return assumption

@@ -12,10 +12,12 @@ from pydantic import Field
 
 from matchboot.core.arms import POOLS, averaged_over, masses
 from matchboot.core.arrays import Bools, Floats
+from matchboot.core.citations import Cited
+from matchboot.core.diagnostics import Diagnostic, failure, note
 from matchboot.core.errors import Unworkable
 from matchboot.core.sample import Estimand, Sample
 from matchboot.core.shared import Shared
-from matchboot.estimators.base import Fit
+from matchboot.estimators.base import Estimator, Fit
 from matchboot.estimators.capabilities import LOGIT_HOLDS, Capabilities
 from matchboot.estimators.modelled import Modelled
 from matchboot.models.logit import Logit, probabilities, propensity
@@ -45,6 +47,10 @@ class Kernel(Modelled):
     @property
     def __is_random__(self) -> bool:
         return False
+
+    def __without_outcome__(self) -> Estimator | None:
+        """Cross-validation chooses a bandwidth by the outcome."""
+        return None if self.bandwidth == "auto" else self
 
     def fit_as_given(self, sample: Sample, rng: np.random.Generator, shared: Shared) -> Fit:
         return KernelFit(self, sample, self.bandwidth)
@@ -194,15 +200,27 @@ class KernelFit(Fit):
         is_chosen = self.estimator.bandwidth == "auto"
         return super().__details__() | ({"bandwidth": self.bandwidth} if is_chosen else {})
 
-    def remarks(self) -> Iterator[str]:
+    def __diagnostics__(self) -> Iterator[Diagnostic]:
         if self.estimator.bandwidth == "auto":
-            yield f"Cross-validation chose the bandwidth {self.bandwidth:.3g}."
-
-    def __known_failures__(self) -> Iterator[str]:
-        yield (
+            text = f"Cross-validation chose the bandwidth {self.bandwidth:.3g}."
+            yield note("chosen-bandwidth", text)
+        yield failure(
+            "smoothing-bias",
             "Smoothing leaves a bias that no standard error reflects: the intervals of kernel "
-            "covered as little as 0.64 in our simulations. Use nearest, which is corrected for it."
+            "covered as little as 0.64 in our simulations. Use nearest, which is corrected for it.",
         )
+
+    def __description__(self) -> Iterator[str]:
+        kernel = "a uniform" if self.estimator.shape == "uniform" else "an Epanechnikov"
+        yield Cited(
+            f"units were matched by {kernel} kernel on the propensity score (Heckman, Ichimura and "
+            "Todd 1998)",
+            "Heckman, Ichimura and Todd 1998",
+        )
+        if self.estimator.bandwidth == "auto":
+            yield "the bandwidth was chosen by cross-validation"
+        else:
+            yield f"the bandwidth was {self.bandwidth:g}"
 
     def why_dropped(self) -> str:
         left = averaged_over(self.sample, self.estimator.estimand) & ~self.matched

@@ -8,9 +8,11 @@ from matchboot.core import limits
 from matchboot.core.errors import Unworkable
 from matchboot.core.sample import Sample, Setting
 from matchboot.core.shared import Shared
+from matchboot.estimators.base import Estimator
 from matchboot.estimators.capabilities import LOGIT_HOLDS, Capabilities, Capability
 from matchboot.estimators.nearest_fit import NearestFit
 from matchboot.estimators.nearest_options import NearestOptions
+from matchboot.estimators.situation import Situation
 from matchboot.matching.match_sets import Matching
 from matchboot.matching.unmatched import NearestGaps
 from matchboot.models.correction import NO_KNOWN_MEAN
@@ -51,7 +53,8 @@ class Nearest(NearestOptions):
         audited: tuple[str, ...] = _AUDITED
         if self.correction == "learned":
             provides.add("learned")
-            methods, audited = ["bias-aware", "abadie-imbens"], ("bias-aware", "abadie-imbens")
+            methods = ["bias-aware"]
+            audited = ("bias-aware", "abadie-imbens")
         assumes = _ASSUMES.get(self.correction, "the matches are so close that they leave no bias")
         if self.metric == "propensity" and not self.is_fitted:
             assumes = LOGIT_HOLDS
@@ -67,6 +70,30 @@ class Nearest(NearestOptions):
     @property
     def __is_random__(self) -> bool:
         return False
+
+    @property
+    def __exact__(self) -> tuple[str, ...]:
+        return self.exact or ()
+
+    def __lineup__(self, situation: Situation) -> tuple[Estimator, list[Estimator]]:
+        """Take the learned correction, unless the user chose a correction or a method."""
+        if "correction" in situation.given:
+            return self, []
+        learned = self.model_copy(update={"correction": "learned"})
+        if "neighbors" not in situation.given:
+            learned = learned.model_copy(update={"neighbors": "auto"})
+        if "learned" in situation.needs:
+            return learned, []
+        if situation.is_named and situation.has_methods:
+            return self, []
+        if situation.is_named or situation.is_simple:
+            return learned, [self]
+        matched_linear = self.model_copy(update={"correction": "matched-linear"})
+        linear = self.model_copy(update={"correction": "linear"})
+        return learned, [matched_linear, linear, self]
+
+    def __without_outcome__(self) -> Estimator:
+        return self.model_copy(update={"correction": "none"})
 
     def without_effect(self) -> tuple[str, ...]:
         return () if self.is_fitted else ("bounded",)

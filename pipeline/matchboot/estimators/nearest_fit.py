@@ -9,19 +9,21 @@ import numpy as np
 from matchboot.compiled.jit import in_place
 from matchboot.compiled.sparing import also_plain
 from matchboot.core import limits
-from matchboot.core.arms import ARMS, averaged_over, masses
+from matchboot.core.arms import averaged_over
 from matchboot.core.arrays import Bools, Floats, Ints
-from matchboot.core.errors import Unworkable, counted
+from matchboot.core.diagnostics import Diagnostic
+from matchboot.core.errors import Unworkable
 from matchboot.core.events import has_two_values
 from matchboot.core.sample import Sample
+from matchboot.estimators import nearest_account
 from matchboot.estimators.base import Fit, Matches
 from matchboot.estimators.nearest_options import NearestOptions
 from matchboot.kernels.lanes import Side
 from matchboot.kernels.line import Line, line_of
 from matchboot.kernels.rematch import Rematching
 from matchboot.matching.match_sets import Matching
-from matchboot.matching.survey import stretched, thin_strata
-from matchboot.matching.unmatched import NearestGaps, too_few
+from matchboot.matching.survey import stretched
+from matchboot.matching.unmatched import NearestGaps
 from matchboot.models.correction import (
     NO_KNOWN_MEAN,
     ArmFit,
@@ -35,7 +37,6 @@ from matchboot.resampling.base import positions
 from matchboot.resampling.clusters import cluster_codes
 
 U: Any = np.uint64
-_THIN = 5  # fewer units than this for each coefficient of a correction get a warning
 
 
 class NearestFit(Fit):
@@ -106,8 +107,7 @@ class NearestFit(Fit):
         if (bound := np.clip(risk, self.outcome.min(), self.outcome.max())) == risk:
             return fit
         fitted[other] += (bound - risk) * self.mass.sum() / (self.mass[other].sum() or 1)
-        note = f"The corrected {ARMS[pool]} risk was {risk:.3g}, and is held at {bound:g}."
-        return fit._replace(fitted=fitted, notes=(*fit.notes, note))
+        return fit._replace(fitted=fitted, unbounded_risk=float(risk))
 
     def _correct(self, pool: int, source: "tuple[NearestFit, Ints] | None") -> ArmFit:
         correction, own, order = self.estimator.correction, self.arms[pool], self.space.order
@@ -279,43 +279,12 @@ class NearestFit(Fit):
         is_chosen = isinstance(self.estimator.neighbors, str)
         return super().__details__() | ({"neighbors": self.neighbors} if is_chosen else {})
 
-    def remarks(self) -> Iterator[str]:
-        if isinstance(rule := self.estimator.neighbors, str):
-            yield f"neighbors={rule} gives each unit {counted(self.neighbors, 'neighbour')}."
-        for fit in self.corrections.values():
-            yield from fit.notes
-        sizes = self.links.size[self.space.point][self.focal]
-        rules = ["the caliper"] * bool(self.estimator.caliper) + ["exact"] * bool(
-            self.estimator.exact
-        )
-        yield from too_few(sizes, self.neighbors, f"no more pass {' and '.join(rules)}")
+    def __diagnostics__(self) -> Iterator[Diagnostic]:
+        yield from nearest_account.check_matches(self.estimator, self.matching)
+        yield from nearest_account.check_corrections(self.corrections, self.units_per_coefficient)
 
-    def doubts(self) -> Iterator[str]:
-        if (support := self.units_per_coefficient) < _THIN:
-            yield (
-                f"The correction has only {support:.1f} units for each coefficient, which adds "
-                "noise that the standard errors can miss. Use fewer covariates, or more neighbors."
-            )
-
-    def __known_failures__(self) -> Iterator[str]:
-        if self.estimator.exact and self.sample.is_weighted:
-            uses = self.weights() - masses(self.sample, self.matched)
-            yield from thin_strata(self.sample, self.estimator.exact, uses)
-        if self.estimator.is_fitted or self.estimator.metric == "propensity":
-            return
-        units, matches = (self.space.row[points] for points in self.links[:2])
-        values, names, categories, _ = self.sample.terms("distance")
-        inexact = {
-            category or name
-            for x, name, category in zip(values.T, names, categories, strict=True)
-            if (x[units] != x[matches]).any()
-        }
-        if len(inexact) > 1:
-            yield (
-                f"With no correction, and matches that differ in {len(inexact)} covariates, "
-                "matching has a bias that no standard error reflects (Abadie and Imbens 2006). "
-                "Use correction=learned."
-            )
+    def __description__(self) -> Iterator[str]:
+        return nearest_account.describe(self.estimator, self.neighbors)
 
     def why_dropped(self) -> str:
         dropped = averaged_over(self.sample, self.estimator.estimand) & ~self.matched

@@ -1,16 +1,20 @@
 """Matching without replacement."""
 
-from typing import ClassVar
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import numpy as np
 
 from matchboot.core import limits
 from matchboot.core.errors import Unworkable
+from matchboot.core.labels import format_label, parse_label
 from matchboot.core.sample import Sample, Setting
 from matchboot.core.shared import Shared
+from matchboot.estimators.base import Estimator
 from matchboot.estimators.capabilities import LOGIT_HOLDS, Capabilities
 from matchboot.estimators.pairs_fit import PairsFit, Pool
 from matchboot.estimators.pairs_options import PairsOptions
+from matchboot.estimators.situation import Situation
 from matchboot.matching.calipers import calipers
 from matchboot.matching.strata import why_no_shared_stratum
 
@@ -34,6 +38,36 @@ class Pairs(PairsOptions):
     @property
     def __revision_on_files__(self) -> int:
         return int(self.distance == "logit")  # equal logits tie, where rounding once chose
+
+    @property
+    def __exact__(self) -> tuple[str, ...]:
+        return self.exact or ()
+
+    @property
+    def __uses_row_order__(self) -> bool:
+        return self.algorithm == "greedy" and self.order == "data"
+
+    @property
+    def __printed_label__(self) -> str:
+        """Greedy pairs always show their order, since a study has another default for it."""
+        if self.algorithm == "optimal":
+            return self.label
+        name, parameters = parse_label(self.label)
+        return format_label(name, parameters | {"order": self.order})
+
+    @classmethod
+    def __real_data_defaults__(
+        cls, given: Mapping[str, Any], *, outcome_is_binary: bool
+    ) -> dict[str, Any]:
+        """Visit the largest score first, so that sorting the file cannot change the answer."""
+        if given.get("algorithm") == "optimal":
+            return {}
+        return {"order": "largest"}
+
+    def __lineup__(self, situation: Situation) -> tuple[Estimator, list[Estimator]]:
+        if self.distance == "logit" and situation.score_is_index:  # an index has no logit
+            return self.model_copy(update={"distance": "probability"}), []
+        return self, []
 
     def without_effect(self) -> tuple[str, ...]:
         if self.algorithm == "optimal":

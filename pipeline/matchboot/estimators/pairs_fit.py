@@ -9,7 +9,9 @@ import numpy as np
 from matchboot.compiled.random import new_stream
 from matchboot.core.arms import masses
 from matchboot.core.arrays import Floats, Ints
-from matchboot.core.errors import Unworkable
+from matchboot.core.citations import Cited
+from matchboot.core.diagnostics import Diagnostic, failure, warning
+from matchboot.core.errors import Unworkable, listing
 from matchboot.core.sample import Sample
 from matchboot.estimators.base import Fit, Matches
 from matchboot.estimators.pairs_options import PairsOptions
@@ -24,6 +26,17 @@ from matchboot.matching.unmatched import causes, span, too_few
 from matchboot.models.logit import propensity
 
 _FAR_APART = 0.25  # SDs of the score, between the paired arms' means (Rubin 2001)
+
+_DISTANCES = {
+    "probability": "the propensity score",
+    "logit": "the logit of the propensity score",
+    "mahalanobis": "the Mahalanobis distance",
+}
+_ORDERS = {
+    "largest": "from the largest score down",
+    "data": "in the data's order",
+    "random": "in random order",
+}
 
 PLACE = "_place"
 """Among a sample's extras: what lines up tied controls for the draw. Otherwise the outcome does."""
@@ -205,37 +218,66 @@ class PairsFit(Fit):
     def matches(self) -> Matches:
         return Matches(self._units, self._controls, self._ratios / self._sizes[self._units])
 
-    def remarks(self) -> Iterator[str]:
+    def __diagnostics__(self) -> Iterator[Diagnostic]:
+        sample = self.sample
         cause = "the controls that fit ran out"
         yield from too_few(self._sizes[self.matched], self.estimator.ratio, cause)
 
-    def doubts(self) -> Iterator[str]:
-        weights, is_control = self.weights(), ~self.sample.treatment
-        if not self.n_dropped and np.ptp(weights[is_control]) == 0 and not self.sample.is_weighted:
-            yield (
+        control_weights = self.weights()[~sample.treatment]
+        if not self.n_dropped and np.ptp(control_weights) == 0 and not sample.is_weighted:
+            yield warning(
+                "every-control-used",
                 "Every control was used, so matching changed nothing: this is the raw difference "
-                "in means. Set a caliper, or use nearest, which matches with replacement."
+                "in means. Set a caliper, or use nearest, which matches with replacement.",
             )
-
-    def __known_failures__(self) -> Iterator[str]:
-        if self.sample.is_weighted:
-            yield (
+        if sample.is_weighted:
+            yield failure(
+                "weighted-pairs",
                 "Under survey weights, the intervals of pairs covered as little as 0.86 in our "
                 "simulations: each control is used once, however many people it stands for. Use "
-                "nearest, which matches with replacement, or aipw."
+                "nearest, which matches with replacement, or aipw.",
             )
-        if self.estimator.distance == "mahalanobis" and len(self.sample.names) > 1:
-            yield (
+        if self.estimator.distance == "mahalanobis" and len(sample.names) > 1:
+            text = Cited(
                 "Mahalanobis pairs on several covariates have a bias that no standard error "
-                "reflects (Abadie and Imbens 2006). Use nearest(metric=mahalanobis)."
+                "reflects (Abadie and Imbens 2006). Use nearest(metric=mahalanobis).",
+                "Abadie and Imbens 2006",
             )
+            yield failure("uncorrected-matching", text)
+
         gaps = self.distance[self._units] - self.distance[self._controls]
-        if (gap := abs(np.average(gaps, weights=self._inherited))) > _FAR_APART * self.sd:
-            yield (
-                f"Close controls ran out: the pairs' scores differ by {gap / self.sd:.2f} SDs on "
-                "average, which leaves a bias that no standard error reflects (Rubin 2001). Set a "
-                "caliper, such as 0.2, or use nearest, which matches with replacement."
+        mean_gap = abs(np.average(gaps, weights=self._inherited))
+        if mean_gap > _FAR_APART * self.sd:
+            text = Cited(
+                f"Close controls ran out: the pairs' scores differ by {mean_gap / self.sd:.2f} SDs "
+                "on average, which leaves a bias that no standard error reflects (Rubin 2001). Set "
+                "a caliper, such as 0.2, or use nearest, which matches with replacement.",
+                "Rubin 2001",
             )
+            yield failure("distant-pairs", text)
+
+    def __description__(self) -> Iterator[str]:
+        estimator = self.estimator
+        if estimator.algorithm == "optimal":
+            how = "optimally"
+        else:
+            how = f"greedily {_ORDERS[estimator.order]}"
+        phrases = [
+            f"treated units were matched 1:{estimator.ratio} without replacement",
+            how,
+            f"on {_DISTANCES[estimator.distance]}",
+        ]
+        if estimator.exact:
+            phrases.append(f"exactly on {listing(estimator.exact, most=None)}")
+        score_width, column_widths = self._pool.calipers
+        if score_width < np.inf:
+            scale = "the score's logit" if estimator.distance == "logit" else "the score"
+            phrases.append(f"within a caliper of {score_width:g} SDs of {scale}")
+        for column, width in column_widths.items():
+            phrases.append(f"within {width:g} in {column}")
+        yield ", ".join(phrases)
+        if (self._sizes[self.matched] < estimator.ratio).any():
+            yield f"a unit that found fewer than {estimator.ratio} controls kept those"
 
     def why_dropped(self) -> str:
         treated, controls = self._pool.sides
@@ -247,7 +289,7 @@ class PairsFit(Fit):
             far = left & (least > width * (1 + 1e-12))
             cause = f"found no match inside the caliper (the nearest is {span(least[far])} {what})"
             counts[cause], left = int(far.sum()), left & ~far
-        by_row = self.estimator.algorithm == "greedy" and self.estimator.order == "data"
+        by_row = self.estimator.__uses_row_order__
         which = "those inside the caliper" if self.estimator.caliper else "they"
         cause = f"found no match because each control is used once, and {which} ran out"
         cause += " (so the order of the rows decides who is left; nearest keeps all)" * by_row

@@ -21,9 +21,7 @@ from matchboot.estimators.base import Fit
 Scale = Literal["rd", "rr", "or"]
 SCALES = {"rd": "risk difference", "rr": "risk ratio", "or": "odds ratio"}
 SCALES["rmst"] = "difference in restricted mean time"
-RISK_REMEDY = (
-    "Risks stay in range with ipw, outcome_model=logit in regression, or bounded=true in nearest."
-)
+RISK_REMEDY = "Risks stay in range with ipw, or with outcome_model=logit in regression."
 
 
 def is_risk(value: float) -> bool:

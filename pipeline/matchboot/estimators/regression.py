@@ -1,6 +1,7 @@
 """Regression adjustment."""
 
-from typing import ClassVar
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from matchboot.estimators.arm_means import ArmMeans
 from matchboot.estimators.base import Fit
 from matchboot.estimators.capabilities import Capabilities
 from matchboot.estimators.modelled import Modelled
-from matchboot.models.outcome_fit import OutcomeModel, codings_for
+from matchboot.models.outcome_fit import OutcomeModel, codings_for, safer_outcome_model
 
 
 class Regression(Modelled):
@@ -28,6 +29,15 @@ class Regression(Modelled):
             provides={"se", "influence", "smooth", "regression"},
             assumes=f"the {what} is linear in the covariates",
         )
+
+    @classmethod
+    def __real_data_defaults__(
+        cls, given: Mapping[str, Any], *, outcome_is_binary: bool
+    ) -> dict[str, Any]:
+        return {"outcome_model": safer_outcome_model(outcome_is_binary)}
+
+    def __without_outcome__(self) -> None:
+        return None
 
     def fit_as_given(self, sample: Sample, rng: np.random.Generator, shared: Shared) -> Fit:
         return ArmMeans(self, sample, codings_for(sample, self.outcome_model))

@@ -6,6 +6,7 @@ import numpy as np
 
 from matchboot.core.arms import ARMS, POOLS
 from matchboot.core.arrays import Floats
+from matchboot.core.citations import Cited
 from matchboot.core.errors import Unworkable
 from matchboot.estimators.base import Fit
 from matchboot.estimators.nearest import check_neighbors
@@ -20,6 +21,9 @@ class AbadieImbens(Method):
     """The plug-in variance of Abadie and Imbens (2006; 2016 for an estimated score)."""
 
     name: ClassVar[str] = "abadie-imbens"
+    __description__ = Cited(
+        "the variance formula for matching (Abadie and Imbens 2006)", "Abadie and Imbens 2006"
+    )
 
     target: Literal["population", "sample"] = "population"
     sigma: Literal["robust", "by-arm", "pooled"] = "robust"

@@ -92,6 +92,7 @@ class Method(Component):
     """Estimates the variance of a fitted estimator."""
 
     kind: ClassVar[str] = "method"
+    __description__: ClassVar[str | None] = None  # how a methods paragraph names it
 
     @property
     def __requirements__(self) -> Requirements:

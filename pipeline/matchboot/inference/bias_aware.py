@@ -25,6 +25,10 @@ class BiasAware(Method):
     """Widens the learned estimate's interval by the bias that may remain; rests on simulation."""
 
     name: ClassVar[str] = "bias-aware"
+    __description__ = (
+        "matchboot's bias-aware interval, which is widened for the bias that the correction may "
+        "leave, and rests on simulation rather than proof"
+    )
 
     target: Literal["population", "sample"] = "population"
 

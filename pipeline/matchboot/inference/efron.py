@@ -6,6 +6,7 @@ from typing import ClassVar, cast
 
 import numpy as np
 
+from matchboot.core.citations import Cited
 from matchboot.core.errors import Unworkable
 from matchboot.estimators.base import Fit
 from matchboot.estimators.capabilities import Design
@@ -31,13 +32,15 @@ class _FullSize(Bootstrap):
     def caveat(self, case: Case) -> str | None:
         if "neighbors" in case.capabilities.provides:
             if str(case.estimator.parameters["neighbors"]).startswith("n^"):
-                return (
+                return Cited(
                     "The ordinary bootstrap becomes valid as the neighbours grow (Lin and Han "
-                    "2024), but slowly: with 21 of them its variance was up to 42% too large."
+                    "2024), but slowly: with 21 of them its variance was up to 42% too large.",
+                    "Lin and Han 2024",
                 )
-            return (
+            return Cited(
                 "The ordinary bootstrap is not valid for matching with replacement: its variance "
-                "can be too large or too small, however large N is (Abadie and Imbens 2008)."
+                "can be too large or too small, however large N is (Abadie and Imbens 2008).",
+                "Abadie and Imbens 2008",
             )
         return super().caveat(case)
 
@@ -65,6 +68,7 @@ class Efron(_FullSize):
     """The ordinary bootstrap, which Abadie and Imbens (2008) show to fail for matching."""
 
     name: ClassVar[str] = "efron"
+    __description__ = "the ordinary bootstrap"
 
     center: Center = "estimate"
 
@@ -141,6 +145,7 @@ class Separate(_Refitting):
     """Resamples each arm, refits any propensity score, and rematches."""
 
     name: ClassVar[str] = "separate"
+    __description__ = "a bootstrap within each arm"
     pooled: ClassVar[bool] = False
 
 

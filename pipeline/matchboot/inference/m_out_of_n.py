@@ -6,6 +6,7 @@ from typing import Annotated, ClassVar, Literal, cast
 import numpy as np
 from pydantic import Field
 
+from matchboot.core.citations import Cited
 from matchboot.core.errors import Unworkable
 from matchboot.estimators.base import Fit
 from matchboot.estimators.nearest_fit import NearestFit
@@ -65,6 +66,10 @@ class MOutOfN(_Small):
     """Rematches M = N^gamma units drawn with replacement (Walsh, Jentsch and Hossain 2021a)."""
 
     name: ClassVar[str] = "m-out-of-n"
+    __description__ = Cited(
+        "the M-out-of-N bootstrap (Walsh, Jentsch and Hossain 2021a)",
+        "Walsh, Jentsch and Hossain 2021a",
+    )
     rank: ClassVar[int] = 30
 
     gamma: Annotated[float, Field(gt=0, le=1)] | Literal["auto"] = 0.6

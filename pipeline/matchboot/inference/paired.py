@@ -5,6 +5,7 @@ from typing import ClassVar, cast
 import numpy as np
 
 from matchboot.core.arms import masses
+from matchboot.core.citations import Cited
 from matchboot.estimators.base import Fit
 from matchboot.estimators.capabilities import Capability
 from matchboot.estimators.pairs_fit import PairsFit
@@ -17,6 +18,9 @@ class Paired(Bootstrap):
     """Resamples the matched pairs (Austin and Small 2014)."""
 
     name: ClassVar[str] = "paired"
+    __description__ = Cited(
+        "a bootstrap of the matched sets (Austin and Small 2014)", "Austin and Small 2014"
+    )
     refits_score: ClassVar[bool] = False
     needs: ClassVar[frozenset[Capability]] = frozenset({"pairs"})
 

@@ -4,6 +4,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from matchboot.core.citations import Cited
 from matchboot.estimators.base import Fit
 from matchboot.inference.base import Advice, Case, Method, Requirements, Variance
 from matchboot.inference.clustered import plug_in_variance
@@ -13,6 +14,7 @@ class PlugIn(Method):
     """The SE that the estimator returns, or that its influence values give."""
 
     name: ClassVar[str] = "plug-in"
+    __description__ = "the estimator's plug-in standard error"
 
     @property
     def __requirements__(self) -> Requirements:
@@ -50,13 +52,15 @@ def influence_caveat(case: Case, method: str) -> str | None:
     """Say if a matching estimator's influence values are known to misstate its variance."""
     declared = case.capabilities
     if declared.correction in ("none", "constant"):
-        return (
+        return Cited(
             f"{method} is valid only with a consistent bias correction; without one its variance "
-            "is too large (Walsh, Jentsch and Hossain 2021b)."
+            "is too large (Walsh, Jentsch and Hossain 2021b).",
+            "Walsh, Jentsch and Hossain 2021b",
         )
     if {"neighbors", "score"} <= set(declared.provides):
-        return (
+        return Cited(
             f"{method} treats the propensity score as known, though estimating it changes the "
-            "variance (Abadie and Imbens 2016)."
+            "variance (Abadie and Imbens 2016).",
+            "Abadie and Imbens 2016",
         )
     return None

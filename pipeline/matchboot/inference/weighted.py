@@ -6,6 +6,7 @@ from typing import ClassVar, Literal, cast
 import numpy as np
 
 from matchboot.compiled.random import new_stream
+from matchboot.core.citations import Cited
 from matchboot.core.errors import Unworkable
 from matchboot.estimators.base import Fit
 from matchboot.estimators.capabilities import Capability, Design
@@ -25,6 +26,7 @@ class Weighted(Bootstrap):
     """Reweights the influence values; matching needs a good correction (Otsu and Rai 2017)."""
 
     name: ClassVar[str] = "weighted"
+    __description__ = Cited("the weighted bootstrap (Otsu and Rai 2017)", "Otsu and Rai 2017")
     needs: ClassVar[frozenset[Capability]] = frozenset({"influence"})
     accepts: ClassVar[frozenset[Design]] = frozenset({"clusters", "weights"})
 
@@ -88,9 +90,10 @@ class Wild(Bootstrap):
             )
 
     def caveat(self, case: Case) -> str | None:
-        return (
+        return Cited(
             "This wild bootstrap ignores the reuse of controls, which adds to the variance "
-            "(Abadie and Imbens 2006), so its intervals are too short."
+            "(Abadie and Imbens 2006), so its intervals are too short.",
+            "Abadie and Imbens 2006",
         )
 
     def limit(self, case: Case) -> float | None:

@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from matchboot.core.arrays import Floats
+from matchboot.core.diagnostics import Diagnostic, failure
 from matchboot.core.errors import Unworkable
 from matchboot.core.sample import Sample
 from matchboot.matching.search import match_sets, set_means
@@ -54,12 +55,15 @@ def stretched(values: Floats, ratios: Floats, uses: Floats) -> Floats:
     return np.asarray(center + ratios * (values - center))
 
 
-def thin_strata(sample: Sample, exact: Sequence[str], uses: Floats) -> Iterator[str]:
-    """Yield a line if many matches have too few others in their stratum to be weighted against."""
+def thin_strata(sample: Sample, exact: Sequence[str], uses: Floats) -> Iterator[Diagnostic]:
+    """Fail if many matches have too few others in their stratum to be weighted against."""
     cells = 2 * strata(sample, exact) + sample.treatment
-    if (share := np.average(np.bincount(cells)[cells] < _FEWEST, weights=uses)) > 0.25:
-        yield (
+    is_thin = np.bincount(cells)[cells] < _FEWEST
+    share = np.average(is_thin, weights=uses)
+    if share > 0.25:
+        yield failure(
+            "weights-in-thin-strata",
             f"{share:.0%} of the matches are in exact strata with under {_FEWEST} units of their "
             "arm. Their own survey weights then hardly count, which leaves a bias if the sampling "
-            "is informative. Match exactly on fewer or coarser columns."
+            "is informative. Match exactly on fewer or coarser columns.",
         )

@@ -4,6 +4,7 @@ import numpy as np
 
 from matchboot.core.arms import POOLS
 from matchboot.core.arrays import Bools, Floats, Ints
+from matchboot.core.diagnostics import Diagnostic, note
 from matchboot.core.errors import counted
 from matchboot.core.sample import Sample
 from matchboot.matching.match_sets import MatchRule
@@ -64,11 +65,13 @@ def causes(counts: dict[str, int]) -> str:
     return " or ".join(f"{cause} [{counted(n, 'unit')}]" for cause, n in found.items())
 
 
-def too_few(sizes: Ints, asked: int, cause: str) -> list[str]:
+def too_few(sizes: Ints, asked: int, cause: str) -> list[Diagnostic]:
     """Say how many of the matched units have fewer matches than were asked for."""
-    if not len(short := sizes[sizes < asked]):
+    short = sizes[sizes < asked]
+    if not len(short):
         return []
-    return [
+    text = (
         f"{len(short):,} of {len(sizes):,} matched units have fewer than {asked} matches "
         f"({span(short)} each), because {cause}."
-    ]
+    )
+    return [note("fewer-matches", text)]

@@ -45,6 +45,7 @@ class ArmFit(NamedTuple):
     leverage: Floats | None = None  # over the arm's own units, if residuals are to be enlarged
     learned: Learned | None = None
     notes: tuple[str, ...] = ()  # on what it left out
+    unbounded_risk: float | None = None  # the arm's risk, if ``bounded`` had to move it
 
     @property
     def leverage_adjustment(self) -> Floats | float:

@@ -53,6 +53,11 @@ def fit_outcome(sample: Sample, mass: Floats, arm: int, coding: Coding | None) -
     return OutcomeFit(regressors, factor, base + step * risks, risks * (1 - risks), notes)
 
 
+def safer_outcome_model(outcome_is_binary: bool) -> OutcomeModel:
+    """Return the default for real data: a straight line could give a negative risk."""
+    return "logit" if outcome_is_binary else "linear"
+
+
 def codings_for(sample: Sample, model: OutcomeModel) -> tuple[Coding, Coding] | None:
     """Return each arm's coding under a logit, and None under least squares."""
     if model == "linear":
