@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow.compute as pc
 
 from matchboot.core.arrays import Bools
+from matchboot.core.diagnostics import warning
 from matchboot.core.errors import counted, listing
 from matchboot.data.cells import as_arrow
 from matchboot.data.table import Table
@@ -45,13 +46,14 @@ def without_asides(
     has_levels = at in used.values() and not is_numeric
     leave, warnings = np.zeros(len(text), dtype=np.bool_), list(table.warnings)
 
-    def say(rows: Bools, what: str) -> None:
+    def say(code: str, rows: Bools, what: str) -> None:
         if rows.any():
             shown = (
                 f"{table.places[at]} ({text[at].as_py()[:30]!r})"
                 for at in rows.nonzero()[0].tolist()
             )
-            warnings.append(f"{table.source}, {table.unit} {listing(shown, most=5)}: {what}")
+            place = f"{table.source}, {table.unit} {listing(shown, most=5)}"
+            warnings.append(warning(code, f"{place}: {what}"))
 
     marked = _matches(text, _COMMENT)
     if marked.any():
@@ -60,17 +62,29 @@ def without_asides(
         if has_levels or 2 * marked.sum() >= len(text):  # names that start with #
             sure &= 2 * sure.sum() < len(text)
             if 2 * marked.sum() < len(text):
-                say(marked & ~sure, "taken as data. If it is commented out, remove it.")
+                say(
+                    "possible-comments",
+                    marked & ~sure,
+                    "taken as data. If it is commented out, remove it.",
+                )
             marked = sure
         count = counted(int(marked.sum()), "row")
-        say(marked, f"left out {count} as commented out. If it is data, remove the mark.")
+        say(
+            "comment-rows",
+            marked,
+            f"left out {count} as commented out. If it is data, remove the mark.",
+        )
         leave |= marked
     named = _matches(text, _SUMMARY)
     others = [table.columns[name] for name, place in used.items() if place != at]
     summaries = _summaries(text, named, others, is_numeric)
     is_exposed = is_numeric or ((named[0] or named[-1]) and not (has_levels and named.sum() > 1))
     table = replace(table, was_misread=bool(is_exposed and (named & ~summaries).any()))
-    say(summaries, "left out as a summary of the other rows. If it is a unit, rename it.")
+    say(
+        "summary-rows",
+        summaries,
+        "left out as a summary of the other rows. If it is a unit, rename it.",
+    )
     leave |= summaries
     if not leave.any():
         return replace(table, warnings=warnings)

@@ -7,6 +7,7 @@ from typing import cast
 import numpy as np
 
 from matchboot.core.arrays import Bools, Ints
+from matchboot.core.diagnostics import Diagnostic, note
 from matchboot.core.errors import InputError, counted, listing
 from matchboot.core.formula import Factor, expanded, factors
 from matchboot.core.terms import Role
@@ -21,7 +22,7 @@ from matchboot.data.incomplete import (
 )
 from matchboot.data.ranges import check_ranges
 from matchboot.data.roles import Roles
-from matchboot.data.table import Table, plain
+from matchboot.data.table import Table, listed_columns, plain
 from matchboot.data.treatment import read_treatment
 from matchboot.data.values import Values
 
@@ -32,7 +33,10 @@ class Columns:
     def __init__(self, table: Table, roles: Roles) -> None:
         if not len(table.places):
             raise InputError(f"{table.source} has column names, but no rows.")
-        self.table, self.roles = table, roles
+        if roles.by:
+            roles = roles.with_changes(by=listed_columns(roles.by, table.columns))
+        self.table = table
+        self.roles = roles
         self.models: dict[Role, list[str]] = {
             "distance": expanded(roles.covariates, table.columns),
             "score": expanded(roles.score_model or roles.covariates, table.columns),
@@ -55,7 +59,7 @@ class Columns:
             )
             for name, as_category in dict.fromkeys(map(column_key, chain(*self.factors.values())))
         }
-        names = [*roles.exact, roles.cluster_by, roles.by]
+        names = [*roles.exact, roles.cluster_by, *roles.by]
         self.groups = {name: values.categories(name) for name in names if name is not None}
         self.numbers |= {
             name: values.numbers(name) for name in (roles.score, roles.weights, roles.time) if name
@@ -76,32 +80,34 @@ class Columns:
         fillable = {
             name
             for (name, _), column in self.covariates.items()
-            if roles.missing_indicators and name not in (roles.cluster_by, roles.by, *self.numbers)
+            if roles.missing_indicators and name not in (roles.cluster_by, *roles.by, *self.numbers)
             if isinstance(column, Categories) or name not in roles.exact
         }
         needed = {name: column for name, column in used if name not in fillable}
-        self.keep, notes = complete_rows(values, needed, self.treatment, roles, inside)
-        self.left_out, self.notes = self.left_out + notes[:1], notes[1:]
-        self.notes += self._fill(fillable)
+        self.keep, dropped = complete_rows(values, needed, self.treatment, roles, inside)
+        self.left_out += dropped
+        self.notes = self._fill(fillable)
         self.is_index = check_ranges(values, roles, self.numbers, self.keep)
 
-    def _in_population(self) -> tuple[Bools, list[str]]:
+    def _in_population(self) -> tuple[Bools, list[Diagnostic]]:
         """Mark the rows of the two arms whose weight is not 0, and count the others."""
         name, treatment = self.roles.weights, self.treatment
         compared, notes = treatment != -1, []
         if others := int((~compared).sum()):
             stacked = ", over all imputations" * (self.roles.imputation is not None)
-            notes.append(f"Left out {counted(others, 'row')} of the other arms{stacked}.")
+            text = f"Left out {counted(others, 'row')} of the other arms{stacked}."
+            notes.append(note("other-arms", text, subject=str(self.roles.treatment)))
         if name is None or (inside := self.numbers[name] != 0).all():
             return compared, notes
         if any((arm := treatment == w).any() and not inside[arm].any() for w in (0, 1)):
             raise InputError(f"{self.table.where(name)}: every weight of one arm is 0.")
         self.values.mended.add("zero weights")
         rows = counted(int((out := compared & ~inside).sum()), "row")
-        notes.append(f"Left out {rows} with a weight of 0: {by_arm(treatment[out])}.")
+        text = f"Left out {rows} with a weight of 0: {by_arm(treatment[out])}."
+        notes.append(note("zero-weights", text, subject=name))
         return inside & compared, notes
 
-    def _fill(self, names: set[str]) -> list[str]:
+    def _fill(self, names: set[str]) -> list[Diagnostic]:
         """Fill in covariates, and add an indicator to each model that has a filled number."""
         counts = {}
         for (name, as_category), column in list(self.covariates.items()):
@@ -121,11 +127,14 @@ class Columns:
                 for terms in self.models.values():
                     uses = (part.column == name for term in terms for part in self.factors[term])
                     terms += [flag] * any(uses)
-        found = listing((f"{name} ({count:,})" for name, count in counts.items()), most=200)
-        note = (
-            f"Missing values have an indicator or a level of their own: {found}. A missing number"
+        if not counts:
+            return []
+        listed = listing((f"{name} ({count:,})" for name, count in counts.items()), most=200)
+        text = (
+            f"Missing values have an indicator or a level of their own: {listed}. A missing "
+            "number is set to the median."
         )
-        return [f"{note} is set to the median."] * bool(counts)
+        return [note("missing-indicators", text)]
 
 
 def column_key(part: Factor) -> tuple[str, bool]:

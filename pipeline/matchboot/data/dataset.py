@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from matchboot.core.arrays import Floats, Ints
+from matchboot.core.diagnostics import Diagnostic
 from matchboot.core.sample import Sample
 
 
@@ -18,10 +19,8 @@ class Dataset(NamedTuple):
     unit: str  # what ``places`` are: lines, rows, or the name of the ids
     arms: tuple[str, str]  # the treatment's values for the controls and the treated, as written
     n_rows: int  # in the data
-    left_out: list[str]  # a sentence for each reason why rows are not in the sample
-    notes: list[str]  # what else was done to the data
-    warnings: list[str]
-    failures: list[str]  # those warnings under which no interval can be trusted
+    left_out: list[Diagnostic]  # a note for each reason why rows are not in the sample
+    diagnostics: list[Diagnostic]  # the other notes, and all warnings and failures
     mended: frozenset[str]  # keys of the faults in reading that stored rows on these data may have
     is_plain: bool  # whether every line is a row, and every covariate a number as it stands
     is_recoded: bool  # whether the outcome marks an event, and is not the column as it stands

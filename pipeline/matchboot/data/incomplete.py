@@ -6,6 +6,7 @@ import numpy as np
 
 from matchboot.core import limits
 from matchboot.core.arrays import Bools, Floats, Ints
+from matchboot.core.diagnostics import Diagnostic, note
 from matchboot.core.errors import InputError, counted, listing
 from matchboot.core.variables import Categories, Column
 from matchboot.data.roles import STATA_ID, Roles
@@ -86,8 +87,8 @@ def imputations(values: Values, name: str, is_incomplete: Bools) -> tuple[Ints, 
 
 def complete_rows(
     values: Values, used: Mapping[str, Column], treatment: Floats, roles: Roles, inside: Bools
-) -> tuple[Bools, list[str]]:
-    """Mark the complete rows of those ``inside``. Then count the others, and add any doubts."""
+) -> tuple[Bools, list[Diagnostic]]:
+    """Mark the complete rows of those ``inside``, and count the others in a note."""
     table = values.table
     missing = {name: inside & is_missing(column) for name, column in used.items()}
     missing = {name: rows for name, rows in missing.items() if rows.any()}
@@ -99,11 +100,15 @@ def complete_rows(
         f"{table.places[int(rows.argmax())]})"
         for name, rows in missing.items()
     )
-    doubts = [
-        f"In {name}, {words[0]!r} counts as missing, but might be a category. If it is, rename it."
-        for name in missing
-        if name != roles.treatment and (words := values.missing_words(name))
-    ]
+    doubts = []
+    for name in missing:
+        words = values.missing_words(name)
+        if words and name != roles.treatment:
+            doubts.append(
+                f"In {name}, {words[0]!r} counts as missing, but might be a category. If it is, "
+                "rename it."
+            )
+            values.report(note("level-as-missing", doubts[-1], subject=name))
     dropped = counted(int(lacking.sum()), "row")
     if not roles.drop_missing:
         remedy = f"Fill them in, or drop the {dropped} with --drop-missing"
@@ -120,7 +125,8 @@ def complete_rows(
             f"{table.source}: dropping the {dropped} with missing values leaves an arm empty: "
             f"{places}. Leave out the column that lacks most."
         )
-    return kept, [f"Dropped {dropped} with missing values: {by_arm(treatment[lacking])}.", *doubts]
+    text = f"Dropped {dropped} with missing values: {by_arm(treatment[lacking])}."
+    return kept, [note("dropped-missing", text)]
 
 
 def by_arm(treatment: Floats) -> str:

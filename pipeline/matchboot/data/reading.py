@@ -9,8 +9,10 @@ import pandas as pd
 from matchboot.core import limits
 from matchboot.core.arrays import Bools, Floats
 from matchboot.core.centring import CENTRED, regression_terms
+from matchboot.core.citations import Cited
+from matchboot.core.diagnostics import Diagnostic, note
 from matchboot.core.errors import InputError, Unworkable, counted, listing
-from matchboot.core.follow_up import followed
+from matchboot.core.follow_up import KNOWN, followed
 from matchboot.core.formula import Factor, NoValue, evaluate
 from matchboot.core.sample import Sample
 from matchboot.core.steps import counting
@@ -27,23 +29,53 @@ class Reading:
     """Interprets the columns once, and makes each sample from them."""
 
     def __init__(self, table: Table, roles: Roles) -> None:
-        self._table, self._roles, self._columns = table, roles, Columns(table, roles)
+        self._table = table
+        self._columns = Columns(table, roles)
+        self._roles = self._columns.roles
+
+    @property
+    def by_columns(self) -> tuple[str, ...]:
+        """The columns whose values make the subgroups."""
+        return self._roles.by
 
     def subgroups(self) -> Iterator[tuple[str, Bools]]:
-        """Yield the name and the rows of each subgroup."""
-        name = str(self._roles.by)
-        codes, levels = self._columns.groups[name]
-        if len(found := np.unique(codes[self._columns.keep])) > limits.CATEGORIES:
-            raise InputError(
-                f"{self._table.where(name)}: it has {len(found):,} different values "
-                f"({listing(levels, most=3)}), and there may be {limits.CATEGORIES} subgroups. "
-                "Group it into fewer."
+        """Yield the name, such as "sex = m, site = a", and the rows of each subgroup."""
+        columns = self._columns
+        codes = np.column_stack([columns.groups[name].codes for name in self.by_columns])
+        combinations = np.unique(codes[columns.keep], axis=0)
+        if len(combinations) > limits.CATEGORIES:
+            raise self._too_many_subgroups(len(combinations))
+        for combination in combinations:
+            is_level = codes == combination
+            parts = [
+                f"{name} = {columns.values.level_name(name, int(row))}"
+                for name, row in zip(self.by_columns, is_level.argmax(axis=0), strict=True)
+            ]
+            yield ", ".join(parts), is_level.all(axis=1)
+
+    def _too_many_subgroups(self, count: int) -> InputError:
+        limit = f"and there may be {limits.CATEGORIES} subgroups."
+        if len(self.by_columns) > 1:
+            return InputError(
+                f"{self._table.source}: {listing(self.by_columns)} have {count:,} combinations of "
+                f"values, {limit} Give fewer columns to --by, or group their values."
             )
-        for code in found:
-            yield (
-                f"{name} = {self._columns.values.level_name(name, int(np.argmax(codes == code)))}",
-                codes == code,
-            )
+        name = self.by_columns[0]
+        examples = listing(self._columns.groups[name].levels, most=3)
+        return InputError(
+            f"{self._table.where(name)}: it has {count:,} different values ({examples}), {limit} "
+            "Group it into fewer."
+        )
+
+    def whole_outcome(self) -> tuple[Floats, bool]:
+        """Return the outcome of all usable rows, and whether any is censored before the horizon.
+
+        The outcome is as a sample would hold it, over all subgroups and imputations together.
+        """
+        keep = self._columns.keep
+        numbers = {name: _rows(column, keep) for name, column in self._columns.numbers.items()}
+        outcome, follow_up = self._outcome(numbers, int(keep.sum()))
+        return outcome, bool(follow_up) and not follow_up[KNOWN].all()
 
     def datasets(self, within: Bools | None = None) -> Iterator[Dataset]:
         """Yield the sample of each imputation, or else the only one."""
@@ -69,17 +101,19 @@ class Reading:
         except Unworkable as error:
             raise Unworkable(error.code, f"{found.source}: {error}") from None
         lost = found.sample.treatment[~kept]
-        note = f"Trimming kept the scores from {trim:g} to {1 - trim:g}, and dropped "
+        text = f"Trimming kept the scores from {trim:g} to {1 - trim:g}, and dropped "
         if kept.all():
-            return found._replace(notes=[*found.notes, f"{note}no unit."], trimmed_by=score)
-        note += (
+            remark = note("nothing-trimmed", f"{text}no unit.")
+            return found._replace(diagnostics=[*found.diagnostics, remark], trimmed_by=score)
+        text += (
             f"{lost.sum():,} treated and {counted(int((~lost).sum()), 'control')}. The estimand "
             "has changed: it is the effect among units with such scores (Crump et al. 2009)."
         )
+        remark = note("trimmed", Cited(text, "Crump et al. 2009"))
         inside = np.zeros_like(keep)
         inside[np.flatnonzero(keep)[kept]] = True
         found = self._on(inside, is_part=True)
-        return found._replace(left_out=[*found.left_out, note], trimmed_by=score[kept])
+        return found._replace(left_out=[*found.left_out, remark], trimmed_by=score[kept])
 
     def _on(self, keep: Bools, *, is_part: bool) -> Dataset:
         table, roles, values = self._table, self._roles, self._columns.values
@@ -98,11 +132,13 @@ class Reading:
             )
         columns = {key: _take(column, keep) for key, column in self._columns.covariates.items()}
         variables = self._variables(columns, keep)
-        notes = [*table.notes, *self._columns.notes, *values.notes.values()]
+        notes = [*table.notes, *self._columns.notes, *values.diagnostics]
         written = {key: self._as_written(key[0], one, keep) for key, one in columns.items()}
         notes += _levels({name: column for (name, _), column in written.items()})
         constant = [name for name, one in variables.items() if _is_constant(one)] if is_part else []
-        notes += [f"Left out, as constant in these rows: {listing(constant)}."] * bool(constant)
+        if constant:
+            text = f"Left out, as constant in these rows: {listing(constant)}."
+            notes.append(note("constant-covariates", text))
         chosen = {
             role: [t for t in terms if t not in constant] or terms
             for role, terms in self._columns.models.items()
@@ -115,7 +151,8 @@ class Reading:
         score, index = numbers.get(roles.score or ""), None
         if score is not None and self._columns.is_index:  # matching looks only at its gaps, in SDs
             score, index = 0.25 + (score - score.min()) / (2 * np.ptp(score) or 1), score
-            notes.append(f"{roles.score} is not a probability, so the distance is taken as it is.")
+            text = f"{roles.score} is not a probability, so the distance is taken as it is."
+            notes.append(note("score-as-index", text, subject=str(roles.score)))
         try:
             covariates, names, models = design(variables, chosen, outcome)
         except InputError as error:
@@ -152,9 +189,7 @@ class Reading:
             self._columns.arms,
             len(table.places),
             self._columns.left_out,
-            notes,
-            [doubt.text for doubt in doubts],
-            [doubt.text for doubt in doubts if doubt.is_sure],
+            _most_severe_first([*notes, *doubts]),
             frozenset(mended),
             is_plain and not (roles.score_model or roles.adjust or "powers" in mended),
             roles.outcome in values.recoded or bool(follow_up),
@@ -194,16 +229,13 @@ class Reading:
         index: Floats | None,
         *,
         is_part: bool,
-    ) -> Iterator[suspects.Doubt]:
+    ) -> Iterator[Diagnostic]:
         table, roles = self._table, self._roles
         stacked = [] if roles.imputation else [*suspects.stacked_imputations(table, keep)]
         yield from stacked
         if not stacked and roles.cluster_by is None and roles.outcome:
             yield from suspects.repeated_rows(table, sample)
-        yield from (
-            suspects.Doubt(text, is_sure=True) for text in self._columns.values.failures.values()
-        )
-        yield from map(suspects.Doubt, [*table.warnings, *self._columns.values.warnings.values()])
+        yield from table.warnings
         coded = used | ({} if index is None else {str(roles.score): index})
         coded = {k: v for k, v in coded.items() if plain(f"{k}=") not in map(plain, roles.missing)}
         for name, numbers in coded.items():
@@ -242,6 +274,11 @@ class Reading:
         return extras
 
 
+def _most_severe_first(diagnostics: list[Diagnostic]) -> list[Diagnostic]:
+    order = ["failure", "warning", "note"]
+    return sorted(diagnostics, key=lambda diagnostic: order.index(diagnostic.severity))
+
+
 def _take(column: Column, rows: Bools) -> Column:
     return column.take(rows) if isinstance(column, Categories) else _rows(column, rows)
 
@@ -269,13 +306,13 @@ def _level_names(
             yield from ((f"{term}={a}", f"{term}={b}") for a, b in zip(*levels, strict=True))
 
 
-def _levels(variables: Mapping[str, Column]) -> Iterator[str]:
+def _levels(variables: Mapping[str, Column]) -> Iterator[Diagnostic]:
     """Yield each category's levels with their counts, where a typo shows as a rare one."""
     for name, found in variables.items():
         if isinstance(found, Categories):
             counts = zip(found.levels, np.bincount(found.codes), strict=True)
             sizes = listing((f"{level} ({n:,})" for level, n in counts), most=limits.CATEGORIES)
-            yield f"{name} is categorical: {sizes}."
+            yield note("categorical", f"{name} is categorical: {sizes}.", subject=name)
 
 
 def _ids(values: Values, name: str, keep: Bools) -> "pd.Index[Any]":

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple, TypedDict, TypeVar
 from matchboot.core import limits
 from matchboot.core.errors import InputError, suggest
 from matchboot.core.formula import factors
-from matchboot.core.text import as_names
+from matchboot.core.text import as_names, one_or_more
 from matchboot.data.numbers import Decimal
-from matchboot.data.table import Wanted, plain
+from matchboot.data.suspects import IMPUTATION_NAMES
+from matchboot.data.table import Wanted, listed_columns, plain
 
 Names = str | Sequence[str]
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -114,7 +115,7 @@ class Roles(NamedTuple):
     trim: float | None = None
     cluster_by: str | None = None
     weights: str | None = None
-    by: str | None = None
+    by: tuple[str, ...] = ()  # as given, since only the file shows whether "a,b" is one column
     event: str | float | None = None  # the outcome's value that is the event
     only_matches_on_score: bool = False  # then the score need not be a probability
     control: str | float | None = None  # the treatment's value for the controls
@@ -123,16 +124,19 @@ class Roles(NamedTuple):
     time: str | None = None
     horizon: float | None = None
     is_restricted_mean: bool = False  # whether the outcome is the time up to the horizon
+    censored: tuple[str, ...] = ()  # the outcome's values that mean censoring
 
     @classmethod
     def of(cls, **given: Any) -> "Roles":
-        """Take a function's arguments. Lists may be text, as on the command line."""
-        for key, value in given.items():
-            if cls.__annotations__[key] == tuple[str, ...]:
-                given[key] = as_names(value)
-            elif cls.__annotations__[key] in (str, str | None) and value is not None:
-                given[key] = str(value)
-        return cls(**given)
+        """Take a function's arguments, and check them. Lists may be text, as in a command."""
+        roles = cls(**{key: _normalised(key, value) for key, value in given.items()})
+        roles._check_options()
+        roles._check_roles()
+        return roles
+
+    def with_changes(self, **fields: Any) -> "Roles":
+        """Return these roles with some fields replaced, and checked again."""
+        return self.of(**self._asdict() | fields)
 
     @classmethod
     def of_dgp(cls, parameters: Mapping[str, Any]) -> "Roles":
@@ -153,7 +157,14 @@ class Roles(NamedTuple):
 
     @property
     def wanted(self) -> Wanted:
-        """Every column in use, after checking the options, and that none plays two roles."""
+        """Every column in use."""
+        names = [self.outcome, self.treatment, *self.exact, self.id, self.score]
+        names += [self.cluster_by, self.weights, self.imputation, self.time]
+        distinct = [*dict.fromkeys(filter(None, names))]
+        further = {STATA_ID} if self.imputation else set()
+        return Wanted(distinct, self.sheet, self.terms, if_present=further, lists=self.by)
+
+    def _check_options(self) -> None:
         if not self.covariates or len(self.terms) > limits.COVARIATES:
             count = len(self.terms) if self.covariates else 0
             raise InputError(f"{count} covariates are given. Give from 1 to {limits.COVARIATES}.")
@@ -173,11 +184,11 @@ class Roles(NamedTuple):
                 "--time COLUMN and --horizon T go together, with T above 0 and in that column's "
                 f"units. Here they are {self.time!r} and {self.horizon!r}."
             )
-        self._check_roles()
-        names = [self.outcome, self.treatment, *self.exact, self.id, self.score]
-        names += [self.cluster_by, self.weights, self.by, self.imputation, self.time]
-        own, ids = [*dict.fromkeys(filter(None, names))], {STATA_ID} if self.imputation else ()
-        return Wanted(own, self.sheet, self.terms, if_present=ids)
+        if self.censored and not self.time:
+            raise InputError(
+                f"--censored {','.join(self.censored)} is for a time to an event. Add --time "
+                "COLUMN and --horizon T, or leave it out."
+            )
 
     def _check_roles(self) -> None:
         for terms in (self.covariates, self.score_model, self.adjust):
@@ -187,7 +198,7 @@ class Roles(NamedTuple):
         uses = [(self.treatment, "the treatment"), *((name, "a covariate") for name in columns)]
         uses += [(name, "an exact column") for name in self.exact]
         uses += [(self.score, "the score"), (self.weights, "the weights")]
-        uses += [(self.cluster_by, "the clusters"), (self.by, "the subgroups")]
+        uses += [(self.cluster_by, "the clusters"), *((name, "the subgroups") for name in self.by)]
         uses += [(self.imputation, "the imputation"), (self.time, "the time")]
         for name, role in uses:
             for own, first in (*uses[-2:], (self.outcome, "the outcome"), uses[0]):
@@ -195,7 +206,32 @@ class Roles(NamedTuple):
                     raise InputError(
                         f"{name!r} is given as {first} and as {role}. Give each column once."
                     )
+        grouping = [*self.exact, *self.by, *listed_columns(self.by, ()), self.cluster_by]
         for name in self.categorical:
-            if plain(name) not in map(plain, [*columns, *self.exact, self.by, self.cluster_by]):
+            if plain(name) not in map(plain, [*columns, *grouping]):
                 hint = suggest(name, self.terms)
                 raise InputError(f"{name!r} is given as categorical, but is no covariate. {hint}")
+
+
+def _normalised(key: str, value: Any) -> Any:
+    """Give an argument the type of its field in ``Roles``."""
+    kind = Roles.__annotations__[key]
+    if key == "by":
+        return tuple(map(str, one_or_more(value)))
+    if kind == tuple[str, ...]:
+        return as_names(value)
+    if kind in (str, str | None) and value is not None:
+        return str(value)
+    return value
+
+
+def wanted_by(all_roles: Sequence[Roles]) -> Wanted:
+    """Return what one call reads for all its analyses, with the columns that checks look for."""
+    parts = [roles.wanted for roles in all_roles]
+    return Wanted(
+        names=[*dict.fromkeys(name for part in parts for name in part.names)],
+        sheet=parts[0].sheet,
+        terms=[*dict.fromkeys(term for part in parts for term in part.terms)],
+        if_present={*IMPUTATION_NAMES, STATA_ID},
+        lists=[*dict.fromkeys(text for part in parts for text in part.lists)],
+    )

@@ -2,12 +2,12 @@
 
 import re
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from matchboot.core.arrays import Bools, Floats
+from matchboot.core.diagnostics import Diagnostic, failure, warning
 from matchboot.core.errors import counted, listing
 from matchboot.core.sample import Sample
 from matchboot.data.table import Table, plain
@@ -28,14 +28,7 @@ _MANY_ROWS = 100_000
 _SOME = 5_000  # rows, in which a common value shows
 
 
-class Doubt(NamedTuple):
-    """A warning. One that ``is_sure`` also takes away the star."""
-
-    text: str
-    is_sure: bool = False
-
-
-def missing_codes(table: Table, name: str, values: Floats) -> Iterator[Doubt]:
+def missing_codes(table: Table, name: str, values: Floats) -> Iterator[Diagnostic]:
     """Yield a line if a value like -999 stands apart from the others, or is far too common."""
     some = values[:: 1 + len(values) // _SOME]
     if not np.isin([values.min(), values.max(), *some[np.abs(some) >= 99]], _CODES).any():
@@ -61,12 +54,14 @@ def missing_codes(table: Table, name: str, values: Floats) -> Iterator[Doubt]:
     if low < high and is_apart.any():
         found = [f"{code:.10g}" for code in codes[is_apart]]
         rows = counted(int(counts[is_apart].sum()), "row")
-        yield Doubt(
+        report = failure if is_sure else warning
+        yield report(
+            "missing-code",
             f"{table.where(name)} has {listing(found)} in {rows}, which looks like a code for a "
             f"missing value but is used as a number. If it is one, add --missing "
             f"{','.join(found)}, or for this column alone --missing {name}={found[0]}. If not, "
             f"say so with '--missing {name}='.",
-            bool(is_sure),
+            subject=name,
         )
 
 
@@ -75,18 +70,21 @@ def means_no_answer(text: str) -> bool:
     return bool(re.search(_NO_ANSWER, text) or re.fullmatch(r"-\d+(\.0)?|9+[6-9]?(\.0)?", text))
 
 
-def labelled_missing(table: Table, name: str, values: Floats) -> Iterator[Doubt]:
+def labelled_missing(table: Table, name: str, values: Floats) -> Iterator[Diagnostic]:
     """Yield a line for each code that is used as a number, though its label says no answer."""
     for code, label in table.labels.get(name, {}).items():
         if re.search(_NO_ANSWER, label) and (count := int(np.count_nonzero(values == code))):
-            yield Doubt(
+            is_indicator = len(np.unique(values)) <= 2  # of having given no answer
+            report = warning if is_indicator else failure
+            yield report(
+                "labelled-missing",
                 f"{table.where(name)} has {code:g}, labelled {label!r}, in {counted(count, 'row')}"
                 f", and it is used as a number. Add --missing {name}={code:g}.",
-                is_sure=len(np.unique(values)) > 2,  # else it is an indicator of that
+                subject=name,
             )
 
 
-def row_of_means(table: Table, columns: Mapping[str, Floats]) -> Iterator[Doubt]:
+def row_of_means(table: Table, columns: Mapping[str, Floats]) -> Iterator[Diagnostic]:
     """Yield a line if the last row holds the means or the sums of the others."""
     fits = []
     for values in columns.values():
@@ -98,40 +96,43 @@ def row_of_means(table: Table, columns: Mapping[str, Floats]) -> Iterator[Doubt]
                 return
             fits.append(min(1, max(miss, 0.5 * whole, 1e-4 * sd) / sd))
     if len(fits) > 1 and np.prod(fits) < 1e-4:  # about the chance of it in a real unit
-        yield Doubt(
+        yield failure(
+            "row-of-means",
             f"{table.source}, {table.unit} {table.places[-1]}: its numbers are the means or the "
             "sums of the other rows. It counts as a unit, so remove it if it is a summary.",
-            is_sure=True,
         )
 
 
-def row_number(table: Table, name: str, values: Floats, rows: Bools) -> Iterator[Doubt]:
+def row_number(table: Table, name: str, values: Floats, rows: Bools) -> Iterator[Diagnostic]:
     """Yield a line if a covariate only numbers the rows. ``values`` are those of all of them."""
     counts_up = values[0] in (0, 1) and len(values) >= _MANY and (np.diff(values) == 1).all()
     is_named_so = re.fullmatch(_ROW_NAMES, name) and not (values[rows] % 1).any()
     if counts_up or (is_named_so and _MANY <= rows.sum() == len(np.unique(values[rows]))):
-        yield Doubt(
+        yield warning(
+            "row-number",
             f"{table.where(name)} looks like the row number, as R and pandas write it. As a "
-            "covariate it makes the estimate depend on the order of the rows. Leave it out."
+            "covariate it makes the estimate depend on the order of the rows. Leave it out.",
+            subject=name,
         )
 
 
-def stacked_imputations(table: Table, rows: Bools) -> Iterator[Doubt]:
+def stacked_imputations(table: Table, rows: Bools) -> Iterator[Diagnostic]:
     """Yield a line if a column numbers equal copies of the data, and these rows are of several."""
     for name, column in table.columns.items():
         if plain(name) in IMPUTATION_NAMES:
             numbers = pd.to_numeric(column.astype(object), errors="coerce")
             sizes = numbers[numbers > 0].value_counts()  # 0 marks the data before imputing
             if len(sizes) > 1 and sizes.min() == sizes.max() > 1 and numbers[rows].nunique() > 1:
-                yield Doubt(
+                yield failure(
+                    "stacked-imputations",
                     f"{table.where(name)} marks {len(sizes):,} stacked imputations, and these "
                     "standard errors take them for one sample. To pool them by Rubin's rules, add "
                     f"--imputation {name}.",
-                    is_sure=True,
+                    subject=name,
                 )
 
 
-def repeated_rows(table: Table, sample: Sample) -> Iterator[Doubt]:
+def repeated_rows(table: Table, sample: Sample) -> Iterator[Diagnostic]:
     """Yield a line if most units are there equally often, as far as their columns show.
 
     The columns are added one by one, since imputed ones differ between a unit's copies.
@@ -149,11 +150,11 @@ def repeated_rows(table: Table, sample: Sample) -> Iterator[Doubt]:
         chance = (shares**times).sum()  # that so many units of a balanced experiment agree
         is_common = by_size[times] > max(0.5 + 2 / count**0.5, 0.3 + chance, _MANY * times / count)
         if times > 1 and is_common and not sample.n_treated % times + sample.n_control % times:
-            yield Doubt(
+            yield failure(
+                "repeated-rows",
                 f"{table.source}: most rows come in sets of {times} with one outcome, as in "
                 "stacked imputations, so every standard error is too small. Name the copies' "
                 "column with --imputation, or that of the sets with --cluster-by.",
-                is_sure=True,
             )
             return
         if len(shares) > count * 0.75:  # the outcome alone tells the units apart

@@ -9,8 +9,10 @@ from typing import Any, Literal, NamedTuple
 import pandas as pd
 
 from matchboot.core import limits
+from matchboot.core.diagnostics import Diagnostic
 from matchboot.core.errors import InputError, listing, suggest
 from matchboot.core.formula import GRAMMAR, factors
+from matchboot.core.text import items
 
 HEADER_SEARCH = 200  # lines in which to look for the header, below any title
 
@@ -24,8 +26,8 @@ class Table:
     places: "pd.Index[Any]"  # of each row: its line, its row number, or its index
     kind: Literal["text", "sheet", "typed"] = "typed"
     decimal_is_open: bool = False  # whether 1.234 could mean 1234, as in a file with semicolons
-    warnings: list[str] = field(default_factory=list)  # any of these enters a study's fingerprint
-    notes: list[str] = field(default_factory=list)
+    warnings: list[Diagnostic] = field(default_factory=list)  # any one enters a study's fingerprint
+    notes: list[Diagnostic] = field(default_factory=list)
     labels: dict[str, Mapping[float, str]] = field(default_factory=dict)  # of a column's codes
     was_misread: bool = False  # by a release whose stored rows must therefore go stale
 
@@ -53,6 +55,17 @@ class _Names(frozenset[str]):
         return super().__contains__(plain(name))
 
 
+def listed_columns(texts: Sequence[str], header: Container[str]) -> tuple[str, ...]:
+    """Return the columns that texts such as "sex,site" name. A column's own name is not cut."""
+    names = []
+    for text in texts:
+        if text in header:
+            names.append(text)
+        else:
+            names += items(text) or [text]
+    return tuple(dict.fromkeys(names))
+
+
 class Wanted(NamedTuple):
     """What to read of a file."""
 
@@ -61,12 +74,13 @@ class Wanted(NamedTuple):
     terms: Sequence[str] = ()  # each is a column, or else made of columns
     everything: bool = False  # every other column too, under its own name
     if_present: Container[str] = ()  # plain names of further columns
+    lists: Sequence[str] = ()  # each is a column, or else several with commas between them
 
     @property
     def candidates(self) -> list[str]:
         """Every name that may be a wanted column's."""
         parts = [part.column for term in self.terms for part in factors(term, ())]
-        return [*self.names, *self.terms, *parts]
+        return [*self.names, *self.terms, *parts, *self.lists, *listed_columns(self.lists, ())]
 
     def header_score(self) -> Callable[[Sequence[Any]], tuple[int, int]]:
         """Return a key that ranks rows as headers: by wanted names, and then by other words."""
@@ -88,7 +102,7 @@ class Wanted(NamedTuple):
         )  # as pandas
         known = _Names(map(plain, names))
         parts = [part.column for term in self.terms for part in factors(term, known)]
-        for name in dict.fromkeys([*self.names, *parts]):
+        for name in dict.fromkeys([*self.names, *listed_columns(self.lists, known), *parts]):
             hits = [at for at, other in enumerate(names) if other == name]
             hits = hits or [at for at, other in enumerate(names) if plain(other) == plain(name)]
             if not hits:
@@ -97,7 +111,12 @@ class Wanted(NamedTuple):
                     name not in self.terms or re.search(r"[(*^+#]|^[ic]\.", name)
                 )
                 hint = f"{GRAMMAR} Separate terms by commas. {hint}" if is_term else hint
-                hint += " For several outcomes, repeat the option." * ("," in name and not is_term)
+                listed = items(name)
+                if not is_term and len(listed) > 1 and all(item in known for item in listed):
+                    hint = (
+                        "This option takes one column. Only --covariates and the like take a "
+                        "list, and --outcome may be repeated."
+                    )
                 if whole := [
                     n for n in names if name in map(str.strip, n.split(",")) and n != name
                 ]:

@@ -13,6 +13,7 @@ import pandas as pd
 
 from matchboot.core import limits
 from matchboot.core.arrays import Floats
+from matchboot.core.diagnostics import Diagnostic, failure, note, warning
 from matchboot.core.errors import InputError, listing
 from matchboot.core.variables import Categories, Column
 from matchboot.data.cells import MISSING_WORDS, Cells, Missing, Texts
@@ -37,11 +38,14 @@ class Values:
             for name, column in table.columns.items()
         }
         self._numbers = Numbers(table, self._cells, decimal)
-        self.notes: dict[str, str] = {}
-        self.warnings: dict[str, str] = {}
-        self.failures: dict[str, str] = {}  # warnings that take away the star
+        self.diagnostics: list[Diagnostic] = []
         self.recoded: set[str] = set()  # outcomes that are 1 for an event, whatever their codes
         self.mended = {"cells"} if table.was_misread else set()  # see ``Dataset``
+
+    def report(self, diagnostic: Diagnostic) -> None:
+        """Keep a finding once, though its column may be read several times."""
+        if diagnostic not in self.diagnostics:
+            self.diagnostics.append(diagnostic)
 
     def is_stored_as_text(self, name: str) -> bool:
         """Whether no cell of it is a number by its type."""
@@ -61,16 +65,19 @@ class Values:
             texts = self._cells[name].texts
             are_codes = len(texts.lower) <= _FEW_CODES or texts.matches(r"^0\d").any()
             if not (digits_are_codes and are_codes and texts.matches(r"^\d+$").all()):
-                self.notes[name] = f"{name} is stored as text, and was read as numbers."
+                if not self.holds_dates(name):
+                    message = f"{name} is stored as text, and was read as numbers."
+                    self.report(note("text-as-numbers", message, subject=name))
                 return self.numbers(name)
         found = self.categories(name)
         bare = pd.Series(found.levels, dtype=str).str.replace(r"[\s.,;:!'\"_]+", "", regex=True)
         is_alike = bare.duplicated(keep=False) & ~bare.str.contains(r"\d")
         if alike := [found.levels[at] for at in bare.index[is_alike]]:
-            self.warnings[name] = (
+            message = (
                 f"{name} has values that differ only in spaces or punctuation, and count as "
                 f"different: {listing(map(repr, alike))}."
             )
+            self.report(warning("similar-levels", message, subject=name))
         most = limits.COVARIATES if is_declared else min(limits.CATEGORIES, len(found.codes) // 3)
         if len(found.levels) > max(most, 2):
             raise InputError(
@@ -93,14 +100,16 @@ class Values:
             self.mended |= (
                 {"cells"} if self.table.columns[name].dtype == object and not since else set()
             )
-            self.notes[name] = f"{name} counts as days{since}."
+            message = f"{name} counts as days{since}."
+            self.report(note("days", message, subject=name))
         elif name in self.table.labels and len(labels := self.labels(name) or {}) != 2:
             self.note_codes(name, values)
         elif name in self.table.labels and set(labels) != {0, 1}:
             codes = " and ".join(
                 f"{shown(code)} (labelled {text})" for code, text in labels.items()
             )
-            self.notes[name] = f"{name} counts by its codes, {codes}."
+            message = f"{name} counts by its codes, {codes}."
+            self.report(note("labelled-codes", message, subject=name))
         return values
 
     def outcome(self, name: str, event: object = None) -> Floats:
@@ -120,12 +129,14 @@ class Values:
             self.mended |= {"labels"} if yes[0] - no[0] != 1 else set()
             return self._events(name, yes[0])
         values = self.numbers(name)
-        self.note_codes(name, values)
+        if len(labels) != 2 or set(labels) == {0, 1}:
+            self.note_codes(name, values)
         if len(labels) == 2 and set(labels) != {0, 1}:
-            self.failures[name] = (
+            message = (
                 f"{name} counts by its codes, so a positive effect means more of "
                 f"{labels[max(labels)]!r}. Say which value is the event, with --event."
             )
+            self.report(failure("event-unnamed", message, subject=name))
         return values
 
     def _events(self, name: str, event: object) -> Floats:
@@ -142,13 +153,15 @@ class Values:
                 f"{event!r}. Give one of them as --event."
             )
         chosen = spelled.pop(level)
-        self.notes[name] = f"The event is {name} = {chosen}, as against {listing(spelled)}."
+        message = f"The event is {name} = {chosen}, as against {listing(spelled)}."
+        self.report(note("event", message, subject=name))
         self.recoded.add(name)
         for text in filter(means_no_answer, spelled) if len(spelled) > 1 else ():
-            self.failures[name] = (
+            message = (
                 f"{self.table.where(name)}: {text} looks like a missing value, but counts as no "
                 f"event. Add --missing {name}={text.partition(' (')[0]}."
             )
+            self.report(failure("missing-as-no-event", message, subject=name))
         return found.indicator(level)
 
     def spellings(self, name: str, found: Categories) -> list[str]:
@@ -180,10 +193,11 @@ class Values:
         if used := [
             f"{shown(c)} = {label} ({count:,})" for (c, label), count in rows.items() if count
         ]:
-            self.notes[name] = (
+            message = (
                 f"{name} has value labels, but its codes count as numbers: {listing(used)}. "
                 f"Declare any that stands for no answer with --missing {name}=CODE."
             )
+            self.report(note("labelled-codes", message, subject=name))
 
     def labels(self, name: str) -> dict[float, str] | None:
         """Return the label of each code in use, if every one has a label of its own."""
@@ -225,10 +239,11 @@ class Values:
                 return self._words(name, loosely=False)
             if len(np.unique(texts.codes[codes >= 0])) > len(distinct):
                 self.mended.add("codes")
-                self.warnings[name] = (
+                message = (
                     f"In {name}, these are equal as numbers, but count as different codes: "
                     f"{_alike(texts, codes, ' and ')}. If they are one value, spell them alike."
                 )
+                self.report(warning("similar-codes", message, subject=name))
                 return _sorted(np.where(codes < 0, -1, texts.codes), texts.spelled.to_pylist())
         return Categories(codes, [shown(value) for value in distinct])
 
@@ -283,19 +298,22 @@ class Values:
         if self.table.kind == "typed" and not loosely:
             keys = _kept_apart(keys, spelled)
             if alike := [key for key in keys if key != key.lower()]:
-                self.warnings[name] = (
+                message = (
                     f"{name} has values that differ only in case, and count as different: "
                     f"{listing(map(repr, alike))}."
                 )
+                self.report(warning("similar-levels", message, subject=name))
         if odd := texts.spelled.filter(texts.matches(MISSING_WORDS)).to_pylist():
-            self.notes[name] = (
+            message = (
                 f"In {name}, {odd[0]!r} is a category. If it stands for no value, add --missing "
                 f"{name}={odd[0]}."
             )
+            self.report(note("missing-word-as-level", message, subject=name))
         found = _sorted(texts.codes, keys)
         if len(found.levels) < len(keys) and not loosely:
             merged = _alike(texts, found.codes, " = ")
-            self.notes[name] = f"In {name}, these count as one value: {merged}."
+            message = f"In {name}, these count as one value: {merged}."
+            self.report(note("merged-levels", message, subject=name))
         return found
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from matchboot.core import limits
 from matchboot.core.component import Component, idle_options
+from matchboot.core.diagnostics import texts_of
 from matchboot.core.errors import InputError, MatchbootWarning, Unworkable, listing, suggest
 from matchboot.core.labels import format_value
 from matchboot.core.sample import Sample
@@ -199,7 +200,9 @@ def _choices(
             component, part = parts.describe(component, code, path_of, entry.tracked)
         except InputError as error:
             raise InputError(f"{entry.where}: {error}") from None
-        ignored += parts.dataset_of(component, part.data).warnings if part.data else []
+        if part.data:
+            diagnostics = parts.dataset_of(component, part.data).diagnostics
+            ignored += texts_of(diagnostics, "warning", "failure")
         yield _Choice(entry.where, component, part, entry.groups)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from matchboot.core import limits
+from matchboot.core.diagnostics import Diagnostic, note, warning
 from matchboot.core.encoding import NAMES, encoding_of
 from matchboot.core.errors import InputError, listing
 from matchboot.data.asides import without_asides
@@ -29,18 +30,22 @@ def read(path: Path, wanted: Wanted, source: str) -> Table:
     head = _head(path, encoding, source)
     above, separator, header = _header(head, wanted)
     header, doubts = _completed(header, head[above:], separator, wanted, source)
-    read_as = [f"{source} was read as {NAMES[encoding]}."] * (NAMES[encoding] != "UTF-8")
+    read_as = []
+    if NAMES[encoding] != "UTF-8":
+        read_as.append(note("encoding", f"{source} was read as {NAMES[encoding]}."))
     try:
         positions = wanted.find(header, source)
     except InputError as error:
-        raise InputError(" ".join([str(error), *read_as])) from None
+        raise InputError(" ".join([str(error), *(remark.text for remark in read_as)])) from None
     check_size((length - above) // 3, len(positions), source)
     first: list[str] = next(split(head[above:], separator), [])
     fields = len(header) if is_filled(first[len(header) :]) else max(len(first), len(header))
     layout = Layout(path, source, encoding, separator, above, len(header), fields, has_quotes)
     columns, lines, comments = read_rows(layout, sorted({0, *positions.values()}), length)
     check_size(len(lines), len(positions), source)
-    doubts += [f"{source}: left out as comments: line {listing(comments)}."] * bool(comments)
+    if comments:
+        text = f"{source}: left out as comments: line {listing(comments)}."
+        doubts.append(warning("comment-rows", text))
     named = {name: columns[place] for name, place in positions.items()}
     table = Table(source, named, pd.Index(lines), "text", separator != ",", doubts, read_as)
     used = wanted._replace(everything=False).find(header, source)
@@ -93,7 +98,7 @@ def _header(head: list[str], wanted: Wanted) -> tuple[int, str, list[str]]:
 
 def _completed(
     header: list[str], lines: list[str], separator: str, wanted: Wanted, source: str
-) -> tuple[list[str], list[str]]:
+) -> tuple[list[str], list[Diagnostic]]:
     """Return the header, with an empty name for any column of R's row names; and any doubt."""
     if not any(cell.strip()[:1].isalpha() or cell.strip() in wanted.candidates for cell in header):
         raise InputError(f"{source} has no line of column names. Add one above the data.")
@@ -110,7 +115,7 @@ def _completed(
         f"rising number, which is read as {header[0]!r}. If those are R's row names, give "
         "them a heading."
     )
-    return header, [doubt] if is_numbered else []
+    return header, [warning("row-names", doubt)] if is_numbered else []
 
 
 def _longer_rows(lines: list[str], separator: str, width: int) -> list[list[str]]:
