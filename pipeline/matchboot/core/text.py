@@ -5,7 +5,9 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+_CONTROL = re.compile(
+    r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"
+)
 _QUOTED = r'(?<![^\s,(:*])"(?:[^"]|"")*+"'  # a quote after a letter or digit is part of a name
 
 
@@ -38,8 +40,16 @@ def as_names(given: Any) -> tuple[str, ...]:
 
 
 def visible(text: object) -> str:
-    """Spell out control characters, which a terminal would obey. Tabs and line ends stay."""
+    """Spell out the characters that a terminal would obey, or that XML or UTF-8 cannot hold.
+
+    Tabs and line ends stay.
+    """
     return _CONTROL.sub(lambda found: ascii(found[0])[1:-1], str(text))
+
+
+def encodable(text: str) -> str:
+    """Spell out lone surrogates, which stand for the bytes of a name that is not UTF-8."""
+    return text.encode(errors="backslashreplace").decode()
 
 
 def number(value: float, decimals: int) -> str:

@@ -1,5 +1,6 @@
 """A column's cells: those that are numbers already, and each different text once."""
 
+import unicodedata
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,10 +10,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from matchboot.core.arrays import Bools, Floats, Ints
+from matchboot.core.text import encodable
 from matchboot.data.dates import to_days, with_durations
 
 MISSING_WORDS = r"^(na|n/a|#n/a|<na>|-?nan|null|\.[a-z]?|[+-]?inf(inity)?)$"
 """What stands for a missing value in a text file, and among numbers in any file."""
+
+
+def folded(text: str) -> str:
+    """Reduce a value to what people see in it: no case, one kind of space and one minus sign."""
+    text = unicodedata.normalize("NFKC", text).casefold().replace("\u2212", "-")
+    return " ".join(text.split())
 
 
 class Missing(NamedTuple):
@@ -98,13 +106,22 @@ class Cells:
         spelled, codes = encoded.dictionary, pc.fill_null(encoded.indices, -1).to_numpy()
         found = Texts(spelled, pc.utf8_lower(pc.replace_substring(spelled, "\u2212", "-")), codes)
         blank = pc.is_in(found.lower, pa.array(["", *self.missing.words], spelled.type))
-        return found.without(blank.to_numpy(zero_copy_only=False))
+        is_blank = np.array(blank.to_numpy(zero_copy_only=False))
+        if self.missing.words:
+            declared = set(map(folded, self.missing.words))
+            is_blank |= pc.is_in(found.lower, pa.array(declared, spelled.type)).to_numpy(False)
+            for at in np.flatnonzero(~pc.string_is_ascii(spelled).to_numpy(False)):
+                is_blank[at] |= folded(spelled[at].as_py()) in declared
+        return found.without(is_blank)
 
 
 def as_arrow(column: "pd.Series[Any]") -> Any:
     """Return cells as pyarrow's text."""
     is_ready = column.dtype == pd.ArrowDtype(pa.string())
-    return pa.array(column if is_ready else column.astype("string[pyarrow]"))
+    try:
+        return pa.array(column if is_ready else column.astype("string[pyarrow]"))
+    except UnicodeEncodeError:
+        return as_arrow(column.map(lambda cell: encodable(str(cell)), na_action="ignore"))
 
 
 def _widened(column: "pd.Series[Any]") -> Floats:

@@ -6,23 +6,19 @@ from typing import cast
 
 import numpy as np
 
-from matchboot.core.arrays import Bools, Ints
-from matchboot.core.diagnostics import Diagnostic, note
+from matchboot.core.arrays import Bools, Floats, Ints
+from matchboot.core.diagnostics import Diagnostic, failure, note
 from matchboot.core.errors import InputError, counted, listing
 from matchboot.core.formula import Factor, expanded, factors
 from matchboot.core.terms import Role
 from matchboot.core.variables import Categories, Column
-from matchboot.data.incomplete import (
-    MISSING,
-    by_arm,
-    complete_rows,
-    filled,
-    imputations,
-    is_missing,
-)
+from matchboot.data.imputations import advice_to_pool, number_imputations
+from matchboot.data.incomplete import MISSING, by_arm, complete_rows, filled, is_missing
 from matchboot.data.ranges import check_ranges
 from matchboot.data.roles import Roles
+from matchboot.data.statuses import check_statuses, read_statuses
 from matchboot.data.table import Table, listed_columns, plain
+from matchboot.data.times import check_missing_times, read_times
 from matchboot.data.treatment import read_treatment
 from matchboot.data.values import Values
 
@@ -50,7 +46,11 @@ class Columns:
             self.treatment, self.arms = read_treatment(
                 values, roles.treatment, roles.treated, roles.control
             )
-        self.numbers = {one: values.outcome(one, roles.event) for one in [roles.outcome] if one}
+        self.numbers: dict[str, Floats] = {}
+        if roles.outcome and roles.time:
+            self.numbers[roles.outcome] = read_statuses(values, roles)
+        elif roles.outcome:
+            self.numbers[roles.outcome] = values.outcome(roles.outcome, roles.event)
         declared = set(map(plain, roles.categorical))
         is_typed = not all(map(values.is_stored_as_text, self.numbers or table.columns))
         self.covariates = {
@@ -62,8 +62,10 @@ class Columns:
         names = [*roles.exact, roles.cluster_by, *roles.by]
         self.groups = {name: values.categories(name) for name in names if name is not None}
         self.numbers |= {
-            name: values.numbers(name) for name in (roles.score, roles.weights, roles.time) if name
+            name: values.numbers(name) for name in (roles.score, roles.weights) if name
         }
+        if roles.time:
+            self.numbers[roles.time] = read_times(values, roles.time, cast(float, roles.horizon))
         used: list[tuple[str, Column]] = [*self.numbers.items(), *self.groups.items()]
         used += [(name, column) for (name, _), column in self.covariates.items()]
         used += [] if roles.treatment is None else [(roles.treatment, self.treatment)]
@@ -75,19 +77,41 @@ class Columns:
         self.copies: tuple[Ints, Bools] | None = None
         if roles.imputation is not None:
             lacking = np.logical_or.reduce([is_missing(column) for _, column in used])
-            self.copies = imputations(values, roles.imputation, lacking)
+            self.copies = number_imputations(values, roles.imputation, lacking)
             inside &= (self.copies[0] >= 0) | self.copies[1]
         fillable = {
             name
             for (name, _), column in self.covariates.items()
-            if roles.missing_indicators and name not in (roles.cluster_by, *roles.by, *self.numbers)
+            if name not in (roles.cluster_by, *roles.by, *self.numbers)
             if isinstance(column, Categories) or name not in roles.exact
         }
-        needed = {name: column for name, column in used if name not in fillable}
-        self.keep, dropped = complete_rows(values, needed, self.treatment, roles, inside)
+        to_fill = fillable if roles.missing_indicators else set()
+        needed = {name: column for name, column in used if name not in to_fill}
+        if roles.outcome and roles.time:
+            self._check_follow_up(needed, inside)
+        self.keep, dropped = complete_rows(values, needed, self.treatment, roles, inside, fillable)
         self.left_out += dropped
-        self.notes = self._fill(fillable)
+        self._check_unused_imputations(dict(used), inside)
+        self.notes = self._fill(to_fill)
         self.is_index = check_ranges(values, roles, self.numbers, self.keep)
+
+    def _check_follow_up(self, needed: dict[str, Column], inside: Bools) -> None:
+        """Check the statuses of the rows that will be used, and the times that are missing."""
+        roles = self.roles
+        statuses = self.numbers[roles.outcome]
+        is_incomplete = np.logical_or.reduce([is_missing(column) for column in needed.values()])
+        check_statuses(self.values, roles, statuses, inside & ~is_incomplete)
+        check_missing_times(self.values, roles, self.numbers[str(roles.time)], statuses, inside)
+
+    def _check_unused_imputations(self, used: dict[str, Column], inside: Bools) -> None:
+        """Report a failure if missing values were dropped or filled in, though they are imputed."""
+        if self.table.unstacked is None:
+            return
+        incomplete = [name for name, column in used.items() if is_missing(column)[inside].any()]
+        advice = advice_to_pool(self.table, incomplete)
+        if advice is not None:
+            text = f"{self.table.source}: this analysis ignores the imputed values. {advice}"
+            self.values.report(failure("unused-imputations", text))
 
     def _in_population(self) -> tuple[Bools, list[Diagnostic]]:
         """Mark the rows of the two arms whose weight is not 0, and count the others."""

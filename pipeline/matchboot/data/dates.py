@@ -9,6 +9,13 @@ import pandas as pd
 from matchboot.core.arrays import Floats
 
 SECONDS_A_DAY = 86_400
+SECONDS = {
+    "seconds": 1,
+    "minutes": 60,
+    "hours": 3600,
+    "days": SECONDS_A_DAY,
+    "weeks": 7 * SECONDS_A_DAY,
+}
 _TIME = r"([t ]\d\d?:\d\d.*)?$"
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _YEAR_FIRST = r"^\d{4}[-/.]\d\d?[-/.]\d\d?" + _TIME

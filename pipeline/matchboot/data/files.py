@@ -8,6 +8,7 @@ from pathlib import Path
 
 from matchboot.core.errors import InputError, suggest
 from matchboot.core.paths import within
+from matchboot.core.text import encodable
 from matchboot.data.table import Table, Wanted
 from matchboot.data.unpacking import ZIP, first_bytes, readable, unpacked
 
@@ -57,6 +58,7 @@ def resolve(data: str, base: Path) -> Path:
 def read_table(path: Path, wanted: Wanted, source: str) -> Table:
     """Read the wanted columns of a file."""
     kind = "a packed file"
+    source = encodable(source)
     try:
         with readable(path, source) as given, unpacked(given, source) as file:
             name, reader = _format(first_bytes(file), source)

@@ -1,17 +1,16 @@
-"""Rows with missing values: dropped, kept with indicators, or stacked with their imputations."""
+"""Rows with missing values: refused, dropped, or kept with indicators."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from matchboot.core import limits
-from matchboot.core.arrays import Bools, Floats, Ints
+from matchboot.core.arrays import Bools, Floats
 from matchboot.core.diagnostics import Diagnostic, note
 from matchboot.core.errors import InputError, counted, listing
 from matchboot.core.variables import Categories, Column
-from matchboot.data.roles import STATA_ID, Roles
-from matchboot.data.suspects import IMPUTATION_NAMES
-from matchboot.data.table import plain
+from matchboot.data.imputations import advice_to_pool, stacking_columns
+from matchboot.data.roles import Roles
+from matchboot.data.table import Table
 from matchboot.data.values import Values
 
 MISSING = "(missing)"
@@ -37,58 +36,18 @@ def filled(column: Column, rows: Bools) -> Column:
     return np.where(lacks, np.median(column[rows & ~lacks]), column)
 
 
-def imputations(values: Values, name: str, is_incomplete: Bools) -> tuple[Ints, Bools]:
-    """Number each row's imputation from 0, or -1. Also mark the rows that belong to all of them.
-
-    Number 0 in the file is the data before imputing, unless it is complete and the column is not
-    named as by mice, Stata or SPSS.
-    Stata's style mlong repeats only the rows that had a missing value.
-    """
-    table, (codes, levels) = values.table, values.categories(name)
-    if (codes < 0).any():
-        where = table.where(name, int(codes.argmin()))
-        raise InputError(
-            f"{where}: it is blank. Number each row's imputation, and the data's own 0."
-        )
-    numbers, shared = values.numbers_if_any(name), np.zeros(len(codes), np.bool_)
-    own = shared if numbers is None else numbers == 0
-    sizes = np.unique(codes[~own], return_counts=True)[1]
-    if len(levels) > limits.IMPUTATIONS + 1 or (len(sizes) and np.ptp(sizes)):
-        raise InputError(
-            f"{table.where(name)}: its {len(levels):,} values have {sizes.min():,} to "
-            f"{sizes.max():,} rows each. Imputations have the same rows, and there may be "
-            f"{limits.IMPUTATIONS:,}. Is it the right column?"
-        )
-    if len(sizes) and own.sum() > sizes[0]:
-        if (ids := next((one for one in table.columns if plain(one) == STATA_ID), None)) is None:
-            raise InputError(
-                f"{table.where(name)}: the imputations have fewer rows than the data, and no "
-                "column _mi_id says whose they are. Export them whole: in Stata, after mi "
-                "convert flong."
-            )
-        units = values.categories(ids).codes
-        shared = own & ~np.isin(units, units[~own])
-    elif (
-        plain(name) not in IMPUTATION_NAMES and not is_incomplete[own].any() and own.sum() in sizes
-    ):
-        own = shared
-    found, places = np.unique(np.where(own, -1, codes), return_inverse=True)
-    if len(found) - own.any() < 2:
-        raise InputError(f"{table.where(name)}: it marks under two imputations. Leave it out.")
-    if np.ptp(gaps := np.bincount(places, is_incomplete)[int(own.any()) :]):
-        raise InputError(
-            f"{table.where(name)}: {levels[found[own.any() + gaps.argmax()]]} has "
-            f"{gaps.max():,.0f} rows with missing values, and another imputation has "
-            f"{gaps.min():,.0f}. If that is "
-            "the data before imputing, number it 0."
-        )
-    return places - int(own.any()), shared
-
-
 def complete_rows(
-    values: Values, used: Mapping[str, Column], treatment: Floats, roles: Roles, inside: Bools
+    values: Values,
+    used: Mapping[str, Column],
+    treatment: Floats,
+    roles: Roles,
+    inside: Bools,
+    fillable: Collection[str],
 ) -> tuple[Bools, list[Diagnostic]]:
-    """Mark the complete rows of those ``inside``, and count the others in a note."""
+    """Mark the complete rows of those ``inside``, and count the others in a note.
+
+    ``fillable`` names the covariates that --missing-indicators can fill in.
+    """
     table = values.table
     missing = {name: inside & is_missing(column) for name, column in used.items()}
     missing = {name: rows for name, rows in missing.items() if rows.any()}
@@ -111,11 +70,7 @@ def complete_rows(
             values.report(note("level-as-missing", doubts[-1], subject=name))
     dropped = counted(int(lacking.sum()), "row")
     if not roles.drop_missing:
-        remedy = f"Fill them in, or drop the {dropped} with --drop-missing"
-        remedy += " (drop_missing in Python or a workflow)."
-        if missing.keys() - {roles.outcome, roles.treatment} and not roles.missing_indicators:
-            remedy += f" {_WAYS}"
-        remedy += " Indicators are for covariates alone." * roles.missing_indicators
+        remedy = _remedy(table, roles, missing, fillable, dropped)
         raise InputError(
             " ".join([f"{table.source}: missing or infinite values: {places}.", remedy, *doubts])
         )
@@ -127,6 +82,39 @@ def complete_rows(
         )
     text = f"Dropped {dropped} with missing values: {by_arm(treatment[lacking])}."
     return kept, [note("dropped-missing", text)]
+
+
+def _remedy(
+    table: Table, roles: Roles, incomplete: Collection[str], fillable: Collection[str], rows: str
+) -> str:
+    """Say what can be done about the missing values of some columns."""
+    if roles.imputation is None:
+        advice = advice_to_pool(table, incomplete)
+        if advice is not None:
+            return advice
+        stacked = [name for name in stacking_columns(table) if name not in roles.by]
+        if stacked:
+            return f"The data hold stacked imputations. To use them, add --imputation {stacked[0]}."
+    remedy = (
+        f"Fill them in, or drop the {rows} with --drop-missing (drop_missing in Python or a "
+        "workflow)."
+    )
+    if not roles.missing_indicators:
+        if any(name in fillable for name in incomplete):
+            remedy += f" {_WAYS}"
+        return remedy
+    for name in incomplete:
+        if name in roles.exact:
+            return (
+                f"{remedy} An indicator cannot stand in for {name}, since a column with a caliper "
+                "or an exact match needs its value in every row."
+            )
+        if name in (*roles.by, roles.cluster_by):
+            return (
+                f"{remedy} An indicator cannot stand in for {name}, since it says which subgroup "
+                "or cluster a row is in."
+            )
+    return f"{remedy} Indicators are for covariates alone."
 
 
 def by_arm(treatment: Floats) -> str:

@@ -1,4 +1,4 @@
-"""What values a score, a weight, a time and an event may take."""
+"""What values a score, a weight and a time may take."""
 
 from collections.abc import Mapping
 from typing import cast
@@ -6,7 +6,7 @@ from typing import cast
 import numpy as np
 
 from matchboot.core.arrays import Bools, Floats
-from matchboot.core.errors import InputError, listing
+from matchboot.core.errors import InputError
 from matchboot.data.roles import Roles
 from matchboot.data.values import Values
 
@@ -37,28 +37,12 @@ def check_ranges(values: Values, roles: Roles, numbers: Mapping[str, Floats], ke
     if (name := roles.weights) is not None:
         refuse(name, numbers[name] < 0, "A weight is 0 or above")
     if (name := roles.time) is not None:
-        time, event = numbers[name], numbers[roles.outcome]
-        _check_statuses(values, roles, keep)
-        rule = "With --time the outcome is 1 for an event, and 0 if censored; or give --event"
-        refuse(roles.outcome, (event != 0) & (event != 1), rule)
+        time = numbers[name]
         refuse(name, time < 0, "A time is 0 or above")
-        if values.holds_dates(name) and time[keep].min() > cast(float, roles.horizon):
+        holds_dates = values.holds_dates(name) and not values.holds_durations(name)
+        if holds_dates and time[keep].min() > cast(float, roles.horizon):
             raise InputError(
                 f"{values.table.where(name)} holds dates. Give each unit's time since its start."
             )
 
     return is_index
-
-
-def _check_statuses(values: Values, roles: Roles, keep: Bools) -> None:
-    """A third value may be a competing event, which is no censoring."""
-    name = roles.outcome
-    if roles.event is None:
-        return
-    found = values.categories(name, loosely=True)
-    if len(np.unique(found.codes[keep])) > 2:
-        raise InputError(
-            f"{values.table.where(name)}: its values are "
-            f"{listing(values.spellings(name, found))}, and --time cannot allow for "
-            "competing events. Recode it as 1 for any event, and 0 for censoring."
-        )

@@ -20,6 +20,8 @@ from matchboot.core.variables import Categories, Column, Variable, design
 from matchboot.data import suspects
 from matchboot.data.columns import Columns, column_key
 from matchboot.data.dataset import Dataset
+from matchboot.data.imputations import stacked_as_one, stacking_columns
+from matchboot.data.intervals import Intervals
 from matchboot.data.roles import Roles
 from matchboot.data.table import Table, plain
 from matchboot.data.values import Values
@@ -32,6 +34,11 @@ class Reading:
         self._table = table
         self._columns = Columns(table, roles)
         self._roles = self._columns.roles
+        self._stacking = {} if roles.imputation else stacking_columns(table)
+        self._intervals = None
+        if roles.time and roles.outcome:
+            numbers = self._columns.numbers
+            self._intervals = Intervals(table, roles, numbers[roles.time], numbers[roles.outcome])
 
     @property
     def by_columns(self) -> tuple[str, ...]:
@@ -231,9 +238,17 @@ class Reading:
         is_part: bool,
     ) -> Iterator[Diagnostic]:
         table, roles = self._table, self._roles
-        stacked = [] if roles.imputation else [*suspects.stacked_imputations(table, keep)]
-        yield from stacked
-        if not stacked and roles.cluster_by is None and roles.outcome:
+        layout: list[Diagnostic] = []
+        for name, imputation in self._stacking.items():
+            layout += stacked_as_one(table, name, imputation, keep)
+        if self._intervals is not None and not layout:
+            layout += self._intervals.failures(keep)
+        if layout and roles.id is not None:
+            ids = self._columns.values.identifiers(roles.id)[keep]
+            if ids.duplicated().any():  # which is refused, and this is the reason to give
+                raise InputError(layout[0].text)
+        yield from layout
+        if not layout and roles.cluster_by is None and roles.outcome:
             yield from suspects.repeated_rows(table, sample)
         yield from table.warnings
         coded = used | ({} if index is None else {str(roles.score): index})

@@ -11,14 +11,13 @@ from matchboot.core import limits
 from matchboot.core.errors import InputError, suggest
 from matchboot.core.formula import factors
 from matchboot.core.text import as_names, one_or_more
+from matchboot.data.names import ID, IMPUTATION, START, STATA_ID, STATA_INCOMPLETE, Matching
 from matchboot.data.numbers import Decimal
-from matchboot.data.suspects import IMPUTATION_NAMES
 from matchboot.data.table import Wanted, listed_columns, plain
 
 Names = str | Sequence[str]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-STATA_ID = "mi id"  # what names a unit among stacked imputations
 _IN_WORKFLOWS = {
     "treated": "treated_value",
     "control": "control_value",
@@ -161,7 +160,7 @@ class Roles(NamedTuple):
         names = [self.outcome, self.treatment, *self.exact, self.id, self.score]
         names += [self.cluster_by, self.weights, self.imputation, self.time]
         distinct = [*dict.fromkeys(filter(None, names))]
-        further = {STATA_ID} if self.imputation else set()
+        further = {STATA_ID, STATA_INCOMPLETE} if self.imputation else set()
         return Wanted(distinct, self.sheet, self.terms, if_present=further, lists=self.by)
 
     def _check_options(self) -> None:
@@ -228,10 +227,13 @@ def _normalised(key: str, value: Any) -> Any:
 def wanted_by(all_roles: Sequence[Roles]) -> Wanted:
     """Return what one call reads for all its analyses, with the columns that checks look for."""
     parts = [roles.wanted for roles in all_roles]
+    looked_for = [IMPUTATION, STATA_ID, STATA_INCOMPLETE]
+    if any(roles.time for roles in all_roles):
+        looked_for += [START, ID]
     return Wanted(
         names=[*dict.fromkeys(name for part in parts for name in part.names)],
         sheet=parts[0].sheet,
         terms=[*dict.fromkeys(term for part in parts for term in part.terms)],
-        if_present={*IMPUTATION_NAMES, STATA_ID},
+        if_present=Matching(tuple(looked_for)),
         lists=[*dict.fromkeys(text for part in parts for text in part.lists)],
     )

@@ -2,17 +2,20 @@
 
 import hashlib
 import os
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from matchboot.core.errors import InputError, RunError
+from matchboot.data import wide
 from matchboot.data.dataset import Dataset
 from matchboot.data.files import read_table, resolve
 from matchboot.data.reading import Reading
 from matchboot.data.roles import Roles
-from matchboot.data.table import Table, Wanted, from_frame
+from matchboot.data.table import Table, Unstacked, Wanted, check_size, from_frame, plain
 from matchboot.data.unpacking import readable
 
 Data = pd.DataFrame | str | os.PathLike[str]
@@ -20,6 +23,39 @@ Data = pd.DataFrame | str | os.PathLike[str]
 
 def open_table(data: Data, wanted: Wanted) -> Table:
     """Read columns of a DataFrame, a file, or ``causaldata:NAME``."""
+    table = _read(data, wanted)
+    if not wanted.everything:
+        in_use = set(wanted.candidates)
+        table.others = {name: cells for name, cells in table.columns.items() if name not in in_use}
+        table.columns = {name: cells for name, cells in table.columns.items() if name in in_use}
+    return _with_wide_imputations(table, wanted)
+
+
+def _with_wide_imputations(table: Table, wanted: Wanted) -> Table:
+    """Stack the imputations of Stata's style wide if they are asked for, and else record them."""
+    available = table.columns | table.others
+    count = wide.count_copies(list(available))
+    if count < 2 or plain(wide.NUMBER) in map(plain, available):
+        return table
+    if not wanted.asks_for(wide.NUMBER):
+        imputed = frozenset(name for name in table.columns if f"_1_{name}" in available)
+        if imputed:
+            table.unstacked = Unstacked(wide.NUMBER, count, imputed)
+        return table
+    rows = len(table.places)
+    check_size(rows * count, len(table.columns), table.source)
+    name = next(name for name in wanted.candidates if plain(name) == plain(wide.NUMBER))
+    columns = wide.stacked(table.columns, available, count)
+    columns[name] = pd.Series(np.repeat(np.arange(1, count + 1), rows))
+    return replace(
+        table,
+        columns=columns,
+        others=wide.stacked(table.others, available, count),
+        places=table.places[np.tile(np.arange(rows), count)],
+    )
+
+
+def _read(data: Data, wanted: Wanted) -> Table:
     if isinstance(data, pd.DataFrame):
         if wanted.sheet is not None:
             raise InputError(f"A DataFrame has no sheets. Leave out sheet={wanted.sheet!r}.")

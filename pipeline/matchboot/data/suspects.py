@@ -10,7 +10,7 @@ from matchboot.core.arrays import Bools, Floats
 from matchboot.core.diagnostics import Diagnostic, failure, warning
 from matchboot.core.errors import counted, listing
 from matchboot.core.sample import Sample
-from matchboot.data.table import Table, plain
+from matchboot.data.table import Table
 
 _REPEATED = [int(digit * count) for digit in "789" for count in range(2, 10)]
 _NEAR_NINES = [10**count - less for count in range(1, 10) for less in (1, 2, 3, 4)]
@@ -22,8 +22,6 @@ _ROW_NAMES = r"X|V1|\.\.\.1|Unnamed: 0(\.\d)?|index|level_0|(?i:row[ ._]?(names?
 _NO_ANSWER = (
     r"(?i)\b(refus|don.?t know|do not know|missing|unknown|no answer|not (appl|answ|ascer))"
 )
-IMPUTATION_NAMES = {".imp", "x.imp", "mi m", "mj", "imputation", "imputation number"}  # R to SPSS
-IMPUTATION_NAMES |= {"imp", ".imp id", "imp id", "imputation id", "implicate", "impnum", "mult"}
 _MANY_ROWS = 100_000
 _SOME = 5_000  # rows, in which a common value shows
 
@@ -50,7 +48,10 @@ def missing_codes(table: Table, name: str, values: Floats) -> Iterator[Diagnosti
     is_sure = (is_apart & (np.abs(codes) >= 99) & ((counts > 1) | (codes < 0))).any()
     some = others[:_SOME]
     if len(np.unique(some)) > 0.8 * len(some):
-        is_apart |= (np.abs(codes) >= 99) & (counts >= max(3, len(values) // 500))
+        is_common = counts >= max(3, len(values) // 500)
+        is_inside = (low < codes) & (codes < high)  # where a few equal values are no surprise
+        is_heap = counts >= 3 * np.unique(others, return_counts=True)[1].max()
+        is_apart |= (np.abs(codes) >= 99) & is_common & (is_heap | ~is_inside)
     if low < high and is_apart.any():
         found = [f"{code:.10g}" for code in codes[is_apart]]
         rows = counted(int(counts[is_apart].sum()), "row")
@@ -114,22 +115,6 @@ def row_number(table: Table, name: str, values: Floats, rows: Bools) -> Iterator
             "covariate it makes the estimate depend on the order of the rows. Leave it out.",
             subject=name,
         )
-
-
-def stacked_imputations(table: Table, rows: Bools) -> Iterator[Diagnostic]:
-    """Yield a line if a column numbers equal copies of the data, and these rows are of several."""
-    for name, column in table.columns.items():
-        if plain(name) in IMPUTATION_NAMES:
-            numbers = pd.to_numeric(column.astype(object), errors="coerce")
-            sizes = numbers[numbers > 0].value_counts()  # 0 marks the data before imputing
-            if len(sizes) > 1 and sizes.min() == sizes.max() > 1 and numbers[rows].nunique() > 1:
-                yield failure(
-                    "stacked-imputations",
-                    f"{table.where(name)} marks {len(sizes):,} stacked imputations, and these "
-                    "standard errors take them for one sample. To pool them by Rubin's rules, add "
-                    f"--imputation {name}.",
-                    subject=name,
-                )
 
 
 def repeated_rows(table: Table, sample: Sample) -> Iterator[Diagnostic]:

@@ -13,8 +13,17 @@ from matchboot.core.diagnostics import Diagnostic
 from matchboot.core.errors import InputError, listing, suggest
 from matchboot.core.formula import GRAMMAR, factors
 from matchboot.core.text import items
+from matchboot.data import wide
 
 HEADER_SEARCH = 200  # lines in which to look for the header, below any title
+
+
+class Unstacked(NamedTuple):
+    """Imputations that a file holds beside its rows, and that were not asked for."""
+
+    column: str  # what to give to --imputation
+    n_imputations: int
+    imputed: frozenset[str]  # the columns that have imputed values
 
 
 @dataclass
@@ -30,6 +39,9 @@ class Table:
     notes: list[Diagnostic] = field(default_factory=list)
     labels: dict[str, Mapping[float, str]] = field(default_factory=dict)  # of a column's codes
     was_misread: bool = False  # by a release whose stored rows must therefore go stale
+    others: dict[str, "pd.Series[Any]"] = field(default_factory=dict)  # read only for the checks
+    time_units: dict[str, str] = field(default_factory=dict)  # of the durations that have one
+    unstacked: Unstacked | None = None
 
     @property
     def unit(self) -> str:
@@ -82,6 +94,15 @@ class Wanted(NamedTuple):
         parts = [part.column for term in self.terms for part in factors(term, ())]
         return [*self.names, *self.terms, *parts, *self.lists, *listed_columns(self.lists, ())]
 
+    @property
+    def in_use(self) -> "Wanted":
+        """The same without any further columns."""
+        return self._replace(everything=False, if_present=())
+
+    def asks_for(self, name: str) -> bool:
+        """Whether a column of this name is wanted, in any case and spacing."""
+        return plain(name) in map(plain, self.candidates)
+
     def header_score(self) -> Callable[[Sequence[Any]], tuple[int, int]]:
         """Return a key that ranks rows as headers: by wanted names, and then by other words."""
         names = set(map(plain, self.candidates))
@@ -101,10 +122,14 @@ class Wanted(NamedTuple):
             [name or f"Unnamed: {at}" for at, name in enumerate(names)],
         )  # as pandas
         known = _Names(map(plain, names))
+        is_wide = False
         parts = [part.column for term in self.terms for part in factors(term, known)]
         for name in dict.fromkeys([*self.names, *listed_columns(self.lists, known), *parts]):
             hits = [at for at, other in enumerate(names) if other == name]
             hits = hits or [at for at, other in enumerate(names) if plain(other) == plain(name)]
+            if not hits and plain(name) == plain(wide.NUMBER) and wide.imputed_columns(names):
+                is_wide = True  # the column comes into being when the imputations are stacked
+                continue
             if not hits:
                 hint = suggest(name, [other[:60] for other in spelled if other])
                 is_term = name in parts and (
@@ -129,8 +154,14 @@ class Wanted(NamedTuple):
                 )
             positions[name] = hits[0]
         if not self.everything:
-            others = ((n, at) for at, n in enumerate(names) if at not in positions.values())
-            return positions | {n: at for n, at in others if plain(n) in self.if_present}
+            further = {
+                name: at
+                for at, name in enumerate(names)
+                if plain(name) in self.if_present and names.count(name) == 1
+            }
+            if is_wide or self.if_present:
+                further |= wide.copies_to_read(names, positions)
+            return positions | {n: at for n, at in further.items() if at not in positions.values()}
         unique = [
             n if n and spelled.count(n) == 1 else f"{n} ({at + 1})".strip()
             for at, n in enumerate(spelled)

@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
@@ -12,11 +13,12 @@ import numpy as np
 import pandas as pd
 
 from matchboot.core import limits
-from matchboot.core.arrays import Floats
+from matchboot.core.arrays import Floats, Ints
 from matchboot.core.diagnostics import Diagnostic, failure, note, warning
 from matchboot.core.errors import InputError, listing
+from matchboot.core.text import encodable
 from matchboot.core.variables import Categories, Column
-from matchboot.data.cells import MISSING_WORDS, Cells, Missing, Texts
+from matchboot.data.cells import MISSING_WORDS, Cells, Missing, Texts, as_arrow, folded
 from matchboot.data.numbers import Decimal, Numbers
 from matchboot.data.suspects import means_no_answer
 from matchboot.data.table import Table, plain
@@ -54,6 +56,10 @@ class Values:
     def holds_dates(self, name: str) -> bool:
         """Whether its numbers are days."""
         return self._numbers.holds_dates(name)
+
+    def holds_durations(self, name: str) -> bool:
+        """Whether it is stored as lengths of time."""
+        return self._cells[name].is_duration
 
     def variable(self, name: str, *, is_declared: bool, digits_are_codes: bool) -> Column:
         """Return a covariate: as categories if it is declared so, labelled, or mostly words."""
@@ -176,8 +182,15 @@ class Values:
 
     def level_of(self, name: str, found: Categories, value: object) -> int | None:
         """Return the level that a user means by a value or a label."""
-        ways = product(self.level_names(name, found), list(_ways_to_write(value)))
-        return next((names.index(text) for names, text in ways if text in names), None)
+        namings = self.level_names(name, found)
+        for names, text in product(namings, list(_ways_to_write(value))):
+            if text in names:
+                return names.index(text)
+        for names, text in product(namings, list(_ways_to_write(folded(encodable(str(value)))))):
+            alike = [level for level, other in enumerate(names) if folded(other) == text]
+            if len(alike) == 1:
+                return alike[0]
+        return None
 
     def numbers_if_any(self, name: str) -> Floats | None:
         """Return a column as numbers, if it can be read so."""
@@ -317,6 +330,22 @@ class Values:
         return found
 
 
+def values_of(table: Table, name: str) -> Values:
+    """Interpret one column alone, which may be one that was read only for the checks."""
+    column = (table.columns | table.others)[name]
+    return Values(replace(table, columns={name: column}), None)
+
+
+def codes_of(table: Table, name: str) -> Ints:
+    """Number the different cells of a column from 0, with -1 for a blank. It refuses no cell."""
+    column = (table.columns | table.others)[name]
+    if column.dtype == object:
+        column = pd.Series(as_arrow(column).to_pandas())
+    if pd.api.types.is_string_dtype(column):
+        column = column.mask(column.isin(["", "NA", "."]))
+    return pd.factorize(column)[0]
+
+
 def _alike(texts: Texts, codes: Any, link: str) -> str:
     """List the spellings that share a code."""
     spellings = defaultdict(list)
@@ -375,9 +404,9 @@ def _declared(missing: Sequence[str], name: str, table: Table) -> Missing:
                 f"{listing(table.columns)}."
             )
         if not column or plain(column) == plain(name):
-            words.append(value.strip().lower())
-    numbers = [float(word) for word in words if re.fullmatch(r"[-+]?\d*\.?\d+(e[-+]?\d+)?", word)]
+            words.append(encodable(value).strip().lower())
+    declared = list(map(folded, words))
+    number = r"[-+]?\d*\.?\d+(e[-+]?\d+)?"
+    numbers = [float(word) for word in declared if re.fullmatch(number, word)]
     labels = table.labels.get(name, {}).items()
-    return Missing(
-        words, numbers + [code for code, text in labels if text.strip().lower() in words]
-    )
+    return Missing(words, numbers + [code for code, text in labels if folded(text) in declared])

@@ -42,7 +42,7 @@ _NOTE_WIDTH = 70
 def templates(formulas: Formulas) -> jinja2.Environment:
     """Return the HTML templates."""
     return jinja2.Environment(
-        finalize=lambda value: formulas.as_text(value) if type(value) is str else value,
+        finalize=lambda value: visible(formulas.as_text(value)) if type(value) is str else value,
         loader=jinja2.PackageLoader("matchboot.reporting"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,

@@ -6,6 +6,8 @@ from itertools import chain
 
 import pandas as pd
 
+from matchboot.core.text import encodable
+
 _FORMULA = re.compile(r"(?![-+=@/\s]*\Z|\s*[-+][\d.,]+([eE][-+]?\d+)?%?\s*\Z)\s*[-+=@]")
 """A sign starts one, unless there are only signs, or it is that of a number."""
 _ROWS = 100_000
@@ -17,7 +19,11 @@ def to_csv(frame: pd.DataFrame, *, header: bool = True) -> str:
     for at, kind in enumerate(frame.dtypes):  # by place, since display names may repeat
         if not pd.api.types.is_numeric_dtype(kind):
             safe.isetitem(at, frame.iloc[:, at].map(_as_text).to_numpy())
-    return safe.rename(columns=_as_text).to_csv(index=False, header=header, lineterminator="\n")
+    # The writer quotes a cell for a carriage return only if its own line ends have one.
+    text = safe.rename(columns=_as_text).to_csv(index=False, header=header, lineterminator="\r\n")
+    pieces = text.split('"')
+    pieces[::2] = [unquoted.replace("\r\n", "\n") for unquoted in pieces[::2]]
+    return encodable('"'.join(pieces))
 
 
 def csv_pieces(frame: pd.DataFrame) -> Iterator[bytes]:

@@ -1,5 +1,6 @@
 """Parquet and Feather."""
 
+import os
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -29,7 +30,7 @@ def parquet(path: Path, wanted: Wanted, source: str) -> Table:
 def feather(path: Path, wanted: Wanted, source: str) -> Table:
     """Read a Feather file of either version, or an Arrow stream."""
     start = first_bytes(path)[:4]
-    with pa.OSFile(str(path)) as file:
+    with pa.OSFile(os.fsencode(path)) as file:
         if start == b"FEA1":
             whole = feather_files.read_table(file)
             schema, batches = whole.schema, whole.to_batches()

@@ -33,7 +33,7 @@ def read(path: Path, wanted: Wanted, source: str) -> Table:
             raise InputError(f"{source} is empty.")
         start = next(at for at, row in enumerate(heads[sheet]) if row is headers[sheet])
         whole = cells(sheet)
-        used = wanted._replace(everything=False).find(whole.iloc[start].tolist(), source)
+        used = wanted.in_use.find(whole.iloc[start].tolist(), source)
         if has_unsure_formulas:
             written = cells(sheet, book=pd.ExcelFile(file, engine_kwargs={"data_only": False}))
             for name, at in used.items():

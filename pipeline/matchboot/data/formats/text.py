@@ -41,14 +41,15 @@ def read(path: Path, wanted: Wanted, source: str) -> Table:
     first: list[str] = next(split(head[above:], separator), [])
     fields = len(header) if is_filled(first[len(header) :]) else max(len(first), len(header))
     layout = Layout(path, source, encoding, separator, above, len(header), fields, has_quotes)
-    columns, lines, comments = read_rows(layout, sorted({0, *positions.values()}), length)
+    used = wanted.in_use.find(header, source)
+    places = sorted({0, *positions.values()})
+    columns, lines, comments = read_rows(layout, places, length, {0, *used.values()})
     check_size(len(lines), len(positions), source)
     if comments:
         text = f"{source}: left out as comments: line {listing(comments)}."
         doubts.append(warning("comment-rows", text))
     named = {name: columns[place] for name, place in positions.items()}
     table = Table(source, named, pd.Index(lines), "text", separator != ",", doubts, read_as)
-    used = wanted._replace(everything=False).find(header, source)
     return without_asides(table, columns[0], used, 0)
 
 

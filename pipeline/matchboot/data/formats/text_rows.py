@@ -1,7 +1,8 @@
 """The rows below a text file's header, each with its line. No row's width is guessed at."""
 
 import csv
-from collections.abc import Iterable, Sequence
+import os
+from collections.abc import Container, Iterable, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -52,11 +53,12 @@ def too_long(source: str) -> InputError:
 
 
 def read_rows(
-    layout: Layout, places: list[int], length: int
+    layout: Layout, places: list[int], length: int, in_use: Container[int]
 ) -> tuple[dict[int, "pd.Series[Any]"], Ints, list[int]]:
     """Return some columns, the line of each row, and the lines that were taken for comments.
 
-    ``length`` counts the file's lines, if it has quotation marks.
+    ``length`` counts the file's lines, if it has quotation marks. A row that is blank at all of
+    the places ``in_use`` is left out, whichever other columns are read.
     """
     unheaded = range(layout.width, layout.fields)
     table, odd = _parsed(layout, [*places, *unheaded], use_threads=True)
@@ -82,7 +84,9 @@ def read_rows(
         table = pa.concat_tables([table, pa.Table.from_pylist([*fitting.values()], table.schema)])
         order = (lines := np.r_[lines, [*fitting]]).argsort()
         table, lines = table.take(order), lines[order]
-    if (is_empty := _is_blank(table.columns, len(table))).any():
+    deciding = [table[str(place)] for place in places if place in in_use]
+    is_empty = _is_blank(deciding, len(table))
+    if is_empty.any():
         table, lines = table.filter(~is_empty), lines[~is_empty]
     columns = [_unquoted(column) if layout.has_quotes else column for column in table.columns]
     series = (pd.Series(pd.arrays.ArrowExtensionArray(column)) for column in columns)
@@ -103,7 +107,7 @@ def _parsed(layout: Layout, places: list[int], *, use_threads: bool) -> tuple[An
     names = list(map(str, places))
     try:
         return pyarrow.csv.read_csv(
-            pa.OSFile(str(layout.path)),
+            pa.OSFile(os.fsencode(layout.path)),
             pyarrow.csv.ReadOptions(
                 use_threads=use_threads,
                 block_size=limits.LINE_BYTES // (16 if use_threads else 1),

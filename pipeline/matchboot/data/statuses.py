@@ -1,0 +1,257 @@
+"""Which values of an outcome with a time are the event, and which mean censoring."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+
+from matchboot.core import limits
+from matchboot.core.arrays import Bools, Floats
+from matchboot.core.diagnostics import failure, note, warning
+from matchboot.core.errors import InputError, listing
+from matchboot.core.variables import Categories
+from matchboot.data.roles import Roles
+from matchboot.data.suspects import means_no_answer
+from matchboot.data.values import Values
+
+_UNEXPLAINED = 2.0  # the status of a value that is neither the event nor censoring
+
+# These patterns are for the words of a name or a label, as ``_words`` gives them.
+_QUALIFIER = r"(is|was|right|flag|fl|ind|indicator|yn|os|[pder]fs|tt[pe]|\d+)"
+_CENSORING_FLAG = rf".*cnsr.*|({_QUALIFIER} ?)*(censored|zensiert)( ?{_QUALIFIER})*"
+_NO_EVENT = (
+    r"(?<!li)[cz]ens(?!us)|cnsr|alive|\b(living|surviv(e[ds]?|or|ing)|lost|ltfu|no ?event)\b|"
+    r"(event|disease|progression|relapse|recurrence) ?free$|^surv(ival)?$"
+)
+_NEGATED = r"\b(un|non?|not) ?([cz]ens|cnsr|alive|surviv|lost)"
+_EVENT = r"\b(event|dead|death|died|deceased|fail|relaps|recur|progress)"
+
+
+def read_statuses(values: Values, roles: Roles) -> Floats:
+    """Return 1 for the event, 0 for censoring and NaN for a missing value.
+
+    Any other number is refused by ``check_statuses``, once it is known which rows are in use.
+    """
+    outcome = _Outcome(values, roles.outcome)
+    if roles.censored:
+        return outcome.with_censoring(roles.censored, roles.event)
+    if roles.event is not None:
+        return outcome.with_event(roles.event)
+    return outcome.by_convention()
+
+
+def check_statuses(values: Values, roles: Roles, statuses: Floats, keep: Bools) -> None:
+    """Refuse the outcome if the rows in use have a value whose meaning is not known."""
+    is_unexplained = keep & (statuses != 0) & (statuses != 1)
+    if roles.event is None and not is_unexplained.any():
+        return
+    outcome = _Outcome(values, roles.outcome)
+    if roles.event is None:
+        raise outcome.unnamed()
+    if roles.censored and is_unexplained.any():
+        raise outcome.competing(is_unexplained)
+    if not roles.censored and not outcome.is_flag_with_event(roles.event):
+        is_other = keep & (statuses == 0)
+        if len(outcome.levels_in(is_other)) > 1:
+            raise outcome.unnamed_censoring(is_other)
+
+
+class _Outcome:
+    """The outcome's column as levels, with the ways to read them and to refuse them."""
+
+    def __init__(self, values: Values, name: str) -> None:
+        self._values = values
+        self._name = name
+        self._where = values.table.where(name)
+        self._categories: Categories = values.categories(name, loosely=True)
+        self._levels = range(len(self._categories.levels))
+        if len(self._levels) > limits.CATEGORIES:
+            raise InputError(
+                f"{self._where}: it has {len(self._levels):,} different values. With --time, give "
+                "as the outcome the column that says whether each time ended in the event."
+            )
+        self._spellings = values.spellings(name, self._categories)
+        self._typed = values.level_names(name, self._categories)[0]
+
+    def with_censoring(self, censored: tuple[str, ...], event: object) -> Floats:
+        """Read the statuses where the user has named the values that mean censoring."""
+        whole = ", ".join(censored)  # a label may hold a comma, as "Alive, no relapse" does
+        if self._level_of(whole) is not None:
+            censored = (whole,)
+        censoring = {self._named(value, "--censored") for value in censored}
+        if event is None:
+            events = set(self._levels) - censoring
+            self._doubt_missing_codes(events, "an event")
+        else:
+            events = {self._named(event, "--event")}
+        if events & censoring:
+            raise InputError(
+                f"{self._where}: {event!r} is given both as --event and as --censored. Give it "
+                "to one of them."
+            )
+        if not events:
+            raise InputError(
+                f"{self._where}: --censored names all of its values, so there is no event. Leave "
+                "the event's value out of it."
+            )
+        if len(events) > 1:
+            text = f"Each of {self._listed(events)} counts as the event in {self._name}, and "
+            text += f"censoring is {self._listed(censoring)}."
+            self._values.report(note("several-events", text, subject=self._name))
+        else:
+            self._values.report(note("event", self._reading(events, censoring), subject=self._name))
+        return self._statuses(events, censoring)
+
+    def with_event(self, event: object) -> Floats:
+        """Read the statuses where the user has named only the event."""
+        events = {self._named(event, "--event")}
+        censoring = set(self._levels) - events
+        self._values.report(note("event", self._reading(events, censoring), subject=self._name))
+        self._doubt_missing_codes(censoring, "censoring")
+        return self._statuses(events, censoring)
+
+    def by_convention(self) -> Floats:
+        """Read the statuses where the user has named no value, so that the name must tell."""
+        level = self._event_of_flag()
+        if level is not None:
+            censoring = set(self._levels) - {level}
+            text = (
+                f"{self._name} is named like a flag for censoring, and was read so. "
+                f"{self._reading({level}, censoring)} To confirm that, add --event "
+                f"{self._typed[level]}. If it is wrong, give the event's value instead."
+            )
+            self._values.report(warning("censoring-flag", text, subject=self._name))
+            self._doubt_missing_codes(censoring, "censoring")
+            return self._statuses({level}, censoring)
+        if len(self._levels) > 2 and self._values.numbers_if_any(self._name) is None:
+            raise self.unnamed()
+        statuses = self._values.outcome(self._name)
+        self._doubt_direction(statuses)
+        return statuses
+
+    def is_flag_with_event(self, event: object) -> bool:
+        """Whether the column is a flag like CNSR, and the event is that flag's usual one."""
+        return self._event_of_flag() == self._level_of(event)
+
+    def levels_in(self, rows: Bools) -> list[int]:
+        """Return the levels that some rows have."""
+        return [int(code) for code in np.unique(self._categories.codes[rows]) if code >= 0]
+
+    def unnamed(self) -> InputError:
+        """Return the refusal of values that are not plainly an event and censoring."""
+        remedy = "Say which is the event, with --event VALUE."
+        if len(self._levels) > 2:
+            remedy = (
+                "Name those that mean censoring, with --censored VALUES. All the others then "
+                "count as the event."
+            )
+        return InputError(
+            f"{self._where}: its values are {self._listed(self._levels)}, and it is not known "
+            f"which of them mean censoring. {remedy}"
+        )
+
+    def unnamed_censoring(self, rows: Bools) -> InputError:
+        """Return the refusal of several values beside the event, of which one may compete."""
+        others = self.levels_in(rows)
+        return InputError(
+            f"{self._where}: beside the event it has {self._listed(others)}. If all of these mean "
+            "censoring, list them after --censored. If some are competing events, the risk of "
+            "one kind of event cannot be estimated yet. For the risk of any event, leave out "
+            "--event, and give --censored only the values that mean censoring."
+        )
+
+    def competing(self, rows: Bools) -> InputError:
+        """Return the refusal of values that are named neither as the event nor as censoring."""
+        return InputError(
+            f"{self._where}: neither --event nor --censored names "
+            f"{self._listed(self.levels_in(rows))}. Such values are competing events, and the "
+            "risk of one kind of event cannot be estimated yet. For the risk of any event, leave "
+            "out --event. Add a value to --censored only if the event could still happen after it."
+        )
+
+    def _event_of_flag(self) -> int | None:
+        """Return the level that is 0 or "no", if the name says that the others are censored."""
+        words = _words(self._name)
+        if not re.fullmatch(_CENSORING_FLAG, words) or re.search(_NEGATED, words):
+            return None
+        labels = self._categories.levels
+        for level, label in enumerate(labels):
+            if label in ("no", "n", "false", "f") and len(labels) == 2:
+                return level
+        if "0" in self._typed and self._values.numbers_if_any(self._name) is not None:
+            level = self._typed.index("0")
+            if not _means_no_event(labels[level]):
+                return level
+        return None
+
+    def _doubt_direction(self, statuses: Floats) -> None:
+        """Report a failure if the value that counts as the event may mean the opposite."""
+        events = self.levels_in(statuses == 1)
+        if len(events) != 1:
+            return
+        label = self._categories.levels[events[0]]
+        if _means_no_event(label):
+            reason = "its label suggests censoring"
+        elif _means_no_event(self._name) and not re.search(f"{_EVENT}|{_NEGATED}", _words(label)):
+            reason = "in a column of this name it often means censoring"
+        else:
+            return
+        value = self._typed[events[0]]
+        text = (
+            f"{self._where}: {self._listed(events)} was taken for the event, but {reason}. Say "
+            f"which it is, with --event {value} or --censored {value}."
+        )
+        self._values.report(failure("event-or-censoring", text, subject=self._name))
+
+    def _doubt_missing_codes(self, levels: set[int], meaning: str) -> None:
+        """Report a failure for a value like -9 among several that the user has not named."""
+        if len(levels) < 2:
+            return
+        for level in sorted(levels):
+            is_ninth_reason = self._typed[level] == "9" and "8" in self._typed
+            if means_no_answer(self._spellings[level]) and not is_ninth_reason:
+                text = (
+                    f"{self._where}: {self._spellings[level]} looks like a missing value, but "
+                    f"counts as {meaning}. Add --missing {self._name}={self._typed[level]}, or "
+                    "name it after --censored with the other values that mean censoring."
+                )
+                self._values.report(failure("missing-as-status", text, subject=self._name))
+
+    def _level_of(self, value: object) -> int | None:
+        return self._values.level_of(self._name, self._categories, value)
+
+    def _named(self, value: object, option: str) -> int:
+        level = self._level_of(value)
+        if level is None:
+            raise InputError(
+                f"{self._where}: its values are {self._listed(self._levels)}, and none is "
+                f"{value!r}. Give one of them as {option}."
+            )
+        return level
+
+    def _listed(self, levels: Iterable[int]) -> str:
+        return listing(self._spellings[level] for level in sorted(levels))
+
+    def _reading(self, events: set[int], censoring: set[int]) -> str:
+        text = f"The event is {self._name} = {self._listed(events)}"
+        if censoring:
+            text += f", and censoring is {self._listed(censoring)}"
+        return f"{text}."
+
+    def _statuses(self, events: set[int], censoring: set[int]) -> Floats:
+        by_level = np.full(len(self._levels) + 1, _UNEXPLAINED)
+        by_level[list(events)] = 1
+        by_level[list(censoring)] = 0
+        by_level[-1] = np.nan  # a missing value has the code -1
+        return by_level[self._categories.codes]
+
+
+def _words(name: str) -> str:
+    """Cut a name such as isCensored or OS_CNSR into words in lower case."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
+    return re.sub(r"[\W_]+", " ", spaced).strip().lower()
+
+
+def _means_no_event(text: str) -> bool:
+    words = _words(text)
+    return bool(re.search(_NO_EVENT, words)) and not re.search(_NEGATED, words)

@@ -1,0 +1,126 @@
+"""The times of follow-up: their unit, their ties, and who lacks one."""
+
+import numpy as np
+
+from matchboot.core.arrays import Bools, Floats
+from matchboot.core.diagnostics import failure, note, warning
+from matchboot.core.errors import InputError, counted
+from matchboot.data.dates import SECONDS, SECONDS_A_DAY
+from matchboot.data.roles import Roles
+from matchboot.data.values import Values
+
+# Times tie if they differ by less than this share of a typical time. The first is the tolerance of
+# R's survival package. The second allows for one age less another, both in single precision.
+_DOUBLE_ROUNDING = 1.5e-8
+_SINGLE_ROUNDING = 2e-5
+
+
+def read_times(values: Values, name: str, horizon: float) -> Floats:
+    """Return the times in the column's own unit, with those that differ by rounding made equal."""
+    if values.holds_durations(name):
+        return tied(_durations(values, name, horizon), horizon)
+    times = values.numbers(name)
+    rounded = tied(times, horizon)
+    changed = int(np.count_nonzero(np.abs(rounded - times) > 0))
+    if changed:
+        text = (
+            f"In {counted(changed, 'row')}, {name} differs from another time or from the horizon "
+            "only by rounding, and counts as equal to it."
+        )
+        values.report(note("rounded-times", text, subject=name))
+    return rounded
+
+
+def _durations(values: Values, name: str, horizon: float) -> Floats:
+    days: Floats = np.asarray(values.numbers_if_any(name))
+    unit = values.table.time_units.get(name)
+    if unit is None:
+        text = (
+            f"{name} is a duration with no unit of its own, so it counts in days, and the horizon "
+            f"is {horizon:g} days. For another unit, convert it to plain numbers."
+        )
+        values.report(warning("time-in-days", text, subject=name))
+        return days
+    values.report(note("time-unit", f"{name} and the horizon are in {unit}.", subject=name))
+    return days * SECONDS_A_DAY / SECONDS[unit]
+
+
+def tied(times: Floats, horizon: float) -> Floats:
+    """Give one value to times that differ only by rounding: the horizon, 0, or else their least."""
+    is_known = ~np.isnan(times)
+    known = times[is_known]
+    if not (known % 1).any():
+        return times
+    tolerance = _tolerance(known, horizon)
+    for anchor in (0, horizon):
+        known = np.where(np.abs(known - anchor) <= tolerance, anchor, known)
+    distinct, places = np.unique(known, return_inverse=True)
+    starts_run = np.diff(distinct, prepend=-np.inf) > tolerance
+    ends_run = np.append(starts_run[1:], True)
+    run = np.cumsum(starts_run) - 1
+    least = distinct[starts_run][run]
+    # In a large sample, close times may form a long run whose ends truly differ.
+    is_tie = distinct[ends_run][run] - least <= 2 * tolerance
+    rounded = times.copy()
+    rounded[is_known] = np.where(is_tie, least, distinct)[places]
+    return rounded
+
+
+def _tolerance(times: Floats, horizon: float) -> float:
+    """Return the largest difference that is taken for rounding.
+
+    Single precision shows in the values themselves. Once they have been written as text, it shows
+    in their gaps: several are tiny, and none is a little larger.
+    """
+    typical = min(max(horizon, float(np.median(times))), float(np.abs(times).max()))
+    coarse = _SINGLE_ROUNDING * typical
+    with np.errstate(over="ignore"):
+        is_single = (times.astype(np.float32) == times).all()
+    gaps = np.diff(np.unique(np.append(times, horizon)))
+    tiny = np.count_nonzero(gaps <= coarse)
+    is_heaped = tiny >= 3 and tiny == np.count_nonzero(gaps <= 5 * coarse)
+    if is_single or (is_heaped and np.median(gaps[gaps <= coarse]) < coarse / 4):
+        return coarse
+    return _DOUBLE_ROUNDING * typical
+
+
+def check_missing_times(
+    values: Values, roles: Roles, times: Floats, statuses: Floats, rows: Bools
+) -> None:
+    """Refuse times that are missing because of the status, or report a failure if they are dropped.
+
+    A column such as days_to_death is blank for the living. Without them, everyone has died.
+    """
+    name = str(roles.time)
+    lacks_time = np.isnan(times)
+    with_event = rows & (statuses == 1)
+    without_event = rows & (statuses == 0)
+    if _is_concentrated(lacks_time, without_event, with_event):
+        remedy = "Give each unit with no event its time of censoring, such as its last visit."
+    elif _is_concentrated(lacks_time, with_event, without_event):
+        remedy = "Give each unit with an event the time of that event, in the same column."
+    else:
+        return
+    text = (
+        f"{values.table.where(name)}: the time is missing in {lacks_time[without_event].sum():,} "
+        f"of the {without_event.sum():,} rows with no event, and in "
+        f"{lacks_time[with_event].sum():,} of the {with_event.sum():,} with one. Dropping those "
+        f"rows selects units by their outcome, and biases every risk. {remedy}"
+    )
+    if not roles.drop_missing:
+        raise InputError(text)
+    values.report(failure("times-missing-by-status", text, subject=name))
+
+
+def _is_concentrated(is_marked: Bools, group: Bools, others: Bools) -> bool:
+    """Whether marked rows are far more common in a group than among the others, beyond chance."""
+    if not is_marked[group].any() or not others.any():
+        return False
+    if is_marked[group].mean() < 5 * is_marked[others].mean():
+        return False
+    if is_marked[group].all():
+        return True
+    from scipy.stats import fisher_exact  # slow to import
+
+    counts = [np.bincount(is_marked[rows], minlength=2) for rows in (group, others)]
+    return bool(fisher_exact(np.array(counts), alternative="less").pvalue < 0.001)
