@@ -10,6 +10,7 @@ import pyarrow as pa
 import pytest
 
 import matchboot
+from matchboot.core.diagnostics import texts_of
 from matchboot.data.roles import Roles
 from matchboot.data.sample import read_data
 
@@ -36,7 +37,7 @@ def read(tmp_path, content, name="data.csv", **roles):
         content(path)
     else:
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_data(path, ROLES._replace(**roles))
+    return read_data(path, ROLES.with_changes(**roles))
 
 
 def csv(frame=PLAIN, **options):
@@ -153,10 +154,10 @@ def test_a_note_beside_the_table_does_not_shift_its_columns(tmp_path, header_end
 
 def test_an_id_that_may_be_row_names_is_read_as_headed_with_a_warning(tmp_path):
     text = csv(PLAIN.assign(id=range(1, 41))).replace("\n", ",\n")
-    assert read(tmp_path, text).warnings == []
+    assert read(tmp_path, text).diagnostics == []
     data = read(tmp_path, text.replace(",\n", "\n", 1))
     assert_clean(data.sample)
-    assert ["R's row names" in warning for warning in data.warnings] == [True]
+    assert [diagnostic.code for diagnostic in data.diagnostics] == ["row-names"]
 
 
 @pytest.mark.parametrize("version", [114, 118])
@@ -193,7 +194,9 @@ def test_missing_values_are_counted_or_dropped(tmp_path, token):
     ):
         read(tmp_path, text)
     data = read(tmp_path, text, drop_missing=True)
-    assert data.left_out == ["Dropped 3 rows with missing values: 2 treated, 1 control."]
+    (dropped,) = data.left_out
+    assert dropped.code == "dropped-missing"
+    assert dropped.text == "Dropped 3 rows with missing values: 2 treated, 1 control."
     assert list(data.sample.outcome) == list(CLEAN.earn.drop([2, 3, 5]))
 
 
@@ -205,7 +208,7 @@ def test_a_text_covariate_becomes_indicators(tmp_path):
     )
     assert data.sample.names == ("place=south", "place=west")
     assert list(data.sample.covariates.sum(axis=0)) == [20, 10]
-    assert data.notes == [
+    assert texts_of(data.diagnostics, "note") == [
         "In place, these count as one value: 'South' = 'south'.",
         "place is categorical: north (10), South (20), west (10).",
     ]
@@ -326,4 +329,7 @@ def test_stata_labels_are_judged_column_by_column(tmp_path):
     )
     assert data.sample.names == ("a=q", "a=r", "a=s", "b", "c")
     assert (data.sample.n_treated, data.sample.n_control) == (20, 19)
-    assert [note[0] for note in data.notes if "count as numbers" in note] == ["b", "c"]
+    assert [note.subject for note in data.diagnostics if "count as numbers" in note.text] == [
+        "b",
+        "c",
+    ]

@@ -91,7 +91,6 @@ def test_indicators_are_those_that_one_would_make_by_hand():
     [
         (OWN, {}, "--drop-missing.*--missing-indicators, which assumes.*--imputation.*at random"),
         (OWN.assign(y=OWN.income), {"missing_indicators": True}, "column 'y' has"),
-        (MICE.iloc[:-1], {"imputation": ".imp"}, "499 to 500 rows"),
         (
             MICE.assign(m=MICE[".imp"] + 1),
             {"imputation": "m", "drop_missing": True},

@@ -74,7 +74,7 @@ def test_the_output_names_the_outcome_and_the_treated_value(tmp_path):
 def test_a_labelled_code_in_the_outcome_is_named_and_can_be_declared(tmp_path, suffix):
     frame = BASE.assign(y=BASE.y.mask(BASE.index < 3, -9))
     path = labelled(tmp_path / f"d{suffix}", frame, {"y": {-9: "Refused"}})
-    assert "-9 = Refused (3)" in read(path).notes[0]
+    assert "-9 = Refused (3)" in read(path).diagnostics[-1].text
     for missing in (-9, "refused", "y=-9"):
         found = read(path, missing=missing, drop_missing=True)
         assert list(found.sample.outcome) == list(BASE.y[3:])
@@ -114,10 +114,14 @@ def test_grouped_thousands_are_never_taken_for_decimals(tmp_path, separator):
 @pytest.mark.parametrize("code", [-999, -99, -9, -1, 9999, 99998, -7777])
 def test_a_code_for_missing_gets_a_warning_and_can_be_declared(tmp_path, code):
     path = text_file(tmp_path, BASE.assign(y=BASE.y.mask(BASE.index % 16 == 0, code * 1.0)))
-    (warning,) = read(path).warnings
-    assert f"has {code} in 3 rows" in warning
+    (doubt,) = read(path).diagnostics
+    assert (doubt.code, doubt.subject) == ("missing-code", "y")
+    assert f"has {code} in 3 rows" in doubt.text
     found = read(path, missing=code, drop_missing=True)
-    assert (list(found.sample.outcome), found.warnings) == (list(BASE.y[BASE.index % 16 > 0]), [])
+    assert (list(found.sample.outcome), found.diagnostics) == (
+        list(BASE.y[BASE.index % 16 > 0]),
+        [],
+    )
 
 
 @pytest.mark.parametrize(
@@ -131,7 +135,7 @@ def test_a_code_for_missing_gets_a_warning_and_can_be_declared(tmp_path, code):
     ],
 )
 def test_ordinary_whole_numbers_get_no_such_warning(values):
-    assert read(BASE.assign(x=values)).warnings == []
+    assert read(BASE.assign(x=values)).diagnostics == []
 
 
 @pytest.mark.parametrize(
@@ -161,7 +165,7 @@ def test_a_summary_row_in_a_sheet_and_one_with_no_name(tmp_path):
     assert read(tmp_path / "d.xlsx").sample.n == N
     assert (
         "line 50: its numbers are the means"
-        in read(text_file(tmp_path, frame.iloc[:, 1:])).warnings[0]
+        in read(text_file(tmp_path, frame.iloc[:, 1:])).diagnostics[0].text
     )
 
 

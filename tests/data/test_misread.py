@@ -96,6 +96,7 @@ def test_a_level_that_is_named_like_a_summary_is_kept(tmp_path, covariates, rows
 def test_an_encoding_other_than_utf8_is_named(tmp_path):
     FRAME.assign(größe=1).to_csv(path := tmp_path / "d.csv", encoding="cp1252")
     found = read_data(path, ROLES)
-    assert (found.notes, found.warnings) == ([f"{path} was read as Windows-1252."], [])
+    (note,) = found.diagnostics
+    assert (note.code, note.text) == ("encoding", f"{path} was read as Windows-1252.")
     with pytest.raises(InputError, match=r"no column 'grosse'.*read as Windows-1252"):
         read_data(path, ROLES._replace(covariates=("grosse",)))

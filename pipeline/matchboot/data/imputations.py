@@ -148,7 +148,7 @@ def _share_units(table: Table, name: str, codes: Ints) -> bool:
 
 def stacking_columns(table: Table) -> dict[str, Floats]:
     """Return the columns that seem to number stacked imputations, with each row's number."""
-    columns = {}
+    columns: dict[str, Floats] = {}
     for name, column in (table.columns | table.others).items():
         if not matches(IMPUTATION, name):
             continue
@@ -162,7 +162,7 @@ def stacking_columns(table: Table) -> dict[str, Floats]:
             or sizes.min() == sizes.max()
             or _share_units(table, name, np.where(numbers > 0, codes, -1))
         ):
-            columns[name] = numbers.fillna(0).to_numpy()
+            columns[name] = numbers.fillna(0).to_numpy(np.float64)
     return columns
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypedDict, TypeVar
 from matchboot.core import limits
 from matchboot.core.errors import InputError, suggest
 from matchboot.core.formula import factors
-from matchboot.core.text import as_names, one_or_more
+from matchboot.core.text import as_names, encodable, one_or_more
 from matchboot.data.names import ID, IMPUTATION, START, STATA_ID, STATA_INCOMPLETE, Matching
 from matchboot.data.numbers import Decimal
 from matchboot.data.table import Wanted, listed_columns, plain
@@ -216,11 +216,11 @@ def _normalised(key: str, value: Any) -> Any:
     """Give an argument the type of its field in ``Roles``."""
     kind = Roles.__annotations__[key]
     if key == "by":
-        return tuple(map(str, one_or_more(value)))
+        return tuple(encodable(str(text)) for text in one_or_more(value))
     if kind == tuple[str, ...]:
-        return as_names(value)
+        return tuple(map(encodable, as_names(value)))
     if kind in (str, str | None) and value is not None:
-        return str(value)
+        return encodable(str(value))
     return value
 
 

@@ -12,7 +12,7 @@ from matchboot.core import limits
 from matchboot.core.diagnostics import Diagnostic
 from matchboot.core.errors import InputError, listing, suggest
 from matchboot.core.formula import GRAMMAR, factors
-from matchboot.core.text import items
+from matchboot.core.text import encodable, items
 from matchboot.data import wide
 
 HEADER_SEARCH = 200  # lines in which to look for the header, below any title
@@ -116,11 +116,9 @@ class Wanted(NamedTuple):
 
     def find(self, header: Sequence[Any], source: str) -> dict[str, int]:
         """Return each column's position. An exact name beats one in another case or spacing."""
-        names, positions = ["" if name is None else str(name).strip() for name in header], {}
-        spelled, names = (
-            names,
-            [name or f"Unnamed: {at}" for at, name in enumerate(names)],
-        )  # as pandas
+        spelled = ["" if name is None else encodable(str(name)).strip() for name in header]
+        names = [name or f"Unnamed: {at}" for at, name in enumerate(spelled)]  # as pandas does
+        positions: dict[str, int] = {}
         known = _Names(map(plain, names))
         is_wide = False
         parts = [part.column for term in self.terms for part in factors(term, known)]
@@ -138,10 +136,7 @@ class Wanted(NamedTuple):
                 hint = f"{GRAMMAR} Separate terms by commas. {hint}" if is_term else hint
                 listed = items(name)
                 if not is_term and len(listed) > 1 and all(item in known for item in listed):
-                    hint = (
-                        "This option takes one column. Only --covariates and the like take a "
-                        "list, and --outcome may be repeated."
-                    )
+                    hint = "This option takes one column. For several outcomes, repeat --outcome."
                 if whole := [
                     n for n in names if name in map(str.strip, n.split(",")) and n != name
                 ]:
