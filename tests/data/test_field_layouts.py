@@ -211,6 +211,8 @@ def test_times_that_are_blank_for_the_living_cannot_be_dropped():
         estimate("blank_times.csv", **options)
     dropped = estimate("blank_times.csv", drop_missing=True, **options)
     assert severities(dropped, "times-missing-by-status") == ["failure"]
+    with pytest.raises(InputError, match="time of censoring"):
+        estimate("blank_times.csv", drop_missing=True, **options | {"horizon": 9000})
     data = pd.read_csv(CASES / "blank_times.csv")
     data["days_to_death"] = data.days_to_death.fillna(data.days_to_last_visit)
     assert estimate(data, **options).estimate == pytest.approx(-0.3514, abs=1e-4)

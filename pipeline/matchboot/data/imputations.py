@@ -162,7 +162,7 @@ def stacking_columns(table: Table) -> dict[str, Floats]:
             or sizes.min() == sizes.max()
             or _share_units(table, name, np.where(numbers > 0, codes, -1))
         ):
-            columns[name] = numbers.fillna(0).to_numpy(np.float64)
+            columns[name] = np.asarray(numbers.fillna(0), np.float64)
     return columns
 
 

@@ -132,6 +132,7 @@ class Reading:
                 "small-arm", f"It has no {'control' if treatment[0] else 'treated'} units."
             )
         if roles.outcome and not np.ptp(outcome):
+            self._blame_dropped_times()
             raise InputError(
                 f"{table.where(roles.outcome)}: the outcome is {outcome[0]:g} in every row"
                 f"{' at the horizon' * bool(follow_up)}, so there is nothing to estimate. Is it "
@@ -210,12 +211,19 @@ class Reading:
         if roles.time is None or roles.horizon is None:
             return numbers.get(roles.outcome, np.zeros(n)), {}
         if (time := numbers[roles.time]).max() < roles.horizon:
+            self._blame_dropped_times()
             raise InputError(
                 f"{self._table.where(roles.time)}: the longest follow-up is {time.max():g}, and "
                 f"the horizon of {roles.horizon:g} lies beyond it. Give an earlier --horizon."
             )
         event = numbers[roles.outcome] == 1
         return followed(time, event, roles.horizon, restricted=roles.is_restricted_mean)
+
+    def _blame_dropped_times(self) -> None:
+        """Give the true reason, if nothing is left to estimate because times were dropped."""
+        for diagnostic in self._columns.values.diagnostics:
+            if diagnostic.code == "times-missing-by-status":
+                raise InputError(diagnostic.text)
 
     def _as_written(self, name: str, column: Column, keep: Bools) -> Column:
         """Give a category's levels the letter case that they have in the data."""

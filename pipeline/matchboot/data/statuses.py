@@ -65,6 +65,8 @@ class _Outcome:
         self._where = values.table.where(name)
         self._categories: Categories = values.categories(name, loosely=True)
         self._levels = range(len(self._categories.levels))
+        if not self._levels:
+            raise InputError(f"{self._where}: it has no value. Is it the right column?")
         if len(self._levels) > limits.CATEGORIES:
             raise InputError(
                 f"{self._where}: it has {len(self._levels):,} different values. With --time, give "
