@@ -13,6 +13,7 @@ from matchboot.core.citations import Cited
 from matchboot.core.diagnostics import Diagnostic, failure, warning
 from matchboot.core.errors import Unworkable, listing
 from matchboot.core.sample import Sample
+from matchboot.core.strata import strata
 from matchboot.estimators.base import Fit, Matches
 from matchboot.estimators.pairs_options import PairsOptions
 from matchboot.matching.calipers import calipers
@@ -20,7 +21,6 @@ from matchboot.matching.pairing import pair
 from matchboot.matching.pairing_nearest import coordinates, pair_nearest
 from matchboot.matching.pairing_sets import Side, pair_sets, visiting_order
 from matchboot.matching.space import build_space
-from matchboot.matching.strata import strata
 from matchboot.matching.survey import stretched, weight_ratios
 from matchboot.matching.unmatched import causes, span, too_few
 from matchboot.models.logit import propensity

@@ -14,7 +14,7 @@ from matchboot.compiled.jit import kernel
 from matchboot.compiled.sparing import also_plain
 from matchboot.core.arrays import Bools, Floats, Ints
 from matchboot.core.sample import Sample
-from matchboot.matching.strata import strata
+from matchboot.core.strata import strata
 from matchboot.models.columns import dependence, scales
 from matchboot.models.logit import NEAR_TIE, Logit
 

@@ -6,9 +6,9 @@ from typing import Annotated
 import numpy as np
 from pydantic import BeforeValidator
 
-from matchboot.core.arrays import Ints
-from matchboot.core.errors import Unworkable, listing, suggest
+from matchboot.core.errors import listing
 from matchboot.core.sample import Sample
+from matchboot.core.strata import strata
 
 
 def _as_a_set(names: object) -> object:
@@ -19,19 +19,6 @@ def _as_a_set(names: object) -> object:
 
 
 Exact = Annotated[tuple[str, ...] | None, BeforeValidator(_as_a_set)]
-
-
-def strata(sample: Sample, exact: Sequence[str]) -> Ints:
-    """Return each unit's stratum, from 0."""
-    stratum = np.zeros(sample.n, dtype=np.int64)
-    columns = sample.columns | dict(sample.groups)
-    for name in exact:
-        if name not in columns:
-            hint = suggest(name, columns)
-            raise Unworkable("no-column", f"exact names {name!r}, which is not a column. {hint}")
-        values, codes = np.unique(columns[name], return_inverse=True)
-        stratum = np.unique(stratum * len(values) + codes, return_inverse=True)[1]
-    return stratum
 
 
 def why_no_shared_stratum(sample: Sample, exact: Sequence[str]) -> str | None:

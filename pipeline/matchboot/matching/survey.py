@@ -14,9 +14,9 @@ from matchboot.core.arrays import Floats
 from matchboot.core.diagnostics import Diagnostic, failure
 from matchboot.core.errors import Unworkable
 from matchboot.core.sample import Sample
+from matchboot.core.strata import strata
 from matchboot.matching.search import match_sets, set_means
 from matchboot.matching.space import Space
-from matchboot.matching.strata import strata
 
 _FEWEST, _MOST = 10, 64  # neighbours
 _POINTS_AT_ONCE = 1 << 17

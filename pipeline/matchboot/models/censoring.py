@@ -8,12 +8,14 @@ G comes from a Cox model of censoring in each arm. docs/methods.md gives the det
 """
 
 import warnings
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from matchboot.core.arms import ARMS
 from matchboot.core.arrays import Bools, Floats
+from matchboot.core.diagnostics import Diagnostic, failure
 from matchboot.core.errors import Unworkable
 from matchboot.core.follow_up import EVENT, KNOWN, OBSERVED, STAYING, TIME
 from matchboot.core.sample import Sample
@@ -24,7 +26,9 @@ _LEAST_STAYING = 0.05  # an arm's mean chance of staying uncensored up to the ho
 _STEPS, _POINTS = 40, 200
 
 
-def with_working_outcome(sample: Sample) -> Sample:
+def with_working_outcome(
+    sample: Sample, *, exact: Sequence[str] = (), matched_on: Sequence[str] = ()
+) -> Sample:
     """Return the sample with the working outcome, or itself if no outcome is unknown."""
     time, known = sample.extras[TIME], sample.extras[KNOWN]
     if known.all():
@@ -96,13 +100,17 @@ def _coefficients(z: Floats, time: Floats, censored: Bools) -> Floats:
     )
 
 
-def survival_curves(sample: Sample, weights: Floats, horizon: float) -> tuple[Floats, Floats]:
+def survival_curves(
+    sample: Sample, weights: Floats, horizon: float
+) -> tuple[Floats, Floats] | None:
     """Return some times, and a row for each arm: the weighted share with no event by then."""
     time, event, known = (sample.extras[key] for key in (TIME, EVENT, KNOWN))
     mass, times = weights * known / sample.extras.get(STAYING, 1), np.unique(time[event])
     times = np.linspace(0, horizon, _POINTS + 1) if len(times) > _POINTS else times
     times = np.union1d(times, [0, horizon])
-    arms = ((sample.treatment == arm) * mass for arm in (0, 1))
+    arms = [(sample.treatment == arm) * mass for arm in (0, 1)]
+    if not all(arm.sum() > 0 for arm in arms):
+        return None
     at = times.searchsorted(time[event])
     risks = [np.bincount(at, own[event], len(times)).cumsum() / own.sum() for own in arms]
     return times, 1 - np.array(risks)
@@ -119,3 +127,29 @@ def corrected(curve: Floats, times: Floats, mean: float, *, is_risk: bool) -> Fl
     if gap(-20) * gap(20) >= 0:  # the estimate is at a bound or beyond, or the curve is flat
         return curve
     return np.asarray(curve.clip(0, 1) ** np.exp(brentq(gap, -20, 20)))
+
+
+def check_follow_up(sample: Sample, weights: Floats | None) -> Iterator[Diagnostic]:
+    """Yield a failure if some units in use stand for very many who were censored."""
+    if STAYING not in sample.extras:
+        return
+    in_use = sample.extras[KNOWN] & (True if weights is None else weights != 0)
+    least = sample.extras[STAYING][in_use].min(initial=1)
+    if least < 0.01:
+        yield failure(
+            "heavy-censoring-weight",
+            f"One unit had a chance of only {least:.2g} of staying uncensored, and stands for "
+            f"{1 / least:,.0f}. Few like it were followed so long. Give an earlier --horizon.",
+        )
+
+
+def describe_censoring(sample: Sample, terms: str) -> Iterator[str]:
+    """Yield the clauses of a methods paragraph, or none if the sample has no working outcome."""
+    if STAYING not in sample.extras:
+        return
+    yield (
+        "outcomes were weighted by the inverse of the chance of staying uncensored, from a Cox "
+        f"model on {terms} in each arm, and augmented by a linear regression"
+    )
+    yield "this assumes that censoring is independent of the event, given the arm and those terms"
+    yield "standard errors take both models as known"
