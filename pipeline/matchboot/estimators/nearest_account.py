@@ -5,16 +5,22 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from matchboot.core.arms import ARMS
+from matchboot.core.arrays import Floats
 from matchboot.core.citations import Cited
 from matchboot.core.diagnostics import Diagnostic, failure, note, warning
 from matchboot.core.errors import counted, listing
+from matchboot.core.strata import strata
 from matchboot.estimators.nearest_options import NearestOptions
 from matchboot.matching.match_sets import Matching
 from matchboot.matching.survey import thin_strata
 from matchboot.matching.unmatched import too_few
 from matchboot.models.correction import ArmFit
+from matchboot.models.refit import refit_within
+from matchboot.resampling.clusters import cluster_codes
 
 _FEW_UNITS_PER_COEFFICIENT = 5
+_FALSE_ALARMS = 0.01
+_HARMFUL_SHIFT = 0.5  # in SEs. A 95% interval with this bias covers 92%
 _MATCHED_UNITS = {"att": "treated unit", "atc": "control", "ate": "unit"}
 _METRICS = {
     "inverse-variance": "the distance between standardised covariates",
@@ -61,6 +67,8 @@ def describe(estimator: NearestOptions, neighbors: int) -> Iterator[str]:
         yield f"the number of neighbours was {neighbors}{exception}"
     if estimator.correction in _CORRECTIONS:
         yield _CORRECTIONS[estimator.correction]
+    if estimator.correction == "learned" and estimator.exact:
+        yield "that regression gave each exact stratum a level of its own"
 
 
 def check_matches(estimator: NearestOptions, matching: Matching) -> Iterator[Diagnostic]:
@@ -104,6 +112,82 @@ def _check_uncorrected(matching: Matching) -> Iterator[Diagnostic]:
             "Abadie and Imbens 2006",
         )
         yield failure("uncorrected-matching", text)
+
+
+def check_strata(
+    estimator: NearestOptions, matching: Matching, corrections: Mapping[int, ArmFit]
+) -> Iterator[Diagnostic]:
+    """Fail if a correction that ignores the exact strata takes their levels for a slope."""
+    if not estimator.exact or estimator.correction not in ("linear", "matched-linear", "series"):
+        return
+    from scipy.special import stdtrit  # slow to import
+
+    sample = matching.sample
+    order = matching.space.order
+    codes = strata(sample, estimator.exact)[order]
+    clusters = None if sample.clusters is None else cluster_codes(sample)[order]
+    mass = matching.focal if matching.survey_mass is None else matching.survey_mass
+    count = np.count_nonzero(matching.focal)
+    refits = []
+    shift = 0.0
+    for pool, correction in corrections.items():
+        rows = slice(sample.n_control, sample.n) if pool else slice(0, sample.n_control)
+        weights = mass / count
+        weights[rows] = -matching.uses[rows] / count
+        basis = correction.basis if estimator.correction == "series" else matching.standardized
+        assert basis is not None
+        refit = refit_within(
+            basis,
+            matching.outcome - correction.fitted,
+            rows,
+            weights,
+            codes,
+            fitting_weights=matching.fitting_weights(estimator.correction, rows),
+            clusters=clusters,
+        )
+        if refit is None:
+            yield from _check_unrefitted(estimator, matching, weights, correction, pool)
+            continue
+        refits.append(refit)
+        shift += -refit.shift if pool else refit.shift
+    if not refits:
+        return
+
+    shift_se = np.sqrt(sum(refit.shift_variance for refit in refits))
+    estimate_se = np.sqrt(sum(refit.sum_variance for refit in refits))
+    quantile = stdtrit(min(refit.degrees for refit in refits), 1 - _FALSE_ALARMS / 2)
+    rounding = 1e-9 * np.abs(matching.outcome).max()
+    if abs(shift) > max(quantile * shift_se, _HARMFUL_SHIFT * estimate_se, rounding):
+        names = listing(estimator.exact, most=None)
+        yield failure(
+            "correction-ignores-strata",
+            f"correction={estimator.correction} is fitted across the strata of {names}, and takes "
+            "differences between them for an effect of the covariates. Fitted within them, it "
+            f"moves the difference in means by {shift:.3g} (SE {shift_se:.2g}). Use "
+            "correction=learned, which allows for the strata.",
+            subject=names,
+        )
+
+
+def _check_unrefitted(
+    estimator: NearestOptions, matching: Matching, weights: Floats, correction: ArmFit, pool: int
+) -> Iterator[Diagnostic]:
+    """Fail if a correction matters, and only differences between the strata can have shaped it."""
+    exact = estimator.exact or ()
+    codes = strata(matching.sample, exact)[matching.space.order]
+    terms = weights * (matching.outcome - correction.fitted)
+    terms -= terms.sum() * weights.clip(0)
+    se = np.linalg.norm(np.bincount(codes, terms))
+    rounding = 1e-9 * np.abs(matching.outcome).max()
+    if abs(weights @ correction.fitted) > max(_HARMFUL_SHIFT * se, rounding):
+        names = listing(exact, most=None)
+        yield failure(
+            "correction-between-strata",
+            f"Too few strata of {names} have two {ARMS[pool]} units. So the slopes of "
+            f"correction={estimator.correction} rest on differences between the strata, which "
+            "need not be an effect of the covariates. Match exactly on fewer or coarser columns.",
+            subject=names,
+        )
 
 
 def check_corrections(

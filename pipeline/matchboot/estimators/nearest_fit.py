@@ -15,6 +15,7 @@ from matchboot.core.diagnostics import Diagnostic
 from matchboot.core.errors import Unworkable
 from matchboot.core.events import has_two_values
 from matchboot.core.sample import Sample
+from matchboot.core.strata import strata
 from matchboot.estimators import nearest_account
 from matchboot.estimators.base import Fit, Matches
 from matchboot.estimators.nearest_options import NearestOptions
@@ -30,6 +31,7 @@ from matchboot.models.correction import (
     fit_linear,
     fit_series,
     learn_arm,
+    learn_arm_within,
     refit_linear,
     refit_series,
 )
@@ -136,6 +138,11 @@ class NearestFit(Fit):
             x = self.sample.terms("learner").values[order]
             clusters = None if self.sample.clusters is None else cluster_codes(self.sample)[order]
             ratios = self.matching.ratios
+            if self.estimator.exact:
+                codes = strata(self.sample, self.estimator.exact)[order]
+                return learn_arm_within(
+                    x, self.outcome, own, weights, codes, clusters=clusters, ratios=ratios
+                )
             return learn_arm(x, self.outcome, own, weights, clusters=clusters, ratios=ratios)
         x = self.matching.standardized
         if correction == "series":
@@ -282,6 +289,7 @@ class NearestFit(Fit):
     def __diagnostics__(self) -> Iterator[Diagnostic]:
         yield from nearest_account.check_matches(self.estimator, self.matching)
         yield from nearest_account.check_corrections(self.corrections, self.units_per_coefficient)
+        yield from nearest_account.check_strata(self.estimator, self.matching, self.corrections)
 
     def __description__(self) -> Iterator[str]:
         return nearest_account.describe(self.estimator, self.neighbors)

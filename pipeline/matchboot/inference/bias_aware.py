@@ -4,6 +4,7 @@ from typing import ClassVar, Literal, NamedTuple, cast
 
 import numpy as np
 
+from matchboot.core.arms import ARMS
 from matchboot.core.arrays import Floats
 from matchboot.core.errors import Unworkable, counted
 from matchboot.core.events import has_two_values
@@ -13,6 +14,8 @@ from matchboot.estimators.nearest_fit import NearestFit
 from matchboot.estimators.ratio import arm_means
 from matchboot.inference.base import Advice, Case, Method, Requirements, Variance
 from matchboot.inference.clustered import cluster_sums, count_clusters
+from matchboot.models.correction import Learned
+from matchboot.models.fixed_effects import FixedEffects
 from matchboot.resampling.clusters import cluster_codes
 
 _STOPS_SHORT = 1 / 3  # the SD of what a shrunken fit leaves, as a share of the bias that it removed
@@ -53,6 +56,7 @@ class BiasAware(Method):
         fit = cast(NearestFit, fit)
         fewest = min(len(fit.outcome[fit.arms[pool]]) for pool in fit.corrections)
         _check_evidence(fit, fewest)
+        fewest = min(fewest, _units_within_strata(fit))
         count, terms = fit.n_matched, fit.contributions.copy()
         weights, linear = np.zeros(fit.sample.n), np.zeros(fit.sample.n)
         bias_variance = shift_variance = unexplained = for_noise = 0.0
@@ -82,6 +86,9 @@ class BiasAware(Method):
             fewest = min(fewest, count_clusters(fit.sample))
             squares = np.bincount(codes, squares).astype(np.float64)
             variance = float((cluster_sums(terms, codes) ** 2).sum())
+        for correction in fit.corrections.values():
+            assert correction.learned is not None
+            variance = max(variance + _variance_of_levels(fit, correction.learned), variance / 4)
         risks = _risks(fit, weights, terms)
         variance += sum(risk.shortfall for risk in risks)
         shift = float((weights - linear) @ (fit.outcome - fit.outcome.mean()))
@@ -115,6 +122,61 @@ def _check_evidence(fit: NearestFit, fewest: int) -> None:
         )
     if not np.ptp(fit.outcome):
         raise Unworkable("no-spread", "The outcome is the same for every unit: there is no event.")
+
+
+def _units_within_strata(fit: NearestFit) -> int:
+    """Return how many units, in one stratum, would say as much as the thinnest arm's strata do."""
+    fewest = fit.sample.n
+    for pool, correction in fit.corrections.items():
+        if correction.learned is None or correction.learned.strata is None:
+            continue
+        fewest = min(fewest, correction.learned.strata.effects.degrees + 1)
+        if fewest < _FEWEST_UNITS:
+            raise Unworkable(
+                "small-arm",
+                f"Hardly any exact stratum has two {ARMS[pool]} units, so the correction cannot be "
+                "learned within the strata. Match exactly on fewer or coarser columns.",
+            )
+    return fewest
+
+
+def _variance_of_levels(fit: NearestFit, learned: Learned) -> float:
+    """Return what the sum of squared terms misses, or counts twice, of the strata's levels.
+
+    Let v be the variance of a stratum's fitted level, and m the weights of its units of the other
+    arm. Each of those units' terms holds the level's error, which adds v sum m^2.
+
+    - If the arm has several units there, their own terms count that noise, so it is taken off.
+    - If it has one, its residual is 0. Then v (sum m)^2 is missing, with v from the whole arm.
+
+    With clusters, read "cluster" for "unit", and nothing is taken off: a cluster's two arms may
+    share their noise. For the ATE a unit's noise enters its term twice, with the weights m and g,
+    and only sqrt(1 - a) of their product shows, a being the unit's share of the level.
+    """
+    if learned.strata is None:
+        return 0.0
+    strata, rows, effects = learned.strata
+    clusters = None if fit.sample.clusters is None else cluster_codes(fit.sample)[fit.order]
+    mass = fit.mass / fit.n_matched
+    other_mass = mass.copy()
+    other_mass[rows] = 0
+
+    cells = FixedEffects(strata).cells(clusters)
+    cell_mass = np.bincount(cells.codes, other_mass)[cells.codes]
+    counted_squares = learned.strata.totals(other_mass * cell_mass)
+    full_squares = learned.strata.totals(other_mass) ** 2
+
+    own_cells = effects.cells(None if clusters is None else clusters[rows])
+    is_hidden = own_cells.sizes[own_cells.codes] == effects.sizes[effects.codes]
+    squares = np.where(is_hidden, learned.noise, learned.residual**2)
+    missing = np.where(is_hidden, (full_squares - counted_squares)[effects.codes], 0.0)
+    if clusters is None:
+        missing -= np.where(is_hidden, 0.0, counted_squares[effects.codes])
+
+    spans_cells = (cells.sizes[cells.codes] < np.bincount(strata)[strata])[rows]
+    products = -2 * mass[rows] * learned.weights[rows] / fit.n_matched
+    unseen = spans_cells * products * (1 - np.sqrt(np.maximum(1 - effects.shares, 0)))
+    return float(squares @ (effects.shares**2 * missing + unseen))
 
 
 def _given_covariates(fit: NearestFit, weights: Floats, terms: Floats) -> Floats:

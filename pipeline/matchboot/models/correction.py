@@ -10,10 +10,13 @@ from matchboot.core.errors import Unworkable
 from matchboot.core.terms import Terms
 from matchboot.models.columns import independent
 from matchboot.models.estimable import estimable
+from matchboot.models.fixed_effects import ArmStrata, FixedEffects, missing_indicators, widening
 from matchboot.models.least_squares import least_squares, ridge
 from matchboot.models.series import choose_series
 
 Correction = Literal["none", "constant", "linear", "matched-linear", "series", "learned", "oracle"]
+
+_FEW_STRATA = 8  # up to so many, each may have a curve of its own
 
 NO_KNOWN_MEAN = Unworkable(
     "no-oracle",
@@ -35,6 +38,7 @@ class Learned(NamedTuple):
     linear_weights: Floats  # what ``weights`` would be under ``matched-linear``
     noise: float  # the outcome's variance about the fit
     unexplained: float  # the used units' residual variance, as a share of that about a linear fit
+    strata: ArmStrata | None = None  # if each has a fitted level
 
 
 class ArmFit(NamedTuple):
@@ -129,6 +133,61 @@ def learn_arm(
     unexplained = left / before if left < before else 1.0
     learned = Learned(found.weights, residual, found.bias_sd, linear, found.noise, unexplained)
     return ArmFit(found.fitted, learned=learned)
+
+
+def learn_arm_within(
+    x: Floats,
+    outcome: Floats,
+    own: slice,
+    weights: Floats,
+    strata: Ints,
+    *,
+    clusters: Ints | None = None,
+    ratios: Floats | None = None,
+) -> ArmFit:
+    """Fit one arm as ``learn_arm`` does, but as a curve f(x) plus a free level for each stratum.
+
+    The curve is learned from the differences within strata. A stratum's level is the mean of
+    Y - f(X) over its units of this arm. ``x`` is N x k, and the other arrays have length N.
+    """
+    from matchboot.models.learned.arm import LEAST_RATIO, learn
+    from matchboot.models.learned.features import scaled
+
+    is_own = np.zeros(len(x), dtype=np.bool_)
+    is_own[own] = True
+    counts = None if ratios is None else np.maximum(ratios[own], LEAST_RATIO)
+    arm = ArmStrata(strata, own, FixedEffects(strata[own], counts))
+    balanced = arm.balanced(weights)
+    features = x
+    if strata.max() < _FEW_STRATA:
+        features = np.hstack([x, missing_indicators(x, strata)])
+    curve = learn(
+        features, outcome, is_own, balanced, clusters=clusters, ratios=ratios, strata=strata
+    )
+    fitted = curve.fitted + arm.levels((outcome - curve.fitted)[own])
+
+    def noise_about(values: Floats) -> Floats:
+        residuals = arm.effects.centred((outcome - values)[own])
+        return arm.effects.noise_sized(residuals, None if clusters is None else clusters[own])
+
+    # The comparison is matched-linear with the same levels, and the ridge of ``learn_arm``.
+    uses = -weights[own]
+    basis = scaled(x)[0]
+    basis = basis * widening(basis, strata)
+    centred = FixedEffects(strata[own], np.maximum(uses, 1e-12)).centred(basis[own])
+    weighted = uses[:, None] * centred
+    linear_weights = balanced.copy()
+    linear_weights[own] -= weighted @ ridge(centred, weighted, balanced @ basis, 1.0)
+    line = basis @ ridge(centred, weighted, outcome[own] @ weighted, 1.0)
+
+    residual = noise_about(curve.fitted - curve.excess)
+    about_curve = float(uses @ residual**2)
+    about_line = float(uses @ noise_about(line) ** 2)
+    unexplained = about_curve / about_line if about_curve < about_line else 1.0
+    learned = Learned(
+        curve.weights, residual, curve.bias_sd, linear_weights, curve.noise, unexplained, arm
+    )
+    return ArmFit(fitted, learned=learned)
 
 
 def series_ridge(fit: ArmFit) -> float:

@@ -87,8 +87,11 @@ def _what_changed(folder: Folder, plan: Plan) -> str:
                     old.pop(described(part), None)
         changed = [what for what, mark in marks(plan).items() if old.get(what, mark) != mark]
         causes = [f"{listing(changed)} has changed"] * bool(changed)
-        older = {(d.key, c.key) for d, c in earlier.cells() if c.mended is None}
-        faults = {key for d, c in plan.cells() if (d.key, c.key) in older for key in c.mended or ()}
+        recorded = {(d.key, c.key): set(c.mended or ()) for d, c in earlier.cells()}
+        faults = set[str]()
+        for design, cell in plan.cells():
+            if (design.key, cell.key) in recorded:
+                faults |= set(cell.mended or ()) - recorded[design.key, cell.key]
         causes += [MENDED[key] for key in sorted(faults)]
         if causes:
             return "; and ".join(causes)

@@ -29,6 +29,7 @@ MENDED = {
     "codes": "codes such as 042 and 0042 are now kept apart",
     "labels": "an outcome that is labelled Yes and No now follows its labels",
     "powers": "a regression no longer loses a power of a column that lies far from 0",
+    "strata": "under exact, the learned correction is now fitted within the strata",
 }
 """Faults that touched only some cells, each with what has changed. The keys enter fingerprints."""
 

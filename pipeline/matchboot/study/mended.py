@@ -10,6 +10,8 @@ from matchboot.store.plan import MENDED, Cell, Code, Design, Part, Plan
 from matchboot.study.user_code import mentioned
 
 DESIGN = frozenset({"clusters", "weights"})
+_LATEST = frozenset({"strata"})  # faults that were mended after plans began to record the keys
+_OF_ESTIMATOR = frozenset({"learned fit", "strata"})  # these reach a cell whatever its samples hold
 
 
 def named(part: Part, code: Code) -> frozenset[str]:
@@ -35,6 +37,8 @@ def mended(held: Set[str], estimator: Part, method: Part, code: Code) -> tuple[s
         found.add("weights")
     if estimator.name == "nearest" and estimator.parameters["correction"] == "learned":
         found.add("learned fit")
+    if _learns_within_strata(estimator):
+        found.add("strata")
     if "clusters" in held:
         redraws = method.name in ("efron", "separate", "sample")
         sees_copies = (redraws or method.is_users) and "clusters" in named(estimator, code)
@@ -44,6 +48,13 @@ def mended(held: Set[str], estimator: Part, method: Part, code: Code) -> tuple[s
     return tuple(sorted(found))
 
 
+def _learns_within_strata(estimator: Part) -> bool:
+    if estimator.name != "nearest":
+        return False
+    parameters = estimator.parameters
+    return parameters["correction"] == "learned" and bool(parameters.get("exact"))
+
+
 def unmended(plan: Plan) -> Iterator[tuple[Design, Cell, str, bool]]:
     """Yield the cells of a stored plan that a fault may have reached, why, and if it is sure.
 
@@ -51,7 +62,10 @@ def unmended(plan: Plan) -> Iterator[tuple[Design, Cell, str, bool]]:
     """
     for design in plan.designs:
         held = named(design.dgp, plan.code)
-        for cell in (cell for cell in design.cells if cell.mended is None):
-            if faults := mended(held, cell.estimator, cell.method, plan.code):
-                is_sure = not design.dgp.is_users or "learned fit" in faults
+        for cell in design.cells:
+            faults = mended(held, cell.estimator, cell.method, plan.code)
+            if cell.mended is not None:  # it was planned when all but the latest were mended
+                faults = tuple(key for key in faults if key in _LATEST and key not in cell.mended)
+            if faults:
+                is_sure = not design.dgp.is_users or not _OF_ESTIMATOR.isdisjoint(faults)
                 yield design, cell, "; and ".join(MENDED[key] for key in faults), is_sure

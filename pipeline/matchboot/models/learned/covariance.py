@@ -15,7 +15,7 @@ from scipy.optimize import minimize
 from matchboot.compiled.algebra import exp_within
 from matchboot.compiled.jit import in_place, inlined
 from matchboot.compiled.sparing import plain_form_of
-from matchboot.core.arrays import Floats
+from matchboot.core.arrays import Floats, Ints
 
 _EVALUATIONS = 16
 _JITTER, _SMALL_TRIANGLE = 1e-10, 40
@@ -43,8 +43,16 @@ class Covariance(NamedTuple):
         return self.smooth + self.quadratic * _squares(rows * self.scales) ** 2
 
 
-def tune(x: Floats, trend: Floats, outcome: Floats) -> Covariance:
-    """Maximise the marginal likelihood, with the noise's variance profiled out."""
+def tune(x: Floats, trend: Floats, outcome: Floats, strata: Ints | None = None) -> Covariance:
+    """Maximise the marginal likelihood, with the noise's variance profiled out.
+
+    With strata it is the restricted likelihood, which is that of the contrasts within them.
+    """
+    indicators = None
+    degrees = len(x)
+    if strata is not None:
+        indicators = (strata[:, None] == np.unique(strata)).astype(np.float64)
+        degrees -= indicators.shape[1]
     (size, dimension), linear = x.shape, trend @ trend.T
     usual = -np.log(1.5 * np.sqrt(max(dimension, 1)))
     (matern, falloff, covariance), ones = np.zeros((3, size, size)), np.ones(size)
@@ -56,11 +64,15 @@ def tune(x: Floats, trend: Floats, outcome: Floats) -> Covariance:
         _fill(products, _squares(u), linear, slopes, smooth, quadratic, matern, falloff, covariance)
         root = lapack.dpotrf(covariance.T, lower=True, overwrite_a=True, clean=False)[0]
         log_determinant = 2 * np.log(root.diagonal()).sum()
-        precision = lapack.dlauum(_inverted(root), lower=True, overwrite_c=True)[0]
+        if indicators is None:
+            precision = lapack.dlauum(_inverted(root), lower=True, overwrite_c=True)[0]
+        else:
+            precision, of_levels = _restricted(_inverted(root), indicators)
+            log_determinant += of_levels
         dual = blas.dsymv(1.0, precision, outcome, lower=True)
         fit = max(float(outcome @ dual), 1e-300)
         # Twice the loss's derivative in each entry of the covariance, with the diagonal halved.
-        pull = blas.dsyr(-size / fit, dual, lower=True, a=precision, overwrite_a=True).T
+        pull = blas.dsyr(-degrees / fit, dual, lower=True, a=precision, overwrite_a=True).T
         pull.flat[:: size + 1] /= 2
         parts = [2 * np.vdot(pull, linear), 2 * np.vdot(pull, matern)]
         by_distance = np.multiply(falloff, pull, falloff)
@@ -71,13 +83,24 @@ def tune(x: Floats, trend: Floats, outcome: Floats) -> Covariance:
         by_scale = smooth * by_scale + 4 * quadratic * by_product
         away = (logs[:-3] - usual) / _SCALE_SPREAD
         gradient = np.r_[by_scale + away / _SCALE_SPREAD, np.exp(logs[-3:]) * parts / 2]
-        return (size * np.log(fit) + log_determinant + away @ away) / 2, gradient
+        return (degrees * np.log(fit) + log_determinant + away @ away) / 2, gradient
 
     start = np.r_[np.full(dimension, usual), -1.0, 0.0, 0.0]
     bounds = [(-7.0, 2.0)] * dimension + [(-6.0, 12.0)] * 3
     options = {"maxfun": _EVALUATIONS, "ftol": 1e-4}
     best = np.exp(minimize(loss, start, jac=True, bounds=bounds, options=options).x)  # type: ignore[call-overload]
     return Covariance(best[:-3], *best[-3:])
+
+
+def _restricted(inverse_root: Floats, indicators: Floats) -> tuple[Floats, float]:
+    """Return the lower triangle of P - P Z (Z'P Z)^-1 Z'P, and the log determinant of Z'P Z.
+
+    P = R'R is the precision, for the lower triangle R, and Z holds the strata's indicators.
+    """
+    basis, triangle = np.linalg.qr(inverse_root @ indicators)
+    projected = inverse_root - basis @ (basis.T @ inverse_root)
+    precision = blas.dsyrk(1.0, projected.T, lower=True)
+    return precision, 2 * float(np.log(np.abs(triangle.diagonal())).sum())
 
 
 def _inverted(root: Floats) -> Floats:

@@ -12,6 +12,7 @@ from scipy.linalg import blas, cholesky, lapack
 
 from matchboot.core.arrays import Floats, Ints
 from matchboot.core.steps import counting
+from matchboot.models.fixed_effects import Projection
 from matchboot.models.learned.covariance import Covariance
 
 _LANDMARKS = 400
@@ -40,6 +41,7 @@ class Training(NamedTuple):
     outcome: Floats
     counts: Floats  # how much each counts: 1, but for survey weights
     clusters: Ints | None
+    strata: Ints | None = None  # each has a free level, which is no part of the fit
 
 
 class Trend(NamedTuple):
@@ -66,7 +68,16 @@ class _Curves(NamedTuple):
 class _Regressions:
     """Ridge regressions on the curves and on the first so many columns of a trend."""
 
-    def __init__(self, trend: Floats, curves: Floats, target: Floats) -> None:
+    def __init__(
+        self, trend: Floats, curves: Floats, target: Floats, strata: Projection | None
+    ) -> None:
+        self.strata = strata
+        self.degrees = len(target)
+        if strata is not None:
+            trend = strata.centred(trend)
+            curves = strata.centred(curves)
+            target = strata.centred(target)
+            self.degrees = strata.effects.degrees
         self.trend, self.curves, self.target = trend, curves, target
         others = np.column_stack([trend, target])
         self._gram, self._crossed = (curves.T @ curves).T, curves.T @ others
@@ -98,7 +109,7 @@ class _Regressions:
         root = cholesky(rest[:terms, :terms] + penalty, lower=True, check_finite=False)
         explained = _divided(root, rest[:terms, -1])
         left = max(rest[-1, -1] - explained @ explained, 1e-14 * self._others[-1, -1])
-        return root, float(left / len(self.target))
+        return root, float(left / self.degrees)
 
     def amplitude(self, terms: int) -> float:
         """Choose the curves' amplitude on all training rows: the largest that the data allow.
@@ -109,7 +120,7 @@ class _Regressions:
         for amplitude in _AMPLITUDES:
             root, noise = self.with_trend(amplitude, np.ones(terms))
             log_determinant = self.at(amplitude).log_determinant + 2 * np.log(root.diagonal()).sum()
-            likelihood = -(len(self.target) * np.log(noise) + log_determinant) / 2
+            likelihood = -(self.degrees * np.log(noise) + log_determinant) / 2
             if likelihood < best - _NOT_RULED_OUT:
                 break
             best, chosen = max(best, likelihood), amplitude
@@ -128,9 +139,32 @@ class _Posterior:
         self.coefficients = self.solved(np.r_[of.target @ of.trend, of.target @ of.curves])
         whitened, crossed = of.whitened(amplitude), self._curves.crossed[:, :terms]
         along_trend = _divided(self._root, of.trend.T[:terms] - crossed.T @ whitened)
-        self.hold_out = _holding_out([whitened, along_trend], clusters)
+        factors = [whitened, along_trend]
+        if of.strata is not None:
+            factors = [of.strata.times_blocks(factor.T, -0.5).T for factor in factors]
+        self._divided_by_rest = _holding_out(factors, clusters)
         plain = of.target - self.fitted(self.coefficients)
         self.held, self.sized = self.hold_out(plain, 1), self.hold_out(plain, 0.5)
+
+    def hold_out(self, residuals: Floats, power: float) -> Floats:
+        """Return B r, where B is (I - H)^-power in each cluster. See ``_holding_out``.
+
+        With strata, B is C^(1/2) (I - C^(-1/2) H C^(-1/2))^-power C^(-1/2), for the C of
+        ``Projection``. At the power 1 the curve leaves the cluster out, and the levels do not.
+        """
+        strata = self._of.strata
+        if strata is None:
+            return self._divided_by_rest(residuals, power)
+        divided = self._divided_by_rest(strata.times_blocks(residuals, -0.5), power)
+        return strata.times_blocks(divided, 0.5)
+
+    def before_holding_out(self, weights: Floats) -> Floats:
+        """Turn weights w of held-out residuals into those of plain ones: w + M (B' - I) w."""
+        strata = self._of.strata
+        if strata is None:
+            return self._divided_by_rest(weights, 1)
+        divided = self._divided_by_rest(strata.times_blocks(weights, 0.5), 1)
+        return weights + strata.centred(strata.times_blocks(divided, -0.5) - weights)
 
     def fitted(self, slopes: Floats) -> Floats:
         return self._of.trend @ slopes[: self._width] + self._of.curves @ slopes[self._width :]
@@ -172,23 +206,32 @@ def smooth(
 ) -> Smoothed:
     """Fit the training rows' outcome with and without the optional columns, and average the two.
 
-    ``weights`` are those of the residuals' sum, and the landmarks come from ``candidates``.
+    ``weights`` are those of the residuals' sum, and the landmarks come from ``candidates``. With
+    strata, the weights must add up to 0 in each.
     """
-    training, outcome, counts, clusters = known
+    training, outcome, counts, clusters, strata = known
     landmarks, root, inside = _spanned(x, covariance, candidates, training)
     trend_of_training = trend.columns(training)
     missed = covariance.variances(x[training]) - np.einsum("ij,ij->i", inside, inside)
     precision = 1 / np.sqrt(1 / counts + np.maximum(missed, 0))  # of each row, as a factor on it
     inside *= precision[:, None]
-    regressions = _Regressions(trend_of_training * precision[:, None], inside, outcome * precision)
+    projection = None if strata is None else Projection(strata, precision, clusters)
+    regressions = _Regressions(
+        trend_of_training * precision[:, None], inside, outcome * precision, projection
+    )
     terms = len(trend_of_training.T)
     sizes = dict.fromkeys([terms, terms - trend.optional])
     fits = [_Posterior(regressions, trend.fixed, size, clusters) for size in sizes]
     shares = _shares([fit.held / precision for fit in fits], np.abs(weights[training]))
     coefficients = shares @ [fit.coefficients for fit in fits]
+    if projection is not None:
+        curve = trend_of_training @ coefficients[:terms] + inside @ coefficients[terms:] / precision
+        outcome = curve + projection.effects.centred(outcome - curve)  # less its stratum's level
     coefficients[terms:] = _divided(root, coefficients[terms:], trans=1)
     full, fitted = np.tile(weights * 1.0, (len(fits), 1)), np.empty(len(x))
-    full[:, training] = [fit.hold_out(weights[training] / precision, 1) * precision for fit in fits]
+    full[:, training] = [
+        fit.before_holding_out(weights[training] / precision) * precision for fit in fits
+    ]
     totals = np.hstack([full[:, training] @ trend_of_training, np.zeros((len(fits), len(root)))])
     others = np.delete(np.arange(len(x)), training)
     for first in counting(range(0, len(others), _ROWS_AT_ONCE), "the learned correction"):

@@ -10,6 +10,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from matchboot.core.arrays import Floats, Ints
+from matchboot.models.fixed_effects import FixedEffects
 
 _FEWEST_ROWS = 50
 _SWEEPS, _SHORTLIST = 14, 24
@@ -66,15 +67,22 @@ def evaluate(terms: Sequence[Term], x: Floats, known: dict[Factor, Floats] | Non
     return columns.T
 
 
-def search(x: Floats, outcome: Floats, given: Floats, ease: float = 0) -> list[Term]:
+def search(
+    x: Floats, outcome: Floats, given: Floats, ease: float = 0, strata: FixedEffects | None = None
+) -> list[Term]:
     """Return the terms in ``x`` that add clearly to a regression on the ``given`` columns.
 
     A term's squared t, by the usual and by the robust SE, must pass twice the logarithm of the
-    number of factors tried (Foster and George 1994), less ``ease``.
+    number of factors tried (Foster and George 1994), less ``ease``. Each of the ``strata`` has a
+    free level in that regression.
     """
-    most = min(_MOST_TERMS, (len(x) - given.shape[1]) // 10)
-    if len(x) < _FEWEST_ROWS or most < 1 or not np.ptp(x, axis=0).any():
+    degrees = len(x) if strata is None else strata.degrees + 1  # the constant is a given column
+    most = min(_MOST_TERMS, (degrees - given.shape[1]) // 10)
+    if degrees < _FEWEST_ROWS or most < 1 or not np.ptp(x, axis=0).any():
         return []
+    if strata is not None:
+        outcome = strata.centred(outcome)
+        given = np.column_stack([np.ones(len(x)), strata.centred(given)])
     x = np.asfortranarray(x)
     orders = x.T.argsort(axis=1, kind="stable")
     factors, shapes = _dictionary(x, orders)
@@ -93,14 +101,16 @@ def search(x: Floats, outcome: Floats, given: Floats, ease: float = 0) -> list[T
         tried = [*dict.fromkeys(_shortlist(x, residual, parents, tables))]
         columns = evaluate(tried, x, tables.known)
         sizes = np.einsum("ij,ij->j", columns, columns)
+        if strata is not None:
+            columns = strata.centred(columns)
         columns -= basis @ (basis.T @ columns)
         needed = least + _PER_FACTOR * (np.array([len(term) for term in tried]) - 1)
         count = len(chosen)
         while len(chosen) < most:
             squares = columns * columns
             norms, moments = squares.sum(axis=0), residual @ columns
-            noise = residual @ residual / (len(x) - basis.shape[1])
-            robust = np.maximum(noise * norms, residual**2 @ squares)
+            noise = residual @ residual / (degrees - basis.shape[1])
+            robust = np.maximum(noise * norms, residual**2 @ squares * (len(x) / degrees))
             is_clear = (moments**2 > needed * robust) & (norms > 1e-6 * sizes)
             if not is_clear.any():
                 break
@@ -114,7 +124,10 @@ def search(x: Floats, outcome: Floats, given: Floats, ease: float = 0) -> list[T
             chosen.append(tried[best])
         if len(chosen) in (count, most):
             break
-    return _pruned(chosen, x, outcome, start, least / 2)
+    columns = evaluate(chosen, x)
+    if strata is not None:
+        columns = strata.centred(columns)
+    return _pruned(chosen, columns, outcome, start, least / 2, degrees)
 
 
 def _dictionary(x: Floats, orders: Ints) -> tuple[list[Factor], Floats]:
@@ -204,16 +217,16 @@ def _best_cuts(values: Floats, pulls: Floats, masses: Floats) -> Floats:
 
 
 def _pruned(
-    terms: list[Term], x: Floats, outcome: Floats, basis: Floats, least: float
+    terms: list[Term], columns: Floats, outcome: Floats, basis: Floats, least: float, degrees: int
 ) -> list[Term]:
     """Drop, one by one, the terms that later ones have made needless."""
-    columns, outcome = (v - basis @ (basis.T @ v) for v in (evaluate(terms, x), outcome))
+    columns, outcome = (v - basis @ (basis.T @ v) for v in (columns, outcome))
     columns = columns / np.linalg.norm(columns, axis=0)
     gram, moments, kept = columns.T @ columns, outcome @ columns, [*range(len(terms))]
     while kept:
         inverse = np.linalg.inv(gram[np.ix_(kept, kept)] + 1e-10 * np.eye(len(kept)))
         slopes = inverse @ moments[kept]
-        noise = (outcome @ outcome - slopes @ moments[kept]) / (len(x) - len(basis.T) - len(kept))
+        noise = (outcome @ outcome - slopes @ moments[kept]) / (degrees - len(basis.T) - len(kept))
         gains = slopes**2 / inverse.diagonal()
         if gains.min() > least * noise:
             break

@@ -1,0 +1,150 @@
+"""A free level for each stratum, absorbed by centring, in time linear in the rows."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from matchboot.core.arrays import Floats, Ints
+
+_ROUNDING = 1e-9
+_MOST_WIDENING = 30.0
+
+
+class FixedEffects:
+    """The strata of some rows, and a positive weight for each row.
+
+    Attributes
+    ----------
+    labels : the S strata that occur, as they were given.
+    codes : each row's place among those.
+    shares : each row's share a of its stratum's weight.
+    degrees : the rows less the strata, which is what is left to learn from.
+    """
+
+    def __init__(self, strata: Ints, weights: Floats | None = None) -> None:
+        self.labels, self.codes, self.sizes = np.unique(
+            strata, return_inverse=True, return_counts=True
+        )
+        self.weights = np.ones(len(strata)) if weights is None else weights
+        self.shares = self.weights / np.bincount(self.codes, self.weights)[self.codes]
+        self.degrees = len(strata) - len(self.labels)
+        self._order = self.codes.argsort(kind="stable")
+        self._starts = self.sizes.cumsum() - self.sizes
+
+    def means(self, values: Floats) -> Floats:
+        """Return each stratum's weighted mean of a vector, or of a matrix's columns."""
+        weighted = (values.T * self.shares).T
+        return np.asarray(np.add.reduceat(weighted[self._order], self._starts, axis=0))
+
+    def centred(self, values: Floats) -> Floats:
+        """Return the values less their stratum's mean."""
+        return np.asarray(values - self.means(values)[self.codes])
+
+    def cells(self, clusters: Ints | None) -> "FixedEffects":
+        """Return the parts into which clusters cut the strata. With none, each row is a part."""
+        if clusters is None:
+            return FixedEffects(np.arange(len(self.codes)), self.weights)
+        return FixedEffects(clusters * len(self.labels) + self.codes, self.weights)
+
+    def noise_sized(self, residuals: Floats, clusters: Ints | None) -> Floats:
+        """Enlarge centred residuals by what the centring took from their variance.
+
+        A cell is a stratum's rows in one cluster. Let A be the sum of its shares a, q the sum of
+        their squares, and Q that sum over the whole stratum. Under equal noise the cell's mean has
+        the variance q / A^2, and after centring q (1 / A - 1)^2 + Q - q. It is multiplied by the
+        root of their ratio, which is sqrt(n / (n - 1)) for one of n equal rows. A cell that is a
+        whole stratum has the mean 0, and keeps it.
+        """
+        cells = self.cells(clusters)
+        cell_share = np.bincount(cells.codes, self.shares)[cells.codes]
+        cell_squares = np.bincount(cells.codes, self.shares**2)[cells.codes]
+        all_squares = np.bincount(self.codes, self.shares**2)[self.codes]
+        before = cell_squares / cell_share**2
+        after = cell_squares * (1 / cell_share - 1) ** 2 + (all_squares - cell_squares)
+        factor = _power_or_zero(after / before, -0.5)
+        return np.asarray(residuals + (factor - 1) * cells.means(residuals)[cells.codes])
+
+
+class Projection:
+    """The same centring for rows that have each been multiplied by the root of their weight.
+
+    It is then a symmetric projection M. Write C for the blocks of M that lie within one cluster,
+    or for its diagonal if there are no clusters.
+    """
+
+    def __init__(self, strata: Ints, roots: Floats, clusters: Ints | None) -> None:
+        self.effects = FixedEffects(strata, roots**2)
+        self._roots = roots
+        self._cells = self.effects.cells(clusters)
+        cell_shares = np.bincount(self._cells.codes, self.effects.shares)
+        self._eigenvalues = 1 - cell_shares[self._cells.codes]
+
+    def centred(self, values: Floats) -> Floats:
+        """Return M times a vector or a matrix."""
+        unweighted = (values.T / self._roots).T
+        return np.asarray((self.effects.centred(unweighted).T * self._roots).T)
+
+    def times_blocks(self, values: Floats, power: float) -> Floats:
+        """Return a power of C times a vector or a matrix, by the pseudo-inverse if need be.
+
+        In each cell, C multiplies the mean by 1 less the cell's share, and changes nothing else.
+        """
+        unweighted = (values.T / self._roots).T
+        means = self._cells.means(unweighted)[self._cells.codes]
+        change = (_power_or_zero(self._eigenvalues, power) - 1) * self._roots
+        return np.asarray(values + (means.T * change).T)
+
+
+class ArmStrata(NamedTuple):
+    """The strata of all units, and the fixed effects of the units ``rows`` of one arm."""
+
+    strata: Ints
+    rows: slice
+    effects: FixedEffects
+
+    def totals(self, values: Floats) -> Floats:
+        """Sum over the units of both arms, in each stratum that has a unit of this arm."""
+        return np.asarray(np.bincount(self.strata, values)[self.effects.labels])
+
+    def balanced(self, weights: Floats) -> Floats:
+        """Return the weights of a sum of residuals, once the fitted levels are allowed for.
+
+        They add up to 0 in each stratum. Those of exact matches already do, but for survey ratios.
+        """
+        balanced = weights.copy()
+        balanced[self.rows] -= self.effects.shares * self.totals(weights)[self.effects.codes]
+        return balanced
+
+    def levels(self, residuals: Floats) -> Floats:
+        """Return, for every unit, the mean of this arm's residuals in its stratum."""
+        means = np.full(self.strata.max() + 1, residuals.mean())
+        means[self.effects.labels] = self.effects.means(residuals)
+        return np.asarray(means[self.strata])
+
+
+def widening(columns: Floats, strata: Ints) -> Floats:
+    """Return each column's SD over its SD within the strata, up to a limit."""
+    effects = FixedEffects(strata)
+    within = np.sqrt((effects.centred(columns) ** 2).sum(axis=0) / max(effects.degrees, 1))
+    overall = columns.std(axis=0)
+    varies = within > _ROUNDING * overall
+    ratio = np.divide(overall, within, out=np.ones(len(overall)), where=varies)
+    return np.asarray(ratio.clip(1, _MOST_WIDENING))
+
+
+def missing_indicators(columns: Floats, strata: Ints) -> Floats:
+    """Return an indicator for each of a few strata, or none if the columns already span them."""
+    effects = FixedEffects(strata)
+    count = len(effects.labels)
+    spread = columns.std(axis=0)
+    is_of_strata = (spread > 0) & (effects.centred(columns).std(axis=0) <= _ROUNDING * spread)
+    by_stratum = (effects.means(columns) - columns.mean(axis=0))[:, is_of_strata]
+    spanned = np.column_stack([np.ones(count), by_stratum / spread[is_of_strata]])
+    if np.linalg.matrix_rank(spanned) == count:
+        return np.empty((len(strata), 0))
+    first = 1 if count == 2 else 0  # two indicators are mirror images
+    return np.eye(count)[effects.codes, first:]
+
+
+def _power_or_zero(values: Floats, power: float) -> Floats:
+    return np.asarray(np.where(values > _ROUNDING, np.maximum(values, _ROUNDING) ** power, 0.0))

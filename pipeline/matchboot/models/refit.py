@@ -1,0 +1,95 @@
+"""How far a linear correction would move if each exact stratum had a level of its own."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from matchboot.core.arrays import Floats, Ints
+from matchboot.models.fixed_effects import ArmStrata, FixedEffects
+
+_FEWEST_DEGREES = 3
+_DEGREES_PER_SLOPE = 5
+_UNUSED = 1e-12  # the weight of a row that takes no part in a fit
+
+
+class Refit(NamedTuple):
+    """What the refit does to a weighted sum of residuals."""
+
+    shift: float
+    shift_variance: float
+    sum_variance: float  # roughly, of the sum itself
+    degrees: int  # of freedom, of those variances
+
+
+def refit_within(
+    basis: Floats,
+    residuals: Floats,
+    rows: slice,
+    weights: Floats,
+    strata: Ints,
+    *,
+    fitting_weights: Floats,
+    clusters: Ints | None,
+) -> Refit | None:
+    """Refit one arm's regression within strata. Return None if they are too small for that.
+
+    Let B be the N x k ``basis``, w the ``weights`` of the sum, and r the ``residuals`` of a
+    regression on the arm's ``rows`` with the ``fitting_weights`` V. With A for those rows of B,
+    centred in each stratum, the slopes change by (A'V A)^+ A'V r. So the sum changes by
+
+        d'r,    d = -V A (A'V A)^+ B'w.
+
+    A slope that nothing within the strata shows stays as it was. If the rows with a weight are too
+    few to compare within strata, as matches often are, the refit takes the whole arm.
+    """
+    basis = basis - basis[rows].mean(axis=0)
+    spread = basis.std(axis=0)
+    varies = spread > 1e-9 * spread.max(initial=0)
+    basis = basis[:, varies] / spread[varies]
+    arm_basis = basis[rows]
+    arm_strata = strata[rows]
+
+    refit_weights = fitting_weights
+    used_strata = arm_strata[fitting_weights > 0]
+    if len(used_strata) - len(np.unique(used_strata)) < _DEGREES_PER_SLOPE * basis.shape[1]:
+        refit_weights = np.ones(len(arm_strata))
+    effects = FixedEffects(arm_strata, np.maximum(refit_weights, _UNUSED))
+    centred = effects.centred(arm_basis)
+    inverse, rank = _inverse_gram(centred, refit_weights)
+    degrees = effects.degrees - rank
+    if degrees < _FEWEST_DEGREES:
+        return None
+    imbalance = ArmStrata(strata, rows, effects).balanced(weights) @ basis
+    of_residuals = -refit_weights * (centred @ (inverse @ imbalance))
+    shift = float(of_residuals @ residuals[rows])
+
+    # The residuals hold the first fit's noise too, so the outcomes have other weights.
+    pooled = arm_basis - np.average(arm_basis, axis=0, weights=fitting_weights)
+    pooled_inverse = _inverse_gram(pooled, fitting_weights)[0]
+    of_outcomes = of_residuals - fitting_weights * (
+        pooled @ (pooled_inverse @ (of_residuals @ pooled))
+    )
+
+    arm_clusters = None if clusters is None else clusters[rows]
+    plain = FixedEffects(arm_strata)
+    noise = _noise(plain.centred(arm_basis), plain.centred(residuals[rows]))
+    noise_variance = float(noise @ noise) / degrees
+    terms = of_outcomes * plain.noise_sized(noise, arm_clusters)
+    if arm_clusters is not None:
+        terms = np.bincount(arm_clusters, terms).astype(np.float64)
+        degrees = min(degrees, max(len(np.unique(arm_clusters)) - 1, 1))
+    shift_variance = max(noise_variance * float(of_outcomes @ of_outcomes), float(terms @ terms))
+    return Refit(shift, shift_variance, noise_variance * float(weights @ weights), degrees)
+
+
+def _noise(columns: Floats, values: Floats) -> Floats:
+    """Return the residuals of least squares."""
+    inverse = _inverse_gram(columns, np.ones(len(values)))[0]
+    return np.asarray(values - columns @ (inverse @ (values @ columns)))
+
+
+def _inverse_gram(columns: Floats, weights: Floats) -> tuple[Floats, int]:
+    """Return (A'V A)^+ and its rank. The columns A had an SD of 1 before they were centred."""
+    values, vectors = np.linalg.eigh((columns.T * weights) @ columns)
+    kept = values > 1e-9 * weights.sum()
+    return (vectors[:, kept] / values[kept]) @ vectors[:, kept].T, int(kept.sum())
