@@ -1,0 +1,244 @@
+"""Whether the units in use were followed long enough for their working outcomes to hold."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from matchboot.core.arms import ARMS
+from matchboot.core.arrays import Bools, Floats, Ints
+from matchboot.core.diagnostics import Diagnostic, failure
+from matchboot.core.errors import Unworkable, counted, listing
+from matchboot.core.follow_up import EVENT, KNOWN, STAYING, TIME, observed
+from matchboot.core.sample import Sample
+from matchboot.models.censoring import terms
+from matchboot.models.censoring.working_outcome import with_working_outcome
+
+_LEAST_STAYING = 0.01
+_FALSE_ALARMS = 0.001
+_HIGHEST_CHANCE = 0.5  # of reaching the horizon, that a group is ever tested against
+_MUCH_LOST = 0.1  # a group that hides less is tested against a lower chance, in proportion
+_LEAST_LOST = 0.02  # the share of an arm's weight whose outcome nothing shows
+_MOST_HOPELESS = 0.1  # the share of an arm's weight with a fitted chance under _LEAST_STAYING
+_FEWEST_HOPELESS = 20  # a small arm's model gives a few such chances by accident
+_LEFT_IN_SMALL_STRATA = 3.0  # see ``_check_small_strata``. Chosen by simulation
+_CLEAR_SHIFT = 3.0  # in SEs of the shift
+_HARMFUL_BIAS = 0.5  # in SEs of the estimate
+
+
+class _Group(NamedTuple):
+    """Some units, none of which was followed to the horizon."""
+
+    rows: Bools
+    column: str
+    description: str  # as in "the units with the highest values of year"
+
+
+def check_follow_up(sample: Sample, weights: Floats | None) -> Iterator[Diagnostic]:
+    """Yield a failure for each way in which the follow-up cannot bear the estimate.
+
+    ``weights`` are the units' weights in the estimate, or None if every unit is in use. A sample
+    with no working outcome has no such failure.
+    """
+    if STAYING not in sample.extras:
+        return
+    mass = np.ones(sample.n) if weights is None else np.abs(weights)
+    known_in_use = sample.extras[KNOWN] & (mass > 0)
+
+    for arm, name in enumerate(ARMS):
+        if not known_in_use[sample.treatment == arm].any():
+            yield failure(
+                "all-censored",
+                f"Every {name} unit in use was censored before the horizon, so none of their "
+                "outcomes is known. Give an earlier --horizon, or use more units of that arm.",
+                subject=name,
+            )
+
+    least = sample.extras[STAYING][known_in_use].min(initial=1)
+    if least < _LEAST_STAYING:
+        yield failure(
+            "heavy-censoring-weight",
+            f"One unit had a chance of only {least:.2g} of staying uncensored, and stands for "
+            f"{1 / least:,.0f}. Few like it were followed so long. Give an earlier --horizon.",
+        )
+
+    group = _worst_group(sample, mass)
+    if group is not None:
+        yield failure(
+            "not-followed-to-horizon",
+            "Some units had no real chance of being followed to the horizon, as when they entered "
+            f"too late: {group.description}. Their risk up to the horizon cannot be learned by "
+            "weighting. Give an earlier --horizon, or leave those units out.",
+            subject=group.column,
+        )
+    yield from _check_small_strata(sample, mass)
+
+
+def _check_small_strata(sample: Sample, mass: Floats) -> Iterator[Diagnostic]:
+    """Fail if the strata clearly matter to censoring, and are too small to be allowed for in full.
+
+    Allowing for them moves each arm's mean by some shift. The bias that is left is about that
+    shift times 3 mean(1 / n^2), where n counts the units of that arm in a unit's stratum.
+    """
+    strata = terms.censoring_terms(sample).strata
+    if strata is None:
+        return
+    extras = {key: sample.extras[key] for key in (TIME, EVENT, KNOWN)}
+    try:
+        pooled = with_working_outcome(replace(sample, outcome=observed(sample), extras=extras))
+    except Unworkable:  # then there is nothing to compare with
+        return
+    bias_terms = np.zeros(sample.n)
+    estimate_terms = np.zeros(sample.n)
+    for sign, arm in ((-1, ~sample.treatment), (1, sample.treatment)):
+        shares = mass[arm] / (mass[arm].sum() or 1)
+        sizes = np.bincount(strata[arm])[strata[arm]]
+        left = min(_LEFT_IN_SMALL_STRATA * float(shares @ sizes**-2.0), 1.0)
+        outcome = sample.outcome[arm]
+        bias_terms[arm] = sign * left * shares * (outcome - pooled.outcome[arm])
+        estimate_terms[arm] = shares * (outcome - shares @ outcome)
+    noise = np.linalg.norm(np.bincount(strata, bias_terms))
+    harmful = _HARMFUL_BIAS * np.linalg.norm(estimate_terms)
+    if abs(bias_terms.sum()) > max(_CLEAR_SHIFT * noise, harmful):
+        yield failure(
+            "censoring-in-small-strata",
+            "Censoring and the outcome both differ between the strata that are matched on, and "
+            "those have too few units to show each one's chance of censoring. That leaves a bias "
+            "which the interval ignores. Give an earlier --horizon, or use coarser strata.",
+        )
+
+
+def _worst_group(sample: Sample, mass: Floats) -> _Group | None:
+    """Return the group that hides the most, among those whose short follow-up is no accident.
+
+    Let S be a group's Kaplan-Meier survival at its last time. Of its n units, about n S were still
+    free of the event, and all of those were censored. If each had the usual chance G of staying,
+    that has the probability (1 - G)^(n S). Bonferroni's rule allows for the number of groups.
+    Ordinary censoring also gives a few units a low chance, so a small group needs more evidence.
+    """
+    time = sample.extras[TIME]
+    event = sample.extras[EVENT]
+    arms = [~sample.treatment, sample.treatment]
+    scopes = {"unit": np.ones(sample.n, dtype=np.bool_)}
+    for name, arm in zip(ARMS, arms, strict=True):
+        scopes[f"{name} unit"] = arm
+
+    candidates = []
+    for noun, scope in scopes.items():
+        reached = scope & (time == time[scope].max())
+        chance = min(float(sample.extras[terms.REACHING][scope].mean()), _HIGHEST_CHANCE)
+        for group in _unreached_groups(sample, scope, reached):
+            candidates.append((group, noun, chance))
+
+    worst = None
+    most_lost = _LEAST_LOST
+    for group, noun, chance in candidates:
+        count = int(group.rows.sum())
+        if not count:
+            continue
+        survival = _last_survival(time[group.rows], event[group.rows])
+        lost = survival * _largest_share(group.rows, mass, arms)
+        tested_chance = chance * min(lost / _MUCH_LOST, 1)
+        by_accident = (1 - tested_chance) ** (count * survival)
+        if by_accident < _FALSE_ALARMS / len(candidates) and lost > most_lost:
+            most_lost = lost * (1 + 1e-9)
+            description = (
+                f"none of the {counted(count, noun)} {group.description} was followed beyond "
+                f"{time[group.rows].max():.4g}"
+            )
+            worst = group._replace(description=description)
+    if worst is not None:
+        return worst
+
+    hopeless = sample.extras[terms.REACHING] < _LEAST_STAYING
+    censored = np.count_nonzero(hopeless & ~sample.extras[KNOWN])
+    if censored >= _FEWEST_HOPELESS and _largest_share(hopeless, mass, arms) > _MOST_HOPELESS:
+        description = (
+            f"the model of censoring gives {counted(int(hopeless.sum()), 'unit')} a chance of "
+            f"under {_LEAST_STAYING:g}"
+        )
+        return _Group(hopeless, "", description)
+    return None
+
+
+def _largest_share(rows: Bools, mass: Floats, arms: list[Bools]) -> float:
+    """Return the larger of the shares of an arm's weight that some rows have."""
+    return max(float(mass[rows & arm].sum() / (mass[arm].sum() or 1)) for arm in arms)
+
+
+def _last_survival(time: Floats, event: Bools) -> float:
+    """Return Kaplan and Meier's survival at the last time."""
+    places = np.unique(time, return_inverse=True)[1]
+    at_risk = np.bincount(places)[::-1].cumsum()[::-1]
+    return float(np.prod(1 - np.bincount(places, event) / at_risk))
+
+
+def _unreached_groups(sample: Sample, scope: Bools, reached: Bools) -> Iterator[_Group]:
+    """Yield the ends of each number's range, and the levels of each category, that none reached."""
+    numbers, categories = _variables(sample)
+    for name, values in numbers.items():
+        yield _Group(
+            scope & (values > values[reached].max()), name, f"with the highest values of {name}"
+        )
+        yield _Group(
+            scope & (values < values[reached].min()), name, f"with the lowest values of {name}"
+        )
+    for name, (codes, labels) in categories.items():
+        yield from _unreached_levels(name, codes, labels, scope, reached)
+    chances = sample.extras[terms.REACHING]
+    description = "whose covariates together foretell the shortest follow-up"
+    yield _Group(scope & (chances < chances[reached].min()), "", description)
+
+
+def _unreached_levels(
+    name: str, codes: Ints, labels: list[str], scope: Bools, reached: Bools
+) -> Iterator[_Group]:
+    """Yield the largest level that none reached, and all such levels if they are too many.
+
+    A small level may go unreached by accident. So the number of them is tested against a Poisson
+    count, whose mean takes a unit's chance of reaching the horizon as half of the usual one.
+    """
+    from scipy.special import pdtrc  # slow to import
+
+    sizes = np.bincount(codes[scope], minlength=codes.max() + 1)
+    is_unreached = (sizes > 0) & (np.bincount(codes[reached], minlength=len(sizes)) == 0)
+    if not is_unreached.any():
+        return
+    by_accident = (1 - reached.sum() / scope.sum() / 2) ** sizes[sizes > 0]
+    choices = [np.array([np.argmax(sizes * is_unreached)])]
+    if pdtrc(is_unreached.sum() - 1, by_accident.sum()) < _FALSE_ALARMS:
+        choices.append(np.flatnonzero(is_unreached))
+    for levels in choices:
+        if labels:
+            description = f"with {listing([labels[level] for level in levels], most=4)}"
+        elif name:
+            description = f"in {counted(len(levels), 'level')} of {name}"
+        else:
+            description = f"in {len(levels):,} of the exact strata"
+        yield _Group(scope & np.isin(codes, levels), name, description)
+
+
+def _variables(sample: Sample) -> tuple[dict[str, Floats], dict[str, tuple[Ints, list[str]]]]:
+    """Return what the model of censoring took: numbers, and categories' codes and labels."""
+    values, names, sources, _ = sample.terms("balance")
+    numbers = {}
+    categories: dict[str, tuple[Ints, list[str]]] = {}
+    for place, (name, source) in enumerate(zip(names, sources, strict=True)):
+        column = values[:, place]
+        if not source or not np.isin(column, (0, 1)).all():
+            numbers[name] = column
+            continue
+        if source not in categories:
+            categories[source] = (np.zeros(sample.n, dtype=np.int64), [f"another {source}"])
+        codes, labels = categories[source]
+        codes[column == 1] = len(labels)
+        labels.append(name)
+    numbers |= terms.named_extras(sample, terms.MATCHED_NUMBER)
+    if terms.has_varying_score(sample):
+        numbers["score"] = np.asarray(sample.score)
+    for name, codes in terms.named_extras(sample, terms.MATCHED_CATEGORY).items():
+        categories[name] = (codes, [])
+    if terms.STRATUM in sample.extras:
+        categories[""] = (sample.extras[terms.STRATUM], [])
+    return numbers, categories
