@@ -91,8 +91,8 @@ def applied_coverage():
         arm = np.argmax(np.log(odds) + rng.gumbel(size=odds.shape), axis=1)
         y = frame.a**2 / 2 + frame.b - frame.c + arm + rng.normal(size=900)
         arms = estimate(frame.assign(w=arm, y=y), control=0)
-        lines = {"five imputations": (pooled._best, 1), "subgroups": (groups.contrasts[0], 0.5)}
-        lines |= {f"arm {one.treated}": (one._best, int(one.treated)) for one in arms}
+        lines = {"five imputations": (pooled.best_line, 1), "subgroups": (groups.contrasts[0], 0.5)}
+        lines |= {f"arm {one.treated}": (one.best_line, int(one.treated)) for one in arms}
         found.append({key: one.lower <= truth <= one.upper for key, (one, truth) in lines.items()})
     for what, share in pd.DataFrame(found).mean().items():
         print(f"  {what}: {share:.3f} (Monte Carlo SE {(share * (1 - share) / 500) ** 0.5:.3f})")

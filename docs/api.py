@@ -7,11 +7,11 @@ from pathlib import Path
 
 import matchboot as mb
 from matchboot import extend
-from matchboot.applied.contrasts import Contrast, JointTest
-from matchboot.applied.e_values import EValue
-from matchboot.applied.record import Line, Risk
-from matchboot.applied.result import Balance, Balances
-from matchboot.applied.sensitivity import Sensitivity
+from matchboot.applied.api.result import Balance, Balances
+from matchboot.applied.record import Contrast, JointTest, Line, Risk
+from matchboot.applied.statistics.e_values import EValue
+from matchboot.applied.statistics.sensitivity import Sensitivity
+from matchboot.core.diagnostics import Diagnostic
 from matchboot.execution.control import Status
 from matchboot.execution.forecast import Forecast
 from matchboot.execution.replay import Replay
@@ -30,7 +30,7 @@ PARTS = {
     "Debugging": [mb.replay, Replay],
     "Your own data": [
         *(mb.estimate, mb.Estimate, mb.Estimates, Line, Risk, EValue, Contrast, JointTest),
-        *(Sensitivity, mb.balance, Balance, Balances, mb.audit),
+        *(Diagnostic, Sensitivity, mb.balance, Balance, Balances, mb.audit),
     ],
     "Errors": [mb.MatchbootError, mb.InputError, mb.RunError, mb.MatchbootWarning],
     "`matchboot.extend`": [getattr(extend, name) for name in extend.__all__],

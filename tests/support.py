@@ -125,6 +125,11 @@ def assert_mean(values, expected, slack=0.0):
     assert abs(values.mean() - expected) <= 4 * se + slack, (values.mean(), expected, se)
 
 
+def failures(result):
+    """Return the codes of the diagnostics that withhold a result's recommendation."""
+    return {finding.code for finding in result.diagnostics if finding.severity == "failure"}
+
+
 def write(path, text):
     path.write_text(text, encoding="utf-8")
     return path

@@ -9,8 +9,9 @@ import pytest
 
 import matchboot
 from matchboot import extend
+from matchboot.applied.spec import DataOptions
 from matchboot.cli import cli
-from matchboot.data.roles import DataOptions, Roles
+from matchboot.data.roles import Roles
 from matchboot.study.catalog import built_ins
 from support import ROOT, invoke
 
@@ -42,7 +43,7 @@ FUNCTIONS = {
     "method=None, save=None, timeout=None",
     "estimate": f"{COLUMNS}, target=None, level=0.95, {READING}, {DESIGN}, id=None, by=None, "
     "sensitivity=None, table=None, matched_data=None, quiet=False, imputation=None, time=None, "
-    "horizon=None, report=None",
+    "horizon=None, censored=None, report=None",
     "balance": "data, *, treatment, covariates, estimator=None, estimand=None, id=None, by=None, "
     f"{READING}, {DESIGN.removesuffix(SCALE)}, imputation=None, table=None, matched_data=None, "
     "quiet=False",
@@ -102,7 +103,7 @@ FLAGS = {
     "replay": "replication dgp n alpha estimator method save pdb timeout",
     "balance": f"{DATA_FLAGS} {OUTPUT}",
     "estimate": f"{DATA_FLAGS} {OUTPUT} {OUTCOME} target level sensitivity time horizon "
-    "curves report",
+    "censored curves report",
     "audit": f"{DATA_FLAGS} {OUTCOME} out replications {PLACES}",
 }
 ATLAS = "clinic costs cps-selection kinks linear nie-wager products rare skewed squared-index steps"
@@ -197,7 +198,7 @@ def test_arguments_keep_their_order_their_kind_and_their_defaults():
 
 def test_a_data_option_reaches_python_the_command_line_and_workflows():
     fields = built_ins("dgp")["plasmode"].model_fields
-    for key in DataOptions.__annotations__:
+    for key in DataOptions.model_fields:
         assert set(Roles("y", ("x",))._replace(**{key: "z"}).as_dgp()) - {"outcome"} <= set(fields)
         for name in ("estimate", "audit"):
             assert key in {option.name for option in cli.commands[name].params}

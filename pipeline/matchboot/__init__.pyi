@@ -1,8 +1,8 @@
-from .applied.audit import audit as audit
-from .applied.balance import balance as balance
-from .applied.estimate import estimate as estimate
-from .applied.result import Estimate as Estimate
-from .applied.result import Estimates as Estimates
+from .applied.api.audit import audit as audit
+from .applied.api.balance import balance as balance
+from .applied.api.estimate import estimate as estimate
+from .applied.api.result import Estimate as Estimate
+from .applied.api.result import Estimates as Estimates
 from .core.errors import InputError as InputError
 from .core.errors import MatchbootError as MatchbootError
 from .core.errors import MatchbootWarning as MatchbootWarning

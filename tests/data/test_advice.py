@@ -48,7 +48,7 @@ def test_the_default_shows_both_estimates_and_stars_the_bias_aware_one():
     assert [line["method"] for line in in_json if line["recommended"]] == ["bias-aware"]
     assert 0 < both.bias_aware.se == both.se <= (both.upper - both.lower) / (2 * 1.96)
     assert f"{both.recommended_interval.upper:.4f}" in starred
-    assert any("not linear" in text and "Report the learned" in text for text in both.warnings)
+    assert both.has("not-linear")
     assert estimate(frame, methods="bias-aware").recommended_interval == both.recommended_interval
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import matchboot
-from matchboot.applied.verdict import verdict
+from matchboot.applied.output.audit_summary import verdict
 from support import (
     REFERENCE,
     assert_mean,

@@ -7,7 +7,7 @@ from scipy import stats
 
 import matchboot
 from matchboot import InputError
-from matchboot.applied.e_values import e_value
+from matchboot.applied.statistics.e_values import e_value
 from support import REFERENCE
 
 pytestmark = pytest.mark.filterwarnings("ignore::matchboot.MatchbootWarning")

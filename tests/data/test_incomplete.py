@@ -7,7 +7,7 @@ from scipy import stats
 
 import matchboot
 from matchboot import InputError
-from matchboot.applied.pooling import Uncertain, by_rubin
+from matchboot.applied.statistics.combining import EstimateWithVariance, by_rubin
 from support import REFERENCE
 
 pytestmark = pytest.mark.filterwarnings("ignore::matchboot.MatchbootWarning")
@@ -52,7 +52,10 @@ def test_the_data_before_imputing_are_left_out_whatever_the_covariates():
 
 
 def test_few_degrees_of_freedom_are_those_of_pool_scalar():
-    parts = [Uncertain(R[f"estimate {i}"], R[f"variance {i}"], 39, (0, 0)) for i in range(1, 6)]
+    parts = [
+        EstimateWithVariance(R[f"estimate {i}"], R[f"variance {i}"], 39, (0, 0))
+        for i in range(1, 6)
+    ]
     assert by_rubin(parts)[0].degrees == pytest.approx(R["pooled degrees, of 39"])
 
 

@@ -13,7 +13,7 @@ from scipy.special import expit
 import matchboot
 from matchboot import InputError
 from matchboot.study.catalog import from_label
-from support import fit, invoke, write
+from support import failures, fit, invoke, write
 
 pytestmark = pytest.mark.filterwarnings("ignore::matchboot.MatchbootWarning")
 
@@ -229,13 +229,16 @@ def test_pairs_that_are_far_apart_get_no_star_and_a_caliper_brings_it_back():
     assert "Close controls ran out" in far.warnings[0]
 
 
-def test_the_default_holds_a_rare_risk_within_its_range_and_keeps_its_star():
+@pytest.mark.parametrize(
+    ("estimator", "code"),
+    [(None, "impossible-mean"), ("nearest(bounded=true, correction=learned)", "risk-at-bound")],
+)
+def test_a_risk_outside_its_range_is_not_recommended_even_if_moved_into_it(estimator, code):
     frame = DATA.assign(y=1 * (DATA.a < -1.2), a=DATA.a + 1.5 * DATA.t)
-    free, held = (estimate(frame, estimator=label) for label in (LEARNED, None))
-    assert (free.recommended, free.risks["control"].risk < 0) == (None, True)
-    assert held.estimator == "nearest(bounded=true, correction=learned, neighbors=auto)"
-    assert held.estimate == pytest.approx(frame.y[frame.t == 1].mean())
-    assert held.recommended == "bias-aware"
+    result = estimate(frame, estimator=estimator)
+    assert result.risks["control"].risk <= 0
+    assert result.recommended is None
+    assert failures(result) == {code}
 
 
 def test_several_estimates_are_a_sequence_with_the_same_columns():

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from scipy.spatial import KDTree
 
 import matchboot
-from matchboot.applied.waiting import state_of
+from matchboot.applied.api.waiting import state_of
 from matchboot.compiled.random import draw_with_replacement
 from matchboot.compiled.sparing import kernels
 from matchboot.core.steps import Step

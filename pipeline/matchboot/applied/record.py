@@ -1,19 +1,29 @@
-"""The facts of one estimate. The terminal, JSON, the tables and the matched data all read these."""
+"""The facts of a result. The terminal, the JSON, the tables and the report all read these."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import pandas as pd
 
-from matchboot.applied.e_values import EValue, e_value
-from matchboot.applied.sensitivity import Sensitivity
+from matchboot.applied.spec import AnalysisSpec, EffectScale
+from matchboot.applied.statistics.e_values import EValue, e_value
+from matchboot.applied.statistics.sensitivity import Sensitivity
 from matchboot.core.arrays import Floats
+from matchboot.core.diagnostics import Diagnostic, texts_of
+from matchboot.core.labels import parse_label
 from matchboot.data.dataset import Dataset
 from matchboot.data.roles import Roles
 from matchboot.data.sample import Data
 from matchboot.estimators.base import Fit
+from matchboot.inference.base import Advice, Method
+
+LEFT_OUT = ("other-arms", "zero-weights", "dropped-missing", "trimmed", "unmatched")
+"""The codes of the notes that count rows which were left out."""
+
+INVALID_METHOD = "invalid-method"
+"""The code of a warning that one line's interval cannot be trusted. Its subject is the line."""
 
 
 @dataclass(frozen=True)
@@ -26,7 +36,7 @@ class Line:
     estimate, se, lower, upper, p_value : float
         All but the first are None if there is an ``error``.
     recommended : bool
-        Whether it is starred.
+        Whether it is the line to report.
     resample_size, resamples_failed : int or None
     details : dict
         Further numbers of the method's own.
@@ -55,6 +65,11 @@ class Line:
     error: str | None = None
     score: str | None = None
 
+    @property
+    def name(self) -> str:
+        """The estimator with the method. It is the subject of a diagnostic about this line."""
+        return f"{self.estimator} with {self.method}"
+
 
 @dataclass(frozen=True)
 class Risk:
@@ -78,8 +93,94 @@ class Risk:
     units: int
 
 
+@dataclass(frozen=True)
+class Contrast:
+    """The effect in one subgroup less that in another. For ratios, it is their ratio.
+
+    Attributes
+    ----------
+    first, second : str
+        The two subgroups.
+    estimate, se, lower, upper, p_value : float
+        The interval keeps any allowance for bias.
+    outcome, treated, estimator, method : str
+    recommended : bool
+        Whether both subgroups' lines are recommended.
+
+    Examples
+    --------
+    >>> by_race = matchboot.estimate(**nsw, outcome="re78", estimator="ipw", by="black")
+    >>> [(contrast.first, contrast.second) for contrast in by_race.contrasts]
+    [('black = 1', 'black = 0')]
+    """
+
+    first: str
+    second: str
+    estimate: float
+    se: float
+    lower: float
+    upper: float
+    p_value: float | None
+    outcome: str
+    treated: str
+    estimator: str
+    method: str
+    recommended: bool
+
+
+@dataclass(frozen=True)
+class JointTest:
+    """Wald's test that the effect is the same in all subgroups that have an estimate.
+
+    Attributes
+    ----------
+    statistic, degrees_of_freedom, p_value
+    outcome, treated, estimator, method, recommended
+        As in ``Contrast``.
+
+    Examples
+    --------
+    >>> by_race.heterogeneity.degrees_of_freedom
+    1
+    """
+
+    statistic: float
+    degrees_of_freedom: int
+    p_value: float
+    outcome: str
+    treated: str
+    estimator: str
+    method: str
+    recommended: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Workings:
+    """How a result came about. Where imputations are pooled, these are the first imputation's."""
+
+    spec: AnalysisSpec
+    data: Data
+    input_files: list[Path]  # of data and code, which no output may overwrite
+    asked_for: str | None  # the estimator's label as the user gave it
+    roles: Roles
+    by_columns: tuple[str, ...]
+    dataset: Dataset
+    fit: Fit  # its units are in the order of ``dataset``, which need not be that of the data
+    logit: Floats | None  # of the propensity score, for a plot of overlap
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What the recommendation, the E-value and the methods paragraph need beside the lines."""
+
+    methods: Mapping[str, Method]  # by label, of all lines
+    advice: Mapping[str, Advice]  # by label, of the main estimator's methods that may be reported
+    outcome_range: tuple[float, float] | None  # in which an arm's mean outcome must lie
+    outcome_sd: float  # within the arms
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Matched:
+class DesignRecord:
     """The facts of one design on one sample, none of which needs the outcome. See ``Balance``."""
 
     estimator: str
@@ -92,101 +193,160 @@ class Matched:
     effective_n: dict[str, float] | None
     balance: pd.DataFrame
     weights: "pd.Series[float] | None"
-    left_out: list[str]
-    notes: list[str]
-    warnings: list[str]
+    diagnostics: list[Diagnostic]
     treatment: str
     treated: str
     control: str
     subgroup: str | None
     n_clusters: int | None
-    n_imputations: int | None
     score: "pd.Series[float] | None"
-    _fit: Fit  # its units are in the order of ``_data``, which need not be the data's own
-    _source: Data
-    _inputs: list[Path]  # the files of data and code that were read
-    _data: Dataset
-    _roles: Roles
-    _logit: Floats | None
-    _imputed: tuple[Self, ...]  # what it pools. The four before are then those of the first
+    workings: Workings
+    imputations: tuple[Self, ...]  # the result of each imputation, if this one pools them
 
     @property
-    def _key(self) -> dict[str, str | None]:
-        """What may tell it from the others of one call."""
-        own = {"outcome": self._roles.outcome, "treated": self.treated, "subgroup": self.subgroup}
-        return own | {"estimator": self.estimator}
+    def n_imputations(self) -> int | None:
+        """The number of imputations that are pooled."""
+        return len(self.imputations) or None
+
+    @property
+    def parts(self) -> tuple[Self, ...]:
+        """The result of each imputation, or else this result alone."""
+        return self.imputations or (self,)
+
+    @property
+    def notes(self) -> list[str]:
+        """The texts of the notes."""
+        return texts_of(self.diagnostics, "note")
+
+    @property
+    def warnings(self) -> list[str]:
+        """The texts of the failures, and then those of the warnings."""
+        return texts_of(self.diagnostics, "failure") + texts_of(self.diagnostics, "warning")
+
+    @property
+    def left_out(self) -> list[str]:
+        """The notes that say how many rows were left out, and why."""
+        return [finding.text for finding in self.diagnostics if finding.code in LEFT_OUT]
+
+    @property
+    def key(self) -> dict[str, str | None]:
+        """What may tell this result from the others of one call."""
+        return {
+            "outcome": self.workings.roles.outcome,
+            "treated": self.treated,
+            "subgroup": self.subgroup,
+            "estimator": self.estimator,
+        }
+
+    def has(self, code: str) -> bool:
+        """Whether it has a diagnostic with this code."""
+        return any(finding.code == code for finding in self.diagnostics)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Record(Matched):
-    """See ``Estimate``, which adds the ways to show and save it."""
+class EffectRecord(DesignRecord):
+    """A design's facts, with those of the effect. See ``Estimate``."""
 
     estimate: float
     level: float
     methods: list[Line]
     reason: str | None
     outcome: str
-    scale: str
+    scale: EffectScale
     horizon: float | None
     risks: dict[str, Risk] | None
     crude_interval: Line | None
     curves: pd.DataFrame | None
     sensitivity: Sensitivity | None
-    _sd: float  # of the outcome within the arms
-    _call: Mapping[str, Any]  # the arguments of ``estimate``
+    evidence: Evidence
 
     @property
-    def _is_ratio(self) -> bool:
+    def is_ratio(self) -> bool:
+        """Whether the estimates are ratios, whose SEs are those of the logarithm."""
         return self.scale in ("rr", "or")
 
     @property
-    def _best(self) -> Line:
-        """The starred line, or else the first of its estimator that has an interval."""
-        own = [line for line in self.methods if line.estimator == self.estimator]
-        return min(own, key=lambda line: (not line.recommended, line.se is None))
+    def main_lines(self) -> list[Line]:
+        """The lines of the main estimator, as against those of a comparison."""
+        return [line for line in self.methods if line.estimator == self.estimator]
+
+    @property
+    def best_lines(self) -> list[Line]:
+        """Each estimator's best line: the recommended one, or else its first with an interval."""
+        best = []
+        for estimator in dict.fromkeys(line.estimator for line in self.methods):
+            lines = [line for line in self.methods if line.estimator == estimator]
+            best.append(min(lines, key=lambda line: (not line.recommended, line.se is None)))
+        return best
+
+    @property
+    def best_line(self) -> Line:
+        """The main estimator's best line."""
+        return next(line for line in self.best_lines if line.estimator == self.estimator)
+
+    def is_invalid(self, line: Line) -> bool:
+        """Whether a diagnostic says that this line's method cannot be trusted here."""
+        return any(
+            finding.code == INVALID_METHOD and finding.subject == line.name
+            for finding in self.diagnostics
+        )
 
     @property
     def crude(self) -> float | None:
         """The comparison of the arms with no adjustment."""
-        return line.estimate if (line := self.crude_interval) else None
+        line = self.crude_interval
+        return None if line is None else line.estimate
 
     @property
     def e_value(self) -> EValue | None:
         """How strong an unmeasured confounder would have to be."""
-        line, risks = self._best, self.risks and [one.risk for one in self.risks.values()]
-        return e_value(line.estimate, line.lower, line.upper, self.scale, risks or None, self._sd)
+        line = self.best_line
+        risks = None
+        if self.risks is not None:
+            risks = [self.risks["treated"].risk, self.risks["control"].risk]
+        sd = self.evidence.outcome_sd
+        return e_value(line.estimate, line.lower, line.upper, self.scale, risks, sd)
 
     @property
     def recommended_interval(self) -> Line | None:
-        """The starred line."""
+        """The recommended line."""
         return next((line for line in self.methods if line.recommended), None)
 
     @property
     def bias_aware(self) -> Line | None:
         """The line of the method ``bias-aware``."""
-        return next((line for line in self.methods if line.method.startswith("bias-aware")), None)
+        for line in self.methods:
+            method_name, _ = parse_label(line.method)
+            if method_name == "bias-aware":
+                return line
+        return None
 
     @property
     def recommended(self) -> str | None:
-        """The starred line's method."""
-        return line.method if (line := self.recommended_interval) else None
+        """The recommended line's method."""
+        line = self.recommended_interval
+        return None if line is None else line.method
 
     @property
     def se(self) -> float | None:
-        """The starred line's standard error."""
-        return line.se if (line := self.recommended_interval) else None
+        """The recommended line's standard error."""
+        line = self.recommended_interval
+        return None if line is None else line.se
 
     @property
     def lower(self) -> float | None:
-        """The lower end of the starred interval."""
-        return line.lower if (line := self.recommended_interval) else None
+        """The lower end of the recommended interval."""
+        line = self.recommended_interval
+        return None if line is None else line.lower
 
     @property
     def upper(self) -> float | None:
-        """The upper end of the starred interval."""
-        return line.upper if (line := self.recommended_interval) else None
+        """The upper end of the recommended interval."""
+        line = self.recommended_interval
+        return None if line is None else line.upper
 
     @property
     def p_value(self) -> float | None:
-        """The two-sided p-value of no effect, by the starred interval."""
-        return line.p_value if (line := self.recommended_interval) else None
+        """The two-sided p-value of no effect, by the recommended interval."""
+        line = self.recommended_interval
+        return None if line is None else line.p_value

@@ -84,6 +84,7 @@ _OUTCOME = cloup.option_group(
     _EVENT,
     cloup.option("--time", metavar="COLUMN", help="The time to the event, or to censoring."),
     cloup.option("--horizon", type=float, metavar="T", help="The time up to which events count."),
+    listed("--censored", "VALUES", "With --time: the outcome's values that mean censoring."),
     cloup.option(
         "--scale",
         type=click.Choice(["rd", "rr", "or", "rmst"]),
@@ -102,7 +103,9 @@ _OUTCOME = cloup.option_group(
 )
 _OUTPUT = cloup.option_group(
     "Parts of the data, and output",
-    cloup.option("--by", metavar="COLUMN", help="Analyse each subgroup on its own."),
+    cloup.option(
+        "--by", metavar="A,B", multiple=True, help="Analyse each subgroup of these on its own."
+    ),
     cloup.option("--imputation", metavar="COLUMN", help="What numbers stacked imputations."),
     cloup.option("--json", "as_json", is_flag=True, help="Print JSON."),
     cloup.option("--table", metavar="FILE", help="Save the tables, such as table.tex."),
@@ -132,7 +135,7 @@ _OUTPUT = cloup.option_group(
 def balance(data: str, **options: Any) -> None:
     """Compare designs on your data, before any outcome is seen."""
     with importing():
-        from matchboot.applied.balance import balance
+        from matchboot.applied.api.balance import balance
         from matchboot.cli.saving import analyse_and_save
 
     analyse_and_save(balance, data, **options)
@@ -151,7 +154,7 @@ def estimate(data: str, **options: Any) -> None:
     DATA is CSV or its kin, Parquet, Feather, Excel, Stata, SPSS, SAS or R.
     """
     with importing():
-        from matchboot.applied.estimate import estimate
+        from matchboot.applied.api.estimate import estimate
         from matchboot.cli.saving import analyse_and_save
 
     analyse_and_save(estimate, data, **options)
@@ -185,16 +188,18 @@ def audit(data: str, out: str | None, cluster: str | None, recompute: bool, **op
     """Look for methods that fail on simulated data like yours."""
     prepare_local_workers(cluster, options["scheduler"])
     with importing():
-        from matchboot.applied.audit import Audit, run_audit
-        from matchboot.applied.verdict import verdict
-        from matchboot.data.roles import Roles
+        from matchboot.applied.analysis.audit_study import run_audit
+        from matchboot.applied.output.audit_summary import verdict
+        from matchboot.applied.spec import AnalysisSpec
         from matchboot.execution.resources import Resources
 
-    roles = Roles.of(**{key: options[key] for key in options.keys() & Roles._fields})
-    resources = Resources(options["workers"], cluster, options["scheduler"])
-    study = Audit(**{key: options[key] for key in Audit._fields})
+    resources = Resources(options.pop("workers"), cluster, options.pop("scheduler"))
+    replications = options.pop("replications")
+    spec = AnalysisSpec.parse(options, where="audit")
     with saying_if_compiling():
-        summary, folder = run_audit(data, roles, study, out, resources, recompute=recompute)
+        summary, folder = run_audit(
+            spec, data, out, resources, replications=replications, recompute=recompute
+        )
     echo(f"{summary.plan.description}\n\n{verdict(summary.frame, summary.failures)}")
     echo(f"\nFor figures: matchboot report {quoted(folder)}")
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from matchboot.applied.matched import check_name, save_csv
+from matchboot.applied.output.matched import check_name, save_csv
 from matchboot.cli.compiling import saying_if_compiling
 from matchboot.cli.options import echo
 from matchboot.core.errors import InputError
@@ -40,7 +40,7 @@ def _save(result: Any, key: str, name: str) -> None:
     if key in _FIGURES:
         from matchboot.reporting.style import saved  # slow to import
 
-        inputs = getattr(result, "results", [result])[0]._inputs
+        inputs = getattr(result, "results", [result])[0].workings.input_files
         save(name, saved(method(), Path(name).suffix[1:].lower()), inputs)
     elif key == "matches":
         save_csv(result, method(), name)

@@ -17,7 +17,22 @@ def within(folder: Path, path: str) -> Path:
 
 
 def quoted(word: object) -> str:
-    """Write a word of a command as this system's shell takes it."""
-    if sys.platform != "win32":
-        return shlex.quote(str(word))
-    return str(word) if re.fullmatch(r"[\w@+:./\\-]+", str(word)) else f'"{word}"'
+    """Write a word of a command as this system's shell takes it.
+
+    A character that cannot be shown, and so could not be copied, is written as its bytes in the
+    form $'\\xe9', which bash and zsh read.
+    """
+    text = str(word)
+    if sys.platform == "win32":
+        if re.fullmatch(r"[\w@+:./\\-]+", text):
+            return text
+        return '"' + text.replace('"', '\\"') + '"'
+    if text.isprintable():
+        return shlex.quote(text)
+    return "$'" + "".join(map(_escaped, text)) + "'"
+
+
+def _escaped(character: str) -> str:
+    if character.isprintable() and character not in "'\\":
+        return character
+    return "".join(f"\\x{byte:02x}" for byte in os.fsencode(character))

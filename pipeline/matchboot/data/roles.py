@@ -1,11 +1,9 @@
 """Which column plays which role, and how the file is to be read."""
 
-import inspect
 import math
-from collections.abc import Callable, Mapping, Sequence
-from inspect import Parameter
+from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import Any, NamedTuple, TypedDict, TypeVar
+from typing import Any, NamedTuple
 
 from matchboot.core import limits
 from matchboot.core.errors import InputError, suggest
@@ -15,83 +13,11 @@ from matchboot.data.names import ID, IMPUTATION, START, STATA_ID, STATA_INCOMPLE
 from matchboot.data.numbers import Decimal
 from matchboot.data.table import Wanted, listed_columns, plain
 
-Names = str | Sequence[str]
-Function = TypeVar("Function", bound=Callable[..., Any])
-
 _IN_WORKFLOWS = {
     "treated": "treated_value",
     "control": "control_value",
     "weights": "survey_weights",
 }
-
-
-class DataOptions(TypedDict, total=False):
-    """The keywords that ``estimate`` and ``audit`` share. Each is a field of ``Roles`` too.
-
-    treated : optional
-        The treatment's value for the treated, if it is not 1, true or yes. With ``control`` it
-        may be a list, for an estimate each.
-    control : optional
-        The value of the arm to compare with. The treatment may then have more than two.
-    event : optional
-        The outcome's value, or label, that is the event.
-    drop_missing : bool
-        Drop the rows with a missing value in a column in use, rather than refuse them.
-    missing_indicators : bool
-        Keep the rows with missing covariates, and match on the fact that they are missing.
-    decimal : "." or ",", optional
-        The decimal mark, where a file leaves it open.
-    categorical : str or list of str, optional
-        Covariates whose values are categories, though they look like numbers.
-    missing : optional
-        Further values that stand for a missing one, such as ``[-999, "educ=99"]``.
-    sheet : str, optional
-        The sheet of a workbook, or the data frame of an .RData file.
-    score_model, adjust : str or list of str, optional
-        The terms of the propensity score's logit, and of the correction. By default the covariates.
-    score : str, optional
-        A column with a propensity score from elsewhere.
-    trim : float, optional
-        Keep the units whose score lies from ``trim`` to 1 - ``trim``.
-    cluster_by, weights : str, optional
-        The columns of the clusters, and of survey weights.
-    """
-
-    treated: str | float | Sequence[str | float] | None
-    control: str | float | None
-    event: str | float | None
-    drop_missing: bool
-    missing_indicators: bool
-    decimal: Decimal | None
-    categorical: Names | None
-    missing: str | float | Sequence[str | float] | None
-    sheet: str | None
-    score_model: Names | None
-    adjust: Names | None
-    score: str | None
-    trim: float | None
-    cluster_by: str | None
-    weights: str | None
-
-
-def checked(options: Mapping[str, Any]) -> Mapping[str, Any]:
-    """Refuse a keyword that is no data option."""
-    for key in options.keys() - (known := DataOptions.__annotations__.keys()):
-        raise TypeError(f"There is no argument {key!r}. {suggest(key, known)}")
-    return options
-
-
-def with_data_options(function: Function) -> Function:
-    """Spell out a function's ``**options`` in its signature and its docstring."""
-    signature = inspect.signature(function)
-    parameters = [*signature.parameters.values()][:-1]
-    for key, hint in DataOptions.__annotations__.items():
-        default = False if hint is bool else None
-        parameters.append(Parameter(key, Parameter.KEYWORD_ONLY, default=default, annotation=hint))
-    vars(function)["__signature__"] = signature.replace(parameters=parameters)
-    described = (inspect.getdoc(DataOptions) or "").partition("\n\n")[2]
-    function.__doc__ = (inspect.getdoc(function) or "").replace("**options", described)
-    return function
 
 
 class Roles(NamedTuple):

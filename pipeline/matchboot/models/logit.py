@@ -121,14 +121,25 @@ def _undecided(levels: dict[str, Bools], treatment: Bools) -> Bools:
     return remain
 
 
-def _separated(names: list[str]) -> Unworkable:
-    return Unworkable(
-        "separation",
-        f"The propensity score cannot be fitted: {listing(names, most=200)} "
-        f"{'separates' if len(names) == 1 else 'together separate'} "
-        "treated from control units perfectly, for all values or for some. Leave it out, "
-        "or drop the rows whose treatment it decides.",
+class Separation(Unworkable):
+    """The logit has no maximum, because some terms separate the arms. ``cause`` names them."""
+
+    cause: str
+
+
+def _separated(names: list[str]) -> Separation:
+    verb = "separates" if len(names) == 1 else "together separate"
+    cause = (
+        f"{listing(names, most=200)} {verb} treated from control units perfectly, for all values "
+        "or for some"
     )
+    error = Separation(
+        "separation",
+        f"The propensity score cannot be fitted: {cause}. Leave it out, or drop the rows whose "
+        "treatment it decides.",
+    )
+    error.cause = cause
+    return error
 
 
 @subroutine

@@ -1,26 +1,33 @@
 """What ``estimate`` and ``balance`` return."""
 
 import html
-import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, fields, is_dataclass
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Generic, TypeVar, overload
 
 import pandas as pd
 
-from matchboot.applied import display, figures, matched, paper, report
-from matchboot.applied.contrasts import Contrast, JointTest
-from matchboot.applied.record import Matched, Record
+from matchboot.applied.output import display, figures, matched
+from matchboot.applied.output.as_json import DESIGN_KEYS, EFFECT_KEYS, as_dict
+from matchboot.applied.output.attribution import attributed_diagnostics
+from matchboot.applied.output.balance_tables import balance_table, design_tables
+from matchboot.applied.output.report import save_report
+from matchboot.applied.output.tables import (
+    bounds_tables,
+    contrast_tables,
+    lines_frame,
+    results_table,
+    save_tables,
+)
+from matchboot.applied.record import Contrast, DesignRecord, EffectRecord, JointTest
+from matchboot.core.diagnostics import Diagnostic, texts_of
 from matchboot.core.text import visible
 from matchboot.store.folder import PathLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_VIEWS = ("se", "lower", "upper", "p_value", "recommended", "recommended_interval", "bias_aware")
-_FIRST = ("estimate", "estimator", *_VIEWS, "crude", "e_value")
-
-Result = TypeVar("Result", bound=Matched)
+Result = TypeVar("Result", bound=DesignRecord)
 
 
 class _Printed:
@@ -31,14 +38,14 @@ class _Printed:
         return f"<pre>{html.escape(str(self))}</pre>"
 
 
-class Balance(Matched, _Printed):
+class Balance(DesignRecord, _Printed):
     """One design on one data set, with no word of any outcome.
 
     Attributes
     ----------
     estimator, estimand, population, n_treated, n_control, n_matched, n_dropped, effective_n
         As in ``Estimate``.
-    balance, weights, score, left_out, notes, warnings
+    balance, weights, score, diagnostics, left_out, notes, warnings
         Likewise.
     treatment, treated, control, subgroup, n_clusters, n_imputations
         Likewise.
@@ -51,11 +58,11 @@ class Balance(Matched, _Printed):
 
     def to_dict(self) -> dict[str, Any]:
         """Return everything but the weights and scores, as plain values that JSON can hold."""
-        return _as_dict(self)
+        return as_dict(self, DESIGN_KEYS)
 
     def table(self, path: PathLike) -> None:
         """Save the sizes and the balance, in the format of the suffix."""
-        paper.save_tables(paper.design_sheets([self]), [self], self.warnings, path)
+        save_tables(design_tables([self]), [self], self.warnings, path)
 
     def matched_data(self, path: PathLike | None = None) -> pd.DataFrame:
         """Return the data's own rows that are in use, with weights and set numbers."""
@@ -73,26 +80,26 @@ class Balance(Matched, _Printed):
         return visible(display.designs_as_text([self]))
 
 
-class Estimate(Record, _Printed):
-    """An estimate on one data set: a list of lines, of which at most one is starred.
+class Estimate(EffectRecord, _Printed):
+    """An estimate on one data set: a list of lines, of which at most one is recommended.
 
     Attributes
     ----------
     estimate, estimator : float, str
-        Those of the starred line. With no star, those of the estimator that was asked for.
+        Those of the recommended line. With none, those of the estimator that was asked for.
     se, lower, upper, p_value : float or None
-        Those of the starred line. The p-value is under 0.05 when its 95% interval excludes no
-        effect.
+        Those of the recommended line. The p-value is under 0.05 when its 95% interval excludes
+        no effect.
     methods : list of Line
         Every line, each with its own ``estimator``, ``method``, ``estimate`` and the four above.
     recommended, reason : str or None
-        The starred line's method, and why it is starred.
+        The recommended line's method, and why it is recommended.
     recommended_interval, bias_aware : Line or None
-        The starred line, and the line of the method ``bias-aware``.
+        The recommended line, and the line of the method ``bias-aware``.
     crude, crude_interval : float and Line, or None
         The comparison of the arms with no adjustment, on the same scale.
     e_value : EValue or None
-        Of the starred line, or else of the estimator's first.
+        Of the recommended line, or else of the estimator's first.
     estimand, population : str
         Its short name, and whose effect it is in words.
     n_treated, n_control : int
@@ -107,8 +114,11 @@ class Estimate(Record, _Printed):
         range of the difference.
     weights : Series or None
         Each row's weight in the matched or reweighted sample, if the estimator has one.
+    diagnostics : list of Diagnostic
+        All notes, warnings and failures. A line is recommended exactly when there is no failure.
     left_out, notes, warnings : list of str
-        How many rows were left out and why; all that was done to the data; what should give pause.
+        Texts of the diagnostics: of the notes that count rows which were left out; of all notes;
+        and of the failures and warnings.
     outcome, treatment, treated, control : str
         The two columns, and the treatment's values that are compared.
     subgroup : str or None
@@ -133,19 +143,20 @@ class Estimate(Record, _Printed):
 
     def to_frame(self) -> pd.DataFrame:
         """Return a row for each line."""
-        return paper.lines_frame((self, line) for line in self.methods)
+        return lines_frame((self, line) for line in self.methods)
 
     def to_dict(self) -> dict[str, Any]:
         """Return everything but the weights and scores, as plain values that JSON can hold."""
-        return _as_dict(self)
+        return as_dict(self, EFFECT_KEYS)
 
     def table(self, path: PathLike) -> None:
         """Save the result and the balance for a paper, in the format of the suffix."""
-        paper.save_tables(paper.sheets_of([self], [], []), [self], self.warnings, path)
+        tables = [results_table([self]), balance_table([self]), *bounds_tables([self])]
+        save_tables(tables, [self], self.warnings, path)
 
     def report(self, path: PathLike) -> None:
         """Save the methods, the flow of rows, the tables and the figures, as .html or .docx."""
-        report.save_report([self], [], self.warnings, path)
+        save_report([self], [], [], self.warnings, path)
 
     def matched_data(self, path: PathLike | None = None) -> pd.DataFrame:
         """Return the data's own rows that are in use, with weights and set numbers.
@@ -172,13 +183,26 @@ class Estimate(Record, _Printed):
         return figures.curves(self)
 
     def __str__(self) -> str:
-        return visible(display.as_text(self))
+        return visible(display.estimate_as_text(self))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class _Several(Sequence[Result], Generic[Result], _Printed):
     results: list[Result]
-    warnings: list[str]
+    _of_the_call: list[Diagnostic]  # those that belong to no one result
+
+    @property
+    def diagnostics(self) -> list[Diagnostic]:
+        return self._of_the_call + attributed_diagnostics(self.results)
+
+    @property
+    def notes(self) -> list[str]:
+        return texts_of(self.diagnostics, "note")
+
+    @property
+    def warnings(self) -> list[str]:
+        diagnostics = self.diagnostics
+        return texts_of(diagnostics, "failure") + texts_of(diagnostics, "warning")
 
     def __len__(self) -> int:
         return len(self.results)
@@ -197,7 +221,8 @@ class Balances(_Several[Balance]):
     Attributes
     ----------
     results : list of Balance
-    warnings : list of str
+    diagnostics, notes, warnings
+        As in ``Estimates``.
 
     Examples
     --------
@@ -206,11 +231,12 @@ class Balances(_Several[Balance]):
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain values that JSON can hold."""
-        return {"results": [one.to_dict() for one in self], "warnings": self.warnings}
+        results = [result.to_dict() for result in self]
+        return {"results": results} | as_dict(self, ["warnings", "diagnostics"])
 
     def table(self, path: PathLike) -> None:
         """Save the designs side by side, in the format of the suffix."""
-        paper.save_tables(paper.design_sheets(self), self, self.warnings, path)
+        save_tables(design_tables(self), self, self.warnings, path)
 
     def matched_data(self, path: PathLike | None = None) -> pd.DataFrame:
         """Return the matched data of all subgroups and arms, under one design."""
@@ -231,8 +257,11 @@ class Estimates(_Several[Estimate]):
     Attributes
     ----------
     results : list of Estimate
-    warnings : list of str
-        Those of all the results, and one for each subgroup that gave no estimate.
+    diagnostics : list of Diagnostic
+        Those of all the results, each once. There is also one for each subgroup that gave no
+        estimate, and one for subgroups that could not be compared.
+    notes, warnings : list of str
+        Their texts.
     contrasts : list of Contrast
         The difference between each two subgroups.
     joint_tests, heterogeneity : list of JointTest, and JointTest or None
@@ -241,7 +270,7 @@ class Estimates(_Several[Estimate]):
     Examples
     --------
     >>> both = matchboot.estimate(**nsw, outcome="re78", estimator=["ipw", "aipw"])
-    >>> [one.estimator for one in both]
+    >>> [result.estimator for result in both]
     ['ipw', 'aipw']
     """
 
@@ -255,47 +284,32 @@ class Estimates(_Several[Estimate]):
 
     def to_frame(self) -> pd.DataFrame:
         """Return a row for each line of each estimate."""
-        return paper.lines_frame((one, line) for one in self for line in one.methods)
+        return lines_frame((result, line) for result in self for line in result.methods)
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain values that JSON can hold."""
-        keys = ("warnings", "contrasts", "heterogeneity", "joint_tests")
-        results = {"results": [one.to_dict() for one in self]}
-        return results | {key: _plain(getattr(self, key)) for key in keys}
+        results = [result.to_dict() for result in self]
+        keys = ["warnings", "diagnostics", "contrasts", "heterogeneity", "joint_tests"]
+        return {"results": results} | as_dict(self, keys)
 
     def table(self, path: PathLike) -> None:
         """Save the results and the balance for a paper, in the format of the suffix."""
-        sheets = paper.sheets_of(self, self.contrasts, self.joint_tests)
-        paper.save_tables(sheets, self, self.warnings, path)
+        tables = [
+            results_table(self),
+            *contrast_tables(self, self.contrasts, self.joint_tests),
+            balance_table(self),
+            *bounds_tables(self),
+        ]
+        save_tables(tables, self, self.warnings, path)
 
     def report(self, path: PathLike) -> None:
         """Save the methods, the flow of rows, the tables and the figures, as .html or .docx."""
-        sheets = paper.contrast_sheets(self, self.contrasts, self.joint_tests)
-        report.save_report(self, sheets, self.warnings, path)
+        save_report(self, self.contrasts, self.joint_tests, self.warnings, path)
 
     def matched_data(self, path: PathLike | None = None) -> pd.DataFrame:
         """Return the matched data of all subgroups and arms, for one outcome and estimator."""
         return matched.matched_data(self, path)
 
     def __str__(self) -> str:
-        contrasts = paper.contrast_sheets(self, self.contrasts, self.joint_tests)
-        return visible(display.several_as_text(self, contrasts))
-
-
-def _as_dict(result: Matched) -> dict[str, Any]:
-    keys = (key for key in (*_FIRST, *(one.name for one in fields(result))) if key[0] != "_")
-    shown = (key for key in keys if hasattr(result, key) and key not in ("weights", "score"))
-    return {key: _plain(getattr(result, key)) for key in shown}
-
-
-def _plain(value: Any) -> Any:
-    """Return lists, dicts and finite numbers. JSON has no NaN or infinity, so those become None."""
-    if isinstance(value, pd.DataFrame):
-        value = value.reset_index().to_dict("records")
-    if is_dataclass(value) and not isinstance(value, type):
-        value = asdict(value)
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+        contrasts = contrast_tables(self, self.contrasts, self.joint_tests)
+        return visible(display.estimates_as_text(self, contrasts))

@@ -64,3 +64,11 @@ def _largest_gaps(column: Floats, signed_shares: list[Floats]) -> list[float]:
     order = column.argsort()
     is_last = np.append(np.diff(column[order]) != 0, True)  # among equal values
     return [np.abs(shares[order].cumsum()[is_last]).max() for shares in signed_shares]
+
+
+def effective_size(weights: Floats) -> float:
+    """Return the number of equally weighted units that would be as precise (Kish 1965).
+
+    It is (sum w)^2 / sum w^2.
+    """
+    return float(weights.sum() ** 2 / (weights @ weights))

@@ -1,0 +1,133 @@
+"""Cutting one call into its analyses: for each outcome, estimator, arm, subgroup and imputation."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, TypeVar
+
+from matchboot.applied.analysis.choice import Choice
+from matchboot.applied.analysis.fitting import naming
+from matchboot.applied.analysis.pooling import pooled
+from matchboot.applied.record import DesignRecord
+from matchboot.applied.spec import AnalysisSpec
+from matchboot.compiled.sparing import kernels, mode_for
+from matchboot.core.arrays import Bools
+from matchboot.core.diagnostics import Diagnostic, warning
+from matchboot.core.errors import InputError
+from matchboot.core.events import has_two_values
+from matchboot.core.steps import counting
+from matchboot.data.dataset import Dataset
+from matchboot.data.reading import Reading
+from matchboot.data.roles import wanted_by
+from matchboot.data.sample import Data, open_table
+from matchboot.data.table import Table
+from matchboot.data.treatment import other_arms
+from matchboot.data.values import Values
+from matchboot.models.columns import moments
+
+Result = TypeVar("Result", bound=DesignRecord)
+
+
+class OutcomeKind(NamedTuple):
+    """What the outcome is over all subgroups and imputations, which must be treated alike."""
+
+    value_range: tuple[float, float] | None  # in which an arm's mean must lie, if it is bounded
+    is_risk: bool  # whether an arm's mean is a risk
+    is_censored: bool
+
+
+class Analysis(NamedTuple):
+    """One sample to analyse, with all that was asked of it."""
+
+    spec: AnalysisSpec
+    data: Data
+    choice: Choice
+    n_treated_arms: int  # that the call compares with the controls
+    outcome_kind: OutcomeKind
+    by_columns: tuple[str, ...]
+    subgroup: str | None
+    dataset: Dataset
+
+
+def run_analyses(
+    spec: AnalysisSpec, data: Data, choices: Sequence[Choice], analyse: Callable[[Analysis], Result]
+) -> tuple[list[Result], list[Diagnostic]]:
+    """Read the data once. Return the results, and a warning for each subgroup that gave none."""
+    table = open_table(data, wanted_by([choice.roles for choice in choices]))
+    choices = list(_for_each_arm(table, choices))
+    n_treated_arms = len({choice.roles.treated for choice in choices})
+
+    def result_of(
+        choice: Choice, reading: Reading, subgroup: str | None, rows: Bools | None
+    ) -> Result:
+        kind = _outcome_kind(reading, choice)
+        parts = []
+        for dataset in reading.datasets(rows):
+            analysis = Analysis(
+                spec, data, choice, n_treated_arms, kind, reading.by_columns, subgroup, dataset
+            )
+            with kernels(mode_for(dataset.sample.terms("learner").values)):
+                _check_terms_vary(analysis)
+                parts.append(analyse(analysis))
+        return parts[0] if spec.imputation is None else pooled(parts)
+
+    results = []
+    errors: dict[str, InputError] = {}
+    for choice in counting(choices, "the estimates"):
+        reading = Reading(table, choice.roles)
+        if not spec.by:
+            results.append(result_of(choice, reading, None, None))
+            continue
+        for subgroup, rows in counting(list(reading.subgroups()), "the subgroups"):
+            try:
+                results.append(result_of(choice, reading, subgroup, rows))
+            except InputError as error:
+                errors[_name_of(choice, subgroup)] = error
+
+    if not results:
+        raise next(iter(errors.values()))
+    lost = [
+        warning("no-estimate", f"No estimate for {name}. {error}", subject=name)
+        for name, error in errors.items()
+    ]
+    return results, lost
+
+
+def _for_each_arm(table: Table, choices: Sequence[Choice]) -> Iterator[Choice]:
+    """Where only the controls' value is named, compare every other arm with it."""
+    for choice in choices:
+        roles = choice.roles
+        if roles.control is None or roles.treated is not None:
+            yield choice
+            continue
+        values = Values(table, roles.decimal, roles.missing)
+        for arm in other_arms(values, str(roles.treatment), roles.control):
+            yield choice._replace(roles=roles.with_changes(treated=arm))
+
+
+def _outcome_kind(reading: Reading, choice: Choice) -> OutcomeKind:
+    outcome, is_censored = reading.whole_outcome()
+    roles = choice.roles
+    if roles.is_restricted_mean:
+        assert roles.horizon is not None
+        return OutcomeKind((0.0, roles.horizon), is_risk=False, is_censored=is_censored)
+    if not has_two_values(outcome):
+        return OutcomeKind(None, is_risk=False, is_censored=is_censored)
+    value_range = (float(outcome.min()), float(outcome.max()))
+    return OutcomeKind(value_range, is_risk=value_range == (0, 1), is_censored=is_censored)
+
+
+def _check_terms_vary(analysis: Analysis) -> None:
+    """Refuse a term that is constant in the whole data. In a part of them it is left out."""
+    dataset = analysis.dataset
+    if analysis.subgroup is None and dataset.trimmed_by is None:
+        terms = dataset.sample.terms("learner")
+        with naming(dataset.source):
+            moments(terms.values, terms.names)
+
+
+def _name_of(choice: Choice, subgroup: str) -> str:
+    words = []
+    if choice.roles.outcome:
+        words.append(choice.roles.outcome)
+    if choice.roles.control is not None:
+        words.append(str(choice.roles.treated))
+    return ", ".join([*words, subgroup, choice.label])

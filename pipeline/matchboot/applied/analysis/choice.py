@@ -1,0 +1,137 @@
+"""From the estimator that a user asks for on their own data, to those that are fitted.
+
+In a study a label means just what it says. Here it is first completed with safer defaults, and the
+completed label, which is what is printed, means the same in both.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, get_args
+
+from matchboot.applied.spec import AnalysisSpec, Value
+from matchboot.core.component import Component, idle_options
+from matchboot.core.diagnostics import Diagnostic, warning
+from matchboot.core.errors import InputError
+from matchboot.core.labels import format_label, parse_label
+from matchboot.core.sample import Target
+from matchboot.data.dataset import Dataset
+from matchboot.data.roles import Roles
+from matchboot.estimators.base import Estimator
+from matchboot.estimators.modelled import shared_options
+from matchboot.estimators.ratio import Scale
+from matchboot.estimators.situation import Situation
+from matchboot.inference.base import Method
+from matchboot.study.catalog import find, from_label
+from matchboot.study.user_code import file_of
+
+_DEFAULT = "nearest"
+_DEFAULT_FOR_OVERLAP = "ipw"
+
+
+def is_users(component: Component) -> bool:
+    """Whether it comes from a user's own file."""
+    return bool(file_of(component.name))
+
+
+def with_defaults(label: str, estimand: Target | None, *, outcome_is_binary: bool) -> str:
+    """Add to an estimator's label its defaults for real data, and any estimand."""
+    name, given = parse_label(label)
+    kind = find("estimator", name, {}, where=f"estimator {label!r}")
+    assert issubclass(kind, Estimator)
+    defaults = kind.__real_data_defaults__(given, outcome_is_binary=outcome_is_binary)
+
+    field = kind.model_fields.get("estimand")
+    if given.get("estimand", estimand) == "ato" and not file_of(name):
+        if field is None or "ato" not in get_args(field.annotation):
+            raise InputError(
+                f"{name} gives no ATO. For overlap weights, use --estimator {_DEFAULT_FOR_OVERLAP}."
+            )
+    elif estimand and field is None:
+        _check_only_estimand(from_label("estimator", label), estimand)
+    if estimand and field is not None:
+        defaults["estimand"] = estimand
+
+    if defaults.keys() <= given.keys():
+        return label
+    return format_label(name, defaults | given)
+
+
+def _check_only_estimand(estimator: Estimator, estimand: Target) -> None:
+    if estimator.target != estimand:
+        raise InputError(
+            f"{estimator.name} gives only the {estimator.target.upper()}. For the "
+            f"{estimand.upper()}, use an estimator that has the parameter estimand, such as "
+            "nearest or aipw."
+        )
+
+
+class Choice(NamedTuple):
+    """One outcome, treated arm and estimator of a call."""
+
+    asked_for: str | None  # the estimator's label, if the user gave one
+    label: str  # that label, or else the default one
+    estimand: Target | None
+    shared: dict[str, Any]  # the label's own terms, trimming and scale, which apply to the data
+    roles: Roles
+    scale: Scale
+    has_pairs: bool
+    diagnostics: list[Diagnostic]
+
+    def lineup(
+        self, dataset: Dataset, methods: Sequence[Method], *, outcome_is_binary: bool
+    ) -> tuple[Estimator, list[Estimator]]:
+        """Return the main estimator, and the candidates for its comparison line."""
+        label = with_defaults(self.label, self.estimand, outcome_is_binary=outcome_is_binary)
+        _, given = parse_label(label)
+        estimator, _ = shared_options(from_label("estimator", label))
+        sample = dataset.sample
+        situation = Situation(
+            is_named=self.asked_for is not None,
+            given=given.keys(),
+            has_methods=bool(methods),
+            needs={need for method in methods for need in method.__requirements__.needs},
+            score_is_index=dataset.raw_score is not None,
+            is_simple=len(sample.names) == 1 and sample.clusters is None and not self.roles.adjust,
+        )
+        return estimator.__lineup__(situation)
+
+    def label_of(self, estimator: Estimator) -> str:
+        """Return the label to print for an estimator of the lineup."""
+        return estimator.model_copy(update=self.shared).__printed_label__
+
+
+def choices_of(spec: AnalysisSpec) -> list[Choice]:
+    """Return a choice for each outcome, estimator and arm that a call names."""
+    labels: Sequence[str | None] = list(dict.fromkeys(spec.estimator)) or [None]
+    return [
+        _choice(spec, label, outcome, arm)
+        for outcome in spec.outcome or [""]
+        for label in labels
+        for arm in spec.treated or [None]
+    ]
+
+
+def _choice(spec: AnalysisSpec, asked_for: str | None, outcome: str, arm: Value | None) -> Choice:
+    """Check the label, and move what it says about the data into the roles."""
+    default = _DEFAULT_FOR_OVERLAP if spec.estimand == "ato" else _DEFAULT
+    label = asked_for or default
+    completed = with_defaults(label, spec.estimand, outcome_is_binary=False)
+    estimator = from_label("estimator", completed)
+    declared = estimator.__capabilities__
+
+    _, shared = shared_options(estimator)
+    scale = shared.get("effect_scale", "rd" if spec.scale == "rmst" else spec.scale)
+    if spec.time is not None and scale == "or":
+        raise InputError("With --time, the --scale is rd, rr or rmst.")
+
+    data_options = {key: value for key, value in shared.items() if key != "effect_scale"}
+    roles = spec.roles(outcome, arm, exact=declared.columns, **data_options)
+    if {"matches", "score"} <= declared.provides and not roles.trim and not is_users(estimator):
+        roles = roles.with_changes(only_matches_on_score=True)
+
+    _, given = parse_label(label)
+    ignored = [
+        warning("ignored-option", text, subject=estimator.label)
+        for text in idle_options(estimator, given)
+    ]
+    has_pairs = "pairs" in declared.provides
+    return Choice(asked_for, label, spec.estimand, shared, roles, scale, has_pairs, ignored)

@@ -1,0 +1,257 @@
+"""Checks of poor overlap, and of an estimate that rests on little evidence."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from matchboot.applied.statistics.imbalance import effective_size
+from matchboot.core.arms import ARMS
+from matchboot.core.arrays import Bools, Floats
+from matchboot.core.citations import Cited
+from matchboot.core.diagnostics import Diagnostic, failure, warning
+from matchboot.core.errors import Unworkable, counted, listing
+from matchboot.core.events import count_events, has_two_values
+from matchboot.core.follow_up import observed
+from matchboot.core.sample import Sample
+from matchboot.estimators.base import Fit
+from matchboot.models.logit import Separation, propensity
+from matchboot.resampling.clusters import cluster_codes
+
+_UNBALANCED = 0.25  # a standardised difference
+_OUTSIDE = 0.05  # the share of an arm that may lie outside the other arm's scores
+_FEW = 10  # events, or units
+_FEW_CLUSTERS = 30
+_FEWEST_CLUSTERS = 5
+_OUTLIER = 0.8  # one value's share of a column's variance
+_HEAVY = 0.1  # one unit's share of its arm's weight
+_PLURALS = ("controls", "treated")
+
+
+def logit_if_any(sample: Sample) -> Floats | Unworkable:
+    """Return each unit's known or fitted logit of treatment, or why there is none."""
+    try:
+        return propensity(sample).linear
+    except Unworkable as error:
+        return error
+
+
+def units_in_use(sample: Sample, weights: Floats | None) -> Bools:
+    """Mark the units that have a part in the estimate."""
+    if weights is None:
+        return np.ones(sample.n, dtype=np.bool_)
+    return np.asarray(weights != 0)
+
+
+def check_design(
+    fit: Fit, weights: Floats | None, logit: Floats | Unworkable, balance: pd.DataFrame
+) -> Iterator[Diagnostic]:
+    """Yield a diagnostic for each cause for doubt in the data and the design."""
+    yield from _check_levels(fit, weights)
+    yield from _check_outliers(fit.sample)
+    yield from _check_overlap(fit, logit)
+    yield from _check_balance(fit, balance)
+    yield from _check_counts(fit.sample, weights)
+    yield from _check_heavy_weights(fit, weights)
+    yield from _check_clusters(fit.sample, weights)
+
+
+def _check_clusters(sample: Sample, weights: Floats | None) -> Iterator[Diagnostic]:
+    """Warn if few clusters carry the estimate. Fail if either arm is in under five."""
+    if sample.clusters is None:
+        return
+    codes = cluster_codes(sample)
+    unit_weights = np.ones(sample.n) if weights is None else np.abs(weights)
+    of_treated = np.bincount(codes, unit_weights * sample.treatment).astype(np.float64)
+    of_controls = np.bincount(codes, unit_weights * ~sample.treatment).astype(np.float64)
+    n_clusters = len(of_treated)
+    n_treated = np.count_nonzero(of_treated)
+    n_controls = np.count_nonzero(of_controls)
+    counts = f"The treated in use are in {n_treated:,}, and the controls in use in {n_controls:,}"
+
+    if min(n_treated, n_controls) < _FEWEST_CLUSTERS:
+        yield failure(
+            "too-few-clusters",
+            f"Few clusters: there are {n_clusters:,}. {counts}. No interval can be trusted with "
+            f"under {_FEWEST_CLUSTERS} in an arm. If the clusters are numbered within strata, as "
+            "a survey's often are, give a column that tells all of them apart.",
+        )
+        return
+    effective = min(effective_size(of_treated), effective_size(of_controls))
+    if n_clusters < _FEW_CLUSTERS or effective < _FEW:
+        text = Cited(
+            f"Few clusters: there are {n_clusters:,}. {counts}, and one arm's count as "
+            f"{effective:.1f} of equal size. With under {_FEW_CLUSTERS} in all, or {_FEW} in an "
+            "arm, intervals can cover too rarely (Cameron and Miller 2015).",
+            "Cameron and Miller 2015",
+        )
+        yield warning("few-clusters", text)
+
+
+def _check_counts(sample: Sample, weights: Floats | None) -> Iterator[Diagnostic]:
+    """Warn if an arm has few events, or few units, in use."""
+    in_use = units_in_use(sample, weights)
+    outcome = observed(sample)
+    treated = outcome[in_use & sample.treatment]
+    controls = outcome[in_use & ~sample.treatment]
+    treated_events = count_events(treated)
+    control_events = count_events(controls)
+    is_discrete = has_two_values(outcome) or count_events(outcome) < sample.n / 2
+
+    if is_discrete and np.ptp(outcome) and min(treated_events, control_events) < _FEW:
+        yield warning(
+            "few-events",
+            "Few events: among the units in use, the rarer outcome occurs in only "
+            f"{treated_events:,} of {len(treated):,} treated and {control_events:,} of "
+            f"{len(controls):,} controls. Any interval is rough, so report these counts with it.",
+        )
+    elif min(len(treated), len(controls)) < _FEW:
+        yield warning(
+            "few-units",
+            f"A few units carry the estimate: {len(treated):,} treated and {len(controls):,} "
+            "controls. Any interval is rough.",
+        )
+
+
+def _check_heavy_weights(fit: Fit, weights: Floats | None) -> Iterator[Diagnostic]:
+    """Warn if a few units have much of an arm's weight."""
+    if weights is None:
+        return
+    for arm in (1, 0):
+        arm_weights = weights[fit.sample.treatment == arm]
+        effective = effective_size(arm_weights)
+        largest_share = arm_weights.max() / arm_weights.sum()
+        size_if_even = min(fit.n_matched, len(arm_weights))
+        is_concentrated = effective < min(2 * _FEW, size_if_even / 2)
+        if is_concentrated or largest_share > max(_HEAVY, 5 / size_if_even):
+            text = (
+                f"A few {_PLURALS[arm]} carry the estimate: one has {largest_share:.0%} of that "
+                f"arm's weight, and all together count as {effective:.1f} equally weighted units. "
+                "Most intervals then cover too rarely."
+            )
+            text = _with_remedy(text, fit, for_nearest="more neighbors, or a caliper")
+            yield warning("heavy-weights", text, subject=ARMS[arm])
+
+
+def _with_remedy(text: str, fit: Fit, *, for_nearest: str) -> Cited:
+    """Add advice against poor overlap that the estimator can follow."""
+    provides = fit.estimator.__capabilities__.provides
+    if "neighbors" in provides:
+        first_remedy = f"{for_nearest}, or "
+    elif "pairs" in provides:
+        first_remedy = "a caliper, or "
+    else:
+        first_remedy = ""
+    return Cited(
+        f"{text} Consider {first_remedy}--trim 0.1 (Crump et al. 2009).", "Crump et al. 2009"
+    )
+
+
+def _check_outliers(sample: Sample) -> Iterator[Diagnostic]:
+    """Warn of each column in which one value outweighs all the others."""
+    if sample.n < 3 * _FEW:
+        return
+    terms = sample.terms("balance")
+    names = ["the outcome", *terms.names]
+    columns = [observed(sample), *terms.values.T]
+    for name, values in zip(names, columns, strict=True):
+        squares = (values - values.mean()) ** 2
+        share = squares.max() / (squares.sum() or 1)
+        if share > _OUTLIER and not has_two_values(values):
+            yield warning(
+                "outlier",
+                f"One value of {name}, {values[squares.argmax()]:g}, makes {share:.0%} of its "
+                "variance, and can sway every fit. Check it, or transform the column.",
+                subject=name,
+            )
+
+
+def _levels(sample: Sample) -> Iterator[tuple[str, str, Bools]]:
+    """Yield the covariate, the name and the rows of each level of a category or 0/1 column."""
+    terms = sample.terms("balance")
+    for column, name, category in zip(terms.values.T, terms.names, terms.categories, strict=True):
+        if category and np.isin(column, (0, 1)).all():
+            yield category, name, column == 1
+        elif not category and has_two_values(column):
+            for value in (column.min(), column.max()):
+                yield name, f"{name}={value:g}", column == value
+
+
+def _check_levels(fit: Fit, weights: Floats | None) -> Iterator[Diagnostic]:
+    """Warn of each covariate with levels that one arm lacks."""
+    treatment = fit.sample.treatment
+    averaged_over = fit.matched
+    if fit.estimator.target == "ato" and weights is not None:
+        averaged_over = weights > 1e-6 * weights.max()
+
+    lacking = defaultdict(list)
+    for covariate, level, rows in _levels(fit.sample):
+        n_treated = int(rows[treatment].sum())
+        n_controls = int(rows[~treatment].sum())
+        if n_treated and not n_controls:
+            text = f"{level} has {counted(n_treated, 'treated unit')} and no control"
+        elif n_controls and not n_treated:
+            text = f"{level} has {counted(n_controls, 'control')} and no treated unit"
+        else:
+            continue
+        lacking[covariate, bool(averaged_over[rows].any())].append(text)
+
+    for (covariate, is_averaged_over), texts in lacking.items():
+        if is_averaged_over:
+            code = "level-without-counterpart"
+            consequence = (
+                "Such units are compared with other levels, so any effect of their own level "
+                "counts as the treatment's. Merge that level with another, or leave its rows out."
+            )
+        else:
+            code = "level-in-one-arm"
+            consequence = (
+                "The estimate does not average over those units, so it needs no counterpart."
+            )
+        yield warning(code, f"{listing(texts)}. {consequence}", subject=covariate)
+
+
+def _check_overlap(fit: Fit, logit: Floats | Unworkable) -> Iterator[Diagnostic]:
+    """Warn if many units have a propensity score that no unit of the other arm has."""
+    if isinstance(logit, Separation):
+        text = Cited(
+            f"Poor overlap: {logit.cause}. Some units have no counterpart (Crump et al. 2009).",
+            "Crump et al. 2009",
+        )
+        yield warning("separation", text)
+    if isinstance(logit, Unworkable):
+        return
+    if fit.estimator.target == "ato":  # overlap weights all but leave such units out
+        return
+
+    for arm in (1, 0):
+        in_arm = fit.sample.treatment == arm
+        scores = logit[in_arm & fit.matched]
+        other_scores = logit[~in_arm]
+        n_outside = int(((scores < other_scores.min()) | (scores > other_scores.max())).sum())
+        share_by_chance = 4 / (len(other_scores) + 1)
+        if n_outside > max(2, len(scores) * (_OUTSIDE + share_by_chance)):
+            problem = (
+                f"Poor overlap: {n_outside:,} of {len(scores):,} {ARMS[arm]} units have a "
+                "propensity score outside the other arm's range."
+            )
+            text = _with_remedy(problem, fit, for_nearest="a caliper")
+            yield warning("poor-overlap", text, subject=ARMS[arm])
+
+
+def _check_balance(fit: Fit, balance: pd.DataFrame) -> Iterator[Diagnostic]:
+    """Warn of the covariates in which the arms still differ much."""
+    unbalanced = balance.index[balance["difference_after"].abs() > _UNBALANCED]
+    if not len(unbalanced):
+        return
+    declared = fit.estimator.__capabilities__
+    step = "matching" if "matches" in declared.provides else "weighting"
+    danger = "leans on its correction" if declared.models_outcome else "may be biased"
+    text = Cited(
+        f"After {step}, the arms still differ by over {_UNBALANCED} SDs in {listing(unbalanced)}, "
+        f"so the estimate {danger} (Imbens and Rubin 2015). Other designs, such as matching on the "
+        "propensity score, may balance better.",
+        "Imbens and Rubin 2015",
+    )
+    yield warning("imbalance", text)

@@ -1,0 +1,109 @@
+"""Fitting an estimator to a user's data, as ``estimate``, ``balance`` and ``audit`` need it."""
+
+import contextlib
+import os
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from matchboot.core.component import Component, stream_label
+from matchboot.core.diagnostics import Diagnostic, warning
+from matchboot.core.errors import ProcessEnded, RunError, Unworkable
+from matchboot.core.sample import Sample, Setting
+from matchboot.core.shared import Shared
+from matchboot.data.files import resolve
+from matchboot.data.sample import Data
+from matchboot.estimators.base import Estimator, Fit
+from matchboot.study.contract import WrongResult
+from matchboot.study.seeds import Stream, global_generators_kept
+from matchboot.study.user_code import file_of, users_traceback
+
+_FEWEST_UNITS_PER_COEFFICIENT = 2.5
+
+
+def setting_of(sample: Sample) -> Setting:
+    """Describe real data as a design."""
+    alpha = sample.n_treated / sample.n_control
+    return Setting(sample.n, alpha, dimension=len(sample.names), knows_means=False)
+
+
+def base_name(name: str) -> str:
+    """Drop the folders from a name like ``src/mine.py:ipw``."""
+    return re.split(r"[/\\]", name)[-1]
+
+
+def input_files(data: Data, components: Sequence[Component]) -> list[Path]:
+    """Return the data's file, and the files of any user's code among some components."""
+    code_files = [file_of(component.name) for component in components]
+    paths = [Path(file).expanduser() for file in code_files if file]
+    if not isinstance(data, pd.DataFrame):
+        paths.append(resolve(os.fspath(data), Path()))
+    return [path.absolute() for path in paths]
+
+
+def generator(seed: int, *components: Component) -> np.random.Generator:
+    """Return the generator of an estimator, or of a method on it. No folder enters its seed."""
+    keys = []
+    for component in components:
+        parameters = stream_label(component).removeprefix(component.name)
+        keys.append(base_name(component.name) + parameters)
+    return Stream(seed, *keys, fresh=True)(0)
+
+
+@contextlib.contextmanager
+def users_errors() -> Iterator[None]:
+    """Show an exception in a user's code from their own frames on. Keep their generators."""
+    try:
+        with global_generators_kept():
+            yield
+    except Unworkable:
+        raise
+    except ProcessEnded as error:
+        raise RunError(f"Your code {error}.") from None
+    except WrongResult as error:
+        raise RunError(f"{error}.") from None
+    except (Exception, SystemExit) as error:
+        traceback = users_traceback(error)
+        if traceback is None:
+            raise
+        raise RunError(f"Your code failed.\n{traceback}") from error
+
+
+@contextlib.contextmanager
+def naming(source: str) -> Iterator[None]:
+    """Name the data in the reason why they cannot be fitted."""
+    try:
+        yield
+    except Unworkable as error:
+        raise Unworkable(error.code, f"{source}: {error}") from None
+
+
+def fit_first(
+    candidates: Sequence[Estimator], sample: Sample, seed: int, shared: Shared | None = None
+) -> tuple[Fit, list[Diagnostic]]:
+    """Fit the first candidate that the sample is large enough for. Warn if that is a later one."""
+    reasons = []
+    for estimator in candidates:
+        is_last = estimator is candidates[-1]
+        try:
+            estimator.check(setting_of(sample))
+            fit = estimator.__fit_sharing__(sample, generator(seed, estimator), shared or Shared())
+        except Unworkable as error:
+            if error.code == "no-match":
+                why = estimator.__why_no_match__(sample) or error.text
+                raise Unworkable(error.code, why) from None
+            if is_last:
+                raise
+            reasons.append(error.text)
+            continue
+        if is_last or fit.units_per_coefficient >= _FEWEST_UNITS_PER_COEFFICIENT:
+            break
+        reasons.append(f"Too few units are matched for {estimator.label}.")
+
+    if not reasons:
+        return fit, []
+    text = f"{reasons[0]} The comparison is by {fit.estimator.label}."
+    return fit, [warning("simpler-comparison", text)]

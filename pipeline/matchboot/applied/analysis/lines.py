@@ -1,0 +1,128 @@
+"""The lines of one estimator: its estimate, with each method's interval."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from matchboot.applied.analysis.choice import is_users
+from matchboot.applied.analysis.fitting import generator, setting_of
+from matchboot.applied.analysis.methods import check_honoured
+from matchboot.applied.record import INVALID_METHOD, Line
+from matchboot.applied.statistics.combining import from_logarithm
+from matchboot.core.citations import Cited, citations_of
+from matchboot.core.diagnostics import Diagnostic, warning
+from matchboot.core.errors import Unworkable
+from matchboot.core.intervals import interval, own_interval, p_value
+from matchboot.estimators.base import Fit
+from matchboot.estimators.ratio import Scale, on_ratio_scale
+from matchboot.inference.base import Advice, Case, Method, Variance, check_cell
+
+_LEAST_P = 2e-15  # about the smallest that a search over levels finds
+_NO_SPREAD = (
+    "Its standard error is 0, because the outcomes that it compares do not vary or are fitted "
+    "exactly. That gives no interval."
+)
+_IGNORES_LEARNING = (
+    "This interval allows for neither the noise of the learned fit nor the bias that it may leave, "
+    "so it can be far too short. Use bias-aware."
+)
+
+
+class EstimatorLines(NamedTuple):
+    """One estimator's lines, none of which is recommended yet."""
+
+    fit: Fit
+    scaled_fit: Fit  # for a ratio, the fit of its logarithm
+    methods: Sequence[Method]
+    lines: list[Line]
+    advice: dict[str, Advice]  # by label, of the methods that have evidence for them
+    diagnostics: list[Diagnostic]
+
+
+def lines_of(
+    fit: Fit, label: str, methods: Sequence[Method], *, level: float, seed: int, scale: Scale
+) -> EstimatorLines:
+    """Apply each method. One that gives no value on this sample leaves a line with an error."""
+    scaled_fit = fit if scale == "rd" else on_ratio_scale(fit, scale)
+    case = Case(setting_of(fit.sample), fit.estimator)
+    lines = []
+    advice = {}
+    diagnostics = []
+    for method in methods:
+        check_honoured(method, fit, case, seed)
+        line = Line(label, method.label, _as_reported(scaled_fit.estimate, scale))
+        try:
+            for text in check_cell(method, case):
+                diagnostics.append(warning("ignored-option", text, subject=line.name))
+            result = method.apply(scaled_fit, case, generator(seed, fit.estimator, method))
+            line = _with_interval(line, scaled_fit, result, level, scale)
+        except Unworkable as error:
+            if error.code in ("not-applicable", "no-closed-form"):
+                raise
+            lines.append(replace(line, error=error.text))
+            continue
+        lines.append(replace(line, score=_score_taken_as(method, case, fit, result)))
+        diagnostics += _check_method(line, method, case, result, level)
+        method_advice = method.__advice__(scaled_fit, case)
+        if method_advice is not None:
+            advice[method.label] = method_advice
+    return EstimatorLines(fit, scaled_fit, methods, lines, advice, diagnostics)
+
+
+def _check_method(
+    line: Line, method: Method, case: Case, result: Variance, level: float
+) -> Iterator[Diagnostic]:
+    if result.intervals and own_interval(result.intervals, level) is None:
+        text = f"{method.label} has no {level:g} interval, so this is the normal one."
+        yield warning("normal-interval", text, subject=line.name)
+
+    doubts = [method.caveat(case), result.warning]
+    is_learned = "learned" in case.capabilities.provides
+    if is_learned and "learned" not in method.__requirements__.needs and not is_users(method):
+        doubts.append(_IGNORES_LEARNING)
+    for doubt in doubts:
+        if doubt:
+            text = Cited(f"{method.label}: {doubt}", *citations_of(doubt))
+            yield warning(INVALID_METHOD, text, subject=line.name)
+
+
+def _with_interval(line: Line, fit: Fit, result: Variance, level: float, scale: Scale) -> Line:
+    own_ends = own_interval(result.intervals, level)
+    lower, upper = interval(fit.estimate, result.variance, level, own_ends).tolist()
+    if upper - lower <= 1e-9 * fit.sample.outcome.std():
+        raise Unworkable("no-spread", _NO_SPREAD)
+
+    p = p_value(fit.estimate, result.variance, result.intervals)
+    if p is not None and p < _LEAST_P and result.intervals and result.draws is not None:
+        p = min(1 / len(result.draws), (1 - level) / 2)  # no effect lies beyond every draw
+    return replace(
+        line,
+        se=result.variance**0.5,
+        lower=_as_reported(lower, scale),
+        upper=_as_reported(upper, scale),
+        p_value=p,
+        resample_size=result.resample_size,
+        resamples_failed=result.resamples_failed,
+        details={**(result.details or {}), **fit.__details__()},
+    )
+
+
+def _as_reported(value: float, scale: Scale) -> float:
+    """Turn the logarithm of a ratio back into the ratio."""
+    if scale == "rd":
+        return value
+    return float(from_logarithm(np.array(value)))
+
+
+def _score_taken_as(method: Method, case: Case, fit: Fit, result: Variance) -> str | None:
+    """Say whether the SE takes the propensity score as known or as estimated."""
+    if "score" not in case.capabilities.provides:
+        return None
+    if fit.sample.score is not None:
+        return "known"
+    allows_for_fit = method.__allows_for_score__(case, result)
+    if allows_for_fit is None:
+        return None
+    return "estimated" if allows_for_fit else "known"

@@ -1,0 +1,1 @@
+"""The writers: text, tables, figures, reports and matched data, all from the records."""

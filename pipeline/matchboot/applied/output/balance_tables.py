@@ -1,0 +1,162 @@
+"""The tables of the covariates' balance, and of designs side by side."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+
+import pandas as pd
+
+from matchboot.applied.output.layout import (
+    Column,
+    Table,
+    decimals_for,
+    group_columns,
+    marks_for,
+    text_column,
+    varying,
+)
+from matchboot.applied.record import DesignRecord
+from matchboot.core.text import number
+from matchboot.data.incomplete import MISSING
+
+_HEADINGS = {
+    "treated": "Treated",
+    "control": "Control",
+    "difference": "Diff./SD",
+    "variance_ratio": "Var. ratio",
+    "cdf_gap": "CDF gap",
+    "least": "Least",  # of the differences, over the imputations
+    "greatest": "Greatest",
+}
+MEANS = ("treated", "control", "difference")
+MEANS_AND_SHAPES = (*MEANS, "variance_ratio", "cdf_gap")
+_FOR_A_PAPER = (*MEANS, "variance_ratio")
+_WELL_BALANCED = 0.1  # a standardised difference
+
+
+def balance_table(
+    results: Sequence[DesignRecord],
+    before: Sequence[str] = _FOR_A_PAPER,
+    after: Sequence[str] = _FOR_A_PAPER,
+) -> Table:
+    """Lay out the balance of each matched sample, with these statistics before and after."""
+    keys = list(results[0].key)
+    if len({result.treated for result in results}) == 1:
+        keys.remove("treated")
+    frames = []
+    for result, outcomes in _by_design(results):
+        names = result.key | {"outcome": ", ".join(outcomes)}
+        frames.append(result.balance.reset_index().assign(**{key: names[key] for key in keys}))
+    frame = pd.concat(frames, ignore_index=True)
+
+    notes = _notes("Means, and their difference", frame)
+    if after and results[0].n_imputations:
+        after = [*after, "least", "greatest"]
+        notes.append("The last two columns give its range over the imputations.")
+
+    largest_means = frame.filter(regex="^(treated|control)_").abs().max(axis=1)
+    decimals_of_means = [decimals_for([mean], 1, digits=3) for mean in largest_means]
+    groups = varying(frame, keys)
+    columns = [*group_columns(frame, groups), text_column(frame, "covariate")]
+    for when, statistics in (("before", before), ("after", after)):
+        for statistic in statistics:
+            key = f"{statistic}_{when}"
+            if statistic in ("treated", "control"):
+                cells = list(map(number, frame[key], decimals_of_means))
+            else:
+                cells = _numbers(frame, key, decimals=2)
+            columns.append(Column(key, _HEADINGS[statistic], cells, spanner=when.capitalize()))
+    return Table("balance", "Balance", frame, columns, ruled_by=groups, notes=notes)
+
+
+def _by_design(results: Sequence[DesignRecord]) -> list[tuple[DesignRecord, list[str]]]:
+    """Return one result for each design, with all the outcomes that share that design."""
+    designs: list[tuple[DesignRecord, list[str]]] = []
+    for result in results:
+        outcome = result.workings.roles.outcome
+        for other, outcomes in designs:
+            is_same_analysis = other.key | {"outcome": outcome} == result.key
+            if is_same_analysis and other.balance.equals(result.balance):
+                outcomes.append(outcome)
+                break
+        else:
+            designs.append((result, [outcome]))
+    return designs
+
+
+def design_tables(results: Sequence[DesignRecord]) -> list[Table]:
+    """Lay out one or more designs: their sizes, and then their balance."""
+    marks = marks_for(result.estimator for result in results)
+    sizes = _sizes_table(results, marks)
+    if len(marks) == 1:
+        return [sizes, balance_table(results)]
+    return [sizes, _side_by_side(results, marks, groups=sizes.ruled_by)]
+
+
+def _sizes_table(results: Sequence[DesignRecord], marks: Mapping[str, str]) -> Table:
+    rows = []
+    for result in results:
+        assert result.effective_n is not None
+        differences = result.balance["difference_after"].abs()
+        sizes = {
+            "n_matched": result.n_matched,
+            "n_dropped": result.n_dropped,
+            "effective_treated": result.effective_n["treated"],
+            "effective_control": result.effective_n["control"],
+            "largest": differences.max(),
+            "over": (differences > _WELL_BALANCED).sum(),
+        }
+        rows.append(result.key | sizes)
+    frame = pd.DataFrame(rows).drop(columns="outcome")
+
+    def column(key: str, heading: str, spanner: str = "", decimals: int = 0) -> Column:
+        return Column(key, heading, _numbers(frame, key, decimals), spanner=spanner)
+
+    groups = varying(frame, ["treated", "subgroup"])
+    designs = [f"{marks[label]} {label}" for label in frame["estimator"]]
+    columns = [
+        *group_columns(frame, groups),
+        Column("design", "Design", designs, is_text=True),
+        column("n_matched", "Averaged over"),
+        column("n_dropped", "Dropped"),
+        column("effective_treated", "Treated", "Effective size"),
+        column("effective_control", "Controls", "Effective size"),
+        column("largest", "Largest", "Diff./SD", decimals=2),
+        column("over", f"Over {_WELL_BALANCED}", "Diff./SD"),
+    ]
+    return Table("designs", "Designs", frame, columns, ruled_by=groups)
+
+
+def _side_by_side(
+    results: Sequence[DesignRecord], marks: Mapping[str, str], groups: Sequence[str]
+) -> Table:
+    """Lay out the standardised differences, with a column for each design."""
+    designs_by_sample = defaultdict(list)
+    for result in results:
+        designs_by_sample[result.treated, result.subgroup].append(result)
+
+    frames = []
+    for designs in designs_by_sample.values():
+        least_trimmed = max(designs, key=lambda design: design.n_treated + design.n_control)
+        differences = {"Before": least_trimmed.balance["difference_before"]}
+        for design in designs:
+            differences[marks[design.estimator]] = design.balance["difference_after"]
+        names = {key: least_trimmed.key[key] for key in groups}
+        frames.append(pd.concat(differences, axis=1).reset_index().assign(**names))
+    frame = pd.concat(frames, ignore_index=True)
+
+    columns = [*group_columns(frame, groups), text_column(frame, "covariate")]
+    for key in ("Before", *marks.values()):
+        columns.append(Column(key, key, _numbers(frame, key, decimals=2)))
+    notes = _notes("The treated's mean less the controls',", frame)
+    return Table("balance", "Balance", frame, columns, ruled_by=groups, notes=notes)
+
+
+def _numbers(frame: pd.DataFrame, key: str, decimals: int) -> list[str]:
+    return [number(value, decimals) for value in frame[key]]
+
+
+def _notes(what: str, frame: pd.DataFrame) -> list[str]:
+    notes = [f"{what} in SDs pooled before adjustment."]
+    if frame["covariate"].str.endswith(f" {MISSING}").any():
+        notes.append("A number that is missing for some units is compared among the others.")
+    return notes

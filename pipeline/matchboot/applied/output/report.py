@@ -1,0 +1,179 @@
+"""The report of an analysis: all that a paper needs of it, on one page."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from matchboot.applied.analysis.descriptives import is_corrected
+from matchboot.applied.output import figures, remarks
+from matchboot.applied.output.attribution import attributed, distinguishing_keys, name_of
+from matchboot.applied.output.balance_tables import balance_table
+from matchboot.applied.output.command import repeat_command
+from matchboot.applied.output.layout import Column, Table
+from matchboot.applied.output.methods_text import methods_paragraph
+from matchboot.applied.output.tables import (
+    bounds_tables,
+    contrast_tables,
+    estimate_columns,
+    results_table,
+)
+from matchboot.applied.record import LEFT_OUT, Contrast, EffectRecord, JointTest
+from matchboot.core.citations import references
+from matchboot.core.text import number
+from matchboot.core.version import __version__
+from matchboot.reporting.documents import Block, written
+from matchboot.store.folder import PathLike
+from matchboot.store.saving import save
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_FIGURES = 12  # of each kind
+
+
+def save_report(
+    results: Sequence[EffectRecord],
+    contrasts: Sequence[Contrast],
+    joint_tests: Sequence[JointTest],
+    warnings: Sequence[str],
+    path: PathLike,
+) -> None:
+    """Write the report, as a web page or a Word file."""
+    workings = results[0].workings
+    methods = methods_paragraph(results, joint_tests)
+    blocks = [Block("heading", "Methods"), Block("paragraph", str(methods))]
+
+    blocks += [Block("heading", "Flow of rows"), _table(_flow_table(results))]
+    blocks += _items(attributed(results, [result.left_out for result in results]))
+
+    blocks += [Block("heading", "Results"), _table(_narrow_results_table(results))]
+    blocks += map(_table, contrast_tables(results, contrasts, joint_tests))
+    blocks += map(_table, bounds_tables(results))
+    blocks += _items(attributed(results, map(remarks.findings, results)))
+    blocks += _survival_figures(results)
+
+    blocks.append(Block("heading", "Warnings"))
+    blocks += _items(warnings) or [Block("paragraph", "There were none.")]
+
+    blocks.append(Block("heading", "Balance"))
+    blocks += _balance(results)
+
+    notes = attributed(results, map(_design_notes, results))
+    if notes:
+        blocks += [Block("heading", "Notes on the data and the design"), *_items(notes)]
+
+    blocks.append(Block("heading", f"To repeat it, with matchboot {__version__}"))
+    blocks.append(Block("code", repeat_command(workings.spec, workings.data, path)))
+
+    citations = list(methods.citations)
+    for result in results:
+        for finding in result.diagnostics:
+            citations += finding.citations
+    if citations:
+        blocks += [Block("heading", "References"), *_items(references(citations))]
+
+    outcomes = " and ".join(dict.fromkeys(result.outcome for result in results))
+    title = f"The effect of {workings.spec.treatment} on {outcomes}"
+    save(path, written(title, blocks, path), workings.input_files)
+
+
+def _table(table: Table) -> Block:
+    return Block("table", content=table.sheet())
+
+
+def _items(texts: Iterable[str]) -> list[Block]:
+    return [Block("item", text) for text in texts]
+
+
+def _design_notes(result: EffectRecord) -> Iterator[str]:
+    """Yield the notes that the flow of rows has not given already."""
+    yield from remarks.design_facts(result)
+    for finding in result.diagnostics:
+        if finding.severity == "note" and finding.code not in LEFT_OUT:
+            yield finding.text
+
+
+def _narrow_results_table(results: Sequence[EffectRecord]) -> Table:
+    """Narrow the results to fit a page: one column of words, and the counts left to the flow."""
+    keys = [key for key in distinguishing_keys(results) if key != "estimator"]
+    names = []
+    for result in results:
+        prefix = f"{name_of(result, keys)}, " if keys else ""
+        names += [prefix + line.name for line in result.best_lines]
+    table = results_table(results)
+    numbers = estimate_columns(table.frame, results[0].level, alike_in=["outcome", "scale"])
+    return table._replace(columns=[Column("analysis", "Analysis", names, is_text=True), *numbers])
+
+
+def _flow_table(results: Sequence[EffectRecord]) -> Table:
+    keys = distinguishing_keys(results)
+    rows = []
+    for result in results:
+        row = {
+            "Analysis": name_of(result, keys) or "All",
+            "Rows in the data": result.workings.dataset.n_rows,
+            "Imputations": result.n_imputations,
+            "Treated analysed": result.n_treated,
+            "Controls analysed": result.n_control,
+            "With no match": result.n_dropped,
+            "Averaged over": result.n_matched,
+        }
+        for arm, size in (result.effective_n or {}).items():
+            row[f"Effective {arm}"] = round(size)
+        rows.append(row)
+    frame = pd.DataFrame(rows).dropna(axis=1, how="all")
+
+    columns = [Column("analysis", "Analysis", list(frame["Analysis"]), is_text=True)]
+    for heading in frame.columns[1:]:
+        columns.append(Column(heading, heading, [number(count, 0) for count in frame[heading]]))
+
+    notes = ["An arm's effective size is the number of equally weighted units that it counts as."]
+    if results[0].subgroup is not None:
+        notes.append("The first count is of all subgroups.")
+    if results[0].n_imputations:
+        notes.append("The rows are of all imputations; the other counts are rounded means.")
+    return Table("flow", "From the data to the estimate", frame, columns, notes=notes)
+
+
+def _balance(results: Sequence[EffectRecord]) -> Iterator[Block]:
+    """Yield a table and a figure for each design. Outcomes that share a design show it once."""
+    keys = distinguishing_keys(results)
+    designs: list[EffectRecord] = []
+    for result in results:
+        if not any(result.balance.equals(design.balance) for design in designs):
+            designs.append(result)
+
+    for design in designs:
+        title = name_of(design, keys) or "All covariates"
+        yield _table(balance_table([design])._replace(title=title))
+    for design in designs[:_MOST_FIGURES]:
+        caption = "Balance of each covariate, and overlap of the propensity score."
+        if design.imputations:
+            caption += " Lines give the range over the imputations; the overlap is of the first."
+        yield _figure(figures.balance([design]), name_of(design, keys), caption)
+    yield from _if_cut_short(designs)
+
+
+def _survival_figures(results: Sequence[EffectRecord]) -> Iterator[Block]:
+    keys = distinguishing_keys(results)
+    with_curves = [result for result in results if result.curves is not None]
+    for result in with_curves[:_MOST_FIGURES]:
+        caption = "Survival in the matched or weighted arms, allowing for any censoring."
+        if is_corrected(result.workings.fit):
+            caption += " Each arm's hazard is scaled to end at its regression-corrected estimate."
+        yield _figure(figures.curves(result), name_of(result, keys), caption)
+    yield from _if_cut_short(with_curves)
+
+
+def _figure(figure: "Figure", name: str, caption: str) -> Block:
+    from matchboot.reporting.style import saved  # slow to import
+
+    if name:
+        caption = f"{name}. {caption}"
+    return Block("figure", caption, saved(figure, "png"))
+
+
+def _if_cut_short(drawn: Sequence[EffectRecord]) -> Iterator[Block]:
+    if len(drawn) > _MOST_FIGURES:
+        yield Block("paragraph", f"Only the first {_MOST_FIGURES} such figures are shown.")

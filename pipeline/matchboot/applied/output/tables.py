@@ -1,0 +1,217 @@
+"""The tables of estimates, of the differences between subgroups, and of Rosenbaum's bounds."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import pandas as pd
+
+from matchboot.applied.output.attribution import attributed
+from matchboot.applied.output.layout import (
+    Column,
+    Table,
+    decimals_for,
+    for_latex,
+    group_columns,
+    p_text,
+    text_column,
+    varying,
+)
+from matchboot.applied.record import Contrast, DesignRecord, EffectRecord, JointTest, Line
+from matchboot.core.text import number
+from matchboot.estimators.ratio import SCALES
+from matchboot.reporting.formats import writer_for
+from matchboot.store.folder import PathLike
+from matchboot.store.saving import save
+
+_COUNTS = {"n_treated": "Treated", "n_control": "Controls", "n_matched": "Averaged over"}
+_POPULATIONS = {"att": "the units of its own arm", "atc": "the controls"}
+
+
+def save_tables(
+    tables: Sequence[Table],
+    results: Sequence[DesignRecord],
+    warnings: Sequence[str],
+    path: PathLike,
+) -> None:
+    """Write tables to a file. The first one's notes say all that a reader must know."""
+    write = writer_for(str(path), "--table")
+    first, *others = tables
+    notes = list(first.notes)
+    notes += attributed(results, [result.left_out for result in results])
+    notes += [f"Warning: {text}" for text in warnings]
+    as_sheet = for_latex if str(path).lower().endswith(".tex") else Table.sheet
+    sheets = [as_sheet(table) for table in (first._replace(notes=notes), *others)]
+    save(path, write(sheets).encode(), results[0].workings.input_files)
+
+
+def lines_frame(lines: Iterable[tuple[EffectRecord, Line]]) -> pd.DataFrame:
+    """Return a row for each line, with the facts of its result."""
+    frame = pd.DataFrame(
+        {
+            "outcome": result.outcome,
+            "subgroup": result.subgroup,
+            "estimator": line.estimator,
+            "method": line.method,
+            "estimand": result.estimand,
+            "scale": result.scale,
+            "n_treated": result.n_treated,
+            "n_control": result.n_control,
+            "n_matched": result.n_matched,
+            "estimate": line.estimate,
+            "se": line.se,
+            "lower": line.lower,
+            "upper": line.upper,
+            "p_value": line.p_value,
+            "recommended": line.recommended,
+            "resample_size": line.resample_size,
+            "resamples_failed": line.resamples_failed,
+            "error": line.error,
+            "score": line.score,
+            "treated": result.treated,
+        }
+        for result, line in lines
+    )
+    return frame.astype(dict.fromkeys(["se", "lower", "upper", "p_value"], float))
+
+
+def estimate_columns(frame: pd.DataFrame, level: float, alike_in: Sequence[str]) -> list[Column]:
+    """Show each row's estimate, SE, interval, p-value and star.
+
+    Rows that agree in the keys ``alike_in`` get the same number of decimals.
+    """
+    smallest_ses = frame.groupby(list(alike_in))["se"].transform("min").fillna(0)
+    estimates = []
+    ses = []
+    intervals = []
+    for row, smallest_se in zip(frame.to_dict("records"), smallest_ses, strict=True):
+        decimals = decimals_for([smallest_se], row["estimate"], digits=3)
+        estimates.append(number(row["estimate"], decimals))
+        ses.append(number(row["se"], decimals))
+        if pd.isna(row["lower"]):
+            intervals.append("")
+        else:
+            intervals.append(
+                f"{number(row['lower'], decimals)} to {number(row['upper'], decimals)}"
+            )
+    stars = ["*" if is_recommended else "" for is_recommended in frame["recommended"]]
+    return [
+        Column("estimate", "Estimate", estimates),
+        Column("se", "SE", ses),
+        Column("interval", f"{100 * level:g}% interval", intervals),
+        Column("p_value", "p", [p_text(p) for p in frame["p_value"]]),
+        Column("recommended", "", stars),
+    ]
+
+
+def results_table(results: Sequence[EffectRecord]) -> Table:
+    """Lay out the estimates, each with its best interval."""
+    first = results[0]
+    frame = lines_frame((result, line) for result in results for line in result.best_lines)
+    frame = frame.drop(columns=["resample_size", "resamples_failed", "error", "score"])
+    groups = ["outcome"]
+    has_several_arms = frame["treated"].nunique() > 1
+    if has_several_arms:
+        groups.append("treated")
+    else:
+        frame = frame.drop(columns="treated")
+    if first.subgroup is not None:
+        groups.append("subgroup")
+
+    columns = group_columns(frame, groups)
+    for key in ("estimator", "method", *varying(frame, ["estimand", "scale"])):
+        columns.append(text_column(frame, key))
+    for key, heading in _COUNTS.items():
+        columns.append(Column(key, heading, [f"{count:,}" for count in frame[key]]))
+    columns += estimate_columns(frame, first.level, alike_in=["outcome", "scale"])
+
+    title = _results_title(results, has_several_arms)
+    notes = list(_results_notes(results, has_several_arms))
+    return Table("results", title, frame, columns, ruled_by=["outcome"], notes=notes)
+
+
+def _results_title(results: Sequence[EffectRecord], has_several_arms: bool) -> str:
+    first = results[0]
+    estimands = dict.fromkeys(result.estimand.upper() for result in results)
+    title = f"{'/'.join(estimands)} of {first.treatment}"
+    if not has_several_arms:
+        title += f" = {first.treated}"
+    if first.workings.spec.control is not None:
+        title += f", against {first.control}"
+    scales = dict.fromkeys(SCALES[result.scale] for result in results if result.scale != "rd")
+    if scales:
+        title += f", as {' and '.join(scales)}"
+    return title
+
+
+def _results_notes(results: Sequence[EffectRecord], has_several_arms: bool) -> Iterator[str]:
+    first = results[0]
+    spec = first.workings.spec
+    if any(result.recommended for result in results):
+        yield "* The interval to report."
+    if not all(result.recommended for result in results):
+        yield "No star: no interval is recommended."
+    if any(result.is_ratio for result in results):
+        yield "The SE of a ratio is that of its logarithm."
+    if spec.horizon is not None:
+        yield f"Up to {spec.time} = {spec.horizon:g}."
+    if first.n_imputations:
+        yield f"Pooled over {first.n_imputations} imputations."
+    if has_several_arms:
+        for estimand in dict.fromkeys(result.estimand for result in results):
+            population = _POPULATIONS.get(estimand, "its own arm and the controls together")
+            yield f"Each {estimand.upper()} is for {population}."
+    if spec.cluster_by:
+        yield f"SEs are clustered by {spec.cluster_by}."
+    if spec.weights:
+        yield f"Weighted by {spec.weights}."
+    yield from attributed(results, map(_trimming, results))
+
+
+def _trimming(result: EffectRecord) -> Iterator[str]:
+    trim = result.workings.roles.trim
+    if trim:
+        yield f"Trimmed to scores from {trim:g} to {1 - trim:g}."
+
+
+def contrast_tables(
+    results: Sequence[EffectRecord], contrasts: Sequence[Contrast], tests: Sequence[JointTest]
+) -> list[Table]:
+    """Lay out the differences between subgroups, if there are any."""
+    if not contrasts:
+        return []
+    first = results[0]
+    frame = pd.DataFrame(map(vars, contrasts))
+    groups = varying(frame, ["outcome", "treated", "estimator"])
+    columns = group_columns(frame, groups)
+    columns += [text_column(frame, "first"), text_column(frame, "second")]
+    columns += estimate_columns(frame, first.level, alike_in=["outcome"])
+
+    notes = []
+    for test in tests:
+        name = ", ".join(["Joint test of equal effects", *(getattr(test, key) for key in groups)])
+        p = "< 0.001" if test.p_value < 0.001 else f"= {p_text(test.p_value)}"
+        notes.append(f"{name}: {test.statistic:.2f} on {test.degrees_of_freedom} df, p {p}.")
+    operation = "over" if first.is_ratio else "less"
+    title = f"The effect in the first subgroup {operation} that in the second"
+    return [Table("contrasts", title, frame, columns, ruled_by=groups, notes=notes)]
+
+
+def bounds_tables(results: Sequence[EffectRecord]) -> list[Table]:
+    """Lay out Rosenbaum's bounds, if any result has them."""
+    frame = pd.DataFrame(
+        result.key | {"test": result.sensitivity.test} | vars(bound)
+        for result in results
+        if result.sensitivity is not None
+        for bound in result.sensitivity.bounds
+    )
+    if frame.empty:
+        return []
+    groups = varying(frame, results[0].key)
+    columns = [
+        *group_columns(frame, groups),
+        Column("gamma", "Gamma", [f"{gamma:g}" for gamma in frame["gamma"]]),
+        Column("p_lower", "Lower", [f"{p:#.4g}" for p in frame["p_lower"]]),
+        Column("p_upper", "Upper", [f"{p:#.4g}" for p in frame["p_upper"]]),
+    ]
+    title = "Rosenbaum's bounds on the one-sided p-value"
+    notes = [f"{title}, by {' or '.join(frame['test'].unique())}."]
+    return [Table("bounds", title, frame, columns, ruled_by=groups, notes=notes)]
