@@ -80,6 +80,9 @@ def check_linearity(linear: EstimatorLines, learned: EstimatorLines) -> Iterator
     line = learned.lines[0]
     if line.se is None or not linear.fit.estimator.__capabilities__.has_regression:
         return
+    sample = learned.fit.sample
+    if set(sample.terms("learner").names) != set(sample.terms("correction").names):
+        return  # the learned correction has further terms, which may be why the estimates differ
     # The shift is on the same matches. The two estimates may also differ in their neighbours.
     gap = learned.scaled_fit.estimate - linear.scaled_fit.estimate
     movement = min(abs(line.details["shift"]), abs(gap))

@@ -112,13 +112,13 @@ def check_idle_models(fit: Fit, roles: Roles) -> Iterator[Diagnostic]:
     if has_score and not roles.trim and "score" not in declared.provides:
         uses = ["to show overlap"]
         if is_learned and roles.score_model:
-            uses.append("the learned correction, which learns from the terms of --score-model too")
+            uses.append("to give the learned correction further terms")
         if is_censored:
-            uses.append("the model of censoring")
+            uses.append("to model the censoring")
         only = "only " if len(uses) == 1 else ""
         yield warning(
             "unused-score",
-            f"{label} uses no propensity score, so yours serves {only}{', and '.join(uses)}. To "
+            f"{label} uses no propensity score, so yours serves {only}{' and '.join(uses)}. To "
             "match on it, use --estimator pairs or 'nearest(metric=propensity)'.",
             subject=label,
         )

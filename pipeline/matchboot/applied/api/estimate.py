@@ -28,7 +28,7 @@ Several = list[str] | tuple[str, ...]
 
 
 @overload
-def estimate(  # type: ignore[overload-overlap]
+def estimate(
     data: Data,
     *,
     outcome: str,
