@@ -33,7 +33,7 @@ def test_every_stored_row_is_read(project, name, rows):
     assert len(matchboot.load(project / name)) == rows
 
 
-@pytest.mark.parametrize("name", ["codes", "in-r", "shard"])
+@pytest.mark.parametrize("name", ["in-r", "shard"])
 def test_a_stored_study_resumes_and_keeps_its_rows(client, project, name):
     if name == "in-r":
         require_r()
@@ -47,6 +47,28 @@ def test_a_stored_study_resumes_and_keeps_its_rows(client, project, name):
 
     assert stored_files < set(partitions(folder))
     assert_rows_agree(folder, project / "fresh")
+
+
+def test_only_the_learned_correction_under_exact_is_stale(client, project):
+    folder = project / "codes"
+    options = {"replications": 7, "client": client, "quiet": True}
+    stored = stored_rows(folder)
+    reason = "the learned correction is now fitted within the strata"
+
+    ((cell, why),) = matchboot.status(folder).stale.items()
+    assert 'nearest(correction=learned, exact=["site"])' in cell
+    assert reason in why
+    with pytest.raises(matchboot.InputError, match=reason):
+        matchboot.run(folder, **options)
+
+    assert matchboot.run(folder, recompute=True, **options).complete.all()
+    matchboot.run(project / "codes.toml", project / "fresh", **options)
+
+    assert not matchboot.status(folder).stale
+    assert_rows_agree(folder, project / "fresh")
+    both = stored.merge(stored_rows(folder), on=["estimator", "replication"])
+    changed = both.estimator[both.estimate_x != both.estimate_y]
+    assert set(changed) == {'nearest(correction=learned, exact=["site"])'}
 
 
 @pytest.mark.slow

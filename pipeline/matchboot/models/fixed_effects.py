@@ -77,7 +77,7 @@ class Projection:
         self._roots = roots
         self._cells = self.effects.cells(clusters)
         cell_shares = np.bincount(self._cells.codes, self.effects.shares)
-        self._eigenvalues = 1 - cell_shares[self._cells.codes]
+        self._eigenvalues: Floats = np.asarray(1 - cell_shares[self._cells.codes], np.float64)
 
     def centred(self, values: Floats) -> Floats:
         """Return M times a vector or a matrix."""

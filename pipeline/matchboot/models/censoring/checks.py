@@ -22,6 +22,7 @@ _MUCH_LOST = 0.1  # a group that hides less is tested against a lower chance, in
 _LEAST_LOST = 0.02  # the share of an arm's weight whose outcome nothing shows
 _MOST_HOPELESS = 0.1  # the share of an arm's weight with a fitted chance under _LEAST_STAYING
 _FEWEST_HOPELESS = 20  # a small arm's model gives a few such chances by accident
+_BY_THE_MODEL = "whose covariates together foretell the shortest follow-up"
 _LEFT_IN_SMALL_STRATA = 3.0  # see ``_check_small_strata``. Chosen by simulation
 _CLEAR_SHIFT = 3.0  # in SEs of the shift
 _HARMFUL_BIAS = 0.5  # in SEs of the estimate
@@ -32,7 +33,7 @@ class _Group(NamedTuple):
 
     rows: Bools
     column: str
-    description: str  # as in "the units with the highest values of year"
+    description: str  # as in "with the highest values of year"
 
 
 def check_follow_up(sample: Sample, weights: Floats | None) -> Iterator[Diagnostic]:
@@ -131,8 +132,7 @@ def _worst_group(sample: Sample, mass: Floats) -> _Group | None:
         for group in _unreached_groups(sample, scope, reached):
             candidates.append((group, noun, chance))
 
-    worst = None
-    most_lost = _LEAST_LOST
+    ranked = []
     for group, noun, chance in candidates:
         count = int(group.rows.sum())
         if not count:
@@ -141,15 +141,18 @@ def _worst_group(sample: Sample, mass: Floats) -> _Group | None:
         lost = survival * _largest_share(group.rows, mass, arms)
         tested_chance = chance * min(lost / _MUCH_LOST, 1)
         by_accident = (1 - tested_chance) ** (count * survival)
-        if by_accident < _FALSE_ALARMS / len(candidates) and lost > most_lost:
-            most_lost = lost * (1 + 1e-9)
+        if by_accident < _FALSE_ALARMS / len(candidates) and lost > _LEAST_LOST:
             description = (
                 f"none of the {counted(count, noun)} {group.description} was followed beyond "
                 f"{time[group.rows].max():.4g}"
             )
-            worst = group._replace(description=description)
-    if worst is not None:
-        return worst
+            rank = (
+                group.description != _BY_THE_MODEL,
+                count * survival,
+            )  # name a column if one will do
+            ranked.append((rank, group._replace(description=description)))
+    if ranked:
+        return max(ranked, key=lambda entry: entry[0])[1]
 
     hopeless = sample.extras[terms.REACHING] < _LEAST_STAYING
     censored = np.count_nonzero(hopeless & ~sample.extras[KNOWN])
@@ -187,8 +190,7 @@ def _unreached_groups(sample: Sample, scope: Bools, reached: Bools) -> Iterator[
     for name, (codes, labels) in categories.items():
         yield from _unreached_levels(name, codes, labels, scope, reached)
     chances = sample.extras[terms.REACHING]
-    description = "whose covariates together foretell the shortest follow-up"
-    yield _Group(scope & (chances < chances[reached].min()), "", description)
+    yield _Group(scope & (chances < chances[reached].min()), "", _BY_THE_MODEL)
 
 
 def _unreached_levels(
