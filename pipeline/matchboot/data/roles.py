@@ -1,97 +1,23 @@
 """Which column plays which role, and how the file is to be read."""
 
-import inspect
 import math
-from collections.abc import Callable, Mapping, Sequence
-from inspect import Parameter
+from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import Any, NamedTuple, TypedDict, TypeVar
+from typing import Any, NamedTuple
 
 from matchboot.core import limits
 from matchboot.core.errors import InputError, suggest
 from matchboot.core.formula import factors
-from matchboot.core.text import as_names
+from matchboot.core.text import as_names, encodable, one_or_more
+from matchboot.data.names import ID, IMPUTATION, START, STATA_ID, STATA_INCOMPLETE, Matching
 from matchboot.data.numbers import Decimal
-from matchboot.data.table import Wanted, plain
+from matchboot.data.table import Wanted, listed_columns, plain
 
-Names = str | Sequence[str]
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-STATA_ID = "mi id"  # what names a unit among stacked imputations
 _IN_WORKFLOWS = {
     "treated": "treated_value",
     "control": "control_value",
     "weights": "survey_weights",
 }
-
-
-class DataOptions(TypedDict, total=False):
-    """The keywords that ``estimate`` and ``audit`` share. Each is a field of ``Roles`` too.
-
-    treated : optional
-        The treatment's value for the treated, if it is not 1, true or yes. With ``control`` it
-        may be a list, for an estimate each.
-    control : optional
-        The value of the arm to compare with. The treatment may then have more than two.
-    event : optional
-        The outcome's value, or label, that is the event.
-    drop_missing : bool
-        Drop the rows with a missing value in a column in use, rather than refuse them.
-    missing_indicators : bool
-        Keep the rows with missing covariates, and match on the fact that they are missing.
-    decimal : "." or ",", optional
-        The decimal mark, where a file leaves it open.
-    categorical : str or list of str, optional
-        Covariates whose values are categories, though they look like numbers.
-    missing : optional
-        Further values that stand for a missing one, such as ``[-999, "educ=99"]``.
-    sheet : str, optional
-        The sheet of a workbook, or the data frame of an .RData file.
-    score_model, adjust : str or list of str, optional
-        The terms of the propensity score's logit, and of the correction. By default the covariates.
-    score : str, optional
-        A column with a propensity score from elsewhere.
-    trim : float, optional
-        Keep the units whose score lies from ``trim`` to 1 - ``trim``.
-    cluster_by, weights : str, optional
-        The columns of the clusters, and of survey weights.
-    """
-
-    treated: str | float | Sequence[str | float] | None
-    control: str | float | None
-    event: str | float | None
-    drop_missing: bool
-    missing_indicators: bool
-    decimal: Decimal | None
-    categorical: Names | None
-    missing: str | float | Sequence[str | float] | None
-    sheet: str | None
-    score_model: Names | None
-    adjust: Names | None
-    score: str | None
-    trim: float | None
-    cluster_by: str | None
-    weights: str | None
-
-
-def checked(options: Mapping[str, Any]) -> Mapping[str, Any]:
-    """Refuse a keyword that is no data option."""
-    for key in options.keys() - (known := DataOptions.__annotations__.keys()):
-        raise TypeError(f"There is no argument {key!r}. {suggest(key, known)}")
-    return options
-
-
-def with_data_options(function: Function) -> Function:
-    """Spell out a function's ``**options`` in its signature and its docstring."""
-    signature = inspect.signature(function)
-    parameters = [*signature.parameters.values()][:-1]
-    for key, hint in DataOptions.__annotations__.items():
-        default = False if hint is bool else None
-        parameters.append(Parameter(key, Parameter.KEYWORD_ONLY, default=default, annotation=hint))
-    vars(function)["__signature__"] = signature.replace(parameters=parameters)
-    described = (inspect.getdoc(DataOptions) or "").partition("\n\n")[2]
-    function.__doc__ = (inspect.getdoc(function) or "").replace("**options", described)
-    return function
 
 
 class Roles(NamedTuple):
@@ -114,7 +40,7 @@ class Roles(NamedTuple):
     trim: float | None = None
     cluster_by: str | None = None
     weights: str | None = None
-    by: str | None = None
+    by: tuple[str, ...] = ()  # as given, since only the file shows whether "a,b" is one column
     event: str | float | None = None  # the outcome's value that is the event
     only_matches_on_score: bool = False  # then the score need not be a probability
     control: str | float | None = None  # the treatment's value for the controls
@@ -123,16 +49,19 @@ class Roles(NamedTuple):
     time: str | None = None
     horizon: float | None = None
     is_restricted_mean: bool = False  # whether the outcome is the time up to the horizon
+    censored: tuple[str, ...] = ()  # the outcome's values that mean censoring
 
     @classmethod
     def of(cls, **given: Any) -> "Roles":
-        """Take a function's arguments. Lists may be text, as on the command line."""
-        for key, value in given.items():
-            if cls.__annotations__[key] == tuple[str, ...]:
-                given[key] = as_names(value)
-            elif cls.__annotations__[key] in (str, str | None) and value is not None:
-                given[key] = str(value)
-        return cls(**given)
+        """Take a function's arguments, and check them. Lists may be text, as in a command."""
+        roles = cls(**{key: _normalised(key, value) for key, value in given.items()})
+        roles._check_options()
+        roles._check_roles()
+        return roles
+
+    def with_changes(self, **fields: Any) -> "Roles":
+        """Return these roles with some fields replaced, and checked again."""
+        return self.of(**self._asdict() | fields)
 
     @classmethod
     def of_dgp(cls, parameters: Mapping[str, Any]) -> "Roles":
@@ -153,7 +82,14 @@ class Roles(NamedTuple):
 
     @property
     def wanted(self) -> Wanted:
-        """Every column in use, after checking the options, and that none plays two roles."""
+        """Every column in use."""
+        names = [self.outcome, self.treatment, *self.exact, self.id, self.score]
+        names += [self.cluster_by, self.weights, self.imputation, self.time]
+        distinct = [*dict.fromkeys(filter(None, names))]
+        further = {STATA_ID, STATA_INCOMPLETE} if self.imputation else set()
+        return Wanted(distinct, self.sheet, self.terms, if_present=further, lists=self.by)
+
+    def _check_options(self) -> None:
         if not self.covariates or len(self.terms) > limits.COVARIATES:
             count = len(self.terms) if self.covariates else 0
             raise InputError(f"{count} covariates are given. Give from 1 to {limits.COVARIATES}.")
@@ -173,11 +109,11 @@ class Roles(NamedTuple):
                 "--time COLUMN and --horizon T go together, with T above 0 and in that column's "
                 f"units. Here they are {self.time!r} and {self.horizon!r}."
             )
-        self._check_roles()
-        names = [self.outcome, self.treatment, *self.exact, self.id, self.score]
-        names += [self.cluster_by, self.weights, self.by, self.imputation, self.time]
-        own, ids = [*dict.fromkeys(filter(None, names))], {STATA_ID} if self.imputation else ()
-        return Wanted(own, self.sheet, self.terms, if_present=ids)
+        if self.censored and not self.time:
+            raise InputError(
+                f"--censored {','.join(self.censored)} is for a time to an event. Add --time "
+                "COLUMN and --horizon T, or leave it out."
+            )
 
     def _check_roles(self) -> None:
         for terms in (self.covariates, self.score_model, self.adjust):
@@ -187,7 +123,7 @@ class Roles(NamedTuple):
         uses = [(self.treatment, "the treatment"), *((name, "a covariate") for name in columns)]
         uses += [(name, "an exact column") for name in self.exact]
         uses += [(self.score, "the score"), (self.weights, "the weights")]
-        uses += [(self.cluster_by, "the clusters"), (self.by, "the subgroups")]
+        uses += [(self.cluster_by, "the clusters"), *((name, "the subgroups") for name in self.by)]
         uses += [(self.imputation, "the imputation"), (self.time, "the time")]
         for name, role in uses:
             for own, first in (*uses[-2:], (self.outcome, "the outcome"), uses[0]):
@@ -195,7 +131,35 @@ class Roles(NamedTuple):
                     raise InputError(
                         f"{name!r} is given as {first} and as {role}. Give each column once."
                     )
+        grouping = [*self.exact, *self.by, *listed_columns(self.by, ()), self.cluster_by]
         for name in self.categorical:
-            if plain(name) not in map(plain, [*columns, *self.exact, self.by, self.cluster_by]):
+            if plain(name) not in map(plain, [*columns, *grouping]):
                 hint = suggest(name, self.terms)
                 raise InputError(f"{name!r} is given as categorical, but is no covariate. {hint}")
+
+
+def _normalised(key: str, value: Any) -> Any:
+    """Give an argument the type of its field in ``Roles``."""
+    kind = Roles.__annotations__[key]
+    if key == "by":
+        return tuple(encodable(str(text)) for text in one_or_more(value))
+    if kind == tuple[str, ...]:
+        return tuple(map(encodable, as_names(value)))
+    if kind in (str, str | None) and value is not None:
+        return encodable(str(value))
+    return value
+
+
+def wanted_by(all_roles: Sequence[Roles]) -> Wanted:
+    """Return what one call reads for all its analyses, with the columns that checks look for."""
+    parts = [roles.wanted for roles in all_roles]
+    looked_for = [IMPUTATION, STATA_ID, STATA_INCOMPLETE]
+    if any(roles.time for roles in all_roles):
+        looked_for += [START, ID]
+    return Wanted(
+        names=[*dict.fromkeys(name for part in parts for name in part.names)],
+        sheet=parts[0].sheet,
+        terms=[*dict.fromkeys(term for part in parts for term in part.terms)],
+        if_present=Matching(tuple(looked_for)),
+        lists=[*dict.fromkeys(text for part in parts for text in part.lists)],
+    )

@@ -9,10 +9,21 @@ from typing import Any, Literal, NamedTuple
 import pandas as pd
 
 from matchboot.core import limits
+from matchboot.core.diagnostics import Diagnostic
 from matchboot.core.errors import InputError, listing, suggest
 from matchboot.core.formula import GRAMMAR, factors
+from matchboot.core.text import encodable, items
+from matchboot.data import wide
 
 HEADER_SEARCH = 200  # lines in which to look for the header, below any title
+
+
+class Unstacked(NamedTuple):
+    """Imputations that a file holds beside its rows, and that were not asked for."""
+
+    column: str  # what to give to --imputation
+    n_imputations: int
+    imputed: frozenset[str]  # the columns that have imputed values
 
 
 @dataclass
@@ -24,10 +35,13 @@ class Table:
     places: "pd.Index[Any]"  # of each row: its line, its row number, or its index
     kind: Literal["text", "sheet", "typed"] = "typed"
     decimal_is_open: bool = False  # whether 1.234 could mean 1234, as in a file with semicolons
-    warnings: list[str] = field(default_factory=list)  # any of these enters a study's fingerprint
-    notes: list[str] = field(default_factory=list)
+    warnings: list[Diagnostic] = field(default_factory=list)  # any one enters a study's fingerprint
+    notes: list[Diagnostic] = field(default_factory=list)
     labels: dict[str, Mapping[float, str]] = field(default_factory=dict)  # of a column's codes
     was_misread: bool = False  # by a release whose stored rows must therefore go stale
+    others: dict[str, "pd.Series[Any]"] = field(default_factory=dict)  # read only for the checks
+    time_units: dict[str, str] = field(default_factory=dict)  # of the durations that have one
+    unstacked: Unstacked | None = None
 
     @property
     def unit(self) -> str:
@@ -53,6 +67,17 @@ class _Names(frozenset[str]):
         return super().__contains__(plain(name))
 
 
+def listed_columns(texts: Sequence[str], header: Container[str]) -> tuple[str, ...]:
+    """Return the columns that texts such as "sex,site" name. A column's own name is not cut."""
+    names = []
+    for text in texts:
+        if text in header:
+            names.append(text)
+        else:
+            names += items(text) or [text]
+    return tuple(dict.fromkeys(names))
+
+
 class Wanted(NamedTuple):
     """What to read of a file."""
 
@@ -61,12 +86,22 @@ class Wanted(NamedTuple):
     terms: Sequence[str] = ()  # each is a column, or else made of columns
     everything: bool = False  # every other column too, under its own name
     if_present: Container[str] = ()  # plain names of further columns
+    lists: Sequence[str] = ()  # each is a column, or else several with commas between them
 
     @property
     def candidates(self) -> list[str]:
         """Every name that may be a wanted column's."""
         parts = [part.column for term in self.terms for part in factors(term, ())]
-        return [*self.names, *self.terms, *parts]
+        return [*self.names, *self.terms, *parts, *self.lists, *listed_columns(self.lists, ())]
+
+    @property
+    def in_use(self) -> "Wanted":
+        """The same without any further columns."""
+        return self._replace(everything=False, if_present=())
+
+    def asks_for(self, name: str) -> bool:
+        """Whether a column of this name is wanted, in any case and spacing."""
+        return plain(name) in map(plain, self.candidates)
 
     def header_score(self) -> Callable[[Sequence[Any]], tuple[int, int]]:
         """Return a key that ranks rows as headers: by wanted names, and then by other words."""
@@ -81,23 +116,27 @@ class Wanted(NamedTuple):
 
     def find(self, header: Sequence[Any], source: str) -> dict[str, int]:
         """Return each column's position. An exact name beats one in another case or spacing."""
-        names, positions = ["" if name is None else str(name).strip() for name in header], {}
-        spelled, names = (
-            names,
-            [name or f"Unnamed: {at}" for at, name in enumerate(names)],
-        )  # as pandas
+        spelled = ["" if name is None else encodable(str(name)).strip() for name in header]
+        names = [name or f"Unnamed: {at}" for at, name in enumerate(spelled)]  # as pandas does
+        positions: dict[str, int] = {}
         known = _Names(map(plain, names))
+        is_wide = False
         parts = [part.column for term in self.terms for part in factors(term, known)]
-        for name in dict.fromkeys([*self.names, *parts]):
+        for name in dict.fromkeys([*self.names, *listed_columns(self.lists, known), *parts]):
             hits = [at for at, other in enumerate(names) if other == name]
             hits = hits or [at for at, other in enumerate(names) if plain(other) == plain(name)]
+            if not hits and plain(name) == plain(wide.NUMBER) and wide.imputed_columns(names):
+                is_wide = True  # the column comes into being when the imputations are stacked
+                continue
             if not hits:
                 hint = suggest(name, [other[:60] for other in spelled if other])
                 is_term = name in parts and (
                     name not in self.terms or re.search(r"[(*^+#]|^[ic]\.", name)
                 )
                 hint = f"{GRAMMAR} Separate terms by commas. {hint}" if is_term else hint
-                hint += " For several outcomes, repeat the option." * ("," in name and not is_term)
+                listed = items(name)
+                if not is_term and len(listed) > 1 and all(item in known for item in listed):
+                    hint = "This option takes one column. For several outcomes, repeat --outcome."
                 if whole := [
                     n for n in names if name in map(str.strip, n.split(",")) and n != name
                 ]:
@@ -110,8 +149,14 @@ class Wanted(NamedTuple):
                 )
             positions[name] = hits[0]
         if not self.everything:
-            others = ((n, at) for at, n in enumerate(names) if at not in positions.values())
-            return positions | {n: at for n, at in others if plain(n) in self.if_present}
+            further = {
+                name: at
+                for at, name in enumerate(names)
+                if plain(name) in self.if_present and names.count(name) == 1
+            }
+            if is_wide or self.if_present:
+                further |= wide.copies_to_read(names, positions)
+            return positions | {n: at for n, at in further.items() if at not in positions.values()}
         unique = [
             n if n and spelled.count(n) == 1 else f"{n} ({at + 1})".strip()
             for at, n in enumerate(spelled)

@@ -1,0 +1,315 @@
+"""What ``estimate`` and ``balance`` return."""
+
+import html
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Generic, TypeVar, overload
+
+import pandas as pd
+
+from matchboot.applied.output import display, figures, matched
+from matchboot.applied.output.as_json import DESIGN_KEYS, EFFECT_KEYS, as_dict
+from matchboot.applied.output.attribution import attributed_diagnostics
+from matchboot.applied.output.balance_tables import balance_table, design_tables
+from matchboot.applied.output.report import save_report
+from matchboot.applied.output.tables import (
+    bounds_tables,
+    contrast_tables,
+    lines_frame,
+    results_table,
+    save_tables,
+)
+from matchboot.applied.record import Contrast, DesignRecord, EffectRecord, JointTest
+from matchboot.core.diagnostics import Diagnostic, texts_of
+from matchboot.core.text import visible
+from matchboot.store.folder import PathLike
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Result = TypeVar("Result", bound=DesignRecord)
+
+
+class _Printed:
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(str(self))}</pre>"
+
+
+class Balance(DesignRecord, _Printed):
+    """One design on one data set, with no word of any outcome.
+
+    Attributes
+    ----------
+    estimator, estimand, population, n_treated, n_control, n_matched, n_dropped, effective_n
+        As in ``Estimate``.
+    balance, weights, score, diagnostics, left_out, notes, warnings
+        Likewise.
+    treatment, treated, control, subgroup, n_clusters, n_imputations
+        Likewise.
+
+    Examples
+    --------
+    >>> bool(designs[1].balance.difference_after.abs().max() < 1e-8)
+    True
+    """
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return everything but the weights and scores, as plain values that JSON can hold."""
+        return as_dict(self, DESIGN_KEYS)
+
+    def table(self, path: PathLike) -> None:
+        """Save the sizes and the balance, in the format of the suffix."""
+        save_tables(design_tables([self]), [self], self.warnings, path)
+
+    def matched_data(self, path: PathLike | None = None) -> pd.DataFrame:
+        """Return the data's own rows that are in use, with weights and set numbers."""
+        return matched.matched_data([self], path)
+
+    def matches(self) -> pd.DataFrame:
+        """Return a row for each link."""
+        return matched.links_frame(self)
+
+    def plot(self) -> "Figure":
+        """Draw balance and overlap."""
+        return figures.balance([self])
+
+    def __str__(self) -> str:
+        return visible(display.designs_as_text([self]))
+
+
+class Estimate(EffectRecord, _Printed):
+    """An estimate on one data set: a list of lines, of which at most one is recommended.
+
+    Attributes
+    ----------
+    estimate, estimator : float, str
+        Those of the recommended line. With none, those of the estimator that was asked for.
+    se, lower, upper, p_value : float or None
+        Those of the recommended line. The p-value is under 0.05 when its 95% interval excludes
+        no effect.
+    methods : list of Line
+        Every line, each with its own ``estimator``, ``method``, ``estimate`` and the four above.
+    recommended, reason : str or None
+        The recommended line's method, and why it is recommended.
+    recommended_interval, bias_aware : Line or None
+        The recommended line, and the line of the method ``bias-aware``.
+    crude, crude_interval : float and Line, or None
+        The comparison of the arms with no adjustment, on the same scale.
+    e_value : EValue or None
+        Of the recommended line, or else of the estimator's first.
+    estimand, population : str
+        Its short name, and whose effect it is in words.
+    n_treated, n_control : int
+    n_matched, n_dropped : int
+        The units that the estimate averages over, and those left out for want of a match.
+    effective_n : dict or None
+        For the "treated" and the "control" arm, the units of equal weight that it counts as.
+    level : float
+    balance : DataFrame
+        Means, standardised differences, variance ratios and the largest gaps between the arms'
+        distribution functions, before and after matching. Over imputations, their means, and the
+        range of the difference.
+    weights : Series or None
+        Each row's weight in the matched or reweighted sample, if the estimator has one.
+    diagnostics : list of Diagnostic
+        All notes, warnings and failures. A line is recommended exactly when there is no failure.
+    left_out, notes, warnings : list of str
+        Texts of the diagnostics: of the notes that count rows which were left out; of all notes;
+        and of the failures and warnings.
+    outcome, treatment, treated, control : str
+        The two columns, and the treatment's values that are compared.
+    subgroup : str or None
+    scale : "rd", "rr", "or" or "rmst"
+        For a ratio, the estimates and the intervals' ends are ratios, and SEs are of the logarithm.
+    risks : dict or None
+        For a 0/1 outcome, the ``Risk`` of the "treated" and of the "control" arm.
+    horizon, curves : float and DataFrame, or None
+        With a time: its horizon, and by time each weighted arm's share with no event so far.
+    n_clusters, n_imputations : int or None
+    score : Series or None
+        The propensity score that the estimator or the trimming used, or else the fitted one.
+    sensitivity : Sensitivity or None
+        Rosenbaum's bounds.
+
+    Examples
+    --------
+    >>> result.n_treated, int(result.to_frame().recommended.sum())
+    (185, 1)
+    >>> result.table("table.tex")
+    """
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return a row for each line."""
+        return lines_frame((self, line) for line in self.methods)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return everything but the weights and scores, as plain values that JSON can hold."""
+        return as_dict(self, EFFECT_KEYS)
+
+    def table(self, path: PathLike) -> None:
+        """Save the result and the balance for a paper, in the format of the suffix."""
+        tables = [results_table([self]), balance_table([self]), *bounds_tables([self])]
+        save_tables(tables, [self], self.warnings, path)
+
+    def report(self, path: PathLike) -> None:
+        """Save the methods, the flow of rows, the tables and the figures, as .html or .docx."""
+        save_report([self], [], [], self.warnings, path)
+
+    def matched_data(self, path: PathLike | None = None) -> pd.DataFrame:
+        """Return the data's own rows that are in use, with weights and set numbers.
+
+        The difference between the arms' weighted means of the adjusted outcome is the estimate.
+        With a ``path``, they are also saved as CSV or Parquet.
+        """
+        return matched.matched_data([self], path)
+
+    def matches(self) -> pd.DataFrame:
+        """Return a row for each link: a unit, a match, and that match's share of the unit's set.
+
+        Units go by their ``id``, or else by the DataFrame's index, a text file's line, or another
+        file's row. ``unit_row`` and ``match_row`` count the data's rows from 1, in any format.
+        """
+        return matched.links_frame(self)
+
+    def plot(self) -> "Figure":
+        """Draw balance and overlap."""
+        return figures.balance([self])
+
+    def plot_curves(self) -> "Figure":
+        """Draw the two arms' adjusted survival curves."""
+        return figures.curves(self)
+
+    def __str__(self) -> str:
+        return visible(display.estimate_as_text(self))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Several(Sequence[Result], Generic[Result], _Printed):
+    results: list[Result]
+    _of_the_call: list[Diagnostic]  # those that belong to no one result
+
+    @property
+    def diagnostics(self) -> list[Diagnostic]:
+        return self._of_the_call + attributed_diagnostics(self.results)
+
+    @property
+    def notes(self) -> list[str]:
+        return texts_of(self.diagnostics, "note")
+
+    @property
+    def warnings(self) -> list[str]:
+        diagnostics = self.diagnostics
+        return texts_of(diagnostics, "failure") + texts_of(diagnostics, "warning")
+
+    def __len__(self) -> int:
+        return len(self.results)
+
+    @overload
+    def __getitem__(self, at: int) -> Result: ...
+    @overload
+    def __getitem__(self, at: slice) -> list[Result]: ...
+    def __getitem__(self, at: int | slice) -> Result | list[Result]:
+        return self.results[at]
+
+
+class Balances(_Several[Balance]):
+    """One ``Balance`` for each design, arm and subgroup.
+
+    Attributes
+    ----------
+    results : list of Balance
+    diagnostics, notes, warnings
+        As in ``Estimates``.
+
+    Examples
+    --------
+    >>> designs.table("designs.md")
+    """
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return plain values that JSON can hold."""
+        results = [result.to_dict() for result in self]
+        return {"results": results} | as_dict(self, ["warnings", "diagnostics"])
+
+    def table(self, path: PathLike) -> None:
+        """Save the designs side by side, in the format of the suffix."""
+        save_tables(design_tables(self), self, self.warnings, path)
+
+    def matched_data(self, path: PathLike | None = None) -> pd.DataFrame:
+        """Return the matched data of all subgroups and arms, under one design."""
+        return matched.matched_data(self, path)
+
+    def plot(self) -> "Figure":
+        """Draw the balance and the overlap of the designs, on one sample."""
+        return figures.balance(self)
+
+    def __str__(self) -> str:
+        return visible(display.designs_as_text(self))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimates(_Several[Estimate]):
+    """One ``Estimate`` for each outcome, estimator, arm and subgroup.
+
+    Attributes
+    ----------
+    results : list of Estimate
+    diagnostics : list of Diagnostic
+        Those of all the results, each once. There is also one for each subgroup that gave no
+        estimate, and one for subgroups that could not be compared.
+    notes, warnings : list of str
+        Their texts.
+    contrasts : list of Contrast
+        The difference between each two subgroups.
+    joint_tests, heterogeneity : list of JointTest, and JointTest or None
+        The test of equal effects for each outcome, estimator and arm; and the only one, if so.
+
+    Examples
+    --------
+    >>> both = matchboot.estimate(**nsw, outcome="re78", estimator=["ipw", "aipw"])
+    >>> [result.estimator for result in both]
+    ['ipw', 'aipw']
+    """
+
+    contrasts: list[Contrast]
+    joint_tests: list[JointTest]
+
+    @property
+    def heterogeneity(self) -> JointTest | None:
+        """The joint test, if there is just one."""
+        return self.joint_tests[0] if len(self.joint_tests) == 1 else None
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return a row for each line of each estimate."""
+        return lines_frame((result, line) for result in self for line in result.methods)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return plain values that JSON can hold."""
+        results = [result.to_dict() for result in self]
+        keys = ["warnings", "diagnostics", "contrasts", "heterogeneity", "joint_tests"]
+        return {"results": results} | as_dict(self, keys)
+
+    def table(self, path: PathLike) -> None:
+        """Save the results and the balance for a paper, in the format of the suffix."""
+        tables = [
+            results_table(self),
+            *contrast_tables(self, self.contrasts, self.joint_tests),
+            balance_table(self),
+            *bounds_tables(self),
+        ]
+        save_tables(tables, self, self.warnings, path)
+
+    def report(self, path: PathLike) -> None:
+        """Save the methods, the flow of rows, the tables and the figures, as .html or .docx."""
+        save_report(self, self.contrasts, self.joint_tests, self.warnings, path)
+
+    def matched_data(self, path: PathLike | None = None) -> pd.DataFrame:
+        """Return the matched data of all subgroups and arms, for one outcome and estimator."""
+        return matched.matched_data(self, path)
+
+    def __str__(self) -> str:
+        contrasts = contrast_tables(self, self.contrasts, self.joint_tests)
+        return visible(display.estimates_as_text(self, contrasts))
