@@ -229,7 +229,7 @@ def test_a_unit_that_stands_for_very_many_is_a_failure():
     assert "stands for 250" in failures(check_follow_up(sample, None))["heavy-censoring-weight"]
 
 
-@pytest.mark.parametrize("estimator", [None, "pairs"])
+@pytest.mark.parametrize("estimator", [None, pytest.param("pairs", marks=pytest.mark.slow)])
 def test_matches_that_are_all_censored_are_a_failure_and_have_no_curves(estimator):
     result = estimate(case("censored_matches"), estimator=estimator)
     assert result.curves is None
