@@ -243,7 +243,7 @@ def source_trees(package=""):
 
 def test_no_code_in_applied_compares_an_estimators_name_or_searches_a_text():
     names = {"nearest", "pairs", "kernel", "ipw", "aipw", "regression"}
-    searches = {"startswith", "endswith", "find", "partition", "replace", "split"}
+    searches = "startswith|endswith|find|partition|replace|split"
     offences = []
     for path, tree in source_trees("applied"):
         for node in ast.walk(tree):
@@ -255,9 +255,8 @@ def test_no_code_in_applied_compares_an_estimators_name_or_searches_a_text():
                 is_capability = "provides" in code or "needs" in code
                 if (constants & names and not is_capability) or re.search(r" in \S*text\b", code):
                     offences.append((path.name, code))
-            elif isinstance(node, ast.Attribute) and node.attr in searches:
-                if re.search(r"(text|estimator|label|reason|error)\.\w+$", code):
-                    offences.append((path.name, code))
+            elif re.search(rf"(text|estimator|label|reason|error)\.({searches})$", code):
+                offences.append((path.name, code))
     assert offences == []
 
 

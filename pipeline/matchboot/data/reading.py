@@ -108,15 +108,17 @@ class Reading:
         except Unworkable as error:
             raise Unworkable(error.code, f"{found.source}: {error}") from None
         lost = found.sample.treatment[~kept]
-        text = f"Trimming kept the scores from {trim:g} to {1 - trim:g}, and dropped "
+        kept_scores = f"Trimming kept the scores from {trim:g} to {1 - trim:g}"
         if kept.all():
-            remark = note("nothing-trimmed", f"{text}no unit.")
+            remark = note("nothing-trimmed", f"{kept_scores}, and dropped no unit.")
             return found._replace(diagnostics=[*found.diagnostics, remark], trimmed_by=score)
-        text += (
-            f"{lost.sum():,} treated and {counted(int((~lost).sum()), 'control')}. The estimand "
-            "has changed: it is the effect among units with such scores (Crump et al. 2009)."
+        text = Cited(
+            f"{kept_scores}, and dropped {lost.sum():,} treated and "
+            f"{counted(int((~lost).sum()), 'control')}. The estimand has changed: it is the effect "
+            "among units with such scores (Crump et al. 2009).",
+            "Crump et al. 2009",
         )
-        remark = note("trimmed", Cited(text, "Crump et al. 2009"))
+        remark = note("trimmed", text)
         inside = np.zeros_like(keep)
         inside[np.flatnonzero(keep)[kept]] = True
         found = self._on(inside, is_part=True)

@@ -201,7 +201,8 @@ def _original_rows(result: DesignRecord) -> pd.DataFrame:
     dataset = result.workings.dataset
     if Columns(open_table(data, roles.wanted), roles).checksum != dataset.checksum:
         raise InputError(f"{dataset.source} has changed since the estimate. Estimate again.")
-    if isinstance(data, pd.DataFrame):
+    is_reshaped = isinstance(data, pd.DataFrame) and len(data) != dataset.n_rows  # as "wide" is
+    if isinstance(data, pd.DataFrame) and not is_reshaped:
         return data
     table = open_table(data, roles.wanted._replace(everything=True))
     return pd.DataFrame({name: _typed(table, name, roles.decimal) for name in table.columns})
