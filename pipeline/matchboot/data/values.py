@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
@@ -12,10 +13,12 @@ import numpy as np
 import pandas as pd
 
 from matchboot.core import limits
-from matchboot.core.arrays import Floats
+from matchboot.core.arrays import Floats, Ints
+from matchboot.core.diagnostics import Diagnostic, failure, note, warning
 from matchboot.core.errors import InputError, listing
+from matchboot.core.text import encodable
 from matchboot.core.variables import Categories, Column
-from matchboot.data.cells import MISSING_WORDS, Cells, Missing, Texts
+from matchboot.data.cells import MISSING_WORDS, Cells, Missing, Texts, as_arrow, folded
 from matchboot.data.numbers import Decimal, Numbers
 from matchboot.data.suspects import means_no_answer
 from matchboot.data.table import Table, plain
@@ -37,11 +40,14 @@ class Values:
             for name, column in table.columns.items()
         }
         self._numbers = Numbers(table, self._cells, decimal)
-        self.notes: dict[str, str] = {}
-        self.warnings: dict[str, str] = {}
-        self.failures: dict[str, str] = {}  # warnings that take away the star
+        self.diagnostics: list[Diagnostic] = []
         self.recoded: set[str] = set()  # outcomes that are 1 for an event, whatever their codes
         self.mended = {"cells"} if table.was_misread else set()  # see ``Dataset``
+
+    def report(self, diagnostic: Diagnostic) -> None:
+        """Keep a finding once, though its column may be read several times."""
+        if diagnostic not in self.diagnostics:
+            self.diagnostics.append(diagnostic)
 
     def is_stored_as_text(self, name: str) -> bool:
         """Whether no cell of it is a number by its type."""
@@ -50,6 +56,10 @@ class Values:
     def holds_dates(self, name: str) -> bool:
         """Whether its numbers are days."""
         return self._numbers.holds_dates(name)
+
+    def holds_durations(self, name: str) -> bool:
+        """Whether it is stored as lengths of time."""
+        return self._cells[name].is_duration
 
     def variable(self, name: str, *, is_declared: bool, digits_are_codes: bool) -> Column:
         """Return a covariate: as categories if it is declared so, labelled, or mostly words."""
@@ -61,16 +71,19 @@ class Values:
             texts = self._cells[name].texts
             are_codes = len(texts.lower) <= _FEW_CODES or texts.matches(r"^0\d").any()
             if not (digits_are_codes and are_codes and texts.matches(r"^\d+$").all()):
-                self.notes[name] = f"{name} is stored as text, and was read as numbers."
+                if not self.holds_dates(name):
+                    message = f"{name} is stored as text, and was read as numbers."
+                    self.report(note("text-as-numbers", message, subject=name))
                 return self.numbers(name)
         found = self.categories(name)
         bare = pd.Series(found.levels, dtype=str).str.replace(r"[\s.,;:!'\"_]+", "", regex=True)
         is_alike = bare.duplicated(keep=False) & ~bare.str.contains(r"\d")
         if alike := [found.levels[at] for at in bare.index[is_alike]]:
-            self.warnings[name] = (
+            message = (
                 f"{name} has values that differ only in spaces or punctuation, and count as "
                 f"different: {listing(map(repr, alike))}."
             )
+            self.report(warning("similar-levels", message, subject=name))
         most = limits.COVARIATES if is_declared else min(limits.CATEGORIES, len(found.codes) // 3)
         if len(found.levels) > max(most, 2):
             raise InputError(
@@ -93,14 +106,16 @@ class Values:
             self.mended |= (
                 {"cells"} if self.table.columns[name].dtype == object and not since else set()
             )
-            self.notes[name] = f"{name} counts as days{since}."
+            message = f"{name} counts as days{since}."
+            self.report(note("days", message, subject=name))
         elif name in self.table.labels and len(labels := self.labels(name) or {}) != 2:
             self.note_codes(name, values)
         elif name in self.table.labels and set(labels) != {0, 1}:
             codes = " and ".join(
                 f"{shown(code)} (labelled {text})" for code, text in labels.items()
             )
-            self.notes[name] = f"{name} counts by its codes, {codes}."
+            message = f"{name} counts by its codes, {codes}."
+            self.report(note("labelled-codes", message, subject=name))
         return values
 
     def outcome(self, name: str, event: object = None) -> Floats:
@@ -120,12 +135,14 @@ class Values:
             self.mended |= {"labels"} if yes[0] - no[0] != 1 else set()
             return self._events(name, yes[0])
         values = self.numbers(name)
-        self.note_codes(name, values)
+        if len(labels) != 2 or set(labels) == {0, 1}:
+            self.note_codes(name, values)
         if len(labels) == 2 and set(labels) != {0, 1}:
-            self.failures[name] = (
+            message = (
                 f"{name} counts by its codes, so a positive effect means more of "
                 f"{labels[max(labels)]!r}. Say which value is the event, with --event."
             )
+            self.report(failure("event-unnamed", message, subject=name))
         return values
 
     def _events(self, name: str, event: object) -> Floats:
@@ -142,13 +159,15 @@ class Values:
                 f"{event!r}. Give one of them as --event."
             )
         chosen = spelled.pop(level)
-        self.notes[name] = f"The event is {name} = {chosen}, as against {listing(spelled)}."
+        message = f"The event is {name} = {chosen}, as against {listing(spelled)}."
+        self.report(note("event", message, subject=name))
         self.recoded.add(name)
         for text in filter(means_no_answer, spelled) if len(spelled) > 1 else ():
-            self.failures[name] = (
+            message = (
                 f"{self.table.where(name)}: {text} looks like a missing value, but counts as no "
                 f"event. Add --missing {name}={text.partition(' (')[0]}."
             )
+            self.report(failure("missing-as-no-event", message, subject=name))
         return found.indicator(level)
 
     def spellings(self, name: str, found: Categories) -> list[str]:
@@ -163,8 +182,15 @@ class Values:
 
     def level_of(self, name: str, found: Categories, value: object) -> int | None:
         """Return the level that a user means by a value or a label."""
-        ways = product(self.level_names(name, found), list(_ways_to_write(value)))
-        return next((names.index(text) for names, text in ways if text in names), None)
+        namings = self.level_names(name, found)
+        for names, text in product(namings, list(_ways_to_write(value))):
+            if text in names:
+                return names.index(text)
+        for names, text in product(namings, list(_ways_to_write(folded(encodable(str(value)))))):
+            alike = [level for level, other in enumerate(names) if folded(other) == text]
+            if len(alike) == 1:
+                return alike[0]
+        return None
 
     def numbers_if_any(self, name: str) -> Floats | None:
         """Return a column as numbers, if it can be read so."""
@@ -180,10 +206,11 @@ class Values:
         if used := [
             f"{shown(c)} = {label} ({count:,})" for (c, label), count in rows.items() if count
         ]:
-            self.notes[name] = (
+            message = (
                 f"{name} has value labels, but its codes count as numbers: {listing(used)}. "
                 f"Declare any that stands for no answer with --missing {name}=CODE."
             )
+            self.report(note("labelled-codes", message, subject=name))
 
     def labels(self, name: str) -> dict[float, str] | None:
         """Return the label of each code in use, if every one has a label of its own."""
@@ -225,10 +252,11 @@ class Values:
                 return self._words(name, loosely=False)
             if len(np.unique(texts.codes[codes >= 0])) > len(distinct):
                 self.mended.add("codes")
-                self.warnings[name] = (
+                message = (
                     f"In {name}, these are equal as numbers, but count as different codes: "
                     f"{_alike(texts, codes, ' and ')}. If they are one value, spell them alike."
                 )
+                self.report(warning("similar-codes", message, subject=name))
                 return _sorted(np.where(codes < 0, -1, texts.codes), texts.spelled.to_pylist())
         return Categories(codes, [shown(value) for value in distinct])
 
@@ -283,20 +311,39 @@ class Values:
         if self.table.kind == "typed" and not loosely:
             keys = _kept_apart(keys, spelled)
             if alike := [key for key in keys if key != key.lower()]:
-                self.warnings[name] = (
+                message = (
                     f"{name} has values that differ only in case, and count as different: "
                     f"{listing(map(repr, alike))}."
                 )
+                self.report(warning("similar-levels", message, subject=name))
         if odd := texts.spelled.filter(texts.matches(MISSING_WORDS)).to_pylist():
-            self.notes[name] = (
+            message = (
                 f"In {name}, {odd[0]!r} is a category. If it stands for no value, add --missing "
                 f"{name}={odd[0]}."
             )
+            self.report(note("missing-word-as-level", message, subject=name))
         found = _sorted(texts.codes, keys)
         if len(found.levels) < len(keys) and not loosely:
             merged = _alike(texts, found.codes, " = ")
-            self.notes[name] = f"In {name}, these count as one value: {merged}."
+            message = f"In {name}, these count as one value: {merged}."
+            self.report(note("merged-levels", message, subject=name))
         return found
+
+
+def values_of(table: Table, name: str) -> Values:
+    """Interpret one column alone, which may be one that was read only for the checks."""
+    column = (table.columns | table.others)[name]
+    return Values(replace(table, columns={name: column}), None)
+
+
+def codes_of(table: Table, name: str) -> Ints:
+    """Number the different cells of a column from 0, with -1 for a blank. It refuses no cell."""
+    column = (table.columns | table.others)[name]
+    if column.dtype == object:
+        column = pd.Series(as_arrow(column).to_pandas())
+    if pd.api.types.is_string_dtype(column):
+        column = column.mask(column.isin(["", "NA", "."]))
+    return pd.factorize(column)[0]
 
 
 def _alike(texts: Texts, codes: Any, link: str) -> str:
@@ -357,9 +404,9 @@ def _declared(missing: Sequence[str], name: str, table: Table) -> Missing:
                 f"{listing(table.columns)}."
             )
         if not column or plain(column) == plain(name):
-            words.append(value.strip().lower())
-    numbers = [float(word) for word in words if re.fullmatch(r"[-+]?\d*\.?\d+(e[-+]?\d+)?", word)]
+            words.append(encodable(value).strip().lower())
+    declared = list(map(folded, words))
+    number = r"[-+]?\d*\.?\d+(e[-+]?\d+)?"
+    numbers = [float(word) for word in declared if re.fullmatch(number, word)]
     labels = table.labels.get(name, {}).items()
-    return Missing(
-        words, numbers + [code for code, text in labels if text.strip().lower() in words]
-    )
+    return Missing(words, numbers + [code for code, text in labels if folded(text) in declared])
