@@ -119,11 +119,12 @@ class Study:
         self.means = self.baseline + np.outer([0, 1, -1], self.effect)
         if self.is_binary:
             self.means = self.means.clip(0.01, 0.99)
-        self.mean = self.means[self.arm, np.arange(self.n)]
+        mean = self.means[self.arm, np.arange(self.n)]
         if self.is_binary:
-            self.frame["y"] = self.rng.binomial(1, self.mean)
+            self.has_event = self.rng.binomial(1, mean) == 1
+            self.frame["y"] = self.has_event * 1
         else:
-            self.frame["y"] = self.rng.normal(self.mean, NOISE)
+            self.frame["y"] = self.rng.normal(mean, NOISE)
 
     def signs(self, size=None):
         """Return -1 or 1 at random, by default for each unit."""
@@ -312,13 +313,13 @@ class Time(Option):
     is_binary = True
 
     def lay_out(self, study):
-        has_event = study.frame["y"].to_numpy() == 1
-        end = np.where(has_event, study.rng.uniform(0, HORIZON, study.n), 1.2 * HORIZON)
+        end = np.where(study.has_event, study.rng.uniform(0, HORIZON, study.n), 1.2 * HORIZON)
         side = np.where(study.arm > 0, 1, -1)
         log_hazard = -1.2 + side * (0.5 + 0.3 * study.frame["x"].to_numpy() + study.leaving)
         leaves = HORIZON * (study.rng.exponential(size=study.n) / np.exp(log_hazard)) ** 3
         study.frame["years"] = np.minimum(end, leaves)
-        study.frame["y"] = (has_event & (end <= leaves)) * 1
+        study.has_event &= end <= leaves
+        study.frame["y"] = study.has_event * 1
 
     def keywords(self, study, estimator):
         return {"time": "years", "horizon": HORIZON}
@@ -353,29 +354,29 @@ class RiskRatio(Option):
 
 
 class Event(Option):
-    """The outcome is 1 for an event and 2 for none."""
+    """The outcome is 2 for an event and 1 for none."""
 
     words = ("--event",)
     is_binary = True
 
     def lay_out(self, study):
-        study.frame["y"] = 2 - study.frame["y"]
+        study.frame["y"] = np.where(study.has_event, 2, 1)
 
     def keywords(self, study, estimator):
-        return {"event": 1}
+        return {"event": 2}
 
 
 class Censored(Option):
-    """The outcome is 2 for a unit that is censored, and 1 for an event."""
+    """The outcome is 1 for a unit that is censored and 0 for an event, as in a trial's file."""
 
     needs = ("time",)
     words = ("--censored",)
 
     def lay_out(self, study):
-        study.frame["y"] = np.where(study.frame["y"] == 1, 1, 2)
+        study.frame["y"] = np.where(study.has_event, 0, 1)
 
     def keywords(self, study, estimator):
-        return {"censored": 2}
+        return {"censored": 1}
 
 
 class Treated(Option):
@@ -646,8 +647,8 @@ OPTIONS = {
     "time": Time(),
     "rmst": RestrictedMean(),
     "rr": RiskRatio(),
-    "event": Event(),
     "censored": Censored(),
+    "event": Event(),
     "treated": Treated(),
     "control": ThirdArm(),
     "by": Subgroups(),

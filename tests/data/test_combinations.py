@@ -28,7 +28,10 @@ HALF_WIDTHS = norm.isf(0.01 / (2 * len(GRID)) / 2) / norm.isf(0.025)
 WIDEST_FOR_NUMBERS = TRAP
 WIDEST_FOR_EVENTS = 2 * TRAP
 
-LEAST_RECOMMENDED = 0.7  # the share of an estimator's combinations
+# The least share of an estimator's combinations that must be recommended. A third of them have an
+# option that pairs cannot honour: the ATC, the ATE, survey weights or the sample as the target.
+LEAST_RECOMMENDED = 0.8
+LEAST_RECOMMENDED_FOR_PAIRS = 0.6
 
 # These combinations are not marked as slow.
 QUICK = [(with_needs(name), key) for name in OPTIONS for key in ("default", "aipw")]
@@ -225,7 +228,8 @@ def test_most_combinations_are_recommended(key):
             n_right += verdict(names, key) == "right"
         except AssertionError:
             continue  # The combination's own test reports this.
-    assert n_right / len(groups) >= LEAST_RECOMMENDED
+    least = LEAST_RECOMMENDED_FOR_PAIRS if key == "pairs" else LEAST_RECOMMENDED
+    assert n_right / len(groups) >= least
 
 
 def test_every_built_in_estimator_is_in_the_grid():
