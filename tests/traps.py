@@ -354,16 +354,16 @@ class RiskRatio(Option):
 
 
 class Event(Option):
-    """The outcome is 2 for an event and 1 for none."""
+    """The outcome is 0 for an event and 1 for none."""
 
     words = ("--event",)
     is_binary = True
 
     def lay_out(self, study):
-        study.frame["y"] = np.where(study.has_event, 2, 1)
+        study.frame["y"] = np.where(study.has_event, 0, 1)
 
     def keywords(self, study, estimator):
-        return {"event": 2}
+        return {"event": 0}
 
 
 class Censored(Option):
