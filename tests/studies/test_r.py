@@ -17,7 +17,6 @@ from matchboot.extend import check_estimator
 from matchboot.study.catalog import from_label
 from matchboot.study.fingerprints import fingerprint
 from matchboot.study.r.exchange import Decoder, encoded
-from matchboot.study.r.process import running
 from support import (
     IN_R,
     REFERENCE,
@@ -221,7 +220,8 @@ def test_without_r_a_run_is_refused_and_results_still_open(run, tmp_path, monkey
 
 
 def test_a_package_that_only_the_workers_lack_stops_the_run_before_any_row(run, in_r, tmp_path):
-    in_r(f"if (Sys.getpid() != {running().process.pid}) library(absent)\nf <- function() 1")
+    # The driver loads the file first.
+    in_r('if (file.exists("loaded")) library(absent)\nfile.create("loaded")\nf <- function() 1')
     with pytest.raises(RunError, match=r"(?s)The worker at .* no package called"):
         run(f'{ONE}name = ["nearest", "one.R:f"]')
     assert not partitions(tmp_path / "out")
@@ -258,8 +258,8 @@ def test_arguments_arrive_as_values_and_never_as_code(in_r):
         ),
         ("list(estimate = 2, se = NULL)", (2, None)),
         ("NA", "returned nan"),
-        ("NULL", "must be a number, not None"),
-        ("list(est = 2)", "returned no 'estimate', but only: est"),
+        ("NULL", "returned NULL. Return the estimate"),
+        ("list(tau = 2)", 'the names "tau", and none of them is estimate'),
         ("list(estimate = 2, kind = 'a')", "entry 'kind' must be a number"),
         ("t.test(1:3)", "class htest"),
     ],

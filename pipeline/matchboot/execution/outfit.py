@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path, PureWindowsPath
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from matchboot.execution.batch import Batch
 from matchboot.store.inventory import Gap
 from matchboot.store.plan import Plan, Tracked
 from matchboot.study.fingerprints import NOTEBOOK, is_r
+from matchboot.study.r.sources import without_mark
 from matchboot.study.tracked import differing, files_in
 
 _copies: dict[str, "tempfile.TemporaryDirectory[str]"] = {}  # that this worker was sent, by run
@@ -25,6 +27,7 @@ class Outfit(NamedTuple):
     tracked: Tracked
     data: set[tuple[str, str]]  # each file's path and hash
     in_r: list[Batch]  # between them they load every R function
+    r_files: list[str]  # the entries' own files, as far as the driver has them on disk
     files: dict[str, bytes] | None = None  # by path, for a worker that cannot see them
 
     @classmethod
@@ -37,7 +40,9 @@ class Outfit(NamedTuple):
                 batches.append(Batch.of(plan, Gap(design, (cell,), 0, 0), 0, None))
                 seen |= names
         data = {(d.dgp.data[0], d.dgp.data[1]) for d in plan.designs if d.dgp.data}
-        return cls(run, plan.tracked, data, batches)
+        r_files = [next(iter(sources)) for file, sources in plan.code.items() if is_r(file)]
+        r_files = [path for path in r_files if Path(path).is_file()]
+        return cls(run, plan.tracked, data, batches, r_files)
 
     def with_files(self) -> "Outfit":
         """On the driver, add the content of the files."""
@@ -53,17 +58,35 @@ class Outfit(NamedTuple):
     def __call__(self) -> bool:
         """On a worker, say whether it has the files. Raise if it cannot load the R code."""
         if self.files is not None:
-            root = tempfile.TemporaryDirectory(prefix="matchboot-", ignore_cleanup_errors=True)
-            _copies[self.run] = root
-            _under(root.name, self.tracked.base).mkdir(parents=True, exist_ok=True)
-            for path, content in self.files.items():
-                (copy := _under(root.name, path)).parent.mkdir(parents=True, exist_ok=True)
-                copy.write_bytes(content)
+            self._make_copies(self.files)
         elif differing(Tracked(self.tracked.base, {**self.tracked.hashes, **dict(self.data)})):
             return False
+        elif not self.tracked.hashes and not all(Path(path).is_file() for path in self.r_files):
+            self._make_copies({})
         for batch in self.in_r:
             supervisor.load(as_here(batch, self.run))
         return True
+
+    def _make_copies(self, sent: Mapping[str, bytes]) -> None:
+        """Lay out the files that were sent, and the R code, as they lie on the driver.
+
+        R then has a folder to start in, and finds there the profile and the files that it sources.
+        """
+        root = tempfile.TemporaryDirectory(prefix="matchboot-", ignore_cleanup_errors=True)
+        _copies[self.run] = root
+        _under(root.name, self.tracked.base).mkdir(parents=True, exist_ok=True)
+        for path, content in {**self._r_code(), **sent}.items():
+            copy = _under(root.name, path)
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            copy.write_bytes(content)
+
+    def _r_code(self) -> dict[str, bytes]:
+        contents = {}
+        for batch in self.in_r:
+            for file in filter(is_r, batch.code):
+                for path, text in batch.code[file].items():
+                    contents[path] = without_mark(text).encode()
+        return contents
 
 
 def forget(run: str) -> None:
@@ -78,19 +101,21 @@ def _under(root: str, path: str) -> Path:
 
 
 def as_here(batch: Batch, run: str) -> Batch:
-    """Point a batch at any copies of its files. With tracked ones, its code's paths move too."""
-    if (copy := _copies.get(run)) is None:
+    """Point a batch at any copies of its files. With tracked ones, Python's paths move too."""
+    if run not in _copies:
         return batch
-    if data := (dgp := batch.design.dgp).data:
-        dgp = replace(dgp, data=(str(_under(copy.name, data[0])), data[1]))
+    root = _copies[run].name
+
+    dgp = batch.design.dgp
+    if dgp.data and _under(root, dgp.data[0]).exists():
+        dgp = replace(dgp, data=(str(_under(root, dgp.data[0])), dgp.data[1]))
         batch = batch._replace(design=replace(batch.design, dgp=dgp))
-    code = {
-        file: own
-        if file.startswith(NOTEBOOK) or not batch.tracked.hashes
-        else {str(_under(copy.name, path)): text for path, text in own.items()}
-        for file, own in batch.code.items()
-    }
-    base = str(_under(copy.name, batch.tracked.base))
+
+    code = dict(batch.code)
+    for file, sources in batch.code.items():
+        if is_r(file) or (batch.tracked.hashes and not file.startswith(NOTEBOOK)):
+            code[file] = {str(_under(root, path)): text for path, text in sources.items()}
+    base = str(_under(root, batch.tracked.base))
     return batch._replace(code=code, tracked=batch.tracked._replace(base=base))
 
 

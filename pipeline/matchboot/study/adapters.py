@@ -25,6 +25,7 @@ from matchboot.inference.base import Case, Method
 from matchboot.study.contract import as_fit, as_sample, as_variance
 from matchboot.study.fingerprints import is_r
 from matchboot.study.r import functions as in_r
+from matchboot.study.r import loaded_files
 from matchboot.study.user_code import all_sources, load_module, users_traceback
 
 _Call = Callable[[dict[str, Any], dict[str, Any]], Any]  # of the arguments, and all on offer
@@ -121,7 +122,7 @@ def users_sources(name: str, path: Path, *, where: str) -> dict[str, str]:
     if not is_r(path.name):
         return all_sources(path, where=where)
     with _loading(name, where):
-        return in_r.all_sources(path)
+        return loaded_files.all_sources(path)
 
 
 def users_component(
@@ -131,17 +132,16 @@ def users_component(
     with _loading(name, where):
         if not is_r(next(iter(sources))):
             return _adapt(kind, name, load_module(sources))
-        own = tuple(sources.items())
-        defaults = in_r.Function(kind, name.rpartition(":")[2], own).signature.defaults
-        return _adapt_r(kind, name, own, tuple(defaults.items()))
+        defaults = in_r.Function(kind, name, sources).signature.defaults
+        return _adapt_r(kind, name, tuple(sources.items()), tuple(defaults.items()))
 
 
 @cache
 def _adapt_r(
-    kind: str, name: str, sources: in_r.Sources, defaults: tuple[tuple[str, Any], ...]
+    kind: str, name: str, sources: tuple[tuple[str, str], ...], defaults: tuple[tuple[str, Any], ...]
 ) -> type[Component]:
     arguments = {key: (_unannotated(default), default) for key, default in defaults}
-    function = in_r.Function(kind, name.rpartition(":")[2], sources)
+    function = in_r.Function(kind, name, dict(sources))
     return _finished(_from_function(kind, name, function, arguments), name)
 
 

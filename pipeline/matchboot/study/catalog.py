@@ -1,6 +1,6 @@
 """Finding a DGP, estimator or method by its name: in a workflow, in ``estimate`` or ``audit``."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -56,6 +56,15 @@ def find(
     if name not in known:
         raise InputError(f"{where}: there is no {kind} named {name!r}. {suggest(name, known)}")
     return known[name]
+
+
+def r_sources_outside_a_workflow(paths: Mapping[str, Path]) -> Code:
+    """Read the R files among these, for a study in which each R starts in its file's folder."""
+    code: Code = {}
+    for file, path in paths.items():
+        if is_r(file):
+            code[file] = users_sources(file, path, where="The audit")
+    return code
 
 
 def from_label(kind: str, label: str) -> Any:

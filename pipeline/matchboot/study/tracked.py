@@ -15,6 +15,7 @@ from matchboot.core.labels import digest, format_value
 from matchboot.store.plan import Tracked
 
 _in_force = ContextVar("tracked", default="")
+_workflow_folder = ContextVar("workflow_folder", default="")
 
 
 def hashes_of(given: Any, base: Path, *, where: str) -> dict[str, str]:
@@ -84,12 +85,21 @@ def differing(tracked: Tracked) -> str | None:
 
 @contextlib.contextmanager
 def in_use(tracked: Tracked) -> Iterator[None]:
-    """Run users' code in the workflow's folder, if the study tracks anything."""
+    """Run users' code in the workflow's folder, if the study tracks anything.
+
+    R starts in that folder in any case, and learns it from ``workflow_folder``.
+    """
     with contextlib.ExitStack() as stack:
+        stack.callback(_workflow_folder.reset, _workflow_folder.set(tracked.base))
         if tracked.hashes:
             stack.enter_context(contextlib.chdir(tracked.base))
             stack.callback(_in_force.reset, _in_force.set(digest(tracked.hashes)))
         yield
+
+
+def workflow_folder() -> str:
+    """Return the folder of the workflow in use, or empty text if there is no workflow."""
+    return _workflow_folder.get()
 
 
 def in_force() -> str:

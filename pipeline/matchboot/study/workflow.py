@@ -19,6 +19,7 @@ from matchboot.store.folder import Folder, PathLike
 from matchboot.store.plan import NO_METHOD, Code, Plan
 from matchboot.study.fingerprints import NOTEBOOK
 from matchboot.study.from_python import SHOWN, as_toml
+from matchboot.study.r.sources import starts_in_own_folder
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 BUNDLED = next(
@@ -124,7 +125,22 @@ def _stored(folder: Folder) -> Source:
         message = f"{listing(files_gone)} cannot be found, so the copy in {folder} is used."
         warnings.warn(message, MatchbootWarning, stacklevel=2)
     as_run = plan.replications if text == plan.workflow else None
-    return Source(plan.name, text, shown, base, as_run, folder.given, gone, plan.published)
+    code = _r_code_of_an_audit(plan, base or BUNDLED) | gone
+    return Source(plan.name, text, shown, base, as_run, folder.given, code, plan.published)
+
+
+def _r_code_of_an_audit(plan: Plan, base: Path) -> Code:
+    """Read again the R files that an audit named, so that each R still starts in its own folder."""
+    paths = {}
+    for name, path in named_files(plan).items():
+        if name in plan.code and starts_in_own_folder(plan.code[name]):
+            if within(base, path).is_file():
+                paths[name] = within(base, path).resolve()
+    if not paths:
+        return {}
+    from matchboot.study.catalog import r_sources_outside_a_workflow  # slow to import
+
+    return r_sources_outside_a_workflow(paths)
 
 
 def named_files(plan: Plan) -> dict[str, str]:

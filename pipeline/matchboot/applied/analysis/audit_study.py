@@ -38,7 +38,7 @@ from matchboot.inference.base import Case
 from matchboot.results.summary import Summary
 from matchboot.store.folder import Folder, PathLike, relative_path, write_whole
 from matchboot.store.writer import disk_errors
-from matchboot.study.catalog import from_label
+from matchboot.study.catalog import from_label, r_sources_outside_a_workflow
 from matchboot.study.user_code import file_of
 from matchboot.study.workflow import Source
 
@@ -93,7 +93,9 @@ def run_audit(
     sections += [f"[[dgp]]\n{_toml(entry)}" for entry in _dgps(roles, first_estimator, sample)]
     sections += [f"[[estimator]]\n{_toml(entry)}" for entry in estimator_entries]
     sections += [f"[[method]]\n{_toml(entry)}" for entry in method_entries]
-    workflow = Source(folder.path.name, "\n".join(sections), "The audit", folder.path)
+    paths = {file: (folder.path / path).resolve() for file, path in files.items()}
+    code = r_sources_outside_a_workflow(paths)
+    workflow = Source(folder.path.name, "\n".join(sections), "The audit", folder.path, code=code)
     return execute(Request(workflow, folder.given, recompute=recompute), resources, quiet=quiet)
 
 

@@ -1,7 +1,8 @@
 """R's own serialisation (version 2, native byte order), for vectors, matrices and lists.
 
 R reads and writes it with no package. The library rdata does too, but takes over 2 ms for a sample.
-The format is that of "R Internals", section 1.8.
+The format is that of "R Internals", section 1.8. Each item starts with an integer that holds its
+type and some flags. A vector goes on with its length, its values, and then any attributes.
 """
 
 import struct
@@ -12,13 +13,27 @@ from typing import IO, Any
 
 import numpy as np
 
-_SYMBOL, _PAIR, _TEXT, _LOGICAL, _INTEGER, _REAL, _TEXTS, _LIST = 1, 2, 9, 10, 13, 14, 16, 19
-_NULL, _SEEN_SYMBOL = 254, 255
-_HAS_ATTRIBUTES, _HAS_TAG, _IN_UTF8 = 1 << 9, 1 << 10, 1 << 15
+# R's codes for types
+_SYMBOL = 1
+_PAIR_LIST = 2
+_STRING = 9
+_LOGICAL = 10
+_INTEGER = 13
+_DOUBLE = 14
+_CHARACTER = 16
+_LIST = 19
+_NULL = 254
+_EARLIER_SYMBOL = 255
+
+# Flags that go with a type
+_HAS_ATTRIBUTES = 1 << 9
+_HAS_TAG = 1 << 10
+_IN_UTF8 = 1 << 15
+
 _HEADER = b"B\n" + struct.pack("3i", 2, 0x40100, 0x20300)
-_NOTHING = struct.pack("i", _NULL)
-_KINDS = {"b": _LOGICAL, "O": _TEXTS, "U": _TEXTS}  # by NumPy's letter
-_two = struct.Struct("2i").pack
+_NULL_ITEM = struct.pack("i", _NULL)
+_TYPE_BY_NUMPY_KIND = {"b": _LOGICAL, "O": _CHARACTER, "U": _CHARACTER}
+_two_integers = struct.Struct("2i").pack
 
 
 def encoded(value: Any) -> bytes:
@@ -28,46 +43,65 @@ def encoded(value: Any) -> bytes:
     return b"".join(pieces)
 
 
-def _write(value: Any, out: list[bytes]) -> None:
+def _write(value: Any, pieces: list[bytes]) -> None:
     if value is None:
-        out.append(_NOTHING)
+        pieces.append(_NULL_ITEM)
     elif isinstance(value, str):
-        out += _two(_TEXTS, 1), _text(value)
+        pieces += [_two_integers(_CHARACTER, 1), _string(value)]
+    elif isinstance(value, dict) and value:
+        _write_named_list(value, pieces)
     elif isinstance(value, dict | list | tuple):
-        is_named = isinstance(value, dict) and bool(value)
-        out.append(_two(_LIST | _HAS_ATTRIBUTES * is_named, len(value)))
-        for item in value.values() if isinstance(value, dict) else value:
-            _write(item, out)
-        if is_named:
-            out += _tag("names"), _two(_TEXTS, len(value)), *map(_text, value), _NOTHING
+        pieces.append(_two_integers(_LIST, len(value)))
+        for item in value:
+            _write(item, pieces)
     else:
-        array = np.asarray(value)
-        kind = _INTEGER if array.dtype == np.int32 else _KINDS.get(array.dtype.kind, _REAL)
-        out.append(_two(kind | _HAS_ATTRIBUTES * (array.ndim > 1), array.size))
-        if kind == _TEXTS:
-            out += (_text(str(item)) for item in array.ravel("F").tolist())
-        else:
-            out.append(array.astype("f8" if kind == _REAL else "i4", copy=False).tobytes("F"))
-        if array.ndim > 1:
-            out += _tag("dim"), _two(_INTEGER, array.ndim), np.array(array.shape, "i4").tobytes()
-            out.append(_NOTHING)
+        _write_array(np.asarray(value), pieces)
+
+
+def _write_named_list(entries: dict[str, Any], pieces: list[bytes]) -> None:
+    pieces.append(_two_integers(_LIST | _HAS_ATTRIBUTES, len(entries)))
+    for item in entries.values():
+        _write(item, pieces)
+    pieces += [_attribute_tag("names"), _two_integers(_CHARACTER, len(entries))]
+    pieces += map(_string, entries)
+    pieces.append(_NULL_ITEM)
+
+
+def _write_array(array: np.ndarray[Any, Any], pieces: list[bytes]) -> None:
+    r_type = _TYPE_BY_NUMPY_KIND.get(array.dtype.kind, _DOUBLE)
+    if array.dtype == np.int32:
+        r_type = _INTEGER
+    is_matrix = array.ndim > 1
+    flags = _HAS_ATTRIBUTES if is_matrix else 0
+    pieces.append(_two_integers(r_type | flags, array.size))
+
+    if r_type == _CHARACTER:
+        pieces += [_string(str(item)) for item in array.ravel("F").tolist()]
+    else:
+        stored_as = "f8" if r_type == _DOUBLE else "i4"
+        pieces.append(array.astype(stored_as, copy=False).tobytes("F"))
+
+    if is_matrix:
+        pieces += [_attribute_tag("dim"), _two_integers(_INTEGER, array.ndim)]
+        pieces += [np.array(array.shape, "i4").tobytes(), _NULL_ITEM]
 
 
 @lru_cache(maxsize=1024)
-def _text(text: str) -> bytes:
+def _string(text: str) -> bytes:
     content = text.encode(errors="replace")
-    return _two(_TEXT | _IN_UTF8, len(content)) + content
+    return _two_integers(_STRING | _IN_UTF8, len(content)) + content
 
 
-def _tag(name: str) -> bytes:
-    return _two(_PAIR | _HAS_TAG, _SYMBOL) + _text(name)
+def _attribute_tag(name: str) -> bytes:
+    return _two_integers(_PAIR_LIST | _HAS_TAG, _SYMBOL) + _string(name)
 
 
 class Decoder:
     """Reads one object. A vector of length 1 becomes a plain value, and a named list a dict."""
 
     def __init__(self, stream: IO[bytes]) -> None:
-        self._stream, self._symbols = stream, list[str]()
+        self._stream = stream
+        self._symbols: list[str] = []  # R writes each symbol once, and refers back to it later
 
     def read(self) -> Any:
         """Return the object, or raise ``EOFError``."""
@@ -75,42 +109,57 @@ class Decoder:
         return self._item()
 
     def _bytes(self, count: int) -> bytes:
-        if len(content := self._stream.read(count)) < count:
+        content = self._stream.read(count)
+        if len(content) < count:
             raise EOFError
         return content
 
-    def _number(self) -> int:
+    def _integer(self) -> int:
         return int.from_bytes(self._bytes(4), sys.byteorder, signed=True)
 
     def _item(self) -> Any:
-        flags = self._number()
-        if (kind := flags & 255) == _NULL:
+        flags = self._integer()
+        r_type = flags & 255
+        if r_type == _NULL:
             return None
-        if kind == _SEEN_SYMBOL:
+        if r_type == _EARLIER_SYMBOL:
             return self._symbols[(flags >> 8) - 1]
-        if kind == _SYMBOL:
+        if r_type == _SYMBOL:
             self._symbols.append(self._item())
             return self._symbols[-1]
-        if kind == _PAIR:
-            return {self._item(): self._item(), **(self._item() or {})}
-        length = self._number()
-        if kind == _TEXT:
-            return None if length < 0 else self._bytes(length).decode(errors="replace")
-        if kind in (_TEXTS, _LIST):
-            values: Any = [self._item() for _ in range(length)]
-        else:
-            stored = np.dtype(np.float64 if kind == _REAL else np.int32)
-            values = np.frombuffer(self._bytes(length * stored.itemsize), stored)
-            values = values != 0 if kind == _LOGICAL else values.copy()
-        return _shaped(values, kind, self._item() if flags & _HAS_ATTRIBUTES else {})
+        if r_type == _PAIR_LIST:
+            tag = self._item()
+            value = self._item()
+            later_pairs = self._item() or {}
+            return {tag: value, **later_pairs}
+
+        length = self._integer()
+        if r_type == _STRING:
+            is_na = length < 0
+            return None if is_na else self._bytes(length).decode(errors="replace")
+        values = self._values(r_type, length)
+        attributes = self._item() if flags & _HAS_ATTRIBUTES else {}
+        return _shaped(values, r_type, attributes)
+
+    def _values(self, r_type: int, length: int) -> Any:
+        if r_type in (_CHARACTER, _LIST):
+            return [self._item() for _ in range(length)]
+        stored_as = np.dtype(np.float64 if r_type == _DOUBLE else np.int32)
+        numbers = np.frombuffer(self._bytes(length * stored_as.itemsize), stored_as)
+        if r_type == _LOGICAL:
+            return numbers != 0
+        return numbers.copy()
 
 
-def _shaped(values: Any, kind: int, attributes: Mapping[str, Any]) -> Any:
+def _shaped(values: Any, r_type: int, attributes: Mapping[str, Any]) -> Any:
     if "names" in attributes:
-        return dict(zip(np.atleast_1d(attributes["names"]).tolist(), values, strict=True))
-    if kind == _LIST:
+        names = np.atleast_1d(attributes["names"]).tolist()
+        return dict(zip(names, values, strict=True))
+    if r_type == _LIST:
         return values
-    array = np.array(values, dtype=object) if kind == _TEXTS else values
+    array = np.array(values, dtype=object) if r_type == _CHARACTER else values
     if "dim" in attributes:
         return array.reshape(attributes["dim"], order="F")
-    return array.item() if len(array) == 1 else array
+    if len(array) == 1:
+        return array.item()
+    return array

@@ -1,188 +1,128 @@
-"""An R file's sources, and its functions as Python sees them."""
+"""An R function as Python calls it."""
 
-import os
-import re
-import uuid
-from collections.abc import Callable, Mapping
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
-from matchboot.core.errors import InputError, suggest
-from matchboot.core.labels import canonical
+from matchboot.core.arrays import Ints
+from matchboot.core.errors import InputError
 from matchboot.core.sample import PER_UNIT, Sample
-from matchboot.core.settings import read_text
 from matchboot.estimators.base import Fit
-from matchboot.study import tracked
 from matchboot.study.contract import weights_of
-from matchboot.study.r.process import R, running
+from matchboot.study.r.loaded_files import Signature, loaded
+from matchboot.study.r.process import random_seed
+from matchboot.study.r.results import read_result
+from matchboot.study.r.samples import read_sample
 
-Sources = tuple[tuple[str, str], ...]
-"""The path and the text of a file, and then of those that it sources."""
-
-
-class _Loaded(NamedTuple):
-    file: str  # what R knows it by
-    sources: Sources
-    functions: list[str]
-
-
-class Signature(NamedTuple):
-    """An R function's arguments, and what it runs on."""
-
-    defaults: dict[str, Any]  # ``...`` where there is none, and None where R works it out
-    versions: list[str]  # of R, and of the packages that are loaded with it
-
-
-def all_sources(path: Path) -> dict[str, str]:
-    """Return the text of a file, first, and of the files that it sources when it is loaded."""
-    r = running()
-    earlier: _Loaded | None = r.known.get(key := (path, tracked.in_force()))
-    if earlier is None or any(_on_disk(Path(file)) != text for file, text in earlier.sources):
-        r.known[key] = earlier = _load(r, {str(path): _read(path)}, _on_disk)
-    return dict(earlier.sources)
-
-
-def _on_disk(path: Path) -> str | None:
-    return _read(path) if path.is_file() else None
-
-
-def _read(path: Path) -> str:
-    if found := re.search(r"^[^#\n]*\b(base:::?(sys\.)?source)", text := read_text(path), re.M):
-        raise InputError(
-            f"{path.name} calls {found[1]}, whose edits matchboot cannot follow. Use a plain "
-            "source()."
-        )
-    return text
-
-
-def _load(r: R, sources: dict[str, str], text_of: Callable[[Path], str | None]) -> _Loaded:
-    (path, text), file = next(iter(sources.items())), uuid.uuid4().hex
-    functions = r.request(
-        "load",
-        np.random.default_rng(0),
-        lambda question: _sourced(question["source"], sources, text_of),
-        file=file,
-        path=path,
-        text=text,
-    )
-    loaded = _Loaded(file, tuple(sources.items()), functions)
-    r.known[loaded.sources, tracked.in_force()] = loaded
-    return loaded
-
-
-def _sourced(
-    name: str, sources: dict[str, str], text_of: Callable[[Path], str | None]
-) -> dict[str, str]:
-    """Find a file from the first one's folder, or one above it, and add it to the sources."""
-    files = [*map(Path, sources)]
-    for folder in (*files[0].parents, *(file.parent for file in files)):
-        path = Path(os.path.normpath(folder / Path(name).expanduser()))
-        if (text := text_of(path)) is not None:
-            return {"path": str(path), "text": sources.setdefault(str(path), text)}
-    raise InputError(
-        f"cannot source {name!r}. Put it beside {files[0].name}, and source it at the top of a "
-        "file and not inside a function, so that matchboot can follow its edits."
-    )
+_TYPES_OF_A_VECTOR = ({str}, {bool}, {int}, {float}, {int, float})
 
 
 class Function:
-    """Takes arguments by name, and returns plain values."""
+    """The function that ``file.R:function`` names. It takes its arguments by name."""
 
-    def __init__(self, kind: str, name: str, sources: Sources) -> None:
-        self._kind, self._name, self._sources = kind, name, sources
-
-    def _stored(self, path: Path) -> str | None:
-        return dict(self._sources).get(str(path))
-
-    def _ready(self, r: R) -> tuple[str, Signature]:
-        """Load the file and the function's packages, once in each R."""
-        key = self._sources, tracked.in_force()
-        if (found := r.known.get((*key, self._name))) is None:
-            file, _, names = r.known.get(key) or _load(r, dict(self._sources), self._stored)
-            if self._name not in names:
-                hint = suggest(self._name, names)
-                raise InputError(f"the file has no function {self._name!r}. {hint}")
-            rng = np.random.default_rng(0)
-            told = r.request("describe", rng, print, file=file, name=self._name)
-            defaults = {
-                name: _default(given, told["has_choices"])
-                for name, given in dict(told["arguments"]).items()
-            }
-            found = r.known[*key, self._name] = file, Signature(defaults, sorted(told["versions"]))
-        return found
+    def __init__(self, kind: str, name: str, sources: Mapping[str, str]) -> None:
+        self._kind = kind
+        self._name = name
+        self._name_in_r = name.rpartition(":")[2]
+        self._sources = dict(sources)
 
     @property
     def signature(self) -> Signature:
         """Its arguments. This starts R and loads the file, if need be."""
-        return self._ready(running())[1]
+        return loaded(self._sources).signature(self._name_in_r)
 
     def __call__(self, values: Mapping[str, Any], offered: Mapping[str, Any]) -> Any:
-        """Call it with the ``values`` that it asks for. One that is the default is left to R."""
-        file, (defaults, _) = self._ready(r := running())
-        given = {
-            key: np.array(value) if isinstance(value, tuple) and _is_vector(value) else value
-            for key, value in values.items()
-            if key not in ("sample", "fit", "rng") and (key in offered or value != defaults[key])
-        }
+        """Call it with the ``values`` that it asks for. ``offered`` is all that it could have."""
+        file = loaded(self._sources)
+        defaults = file.signature(self._name_in_r).defaults
+        arguments = _parameters(values, offered, defaults)
+        vectors = [key for key, value in arguments.items() if isinstance(value, np.ndarray)]
+
         details: dict[str, Any] = {}
-        if (sample := offered.get("sample")) is not None:
-            details = {"sample": _as_list(sample), "names": np.array(sample.names, dtype=object)}
-            given |= {"sample": None} if "sample" in values else {}
-            given |= {"fit": _summary(offered["fit"])} if "fit" in values else {}
+        sample = offered.get("sample")
+        if sample is not None:
+            details["sample"] = _sample_for_r(sample)
+            details["covariate_names"] = np.array(sample.names, dtype=object)
+            if "sample" in values:
+                arguments["sample"] = None  # R fills it in, so that the sample is sent only once
+            if "fit" in values:
+                arguments["fit"] = _fit_for_r(offered["fit"])
 
         def answer(question: dict[str, Any]) -> Any:
             if "source" in question:
-                return _sourced(question["source"], dict(self._sources), self._stored)
+                return file.sourced_in_a_call(question["source"])
             return _reestimate(offered["fit"], question["rows"], question["se"], offered["rng"])
 
-        call = {"file": file, "name": self._name, "kind": self._kind, "arguments": given}
-        return r.request("call", offered["rng"], answer, **call, **details)
+        returned = file.process.request(
+            "call",
+            answer,
+            name=self._name_in_r,
+            kind=self._kind,
+            seed=random_seed(offered["rng"]),
+            arguments=arguments,
+            vectors=vectors,
+            **details,
+        )
+        if self._kind == "dgp":
+            return read_sample(returned, self._name)
+        return read_result(returned, self._kind, self._name, estimand=values.get("estimand"))
 
 
-def _default(given: list[Any], has_choices: bool) -> Any:
-    """Several words are choices of which the first is the default, as ``match.arg`` has them."""
-    if not given or not isinstance(given[0], np.ndarray):
-        return canonical(given[0]) if given else ...
-    values = canonical(given[0].tolist())
-    return values[0] if has_choices and given[0].dtype == object else values
+def _parameters(
+    values: Mapping[str, Any], offered: Mapping[str, Any], defaults: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Return the plain arguments of a call. One that has its default is left to R."""
+    parameters = {}
+    for key, value in values.items():
+        if key in ("sample", "fit", "rng"):
+            continue
+        if key not in offered and value == defaults[key]:
+            continue
+        is_vector = isinstance(value, tuple) and set(map(type, value)) in _TYPES_OF_A_VECTOR
+        parameters[key] = np.array(value) if is_vector else value
+    return parameters
 
 
-def _is_vector(values: tuple[Any, ...]) -> bool:
-    return {type(value) for value in values} in ({str}, {bool}, {int}, {float}, {int, float})
+def _sample_for_r(sample: Sample) -> dict[str, Any]:
+    fields: dict[str, Any] = {**sample.groups, **sample.extras, "n": sample.n}
+    for key in PER_UNIT:
+        values = getattr(sample, key)
+        if values is not None:
+            fields[key] = values
+    return fields
 
 
-def _as_list(sample: Sample) -> dict[str, Any]:
-    arrays = {key: values for key in PER_UNIT if (values := getattr(sample, key)) is not None}
-    return {**sample.groups, **sample.extras, "n": sample.n, **arrays}
-
-
-def _summary(fit: Fit) -> dict[str, Any]:
+def _fit_for_r(fit: Fit) -> dict[str, Any]:
     return {"estimate": fit.estimate, "se": fit.se, "weights": weights_of(fit), "score": fit.score}
 
 
-def _reestimate(fit: Fit, rows: Any, se: bool, rng: np.random.Generator) -> Any:
-    """Take one resample, a matrix with one in each row, or a list; with rows counted from 1."""
+def _reestimate(fit: Fit, rows: Any, with_se: bool, rng: np.random.Generator) -> Any:
+    """Serve ``fit$reestimate``. It takes one resample, a list, or a matrix with one in each row."""
     n = fit.sample.n
-
-    def from_zero(given: Any) -> Any:
-        numbers = np.atleast_1d(given)
-        is_numeric = numbers.dtype.kind == "f" and not np.isnan(numbers).any()
-        if not is_numeric or (numbers != np.floor(numbers.clip(1, n))).any():
+    resamples: Any
+    if isinstance(rows, list):
+        resamples = [_counted_from_zero(resample, n) for resample in rows]
+    else:
+        resamples = np.atleast_2d(_counted_from_zero(rows, n))
+        if resamples.shape[0] == n and resamples.shape[1] != n:
             raise InputError(
-                f"reestimate takes row numbers from 1 to {n}: a vector, a matrix with a resample "
-                "in each row, or a list of vectors."
+                f"reestimate takes a resample in each row, but this matrix has {n} rows, as the "
+                "sample has. If the resamples are its columns, as from replicate(), pass t(rows). "
+                "If not, pass asplit(rows, 1)."
             )
-        return numbers.astype(np.int64) - 1
+    results = fit.reestimate(resamples, se=with_se, rng=rng)
+    if with_se:
+        return {"estimate": results[0], "se": results[1]}
+    return results
 
-    if isinstance(rows, list | dict):
-        resamples: Any = [*map(from_zero, rows.values() if isinstance(rows, dict) else rows)]
-    elif len(resamples := np.atleast_2d(from_zero(rows))) == n != resamples.shape[1]:
+
+def _counted_from_zero(rows: Any, n: int) -> Ints:
+    numbers = np.atleast_1d(rows)
+    is_numeric = numbers.dtype.kind == "f" and not np.isnan(numbers).any()
+    if not is_numeric or (numbers != np.floor(numbers.clip(1, n))).any():
         raise InputError(
-            f"reestimate takes a resample in each row, but this matrix has {n} rows, as the sample "
-            "has. If the resamples are its columns, as from replicate(), pass t(rows). If not, "
-            "pass asplit(rows, 1)."
+            f"reestimate takes row numbers from 1 to {n}: a vector, a matrix with a resample in "
+            "each row, or a list of vectors."
         )
-    found = fit.reestimate(resamples, se=se, rng=rng)
-    return {"estimate": found[0], "se": found[1]} if se else found
+    return numbers.astype(np.int64) - 1

@@ -20,12 +20,16 @@ __all__ = [
     "profile_in",
     "read_code",
     "sources_on_disk",
+    "starting_folder",
+    "starts_in_own_folder",
     "why_rows_may_differ",
     "without_mark",
 ]
 
-# A profile may have any name, so a line in front of its text tells it from the other sources.
-_PROFILE_MARK = "# R reads this file as its profile.\n"
+# Two facts travel with the sources, each as a comment in front of a file's text: which file is the
+# profile, since it may have any name, and that the entry's file was named outside any workflow.
+_PROFILE_MARK = "# matchboot: R reads this file as its profile.\n"
+_OWN_FOLDER_MARK = "# matchboot: R starts in the folder of this file.\n"
 _SOURCE_FROM_BASE = re.compile(r"^[^#\n]*\b(base:::?(sys\.)?source)", re.MULTILINE)
 
 
@@ -59,7 +63,19 @@ def profile_in(sources: Mapping[str, str]) -> str | None:
 
 def without_mark(text: str) -> str:
     """Return the text of one of the sources as its file has it."""
-    return text.removeprefix(_PROFILE_MARK)
+    return text.removeprefix(_PROFILE_MARK).removeprefix(_OWN_FOLDER_MARK)
+
+
+def starts_in_own_folder(sources: Mapping[str, str]) -> bool:
+    """Say whether an entry was named outside any workflow, as in ``estimate`` and ``audit``."""
+    return next(iter(sources.values())).startswith(_OWN_FOLDER_MARK)
+
+
+def starting_folder(sources: Mapping[str, str], workflow_folder: str) -> Path:
+    """Return the folder that an entry's R starts in: the workflow's, or else the file's own."""
+    if starts_in_own_folder(sources) or not workflow_folder:
+        return Path(next(iter(sources))).parent
+    return Path(workflow_folder)
 
 
 def read_code(path: Path) -> str:
@@ -74,10 +90,16 @@ def read_code(path: Path) -> str:
     return text
 
 
-def first_sources(path: Path, folder: Path) -> dict[str, str]:
-    """Return the sources that are known before R runs: the file, and the profile for a folder."""
-    sources = {str(path): read_code(path)}
-    profile = find_profile(folder)
+def first_sources(path: Path, workflow_folder: str) -> dict[str, str]:
+    """Return the sources that are known before R runs, which are the file and any profile.
+
+    ``workflow_folder`` is empty if there is no workflow.
+    """
+    text = read_code(path)
+    if not workflow_folder:
+        text = _OWN_FOLDER_MARK + text
+    sources = {str(path): text}
+    profile = find_profile(starting_folder(sources, workflow_folder))
     if profile is not None and profile != path:
         sources[str(profile)] = _PROFILE_MARK + read_text(profile)
     return sources
@@ -91,8 +113,9 @@ def sources_on_disk(path: Path, stored: Mapping[str, str], base: Path) -> dict[s
     """
     stored_path, *other_paths = stored
     stored_profile = profile_in(stored)
+    workflow_folder = "" if starts_in_own_folder(stored) else str(base)
     try:
-        sources = first_sources(path, base)
+        sources = first_sources(path, workflow_folder)
         profile_has_stayed = stored_profile is not None and profile_in(sources) == stored_profile
         for other_path in other_paths:
             if other_path == stored_profile:
