@@ -138,7 +138,10 @@ def users_component(
 
 @cache
 def _adapt_r(
-    kind: str, name: str, sources: tuple[tuple[str, str], ...], defaults: tuple[tuple[str, Any], ...]
+    kind: str,
+    name: str,
+    sources: tuple[tuple[str, str], ...],
+    defaults: tuple[tuple[str, Any], ...],
 ) -> type[Component]:
     arguments = {key: (_unannotated(default), default) for key, default in defaults}
     function = in_r.Function(kind, name, dict(sources))

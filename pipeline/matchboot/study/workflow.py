@@ -133,9 +133,9 @@ def _r_code_of_an_audit(plan: Plan, base: Path) -> Code:
     """Read again the R files that an audit named, so that each R still starts in its own folder."""
     paths = {}
     for name, path in named_files(plan).items():
-        if name in plan.code and starts_in_own_folder(plan.code[name]):
-            if within(base, path).is_file():
-                paths[name] = within(base, path).resolve()
+        file = within(base, path)
+        if name in plan.code and starts_in_own_folder(plan.code[name]) and file.is_file():
+            paths[name] = file.resolve()
     if not paths:
         return {}
     from matchboot.study.catalog import r_sources_outside_a_workflow  # slow to import

@@ -47,9 +47,9 @@ def read_result(returned: Any, kind: str, name: str, *, estimand: Any = None) ->
     labels = returned["names"]
     values = returned["values"]
     synonyms = _synonyms(kind, estimand)
-    if returned["form"] == "vector" and len(labels) == 1:
-        if _is_name_of_a_term(labels[0], synonyms):
-            return values[0]  # as from coef(model)["treated"]
+    is_lone_number = returned["form"] == "vector" and len(labels) == 1
+    if is_lone_number and _is_name_of_a_term(labels[0], synonyms):
+        return values[0]  # as from coef(model)["treated"]
     _check_entries(labels, values, kind, name)
     keys = _keys_for(labels, synonyms, name)
     needed = {"estimate"} if kind == "estimator" else {"variance", "se"}

@@ -118,7 +118,7 @@ def _add_categories(fields: dict[str, Any], variables: dict[str, Variable]) -> N
     outcome = np.asarray(fields.get("outcome", ()), dtype=np.float64)
     if not factors or outcome.shape != (len(covariates),):  # a wrong length is refused later
         return
-    models = design(variables, dict.fromkeys(_ROLES, list(variables)), outcome).models
+    models = design(variables, dict.fromkeys(_ROLES, tuple(variables)), outcome).models
     fields["models"] = models._replace(covariates=covariates)
     codes = {key: factor.codes for key, factor in factors.items() if key not in fields}
     fields["groups"] = codes | dict(fields.get("groups", {}))

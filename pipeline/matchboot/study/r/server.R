@@ -35,6 +35,7 @@ base::local(envir = base::new.env(parent = base::baseenv()), {
   }
 
   send <- function(message) {
+    force(message)  # working it out may run the user's code, which may close the link
     if (!is_connected()) {
       connect()
     }

@@ -101,7 +101,7 @@ def first_sources(path: Path, workflow_folder: str) -> dict[str, str]:
     sources = {str(path): text}
     profile = find_profile(starting_folder(sources, workflow_folder))
     if profile is not None and profile != path:
-        sources[str(profile)] = _PROFILE_MARK + read_text(profile)
+        sources[str(profile)] = _PROFILE_MARK + read_code(profile)
     return sources
 
 

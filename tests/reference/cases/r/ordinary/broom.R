@@ -1,0 +1,4 @@
+f <- function(sample) {
+  row <- broom::tidy(lm(sample$outcome ~ sample$treatment))[2, ]
+  row[c("estimate", "std.error")]
+}

@@ -1,0 +1,3 @@
+library(mice)  # its filter() masks that of stats
+
+f <- function(sample) nchar(environmentName(environment(filter))) + mean(sample$outcome)
