@@ -83,8 +83,9 @@ class Pool:
     def take_back(self) -> None:
         """Have the workers remove their copies of the user's files."""
         with contextlib.suppress(Exception):  # a worker that has left removed its own
-            if self.outfit is not None and self._supplied:
-                there = [*self._supplied & self.client.nthreads().keys()]
+            if self.outfit is not None and (self._supplied or self.outfit.r_files):
+                # Any worker may have made copies of the R code, without being sent a file.
+                there = [*(self._supplied | self._examined) & self.client.nthreads().keys()]
                 self.client.run(forget, self.outfit.run, workers=there, on_error="ignore")
 
     def _ask(self, address: str, outfit: Outfit | None) -> None:

@@ -37,7 +37,7 @@ class TiedProcess:
 
     def __init__(self, command: Sequence[str], folder: Path, variables: Mapping[str, str]) -> None:
         """Start it in ``folder``, or in an empty folder if that one does not exist here."""
-        self._temporary_folder = tempfile.mkdtemp(prefix="matchboot-r-")
+        self._temporary_folder = tempfile.mkdtemp(prefix="R-for-matchboot-")
         self._group: int | None = None
         if sys.platform != "win32":
             self._start_watcher()

@@ -1,6 +1,8 @@
 """What an estimator or a method in R returned. Its names are followed or refused, never ignored."""
 
 import re
+from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -44,21 +46,40 @@ def read_result(returned: Any, kind: str, name: str, *, estimand: Any = None) ->
             "Return the row of the treatment's effect, as in result[2, ]"
         )
 
-    labels = returned["names"]
+    labels = tuple(returned["names"])
     values = returned["values"]
+    keys = _read_names(labels, returned["form"], kind, name, str(estimand or "att"))
+    if keys is None:
+        return values[0]
+    for label, value in zip(labels, values, strict=True):
+        if not _is_number(value):
+            raise WrongResult(
+                f"{name}: its result's entry {label!r} must be a number, not {in_words(value)}"
+            )
+    return dict(zip(keys, values, strict=True))
+
+
+@lru_cache(maxsize=256)
+def _read_names(
+    labels: tuple[str, ...], form: str, kind: str, name: str, estimand: str
+) -> list[str] | None:
+    """Return the key for each name, or None for a lone number such as ``coef(model)["w"]``."""
     synonyms = _synonyms(kind, estimand)
-    is_lone_number = returned["form"] == "vector" and len(labels) == 1
-    if is_lone_number and _is_name_of_a_term(labels[0], synonyms):
-        return values[0]  # as from coef(model)["treated"]
-    _check_entries(labels, values, kind, name)
+    if form == "vector" and len(labels) == 1 and _is_name_of_a_term(labels[0], synonyms):
+        return None
+    if "" in labels or len(set(labels)) < len(labels):
+        raise WrongResult(
+            f"{name} returned values with the names {_quoted(labels)}, but each needs a name of "
+            f"its own. Return {_EXAMPLES[kind]}"
+        )
     keys = _keys_for(labels, synonyms, name)
     needed = {"estimate"} if kind == "estimator" else {"variance", "se"}
     if needed.isdisjoint(keys):
         raise WrongResult(
-            f"{name} returned a {returned['form']} with the names {_quoted(labels)}, and none of "
-            f"them is {' or '.join(sorted(needed))}. Return {_EXAMPLES[kind]}"
+            f"{name} returned a {form} with the names {_quoted(labels)}, and none of them is "
+            f"{' or '.join(sorted(needed))}. Return {_EXAMPLES[kind]}"
         )
-    return dict(zip(keys, values, strict=True))
+    return keys
 
 
 def in_words(value: Any) -> str:
@@ -79,9 +100,9 @@ def in_words(value: Any) -> str:
 
 
 def _is_number(value: Any) -> bool:
-    if isinstance(value, np.ndarray):
-        return value.size == 1 and value.dtype != object
-    return isinstance(value, float | int)
+    if isinstance(value, float | int):
+        return True
+    return isinstance(value, np.ndarray) and value.size == 1 and value.dtype != object
 
 
 def _is_pair(value: Any) -> bool:
@@ -89,10 +110,10 @@ def _is_pair(value: Any) -> bool:
     return is_sequence and len(value) == 2 and all(map(_is_number, value))
 
 
-def _synonyms(kind: str, estimand: Any) -> dict[str, str]:
+def _synonyms(kind: str, estimand: str) -> dict[str, str]:
     if kind == "method":
         return {**_SYNONYMS, "var": "variance"}
-    return {**_SYNONYMS, str(estimand or "att").lower(): "estimate"}
+    return {**_SYNONYMS, estimand.lower(): "estimate"}
 
 
 def _simplified(label: str) -> str:
@@ -120,20 +141,7 @@ def _is_name_of_a_term(label: str, synonyms: dict[str, str]) -> bool:
     return _meaning(label, synonyms) is None and _meaning_of_start(label, synonyms) is None
 
 
-def _check_entries(labels: list[str], values: list[Any], kind: str, name: str) -> None:
-    if "" in labels or len(set(labels)) < len(labels):
-        raise WrongResult(
-            f"{name} returned values with the names {_quoted(labels)}, but each needs a name of "
-            f"its own. Return {_EXAMPLES[kind]}"
-        )
-    for label, value in zip(labels, values, strict=True):
-        if not _is_number(value):
-            raise WrongResult(
-                f"{name}: its result's entry {label!r} must be a number, not {in_words(value)}"
-            )
-
-
-def _keys_for(labels: list[str], synonyms: dict[str, str], name: str) -> list[str]:
+def _keys_for(labels: Sequence[str], synonyms: dict[str, str], name: str) -> list[str]:
     """Rename the entries that stand for a key. The key's own spelling comes before any other."""
     keys = list(labels)
     for meaning_of in (_meaning, _meaning_of_start):
@@ -154,5 +162,5 @@ def _keys_for(labels: list[str], synonyms: dict[str, str], name: str) -> list[st
     return keys
 
 
-def _quoted(labels: list[str]) -> str:
+def _quoted(labels: Sequence[str]) -> str:
     return listing([f'"{label}"' for label in labels]) or "(none)"

@@ -42,10 +42,17 @@ base::local(envir = base::new.env(parent = base::baseenv()), {
     writeBin(serialize(message, NULL, xdr = FALSE, version = 2), state$link)
   }
 
+  leave <- function(condition) {
+    if (is.null(getwd())) {  # a worker's copy of the folder is gone, and R would complain of it
+      setwd(R.home())
+    }
+    quit("no")
+  }
+
   # Serves requests until the answer to a question of ours comes, or until matchboot is gone.
   serve <- function() {
     repeat {
-      request <- tryCatch(unserialize(state$link), error = function(condition) quit("no"))
+      request <- tryCatch(unserialize(state$link), error = leave)
       if (request$task == "answer") {
         return(request)
       }

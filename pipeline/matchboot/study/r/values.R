@@ -3,6 +3,9 @@
 
 # Leaves only numbers, logicals, text, matrices and lists. Anything else is described.
 plain <- function(value) {
+  if (is.double(value) && is.null(attributes(value))) {  # the usual case, and so the first
+    return(value)
+  }
   if (is.null(value)) {
     return(NULL)
   }
@@ -32,6 +35,9 @@ is_plain_list <- function(value) {
 
 without_nulls <- function(entries) {
   entries <- unclass(entries)
+  if (all(lengths(entries) > 0)) {  # this is much quicker than looking at each
+    return(entries)
+  }
   entries[!vapply(entries, is.null, NA)]
 }
 
