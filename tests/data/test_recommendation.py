@@ -166,6 +166,64 @@ def test_each_arm_needs_five_clusters(treated_clusters, is_recommended):
     assert (result.recommended is not None) == is_recommended
 
 
+def test_clusters_that_count_as_very_few_are_too_few():
+    frame = patients().assign(site=np.arange(300) % 30)
+    frame["weight"] = np.where(frame.site < 2, 200, 1)
+    result = estimate(frame, cluster_by="site", weights="weight", **IPW)
+    assert failures(result) == {"too-few-clusters"}
+
+
+def test_rounding_error_is_no_effect():
+    """Every unit whose outcome is known has the event, so both risks are 1."""
+    frame = patients(40).assign(time=np.linspace(0.5, 4.5, 40), y=np.arange(40) % 7 > 0)
+    frame.loc[frame.groupby("t").time.idxmax(), ["time", "y"]] = [5, True]
+    result = estimate(frame, time="time", horizon=5, **IPW)
+    assert [risk.risk for risk in result.risks.values()] == pytest.approx([1, 1])
+    assert (result.recommended, result.methods[0].se) == (None, None)
+
+
+def test_a_ratio_whose_interval_is_all_but_infinite_is_not_recommended():
+    """One event in each arm gives the logarithm an SE of 1.4, and five clusters a wide quantile."""
+    frame = pd.DataFrame({"t": [0, 1] * 50, "x": np.arange(100) % 3, "score": 0.5})
+    frame = frame.assign(y=(frame.index < 4) & (frame.index % 3 == 0), site=frame.index // 2 % 5)
+    options = {"score": "score", "cluster_by": "site", "scale": "rr", **IPW}
+    assert estimate(frame, **options).recommended
+    assert failures(estimate(frame, level=0.9999, **options)) == {"impossible-interval"}
+
+
+def test_the_matched_data_of_imputations_that_keep_different_units_give_the_estimate():
+    frame = patients()
+    stacked = pd.concat([frame.assign(m=m, x=frame.x + (m - 1) * frame.t) for m in (1, 2, 3)])
+    result = estimate(stacked, imputation="m", estimator="pairs(caliper=0.1)", methods="plug-in")
+    matched = result.matched_data()
+    means = [np.average(arm.y, weights=arm.weight) for _, arm in matched.groupby("t")]
+    assert matched.groupby("m").size().nunique() == 3
+    assert means[1] - means[0] == pytest.approx(result.estimate)
+    assert result.weights.sum() == pytest.approx(matched.weight.sum())
+
+
+@pytest.mark.parametrize(
+    ("estimator", "method"),
+    [
+        ("nearest(metric=propensity, exact=site)", "abadie-imbens"),
+        ("nearest(exact=site)", "abadie-imbens"),
+        ("pairs(exact=site, caliper=0.5)", "plug-in"),
+    ],
+)
+def test_uncorrected_matches_that_small_strata_force_apart_are_not_recommended(estimator, method):
+    frame = patients(4000)
+    frame["y"] += 2 * frame.x
+    small_sites = frame.assign(site=np.arange(4000) // 8)
+    irrelevant_x = small_sites.assign(y=frame.y - 3 * frame.x)
+    options = {"estimator": estimator, "methods": method}
+
+    biased = estimate(small_sites, **options)
+
+    assert biased.methods[0].lower > 1  # the true effect
+    assert failures(biased) == {"distant-matches"}
+    assert estimate(irrelevant_x, **options).recommended
+
+
 def test_one_score_cannot_serve_several_arms():
     frame = pd.read_csv(CASES / "three_arms.csv")
     frame["of_b_and_a"] = frame.p_B / (1 - frame.p_C)

@@ -214,6 +214,12 @@ class DesignRecord:
         return self.imputations or (self,)
 
     @property
+    def weight_factors(self) -> list[float]:
+        """What each part's weights are multiplied by, so that all imputations count equally."""
+        mean_size = sum(part.n_matched for part in self.parts) / len(self.parts)
+        return [mean_size / part.n_matched for part in self.parts]
+
+    @property
     def notes(self) -> list[str]:
         """The texts of the notes."""
         return texts_of(self.diagnostics, "note")

@@ -11,7 +11,9 @@ from matchboot.core.diagnostics import Diagnostic, failure, note, warning
 from matchboot.core.errors import counted, listing
 from matchboot.core.strata import strata
 from matchboot.estimators.nearest_options import NearestOptions
+from matchboot.matching.gap_bias import check_gaps
 from matchboot.matching.match_sets import Matching
+from matchboot.matching.search import set_means
 from matchboot.matching.survey import thin_strata
 from matchboot.matching.unmatched import too_few
 from matchboot.models.correction import ArmFit
@@ -188,6 +190,27 @@ def _check_unrefitted(
             "need not be an effect of the covariates. Match exactly on fewer or coarser columns.",
             subject=names,
         )
+
+
+def check_distance(
+    estimator: NearestOptions, matching: Matching, differences: Floats
+) -> Iterator[Diagnostic]:
+    """Check uncorrected matches within exact strata, on a score or on one covariate."""
+    if not estimator.exact or estimator.is_fitted:
+        return
+    space = matching.space
+    if matching.logit is not None:
+        columns = [matching.logit.score]
+    else:
+        columns = list(matching.sample.terms("distance").values.T)
+    signs = np.where(matching.sample.treatment[space.order], 1, -1)
+    for column in columns:
+        values = column[space.order]
+        gaps = signs * (values - set_means(matching.links, space, values)[space.point])
+        is_inexact = np.abs(gaps[matching.focal]).max() > 1e-9 * np.ptp(values)
+        if is_inexact:  # with several such columns, the matching fails as uncorrected anyway
+            yield from check_gaps(gaps[matching.focal], differences[matching.focal])
+            return
 
 
 def check_corrections(

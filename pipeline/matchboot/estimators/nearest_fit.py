@@ -290,6 +290,7 @@ class NearestFit(Fit):
         yield from nearest_account.check_matches(self.estimator, self.matching)
         yield from nearest_account.check_corrections(self.corrections, self.units_per_coefficient)
         yield from nearest_account.check_strata(self.estimator, self.matching, self.corrections)
+        yield from nearest_account.check_distance(self.estimator, self.matching, self.differences)
 
     def __description__(self) -> Iterator[str]:
         return nearest_account.describe(self.estimator, self.neighbors)

@@ -17,6 +17,7 @@ from matchboot.core.strata import strata
 from matchboot.estimators.base import Fit, Matches
 from matchboot.estimators.pairs_options import PairsOptions
 from matchboot.matching.calipers import calipers
+from matchboot.matching.gap_bias import check_gaps
 from matchboot.matching.pairing import pair
 from matchboot.matching.pairing_nearest import coordinates, pair_nearest
 from matchboot.matching.pairing_sets import Side, pair_sets, visiting_order
@@ -255,6 +256,9 @@ class PairsFit(Fit):
                 "Rubin 2001",
             )
             yield failure("distant-pairs", text)
+        elif self.estimator.exact:
+            gap_sums = np.bincount(self._units, gaps, sample.n)[self.matched]
+            yield from check_gaps(gap_sums / self._sizes[self.matched], self.differences)
 
     def __description__(self) -> Iterator[str]:
         estimator = self.estimator

@@ -24,6 +24,7 @@ _OUTSIDE = 0.05  # the share of an arm that may lie outside the other arm's scor
 _FEW = 10  # events, or units
 _FEW_CLUSTERS = 30
 _FEWEST_CLUSTERS = 5
+_FEWEST_EFFECTIVE_CLUSTERS = 3
 _OUTLIER = 0.8  # one value's share of a column's variance
 _HEAVY = 0.1  # one unit's share of its arm's weight
 _PLURALS = ("controls", "treated")
@@ -58,7 +59,7 @@ def check_design(
 
 
 def _check_clusters(sample: Sample, weights: Floats | None) -> Iterator[Diagnostic]:
-    """Warn if few clusters carry the estimate. Fail if either arm is in under five."""
+    """Warn if few clusters carry the estimate. Fail if an arm rests on very few."""
     if sample.clusters is None:
         return
     codes = cluster_codes(sample)
@@ -68,22 +69,23 @@ def _check_clusters(sample: Sample, weights: Floats | None) -> Iterator[Diagnost
     n_clusters = len(of_treated)
     n_treated = np.count_nonzero(of_treated)
     n_controls = np.count_nonzero(of_controls)
-    counts = f"The treated in use are in {n_treated:,}, and the controls in use in {n_controls:,}"
+    effective = min(effective_size(of_treated), effective_size(of_controls))
+    counts = (
+        f"Few clusters: there are {n_clusters:,}. The treated in use are in {n_treated:,}, the "
+        f"controls in use in {n_controls:,}, and one arm's count as {effective:.1f} of equal size."
+    )
 
-    if min(n_treated, n_controls) < _FEWEST_CLUSTERS:
+    if min(n_treated, n_controls) < _FEWEST_CLUSTERS or effective < _FEWEST_EFFECTIVE_CLUSTERS:
         yield failure(
             "too-few-clusters",
-            f"Few clusters: there are {n_clusters:,}. {counts}. No interval can be trusted with "
-            f"under {_FEWEST_CLUSTERS} in an arm. If the clusters are numbered within strata, as "
-            "a survey's often are, give a column that tells all of them apart.",
+            f"{counts} No interval can be trusted if an arm is in under {_FEWEST_CLUSTERS}, or "
+            f"they count as under {_FEWEST_EFFECTIVE_CLUSTERS}. If the clusters are numbered "
+            "within strata, as a survey's often are, give a column that tells them all apart.",
         )
-        return
-    effective = min(effective_size(of_treated), effective_size(of_controls))
-    if n_clusters < _FEW_CLUSTERS or effective < _FEW:
+    elif n_clusters < _FEW_CLUSTERS or effective < _FEW:
         text = Cited(
-            f"Few clusters: there are {n_clusters:,}. {counts}, and one arm's count as "
-            f"{effective:.1f} of equal size. With under {_FEW_CLUSTERS} in all, or {_FEW} in an "
-            "arm, intervals can cover too rarely (Cameron and Miller 2015).",
+            f"{counts} With under {_FEW_CLUSTERS} in all, or {_FEW} in an arm, intervals can cover "
+            "too rarely (Cameron and Miller 2015).",
             "Cameron and Miller 2015",
         )
         yield warning("few-clusters", text)

@@ -91,7 +91,9 @@ def _check_method(
 def _with_interval(line: Line, fit: Fit, result: Variance, level: float, scale: Scale) -> Line:
     own_ends = own_interval(result.intervals, level)
     lower, upper = interval(fit.estimate, result.variance, level, own_ends).tolist()
-    if upper - lower <= 1e-9 * fit.sample.outcome.std():
+    outcome = fit.sample.outcome
+    rounding = 1e-9 * outcome.std() + 1e-13 * np.abs(outcome).max()
+    if upper - lower <= rounding:
         raise Unworkable("no-spread", _NO_SPREAD)
 
     p = p_value(fit.estimate, result.variance, result.intervals)

@@ -33,11 +33,15 @@ def pooled(parts: Sequence[Result]) -> Result:
         n_dropped=_rounded_mean(part.n_dropped for part in parts),
         effective_n=effective_n,
         balance=_pooled_balance(parts),
-        weights=_stacked([part.weights for part in parts]),
         score=_stacked([part.score for part in parts]),
         diagnostics=_pooled_diagnostics(parts),
         imputations=tuple(parts),
     )
+    weights = [
+        None if part.weights is None else part.weights * factor
+        for part, factor in zip(parts, record.weight_factors, strict=True)
+    ]
+    record = replace(record, weights=_stacked(weights))
     if isinstance(record, EffectRecord):
         return cast(Result, _with_pooled_effect(record))
     return record

@@ -9,9 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 from matchboot.applied.record import EffectRecord, Line
-from matchboot.applied.statistics.combining import LARGEST_LOG_RATIO
 from matchboot.core.diagnostics import Diagnostic, failure
 from matchboot.core.errors import listing
+
+_LARGEST_RATIO = 10_000_000  # above the most units that a sample may have
 
 
 def with_recommendation(record: EffectRecord) -> EffectRecord:
@@ -59,8 +60,8 @@ def _check_scale(record: EffectRecord, line: Line) -> Iterator[Diagnostic]:
     numbers = np.array([line.estimate, line.lower, line.upper], dtype=np.float64)
     outcome_range = record.evidence.outcome_range
     if record.is_ratio:
-        is_possible = np.abs(np.log(numbers)) < LARGEST_LOG_RATIO - 1
-        rule = "a ratio is finite and above 0"
+        is_possible = np.abs(np.log(numbers)) < np.log(_LARGEST_RATIO)
+        rule = f"no sample can tell a ratio beyond {_LARGEST_RATIO:,} from an infinite one"
     elif outcome_range is not None:
         low, high = outcome_range
         is_possible = np.abs(numbers) <= (high - low) * (1 + 1e-9)

@@ -53,7 +53,11 @@ def matched_data(results: Sequence[DesignRecord], path: PathLike | None) -> pd.D
     if len({(result.key["outcome"], result.workings.asked_for) for result in results}) > 1:
         raise InputError(ONE_AT_A_TIME)
 
-    parts = [_added_columns(part) for result in results for part in result.parts]
+    parts = []
+    for result in results:
+        for imputation, factor in zip(result.parts, result.weight_factors, strict=True):
+            columns = _added_columns(imputation)
+            parts.append(columns.assign(weight=columns["weight"] * factor))
     if "set" in parts[0]:
         for previous, part in pairwise(parts):
             part["set"] += previous["set"].max()

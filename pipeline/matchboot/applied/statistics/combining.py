@@ -9,6 +9,8 @@ import numpy as np
 from matchboot.core.arrays import Floats
 from matchboot.core.intervals import Ends, critical_value, p_value
 
+_LARGEST_LOGARITHM = 700.0  # beyond it, a ratio would overflow
+
 
 class Reported(NamedTuple):
     """The numbers of a line. For a ratio, the SE is that of the logarithm."""
@@ -62,13 +64,9 @@ class EstimateWithVariance(NamedTuple):
         return Reported(estimate, math.sqrt(self.variance), lower, upper, p)
 
 
-LARGEST_LOG_RATIO = 700.0
-"""A logarithm beyond this would overflow, so it is cut off here."""
-
-
 def from_logarithm(values: Floats) -> Floats:
     """Turn logarithms into ratios that are finite and above 0."""
-    return np.exp(np.clip(values, -LARGEST_LOG_RATIO, LARGEST_LOG_RATIO))
+    return np.exp(np.clip(values, -_LARGEST_LOGARITHM, _LARGEST_LOGARITHM))
 
 
 def _student_quantile(level: float, degrees: float) -> float:
