@@ -24,7 +24,7 @@ from hypothesis.stateful import (
 import matchboot
 from matchboot import InputError
 from matchboot.store.writer import Writer
-from support import write
+from support import require_r, write
 
 CODE = """
 import numpy as np
@@ -36,13 +36,25 @@ def draw(rng, n):
 def one(fit, rng):
     return {one} + shared() + rng.random()
 def two(fit):
-    return {two} + np.random.rand()
+    return {two} + OFFSET + np.random.rand()
 def unused():
     return {unused}
+OFFSET = 0
+def configure(offset):
+    global OFFSET
+    OFFSET = offset
+chosen = configure({argument})
+def scaled(fit, by: float = {default}):
+    return by
 """
-METHODS = ["mine.py:one", "mine.py:two", "abadie-imbens"]
-REACH = {"level": METHODS, "one": METHODS[:1], "shared": METHODS[:1], "two": METHODS[1:2]}
-REACH |= {"unused": [], "comment": []}
+R_CODE = """
+source("helper.R")
+in_r <- function(fit) {in_r} + from_helper() + runif(1)
+"""
+SCALED = "mine.py:scaled"
+METHODS = ["mine.py:one", "mine.py:two", "abadie-imbens", SCALED, "mine.R:in_r"]
+EDITS = ["level", "one", "shared", "two", "unused", "comment"]
+EDITS += ["argument", "default", "in_r", "r_helper"]
 KEYS = ["n", "method", "replication"]
 FOLDERS = st.sampled_from("ab")
 
@@ -56,12 +68,10 @@ class History(RuleBasedStateMachine):
     def __init__(self):
         super().__init__()
         self.place = Path(tempfile.mkdtemp())
-        self.values, self.methods, self.sizes, self.count = (
-            dict.fromkeys(REACH, 1),
-            METHODS[:2],
-            [20],
-            2,
-        )
+        self.values = dict.fromkeys(EDITS, 1)
+        self.methods = METHODS
+        self.sizes = [20]
+        self.count = 2
         self.vouched = {"a": set(), "b": set()}
         self.edit("comment", 1)
 
@@ -96,18 +106,28 @@ class History(RuleBasedStateMachine):
         hidden = self.differing(name) - stale
         assert hidden <= self.vouched[name]
         assert not hidden or any("--keep-stale" in note for note in status.notes)
+        self.check_labels(name)
         History.finished += 1
         return stale
+
+    def check_labels(self, name):
+        """Vouched for or not, a row was computed with the parameter that it is shown under."""
+        rows = matchboot.load(self.place / name, parameters=True)
+        rows = rows[rows.method == SCALED]
+        if len(rows):
+            assert list(rows.variance) == list(rows.method_by)
 
     @initialize()
     def start(self):
         self.run("a")
 
-    @rule(name=st.sampled_from([*REACH]), value=st.integers(1, 3))
+    @rule(name=st.sampled_from(EDITS), value=st.integers(1, 3))
     def edit(self, name, value):
         self.values[name] = value
         write(self.place / "mine.py", CODE.format(**self.values))
         write(self.place / "helper.py", f"def shared():\n    return {self.values['shared']}\n")
+        write(self.place / "mine.R", R_CODE.format(**self.values))
+        write(self.place / "helper.R", f"from_helper <- function() {self.values['r_helper']}\n")
 
     @rule(
         methods=st.lists(st.sampled_from(METHODS), min_size=1, unique=True),
@@ -137,7 +157,8 @@ class History(RuleBasedStateMachine):
             with mock.patch.object(Writer, "commit", dying):
                 summary = self.run(name, **{way: True} if way else {})
         except InputError as error:
-            assert (way, "would now come out differently" in str(error)) == (None, True)  # noqa: PT017
+            expected = {None: "would now come out differently", "keep_stale": "now stands for"}
+            assert expected[way] in str(error)  # noqa: PT017
         except KeyboardInterrupt:
             pass
         else:
@@ -173,6 +194,7 @@ class History(RuleBasedStateMachine):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::matchboot.MatchbootWarning")
 def test_any_history(client):
+    require_r()
     History.client, count = client, int(os.environ.get("HISTORIES", "8"))
     run_state_machine_as_test(
         History, settings=settings(max_examples=count, stateful_step_count=16)

@@ -94,7 +94,7 @@ def test_an_edit_shows_in_status_and_replay_and_can_be_vouched_for(run, mine, tm
     before = stored_rows(out)
     write(mine, CODE.replace("0.1", "0.2") + "open(__file__ + '.ran', 'w').close()")
     stale = matchboot.status(out).stale
-    assert list(stale.values()) == ["mine.py has changed"] * 2
+    assert list(stale.values()) == ["the code of mine.py:noisy has changed in mine.py"] * 2
     assert (
         "stale: abadie-imbens, n=60, alpha=2, nearest, mine.py:noisy"
         in invoke("status", out).stdout
@@ -310,7 +310,9 @@ def test_a_stale_cell_that_is_alone_is_replayed_and_warned_of(run, mine, tmp_pat
     run(MINE.partition("[[method]]")[0] + '[[method]]\nname = "mine.py:noisy"')
     write(mine, CODE.replace("0.1", "0.2"))
     assert list(matchboot.replay(tmp_path / "out", alpha=2).rows.stored) == ["differs"]
-    assert "mine.py has changed" in invoke("table", tmp_path / "out", "--columns", "alpha").stderr
+    assert (
+        "has changed in mine.py" in invoke("table", tmp_path / "out", "--columns", "alpha").stderr
+    )
 
 
 def test_a_merged_part_with_fewer_replications_is_incomplete(run, tmp_path):

@@ -64,7 +64,7 @@ def test_a_change_to_a_tracked_file_makes_just_its_rows_stale(run, project):
     for name, text, expected in (("data/shift.txt", "2", 12), ("data/new.txt", "", 12)):
         write(project / name, text)
         assert len(matchboot.status(project / "out").stale) == 2
-        with pytest.raises(InputError, match=r"2 cells .* a tracked file of mine\.py:shifted"):
+        with pytest.raises(InputError, match=r"2 cells .* the tracked file data has changed"):
             run(TRACKING)
         assert estimates(run(TRACKING, recompute=True)) == {expected}
 

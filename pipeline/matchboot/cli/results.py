@@ -10,24 +10,22 @@ import click
 
 from matchboot.cli.compiling import saying_if_compiling
 from matchboot.cli.options import echo
-from matchboot.core.errors import MatchbootWarning, listing
+from matchboot.core.errors import MatchbootWarning
 
 folder = click.argument("folder", metavar="DIR")
 
 
 def warn_if_edited(path: str) -> None:
     """Say if the numbers that a command will show are from changed files, or a mended fault."""
+    from matchboot.execution.control import stale_reasons
     from matchboot.store.folder import Folder
-    from matchboot.study.edits import edited_parts
-    from matchboot.study.mended import unmended
+    from matchboot.store.stale import in_words
 
-    plan = Folder(path).read_plan()
-    for reason in dict.fromkeys(why for _, _, why, is_sure in unmended(plan) if is_sure):
-        message = f"Some rows are stale, because {reason}. `status` lists their cells."
-        warnings.warn(message, MatchbootWarning, stacklevel=2)
-    if changed := {*edited_parts(plan, Folder(path)).values()}:
+    folder = Folder(path)
+    stale = stale_reasons(folder, folder.read_plan())
+    if stale:
         message = (
-            f"{listing(sorted(changed))} has changed since the run. `status` lists the stale cells."
+            f"Some rows are stale, because {in_words(stale.values())}. `status` lists their cells."
         )
         warnings.warn(message, MatchbootWarning, stacklevel=2)
 
@@ -39,7 +37,7 @@ def warn_if_edited(path: str) -> None:
 def status(folder: str, as_json: bool, verify: bool) -> None:
     """Say how far a study is, what is stale, and how long is left.
 
-    The exit status is 1 if it stopped unfinished.
+    The exit status is 1 if it stopped unfinished, or holds stale rows.
     """
     from matchboot.execution.control import status
 
@@ -48,7 +46,7 @@ def status(folder: str, as_json: bool, verify: bool) -> None:
         echo(json.dumps(dataclasses.asdict(found)))
     else:
         echo(f"{folder}: " + "\n".join(found.lines()))
-    sys.exit(int(found.state == "incomplete"))
+    sys.exit(int(found.state in ("stale", "incomplete")))
 
 
 @click.command()

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from matchboot.core.errors import InputError, RunError
+from matchboot.core.sample import Sample
 from matchboot.data import wide
 from matchboot.data.dataset import Dataset
 from matchboot.data.files import read_table, resolve
@@ -76,6 +77,22 @@ def locate(path: Path) -> tuple[str, str]:
     """Return the path of a workflow's data file, and the hash of its content."""
     with readable(path, str(path)) as found, found.open("rb") as file:
         return str(path), hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def hash_of(sample: Sample) -> str:
+    """Hash the sample that a file gave, so that any later change in the reading shows.
+
+    Numbers count in single precision, since a term's last digits depend on the processor.
+    """
+    terms = sample.terms("balance")
+    arrays = [sample.outcome, sample.treatment, sample.clusters, sample.weights, sample.score]
+    arrays += [*terms.values.T, *sample.groups.values()]
+    hasher = hashlib.sha256(ascii(sample.names).encode())
+    for array in arrays:
+        if array is not None:
+            with np.errstate(over="ignore"):
+                hasher.update(array.astype(np.float32).tobytes())
+    return hasher.hexdigest()[:16]
 
 
 @lru_cache(maxsize=8)

@@ -16,10 +16,13 @@ from matchboot.store.folder import Folder, PathLike
 from matchboot.store.inventory import Gap, Inventory, seconds_to_fill
 from matchboot.store.lock import Holder, live_holders, request_stop
 from matchboot.store.partition import Damaged
-from matchboot.store.plan import Plan
+from matchboot.store.plan import MENDED, Plan
 from matchboot.store.shards import Deal, as_ranges
-from matchboot.study.edits import edited_parts
+from matchboot.store.stale import in_words, stale_cells
+from matchboot.study.edits import as_planned_now
 from matchboot.study.mended import unmended
+
+State = Literal["running", "stale", "incomplete", "complete"]
 
 _PATIENCE = 60.0
 _MOST_LISTED, _MOST_TIMED = 10, 40
@@ -31,7 +34,8 @@ class Status:
 
     Attributes
     ----------
-    state : "running", "incomplete" or "complete"
+    state : "running", "stale", "incomplete" or "complete"
+        The first of these that holds.
     done, total, cells : int
         The rows that are stored, those that the study asks for, and its cells.
     incomplete, stale : dict
@@ -52,7 +56,7 @@ class Status:
     (90, 90, {})
     """
 
-    state: Literal["running", "incomplete", "complete"]
+    state: State
     done: int
     total: int
     cells: int
@@ -117,20 +121,20 @@ def status(path: PathLike, *, verify: bool = False) -> Status:
     """
     folder = Folder(path)
     holders = live_holders(folder)  # before the files: a run that ends in between has finished them
-    runner = _in_words(holders)
+    runner = _name_holders(holders)
     inventory = Inventory(folder, plan := folder.read_plan(), verify=verify)
     incomplete: dict[str, int] = {}
     for gap in (gaps := inventory.gaps()):
         for cell in gap.cells:
-            name = f"{gap.design}, {', '.join(cell.key)}"
+            name = gap.design.describe(cell)
             incomplete[name] = incomplete.get(name, 0) + gap.stop - gap.start
     finished = not incomplete and plan.settled
     notes = [*plan.vouched, *filter(None, [surplus_notice(inventory)])]
     notes += interruption_notices(inventory)
     notes += dict.fromkeys(
         f"If the samples of {design.dgp.label} have clusters or weights, some rows are stale: "
-        f"{reason}. `run --dry-run` finds out."
-        for design, _, reason, is_sure in unmended(plan)
+        f"{'; and '.join(MENDED[key] for key in faults)}. `run --dry-run` finds out."
+        for design, _, faults, is_sure in unmended(plan)
         if not is_sure
     )
     for holder in holders:
@@ -152,8 +156,9 @@ def status(path: PathLike, *, verify: bool = False) -> Status:
         except SlurmError as error:
             notes.append(f"A driver may be waiting in the queue, but SLURM cannot say. {error}")
     notes += _shard_notes(folder, plan, gaps)
+    stale = {cell: in_words([reasons]) for cell, reasons in stale_reasons(folder, plan).items()}
     return Status(
-        "running" if runner else "complete" if finished else "incomplete",
+        _state(is_running=bool(runner), is_stale=bool(stale), is_finished=finished),
         plan.n_rows - sum(incomplete.values()),
         plan.n_rows,
         plan.n_cells,
@@ -163,7 +168,7 @@ def status(path: PathLike, *, verify: bool = False) -> Status:
             for damage in inventory.damaged
         ],
         runner,
-        _stale(folder, plan, inventory),
+        stale,
         _seconds_left(folder) if holders and not holders[0].shard else None,
         _core_seconds(inventory, gaps),
         notes,
@@ -171,7 +176,15 @@ def status(path: PathLike, *, verify: bool = False) -> Status:
     )
 
 
-def _in_words(holders: list[Holder]) -> str | None:
+def _state(*, is_running: bool, is_stale: bool, is_finished: bool) -> State:
+    if is_running:
+        return "running"
+    if is_stale:
+        return "stale"
+    return "complete" if is_finished else "incomplete"
+
+
+def _name_holders(holders: list[Holder]) -> str | None:
     shards = [holder.shard for holder in holders if holder.shard]
     return f"shards {listing(shards)}" if len(shards) > 1 else next(map(str, holders), None)
 
@@ -217,22 +230,9 @@ def surplus_notice(inventory: Inventory) -> str | None:
     )
 
 
-def _stale(folder: Folder, plan: Plan, inventory: Inventory) -> dict[str, str]:
-    """Name the cells with stored rows whose code or data are not as they were. No code is run."""
-    changed, stale = edited_parts(plan, folder), {}
-    for design in plan.designs if changed else ():
-        stored = {key for one in inventory.partitions[design.key] for key in inventory.held(one)}
-        for cell in (cell for cell in design.cells if cell.key in stored):
-            keys = {(part.kind, part.label) for part in (design.dgp, cell.estimator, cell.method)}
-            if edited := sorted({changed[key] for key in keys & changed.keys()}):
-                stale[f"{design}, {', '.join(cell.key)}"] = f"{listing(edited)} has changed"
-    for design, cell, reason, is_sure in unmended(plan):
-        if is_sure and inventory.serving(design):
-            stale[f"{design}, {', '.join(cell.key)}"] = reason
-    for design, _, cells in inventory.stale():
-        names = (f"{design}, {', '.join(cell.key)}" for cell in cells)
-        stale |= dict.fromkeys(names, "other code or data gave some of its rows")
-    return stale
+def stale_reasons(folder: Folder, plan: Plan) -> dict[str, tuple[str, ...]]:
+    """Name the cells at whose rows ``run`` would stop, with the reasons. No user's code is run."""
+    return stale_cells(Inventory(folder, as_planned_now(plan, folder)))
 
 
 def _seconds_left(folder: Folder) -> float | None:

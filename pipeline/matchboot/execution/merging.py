@@ -21,6 +21,7 @@ from matchboot.store.inventory import Inventory
 from matchboot.store.partition import Damaged, Partition, encode, part_of
 from matchboot.store.plan import KINDS, NO_METHOD, Design, Part, Plan
 from matchboot.store.writer import Writer, open_for
+from matchboot.study.edits import upgraded
 from matchboot.study.fingerprints import NOTEBOOK, is_same_code, syntax
 from matchboot.study.user_code import file_of
 from matchboot.study.workflow import base_of, named_files
@@ -60,6 +61,8 @@ def merge_folders(out: PathLike, folders: Iterable[PathLike]) -> Summary:
     named = [target] * target.manifest.exists() + [Folder(path) for path in given]
     parts = list({folder.path: folder for folder in named}.values())
     plans = [folder.read_plan() for folder in parts]
+    if len({plan.version for plan in plans}) > 1:  # their fingerprints must follow one rule
+        plans = list(map(upgraded, plans, parts))
     if len({plan.seed for plan in plans}) > 1:
         seeds = (f"{plan.seed} in {folder}" for folder, plan in zip(parts, plans, strict=True))
         raise InputError(f"The seeds differ: {listing(seeds)}. Only parts of one study can merge.")

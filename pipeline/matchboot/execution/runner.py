@@ -2,11 +2,13 @@
 
 import time
 import warnings
+from itertools import chain
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from matchboot.core.errors import MatchbootWarning, counted
+from matchboot.core.paths import quoted
 from matchboot.core.text import duration
 from matchboot.execution.control import interruption_notices, surplus_notice
 from matchboot.execution.dispatch import Dispatcher
@@ -20,6 +22,7 @@ from matchboot.results.precision import first_round, next_round
 from matchboot.results.reading import read_summary, warn_of_rows, warning_notices
 from matchboot.results.summary import Summary, compute_summary, write_summary
 from matchboot.store.folder import Folder, PathLike
+from matchboot.store.inventory import Inventory
 from matchboot.store.shards import Shard
 from matchboot.store.writer import open_for
 from matchboot.study.workflow import Given
@@ -66,11 +69,25 @@ def execute(
         write_summary(folder, summary.frame)
         for notice in interruption_notices(writer.inventory):
             progress.note(notice)
+        if _report_is_outdated(writer.inventory):
+            progress.note(
+                f"{folder.given / 'report'} is out of date, since it is older than some rows. To "
+                f"write it again: matchboot report {quoted(folder)}"
+            )
     warn_of_rows(summary)
     took = duration(time.monotonic() - began)
     progress.say(f"Done in {took}." if has_worked else "Nothing was left to do.")
     progress.show(summary := summary._replace(plan=plan))
     return summary, folder
+
+
+def _report_is_outdated(inventory: Inventory) -> bool:
+    page = inventory.folder.path / "report" / "index.html"
+    if not page.exists():
+        return False
+    written = page.stat().st_mtime
+    partitions = chain.from_iterable(inventory.partitions.values())
+    return any(partition.path.stat().st_mtime > written for partition in partitions)
 
 
 def run(

@@ -1,16 +1,18 @@
 """What every way to run a study does first: plan it, and ready its folder."""
 
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
-from matchboot.core.errors import InputError, listing
+from matchboot.core.errors import InputError, MatchbootWarning, listing
 from matchboot.core.paths import ONLY_YOURS
 from matchboot.execution.progress import Progress
-from matchboot.store.admission import keeping_stale
 from matchboot.store.folder import Folder, PathLike
 from matchboot.store.plan import Plan
+from matchboot.store.stale import keeping_stale
 from matchboot.store.writer import Writer
 from matchboot.study.history import continuing
+from matchboot.study.packages import version_changes
 from matchboot.study.planning import plan_study
 from matchboot.study.workflow import Given, Source, find_workflow
 
@@ -55,6 +57,14 @@ def begin(writer: Writer, request: Request, timeout: float | None, progress: Pro
     writer.reopen(
         lambda one: request.recompute if one.timeout is None else (timeout or 0) > one.timeout
     )
+    changes = version_changes(writer.inventory)
+    if changes:
+        warnings.warn(
+            f"Your code loads other versions of packages than gave some stored rows: "
+            f"{'; '.join(changes)}. The rows stay. If a number may differ, use another --out.",
+            MatchbootWarning,
+            stacklevel=2,
+        )
     held = [f"the whole of {listing(plan.stored_data)}, in study.json"] * bool(plan.stored_data)
     if held := held + [path.name for path in sorted(folder.path.glob("data-*.parquet"))]:
         progress.note(f"{folder} holds your data: {'; '.join(held)}. {ONLY_YOURS}Share with care.")

@@ -16,6 +16,7 @@ from matchboot.execution.batch import Batch, Replicated, is_timed
 from matchboot.execution.outfit import as_here, check_unchanged
 from matchboot.execution.supervisor import CRASH, TIMEOUT, Waiting, replications
 from matchboot.store.partition import Interruption, encode, new_record, stage, to_table
+from matchboot.study.packages import python_packages
 
 MOST_RAISED = 20
 """A user's code that fails this often, and never once works, stops the run."""
@@ -116,8 +117,11 @@ def _written(batch: Batch, done: list[Replicated], staging: Path) -> Receipt:
     record["cell_seconds"] = [float(f"{total / len(timed):.4g}") for total in totals]
     if done[0].sample is not None and len({one.sample for one in done}) == 1:
         record["sample"] = done[0].sample
-    if done[0].software:
-        record["software"] = done[0].software
+    parts = [part for cell in batch.design.cells for part in batch.design.parts_of(cell)]
+    users_parts = [part for part in parts if part.is_users]
+    if users_parts:
+        record["parameters"] = {part.key: part.parameters for part in users_parts}
+        record["software"] = sorted({*done[-1].software, *python_packages(users_parts, batch.code)})
     limits = {CRASH: None, TIMEOUT: batch.timeout}
     if interruptions := [
         Interruption(row[1], row[2], replication, limits[code])

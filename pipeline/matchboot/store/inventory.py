@@ -130,6 +130,15 @@ class Inventory:
         )
         return max(stops, default=0)
 
+    def software(self) -> set[str]:
+        """Return the packages, with their versions, that gave the rows which the plan asks for."""
+        return {
+            entry
+            for design in self.plan.designs
+            for partition in self.serving(design)
+            for entry in self._found[partition].contents.software
+        }
+
     def gaps(self) -> list[Gap]:
         """Return the work that is left."""
         return [gap for design in self.plan.designs for gap in self._gaps(design)]

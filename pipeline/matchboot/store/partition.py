@@ -60,6 +60,7 @@ class Contents(NamedTuple):
     design: str  # its key
     cells: list[Held]
     interruptions: list[Interruption]
+    software: Sequence[str] = ()  # the packages that gave its rows, each with its version
 
 
 class Damaged(Exception):
@@ -133,7 +134,10 @@ class Partition(NamedTuple):
             raise Damaged(self.path, "it holds other cells than its name says")
         interruptions = [Interruption(*one) for one in record.get("interruptions", ())]
         design = digest(*_design_of(file))
-        return Contents(record["format"], record["seed"], design, record["cells"], interruptions)
+        software = [f"numpy {record['numpy']}", *record.get("software", ())]
+        return Contents(
+            record["format"], record["seed"], design, record["cells"], interruptions, software
+        )
 
 
 def _design_of(file: Any) -> list[Any]:

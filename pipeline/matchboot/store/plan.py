@@ -1,7 +1,7 @@
 """A study as plain data: its designs and cells, with all that is needed to read their rows."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -31,7 +31,12 @@ MENDED = {
     "powers": "a regression no longer loses a power of a column that lies far from 0",
     "strata": "under exact, the learned correction is now fitted within the strata",
 }
-"""Faults that touched only some cells, each with what has changed. The keys enter fingerprints."""
+"""Faults that touched only some cells, each with what has changed. The keys enter fingerprints.
+
+The table is closed. A change in how a file is read now shows in the hash of its sample.
+"""
+
+_DERIVED = ("equivalents", "changes")  # fields of a cell that are not stored
 
 Code = dict[str, dict[str, str]]
 """For each user's file that a workflow names, its source and that of its neighbours, by path."""
@@ -82,6 +87,12 @@ class Part:
     data: tuple[str, str] | None = None  # where its data file is, and the hash of its content
     basis: Sequence[Any] = ()  # what its fingerprint holds beside any code: a revision, and data
     tracked: dict[str, str] = field(default_factory=dict)  # what its code opens; see ``Tracked``
+    sample_hash: str | None = None  # of the sample that its data file gave
+
+    @property
+    def key(self) -> str:
+        """What tells it from the study's other parts."""
+        return f"{self.kind} {self.label}"
 
     @property
     def is_users(self) -> bool:
@@ -101,6 +112,7 @@ class Cell:
     equivalents: frozenset[str] = frozenset()  # other fingerprints whose rows are as good
     mended: Sequence[str] | None = None  # keys of ``MENDED``; None if it was planned before them
     extras: Sequence[Any] = ()  # what its fingerprint holds beside those of its parts
+    changes: tuple[str, ...] = field(default=(), compare=False)  # since its rows were stored
 
     def accepts(self, fingerprint: str | None) -> bool:
         """Whether stored rows with this fingerprint are what it would compute."""
@@ -132,6 +144,14 @@ class Design:
         """Return what tells one of its cells from all others of the study."""
         return digest(self.key, *cell.key)
 
+    def parts_of(self, cell: Cell) -> tuple[Part, Part, Part]:
+        """Return the DGP, the estimator and the method of one of its cells."""
+        return self.dgp, cell.estimator, cell.method
+
+    def describe(self, cell: Cell) -> str:
+        """Name one of its cells for a reader."""
+        return f"{self}, {cell.estimator.label}, {cell.method.label}"
+
     def __str__(self) -> str:
         alpha = "" if self.alpha is None else f", alpha={format_alpha(self.alpha, digits=12)}"
         return f"{self.dgp.label}, n={self.n}{alpha}"
@@ -156,6 +176,8 @@ class Plan:
     base_from_here: str | None = None  # ``base``, relative to the results folder
     aliases: tuple[Alias, ...] = ()
     vouched: tuple[str, ...] = ()  # when the user vouched for stale rows, and for what
+    version: str = ""  # of the matchboot that made it. Versions 0.1 and 0.2 did not say
+    software: Sequence[str] = ()  # the packages that users' code loads, each with its version
 
     @property
     def n_cells(self) -> int:
@@ -179,8 +201,10 @@ class Plan:
     @cached_property
     def tracked(self) -> Tracked:
         """What any of its entries tracks."""
-        parts = (part for kind in KINDS for part in self.parts(kind).values())
-        return Tracked(self.base or "", {k: v for part in parts for k, v in part.tracked.items()})
+        hashes: dict[str, str] = {}
+        for part in self.all_parts():
+            hashes |= part.tracked
+        return Tracked(self.base or "", hashes)
 
     def cells(self) -> Iterator[tuple[Design, Cell]]:
         """Yield every cell with its design."""
@@ -193,6 +217,18 @@ class Plan:
         )
         return {part.label: part for part in found}
 
+    def all_parts(self) -> list[Part]:
+        """Return each DGP, estimator and method once."""
+        return [part for kind in KINDS for part in self.parts(kind).values()]
+
+    def with_cells(self, change: Callable[[Design, Cell], Cell]) -> "Plan":
+        """Return the plan with each cell changed."""
+        designs = []
+        for design in self.designs:
+            cells = tuple(change(design, cell) for cell in design.cells)
+            designs.append(replace(design, cells=cells))
+        return replace(self, designs=tuple(designs))
+
     def with_aliases(self, aliases: Iterable[Alias]) -> "Plan":
         """Return the plan whose cells accept these other fingerprints too."""
         if not (known := tuple(sorted({*self.aliases, *aliases}))):
@@ -204,8 +240,7 @@ class Plan:
         def accepting(design: Design, cell: Cell) -> Cell:
             return replace(cell, equivalents=others[design.name_of(cell), cell.fingerprint])
 
-        designs = (replace(d, cells=tuple(accepting(d, c) for c in d.cells)) for d in self.designs)
-        return replace(self, designs=tuple(designs), aliases=known)
+        return replace(self.with_cells(accepting), aliases=known)
 
     def to_json(self) -> bytes:
         """Write the plan. Each estimator and method stands once, in ``parts``."""
@@ -222,7 +257,7 @@ class Plan:
                 "replications": design.replications,
                 "common": design.common,
                 "cells": [
-                    {key: value for key, value in vars(cell).items() if key != "equivalents"}
+                    {key: value for key, value in vars(cell).items() if key not in _DERIVED}
                     | {"estimator": number(cell.estimator), "method": number(cell.method)}
                     for cell in design.cells
                 ],
@@ -250,7 +285,7 @@ class Plan:
         del stored["format"]
         aliases, classes = stored.pop("aliases", ()), _classes(stored.pop("equivalent", ()))
         plan = replace(cls(**stored), designs=designs, skipped=tuple(map(tuple, stored["skipped"])))
-        plan = replace(plan, vouched=tuple(plan.vouched))
+        plan = replace(plan, vouched=tuple(plan.vouched), software=tuple(plan.software))
         plan = plan if is_sealed else _with_right_types(plan)
         linked = (  # version 0.2 listed pairs of fingerprints, for all cells at once
             Alias(design.name_of(cell), cell.fingerprint, other, bool(plan.vouched))

@@ -1,13 +1,16 @@
 """Fingerprints of users' code: they change when it may compute other numbers, and only then."""
 
 import ast
+import contextlib
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 from matchboot.core.labels import digest
+from matchboot.store.plan import Code, Part
 from matchboot.study.slices import used
 
 NOTEBOOK = "notebook:"
@@ -27,20 +30,60 @@ def is_r(file: str) -> bool:
     return file.endswith((".R", ".r"))
 
 
+def with_fingerprint(part: Part, code: Code) -> Part:
+    """Give a part the hash of all that its rows depend on."""
+    if not part.basis:  # version 0.1 stored it, and its data file is not at hand to say more
+        return part
+    revision, content = part.basis
+    if part.is_users:
+        file = part.name if part.name.startswith(NOTEBOOK) else part.name.rpartition(":")[0]
+        marks = [revision, fingerprint(part.name, code[file]), content, part.parameters]
+    else:
+        marks = [revision, "", content]
+    if part.sample_hash is not None:
+        marks.append(part.sample_hash)
+    return replace(part, fingerprint=digest(*marks))
+
+
 def fingerprint(name: str, sources: Mapping[str, str]) -> str:
     """Hash the code that ``file.py:object`` uses, but not where it is."""
     if name.startswith(NOTEBOOK):  # its first line holds one, taken while the object was at hand
         return next(iter(sources.values())).partition("\n")[0].removeprefix("# ")
     if is_r(name.rpartition(":")[0]):
-        return digest([*map(_r_tokens, sources.values())])
-    statements, main = used(sources, name.rpartition(":")[2]), Path(next(iter(sources))).stem
-    reads_docs = any(_DOCS & one.words for one in statements)
+        return digest([_r_tokens(text) for text in sources.values()])
+    return digest(_used_by_file(name, sources))
+
+
+def _used_by_file(name: str, sources: Mapping[str, str]) -> dict[str, list[str]]:
+    """Hash the statements that an object uses, by their file's stem. The first file's is empty."""
+    statements = used(sources, name.rpartition(":")[2])
+    main = Path(next(iter(sources))).stem
+    reads_docs = any(_DOCS & statement.words for statement in statements)
     by_file: dict[str, list[str]] = {}
-    for one in statements:
-        by_file.setdefault("" if one.stem == main else one.stem, []).append(
-            _hash(one.node, reads_docs)
-        )
-    return digest(by_file)
+    for statement in statements:
+        stem = "" if statement.stem == main else statement.stem
+        by_file.setdefault(stem, []).append(_hash(statement.node, reads_docs))
+    return by_file
+
+
+def changed_files(name: str, before: Mapping[str, str], now: Mapping[str, str]) -> list[str]:
+    """Name the files in which the code that an object uses differs between two versions."""
+    if is_same_code(name, before, now):
+        return []
+    main = Path(next(iter(now))).name
+    old: Mapping[str, list[str]] = {}
+    new: Mapping[str, list[str]] = {}
+    if is_r(main):
+        old = {Path(path).name: _r_tokens(text) for path, text in before.items()}
+        new = {Path(path).name: _r_tokens(text) for path, text in now.items()}
+    elif not name.startswith(NOTEBOOK):
+        with contextlib.suppress(SyntaxError):
+            old = {
+                stem and f"{stem}.py": marks for stem, marks in _used_by_file(name, before).items()
+            }
+            new = {stem and f"{stem}.py": marks for stem, marks in _used_by_file(name, now).items()}
+    changed = [file or main for file in {**old, **new} if old.get(file) != new.get(file)]
+    return changed or [main]
 
 
 def _r_tokens(text: str) -> list[str]:

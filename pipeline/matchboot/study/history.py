@@ -1,104 +1,68 @@
-"""A plan in the light of what its folder held before: equal code, renamed files, vouched rows."""
+"""A plan in the light of what its folder held before: which rows still hold, and what changed."""
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from functools import cache
-from pathlib import Path
 
 from matchboot.core.errors import MatchbootWarning
-from matchboot.core.labels import digest
 from matchboot.store.folder import Folder
 from matchboot.store.inventory import Inventory
-from matchboot.store.plan import KINDS, Alias, Code, Part, Plan, cell_fingerprint
-from matchboot.study.fingerprints import NOTEBOOK, is_r, is_same_code, syntax
-from matchboot.study.user_code import file_of
+from matchboot.store.plan import Alias, Plan
+from matchboot.study.changes import with_changes
+from matchboot.study.fingerprints import NOTEBOOK
+from matchboot.study.legacy import EarlierRows
 
 
 def continuing(plan: Plan, folder: Folder, *, recompute: bool = False) -> Plan:
     """Return the plan that accepts all the folder's rows which it would compute alike.
 
-    With ``recompute`` it no longer accepts those that were only vouched for.
+    With ``recompute`` it no longer accepts those that were only vouched for. Each cell that does
+    not accept its stored rows says what has changed.
     """
-    earlier, aliases, versions = folder.plan_if_any(), set[Alias](), [plan.code]
-    if earlier is not None:
-        _warn_of_renaming(earlier, plan)
-        aliases, versions = {*earlier.aliases}, [plan.code, earlier.code]
-        plan = replace(plan, vouched=() if recompute else earlier.vouched)
-    if plan.code and folder.replications.is_dir():
-        aliases |= {*_by_whole_files(plan, versions, aliases, Inventory(folder, plan))}
-    return plan.with_aliases(one for one in aliases if not (recompute and one.is_vouched))
+    stored = folder.plan_if_any()
+    aliases: set[Alias] = set()
+    if stored is not None:
+        _warn_of_renaming(stored, plan)
+        aliases = set(stored.aliases)
+        plan = replace(plan, vouched=() if recompute else stored.vouched)
+
+    objections: dict[str, list[str]] = {}
+    has_own_input = any(part.is_users or part.data for part in plan.all_parts())
+    if has_own_input and folder.replications.is_dir():
+        new_aliases, objections = EarlierRows(Inventory(folder, plan), stored, aliases).examine()
+        aliases |= new_aliases
+    if recompute:
+        aliases = {alias for alias in aliases if not alias.is_vouched}
+    return with_changes(plan.with_aliases(aliases), stored, objections)
 
 
-def _by_whole_files(
-    plan: Plan, versions: list[Code], known: set[Alias], inventory: Inventory
-) -> Iterator[Alias]:
-    """Accept rows whose fingerprints hash whole files, if the code that they use is the same.
-
-    Version 0.1 hashed the files' text, and version 0.2 their syntax.
-    """
-
-    @cache
-    def whole(name: str, version: int, form: Callable[[str], str]) -> str | None:
-        file = file_of(name)
-        sources = versions[version].get(file)
-        if sources is None or not is_same_code(name, sources, plan.code[file]):
-            return None
-        return _whole(file, sources, form)
-
-    def marked(part: Part, version: int, form: Callable[[str], str]) -> str:
-        if not part.is_users or part.name.startswith(NOTEBOOK) or is_r(file_of(part.name)):
-            return part.fingerprint
-        return digest(part.basis[0], whole(part.name, version, form) or "edited", part.basis[1])
-
-    vouched: dict[tuple[str, str], list[Alias]] = {}
-    for alias in known:
-        vouched.setdefault((alias.cell, alias.fingerprint), []).append(alias)
-    for design in plan.designs:
-        groups = {one.group: inventory.held(one) for one in inventory.partitions[design.key]}
-        for cell in design.cells:
-            held = {marks.get(cell.key) for marks in groups.values()} - {None, cell.fingerprint}
-            name = design.name_of(cell)
-            for version, form in (
-                (v, f) for v in range(len(versions)) for f in (str, syntax) if held
-            ):
-                marks = [
-                    marked(p, version, form) for p in (design.dgp, cell.estimator, cell.method)
-                ]
-                old = cell_fingerprint(marks, cell.extras, design.common)
-                for alias in (Alias(name, old, old, False), *vouched.get((name, old), ())):
-                    if alias.other in held:
-                        yield alias._replace(fingerprint=cell.fingerprint)
+def _users_objects(plan: Plan) -> set[tuple[str, str, str]]:
+    """Return the kind, the file and the name of each function or class that a plan takes."""
+    objects = set()
+    for part in plan.all_parts():
+        if part.is_users:
+            file, _, name = part.name.rpartition(":")
+            objects.add((part.kind, file, name))
+    return objects
 
 
-def _whole(file: str, sources: Mapping[str, str], form: Callable[[str], str]) -> str:
-    """Hash a file and those beside it."""
-    first, *others = map(Path, sources)
-    beside = [path for path in others if path.parent == first.parent]
-    texts = {Path(file).name: sources[str(first)]} | {one.name: sources[str(one)] for one in beside}
-    return digest({name: form(text) for name, text in texts.items()})
-
-
-def _warn_of_renaming(earlier: Plan, plan: Plan) -> None:
-    def objects(of: Plan) -> set[tuple[str, str, str]]:
-        parts = (part for kind in KINDS for part in of.parts(kind).values() if part.is_users)
-        return {(part.kind, *part.name.rpartition(":")[::2]) for part in parts}
-
-    old, new = objects(earlier), objects(plan)
+def _warn_of_renaming(stored: Plan, plan: Plan) -> None:
+    before = _users_objects(stored)
+    now = _users_objects(plan)
     moves = {
-        (before, after)
-        for kind, before, name in old - new
-        for same_kind, after, same_name in new - old
-        if (kind, name) == (same_kind, same_name)
+        (old_file, new_file)
+        for old_kind, old_file, old_name in before - now
+        for new_kind, new_file, new_name in now - before
+        if (old_kind, old_name) == (new_kind, new_name)
     }
-    for before, after in sorted(moves):
+    for old_file, new_file in sorted(moves):
         message = (
-            f"The workflow now names {after} where it named {before}. That name is part of the "
-            "labels, which seed the draws, so these cells get other random numbers and start anew."
+            f"The workflow now names {new_file} where it named {old_file}. That name is part of "
+            "the labels, which seed the draws, so these cells get other random numbers and start "
+            "anew."
         )
-        if f"{before}:" != NOTEBOOK != f"{after}:":
+        if NOTEBOOK not in (f"{old_file}:", f"{new_file}:"):
             message += (
-                f" To keep the stored rows, go on writing {before} in the entries, and add:\n"
-                f'    [files]\n    "{before}" = "{after}"'
+                f" To keep the stored rows, go on writing {old_file} in the entries, and add:\n"
+                f'    [files]\n    "{old_file}" = "{new_file}"'
             )
         warnings.warn(message, MatchbootWarning, stacklevel=2)

@@ -6,7 +6,7 @@ each is named in the fingerprints of just the cells that it could reach.
 
 from collections.abc import Iterator, Set
 
-from matchboot.store.plan import MENDED, Cell, Code, Design, Part, Plan
+from matchboot.store.plan import Cell, Code, Design, Part, Plan
 from matchboot.study.user_code import mentioned
 
 DESIGN = frozenset({"clusters", "weights"})
@@ -55,8 +55,8 @@ def _learns_within_strata(estimator: Part) -> bool:
     return parameters["correction"] == "learned" and bool(parameters.get("exact"))
 
 
-def unmended(plan: Plan) -> Iterator[tuple[Design, Cell, str, bool]]:
-    """Yield the cells of a stored plan that a fault may have reached, why, and if it is sure.
+def unmended(plan: Plan) -> Iterator[tuple[Design, Cell, tuple[str, ...], bool]]:
+    """Yield the cells of a stored plan that a fault may have reached, its keys, and if it is sure.
 
     It runs no code and reads no data. So it cannot know what a user's DGP puts in its samples.
     """
@@ -68,4 +68,4 @@ def unmended(plan: Plan) -> Iterator[tuple[Design, Cell, str, bool]]:
                 faults = tuple(key for key in faults if key in _LATEST and key not in cell.mended)
             if faults:
                 is_sure = not design.dgp.is_users or not _OF_ESTIMATOR.isdisjoint(faults)
-                yield design, cell, "; and ".join(MENDED[key] for key in faults), is_sure
+                yield design, cell, faults, is_sure

@@ -18,6 +18,7 @@ from matchboot.core.errors import InputError, MatchbootWarning, Unworkable, list
 from matchboot.core.labels import format_value
 from matchboot.core.sample import Sample
 from matchboot.core.settings import read_text
+from matchboot.core.version import __version__
 from matchboot.data.files import resolve
 from matchboot.inference.base import Case, check_cell
 from matchboot.results.layout import layouts_of
@@ -29,6 +30,7 @@ from matchboot.study import parts, tracked
 from matchboot.study.catalog import PACKAGES, built_ins, find
 from matchboot.study.contract import WrongResult, number
 from matchboot.study.mended import DESIGN, mended, named
+from matchboot.study.packages import python_packages
 from matchboot.study.seeds import Stream, global_generators_kept, with_common_numbers
 from matchboot.study.user_code import file_of, users_traceback
 from matchboot.study.workflow import (
@@ -120,6 +122,8 @@ def _planned(source: Source, workflow: Workflow, base: Path, replications: int |
         workflow.description,
         precision=workflow.precision,
         code={file: sources for file, sources in code.items() if file in used},
+        version=__version__,
+        software=_software([*dgps, *estimators, *methods], code),
     )
     names = Names(plan)
     typos = [f"[names]: {text}" for text in names.idle]
@@ -134,6 +138,14 @@ def _planned(source: Source, workflow: Workflow, base: Path, replications: int |
     text = read_text(path) if path.exists() or source.published is None else source.published
     parse_published(text, where=str(path))
     return replace(plan, published=text)
+
+
+def _software(choices: list[_Choice], code: Code) -> tuple[str, ...]:
+    """Name the packages of Python and R that the users' code loads, each with its version."""
+    software = set(python_packages([choice.part for choice in choices], code))
+    for choice in choices:
+        software.update(choice.component.__software__)
+    return tuple(sorted(software))
 
 
 def _tables(kind: str, workflow: Workflow, source: Source) -> Iterator[tuple[str, dict[str, Any]]]:
@@ -324,8 +336,7 @@ def _cell(
     }
     limit = _known(method.component.limit(case), f"{method.part.name}: the limit")
     marks = [choice.part.fingerprint for choice in (dgp, estimator, method)]
-    revision = dgp.part.data and estimator.component.__revision_on_files__
-    extras = (revision, *faults) if revision else faults
+    extras = parts.extras_of(dgp.part, estimator.part, faults)
     return Cell(
         estimator.part,
         method.part,

@@ -93,7 +93,7 @@ def read_sources(path: Path, *, where: str) -> dict[str, str]:
             raise InputError(f"{where}: {file} is not valid Python.\n{shown}") from None
         if problem := _beyond_following(text):
             raise InputError(f"{where}: {file.name} {problem}")
-        for name in _imported(text):
+        for name in imported_by(text):
             if any((file.parent / name).glob("**/*.py")):
                 raise InputError(f"{where}: {file.name} {_PACKAGE.format(name, 'beside it')}")
             neighbor = file.parent / f"{name}.py"
@@ -123,7 +123,7 @@ def all_sources(path: Path, *, where: str) -> dict[str, str]:
 
     def follow_all() -> None:
         for text in (texts := [*sources.values()]):
-            for name in _imported(text):
+            for name in imported_by(text):
                 follow(name)
         if len(sources) > len(texts):
             follow_all()
@@ -149,7 +149,8 @@ def is_installed(file: str) -> bool:
 
 
 @lru_cache(maxsize=256)
-def _imported(text: str) -> list[str]:
+def imported_by(text: str) -> list[str]:
+    """Return the top-level modules that some code imports, anywhere in it."""
     nodes = list(ast.walk(ast.parse(text)))
     names = [a.name for node in nodes if isinstance(node, ast.Import) for a in node.names]
     names += [node.module or "" for node in nodes if isinstance(node, ast.ImportFrom)]
