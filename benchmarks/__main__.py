@@ -4,11 +4,12 @@ import os
 import sys
 from importlib import import_module
 
+from matchboot.core.threads import ONE_BLAS_THREAD
+
 MODULES = "waits pipelines kernels estimators reading learned applied studies shards driver in_r"
 MODULES += " regressions contest"
 
-for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-    os.environ[variable] = "1"
+os.environ.update(ONE_BLAS_THREAD)
 
 
 def main(names):

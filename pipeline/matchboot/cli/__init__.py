@@ -13,6 +13,7 @@ import click
 from matchboot.cli import data, results, studies, tables
 from matchboot.cli.options import OWN_PROCESS, echo
 from matchboot.core.errors import InputError, MatchbootError, MatchbootWarning
+from matchboot.core.threads import ONE_BLAS_THREAD
 from matchboot.core.version import __version__
 
 
@@ -53,18 +54,30 @@ for _command in (*studies.COMMANDS, *results.COMMANDS, *tables.COMMANDS, *data.C
 
 def main() -> None:
     """Run the command line."""
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the matrices are small; threads only wait
+    for variable, value in ONE_BLAS_THREAD.items():
+        os.environ.setdefault(variable, value)
     atexit.register(gc.freeze)  # Python would go through every object once more
-    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
-        number = getattr(signal, name, None)
-        if number is not None and (name == "SIGINT" or signal.getsignal(number) != signal.SIG_IGN):
+    _stop_on_signals()
+    _print_any_character()
+    cli(prog_name="matchboot", obj=OWN_PROCESS)
+
+
+def _stop_on_signals() -> None:
+    """Treat a request to end like Ctrl-C, unless it is being ignored, as under nohup."""
+    signal.signal(signal.SIGINT, _interrupt)
+    for name in ("SIGTERM", "SIGHUP"):
+        number = getattr(signal, name, None)  # Windows has no SIGHUP
+        if number is not None and signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, _interrupt)
+
+
+def _print_any_character() -> None:
+    """Keep a character that the output's encoding lacks from ending the command."""
+    # Windows would write a file or a pipe in a code page that lacks Greek letters.
+    encoding = "utf-8" if sys.platform == "win32" else None
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
-            # Windows would write a file or a pipe in a code page that lacks Greek letters.
-            encoding = "utf-8" if sys.platform == "win32" else None
             stream.reconfigure(encoding=encoding, errors="backslashreplace")
-    cli(prog_name="matchboot", obj=OWN_PROCESS)
 
 
 def _interrupt(number: int, frame: object) -> None:

@@ -12,8 +12,10 @@ from collections.abc import Iterator
 from multiprocessing import forkserver, resource_tracker, util
 from typing import Any, cast
 
+from matchboot.core.threads import ONE_BLAS_THREAD
+
 WORKER_ENVIRONMENT = {
-    **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"),
+    **ONE_BLAS_THREAD,
     # Dask's default hands each freed buffer back to the system, to be faulted in again at once.
     "MALLOC_TRIM_THRESHOLD_": str(64 << 20),
     "MALLOC_MMAP_THRESHOLD_": str(32 << 20),

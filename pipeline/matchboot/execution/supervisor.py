@@ -20,6 +20,7 @@ from typing import Any, NamedTuple, cast
 import psutil
 
 from matchboot.core.errors import RunError, how_it_ended
+from matchboot.core.threads import ONE_BLAS_THREAD
 from matchboot.execution.batch import Batch, Replicated, compute
 from matchboot.store.plan import Design, Stage
 
@@ -30,7 +31,7 @@ _START = (
     "import sys; sys.path[:] = sys.argv[1:]; from matchboot.execution.child import serve; serve()"
 )
 # The tracker tidies up after the processes that users' code starts, and need not say so.
-_DEFAULTS = {"OPENBLAS_NUM_THREADS": "1", "PYTHONWARNINGS": "ignore:resource_tracker"}
+_DEFAULTS = {**ONE_BLAS_THREAD, "PYTHONWARNINGS": "ignore:resource_tracker"}
 _FRAME = re.compile(r'  File "(.*)", line \d+ in .*')
 _own = threading.local()  # each thread keeps a child, with its imports and kernels
 
