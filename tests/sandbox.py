@@ -9,7 +9,7 @@ from matchboot.execution.slurm import queue
 from matchboot.store.folder import Folder
 from support import ROOT, SMALL, require, write
 
-PROFILE = (ROOT / "cluster/sandbox.toml").read_text()
+PROFILE = (ROOT / "cluster/sandbox.toml").read_text("utf-8")
 ONE_JOB = PROFILE.replace("jobs = 2", "jobs = 1")
 SLOW = SMALL + '[[method]]\nname = "slow.py:method"\n'
 SLOW_METHOD = """
@@ -50,7 +50,9 @@ def is_idle(tmp_path, out="out"):
 
 
 def driver_logs(tmp_path):
-    return [path.read_text() for path in sorted(on_disk(tmp_path).glob("out/slurm/driver-*.log"))]
+    return [
+        path.read_text("utf-8") for path in sorted(on_disk(tmp_path).glob("out/slurm/driver-*.log"))
+    ]
 
 
 def wrap(tmp_path, monkeypatch, name, body):

@@ -17,7 +17,7 @@ import numpy as np
 from matchboot import Sample
 
 def trouble(where, chance):
-    wanted = (pathlib.Path(__file__).parent / "trouble").read_text().split()
+    wanted = (pathlib.Path(__file__).parent / "trouble").read_text("utf-8").split()
     if where not in wanted or chance > 0.1:
         return
     if "once" in wanted:
@@ -102,7 +102,7 @@ def test_a_crash_is_named_replayed_and_tried_again_on_request(
 def test_one_death_makes_no_failed_row(run, doomed, tmp_path):
     write(tmp_path / "trouble", "method once")
     run(STUDY)
-    assert (tmp_path / "trouble").read_text() == ""
+    assert (tmp_path / "trouble").read_text("utf-8") == ""
     assert_same_rows(tmp_path / "whole", tmp_path / "out")
 
 
@@ -159,7 +159,7 @@ def test_what_the_code_started_ends_with_it(run, tmp_path):
     write(tmp_path / "mine.py", CODE.replace('    if "once"', start_one))
     write(tmp_path / "trouble", "method once")
     run(STUDY)
-    assert (tmp_path / "trouble").read_text() == ""
+    assert (tmp_path / "trouble").read_text("utf-8") == ""
     assert not [p for p in psutil.process_iter(["cmdline"]) if mark in (p.info["cmdline"] or ())]
 
 

@@ -206,9 +206,8 @@ def test_a_lock_from_another_host_holds_only_while_its_heart_beats(tmp_path, mon
     folder = Folder(tmp_path)
     with lock.Lock(folder, print) as remote:
         owner = folder.work / "locks/1/owner"
-        owner.write_text(
-            json.dumps(json.loads(owner.read_text()) | {"machine": "far", "host": "far"})
-        )
+        record = json.loads(owner.read_bytes()) | {"machine": "far", "host": "far"}
+        owner.write_text(json.dumps(record), encoding="utf-8")
         with pytest.raises(matchboot.RunError, match="on far"), lock.Lock(folder, print):
             pass
         remote._released.set()  # the host freezes

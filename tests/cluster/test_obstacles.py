@@ -21,7 +21,7 @@ def test_workers_on_both_nodes_connect_where_a_hosts_own_name_is_loopback(cluste
     profile = f'{PROFILE}job_cpu = 5\n[driver]\nmemory = "1GB"'  # so each job has a node
     assert command(*cluster("submit", pause=0.3, profile=profile)).returncode == 0
     wait_until(lambda: is_idle(tmp_path))
-    logs = "".join(path.read_text() for path in on_disk(tmp_path).glob("out/slurm/worker-*"))
+    logs = "".join(path.read_text("utf-8") for path in on_disk(tmp_path).glob("out/slurm/worker-*"))
     assert set(re.findall(r"Start worker at: +tls://([\d.]+)", logs)) == {"10.77.0.2", "10.77.0.3"}
     assert_same_rows(tmp_path / "whole", tmp_path / "out")
 

@@ -45,7 +45,7 @@ def test_a_project_with_backslashes_in_its_paths_resumes(client, tmp_path):
     text += "name = 'mine.py:f'\n[[dgp]]\nname = 'placebo'\ndata = 'in\\ties.csv'\noutcome = 'y'\n"
     workflow = write(project / "s.toml", f"{text}covariates = 'x1'\ntreated = 50")
     matchboot.run(workflow, tmp_path / "old/out", client=client, quiet=True)
-    stored = json.loads((tmp_path / "old/out/study.json").read_text().replace("/", "\\\\"))
+    stored = json.loads((tmp_path / "old/out/study.json").read_text("utf-8").replace("/", "\\\\"))
     del stored["checksum"]
     (tmp_path / "old/out/study.json").write_bytes(seal(stored))
     assert stored["base"] == "..\\my\\project"
@@ -78,7 +78,7 @@ def test_commands_in_messages_are_quoted_for_the_shell_at_hand(monkeypatch):
     ("name", "last", "later"), [("numba", "0.62.1", "0.63"), ("cryptography", "48.0.1", "49")]
 )
 def test_only_intel_macs_are_held_to_their_last_wheels(name, last, later):
-    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["dependencies"]
     for machine, expected in (("x86_64", [True, False]), ("arm64", [True, True])):
         system = {"sys_platform": "darwin", "platform_machine": machine}
         own = [one for one in map(Requirement, listed) if one.name == name]

@@ -49,7 +49,7 @@ def test_a_submitted_study_has_the_local_rows_in_a_folder_of_any_name(
     write(tmp_path / "study.toml", "edited after submitting")
     wait_until(lambda: not queue.live_jobs(Folder(tmp_path / name)))
     log = done.stdout.splitlines()[0].partition("log is ")[2]
-    assert "Coverage of 95% intervals" in on_disk(tmp_path / log).read_text()
+    assert "Coverage of 95% intervals" in on_disk(tmp_path / log).read_text("utf-8")
     assert_same_rows(tmp_path / "whole", tmp_path / name)
     assert not list((tmp_path / name).rglob("*.pem"))
 

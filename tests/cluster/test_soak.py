@@ -216,10 +216,15 @@ def test_the_rows_are_those_of_an_undisturbed_run(tmp_path, monkeypatch):
         ),
         90,
     )
-    logs, shards = driver_logs(tmp_path), [p.read_text() for p in faults.out.glob("slurm/shard-*")]
+    logs, shards = (
+        driver_logs(tmp_path),
+        [p.read_text("utf-8") for p in faults.out.glob("slurm/shard-*")],
+    )
     errors = re.findall(r"^(?:Error|Traceback).*", "\n".join(logs + shards), re.MULTILINE)
     assert [error for error in errors if not re.search(EXPECTED_ERRORS, error)] == []
-    assert not any("Traceback" in path.read_text() for path in on_disk(tmp_path).glob("second-*"))
+    assert not any(
+        "Traceback" in path.read_text("utf-8") for path in on_disk(tmp_path).glob("second-*")
+    )
     print(
         f"\n{staged.total()} faults in {time.monotonic() - began:.0f} s: {dict(staged)}. "
         f"{len(logs)} drivers, {len(shards)} shards; "

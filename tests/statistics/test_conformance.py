@@ -198,5 +198,7 @@ def test_code_that_breaks_a_rule_is_told_which(check, code, message):
 
 def test_no_method_asks_for_an_estimators_class():
     asking = re.compile(r"(isinstance|issubclass)\([^)]*\b(Nearest|Pairs|ArmMeans|Ipw|Aipw)")
-    files = [p for p in ROOT.glob("pipeline/matchboot/**/*.py") if asking.search(p.read_text())]
+    files = [
+        p for p in ROOT.glob("pipeline/matchboot/**/*.py") if asking.search(p.read_text("utf-8"))
+    ]
     assert {path.relative_to(ROOT).parts[2] for path in files} == {"estimators", "study"}

@@ -237,7 +237,7 @@ def _stale(folder: Folder, plan: Plan, inventory: Inventory) -> dict[str, str]:
 
 def _seconds_left(folder: Folder) -> float | None:
     try:
-        return float(folder.time_left.read_text())
+        return float(folder.time_left.read_text(encoding="utf-8"))
     except (OSError, ValueError):  # no estimate yet, or it is being written
         return None
 

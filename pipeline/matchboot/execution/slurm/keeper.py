@@ -182,11 +182,13 @@ class Keeper(threading.Thread):
         self._running.discard(number)
         log = self._logs / f"worker-{number}.log"
         try:
-            tail = "\n".join(log.read_text(errors="replace").splitlines()[-15:])
+            lines = log.read_text(encoding="utf-8", errors="replace").splitlines()
+            tail = "\n".join(lines[-15:])
             self._last_failure = f"Job {number} {fate}. The last lines of {log}:\n{tail}"
         except OSError:
             self._last_failure = f"Job {number} {fate}, with no log. Can its node see {self._logs}?"
-        self._false_starts += is_fault and number not in self._connected and "NODE_FAIL" not in fate
+        if is_fault and number not in self._connected and "NODE_FAIL" not in fate:
+            self._false_starts += 1
         self._progress.say(f"Worker job {number} {fate}.")
 
     def _say_once(self, text: str) -> None:

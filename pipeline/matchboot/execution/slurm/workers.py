@@ -126,7 +126,8 @@ def _keys(place: Path) -> Iterator[distributed.Security]:
     try:
         made = distributed.Security.temporary()
         for name, text in (("cert.pem", made.tls_worker_cert), ("key.pem", made.tls_worker_key)):
-            with os.fdopen(os.open(place / name, os.O_WRONLY | os.O_CREAT, 0o600), "w") as file:
+            descriptor = os.open(place / name, os.O_WRONLY | os.O_CREAT, 0o600)
+            with os.fdopen(descriptor, "w", encoding="utf-8") as file:
                 file.write(text)
         paths = {
             f"tls_{role}_{kind}": str(place / f"{kind}.pem")
