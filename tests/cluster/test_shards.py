@@ -1,6 +1,10 @@
 """A study in parts that never talk to each other."""
 
+import json
 import shutil
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import pandas as pd
@@ -10,6 +14,7 @@ from hypothesis import strategies as st
 
 import matchboot
 from matchboot import InputError, RunError
+from matchboot.execution import sharding
 from matchboot.execution.starting import Request
 from matchboot.store.folder import Folder
 from matchboot.store.inventory import Gap
@@ -135,6 +140,62 @@ def test_a_run_and_a_shard_keep_each_other_out(run, tmp_path):
             with pytest.raises(RunError, match="shard 2/2"):
                 run(shard=shard)
         run(shard="1/2")
+
+
+def test_a_shard_is_refused_while_one_of_another_count_runs(run, tmp_path):
+    run(shard="2/2")
+    folder = Folder(tmp_path / "out")
+    before = partitions(folder.path)
+    with Lock(Shard(1, 2).view_of(folder, folder.read_plan()), print):
+        with pytest.raises(RunError, match=r"Shard 1/3 cannot start.*shard 1/2.*the same K"):
+            run(shard="1/3")
+        assert partitions(folder.path) == before
+    run(shard="1/3")
+    run(shard="1/2")
+    assert len(stored_rows(folder.path)) == 240
+
+
+def test_of_two_counts_that_lock_at_the_same_moment_exactly_one_goes_on(tmp_path, monkeypatch):
+    both_here = threading.Barrier(2, timeout=PATIENCE)
+    refused = threading.Event()
+    has_waited = set()
+
+    class SimultaneousLock(Lock):
+        def __enter__(self):
+            if threading.get_ident() in has_waited:
+                return super().__enter__()
+            has_waited.add(threading.get_ident())
+            both_here.wait()
+            super().__enter__()
+            both_here.wait()
+            return self
+
+    def goes_on(shard):
+        try:
+            with sharding._lock_shard(shard, shard.view_of(Folder(tmp_path), PLAN), print):
+                refused.wait(10)
+        except RunError:
+            refused.set()
+            return False
+        return True
+
+    monkeypatch.setattr(sharding, "Lock", SimultaneousLock)
+    with ThreadPoolExecutor(2) as pool:
+        assert sorted(pool.map(goes_on, [Shard(1, 2), Shard(1, 3)])) == [False, True]
+
+
+def test_a_stalled_shard_of_another_count_adds_nothing_when_it_wakes(run, tmp_path):
+    run(shard="2/2")
+    folder = Folder(tmp_path / "out")
+    view = Shard(1, 2).view_of(folder, folder.read_plan())
+    with Lock(view, print) as stalled:
+        stalled._released.set()  # its heartbeat stops
+        owner = {"host": "far", "machine": "far", "pid": 1, "started": 0.0}
+        write(view.live / "locks/1/owner", json.dumps(owner))
+        write(view.live / "locks/1/beat", str(time.time() - 3600))
+        run(shard="1/3")
+        with pytest.raises(RunError, match="taken over"):
+            stalled.confirm()
 
 
 @pytest.mark.parametrize(

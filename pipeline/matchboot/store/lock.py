@@ -11,6 +11,7 @@ import json
 import os
 import shutil
 import socket
+import sys
 import threading
 import time
 import uuid
@@ -26,6 +27,7 @@ from matchboot.store.folder import Folder, write_new
 HEARTBEAT = 2.0
 SILENCE = 30.0  # seconds without a heartbeat, after which a run on another host is dead
 _LONG_AGO = 600.0  # more than any sane difference between two hosts' clocks
+_SAME_START = 2.0  # seconds by which two readings of one process's start may differ
 _UNKNOWN = {"host": "an unknown host", "machine": "", "pid": 0, "started": 0.0}
 
 
@@ -65,10 +67,28 @@ class Holder(NamedTuple):
             if not self.place.samefile(str(self.owner.get("place", self.place))):
                 return False  # this is a copy of the folder that it uses
             process = psutil.Process(self.owner["pid"])
-            same = abs(_start_of(process) - self.owner["started"]) < 2
-            return bool(same and process.status() != psutil.STATUS_ZOMBIE)
+            return process.status() != psutil.STATUS_ZOMBIE and self._is_process(process)
         except (psutil.Error, OSError):
             return False
+
+    def _is_process(self, process: psutil.Process) -> bool:
+        """Tell the holder from a later process with its id, even if the clock was set meanwhile.
+
+        Setting the clock leaves a start alone on Linux if it is counted from boot, and on Windows
+        if it is taken as a date. On macOS both may move, so there a fresh heartbeat counts too.
+        """
+        if abs(_start_since_boot(process) - self.owner["started"]) < _SAME_START:
+            return True
+        created = self.owner.get("created")
+        if isinstance(created, float) and abs(process.create_time() - created) < _SAME_START:
+            return True
+        return sys.platform == "darwin" and time.time() - self.beat < SILENCE
+
+    def revoke(self) -> None:
+        """Take the lock from a run that seems dead, so that it stops if it ever wakes."""
+        next_place = self.place.with_name(str(int(self.place.name) + 1))
+        with contextlib.suppress(FileExistsError, FileNotFoundError):
+            next_place.mkdir()  # a lock with no owner is one that was given back
 
     def __str__(self) -> str:
         if not self.owner["pid"]:
@@ -86,6 +106,7 @@ class InUse(RunError):
             f"Another run is using {folder} ({holder}). Wait for it, stop it with "
             "`matchboot cancel`, or choose another --out."
         )
+        self.holder = holder
         self.is_brief = bool(holder.owner.get("is_brief"))
 
 
@@ -95,10 +116,20 @@ def live_holders(folder: Folder) -> list[Holder]:
     return [holder for holder in found if holder is not None and holder.seems_alive()]
 
 
-def shard_holders(folder: Folder) -> list[Holder]:
-    """Return the shards that have not given their locks back."""
+def shard_holders(folder: Folder, *, unless_of: int | None = None) -> list[Holder]:
+    """Return the shards that have not given their locks back, but for those I/``unless_of``."""
     places = sorted(folder.shards.glob("*/*"), key=lambda place: (len(place.name), place.name))
-    return [holder for place in places if (holder := _holder(place / "locks")[1]) is not None]
+    holders = []
+    for place in places:
+        if unless_of is not None and place.name.endswith(f"-of-{unless_of}"):
+            continue
+        # The pattern makes this a listing. Were we to ask for the name while it is absent, this
+        # host might go on believing that after the shard has started.
+        for locks in place.glob("lock[s]"):
+            _, holder = _holder(locks)
+            if holder is not None:
+                holders.append(holder)
+    return holders
 
 
 def refuse_if_alive(folder: Folder, holders: list[Holder], note: Callable[[str], None]) -> None:
@@ -167,21 +198,17 @@ class Lock:
             )
 
     def _try(self) -> bool:
+        """Try to take the next number. Return False if another run was quicker."""
         number, holder = _holder(self._locks)
-        if holder and self._is_brief and holder.owner.get("is_brief") and holder.seems_alive():
-            raise InUse(self._folder, holder)  # at once, as hundreds of shards may be starting
-        refuse_if_alive(self._folder, [holder] if holder else [], self._note)
-        owner = {"host": socket.gethostname(), "machine": _machine(), "pid": os.getpid()}
-        owner |= {"started": _start_of(psutil.Process()), "is_brief": self._is_brief}
-        owner["job"], owner["restarts"] = _job()
-        draft, self._place = (
-            self._locks / f"draft-{uuid.uuid4().hex}",
-            self._locks / str(number + 1),
-        )
-        owner["place"] = str(self._place)
+        if holder is not None:
+            if self._is_brief and holder.owner.get("is_brief") and holder.seems_alive():
+                raise InUse(self._folder, holder)  # at once, as hundreds of shards may be starting
+            refuse_if_alive(self._folder, [holder], self._note)
+        self._place = self._locks / str(number + 1)
+        draft = self._locks / f"draft-{uuid.uuid4().hex}"
         draft.mkdir()
         try:
-            write_new(draft / "owner", json.dumps(owner).encode())
+            write_new(draft / "owner", json.dumps(self._owner_record()).encode())
             write_new(draft / "beat", _now())
             draft.rename(self._place)
         except OSError:
@@ -190,6 +217,22 @@ class Lock:
                 raise
             return False
         return _numbers(self._locks)[-1] == number + 1
+
+    def _owner_record(self) -> dict[str, Any]:
+        """Describe this process, so that other runs can name it and see whether it lives."""
+        process = psutil.Process()
+        job, restarts = _job()
+        return {
+            "host": socket.gethostname(),
+            "machine": _machine(),
+            "pid": process.pid,
+            "started": _start_since_boot(process),
+            "created": process.create_time(),
+            "is_brief": self._is_brief,
+            "job": job,
+            "restarts": restarts,
+            "place": str(self._place),
+        }
 
     def _beat(self) -> None:
         while not self._released.wait(HEARTBEAT):
@@ -237,8 +280,8 @@ def _owner(content: bytes) -> dict[str, Any]:
     return _UNKNOWN
 
 
-def _start_of(process: psutil.Process) -> float:
-    """Count from boot, so that setting the clock does not change it."""
+def _start_since_boot(process: psutil.Process) -> float:
+    """Return the seconds from the machine's boot to the start of a process."""
     return process.create_time() - psutil.boot_time()
 
 
