@@ -46,7 +46,7 @@ def test_an_array_that_loses_two_shards_is_finished_by_a_second(
     subprocess.run(["scancel", "--full", "--signal=KILL", f"{array}_3"], check=True)
     subprocess.run(["scontrol", "update", f"job={array}_6", "TimeLimit=1"], check=True)
     wait_until(lambda: is_idle(tmp_path))
-    assert "DUE TO TIME LIMIT" in (out / f"slurm/shard-{array}_6.log").read_text()
+    assert "DUE TO TIME LIMIT" in (out / f"slurm/shard-{array}_6.log").read_text("utf-8")
     assert "these are unfinished: 3,6." in driver_logs(tmp_path)[0]
     assert "Of 8 shards, these are unfinished: 3,6." in matchboot.status(out).notes
     monkeypatch.delenv("STALL")
@@ -61,7 +61,8 @@ def test_an_array_that_loses_two_shards_is_finished_by_a_second(
 
 
 def test_an_array_that_is_too_large_or_would_never_start_is_refused(cluster, tmp_path):
-    result = invoke(*cluster("submit"), "--array", 1001)
+    result = invoke(*cluster("submit", out="large"), "--array", 1001, "--replications", 2000)
+    assert not (tmp_path / "large").exists()
     assert (result.exit_code, "MaxArraySize is 1001" in result.stderr) == (2, True), result.stderr
     assert "Give at most 1000" in result.stderr
     long = PROFILE.replace("00:30:00", "9-00:00:00") + '[driver]\nwalltime = "10"'

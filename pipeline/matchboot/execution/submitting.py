@@ -2,13 +2,12 @@
 
 import os
 import time
-import warnings
 from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from matchboot.core.errors import InputError, MatchbootError, MatchbootWarning, RunError
+from matchboot.core.errors import MatchbootError, RunError
+from matchboot.core.paths import quoted
 from matchboot.execution.batch import check_timeout
 from matchboot.execution.control import interruption_notices
 from matchboot.execution.pool import OutOfTime
@@ -16,15 +15,19 @@ from matchboot.execution.progress import Progress
 from matchboot.execution.resources import Resources
 from matchboot.execution.runner import execute
 from matchboot.execution.slurm import queue
+from matchboot.execution.slurm.admission import refuse_if_served, watch_start
+from matchboot.execution.slurm.arrays import ArrayCheck, array_option, tasks_for
 from matchboot.execution.slurm.commands import SlurmError, patiently
 from matchboot.execution.slurm.profile import Profile, read_profile
 from matchboot.execution.slurm.scripts import check_workers, driver_script, logs_of, shard_script
 from matchboot.execution.starting import Request, begin
 from matchboot.results.precision import first_round
 from matchboot.results.summary import Summary, compute_summary, write_summary
+from matchboot.store.admission import check_folder
 from matchboot.store.folder import Folder, PathLike, write_whole
+from matchboot.store.plan import Plan
 from matchboot.store.shards import Deal, Shard, as_ranges, check_count
-from matchboot.store.writer import open_for
+from matchboot.store.writer import Writer, open_for
 from matchboot.study.workflow import Given
 
 _MARGIN = 180.0  # seconds before its limit at which a driver stops, or a third of a short limit
@@ -93,95 +96,133 @@ def submit(
     profile = read_profile(cluster)
     request = Request(workflow, out, replications, recompute, keep_stale)
     plan, folder = request.prepared()
-    deal = None if array is None else Deal(plan, check_count(array))
     if array is None:
-        check_workers(profile, folder)
-    else:
-        queue.output_option(logs_of(profile.workers, folder), "shard")
-        script = shard_script(profile, folder, timeout, array)
-        queue.check(script, where=f"{profile.shown}, [slurm]", array=array)
-    queue.check(driver_script(profile, folder), where=f"{profile.shown}, [driver]")
-    queue.cancel(folder, wait=30, choose=_held_by_mishap)
-    for job in _own_jobs(folder, None):
-        raise _taken(job, folder)
-    with open_for(plan, folder, Progress().note, recompute=recompute) as writer:
-        begin(writer, request, timeout, Progress())
-        folder.write_plan(first_round(plan))
-        folder.make(folder.slurm)
-        write_whole(folder.slurm / "profile.toml", profile.text.encode())
-        shards = deal.unfinished(writer.inventory.gaps()) if deal else []
-        if shards and array:
-            folder.make(Shard(shards[0], array).place_in(folder, plan))
-    if not shards:
-        submission = _queue_driver(profile, folder, timeout, array)
-        _watch_start(submission.job, "driver", profile, folder)
-        return submission
-    logs, which = logs_of(profile.workers, folder), f"--array={as_ranges(shards)}"
-    number = patiently(queue.Submitter(script, logs, "shard", folder, which).submit)
-    _watch_start(number, "shard", profile, folder)
-    try:
-        submission = _queue_driver(profile, folder, None, array, f"--dependency=afterany:{number}")
-        _watch_start(submission.job, "driver", profile, folder)
-    except MatchbootError:
-        queue.cancel(folder, "shard", patience=0)
-        raise
-    return submission._replace(array=number, shards=shards)
+        return _submit_driver(request, plan, folder, profile, timeout)
+    return _submit_array(request, plan, folder, profile, timeout, check_count(array))
 
 
-def _own_jobs(folder: Folder, patience: float | None) -> list[queue.Queued]:
-    """Return the jobs that `submit` makes, the earliest first."""
-    jobs = (job for job in queue.live_jobs(folder, patience=patience) if job.role != "worker")
-    return sorted(jobs, key=lambda job: int(job.array))
-
-
-def _held_by_mishap(jobs: list[queue.Queued]) -> list[queue.Queued]:
-    """Choose the jobs that SLURM held after a fault, and a collector that waits only for such."""
-    held = [job for job in jobs if job.obstacle is not None and job.obstacle.is_a_mishap]
-    others = [job for job in jobs if job not in held]
-    is_stuck = held and all(job.reason == "Dependency" for job in others)
-    return jobs if is_stuck else [job for job in held if job.role == "driver"]
-
-
-def _taken(job: queue.Queued, folder: Folder) -> RunError:
-    remedy = "Wait for it, or"
-    if job.obstacle is not None:
-        remedy = f"It may never start ({job.reason}). {job.obstacle.remedy} Or"
-    return RunError(
-        f"Job {job.array} already serves {folder}. {remedy} stop it with `matchboot cancel`."
-    )
-
-
-def _watch_start(number: str, role: queue.Role, profile: Profile, folder: Folder) -> None:
-    """Withdraw a job that can never start, or that another submission has beaten."""
-    for _ in range(8):  # SLURM gives a reason at its next pass over the queue
-        try:
-            live = [job for job in _own_jobs(folder, 0) if job.role == role]
-        except SlurmError:  # the job is in, whatever can be learnt of it now
-            return
-        if (job := next((one for one in live if one.id == number), None)) is None:
-            return
-        if live[0].array != number:
-            patiently(partial(queue.cancel_jobs, [job]))
-            raise _taken(live[0], folder)
-        if job.obstacle is not None and not job.obstacle.grace:
-            patiently(partial(queue.cancel_jobs, [job]))
-            raise InputError(
-                f"{profile.shown}, [{'driver' if role == 'driver' else 'slurm'}]: the job would "
-                f"never start. SLURM's reason is {job.reason}. {job.obstacle.remedy}"
-            )
-        if job.obstacle is not None:
-            message = f"Job {job.id} may never start ({job.reason}). {job.obstacle.remedy}"
-            warnings.warn(message, MatchbootWarning, stacklevel=3)
-        if job.state != "PENDING" or job.reason != "None":
-            return
-        time.sleep(0.4)
-
-
-def _queue_driver(
-    profile: Profile, folder: Folder, timeout: float | None, shards: int | None, *options: str
+def _submit_driver(
+    request: Request, plan: Plan, folder: Folder, profile: Profile, timeout: float | None
 ) -> Submission:
-    logs, script = logs_of(profile.driver, folder), driver_script(profile, folder, timeout, shards)
-    job = patiently(queue.Submitter(script, logs, "driver", folder, *options).submit)
+    """Queue the job that drives the study, and that submits workers of its own."""
+    refuse_if_served(folder)
+    check_workers(profile, folder)
+    queue.check(driver_script(profile, folder), where=f"{profile.shown}, [driver]")
+    with open_for(plan, folder, Progress().note, recompute=request.recompute) as writer:
+        _record_study(writer, request, plan, profile, timeout)
+    submission = _queue_driver(profile, folder, timeout)
+    watch_start(submission.job, profile, folder)
+    return submission
+
+
+def _submit_array(
+    request: Request,
+    plan: Plan,
+    folder: Folder,
+    profile: Profile,
+    timeout: float | None,
+    n_shards: int,
+) -> Submission:
+    """Queue the unfinished shards as a job array, and then the job that collects them."""
+    shards = _prepare_array(request, plan, folder, profile, timeout, n_shards)
+    if not shards:
+        return _queue_collector(profile, folder, n_shards)
+
+    array, cluster = _queue_shards(profile, folder, timeout, n_shards, shards)
+    try:
+        collector = _queue_collector(profile, folder, n_shards, array, queue.on_cluster(cluster))
+    except MatchbootError as error:
+        raise RunError(
+            f"The job array {array} was submitted and goes on, but the job that collects it was "
+            f"refused. {error}\nWhen `matchboot status {quoted(folder)}` says that all shards are "
+            f"done, collect them with: matchboot run {quoted(folder)}"
+        ) from error
+    return collector._replace(array=array, shards=shards)
+
+
+def _prepare_array(
+    request: Request,
+    plan: Plan,
+    folder: Folder,
+    profile: Profile,
+    timeout: float | None,
+    n_shards: int,
+) -> list[int]:
+    """Check that SLURM would take the array, ready the folder, and return the unfinished shards."""
+    deal = Deal(plan, n_shards)
+    queue.output_option(logs_of(profile.workers, folder), "shard")  # refuses an unusable path
+    queue.output_option(logs_of(profile.driver, folder), "driver")
+    refuse_if_served(folder)
+
+    # The limits are checked before the folder is written, so that a refusal leaves it as it was.
+    expected = deal.unfinished(check_folder(folder, plan, recompute=request.recompute).gaps())
+    check = ArrayCheck(profile, folder, n_shards)
+    check.require_room(expected)
+
+    with open_for(plan, folder, Progress().note, recompute=request.recompute) as writer:
+        _record_study(writer, request, plan, profile, timeout)
+        shards = deal.unfinished(writer.inventory.gaps())
+        if shards:
+            folder.make(Shard(shards[0], n_shards).place_in(folder, plan))
+    if shards != expected:  # rows that crashed or timed out are to be tried again
+        check.require_room(shards)
+    return shards
+
+
+def _record_study(
+    writer: Writer, request: Request, plan: Plan, profile: Profile, timeout: float | None
+) -> None:
+    """Copy the workflow, the plan and the profile into the folder, where the jobs read them."""
+    folder = writer.folder
+    begin(writer, request, timeout, Progress())
+    folder.write_plan(first_round(plan))
+    folder.make(folder.slurm)
+    write_whole(folder.slurm / "profile.toml", profile.text.encode())
+
+
+def _queue_shards(
+    profile: Profile, folder: Folder, timeout: float | None, n_shards: int, shards: list[int]
+) -> tuple[str, str]:
+    """Queue some shards, and return the id of their array and the cluster that took it."""
+    script = shard_script(profile, folder, timeout, n_shards)
+    logs = logs_of(profile.workers, folder)
+    submitter = queue.Submitter(script, logs, "shard", folder, array_option(tasks_for(shards)))
+    try:
+        array = patiently(submitter.submit, waits_for_room=False)
+    except SlurmError as error:
+        if not error.is_queue_full:
+            raise
+        raise RunError(
+            f"Other jobs have just taken the room for --array {n_shards}, and nothing was queued. "
+            f"Repeat the command to see how many shards fit now. {error}"
+        ) from None
+    watch_start(array, profile, folder)
+    return array, submitter.cluster
+
+
+def _queue_collector(
+    profile: Profile,
+    folder: Folder,
+    n_shards: int,
+    array: str | None = None,
+    cluster_options: Sequence[str] = (),
+) -> Submission:
+    """Queue the job that writes the summary. It waits for the array, if there is one."""
+    script = driver_script(profile, folder, None, n_shards)
+    logs = logs_of(profile.driver, folder)
+    options = list(cluster_options)
+    if array is not None:
+        options.append(f"--dependency=afterany:{array}")
+    submitter = queue.Submitter(script, logs, "driver", folder, *options)
+    job = patiently(submitter.submit, waits_for_room=False)
+    watch_start(job, profile, folder, follows=array)
+    return Submission(job, logs / f"driver-{job}.log", folder.path)
+
+
+def _queue_driver(profile: Profile, folder: Folder, timeout: float | None) -> Submission:
+    script = driver_script(profile, folder, timeout)
+    logs = logs_of(profile.driver, folder)
+    job = patiently(queue.Submitter(script, logs, "driver", folder).submit)
     return Submission(job, logs / f"driver-{job}.log", folder.path)
 
 
@@ -218,4 +259,4 @@ def drive(path: PathLike, timeout: float | None = None) -> Summary | Submission:
                 "The driver's walltime is near, and no work was finished in it, so it is not "
                 "submitted again. Raise walltime under [driver], or see why workers were pending."
             ) from None
-        return _queue_driver(profile, Folder(path), timeout, None)
+        return _queue_driver(profile, Folder(path), timeout)

@@ -27,6 +27,8 @@ _PASSING = re.compile(  # from slurm_strerror, the system's errors, and sbatch's
     r"can't be reached now|rate limit|" + _QUEUE_IS_FULL,
     re.IGNORECASE,
 )
+# When each of several clusters has refused a job, sbatch ends by wrongly blaming the database.
+_FALSE_BLAME = re.compile(r"(?<=any of the specified clusters)\n.*talking to the database.*")
 
 
 class SlurmError(RunError):
@@ -38,22 +40,29 @@ class SlurmError(RunError):
         return bool(_PASSING.search(str(self)))
 
     @property
+    def is_queue_full(self) -> bool:
+        """Whether a job was refused by a limit on the number of jobs in the queue."""
+        return bool(re.search(_QUEUE_IS_FULL, str(self)))
+
+    @property
     def may_have_worked(self) -> bool:
         """Whether only its reply may be lost."""
-        return self.is_passing and not re.search(_QUEUE_IS_FULL, str(self))
+        return self.is_passing and not self.is_queue_full
 
 
 def call(command: Sequence[str], script: str = "") -> str:
     """Run a command once, and return its output."""
     environment = {
-        k: v for k, v in os.environ.items() if k.startswith(_KEPT) or not k.startswith(_OVERRIDES)
+        name: value
+        for name, value in os.environ.items()
+        if name.startswith(_KEPT) or not name.startswith(_OVERRIDES)
     }
     try:
         done = subprocess.run(
             command,
             input=script,
             capture_output=True,
-            text=True,
+            encoding=sys.getfilesystemencoding(),  # a script holds paths, which must match the disk
             errors="replace",
             env=environment,
             timeout=_LONGEST_COMMAND,
@@ -71,8 +80,8 @@ def call(command: Sequence[str], script: str = "") -> str:
     if done.returncode < 0:
         raise SlurmError(f"{command[0]} was ended by signal {-done.returncode}. Try again.")
     if done.returncode:
-        said = (done.stderr + done.stdout).strip()
-        raise SlurmError(f"{command[0]} failed with exit status {done.returncode}: {said}")
+        output = _FALSE_BLAME.sub("", done.stderr + done.stdout).strip()
+        raise SlurmError(f"{command[0]} failed with exit status {done.returncode}: {output}")
     return done.stdout
 
 
@@ -101,16 +110,24 @@ class Outage:
         return f"{error}\nThat may pass. Trying again, for up to {duration(self._patience)}."
 
 
-def patiently(attempt: Callable[[], Result], patience: float | None = None) -> Result:
-    """Repeat an attempt while it fails in a way that may pass."""
-    outage, is_said = Outage(patience), False
+def patiently(
+    attempt: Callable[[], Result], patience: float | None = None, *, waits_for_room: bool = True
+) -> Result:
+    """Repeat an attempt while it fails in a way that may pass.
+
+    A limit on the number of jobs in the queue counts as such a failure only if ``waits_for_room``.
+    """
+    outage = Outage(patience)
+    is_announced = False
     while True:
         try:
             return attempt()
         except SlurmError as error:
             if outage.is_hopeless(error):
                 raise
-            if not is_said:
+            if error.is_queue_full and not waits_for_room:
+                raise
+            if not is_announced:
                 print(outage.notice(error), file=sys.stderr, flush=True)
-            is_said = True
+                is_announced = True
             time.sleep(outage.pause())

@@ -10,7 +10,7 @@ import os
 import re
 import shutil
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -115,40 +115,48 @@ def output_option(logs: Path, role: Role) -> str:
     return f"--output={str(logs).replace('%', '%%')}/{role}-{number}.log"
 
 
-def check(script: str, *, where: str, array: int | None = None) -> None:
-    """Refuse at once a job that sbatch would refuse, or an array of so many."""
-    command = ["sbatch", "--test-only", *[f"--array={array}"] * bool(array)]
+def rehearse(script: str, options: Sequence[str] = (), *, waits_for_room: bool = True) -> None:
+    """Raise the SlurmError with which sbatch would refuse a script. Nothing is queued."""
+    command = ["sbatch", "--test-only", *options]
     try:
-        patiently(lambda: call(command, script))
+        patiently(lambda: call(command, script), waits_for_room=waits_for_room)
+    except SlurmError as error:
+        if "Invalid time specified" not in str(error):  # it cannot test a reservation yet to come
+            raise
+
+
+def refusal(script: str, error: SlurmError, *, where: str) -> InputError:
+    """Return the error for a script that SLURM refuses, with what the script asks for."""
+    prefix = "#SBATCH "
+    requests = [line[len(prefix) :] for line in script.splitlines() if line.startswith(prefix)]
+    return InputError(
+        f"{where}: SLURM refuses this job. {error}\nCheck queue, account, cores, memory and "
+        f"walltime against `sinfo`. The job asks for: {' '.join(requests)}"
+    )
+
+
+def check(script: str, *, where: str) -> None:
+    """Refuse at once a job that sbatch would refuse."""
+    try:
+        rehearse(script)
     except SlurmError as error:
         if error.is_passing:
             raise
-        if "Invalid time specified" in str(error):  # it cannot test a reservation yet to come
-            return
-        if array and "Invalid job array" in str(error):
-            settings = call(["scontrol", *on_cluster(clusters_of(script)[0]), "show", "config"])
-            size = max(map(int, re.findall(r"MaxArraySize *= *(\d+)", settings)), default=0)
-            remedy = f"Give at most {size - 1}." if size > 1 else "Leave out --array."
-            raise InputError(
-                f"--array {array} is too large: this cluster's MaxArraySize is {size}, and a "
-                f"shard's number must be below that. {remedy}"
-            ) from None
-        raise InputError(
-            f"{where}: SLURM refuses this job. {error}\nCheck queue, account, cores, memory and "
-            "walltime against `sinfo`. The job asks for: "
-            + " ".join(line[8:] for line in script.splitlines() if line.startswith("#SBATCH "))
-        ) from None
+        raise refusal(script, error, where=where) from None
 
 
 class Submitter:
     """Submits jobs from one script, and none twice: a job whose reply was lost is looked for."""
 
     def __init__(self, script: str, logs: Path, role: Role, folder: Folder, *options: str) -> None:
-        self._script, self._role, self._folder = script, role, folder
+        self._script = script
+        self._role = role
+        self._folder = folder
         self._command = ["sbatch", "--parsable", output_option(logs, role), *_OPTIONS[role]]
         self._command += options
         self._known: set[str] | None = None
         self.is_in_doubt = False  # whether the last try may have made a job
+        self.cluster = _DEFAULT  # the cluster that took the last job
         logs.mkdir(parents=True, exist_ok=True)
         _remember(folder, clusters_of(script))
 
@@ -156,21 +164,37 @@ class Submitter:
         """Try once to add a job, and return its id."""
         if self._known is None:
             self._known = {job.array for job in self._listed()}
-        for pause in (0, _SETTLING) if self.is_in_doubt else ():
-            time.sleep(pause)
-            if new := {job.array for job in self._listed()} - self._known:
-                number = min(new, key=int)
-                break
+        unanswered = self._find_unanswered(self._known) if self.is_in_doubt else None
+        if unanswered is None:
+            number, self.cluster = self._send()
         else:
-            try:
-                number, _, cluster = call(self._command, self._script).split()[-1].partition(";")
-            except SlurmError as error:
-                self.is_in_doubt = error.may_have_worked
-                raise
-            _remember(self._folder, [cluster] if cluster else [])
+            number = unanswered.array
+            self.cluster = unanswered.cluster
         self.is_in_doubt = False
         self._known.add(number)
         return number
+
+    def _send(self) -> tuple[str, str]:
+        """Call sbatch, and return the job's id and its cluster."""
+        try:
+            reply = call(self._command, self._script)
+        except SlurmError as error:
+            self.is_in_doubt = error.may_have_worked
+            raise
+        number, _, cluster = reply.split()[-1].partition(";")
+        if not cluster:
+            return number, _DEFAULT
+        _remember(self._folder, [cluster])
+        return number, cluster
+
+    def _find_unanswered(self, known: set[str]) -> Queued | None:
+        """Return the job that the last try made, if it made one though its reply was lost."""
+        for pause in (0, _SETTLING):
+            time.sleep(pause)
+            new_jobs = [job for job in self._listed() if job.array not in known]
+            if new_jobs:
+                return min(new_jobs, key=lambda job: int(job.array))
+        return None
 
     def _listed(self) -> list[Queued]:
         return [job for job in jobs(self._folder) if job.role == self._role]
@@ -180,6 +204,11 @@ def clusters_of(script: str) -> list[str]:
     """Return the clusters to which sbatch may send a script."""
     named = os.environ.get("SLURM_CLUSTERS") or [_DEFAULT, *_CLUSTERS.findall(script)][-1]
     return named.split(",")
+
+
+def named_clusters(script: str) -> list[str]:
+    """Return the clusters that a script or the environment names. Usually there are none."""
+    return [name for name in clusters_of(script) if name != _DEFAULT]
 
 
 def _remember(folder: Folder, clusters: Iterable[str]) -> None:
