@@ -237,7 +237,7 @@ def stale_reasons(folder: Folder, plan: Plan) -> dict[str, tuple[str, ...]]:
 
 def _seconds_left(folder: Folder) -> float | None:
     try:
-        return float(folder.time_left.read_text())
+        return float(folder.time_left.read_text(encoding="utf-8"))
     except (OSError, ValueError):  # no estimate yet, or it is being written
         return None
 
