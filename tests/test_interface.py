@@ -38,7 +38,7 @@ FUNCTIONS = {
     "table": "path, *, rows='method', columns=(), measures='interval_coverage_95', where=None",
     "plot": "path, *, x, measure='interval_coverage_95', lines=None, where=None",
     "merge": "out, folders",
-    "difference": "path, first, second, *, measure='coverage_95'",
+    "difference": "path, first, second, *, measure='interval_coverage_95'",
     "replay": "path, replication=None, *, dgp=None, n=None, alpha=None, estimator=None, "
     "method=None, save=None, timeout=None",
     "estimate": f"{COLUMNS}, target=None, level=0.95, {READING}, {DESIGN}, id=None, by=None, "
@@ -58,7 +58,7 @@ EXTENDING = {
     "difference_variance=None, contribution_variance=None",
     "Case": f"setting, estimator, theory={extend.Theory()}",
     "Variance": "variance, quantiles=None, resample_size=None, resamples_failed=None, draws=None, "
-    "details=None, warning=None, intervals=None",
+    "details=None, warning=None, intervals=None, estimate=None",
     "Unworkable": "code, text",
     "Fit": "estimator, sample, estimate, matched=None, *, se=None, influence=None, weights=None",
     "Fit.reestimate": "self, rows, *, se=False, rng=None",

@@ -109,7 +109,7 @@ def test_an_own_interval_is_stored_scored_and_judged(run, tmp_path):
         ((t < 0.7).mean(), (t > 1.1).mean(), t.between(0.7, 1.1).mean())
     )
     assert (cell.interval_length_95, cell.rejection_95) == pytest.approx((0.4, (t > 0.1).mean()))
-    assert cell.interval_coverage_90 == cell.coverage_90  # it has no 90% interval of its own
+    assert np.isnan(cell.interval_coverage_90)  # it has no 90% interval of its own
     assert (cell.detail_t, cell.detail_t_mcse) == pytest.approx((t.mean(), t.sem()))
     assert cell.coverage_95 > 0.85
     page = matchboot.report(tmp_path / "out").path.read_text()
@@ -320,8 +320,9 @@ def test_estimate_shows_an_own_interval_and_a_users_exception(tmp_path):
     path, frame = write(tmp_path / "mine.py", IMPORTS + code), reference_frame("hetero.csv")
     one, _ = matchboot.estimate(frame, **DATA, methods=f"{path}:own").methods
     assert (one.lower, one.upper, one.recommended) == (-1, 7, False)
-    with pytest.warns(MatchbootWarning, match="no 0.9 interval, so this is the normal one"):
-        one, _ = matchboot.estimate(frame, **DATA, methods=f"{path}:own", level=0.9).methods
-    assert one.upper - one.lower == pytest.approx(4 * 1.644853627)
+    with pytest.warns(MatchbootWarning, match="no interval at the level 0.9, but only at 0.95"):
+        line, _ = matchboot.estimate(frame, **DATA, methods=f"{path}:own", level=0.9).methods
+    assert (line.lower, line.upper, line.p_value) == (None, None, None)
+    assert "Use --level 0.95" in line.error
     with pytest.raises(RunError, match=r'(?s)mine.py", line 6.*ZeroDivisionError'):
         matchboot.estimate(frame, **DATA, methods=f"{path}:bad")

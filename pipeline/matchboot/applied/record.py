@@ -34,7 +34,8 @@ class Line:
     ----------
     estimator, method : str
     estimate, se, lower, upper, p_value : float
-        All but the first are None if there is an ``error``.
+        All but the first are None if there is an ``error``. The estimate is the method's own if it
+        gave one, and else the estimator's.
     recommended : bool
         Whether it is the line to report.
     resample_size, resamples_failed : int or None

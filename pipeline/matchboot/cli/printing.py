@@ -2,21 +2,23 @@
 
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
 from matchboot.cli.options import echo
-from matchboot.core.errors import counted
+from matchboot.core.errors import counted, listing
 from matchboot.core.labels import format_value
 from matchboot.core.paths import quoted
 from matchboot.core.text import columns
 from matchboot.reporting.formats import to_outline
 from matchboot.reporting.layouts import has_no_method, panel_sheet, panels
 from matchboot.results import precision
+from matchboot.results.cells import Cells
 from matchboot.results.names import default_notes
-from matchboot.results.published import tally
+from matchboot.results.published import discrepancies, tally
 from matchboot.results.reading import judged_cells, published_comparison, warning_notices
 from matchboot.results.summary import Summary
-from matchboot.results.verdicts import threshold
+from matchboot.results.verdicts import lacks_level, threshold
 from matchboot.store.folder import PathLike
 from matchboot.store.plan import Plan
 
@@ -29,30 +31,17 @@ _MOST_PANELS, _MOST_LINES = 6, 10
 
 def print_summary(summary: Summary, folder: PathLike, *, everything: bool = False) -> None:
     """Print a study's tables, and what did not go as planned."""
-    cells, place = judged_cells(summary), quoted(folder)
+    cells = judged_cells(summary)
     frame = cells.frame
-    every = shown = list(panels(cells))
-    if len(every) > _MOST_PANELS - 2 and not everything:
-        largest = {(own.dgp.iloc[0], own.estimator.iloc[0]): (title, own) for title, own in every}
-        shown = list(largest.values())[:_MOST_PANELS]
-    for title, own in shown:
-        echo(f"\n{cells.names.formulas.as_text(title)}", bold=True)
-        echo(to_outline(panel_sheet(cells, own)))
-    scaled = "Variances are times the number of matched units. " * (not has_no_method(frame))
-    limit = f"{threshold(frame):.1f} Monte Carlo SEs"
-    marks = f"- and + mark coverage more than\n{limit} below or above 0.95."
-    echo(f"\n{scaled}{marks * bool(frame.interval_coverage_95.notna().any())}".rstrip())
-    labels = (label for _, own in shown for label in own.method)
-    for note in default_notes(cells.names, "method", labels):
-        echo(cells.names.formulas.as_text(note))
-    if len(shown) < len(every):
-        echo(
-            f"That is {len(shown)} of {len(every)} tables. For all: matchboot summarize --all "
-            f"{place}"
-        )
-    if unfinished := int((~frame.complete).sum()):
+    place = quoted(folder)
+    most_lines = None if everything else _MOST_LINES
+
+    _print_tables(cells, place, everything=everything)
+    _print_what_methods_gave(cells)
+    unfinished = int((~frame.complete).sum())
+    if unfinished:
         echo(f"? marks a cell that is incomplete, as {unfinished:,} of {len(frame):,} are.")
-    _print_skipped(summary.plan, None if everything else _MOST_LINES)
+    _print_skipped(summary.plan, most_lines)
     for cause, rows in summary.failures.groupby("cause"):
         echo(
             f"Failed: {counted(int(rows['count'].sum()), 'row')} in {counted(len(rows), 'cell')}, "
@@ -61,21 +50,87 @@ def print_summary(summary: Summary, folder: PathLike, *, everything: bool = Fals
     for notice in warning_notices(summary):
         echo(notice)
     if summary.plan.precision and summary.plan.settled:
-        missed, sizes = sum(precision.misses(summary.plan, frame)), frame.replications
-        verdict = (
-            f"{counted(missed, 'cell')} reached the cap first"
-            if missed
-            else "every cell meets the targets"
-        )
-        echo(f"Precision: {verdict}, at {sizes.min():,} to {sizes.max():,} replications.")
-        if idle := [name for name in summary.plan.precision if frame[name].isna().all()]:
-            echo(f"No cell has a value of {', '.join(idle)}, so that target had no effect.")
-    if (comparison := published_comparison(summary)) is not None:
-        echo(tally(comparison))
+        _print_precision(summary.plan, frame)
+    _print_published(summary, most_lines)
     echo(
         "Every measure and its Monte Carlo SE is in summary.csv. For figures: matchboot report "
         f"{place}"
     )
+
+
+def _print_tables(cells: Cells, place: str, *, everything: bool) -> None:
+    every_panel = list(panels(cells))
+    shown = every_panel
+    if len(every_panel) > _MOST_PANELS - 2 and not everything:
+        at_largest_n = {
+            (frame.dgp.iloc[0], frame.estimator.iloc[0]): (title, frame)
+            for title, frame in every_panel
+        }
+        shown = list(at_largest_n.values())[:_MOST_PANELS]
+    for title, frame in shown:
+        echo(f"\n{cells.names.formulas.as_text(title)}", bold=True)
+        echo(to_outline(panel_sheet(cells, frame)))
+
+    legend = []
+    if not has_no_method(cells.frame):
+        legend.append("Variances are times the number of matched units.")
+    if cells.frame.interval_coverage_95.notna().any():
+        limit = f"{threshold(cells.frame):.1f} Monte Carlo SEs"
+        legend.append(f"- and + mark coverage more than\n{limit} below or above 0.95.")
+    echo(f"\n{' '.join(legend)}".rstrip())
+    labels = (label for _, frame in shown for label in frame.method)
+    for note in default_notes(cells.names, "method", labels):
+        echo(cells.names.formulas.as_text(note))
+    if len(shown) < len(every_panel):
+        echo(
+            f"That is {len(shown)} of {len(every_panel)} tables. For all: matchboot summarize "
+            f"--all {place}"
+        )
+
+
+def _print_what_methods_gave(cells: Cells) -> None:
+    """Name the methods with their own estimate, with no 95% interval, or with infinite ones."""
+    frame = cells.frame
+    largest_share = f"{100 * frame.infinite_share_95.max():.3g}%"
+    notices = {
+        "Scored on its own estimate, and not the estimator's": frame.own_estimate,
+        "No 95% interval among its own, and so no coverage at that level": lacks_level(frame, 95),
+        f"Infinite 95% intervals, in up to {largest_share} of samples": frame.infinite_share_95 > 0,
+    }
+    kind = "estimator" if has_no_method(frame) else "method"
+    for notice, applies in notices.items():
+        if applies.any():
+            names = [cells.names.value(kind, label) for label in frame[kind][applies].unique()]
+            echo(cells.names.formulas.as_text(f"{notice}: {listing(names)}."))
+
+
+def _print_precision(plan: Plan, frame: pd.DataFrame) -> None:
+    missed = sum(precision.misses(plan, frame))
+    verdict = "every cell meets the targets"
+    if missed:
+        verdict = f"{counted(missed, 'cell')} reached the cap first"
+    sizes = frame.replications
+    echo(f"Precision: {verdict}, at {sizes.min():,} to {sizes.max():,} replications.")
+    for name in plan.precision:
+        lacking = int((~np.isfinite(frame[name])).sum())
+        if frame[name].isna().all():
+            echo(f"No cell has a value of {name}, so that target had no effect.")
+        elif lacking:
+            echo(
+                f"The target for {name} leaves out {counted(lacking, 'cell')} with no finite value."
+            )
+
+
+def _print_published(summary: Summary, most: int | None) -> None:
+    comparison = published_comparison(summary)
+    if comparison is None:
+        return
+    echo(tally(comparison))
+    lines = discrepancies(comparison)
+    for line in lines[:most]:
+        echo(f"  {line}")
+    if most is not None and len(lines) > most:
+        echo(f"  `summarize --all` and the report list the other {len(lines) - most:,}.")
 
 
 def _print_skipped(plan: Plan, most: int | None) -> None:

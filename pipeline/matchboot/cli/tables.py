@@ -63,13 +63,14 @@ def table(
     from matchboot.reporting.layouts import workflow_layouts
     from matchboot.reporting.sheets import sheet_of
     from matchboot.results.layout import Layout
+    from matchboot.results.measures import DEFAULT_MEASURE
     from matchboot.results.pivot import pivot
     from matchboot.results.reading import judged_cells, read_summary
 
     write = writer_for(out) if out else None
     warn_if_edited(folder)
     cells = judged_cells(read_summary(folder))
-    layout = Layout(rows=("method",), measures=("interval_coverage_95",))
+    layout = Layout(rows=("method",), measures=(DEFAULT_MEASURE,))
     if name is not None:
         if name not in (layouts := workflow_layouts(cells.plan)):
             remedy = suggest("", layouts) if layouts else "It has none: give --rows and --columns."
@@ -92,28 +93,30 @@ def table(
 @click.command()
 @folder
 @click.option("--x", required=True, metavar="NAME", help="A parameter, such as effect, n or gamma.")
-@click.option(
+@listed(
     "--measure",
-    default="interval_coverage_95",
-    show_default=True,
-    metavar="NAME",
-    help="A column of the summary, such as rejection_95 for power.",
+    "NAME",
+    "Columns of the summary, such as rejection_95 for power.  [default: interval_coverage_95]",
 )
 @click.option("--lines", metavar="A,B", help="Parameters.  [default: estimator and method]")
 @where
 @click.option(
     "--out", metavar="FILE", help="A .pdf, .png or .svg file.  [default: MEASURE-by-X.pdf]"
 )
-def plot(folder: str, out: str | None, **options: Any) -> None:
-    """Draw a measure against a parameter. All else that varies gets panels."""
+def plot(folder: str, out: str | None, x: str, measure: tuple[str, ...], **options: Any) -> None:
+    """Draw measures against a parameter. All else that varies gets panels."""
     from matchboot.reporting.curves import plot
     from matchboot.reporting.style import saved
+    from matchboot.results.measures import DEFAULT_MEASURE
 
-    out = out or re.sub(r"\W+", "-", f"{options['measure']}-by-{options['x']}") + ".pdf"
-    if (kind := Path(out).suffix[1:].lower()) not in ("pdf", "png", "svg"):
+    measures = measure or (DEFAULT_MEASURE,)
+    out = out or re.sub(r"\W+", "-", f"{'-'.join(measures)}-by-{x}") + ".pdf"
+    kind = Path(out).suffix[1:].lower()
+    if kind not in ("pdf", "png", "svg"):
         raise InputError(f"--out {out}: give a name that ends in .pdf, .png or .svg.")
     warn_if_edited(folder)
-    _save(out, saved(plot(folder, **options), kind), folder)
+    figure = plot(folder, x=x, measure=measures, **options)
+    _save(out, saved(figure, kind), folder)
 
 
 def _save(name: str, content: bytes, folder: str) -> None:

@@ -1,4 +1,8 @@
-"""The interval that is shown and scored: a method's own if it has one, and else the normal one."""
+"""The interval that is shown and scored.
+
+A method that gives no interval has the normal one at every level. A method that gives its own has
+only those: nothing stands in at a level that it leaves out.
+"""
 
 import math
 from collections.abc import Callable, Mapping
@@ -13,6 +17,12 @@ LEVELS = (90, 95)
 WARNED = "_warning: "
 """Starts the name of an entry of a row's ``details`` that holds the text of a warning."""
 
+OWN_ESTIMATE = "_own_estimate"
+"""The entry of a row's ``details`` that says that its estimate is the method's, not the fit's."""
+
+END_PREFIXES = ("_lower_", "_upper_")
+"""Start the names of the entries of a row's ``details`` that hold a method's own intervals."""
+
 Ends = tuple[float, float]
 Intervals = Mapping[float, Ends] | Callable[[float], Ends]
 """A method's own intervals: for some levels, or as a function of any level."""
@@ -23,11 +33,20 @@ def critical_value(level: float) -> float:
     return NormalDist().inv_cdf((1 + level) / 2)
 
 
-def interval(estimate: Any, variance: Any, level: float, own: tuple[Any, Any] | None) -> Any:
-    """Return the lower and upper ends, of numbers or of arrays. NaN in ``own`` is no interval."""
+def normal_interval(estimate: Any, variance: Any, level: float) -> Any:
+    """Return estimate -+ z SE as an array of the lower and the upper ends, of numbers or arrays."""
     half = critical_value(level) * np.sqrt(variance)
-    normal = np.array([estimate - half, estimate + half])
-    return normal if own is None else np.where(np.isnan(own), normal, own)
+    return np.array([estimate - half, estimate + half])
+
+
+def interval(
+    estimate: float, variance: float, level: float, intervals: Intervals | None
+) -> Ends | None:
+    """Return a method's interval, or None if it has ``intervals`` but only at other levels."""
+    if intervals:
+        return own_interval(intervals, level)
+    lower, upper = normal_interval(estimate, variance, level).tolist()
+    return lower, upper
 
 
 def wilson(share: Any, size: Any, z: float) -> tuple[Any, Any]:

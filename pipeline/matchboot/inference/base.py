@@ -45,7 +45,10 @@ class Variance(NamedTuple):
         Numbers by name, whose means the summary gives.
     warning : str, optional
     intervals : dict or function, optional
-        Its own, by level, such as ``{0.95: (lower, upper)}``.
+        Its own, by level, such as ``{0.95: (lower, upper)}``. The method then has no interval at a
+        level that it leaves out.
+    estimate : float, optional
+        Its own estimate of the effect, which is stored and scored in place of the fit's.
     """
 
     variance: float
@@ -56,6 +59,7 @@ class Variance(NamedTuple):
     details: Mapping[str, float] | None = None
     warning: str | None = None
     intervals: Intervals | None = None
+    estimate: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

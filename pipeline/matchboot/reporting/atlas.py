@@ -23,23 +23,25 @@ def atlas_figure(summary: pd.DataFrame) -> Drawn | None:
     suits = designs.dgp.is_unique and _FEWEST_DESIGNS <= len(designs) <= _MOST_DESIGNS
     if not suits or len(pairs) > _MOST_ROWS or summary.interval_coverage_95.isna().all():
         return None
-    frame = summary.assign(
-        covered=summary.interval_coverage_95.fillna(0)
-        * (1 - summary.failures / summary.replications)
-    )
+    worked = 1 - summary.failures / summary.replications
+    covered = (summary.interval_coverage_95 * worked).mask(worked == 0, 0.0)
+    frame = summary.assign(covered=covered)
 
     def grid(column: str) -> pd.DataFrame:
         wide = frame.pivot(index=["estimator", "method"], columns="dgp", values=column)
         return wide.reindex(index=pd.MultiIndex.from_frame(pairs), columns=designs.dgp)
 
-    lengths, failed = grid("interval_length_95"), grid("failures") > 0
+    lengths = grid("interval_length_95")
+    failed = grid("failures") > 0
+    reference = _reference_row(lengths)
+    reference_name = f"row {reference + 1}" if reference else "the first row"
     width = WIDTH * max(1.15, 0.55 + 0.042 * len(designs))
     figure = Figure(figsize=(width, 1.9 + 0.38 * len(pairs)), layout="constrained")
     top, bottom = figure.subplots(2, 1)
     _shade(top, grid("covered"), _COVERAGE, failed)
-    _shade(bottom, lengths / lengths.iloc[0], _WIDTHS, failed)
+    _shade(bottom, lengths / lengths.iloc[reference], _WIDTHS, failed)
     top.set_title("Coverage of 95% intervals", loc="left", fontweight="bold")
-    bottom.set_title("Mean width, relative to the first row", loc="left", fontweight="bold")
+    bottom.set_title(f"Mean width, relative to {reference_name}", loc="left", fontweight="bold")
     names = [wrap(short_labels(designs.dgp)[label], 34) for label in designs.dgp]
     top.tick_params(labeltop=True, labelbottom=False)
     top.set_xticks(range(len(names)), names, rotation=50, ha="left", rotation_mode="anchor")
@@ -52,19 +54,27 @@ def atlas_figure(summary: pd.DataFrame) -> Drawn | None:
     return Drawn("coverage-and-width", figure, caption)
 
 
+def _reference_row(lengths: pd.DataFrame) -> int:
+    """Return the first row that has 95% intervals, none of which is infinite."""
+    is_usable = lengths.notna().any(axis=1) & ~lengths.eq(np.inf).any(axis=1)
+    return int(np.argmax(is_usable))
+
+
 def _shade(
     panel: Axes, values: pd.DataFrame, colors: dict[float, str], failed: pd.DataFrame
 ) -> None:
     numbers = values.to_numpy(float)
     norm = BoundaryNorm([*colors, 1e300], len(colors))
     palette = ListedColormap(list(colors.values())).with_extremes(bad="#EEEEEE")
-    panel.imshow(numbers, palette, norm, aspect="auto")
+    panel.imshow(np.minimum(numbers, 1e299), palette, norm, aspect="auto")
     for (row, column), value in np.ndenumerate(numbers):
-        if np.isfinite(value):
-            text = f"{value:.2f}".removeprefix("0") if value < 10 else f"{value:.0f}"
-            color = "white" if colors is _COVERAGE and value < 0.5 else "black"
-            mark = "*" * bool(failed.iat[row, column])
-            panel.text(column, row, text + mark, ha="center", va="center", size=6.5, color=color)
+        if np.isnan(value):
+            continue
+        text = f"{value:.2f}".removeprefix("0") if value < 10 else f"{value:.0f}"
+        if failed.iat[row, column]:
+            text += "*"
+        color = "white" if colors is _COVERAGE and value < 0.5 else "black"
+        panel.text(column, row, text, ha="center", va="center", size=6.5, color=color)
     labels = [wrap(f"{estimator}: {method}", 80) for estimator, method in values.index]
     panel.set_yticks(range(len(labels)), labels)
     panel.tick_params(length=0, labelsize=6.5)

@@ -110,19 +110,13 @@ def _histograms(shown: list[_Shown], common: str) -> Drawn:
             if not column:
                 panel.set_ylabel(wrap(method, 20), rotation=0, ha="right", va="center")
             if method in scaled:
-                cell, own, values = scaled[method]
-                errors = np.sqrt(own["scale"]) * own.error
+                cell, method_rows, values = scaled[method]
                 counts, edges = np.histogram(
                     values, 40, (low, high) if high - low > 1e-9 * high else (low - 0.5, high + 0.5)
                 )
                 peaks.append(counts.max() / len(values))
                 panel.stairs(counts / len(values), edges, fill=True, color=SKY)
-                panel.axvline(
-                    cell.theory["exact_variance"]
-                    or cell.theory["limit_variance"]
-                    or errors.var(ddof=1),
-                    color="black",
-                )
+                panel.axvline(_target_variance(cell, method_rows), color="black")
                 panel.axvline(values.mean(), color=RED, linestyle="--")
         # A spike, as of the exact variance, is cut off rather than let it flatten the rest.
         axes[column].set_ylim(0, 1.1 * max(p for p in peaks if p <= 3 * np.median(peaks)) or 1)
@@ -136,6 +130,14 @@ def _histograms(shown: list[_Shown], common: str) -> Drawn:
         "target is the exact variance where it is known, else its limit, else the empirical one."
     )
     return Drawn("variance-histograms", figure, caption)
+
+
+def _target_variance(cell: Cell, rows: Replications) -> float:
+    """Return the scaled variance of a cell's estimate. Theory knows only the estimator's."""
+    in_theory = cell.theory["exact_variance"] or cell.theory["limit_variance"]
+    if in_theory and not rows.has_own_estimate:
+        return float(in_theory)
+    return float((np.sqrt(rows["scale"]) * rows.error).var(ddof=1))
 
 
 def _ends(rows: Replications) -> Floats:
@@ -185,9 +187,10 @@ def _extremes(shown: _Shown, styles: dict[str, dict[str, Any]], common: str) -> 
         panel.set_ylim(len(shown.cells) - 0.5, -0.5)
         panel.locator_params(axis="x", nbins=4)
     finish(figure, "Estimate less the truth", "")
-    yield Drawn(
-        "extreme-intervals", figure, f"Each method's 95% interval in three replications ({common})."
-    )
+    caption = f"Each method's 95% interval in three replications ({common})."
+    if any(rows.has_own_estimate for rows in shown.rows):
+        caption += f" The replications are chosen by the estimate of {shown.names[0]}."
+    yield Drawn("extreme-intervals", figure, caption)
 
 
 def _distributions(shown: _Shown, plan: Plan, common: str) -> Iterator[Drawn]:

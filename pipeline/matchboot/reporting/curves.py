@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from matchboot.core.errors import InputError, counted, listing
-from matchboot.core.intervals import wilson
-from matchboot.core.labels import format_label, parse_label
+from matchboot.core.intervals import LEVELS, wilson
 from matchboot.core.text import as_names
-from matchboot.reporting.layouts import has_no_method
+from matchboot.reporting.captions import captions_of
 from matchboot.reporting.style import (
     GREY,
     finish,
@@ -27,10 +27,10 @@ from matchboot.reporting.style import (
 )
 from matchboot.results.cells import Cells, Where, values_of
 from matchboot.results.formulas import wrapped
-from matchboot.results.measures import MEASURES
+from matchboot.results.measures import DEFAULT_MEASURE, MEASURES
 from matchboot.results.reading import judged_cells, read_summary
+from matchboot.results.verdicts import lacks_level
 from matchboot.store.folder import PathLike
-from matchboot.store.plan import KINDS
 
 MOST_PANELS, _MOST_LINES = 24, 20
 _Z = 1.96
@@ -40,7 +40,7 @@ def plot(
     path: PathLike,
     *,
     x: str,
-    measure: str = "interval_coverage_95",
+    measure: str | Sequence[str] = DEFAULT_MEASURE,
     lines: str | Sequence[str] | None = None,
     where: Where = None,
 ) -> Figure:
@@ -50,8 +50,10 @@ def plot(
     ----------
     path : path
         A results folder.
-    x, measure : str
-        A parameter, and a column of the summary.
+    x : str
+        A parameter.
+    measure : names of the summary's columns
+        Each measure gets its own rows of panels.
     lines : names of parameters, optional
         By default each estimator and method has a line. Whatever else varies gets panels.
     where : dict, optional
@@ -72,122 +74,145 @@ def plot(
 
 
 def curves(
-    cells: Cells, frame: pd.DataFrame, x: str, measure: str, lines: Sequence[str] = ()
+    cells: Cells,
+    frame: pd.DataFrame,
+    x: str,
+    measure: str | Sequence[str],
+    lines: Sequence[str] = (),
 ) -> Figure:
-    """Draw some cells."""
-    x, measure, names = cells.key(x, "x"), cells.measure(measure), cells.names
-    chosen = [cells.key(name, "lines") for name in lines]
-    if frame[x].isna().all() or frame[measure].isna().all():
-        raise InputError(f"No cell has a value of both {x} and {measure}. Choose others.")
-    aspects = _aspects(cells, frame, {x, *chosen})
-    of_line = [names_ for kind, names_ in aspects.items() if kind in KINDS[1:] and not chosen]
-    of_line += [[names.setting(k, v) for (v,) in values_of(frame, [k])] for k in chosen]
-    of_panel = [names_ for kind, names_ in aspects.items() if kind not in KINDS[1:] or chosen]
-    shared = [own[0] for own in (*of_panel, *of_line) if len(set(own)) == 1]
-    frame = frame.assign(
-        line=_joined(of_line, ", ", len(frame)), panel=_joined(of_panel, "\n", len(frame))
-    )
-    titles, styles = list(frame.panel.unique()), looks(frame.line)
-    if len(titles) > MOST_PANELS or len(styles) > _MOST_LINES:
-        others = [name for name in cells.varying(frame) if name != x]
-        size = f"{counted(len(titles), 'panel')} and {counted(len(styles), 'line')}"
-        raise InputError(
-            f"The figure would have {size}, and at most {MOST_PANELS} and {_MOST_LINES} fit. "
-            f"Choose values of {listing(others)} with --where."
-        )
+    """Draw one or more measures of some cells."""
+    names = cells.names
+    x = cells.key(x, "x")
+    measures = _checked_measures(cells, frame, x, measure)
+    captions = captions_of(cells, frame, x, [cells.key(name, "lines") for name in lines])
+    frame = frame.assign(line=captions.lines, panel=captions.panels)
+    titles = list(frame.panel.unique())
+    styles = looks(frame.line)
+    _check_size(cells, frame, x, len(titles) * len(measures), len(styles))
+
     values = list(dict.fromkeys(frame[x].dropna().tolist()))
-    numbers = sorted(value for value in values if type(value) in (int, float))
-    figure, axes = grid(titles, across=3, height=2.2 if len(titles) < 3 else 1.8, sharey=True)
-    for panel, (_, own) in zip(axes, frame.groupby("panel", sort=False), strict=True):
-        if (level := _nominal(measure)) is not None:
-            panel.axhline(level, color=GREY, linewidth=0.6, zorder=1)
-        for line, points in own.groupby("line", sort=False):
-            style = styles[str(line)]
-            if numbers:
-                _curve(panel, points, x, measure, style)
-            else:
-                shift = 0.5 * ((list(styles).index(str(line)) + 0.5) / len(styles) - 0.5)
-                _points(
-                    panel, points, x, measure, style, {v: at + shift for at, v in enumerate(values)}
-                )
-        _ticks(panel, numbers, [names.value(x, value) for value in numbers or values], len(titles))
-    flat = set(
-        frame.line[
-            [
-                type(v) not in (int, float) if numbers else v is None
-                for (v,) in values_of(frame, [x])
-            ]
-        ]
+    numbers = sorted(filter(_is_number, values))
+    ticks = [names.value(x, value) for value in numbers or values]
+    figure, blocks = _panels(titles, [names.heading(name) for name in measures])
+    for name, axes in zip(measures, blocks, strict=True):
+        for panel, (_, points) in zip(axes, frame.groupby("panel", sort=False), strict=True):
+            _draw_panel(panel, points, x, name, styles, [] if numbers else values)
+            _ticks(panel, numbers, ticks, len(titles))
+
+    notes = "; ".join([*captions.shared, *_caveats(frame, measures)])
+    x_label = "\n".join([names.heading(x), *wrapped(notes, 110, break_on_hyphens=False)])
+    y_label = wrap(names.heading(measures[0]), 45) if len(measures) == 1 else ""
+    return finish(figure, x_label, y_label, _legend(frame, x, styles, is_numeric=bool(numbers)))
+
+
+def _checked_measures(
+    cells: Cells, frame: pd.DataFrame, x: str, given: str | Sequence[str]
+) -> list[str]:
+    measures = [cells.measure(name) for name in dict.fromkeys(as_names(given))]
+    if not measures:
+        raise InputError(f"measure is empty. Give one, such as {DEFAULT_MEASURE!r}.")
+    for measure in measures:
+        if frame[x].isna().all() or frame[measure].isna().all():
+            raise InputError(f"No cell has a value of both {x} and {measure}. Choose others.")
+    return measures
+
+
+def _check_size(cells: Cells, frame: pd.DataFrame, x: str, n_panels: int, n_lines: int) -> None:
+    if n_panels <= MOST_PANELS and n_lines <= _MOST_LINES:
+        return
+    others = [name for name in cells.varying(frame) if name != x]
+    remedy = f"Choose values of {listing(others)} with --where." if others else "Draw fewer."
+    raise InputError(
+        f"The figure would have {counted(n_panels, 'panel')} and {counted(n_lines, 'line')}, and "
+        f"at most {MOST_PANELS} and {_MOST_LINES} fit. {remedy}"
     )
-    entries = [
-        key(
-            wrap(name, 60), **(style | {"linestyle": "--", "marker": ""} if name in flat else style)
-        )
-        for name, style in styles.items()
-        if name
-    ]
-    notes = [*filter(None, shared), *_caveats(frame, measure)]
-    label = names.heading(x) + "".join(f"\n{line}" for line in _lines_of("; ".join(notes)))
-    return finish(figure, label, wrap(names.heading(measure), 45), entries)
 
 
-def _lines_of(text: str) -> list[str]:
-    return wrapped(text, 110, break_on_hyphens=False)
+def _is_number(value: object) -> bool:
+    return type(value) in (int, float)
 
 
-def _aspects(cells: Cells, frame: pd.DataFrame, placed: set[str]) -> dict[str, list[str]]:
-    """Describe each cell's DGP, N, alpha, estimator and method, less the parameters ``placed``."""
-    names, found = cells.names, {}
-    for kind in KINDS:
-        if kind not in placed and not (kind == "method" and has_no_method(frame)):
-            found[kind] = _labels(cells, frame, kind, placed)
-        for name in ("n", cells.ratio) if kind == "dgp" else ():
-            if not placed & ({"n"} if name == "n" else {"alpha", "share"}):
-                found[name] = [names.setting(name, value) for (value,) in values_of(frame, [name])]
-    return found
+def _panels(titles: list[str], headings: list[str]) -> tuple[Figure, list[list[Axes]]]:
+    """Return a figure, and for each measure's heading its panels, which share their y axis."""
+    if len(headings) == 1:
+        figure, axes = grid(titles, across=3, height=2.2 if len(titles) < 3 else 1.8, sharey=True)
+        return figure, [axes]
+
+    rows = math.ceil(len(titles) / 3)
+    across = math.ceil(len(titles) / rows)
+    padded = titles + [""] * (rows * across - len(titles))  # each measure starts a new row
+    figure, axes = grid(padded * len(headings), across=across, height=1.8)
+    blocks = []
+    for at, heading in enumerate(headings):
+        block = axes[at * len(padded) : (at + 1) * len(padded)]
+        for spare in block[len(titles) :]:
+            spare.remove()
+        block = block[: len(titles)]
+        for place, panel in enumerate(block):
+            if place:
+                panel.sharey(block[0])
+            if place % across:
+                panel.tick_params(labelleft=False)
+            else:
+                panel.set_ylabel(wrap(heading, 26))
+        blocks.append(block)
+    return figure, blocks
 
 
-def _labels(cells: Cells, frame: pd.DataFrame, kind: str, placed: set[str]) -> list[str]:
-    present = set(frame[kind])
-    parts = {label: part for label, part in cells.plan.parts(kind).items() if label in present}
-    texts = {}
-    for label, part in parts.items():
-        own = {name.removesuffix("_rule") for name in part.columns} | {f"{kind}_name"}
-        if not own & placed:
-            texts[label] = cells.names.spelled(kind, label)
-            continue
-        kin = (one for one, other in parts.items() if other.name == part.name)
-        shown = {
-            name: part.parameters[name]
-            for name in {name for one in kin for name in parse_label(one)[1]}
-            if not {name, f"{kind}_{name}"} & placed
-            or (
-                isinstance(part.parameters[name], str)
-                and any(f"{n}_rule" in part.columns for n in (name, f"{kind}_{name}"))
-            )
-        }
-        name = "" if f"{kind}_name" in placed else cells.names.value(f"{kind}_name", part.name)
-        texts[label] = format_label(name, shown) if name else format_label("", shown)[1:-1]
-    if len(set(texts.values())) < len(texts) and not any(kind in cells.owners[k] for k in placed):
-        texts = {label: label for label in texts}  # one display name was given twice
-    return [texts[label] for label in frame[kind]]
+def _draw_panel(
+    panel: Axes,
+    frame: pd.DataFrame,
+    x: str,
+    measure: str,
+    styles: dict[str, dict[str, Any]],
+    categories: list[Any],
+) -> None:
+    """Draw a panel's lines: as curves, or as points if the x axis has ``categories``."""
+    nominal = _nominal(measure)
+    if nominal is not None:
+        panel.axhline(nominal, color=GREY, linewidth=0.6, zorder=1)
+    for line, points in frame.groupby("line", sort=False):
+        style = styles[str(line)]
+        if categories:
+            shift = 0.5 * ((list(styles).index(str(line)) + 0.5) / len(styles) - 0.5)
+            places = {value: at + shift for at, value in enumerate(categories)}
+            _points(panel, points, x, measure, style, places)
+        else:
+            _curve(panel, points, x, measure, style)
 
 
-def _joined(aspects: list[list[str]], separator: str, count: int) -> list[str]:
-    """Join, for each cell, those aspects that vary."""
-    varying = [own for own in aspects if len(set(own)) > 1]
-    return [separator.join(filter(None, (own[at] for own in varying))) for at in range(count)]
+def _legend(
+    frame: pd.DataFrame, x: str, styles: dict[str, dict[str, Any]], *, is_numeric: bool
+) -> list[Line2D]:
+    """Return the legend's entries. A line that has no place on the x axis is a dashed level."""
+    levels = set()
+    for line, (value,) in zip(frame.line, values_of(frame, [x]), strict=True):
+        if value is None or (is_numeric and not _is_number(value)):
+            levels.add(line)
+    entries = []
+    for name, style in styles.items():
+        look = style | {"linestyle": "--", "marker": ""} if name in levels else style
+        if name:
+            entries.append(key(wrap(name, 60), **look))
+    return entries
 
 
 def _nominal(measure: str) -> float | None:
-    stem, _, level = measure.rpartition("_")
-    if measure in ("variance_ratio", "se_error") or measure.endswith("bias"):
-        return float(measure == "variance_ratio")
-    if measure not in MEASURES or not MEASURES[measure].is_proportion:
+    """Return the value that a right method has, if there is one."""
+    if measure == "variance_ratio":
+        return 1.0
+    if measure == "se_error" or measure.endswith("bias"):
+        return 0.0
+    if measure not in MEASURES:
         return None
-    return (
-        int(level) / 100 if "coverage" in stem else (1 - int(level) / 100) / (1 + ("miss" in stem))
-    )
+    stem, _, percent = measure.rpartition("_")
+    if stem.endswith("coverage"):
+        return int(percent) / 100
+    if stem == "rejection":
+        return 1 - int(percent) / 100
+    if stem.startswith("miss"):
+        return (1 - int(percent) / 100) / 2
+    return None
 
 
 def _band(points: pd.DataFrame, measure: str) -> tuple[Any, Any, Any]:
@@ -253,8 +278,21 @@ def _ticks(panel: Axes, numbers: list[float], texts: list[str], panels: int) -> 
         log_axis(panel, numbers, 14 if panels < 2 else 6)
 
 
-def _caveats(frame: pd.DataFrame, measure: str) -> list[str]:
-    notes = ["bands are 95% Monte Carlo intervals"] * (f"{measure}_mcse" in frame)
-    if failures := int(frame.failures.sum()):
+def _caveats(frame: pd.DataFrame, measures: list[str]) -> list[str]:
+    notes = []
+    if any(f"{measure}_mcse" in frame for measure in measures):
+        notes.append("bands are 95% Monte Carlo intervals")
+    failures = int(frame.failures.sum())
+    if failures:
         notes.append(f"{counted(failures, 'failed replication')} left out")
-    return notes + ["some cells are not finished"] * (not frame.complete.all())
+    infinite = int((frame[measures] == math.inf).any(axis=1).sum())
+    if infinite:
+        notes.append(f"{counted(infinite, 'cell')} with an infinite value not drawn")
+    for level in LEVELS:
+        at_level = [measure for measure in measures if measure.endswith(f"_{level}")]
+        lacking = int((lacks_level(frame, level) & frame[at_level].isna().any(axis=1)).sum())
+        if lacking:
+            notes.append(f"{counted(lacking, 'cell')} with no {level}% interval not drawn")
+    if not frame.complete.all():
+        notes.append("some cells are not finished")
+    return notes

@@ -35,72 +35,106 @@ class Finding(NamedTuple):
     estimator: str
     method: str
     designs: int
-    pooled: dict[int, Pooled]  # by level
-    lowest: float  # of the designs' 95% coverages
+    pooled: dict[int, Pooled]  # at the levels for which the method has intervals
+    lowest: float  # of the designs' 95% coverages, or NaN if it has none
     highest: float
     under: str  # where it covers too rarely, or nothing
     over: str
     failures: int
     replications: int
+    has_own_estimate: bool
 
 
 def findings(summary: pd.DataFrame) -> list[Finding]:
     """Sum up a judged summary. Methods that never cover too rarely come first."""
-    totals = summary.groupby(["estimator", "method"])[["failures", "replications"]].sum()
-    frame = summary.assign(usable=summary.replications - summary.failures)
-    frame = frame[frame.verdict.notna() & (frame.usable >= FEWEST)]
-    frame = frame.assign(dgp=frame.dgp.map(short_labels(summary.dgp)))
-    found = []
-    for (estimator, method), cells in frame.groupby(["estimator", "method"], sort=False):
-        pooled = {level: _pooled(cells, level) for level in VERDICTS}
-        total: Any = totals.loc[estimator, method]  # type: ignore[index]
-        found.append(
-            Finding(
-                str(estimator),
-                str(method),
-                len(cells),
-                pooled,
-                cells.interval_coverage_95.min(),
-                cells.interval_coverage_95.max(),
-                _departures(cells, pooled, -1),
-                _departures(cells, pooled, 1),
-                int(total.failures),
-                int(total.replications),
-            )
-        )
-    return sorted(
-        found, key=lambda one: (bool(one.under), -one.lowest * bool(one.under), bool(one.over))
+    frame = summary.assign(
+        usable=summary.replications - summary.failures,
+        dgp=summary.dgp.map(short_labels(summary.dgp)),
     )
-
-
-def headline(found: list[Finding]) -> str:
-    """Say it in a few sentences. No departure found is not the same as none."""
-    if not found:
-        return f"No cell has the {FEWEST} usable replications that it takes to judge its coverage."
-    alone = len({finding.estimator for finding in found}) == 1
-
-    def named(chosen: list[Finding]) -> str:
-        names = []
-        for one in chosen[:_MOST_NAMED]:
-            name = one.method if alone else f"{one.method} on {one.estimator}"
-            share = one.failures / one.replications
-            lacking = f", but no value in {share:.0%} of samples" * (share > _MOST_FAILED)
-            names.append(f"{name} (the data allow {one.pooled[95].allowed} on average{lacking})")
-        return "; ".join(names) + " and others" * (len(chosen) > _MOST_NAMED)
-
-    texts = []
-    if clear := [one for one in found if not (one.under or one.over)]:
-        texts.append(f"No departure from 95% or 90% coverage was found for {named(clear)}.")
-    if wide := [one for one in found if one.over and not one.under]:
-        texts.append(f"Too wide somewhere, and nowhere found too narrow: {named(wide)}.")
-    if under := [one for one in found if one.under]:
-        what = (
-            counted(len(found), "method")
-            if alone
-            else f"{len(found)} pairs of method and estimator"
+    results = []
+    for (estimator, method), all_cells in frame.groupby(["estimator", "method"], sort=False):
+        has_verdict = all_cells[list(VERDICTS.values())].notna().any(axis=1)
+        cells = all_cells[has_verdict & (all_cells.usable >= FEWEST)]
+        if cells.empty:
+            continue
+        pooled = {
+            level: _pooled(cells[cells[verdict].notna()], level)
+            for level, verdict in VERDICTS.items()
+            if cells[verdict].notna().any()
+        }
+        finding = Finding(
+            estimator=str(estimator),
+            method=str(method),
+            designs=len(cells),
+            pooled=pooled,
+            lowest=cells.interval_coverage_95.min(),
+            highest=cells.interval_coverage_95.max(),
+            under=_departures(cells, pooled, -1),
+            over=_departures(cells, pooled, 1),
+            failures=int(all_cells.failures.sum()),
+            replications=int(all_cells.replications.sum()),
+            has_own_estimate="own_estimate" in cells and bool(cells.own_estimate.any()),
         )
-        texts.append(f"Of {what}, {len(under)} under-cover{'s' * (len(under) == 1)}.")
-    return " ".join(texts)
+        results.append(finding)
+    return sorted(results, key=_rank)
+
+
+def _rank(finding: Finding) -> tuple[bool, float, bool]:
+    shortfall = 0.0
+    if finding.under:
+        shortfall = 0.95 - finding.lowest if 95 in finding.pooled else 1.0
+    return bool(finding.under), shortfall, bool(finding.over)
+
+
+def headline(results: list[Finding]) -> str:
+    """Say it in a few sentences. No departure found is not the same as none."""
+    if not results:
+        return (
+            f"No cell has the {FEWEST} usable replications, with 95% or 90% intervals, that it "
+            "takes to judge its coverage."
+        )
+    has_one_estimator = len({finding.estimator for finding in results}) == 1
+    sentences = []
+
+    clear = [finding for finding in results if not (finding.under or finding.over)]
+    for levels in dict.fromkeys(tuple(finding.pooled) for finding in clear):
+        alike = [finding for finding in clear if tuple(finding.pooled) == levels]
+        judged_at = " or ".join(f"{level}%" for level in levels)
+        names = _named(alike, has_one_estimator)
+        sentences.append(f"No departure from {judged_at} coverage was found for {names}.")
+
+    wide = [finding for finding in results if finding.over and not finding.under]
+    if wide:
+        names = _named(wide, has_one_estimator)
+        sentences.append(f"Too wide somewhere, and nowhere found too narrow: {names}.")
+
+    n_under = sum(bool(finding.under) for finding in results)
+    if n_under:
+        tried = f"{len(results)} pairs of method and estimator"
+        if has_one_estimator:
+            tried = counted(len(results), "method")
+        verb = "under-covers" if n_under == 1 else "under-cover"
+        sentences.append(f"Of {tried}, {n_under} {verb}.")
+    return " ".join(sentences)
+
+
+def _named(chosen: list[Finding], has_one_estimator: bool) -> str:
+    """Name the first few methods, each with the range of its coverage."""
+    names = []
+    for finding in chosen[:_MOST_NAMED]:
+        name = finding.method
+        if not has_one_estimator:
+            name += f" on {finding.estimator}"
+        level = max(finding.pooled)
+        remark = f"the data allow {finding.pooled[level].allowed} on average"
+        if level != 95:
+            remark += f" at {level}%"
+        failed = finding.failures / finding.replications
+        if failed > _MOST_FAILED:
+            remark += f", but no value in {failed:.0%} of samples"
+        names.append(f"{name} ({remark})")
+    text = "; ".join(names)
+    return f"{text} and others" if len(chosen) > _MOST_NAMED else text
 
 
 def _pooled(cells: pd.DataFrame, level: int) -> Pooled:
@@ -114,7 +148,8 @@ def _pooled(cells: pd.DataFrame, level: int) -> Pooled:
 
 def _departures(cells: pd.DataFrame, pooled: dict[int, Pooled], side: int) -> str:
     """Describe the plainest evidence on one side: at 95% before 90%, and designs before pooling."""
-    for level, name in VERDICTS.items():
+    for level in pooled:
+        name = VERDICTS[level]
         lead = "" if level == 95 else f"At {level}%: "
         if (cells[name] == side).any():
             return lead + _where(cells, cells[cells[name] == side], level, side)

@@ -12,6 +12,7 @@ from matchboot.core.settings import parse_toml
 from matchboot.reporting.sheets import Sheet, sheet_of
 from matchboot.results.cells import Cells, values_of
 from matchboot.results.layout import Layout, layouts_of
+from matchboot.results.measures import DEFAULT_MEASURE
 from matchboot.results.names import short_labels
 from matchboot.results.pivot import OF_ESTIMATOR, Pivot, pivot, spread
 from matchboot.store.plan import NO_METHOD, Plan
@@ -70,25 +71,45 @@ def own_sheets(cells: Cells) -> tuple[list[Sheet], list[str]]:
 def topics(cells: Cells) -> Iterator[Topic]:
     """Yield each main measure, with the designs across and all else that varies down."""
     columns, rows, parts = _arrangement(cells)
-    shown, is_alone = list(islice(parts, _MOST_PARTS + 1)), has_no_method(cells.frame)
-    ordered = sorted(_TOPICS.items(), key=lambda one: is_alone and one[1][1][0] not in _ERRORS)
-    for name, (title, measures) in ordered:
-        known = tuple(m for m in measures if cells.frame[m].notna().any()) or measures[-1:]
-        if is_alone and cells.frame[known[-1]].isna().all():
+    frames = list(islice(parts, _MOST_PARTS + 1))
+    is_alone = has_no_method(cells.frame)
+    for name in _topic_order(is_alone):
+        title, measures = _TOPICS[name]
+        known = tuple(measure for measure in measures if cells.frame[measure].notna().any())
+        if is_alone and not known:
             continue
-        is_of_estimator = is_alone or OF_ESTIMATOR.issuperset(measures)
-        keys = [key for key in rows if key != "method" or not is_of_estimator]
-        if len(measures) > 1 and cells.frame.conditional.nunique() > 1:
-            keys.insert(len(keys) - ("method" in keys), "conditional")
-        layout = Layout(rows=("measure", *keys), columns=tuple(columns), measures=known)
+        keys = _keys_down(cells, rows, measures)
+        layout = Layout(
+            rows=("measure", *keys), columns=tuple(columns), measures=known or measures[-1:]
+        )
         sheets = []
-        for number, frame in enumerate(shown[:_MOST_PARTS], start=1):
+        for number, frame in enumerate(frames[:_MOST_PARTS], start=1):
             table = _without_constants(spread(cells, frame, layout))
             fixed = [cells.names.setting(key, value) for key, value in table.fixed.items()]
             heading = ": ".join(filter(None, [title, "; ".join(filter(None, fixed))]))
-            stem = name + f"-{number:02}" * (len(shown) > 1)
+            stem = f"{name}-{number:02}" if len(frames) > 1 else name
             sheets.append(sheet_of(table, cells.names, stem, heading))
-        yield Topic(title, sheets, len(shown) > _MOST_PARTS)
+        yield Topic(title, sheets, len(frames) > _MOST_PARTS)
+
+
+def _topic_order(is_alone: bool) -> list[str]:
+    """Return the topics' names. In a study of estimators alone, their errors come first."""
+    if not is_alone:
+        return list(_TOPICS)
+    errors = [name for name, (_, measures) in _TOPICS.items() if measures[0] in _ERRORS]
+    return errors + [name for name in _TOPICS if name not in errors]
+
+
+def _keys_down(cells: Cells, rows: list[str], measures: tuple[str, ...]) -> list[str]:
+    """Return a topic's row keys. The method is among them only if it can change the measures."""
+    frame = cells.frame
+    keys = [key for key in rows if key != "method"]
+    if len(measures) > 1 and frame.conditional.nunique() > 1:
+        keys.append("conditional")
+    is_of_estimator = OF_ESTIMATOR.issuperset(measures) and not frame.own_estimate.any()
+    if not is_of_estimator and not has_no_method(frame):
+        keys.append("method")
+    return keys
 
 
 def has_no_method(frame: pd.DataFrame) -> bool:
@@ -116,19 +137,28 @@ def panels(cells: Cells) -> Iterator[tuple[str, pd.DataFrame]]:
 def panel_sheet(cells: Cells, frame: pd.DataFrame) -> Sheet:
     """Lay out the main measures, and any failures and warnings, with the designs across."""
     counts = [key for key in ("failures", "warnings") if frame[key].any()]
-    across = ["n"] * (frame.n.nunique() > 1) + [cells.ratio] * bool(frame.alpha.notna().any())
+    across = []
+    if frame.n.nunique() > 1:
+        across.append("n")
+    if frame.alpha.notna().any():
+        across.append(cells.ratio)
+
     if has_no_method(cells.frame):
-        rows, main = ["estimator"], ["bias", "empirical_se", "rmse"]
-        known = [key for key in ("interval_coverage_95",) if frame[key].notna().any()]
-        measures = (*main, *known, *counts)
+        rows = ["estimator"]
+        optional = [DEFAULT_MEASURE] if frame[DEFAULT_MEASURE].notna().any() else []
+        measures = ["bias", "empirical_se", "rmse", *optional]
     else:
-        rows = ["conditional"] * (frame.conditional.nunique() > 1) + ["method"]
-        known = [key for key in _VARIANCES[:-1] if frame[key].notna().any()]
-        measures = (*known, "mean_variance", "interval_coverage_95", *counts)
-    layout = Layout(rows=("measure", *rows), columns=tuple(across or ["n"]), measures=measures)
+        rows = ["conditional", "method"] if frame.conditional.nunique() > 1 else ["method"]
+        optional = [key for key in _VARIANCES[:-1] if frame[key].notna().any()]
+        measures = [*optional, "mean_variance", DEFAULT_MEASURE]
+        if frame.own_estimate.any():  # the methods then differ in their bias too
+            measures.insert(0, "bias")
+    layout = Layout(
+        rows=("measure", *rows), columns=tuple(across or ["n"]), measures=(*measures, *counts)
+    )
     table = spread(cells, frame, layout)
     nonzero = {row for (row, _), value in table.values.items() if value.value > 0}
-    table.rows = [row for row in table.rows if row[0] not in (*known, *counts) or row in nonzero]
+    table.rows = [row for row in table.rows if row[0] not in (*optional, *counts) or row in nonzero]
     return sheet_of(table, cells.names, errors="none")
 
 

@@ -25,7 +25,7 @@ class Entry(NamedTuple):
     text: str
     mcse: str = ""
     mark: str = ""  # "low" or "high" for a coverage that is off, "open" for an unfinished cell
-    failed: str = ""  # such as "147 failed"
+    failed: str = ""  # such as "147 failed", or "48.5% infinite"
 
 
 class Heading(NamedTuple):
@@ -76,7 +76,7 @@ def sheet_of(
             number(value.value, main),
             number(value.mcse, finer) if errors == "brackets" else "",
             mark if value.is_complete else "open",
-            f"{value.failures:,} failed" if value.failures else "",
+            _remark(value),
         )
 
     rows = []
@@ -105,6 +105,15 @@ def sheet_of(
         notes,
         formulas=names.formulas,
     )
+
+
+def _remark(value: Value) -> str:
+    remarks = []
+    if value.infinite_share:
+        remarks.append(f"{100 * value.infinite_share:.3g}% infinite")
+    if value.failures:
+        remarks.append(f"{value.failures:,} failed")
+    return ", ".join(remarks)
 
 
 def _texts(table: Pivot, names: Names) -> dict[tuple[str, Any], str]:
@@ -148,7 +157,7 @@ def _decimals(table: Pivot, digits: int | None) -> dict[str, tuple[int, int]]:
 
 def _digits_for(values: list[float]) -> int:
     """Return the decimals that show a typical value to about three digits."""
-    sizes = [abs(value) for value in values if abs(value) > 0]
+    sizes = [abs(value) for value in values if 0 < abs(value) < math.inf]
     return int(np.clip(2 - np.floor(np.log10(np.median(sizes))), 0, 12)) if sizes else 2
 
 
@@ -170,12 +179,23 @@ def _notes(
         yield f"Monte Carlo standard errors are at most {', '.join(bounds)}."
     if any(value.failures for value in values):
         yield "Failed replications are counted with the value that leaves them out."
+    if any(value.lacks_level for value in values):
+        yield "A method with intervals of its own has no value at a level that it leaves out."
+    if any(value.is_own_estimate for value in values) and _has_row_for_all_methods(table):
+        yield "A row with no method is the estimator's. A method's own estimate has its own row."
     if not all(value.is_complete for value in values):
         yield "A value with ? is of a cell that is not finished."
     for keys, places in ((table.row_keys, table.rows), (table.column_keys, table.columns)):
         for at, key in enumerate(keys):
             if key in KINDS:
                 yield from default_notes(names, key, (p[at] for p in places if p[at]))
+
+
+def _has_row_for_all_methods(table: Pivot) -> bool:
+    if "method" not in table.row_keys:
+        return False
+    at = table.row_keys.index("method")
+    return any(row[at] is None for row in table.rows)
 
 
 def _flat(
@@ -193,6 +213,7 @@ def _flat(
 
     frame = [(key, [text(key, row[at]) for row in table.rows]) for key, at in stub.items()]
     any_failed = any(value.failures for value in table.values.values())
+    any_infinite = any(value.infinite_share for value in table.values.values())
     any_open = not all(value.is_complete for value in table.values.values())
     for column in table.columns:
         words = (
@@ -206,6 +227,7 @@ def _flat(
         own = [table.values.get((row, column)) for row in table.rows]
         fields = {"": "value"} | {" mcse": "mcse"} if has_errors else {"": "value"}
         fields |= {" failed": "failures"} if any_failed else {}
+        fields |= {" infinite share": "infinite_share"} if any_infinite else {}
         fields |= {" complete": "is_complete"} if any_open else {}
         frame += [
             (heading + end, [getattr(v, f, np.nan) for v in own]) for end, f in fields.items()

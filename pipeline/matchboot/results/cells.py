@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from matchboot.core.errors import InputError, listing, suggest
-from matchboot.results.names import Names, column_named
+from matchboot.results.names import Names, column_named, suggest_column
 from matchboot.store.plan import KINDS, Plan
 
 Where = Mapping[str, Any] | None
@@ -32,10 +32,10 @@ class Cells:
 
     def key(self, name: str, what: str) -> str:
         """Return the column of a parameter that the user named in the option ``what``."""
-        if (column := column_named(name, self.keys)) is None:
-            raise InputError(
-                f"{what}: the study has no parameter {name!r}. {suggest(name, self.keys)}"
-            )
+        column = column_named(name, self.keys)
+        if column is None:
+            hint = suggest_column(name, self.keys)
+            raise InputError(f"{what}: the study has no parameter {name!r}. {hint}")
         return column
 
     def measure(self, name: str) -> str:

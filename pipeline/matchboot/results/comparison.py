@@ -1,11 +1,13 @@
 """Paired differences between cells that saw the same samples."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
 from matchboot.core.errors import InputError, suggest
 from matchboot.core.labels import parse_label
-from matchboot.results.measures import MEASURES
+from matchboot.results.measures import DEFAULT_MEASURE, MEASURES
 from matchboot.results.measures.base import standard_error
 from matchboot.results.names import resolve_label
 from matchboot.results.reading import warn_of
@@ -13,14 +15,14 @@ from matchboot.results.rows import INPUTS, usable
 from matchboot.results.summary import read_cells
 from matchboot.store.folder import Folder, PathLike
 from matchboot.store.inventory import Inventory
-from matchboot.store.plan import Plan
+from matchboot.store.plan import Cell, Design, Plan
 
 Side = str | tuple[str, str]
 _KINDS = ("estimator", "method")
 
 
 def difference(
-    path: PathLike, first: Side, second: Side, *, measure: str = "coverage_95"
+    path: PathLike, first: Side, second: Side, *, measure: str = DEFAULT_MEASURE
 ) -> pd.DataFrame:
     """Compare two methods, or two estimators, on the same samples.
 
@@ -33,7 +35,7 @@ def difference(
     first, second : str, or (estimator, method)
         Two methods are compared for each estimator, and two estimators for each method of both.
     measure : str
-        A simulated measure of the summary.
+        A simulated measure of the summary. By default the coverage of each method's 95% interval.
 
     Returns
     -------
@@ -48,32 +50,20 @@ def difference(
     if measure not in MEASURES:
         raise InputError(f"{measure!r} is not a simulated measure. {suggest(measure, MEASURES)}")
     folder = Folder(path)
-    inventory = Inventory(folder, plan := folder.read_plan())
-    one_side, other_side = _fixed(plan, first), _fixed(plan, second)
-    if one_side.keys() != other_side.keys():
+    plan = folder.read_plan()
+    inventory = Inventory(folder, plan)
+    sides = [_fixed(plan, first), _fixed(plan, second)]
+    if sides[0].keys() != sides[1].keys():
         raise InputError(
             f"{first!r} and {second!r} are not alike. Give two methods, two estimators, or two "
             "pairs (estimator, method)."
         )
-    free, rows = [kind for kind in _KINDS if kind not in one_side], []
+    free = [kind for kind in _KINDS if kind not in sides[0]]
+    rows = []
     for design in plan.designs:
-        by_key = {cell.key: cell for cell in design.cells}
-        for rest in dict.fromkeys(tuple(getattr(c, k).label for k in free) for c in design.cells):
-            labels = (dict(zip(free, rest, strict=True)) | side for side in (one_side, other_side))
-            keys = [(one["estimator"], one["method"]) for one in labels]
-            if not all(key in by_key for key in keys):
-                continue
-            cells = [by_key[key] for key in keys]
-            tables = read_cells(inventory, design, cells, INPUTS, warn_of)[0]
-            sides = [usable(tables[cell.key], conditional=cell.conditional) for cell in cells]
-            both = np.intersect1d(
-                sides[0]["replication"], sides[1]["replication"], return_indices=True
-            )[1:]
-            (one, one_part), (other, other_part) = (
-                MEASURES[measure](side.take(at)) for side, at in zip(sides, both, strict=True)
-            )
-            place = (design.dgp.label, *rest, design.n, design.alpha or np.nan, len(one_part))
-            rows.append((*place, one, other, one - other, standard_error(one_part - other_part)))
+        for free_labels, cells in _pairs(design, sides, free):
+            place = (design.dgp.label, *free_labels, design.n, design.alpha or np.nan)
+            rows.append((*place, *_paired(inventory, design, cells, measure)))
     if not rows and free == ["method"]:
         raise InputError(
             f"{first} and {second} share no method in any design. Give two pairs "
@@ -81,6 +71,37 @@ def difference(
         )
     names = ["dgp", *free, "n", "alpha", "replications", "first", "second", "difference"]
     return pd.DataFrame(rows, columns=[*names, "difference_mcse"])
+
+
+def _pairs(
+    design: Design, sides: list[dict[str, str]], free: list[str]
+) -> Iterator[tuple[tuple[str, ...], list[Cell]]]:
+    """Yield each pair of cells to compare, with their labels of the kinds that are ``free``."""
+    by_key = {cell.key: cell for cell in design.cells}
+    choices = (tuple(getattr(cell, kind).label for kind in free) for cell in design.cells)
+    for free_labels in dict.fromkeys(choices):
+        shared = dict(zip(free, free_labels, strict=True))
+        both_labels = [shared | side for side in sides]
+        keys = [(labels["estimator"], labels["method"]) for labels in both_labels]
+        if all(key in by_key for key in keys):
+            yield free_labels, [by_key[key] for key in keys]
+
+
+def _paired(
+    inventory: Inventory, design: Design, cells: list[Cell], measure: str
+) -> tuple[int, float, float, float, float]:
+    """Return the count of shared replications, both values, their difference and its SE."""
+    tables, _ = read_cells(inventory, design, cells, INPUTS, warn_of)
+    first, second = (usable(tables[cell.key], conditional=cell.conditional) for cell in cells)
+    shared, in_first, in_second = np.intersect1d(
+        first["replication"], second["replication"], return_indices=True
+    )
+    first_value, first_influence = MEASURES[measure](first.take(in_first))
+    second_value, second_influence = MEASURES[measure](second.take(in_second))
+    with np.errstate(invalid="ignore"):  # both lengths may be infinite
+        gap = first_value - second_value
+        se = standard_error(first_influence - second_influence)
+    return len(shared), first_value, second_value, gap, se
 
 
 def _fixed(plan: Plan, side: Side) -> dict[str, str]:

@@ -8,6 +8,7 @@ from pydantic import Field, field_validator
 from matchboot.core.errors import InputError
 from matchboot.core.settings import Settings
 from matchboot.core.text import as_names
+from matchboot.results.measures import DEFAULT_MEASURE
 
 _Names = Annotated[tuple[str, ...], Field(description='names in quotes, as in ["n", "method"]')]
 _Where = Annotated[dict[str, Any], Field(description="a table, as in { n = 2000 }")]
@@ -47,7 +48,9 @@ def layouts_of(tables: Iterable[Mapping[str, Any]], *, where: str) -> dict[str, 
         checked = [Block.parse(block, where=f"{place}, a block") for block in blocks]
         layout = Layout.parse({"name": str(number), **table, "blocks": checked}, where=place)
         if not all(block.measures or layout.measures for block in layout.blocks or [layout]):
-            raise InputError(f'{place}: measures is missing. Give one, such as "coverage_95".')
+            raise InputError(
+                f'{place}: measures is missing. Give one, such as "{DEFAULT_MEASURE}".'
+            )
         if layout.name in layouts:
             raise InputError(f"{place}: an earlier table has name = {layout.name!r}. Rename one.")
         layouts[layout.name] = layout

@@ -1,6 +1,6 @@
 """What to call things in tables and figures, and how to find a cell again by what was shown."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Container, Iterable, Iterator, Mapping
 from typing import Any
 
 import pandas as pd
@@ -38,6 +38,7 @@ _AT_LEVEL = {
     "interval_coverage": "Coverage of {}% intervals",
     "centered_coverage": "Bias-eliminated coverage of {}% intervals",
     "interval_length": "Mean length of {}% intervals",
+    "infinite_share": "Share of {}% intervals that are infinite",
     "miss_below": "Share of {}% intervals below the truth",
     "miss_above": "Share of {}% intervals above the truth",
     "rejection": "Share of {}% intervals that exclude 0",
@@ -73,7 +74,8 @@ class Names:
         for key, name in given.items():
             if not self._take(key, name):
                 choices = [*sorted(self._columns), *MEASURES, *(part.label for part in parts)]
-                self.idle.append(f"{key!r} names nothing in this study. {suggest(key, choices)}")
+                hint = suggest_column(key, choices)
+                self.idle.append(f"{key!r} names nothing in this study. {hint}")
 
     def _take(self, key: str, name: str) -> bool:
         head, equals, rest = (word.strip() for word in key.partition("="))
@@ -102,7 +104,7 @@ class Names:
                 if not column_named(
                     key.removesuffix("_rule"), {*self._columns, "measure", "conditional"}
                 ):
-                    yield f"{key!r} is no parameter. {suggest(key, sorted(self._columns))}"
+                    yield f"{key!r} is no parameter. {suggest_column(key, sorted(self._columns))}"
             for key in block.measures:
                 if not _is_measure(key.removesuffix("_mcse")):
                     yield f"{key!r} is no measure. {suggest(key, [*MEASURES, *THEORY])}"
@@ -195,10 +197,25 @@ def _is_measure(name: str) -> bool:
     return name in (*MEASURES, *THEORY, *counts) or name.startswith("detail_")
 
 
-def column_named(name: str, columns: Any) -> str | None:
-    """Return the summary's column of that name. A user's parameter may go without its prefix."""
-    prefixed = [column for kind in KINDS if (column := f"{kind}_{name}") in columns]
-    return name if name in columns else prefixed[0] if len(prefixed) == 1 else None
+def columns_named(name: str, columns: Container[str]) -> list[str]:
+    """Return the summary's columns that a name may mean. A parameter may go without its prefix."""
+    if name in columns:
+        return [name]
+    return [f"{kind}_{name}" for kind in KINDS if f"{kind}_{name}" in columns]
+
+
+def column_named(name: str, columns: Container[str]) -> str | None:
+    """Return the column that a name means, or None if there is no such column, or several."""
+    candidates = columns_named(name, columns)
+    return candidates[0] if len(candidates) == 1 else None
+
+
+def suggest_column(name: str, columns: Collection[str]) -> str:
+    """Offer every column that an ambiguous name may mean, or else the nearest name."""
+    candidates = columns_named(name, columns)
+    if len(candidates) > 1:
+        return f"Did you mean {' or '.join(map(repr, candidates))}?"
+    return suggest(name, columns)
 
 
 def parsed(column: str, text: str) -> Any:

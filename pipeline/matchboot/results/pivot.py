@@ -1,6 +1,7 @@
 """A table with any parameters as its rows and columns."""
 
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -11,15 +12,17 @@ from matchboot.core.errors import InputError, listing
 from matchboot.core.paths import quoted
 from matchboot.results.cells import Cells, values_of
 from matchboot.results.layout import Block, Layout
-from matchboot.results.measures import THEORY
-from matchboot.results.verdicts import VERDICTS
+from matchboot.results.measures import MEASURES, THEORY
+from matchboot.results.verdicts import VERDICTS, lacks_level
 
 Place = tuple[Any, ...]
 
-OF_ESTIMATOR = {"mean_estimate", "bias", "rmse", "empirical_variance", "mean_matched"}
-OF_ESTIMATOR |= {"relative_bias", "median_bias", "empirical_se", "mse"}
-OF_ESTIMATOR |= {"exact_variance", "limit_variance"}
-"""The measures that no method changes, unless by failing."""
+OF_ESTIMATE = {"mean_estimate", "bias", "rmse", "empirical_variance"}
+OF_ESTIMATE |= {"relative_bias", "median_bias", "empirical_se", "mse"}
+"""The measures that a method changes only by failing, or by giving an estimate of its own."""
+
+OF_ESTIMATOR = OF_ESTIMATE | {"mean_matched", "exact_variance", "limit_variance"}
+"""The measures that a table shows once for all the methods that share an estimator's estimate."""
 
 _MOST_PLACES = 2_000_000
 
@@ -33,6 +36,9 @@ class Value(NamedTuple):
     failures: int
     is_complete: bool
     verdict: float  # below or above 0 for a coverage that is off
+    infinite_share: float = 0.0  # of the intervals, if the value is their mean length
+    lacks_level: bool = False  # whether the method gives intervals at other levels only
+    is_own_estimate: bool = False  # whether it measures an estimate of the method's own
 
 
 @dataclass
@@ -143,33 +149,77 @@ def spread(cells: Cells, frame: pd.DataFrame, layout: Layout) -> Pivot:
 def _values(
     cells: Cells, frame: pd.DataFrame, measure: str, row_keys: list[str], column_keys: list[str]
 ) -> dict[tuple[Place, Place], Value]:
+    """Put one measure of each cell in its place. Cells that share it may share a place."""
     frame = frame.assign(measure=measure)
-    of_estimator = measure.removesuffix("_mcse") in OF_ESTIMATOR
-    if of_estimator and row_keys[:1] == ["measure"]:  # such a measure takes one row for all methods
-        blank = [key for key in row_keys[1:] if cells.owners[key] == {"method"}]
-        frame = frame.assign(**dict.fromkeys(set(blank) - {"conditional"}))
-    found = defaultdict(list)
-    places = zip(values_of(frame, row_keys), values_of(frame, column_keys), strict=True)
-    for at, place in enumerate(places):
-        found[place].append(at)
+    is_shared = _is_shared(frame, measure)
+    rows = values_of(frame, row_keys)
+    if row_keys[:1] == ["measure"]:  # the methods that share the measure then take one row
+        rows = [
+            _without_method(cells, row_keys, row) if shared else row
+            for row, shared in zip(rows, is_shared, strict=True)
+        ]
+    occupants = defaultdict(list)
+    for at, place in enumerate(zip(rows, values_of(frame, column_keys), strict=True)):
+        occupants[place].append(at)
+
     sources = values_of(frame, ["dgp", "n", "alpha", "estimator"])
-    # The best method to ask is one that aims at the population, with the most values.
-    merit = (frame.replications - frame.failures - 1e9 * frame.conditional).tolist()
-    numbers, complete = frame[measure].to_numpy(float, na_value=np.nan), frame.complete.tolist()
-    failures = (frame.failures * (measure not in (*THEORY, "failures"))).tolist()
-    absent = pd.Series(np.nan, frame.index)
-    ses = frame.get(f"{measure}_mcse", absent).tolist()
-    verdict = {f"interval_coverage_{level}": name for level, name in VERDICTS.items()}.get(measure)
-    verdicts, values = frame.get(verdict or "", absent).tolist(), {}
-    for place, own in found.items():
-        if len(own) > 1 and not (of_estimator and len({sources[at] for at in own}) == 1):
-            raise _two_in_one_place(cells, cells.frame.loc[frame.index[own]], of_estimator)
-        at = max(own, key=merit.__getitem__)
-        is_complete = complete[at] or measure in THEORY
-        values[place] = Value(
-            measure, numbers[at], ses[at], failures[at], is_complete, verdicts[at]
-        )
-    return values
+    # The best method to ask keeps the estimate, aims at the population, and has the most values.
+    counts = frame.replications - frame.failures
+    merits = list(zip(~frame.own_estimate, ~frame.conditional, counts, strict=True))
+    values = _cell_values(frame, measure)
+    placed = {}
+    for place, members in occupants.items():
+        all_share = all(is_shared[at] for at in members)
+        if len(members) > 1 and not (all_share and len({sources[at] for at in members}) == 1):
+            raise _two_in_one_place(cells, cells.frame.loc[frame.index[members]], all_share)
+        placed[place] = values[max(members, key=merits.__getitem__)]
+    return placed
+
+
+def _is_shared(frame: pd.DataFrame, measure: str) -> list[bool]:
+    """Say of each cell whether this measure is its estimator's, whatever the method."""
+    stem = measure.removesuffix("_mcse")
+    if stem in OF_ESTIMATE:
+        return (~frame.own_estimate).tolist()
+    return [stem in OF_ESTIMATOR] * len(frame)
+
+
+def _without_method(cells: Cells, keys: list[str], row: Place) -> Place:
+    return tuple(
+        None if key != "conditional" and cells.owners.get(key) == {"method"} else value
+        for key, value in zip(keys, row, strict=True)
+    )
+
+
+def _cell_values(frame: pd.DataFrame, measure: str) -> list[Value]:
+    """Return each cell's value of a measure, with what a table says beside it."""
+
+    def numbers(column: str) -> list[float]:
+        if column not in frame:
+            return [np.nan] * len(frame)
+        return list(frame[column].to_numpy(float, na_value=np.nan))
+
+    stem, _, level = measure.rpartition("_")
+    is_simulated = measure in MEASURES
+    none = [0] * len(frame)
+    fields: dict[str, Iterable[Any]] = {
+        "value": numbers(measure),
+        "mcse": numbers(f"{measure}_mcse"),
+        "failures": none if measure in (*THEORY, "failures") else frame.failures,
+        "is_complete": frame.complete | (measure in THEORY),
+        "verdict": [np.nan] * len(frame),
+        "is_own_estimate": frame.own_estimate & (measure in OF_ESTIMATE),
+    }
+    if is_simulated and stem == "interval_coverage":
+        fields["verdict"] = numbers(VERDICTS[int(level)])
+    if is_simulated and stem == "interval_length":
+        fields["infinite_share"] = frame[f"infinite_share_{level}"].fillna(0)
+    if is_simulated and level.isdigit():
+        fields["lacks_level"] = lacks_level(frame, int(level)) & frame[measure].isna()
+    return [
+        Value(measure, **dict(zip(fields, cell, strict=True)))
+        for cell in zip(*fields.values(), strict=True)
+    ]
 
 
 def _two_in_one_place(cells: Cells, frame: pd.DataFrame, of_estimator: bool) -> InputError:

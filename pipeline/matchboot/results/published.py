@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import math
 from collections import Counter
 from collections.abc import Mapping
@@ -12,13 +13,15 @@ import pandas as pd
 
 from matchboot.core.errors import InputError, counted, suggest
 from matchboot.core.labels import canonical, format_label, parse_label
+from matchboot.core.text import number
 from matchboot.results.measures import MEASURES, THEORY
-from matchboot.results.names import parsed
+from matchboot.results.names import Names, columns_named, parsed
 from matchboot.store.plan import KINDS
 
 AGREES, EXPLAINED, DIFFERS, NOT_RUN = "agrees", "differs for a stated reason", "differs", "not run"
 STANDARD_ERRORS = 4
 _OWN = ("measure", "value", "mcse", "replications", "reason")
+_Cell = Mapping[Any, Any]  # a row of the summary
 
 
 def parse_published(text: str, *, where: str) -> list[dict[str, str]]:
@@ -31,8 +34,8 @@ def parse_published(text: str, *, where: str) -> list[dict[str, str]]:
     if not {"measure", "value"} <= set(header):
         raise InputError(f"{where}: its first line must name the columns measure and value.")
     rows = []
-    for number, cells in lines[1:]:
-        place = f"{where}, line {number}"
+    for line_number, cells in lines[1:]:
+        place = f"{where}, line {line_number}"
         if any(cells[len(header) :]):
             raise InputError(
                 f"{place}: {len(cells)} fields, but the header has {len(header)}. Put a label "
@@ -66,68 +69,174 @@ def _number(text: str, separator: str, key: str, place: str) -> str:
 
 
 def compare(
-    summary: pd.DataFrame, published: list[dict[str, str]], replications: int
+    summary: pd.DataFrame,
+    published: list[dict[str, str]],
+    replications: int,
+    names: Names | None = None,
 ) -> pd.DataFrame:
     """Set each published value beside ours. ``replications`` is the paper's S, by default.
 
     They agree when they differ by at most four combined standard errors plus half of the last
-    printed digit. A paper that prints no standard error is given ours, at its own S.
+    printed digit. With ``names``, a published row may pick its cell by display names too.
     """
-    cells: list[Mapping[Any, Any]] = list(
-        summary[summary.replications > summary.failures].to_dict("records")
-    )
-    rows = []
+    chooser = _Chooser(summary, names)
+    all_keys = []
+    all_figures = []
     for row in published:
-        name, theirs = row["measure"], float(row["value"])
-        digits = max(-int(Decimal(row["value"]).as_tuple().exponent), 0)
         keys = {key: value for key, value in row.items() if key not in _OWN}
-        found = _cell(cells, {key: value for key, value in keys.items() if key in summary}, name)
-        ours = se = distance = math.nan
-        verdict, reason = NOT_RUN, found if isinstance(found, str) else ""
-        if not isinstance(found, str):
-            ours, se = found[name], found.get(f"{name}_mcse", 0.0)
-            combined = _combined(row, found, se, replications)
-            beyond = max(abs(ours - theirs) - 0.5 * 10.0**-digits * (1 + 1e-9), 0.0)  # rounding
-            distance = math.copysign(beyond, ours - theirs) / combined if combined else math.nan
-            differs = EXPLAINED if "reason" in row else DIFFERS
-            verdict = AGREES if beyond <= STANDARD_ERRORS * combined else differs
-            reason = row["reason"] if verdict == EXPLAINED else ""
-        figures = {"measure": name, "published": theirs, "ours": ours, "mcse": se, "digits": digits}
-        figures |= {"distance": distance, "verdict": verdict, "reason": reason}
-        failures = 0 if isinstance(found, str) or name in THEORY else found["failures"]
-        rows.append((keys, figures | {"failures": failures}))
-    return pd.concat([pd.DataFrame([row[side] for row in rows]) for side in (0, 1)], axis=1)
+        figures = {
+            "measure": row["measure"],
+            "published": float(row["value"]),
+            "ours": math.nan,
+            "mcse": math.nan,
+            "digits": _digits(row["value"]),
+            "distance": math.nan,
+            "verdict": NOT_RUN,
+            "reason": "",
+            "failures": 0,
+        }
+        try:
+            cell = chooser.cell(keys, row["measure"])
+        except _UnmatchedError as error:
+            figures["reason"] = str(error)
+        else:
+            figures |= _judged(row, cell, replications)
+        all_keys.append(keys)
+        all_figures.append(figures)
+    return pd.concat([pd.DataFrame(all_keys), pd.DataFrame(all_figures)], axis=1)
 
 
-def _combined(
-    row: Mapping[str, str], cell: Mapping[Any, Any], se: float, replications: int
-) -> float:
-    ours, theirs = (
-        cell["replications"] - cell["failures"],
-        float(row.get("replications", replications)),
-    )
-    is_share = row["measure"] in MEASURES and MEASURES[row["measure"]].is_proportion
-    if is_share and not se:  # a share of 0 or 1 has no spread of its own
-        se = math.sqrt(max(float(row["value"]) * (1 - float(row["value"])), 0) / ours)
-    return math.hypot(se, float(row["mcse"]) if "mcse" in row else se * math.sqrt(ours / theirs))
+def _digits(value: str) -> int:
+    return max(-int(Decimal(value).as_tuple().exponent), 0)
 
 
-def _cell(
-    cells: list[Mapping[Any, Any]], keys: Mapping[str, str], name: str
-) -> Mapping[Any, Any] | str:
-    """Return the one cell that the keys pick, or say why there is none."""
-    found = [cell for cell in cells if not math.isnan(cell[name] + cell.get(f"{name}_mcse", 0.0))]
-    for key, text in keys.items():
-        wanted = parsed(key, text)
-        found = [
-            cell for cell in found if wanted in (canonical(cell[key]), cell.get(f"{key}_name"))
-        ]
-    for key in KINDS:  # a bare name stands for its defaults, if nothing else settles it
-        if len({cell[name] for cell in found}) > 1:
-            found = [cell for cell in found if cell[key] == keys.get(key)] or found
-    if len({cell[name] for cell in found}) == 1:
-        return found[0]
-    return f"{len(found)} cells match; add a column that tells them apart" if found else ""
+def _judged(row: Mapping[str, str], cell: _Cell, replications: int) -> dict[str, Any]:
+    measure = row["measure"]
+    gap = cell[measure] - float(row["value"])
+    rounding = 0.5 * 10.0 ** -_digits(row["value"]) * (1 + 1e-9)
+    beyond_rounding = max(abs(gap) - rounding, 0.0)
+    se = _combined_se(row, cell, replications)
+    if beyond_rounding <= STANDARD_ERRORS * se:
+        verdict = AGREES
+    else:
+        verdict = EXPLAINED if "reason" in row else DIFFERS
+    return {
+        "ours": cell[measure],
+        "mcse": cell.get(f"{measure}_mcse", 0.0),
+        "distance": math.copysign(beyond_rounding, gap) / se if se else math.nan,
+        "verdict": verdict,
+        "reason": row["reason"] if verdict == EXPLAINED else "",
+        "failures": 0 if measure in THEORY else cell["failures"],
+    }
+
+
+def _combined_se(row: Mapping[str, str], cell: _Cell, replications: int) -> float:
+    """Return the standard error of the difference between our value and the paper's.
+
+    If the paper prints no SE, a share has its own binomial SE, and any other measure is given our
+    SE at the paper's number of replications.
+    """
+    measure = row["measure"]
+    our_count = cell["replications"] - cell["failures"]
+    their_count = float(row.get("replications", replications))
+    our_se = cell.get(f"{measure}_mcse", 0.0)
+    is_share = measure in MEASURES and MEASURES[measure].is_proportion
+    if is_share and not our_se:
+        our_se = _binomial_se(cell[measure], our_count)
+
+    if "mcse" in row:
+        their_se = float(row["mcse"])
+    elif is_share:
+        their_se = _binomial_se(float(row["value"]), their_count)
+    else:
+        their_se = our_se * math.sqrt(our_count / their_count)
+    return math.hypot(our_se, their_se)
+
+
+def _binomial_se(share: float, count: float) -> float:
+    """Return sqrt(p (1 - p) / count). So that it is never 0, each outcome counts at least twice."""
+    rarer = min(share, 1 - share)
+    rarer = min(max(rarer, 2 / count), 0.5)
+    return math.sqrt(rarer * (1 - rarer) / count)
+
+
+class _UnmatchedError(Exception):
+    """A published row picks no cell, or several. The text says why."""
+
+
+class _Chooser:
+    """Finds the cell of a summary that a published row is about."""
+
+    def __init__(self, summary: pd.DataFrame, names: Names | None) -> None:
+        self._cells: list[_Cell] = list(summary.to_dict("records"))
+        self._columns = {str(column).lower(): str(column) for column in summary}
+        self._names = names
+
+    def cell(self, keys: Mapping[str, str], measure: str) -> _Cell:
+        """Return the one cell that the keys pick, and that has a value of the measure."""
+        places = set(range(len(self._cells)))
+        for key, text in keys.items():
+            places &= self._places_with(key, text)
+        if not places:
+            raise _UnmatchedError("The study has no such cell.")
+
+        cells = [self._cells[at] for at in sorted(places) if _has_value(self._cells[at], measure)]
+        if not cells:
+            raise _UnmatchedError(f"The cell has no value of {measure}.")
+        for kind in KINDS:  # a bare name stands for its defaults, if nothing else settles it
+            if len({cell[measure] for cell in cells}) > 1:
+                cells = [cell for cell in cells if cell[kind] == keys.get(kind)] or cells
+        if len({cell[measure] for cell in cells}) > 1:
+            raise _UnmatchedError(f"{len(cells)} cells match; add a column that tells them apart.")
+        return cells[0]
+
+    def _places_with(self, key: str, text: str) -> set[int]:
+        """Return the cells that have this value: all of them, if the key is no parameter."""
+        candidates = columns_named(key, self._columns)
+        if not candidates:
+            return set(range(len(self._cells)))
+        if len(candidates) > 1:
+            raise _UnmatchedError(f"Rename the column {key} to {' or '.join(candidates)}.")
+
+        column = self._columns[candidates[0]]
+        wanted = parsed(column, text)
+        places = {
+            at
+            for at, cell in enumerate(self._cells)
+            if wanted in (canonical(_plain(cell[column])), cell.get(f"{column}_name"))
+        }
+        if places or self._names is None:
+            return places
+        values = [_plain(cell[column]) for cell in self._cells]
+        matching = self._names.matching(column, text, list(dict.fromkeys(values)))
+        return {at for at, value in enumerate(values) if value in matching}
+
+
+def _plain(value: Any) -> Any:
+    return None if pd.isna(value) else value
+
+
+def _has_value(cell: _Cell, measure: str) -> bool:
+    if cell["replications"] == cell["failures"]:
+        return False
+    value = cell[measure]
+    return math.isinf(value) or not math.isnan(value + cell.get(f"{measure}_mcse", 0.0))
+
+
+def discrepancies(comparison: pd.DataFrame) -> list[str]:
+    """Name each published value that differs for no stated reason, or that matches no cell."""
+    keys = list(itertools.takewhile(lambda column: column != "measure", comparison.columns))
+    lines = []
+    for row in comparison.to_dict("records"):
+        place = ", ".join(f"{key} = {row[key]}" for key in keys if pd.notna(row[key]))
+        what = f"{row['measure']} at {place}" if place else row["measure"]
+        published = number(row["published"], row["digits"])
+        if row["verdict"] == DIFFERS:
+            ours = number(row["ours"], row["digits"] + 1)
+            lines.append(f"Differs: {what}. The paper has {published}, and we have {ours}.")
+        elif row["verdict"] == NOT_RUN:
+            lines.append(f"Not run: {what}. {row['reason']}")
+    return lines
 
 
 def tally(comparison: pd.DataFrame) -> str:

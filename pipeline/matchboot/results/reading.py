@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from matchboot.core.errors import InputError, MatchbootWarning, counted, suggest
+from matchboot.core.errors import InputError, MatchbootWarning, counted
 from matchboot.core.intervals import LEVELS
 from matchboot.core.settings import parse_toml
 from matchboot.core.text import as_names
 from matchboot.results.cells import Cells, Where
 from matchboot.results.layout import Layout
+from matchboot.results.measures import DEFAULT_MEASURE
+from matchboot.results.names import suggest_column
 from matchboot.results.pivot import spread
 from matchboot.results.published import compare, parse_published
 from matchboot.results.rows import INPUTS, as_arrays, warnings_in
@@ -96,9 +98,10 @@ def load(
     inventory = Inventory(folder, plan := folder.read_plan())
     settings, columns = parameters_of(plan), [columns] if isinstance(columns, str) else columns
     others = [str(name) for name in settings if name not in SCHEMA.names]
+    known = [*SCHEMA.names, *_ENDS, "warning", *others]
     for name in columns or ():
-        if name not in (known := [*SCHEMA.names, *_ENDS, "warning", *others]):
-            raise InputError(f"{name!r} is not a column. {suggest(name, known)}")
+        if name not in known:
+            raise InputError(f"{name!r} is not a column. {suggest_column(name, known)}")
     wanted = list(columns or SCHEMA.names)
     wanted += [name for name in others if parameters and name not in wanted]
     ends = [name for name in wanted if name in (*_ENDS, "warning")]
@@ -164,7 +167,7 @@ def summarize(path: PathLike) -> pd.DataFrame:
 
     Examples
     --------
-    >>> matchboot.summarize("small").groupby("method").coverage_95.mean().shape
+    >>> matchboot.summarize("small").groupby("method").interval_coverage_95.mean().shape
     (3,)
     """
     return read_summary(path, save=True).frame
@@ -176,7 +179,9 @@ def published_comparison(summary: Summary) -> pd.DataFrame | None:
     if plan.published is None:
         return None
     replications = parse_toml(plan.workflow, where=plan.name)["replications"]
-    return compare(summary.frame, parse_published(plan.published, where=plan.name), replications)
+    published = parse_published(plan.published, where=plan.name)
+    cells = Cells(plan, summary.frame)
+    return compare(cells.frame, published, replications, cells.names)
 
 
 def judged_cells(summary: Summary) -> Cells:
@@ -189,7 +194,7 @@ def table(
     *,
     rows: str | Sequence[str] = "method",
     columns: str | Sequence[str] = (),
-    measures: str | Sequence[str] = "interval_coverage_95",
+    measures: str | Sequence[str] = DEFAULT_MEASURE,
     where: Where = None,
 ) -> pd.DataFrame:
     """Return one table of a study's measures.
@@ -204,7 +209,7 @@ def table(
         Any of the summary's, such as ``n``, ``method`` or ``gamma``. ``rows`` are the index. There
         is a column for each measure and value of ``columns``, unless "measure" is among either.
     measures : names of the summary's columns
-        A Monte Carlo SE is one too, such as ``coverage_95_mcse``.
+        A Monte Carlo SE is one too, such as ``interval_coverage_95_mcse``.
     where : dict, optional
         A value or a list of values for some parameters. Only those cells count.
 
@@ -221,5 +226,5 @@ def table(
     cells = judged_cells(read_summary(path))
     layout = Layout(rows=as_names(rows), columns=as_names(columns), measures=as_names(measures))
     if not layout.measures:
-        raise InputError("measures is empty. Give one, such as 'coverage_95'.")
+        raise InputError(f"measures is empty. Give one, such as {DEFAULT_MEASURE!r}.")
     return spread(cells, cells.select(where), layout).frame()

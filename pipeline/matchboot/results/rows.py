@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 
 from matchboot.core.arrays import Floats, Ints
-from matchboot.core.intervals import LEVELS, WARNED, stored_keys
+from matchboot.core.intervals import END_PREFIXES, LEVELS, OWN_ESTIMATE, WARNED, stored_keys
 from matchboot.results.measures.base import Replications
 
 INPUTS = (
@@ -12,7 +12,7 @@ INPUTS = (
     *("q025", "q05", "q95", "q975", "details", "error"),
 )
 MOST_DETAILS = 50  # names in one cell's details that are summarised, the most frequent first
-_ENDS = {key for level in LEVELS for key in stored_keys(level / 100)}
+_ALWAYS_READ = {OWN_ESTIMATE, *(key for level in LEVELS for key in stored_keys(level / 100))}
 
 
 def usable(table: pa.Table, *, conditional: bool) -> Replications:
@@ -29,7 +29,8 @@ def as_arrays(table: pa.Table, *, conditional: bool = False) -> Replications:
     """Return all rows, of a table with the columns ``INPUTS``."""
     names = (name for name in INPUTS if name not in ("details", "error"))
     columns = {name: table[name].to_numpy().astype(np.float64) for name in names}
-    return Replications(columns, _unpacked(table["details"]), conditional=conditional)
+    details, columns["has_own_interval"] = _unpacked(table["details"])
+    return Replications(columns, details, conditional=conditional)
 
 
 def _entries(details: pa.ChunkedArray) -> tuple[Ints, list[str], Ints, Floats]:
@@ -53,18 +54,29 @@ def warnings_in(table: pa.Table) -> dict[int, str]:
     return {row: "\n".join(texts) for row, texts in found.items()}
 
 
-def _unpacked(details: pa.ChunkedArray) -> dict[str, Floats]:
-    """Give each name in the maps an array over the rows, with NaN where a row lacks it."""
+def _unpacked(details: pa.ChunkedArray) -> tuple[dict[str, Floats], Floats]:
+    """Give each name in the maps an array over the rows, with NaN where a row lacks it.
+
+    Also return an array that is 1 in the rows that hold a method's own interval, at any level.
+    """
+    has_own_interval = np.zeros(len(details))
     if details.null_count == len(details):
-        return {}
+        return {}, has_own_interval
     rows, names, codes, values = _entries(details)
-    ours = [code for code, name in enumerate(names) if name in _ENDS]
-    frequent = np.argsort(-np.bincount(codes), kind="stable").tolist()
-    frequent, found = [code for code in frequent if not names[code].startswith(WARNED)], {}
-    for code in sorted({*ours, *[code for code in frequent if code not in ours][:MOST_DETAILS]}):
-        found[names[code]] = column = np.full(len(details), np.nan)
+    of_ends = [code for code, name in enumerate(names) if name.startswith(END_PREFIXES)]
+    has_own_interval[rows[np.isin(codes, of_ends)]] = 1
+
+    always = [code for code, name in enumerate(names) if name in _ALWAYS_READ]
+    by_frequency = np.argsort(-np.bincount(codes), kind="stable").tolist()
+    others = [
+        code for code in by_frequency if code not in always and not names[code].startswith(WARNED)
+    ]
+    columns = {}
+    for code in sorted(always + others[:MOST_DETAILS]):
+        column = np.full(len(details), np.nan)
         column[rows[codes == code]] = values[codes == code]
-    return found
+        columns[names[code]] = column
+    return columns, has_own_interval
 
 
 def rows_agree(one: pa.Table, other: pa.Table) -> bool:

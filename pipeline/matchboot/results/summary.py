@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from matchboot.core.arrays import Floats
 from matchboot.core.errors import MatchbootWarning
+from matchboot.core.intervals import END_PREFIXES, OWN_ESTIMATE
 from matchboot.core.labels import digest, format_value
 from matchboot.core.paths import quoted
 from matchboot.core.version import __version__
@@ -29,6 +30,8 @@ from matchboot.store.sealed import seal, unseal
 KEYS = ["dgp", "estimator", "method", "n", "alpha"]
 _TARGETS = ("population", "sample")
 _COUNTS = ["replications", "failures", "warnings", "complete", "same_sample"]
+_COUNTS += ["own_estimate", "own_interval"]
+_REVISION = 2  # of the measures' definitions; raising it discards every cached summary
 _ROWS_IN_MEMORY = 2_000_000
 
 
@@ -104,9 +107,8 @@ def _signature(inventory: Inventory, design: Design) -> str:
         for one in inventory.serving(design)
     ]
     cells = [(*c.key, c.fingerprint, sorted(c.equivalents), c.conditional) for c in design.cells]
-    return digest(
-        __version__, _COUNTS, list(MEASURES), design.key, design.replications, cells, files
-    )
+    definitions = [__version__, _REVISION, _COUNTS, list(MEASURES)]
+    return digest(*definitions, design.key, design.replications, cells, files)
 
 
 def _design(
@@ -147,14 +149,16 @@ def _seconds(records: list[dict[str, Any]]) -> dict[tuple[str, str], float]:
 
 def _details(details: Mapping[str, Floats]) -> dict[str, float | None]:
     """Return the mean of each of a cell's details and its SE, over the rows that have it."""
-    found = {}
-    for name, values in details.items():
-        values = np.nan_to_num(values) if name == "dropped" else values[~np.isnan(values)]
-        if len(values) and not name.startswith(("_lower_", "_upper_")):
+    means = {}
+    for name, column in details.items():
+        if name == OWN_ESTIMATE or name.startswith(END_PREFIXES):
+            continue
+        values = np.nan_to_num(column) if name == "dropped" else column[~np.isnan(column)]
+        if len(values):
             with np.errstate(invalid="ignore"):
-                found[f"detail_{name}"] = values.mean()
-            found[f"detail_{name}_mcse"] = standard_error(values)
-    return {name: float(value) if np.isfinite(value) else None for name, value in found.items()}
+                means[f"detail_{name}"] = values.mean()
+            means[f"detail_{name}_mcse"] = standard_error(values)
+    return {name: float(value) if np.isfinite(value) else None for name, value in means.items()}
 
 
 def _cell(table: pa.Table, cell: Cell) -> dict[str, Any]:
@@ -168,6 +172,8 @@ def _cell(table: pa.Table, cell: Cell) -> dict[str, Any]:
         "failures": len(errors),
         "warnings": warned.total(),
         "warning": max(warned, key=warned.__getitem__, default=None),
+        "own_estimate": rows.has_own_estimate,
+        "own_interval": bool(rows["has_own_interval"].any()),
         "mean_matched": float(rows["n_matched"].mean()) if len(table) > len(errors) else None,
         **measure_all(rows),
         **_details(rows.details),
@@ -204,15 +210,19 @@ def parameters_of(plan: Plan) -> pd.DataFrame:
 
 
 def _assemble(plan: Plan, results: list[dict[str, Any]]) -> Summary:
-    parameters, measures, failures, warned = parameters_of(plan), [], [], []
-    found: Iterator[dict[str, Any]] = (cell for result in results for cell in result["cells"])
+    parameters = parameters_of(plan)
+    measures = []
+    failures = []
+    warned = []
+    rows: Iterator[dict[str, Any]] = (cell for result in results for cell in result["cells"])
     keys = parameters[KEYS].itertuples(index=False)
-    for (design, cell), key, row in zip(plan.cells(), keys, found, strict=True):
-        measures.append(
-            row | cell.theory | {"complete": row["replications"] == design.replications}
-        )
+    for (design, cell), key, row in zip(plan.cells(), keys, rows, strict=True):
+        # Theory is about the estimator's estimate, and says nothing of a method's own.
+        theory = {} if row["own_estimate"] else cell.theory
+        measures.append(row | theory | {"complete": row["replications"] == design.replications})
         failures += [(*key, *cause) for cause in row["causes"]]
-        warned += [(*key, row["warnings"], row["warning"])] * bool(row["warnings"])
+        if row["warnings"]:
+            warned.append((*key, row["warnings"], row["warning"]))
     numbers = ["mean_matched", *(n for m in MEASURES for n in (m, f"{m}_mcse")), *THEORY]
     numbers += ["seconds", *sorted({k for row in measures for k in row if k.startswith("detail_")})]
     frames = [

@@ -25,17 +25,23 @@ def departure(coverage: Any, count: Any, level: int, standard_errors: float) -> 
 
 
 def judged(summary: pd.DataFrame) -> pd.DataFrame:
-    """Add each cell's departure at 95% as ``verdict``, and at 90% as ``verdict_90``."""
+    """Add each cell's departure at 95% as ``verdict``, and at 90% as ``verdict_90``.
+
+    There is no verdict at a level for which the method gave no interval.
+    """
     count = (summary.replications - summary.failures).where(lambda successes: successes > 0)
-    limit, is_idle = threshold(summary), summary.get("same_sample", count < 0)
-    return summary.assign(
-        **{
-            name: departure(summary[f"interval_coverage_{level}"], count, level, limit).mask(
-                is_idle
-            )
-            for level, name in VERDICTS.items()
-        }
-    )
+    limit = threshold(summary)
+    is_idle = summary.get("same_sample", count < 0)
+    verdicts = {}
+    for level, name in VERDICTS.items():
+        coverage = summary[f"interval_coverage_{level}"]
+        verdicts[name] = departure(coverage, count, level, limit).mask(is_idle)
+    return summary.assign(**verdicts)
+
+
+def lacks_level(summary: pd.DataFrame, level: int) -> "pd.Series[bool]":
+    """Say of each cell whether it has intervals of its own, but not always at this level."""
+    return summary.own_interval & summary[f"interval_coverage_{level}"].isna()
 
 
 def presented(summary: Summary) -> pd.DataFrame:

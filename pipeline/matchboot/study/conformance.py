@@ -163,9 +163,17 @@ def _ignores(key: str, method: Method, estimator: Estimator) -> bool:
             result = method.apply(fit, case, _rng())
         except Exception:  # a failure is not silent, and code that needs them plainly uses them
             return False
-        ends = interval(fit.estimate, result.variance, 0.95, own_interval(result.intervals, 0.95))
-        widths.append(np.array([result.variance**0.5, ends[1] - ends[0]]))
-    return not (widths[0] > _WIDER * widths[1]).all()
+        widths.append(_widths(fit, result))
+    return not all(wide > _WIDER * narrow for wide, narrow in zip(*widths, strict=False))
+
+
+def _widths(fit: Fit, result: Variance) -> list[float]:
+    """Return the SE, and the length of the 95% interval if the method has a finite one."""
+    widths = [result.variance**0.5]
+    ends = interval(fit.estimate, result.variance, 0.95, result.intervals)
+    if ends is not None and np.isfinite(ends).all():
+        widths.append(ends[1] - ends[0])
+    return widths
 
 
 def _check_weighted(estimator: Estimator) -> None:
@@ -319,10 +327,14 @@ def _compare_paths(fit: Fit, is_random: bool) -> Iterator[str]:
 def _numbers(method: Method, result: Variance) -> list[float]:
     """Check a result, and return what a row would store of it."""
     result = as_variance(result, method.name)
-    ends = [own_interval(result.intervals, level / 100) for level in sorted(LEVELS)]
-    if ends[0] and ends[1]:
-        is_nested = ends[1][0] <= ends[0][0] and ends[0][1] <= ends[1][1]
+    ends_90, ends_95 = (own_interval(result.intervals, level / 100) for level in sorted(LEVELS))
+    if ends_90 and ends_95:
+        is_nested = ends_95[0] <= ends_90[0] and ends_90[1] <= ends_95[1]
         _require(method, is_nested, "must give a 95% interval that holds its 90% interval")
-    is_rising = (np.diff(result.quantiles or ()) >= 0).all()
-    _require(method, is_rising, "must give its quantiles in rising order")
-    return [result.variance, *(result.quantiles or ()), *(end for one in ends for end in one or ())]
+    quantiles = result.quantiles or ()
+    _require(method, (np.diff(quantiles) >= 0).all(), "must give its quantiles in rising order")
+
+    numbers = [result.variance, *quantiles, *(ends_90 or ()), *(ends_95 or ())]
+    if result.estimate is not None:
+        numbers.append(result.estimate)
+    return numbers

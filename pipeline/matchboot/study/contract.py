@@ -189,47 +189,78 @@ def weights_of(fit: Fit) -> Floats | None:
 
 def as_variance(returned: Any, name: str) -> Variance:
     """Take a ``Variance``, just the variance, or a dict with ``variance`` or ``se``."""
-    if isinstance(returned, Mapping):
-        details, intervals = _rest(returned, {"variance", "se"}, name)
-        if "se" in returned and "variance" not in returned:
-            se = number(returned["se"], f"{name}: se")
-            returned = {"variance": se * abs(se)}  # one below 0 is refused later
-        returned = Variance(
-            _entry(returned, "variance", name), details=details, intervals=intervals
+    if isinstance(returned, Variance):
+        result = returned
+    elif isinstance(returned, Mapping):
+        result = _variance_from_dict(returned, name)
+    elif isinstance(returned, tuple | list):
+        raise WrongResult(
+            f"{name} must return a variance, not {_shown(returned)}. For an estimate or an "
+            "interval of its own, return a dict, or Variance(variance, estimate=estimate, "
+            "intervals={0.95: (lower, upper)})"
         )
-    if not isinstance(returned, Variance):
-        if isinstance(returned, tuple | list):
-            raise WrongResult(
-                f"{name} must return a variance, not {_shown(returned)}. For an interval of its "
-                "own, return Variance(variance, intervals={0.95: (lower, upper)}), or a dict"
-            )
-        returned = Variance(returned)
-    variance, quantiles, size, failed, draws, details, warning, intervals = returned
+    else:
+        result = Variance(returned)
+    return _with_plain_fields(result, name)
+
+
+def _variance_from_dict(returned: Mapping[Any, Any], name: str) -> Variance:
+    details, intervals = _rest(returned, {"variance", "se", "estimate"}, name)
+    if "se" in returned and "variance" not in returned:
+        se = number(returned["se"], f"{name}: se")
+        variance = se * abs(se)  # a negative SE keeps its sign, and is refused later
+    else:
+        variance = _entry(returned, "variance", name)
+
+    estimate = returned.get("estimate")
+    if "estimate" in returned and estimate is None:
+        estimate = math.nan  # the estimator's estimate must not fill in for a missing one
+    return Variance(variance, details=details, intervals=intervals, estimate=estimate)
+
+
+def _with_plain_fields(result: Variance, name: str) -> Variance:
+    quantiles = result.quantiles
     if quantiles is not None:
         what = f"{name}: quantiles, at 2.5, 5, 95 and 97.5%,"
         quantiles = tuple(_numbers(quantiles, 4, what).tolist())
+    draws = result.draws
+    if draws is not None:
+        draws = _numbers(np.ravel(draws), None, f"{name}: draws")
     return Variance(
-        number(variance, f"{name}: the variance"),
-        quantiles,
-        _count(size, f"{name}: resample_size"),
-        _count(failed, f"{name}: resamples_failed"),
-        None if draws is None else _numbers(np.ravel(draws), None, f"{name}: draws"),
-        None if details is None else _details(details, name),
-        None if warning is None else str(warning),
-        None if intervals is None else _intervals(intervals, name),
+        variance=number(result.variance, f"{name}: the variance"),
+        quantiles=quantiles,
+        resample_size=_count(result.resample_size, f"{name}: resample_size"),
+        resamples_failed=_count(result.resamples_failed, f"{name}: resamples_failed"),
+        draws=draws,
+        details=None if result.details is None else _details(result.details, name),
+        warning=None if result.warning is None else str(result.warning),
+        intervals=None if result.intervals is None else _intervals(result.intervals, name),
+        estimate=None if result.estimate is None else _estimate(result.estimate, name),
     )
+
+
+def _estimate(value: Any, name: str) -> float:
+    estimate = number(value, f"{name}: the estimate")
+    if not math.isfinite(estimate):
+        raise Unworkable("not-finite", f"{name} returned the estimate {estimate}.")
+    return estimate
 
 
 def _details(details: Any, name: str) -> dict[str, Any]:
     try:
-        items = dict(details).items()
+        entries = dict(details)
     except (TypeError, ValueError):
         raise WrongResult(
             f"{name}: details must map names to numbers, not be {_shown(details)}"
         ) from None
+    if "estimate" in entries:
+        raise WrongResult(
+            f"{name}: details must not hold 'estimate'. To have that number scored, return "
+            "Variance(variance, estimate=...). To keep it as a detail, give it another name"
+        )
     return {
         str(key): None if value is None else number(value, f"{name}: details[{key!r}]")
-        for key, value in items
+        for key, value in entries.items()
     }
 
 

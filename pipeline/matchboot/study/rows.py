@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from matchboot.core.arms import masses
-from matchboot.core.intervals import WARNED, as_details
+from matchboot.core.intervals import OWN_ESTIMATE, WARNED, as_details
 from matchboot.core.sample import Sample
 from matchboot.estimators.base import Fit
 from matchboot.inference.base import Variance
@@ -16,6 +16,7 @@ Row = tuple[Any, ...]  # in the order of the stored schema
 
 _NO_RESULT = Variance(np.nan)
 _NO_QUANTILES = (None, None, None, None)
+_N_MATCHED = 5  # its place among a row's facts
 
 
 class Tried(NamedTuple):
@@ -34,15 +35,31 @@ def for_storing(result: Variance) -> Variance:
     return result._replace(details={**(result.details or {}), **as_details(result.intervals)})
 
 
-def row_of(keys: Row, facts: Row, own: dict[str, float] | None, tried: Tried) -> Row:
-    """Put together a row. ``own`` are the fit's details."""
-    variance, quantiles, size, failed, _, details, _, _ = tried.value or _NO_RESULT
-    if own:
-        details = {**(details or {}), **own}
+def row_of(keys: Row, facts: Row, fit_details: dict[str, float] | None, tried: Tried) -> Row:
+    """Put together a row. ``facts`` are the columns from ``n`` to the fit's ``estimate``.
+
+    A method's own estimate takes the place of the fit's, and the details then say so.
+    """
+    result: Variance = tried.value or _NO_RESULT
+    details = result.details
+    if result.estimate is not None and result.estimate != facts[-1]:
+        facts = (*facts[:-1], result.estimate)
+        details = {**(details or {}), OWN_ESTIMATE: 1}
+    if fit_details:
+        details = {**(details or {}), **fit_details}
     if tried.warned:
         details = {**(details or {}), **{WARNED + text: 1 for text in tried.warned}}
-    rest = *(quantiles or _NO_QUANTILES), size, failed, details, tried.error
-    return (*keys, *facts, variance, facts[5], *rest)
+    return (
+        *keys,
+        *facts,
+        result.variance,
+        facts[_N_MATCHED],  # the scale
+        *(result.quantiles or _NO_QUANTILES),
+        result.resample_size,
+        result.resamples_failed,
+        details,
+        tried.error,
+    )
 
 
 def facts_of(sample: Sample | None, fit: Fit | None) -> tuple[Any, ...]:

@@ -69,7 +69,7 @@ def analyse_effect(analysis: Analysis, methods: Sequence[Method]) -> EffectRecor
     )
     return EffectRecord(
         **vars(record),
-        estimate=main.lines[0].estimate,
+        estimate=main.estimate,
         level=spec.level,
         methods=[line for group in groups for line in group.lines],
         reason=None,

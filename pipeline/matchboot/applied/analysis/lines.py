@@ -1,6 +1,6 @@
-"""The lines of one estimator: its estimate, with each method's interval."""
+"""The lines of one estimator: each method's interval, about the estimate that it is for."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,13 +13,14 @@ from matchboot.applied.record import INVALID_METHOD, Line
 from matchboot.applied.statistics.combining import from_logarithm
 from matchboot.core.citations import Cited, citations_of
 from matchboot.core.diagnostics import Diagnostic, warning
-from matchboot.core.errors import Unworkable
-from matchboot.core.intervals import interval, own_interval, p_value
+from matchboot.core.errors import Unworkable, listing
+from matchboot.core.intervals import OWN_ESTIMATE, interval, p_value
 from matchboot.estimators.base import Fit
 from matchboot.estimators.ratio import Scale, on_ratio_scale
 from matchboot.inference.base import Advice, Case, Method, Variance, check_cell
 
 _LEAST_P = 2e-15  # about the smallest that a search over levels finds
+_NO_SUCH_LEVEL = "no-such-level"
 _NO_SPREAD = (
     "Its standard error is 0, because the outcomes that it compares do not vary or are fitted "
     "exactly. That gives no interval."
@@ -39,6 +40,7 @@ class EstimatorLines(NamedTuple):
     lines: list[Line]
     advice: dict[str, Advice]  # by label, of the methods that have evidence for them
     diagnostics: list[Diagnostic]
+    estimate: float  # the estimator's, as reported; a line has another if its method gave one
 
 
 def lines_of(
@@ -47,37 +49,36 @@ def lines_of(
     """Apply each method. One that gives no value on this sample leaves a line with an error."""
     scaled_fit = fit if scale == "rd" else on_ratio_scale(fit, scale)
     case = Case(setting_of(fit.sample), fit.estimator)
+    estimate = _as_reported(scaled_fit.estimate, scale)
     lines = []
     advice = {}
     diagnostics = []
     for method in methods:
         check_honoured(method, fit, case, seed)
-        line = Line(label, method.label, _as_reported(scaled_fit.estimate, scale))
+        line = Line(label, method.label, estimate)
         try:
             for text in check_cell(method, case):
                 diagnostics.append(warning("ignored-option", text, subject=line.name))
             result = method.apply(scaled_fit, case, generator(seed, fit.estimator, method))
+            if result.estimate not in (None, scaled_fit.estimate):
+                line = _with_own_estimate(line, result, scale)
             line = _with_interval(line, scaled_fit, result, level, scale)
         except Unworkable as error:
             if error.code in ("not-applicable", "no-closed-form"):
                 raise
+            if error.code == _NO_SUCH_LEVEL:
+                diagnostics.append(warning("no-such-level", error.text, subject=line.name))
             lines.append(replace(line, error=error.text))
             continue
         lines.append(replace(line, score=_score_taken_as(method, case, fit, result)))
-        diagnostics += _check_method(line, method, case, result, level)
+        diagnostics += _check_method(line, method, case, result)
         method_advice = method.__advice__(scaled_fit, case)
         if method_advice is not None:
             advice[method.label] = method_advice
-    return EstimatorLines(fit, scaled_fit, methods, lines, advice, diagnostics)
+    return EstimatorLines(fit, scaled_fit, methods, lines, advice, diagnostics, estimate)
 
 
-def _check_method(
-    line: Line, method: Method, case: Case, result: Variance, level: float
-) -> Iterator[Diagnostic]:
-    if result.intervals and own_interval(result.intervals, level) is None:
-        text = f"{method.label} has no {level:g} interval, so this is the normal one."
-        yield warning("normal-interval", text, subject=line.name)
-
+def _check_method(line: Line, method: Method, case: Case, result: Variance) -> Iterator[Diagnostic]:
     doubts = [method.caveat(case), result.warning]
     is_learned = "learned" in case.capabilities.provides
     if is_learned and "learned" not in method.__requirements__.needs and not is_users(method):
@@ -88,13 +89,22 @@ def _check_method(
             yield warning(INVALID_METHOD, text, subject=line.name)
 
 
+def _with_own_estimate(line: Line, result: Variance, scale: Scale) -> Line:
+    assert result.estimate is not None
+    estimate = _as_reported(result.estimate, scale)
+    return replace(line, estimate=estimate, details={OWN_ESTIMATE: 1.0})
+
+
 def _with_interval(line: Line, fit: Fit, result: Variance, level: float, scale: Scale) -> Line:
-    own_ends = own_interval(result.intervals, level)
-    lower, upper = interval(fit.estimate, result.variance, level, own_ends).tolist()
+    estimate = fit.estimate if result.estimate is None else result.estimate
+    ends = interval(estimate, result.variance, level, result.intervals)
+    if ends is None:
+        raise _no_such_level(line.method, result, level)
+    lower, upper = ends
     if upper - lower <= 1e-9 * fit.sample.outcome.std():
         raise Unworkable("no-spread", _NO_SPREAD)
 
-    p = p_value(fit.estimate, result.variance, result.intervals)
+    p = p_value(estimate, result.variance, result.intervals)
     if p is not None and p < _LEAST_P and result.intervals and result.draws is not None:
         p = min(1 / len(result.draws), (1 - level) / 2)  # no effect lies beyond every draw
     return replace(
@@ -105,7 +115,17 @@ def _with_interval(line: Line, fit: Fit, result: Variance, level: float, scale: 
         p_value=p,
         resample_size=result.resample_size,
         resamples_failed=result.resamples_failed,
-        details={**(result.details or {}), **fit.__details__()},
+        details={**line.details, **(result.details or {}), **fit.__details__()},
+    )
+
+
+def _no_such_level(method: str, result: Variance, level: float) -> Unworkable:
+    assert isinstance(result.intervals, Mapping)  # a function has an interval at every level
+    levels = [f"{given:g}" for given in sorted(result.intervals)]
+    return Unworkable(
+        _NO_SUCH_LEVEL,
+        f"{method} gives no interval at the level {level:g}, but only at {listing(levels)}. Use "
+        f"--level {levels[-1]}, or let it return an interval at {level:g} too.",
     )
 
 

@@ -92,7 +92,7 @@ def check_linearity(linear: EstimatorLines, learned: EstimatorLines) -> Iterator
         yield warning(
             "not-linear",
             "The outcome is not linear in the covariates: a learned correction moves the estimate "
-            f"from {linear_line.estimate:.4g} to {line.estimate:.4g}, more than noise explains. "
+            f"from {linear.estimate:.4g} to {learned.estimate:.4g}, more than noise explains. "
             f"The intervals of {linear_line.estimator} ignore that bias, so do not report them.",
             subject=linear_line.estimator,
         )

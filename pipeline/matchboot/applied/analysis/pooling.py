@@ -99,20 +99,26 @@ def _with_pooled_effect(record: EffectRecord) -> EffectRecord:
         for name in lines_by_name[0]
         if all(name in part_lines for part_lines in lines_by_name)
     ]
-    main_line = next(line for line in lines if line.estimator == record.estimator)
 
     crude_lines = [part.crude_interval for part in parts if part.crude_interval is not None]
     crude = _pooled_line(crude_lines, record) if len(crude_lines) == len(parts) else None
     outcome_sd = float(np.mean([part.evidence.outcome_sd for part in parts]))
     return replace(
         record,
-        estimate=main_line.estimate,
+        estimate=_mean_estimate([part.estimate for part in parts], record),
         methods=lines,
         crude_interval=crude,
         risks=_pooled_risks(parts),
         curves=_pooled_curves(parts),
         evidence=replace(record.evidence, outcome_sd=outcome_sd),
     )
+
+
+def _mean_estimate(estimates: Sequence[float], record: EffectRecord) -> float:
+    """Average the imputations' estimates: for a ratio, on the scale of its logarithm."""
+    if record.is_ratio:
+        return float(np.exp(np.log(estimates).mean()))
+    return float(np.mean(estimates))
 
 
 def with_variance(line: Line, record: EffectRecord) -> EstimateWithVariance:
@@ -133,9 +139,8 @@ def _pooled_line(lines: Sequence[Line], record: EffectRecord) -> Line:
     first = lines[0]
     errors = [line.error for line in lines if line.error]
     if errors:
-        estimates = np.array([line.estimate for line in lines])
-        mean = np.exp(np.log(estimates).mean()) if record.is_ratio else estimates.mean()
-        return Line(first.estimator, first.method, float(mean), error=errors[0])
+        mean = _mean_estimate([line.estimate for line in lines], record)
+        return Line(first.estimator, first.method, mean, error=errors[0])
 
     combined, missing_share = by_rubin([with_variance(line, record) for line in lines])
     mean_details = pd.DataFrame([dict(line.details) for line in lines]).mean()

@@ -38,7 +38,7 @@ def with_recommendation(record: EffectRecord) -> EffectRecord:
         return replace(record, diagnostics=record.diagnostics + failures)
 
     lines = [replace(line, recommended=line is best) for line in record.methods]
-    return replace(record, methods=lines, reason=_reason(record, best))
+    return replace(record, estimate=best.estimate, methods=lines, reason=_reason(record, best))
 
 
 def _no_candidate(record: EffectRecord) -> Diagnostic:

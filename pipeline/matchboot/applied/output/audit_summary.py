@@ -22,6 +22,7 @@ _LEARNED = (
     "'nearest(correction=learned, neighbors=auto)'. That takes longer, and one model is its own."
 )
 _PASSES = "no failure found"
+_NO_INTERVAL = "no 95% interval"
 _MOST_FAILURES = 0.1
 _FEWEST = 10
 _DOUBTFUL = 2.0  # Monte Carlo SEs below the level
@@ -91,6 +92,8 @@ def _word(cells: pd.DataFrame) -> str:
         return f"no value in {share:.0%}"
     if (cells[["verdict", "verdict_90"]] < 0).any(axis=None):
         return "under-covers"
+    if cells.interval_coverage_95.isna().any():
+        return _NO_INTERVAL
     usable = cells.replications - cells.failures
     if (departure(cells.interval_coverage_95, usable, 95, _DOUBTFUL) < 0).any():
         return "doubtful"
@@ -108,6 +111,7 @@ def _finding(words: list[str], replications: int) -> str:
         "low enough to call for more replications (doubtful):": words.count("doubtful"),
         "too narrow or biased (under-covers):": words.count("under-covers"),
         "often without a value:": sum(word.startswith("no value") for word in words),
+        "not judged, for lack of a 95% interval:": words.count(_NO_INTERVAL),
     }
     text = f"Verdict, of {len(words)} tried: "
     text += "; ".join(f"{what} {count}" for what, count in counts.items() if count) + "."

@@ -15,6 +15,7 @@ from matchboot.applied.output.layout import Table, decimals_for, p_text
 from matchboot.applied.output.tables import bounds_tables, results_table
 from matchboot.applied.record import DesignRecord, EffectRecord, Line
 from matchboot.core.errors import counted
+from matchboot.core.intervals import OWN_ESTIMATE
 from matchboot.core.text import columns, number, visible
 from matchboot.estimators.ratio import SCALES
 from matchboot.reporting.formats import to_text
@@ -85,6 +86,8 @@ def _all_lines(result: EffectRecord) -> str:
     blocks = []
     for best in result.best_lines:
         title = f"{effect} = {number(best.estimate, decimals)}   by {best.estimator}"
+        if OWN_ESTIMATE in best.details:
+            title += f" with {best.method}"
         if best.estimator != result.estimator:
             title += ", for comparison"
         its_rows = [
@@ -110,6 +113,9 @@ def _cells(result: EffectRecord, line: Line, decimals: int) -> list[str]:
         return [name, "none", "", "", ""]
 
     asides = []
+    in_title = next(best for best in result.best_lines if best.estimator == line.estimator)
+    if line.estimate != in_title.estimate:
+        asides.append(f"for the estimate {number(line.estimate, decimals)}")
     has_small_resamples = "gamma" in result.evidence.methods[line.method].parameters
     if has_small_resamples and line.resample_size:
         asides.append(f"M = {line.resample_size:,}")

@@ -19,11 +19,13 @@ MEASURES: dict[str, Measure] = {
     for name, found in defined.columns().items()
 }
 THEORY = ("exact_variance", "limit_variance", "limit_mean_variance")
+DEFAULT_MEASURE = "interval_coverage_95"
+"""What every command shows unless it is asked for another measure."""
 
 
 def measure_all(rows: Replications) -> dict[str, float | None]:
     """Return every measure and its ``_mcse``; None where it is unknown."""
-    out: dict[str, float] = {}
+    columns: dict[str, float | None] = {}
     with np.errstate(divide="ignore", invalid="ignore"):
         for name, measure in MEASURES.items():
             value, influence = measure.unguarded(rows)
@@ -33,5 +35,7 @@ def measure_all(rows: Replications) -> dict[str, float | None]:
                 se = math.sqrt(value * (1 - value) / len(influence))
             else:
                 se = standard_error(influence)
-            out[name], out[f"{name}_mcse"] = value, se
-    return {name: float(value) if math.isfinite(value) else None for name, value in out.items()}
+            is_known = math.isfinite(value) or (measure.may_be_infinite and value == math.inf)
+            columns[name] = float(value) if is_known else None
+            columns[f"{name}_mcse"] = se if math.isfinite(se) else None
+    return columns

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from matchboot.core.arrays import Bools, Floats
-from matchboot.core.intervals import LEVELS, interval, stored_keys
+from matchboot.core.intervals import LEVELS, OWN_ESTIMATE, normal_interval, stored_keys
 
 Found = tuple[float, Floats]
 """A measure's value, and its influence values up to a constant. NaN is unknown."""
@@ -42,12 +42,23 @@ class Replications:
         """Each estimate less the truth."""
         return self["estimate"] - self.truth
 
+    @property
+    def has_own_estimate(self) -> bool:
+        """Whether the method gave an estimate other than the estimator's, in any row."""
+        return OWN_ESTIMATE in self.details
+
     def interval(self, level: int) -> Floats:
-        """Return the lower and the upper ends: the method's own, or else the normal ones."""
+        """Return the lower and the upper ends, as an array of 2 x rows.
+
+        A row with intervals of the method's own has NaN at a level that the method left out. Any
+        other row has the normal interval.
+        """
         if level not in self._intervals:
-            lower, upper = stored_keys(level / 100)
-            own = (self.details[lower], self.details[upper]) if lower in self.details else None
-            self._intervals[level] = interval(self["estimate"], self["variance"], level / 100, own)
+            ends = normal_interval(self["estimate"], self["variance"], level / 100)
+            is_own = self["has_own_interval"] > 0
+            for side, key in enumerate(stored_keys(level / 100)):
+                ends[side, is_own] = self.details[key][is_own] if key in self.details else np.nan
+            self._intervals[level] = ends
         return self._intervals[level]
 
 
@@ -57,6 +68,7 @@ class Measure:
 
     function: Callable[..., Found]
     is_proportion: bool
+    may_be_infinite: bool = False
     level: int | None = None
 
     def __call__(self, rows: Replications) -> Found:
@@ -75,9 +87,14 @@ class Measure:
         return {f"{name}_{level}": replace(self, level=level) for level in LEVELS}
 
 
-def measure(*, proportion: bool = False) -> Callable[[Callable[..., Found]], Measure]:
-    """Make a function a measure. A proportion gets the binomial standard error."""
-    return lambda function: Measure(function, proportion)
+def measure(
+    *, proportion: bool = False, may_be_infinite: bool = False
+) -> Callable[[Callable[..., Found]], Measure]:
+    """Make a function a measure. A proportion gets the binomial standard error.
+
+    An infinite value is taken for a division by 0, and so as unknown, unless ``may_be_infinite``.
+    """
+    return lambda function: Measure(function, proportion, may_be_infinite)
 
 
 def mean(values: Floats) -> Found:

@@ -36,11 +36,18 @@ def centered_coverage(rows: Replications, level: int) -> Found:
     return share((lower <= center) & (center <= upper), center, lower)
 
 
-@measure()
+@measure(may_be_infinite=True)
 def interval_length(rows: Replications, level: int) -> Found:
-    """The mean length of the method's interval."""
+    """The mean length of the method's interval, which is infinite if any interval is."""
     lower, upper = rows.interval(level)
     return mean(upper - lower)
+
+
+@measure(proportion=True)
+def infinite_share(rows: Replications, level: int) -> Found:
+    """The share of the method's intervals that have an infinite end."""
+    lower, upper = rows.interval(level)
+    return share(np.isinf(lower) | np.isinf(upper), lower)
 
 
 @measure(proportion=True)
