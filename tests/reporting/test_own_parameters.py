@@ -52,6 +52,11 @@ def test_a_figure_names_only_what_varies(folder):
     assert "design.py:design; nearest(neighbors=2); abadie-imbens" in figure.get_supxlabel()
 
 
+def test_the_reports_panels_have_the_same_names(folder):
+    figure = matchboot.report(folder).figures["coverage-by-n"]
+    assert figure.axes[0].get_title() == "$k$ = 2\nUncorrected"
+
+
 def test_a_figure_draws_every_measure(folder, tmp_path):
     figure = matchboot.plot(folder, x="n", measure=["bias", "rmse"])
     assert [panel.get_ylabel() for panel in figure.axes] == ["Bias", "", "RMSE", ""]

@@ -183,6 +183,16 @@ def test_estimate_gives_each_line_its_methods_estimate(place):
     assert "for the estimate" in str(result)
 
 
+def test_imputations_pool_a_methods_own_estimate_apart(place):
+    frame = reference_frame("hetero.csv")
+    stacked = pd.concat([frame.assign(imp=imp, y=frame.y * imp) for imp in (1, 2, 3)])
+    options = DATA | {"estimator": "nearest(correction=linear)"}
+    methods = [f"{place}/mine.py:in_dict", "abadie-imbens"]
+    pooled = matchboot.estimate(stacked, **options, methods=methods, imputation="imp")
+    assert pooled.methods[0].estimate == pytest.approx(2 * frame.y[frame.treat == 1].mean() + 0.2)
+    assert pooled.estimate == pytest.approx(2 * matchboot.estimate(frame, **options).estimate)
+
+
 def test_an_estimate_among_the_details_is_refused(place):
     frame = reference_frame("hetero.csv")
     with pytest.raises(RunError, match=r"Variance\(variance, estimate=...\)"):

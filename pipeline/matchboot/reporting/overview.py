@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from matchboot.core.errors import InputError
+from matchboot.reporting.captions import part_names
 from matchboot.reporting.curves import MOST_PANELS, curves
 from matchboot.reporting.layouts import has_no_method
 from matchboot.reporting.style import (
@@ -45,23 +46,35 @@ class Drawn(NamedTuple):
 
 def overview_figures(cells: Cells, summary: pd.DataFrame) -> Iterator[Drawn]:
     """Yield the figures that suit the study's axes. ``summary`` is the presented one."""
-    plan, names, is_alone = cells.plan, cells.names, has_no_method(summary)
+    is_alone = has_no_method(summary)
     yield from _by_parameter(cells)
-    yield from _errors(cells) if is_alone else ()
-    summary = summary.assign(method=summary.method.map(names.for_legend("method")))
-    short = {kind: contrasts(plan.parts(kind).values()) for kind in ("dgp", "estimator")}
-    frame = summary.assign(
-        **{kind: summary[kind].map(names.for_legend(kind, own)) for kind, own in short.items()},
+    if is_alone:
+        yield from _errors(cells)
+
+    named = summary.assign(
+        dgp=summary.dgp.map(_panel_names(cells, "dgp")),
+        estimator=summary.estimator.map(_panel_names(cells, "estimator")),
+        method=summary.method.map(cells.names.for_legend("method")),
         count=summary.replications - summary.failures,
-        source=pd.Series(list(plan.cells())),
-    )[summary.interval_coverage_95_mcse.notna()]
+        source=pd.Series(list(cells.plan.cells())),
+    )
+    frame = named[named.interval_coverage_95_mcse.notna()]
     if frame.empty:
         return
+    styles = looks(named.method)
     if is_alone:  # the estimators are then the lines
-        frame = summary = frame.assign(method=frame.estimator, estimator="own SE")
-    styles = looks(summary.method)
+        frame = frame.assign(method=frame.estimator, estimator="own SE")
+        styles = looks(frame.method)
     for draw in (_variance_ratio, _coverage_by_n, _coverage_by_design, _se_and_coverage):
         yield from draw(frame, styles)
+
+
+def _panel_names(cells: Cells, kind: str) -> dict[str, str]:
+    """Name each DGP or estimator. Variants of one function go by what varies, as in ``plot``."""
+    parts = cells.plan.parts(kind).values()
+    if len(parts) > 1 and len({part.name for part in parts}) == 1:
+        return part_names(cells, cells.frame, kind, placed=set()).texts
+    return cells.names.for_legend(kind, contrasts(parts))
 
 
 def _by_parameter(cells: Cells) -> Iterator[Drawn]:

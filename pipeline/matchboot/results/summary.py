@@ -173,7 +173,7 @@ def _cell(table: pa.Table, cell: Cell) -> dict[str, Any]:
         "warnings": warned.total(),
         "warning": max(warned, key=warned.__getitem__, default=None),
         "own_estimate": rows.has_own_estimate,
-        "own_interval": bool(rows["has_own_interval"].any()),
+        "own_interval": bool(rows.has_own_interval.any()),
         "mean_matched": float(rows["n_matched"].mean()) if len(table) > len(errors) else None,
         **measure_all(rows),
         **_details(rows.details),

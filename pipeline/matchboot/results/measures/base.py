@@ -47,6 +47,11 @@ class Replications:
         """Whether the method gave an estimate other than the estimator's, in any row."""
         return OWN_ESTIMATE in self.details
 
+    @property
+    def has_own_interval(self) -> Bools:
+        """Whether each row holds an interval of the method's own, at any level."""
+        return self._columns.get("has_own_interval", np.zeros_like(self["estimate"])) > 0
+
     def interval(self, level: int) -> Floats:
         """Return the lower and the upper ends, as an array of 2 x rows.
 
@@ -55,7 +60,7 @@ class Replications:
         """
         if level not in self._intervals:
             ends = normal_interval(self["estimate"], self["variance"], level / 100)
-            is_own = self["has_own_interval"] > 0
+            is_own = self.has_own_interval
             for side, key in enumerate(stored_keys(level / 100)):
                 ends[side, is_own] = self.details[key][is_own] if key in self.details else np.nan
             self._intervals[level] = ends
