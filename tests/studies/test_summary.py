@@ -72,7 +72,8 @@ def test_monte_carlo_ses_match_the_spread_over_many_studies():
         }
         studies.append(measure_all(Replications(rows, {}, conditional=False)))
     frame = pd.DataFrame(studies)
-    for name in MEASURES:
+    constant = {"infinite_share_90", "infinite_share_95"}  # a normal interval is always finite
+    for name in MEASURES.keys() - constant:
         assert frame[f"{name}_mcse"].mean() / frame[name].std() == pytest.approx(
             1, abs=4 / np.sqrt(2 * 600)
         )
