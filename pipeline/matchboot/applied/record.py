@@ -34,7 +34,8 @@ class Line:
     ----------
     estimator, method : str
     estimate, se, lower, upper, p_value : float
-        All but the first are None if there is an ``error``.
+        All but the first are None if there is an ``error``. The estimate is the method's own if it
+        gave one, and else the estimator's.
     recommended : bool
         Whether it is the line to report.
     resample_size, resamples_failed : int or None
@@ -212,6 +213,12 @@ class DesignRecord:
     def parts(self) -> tuple[Self, ...]:
         """The result of each imputation, or else this result alone."""
         return self.imputations or (self,)
+
+    @property
+    def weight_factors(self) -> list[float]:
+        """What each part's weights are multiplied by, so that all imputations count equally."""
+        mean_size = sum(part.n_matched for part in self.parts) / len(self.parts)
+        return [mean_size / part.n_matched for part in self.parts]
 
     @property
     def notes(self) -> list[str]:
