@@ -176,3 +176,8 @@ def test_which_rows_of_version_0_2_may_differ(kind, code, other_file, reason):
         assert clause is None
     else:
         assert reason in clause
+
+
+def test_a_methods_own_estimate_is_passed_on(returning):
+    code = "data.frame(term = 'w', estimate = 5, std.error = 0.1)"
+    assert apply(fit(random_sample(0)), returning("method", code)).estimate == 5
