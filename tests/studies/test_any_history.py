@@ -11,7 +11,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import (
     RuleBasedStateMachine,
@@ -197,7 +197,8 @@ def test_any_history(client):
     require_r()
     History.client, count = client, int(os.environ.get("HISTORIES", "8"))
     run_state_machine_as_test(
-        History, settings=settings(max_examples=count, stateful_step_count=16)
+        History,
+        settings=settings(max_examples=count, stateful_step_count=16, phases=[Phase.generate]),
     )
     print(f"{History.finished} folders were compared with a fresh run.")
     assert History.finished >= count

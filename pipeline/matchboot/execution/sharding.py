@@ -19,6 +19,7 @@ from matchboot.store.lock import InUse, Lock, refuse_if_alive, shard_holders
 from matchboot.store.plan import Plan
 from matchboot.store.shards import Shard, own_gaps, study_key
 from matchboot.store.writer import disk_errors, in_order, writing
+from matchboot.study.edits import upgraded
 
 
 def run_shard(
@@ -109,6 +110,12 @@ def _under_way(folder: Folder) -> set[str]:
     return {place.name for place in folder.shards.glob("[!.]*")}
 
 
+def _was_begun_by_earlier_version(key: str, folder: Folder) -> bool:
+    """Whether the folder's study is the one with this key, though another version planned it."""
+    stored = folder.plan_if_any()
+    return stored is not None and study_key(upgraded(stored, folder)) == key
+
+
 def _prepare_for_all(
     request: Request, plan: Plan, folder: Folder, resources: Resources, progress: Progress
 ) -> None:
@@ -117,10 +124,13 @@ def _prepare_for_all(
         check_folder(folder, request.continued(plan, folder), recompute=request.recompute)
     with Lock(folder, progress.note, is_brief=True) as lock:
         folder.make(folder.shards)
-        if (key := study_key(plan)) in (others := _under_way(folder)):
+        key = study_key(plan)
+        under_way = _under_way(folder)
+        if key in under_way:
             return
         plan = request.continued(plan, folder)
-        if others and not (request.recompute or request.keep_stale):
+        is_other_study = bool(under_way) and not _was_begun_by_earlier_version(key, folder)
+        if is_other_study and not (request.recompute or request.keep_stale):
             check_folder(folder, plan, recompute=False)  # which names what differs, if rows do
             raise InputError(
                 f"{folder} holds shards of another workflow, code or number of replications. Give "

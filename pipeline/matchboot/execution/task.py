@@ -120,7 +120,7 @@ def _written(batch: Batch, done: list[Replicated], staging: Path) -> Receipt:
     parts = [part for cell in batch.design.cells for part in batch.design.parts_of(cell)]
     users_parts = [part for part in parts if part.is_users]
     if users_parts:
-        record["parameters"] = {part.key: part.parameters for part in users_parts}
+        record["parameters"] = {part.key: part.meaning for part in users_parts}
         record["software"] = sorted({*done[-1].software, *python_packages(users_parts, batch.code)})
     limits = {CRASH: None, TIMEOUT: batch.timeout}
     if interruptions := [

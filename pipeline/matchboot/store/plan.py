@@ -95,6 +95,15 @@ class Part:
         return f"{self.kind} {self.label}"
 
     @property
+    def meaning(self) -> dict[str, Any]:
+        """The parameters for which a user's label stands: its defaults too, but not N or alpha."""
+        return {
+            key: value
+            for key, value in self.parameters.items()
+            if f"{self.kind}_{key}" in self.columns
+        }
+
+    @property
     def is_users(self) -> bool:
         """Whether it comes from a user's file."""
         return ":" in self.name

@@ -52,7 +52,7 @@ def changed_meaning(part: Part, stored_parameters: Mapping[str, Any]) -> str | N
     """Say so if a label stands for other parameters than it did, as when a default has changed."""
     keys = [
         key
-        for key, value in part.parameters.items()
+        for key, value in part.meaning.items()
         if key in stored_parameters and digest(value) != digest(stored_parameters[key])
     ]
     if not part.is_users or not keys:

@@ -253,11 +253,6 @@ def _details(details: Any, name: str) -> dict[str, Any]:
         raise WrongResult(
             f"{name}: details must map names to numbers, not be {_shown(details)}"
         ) from None
-    if "estimate" in entries:
-        raise WrongResult(
-            f"{name}: details must not hold 'estimate'. To have that number scored, return "
-            "Variance(variance, estimate=...). To keep it as a detail, give it another name"
-        )
     return {
         str(key): None if value is None else number(value, f"{name}: details[{key!r}]")
         for key, value in entries.items()

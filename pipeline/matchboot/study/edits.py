@@ -7,18 +7,21 @@ import contextlib
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from matchboot.core.errors import InputError
 from matchboot.core.paths import within
 from matchboot.core.version import __version__
 from matchboot.store.folder import Folder, relative_path
-from matchboot.store.plan import KINDS, Cell, Code, Design, Part, Plan, cell_fingerprint
+from matchboot.store.plan import Cell, Code, Design, Part, Plan, cell_fingerprint
 from matchboot.study.fingerprints import is_r, with_fingerprint
 from matchboot.study.history import continuing
 from matchboot.study.mended import unmended
 from matchboot.study.r.sources import sources_on_disk
 from matchboot.study.tracked import content_hash
 from matchboot.study.user_code import read_sources
+
+_INPUTS = ("fingerprint", "data", "basis", "tracked", "sample_hash")  # fields of a ``Part``
 
 
 def as_planned_now(plan: Plan, folder: Folder) -> Plan:
@@ -97,18 +100,21 @@ def _files_on_disk(plan: Plan, folder: Folder) -> tuple[Path, dict[str, Path]]:
 
 def _with_parts(plan: Plan, code: Code, change: Callable[[Part], Part]) -> Plan:
     """Change each part, and give all parts and cells the fingerprints that follow."""
-    parts = {
-        (kind, label): with_fingerprint(change(part), code)
-        for kind in KINDS
-        for label, part in plan.parts(kind).items()
-    }
-    designs = [replace(design, dgp=parts["dgp", design.dgp.label]) for design in plan.designs]
+    new_fields: dict[tuple[str, str], dict[str, Any]] = {}
+
+    def changed(part: Part) -> Part:
+        """Many designs and cells share a part but for N and alpha, so do the work once."""
+        key = (part.key, part.fingerprint)
+        if key not in new_fields:
+            new_part = with_fingerprint(change(part), code)
+            new_fields[key] = {name: getattr(new_part, name) for name in _INPUTS}
+        return replace(part, **new_fields[key])
 
     def with_new_parts(design: Design, cell: Cell) -> Cell:
-        estimator = parts["estimator", cell.estimator.label]
-        method = parts["method", cell.method.label]
-        return _fingerprinted(design, replace(cell, estimator=estimator, method=method))
+        cell = replace(cell, estimator=changed(cell.estimator), method=changed(cell.method))
+        return _fingerprinted(design, cell)
 
+    designs = [replace(design, dgp=changed(design.dgp)) for design in plan.designs]
     return replace(plan, code=code, designs=tuple(designs)).with_cells(with_new_parts)
 
 

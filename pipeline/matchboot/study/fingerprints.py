@@ -37,7 +37,7 @@ def with_fingerprint(part: Part, code: Code) -> Part:
     revision, content = part.basis
     if part.is_users:
         file = part.name if part.name.startswith(NOTEBOOK) else part.name.rpartition(":")[0]
-        marks = [revision, fingerprint(part.name, code[file]), content, part.parameters]
+        marks = [revision, fingerprint(part.name, code[file]), content, part.meaning]
     else:
         marks = [revision, "", content]
     if part.sample_hash is not None:
