@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import matchboot
-from matchboot import InputError, RunError
+from matchboot import InputError
 from matchboot.applied.output.audit_summary import verdict
 from matchboot.extend import Variance, check_method
 from matchboot.reporting.atlas import atlas_figure
@@ -193,10 +193,12 @@ def test_imputations_pool_a_methods_own_estimate_apart(place):
     assert pooled.estimate == pytest.approx(2 * matchboot.estimate(frame, **options).estimate)
 
 
-def test_an_estimate_among_the_details_is_refused(place):
+def test_an_estimate_among_the_details_stays_a_detail(place):
     frame = reference_frame("hetero.csv")
-    with pytest.raises(RunError, match=r"Variance\(variance, estimate=...\)"):
-        matchboot.estimate(frame, **DATA, methods=f"{place}/mine.py:in_details")
+    result = matchboot.estimate(frame, **DATA, methods=f"{place}/mine.py:in_details")
+    line = result.methods[0]
+    assert line.details["estimate"] == 2
+    assert line.estimate == matchboot.estimate(frame, **DATA, methods="plug-in").methods[0].estimate
 
 
 def test_check_method_sees_an_estimate_that_does_not_repeat():
