@@ -19,9 +19,12 @@ SURE_IMPUTATION = (  # as spelled in the file, since "imp" or "mj" alone may be 
 _CLOCK = r"(t|time|age|days?|weeks?|months?|years?|fu|interval|period)"
 _BEGINS = r"(start|begin|entry|enter|from|in)"
 _ENDS = r"(stop|end|exit|to|out)"
-START = (
+CLEAR_START = (
     rf"(x )?({_CLOCK} ?(at )?{_BEGINS}|{_BEGINS} ?{_CLOCK}|start|begin|entry|enter|from|"
     r"(t|time) ?[01]|(left ?)?trunc(ation)?( ?time)?)"
+)
+START = (  # these are read too, but only their values can show that they are starts
+    rf"{CLEAR_START}|{_CLOCK} ?0|(.* )?(start|begin|from)( .*)?|lo|low|lower|left|a?stdy"
 )
 SURE_START = r"t[_.]?start|x?_t0"  # as spelled in the file
 STOP = rf"{_CLOCK} ?(at )?{_ENDS}|{_ENDS} ?{_CLOCK}|{_ENDS}|(t|time) ?[12]"
