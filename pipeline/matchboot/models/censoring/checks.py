@@ -12,7 +12,7 @@ from matchboot.core.diagnostics import Diagnostic, failure
 from matchboot.core.errors import Unworkable, counted, listing
 from matchboot.core.follow_up import EVENT, KNOWN, STAYING, TIME, observed
 from matchboot.core.sample import Sample
-from matchboot.models.censoring import terms
+from matchboot.models.censoring import limits, terms
 from matchboot.models.censoring.working_outcome import with_working_outcome
 
 _LEAST_STAYING = 0.01
@@ -23,6 +23,7 @@ _LEAST_LOST = 0.02  # the share of an arm's weight whose outcome nothing shows
 _MOST_HOPELESS = 0.1  # the share of an arm's weight with a fitted chance under _LEAST_STAYING
 _FEWEST_HOPELESS = 20  # a small arm's model gives a few such chances by accident
 _BY_THE_MODEL = "whose covariates together foretell the shortest follow-up"
+_SURPRISE = 6.0  # see ``_group_under_limit``. Chosen by simulation
 _LEFT_IN_SMALL_STRATA = 3.0  # see ``_check_small_strata``. Chosen by simulation
 _CLEAR_SHIFT = 3.0  # in SEs of the shift
 _HARMFUL_BIAS = 0.5  # in SEs of the estimate
@@ -162,7 +163,43 @@ def _worst_group(sample: Sample, mass: Floats) -> _Group | None:
             f"under {_LEAST_STAYING:g}"
         )
         return _Group(hopeless, "", description)
-    return None
+    return _group_under_limit(sample, mass, scopes)
+
+
+def _group_under_limit(sample: Sample, mass: Floats, scopes: dict[str, Bools]) -> _Group | None:
+    """Return the group whose follow-up stops most abruptly, if the model cannot explain that.
+
+    Where few units reach the horizon anyway, it says little that none of a group did. But late
+    entrants also fail to outlast earlier times, which many of them should under proportional
+    hazards. A limit is drawn through the data, so its ``surprise`` must pass 6 plus the logarithm
+    of the number of groups that were looked at.
+    """
+    time = sample.extras[TIME]
+    event = sample.extras[EVENT]
+    arms = [~sample.treatment, sample.treatment]
+    numbers = _variables(sample)[0]
+    outlasting = limits.Outlasting(sample)
+    worst = None
+    largest_excess = 0.0
+    for name, values in numbers.items():
+        order = values.argsort()
+        for noun, scope in scopes.items():
+            for limit in limits.limits_along(name, values, order[scope[order]], sample):
+                groups = 3 * len(numbers) * len(scopes) * limit.choices  # two ends and the middle
+                excess = outlasting.surprise(limit) - _SURPRISE - np.log(groups)
+                if excess <= largest_excess:
+                    continue
+                rows = np.zeros(sample.n, dtype=np.bool_)
+                rows[limit.rows] = True
+                lost = _last_survival(time[rows], event[rows]) * _largest_share(rows, mass, arms)
+                if lost > _LEAST_LOST:
+                    description = (
+                        f"none of the {counted(len(limit.rows), noun)} {limit.description} was "
+                        f"followed beyond {time[rows].max():.4g}"
+                    )
+                    worst = _Group(rows, name, description)
+                    largest_excess = excess
+    return worst
 
 
 def _largest_share(rows: Bools, mass: Floats, arms: list[Bools]) -> float:
