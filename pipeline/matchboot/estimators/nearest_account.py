@@ -15,12 +15,10 @@ from matchboot.matching.match_sets import Matching
 from matchboot.matching.survey import thin_strata
 from matchboot.matching.unmatched import too_few
 from matchboot.models.correction import ArmFit
-from matchboot.models.refit import refit_within
+from matchboot.models.refit import HARMFUL_SHIFT, clear_shift, refit_slopes, refit_within
 from matchboot.resampling.clusters import cluster_codes
 
 _FEW_UNITS_PER_COEFFICIENT = 5
-_FALSE_ALARMS = 0.01
-_HARMFUL_SHIFT = 0.5  # in SEs. A 95% interval with this bias covers 92%
 _MATCHED_UNITS = {"att": "treated unit", "atc": "control", "ate": "unit"}
 _METRICS = {
     "inverse-variance": "the distance between standardised covariates",
@@ -117,10 +115,9 @@ def _check_uncorrected(matching: Matching) -> Iterator[Diagnostic]:
 def check_strata(
     estimator: NearestOptions, matching: Matching, corrections: Mapping[int, ArmFit]
 ) -> Iterator[Diagnostic]:
-    """Fail if a correction that ignores the exact strata takes their levels for a slope."""
+    """Fail if a correction that ignores the exact strata is misled by their levels or slopes."""
     if not estimator.exact or estimator.correction not in ("linear", "matched-linear", "series"):
         return
-    from scipy.special import stdtrit  # slow to import
 
     sample = matching.sample
     order = matching.space.order
@@ -128,17 +125,18 @@ def check_strata(
     clusters = None if sample.clusters is None else cluster_codes(sample)[order]
     mass = matching.focal if matching.survey_mass is None else matching.survey_mass
     count = np.count_nonzero(matching.focal)
-    refits = []
-    shift = 0.0
+    level_refits = {}
+    slope_refits = {}
     for pool, correction in corrections.items():
         rows = slice(sample.n_control, sample.n) if pool else slice(0, sample.n_control)
         weights = mass / count
         weights[rows] = -matching.uses[rows] / count
         basis = correction.basis if estimator.correction == "series" else matching.standardized
         assert basis is not None
+        residuals = matching.outcome - correction.fitted
         refit = refit_within(
             basis,
-            matching.outcome - correction.fitted,
+            residuals,
             rows,
             weights,
             codes,
@@ -148,23 +146,35 @@ def check_strata(
         if refit is None:
             yield from _check_unrefitted(estimator, matching, weights, correction, pool)
             continue
-        refits.append(refit)
-        shift += -refit.shift if pool else refit.shift
-    if not refits:
-        return
+        level_refits[pool] = refit
+        refit = refit_slopes(
+            matching.standardized, basis, residuals, rows, weights, codes, clusters=clusters
+        )
+        if refit is not None:
+            slope_refits[pool] = refit
 
-    shift_se = np.sqrt(sum(refit.shift_variance for refit in refits))
-    estimate_se = np.sqrt(sum(refit.sum_variance for refit in refits))
-    quantile = stdtrit(min(refit.degrees for refit in refits), 1 - _FALSE_ALARMS / 2)
+    names = listing(estimator.exact, most=None)
     rounding = 1e-9 * np.abs(matching.outcome).max()
-    if abs(shift) > max(quantile * shift_se, _HARMFUL_SHIFT * estimate_se, rounding):
-        names = listing(estimator.exact, most=None)
+    by_levels = clear_shift(level_refits, rounding)
+    by_slopes = clear_shift(slope_refits, rounding)
+    if by_levels is not None:
+        shift, shift_se = by_levels
         yield failure(
             "correction-ignores-strata",
             f"correction={estimator.correction} is fitted across the strata of {names}, and takes "
             "differences between them for an effect of the covariates. Fitted within them, it "
             f"moves the difference in means by {shift:.3g} (SE {shift_se:.2g}). Use "
             "correction=learned, which allows for the strata.",
+            subject=names,
+        )
+    elif by_slopes is not None:
+        shift, shift_se = by_slopes
+        yield failure(
+            "correction-ignores-slopes",
+            f"correction={estimator.correction} gives all strata of {names} the same slopes, but "
+            "their slopes differ. Slopes for each stratum move the difference in "
+            f"means by {shift:.3g} (SE {shift_se:.2g}). Use correction=learned, which allows for "
+            "them.",
             subject=names,
         )
 
@@ -179,7 +189,7 @@ def _check_unrefitted(
     terms -= terms.sum() * weights.clip(0)
     se = np.linalg.norm(np.bincount(codes, terms))
     rounding = 1e-9 * np.abs(matching.outcome).max()
-    if abs(weights @ correction.fitted) > max(_HARMFUL_SHIFT * se, rounding):
+    if abs(weights @ correction.fitted) > max(HARMFUL_SHIFT * se, rounding):
         names = listing(exact, most=None)
         yield failure(
             "correction-between-strata",

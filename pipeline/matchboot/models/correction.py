@@ -148,10 +148,12 @@ def learn_arm_within(
     """Fit one arm as ``learn_arm`` does, but as a curve f(x) plus a free level for each stratum.
 
     The curve is learned from the differences within strata. A stratum's level is the mean of
-    Y - f(X) over its units of this arm. ``x`` is N x k, and the other arrays have length N.
+    Y - f(X) over its units of this arm. Where many strata show slopes of their own, the fit has
+    those too. ``x`` is N x k, and the other arrays have length N.
     """
     from matchboot.models.learned.arm import LEAST_RATIO, learn
     from matchboot.models.learned.features import scaled
+    from matchboot.models.learned.slopes import learn_with_slopes
 
     is_own = np.zeros(len(x), dtype=np.bool_)
     is_own[own] = True
@@ -164,6 +166,13 @@ def learn_arm_within(
     curve = learn(
         features, outcome, is_own, balanced, clusters=clusters, ratios=ratios, strata=strata
     )
+    enlargement: Floats | float = 1.0
+    if strata.max() >= _FEW_STRATA:
+        sloped = learn_with_slopes(
+            x, outcome, arm, balanced, curve, clusters=clusters, ratios=ratios
+        )
+        if sloped is not None:
+            curve, enlargement = sloped
     fitted = curve.fitted + arm.levels((outcome - curve.fitted)[own])
 
     def noise_about(values: Floats) -> Floats:
@@ -180,7 +189,7 @@ def learn_arm_within(
     linear_weights[own] -= weighted @ ridge(centred, weighted, balanced @ basis, 1.0)
     line = basis @ ridge(centred, weighted, outcome[own] @ weighted, 1.0)
 
-    residual = noise_about(curve.fitted - curve.excess)
+    residual = enlargement * noise_about(curve.fitted - curve.excess)
     about_curve = float(uses @ residual**2)
     about_line = float(uses @ noise_about(line) ** 2)
     unexplained = about_curve / about_line if about_curve < about_line else 1.0

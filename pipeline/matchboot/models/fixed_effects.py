@@ -33,8 +33,11 @@ class FixedEffects:
 
     def means(self, values: Floats) -> Floats:
         """Return each stratum's weighted mean of a vector, or of a matrix's columns."""
-        weighted = (values.T * self.shares).T
-        return np.asarray(np.add.reduceat(weighted[self._order], self._starts, axis=0))
+        return self.sums((values.T * self.shares).T)
+
+    def sums(self, values: Floats) -> Floats:
+        """Return each stratum's plain sum of a vector, or of a matrix's columns."""
+        return np.asarray(np.add.reduceat(values[self._order], self._starts, axis=0))
 
     def centred(self, values: Floats) -> Floats:
         """Return the values less their stratum's mean."""

@@ -1,5 +1,6 @@
-"""How far a linear correction would move if each exact stratum had a level of its own."""
+"""How far a linear correction would move if each exact stratum had a level or slopes of its own."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,8 @@ import numpy as np
 from matchboot.core.arrays import Floats, Ints
 from matchboot.models.fixed_effects import ArmStrata, FixedEffects
 
+HARMFUL_SHIFT = 0.5  # in SEs. A 95% interval with this bias covers 92%
+_FALSE_ALARMS = 0.01
 _FEWEST_DEGREES = 3
 _DEGREES_PER_SLOPE = 5
 _UNUSED = 1e-12  # the weight of a row that takes no part in a fit
@@ -19,6 +22,24 @@ class Refit(NamedTuple):
     shift_variance: float
     sum_variance: float  # roughly, of the sum itself
     degrees: int  # of freedom, of those variances
+
+
+def clear_shift(refits: Mapping[int, Refit], rounding: float) -> tuple[float, float] | None:
+    """Return the shift of a difference in means and its SE, if it is significant and harmful.
+
+    The ``refits`` go by their arm: 0 for the controls, and 1 for the treated.
+    """
+    if not refits:
+        return None
+    from scipy.special import stdtrit  # slow to import
+
+    shift = sum(-refit.shift if arm else refit.shift for arm, refit in refits.items())
+    shift_se = float(np.sqrt(sum(refit.shift_variance for refit in refits.values())))
+    estimate_se = np.sqrt(sum(refit.sum_variance for refit in refits.values()))
+    quantile = stdtrit(min(refit.degrees for refit in refits.values()), 1 - _FALSE_ALARMS / 2)
+    if abs(shift) > max(quantile * shift_se, HARMFUL_SHIFT * estimate_se, rounding):
+        return shift, shift_se
+    return None
 
 
 def refit_within(
@@ -80,6 +101,69 @@ def refit_within(
         degrees = min(degrees, max(len(np.unique(arm_clusters)) - 1, 1))
     shift_variance = max(noise_variance * float(of_outcomes @ of_outcomes), float(terms @ terms))
     return Refit(shift, shift_variance, noise_variance * float(weights @ weights), degrees)
+
+
+def refit_slopes(
+    x: Floats,
+    basis: Floats,
+    residuals: Floats,
+    rows: slice,
+    weights: Floats,
+    strata: Ints,
+    *,
+    clusters: Ints | None,
+) -> Refit | None:
+    """Give each stratum its own slopes on ``x`` (N x k). Return None if they do not differ.
+
+    Within strata, the arm's ``residuals`` r are regressed on X, with random slopes b_s on the
+    columns z of x whose slopes differ. X holds the ``basis``, the squares of x, and the trend T of
+    ``VaryingSlopes``. The squares keep a common bend from passing for slopes that differ. With c
+    for the coefficients of T, the sum with the ``weights`` w changes by
+
+        -w'T c - sum over s of b_s' (sum of w z in s).
+
+    That is -g'r. Let h be the weights that give the second part if X is left out, V the rows'
+    covariance, and t hold w'T for the columns of T and 0 for the others. Then
+
+        g = h + V^-1 X (X'V^-1 X)^+ (t - X'h).
+    """
+    from matchboot.models.random_slopes import RandomSlopes, varying_slopes  # slow to import
+
+    effects = FixedEffects(strata[rows])
+    arm = ArmStrata(strata, rows, effects)
+    common = np.hstack([basis, (x - x.mean(axis=0)) ** 2])[rows]
+    spread = common.std(axis=0)
+    varies = spread > 1e-9 * np.abs(common).max(axis=0)
+    common = effects.centred(common[:, varies] / spread[varies])
+    degrees = effects.degrees - _inverse_gram(common, np.ones(len(common)))[1]
+    if degrees < _FEWEST_DEGREES:
+        return None
+    noise = _noise(common, effects.centred(residuals[rows]))
+    varying = varying_slopes(x, noise, arm)
+    if varying is None:
+        return None
+
+    columns = varying.scaled_to_prior(noise, arm)
+    slopes = RandomSlopes(columns[rows], effects)
+    balanced = arm.balanced(weights)
+    of_slopes = slopes.weights_of(slopes.design(columns, arm).T @ balanced)
+    regressors = np.hstack([common, effects.centred(varying.trend[rows])])
+    imbalance = np.r_[np.zeros(common.shape[1]), balanced @ varying.trend] - of_slopes @ regressors
+    whitened = slopes.times_covariance(regressors, -0.5)
+    inverse = _inverse_gram(whitened, np.ones(len(whitened)))[0]
+    of_outcomes = of_slopes + slopes.times_covariance(whitened @ (inverse @ imbalance), -0.5)
+    shift = -float(of_outcomes @ noise)
+
+    noise = _noise(whitened, slopes.times_covariance(noise, -0.5))
+    noise_variance = float(noise @ noise) / degrees
+    arm_clusters = None if clusters is None else clusters[rows]
+    terms = of_outcomes * effects.noise_sized(noise, arm_clusters)
+    if arm_clusters is not None:
+        terms = np.bincount(arm_clusters, terms).astype(np.float64)
+        degrees = min(degrees, max(len(np.unique(arm_clusters)) - 1, 1))
+    shift_variance = max(noise_variance * float(of_outcomes @ of_outcomes), float(terms @ terms))
+    sum_variance = noise_variance * float(weights @ weights)
+    return Refit(shift, shift_variance, sum_variance, degrees)
 
 
 def _noise(columns: Floats, values: Floats) -> Floats:

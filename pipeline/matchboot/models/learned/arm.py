@@ -8,6 +8,7 @@ from matchboot.models.fixed_effects import FixedEffects, widening
 from matchboot.models.learned import features, terms
 from matchboot.models.learned.covariance import tune
 from matchboot.models.learned.process import Smoothed, Training, Trend, smooth
+from matchboot.models.random_slopes import VaryingSlopes
 
 _FEWEST_TUNING, _MOST_TUNING = 300, 1_000
 _CANDIDATES = 800  # rows from which the landmarks are picked
@@ -27,6 +28,7 @@ def learn(
     clusters: Ints | None = None,
     ratios: Floats | None = None,
     strata: Ints | None = None,
+    slopes: VaryingSlopes | None = None,
 ) -> Smoothed:
     """Fit the outcome of the rows ``own``, for an estimate that is a weighted sum of residuals.
 
@@ -34,6 +36,7 @@ def learn(
     Where a unit is held out, so is its whole cluster. Under survey weights a unit counts by its
     ratio, so that the fit is the population's mean. With ``strata`` the curve is learned within
     them, and the fit leaves their levels out. The weights must then add up to 0 in each.
+    The fit also leaves out the strata's random ``slopes``, whose columns are scaled to their prior.
     """
     arm = np.flatnonzero(own)
     counts = np.ones(len(x)) if ratios is None else np.maximum(ratios, LEAST_RATIO)
@@ -61,6 +64,8 @@ def learn(
 
     # A slope's prior must not be narrow merely because its covariate differs between the strata.
     lines = z if strata is None else z * widening(z, strata)
+    if slopes is not None:
+        lines = np.hstack([lines, slopes.trend])
 
     def plain(rows: Ints) -> Floats:
         return np.column_stack([np.full(len(rows), 3.0), lines[rows], tamed[rows][:, changed]])
@@ -68,17 +73,23 @@ def learn(
     def strata_of(rows: Ints) -> Ints | None:
         return None if strata is None else strata[rows]
 
+    def varying_of(rows: Ints) -> Floats | None:
+        return None if slopes is None else slopes.columns[rows]
+
     searched = training[: features.MOST_SEARCHED]
     absorbed = None if strata is None else FixedEffects(strata[searched])
     found_terms = terms.search(
-        tamed[searched], y[: len(searched)], plain(searched), strata=absorbed
+        tamed[searched],
+        y[: len(searched)],
+        plain(searched),
+        strata=absorbed,
+        varying=varying_of(searched),
     )
     everyone = features.spread_out(np.arange(len(x)), features.MOST_SEARCHED)
     sizes = terms.evaluate(found_terms, tamed[np.union1d(everyone, searched)]).std(axis=0)
     some = slice(min(max(_FEWEST_TUNING, len(training) // 4), _MOST_TUNING))
-    covariance = tune(
-        tamed[training[some]], plain(training[some]), y[some], strata_of(training[some])
-    )
+    tuning = training[some]
+    covariance = tune(tamed[tuning], plain(tuning), y[some], strata_of(tuning), varying_of(tuning))
     wide = np.sqrt(max(25 * covariance.slopes, covariance.smooth, 1.0))  # slopes are hardly shrunk
     # Bias that matching leaves lies along the propensity score, where this arm is thin. There the
     # data can hardly show a curve, so its prior variance is set and not tuned. It is larger where
@@ -93,10 +104,12 @@ def learn(
         extra = terms.evaluate(found_terms, tamed[rows]) / sizes
         return np.column_stack([*along_score, wide * plain(rows), wide * extra])
 
-    involved = np.union1d(training[some], np.flatnonzero(weights))
+    involved = np.union1d(tuning, np.flatnonzero(weights))
     candidates = features.spread_out(involved[index[involved].argsort(kind="stable")], _CANDIDATES)
     training_clusters = None if clusters is None else clusters[training]
-    rows = Training(training, y, counts[training], training_clusters, strata_of(training))
+    rows = Training(
+        training, y, counts[training], training_clusters, strata_of(training), varying_of(training)
+    )
     trend = Trend(columns, fixed=2, optional=len(found_terms))
     found = smooth(tamed, trend, covariance, rows, weights, candidates)
     return found._replace(

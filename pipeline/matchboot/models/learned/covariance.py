@@ -43,12 +43,22 @@ class Covariance(NamedTuple):
         return self.smooth + self.quadratic * _squares(rows * self.scales) ** 2
 
 
-def tune(x: Floats, trend: Floats, outcome: Floats, strata: Ints | None = None) -> Covariance:
+def tune(
+    x: Floats,
+    trend: Floats,
+    outcome: Floats,
+    strata: Ints | None = None,
+    varying: Floats | None = None,
+) -> Covariance:
     """Maximise the marginal likelihood, with the noise's variance profiled out.
 
-    With strata it is the restricted likelihood, which is that of the contrasts within them.
+    With strata it is the restricted likelihood, which is that of the contrasts within them. The
+    columns ``varying`` have a random slope in each stratum, with the noise's variance.
     """
     indicators = None
+    of_slopes = None
+    if strata is not None and varying is not None:
+        of_slopes = np.triu((strata[:, None] == strata) * (varying @ varying.T))
     degrees = len(x)
     if strata is not None:
         indicators = (strata[:, None] == np.unique(strata)).astype(np.float64)
@@ -62,6 +72,8 @@ def tune(x: Floats, trend: Floats, outcome: Floats, strata: Ints | None = None) 
         products = u @ u.T.copy()  # quicker than the symmetric product, for so few columns
         # Only one triangle is filled in and used. LAPACK sees it as the lower one.
         _fill(products, _squares(u), linear, slopes, smooth, quadratic, matern, falloff, covariance)
+        if of_slopes is not None:
+            np.add(covariance, of_slopes, out=covariance)
         root = lapack.dpotrf(covariance.T, lower=True, overwrite_a=True, clean=False)[0]
         log_determinant = 2 * np.log(root.diagonal()).sum()
         if indicators is None:

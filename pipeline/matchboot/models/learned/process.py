@@ -14,6 +14,7 @@ from matchboot.core.arrays import Floats, Ints
 from matchboot.core.steps import counting
 from matchboot.models.fixed_effects import Projection
 from matchboot.models.learned.covariance import Covariance
+from matchboot.models.random_slopes import RandomSlopes
 
 _LANDMARKS = 400
 _ROWS_AT_ONCE = 1 << 10
@@ -42,6 +43,7 @@ class Training(NamedTuple):
     counts: Floats  # how much each counts: 1, but for survey weights
     clusters: Ints | None
     strata: Ints | None = None  # each has a free level, which is no part of the fit
+    varying: Floats | None = None  # columns with a random slope in each stratum, likewise
 
 
 class Trend(NamedTuple):
@@ -66,23 +68,39 @@ class _Curves(NamedTuple):
 
 
 class _Regressions:
-    """Ridge regressions on the curves and on the first so many columns of a trend."""
+    """Ridge regressions on the curves and on the first so many columns of a trend.
+
+    With random slopes they are generalised least squares: the centred rows, whose covariance is V,
+    are multiplied by V^(-1/2).
+    """
 
     def __init__(
-        self, trend: Floats, curves: Floats, target: Floats, strata: Projection | None
+        self,
+        trend: Floats,
+        curves: Floats,
+        target: Floats,
+        strata: Projection | None,
+        slopes: RandomSlopes | None,
     ) -> None:
         self.strata = strata
+        self._slopes = slopes
         self.degrees = len(target)
         if strata is not None:
-            trend = strata.centred(trend)
-            curves = strata.centred(curves)
-            target = strata.centred(target)
+            trend = self.without_slopes(strata.centred(trend), 0.5)
+            curves = self.without_slopes(strata.centred(curves), 0.5)
+            target = self.without_slopes(strata.centred(target), 0.5)
             self.degrees = strata.effects.degrees
         self.trend, self.curves, self.target = trend, curves, target
         others = np.column_stack([trend, target])
         self._gram, self._crossed = (curves.T @ curves).T, curves.T @ others
         self._others = others.T @ others
         self._factored, self._divided = dict[float, _Curves](), dict[float, Floats]()
+
+    def without_slopes(self, values: Floats, power: float) -> Floats:
+        """Return V^-power times centred values. The power 1 takes their fitted slopes off."""
+        if self._slopes is None:
+            return values
+        return self._slopes.times_covariance(values, -power)
 
     def at(self, amplitude: float) -> _Curves:
         if amplitude not in self._factored:
@@ -141,9 +159,10 @@ class _Posterior:
         along_trend = _divided(self._root, of.trend.T[:terms] - crossed.T @ whitened)
         factors = [whitened, along_trend]
         if of.strata is not None:
+            factors = [of.without_slopes(factor.T, 0.5).T for factor in factors]
             factors = [of.strata.times_blocks(factor.T, -0.5).T for factor in factors]
         self._divided_by_rest = _holding_out(factors, clusters)
-        plain = of.target - self.fitted(self.coefficients)
+        plain = of.without_slopes(of.target - self.fitted(self.coefficients), 0.5)
         self.held, self.sized = self.hold_out(plain, 1), self.hold_out(plain, 0.5)
 
     def hold_out(self, residuals: Floats, power: float) -> Floats:
@@ -164,7 +183,8 @@ class _Posterior:
         if strata is None:
             return self._divided_by_rest(weights, 1)
         divided = self._divided_by_rest(strata.times_blocks(weights, 0.5), 1)
-        return weights + strata.centred(strata.times_blocks(divided, -0.5) - weights)
+        change = strata.centred(strata.times_blocks(divided, -0.5) - weights)
+        return weights + self._of.without_slopes(change, 1)
 
     def fitted(self, slopes: Floats) -> Floats:
         return self._of.trend @ slopes[: self._width] + self._of.curves @ slopes[self._width :]
@@ -209,15 +229,18 @@ def smooth(
     ``weights`` are those of the residuals' sum, and the landmarks come from ``candidates``. With
     strata, the weights must add up to 0 in each.
     """
-    training, outcome, counts, clusters, strata = known
+    training, outcome, counts, clusters, strata, varying = known
     landmarks, root, inside = _spanned(x, covariance, candidates, training)
     trend_of_training = trend.columns(training)
     missed = covariance.variances(x[training]) - np.einsum("ij,ij->i", inside, inside)
     precision = 1 / np.sqrt(1 / counts + np.maximum(missed, 0))  # of each row, as a factor on it
     inside *= precision[:, None]
     projection = None if strata is None else Projection(strata, precision, clusters)
+    slopes = None
+    if projection is not None and varying is not None:
+        slopes = RandomSlopes(varying, projection.effects)
     regressions = _Regressions(
-        trend_of_training * precision[:, None], inside, outcome * precision, projection
+        trend_of_training * precision[:, None], inside, outcome * precision, projection, slopes
     )
     terms = len(trend_of_training.T)
     sizes = dict.fromkeys([terms, terms - trend.optional])
@@ -226,7 +249,10 @@ def smooth(
     coefficients = shares @ [fit.coefficients for fit in fits]
     if projection is not None:
         curve = trend_of_training @ coefficients[:terms] + inside @ coefficients[terms:] / precision
-        outcome = curve + projection.effects.centred(outcome - curve)  # less its stratum's level
+        residuals = projection.effects.centred(outcome - curve)
+        if slopes is not None:
+            residuals = slopes.times_covariance(residuals * precision, -1) / precision
+        outcome = curve + residuals  # less its stratum's level and slopes
     coefficients[terms:] = _divided(root, coefficients[terms:], trans=1)
     full, fitted = np.tile(weights * 1.0, (len(fits), 1)), np.empty(len(x))
     full[:, training] = [
@@ -246,7 +272,7 @@ def smooth(
     for fit, own, total in zip(fits, full, totals, strict=True):
         curves = _divided(root, total[terms:]) + own[training] / precision @ inside
         removed = fit.solved(np.r_[total[:terms], curves])
-        own[training] -= precision * fit.fitted(removed)
+        own[training] -= precision * regressions.without_slopes(fit.fitted(removed), 0.5)
         # The imbalance that is left in each column is ``removed`` over its prior variance.
         bias_sds.append(np.sqrt(fit.noise * (removed**2 / fit.variances).sum()))
     noise = float(shares @ [fit.noise for fit in fits])

@@ -11,6 +11,7 @@ import numpy as np
 
 from matchboot.core.arrays import Floats, Ints
 from matchboot.models.fixed_effects import FixedEffects
+from matchboot.models.random_slopes import RandomSlopes
 
 _FEWEST_ROWS = 50
 _SWEEPS, _SHORTLIST = 14, 24
@@ -68,21 +69,35 @@ def evaluate(terms: Sequence[Term], x: Floats, known: dict[Factor, Floats] | Non
 
 
 def search(
-    x: Floats, outcome: Floats, given: Floats, ease: float = 0, strata: FixedEffects | None = None
+    x: Floats,
+    outcome: Floats,
+    given: Floats,
+    ease: float = 0,
+    strata: FixedEffects | None = None,
+    varying: Floats | None = None,
 ) -> list[Term]:
     """Return the terms in ``x`` that add clearly to a regression on the ``given`` columns.
 
     A term's squared t, by the usual and by the robust SE, must pass twice the logarithm of the
     number of factors tried (Foster and George 1994), less ``ease``. Each of the ``strata`` has a
-    free level in that regression.
+    free level in that regression, and a random slope on the columns ``varying``.
     """
     degrees = len(x) if strata is None else strata.degrees + 1  # the constant is a given column
     most = min(_MOST_TERMS, (degrees - given.shape[1]) // 10)
     if degrees < _FEWEST_ROWS or most < 1 or not np.ptp(x, axis=0).any():
         return []
+    slopes = None if strata is None or varying is None else RandomSlopes(varying, strata)
+
+    def within_strata(values: Floats) -> Floats:
+        if strata is not None:
+            values = strata.centred(values)
+        if slopes is not None:
+            values = slopes.times_covariance(values, -0.5)
+        return values
+
     if strata is not None:
-        outcome = strata.centred(outcome)
-        given = np.column_stack([np.ones(len(x)), strata.centred(given)])
+        outcome = within_strata(outcome)
+        given = np.column_stack([np.ones(len(x)), within_strata(given)])
     x = np.asfortranarray(x)
     orders = x.T.argsort(axis=1, kind="stable")
     factors, shapes = _dictionary(x, orders)
@@ -101,8 +116,7 @@ def search(
         tried = [*dict.fromkeys(_shortlist(x, residual, parents, tables))]
         columns = evaluate(tried, x, tables.known)
         sizes = np.einsum("ij,ij->j", columns, columns)
-        if strata is not None:
-            columns = strata.centred(columns)
+        columns = within_strata(columns)
         columns -= basis @ (basis.T @ columns)
         needed = least + _PER_FACTOR * (np.array([len(term) for term in tried]) - 1)
         count = len(chosen)
@@ -124,9 +138,7 @@ def search(
             chosen.append(tried[best])
         if len(chosen) in (count, most):
             break
-    columns = evaluate(chosen, x)
-    if strata is not None:
-        columns = strata.centred(columns)
+    columns = within_strata(evaluate(chosen, x))
     return _pruned(chosen, columns, outcome, start, least / 2, degrees)
 
 
