@@ -217,6 +217,43 @@ def test_late_entry_that_no_model_sees_is_ordinary_censoring():
     assert result.estimate == pytest.approx(np.exp(-0.5) - np.exp(-0.25), abs=4 * result.se)
 
 
+def with_dropout(seed, n, mean_stay, limit):
+    """Return a sample whose follow-up ends by dropout, or at a limit that the entry sets."""
+    rng = np.random.default_rng(seed)
+    entry = rng.uniform(0, 8, n)
+    treated = rng.random(n) < 0.5
+    death = rng.exponential(10 + 10 * treated)
+    leaving = np.minimum(limit(entry), rng.exponential(mean_stay, n))
+    outcome, extras = followed(np.minimum(death, leaving), death <= leaving, 5, restricted=False)
+    covariates = np.c_[rng.normal(size=n), entry]
+    return with_working_outcome(Sample(outcome, treated, covariates, extras=extras))
+
+
+@pytest.mark.parametrize(
+    ("n", "mean_stay", "limit", "rate"),
+    [
+        (120, 6, lambda entry: 9 - entry, 0.95),
+        (120, 6, lambda entry: 1 + entry, 0.95),
+        (400, 4, lambda entry: 9 - entry, 0.95),
+        (400, 8, lambda entry: np.where(abs(entry - 4) < 1, 1.5, 9), 0.95),
+        (400, 4, lambda entry: 9, 0.02),
+    ],
+    ids=["small", "reversed", "dropout", "middle", "no limit"],
+)
+def test_a_limit_of_follow_up_is_told_from_dropout(n, mean_stay, limit, rate):
+    samples = (with_dropout(seed, n, mean_stay, limit) for seed in range(20))
+    failed = [NOT_FOLLOWED in failures(check_follow_up(sample, None)) for sample in samples]
+    assert np.mean(failed) == pytest.approx(rate, abs=4 * np.sqrt(rate * (1 - rate) / 20))
+
+
+def test_a_short_followed_year_in_the_middle_is_named():
+    frame = staggered(end=13)
+    is_cut = (frame.year == 2013) & (frame.time > 1.5)
+    frame.loc[is_cut, ["time", "died"]] = [1.5, 0]
+    result = estimate(frame, covariates="x,year", estimator="ipw", methods="plug-in")
+    assert "with year = 2013 was followed beyond 1.5" in failures(result.diagnostics)[NOT_FOLLOWED]
+
+
 def test_ordinary_censoring_seldom_fails():
     design = from_label("dgp", "survival(n=500)")
     samples = (design.draw(np.random.default_rng(seed)) for seed in range(30))

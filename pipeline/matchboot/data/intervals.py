@@ -17,6 +17,7 @@ from matchboot.data.table import Table
 from matchboot.data.values import codes_of, values_of
 
 _REMEDY = "Give one row for each unit, with its covariates at time 0, its last time and its status"
+_ROUNDING = 1e-6  # relative. Times that nearly tie have been made equal, and starts have not
 _SCREENED_ROWS = 20_000
 _FEWEST_LINKS = 5  # rows that start where the row above them stops
 _FEWEST_STARTS = 10  # different ones, if the rows are in no order
@@ -145,14 +146,15 @@ def _are_chained(starts: Floats, stops: Floats, statuses: Floats) -> bool:
     row above, or the starts take many values.
     """
     is_late = starts > 0
-    if is_late.all() or (starts < 0).any() or (starts > stops).any():
+    if is_late.all() or (starts < 0).any() or (starts > stops * (1 + _ROUNDING)).any():
         return False
-    follows = (starts[1:] == stops[:-1]) & (statuses[:-1] != 1)
+    follows = np.isclose(starts[1:], stops[:-1], rtol=_ROUNDING, atol=0) & (statuses[:-1] != 1)
     if not is_late[0] and follows[is_late[1:]].all() and is_late.sum() >= _FEWEST_LINKS:
         return True
     values, counts = np.unique(starts[is_late], return_counts=True)
-    ends = np.sort(stops[(statuses != 1) & (starts < stops)])
-    available = ends.searchsorted(values, side="right") - ends.searchsorted(values, side="left")
+    ends = np.sort(stops[(statuses != 1) & (starts < stops * (1 - _ROUNDING))])
+    below = ends.searchsorted(values * (1 - _ROUNDING))
+    available = ends.searchsorted(values * (1 + _ROUNDING)) - below
     return len(values) >= _FEWEST_STARTS and bool((counts <= available).all())
 
 
