@@ -57,7 +57,7 @@ def r_call():
     rng = np.random.default_rng(0)
     sample = from_label("dgp", "many-covariates(n=1000, alpha=1)").draw(rng)
     with scratch() as folder:
-        (folder / "mine.R").write_text(CODE)
+        (folder / "mine.R").write_text(CODE, encoding="utf-8")
         estimator = from_label("estimator", f"{folder}/mine.R:trivial")
         (seconds,) = race(lambda: [estimator.fit(sample, rng) for _ in range(200)])
     print(f"  {span(seconds / 200)} (target 2 ms)")
@@ -69,8 +69,8 @@ def r_study():
         return
     count = int(os.environ.get("SAMPLES", 1000))
     with scratch() as folder:
-        (folder / "mine.R").write_text(CODE)
-        (folder / "study.toml").write_text(STUDY.format(count=count))
+        (folder / "mine.R").write_text(CODE, encoding="utf-8")
+        (folder / "study.toml").write_text(STUDY.format(count=count), encoding="utf-8")
 
         def ours():
             shutil.rmtree(folder / "results", ignore_errors=True)

@@ -56,8 +56,8 @@ def one_worker():
 
 def workflow(text):
     folder = _KEPT.enter_context(scratch())
-    (folder / "mine.py").write_text(TWO_LINES)
-    (folder / "study.toml").write_text(text)
+    (folder / "mine.py").write_text(TWO_LINES, encoding="utf-8")
+    (folder / "study.toml").write_text(text, encoding="utf-8")
     return folder / "study.toml"
 
 

@@ -51,7 +51,7 @@ def _as_shards_leave_it(workflow, out, shards):
 def many_shards():
     """5,000 cells: starting a shard that is done, among 1,000 and among 8; collecting the 1,000"""
     with scratch() as folder:
-        (study := folder / "study.toml").write_text(WIDE)
+        (study := folder / "study.toml").write_text(WIDE, encoding="utf-8")
         run = [*COMMAND, "run", study, "--out"]
         for count in (8, 1000):
             _as_shards_leave_it(study, folder / str(count), count)

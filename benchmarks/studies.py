@@ -118,7 +118,7 @@ def large_studies():
             ("5,000 cells", WIDE),
             ("S = 100,000", LONG.format(100_000, 20)),
         ):
-            (folder / "s.toml").write_text(text)
+            (folder / "s.toml").write_text(text, encoding="utf-8")
             run = [*COMMAND, "run", folder / "s.toml", "--out", folder / name]
             first, again, status = (
                 measured(*run),

@@ -122,7 +122,7 @@ def _rows(folder):
 def _paper(name, count):
     """Time a bundled study in parts, so that both versions meet the same machine."""
     count, times = int(os.environ.get("SAMPLES", count)), np.zeros(2)
-    study = tomllib.loads((ROOT / "workflows" / f"{name}.toml").read_text())
+    study = tomllib.loads((ROOT / "workflows" / f"{name}.toml").read_text(encoding="utf-8"))
     (dgp,) = study["dgp"]
     del study["published"], study["table"]
     with source_at(RELEASE) as release, scratch() as folder:

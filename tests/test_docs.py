@@ -21,7 +21,9 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def blocks(page):
-    return re.findall(r"^ *```(\w+)\n(.*?)^ *```$", page.read_text(), re.MULTILINE | re.DOTALL)
+    return re.findall(
+        r"^ *```(\w+)\n(.*?)^ *```$", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL
+    )
 
 
 def agree(shown, printed):
@@ -63,7 +65,9 @@ def test_the_code_runs(page, tmp_path):
         )
         assert done.returncode == 0, done.stderr
         printed += done.stdout
-    shown = re.findall(r"```(?:bash|python)\n[^`]*```\n\n```text\n([^`]*)```", page.read_text())
+    shown = re.findall(
+        r"```(?:bash|python)\n[^`]*```\n\n```text\n([^`]*)```", page.read_text(encoding="utf-8")
+    )
     lines = [*printed.splitlines(), "...", ""]
     assert [
         line for line in "".join(shown).splitlines() if not any(agree(line, one) for one in lines)
@@ -95,7 +99,7 @@ def test_the_notebook_runs_and_displays_and_then_resumes(tmp_path):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_manual_is_of_today_and_names_files_that_exist(page):
-    text = page.read_text()
+    text = page.read_text(encoding="utf-8")
     assert not re.search(r"[Vv]ersion 0\.|earlier version", text)
     for name in re.findall(r"`(\w+/[\w/]+\.py)`", text):
         assert (ROOT / name).exists() or (ROOT / "pipeline/matchboot" / name).exists()
@@ -112,11 +116,11 @@ def test_the_other_commands_parse():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for path, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text()):
+    for path, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text(encoding="utf-8")):
         target = page.parent / path if path else page
         assert target.exists()
         if anchor:
             assert anchor.removesuffix("-1") in [  # the second heading of one name
                 re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-")
-                for h in re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+                for h in re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
             ]

@@ -47,16 +47,22 @@ assert from_label("method", "efron(resamples=9)").by_repeating(fit, Added(sample
 def test_the_files_to_copy(tmp_path):
     ignored = shutil.ignore_patterns("__pycache__")
     root = shutil.copytree(ROOT / "pipeline/matchboot", tmp_path / "matchboot", ignore=ignored)
-    page = (ROOT / "docs/architecture.md").read_text().partition("| To add | Edit |")[0]
+    page = (
+        (ROOT / "docs/architecture.md")
+        .read_text(encoding="utf-8")
+        .partition("| To add | Edit |")[0]
+    )
     named = dict(re.findall(r"^\| (An? [\w ]+) \| `(\S+\.py)`", page, re.MULTILINE))
     assert named.keys() == EDITS.keys()
     for kind, file in named.items():
-        text = (root / file).read_text()
+        text = (root / file).read_text(encoding="utf-8")
         for old, new in EDITS[kind].items():
             assert old in text
             text = text.replace(old, new)
-        (root / file).with_name("added.py").write_text(text)
-    (root / "estimators/subclass.py").write_text(re.search(r"```py\n(.*?)```", page, re.DOTALL)[1])
+        (root / file).with_name("added.py").write_text(text, encoding="utf-8")
+    (root / "estimators/subclass.py").write_text(
+        re.search(r"```py\n(.*?)```", page, re.DOTALL)[1], encoding="utf-8"
+    )
     environment = os.environ | {"PYTHONPATH": str(tmp_path)}
     done = subprocess.run(
         [sys.executable, "-c", TRIAL], cwd=tmp_path, env=environment, capture_output=True, text=True

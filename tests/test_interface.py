@@ -232,7 +232,11 @@ def test_defaults_never_change():
 
 def test_every_public_name_and_built_in_is_documented():
     manual, listed = (
-        "".join(path.read_text() for path in ROOT.glob("docs/*.md") if path.stem != "api"),
+        "".join(
+            path.read_text(encoding="utf-8")
+            for path in ROOT.glob("docs/*.md")
+            if path.stem != "api"
+        ),
         invoke("list").stdout,
     )
     for name in {*matchboot.__all__, *extend.__all__} - {"__version__"}:

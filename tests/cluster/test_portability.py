@@ -79,7 +79,7 @@ def leaves_encoding_to_locale(call):
     return all(keyword.arg != "encoding" for keyword in call.keywords)
 
 
-@pytest.mark.parametrize("folder", ["pipeline", "tests/cluster", "tests/statistics"])
+@pytest.mark.parametrize("folder", ["pipeline", "tests", "benchmarks"])
 def test_text_files_are_not_read_or_written_in_the_locales_encoding(folder):
     """A Western Windows would take cp1252, in which some of our own files cannot be read."""
     places = [

@@ -48,7 +48,7 @@ def test_the_command_compares_designs_and_draws_them(tmp_path):
     assert pairs["effective_n"] == dict.fromkeys(("treated", "control"), DATA.treat.sum())
     assert all(abs(row["difference_after"]) < 1e-8 for row in overlap["balance"])
     assert not {"estimate", "outcome", "crude"} & pairs.keys()
-    assert (tmp_path / "b.svg").read_text().startswith("<?xml")
+    assert (tmp_path / "b.svg").read_text(encoding="utf-8").startswith("<?xml")
     assert "No such option" in invoke("balance", *words, "--outcome", "y").stderr
 
 

@@ -120,7 +120,7 @@ def test_too_many_bytes_are_refused_while_unpacking(tmp_path, monkeypatch):
 
 def test_an_endless_line_and_an_archive_of_several_files_are_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "LINE_BYTES", 1000)
-    (path := tmp_path / "d.csv").write_text(FRAME.to_csv() + "1" * 5_000_000)
+    (path := tmp_path / "d.csv").write_text(FRAME.to_csv() + "1" * 5_000_000, encoding="utf-8")
     with pytest.raises(InputError, match="a line of over 1,000 characters"):
         read_data(path, ROLES)
     with zipfile.ZipFile(tmp_path / "d.zip", "w") as archive:
@@ -141,7 +141,7 @@ def test_ties_that_make_too_many_links_are_refused_and_the_weights_remain():
 
 
 def test_the_manuals_table_has_every_limit():
-    table = (ROOT / "docs/workflows.md").read_text().partition("## Limits")[2]
+    table = (ROOT / "docs/workflows.md").read_text(encoding="utf-8").partition("## Limits")[2]
     for name, value in vars(limits).items():
         if name.isupper():
             sizes = (f"{value / 1e9:g} GB", f"{value / 1e6:g} MB")

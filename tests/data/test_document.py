@@ -43,7 +43,7 @@ def test_users_text_stays_text_and_the_command_repeats_the_page(tmp_path):
     DATA.rename(columns={"age": ODD}).assign(income=DATA.income.mask(DATA.index < 9)).to_csv(file)
     options = {"outcome": "y", "treatment": "treat", "covariates": [ODD, "income"], "seed": 4}
     found = matchboot.estimate(file, **options, estimator="pairs", drop_missing=True, report=page)
-    first = page.read_text()
+    first = page.read_text(encoding="utf-8")
     assert "<script>" not in first
     for text in (ODD, "Dropped 9 rows", *found.warnings):
         assert text in unescape(first)
@@ -53,7 +53,7 @@ def test_users_text_stays_text_and_the_command_repeats_the_page(tmp_path):
     command = unescape(first[first.index("matchboot estimate") :].partition("<")[0])
     page.unlink()
     assert invoke(*shlex.split(command)[1:]).exit_code == 0
-    assert page.read_text() == first
+    assert page.read_text(encoding="utf-8") == first
 
 
 def test_another_format_is_refused(tmp_path):

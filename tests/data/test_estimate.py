@@ -78,7 +78,7 @@ def test_the_result_as_text_frame_notebook_and_files(tmp_path):
 def test_the_data_file_is_never_overwritten(tmp_path):
     data = write(tmp_path / "d.csv", HETERO.to_csv())
     assert invoke("estimate", data, *FLAGS, "--matches", data).exit_code == 2
-    assert data.read_text() == HETERO.to_csv()
+    assert data.read_text(encoding="utf-8") == HETERO.to_csv()
 
 
 def test_the_methods_asked_for_run_in_order_and_from_the_seed():

@@ -152,7 +152,12 @@ def test_the_matched_data_keep_the_event_and_the_codes(tmp_path):
         np.average(d.y_adjusted, weights=d.weight) for _, d in found.matched_data().groupby("t")
     ]
     assert means[1] - means[0] == pytest.approx(0.198455, abs=1e-6)
-    text = (CASES / "codes.csv").read_text().replace('"0042"', "1.10").replace('"042"', "1.1")
+    text = (
+        (CASES / "codes.csv")
+        .read_text(encoding="utf-8")
+        .replace('"0042"', "1.10")
+        .replace('"042"', "1.1")
+    )
     found = estimate(write(tmp_path / "d.csv", text), "age", "nearest(exact=dx)")
     assert set(found.matched_data().dx) == {"1.1", "1.10"}
 

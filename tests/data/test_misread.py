@@ -89,7 +89,7 @@ def test_a_level_that_is_named_like_a_summary_is_kept(tmp_path, covariates, rows
     pd.concat([health, FRAME], axis=1).to_csv(path := tmp_path / "d.csv", index=False)
     roles = ROLES._replace(covariates=covariates, categorical=covariates[1:])
     assert read_data(path, roles).sample.n == 40
-    path.write_text(path.read_text() + "Total,3922.2,20,115\n")
+    path.write_text(path.read_text(encoding="utf-8") + "Total,3922.2,20,115\n", encoding="utf-8")
     assert read_data(path, roles).sample.n == 40
 
 

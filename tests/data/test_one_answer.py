@@ -268,7 +268,7 @@ def test_every_warning_and_the_rows_left_out_reach_the_json_and_the_table(tmp_pa
     done = invoke("estimate", *flags, "--table", tmp_path / f"t.{suffix}")
     shown = [line[9:] for line in done.stderr.splitlines() if line.startswith("Warning: ")]
     assert shown == json.loads(done.stdout)["warnings"]
-    table = (tmp_path / f"t.{suffix}").read_text()
+    table = (tmp_path / f"t.{suffix}").read_text(encoding="utf-8")
     table = " ".join(table.replace("} \\\\\n", " ").replace("\\scriptsize", "").split())
     for words in ("converge", "-999", "Dropped 3 rows"):
         assert words in table

@@ -37,14 +37,14 @@ def test_a_subgroup_without_an_estimate_is_named_and_the_others_stay(tmp_path):
     assert len(found) == 2
     assert "west" in found.warnings[0]
     found.table(tmp_path / "t.md")
-    assert "No estimate for y, region = west" in (tmp_path / "t.md").read_text()
+    assert "No estimate for y, region = west" in (tmp_path / "t.md").read_text(encoding="utf-8")
 
 
 def test_the_latex_tables_fit_a_page_of_an_article(tmp_path):
     estimators = ['pairs(caliper="0.2, age:5", exact=region)', "nearest(correction=matched-linear)"]
     estimate(outcome=["y", "event"], estimator=estimators, sensitivity=2, table=tmp_path / "t.tex")
-    assert_compiles((tmp_path / "t.tex").read_text(), tmp_path)
-    assert "Overfull" not in (tmp_path / "document.log").read_text()
+    assert_compiles((tmp_path / "t.tex").read_text(encoding="utf-8"), tmp_path)
+    assert "Overfull" not in (tmp_path / "document.log").read_text(encoding="utf-8")
 
 
 def test_a_column_of_the_users_keeps_its_name_and_that_is_said():
@@ -68,7 +68,7 @@ def test_the_table_in_each_format_holds_the_numbers_and_keeps_names_as_text(tmp_
     texts = {}
     for suffix in ("tex", "md", "html", "csv"):
         found.table(tmp_path / f"t.{suffix}")
-        texts[suffix] = (tmp_path / f"t.{suffix}").read_text()
+        texts[suffix] = (tmp_path / f"t.{suffix}").read_text(encoding="utf-8")
     for text in (texts["tex"], texts["md"], texts["html"]):
         assert all(f"{abs(one.estimate):.3f}" in text for one in found)
         assert f"{found[0].balance.treated_after['age']:.1f}" in text
@@ -140,7 +140,7 @@ def test_the_command_prints_json_and_writes_the_table(tmp_path):
     done = invoke(*COMMAND, *more, "--table", tmp_path / "t.md")
     results = json.loads(done.stdout)["results"]
     assert [one["sensitivity"]["test"][:7] for one in results] == ["Wilcoxo", "McNemar"]
-    assert "Balance" in (text := (tmp_path / "t.md").read_text())
+    assert "Balance" in (text := (tmp_path / "t.md").read_text(encoding="utf-8"))
     assert f"{results[1]['sensitivity']['bounds'][1]['p_upper']:#.4g}" in text
 
 

@@ -67,7 +67,7 @@ def test_a_figure_draws_every_measure(folder, tmp_path):
 
     file = tmp_path / "both.svg"
     invoke("plot", folder, "--x", "n", "--measure", "bias", "--measure", "rmse", "--out", file)
-    assert all(word in file.read_text() for word in ("Bias", "RMSE"))
+    assert all(word in file.read_text(encoding="utf-8") for word in ("Bias", "RMSE"))
 
 
 def test_an_ambiguous_parameter_is_offered_in_each_meaning(folder):

@@ -85,7 +85,7 @@ def test_the_page_in_a_browser(report):
 
 def test_every_table_compiles_as_latex(report, tmp_path):
     tables = "\n\n".join(
-        path.read_text() for path in sorted(report.path.parent.glob("tables/*.tex"))
+        path.read_text(encoding="utf-8") for path in sorted(report.path.parent.glob("tables/*.tex"))
     )
     assert_compiles(tables, tmp_path)
     assert r"\textless{}b\textgreater{}\&\_\%\$" in tables
@@ -122,9 +122,9 @@ def test_an_unfinished_study_has_a_report(run, tmp_path, kept):
         path.unlink()
     (tmp_path / "out/report/figures").mkdir(parents=True)
     mine = write(tmp_path / "out/report/figures/mine.pdf", "")
-    assert (
-        f"incomplete: {8 * kept} of 32 rows" in matchboot.report(tmp_path / "out").path.read_text()
-    )
+    assert f"incomplete: {8 * kept} of 32 rows" in matchboot.report(
+        tmp_path / "out"
+    ).path.read_text(encoding="utf-8")
     assert mine.exists()
 
 
@@ -177,7 +177,9 @@ def test_every_table_shows_failed_replications(report):
     failed = summary.failures.max()
     assert failed
     for name in ("coverage-95", "coverage-90", "variance", "length-95", "rejection-95", "mean-se"):
-        assert f"{failed} failed" in (report.path.parent / f"tables/{name}.tex").read_text()
+        assert f"{failed} failed" in (report.path.parent / f"tables/{name}.tex").read_text(
+            encoding="utf-8"
+        )
         assert "n=60 alpha=2 failed" in report.tables[name]
     assert "Failed replications" in invoke("summarize", report.path.parents[1]).stdout
 
@@ -188,7 +190,7 @@ def test_the_estimates_table_shows_failures_that_every_method_shares(run, tmp_pa
     )
     matchboot.report(tmp_path / "out")
     (table,) = (tmp_path / "out/report/tables").glob("estimate.tex")
-    assert table.read_text().count(f"{summary.failures.min()} failed") == 2
+    assert table.read_text(encoding="utf-8").count(f"{summary.failures.min()} failed") == 2
 
 
 @pytest.mark.slow
@@ -196,7 +198,7 @@ def test_a_study_of_many_dgps_leads_with_one_picture(run, tmp_path):
     names = '["linear", "steps", "products", "nie-wager", "setoguchi", "kang-schafer"]'
     text = SMALL.replace('"abadie-imbens"\nn = 60\nalpha = [2, 0.5]', f"{names}\nn = 100")
     summary, report = run(text, replications=8), matchboot.report(tmp_path / "out")
-    page = report.path.read_text()
+    page = report.path.read_text(encoding="utf-8")
     assert page.index("figures/coverage-and-width.pdf") < page.index('class="headline"')
     coverage, width = (
         axes.images[0].get_array() for axes in report.figures["coverage-and-width"].axes

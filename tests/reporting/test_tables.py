@@ -109,7 +109,8 @@ def test_every_format_keeps_a_hostile_name_as_text(folder, summary, tmp_path):
     for suffix in ("tex", "csv", "md", "html"):
         assert not invoke("table", folder, *flags, "--out", tmp_path / f"t.{suffix}").exit_code
     tex, text, markdown, page = (
-        (tmp_path / f"t.{suffix}").read_text() for suffix in ("tex", "csv", "md", "html")
+        (tmp_path / f"t.{suffix}").read_text(encoding="utf-8")
+        for suffix in ("tex", "csv", "md", "html")
     )
     first = summary.query("effect == 1").iloc[0]
     assert r"\textbackslash{}input\{x\}" in tex
@@ -170,17 +171,21 @@ def test_an_unfinished_cell_is_marked_in_every_format(run, tmp_path):
     partitions(tmp_path / "out")[0].unlink()
     for suffix, mark in (("tex", "?"), ("md", "?"), ("html", "?"), ("csv", "False")):
         invoke("table", tmp_path / "out", "--columns", "alpha", "--out", tmp_path / f"t.{suffix}")
-        assert (tmp_path / f"t.{suffix}").read_text().count(mark) >= 3
+        assert (tmp_path / f"t.{suffix}").read_text(encoding="utf-8").count(mark) >= 3
 
 
 def test_one_command_gives_table_3_of_the_paper(run, tmp_path):
-    text = (ROOT / "workflows/m-out-of-n.toml").read_text().replace('published = "', '# "')
+    text = (
+        (ROOT / "workflows/m-out-of-n.toml")
+        .read_text(encoding="utf-8")
+        .replace('published = "', '# "')
+    )
     text = text.replace("[100, 250, 500, 1000, 2000]", "2000")
     summary = run(text.replace('"MooN(0.5)"', f"'''{HOSTILE}'''"), replications=2)
     invoke(
         "table", tmp_path / "out", "--name", 3, "--mcse", "footnote", "--out", tmp_path / "3.tex"
     )
-    tex = (tmp_path / "3.tex").read_text()
+    tex = (tmp_path / "3.tex").read_text(encoding="utf-8")
     rows = [line[:-3].split(" & ") for line in tex.splitlines() if line.count(" & ") == 8]
     assert rows[0] == ["", "10", "5", r"$\bar\alpha$", "2", "1", "0.5", "0.2", "0.1"]
     assert " ".join(rows[1]) == "Target 15.95 8.47 5.25 3.99 2.50 1.75 1.30 1.15"  # as printed
@@ -289,7 +294,7 @@ def test_names_may_hold_mathematics_and_data_stay_text(run, tmp_path):
     texts = {}
     for kind in ("tex", "md", "html"):
         invoke("table", out, *options, "--out", file := tmp_path / f"table.{kind}")
-        texts[kind] = file.read_text()
+        texts[kind] = file.read_text(encoding="utf-8")
     assert_compiles(texts["tex"], tmp_path)
     assert all(one in texts["tex"] for one in (r"$\gamma = 0.7$", "$N_1 + N_0$", r"\$5 to \$10"))
     assert not any(one in texts["tex"] for one in (r"$\alpha$", r"\input"))
@@ -302,4 +307,7 @@ def test_names_may_hold_mathematics_and_data_stay_text(run, tmp_path):
     typeset = {one.get_text() for one in texts if one.get_parse_math()}
     assert any(r"$\gamma = 0.7$" in text for text in typeset)
     assert not any("alpha" in text or "$5" in text or "x^" in text for text in typeset)
-    assert r"\gamma = 0.7" in (out / "report/index.html").read_text().partition("<pre>")[2]
+    assert (
+        r"\gamma = 0.7"
+        in (out / "report/index.html").read_text(encoding="utf-8").partition("<pre>")[2]
+    )

@@ -311,7 +311,7 @@ def test_released_rows_stay_while_their_own_code_does(client, tmp_path):
     folder, mine, options = project / "own", project / "mine.py", {"client": client, "quiet": True}
     files = partitions(folder)
     for added in ("def three(fit):\n    return 3\n", "def four(fit):\n    return 4\n"):
-        write(mine, mine.read_text() + added)
+        write(mine, mine.read_text(encoding="utf-8") + added)
         assert not matchboot.status(folder).stale
         assert matchboot.run(folder, **options).complete.all()
         assert partitions(folder) == files
@@ -324,7 +324,10 @@ def test_released_rows_stay_while_their_own_code_does(client, tmp_path):
 
 def test_an_edit_before_the_upgrade_is_not_hidden_by_an_unedited_function(client, tmp_path):
     project = shutil.copytree(REFERENCE / "release-0.2", tmp_path / "project")
-    write(project / "mine.py", (project / "mine.py").read_text().replace("1.0 + 1.0", "3.0"))
+    write(
+        project / "mine.py",
+        (project / "mine.py").read_text(encoding="utf-8").replace("1.0 + 1.0", "3.0"),
+    )
     with pytest.raises(InputError, match=r"1 cell .* the code of mine\.py:two has"):
         matchboot.run(project / "own", client=client, quiet=True)
 

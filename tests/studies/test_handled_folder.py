@@ -41,7 +41,7 @@ def assert_mended(run, out, capsys, place):
     before = contents(out)
     capsys.readouterr()
     run()
-    said, log = capsys.readouterr().err, (out / "set-aside.txt").read_text()
+    said, log = capsys.readouterr().err, (out / "set-aside.txt").read_text(encoding="utf-8")
     moved = re.findall(rf"{place}/(.*?): ", log)
     assert moved
     assert all(name in said and (out / place / name).exists() for name in moved)
@@ -173,7 +173,7 @@ def test_a_flipped_bit_under_the_old_time(run, out, capsys, place):
 )
 def test_a_changed_cache_is_rebuilt(out, edit):
     expected, cache = numbers(out), out / ".matchboot/summary.json"
-    text = cache.read_text()
+    text = cache.read_text(encoding="utf-8")
     write(cache, re.sub(r'(?<="mean_variance": )[\d.]+', "9.5", text))
     pd.testing.assert_frame_equal(numbers(out), expected)
     write(cache, edit(text))
@@ -182,9 +182,9 @@ def test_a_changed_cache_is_rebuilt(out, edit):
 
 def test_a_changed_digit_in_the_plan_is_refused_until_run_rewrites_it(run, out):
     expected, plan = numbers(out), out / "study.json"
-    write(plan, json.dumps(json.loads(plan.read_text()), indent=2))
+    write(plan, json.dumps(json.loads(plan.read_text(encoding="utf-8")), indent=2))
     pd.testing.assert_frame_equal(numbers(out), expected)
-    write(plan, plan.read_text().replace('"n": 60', '"n": 61'))
+    write(plan, plan.read_text(encoding="utf-8").replace('"n": 60', '"n": 61'))
     with pytest.raises(matchboot.InputError, match=r"study\.json.*checksum"):
         numbers(out)
     run()
@@ -197,7 +197,7 @@ def test_a_changed_digit_in_the_plan_is_refused_until_run_rewrites_it(run, out):
 @pytest.mark.parametrize("value", ["many", None, [1], {"a": 1}])
 def test_a_wrong_type_in_a_plan_of_version_0_1(tmp_path, key, value):
     folder = shutil.copytree(REFERENCE / "format-1", tmp_path / "old")
-    plan = json.loads((folder / "study.json").read_text())
+    plan = json.loads((folder / "study.json").read_text(encoding="utf-8"))
     write(
         folder / "study.json",
         json.dumps(plan | {key: 5 if (key, value) == ("workflow", "many") else value}),
@@ -222,7 +222,9 @@ def test_a_workflow_on_another_drive(run, tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(os.path, "relpath", on_windows)
         run()
-    assert json.loads((tmp_path / "out/study.json").read_text())["base_from_here"] == str(tmp_path)
+    assert json.loads((tmp_path / "out/study.json").read_text(encoding="utf-8"))[
+        "base_from_here"
+    ] == str(tmp_path)
 
 
 def test_nothing_is_moved_out_through_a_linked_design(run, out):

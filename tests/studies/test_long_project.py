@@ -79,11 +79,14 @@ def test_released_rows_outlive_a_changed_comment(client, tmp_path):
     folder = project / "study"
     before = partitions(folder)
     for comment in ("# one\n", "# two\n"):
-        write(project / "mine.py", comment + (project / "mine.py").read_text())
+        write(project / "mine.py", comment + (project / "mine.py").read_text(encoding="utf-8"))
         assert not matchboot.status(folder).stale
         assert matchboot.run(folder, client=client, quiet=True).complete.all()
         assert partitions(folder) == before
-    write(project / "mine.py", (project / "mine.py").read_text().replace("< share", "<= share"))
+    write(
+        project / "mine.py",
+        (project / "mine.py").read_text(encoding="utf-8").replace("< share", "<= share"),
+    )
     with pytest.raises(InputError, match="would now come out differently"):
         matchboot.run(folder, client=client)
 

@@ -197,7 +197,10 @@ def test_a_copied_or_moved_project_uses_its_own_files(client, tmp_path):
     first = shutil.copytree(ROOT / "examples/own-code", tmp_path / "first")
     matchboot.run(first / "study.toml", first / "results/a", client=client, replications=2)
     copy = shutil.copytree(first, tmp_path / "copy")
-    write(copy / "designs.py", (first / "designs.py").read_text().replace("2 * treated", "treated"))
+    write(
+        copy / "designs.py",
+        (first / "designs.py").read_text(encoding="utf-8").replace("2 * treated", "treated"),
+    )
     with pytest.raises(matchboot.InputError, match="has changed"):
         matchboot.run(copy / "results/a", client=client)
     alone = shutil.copytree(first / "results/a", tmp_path / "alone")

@@ -112,7 +112,7 @@ def test_an_own_interval_is_stored_scored_and_judged(run, tmp_path):
     assert np.isnan(cell.interval_coverage_90)  # it has no 90% interval of its own
     assert (cell.detail_t, cell.detail_t_mcse) == pytest.approx((t.mean(), t.sem()))
     assert cell.coverage_95 > 0.85
-    page = matchboot.report(tmp_path / "out").path.read_text()
+    page = matchboot.report(tmp_path / "out").path.read_text(encoding="utf-8")
     assert "Of 1 method, 1 under-covers" in page
     assert f"{cell.interval_coverage_95:.3f} (MCSE" in page
 
@@ -147,13 +147,16 @@ def test_each_cell_has_its_own_seconds(run, tmp_path):
 @pytest.mark.slow
 def test_the_studentized_example(client, tmp_path):
     example = shutil.copytree(ROOT / "examples/studentized", tmp_path / "example")
-    assert len((example / "half_sample.py").read_text().splitlines()) < 30
+    assert len((example / "half_sample.py").read_text(encoding="utf-8").splitlines()) < 30
     summary = matchboot.run(example / "study.toml", tmp_path / "out", client=client)
     own = summary[summary.method == "half_sample.py:half_sample"]
     assert (abs(own.interval_coverage_95 - 0.95) < 4 * np.sqrt(0.95 * 0.05 / 400)).all()
     seen = tmp_path / "seen.txt"
     spy = f"    print(*intervals[0.95], file=open({str(seen)!r}, 'w'))\n    return"
-    write(file := example / "half_sample.py", file.read_text().replace("    return", spy))
+    write(
+        file := example / "half_sample.py",
+        file.read_text(encoding="utf-8").replace("    return", spy),
+    )
     ends = matchboot.load(
         tmp_path / "out",
         columns=["replication", "lower_95", "upper_95"],
@@ -184,7 +187,7 @@ def test_a_released_study_keeps_its_rows_and_gains_the_new_measures(client, tmp_
     )
 
     more = '[[method]]\nname = "efron"\nresamples = 20\ninterval = "percentile"'
-    write(old / "study.toml", (old / "study.toml").read_text() + more)
+    write(old / "study.toml", (old / "study.toml").read_text(encoding="utf-8") + more)
     with pytest.warns(MatchbootWarning, match="refit=false"):
         matchboot.run(old / "study.toml", old / "study", client=client, replications=3)
     assert set(files) < set(partitions(old / "study"))

@@ -159,7 +159,7 @@ def test_each_kind_of_trouble_costs_one_replication(tmp_path, monkeypatch):
 def test_an_edit_to_the_file_or_one_that_it_sources_makes_rows_stale(run, tmp_path):
     project_in_r(tmp_path)
     run(STUDY_IN_R, replications=2)
-    assert "R 4." in matchboot.report(tmp_path / "out").path.read_text()
+    assert "R 4." in matchboot.report(tmp_path / "out").path.read_text(encoding="utf-8")
     write(
         tmp_path / "mine.R", "# Notes\n\n" + IN_R.replace(" <- ", "  <-  ").replace("}\n", "} #\n")
     )

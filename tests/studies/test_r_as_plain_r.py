@@ -167,7 +167,7 @@ def test_the_profile_is_the_workflows_and_counts_as_code(run, tmp_path, monkeypa
             run(STUDY + '"code/one.R:f"')
         check_run(expected)
 
-    assert check_run(0) == {str(file): file.read_text()}
+    assert check_run(0) == {str(file): file.read_text(encoding="utf-8")}
     check_edit(home / ".Rprofile", "options(shift = 1)", 1)
     write(tmp_path / "settings.R", "options(shift = 2)")
     check_edit(tmp_path / ".Rprofile", 'source("settings.R")', 2)
@@ -252,8 +252,8 @@ def test_no_r_outlives_a_killed_parent(tmp_path, code):
     roles = ("--outcome", "y", "--treatment", "w", "--covariates", "x")
     parent = start("estimate", CASES / "small.csv", *roles, "--estimator", name)
     note = tmp_path / "note"
-    wait_until(lambda: note.exists() and note.read_text())
-    process_id, temporary_folder = note.read_text().split(" ", 1)
+    wait_until(lambda: note.exists() and note.read_text(encoding="utf-8"))
+    process_id, temporary_folder = note.read_text(encoding="utf-8").split(" ", 1)
     r_process = psutil.Process(int(process_id))
     parent.kill()
     try:

@@ -120,7 +120,9 @@ def test_partitions_have_one_schema_nulls_and_a_record(run, tmp_path):
     assert 0 < len(failed) == summary.failures.sum() < len(rows) == 240
     assert failed.variance.isna().all()
     assert failed.error.str.match(r"small-(arm|resample): ").all()
-    assert (tmp_path / "out/workflow.toml").read_text() == (tmp_path / "study.toml").read_text()
+    assert (tmp_path / "out/workflow.toml").read_text(encoding="utf-8") == (
+        tmp_path / "study.toml"
+    ).read_text(encoding="utf-8")
 
 
 def test_another_seed_is_refused(run, tmp_path):
@@ -185,11 +187,14 @@ def test_status_and_summary_mark_what_is_incomplete(run, tmp_path):
 def test_a_damaged_manifest_is_rewritten_and_a_later_format_refused(run, tmp_path):
     run()
     manifest, before = tmp_path / "out/study.json", stamps(tmp_path / "out")
-    manifest.write_text("")
+    manifest.write_text("", encoding="utf-8")
     assert "Run the workflow again" in invoke("status", tmp_path / "out").stderr
     run()
     assert stamps(tmp_path / "out") == before
-    manifest.write_text(manifest.read_text().replace('"format": 1', '"format": 99'))
+    manifest.write_text(
+        manifest.read_text(encoding="utf-8").replace('"format": 1', '"format": 99'),
+        encoding="utf-8",
+    )
     with pytest.raises(matchboot.InputError, match="Upgrade"):
         run()
 

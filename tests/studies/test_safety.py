@@ -34,7 +34,7 @@ rows = "method"
 columns = "n"
 measures = "coverage_95"
 """
-DATA = (REFERENCE / "cases/terms.csv").read_text()
+DATA = (REFERENCE / "cases/terms.csv").read_text(encoding="utf-8")
 COLUMNS = ["--outcome", "y", "--treatment", "t", "--estimator", "pairs", "--method", "plug-in"]
 
 
@@ -51,9 +51,9 @@ def test_a_merge_never_joins_two_versions_of_a_function_but_takes_an_added_one(
     run, fixed, client, tmp_path
 ):
     run(FIXED, "a")
-    write(fixed, fixed.read_text() + "def other(fit):\n    return 3.0\n")
+    write(fixed, fixed.read_text(encoding="utf-8") + "def other(fit):\n    return 3.0\n")
     run(FIXED.replace(':fixed"', ':other"'), "more")
-    write(fixed, fixed.read_text().replace("1.0", "2.0"))
+    write(fixed, fixed.read_text(encoding="utf-8").replace("1.0", "2.0"))
     run(FIXED.replace("n = 50", "n = 60"), "b")
     with pytest.raises(InputError, match=r"/a and .*/b differ .* fixed\.py:fixed"):
         matchboot.merge(tmp_path / "all", [tmp_path / "a", tmp_path / "b"])
@@ -74,8 +74,8 @@ def test_parts_with_different_targets_are_refused(run, tmp_path):
 def test_a_merge_keeps_every_parts_tables_and_names(run, fixed, client, tmp_path, edited):
     run(PLAIN + LAYOUT.replace("Mine", "First").partition('"Plug-in"')[2], "a"), run(FIXED, "b")
     workflow = tmp_path / edited / "workflow.toml"
-    write(workflow, workflow.read_text() + LAYOUT)
-    before = (tmp_path / "a/workflow.toml").read_text()
+    write(workflow, workflow.read_text(encoding="utf-8") + LAYOUT)
+    before = (tmp_path / "a/workflow.toml").read_text(encoding="utf-8")
     matchboot.merge(tmp_path / "a", [tmp_path / "b"])
     matchboot.run(tmp_path / "a", client=client, quiet=True)
     assert "Plug-in" in invoke("table", tmp_path / "a", "--name", 2).stdout
@@ -83,15 +83,17 @@ def test_a_merge_keeps_every_parts_tables_and_names(run, fixed, client, tmp_path
         "First",
         "Mine",
     ]
-    assert [path.read_text() for path in tmp_path.glob("a/superseded/workflow-*")] == [before]
-    write(workflow, workflow.read_text().replace("n = 50", "n = 70"))
+    assert [
+        path.read_text(encoding="utf-8") for path in tmp_path.glob("a/superseded/workflow-*")
+    ] == [before]
+    write(workflow, workflow.read_text(encoding="utf-8").replace("n = 50", "n = 70"))
     with pytest.raises(InputError, match="another dgp than when it ran"):
         matchboot.merge(tmp_path / "a", [tmp_path / "b"])
 
 
 def test_recompute_replaces_the_rows_that_were_vouched_for(run, fixed, tmp_path):
     run(FIXED)
-    write(fixed, fixed.read_text().replace("1.0", "2.0"))
+    write(fixed, fixed.read_text(encoding="utf-8").replace("1.0", "2.0"))
     run(FIXED, keep_stale=True)
     run(FIXED, recompute=True)
     assert set(matchboot.load(tmp_path / "out").variance) == {2}
@@ -111,7 +113,7 @@ def test_no_output_overwrites_the_data_under_any_name(tmp_path, monkeypatch, fla
         assert (done.exit_code, "would be overwritten" in done.stderr) == (2, True)
         with pytest.raises(InputError, match="would be overwritten"):
             (result.table if flag == "table" else result.matched_data)(name)
-    assert data.read_text() == DATA
+    assert data.read_text(encoding="utf-8") == DATA
     assert (
         invoke("estimate", data, "--covariates", "x", *COLUMNS, f"--{flag}", "~/o.csv").exit_code
         == 0
@@ -138,7 +140,7 @@ def test_no_output_overwrites_a_studys_files_or_its_data(run, tmp_path):
     ):
         assert invoke("table", out, "--out", name).exit_code == 2
     assert invoke("replay", out, "--save", tmp_path).exit_code == 2
-    assert ((out / "summary.csv").read_bytes(), data.read_text()) == (before, DATA)
+    assert ((out / "summary.csv").read_bytes(), data.read_text(encoding="utf-8")) == (before, DATA)
     assert invoke("table", out, "--out", out / "mine.csv").exit_code == 0
 
 
@@ -151,10 +153,10 @@ def test_nothing_is_written_through_a_link_out_of_the_folder(run, fixed, tmp_pat
         (out / name).symlink_to(kept)
     for name in ("report/tables", "superseded"):
         (out / name).symlink_to(outside)
-    write(fixed, fixed.read_text().replace("1.0", "2.0"))
+    write(fixed, fixed.read_text(encoding="utf-8").replace("1.0", "2.0"))
     run(FIXED, recompute=True)
     matchboot.report(out)
-    assert ([*outside.iterdir()], kept.read_text()) == ([kept], "keep")
+    assert ([*outside.iterdir()], kept.read_text(encoding="utf-8")) == ([kept], "keep")
 
 
 def test_a_folder_that_holds_data_says_so_and_lets_only_its_owner_read_them(
@@ -314,7 +316,7 @@ def test_one_sample_again_and_again_gets_a_warning_and_no_verdict(run, mine, tmp
     with pytest.warns(MatchbootWarning, match="same sample"):
         run(OWN.replace(":trial", ":own_seed"), "alone", chunk_size=30)
     with pytest.warns(MatchbootWarning, match="same sample"):
-        page = matchboot.report(tmp_path / "alone").path.read_text()
+        page = matchboot.report(tmp_path / "alone").path.read_text(encoding="utf-8")
     assert "drew the same sample" in page
     assert "somewhere" not in page
 

@@ -198,7 +198,9 @@ def test_a_study_with_no_method_scores_the_estimators_alone(run, tmp_path):
     report = matchboot.report(tmp_path / "out")
     assert set(report.tables) == {"variance", "estimate", "error", "other-bias"}
     assert set(report.figures) == {"bias", "rmse"}
-    assert_compiles((tmp_path / "out/report/tables/error.tex").read_text(), tmp_path)
+    assert_compiles(
+        (tmp_path / "out/report/tables/error.tex").read_text(encoding="utf-8"), tmp_path
+    )
     run(text.replace("n = 60", "n = 70"), "other")
     matchboot.merge(tmp_path / "all", [tmp_path / "out", tmp_path / "other"])
     assert matchboot.status(tmp_path / "all").state == "complete"

@@ -134,7 +134,7 @@ def test_tables_do_not_merge_different_estimates(estimates):
     report = matchboot.report(estimates)
     assert summary.bias["mine.py:in_dict"] in report.tables["estimate"].to_numpy()
     assert summary.bias["abadie-imbens"] in report.tables["estimate"].to_numpy()
-    assert "with its own estimate" in report.path.read_text()
+    assert "with its own estimate" in report.path.read_text(encoding="utf-8")
     assert "not the estimator's: mine.py:in_dict," in invoke("summarize", estimates).stdout
 
 
@@ -217,7 +217,7 @@ def test_students_interval_has_no_stand_in_at_90_percent(student):
     assert matchboot.load(student, columns="lower_90", where={"method": STUDENT}).isna().all().all()
     assert "a level that it leaves out" in invoke("table", student, "--measure=rejection_90").stdout
 
-    page = matchboot.report(student).path.read_text()
+    page = matchboot.report(student).path.read_text(encoding="utf-8")
     assert f"No departure from 95% coverage was found for {STUDENT}" in page
     assert "Of 2 methods, 1 under-covers" in page
     assert "At 90%" not in page
@@ -236,7 +236,7 @@ def test_a_summary_cached_under_older_definitions_is_not_used(student, monkeypat
         patch.setattr(summary_module, "_REVISION", 1)
         matchboot.summarize(student)
     path = student / ".matchboot" / "summary.json"
-    cached = json.loads(path.read_text())
+    cached = json.loads(path.read_text(encoding="utf-8"))
     unseal(cached)
     for design in cached.values():
         design["cells"][0]["interval_coverage_90"] = 0.755
@@ -250,7 +250,7 @@ def test_methods_with_no_95_percent_interval(levels):
     assert np.isnan(at_90.interval_coverage_95)
     assert at_90.interval_coverage_90 == binomial(0.9, 400)
     assert "No 95% interval among its own" in invoke("summarize", levels).stdout
-    page = matchboot.report(levels).path.read_text()
+    page = matchboot.report(levels).path.read_text(encoding="utf-8")
     assert "No departure from 90% coverage was found for mine.py:at_level(level=0.9) (" in page
     assert ">nan" not in page
 
@@ -292,10 +292,9 @@ def test_infinite_intervals_have_an_infinite_length_and_a_share(client, interval
     assert cell.infinite_share_95 == binomial(stats.chi2.sf(2 * 3 * 0.5**2, 2), 1000)
     table = invoke("table", folder, "--measure", "interval_length_95").stdout
     assert "inf 48.5% infinite" in table
-    assert (
-        "inf"
-        in matchboot.report(folder).path.with_name("tables").joinpath("length-95.tex").read_text()
-    )
+    assert "inf" in matchboot.report(folder).path.with_name("tables").joinpath(
+        "length-95.tex"
+    ).read_text(encoding="utf-8")
     both = ["mine.py:unbounded"] * 2
     assert matchboot.difference(folder, *both, measure="interval_length_95").difference.isna().all()
 

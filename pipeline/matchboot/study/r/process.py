@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from matchboot.core.errors import InputError, ProcessEnded, how_it_ended
+from matchboot.core.threads import ONE_BLAS_THREAD
 from matchboot.study.r.lifetime import TiedProcess
 from matchboot.study.r.link import Link
 from matchboot.study.user_code import ForeignError
@@ -50,7 +51,7 @@ class RProcess:
         rscript = _find_rscript()
         self._link = Link()
         variables = {
-            "OPENBLAS_NUM_THREADS": "1",
+            **ONE_BLAS_THREAD,
             # R picks a cluster's port at random, and all our Rs start from the same seed.
             "R_PARALLEL_PORT": str(_free_port()),
             **os.environ,
