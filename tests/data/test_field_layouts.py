@@ -313,6 +313,8 @@ def test_the_style_wide_is_read_from_text_and_from_a_data_frame(tmp_path):
     for data in (frame, tmp_path / "wide.csv"):
         result = regression(data, "x,Z", imputation="_mi_m")
         assert result.estimate == pytest.approx(1.315487, abs=1e-6)
+        matched = estimate(data, covariates="x,Z", imputation="_mi_m").matched_data()
+        assert matched.groupby("_mi_m").z.count().to_dict() == {1: 60, 2: 60, 3: 60}
 
 
 def test_statas_styles_give_one_answer():
