@@ -68,7 +68,10 @@ def describe(estimator: NearestOptions, neighbors: int) -> Iterator[str]:
     if estimator.correction in _CORRECTIONS:
         yield _CORRECTIONS[estimator.correction]
     if estimator.correction == "learned" and estimator.exact:
-        yield "that regression gave each exact stratum a level of its own"
+        yield (
+            "that regression gave each exact stratum a level of its own, and let the slopes "
+            "differ between strata where the data showed that they do"
+        )
 
 
 def check_matches(estimator: NearestOptions, matching: Matching) -> Iterator[Diagnostic]:
