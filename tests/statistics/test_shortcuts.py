@@ -1,10 +1,9 @@
-"""What spares time must change no number: plain forms, tables, stacks and comparisons."""
+"""What spares time must change no number: plain forms, tables, blocks and comparisons."""
 
 import json
 import os
 import subprocess
 import sys
-from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -21,7 +20,6 @@ from matchboot.core.steps import Step
 from matchboot.estimators.fast.small_sample import SmallSample
 from matchboot.execution.batch import Batch, compute
 from matchboot.execution.starting import Request as Study
-from matchboot.inference.stacked import Stack
 from matchboot.kernels import lanes
 from matchboot.matching.comparing import beats_a_tree
 from matchboot.resampling.repeat import PlainLoop, Request
@@ -102,28 +100,6 @@ def test_workers_that_compile_together_give_the_usual_rows(client, tmp_path):
 @pytest.mark.parametrize(
     "dgp",
     [
-        {"name": "abadie-imbens", "n": 200, "alpha": 0.3},
-        {"name": "walsh", "n": 333, "alpha": 2, "mean": "quadratic"},
-        {"name": "walsh", "n": 7, "alpha": 1},  # in which an arm may be too small, or empty
-    ],
-)
-@pytest.mark.parametrize("estimand", ["att", "atc", "ate", ["att", "atc", "ate"]])
-def test_a_stack_gives_the_rows_of_single_replications_to_the_last_bit(dgp, estimand):
-    estimators = [{"name": "nearest", "estimand": estimand}]
-    study = {"seed": 3, "replications": 80, "dgp": [dgp], "estimator": estimators}
-    plan = Study(study | {"method": [{"name": ["abadie-imbens", "none"]}]}).planned()[0]
-    (design,) = plan.designs
-    replicator = Replicator(plan.seed, design, design.cells, {})
-    assert replicator.can_stack
-    single = [[one.row for one in replicator.outcomes(at)] for at in range(80)]
-    if design.n > 10:
-        replicator.outcomes = None  # so that none is left to the usual way
-    np.testing.assert_equal(replicator.stacked(range(80)).rows, single)
-
-
-@pytest.mark.parametrize(
-    "dgp",
-    [
         {"name": "abadie-imbens", "n": 150, "alpha": 2},
         {"name": "walsh", "n": 77, "alpha": 1, "mean": "quadratic"},  # small resamples fail
         {"name": "walsh", "n": 12, "alpha": 4},  # and so do fits
@@ -143,33 +119,6 @@ def test_a_block_gives_the_rows_of_single_replications_to_the_last_bit(dgp):
     found = replicator.block(range(19)).rows  # more than one set of lanes
     np.testing.assert_equal(found, [[one.row for one in replicator.outcomes(k)] for k in range(19)])
     assert {row[-1] is None for rows in found for row in rows} == {True, design.n > 100}
-
-
-@given(
-    st.integers(0, 2**32),
-    st.integers(4, 40),
-    st.sampled_from(["att", "atc", "ate"]),
-    st.sampled_from([1, 2, 15]),
-)
-def test_one_pass_along_a_line_gives_what_the_search_does(seed, n, estimand, digits):
-    rng = np.random.default_rng(seed)
-    arms = rng.permutation(np.r_[0, 0, 1, 1, rng.integers(2, size=n - 4)])
-    sample = matchboot.Sample(rng.normal(size=n), arms, rng.normal(5, 3, n).round(digits))
-    quick = fit(sample, f"nearest(estimand={estimand})")
-    with mock.patch("matchboot.matching.match_sets.matched_on_line", return_value=None):
-        searched = fit(sample, f"nearest(estimand={estimand})")
-    assert quick.matching.is_on_line or digits < 15
-    for name in ("space", "links", "uses", "estimate"):
-        np.testing.assert_equal(getattr(quick, name), getattr(searched, name))
-    assert apply(quick, "abadie-imbens").variance == apply(searched, "abadie-imbens").variance
-
-
-def test_a_stack_leaves_ties_to_the_usual_way():
-    arms = [0, 0, 0, 0, 1, 1, 1]
-    lines = ([1, 2, 4, 8, 1.2, 1.3, 7], [1, 2, 4, 8, 1.2, 3, 7], [1, 1, 4, 8, 1.2, 3.5, 7])
-    lines += ([0, 2, 4, 9, 1.9, 2.2, 7],)  # the used control lies midway between two others
-    samples = [matchboot.Sample(np.arange(7), arms, x, effects=np.ones(7)) for x in lines]
-    assert np.isnan(Stack(samples).fit("att")[1]).tolist() == [False, True, True, True]
 
 
 def test_many_dimensions_are_compared_and_give_the_trees_matches():

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 _LONG_REPLICATION = 60.0
 _AT_ONCE = 40_000  # units in all the samples of one block
-_LONGEST_BLOCK, _BLOCK_SECONDS = 16, 0.5  # unless they are stacked
+_LONGEST_BLOCK, _BLOCK_SECONDS = 16, 0.5
 _MOST_REHEARSED = 5_000  # units
 
 
@@ -107,13 +107,13 @@ def compute(
     with _thread_pools(len(sys.modules)).limit(limits=1), CompilerWatch(on_compiling) as compiler:
         replicator.clock, replicator.enter = compiler.clock, enter if on_stage else None
         most = 1 if on_stage or batch.has_users_code else max(_AT_ONCE // batch.design.n, 1)
-        stacks, first, size = most > 1 and replicator.can_stack, batch.start, 1
+        first, size = batch.start, 1
         while first < batch.stop:
-            some = range(first, min(first + (most if stacks else size), batch.stop))
+            some = range(first, min(first + size, batch.stop))
             began = compiler.clock()
-            if stacks or len(some) > 1:
+            if len(some) > 1:
                 with not_collecting():
-                    block = (replicator.stacked if stacks else replicator.block)(some)
+                    block = replicator.block(some)
             elif first == batch.start and on_stage is None:
                 block = _compiling_together(batch, replicator, some)
             else:

@@ -13,7 +13,6 @@ from matchboot.estimators.nearest import check_neighbors
 from matchboot.estimators.nearest_fit import NearestFit
 from matchboot.estimators.nearest_options import NeighborCount
 from matchboot.inference.base import Advice, Case, Method, Requirements, Variance
-from matchboot.matching.on_line import own_noise
 from matchboot.matching.search import local_sets, set_means, set_squares, uses
 
 
@@ -95,15 +94,6 @@ class AbadieImbens(Method):
             )
 
     def _weighted_noise(self, fit: NearestFit) -> float:
-        is_textbook = (self.target, self.sigma, self.neighbors) == ("population", "robust", 1)
-        if is_textbook and fit.matching.is_on_line and not fit.sample.is_weighted:
-            given, terms = (
-                (fit.space.z.reshape(-1), fit.outcome, fit.uses),
-                np.zeros((2, fit.sample.n)),
-            )
-            arms = [fit.arms[pool] for pool in fit.estimator.pools]
-            if all(own_noise(*given, own.start, own.stop, len(arms) == 2, terms) for own in arms):
-                return float(terms[0] @ terms[1])
         inherited = fit.matching.inherited
         if self.is_conditional:
             load = (fit.mass + inherited) ** 2

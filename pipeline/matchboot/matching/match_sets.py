@@ -11,7 +11,6 @@ from matchboot.core.arrays import Floats
 from matchboot.core.errors import Unworkable
 from matchboot.core.sample import Estimand, Sample
 from matchboot.core.shared import Shared
-from matchboot.matching.on_line import matched_on_line
 from matchboot.matching.search import Links, joined, match_sets, uses
 from matchboot.matching.space import Metric, Space, build_space, whitener_of
 from matchboot.matching.survey import weight_ratios
@@ -43,12 +42,8 @@ class Matching:
         self.rule, self.sample, self.shared = rule, sample, Shared(shared)
         self.logit = logit = propensity(sample) if rule.metric == "propensity" else None
         self.whitener = whitener_of(sample, rule.metric, logit) if whitener is None else whitener
-        pools, on_line = POOLS[rule.estimand], None
-        is_free = logit is None and not rule.exact and rule.caliper is None
-        if is_free and rule.neighbors == len(self.whitener) == 1:
-            on_line = matched_on_line(sample, float(self.whitener[0, 0]), pools)
-        self.is_on_line = on_line is not None  # with no tie
-        self.space, self.links, self.outcome, self.uses = on_line or self._search()
+        pools = POOLS[rule.estimand]
+        self.space, self.links, self.outcome, self.uses = self._search()
         space, self.inherited = self.space, self.uses
         self.focal = self.links.size.take(space.point) > 0
         self.matched = np.empty(sample.n, dtype=np.bool_)  # by the sample's rows

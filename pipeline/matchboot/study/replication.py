@@ -5,16 +5,13 @@ Several replications take each step together, so that what is alike for them is 
 
 import contextlib
 import errno
-import math
 import time
 import traceback
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import repeat
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from matchboot.core.component import Component, stream_label
 from matchboot.core.errors import ProcessEnded, Unworkable
@@ -22,9 +19,8 @@ from matchboot.core.sample import Sample
 from matchboot.core.shared import Shared
 from matchboot.estimators.base import Estimator, Fit
 from matchboot.inference.base import Case, Method, Variance, apply_side_by_side, check_design
-from matchboot.inference.stacked import Stack, can_stack
 from matchboot.store.plan import NO_METHOD, Cell, Code, Design, Part, Stage
-from matchboot.study.contract import WrongResult, check_sample, number
+from matchboot.study.contract import WrongResult, check_sample
 from matchboot.study.parts import build
 from matchboot.study.rows import Row, Tried, facts_of, for_storing, row_of
 from matchboot.study.seeds import Stream, design_key
@@ -104,39 +100,6 @@ class Replicator:
         """Return a replication's sample."""
         sample: Sample = self._dgp.draw(self._stream(replication))
         return sample
-
-    @property
-    def can_stack(self) -> bool:
-        """Whether ``stacked`` serves this design."""
-        cases = ((case, step) for case, _, steps in self._groups.values() for step in steps)
-        is_plain = not self._design.dgp.is_users and self._dgp.setting.dimension == 1
-        return is_plain and all(can_stack(case.estimator, step.method) for case, step in cases)
-
-    def stacked(self, replications: range) -> Block:
-        """Compute replications in one pass over all their samples."""
-        began = self.clock()
-        design, samples, cells = self._design, list[Sample](), list[Iterable[Row]]()
-        with contextlib.suppress(Unworkable):
-            samples = list(map(self._dgp.draw, map(self._stream, replications)))
-        if (stack := Stack.of(samples, design.n)) is None:
-            return self.block(replications)
-        arms = [one.n_treated for one in samples], [one.n_control for one in samples]
-        is_sure = np.ones(len(samples), np.bool_)
-        for case, _, steps in self._groups.values():
-            found = stack.fit(target := case.estimator.target)
-            estimates, variances, sizes, effects = (one.tolist() for one in found)
-            truths = [number(sample.truth_of(target), "truth") for sample in samples]
-            is_sure &= np.isfinite(found[1])
-            for cell, _, _ in steps:
-                keys = map(repeat, (design.dgp.label, *cell.key, design.n, design.alpha))
-                facts = replications, *arms, sizes, truths, effects, estimates
-                own = repeat(math.nan) if cell.method.label == NO_METHOD else variances
-                cells.append(zip(*keys, *facts, own, sizes, *_NOTHING_MORE, strict=False))
-        rows: list[Sequence[Row]] = list(zip(*cells, strict=True))
-        for at in np.flatnonzero(~is_sure).tolist():
-            rows[at] = [one.row for one in self.outcomes(replications[at])]
-        seconds = [(self.clock() - began) / len(rows) / len(cells)] * len(cells)
-        return Block(rows, [[None] * len(cells)] * len(rows), seconds)
 
     def block(self, replications: range) -> Block:
         """Compute replications, and let go of each cell's draws before the next."""
@@ -255,7 +218,6 @@ class Replicator:
 
 
 _NOTHING = Tried()
-_NOTHING_MORE = (repeat(None),) * 8  # from the quantiles to the error
 
 
 @contextlib.contextmanager
