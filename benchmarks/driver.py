@@ -9,7 +9,7 @@ from unittest import mock
 
 import matchboot
 from benchmarks.timing import scratch
-from matchboot.execution.pool import local_pool
+from matchboot.execution.clusters.pool import local_pool
 from matchboot.store.writer import Writer
 
 TASKS, SKIPPED = 2_000, 300  # the first are not measured

@@ -14,7 +14,7 @@ import matchboot
 from benchmarks import peers
 from benchmarks.estimators import frame_of, nsw_and_cps
 from benchmarks.timing import measured, race, scratch, show, span
-from matchboot.execution.pool import local_pool
+from matchboot.execution.clusters.pool import local_pool
 from matchboot.study.catalog import from_label
 
 DESIGNS = ["kang-schafer", "nie-wager", "products", "steps", "linear"]

@@ -8,9 +8,9 @@ import time
 import matchboot
 from benchmarks.studies import WIDE
 from benchmarks.timing import COMMAND, measured, race, scratch, show, span
-from matchboot.execution.batch import Batch
-from matchboot.execution.starting import Request
-from matchboot.execution.task import Task, run_task
+from matchboot.execution.commands.preparation import Request
+from matchboot.execution.worker.batch import Batch
+from matchboot.execution.worker.task import Task, run_task
 from matchboot.store.inventory import Gap
 from matchboot.store.shards import Deal, study_key
 from matchboot.store.writer import open_for

@@ -9,8 +9,8 @@ import matchboot
 from benchmarks.pipelines import CELL, one_worker, workflow
 from benchmarks.timing import COMMAND, measured, race, scratch, show, span
 from benchmarks.versions import pipeline
-from matchboot.execution.pool import local_pool
-from matchboot.study.fingerprints import fingerprint
+from matchboot.execution.clusters.pool import local_pool
+from matchboot.study.dependencies.fingerprints import fingerprint
 
 WIDE = f"""
 seed = 1

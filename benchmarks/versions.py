@@ -17,7 +17,7 @@ RELEASE = "4c1b43b5363d"
 # It keeps one pool, so that neither starting workers nor compiling is timed.
 _SERVER = """
 import json, sys, tempfile, matchboot
-from matchboot.execution.pool import local_pool
+from matchboot.execution.clusters.pool import local_pool
 with local_pool(int(sys.argv[1]), dashboard=False) as pool:
     for line in sys.stdin:
         workflow, count, out = json.loads(line)

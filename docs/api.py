@@ -12,10 +12,10 @@ from matchboot.applied.record import Contrast, JointTest, Line, Risk
 from matchboot.applied.statistics.e_values import EValue
 from matchboot.applied.statistics.sensitivity import Sensitivity
 from matchboot.core.diagnostics import Diagnostic
-from matchboot.execution.control import Status
-from matchboot.execution.forecast import Forecast
-from matchboot.execution.replay import Replay
-from matchboot.execution.submitting import Submission
+from matchboot.execution.commands.forecast import Forecast
+from matchboot.execution.commands.replay import Replay
+from matchboot.execution.commands.status import Status
+from matchboot.execution.commands.submit import Submission
 from matchboot.reporting.report import Report
 
 PAGE = Path(__file__).with_suffix(".md")

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import matchboot
-from matchboot.execution.pool import local_pool
+from matchboot.execution.clusters.pool import local_pool
 from support import SMALL, write
 
 settings.register_profile(

@@ -5,7 +5,7 @@ import shutil
 import subprocess
 from pathlib import Path
 
-from matchboot.execution.slurm import queue
+from matchboot.execution.clusters.slurm import queue
 from matchboot.store.folder import Folder
 from support import ROOT, SMALL, require, write
 

@@ -1,6 +1,6 @@
 import pytest
 
-from matchboot.execution.slurm import queue
+from matchboot.execution.clusters.slurm import queue
 from matchboot.store.folder import Folder
 from sandbox import PROFILE, SLOW, SLOW_METHOD, require_sandbox
 from support import write

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import matchboot
-from matchboot.execution.slurm import reasons
+from matchboot.execution.clusters.slurm import reasons
 from sandbox import ONE_JOB, PROFILE, all_jobs, is_idle, on_disk, staff
 from support import assert_same_rows, command, invoke, partitions, wait_until
 

@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 import matchboot
-from matchboot.execution.slurm import commands
+from matchboot.execution.clusters.slurm import commands
 from matchboot.store.shards import Deal
 from sandbox import PROFILE, driver_logs, is_idle, on_disk, require_sandbox, wrap
 from support import SMALL, invoke, stored_rows, wait_until, write

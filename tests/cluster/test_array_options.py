@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import matchboot
-from matchboot.execution.slurm import commands, queue
-from matchboot.execution.slurm.arrays import tasks_for
-from matchboot.execution.slurm.commands import SlurmError
+from matchboot.execution.clusters.slurm import commands, queue
+from matchboot.execution.clusters.slurm.arrays import tasks_for
+from matchboot.execution.clusters.slurm.commands import SlurmError
 from matchboot.store.shards import as_ranges
 from sandbox import PROFILE
 from support import SMALL, write

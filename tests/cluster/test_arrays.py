@@ -5,7 +5,7 @@ import subprocess
 import pytest
 
 import matchboot
-from matchboot.execution.slurm import queue
+from matchboot.execution.clusters.slurm import queue
 from matchboot.store.folder import Folder
 from sandbox import ONE_JOB, PROFILE, SLOW, driver_logs, is_idle, on_disk, staff
 from support import assert_same_rows, command, invoke, wait_until, write

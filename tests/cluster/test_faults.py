@@ -12,8 +12,8 @@ import psutil
 import pytest
 
 import matchboot
-from matchboot.execution.batch import Batch
-from matchboot.execution.task import Task, run_task
+from matchboot.execution.worker.batch import Batch
+from matchboot.execution.worker.task import Task, run_task
 from matchboot.store import lock
 from matchboot.store.folder import Folder
 from matchboot.store.writer import open_for

@@ -6,8 +6,9 @@ import subprocess
 import pytest
 
 import matchboot
-from matchboot.execution import pool
-from matchboot.execution.slurm import commands, keeper, queue
+from matchboot.execution.clusters import pool
+from matchboot.execution.clusters.slurm import commands, queue
+from matchboot.execution.clusters.slurm import job_monitor
 from sandbox import ONE_JOB, PROFILE, all_jobs, is_idle, jobs, on_disk, wrap
 from support import PATIENCE, assert_same_rows, command, invoke, start, wait_until
 
@@ -40,7 +41,7 @@ def test_so_are_workers_that_connect_and_cannot_be_reached(cluster, monkeypatch)
 
 
 def test_a_job_that_runs_and_never_starts_a_worker_is_given_up(cluster, monkeypatch):
-    monkeypatch.setattr(keeper, "_LONGEST_START", 2)
+    monkeypatch.setattr(job_monitor, "_LONGEST_START", 2)
     result = invoke(
         *cluster(profile=PROFILE + 'death_timeout = 1\njob_script_prologue = ["sleep 999"]')
     )
@@ -121,7 +122,7 @@ def test_under_a_limit_on_submissions_a_later_timeout_is_still_waited_out(
 
 
 def test_a_job_that_stays_completing_is_replaced(cluster, tmp_path, monkeypatch):
-    monkeypatch.setattr(keeper, "_SLOW_START", 1)
+    monkeypatch.setattr(job_monitor, "_SLOW_START", 1)
     once = f'[[ $* == *test-only* ]] || ! mkdir {tmp_path}/once 2>&- || set -- --hold "$@"'
     wrap(tmp_path, monkeypatch, "sbatch", once + '\nexec $real "$@"')
     wrap(tmp_path, monkeypatch, "squeue", '$real "$@" | sed /JobHeld/s/PENDING/COMPLETING/')

@@ -14,7 +14,7 @@ import matchboot
 from matchboot import MatchbootWarning
 from matchboot.core.paths import quoted
 from matchboot.store import folder
-from matchboot.store.sealed import seal
+from matchboot.store.checksummed_json import seal
 from support import REFERENCE, ROOT, SMALL, assert_same_rows, write
 
 

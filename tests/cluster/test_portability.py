@@ -11,9 +11,9 @@ import psutil
 import pytest
 
 from matchboot import RunError
-from matchboot.execution import supervisor
-from matchboot.execution.slurm.profile import read_profile
-from matchboot.execution.slurm.scripts import worker_script
+from matchboot.execution.clusters.slurm.profile import read_profile
+from matchboot.execution.clusters.slurm.scripts import worker_script
+from matchboot.execution.worker import supervisor
 from matchboot.store.folder import Folder
 from matchboot.store.lock import Lock, live_holders
 from support import ROOT, write

@@ -9,11 +9,11 @@ from pathlib import Path
 import dask
 import pytest
 
-from matchboot.execution.slurm import queue
-from matchboot.execution.slurm.commands import SlurmError, call
-from matchboot.execution.slurm.profile import read_profile
-from matchboot.execution.slurm.reasons import obstacle
-from matchboot.execution.slurm.scripts import driver_script, worker_script
+from matchboot.execution.clusters.slurm import queue
+from matchboot.execution.clusters.slurm.commands import SlurmError, call
+from matchboot.execution.clusters.slurm.profile import read_profile
+from matchboot.execution.clusters.slurm.reasons import obstacle
+from matchboot.execution.clusters.slurm.scripts import driver_script, worker_script
 from matchboot.store.folder import Folder
 from sandbox import PROFILE
 from support import ROOT, invoke, require, write

@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 
 import matchboot
 from matchboot import InputError, RunError
-from matchboot.execution import sharding
-from matchboot.execution.starting import Request
+from matchboot.execution.commands import shard as shard_command
+from matchboot.execution.commands.preparation import Request
 from matchboot.store.folder import Folder
 from matchboot.store.inventory import Gap
 from matchboot.store.lock import Lock
@@ -172,14 +172,14 @@ def test_of_two_counts_that_lock_at_the_same_moment_exactly_one_goes_on(tmp_path
 
     def goes_on(shard):
         try:
-            with sharding._lock_shard(shard, shard.view_of(Folder(tmp_path), PLAN), print):
+            with shard_command._lock_shard(shard, shard.view_of(Folder(tmp_path), PLAN), print):
                 refused.wait(10)
         except RunError:
             refused.set()
             return False
         return True
 
-    monkeypatch.setattr(sharding, "Lock", SimultaneousLock)
+    monkeypatch.setattr(shard_command, "Lock", SimultaneousLock)
     with ThreadPoolExecutor(2) as pool:
         assert sorted(pool.map(goes_on, [Shard(1, 2), Shard(1, 3)])) == [False, True]
 

@@ -13,8 +13,8 @@ import psutil
 import pytest
 
 import matchboot
-from matchboot.execution.slurm import queue
-from matchboot.execution.submitting import Submission
+from matchboot.execution.clusters.slurm import queue
+from matchboot.execution.commands.submit import Submission
 from matchboot.store.folder import Folder
 from sandbox import ONE_JOB, PROFILE, SLOW, jobs, on_disk, require_sandbox
 from support import (

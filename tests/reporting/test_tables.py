@@ -207,7 +207,7 @@ def test_one_command_gives_table_3_of_the_paper(run, tmp_path):
     ],
 )
 def test_every_papers_tables_fit_its_study(name, tmp_path):
-    from matchboot.execution.starting import Request
+    from matchboot.execution.commands.preparation import Request
     from matchboot.reporting.layouts import own_sheets
     from matchboot.results.reading import judged_cells, read_summary
 

@@ -13,15 +13,15 @@ from hypothesis import strategies as st
 from scipy.spatial import KDTree
 
 import matchboot
-from matchboot.applied.api.waiting import state_of
+from matchboot.applied.api.progress import state_of
+from matchboot.compiled.jit_modes import kernels
 from matchboot.compiled.random import draw_with_replacement
-from matchboot.compiled.sparing import kernels
 from matchboot.core.steps import Step
 from matchboot.estimators.fast.small_sample import SmallSample
-from matchboot.execution.batch import Batch, compute
-from matchboot.execution.starting import Request as Study
+from matchboot.execution.commands.preparation import Request as Study
+from matchboot.execution.worker.batch import Batch, compute
 from matchboot.kernels import lanes
-from matchboot.matching.comparing import beats_a_tree
+from matchboot.matching.brute_force import beats_a_tree
 from matchboot.resampling.repeat import PlainLoop, Request
 from matchboot.resampling.strata import ByArm, Pooled
 from matchboot.study.replication import Replicator

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from matchboot import Sample
 from matchboot.core.errors import Unworkable
 from matchboot.core.labels import digest
-from matchboot.execution.starting import Request
+from matchboot.execution.commands.preparation import Request
 from support import REFERENCE, ROOT, apply, fit, write
 
 ON_THE_SCORE = [

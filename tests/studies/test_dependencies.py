@@ -10,7 +10,7 @@ import pytest
 
 import matchboot
 from matchboot import InputError
-from matchboot.study.fingerprints import fingerprint
+from matchboot.study.dependencies.fingerprints import fingerprint
 from support import REFERENCE, assert_same_rows, partitions, reference_frame, write
 
 STUDY = """
@@ -205,7 +205,7 @@ EXPRESSIONS = [
 ]
 MARKS = """
 import sys, types
-from matchboot.study.fingerprints import fingerprint
+from matchboot.study.dependencies.fingerprints import fingerprint
 from matchboot.study.notebook import pack
 for text in sys.argv[1:]:
     exec(text, vars(sys.modules["__main__"]))

@@ -15,7 +15,7 @@ import pytest
 import matchboot
 from matchboot import InputError, MatchbootWarning, RunError
 from matchboot.extend import Method
-from matchboot.study import fingerprints
+from matchboot.study.dependencies import fingerprints
 from matchboot.study.notebook import pack
 from support import REFERENCE, SMALL, assert_same_rows, invoke, partitions, stored_rows, write
 
@@ -64,7 +64,8 @@ def test_text_that_the_code_uses_counts():
 def test_the_fingerprint_is_the_same_in_every_version_of_python():
     """The value is stored in folders. Set $OTHER_PYTHONS to check more versions than this one."""
     assert fingerprints.syntax(SYNTAX) == "89e0b020411fa15d"
-    code = "import sys, matchboot.study.fingerprints as f; print(f.syntax(sys.stdin.read()))"
+    code = "import sys, matchboot.study.dependencies.fingerprints as f\n"
+    code += "print(f.syntax(sys.stdin.read()))"
     for python in os.environ.get("OTHER_PYTHONS", sys.executable).split(os.pathsep):
         variables = os.environ | {"PYTHONPATH": str(Path(matchboot.__file__).parents[1])}
         done = subprocess.run(

@@ -15,8 +15,8 @@ import matchboot
 from matchboot import InputError, MatchbootWarning, RunError
 from matchboot.extend import check_estimator
 from matchboot.study.catalog import from_label
-from matchboot.study.fingerprints import fingerprint
-from matchboot.study.r.exchange import Decoder, encoded
+from matchboot.study.dependencies.fingerprints import fingerprint
+from matchboot.study.usercode.r.exchange import Decoder, encoded
 from support import (
     IN_R,
     REFERENCE,

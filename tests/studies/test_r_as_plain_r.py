@@ -15,8 +15,8 @@ from distributed import Client, LocalCluster
 import matchboot
 from matchboot import InputError, Sample
 from matchboot.store.folder import Folder
-from matchboot.study.r.process import chosen_rscript, random_seed
-from matchboot.study.r.sources import sources_on_disk
+from matchboot.study.usercode.r.process import chosen_rscript, random_seed
+from matchboot.study.usercode.r.sources import sources_on_disk
 from support import (
     REFERENCE,
     apply,

@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import matchboot
-from matchboot.execution.backlog import Backlog
+from matchboot.execution.driver.backlog import Backlog
 from matchboot.inference.efron import Efron
 from matchboot.store.folder import Folder
 from matchboot.store.inventory import Inventory

@@ -15,7 +15,7 @@ from matchboot.extend import Variance, check_method
 from matchboot.reporting.atlas import atlas_figure
 from matchboot.results import summary as summary_module
 from matchboot.results.published import compare, parse_published
-from matchboot.store.sealed import seal, unseal
+from matchboot.store.checksummed_json import seal, unseal
 from support import REFERENCE, invoke, reference_frame, write
 
 CASES = REFERENCE / "cases" / "studies"

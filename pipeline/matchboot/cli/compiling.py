@@ -9,7 +9,7 @@ import click
 @contextlib.contextmanager
 def saying_if_compiling() -> Iterator[None]:
     """Say once, on standard error, that kernels are being compiled."""
-    from matchboot.compiled.notice import NOTICE, CompilerWatch
+    from matchboot.compiled.compiler_watch import NOTICE, CompilerWatch
 
     notices = [NOTICE]
 

@@ -191,7 +191,7 @@ def audit(data: str, out: str | None, cluster: str | None, recompute: bool, **op
         from matchboot.applied.analysis.audit_study import run_audit
         from matchboot.applied.output.audit_summary import verdict
         from matchboot.applied.spec import AnalysisSpec
-        from matchboot.execution.resources import Resources
+        from matchboot.execution.clusters.resources import Resources
 
     resources = Resources(options.pop("workers"), cluster, options.pop("scheduler"))
     replications = options.pop("replications")

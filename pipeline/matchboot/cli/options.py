@@ -8,8 +8,8 @@ from typing import Any
 import click
 import cloup
 
-from matchboot.core.collecting import not_collecting
 from matchboot.core.errors import InputError
+from matchboot.core.gc_pause import not_collecting
 from matchboot.core.text import as_names, visible
 
 Decorator = Callable[[Any], Any]
@@ -21,7 +21,7 @@ def prepare_local_workers(*elsewhere: object) -> None:
     """Give them a head start, unless some option says that the command needs none."""
     context = click.get_current_context()
     if context.obj == OWN_PROCESS and not any(elsewhere):
-        from matchboot.execution.head_start import head_start
+        from matchboot.execution.clusters.forkserver import head_start
 
         context.with_resource(head_start())
 

@@ -23,8 +23,8 @@ from matchboot.store.folder import PathLike
 from matchboot.store.plan import Plan
 
 if TYPE_CHECKING:
-    from matchboot.execution.forecast import Forecast
-    from matchboot.execution.replay import Replay
+    from matchboot.execution.commands.forecast import Forecast
+    from matchboot.execution.commands.replay import Replay
 
 _MOST_PANELS, _MOST_LINES = 6, 10
 

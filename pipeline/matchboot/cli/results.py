@@ -17,7 +17,7 @@ folder = click.argument("folder", metavar="DIR")
 
 def warn_if_edited(path: str) -> None:
     """Say if the numbers that a command will show are from changed files, or a mended fault."""
-    from matchboot.execution.control import stale_reasons
+    from matchboot.execution.commands.status import stale_reasons
     from matchboot.store.folder import Folder
     from matchboot.store.stale import in_words
 
@@ -39,7 +39,7 @@ def status(folder: str, as_json: bool, verify: bool) -> None:
 
     The exit status is 1 if it stopped unfinished, or holds stale rows.
     """
-    from matchboot.execution.control import status
+    from matchboot.execution.commands.status import status
 
     found = status(folder, verify=verify)
     if as_json:
@@ -79,7 +79,7 @@ def report(folder: str) -> None:
 def merge(out: str, folders: tuple[str, ...]) -> None:
     """Put parts of a study, run apart with one seed, into the folder OUT."""
     from matchboot.cli.printing import print_summary
-    from matchboot.execution.merging import merge_folders
+    from matchboot.execution.commands.merge import merge_folders
 
     print_summary(merge_folders(out, folders), out)
 
@@ -107,8 +107,8 @@ def merge(out: str, folders: tuple[str, ...]) -> None:
 def replay(folder: str, debug: bool, **choice: Any) -> None:
     """Recompute one replication in this process, where a debugger reaches it."""
     from matchboot.cli.printing import print_replay
-    from matchboot.execution.replay import replay
-    from matchboot.study.user_code import users_traceback
+    from matchboot.execution.commands.replay import replay
+    from matchboot.study.usercode.loading import users_traceback
 
     try:
         with saying_if_compiling():

@@ -76,10 +76,10 @@ def run(
     prepare_local_workers(dry_run, cluster, where["scheduler"])
     with importing():
         from matchboot.cli.printing import print_summary
-        from matchboot.execution.resources import Resources
-        from matchboot.execution.runner import execute
-        from matchboot.execution.sharding import run_shard
-        from matchboot.execution.starting import Request
+        from matchboot.execution.clusters.resources import Resources
+        from matchboot.execution.commands.preparation import Request
+        from matchboot.execution.commands.run import execute
+        from matchboot.execution.commands.shard import run_shard
         from matchboot.store.shards import Shard
 
     resources = Resources(cluster=cluster, **where)
@@ -115,7 +115,7 @@ def run(
 @timeout
 def submit(workflow: str, dry_run: bool, **options: Any) -> None:
     """Queue a study on SLURM, so that you can log out."""
-    from matchboot.execution.submitting import submit
+    from matchboot.execution.commands.submit import submit
 
     if dry_run:
         _dry_run(workflow, **options)
@@ -131,7 +131,7 @@ def submit(workflow: str, dry_run: bool, **options: Any) -> None:
 
 def _dry_run(workflow: str, **options: Any) -> None:
     from matchboot.cli.printing import print_forecast
-    from matchboot.execution.forecast import dry_run
+    from matchboot.execution.commands.forecast import dry_run
 
     with saying_if_compiling():
         print_forecast(dry_run(workflow, **options))
@@ -143,7 +143,7 @@ def _dry_run(workflow: str, **options: Any) -> None:
 def drive(folder: str, timeout: float | None) -> None:
     """What the job of `submit` runs."""
     from matchboot.cli.printing import print_summary
-    from matchboot.execution.submitting import Submission, drive
+    from matchboot.execution.commands.submit import Submission, drive
 
     result = drive(folder, timeout)
     if isinstance(result, Submission):
@@ -158,7 +158,7 @@ def drive(folder: str, timeout: float | None) -> None:
 def collect(folder: str, shards: int) -> None:
     """What the last job of `submit --array` runs."""
     from matchboot.cli.printing import print_summary
-    from matchboot.execution.submitting import collect
+    from matchboot.execution.commands.submit import collect
 
     print_summary(collect(folder, shards), folder)
 
@@ -167,7 +167,7 @@ def collect(folder: str, shards: int) -> None:
 @click.argument("folder", metavar="DIR")
 def cancel(folder: str) -> None:
     """Stop a run and its SLURM jobs. Finished work is kept."""
-    from matchboot.execution.control import cancel
+    from matchboot.execution.commands.status import cancel
 
     stopped = cancel(folder)
     echo("Stopped. Finished work is kept." if stopped else f"Nothing is running in {folder}.")

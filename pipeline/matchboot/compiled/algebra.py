@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from matchboot.compiled.jit import inlined, kernel
-from matchboot.compiled.sparing import also_plain
+from matchboot.compiled.jit_modes import also_plain
 from matchboot.core.arrays import Floats, Ints
 
 U: Any = np.uint64

@@ -13,7 +13,7 @@ from llvmlite import binding, ir
 from numba.extending import intrinsic, register_jitable
 
 from matchboot.compiled.cache import KernelCache
-from matchboot.compiled.sparing import first_call
+from matchboot.compiled.jit_modes import first_call
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from matchboot.compiled.jit import high_product, inlined, kernel, rarely, settled
-from matchboot.compiled.sparing import plain_form_of
+from matchboot.compiled.jit_modes import plain_form_of
 from matchboot.compiled.vectors import as_bits, where
 from matchboot.core.arrays import Indices, Words
 

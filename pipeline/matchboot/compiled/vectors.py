@@ -17,7 +17,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from matchboot.compiled.jit import FEATURES, bit_count, inlined, kernel
-from matchboot.compiled.sparing import also_plain
+from matchboot.compiled.jit_modes import also_plain
 from matchboot.core.arrays import Floats
 
 WIDTH = 8 if "+avx512f" in FEATURES else 4

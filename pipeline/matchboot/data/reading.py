@@ -17,7 +17,7 @@ from matchboot.core.formula import Factor, NoValue, evaluate
 from matchboot.core.sample import Sample
 from matchboot.core.steps import counting
 from matchboot.core.variables import Categories, Column, Variable, design
-from matchboot.data import suspects
+from matchboot.data import quality_checks
 from matchboot.data.columns import Columns, column_key
 from matchboot.data.dataset import Dataset
 from matchboot.data.imputations import stacked_as_one, stacking_columns
@@ -259,18 +259,18 @@ class Reading:
                 raise InputError(layout[0].text)
         yield from layout
         if not layout and roles.cluster_by is None and roles.outcome:
-            yield from suspects.repeated_rows(table, sample)
+            yield from quality_checks.repeated_rows(table, sample)
         yield from table.warnings
         coded = used | ({} if index is None else {str(roles.score): index})
         coded = {k: v for k, v in coded.items() if plain(f"{k}=") not in map(plain, roles.missing)}
         for name, numbers in coded.items():
-            labelled = [*suspects.labelled_missing(table, name, numbers)]
-            yield from labelled or suspects.missing_codes(table, name, numbers)
+            labelled = [*quality_checks.labelled_missing(table, name, numbers)]
+            yield from labelled or quality_checks.missing_codes(table, name, numbers)
         for (name, _), column in self._columns.covariates.items():
             if not isinstance(column, Categories) and name in table.columns:
-                yield from suspects.row_number(table, name, column, keep)
+                yield from quality_checks.row_number(table, name, column, keep)
         if table.kind != "typed" and keep[-1] and not is_part:
-            yield from suspects.row_of_means(table, used)
+            yield from quality_checks.row_of_means(table, used)
 
     def _variables(
         self, columns: Mapping[tuple[str, bool], Column], keep: Bools

@@ -10,8 +10,8 @@ from matchboot.core.arrays import Bools, Floats
 from matchboot.core.diagnostics import failure, note, warning
 from matchboot.core.errors import InputError, listing
 from matchboot.core.variables import Categories
+from matchboot.data.quality_checks import means_no_answer
 from matchboot.data.roles import Roles
-from matchboot.data.suspects import means_no_answer
 from matchboot.data.values import Values
 
 _UNEXPLAINED = 2.0  # the status of a value that is neither the event nor censoring

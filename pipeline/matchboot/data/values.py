@@ -20,7 +20,7 @@ from matchboot.core.text import encodable
 from matchboot.core.variables import Categories, Column
 from matchboot.data.cells import MISSING_WORDS, Cells, Missing, Texts, as_arrow, folded
 from matchboot.data.numbers import Decimal, Numbers
-from matchboot.data.suspects import means_no_answer
+from matchboot.data.quality_checks import means_no_answer
 from matchboot.data.table import Table, plain
 
 YES_NO = [("0", "1"), ("false", "true"), ("no", "yes"), ("f", "t"), ("n", "y")]

@@ -6,7 +6,7 @@ import numpy as np
 
 from matchboot.core.arrays import Bools, Floats
 from matchboot.core.sample import Sample
-from matchboot.core.shared import Shared
+from matchboot.core.shared_work import Shared
 from matchboot.estimators.nearest import Nearest
 from matchboot.models.columns import standardize
 from matchboot.models.correction import learn_arm

@@ -14,7 +14,7 @@ from matchboot.core.diagnostics import Diagnostic, note, texts_of, warning
 from matchboot.core.errors import Unworkable
 from matchboot.core.intervals import Intervals
 from matchboot.core.sample import Sample, Setting, Target
-from matchboot.core.shared import Shared
+from matchboot.core.shared_work import Shared
 from matchboot.estimators.capabilities import Capabilities
 from matchboot.estimators.situation import Situation
 from matchboot.resampling.given import Given

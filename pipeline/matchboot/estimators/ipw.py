@@ -8,7 +8,7 @@ import numpy as np
 
 from matchboot.core.errors import Unworkable
 from matchboot.core.sample import Sample, Target
-from matchboot.core.shared import Shared
+from matchboot.core.shared_work import Shared
 from matchboot.estimators.arm_means import ArmMeans
 from matchboot.estimators.base import Fit
 from matchboot.estimators.capabilities import LOGIT_HOLDS, Capabilities

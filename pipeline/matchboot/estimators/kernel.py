@@ -16,7 +16,7 @@ from matchboot.core.citations import Cited
 from matchboot.core.diagnostics import Diagnostic, failure, note
 from matchboot.core.errors import Unworkable
 from matchboot.core.sample import Estimand, Sample
-from matchboot.core.shared import Shared
+from matchboot.core.shared_work import Shared
 from matchboot.estimators.base import Estimator, Fit
 from matchboot.estimators.capabilities import LOGIT_HOLDS, Capabilities
 from matchboot.estimators.modelled import Modelled

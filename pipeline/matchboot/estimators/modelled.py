@@ -9,7 +9,7 @@ from pydantic import Field, field_validator
 from matchboot.core import limits
 from matchboot.core.arms import averaged_over
 from matchboot.core.sample import Sample
-from matchboot.core.shared import Shared
+from matchboot.core.shared_work import Shared
 from matchboot.estimators.base import Estimator, Fit
 from matchboot.estimators.ratio import Scale, on_ratio_scale
 from matchboot.models.terms import with_terms

@@ -7,7 +7,7 @@ import numpy as np
 from matchboot.core import limits
 from matchboot.core.errors import Unworkable
 from matchboot.core.sample import Sample, Setting
-from matchboot.core.shared import Shared
+from matchboot.core.shared_work import Shared
 from matchboot.estimators.base import Estimator
 from matchboot.estimators.capabilities import LOGIT_HOLDS, Capabilities, Capability
 from matchboot.estimators.nearest_fit import NearestFit

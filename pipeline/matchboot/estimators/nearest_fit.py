@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from matchboot.compiled.jit import in_place
-from matchboot.compiled.sparing import also_plain
+from matchboot.compiled.jit_modes import also_plain
 from matchboot.core import limits
 from matchboot.core.arms import averaged_over
 from matchboot.core.arrays import Bools, Floats, Ints
@@ -16,7 +16,7 @@ from matchboot.core.errors import Unworkable
 from matchboot.core.events import has_two_values
 from matchboot.core.sample import Sample
 from matchboot.core.strata import strata
-from matchboot.estimators import nearest_account
+from matchboot.estimators import nearest_diagnostics
 from matchboot.estimators.base import Fit, Matches
 from matchboot.estimators.nearest_options import NearestOptions
 from matchboot.kernels.lanes import Side
@@ -287,13 +287,17 @@ class NearestFit(Fit):
         return super().__details__() | ({"neighbors": self.neighbors} if is_chosen else {})
 
     def __diagnostics__(self) -> Iterator[Diagnostic]:
-        yield from nearest_account.check_matches(self.estimator, self.matching)
-        yield from nearest_account.check_corrections(self.corrections, self.units_per_coefficient)
-        yield from nearest_account.check_strata(self.estimator, self.matching, self.corrections)
-        yield from nearest_account.check_distance(self.estimator, self.matching, self.differences)
+        yield from nearest_diagnostics.check_matches(self.estimator, self.matching)
+        yield from nearest_diagnostics.check_corrections(
+            self.corrections, self.units_per_coefficient
+        )
+        yield from nearest_diagnostics.check_strata(self.estimator, self.matching, self.corrections)
+        yield from nearest_diagnostics.check_distance(
+            self.estimator, self.matching, self.differences
+        )
 
     def __description__(self) -> Iterator[str]:
-        return nearest_account.describe(self.estimator, self.neighbors)
+        return nearest_diagnostics.describe(self.estimator, self.neighbors)
 
     def why_dropped(self) -> str:
         dropped = averaged_over(self.sample, self.estimator.estimand) & ~self.matched

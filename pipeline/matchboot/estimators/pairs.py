@@ -9,7 +9,7 @@ from matchboot.core import limits
 from matchboot.core.errors import Unworkable
 from matchboot.core.labels import format_label, parse_label
 from matchboot.core.sample import Sample, Setting
-from matchboot.core.shared import Shared
+from matchboot.core.shared_work import Shared
 from matchboot.estimators.base import Estimator
 from matchboot.estimators.capabilities import LOGIT_HOLDS, Capabilities
 from matchboot.estimators.pairs_fit import PairsFit, Pool

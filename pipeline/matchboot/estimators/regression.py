@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from matchboot.core.sample import Estimand, Sample
-from matchboot.core.shared import Shared
+from matchboot.core.shared_work import Shared
 from matchboot.estimators.arm_means import ArmMeans
 from matchboot.estimators.base import Fit
 from matchboot.estimators.capabilities import Capabilities

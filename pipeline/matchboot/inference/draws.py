@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 
 from matchboot.compiled.jit import in_place
-from matchboot.compiled.sparing import also_plain
+from matchboot.compiled.jit_modes import also_plain
 from matchboot.core.arrays import Floats
 from matchboot.core.errors import Unworkable
 from matchboot.core.intervals import Ends, Intervals

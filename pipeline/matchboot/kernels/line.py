@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from matchboot.compiled.jit import in_place
-from matchboot.compiled.sparing import also_plain
+from matchboot.compiled.jit_modes import also_plain
 from matchboot.core.arrays import Floats, Indices
 from matchboot.matching.space import Space
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from matchboot.compiled.jit import either, in_place, inlined, kernel, rarely
 from matchboot.core.arrays import LANES, Floats, Indices, Ints
-from matchboot.matching.comparing import by_comparing
+from matchboot.matching.brute_force import by_comparing
 from matchboot.matching.search import Neighbors, Tree, nearby_together, widened
 from matchboot.matching.space import Space
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from matchboot.compiled.algebra import rank_order, regress
 from matchboot.compiled.jit import kernel, subroutine
-from matchboot.compiled.sparing import is_small
+from matchboot.compiled.jit_modes import is_small
 from matchboot.core.arrays import Floats, Indices, Ints
 from matchboot.kernels.lists import MOST_LISTED, nearest_lists
 from matchboot.kernels.resample_se import Spread, standard_error

@@ -10,7 +10,7 @@ from matchboot.core.arms import POOLS, masses
 from matchboot.core.arrays import Floats
 from matchboot.core.errors import Unworkable
 from matchboot.core.sample import Estimand, Sample
-from matchboot.core.shared import Shared
+from matchboot.core.shared_work import Shared
 from matchboot.matching.search import Links, joined, match_sets, uses
 from matchboot.matching.space import Metric, Space, build_space, whitener_of
 from matchboot.matching.survey import weight_ratios

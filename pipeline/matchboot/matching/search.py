@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from matchboot.compiled.jit import inlined, kernel, subroutine
-from matchboot.compiled.sparing import also_plain
+from matchboot.compiled.jit_modes import also_plain
 from matchboot.core.arrays import Floats, Ints
 from matchboot.core.steps import counting
-from matchboot.matching.comparing import beats_a_tree, by_comparing
+from matchboot.matching.brute_force import beats_a_tree, by_comparing
 from matchboot.matching.space import ROUNDING, Space
 
 _LISTED_AT_ONCE = 1 << 21

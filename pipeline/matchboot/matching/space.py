@@ -11,7 +11,7 @@ import numpy as np
 
 from matchboot.compiled.algebra import cholesky
 from matchboot.compiled.jit import kernel
-from matchboot.compiled.sparing import also_plain
+from matchboot.compiled.jit_modes import also_plain
 from matchboot.core.arrays import Bools, Floats, Ints
 from matchboot.core.sample import Sample
 from matchboot.core.strata import strata

@@ -6,7 +6,7 @@ import numpy as np
 
 from matchboot.compiled.algebra import ALIASED, cholesky
 from matchboot.compiled.jit import kernel
-from matchboot.compiled.sparing import also_plain
+from matchboot.compiled.jit_modes import also_plain
 from matchboot.core.arrays import Bools, Floats
 from matchboot.core.errors import Unworkable, counted, listing
 from matchboot.core.terms import Terms

@@ -4,7 +4,7 @@ import numpy as np
 
 from matchboot.compiled.algebra import regress
 from matchboot.compiled.jit import kernel
-from matchboot.compiled.sparing import also_plain
+from matchboot.compiled.jit_modes import also_plain
 from matchboot.core.arrays import Floats
 
 

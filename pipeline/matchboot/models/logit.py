@@ -8,7 +8,7 @@ import numpy as np
 
 from matchboot.compiled.algebra import cholesky, rank_order
 from matchboot.compiled.jit import kernel, subroutine
-from matchboot.compiled.sparing import also_plain, plain_form_of
+from matchboot.compiled.jit_modes import also_plain, plain_form_of
 from matchboot.compiled.vectors import filled, read, write
 from matchboot.core.arrays import Bools, Floats, Ints
 from matchboot.core.errors import Unworkable, listing

@@ -11,7 +11,7 @@ import numpy as np
 
 from matchboot.compiled.algebra import cholesky, quick_exp, solve
 from matchboot.compiled.jit import inlined, kernel, subroutine
-from matchboot.compiled.sparing import also_plain
+from matchboot.compiled.jit_modes import also_plain
 from matchboot.compiled.vectors import (
     WIDTH,
     Vector,

@@ -8,7 +8,7 @@ from matchboot.core.arrays import Floats
 from matchboot.core.errors import MatchbootError
 from matchboot.inference.base import Case
 from matchboot.store.plan import Cell, Design
-from matchboot.study.parts import build
+from matchboot.study.component_specs import build
 
 
 def limit_ratio(design: Design, cell: Cell, alphas: Floats) -> Floats | None:

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
-from matchboot.compiled.sparing import kernels
+from matchboot.compiled.jit_modes import kernels
 from matchboot.core.arrays import Floats, Ints
 from matchboot.core.discovery import definitions
 from matchboot.core.errors import Unworkable

@@ -21,11 +21,11 @@ from matchboot.results.export import to_csv
 from matchboot.results.measures import MEASURES, THEORY, measure_all
 from matchboot.results.measures.base import standard_error
 from matchboot.results.rows import INPUTS, usable, warnings_in
+from matchboot.store.checksummed_json import seal, unseal
 from matchboot.store.folder import Folder, write_whole
 from matchboot.store.inventory import Inventory
 from matchboot.store.partition import Damaged
 from matchboot.store.plan import Cell, Design, Plan
-from matchboot.store.sealed import seal, unseal
 
 KEYS = ["dgp", "estimator", "method", "n", "alpha"]
 _TARGETS = ("population", "sample")

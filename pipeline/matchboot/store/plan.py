@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from pydantic import TypeAdapter, ValidationError
 
 from matchboot.core.labels import digest, format_alpha
-from matchboot.store.sealed import seal, unseal
+from matchboot.store.checksummed_json import seal, unseal
 
 KINDS = ("dgp", "estimator", "method")
 

@@ -10,9 +10,9 @@ from matchboot.core.discovery import definitions
 from matchboot.core.errors import InputError, suggest
 from matchboot.core.labels import parse_label
 from matchboot.store.plan import Code
-from matchboot.study.adapters import users_component, users_sources
-from matchboot.study.fingerprints import NOTEBOOK, is_r
-from matchboot.study.user_code import file_of
+from matchboot.study.dependencies.fingerprints import NOTEBOOK, is_r
+from matchboot.study.usercode.adapters import users_component, users_sources
+from matchboot.study.usercode.loading import file_of
 
 PACKAGES = {"dgp": "dgps", "estimator": "estimators", "method": "inference"}
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from matchboot.compiled.sparing import kernels
+from matchboot.compiled.jit_modes import kernels
 from matchboot.core.arms import masses
 from matchboot.core.errors import MatchbootWarning, Unworkable
 from matchboot.core.intervals import LEVELS, interval, own_interval
@@ -25,9 +25,9 @@ from matchboot.resampling.clusters import ByCluster
 from matchboot.resampling.given import Given
 from matchboot.resampling.repeat import Path, PlainLoop, Request, fast_paths
 from matchboot.resampling.strata import ByArm, Pooled, TreatedOnly
-from matchboot.study.adapters import adapt
 from matchboot.study.catalog import built_ins, from_label
-from matchboot.study.contract import WrongResult, as_variance
+from matchboot.study.usercode.adapters import adapt
+from matchboot.study.usercode.contract import WrongResult, as_variance
 
 _N = 160
 _DRAWS = 40  # to find an estimator's SD, and whether it draws random numbers

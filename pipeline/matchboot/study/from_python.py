@@ -8,7 +8,7 @@ import tomli_w
 
 from matchboot.core.errors import InputError
 from matchboot.store.plan import KINDS, Code
-from matchboot.study.fingerprints import fingerprint
+from matchboot.study.dependencies.fingerprints import fingerprint
 
 SHOWN = "The workflow"
 

@@ -31,9 +31,9 @@ from matchboot.core import limits
 from matchboot.core.errors import InputError
 from matchboot.core.labels import digest
 from matchboot.store.plan import HOLDS
-from matchboot.study.fingerprints import NOTEBOOK, syntax
-from matchboot.study.slices import names_in
-from matchboot.study.user_code import is_installed
+from matchboot.study.dependencies.code_dependencies import names_in
+from matchboot.study.dependencies.fingerprints import NOTEBOOK, syntax
+from matchboot.study.usercode.loading import is_installed
 
 _FILE = """# {mark}
 {holds}from matchboot.study.notebook import unpack

@@ -26,13 +26,14 @@ from matchboot.results.names import Names
 from matchboot.results.precision import check_targets
 from matchboot.results.published import parse_published
 from matchboot.store.plan import Cell, Code, Design, Part, Plan, Tracked, cell_fingerprint
-from matchboot.study import parts, tracked
+from matchboot.study import component_specs
 from matchboot.study.catalog import PACKAGES, built_ins, find
-from matchboot.study.contract import WrongResult, number
-from matchboot.study.mended import DESIGN, mended, named
-from matchboot.study.packages import python_packages
+from matchboot.study.dependencies import tracked
 from matchboot.study.seeds import Stream, global_generators_kept, with_common_numbers
-from matchboot.study.user_code import file_of, users_traceback
+from matchboot.study.staleness.historical_fixes import DESIGN, mended, named
+from matchboot.study.staleness.packages import python_packages
+from matchboot.study.usercode.contract import WrongResult, number
+from matchboot.study.usercode.loading import file_of, users_traceback
 from matchboot.study.workflow import (
     BUNDLED,
     Source,
@@ -209,11 +210,11 @@ def _choices(
         component = entry.kind.parse(values, where=entry.where)
         ignored += idle_options(component, values) if component.kind == "estimator" else []
         try:
-            component, part = parts.describe(component, code, path_of, entry.tracked)
+            component, part = component_specs.describe(component, code, path_of, entry.tracked)
         except InputError as error:
             raise InputError(f"{entry.where}: {error}") from None
         if part.data:
-            diagnostics = parts.dataset_of(component, part.data).diagnostics
+            diagnostics = component_specs.dataset_of(component, part.data).diagnostics
             ignored += texts_of(diagnostics, "warning", "failure")
         yield _Choice(entry.where, component, part, entry.groups)
 
@@ -289,7 +290,7 @@ def _held(dgp: _Choice, code: Code) -> frozenset[str]:
     A user's DGP draws a sample for this, but only if its code mentions clusters or weights.
     """
     if dgp.part.data:
-        found = parts.dataset_of(dgp.component, dgp.part.data)
+        found = component_specs.dataset_of(dgp.component, dgp.part.data)
         return found.mended | found.sample.design | (named(dgp.part, code) - DESIGN)
     held = named(dgp.part, code)
     return sample.design if held and dgp.part.is_users and (sample := _trial_draw(dgp)) else held
@@ -336,7 +337,7 @@ def _cell(
     }
     limit = _known(method.component.limit(case), f"{method.part.name}: the limit")
     marks = [choice.part.fingerprint for choice in (dgp, estimator, method)]
-    extras = parts.extras_of(dgp.part, estimator.part, faults)
+    extras = component_specs.extras_of(dgp.part, estimator.part, faults)
     return Cell(
         estimator.part,
         method.part,

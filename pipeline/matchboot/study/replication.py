@@ -16,15 +16,15 @@ from typing import Any, NamedTuple
 from matchboot.core.component import Component, stream_label
 from matchboot.core.errors import ProcessEnded, Unworkable
 from matchboot.core.sample import Sample
-from matchboot.core.shared import Shared
+from matchboot.core.shared_work import Shared
 from matchboot.estimators.base import Estimator, Fit
 from matchboot.inference.base import Case, Method, Variance, apply_side_by_side, check_design
 from matchboot.store.plan import NO_METHOD, Cell, Code, Design, Part, Stage
-from matchboot.study.contract import WrongResult, check_sample
-from matchboot.study.parts import build
+from matchboot.study.component_specs import build
 from matchboot.study.rows import Row, Tried, facts_of, for_storing, row_of
 from matchboot.study.seeds import Stream, design_key
-from matchboot.study.user_code import ForeignError, users_traceback
+from matchboot.study.usercode.contract import WrongResult, check_sample
+from matchboot.study.usercode.loading import ForeignError, users_traceback
 
 _MACHINE_TROUBLE = {errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EIO, errno.ENOMEM}
 _MOST_WARNINGS = 5  # different texts in one row

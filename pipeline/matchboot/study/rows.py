@@ -10,7 +10,7 @@ from matchboot.core.intervals import OWN_ESTIMATE, WARNED, as_details
 from matchboot.core.sample import Sample
 from matchboot.estimators.base import Fit
 from matchboot.inference.base import Variance
-from matchboot.study.contract import number
+from matchboot.study.usercode.contract import number
 
 Row = tuple[Any, ...]  # in the order of the stored schema
 

@@ -17,9 +17,9 @@ from matchboot.core.paths import within
 from matchboot.core.settings import Settings, parse_toml, read_text
 from matchboot.store.folder import Folder, PathLike
 from matchboot.store.plan import NO_METHOD, Code, Plan
-from matchboot.study.fingerprints import NOTEBOOK
+from matchboot.study.dependencies.fingerprints import NOTEBOOK
 from matchboot.study.from_python import SHOWN, as_toml
-from matchboot.study.r.sources import starts_in_own_folder
+from matchboot.study.usercode.r.sources import starts_in_own_folder
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 BUNDLED = next(

@@ -31,15 +31,15 @@ from matchboot.data.sample import Data, read_data
 from matchboot.data.table import from_frame
 from matchboot.estimators.base import Estimator
 from matchboot.estimators.ratio import on_ratio_scale
-from matchboot.execution.resources import Resources
-from matchboot.execution.runner import execute
-from matchboot.execution.starting import Request
+from matchboot.execution.clusters.resources import Resources
+from matchboot.execution.commands.preparation import Request
+from matchboot.execution.commands.run import execute
 from matchboot.inference.base import Case
 from matchboot.results.summary import Summary
 from matchboot.store.folder import Folder, PathLike, relative_path, write_whole
 from matchboot.store.writer import disk_errors
 from matchboot.study.catalog import from_label, r_sources_outside_a_workflow
-from matchboot.study.user_code import file_of
+from matchboot.study.usercode.loading import file_of
 from matchboot.study.workflow import Source
 
 _ESTIMATORS = ("nearest", "nearest(correction=matched-linear)", "nearest(correction=series)")

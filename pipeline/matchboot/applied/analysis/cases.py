@@ -8,7 +8,7 @@ from matchboot.applied.analysis.fitting import naming
 from matchboot.applied.analysis.pooling import pooled
 from matchboot.applied.record import DesignRecord
 from matchboot.applied.spec import AnalysisSpec
-from matchboot.compiled.sparing import kernels, mode_for
+from matchboot.compiled.jit_modes import kernels, mode_for
 from matchboot.core.arrays import Bools
 from matchboot.core.diagnostics import Diagnostic, warning
 from matchboot.core.errors import InputError

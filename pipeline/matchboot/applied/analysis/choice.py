@@ -21,7 +21,7 @@ from matchboot.estimators.ratio import Scale
 from matchboot.estimators.situation import Situation
 from matchboot.inference.base import Method
 from matchboot.study.catalog import find, from_label
-from matchboot.study.user_code import file_of
+from matchboot.study.usercode.loading import file_of
 
 _DEFAULT = "nearest"
 _DEFAULT_FOR_OVERLAP = "ipw"

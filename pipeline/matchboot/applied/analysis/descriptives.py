@@ -13,7 +13,7 @@ from matchboot.core.arrays import Floats
 from matchboot.core.errors import Unworkable
 from matchboot.core.follow_up import KNOWN, holds_risks, observed
 from matchboot.core.sample import Sample
-from matchboot.core.shared import Shared
+from matchboot.core.shared_work import Shared
 from matchboot.estimators.arm_means import ArmMeans
 from matchboot.estimators.base import Fit
 from matchboot.estimators.capabilities import Capabilities

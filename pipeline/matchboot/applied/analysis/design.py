@@ -24,7 +24,7 @@ from matchboot.estimators.base import Estimator, Fit, diagnostics_of
 from matchboot.estimators.pairs_fit import PLACE
 from matchboot.inference.base import Method
 from matchboot.models.logit import DECIDED, probabilities
-from matchboot.study.contract import weights_of
+from matchboot.study.usercode.contract import weights_of
 
 
 def analyse_design(analysis: Analysis) -> DesignRecord:

@@ -18,11 +18,11 @@ from matchboot.applied.statistics.sensitivity import Sensitivity, sensitivity, w
 from matchboot.core.diagnostics import Diagnostic, failure, note, warning
 from matchboot.core.errors import InputError, Unworkable
 from matchboot.core.follow_up import KNOWN
-from matchboot.core.shared import Shared
+from matchboot.core.shared_work import Shared
 from matchboot.estimators.base import Estimator, Fit, diagnostics_of
 from matchboot.inference.base import Method
 from matchboot.models.censoring import check_follow_up, with_working_outcome
-from matchboot.study.contract import weights_of
+from matchboot.study.usercode.contract import weights_of
 
 _OTHER_SEEDS = 8
 _NO_RATIO = ("no-ratio", "not-binary")

@@ -13,13 +13,13 @@ from matchboot.core.component import Component, stream_label
 from matchboot.core.diagnostics import Diagnostic, warning
 from matchboot.core.errors import ProcessEnded, RunError, Unworkable
 from matchboot.core.sample import Sample, Setting
-from matchboot.core.shared import Shared
+from matchboot.core.shared_work import Shared
 from matchboot.data.files import resolve
 from matchboot.data.sample import Data
 from matchboot.estimators.base import Estimator, Fit
-from matchboot.study.contract import WrongResult
 from matchboot.study.seeds import Stream, global_generators_kept
-from matchboot.study.user_code import file_of, users_traceback
+from matchboot.study.usercode.contract import WrongResult
+from matchboot.study.usercode.loading import file_of, users_traceback
 
 _FEWEST_UNITS_PER_COEFFICIENT = 2.5
 

@@ -11,7 +11,7 @@ from matchboot.applied.spec import AnalysisSpec, with_data_options
 from matchboot.core.sample import Target
 from matchboot.data.sample import Data
 from matchboot.estimators.ratio import Scale
-from matchboot.execution.resources import Resources
+from matchboot.execution.clusters.resources import Resources
 from matchboot.store.folder import PathLike
 
 

@@ -8,8 +8,8 @@ from matchboot.applied.analysis.cases import run_analyses
 from matchboot.applied.analysis.choice import choices_of
 from matchboot.applied.analysis.design import analyse_design
 from matchboot.applied.analysis.fitting import users_errors
+from matchboot.applied.api.progress import showing_progress
 from matchboot.applied.api.result import Balance, Balances
-from matchboot.applied.api.waiting import showing_progress
 from matchboot.applied.spec import AnalysisSpec, with_data_options
 from matchboot.core.errors import InputError, MatchbootWarning
 from matchboot.core.sample import Target

@@ -11,8 +11,8 @@ from matchboot.applied.analysis.contrasts import compare_subgroups
 from matchboot.applied.analysis.effect import analyse_effect
 from matchboot.applied.analysis.fitting import users_errors
 from matchboot.applied.analysis.recommendation import with_recommendation
+from matchboot.applied.api.progress import showing_progress
 from matchboot.applied.api.result import Estimate, Estimates
-from matchboot.applied.api.waiting import showing_progress
 from matchboot.applied.output.matched import ONE_AT_A_TIME
 from matchboot.applied.spec import AnalysisSpec, EffectScale, IntervalTarget, with_data_options
 from matchboot.core.diagnostics import Diagnostic

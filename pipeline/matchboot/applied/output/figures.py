@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from matchboot.applied.record import DesignRecord, EffectRecord
 from matchboot.core.errors import InputError
-from matchboot.study.contract import weights_of
+from matchboot.study.usercode.contract import weights_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -24,7 +24,7 @@ from matchboot.estimators.base import Matches
 from matchboot.results.export import csv_pieces, formulas_in
 from matchboot.store.folder import PathLike
 from matchboot.store.saving import save
-from matchboot.study.contract import weights_of
+from matchboot.study.usercode.contract import weights_of
 
 ONE_AT_A_TIME = "The matched data are of one outcome and estimator. Ask for one at a time."
 

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from matchboot.core.errors import InputError
-from matchboot.data.asides import without_asides
+from matchboot.data.non_data_rows import without_asides
 from matchboot.data.table import HEADER_SEARCH, Table, Wanted, from_frame
 
 

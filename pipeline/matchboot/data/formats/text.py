@@ -11,8 +11,8 @@ from matchboot.core import limits
 from matchboot.core.diagnostics import Diagnostic, note, warning
 from matchboot.core.encoding import NAMES, encoding_of
 from matchboot.core.errors import InputError, listing
-from matchboot.data.asides import without_asides
 from matchboot.data.formats.text_rows import Layout, is_filled, read_rows, split, too_long
+from matchboot.data.non_data_rows import without_asides
 from matchboot.data.table import HEADER_SEARCH, Table, Wanted, check_size
 
 _SEPARATORS = ",;\t| "

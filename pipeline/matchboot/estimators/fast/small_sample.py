@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from matchboot.compiled.sparing import is_small, kernels
+from matchboot.compiled.jit_modes import is_small, kernels
 from matchboot.estimators.fast.neighbors import AnyNeighbors
 from matchboot.estimators.nearest_fit import NearestFit
 from matchboot.resampling.base import BATCH, Resamples

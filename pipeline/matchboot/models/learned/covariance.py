@@ -14,7 +14,7 @@ from scipy.optimize import minimize
 
 from matchboot.compiled.algebra import exp_within
 from matchboot.compiled.jit import in_place, inlined
-from matchboot.compiled.sparing import plain_form_of
+from matchboot.compiled.jit_modes import plain_form_of
 from matchboot.core.arrays import Floats, Ints
 
 _EVALUATIONS = 16

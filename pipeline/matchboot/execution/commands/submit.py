@@ -1,0 +1,267 @@
+"""A study as batch jobs, so that the user can log out."""
+
+import os
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from matchboot.core.errors import MatchbootError, RunError
+from matchboot.core.paths import quoted
+from matchboot.execution.clusters.pool import OutOfTime
+from matchboot.execution.clusters.resources import Resources
+from matchboot.execution.clusters.slurm import queue
+from matchboot.execution.clusters.slurm.admission import refuse_if_served, watch_start
+from matchboot.execution.clusters.slurm.arrays import ArrayCheck, array_option, tasks_for
+from matchboot.execution.clusters.slurm.commands import SlurmError, patiently
+from matchboot.execution.clusters.slurm.profile import Profile, read_profile
+from matchboot.execution.clusters.slurm.scripts import (
+    check_workers,
+    driver_script,
+    logs_of,
+    shard_script,
+)
+from matchboot.execution.commands.preparation import Request, begin
+from matchboot.execution.commands.run import execute
+from matchboot.execution.commands.status import interruption_notices
+from matchboot.execution.progress import Progress
+from matchboot.execution.worker.batch import check_timeout
+from matchboot.results.precision import first_round
+from matchboot.results.summary import Summary, compute_summary, write_summary
+from matchboot.store.admission import check_folder
+from matchboot.store.folder import Folder, PathLike, write_whole
+from matchboot.store.plan import Plan
+from matchboot.store.shards import Deal, Shard, as_ranges, check_count
+from matchboot.store.writer import Writer, open_for
+from matchboot.study.workflow import Given
+
+_MARGIN = 180.0  # seconds before its limit at which a driver stops, or a third of a short limit
+
+
+class Submission(NamedTuple):
+    """A job in the queue, which drives a study or collects its shards.
+
+    Attributes
+    ----------
+    job : str
+        Its id in SLURM.
+    log, folder : Path
+        Its log, and the results folder.
+    array : str or None
+        The id of the shards' job array, if any were unfinished.
+    shards : list of int
+        Those shards.
+
+    Examples
+    --------
+    >>> queued.job.isdigit(), queued.folder.name
+    (True, 'queued')
+    """
+
+    job: str
+    log: Path
+    folder: Path
+    array: str | None = None
+    shards: Sequence[int] = ()
+
+
+def submit(
+    workflow: Given,
+    out: PathLike | None = None,
+    *,
+    cluster: PathLike,
+    replications: int | None = None,
+    recompute: bool = False,
+    keep_stale: bool = False,
+    timeout: float | None = None,
+    array: int | None = None,
+) -> Submission:
+    """Queue a study on SLURM, so that you can log out.
+
+    The workflow and the profile are copied into the folder, so later edits do not reach the job.
+
+    Parameters
+    ----------
+    cluster : path
+        A SLURM profile.
+    workflow, out, replications, recompute, keep_stale, timeout
+        As in ``run``.
+    array : int, optional
+        Run the study as a job array of so many shards, with no driver and no network between jobs.
+
+    Returns
+    -------
+    Submission
+
+    Examples
+    --------
+    >>> queued = matchboot.submit("quickstart", "queued", cluster="profile.toml", replications=10)
+    """
+    check_timeout(timeout)
+    profile = read_profile(cluster)
+    request = Request(workflow, out, replications, recompute, keep_stale)
+    plan, folder = request.prepared()
+    if array is None:
+        return _submit_driver(request, plan, folder, profile, timeout)
+    return _submit_array(request, plan, folder, profile, timeout, check_count(array))
+
+
+def _submit_driver(
+    request: Request, plan: Plan, folder: Folder, profile: Profile, timeout: float | None
+) -> Submission:
+    """Queue the job that drives the study, and that submits workers of its own."""
+    refuse_if_served(folder)
+    check_workers(profile, folder)
+    queue.check(driver_script(profile, folder), where=f"{profile.shown}, [driver]")
+    with open_for(plan, folder, Progress().note, recompute=request.recompute) as writer:
+        _record_study(writer, request, plan, profile, timeout)
+    submission = _queue_driver(profile, folder, timeout)
+    watch_start(submission.job, profile, folder)
+    return submission
+
+
+def _submit_array(
+    request: Request,
+    plan: Plan,
+    folder: Folder,
+    profile: Profile,
+    timeout: float | None,
+    n_shards: int,
+) -> Submission:
+    """Queue the unfinished shards as a job array, and then the job that collects them."""
+    shards = _prepare_array(request, plan, folder, profile, timeout, n_shards)
+    if not shards:
+        return _queue_collector(profile, folder, n_shards)
+
+    array, cluster = _queue_shards(profile, folder, timeout, n_shards, shards)
+    try:
+        collector = _queue_collector(profile, folder, n_shards, array, queue.on_cluster(cluster))
+    except MatchbootError as error:
+        raise RunError(
+            f"The job array {array} was submitted and goes on, but the job that collects it was "
+            f"refused. {error}\nWhen `matchboot status {quoted(folder)}` says that all shards are "
+            f"done, collect them with: matchboot run {quoted(folder)}"
+        ) from error
+    return collector._replace(array=array, shards=shards)
+
+
+def _prepare_array(
+    request: Request,
+    plan: Plan,
+    folder: Folder,
+    profile: Profile,
+    timeout: float | None,
+    n_shards: int,
+) -> list[int]:
+    """Check that SLURM would take the array, ready the folder, and return the unfinished shards."""
+    deal = Deal(plan, n_shards)
+    queue.output_option(logs_of(profile.workers, folder), "shard")  # refuses an unusable path
+    queue.output_option(logs_of(profile.driver, folder), "driver")
+    refuse_if_served(folder)
+
+    # The limits are checked before the folder is written, so that a refusal leaves it as it was.
+    expected = deal.unfinished(check_folder(folder, plan, recompute=request.recompute).gaps())
+    check = ArrayCheck(profile, folder, n_shards)
+    check.require_room(expected)
+
+    with open_for(plan, folder, Progress().note, recompute=request.recompute) as writer:
+        _record_study(writer, request, plan, profile, timeout)
+        shards = deal.unfinished(writer.inventory.gaps())
+        if shards:
+            folder.make(Shard(shards[0], n_shards).place_in(folder, plan))
+    if shards != expected:  # rows that crashed or timed out are to be tried again
+        check.require_room(shards)
+    return shards
+
+
+def _record_study(
+    writer: Writer, request: Request, plan: Plan, profile: Profile, timeout: float | None
+) -> None:
+    """Copy the workflow, the plan and the profile into the folder, where the jobs read them."""
+    folder = writer.folder
+    begin(writer, request, timeout, Progress())
+    folder.write_plan(first_round(plan))
+    folder.make(folder.slurm)
+    write_whole(folder.slurm / "profile.toml", profile.text.encode())
+
+
+def _queue_shards(
+    profile: Profile, folder: Folder, timeout: float | None, n_shards: int, shards: list[int]
+) -> tuple[str, str]:
+    """Queue some shards, and return the id of their array and the cluster that took it."""
+    script = shard_script(profile, folder, timeout, n_shards)
+    logs = logs_of(profile.workers, folder)
+    submitter = queue.Submitter(script, logs, "shard", folder, array_option(tasks_for(shards)))
+    try:
+        array = patiently(submitter.submit, waits_for_room=False)
+    except SlurmError as error:
+        if not error.is_queue_full:
+            raise
+        raise RunError(
+            f"Other jobs have just taken the room for --array {n_shards}, and nothing was queued. "
+            f"Repeat the command to see how many shards fit now. {error}"
+        ) from None
+    watch_start(array, profile, folder)
+    return array, submitter.cluster
+
+
+def _queue_collector(
+    profile: Profile,
+    folder: Folder,
+    n_shards: int,
+    array: str | None = None,
+    cluster_options: Sequence[str] = (),
+) -> Submission:
+    """Queue the job that writes the summary. It waits for the array, if there is one."""
+    script = driver_script(profile, folder, None, n_shards)
+    logs = logs_of(profile.driver, folder)
+    options = list(cluster_options)
+    if array is not None:
+        options.append(f"--dependency=afterany:{array}")
+    submitter = queue.Submitter(script, logs, "driver", folder, *options)
+    job = patiently(submitter.submit, waits_for_room=False)
+    watch_start(job, profile, folder, follows=array)
+    return Submission(job, logs / f"driver-{job}.log", folder.path)
+
+
+def _queue_driver(profile: Profile, folder: Folder, timeout: float | None) -> Submission:
+    script = driver_script(profile, folder, timeout)
+    logs = logs_of(profile.driver, folder)
+    job = patiently(queue.Submitter(script, logs, "driver", folder).submit)
+    return Submission(job, logs / f"driver-{job}.log", folder.path)
+
+
+def collect(path: PathLike, shards: int) -> Summary:
+    """As the job after an array, summarise its rows. What is missing is left to another array."""
+    plan = (folder := Folder(path)).read_plan()
+    with open_for(plan, folder, Progress().note, recompute=False) as writer:
+        summary = compute_summary(writer.inventory, writer.set_aside)
+        write_summary(folder, summary.frame)
+        for notice in interruption_notices(writer.inventory):
+            Progress().note(notice)
+        if left := Deal(plan, shards).unfinished(writer.inventory.gaps()):
+            folder.make(Shard(left[0], shards).place_in(folder, plan))
+            raise RunError(
+                f"Of {shards} shards, these are unfinished: {as_ranges(left)}. Their logs, "
+                "shard-JOB_NUMBER.log, say why. Repeat the submit command to run only those."
+            )
+    return summary
+
+
+def drive(path: PathLike, timeout: float | None = None) -> Summary | Submission:
+    """As the driver's job, finish the study, or stop before the walltime and queue another."""
+    cluster = Folder(path).slurm / "profile.toml"
+    profile = read_profile(cluster)
+    job = os.environ.get("SLURM_JOB_ID")
+    left = queue.seconds_left(job) if job else None
+    deadline = None if left is None else time.monotonic() + left - min(_MARGIN, left / 3)
+    resources = Resources(cluster=cluster, deadline=deadline, timeout=timeout, is_checked=True)
+    try:
+        return execute(Request(path, path), resources)[0]
+    except OutOfTime as stop:
+        if not stop.committed:
+            raise RunError(
+                "The driver's walltime is near, and no work was finished in it, so it is not "
+                "submitted again. Raise walltime under [driver], or see why workers were pending."
+            ) from None
+        return _queue_driver(profile, Folder(path), timeout)

@@ -1,0 +1,1 @@
+"""What runs on a worker: one task, from its replications to its partition."""

@@ -1,0 +1,1 @@
+"""What the rows of a user's entry depend on: statements of code, and tracked files."""

@@ -1,0 +1,71 @@
+"""Why a cell would now give other rows than its folder holds, in words."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+from matchboot.core.errors import listing
+from matchboot.store.plan import MENDED, Cell, Code, Design, Part, Plan
+from matchboot.store.stale import changed_meaning
+from matchboot.study.dependencies.fingerprints import changed_files
+from matchboot.study.usercode.loading import file_of
+
+
+def with_changes(plan: Plan, stored: Plan | None, objections: Mapping[str, list[str]]) -> Plan:
+    """Tell each cell what has changed since the stored plan, if that planned it otherwise.
+
+    ``objections`` are further reasons, by the name of the cell.
+    """
+    stored_cells = {}
+    if stored is not None:
+        stored_cells = {design.name_of(cell): (design, cell) for design, cell in stored.cells()}
+    changes_of_parts: dict[tuple[str, str], list[str]] = {}
+
+    def changes_of(before: Part, now: Part) -> list[str]:
+        assert stored is not None
+        key = (now.kind, now.label)
+        if key not in changes_of_parts:
+            changes_of_parts[key] = list(_changes_of_part(before, stored.code, now, plan.code))
+        return changes_of_parts[key]
+
+    def explained(design: Design, cell: Cell) -> Cell:
+        name = design.name_of(cell)
+        changes = list(objections.get(name, ()))
+        if name in stored_cells:
+            stored_design, stored_cell = stored_cells[name]
+            if not cell.accepts(stored_cell.fingerprint):
+                if design.common != stored_design.common:
+                    changes.append("common_random_numbers has changed")
+                stored_parts = stored_design.parts_of(stored_cell)
+                for before, now in zip(stored_parts, design.parts_of(cell), strict=True):
+                    changes += changes_of(before, now)
+                new_faults = set(cell.mended or ()) - set(stored_cell.mended or ())
+                changes += [MENDED[key] for key in sorted(new_faults)]
+        return replace(cell, changes=tuple(changes)) if changes else cell
+
+    return plan.with_cells(explained)
+
+
+def _changes_of_part(before: Part, stored_code: Code, now: Part, code: Code) -> Iterator[str]:
+    if now.is_users:
+        file = file_of(now.name)
+        files = changed_files(now.name, stored_code[file], code[file])
+        if files and file.endswith((".py", ".R", ".r")):
+            yield f"the code of {now.label} has changed in {listing(files)}"
+        elif files:  # a notebook's function lies in no file of the user's
+            yield f"the code of {now.label} has changed"
+        meaning = changed_meaning(now, before.parameters)
+        if meaning:
+            yield meaning
+    elif before.basis and before.basis[0] != now.basis[0]:
+        yield f"the algorithm of {now.label} has changed"
+
+    for name in sorted(before.tracked.keys() | now.tracked.keys()):
+        if before.tracked.get(name) != now.tracked.get(name):
+            yield f"the tracked file {name} has changed"
+
+    if before.data and now.data:
+        data_file = now.parameters["data"]
+        if before.data[1] != now.data[1]:
+            yield f"the data file {data_file} has changed"
+        elif before.sample_hash not in (None, now.sample_hash):
+            yield f"the data file {data_file} is now read differently"

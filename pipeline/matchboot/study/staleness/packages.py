@@ -1,0 +1,63 @@
+"""The installed packages that a user's code loads, and whether stored rows had other versions."""
+
+import base64
+import importlib.metadata
+import pickletools
+import sys
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from functools import cache
+
+from matchboot.store.inventory import Inventory
+from matchboot.store.plan import Code, Part
+from matchboot.study.dependencies.fingerprints import NOTEBOOK, is_r
+from matchboot.study.usercode.loading import file_of, imported_by
+
+
+def python_packages(parts: Iterable[Part], code: Code) -> list[str]:
+    """Name each package that the Python code of some parts imports, as in "scipy 1.13.0"."""
+    packages = set()
+    for file in {file_of(part.name) for part in parts if part.is_users}:
+        if not is_r(file):
+            for text in code[file].values():
+                packages.update(_packages_of(text, is_from_notebook=file.startswith(NOTEBOOK)))
+    return sorted(packages)
+
+
+@cache
+def _packages_of(text: str, *, is_from_notebook: bool) -> list[str]:
+    modules = _names_in_pickle(text) if is_from_notebook else set(imported_by(text))
+    modules -= {"matchboot", *sys.stdlib_module_names}
+    return [
+        f"{distribution} {importlib.metadata.version(distribution)}"
+        for module in modules
+        for distribution in _distributions().get(module, ())
+    ]
+
+
+@cache
+def _distributions() -> Mapping[str, list[str]]:
+    return importlib.metadata.packages_distributions()
+
+
+def _names_in_pickle(text: str) -> set[str]:
+    """Return the first word of each text in a notebook function's pickle, its modules included."""
+    pickle = base64.b64decode(text.split('"')[1])
+    texts = [value for _, value, _ in pickletools.genops(pickle) if isinstance(value, str)]
+    return {value.partition(".")[0] for value in texts} - {"cloudpickle"}
+
+
+def version_changes(inventory: Inventory) -> list[str]:
+    """Name each package of the plan's code of which stored rows record another version."""
+    stored_versions = defaultdict(set)
+    for entry in inventory.software():
+        name, _, version = entry.rpartition(" ")
+        stored_versions[name].add(version)
+
+    changes = []
+    for entry in inventory.plan.software:
+        name, _, version = entry.rpartition(" ")
+        others = sorted(stored_versions[name] - {version})
+        if others:
+            changes.append(f"{name} is {version}, and was {' or '.join(others)}")
+    return changes
