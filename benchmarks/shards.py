@@ -8,11 +8,11 @@ import time
 import matchboot
 from benchmarks.studies import WIDE
 from benchmarks.timing import COMMAND, measured, race, scratch, show, span
-from matchboot.execution.commands.preparation import Request
+from matchboot.execution.commands.preparation import RunRequest
 from matchboot.execution.worker.batch import Batch
 from matchboot.execution.worker.task import Task, run_task
-from matchboot.store.inventory import Gap
-from matchboot.store.shards import Deal, study_key
+from matchboot.store.inventory import MissingRange
+from matchboot.store.shards import ShardAssignment, study_key
 from matchboot.store.writer import open_for
 
 
@@ -31,15 +31,15 @@ def shard_balance():
 
 def _as_shards_leave_it(workflow, out, shards):
     """Compute each shard's partitions in this process, to spare starting so many."""
-    plan, folder = Request(workflow, out).prepared()
-    deal = Deal(plan, shards)
+    plan, folder = RunRequest(workflow, out).prepared()
+    deal = ShardAssignment(plan, shards)
     with open_for(plan, folder, print, recompute=False) as writer:
         folder.write_workflow(plan), folder.write_plan(plan)
         for number in range(1, shards + 1):
             for design in plan.designs:
                 if own := deal.span(design, number):
                     batch = Batch.of(
-                        plan, Gap(design, design.cells, own.start, own.stop), 1e9, None
+                        plan, MissingRange(design, design.cells, own.start, own.stop), 1e9, None
                     )
                     receipt = run_task(Task(batch, str(writer.staging)))
                     writer.commit(design.key, receipt.staged, receipt.name)

@@ -19,7 +19,7 @@ from matchboot.cli import cli
 from matchboot.core.sample import Setting
 from matchboot.data.files import resolve
 from matchboot.inference.base import Case, check_cell
-from matchboot.resampling.repeat import Request, fast_paths
+from matchboot.resampling.repeat import ResampleRequest, fast_paths
 from matchboot.study.catalog import from_label
 
 ROOT = Path(__file__).parents[1]
@@ -90,7 +90,7 @@ def apply(fitted, label, seed=0):
 
 def repeated(fitted, scheme, count, *, refit=True, seed=0):
     """Return a scheme's resamples as rows of the sample, and the first fast path's estimates."""
-    rng, request = np.random.default_rng(seed), Request(scheme, refit)
+    rng, request = np.random.default_rng(seed), ResampleRequest(scheme, refit)
     (batch,) = scheme.draw(fitted.sample, fitted.order, count, rng)
     path = next(path for path in fast_paths() if path.applies(fitted, request))
     estimates = path(fitted, request, rng).on(batch).estimates

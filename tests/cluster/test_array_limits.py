@@ -14,7 +14,7 @@ import pytest
 
 import matchboot
 from matchboot.execution.clusters.slurm import commands
-from matchboot.store.shards import Deal
+from matchboot.store.shards import ShardAssignment
 from sandbox import PROFILE, driver_logs, is_idle, on_disk, require_sandbox, wrap
 from support import SMALL, invoke, stored_rows, wait_until, write
 
@@ -110,7 +110,7 @@ def test_a_collector_whose_own_qos_is_full_is_refused(submit, tmp_path):
 
 
 def test_only_unfinished_shards_count_toward_the_limit(submit, monkeypatch):
-    monkeypatch.setattr(Deal, "unfinished", lambda *_: [2, 5, 8])
+    monkeypatch.setattr(ShardAssignment, "unfinished", lambda *_: [2, 5, 8])
     result = submit(8, "--qos=four", LATER)
     assert "with 3 of 8 shards" in result.stdout, result.output
     assert len(queued()) == 4
@@ -154,7 +154,7 @@ def test_an_array_of_exactly_the_most_tasks_is_queued(submit):
 
 def test_every_other_shard_of_two_thousand_is_queued(submit, monkeypatch):
     unfinished = list(range(1, 2000, 2))
-    monkeypatch.setattr(Deal, "unfinished", lambda *_: unfinished)
+    monkeypatch.setattr(ShardAssignment, "unfinished", lambda *_: unfinished)
     result = submit(2000, LATER)
     assert "with 1000 of 2000 shards" in result.stdout, result.output
     tasks = {int(job.partition("_")[2]) for job in queued() if "_" in job}

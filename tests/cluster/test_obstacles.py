@@ -7,8 +7,7 @@ import pytest
 
 import matchboot
 from matchboot.execution.clusters import pool
-from matchboot.execution.clusters.slurm import commands, queue
-from matchboot.execution.clusters.slurm import job_monitor
+from matchboot.execution.clusters.slurm import commands, job_monitor, queue
 from sandbox import ONE_JOB, PROFILE, all_jobs, is_idle, jobs, on_disk, wrap
 from support import PATIENCE, assert_same_rows, command, invoke, start, wait_until
 

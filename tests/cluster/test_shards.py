@@ -15,11 +15,11 @@ from hypothesis import strategies as st
 import matchboot
 from matchboot import InputError, RunError
 from matchboot.execution.commands import shard as shard_command
-from matchboot.execution.commands.preparation import Request
+from matchboot.execution.commands.preparation import RunRequest
 from matchboot.store.folder import Folder
-from matchboot.store.inventory import Gap
+from matchboot.store.inventory import MissingRange
 from matchboot.store.lock import Lock
-from matchboot.store.shards import Deal, Shard, as_ranges
+from matchboot.store.shards import Shard, ShardAssignment, as_ranges
 from sandbox import PROFILE, SLOW, SLOW_METHOD
 from support import (
     PATIENCE,
@@ -33,7 +33,7 @@ from support import (
     write,
 )
 
-PLAN = Request("quickstart").planned()[0]
+PLAN = RunRequest("quickstart").planned()[0]
 
 
 def plan_of(sizes):
@@ -51,7 +51,7 @@ def plan_of(sizes):
 )
 def test_each_row_has_one_shard_and_their_costs_are_equal_but_for_rounding(sizes, shards, data):
     plan, numbers = plan_of(sizes), range(1, shards + 1)
-    deal, total = Deal(plan, shards), sum(n * count for n, count in sizes)
+    deal, total = ShardAssignment(plan, shards), sum(n * count for n, count in sizes)
     for design in plan.designs:
         rows = [row for number in numbers for row in deal.span(design, number)]
         assert rows == list(range(design.replications))
@@ -62,12 +62,12 @@ def test_each_row_has_one_shard_and_their_costs_are_equal_but_for_rounding(sizes
     first = data.draw(st.integers(0, design.replications - 1))
     lacking = set(range(first, stop := data.draw(st.integers(first + 1, design.replications))))
     expected = [number for number in numbers if lacking & set(deal.span(design, number))]
-    assert deal.unfinished([Gap(design, design.cells, first, stop)]) == expected
+    assert deal.unfinished([MissingRange(design, design.cells, first, stop)]) == expected
 
 
 def test_many_shards_of_many_designs_make_few_files():
     plan = plan_of([(100 + at, 1000) for at in range(300)])
-    deal = Deal(plan, 500)
+    deal = ShardAssignment(plan, 500)
     pieces = sum(bool(deal.span(d, number + 1)) for d in plan.designs for number in range(500))
     assert pieces <= 5000 + 300
     assert as_ranges([1, 2, 3, 7, 9, 10]) == "1-3,7,9-10"

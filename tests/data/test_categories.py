@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import matchboot
 from matchboot.data.roles import Roles
 from matchboot.data.sample import read_data
-from matchboot.resampling.repeat import PlainLoop, Request
+from matchboot.resampling.repeat import PlainLoop, ResampleRequest
 from matchboot.resampling.strata import ByArm
 from support import fit, repeated, write
 
@@ -152,7 +152,7 @@ def test_a_collinear_column_is_left_out_with_a_note(estimator):
 def test_resamples_that_lack_a_level_give_the_plain_loops_estimates(size, correction):
     sample = read_data(named(table(5)), Roles("y", ("x", "g", "sex"), "t")).sample
     fitted, scheme = fit(sample, f"nearest(correction={correction}, estimand=ate)"), ByArm(*size)
-    plain = PlainLoop(fitted, Request(scheme), np.random.default_rng(0)).run(40).estimates
+    plain = PlainLoop(fitted, ResampleRequest(scheme), np.random.default_rng(0)).run(40).estimates
     assert np.isfinite(plain).all()
     assert repeated(fitted, scheme, 40)[1] == pytest.approx(plain)
     assert fitted.reestimate([np.arange(sample.n)]) == pytest.approx([fitted.estimate])

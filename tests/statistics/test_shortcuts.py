@@ -14,15 +14,15 @@ from scipy.spatial import KDTree
 
 import matchboot
 from matchboot.applied.api.progress import state_of
-from matchboot.compiled.jit_modes import kernels
+from matchboot.compiled.jit_modes import jit_mode
 from matchboot.compiled.random import draw_with_replacement
-from matchboot.core.steps import Step
+from matchboot.core.steps import CountedLoop
 from matchboot.estimators.fast.small_sample import SmallSample
-from matchboot.execution.commands.preparation import Request as Study
+from matchboot.execution.commands.preparation import RunRequest
 from matchboot.execution.worker.batch import Batch, compute
 from matchboot.kernels import lanes
 from matchboot.matching.brute_force import beats_a_tree
-from matchboot.resampling.repeat import PlainLoop, Request
+from matchboot.resampling.repeat import PlainLoop, ResampleRequest
 from matchboot.resampling.strata import ByArm, Pooled
 from matchboot.study.replication import Replicator
 from support import apply, assert_same_rows, command, fit, random_sample, write
@@ -53,7 +53,7 @@ def test_the_plain_draws_are_the_kernels(bound, count, seed):
 def test_the_tables_give_what_the_plain_loop_does(options, dimension, levels):
     fitted = fit(random_sample(3, 90, dimension, levels), f"nearest({options})")
     for scheme in (Pooled(90), ByArm(9, 6), Pooled(5)):
-        request, rng = Request(scheme, refit=False), np.random.default_rng(1)
+        request, rng = ResampleRequest(scheme, refit=False), np.random.default_rng(1)
         (batch,) = scheme.draw(fitted.sample, fitted.order, 25, rng)
         expected = PlainLoop(fitted, request, rng).on(batch).estimates
         found = SmallSample(fitted, request, rng).on(batch).estimates
@@ -64,7 +64,7 @@ def test_the_tables_give_what_the_plain_loop_does(options, dimension, levels):
 def test_the_tables_choose_the_size_that_the_kernels_do(options):
     fitted = fit(random_sample(4, 300, 2), f"nearest({options})")
     expected = apply(fitted, "m-out-of-n(gamma=auto)")
-    with kernels("small"):
+    with jit_mode("small"):
         found = apply(fitted, "m-out-of-n(gamma=auto)")
     assert found.resample_size == expected.resample_size
     assert found.variance == pytest.approx(expected.variance, rel=1e-9)
@@ -113,7 +113,7 @@ def test_a_block_gives_the_rows_of_single_replications_to_the_last_bit(dgp):
         {"name": ["separate", "sample", "subsampling"], "resamples": 45},
     ]
     study = {"seed": 3, "replications": 19, "dgp": [dgp], "estimator": estimators}
-    plan = Study(study | {"method": methods}).planned()[0]
+    plan = RunRequest(study | {"method": methods}).planned()[0]
     (design,) = plan.designs
     replicator = Replicator(plan.seed, design, design.cells, {})
     found = replicator.block(range(19)).rows  # more than one set of lanes
@@ -145,7 +145,11 @@ def test_a_line_that_is_listed_in_pieces_gives_the_same_draws(monkeypatch, estim
 
 
 def test_the_time_left_follows_the_outermost_loop_with_a_pace():
-    outer, whole, batch = Step("the subgroups", 4), Step("resampling", 100), Step("resampling", 32)
+    outer, whole, batch = (
+        CountedLoop("the subgroups", 4),
+        CountedLoop("resampling", 100),
+        CountedLoop("resampling", 32),
+    )
     outer.began = whole.began = 0
     assert state_of([outer, whole], 5) == (0, "resampling", None)
     whole.done, whole.advanced, batch.done, batch.advanced = 32, 8, 8, 10
@@ -175,6 +179,6 @@ def test_a_long_estimate_shows_a_bar_with_the_time_left(tmp_path):
 
 def test_a_batch_that_is_out_of_time_still_gives_one_replication():
     study = {"seed": 3, "replications": 9, "dgp": [{"name": "abadie-imbens", "n": 50, "alpha": 1}]}
-    plan = Study(study | {"method": [{"name": "efron", "resamples": 20}]}).planned()[0]
+    plan = RunRequest(study | {"method": [{"name": "efron", "resamples": 20}]}).planned()[0]
     late = Batch(plan.seed, plan.designs[0], {}, 4, 9, seconds=-1.0)
     assert len([*compute(late, lambda _: None)]) == 1

@@ -18,7 +18,7 @@ from matchboot.estimators.fast.small_resamples import SmallResamples
 from matchboot.kernels import lists
 from matchboot.matching import search
 from matchboot.resampling.given import Given
-from matchboot.resampling.repeat import PlainLoop, Request
+from matchboot.resampling.repeat import PlainLoop, ResampleRequest
 from matchboot.resampling.strata import ByArm, Pooled
 from support import ROOT, fit, random_sample
 
@@ -26,7 +26,7 @@ seeds = st.integers(0, 10**6)
 
 
 def assert_agrees(path, fitted, scheme, count):
-    request = Request(scheme, refit=False)
+    request = ResampleRequest(scheme, refit=False)
     assert path.applies(fitted, request)
     fast, plain = (
         way(fitted, request, np.random.default_rng(1)).run(count).estimates

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from matchboot import Sample
 from matchboot.core.errors import Unworkable
 from matchboot.core.labels import digest
-from matchboot.execution.commands.preparation import Request
+from matchboot.execution.commands.preparation import RunRequest
 from support import REFERENCE, ROOT, apply, fit, write
 
 ON_THE_SCORE = [
@@ -100,7 +100,7 @@ def test_only_logit_pairs_on_a_data_file_lose_their_old_fingerprint(tmp_path):
         "estimator": {"name": "pairs", "distance": ["logit", "probability"]},
         "method": {"name": ["paired", f"{tmp_path}/mine.py:method"]},
     }
-    plan = Request(workflow, tmp_path / "out").prepared()[0]
+    plan = RunRequest(workflow, tmp_path / "out").prepared()[0]
     stale = [
         (design.dgp.name, cell.estimator.label)
         for design, cell in plan.cells()

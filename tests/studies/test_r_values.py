@@ -5,7 +5,7 @@ import shutil
 import numpy as np
 import pytest
 
-from matchboot.store.plan import Part
+from matchboot.store.plan import ComponentSpec
 from matchboot.study.catalog import from_label
 from matchboot.study.usercode.contract import WrongResult
 from matchboot.study.usercode.r.sources import why_rows_may_differ
@@ -170,7 +170,7 @@ def test_a_study_with_factors_loses_no_replication(run, tmp_path, dgp):
     ],
 )
 def test_which_rows_of_version_0_2_may_differ(kind, code, other_file, reason):
-    part = Part(kind, "a.R:f", "a.R:f", {}, {}, "")
+    part = ComponentSpec(kind, "a.R:f", "a.R:f", {}, {}, "")
     clause = why_rows_may_differ(part, {"a.R": {"a.R": code}, "b.R": {"b.R": other_file}})
     if reason is None:
         assert clause is None

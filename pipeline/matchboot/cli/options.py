@@ -9,7 +9,7 @@ import click
 import cloup
 
 from matchboot.core.errors import InputError
-from matchboot.core.gc_pause import not_collecting
+from matchboot.core.gc_pause import gc_paused
 from matchboot.core.text import as_names, visible
 
 Decorator = Callable[[Any], Any]
@@ -28,7 +28,7 @@ def prepare_local_workers(*elsewhere: object) -> None:
 
 def importing() -> AbstractContextManager[None]:
     """Return the context for a command's slow imports."""
-    return not_collecting(for_good=click.get_current_context().obj == OWN_PROCESS)
+    return gc_paused(for_good=click.get_current_context().obj == OWN_PROCESS)
 
 
 def echo(text: object, *, err: bool = False, bold: bool = False) -> None:

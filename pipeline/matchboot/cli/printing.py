@@ -13,7 +13,7 @@ from matchboot.core.text import columns
 from matchboot.reporting.formats import to_outline
 from matchboot.reporting.layouts import has_no_method, panel_sheet, panels
 from matchboot.results import precision
-from matchboot.results.cells import Cells
+from matchboot.results.cells import CellSelector
 from matchboot.results.names import default_notes
 from matchboot.results.published import discrepancies, tally
 from matchboot.results.reading import judged_cells, published_comparison, warning_notices
@@ -58,7 +58,7 @@ def print_summary(summary: Summary, folder: PathLike, *, everything: bool = Fals
     )
 
 
-def _print_tables(cells: Cells, place: str, *, everything: bool) -> None:
+def _print_tables(cells: CellSelector, place: str, *, everything: bool) -> None:
     every_panel = list(panels(cells))
     shown = every_panel
     if len(every_panel) > _MOST_PANELS - 2 and not everything:
@@ -88,7 +88,7 @@ def _print_tables(cells: Cells, place: str, *, everything: bool) -> None:
         )
 
 
-def _print_what_methods_gave(cells: Cells) -> None:
+def _print_what_methods_gave(cells: CellSelector) -> None:
     """Name the methods with their own estimate, with no 95% interval, or with infinite ones."""
     frame = cells.frame
     largest_share = f"{100 * frame.infinite_share_95.max():.3g}%"

@@ -77,7 +77,7 @@ def run(
     with importing():
         from matchboot.cli.printing import print_summary
         from matchboot.execution.clusters.resources import Resources
-        from matchboot.execution.commands.preparation import Request
+        from matchboot.execution.commands.preparation import RunRequest
         from matchboot.execution.commands.run import execute
         from matchboot.execution.commands.shard import run_shard
         from matchboot.store.shards import Shard
@@ -95,7 +95,7 @@ def run(
             **stale,
         )
         return
-    request = Request(workflow, out, replications, **stale)
+    request = RunRequest(workflow, out, replications, **stale)
     if shard is None:
         summary, folder = execute(request, resources)
         print_summary(summary, folder.given)

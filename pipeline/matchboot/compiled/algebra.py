@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from matchboot.compiled.jit import inlined, kernel
-from matchboot.compiled.jit_modes import also_plain
+from matchboot.compiled.jit_modes import python_fallback
 from matchboot.core.arrays import Floats, Ints
 
 U: Any = np.uint64
@@ -13,7 +13,7 @@ ALIASED = 1e-10
 """A column is aliased when the columns before it leave less than this share of it unexplained."""
 
 
-@also_plain
+@python_fallback
 @kernel
 def cholesky(gram: Floats) -> int:
     """Factor the lower triangle in place. Aliased columns become 0; return their number."""
@@ -60,7 +60,7 @@ def regress(gram: Floats, moments: Floats, ridge: float) -> int:
     return aliased
 
 
-@also_plain
+@python_fallback
 @kernel
 def rank_order(keys: Floats) -> Ints:
     """Return the order that sorts ``keys``: in linear time, unless they clump."""
@@ -104,7 +104,7 @@ def _insertion_pass(keys: Floats, order: Ints, gap: int, budget: int) -> bool:
     return True
 
 
-@also_plain
+@python_fallback
 @kernel
 def quick_exp(value: float) -> float:
     """Return exp on [-40, 40] to 1e-13, in arithmetic that vectorises, as libm's does not."""

@@ -127,7 +127,7 @@ def _rarely(context: Any, condition: Any) -> Any:
     return numba.boolean(numba.boolean), emit
 
 
-def _settled(context: Any, word: Any) -> Any:
+def _optimization_barrier(context: Any, word: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         if not isinstance(word, numba.types.Integer):  # a vector
             return arguments[0]
@@ -137,7 +137,9 @@ def _settled(context: Any, word: Any) -> Any:
     return word(word), emit
 
 
-settled: Any = intrinsic(_settled)  # the same integer; the compiler may not regroup sums across it
+optimization_barrier: Any = intrinsic(
+    _optimization_barrier
+)  # the same integer; the compiler may not regroup sums across it
 rarely: Any = intrinsic(_rarely)  # the condition, with a hint that it seldom holds
 either: Any = intrinsic(_either)  # `a if condition else b` with no branch, for a toss-up
 high_product: Any = intrinsic(_high_product)  # the upper 64 bits of a 128-bit product

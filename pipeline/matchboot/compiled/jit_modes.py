@@ -14,7 +14,7 @@ from typing import Any, Literal, TypeVar
 
 import numpy as np
 
-from matchboot.core.gc_pause import not_collecting
+from matchboot.core.gc_pause import gc_paused
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Mode = Literal["compile", "small", "share", "rehearse"]
@@ -30,7 +30,7 @@ class Taken(BaseException):
 
 
 @contextlib.contextmanager
-def kernels(mode: Mode) -> Iterator[None]:
+def jit_mode(mode: Mode) -> Iterator[None]:
     """Say what becomes of such kernels meanwhile.
 
     ``small`` takes their plain forms. ``share`` raises ``Taken`` rather than compile beside another
@@ -48,12 +48,12 @@ def mode_for(values: Any) -> Mode:
     return "small" if len(values) <= _MOST_UNITS and values.size <= _MOST_VALUES else "compile"
 
 
-def is_small() -> bool:
+def avoids_compiling() -> bool:
     """Whether a small sample is being analysed."""
     return _mode.get() == "small"
 
 
-def also_plain(kernel: Function) -> Function:
+def python_fallback(kernel: Function) -> Function:
     """Mark a kernel whose source gives the same numbers as plain Python."""
     return plain_form_of(kernel)(getattr(kernel, "py_func", kernel)) and kernel
 
@@ -78,7 +78,7 @@ def first_call(kernel: Any, compile_for: Callable[..., Any], *arguments: Any) ->
             if mode == "share" or not plain:
                 raise Taken
             return _timed(plain)
-        with not_collecting():
+        with gc_paused():
             return compile_for(*arguments)
 
 

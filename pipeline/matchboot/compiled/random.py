@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from matchboot.compiled.jit import high_product, inlined, kernel, rarely, settled
+from matchboot.compiled.jit import high_product, inlined, kernel, optimization_barrier, rarely
 from matchboot.compiled.jit_modes import plain_form_of
 from matchboot.compiled.vectors import as_bits, where
 from matchboot.core.arrays import Indices, Words
@@ -44,9 +44,14 @@ def save(stream: Words, state: State) -> None:
 def step(state: State) -> tuple[Any, State]:
     """Return 64 random bits and the next state."""
     a, b, c, counter = state
-    word = settled(a + b + counter)
+    word = optimization_barrier(a + b + counter)
     turned = (c << U(24)) | (c >> U(40))
-    return word, (b ^ (b >> U(11)), c + (c << U(3)), turned + word, settled(counter + U(1)))
+    return word, (
+        b ^ (b >> U(11)),
+        c + (c << U(3)),
+        turned + word,
+        optimization_barrier(counter + U(1)),
+    )
 
 
 @inlined
@@ -85,7 +90,7 @@ def draw(state: State, bound: Bound, count: int, use: Any, given: Any, carried: 
     while state[3] != last:  # the usual case is written out
         word, state = step(state)
         if rarely(word * span < reject):
-            last = settled(last + U(1))
+            last = optimization_barrier(last + U(1))
             continue
         carried, word = use(given, carried, high_product(word, size)), word * size
         carried, word = use(given, carried, high_product(word, size)), word * size

@@ -17,7 +17,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from matchboot.compiled.jit import FEATURES, bit_count, inlined, kernel
-from matchboot.compiled.jit_modes import also_plain
+from matchboot.compiled.jit_modes import python_fallback
 from matchboot.core.arrays import Floats
 
 WIDTH = 8 if "+avx512f" in FEATURES else 4
@@ -27,7 +27,7 @@ Vector = Any
 _instruction: Callable[[Any], Any] = intrinsic(prefer_literal=True)
 
 
-@also_plain
+@python_fallback
 @kernel
 def aligned(size: int) -> Floats:
     """Return an empty array in which no register's worth straddles two lines of the cache."""

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 
 @contextlib.contextmanager
-def not_collecting(*, for_good: bool = False) -> Iterator[None]:
+def gc_paused(*, for_good: bool = False) -> Iterator[None]:
     """Pause it. In a process of our own, it may leave alone ``for_good`` all that is there then."""
     was_on = gc.isenabled()
     gc.disable()

@@ -7,10 +7,10 @@ from typing import Any, TypeVar
 Value = TypeVar("Value")
 
 
-class Shared:
+class SharedWork:
     """Results by key. It also sums the seconds that it saves, so that no cell looks too cheap."""
 
-    def __init__(self, parent: "Shared | None" = None) -> None:
+    def __init__(self, parent: "SharedWork | None" = None) -> None:
         self._results: dict[Hashable, tuple[Any, float]] = {}
         self._saved: list[float] = parent._saved if parent else [0.0]
 

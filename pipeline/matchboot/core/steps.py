@@ -8,13 +8,13 @@ from typing import Self, TypeVar
 Item = TypeVar("Item")
 
 
-class Step:
+class CountedLoop:
     """A loop, which is under way within ``with``."""
 
     def __init__(self, name: str, total: int) -> None:
         self.name, self.total, self.done = name, total, 0
         self.began = self.advanced = time.monotonic()
-        self._listed = under_way.get()
+        self._listed = running_loops.get()
 
     def __enter__(self) -> Self:
         if self._listed is not None:
@@ -30,13 +30,13 @@ class Step:
         self.done, self.advanced = self.done + count, time.monotonic()
 
 
-under_way = ContextVar[list[Step] | None]("steps", default=None)
+running_loops = ContextVar[list[CountedLoop] | None]("steps", default=None)
 """If somebody watches, the loops from the outermost in."""
 
 
 def counting(items: Sequence[Item], name: str) -> Iterator[Item]:
     """Yield the items as a step."""
-    with Step(name, len(items)) as step:
+    with CountedLoop(name, len(items)) as step:
         for item in items:
             yield item
             step.advance()

@@ -54,7 +54,7 @@ class _Term(NamedTuple):
     is_categorical: bool
 
 
-class Design(NamedTuple):
+class ModelColumns(NamedTuple):
     """The covariates for users' code, each category less its first level; and the models."""
 
     covariates: Floats
@@ -62,11 +62,11 @@ class Design(NamedTuple):
     models: Models
 
 
-def design(
+def model_columns(
     variables: Mapping[str, Variable],
     roles: Mapping[Role, Sequence[str]],
     outcome: Floats,
-) -> Design:
+) -> ModelColumns:
     """Make the columns of the distance, the score and the correction from their terms."""
     wanted = dict.fromkeys(name for names in roles.values() for name in names)
     _check_size([variables[name] for name in wanted], len(outcome))
@@ -82,7 +82,7 @@ def design(
     covariates = values if shown == tuple(columns) else matrix([columns[key] for key in shown])
     sources = {key: name * t.is_categorical for name, t in terms.items() for key in t.columns}
     everything = Terms(values, tuple(columns), tuple(sources.values()), may_omit=True)
-    return Design(covariates, shown, Models(covariates, everything, chosen))
+    return ModelColumns(covariates, shown, Models(covariates, everything, chosen))
 
 
 def _side_by_side(columns: Sequence[Floats | Bools], rows: int) -> Floats:

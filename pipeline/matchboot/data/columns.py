@@ -17,7 +17,7 @@ from matchboot.data.incomplete import MISSING, by_arm, complete_rows, filled, is
 from matchboot.data.ranges import check_ranges
 from matchboot.data.roles import Roles
 from matchboot.data.statuses import check_statuses, read_statuses
-from matchboot.data.table import Table, listed_columns, plain
+from matchboot.data.table import RawTable, listed_columns, plain
 from matchboot.data.times import check_missing_times, read_times
 from matchboot.data.treatment import read_treatment
 from matchboot.data.values import Values
@@ -26,7 +26,7 @@ from matchboot.data.values import Values
 class Columns:
     """Interprets and checks the columns in use. Each has every row; ``keep`` marks those to use."""
 
-    def __init__(self, table: Table, roles: Roles) -> None:
+    def __init__(self, table: RawTable, roles: Roles) -> None:
         if not len(table.places):
             raise InputError(f"{table.source} has column names, but no rows.")
         if roles.by:
@@ -166,7 +166,7 @@ def column_key(part: Factor) -> tuple[str, bool]:
     return part.column, part.function == "C"
 
 
-def _check_distinct(table: Table, roles: Roles) -> None:
+def _check_distinct(table: RawTable, roles: Roles) -> None:
     """Catch one column under two spellings, such as re78 and RE78."""
     names = [*filter(None, [roles.outcome, roles.treatment]), *roles.terms]
     names = [name for name in names if name in table.columns]

@@ -9,7 +9,7 @@ from pathlib import Path
 from matchboot.core.errors import InputError, suggest
 from matchboot.core.paths import within
 from matchboot.core.text import encodable
-from matchboot.data.table import Table, Wanted
+from matchboot.data.table import RawTable, Wanted
 from matchboot.data.unpacking import ZIP, first_bytes, readable, unpacked
 
 _PACKAGED = "causaldata:"
@@ -55,7 +55,7 @@ def resolve(data: str, base: Path) -> Path:
     return sets[name]
 
 
-def read_table(path: Path, wanted: Wanted, source: str) -> Table:
+def read_table(path: Path, wanted: Wanted, source: str) -> RawTable:
     """Read the wanted columns of a file."""
     kind = "a packed file"
     source = encodable(source)
@@ -68,7 +68,9 @@ def read_table(path: Path, wanted: Wanted, source: str) -> Table:
                     f"{source} is {kind}, which has no sheets. Leave out --sheet {wanted.sheet}."
                 )
             module, _, function = f"matchboot.data.formats.{reader}".rpartition(".")
-            table: Table = getattr(importlib.import_module(module), function)(file, wanted, source)
+            table: RawTable = getattr(importlib.import_module(module), function)(
+                file, wanted, source
+            )
     except (InputError, ImportError):
         raise
     except MemoryError:

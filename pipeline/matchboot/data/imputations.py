@@ -11,7 +11,7 @@ from matchboot.core.arrays import Bools, Floats, Ints
 from matchboot.core.diagnostics import Diagnostic, failure, note
 from matchboot.core.errors import InputError, listing
 from matchboot.data.names import IMPUTATION, STATA_ID, STATA_INCOMPLETE, SURE_IMPUTATION, matches
-from matchboot.data.table import Table
+from matchboot.data.table import RawTable
 from matchboot.data.values import Values, codes_of, values_of
 
 _FEWEST_VALUES = 20  # of a column, for two sets of rows not to agree in it by chance
@@ -95,7 +95,7 @@ def _check_sizes(values: Values, name: str, codes: Ints, sizes: Ints) -> None:
 
 
 def _is_shared(
-    table: Table, name: str, is_original: Bools, is_incomplete: Bools, sizes: Ints
+    table: RawTable, name: str, is_original: Bools, is_incomplete: Bools, sizes: Ints
 ) -> Bools:
     """Mark the complete units of Stata's style mlong, which repeats only the incomplete ones."""
     ids = _column_like(table, STATA_ID)
@@ -119,7 +119,7 @@ def _is_shared(
     return is_shared
 
 
-def _column_like(table: Table, pattern: str) -> str | None:
+def _column_like(table: RawTable, pattern: str) -> str | None:
     return next((name for name in table.columns | table.others if matches(pattern, name)), None)
 
 
@@ -127,7 +127,7 @@ def _is_surely_named(name: str) -> bool:
     return re.fullmatch(SURE_IMPUTATION, name.strip(), re.IGNORECASE) is not None
 
 
-def _share_units(table: Table, name: str, codes: Ints) -> bool:
+def _share_units(table: RawTable, name: str, codes: Ints) -> bool:
     """Whether the first two groups agree in some column far better than different units would.
 
     If a value occurs n times in two groups of different units, its two counts differ by about
@@ -146,7 +146,7 @@ def _share_units(table: Table, name: str, codes: Ints) -> bool:
     return False
 
 
-def stacking_columns(table: Table) -> dict[str, Floats]:
+def stacking_columns(table: RawTable) -> dict[str, Floats]:
     """Return the columns that seem to number stacked imputations, with each row's number."""
     columns: dict[str, Floats] = {}
     for name, column in (table.columns | table.others).items():
@@ -166,7 +166,9 @@ def stacking_columns(table: Table) -> dict[str, Floats]:
     return columns
 
 
-def stacked_as_one(table: Table, name: str, numbers: Floats, rows: Bools) -> Iterator[Diagnostic]:
+def stacked_as_one(
+    table: RawTable, name: str, numbers: Floats, rows: Bools
+) -> Iterator[Diagnostic]:
     """Yield a failure if these rows are of several imputations."""
     if np.ptp(numbers[rows]):
         count = len(np.unique(numbers[numbers > 0]))
@@ -178,7 +180,7 @@ def stacked_as_one(table: Table, name: str, numbers: Floats, rows: Bools) -> Ite
         )
 
 
-def advice_to_pool(table: Table, incomplete: Iterable[str]) -> str | None:
+def advice_to_pool(table: RawTable, incomplete: Iterable[str]) -> str | None:
     """Return the advice to use the file's own imputations of some columns, if it has any."""
     unstacked = table.unstacked
     if unstacked is None:

@@ -10,7 +10,7 @@ from matchboot.core.errors import InputError, counted, listing
 from matchboot.core.variables import Categories, Column
 from matchboot.data.imputations import advice_to_pool, stacking_columns
 from matchboot.data.roles import Roles
-from matchboot.data.table import Table
+from matchboot.data.table import RawTable
 from matchboot.data.values import Values
 
 MISSING = "(missing)"
@@ -85,7 +85,7 @@ def complete_rows(
 
 
 def _remedy(
-    table: Table, roles: Roles, incomplete: Collection[str], fillable: Collection[str], rows: str
+    table: RawTable, roles: Roles, incomplete: Collection[str], fillable: Collection[str], rows: str
 ) -> str:
     """Say what can be done about the missing values of some columns."""
     if roles.imputation is None:

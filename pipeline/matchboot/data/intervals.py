@@ -13,7 +13,7 @@ from matchboot.core.errors import counted, listing
 from matchboot.data.dates import SECONDS, SECONDS_A_DAY
 from matchboot.data.names import CLEAR_START, ID, START, STOP, SURE_START, matches
 from matchboot.data.roles import Roles
-from matchboot.data.table import Table
+from matchboot.data.table import RawTable
 from matchboot.data.values import codes_of, values_of
 
 _REMEDY = "Give one row for each unit, with its covariates at time 0, its last time and its status"
@@ -26,7 +26,7 @@ _FEWEST_STARTS = 10  # different ones, if the rows are in no order
 class Intervals:
     """Looks for start-stop rows, by a column of starts, or by a shared id or covariates."""
 
-    def __init__(self, table: Table, roles: Roles, times: Floats, statuses: Floats) -> None:
+    def __init__(self, table: RawTable, roles: Roles, times: Floats, statuses: Floats) -> None:
         self._table = table
         self._time = str(roles.time)
         self._times = times

@@ -37,7 +37,7 @@ def matches(pattern: str, name: str) -> bool:
 
 
 @dataclass(frozen=True)
-class Matching:
+class NamePatterns:
     """The set of the names that fit any of some patterns."""
 
     patterns: tuple[str, ...]

@@ -12,7 +12,7 @@ from matchboot.core.arrays import Bools
 from matchboot.core.diagnostics import warning
 from matchboot.core.errors import counted, listing
 from matchboot.data.cells import as_arrow
-from matchboot.data.table import Table
+from matchboot.data.table import RawTable
 
 _COMMENT = r"^\s*(#|//)"
 _SURE_COMMENT = r"^\s*(#+|//)\s"
@@ -31,8 +31,8 @@ _AT_AN_END = 12  # rows
 
 
 def without_asides(
-    table: Table, first: "pd.Series[Any]", used: Mapping[str, int], at: int
-) -> Table:
+    table: RawTable, first: "pd.Series[Any]", used: Mapping[str, int], at: int
+) -> RawTable:
     """Leave out the rows that the ``first`` column marks as such, and name them in a warning.
 
     ``used`` has the place of each column in use, and ``at`` is that of the first.

@@ -14,7 +14,7 @@ from matchboot.core.arrays import Floats
 from matchboot.core.errors import InputError, counted
 from matchboot.data.cells import MISSING_WORDS, Cells, Texts
 from matchboot.data.dates import LIKE_A_DATE, readings
-from matchboot.data.table import Table
+from matchboot.data.table import RawTable
 
 Decimal = Literal[".", ","]
 
@@ -94,7 +94,9 @@ def _largest(values: Floats) -> float:
 class Numbers:
     """Reads a table's numbers. A decimal mark that one column proves settles the others."""
 
-    def __init__(self, table: Table, cells: Mapping[str, Cells], decimal: Decimal | None) -> None:
+    def __init__(
+        self, table: RawTable, cells: Mapping[str, Cells], decimal: Decimal | None
+    ) -> None:
         self._table, self._given = table, decimal
         with ThreadPoolExecutor(pa.cpu_count()) as threads:
             self._columns = dict(zip(cells, threads.map(_Column, cells.values()), strict=True))

@@ -10,7 +10,7 @@ from matchboot.core.arrays import Bools, Floats
 from matchboot.core.diagnostics import Diagnostic, failure, warning
 from matchboot.core.errors import counted, listing
 from matchboot.core.sample import Sample
-from matchboot.data.table import Table
+from matchboot.data.table import RawTable
 
 _REPEATED = [int(digit * count) for digit in "789" for count in range(2, 10)]
 _NEAR_NINES = [10**count - less for count in range(1, 10) for less in (1, 2, 3, 4)]
@@ -26,7 +26,7 @@ _MANY_ROWS = 100_000
 _SOME = 5_000  # rows, in which a common value shows
 
 
-def missing_codes(table: Table, name: str, values: Floats) -> Iterator[Diagnostic]:
+def missing_codes(table: RawTable, name: str, values: Floats) -> Iterator[Diagnostic]:
     """Yield a line if a value like -999 stands apart from the others, or is far too common."""
     some = values[:: 1 + len(values) // _SOME]
     if not np.isin([values.min(), values.max(), *some[np.abs(some) >= 99]], _CODES).any():
@@ -71,7 +71,7 @@ def means_no_answer(text: str) -> bool:
     return bool(re.search(_NO_ANSWER, text) or re.fullmatch(r"-\d+(\.0)?|9+[6-9]?(\.0)?", text))
 
 
-def labelled_missing(table: Table, name: str, values: Floats) -> Iterator[Diagnostic]:
+def labelled_missing(table: RawTable, name: str, values: Floats) -> Iterator[Diagnostic]:
     """Yield a line for each code that is used as a number, though its label says no answer."""
     for code, label in table.labels.get(name, {}).items():
         if re.search(_NO_ANSWER, label) and (count := int(np.count_nonzero(values == code))):
@@ -85,7 +85,7 @@ def labelled_missing(table: Table, name: str, values: Floats) -> Iterator[Diagno
             )
 
 
-def row_of_means(table: Table, columns: Mapping[str, Floats]) -> Iterator[Diagnostic]:
+def row_of_means(table: RawTable, columns: Mapping[str, Floats]) -> Iterator[Diagnostic]:
     """Yield a line if the last row holds the means or the sums of the others."""
     fits = []
     for values in columns.values():
@@ -104,7 +104,7 @@ def row_of_means(table: Table, columns: Mapping[str, Floats]) -> Iterator[Diagno
         )
 
 
-def row_number(table: Table, name: str, values: Floats, rows: Bools) -> Iterator[Diagnostic]:
+def row_number(table: RawTable, name: str, values: Floats, rows: Bools) -> Iterator[Diagnostic]:
     """Yield a line if a covariate only numbers the rows. ``values`` are those of all of them."""
     counts_up = values[0] in (0, 1) and len(values) >= _MANY and (np.diff(values) == 1).all()
     is_named_so = re.fullmatch(_ROW_NAMES, name) and not (values[rows] % 1).any()
@@ -117,7 +117,7 @@ def row_number(table: Table, name: str, values: Floats, rows: Bools) -> Iterator
         )
 
 
-def repeated_rows(table: Table, sample: Sample) -> Iterator[Diagnostic]:
+def repeated_rows(table: RawTable, sample: Sample) -> Iterator[Diagnostic]:
     """Yield a line if most units are there equally often, as far as their columns show.
 
     The columns are added one by one, since imputed ones differ between a unit's copies.

@@ -16,21 +16,21 @@ from matchboot.core.follow_up import KNOWN, followed
 from matchboot.core.formula import Factor, NoValue, evaluate
 from matchboot.core.sample import Sample
 from matchboot.core.steps import counting
-from matchboot.core.variables import Categories, Column, Variable, design
+from matchboot.core.variables import Categories, Column, Variable, model_columns
 from matchboot.data import quality_checks
 from matchboot.data.columns import Columns, column_key
 from matchboot.data.dataset import Dataset
 from matchboot.data.imputations import stacked_as_one, stacking_columns
 from matchboot.data.intervals import Intervals
 from matchboot.data.roles import Roles
-from matchboot.data.table import Table, plain
+from matchboot.data.table import RawTable, plain
 from matchboot.data.values import Values
 
 
 class Reading:
     """Interprets the columns once, and makes each sample from them."""
 
-    def __init__(self, table: Table, roles: Roles) -> None:
+    def __init__(self, table: RawTable, roles: Roles) -> None:
         self._table = table
         self._columns = Columns(table, roles)
         self._roles = self._columns.roles
@@ -164,7 +164,7 @@ class Reading:
             text = f"{roles.score} is not a probability, so the distance is taken as it is."
             notes.append(note("score-as-index", text, subject=str(roles.score)))
         try:
-            covariates, names, models = design(variables, chosen, outcome)
+            covariates, names, models = model_columns(variables, chosen, outcome)
         except InputError as error:
             raise InputError(f"{table.source}: {error}") from None
         cased = dict(_level_names(self._columns.factors, variables, written))

@@ -9,7 +9,7 @@ from matchboot.core import limits
 from matchboot.core.errors import InputError, suggest
 from matchboot.core.formula import factors
 from matchboot.core.text import as_names, encodable, one_or_more
-from matchboot.data.names import ID, IMPUTATION, START, STATA_ID, STATA_INCOMPLETE, Matching
+from matchboot.data.names import ID, IMPUTATION, START, STATA_ID, STATA_INCOMPLETE, NamePatterns
 from matchboot.data.numbers import Decimal
 from matchboot.data.table import Wanted, listed_columns, plain
 
@@ -160,6 +160,6 @@ def wanted_by(all_roles: Sequence[Roles]) -> Wanted:
         names=[*dict.fromkeys(name for part in parts for name in part.names)],
         sheet=parts[0].sheet,
         terms=[*dict.fromkeys(term for part in parts for term in part.terms)],
-        if_present=Matching(tuple(looked_for)),
+        if_present=NamePatterns(tuple(looked_for)),
         lists=[*dict.fromkeys(text for part in parts for text in part.lists)],
     )

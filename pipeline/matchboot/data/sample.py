@@ -16,13 +16,13 @@ from matchboot.data.dataset import Dataset
 from matchboot.data.files import read_table, resolve
 from matchboot.data.reading import Reading
 from matchboot.data.roles import Roles
-from matchboot.data.table import Table, Unstacked, Wanted, check_size, from_frame, plain
+from matchboot.data.table import RawTable, Unstacked, Wanted, check_size, from_frame, plain
 from matchboot.data.unpacking import readable
 
 Data = pd.DataFrame | str | os.PathLike[str]
 
 
-def open_table(data: Data, wanted: Wanted) -> Table:
+def open_table(data: Data, wanted: Wanted) -> RawTable:
     """Read columns of a DataFrame, a file, or ``causaldata:NAME``."""
     table = _read(data, wanted)
     if not wanted.everything:
@@ -32,7 +32,7 @@ def open_table(data: Data, wanted: Wanted) -> Table:
     return _with_wide_imputations(table, wanted)
 
 
-def _with_wide_imputations(table: Table, wanted: Wanted) -> Table:
+def _with_wide_imputations(table: RawTable, wanted: Wanted) -> RawTable:
     """Stack the imputations of Stata's style wide if they are asked for, and else record them."""
     available = table.columns | table.others
     count = wide.count_copies(list(available))
@@ -56,7 +56,7 @@ def _with_wide_imputations(table: Table, wanted: Wanted) -> Table:
     )
 
 
-def _read(data: Data, wanted: Wanted) -> Table:
+def _read(data: Data, wanted: Wanted) -> RawTable:
     if isinstance(data, pd.DataFrame):
         if wanted.sheet is not None:
             raise InputError(f"A DataFrame has no sheets. Leave out sheet={wanted.sheet!r}.")

@@ -27,7 +27,7 @@ class Unstacked(NamedTuple):
 
 
 @dataclass
-class Table:
+class RawTable:
     """Raw columns under the names that the user asked for, with what their format knows of them."""
 
     source: str  # how messages name the file
@@ -192,12 +192,12 @@ def check_size(rows: int, columns: int, source: str) -> None:
         )
 
 
-def numbered(source: str, columns: dict[str, "pd.Series[Any]"]) -> Table:
+def numbered(source: str, columns: dict[str, "pd.Series[Any]"]) -> RawTable:
     """Return the table of a typed file, whose rows go by their numbers from 1."""
-    return Table(source, columns, pd.RangeIndex(1, len(next(iter(columns.values()))) + 1))
+    return RawTable(source, columns, pd.RangeIndex(1, len(next(iter(columns.values()))) + 1))
 
 
-def from_frame(frame: pd.DataFrame, wanted: Wanted, source: str) -> Table:
+def from_frame(frame: pd.DataFrame, wanted: Wanted, source: str) -> RawTable:
     """Take the wanted columns of a DataFrame. A named index counts as a column."""
     known = {plain(name) for name in frame.columns}
     levels = [name for name in frame.index.names if name is not None and plain(name) not in known]
@@ -209,4 +209,4 @@ def from_frame(frame: pd.DataFrame, wanted: Wanted, source: str) -> Table:
         else pd.Series(frame.index.get_level_values(frame.index.names.index(levels[at - width])))
         for name, at in positions.items()
     }
-    return Table(source, columns, frame.index)
+    return RawTable(source, columns, frame.index)

@@ -21,7 +21,7 @@ from matchboot.core.variables import Categories, Column
 from matchboot.data.cells import MISSING_WORDS, Cells, Missing, Texts, as_arrow, folded
 from matchboot.data.numbers import Decimal, Numbers
 from matchboot.data.quality_checks import means_no_answer
-from matchboot.data.table import Table, plain
+from matchboot.data.table import RawTable, plain
 
 YES_NO = [("0", "1"), ("false", "true"), ("no", "yes"), ("f", "t"), ("n", "y")]
 _YES = r"(?i)[\W\d_]*(yes|y|true|ja|oui|s[ií]|sim)\b|1$"
@@ -33,7 +33,9 @@ _FEW_CODES = 12  # digits that are stored as text, with no more values than this
 class Values:
     """Interprets the columns of a table, and keeps what there is to say of each."""
 
-    def __init__(self, table: Table, decimal: Decimal | None, missing: Sequence[str] = ()) -> None:
+    def __init__(
+        self, table: RawTable, decimal: Decimal | None, missing: Sequence[str] = ()
+    ) -> None:
         self.table = table
         self._cells = {
             name: Cells(column, _declared(missing, name, table))
@@ -330,13 +332,13 @@ class Values:
         return found
 
 
-def values_of(table: Table, name: str) -> Values:
+def values_of(table: RawTable, name: str) -> Values:
     """Interpret one column alone, which may be one that was read only for the checks."""
     column = (table.columns | table.others)[name]
     return Values(replace(table, columns={name: column}), None)
 
 
-def codes_of(table: Table, name: str) -> Ints:
+def codes_of(table: RawTable, name: str) -> Ints:
     """Number the different cells of a column from 0, with -1 for a blank. It refuses no cell."""
     column = (table.columns | table.others)[name]
     if column.dtype == object:
@@ -393,7 +395,7 @@ def shown(level: float) -> str:
     return text if float(text) == level else repr(float(level))
 
 
-def _declared(missing: Sequence[str], name: str, table: Table) -> Missing:
+def _declared(missing: Sequence[str], name: str, table: RawTable) -> Missing:
     """Return the values that ``missing`` declares for a column: all, or those after ``name=``."""
     words = []
     for entry in missing:

@@ -6,7 +6,7 @@ import numpy as np
 
 from matchboot.core.arrays import Bools, Floats
 from matchboot.core.sample import Sample
-from matchboot.core.shared_work import Shared
+from matchboot.core.shared_work import SharedWork
 from matchboot.estimators.nearest import Nearest
 from matchboot.models.columns import standardize
 from matchboot.models.correction import learn_arm
@@ -46,7 +46,7 @@ def learned_model(table: Sample, learner: str, arm: int) -> OutcomeModel:
     terms, outcome = _terms(table), table.outcome
     clusters = None if table.clusters is None else cluster_codes(table)
     if learner == "process":
-        matches = Nearest(estimand="atc" if arm else "att").fit_as_given(table, rng, Shared())
+        matches = Nearest(estimand="atc" if arm else "att").fit_as_given(table, rng, SharedWork())
         order, mean = matches.order, np.empty(table.n)
         weights = np.where(own[order], -matches.uses, matches.mass * 1.0)
         x, rows = table.terms("learner").values[order], matches.arms[arm]

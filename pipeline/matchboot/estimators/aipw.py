@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from matchboot.core.sample import Estimand, Sample
-from matchboot.core.shared_work import Shared
+from matchboot.core.shared_work import SharedWork
 from matchboot.estimators.arm_means import ArmMeans
 from matchboot.estimators.base import Estimator, Fit
 from matchboot.estimators.capabilities import LOGIT_HOLDS, Capabilities
@@ -39,5 +39,5 @@ class Aipw(Modelled):
     def __without_outcome__(self) -> Estimator:
         return self.model_copy(update={"outcome_model": "linear"})
 
-    def fit_as_given(self, sample: Sample, rng: np.random.Generator, shared: Shared) -> Fit:
+    def fit_as_given(self, sample: Sample, rng: np.random.Generator, shared: SharedWork) -> Fit:
         return ArmMeans(self, sample, codings_for(sample, self.outcome_model))

@@ -14,11 +14,11 @@ from matchboot.core.diagnostics import Diagnostic, note, texts_of, warning
 from matchboot.core.errors import Unworkable
 from matchboot.core.intervals import Intervals
 from matchboot.core.sample import Sample, Setting, Target
-from matchboot.core.shared_work import Shared
+from matchboot.core.shared_work import SharedWork
 from matchboot.estimators.capabilities import Capabilities
 from matchboot.estimators.situation import Situation
 from matchboot.resampling.given import Given
-from matchboot.resampling.repeat import Request, repeat
+from matchboot.resampling.repeat import ResampleRequest, repeat
 
 
 class Matches(NamedTuple):
@@ -89,7 +89,9 @@ class Estimator(Component):
         """Say why no unit of a sample finds a match, and what it would take."""
         return None
 
-    def __fit_sharing__(self, sample: Sample, rng: np.random.Generator, shared: Shared) -> "Fit":
+    def __fit_sharing__(
+        self, sample: Sample, rng: np.random.Generator, shared: SharedWork
+    ) -> "Fit":
         """Like ``fit``, where ``shared`` holds what other estimators found on this sample."""
         return self.fit(sample, rng)
 
@@ -222,7 +224,7 @@ class Fit:
         given = Given(rows)
         if rng is None:
             rng = np.random.default_rng([given.checksum, abs(hash(float(self.estimate)))])
-        found = repeat(self, Request(given, se=se), given.count, rng)
+        found = repeat(self, ResampleRequest(given, se=se), given.count, rng)
         return tuple(found) if se else found.estimates
 
     @property

@@ -8,7 +8,7 @@ import numpy as np
 
 from matchboot.core.errors import Unworkable
 from matchboot.core.sample import Sample, Target
-from matchboot.core.shared_work import Shared
+from matchboot.core.shared_work import SharedWork
 from matchboot.estimators.arm_means import ArmMeans
 from matchboot.estimators.base import Fit
 from matchboot.estimators.capabilities import LOGIT_HOLDS, Capabilities
@@ -30,7 +30,7 @@ class Ipw(Modelled):
             assumes=LOGIT_HOLDS,
         )
 
-    def fit_as_given(self, sample: Sample, rng: np.random.Generator, shared: Shared) -> Fit:
+    def fit_as_given(self, sample: Sample, rng: np.random.Generator, shared: SharedWork) -> Fit:
         if self.estimand != "ato":
             return ArmMeans(self, sample)
         if isinstance(sample.truth, Mapping) and "ato" not in sample.truth:

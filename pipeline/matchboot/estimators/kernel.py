@@ -16,7 +16,7 @@ from matchboot.core.citations import Cited
 from matchboot.core.diagnostics import Diagnostic, failure, note
 from matchboot.core.errors import Unworkable
 from matchboot.core.sample import Estimand, Sample
-from matchboot.core.shared_work import Shared
+from matchboot.core.shared_work import SharedWork
 from matchboot.estimators.base import Estimator, Fit
 from matchboot.estimators.capabilities import LOGIT_HOLDS, Capabilities
 from matchboot.estimators.modelled import Modelled
@@ -52,7 +52,7 @@ class Kernel(Modelled):
         """Cross-validation chooses a bandwidth by the outcome."""
         return None if self.bandwidth == "auto" else self
 
-    def fit_as_given(self, sample: Sample, rng: np.random.Generator, shared: Shared) -> Fit:
+    def fit_as_given(self, sample: Sample, rng: np.random.Generator, shared: SharedWork) -> Fit:
         return KernelFit(self, sample, self.bandwidth)
 
 

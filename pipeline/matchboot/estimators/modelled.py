@@ -9,7 +9,7 @@ from pydantic import Field, field_validator
 from matchboot.core import limits
 from matchboot.core.arms import averaged_over
 from matchboot.core.sample import Sample
-from matchboot.core.shared_work import Shared
+from matchboot.core.shared_work import SharedWork
 from matchboot.estimators.base import Estimator, Fit
 from matchboot.estimators.ratio import Scale, on_ratio_scale
 from matchboot.models.terms import with_terms
@@ -35,21 +35,21 @@ class Modelled(Estimator):
         return (terms,) if isinstance(terms, str) else terms
 
     @abstractmethod
-    def fit_as_given(self, sample: Sample, rng: np.random.Generator, shared: Shared) -> Fit:
+    def fit_as_given(self, sample: Sample, rng: np.random.Generator, shared: SharedWork) -> Fit:
         """Estimate the difference on this very sample, with its terms."""
 
     def fit(self, sample: Sample, rng: np.random.Generator) -> Fit:
-        return self._prepared_fit(sample, rng, Shared())
+        return self._prepared_fit(sample, rng, SharedWork())
 
-    def __fit_sharing__(self, sample: Sample, rng: np.random.Generator, shared: Shared) -> Fit:
+    def __fit_sharing__(self, sample: Sample, rng: np.random.Generator, shared: SharedWork) -> Fit:
         if type(self).fit is not Modelled.fit:
             return self.fit(sample, rng)
         return self._prepared_fit(sample, rng, shared)
 
     def __fit_again__(self, resample: Sample, rng: np.random.Generator) -> Fit:
-        return self.fit_as_given(resample, rng, Shared())
+        return self.fit_as_given(resample, rng, SharedWork())
 
-    def _prepared_fit(self, given: Sample, rng: np.random.Generator, shared: Shared) -> Fit:
+    def _prepared_fit(self, given: Sample, rng: np.random.Generator, shared: SharedWork) -> Fit:
         self.check_arms(given.n_control, given.n_treated)
         sample = given
         if self.score_model or self.adjust:
@@ -57,7 +57,7 @@ class Modelled(Estimator):
         if self.trim is not None:
             sample = sample.take(np.flatnonzero(within_trim(sample, self.trim)[0]))
             self.check_arms(sample.n_control, sample.n_treated)
-        fit = self.fit_as_given(sample, rng, shared if sample is given else Shared())
+        fit = self.fit_as_given(sample, rng, shared if sample is given else SharedWork())
         if self.effect_scale != "rd":
             fit = on_ratio_scale(fit, self.effect_scale)
         if sample.n < given.n:

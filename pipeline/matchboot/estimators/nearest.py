@@ -7,7 +7,7 @@ import numpy as np
 from matchboot.core import limits
 from matchboot.core.errors import Unworkable
 from matchboot.core.sample import Sample, Setting
-from matchboot.core.shared_work import Shared
+from matchboot.core.shared_work import SharedWork
 from matchboot.estimators.base import Estimator
 from matchboot.estimators.capabilities import LOGIT_HOLDS, Capabilities, Capability
 from matchboot.estimators.nearest_fit import NearestFit
@@ -112,7 +112,9 @@ class Nearest(NearestOptions):
     def __why_no_match__(self, sample: Sample) -> str:
         return NearestGaps(self.rule(sample), sample).why_none()
 
-    def fit_as_given(self, sample: Sample, rng: np.random.Generator, shared: Shared) -> NearestFit:
+    def fit_as_given(
+        self, sample: Sample, rng: np.random.Generator, shared: SharedWork
+    ) -> NearestFit:
         rule = self.rule(sample)
         return NearestFit(self, shared.get(rule, lambda: Matching(rule, sample, shared=shared)))
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from matchboot.compiled.jit import in_place
-from matchboot.compiled.jit_modes import also_plain
+from matchboot.compiled.jit_modes import python_fallback
 from matchboot.core import limits
 from matchboot.core.arms import averaged_over
 from matchboot.core.arrays import Bools, Floats, Ints
@@ -19,8 +19,8 @@ from matchboot.core.strata import strata
 from matchboot.estimators import nearest_diagnostics
 from matchboot.estimators.base import Fit, Matches
 from matchboot.estimators.nearest_options import NearestOptions
-from matchboot.kernels.lanes import Side
-from matchboot.kernels.line import Line, line_of
+from matchboot.kernels.lanes import ArmMatcher
+from matchboot.kernels.line import PointsOnLine, line_of
 from matchboot.kernels.rematch import Rematching
 from matchboot.matching.match_sets import Matching
 from matchboot.matching.survey import stretched
@@ -79,7 +79,7 @@ class NearestFit(Fit):
         }
         if estimator.bounded and not corrections and has_two_values(self.outcome):
             self.corrections = {pool: self._bounded(pool) for pool in estimator.pools}
-        self._sides: dict[int, list[Side]] = {}
+        self._sides: dict[int, list[ArmMatcher]] = {}
         self.differences, total, (served, matches, size) = np.zeros(n), 0.0, self.links
         for pool, fit in self.corrections.items():
             focal, sums = self.arms[1 - pool], np.zeros((2, len(self.space.row)))
@@ -230,18 +230,18 @@ class NearestFit(Fit):
             correction=estimator.correction,
         )
 
-    def sides(self, length: int) -> list[Side]:
+    def sides(self, length: int) -> list[ArmMatcher]:
         """Return what rematches resamples side by side, from lists of this length."""
         if length not in self._sides:
             correction, neighbors = self.estimator.correction, self.neighbors
             self._sides[length] = [
-                Side(self.matching, pool, fit, correction, neighbors, length)
+                ArmMatcher(self.matching, pool, fit, correction, neighbors, length)
                 for pool, fit in self.corrections.items()
             ]
         return self._sides[length]
 
     @cached_property
-    def line(self) -> Line | None:
+    def line(self) -> PointsOnLine | None:
         """The fit as points on a line, if a resample need only mark which matches are present."""
         estimator, space = self.estimator, self.space
         if not estimator.is_textbook or estimator.is_fitted or estimator.estimand == "ate":
@@ -304,7 +304,7 @@ class NearestFit(Fit):
         return NearestGaps(self.matching.rule, self.sample).why_dropped(dropped)
 
 
-@also_plain
+@python_fallback
 @in_place
 def _differences(
     source: Ints,
@@ -334,7 +334,7 @@ def _differences(
     return total
 
 
-@also_plain
+@python_fallback
 @in_place
 def _add_terms(
     outcome: Floats,
@@ -352,7 +352,7 @@ def _add_terms(
         out[unit] += sign * weight * (outcome[unit] - fitted[unit])
 
 
-@also_plain
+@python_fallback
 @in_place
 def _center(terms: Floats, focal: Bools | Floats, count: int) -> None:
     """Take the terms' sum out of the focal units, and divide all by their number."""

@@ -9,10 +9,10 @@ from matchboot.core import limits
 from matchboot.core.errors import Unworkable
 from matchboot.core.labels import format_label, parse_label
 from matchboot.core.sample import Sample, Setting
-from matchboot.core.shared_work import Shared
+from matchboot.core.shared_work import SharedWork
 from matchboot.estimators.base import Estimator
 from matchboot.estimators.capabilities import LOGIT_HOLDS, Capabilities
-from matchboot.estimators.pairs_fit import PairsFit, Pool
+from matchboot.estimators.pairs_fit import ControlPool, PairsFit
 from matchboot.estimators.pairs_options import PairsOptions
 from matchboot.estimators.situation import Situation
 from matchboot.matching.calipers import calipers
@@ -92,7 +92,11 @@ class Pairs(PairsOptions):
             )
 
     def __why_no_match__(self, sample: Sample) -> str:
-        return why_no_shared_stratum(sample, self.exact or ()) or Pool(self, sample).why_none()
+        return (
+            why_no_shared_stratum(sample, self.exact or ()) or ControlPool(self, sample).why_none()
+        )
 
-    def fit_as_given(self, sample: Sample, rng: np.random.Generator, shared: Shared) -> PairsFit:
+    def fit_as_given(
+        self, sample: Sample, rng: np.random.Generator, shared: SharedWork
+    ) -> PairsFit:
         return PairsFit(self, sample, rng)

@@ -20,7 +20,7 @@ from matchboot.matching.calipers import calipers
 from matchboot.matching.gap_bias import check_gaps
 from matchboot.matching.pairing import pair
 from matchboot.matching.pairing_nearest import coordinates, pair_nearest
-from matchboot.matching.pairing_sets import Side, pair_sets, visiting_order
+from matchboot.matching.pairing_sets import PairingArm, pair_sets, visiting_order
 from matchboot.matching.space import build_space
 from matchboot.matching.survey import stretched, weight_ratios
 from matchboot.matching.unmatched import causes, span, too_few
@@ -43,7 +43,7 @@ PLACE = "_place"
 """Among a sample's extras: what lines up tied controls for the draw. Otherwise the outcome does."""
 
 
-class Pool:
+class ControlPool:
     """A sample's units, ready to be paired. ``sd`` is that of the distance."""
 
     def __init__(self, estimator: PairsOptions, sample: Sample, sd: float | None = None) -> None:
@@ -71,12 +71,12 @@ class Pool:
         self.controls = controls[np.lexsort([key[controls] for key in keys])]
 
     @cached_property
-    def sides(self) -> tuple[Side, Side]:
+    def sides(self) -> tuple[PairingArm, PairingArm]:
         """The treated, and the controls."""
         stratum = np.zeros(self._sample.n, np.int64) if self._stratum is None else self._stratum
         columns = self.calipers.values(self._sample)
         treated, controls = (
-            Side(stratum[rows], self.distance[rows], columns[rows])
+            PairingArm(stratum[rows], self.distance[rows], columns[rows])
             for rows in (self.treated, self.controls)
         )
         return treated, controls
@@ -149,7 +149,7 @@ class PairsFit(Fit):
         rng: np.random.Generator,
         sd: float | None = None,
     ) -> None:
-        self._pool = pool = Pool(estimator, sample, sd)
+        self._pool = pool = ControlPool(estimator, sample, sd)
         self.logit, self.score, self.distance, self.sd = (
             pool.logit,
             pool.score,

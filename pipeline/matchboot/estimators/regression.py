@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from matchboot.core.sample import Estimand, Sample
-from matchboot.core.shared_work import Shared
+from matchboot.core.shared_work import SharedWork
 from matchboot.estimators.arm_means import ArmMeans
 from matchboot.estimators.base import Fit
 from matchboot.estimators.capabilities import Capabilities
@@ -39,5 +39,5 @@ class Regression(Modelled):
     def __without_outcome__(self) -> None:
         return None
 
-    def fit_as_given(self, sample: Sample, rng: np.random.Generator, shared: Shared) -> Fit:
+    def fit_as_given(self, sample: Sample, rng: np.random.Generator, shared: SharedWork) -> Fit:
         return ArmMeans(self, sample, codings_for(sample, self.outcome_model))

@@ -29,7 +29,7 @@ _MOST_OWN_ERROR = 0.04
 _SEARCH_DRAWS, _FINAL_DRAWS = 2_000, 4_000  # units in all the resamples of one pilot
 
 
-class Choice(NamedTuple):
+class ChosenSize(NamedTuple):
     """The resamples, the factor that corrects their variance, and any cause for doubt."""
 
     scheme: Stratified
@@ -37,7 +37,7 @@ class Choice(NamedTuple):
     warning: str | None
 
 
-def choose_size(fit: NearestFit, case: Case, split: Split, rng: np.random.Generator) -> Choice:
+def choose_size(fit: NearestFit, case: Case, split: Split, rng: np.random.Generator) -> ChosenSize:
     """Choose M for this sample."""
     if not fit.suits_kernels:
         raise Unworkable(
@@ -83,12 +83,12 @@ def choose_size(fit: NearestFit, case: Case, split: Split, rng: np.random.Genera
     miss, scheme = log_ratio(size, _FINAL_DRAWS), scheme_of(size)
     calibration = float(np.exp(-miss)) if abs(miss) < _USELESS else 1.0
     if abs(miss) <= _TOO_FAR:
-        return Choice(scheme, calibration, None)
+        return ChosenSize(scheme, calibration, None)
     warning = (
         f"No resample size gives the right variance for these matches. M = {scheme.size:,} came "
         "nearest, but its standard error is not to be trusted."
     )
-    return Choice(scheme, calibration, warning)
+    return ChosenSize(scheme, calibration, warning)
 
 
 def _search(miss_at: Callable[[float], float], size: float, lowest: float, highest: float) -> float:

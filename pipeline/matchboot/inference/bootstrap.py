@@ -16,7 +16,7 @@ from matchboot.inference.clustered import plug_in_variance
 from matchboot.inference.draws import Center, by_quantiles, from_draws
 from matchboot.inference.multipliers import Weights, exact_variance, random_sums, sums_with_ses
 from matchboot.resampling.base import Scheme
-from matchboot.resampling.repeat import Request, own_se, path_for
+from matchboot.resampling.repeat import ResampleRequest, own_se, path_for
 
 ResampleCount = Annotated[int, Field(ge=2, le=limits.RESAMPLES)]
 
@@ -97,7 +97,7 @@ class Bootstrap(Method):
         wants_se, count, results = self.interval == "studentized", int(self.resamples), []
         se_of = _clustered_se if wants_se and fits[0].sample.clusters is not None else None
         paths = [
-            path_for(fit, Request(plan.scheme, plan.refit, wants_se, se_of), rng)
+            path_for(fit, ResampleRequest(plan.scheme, plan.refit, wants_se, se_of), rng)
             for fit, plan, rng in zip(fits, plans, rngs, strict=True)
         ]
         repeats = [path.run(count) for path in paths]

@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 
 from matchboot.compiled.jit import in_place
-from matchboot.compiled.jit_modes import also_plain
+from matchboot.compiled.jit_modes import python_fallback
 from matchboot.core.arrays import Floats
 from matchboot.core.errors import Unworkable
 from matchboot.core.intervals import Ends, Intervals
@@ -55,7 +55,7 @@ def by_quantiles(estimate: float, errors: Floats) -> Intervals:
     return at
 
 
-@also_plain
+@python_fallback
 @in_place
 def _summarize(
     ordered: Floats, centered: bool
@@ -76,7 +76,7 @@ def _summarize(
     return valid, float(squares / (valid - centered)), quantiles
 
 
-@also_plain
+@python_fallback
 @in_place
 def _quantile(ordered: Floats, level: float) -> float:
     """Interpolate as ``np.quantile`` does, whose overhead exceeds a small bootstrap's cost."""

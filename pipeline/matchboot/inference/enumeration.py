@@ -12,12 +12,12 @@ import numpy as np
 
 from matchboot.compiled.jit import kernel
 from matchboot.core.arrays import Floats
-from matchboot.kernels.line import Line
+from matchboot.kernels.line import PointsOnLine
 
 _DEPTH = 18  # the nearest 18 are all left out with probability under 2e-8
 
 
-def exact_bootstrap(line: Line) -> tuple[float, float] | None:
+def exact_bootstrap(line: PointsOnLine) -> tuple[float, float] | None:
     """Return E*(t* - t) and E*(t* - t)^2, or None if two candidates tie in distance."""
     pool = len(line.slot_x) - 2
     focal, depth = len(line.x) - pool, min(_DEPTH, pool - 1)
@@ -48,7 +48,7 @@ def _probabilities(pool: int, depth: int) -> tuple[Floats, Floats, list[Floats]]
 
 
 @kernel
-def _steps(line: Line, absent: Floats, depth: int) -> tuple[Floats, float, bool]:
+def _steps(line: PointsOnLine, absent: Floats, depth: int) -> tuple[Floats, float, bool]:
     """Return D's coefficients by an interval's length and start, and the mean of E (d - t)^2."""
     pool, offset, slot_x, slot_y, x, y, slot, slack = line
     size = len(slot_x) - 2

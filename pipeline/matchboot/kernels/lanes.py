@@ -35,7 +35,7 @@ _ALL_CHECKED = 1 << 17  # focal units
 SUMS = 3  # for each resample: see ``Side.add``
 
 
-class Side:
+class ArmMatcher:
     """Matches the units of one arm to the arm ``pool``, from lists of ``length`` candidates."""
 
     def __init__(
@@ -68,7 +68,9 @@ class Side:
     @property
     def _lists(self) -> Neighbors:
         key = (self.arm, self._length)
-        return self._matching.shared.get((Side, *key), lambda: nearest_lists(self._space, *key))
+        return self._matching.shared.get(
+            (ArmMatcher, *key), lambda: nearest_lists(self._space, *key)
+        )
 
     def _single_steps(self) -> Indices | None:
         slack = self._space.slack[self._focal]

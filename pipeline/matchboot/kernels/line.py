@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from matchboot.compiled.jit import in_place
-from matchboot.compiled.jit_modes import also_plain
+from matchboot.compiled.jit_modes import python_fallback
 from matchboot.core.arrays import Floats, Indices
 from matchboot.matching.space import Space
 
 U: Any = np.uint64
 
 
-class Line(NamedTuple):
+class PointsOnLine(NamedTuple):
     """Units on a line. Candidate j of the pool has slot j + 1, between two sentinels."""
 
     pool: int  # the arm that supplies the matches
@@ -25,7 +25,7 @@ class Line(NamedTuple):
     slack: float  # distances that differ by less may be a tie
 
 
-def line_of(space: Space, residual: Floats, pool: int, controls: int) -> Line | None:
+def line_of(space: Space, residual: Floats, pool: int, controls: int) -> PointsOnLine | None:
     """Lay out a space, unless it has more coordinates or two candidates tie."""
     if space.z.shape[1] > 1:
         return None
@@ -33,10 +33,14 @@ def line_of(space: Space, residual: Floats, pool: int, controls: int) -> Line | 
     x, slots = space.z.reshape(-1).take(space.point), np.empty((2, stop - start + 2))
     slot = np.zeros(len(x), np.uint32)
     slack = _lay_out(x, residual, space.slack, start, slots, slot)
-    return None if slack < 0 else Line(pool, start, slots[0], slots[1], x, residual, slot, slack)
+    return (
+        None
+        if slack < 0
+        else PointsOnLine(pool, start, slots[0], slots[1], x, residual, slot, slack)
+    )
 
 
-@also_plain
+@python_fallback
 @in_place
 def _lay_out(
     x: Floats, y: Floats, slacks: Floats, start: int, slots: Floats, slot: Indices

@@ -12,7 +12,7 @@ import numpy as np
 
 from matchboot.compiled.algebra import rank_order, regress
 from matchboot.compiled.jit import kernel, subroutine
-from matchboot.compiled.jit_modes import is_small
+from matchboot.compiled.jit_modes import avoids_compiling
 from matchboot.core.arrays import Floats, Indices, Ints
 from matchboot.kernels.lists import MOST_LISTED, nearest_lists
 from matchboot.kernels.resample_se import Spread, standard_error
@@ -124,14 +124,14 @@ class Rematching:
 
         Only the arms that supply matches count; ``reference`` is 0 in any other.
         """
-        if is_small() and self._logit is None:
+        if avoids_compiling() and self._logit is None:
             return self.tables.repeat(resamples, reference)[1, :]
         return self._run(resamples, size, reference, True, None)[1, :]
 
     def outcome_weights(self) -> Floats:
         """Return the weight of each unit's outcome in the estimate on the whole sample."""
         model, space = self._model, self._model.space
-        if is_small():
+        if avoids_compiling():
             weights, is_matched = self.tables.weights(np.ones((1, len(space.point)), np.int64))
             return np.asarray(weights[0] / is_matched.sum())
         work = _new_work(len(space.row))

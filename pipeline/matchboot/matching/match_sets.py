@@ -10,7 +10,7 @@ from matchboot.core.arms import POOLS, masses
 from matchboot.core.arrays import Floats
 from matchboot.core.errors import Unworkable
 from matchboot.core.sample import Estimand, Sample
-from matchboot.core.shared_work import Shared
+from matchboot.core.shared_work import SharedWork
 from matchboot.matching.search import Links, joined, match_sets, uses
 from matchboot.matching.space import Metric, Space, build_space, whitener_of
 from matchboot.matching.survey import weight_ratios
@@ -37,9 +37,9 @@ class Matching:
         sample: Sample,
         *,
         whitener: Floats | None = None,
-        shared: Shared | None = None,
+        shared: SharedWork | None = None,
     ) -> None:
-        self.rule, self.sample, self.shared = rule, sample, Shared(shared)
+        self.rule, self.sample, self.shared = rule, sample, SharedWork(shared)
         self.logit = logit = propensity(sample) if rule.metric == "propensity" else None
         self.whitener = whitener_of(sample, rule.metric, logit) if whitener is None else whitener
         pools = POOLS[rule.estimand]
@@ -87,7 +87,7 @@ class Matching:
     def with_outcome(self, sample: Sample) -> "Matching":
         """Return these matches for a sample that differs only in its outcome."""
         other = copy.copy(self)
-        other.sample, other.shared = sample, Shared(self.shared)
+        other.sample, other.shared = sample, SharedWork(self.shared)
         other.outcome = sample.outcome.take(self.space.order)
         return other
 

@@ -7,7 +7,7 @@ import numpy as np
 from matchboot.compiled.jit import kernel, subroutine
 from matchboot.core.arrays import Floats, Ints
 from matchboot.core.sample import Sample
-from matchboot.matching.pairing_sets import Side
+from matchboot.matching.pairing_sets import PairingArm
 from matchboot.models.columns import standardize
 
 _LEAF = 16  # controls, at most
@@ -37,7 +37,7 @@ def coordinates(sample: Sample) -> Floats:
 
 def pair_nearest(
     z: tuple[Floats, Floats],
-    sides: tuple[Side, Side],
+    sides: tuple[PairingArm, PairingArm],
     widths: Floats,
     visit: Ints,
     ratio: int,

@@ -11,7 +11,7 @@ from matchboot.core.errors import Unworkable
 from matchboot.matching.pairing import AS_GIVEN, LARGEST, Rule, pair, slack
 
 
-class Side(NamedTuple):
+class PairingArm(NamedTuple):
     """The units of one arm. The controls are sorted by stratum, and then by score."""
 
     stratum: Ints
@@ -24,8 +24,8 @@ class Side(NamedTuple):
 
 
 def pair_sets(
-    treated: Side,
-    controls: Side,
+    treated: PairingArm,
+    controls: PairingArm,
     rule: Rule,
     sd: float,
     widths: Floats,
@@ -64,7 +64,7 @@ def visiting_order(scores: Floats, rule: Rule, rng: np.random.Generator) -> Ints
 
 
 def _optimal(
-    treated: Side, controls: Side, rule: Rule, sd: float, ratio: int, stream: Words
+    treated: PairingArm, controls: PairingArm, rule: Rule, sd: float, ratio: int, stream: Words
 ) -> Ints:
     partners, order = (
         np.full((len(treated.score), ratio), -1),
@@ -89,8 +89,8 @@ def _optimal(
 
 @kernel
 def _greedy(
-    treated: Side,
-    controls: Side,
+    treated: PairingArm,
+    controls: PairingArm,
     boxes: Floats,
     visit: Ints,
     lows: Ints,

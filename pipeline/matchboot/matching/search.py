@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from matchboot.compiled.jit import inlined, kernel, subroutine
-from matchboot.compiled.jit_modes import also_plain
+from matchboot.compiled.jit_modes import python_fallback
 from matchboot.core.arrays import Floats, Ints
 from matchboot.core.steps import counting
 from matchboot.matching.brute_force import beats_a_tree, by_comparing
@@ -134,7 +134,7 @@ def _with_room(pairs: Ints, needed: int) -> Ints:
     return larger
 
 
-@also_plain
+@python_fallback
 @kernel
 def sweep(
     z: Floats,
@@ -203,7 +203,7 @@ def sweep(
     return pairs, used
 
 
-@also_plain
+@python_fallback
 @kernel
 def walk(
     lists: Neighbors,

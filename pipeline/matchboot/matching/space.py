@@ -11,7 +11,7 @@ import numpy as np
 
 from matchboot.compiled.algebra import cholesky
 from matchboot.compiled.jit import kernel
-from matchboot.compiled.jit_modes import also_plain
+from matchboot.compiled.jit_modes import python_fallback
 from matchboot.core.arrays import Bools, Floats, Ints
 from matchboot.core.sample import Sample
 from matchboot.core.strata import strata
@@ -99,7 +99,7 @@ def whitener_of(sample: Sample, metric: Metric, logit: Logit | None) -> Floats:
     return whitener / sd
 
 
-@also_plain
+@python_fallback
 @kernel
 def _sort_arms(by_key: Ints, keys: Floats, treatment: Bools, controls: int) -> tuple[Ints, bool]:
     """Put the controls first, and say whether the first key alone settles the order."""
@@ -115,7 +115,7 @@ def _sort_arms(by_key: Ints, keys: Floats, treatment: Bools, controls: int) -> t
     return order, distinct
 
 
-@also_plain
+@python_fallback
 @kernel
 def _group(keys: Floats, order: Ints, controls: int) -> tuple[Ints, Ints, Ints]:
     size = len(order)
@@ -137,7 +137,7 @@ def _group(keys: Floats, order: Ints, controls: int) -> tuple[Ints, Ints, Ints]:
     return point, row[: last + 1], counts[: last + 1]
 
 
-@also_plain
+@python_fallback
 @kernel
 def _transform(x: Floats, rows: Ints, whitener: Floats) -> tuple[Floats, Floats]:
     z, slack = np.empty((len(rows), len(whitener))), np.empty(len(rows))

@@ -6,7 +6,7 @@ import numpy as np
 
 from matchboot.compiled.algebra import ALIASED, cholesky
 from matchboot.compiled.jit import kernel
-from matchboot.compiled.jit_modes import also_plain
+from matchboot.compiled.jit_modes import python_fallback
 from matchboot.core.arrays import Bools, Floats
 from matchboot.core.errors import Unworkable, counted, listing
 from matchboot.core.terms import Terms
@@ -52,7 +52,7 @@ def collinear(x: Floats, names: Sequence[str]) -> list[str]:
     return [name for name, row in zip(names, null, strict=True) if np.abs(row).max() > 1e-4]
 
 
-@also_plain
+@python_fallback
 @kernel
 def _moments(x: Floats) -> tuple[Floats, Floats]:
     """Sum with compensation, so that columns with one SD on paper get it to a rounding error."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from matchboot.compiled.algebra import regress
 from matchboot.compiled.jit import kernel
-from matchboot.compiled.jit_modes import also_plain
+from matchboot.compiled.jit_modes import python_fallback
 from matchboot.core.arrays import Floats
 
 
@@ -17,7 +17,7 @@ def ridge(basis: Floats, weighted: Floats, moments: Floats, penalty: Floats | fl
     return np.asarray(np.linalg.solve(gram, moments))
 
 
-@also_plain
+@python_fallback
 @kernel
 def least_squares(
     x: Floats, first: int, outcome: Floats, weights: Floats

@@ -8,7 +8,7 @@ import numpy as np
 
 from matchboot.compiled.algebra import cholesky, rank_order
 from matchboot.compiled.jit import kernel, subroutine
-from matchboot.compiled.jit_modes import also_plain, plain_form_of
+from matchboot.compiled.jit_modes import plain_form_of, python_fallback
 from matchboot.compiled.vectors import filled, read, write
 from matchboot.core.arrays import Bools, Floats, Ints
 from matchboot.core.errors import Unworkable, listing
@@ -166,7 +166,7 @@ def refit_index(
     return index
 
 
-@also_plain
+@python_fallback
 @kernel
 def _merge_near_ties(index: Floats) -> None:
     """Give each run of values that only rounding keeps apart the least of them."""
@@ -177,7 +177,7 @@ def _merge_near_ties(index: Floats) -> None:
         last, index[unit] = index[unit], least
 
 
-@also_plain
+@python_fallback
 @kernel
 def probabilities(index: Floats) -> Floats:
     """Return the logistic function of each value."""

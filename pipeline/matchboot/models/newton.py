@@ -11,7 +11,7 @@ import numpy as np
 
 from matchboot.compiled.algebra import cholesky, quick_exp, solve
 from matchboot.compiled.jit import inlined, kernel, subroutine
-from matchboot.compiled.jit_modes import also_plain
+from matchboot.compiled.jit_modes import python_fallback
 from matchboot.compiled.vectors import (
     WIDTH,
     Vector,
@@ -59,7 +59,7 @@ def gather(regressors: Floats, columns: Ints, counts: Ints, first_treated: int) 
     return Units(x, sign, copies)
 
 
-@also_plain
+@python_fallback
 @kernel
 def newton(
     units: Units, beta: Floats, precision: float, by_blas: bool | None, in_strips: bool | None

@@ -10,7 +10,7 @@ from matchboot.core.errors import InputError, Unworkable, suggest
 from matchboot.core.formula import GRAMMAR, Factor, evaluate, expanded, factors
 from matchboot.core.sample import Sample
 from matchboot.core.terms import Models, Role, Terms
-from matchboot.core.variables import Categories, Column, design
+from matchboot.core.variables import Categories, Column, model_columns
 
 
 def with_terms(sample: Sample, wanted: Mapping[Role, Sequence[str] | None]) -> Sample:
@@ -35,7 +35,7 @@ def with_terms(sample: Sample, wanted: Mapping[Role, Sequence[str] | None]) -> S
             if own := {term: factors(term, columns) for term in expanded(terms or (), columns)}:
                 made = {term: evaluate(term, own[term], variable) for term in own}
                 made = regression_terms(own, made, variable)
-                parts[role] = design(made, {"distance": [*made]}, sample.outcome).models.of(
+                parts[role] = model_columns(made, {"distance": [*made]}, sample.outcome).models.of(
                     "distance"
                 )
         except InputError as error:

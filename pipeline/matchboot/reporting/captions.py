@@ -7,9 +7,9 @@ import pandas as pd
 
 from matchboot.core.labels import format_label, format_value, parse_label
 from matchboot.reporting.layouts import has_no_method
-from matchboot.results.cells import Cells, values_of
-from matchboot.results.names import Names
-from matchboot.store.plan import KINDS, Part
+from matchboot.results.cells import CellSelector, values_of
+from matchboot.results.names import DisplayNames
+from matchboot.store.plan import KINDS, ComponentSpec
 
 
 class Captions(NamedTuple):
@@ -27,7 +27,9 @@ class PartNames(NamedTuple):
     left_out: list[str]
 
 
-def captions_of(cells: Cells, frame: pd.DataFrame, x: str, line_keys: Sequence[str]) -> Captions:
+def captions_of(
+    cells: CellSelector, frame: pd.DataFrame, x: str, line_keys: Sequence[str]
+) -> Captions:
     """Name the lines and panels. With no ``line_keys``, each estimator and method has a line."""
     placed = {x, *line_keys}
     of_line = [_settings(cells, frame, key) for key in line_keys]
@@ -61,7 +63,7 @@ def captions_of(cells: Cells, frame: pd.DataFrame, x: str, line_keys: Sequence[s
     )
 
 
-def _settings(cells: Cells, frame: pd.DataFrame, key: str) -> list[str]:
+def _settings(cells: CellSelector, frame: pd.DataFrame, key: str) -> list[str]:
     return [cells.names.setting(key, value) for (value,) in values_of(frame, [key])]
 
 
@@ -69,7 +71,7 @@ def _joined(aspects: list[list[str]], separator: str, count: int) -> list[str]:
     return [separator.join(filter(None, (texts[at] for texts in aspects))) for at in range(count)]
 
 
-def part_names(cells: Cells, frame: pd.DataFrame, kind: str, placed: set[str]) -> PartNames:
+def part_names(cells: CellSelector, frame: pd.DataFrame, kind: str, placed: set[str]) -> PartNames:
     """Name the cells' DGPs, estimators or methods, less the parameters that are ``placed``.
 
     Variants of one function go by the parameters that vary, as in "k = 2". Beside another function
@@ -109,20 +111,20 @@ def part_names(cells: Cells, frame: pd.DataFrame, kind: str, placed: set[str]) -
     return PartNames(texts, list(dict.fromkeys(left_out)))
 
 
-def _is_placed(part: Part, kind: str, placed: set[str]) -> bool:
+def _is_placed(part: ComponentSpec, kind: str, placed: set[str]) -> bool:
     """Whether an axis or the lines already show a parameter of this part, or its name."""
     columns = {column.removesuffix("_rule") for column in part.columns}
     return bool(columns & placed) or f"{kind}_name" in placed
 
 
-def _has_display_name(names: Names, kind: str, part: Part) -> bool:
+def _has_display_name(names: DisplayNames, kind: str, part: ComponentSpec) -> bool:
     """Whether ``[names]`` names this very variant, and not only its function."""
     by_function = names.value(f"{kind}_name", part.name) + part.label.removeprefix(part.name)
     return names.value(kind, part.label) != by_function
 
 
 def _split_parameters(
-    part: Part, variants: list[Part], kind: str, placed: set[str]
+    part: ComponentSpec, variants: list[ComponentSpec], kind: str, placed: set[str]
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the parameters that vary between the variants, and those that all their labels share.
 
@@ -144,11 +146,11 @@ def _split_parameters(
     return varied, constant
 
 
-def _with_name(cells: Cells, kind: str, name: str, parameters: dict[str, Any]) -> str:
+def _with_name(cells: CellSelector, kind: str, name: str, parameters: dict[str, Any]) -> str:
     return f"{name}({_in_words(cells, kind, parameters, '=')})" if parameters else name
 
 
-def _in_words(cells: Cells, kind: str, parameters: dict[str, Any], equals: str) -> str:
+def _in_words(cells: CellSelector, kind: str, parameters: dict[str, Any], equals: str) -> str:
     """Write parameters by their display names. A word that has a display name stands alone."""
     names = cells.names
     words = []

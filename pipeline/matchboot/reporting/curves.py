@@ -25,7 +25,7 @@ from matchboot.reporting.style import (
     typeset,
     wrap,
 )
-from matchboot.results.cells import Cells, Where, values_of
+from matchboot.results.cells import CellSelector, Where, values_of
 from matchboot.results.formulas import wrapped
 from matchboot.results.measures import DEFAULT_MEASURE, MEASURES
 from matchboot.results.reading import judged_cells, read_summary
@@ -74,7 +74,7 @@ def plot(
 
 
 def curves(
-    cells: Cells,
+    cells: CellSelector,
     frame: pd.DataFrame,
     x: str,
     measure: str | Sequence[str],
@@ -106,7 +106,7 @@ def curves(
 
 
 def _checked_measures(
-    cells: Cells, frame: pd.DataFrame, x: str, given: str | Sequence[str]
+    cells: CellSelector, frame: pd.DataFrame, x: str, given: str | Sequence[str]
 ) -> list[str]:
     measures = [cells.measure(name) for name in dict.fromkeys(as_names(given))]
     if not measures:
@@ -117,7 +117,9 @@ def _checked_measures(
     return measures
 
 
-def _check_size(cells: Cells, frame: pd.DataFrame, x: str, n_panels: int, n_lines: int) -> None:
+def _check_size(
+    cells: CellSelector, frame: pd.DataFrame, x: str, n_panels: int, n_lines: int
+) -> None:
     if n_panels <= MOST_PANELS and n_lines <= _MOST_LINES:
         return
     others = [name for name in cells.varying(frame) if name != x]

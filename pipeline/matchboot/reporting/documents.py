@@ -17,7 +17,7 @@ _PAGE_WIDTH, _PAGE_HEIGHT = 6.9, 8.6  # inches, within the margins
 _PADDING = 0.16  # inches, that Word leaves beside a cell's text
 
 
-class Block(NamedTuple):
+class DocumentBlock(NamedTuple):
     """A heading, a paragraph, an item of a list, code, a table, or a figure with its caption."""
 
     kind: Literal["heading", "paragraph", "item", "code", "table", "figure"]
@@ -31,7 +31,7 @@ def check_document(path: PathLike) -> None:
         raise InputError(f"--report {path}: give a name that ends in .html or .docx.")
 
 
-def written(title: str, blocks: Sequence[Block], path: PathLike) -> bytes:
+def written(title: str, blocks: Sequence[DocumentBlock], path: PathLike) -> bytes:
     """Return the document in the format of a file's suffix."""
     check_document(path)
     if Path(path).suffix.lower() == ".docx":
@@ -40,7 +40,7 @@ def written(title: str, blocks: Sequence[Block], path: PathLike) -> bytes:
     return page.render(title=title, blocks=blocks, encoded=base64.b64encode).encode()
 
 
-def _for_word(title: str, blocks: Sequence[Block]) -> bytes:
+def _for_word(title: str, blocks: Sequence[DocumentBlock]) -> bytes:
     import docx  # slow to import
     from docx.shared import Inches, Pt
 

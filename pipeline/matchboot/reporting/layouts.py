@@ -10,7 +10,7 @@ import pandas as pd
 from matchboot.core.errors import InputError
 from matchboot.core.settings import parse_toml
 from matchboot.reporting.sheets import Sheet, sheet_of
-from matchboot.results.cells import Cells, values_of
+from matchboot.results.cells import CellSelector, values_of
 from matchboot.results.layout import Layout, layouts_of
 from matchboot.results.measures import DEFAULT_MEASURE
 from matchboot.results.names import short_labels
@@ -53,7 +53,7 @@ def workflow_layouts(plan: Plan) -> dict[str, Layout]:
     return layouts_of(parse_toml(plan.workflow, where=plan.name).get("table", ()), where=plan.name)
 
 
-def own_sheets(cells: Cells) -> tuple[list[Sheet], list[str]]:
+def own_sheets(cells: CellSelector) -> tuple[list[Sheet], list[str]]:
     """Return the workflow's tables, and what is wrong with any that cannot be made."""
     sheets, troubles = list[Sheet](), []
     for number, (name, layout) in enumerate(workflow_layouts(cells.plan).items(), start=1):
@@ -68,7 +68,7 @@ def own_sheets(cells: Cells) -> tuple[list[Sheet], list[str]]:
     return sheets, troubles
 
 
-def topics(cells: Cells) -> Iterator[Topic]:
+def topics(cells: CellSelector) -> Iterator[Topic]:
     """Yield each main measure, with the designs across and all else that varies down."""
     columns, rows, parts = _arrangement(cells)
     frames = list(islice(parts, _MOST_PARTS + 1))
@@ -100,7 +100,7 @@ def _topic_order(is_alone: bool) -> list[str]:
     return errors + [name for name in _TOPICS if name not in errors]
 
 
-def _keys_down(cells: Cells, rows: list[str], measures: tuple[str, ...]) -> list[str]:
+def _keys_down(cells: CellSelector, rows: list[str], measures: tuple[str, ...]) -> list[str]:
     """Return a topic's row keys. The method is among them only if it can change the measures."""
     frame = cells.frame
     keys = [key for key in rows if key != "method"]
@@ -117,7 +117,7 @@ def has_no_method(frame: pd.DataFrame) -> bool:
     return bool((frame.method == NO_METHOD).all())
 
 
-def panels(cells: Cells) -> Iterator[tuple[str, pd.DataFrame]]:
+def panels(cells: CellSelector) -> Iterator[tuple[str, pd.DataFrame]]:
     """Yield a title and cells for each DGP and estimator: at each N, unless all fit across.
 
     With no method, the estimators share a panel.
@@ -134,7 +134,7 @@ def panels(cells: Cells) -> Iterator[tuple[str, pd.DataFrame]]:
             yield from ((f"{title}, {size} = {n:,}", part) for n, part in own.groupby("n"))
 
 
-def panel_sheet(cells: Cells, frame: pd.DataFrame) -> Sheet:
+def panel_sheet(cells: CellSelector, frame: pd.DataFrame) -> Sheet:
     """Lay out the main measures, and any failures and warnings, with the designs across."""
     counts = [key for key in ("failures", "warnings") if frame[key].any()]
     across = []
@@ -166,7 +166,7 @@ def _count(frame: pd.DataFrame, keys: list[str]) -> int:
     return len(set(values_of(frame, keys)))
 
 
-def _arrangement(cells: Cells) -> tuple[list[str], list[str], Iterator[pd.DataFrame]]:
+def _arrangement(cells: CellSelector) -> tuple[list[str], list[str], Iterator[pd.DataFrame]]:
     """Return the keys across, the keys down, and the cells of each part."""
     frame = cells.frame
     varying = [key for key in cells.varying(frame) if "dgp" in cells.owners[key]]

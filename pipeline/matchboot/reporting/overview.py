@@ -28,7 +28,7 @@ from matchboot.reporting.style import (
     wrap,
 )
 from matchboot.reporting.theory import limit_ratio
-from matchboot.results.cells import Cells
+from matchboot.results.cells import CellSelector
 from matchboot.results.names import contrasts
 from matchboot.results.verdicts import NOMINAL
 
@@ -44,7 +44,7 @@ class Drawn(NamedTuple):
     caption: str
 
 
-def overview_figures(cells: Cells, summary: pd.DataFrame) -> Iterator[Drawn]:
+def overview_figures(cells: CellSelector, summary: pd.DataFrame) -> Iterator[Drawn]:
     """Yield the figures that suit the study's axes. ``summary`` is the presented one."""
     is_alone = has_no_method(summary)
     yield from _by_parameter(cells)
@@ -69,7 +69,7 @@ def overview_figures(cells: Cells, summary: pd.DataFrame) -> Iterator[Drawn]:
         yield from draw(frame, styles)
 
 
-def _panel_names(cells: Cells, kind: str) -> dict[str, str]:
+def _panel_names(cells: CellSelector, kind: str) -> dict[str, str]:
     """Name each DGP or estimator. Variants of one function go by what varies, as in ``plot``."""
     parts = cells.plan.parts(kind).values()
     if len(parts) > 1 and len({part.name for part in parts}) == 1:
@@ -77,7 +77,7 @@ def _panel_names(cells: Cells, kind: str) -> dict[str, str]:
     return cells.names.for_legend(kind, contrasts(parts))
 
 
-def _by_parameter(cells: Cells) -> Iterator[Drawn]:
+def _by_parameter(cells: CellSelector) -> Iterator[Drawn]:
     """Draw coverage and rejections against each parameter of the DGPs that has several numbers."""
     frame = cells.frame[cells.frame.interval_coverage_95_mcse.notna()]
     parameters = [
@@ -95,7 +95,7 @@ def _by_parameter(cells: Cells) -> Iterator[Drawn]:
             yield Drawn(f"{stem}-by-{x.replace('_', '-')}", figure, caption)
 
 
-def _errors(cells: Cells) -> Iterator[Drawn]:
+def _errors(cells: CellSelector) -> Iterator[Drawn]:
     """Draw the estimators' bias and RMSE: against N if that varies."""
     x = "n" if cells.frame.n.nunique() > 1 else "estimator"
     for measure in ("bias", "rmse"):

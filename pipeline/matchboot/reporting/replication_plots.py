@@ -26,7 +26,7 @@ from matchboot.reporting.style import (
     wrap,
 )
 from matchboot.results.measures.base import Replications
-from matchboot.results.names import Names, short_labels
+from matchboot.results.names import DisplayNames, short_labels
 from matchboot.results.rows import INPUTS, usable
 from matchboot.results.summary import Summary, read_cells
 from matchboot.store.folder import Folder
@@ -59,7 +59,7 @@ def closeup_figures(folder: Folder, summary: Summary) -> Iterator[Drawn]:
     ]
     inventory = Inventory(folder, summary.plan)
     shown = [_read(inventory, summary.plan, frame[frame.alpha == alpha]) for alpha in chosen]
-    names = Names(summary.plan)
+    names = DisplayNames(summary.plan)
     dgp = names.for_legend("dgp", short_labels(summary.frame.dgp))[first.dgp]
     common = f"{dgp}, {names.value('estimator', first.estimator)}, N = {shown[0].design.n:,}"
     yield _histograms(shown, common)
@@ -80,7 +80,7 @@ def _read(inventory: Inventory, plan: Plan, frame: pd.DataFrame) -> _Shown:
     wanted = {(row.estimator, method) for method in frame.method[:_MOST_METHODS]}
     cells = [cell for cell in design.cells if cell.key in wanted]
     tables = read_cells(inventory, design, cells, INPUTS, lambda _: None)[0]
-    names = Names(plan).for_legend("method")
+    names = DisplayNames(plan).for_legend("method")
     rows = [usable(tables[c.key][:_MOST_ROWS], conditional=c.conditional) for c in cells]
     return _Shown(design, cells, rows, [names[cell.method.label] for cell in cells])
 

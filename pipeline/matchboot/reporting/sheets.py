@@ -12,7 +12,7 @@ from matchboot.core.labels import canonical
 from matchboot.core.text import number
 from matchboot.results.formulas import Formulas
 from matchboot.results.measures import MEASURES
-from matchboot.results.names import Names, default_notes
+from matchboot.results.names import DisplayNames, default_notes
 from matchboot.results.pivot import Pivot, Place, Value
 from matchboot.store.plan import KINDS
 
@@ -52,7 +52,7 @@ class Sheet(NamedTuple):
 
 def sheet_of(
     table: Pivot,
-    names: Names,
+    names: DisplayNames,
     name: str = "table",
     title: str = "",
     *,
@@ -116,7 +116,7 @@ def _remark(value: Value) -> str:
     return ", ".join(remarks)
 
 
-def _texts(table: Pivot, names: Names) -> dict[tuple[str, Any], str]:
+def _texts(table: Pivot, names: DisplayNames) -> dict[tuple[str, Any], str]:
     """Name every value of every key. Numbers that would look alike get all their digits."""
     texts: dict[tuple[str, Any], str] = {}
     for keys, places in ((table.row_keys, table.rows), (table.column_keys, table.columns)):
@@ -129,7 +129,7 @@ def _texts(table: Pivot, names: Names) -> dict[tuple[str, Any], str]:
 
 
 def _levels(
-    table: Pivot, shown: dict[str, int], names: Names, texts: dict[tuple[str, Any], str]
+    table: Pivot, shown: dict[str, int], names: DisplayNames, texts: dict[tuple[str, Any], str]
 ) -> Iterator[list[Heading]]:
     """Yield the rows of the header. A parameter's name stands above its values."""
 
@@ -162,7 +162,7 @@ def _digits_for(values: list[float]) -> int:
 
 
 def _notes(
-    table: Pivot, names: Names, errors: Errors, decimals: dict[str, tuple[int, int]]
+    table: Pivot, names: DisplayNames, errors: Errors, decimals: dict[str, tuple[int, int]]
 ) -> Iterator[str]:
     values, largest = list(table.values.values()), dict[str, float]()
     for value in (value for value in values if not math.isnan(value.mcse)):

@@ -8,7 +8,7 @@ from matchboot.core.arrays import Floats
 from matchboot.core.errors import MatchbootError
 from matchboot.inference.base import Case
 from matchboot.store.plan import Cell, Design
-from matchboot.study.component_specs import build
+from matchboot.study.component_specs import build_component
 
 
 def limit_ratio(design: Design, cell: Cell, alphas: Floats) -> Floats | None:
@@ -17,10 +17,14 @@ def limit_ratio(design: Design, cell: Cell, alphas: Floats) -> Floats | None:
     if theirs or not (cell.theory["limit_variance"] and cell.theory["limit_mean_variance"]):
         return None
     try:
-        estimator, method, ratios = build(cell.estimator, {}), build(cell.method, {}), []
+        estimator, method, ratios = (
+            build_component(cell.estimator, {}),
+            build_component(cell.method, {}),
+            [],
+        )
         for alpha in alphas:
             at_alpha = design.dgp.parameters | {"alpha": float(alpha), "share": None}
-            dgp = build(replace(design.dgp, parameters=at_alpha), {})
+            dgp = build_component(replace(design.dgp, parameters=at_alpha), {})
             theory = dgp.theory(estimator)
             target = theory.limit_variance - cell.conditional * theory.effect_variance
             ratios.append(method.limit(Case(dgp.setting, estimator, theory)) / target)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from matchboot.compiled.jit import in_place, inlined, settled
+from matchboot.compiled.jit import in_place, inlined, optimization_barrier
 from matchboot.compiled.random import U, bound_of, draw, load, new_streams, save
 from matchboot.compiled.vectors import as_bits, fetch_ahead, filled, read, widen, write
 from matchboot.core.arrays import LANES, Bools, Copies, Indices, Ints, Words
@@ -70,7 +70,9 @@ def _draw_copies(
 ) -> None:
     """Count a few resamples in ``tally``, and move them over."""
     size = strata[-1, 0] + strata[-1, 1]
-    one = settled(np.uint8(1))  # some processors add a variable to memory sooner than a constant
+    one = optimization_barrier(
+        np.uint8(1)
+    )  # some processors add a variable to memory sooner than a constant
     for stratum in range(len(strata)):
         first, units = strata[stratum, 0], strata[stratum, 1]
         state, bound = load(streams[stratum]), bound_of(units)
@@ -137,7 +139,7 @@ def count_copies(units: Any, starts: Ints, order: Ints) -> tuple[Copies, Bools]:
 def _count_copies(
     units: Any, starts: Ints, order: Ints, tally: Copies, copies: Copies, sizes: Indices
 ) -> None:
-    n, one = len(order), settled(np.uint8(1))
+    n, one = len(order), optimization_barrier(np.uint8(1))
     for row in range(0, len(sizes), _TALLIED):
         _clear(tally, len(tally))
         for lane in range(min(_TALLIED, len(starts) - 1 - row)):

@@ -10,12 +10,12 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
-from matchboot.compiled.jit_modes import kernels
+from matchboot.compiled.jit_modes import jit_mode
 from matchboot.core.arrays import Floats, Ints
 from matchboot.core.discovery import definitions
 from matchboot.core.errors import Unworkable
 from matchboot.core.sample import Sample
-from matchboot.core.steps import Step, counting
+from matchboot.core.steps import CountedLoop, counting
 from matchboot.resampling.base import Resamples, Scheme
 
 
@@ -36,7 +36,7 @@ class Repeatable(Protocol):
     ) -> "Repeatable": ...
 
 
-class Request(NamedTuple):
+class ResampleRequest(NamedTuple):
     """What to compute on which resamples."""
 
     scheme: Scheme
@@ -52,17 +52,17 @@ class Repeats(NamedTuple):
     ses: Floats | None = None
 
 
-class Path(ABC):
+class ResampleBackend(ABC):
     """A way to answer a request. A subclass in any file of ``estimators.fast`` is a fast path."""
 
     rank: ClassVar[int]  # of the fast paths that apply, the lowest runs
 
     @staticmethod
     @abstractmethod
-    def applies(fit: Repeatable, request: Request) -> bool:
+    def applies(fit: Repeatable, request: ResampleRequest) -> bool:
         """Whether it can give what ``PlainLoop`` would."""
 
-    def __init__(self, fit: Repeatable, request: Request, rng: np.random.Generator) -> None:
+    def __init__(self, fit: Repeatable, request: ResampleRequest, rng: np.random.Generator) -> None:
         self.fit, self.request, self.rng = fit, request, rng
 
     @abstractmethod
@@ -77,7 +77,7 @@ class Path(ABC):
     def on_all(self, batches: Iterable[Resamples], count: int) -> Repeats:
         """Repeat the estimator on batches that hold ``count`` resamples in all."""
         estimates, ses = np.empty(count), np.empty(count) if self.request.se else None
-        with Step("resampling", count) as step:
+        with CountedLoop("resampling", count) as step:
             for batch in batches:
                 found, places = self.on(batch), slice(step.done, step.done + len(batch.starts) - 1)
                 estimates[places] = found.estimates
@@ -87,15 +87,15 @@ class Path(ABC):
         return Repeats(estimates, ses)
 
 
-class PlainLoop(Path):
+class PlainLoop(ResampleBackend):
     """Calls the estimator once for each resample."""
 
     @staticmethod
-    def applies(fit: Repeatable, request: Request) -> bool:
+    def applies(fit: Repeatable, request: ResampleRequest) -> bool:
         return True
 
     def run(self, count: int) -> Repeats:
-        with kernels("compile"):  # which so many fits repay
+        with jit_mode("compile"):  # which so many fits repay
             return super().run(count)
 
     def on(self, resamples: Resamples) -> Repeats:
@@ -121,14 +121,18 @@ class PlainLoop(Path):
 
 
 @cache
-def fast_paths() -> list[type[Path]]:
+def fast_paths() -> list[type[ResampleBackend]]:
     """Return the fast paths, in the order in which they are tried."""
     classes = (one for one in definitions("matchboot.estimators.fast") if isinstance(one, type))
-    found = {one for one in classes if issubclass(one, Path) and not inspect.isabstract(one)}
+    found = {
+        one for one in classes if issubclass(one, ResampleBackend) and not inspect.isabstract(one)
+    }
     return sorted(found - {PlainLoop}, key=lambda path: (path.rank, path.__name__))
 
 
-def path_for(fit: Repeatable, request: Request, rng: np.random.Generator) -> Path:
+def path_for(
+    fit: Repeatable, request: ResampleRequest, rng: np.random.Generator
+) -> ResampleBackend:
     """Return the quickest way to answer a request."""
     if request.se:
         own_se(fit)
@@ -138,7 +142,9 @@ def path_for(fit: Repeatable, request: Request, rng: np.random.Generator) -> Pat
     return PlainLoop(fit, request, rng)
 
 
-def repeat(fit: Repeatable, request: Request, count: int, rng: np.random.Generator) -> Repeats:
+def repeat(
+    fit: Repeatable, request: ResampleRequest, count: int, rng: np.random.Generator
+) -> Repeats:
     """Repeat a fit's estimator on ``count`` resamples."""
     return path_for(fit, request, rng).run(count)
 

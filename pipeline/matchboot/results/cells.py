@@ -7,17 +7,17 @@ from typing import Any
 import pandas as pd
 
 from matchboot.core.errors import InputError, listing, suggest
-from matchboot.results.names import Names, column_named, suggest_column
+from matchboot.results.names import DisplayNames, column_named, suggest_column
 from matchboot.store.plan import KINDS, Plan
 
 Where = Mapping[str, Any] | None
 
 
-class Cells:
+class CellSelector:
     """A frame with a row for each of a plan's cells, which starts with their parameters."""
 
     def __init__(self, plan: Plan, frame: pd.DataFrame) -> None:
-        self.plan, self.names = plan, Names(plan)
+        self.plan, self.names = plan, DisplayNames(plan)
         self.keys = list(frame.columns[: list(frame).index("conditional") + 1])
         rules = [key for key in self.keys if key.endswith("_rule") and key[:-5] in self.keys]
         # A parameter such as gamma has its numbers in one column and its words in another.

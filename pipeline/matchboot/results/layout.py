@@ -14,7 +14,7 @@ _Names = Annotated[tuple[str, ...], Field(description='names in quotes, as in ["
 _Where = Annotated[dict[str, Any], Field(description="a table, as in { n = 2000 }")]
 
 
-class Block(Settings):
+class TableBlock(Settings):
     """Some rows of a table. What it leaves out is the table's."""
 
     label: str | None = None
@@ -28,14 +28,14 @@ class Block(Settings):
         return as_names(names) if isinstance(names, str) else names
 
 
-class Layout(Block):
+class Layout(TableBlock):
     """A table. ``measure`` may stand among its rows or columns."""
 
     name: str = ""
     title: str = ""
     columns: _Names = ()
     digits: Annotated[int, Field(ge=0, le=12)] | None = None
-    blocks: tuple[Block, ...] = ()
+    blocks: tuple[TableBlock, ...] = ()
 
 
 def layouts_of(tables: Iterable[Mapping[str, Any]], *, where: str) -> dict[str, Layout]:
@@ -45,7 +45,7 @@ def layouts_of(tables: Iterable[Mapping[str, Any]], *, where: str) -> dict[str, 
         place, blocks = f"{where}, [[table]] {number}", table.get("blocks", ())
         if not isinstance(blocks, list | tuple) or not all(isinstance(b, dict) for b in blocks):
             raise InputError(f'{place}: blocks must be a list of tables, as in [{{ rows = "n" }}].')
-        checked = [Block.parse(block, where=f"{place}, a block") for block in blocks]
+        checked = [TableBlock.parse(block, where=f"{place}, a block") for block in blocks]
         layout = Layout.parse({"name": str(number), **table, "blocks": checked}, where=place)
         if not all(block.measures or layout.measures for block in layout.blocks or [layout]):
             raise InputError(

@@ -11,7 +11,7 @@ from matchboot.core.settings import parse_toml
 from matchboot.results.formulas import Formulas
 from matchboot.results.layout import Layout
 from matchboot.results.measures import MEASURES, THEORY
-from matchboot.store.plan import KINDS, NO_METHOD, Part, Plan
+from matchboot.store.plan import KINDS, NO_METHOD, ComponentSpec, Plan
 
 ALPHA, ALPHA_WITH_BAR = "\u03b1", "\u1fb1"
 _LONG_LABEL = 60
@@ -45,7 +45,7 @@ _AT_LEVEL = {
 }
 
 
-class Names:
+class DisplayNames:
     """Display names: those of the workflow's ``[names]``, and else the labels themselves."""
 
     def __init__(self, plan: Plan) -> None:
@@ -228,7 +228,7 @@ def parsed(column: str, text: str) -> Any:
         return {"true": True, "false": False}.get(text.lower(), text)
 
 
-def resolve_label(text: str, known: Mapping[str, Part], kind: str) -> str:
+def resolve_label(text: str, known: Mapping[str, ComponentSpec], kind: str) -> str:
     """Return the study's label for a text that may spell out defaults, or order them otherwise."""
     name, given = parse_label(text)
     label = format_label(name, given)
@@ -256,7 +256,7 @@ def short_labels(labels: Iterable[str]) -> dict[str, str]:
     return short if len(set(short.values())) == len(short) else {label: label for label in short}
 
 
-def contrasts(parts: Iterable[Part]) -> dict[str, str]:
+def contrasts(parts: Iterable[ComponentSpec]) -> dict[str, str]:
     """Name DGPs or estimators for small panels: by the parameters that tell them apart."""
     known = {part.label: part for part in parts}
     names = short_labels(known)
@@ -274,7 +274,7 @@ def contrasts(parts: Iterable[Part]) -> dict[str, str]:
     return names
 
 
-def default_notes(names: Names, kind: str, labels: Iterable[str]) -> list[str]:
+def default_notes(names: DisplayNames, kind: str, labels: Iterable[str]) -> list[str]:
     """Say what a bare name stands for, where it stands beside its variants."""
     return [
         f"{names.value(kind, label)} has {format_label('', defaults)[1:-1]}."

@@ -10,8 +10,8 @@ import pandas as pd
 
 from matchboot.core.errors import InputError, listing
 from matchboot.core.paths import quoted
-from matchboot.results.cells import Cells, values_of
-from matchboot.results.layout import Block, Layout
+from matchboot.results.cells import CellSelector, values_of
+from matchboot.results.layout import Layout, TableBlock
 from matchboot.results.measures import MEASURES, THEORY
 from matchboot.results.verdicts import VERDICTS, lacks_level
 
@@ -70,7 +70,7 @@ def _index(places: list[Place], keys: list[str]) -> "pd.Index[Any] | None":
     return pd.Index([place[0] for place in places], name=keys[0]) if keys else None
 
 
-def pivot(cells: Cells, layout: Layout) -> Pivot:
+def pivot(cells: CellSelector, layout: Layout) -> Pivot:
     """Lay out a table. One made of blocks has a single column of text for its rows."""
     if not layout.blocks:
         return spread(cells, cells.select(layout.where), layout)
@@ -93,7 +93,7 @@ def pivot(cells: Cells, layout: Layout) -> Pivot:
     return whole
 
 
-def _block(cells: Cells, layout: Layout, block: Block) -> Pivot:
+def _block(cells: CellSelector, layout: Layout, block: TableBlock) -> Pivot:
     measures = block.measures or layout.measures
     rows = ("measure", *(key for key in block.rows or layout.rows if key != "measure"))
     if len(measures) > 1:
@@ -104,7 +104,7 @@ def _block(cells: Cells, layout: Layout, block: Block) -> Pivot:
     return spread(cells, cells.select(layout.where | block.where), own)
 
 
-def spread(cells: Cells, frame: pd.DataFrame, layout: Layout) -> Pivot:
+def spread(cells: CellSelector, frame: pd.DataFrame, layout: Layout) -> Pivot:
     """Lay out some cells. ``measure`` is the first of the columns' keys, unless it is placed."""
     row_keys, column_keys = (
         [name if name == "measure" else cells.key(name, what) for name in names]
@@ -147,7 +147,11 @@ def spread(cells: Cells, frame: pd.DataFrame, layout: Layout) -> Pivot:
 
 
 def _values(
-    cells: Cells, frame: pd.DataFrame, measure: str, row_keys: list[str], column_keys: list[str]
+    cells: CellSelector,
+    frame: pd.DataFrame,
+    measure: str,
+    row_keys: list[str],
+    column_keys: list[str],
 ) -> dict[tuple[Place, Place], Value]:
     """Put one measure of each cell in its place. Cells that share it may share a place."""
     frame = frame.assign(measure=measure)
@@ -184,7 +188,7 @@ def _is_shared(frame: pd.DataFrame, measure: str) -> list[bool]:
     return [stem in OF_ESTIMATOR] * len(frame)
 
 
-def _without_method(cells: Cells, keys: list[str], row: Place) -> Place:
+def _without_method(cells: CellSelector, keys: list[str], row: Place) -> Place:
     return tuple(
         None if key != "conditional" and cells.owners.get(key) == {"method"} else value
         for key, value in zip(keys, row, strict=True)
@@ -222,7 +226,7 @@ def _cell_values(frame: pd.DataFrame, measure: str) -> list[Value]:
     ]
 
 
-def _two_in_one_place(cells: Cells, frame: pd.DataFrame, of_estimator: bool) -> InputError:
+def _two_in_one_place(cells: CellSelector, frame: pd.DataFrame, of_estimator: bool) -> InputError:
     keys = [k for k in cells.varying(frame) if not (of_estimator and cells.owners[k] == {"method"})]
     values = {key: list(dict.fromkeys(v for (v,) in values_of(frame, [key]))) for key in keys}
     shown = {key: ["none" if v is None else str(v) for v in own] for key, own in values.items()}

@@ -15,7 +15,7 @@ from matchboot.core.errors import InputError, counted, suggest
 from matchboot.core.labels import canonical, format_label, parse_label
 from matchboot.core.text import number
 from matchboot.results.measures import MEASURES, THEORY
-from matchboot.results.names import Names, columns_named, parsed
+from matchboot.results.names import DisplayNames, columns_named, parsed
 from matchboot.store.plan import KINDS
 
 AGREES, EXPLAINED, DIFFERS, NOT_RUN = "agrees", "differs for a stated reason", "differs", "not run"
@@ -72,7 +72,7 @@ def compare(
     summary: pd.DataFrame,
     published: list[dict[str, str]],
     replications: int,
-    names: Names | None = None,
+    names: DisplayNames | None = None,
 ) -> pd.DataFrame:
     """Set each published value beside ours. ``replications`` is the paper's S, by default.
 
@@ -167,7 +167,7 @@ class _UnmatchedError(Exception):
 class _Chooser:
     """Finds the cell of a summary that a published row is about."""
 
-    def __init__(self, summary: pd.DataFrame, names: Names | None) -> None:
+    def __init__(self, summary: pd.DataFrame, names: DisplayNames | None) -> None:
         self._cells: list[_Cell] = list(summary.to_dict("records"))
         self._columns = {str(column).lower(): str(column) for column in summary}
         self._names = names

@@ -12,7 +12,7 @@ from matchboot.core.errors import InputError, MatchbootWarning, counted
 from matchboot.core.intervals import LEVELS
 from matchboot.core.settings import parse_toml
 from matchboot.core.text import as_names
-from matchboot.results.cells import Cells, Where
+from matchboot.results.cells import CellSelector, Where
 from matchboot.results.layout import Layout
 from matchboot.results.measures import DEFAULT_MEASURE
 from matchboot.results.names import suggest_column
@@ -106,7 +106,7 @@ def load(
     wanted += [name for name in others if parameters and name not in wanted]
     ends = [name for name in wanted if name in (*_ENDS, "warning")]
     stored = [name for name in SCHEMA.names if name in {*wanted, "n", *(INPUTS if ends else ())}]
-    chosen = set(Cells(plan, settings).select(where).index if where else settings.index)
+    chosen = set(CellSelector(plan, settings).select(where).index if where else settings.index)
     for damage in inventory.damaged:
         warn_of(damage)
     tables: dict[int, pa.Table] = {}
@@ -180,13 +180,13 @@ def published_comparison(summary: Summary) -> pd.DataFrame | None:
         return None
     replications = parse_toml(plan.workflow, where=plan.name)["replications"]
     published = parse_published(plan.published, where=plan.name)
-    cells = Cells(plan, summary.frame)
+    cells = CellSelector(plan, summary.frame)
     return compare(cells.frame, published, replications, cells.names)
 
 
-def judged_cells(summary: Summary) -> Cells:
+def judged_cells(summary: Summary) -> CellSelector:
     """Return a summary's cells, with the verdicts on their coverage."""
-    return Cells(summary.plan, judged(summary.frame))
+    return CellSelector(summary.plan, judged(summary.frame))
 
 
 def table(

@@ -15,7 +15,7 @@ from matchboot.store.partition import SCHEMA, Damaged, Interruption, Partition
 from matchboot.store.plan import Cell, Design, Plan
 
 
-class Gap(NamedTuple):
+class MissingRange(NamedTuple):
     """A range of replications that some cells of a design all lack."""
 
     design: Design
@@ -29,7 +29,9 @@ class Gap(NamedTuple):
         return len(self.cells) * (self.stop - self.start)
 
 
-def seconds_to_fill(gaps: Iterable[Gap], timed: Sequence[tuple[Gap, float]]) -> float:
+def seconds_to_fill(
+    gaps: Iterable[MissingRange], timed: Sequence[tuple[MissingRange, float]]
+) -> float:
     """Scale the seconds that some gaps take to all of them, by units and rows."""
     units = sum(gap.rows * gap.design.n for gap, _ in timed)
     pace = sum(seconds for _, seconds in timed) / (units or 1)
@@ -139,18 +141,18 @@ class Inventory:
             for entry in self._found[partition].contents.software
         }
 
-    def gaps(self) -> list[Gap]:
+    def gaps(self) -> list[MissingRange]:
         """Return the work that is left."""
         return [gap for design in self.plan.designs for gap in self._gaps(design)]
 
-    def _gaps(self, design: Design) -> list[Gap]:
+    def _gaps(self, design: Design) -> list[MissingRange]:
         changes: dict[int, list[tuple[str, int]]] = defaultdict(
             list, {0: [], design.replications: []}
         )
         for partition in self.serving(design):
             changes[partition.start].append((partition.group, 1))
             changes[min(partition.stop, design.replications)].append((partition.group, -1))
-        gaps: list[Gap] = []
+        gaps: list[MissingRange] = []
         open_groups: dict[str, int] = defaultdict(int)
         for start, stop in pairwise(sorted(changes)):
             for group, change in changes[start]:
@@ -164,7 +166,7 @@ class Inventory:
             if gaps and gaps[-1].stop == start and gaps[-1].cells == cells:
                 gaps[-1] = gaps[-1]._replace(stop=stop)
             elif cells:
-                gaps.append(Gap(design, cells, start, stop))
+                gaps.append(MissingRange(design, cells, start, stop))
         return gaps
 
     def serving(self, design: Design) -> list[Partition]:

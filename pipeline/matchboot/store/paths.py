@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from matchboot.store.plan import Part, Plan
+from matchboot.store.plan import ComponentSpec, Plan
 
 
 def with_paths(plan: Plan, moved: Callable[[str], str]) -> Plan:
     """Return the plan with another path for each of its files of code and data."""
 
-    def part(one: Part) -> Part:
+    def part(one: ComponentSpec) -> ComponentSpec:
         return replace(one, data=(moved(one.data[0]), one.data[1])) if one.data else one
 
     code = {

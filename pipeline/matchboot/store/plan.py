@@ -75,7 +75,7 @@ def cell_fingerprint(marks: Sequence[str], extras: Sequence[Any], common: str | 
 
 
 @dataclass(frozen=True)
-class Part:
+class ComponentSpec:
     """A DGP, estimator or method with its parameters."""
 
     kind: str
@@ -113,8 +113,8 @@ class Part:
 class Cell:
     """An estimator and a method, on some design."""
 
-    estimator: Part
-    method: Part
+    estimator: ComponentSpec
+    method: ComponentSpec
     fingerprint: str
     conditional: bool  # whether it is scored against ``sample_truth``
     theory: dict[str, float | None]
@@ -137,7 +137,7 @@ class Cell:
 class Design:
     """A DGP at one N and alpha. Its cells all see the same samples."""
 
-    dgp: Part
+    dgp: ComponentSpec
     n: int
     alpha: float | None  # None if the DGP sets its own treated share
     replications: int
@@ -153,7 +153,7 @@ class Design:
         """Return what tells one of its cells from all others of the study."""
         return digest(self.key, *cell.key)
 
-    def parts_of(self, cell: Cell) -> tuple[Part, Part, Part]:
+    def parts_of(self, cell: Cell) -> tuple[ComponentSpec, ComponentSpec, ComponentSpec]:
         """Return the DGP, the estimator and the method of one of its cells."""
         return self.dgp, cell.estimator, cell.method
 
@@ -219,14 +219,14 @@ class Plan:
         """Yield every cell with its design."""
         return ((design, cell) for design in self.designs for cell in design.cells)
 
-    def parts(self, kind: str) -> dict[str, Part]:
+    def parts(self, kind: str) -> dict[str, ComponentSpec]:
         """Return the DGPs, the estimators or the methods, by label."""
         found = (
             design.dgp if kind == "dgp" else getattr(cell, kind) for design, cell in self.cells()
         )
         return {part.label: part for part in found}
 
-    def all_parts(self) -> list[Part]:
+    def all_parts(self) -> list[ComponentSpec]:
         """Return each DGP, estimator and method once."""
         return [part for kind in KINDS for part in self.parts(kind).values()]
 
@@ -253,9 +253,9 @@ class Plan:
 
     def to_json(self) -> bytes:
         """Write the plan. Each estimator and method stands once, in ``parts``."""
-        parts: dict[tuple[str, str], tuple[int, Part]] = {}
+        parts: dict[tuple[str, str], tuple[int, ComponentSpec]] = {}
 
-        def number(part: Part) -> int:
+        def number(part: ComponentSpec) -> int:
             return parts.setdefault((part.kind, part.label), (len(parts), part))[0]
 
         designs = [
@@ -280,7 +280,7 @@ class Plan:
     def from_dict(cls, stored: dict[str, Any]) -> "Plan":
         """Rebuild a plan from parsed JSON."""
         is_sealed = unseal(stored)
-        parts = [Part(**part) for part in stored.pop("parts")]
+        parts = [ComponentSpec(**part) for part in stored.pop("parts")]
 
         def cell(values: dict[str, Any]) -> Cell:
             if values.get("mended") is not None:
@@ -288,7 +288,10 @@ class Plan:
             return Cell(**values | {kind: parts[values[kind]] for kind in ("estimator", "method")})
 
         designs = tuple(
-            Design(**one | {"dgp": Part(**one["dgp"]), "cells": tuple(map(cell, one["cells"]))})
+            Design(
+                **one
+                | {"dgp": ComponentSpec(**one["dgp"]), "cells": tuple(map(cell, one["cells"]))}
+            )
             for one in stored["designs"]
         )
         del stored["format"]

@@ -19,7 +19,7 @@ from matchboot.core import limits
 from matchboot.core.errors import InputError
 from matchboot.core.labels import digest
 from matchboot.store.folder import Folder
-from matchboot.store.inventory import Gap, Inventory
+from matchboot.store.inventory import Inventory, MissingRange
 from matchboot.store.plan import Design, Plan
 
 _SLICES, _FEWEST_ROUNDS = 5_000, 4  # each slice may add a file
@@ -51,13 +51,13 @@ class Shard(NamedTuple):
 
     def view_of(self, folder: Folder, plan: Plan) -> Folder:
         """Return the folder with this shard's own lock, in which it sees only its own rows."""
-        own, deal = copy.copy(folder), Deal(plan, self.of)
+        own, deal = copy.copy(folder), ShardAssignment(plan, self.of)
         own.live = self.place_in(folder, plan)
         own.spans = {d.key: span for d in plan.designs if (span := deal.span(d, self.number))}
         return own
 
 
-class Deal:
+class ShardAssignment:
     """Which replications of a plan each of so many shards has. It uses only whole numbers."""
 
     def __init__(self, plan: Plan, shards: int) -> None:
@@ -88,7 +88,7 @@ class Deal:
         """Return a shard's replications of a design."""
         return range(self._edge(design, number - 1), self._edge(design, number))
 
-    def unfinished(self, gaps: Iterable[Gap]) -> list[int]:
+    def unfinished(self, gaps: Iterable[MissingRange]) -> list[int]:
         """Return the shards that have any of these rows."""
         found = set()
         for design, _, start, stop in gaps:
@@ -115,7 +115,7 @@ def study_key(plan: Plan) -> str:
     return digest(plan.seed, [(d.key, d.replications) for d in plan.designs], list(cells))
 
 
-def own_gaps(inventory: Inventory) -> list[Gap]:
+def own_gaps(inventory: Inventory) -> list[MissingRange]:
     """Return the work that is left of a shard, or of the whole if the folder is no shard's view."""
     if (spans := inventory.folder.spans) is None:
         return inventory.gaps()

@@ -11,7 +11,7 @@ from matchboot.core.labels import digest, format_value
 from matchboot.store.folder import Folder
 from matchboot.store.inventory import Inventory
 from matchboot.store.partition import Damaged, Partition
-from matchboot.store.plan import Alias, Part, Plan
+from matchboot.store.plan import Alias, ComponentSpec, Plan
 
 _UNKNOWN_CHANGE = "other code or data gave some of its rows"
 _MOST_REASONS = 6
@@ -48,7 +48,7 @@ def refuse_stale(inventory: Inventory) -> None:
         )
 
 
-def changed_meaning(part: Part, stored_parameters: Mapping[str, Any]) -> str | None:
+def changed_meaning(part: ComponentSpec, stored_parameters: Mapping[str, Any]) -> str | None:
     """Say so if a label stands for other parameters than it did, as when a default has changed."""
     keys = [
         key
@@ -96,7 +96,7 @@ def _recorded_parameters(partition: Partition) -> dict[str, Any]:
     return {}
 
 
-def _refuse_other_meaning(folder: Folder, part: Part, stored: Mapping[str, Any]) -> None:
+def _refuse_other_meaning(folder: Folder, part: ComponentSpec, stored: Mapping[str, Any]) -> None:
     change = changed_meaning(part, stored)
     if change:
         raise InputError(

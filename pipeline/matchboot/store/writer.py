@@ -51,7 +51,7 @@ class Writer:
         """Move a damaged or foreign file out of the results, and say so."""
         self._move(damage.path, "damaged", damage.reason)
 
-    def look_again(self) -> None:
+    def rescan(self) -> None:
         """Take in what was committed, copied in or damaged since, and put it in order."""
         self.inventory = Inventory(self.folder, self.inventory.plan, verify=True)
         self.put_in_order()
@@ -67,7 +67,7 @@ class Writer:
             rows = {cell.key: [(partition.start, partition.stop)] for cell in cells}
             self._remove(partition, rows, "superseded", "it holds stale rows")
         if inventory.repeated or stale:
-            self.look_again()
+            self.rescan()
 
     def reopen(self, is_due: Callable[[Interruption], bool]) -> None:
         """Take out interrupted rows that deserve another try."""
@@ -79,7 +79,7 @@ class Writer:
         for partition, rows in due.items():
             self._remove(partition, rows, "superseded", "its interrupted rows are tried again")
         if due:
-            self.look_again()
+            self.rescan()
 
     def _remove(self, partition: Partition, rows: Rows, place: str, reason: str) -> None:
         """Set a partition aside because of some rows. Its other rows get new files."""

@@ -12,7 +12,7 @@ from matchboot.data.dataset import Dataset
 from matchboot.data.roles import Roles
 from matchboot.data.sample import hash_of, load_table, locate
 from matchboot.dgps.base import DataDgp
-from matchboot.store.plan import Code, Part
+from matchboot.store.plan import Code, ComponentSpec
 from matchboot.study.catalog import find
 from matchboot.study.dependencies.fingerprints import with_fingerprint
 from matchboot.study.usercode import loading
@@ -23,7 +23,7 @@ _READING = 2  # in the fingerprints of files that hold more than plain numbers, 
 
 def describe(
     component: Component, code: Code, path_of: Callable[[str], Path], tracked: dict[str, str]
-) -> tuple[Component, Part]:
+) -> tuple[Component, ComponentSpec]:
     """Return the component with any data attached, and its description."""
     data = None
     reading = None
@@ -32,7 +32,7 @@ def describe(
         data = locate(path_of(component.__data_file__))
         sample_hash = hash_of(dataset_of(component, data).sample)
         component, reading = _with_table(component, data)
-    part = Part(
+    part = ComponentSpec(
         kind=component.kind,
         name=component.name,
         label=component.label,
@@ -47,13 +47,15 @@ def describe(
     return component, with_fingerprint(part, code)
 
 
-def described_again(part: Part, paths: Mapping[str, Path]) -> Part:
+def described_again(part: ComponentSpec, paths: Mapping[str, Path]) -> ComponentSpec:
     """Describe a stored built-in as this version would. ``paths`` has any data file's."""
     _, described = describe(_parsed(part, {}), {}, paths.__getitem__, {})
     return described
 
 
-def extras_of(dgp: Part, estimator: Part, faults: tuple[str, ...]) -> tuple[Any, ...]:
+def extras_of(
+    dgp: ComponentSpec, estimator: ComponentSpec, faults: tuple[str, ...]
+) -> tuple[Any, ...]:
     """Return what a cell's fingerprint holds beside those of its parts."""
     if dgp.data and not estimator.is_users:
         revision = _parsed(estimator, {}).__revision_on_files__
@@ -62,7 +64,7 @@ def extras_of(dgp: Part, estimator: Part, faults: tuple[str, ...]) -> tuple[Any,
     return faults
 
 
-def build(part: Part, code: Code) -> Any:
+def build_component(part: ComponentSpec, code: Code) -> Any:
     """Rebuild the component that a part describes."""
     component = _parsed(part, code)
     reading = None
@@ -77,7 +79,7 @@ def build(part: Part, code: Code) -> Any:
     return component
 
 
-def _parsed(part: Part, code: Code) -> Any:
+def _parsed(part: ComponentSpec, code: Code) -> Any:
     kind = find(part.kind, part.name, code, where=part.label)
     given = {
         key: value

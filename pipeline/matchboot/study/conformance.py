@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from matchboot.compiled.jit_modes import kernels
+from matchboot.compiled.jit_modes import jit_mode
 from matchboot.core.arms import masses
 from matchboot.core.errors import MatchbootWarning, Unworkable
 from matchboot.core.intervals import LEVELS, interval, own_interval
@@ -23,7 +23,7 @@ from matchboot.inference.base import Case, Method, Variance, check_cell, check_d
 from matchboot.resampling.base import Scheme
 from matchboot.resampling.clusters import ByCluster
 from matchboot.resampling.given import Given
-from matchboot.resampling.repeat import Path, PlainLoop, Request, fast_paths
+from matchboot.resampling.repeat import PlainLoop, ResampleBackend, ResampleRequest, fast_paths
 from matchboot.resampling.strata import ByArm, Pooled, TreatedOnly
 from matchboot.study.catalog import built_ins, from_label
 from matchboot.study.usercode.adapters import adapt
@@ -300,9 +300,9 @@ def _compare_paths(fit: Fit, is_random: bool) -> Iterator[str]:
     estimator, count = fit.estimator, _RANDOM_RESAMPLES if is_random else _RESAMPLES
     refits = (True, False) if "score" in estimator.__capabilities__.provides else (True,)
     ses = (False,) if fit.se is None else (False, True)
-    for request in starmap(Request, product(_schemes(fit.sample, count), refits, ses)):
+    for request in starmap(ResampleRequest, product(_schemes(fit.sample, count), refits, ses)):
         batch = next(request.scheme.draw(fit.sample, fit.order, count, _rng()))
-        with kernels("small"):  # in which most paths apply
+        with jit_mode("small"):  # in which most paths apply
             paths = [path for path in fast_paths() if path.applies(fit, request)]
         for path in paths:
             fast, plain = (
@@ -315,7 +315,7 @@ def _compare_paths(fit: Fit, is_random: bool) -> Iterator[str]:
                 agree = bool(
                     (abs(gap.mean(1)) <= 5 * gap.std(1) / gap.shape[1] ** 0.5 + 1e-8).all()
                 )
-            elif path.run is not Path.run:  # it draws the resamples itself
+            elif path.run is not ResampleBackend.run:  # it draws the resamples itself
                 drawn = path(fit, request, _rng()).run(count).estimates
                 agree &= np.allclose(drawn, plain[0], rtol=1e-5, atol=1e-8, equal_nan=True)
             where = f"{path.__name__} on {type(request.scheme).__name__} resamples"

@@ -22,10 +22,10 @@ from matchboot.core.version import __version__
 from matchboot.data.files import resolve
 from matchboot.inference.base import Case, check_cell
 from matchboot.results.layout import layouts_of
-from matchboot.results.names import Names
+from matchboot.results.names import DisplayNames
 from matchboot.results.precision import check_targets
 from matchboot.results.published import parse_published
-from matchboot.store.plan import Cell, Code, Design, Part, Plan, Tracked, cell_fingerprint
+from matchboot.store.plan import Cell, Code, ComponentSpec, Design, Plan, Tracked, cell_fingerprint
 from matchboot.study import component_specs
 from matchboot.study.catalog import PACKAGES, built_ins, find
 from matchboot.study.dependencies import tracked
@@ -57,7 +57,7 @@ class _Choice(NamedTuple):
 
     where: str
     component: Any
-    part: Part
+    part: ComponentSpec
     groups: frozenset[str] | None
 
 
@@ -126,7 +126,7 @@ def _planned(source: Source, workflow: Workflow, base: Path, replications: int |
         version=__version__,
         software=_software([*dgps, *estimators, *methods], code),
     )
-    names = Names(plan)
+    names = DisplayNames(plan)
     typos = [f"[names]: {text}" for text in names.idle]
     typos += [
         f"table {key}: {text}" for key, one in layouts.items() for text in names.unknown_in(one)

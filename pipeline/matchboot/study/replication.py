@@ -16,12 +16,12 @@ from typing import Any, NamedTuple
 from matchboot.core.component import Component, stream_label
 from matchboot.core.errors import ProcessEnded, Unworkable
 from matchboot.core.sample import Sample
-from matchboot.core.shared_work import Shared
+from matchboot.core.shared_work import SharedWork
 from matchboot.estimators.base import Estimator, Fit
 from matchboot.inference.base import Case, Method, Variance, apply_side_by_side, check_design
-from matchboot.store.plan import NO_METHOD, Cell, Code, Design, Part, Stage
-from matchboot.study.component_specs import build
-from matchboot.study.rows import Row, Tried, facts_of, for_storing, row_of
+from matchboot.store.plan import NO_METHOD, Cell, Code, ComponentSpec, Design, Stage
+from matchboot.study.component_specs import build_component
+from matchboot.study.rows import Row, StageResult, facts_of, for_storing, row_of
 from matchboot.study.seeds import Stream, design_key
 from matchboot.study.usercode.contract import WrongResult, check_sample
 from matchboot.study.usercode.loading import ForeignError, users_traceback
@@ -31,7 +31,7 @@ _MOST_WARNINGS = 5  # different texts in one row
 _Generators = Callable[..., Any]  # by replication, as a ``Stream``
 
 
-class Outcome(NamedTuple):
+class CellOutcome(NamedTuple):
     """How far one cell got on one sample."""
 
     cell: Cell
@@ -41,7 +41,7 @@ class Outcome(NamedTuple):
     trace: str | None  # of an exception in a user's code
 
 
-class Block(NamedTuple):
+class BlockResult(NamedTuple):
     """Several replications. The inner lists, and the seconds, have an entry for each cell."""
 
     rows: Sequence[Sequence[Row]]
@@ -68,7 +68,7 @@ class Replicator:
         self._design, self._catch = design, catch
         self.clock: Callable[[], float] = time.perf_counter
         self.enter: Callable[[int, Stage], None] | None = None  # Unworkable fails the stage
-        self._dgp = build(design.dgp, code)
+        self._dgp = build_component(design.dgp, code)
         key = (seed, *design_key(design))
         self._stream = Stream(*key, fresh=design.dgp.is_users)
         self.refusals: set[str] = set()  # of cells that cannot allow for clusters or weights
@@ -77,11 +77,11 @@ class Replicator:
         for cell in cells:
             label, users = cell.estimator.label, cell.estimator.is_users
             if label not in self._groups:
-                estimator = build(cell.estimator, code)
+                estimator = build_component(cell.estimator, code)
                 case = Case(self._dgp.setting, estimator, self._dgp.theory(estimator))
                 stream = _stream(estimator, *key, stream_label(estimator), fresh=users)
                 self._groups[label] = case, stream, []
-            method = build(cell.method, code)
+            method = build_component(cell.method, code)
             fresh = (users and cell.method.label != NO_METHOD) or cell.method.is_users
             seeded = stream_label(self._groups[label][0].estimator), stream_label(method)
             stream = _stream(method, *key, *seeded, fresh=fresh)
@@ -101,7 +101,7 @@ class Replicator:
         sample: Sample = self._dgp.draw(self._stream(replication))
         return sample
 
-    def block(self, replications: range) -> Block:
+    def block(self, replications: range) -> BlockResult:
         """Compute replications, and let go of each cell's draws before the next."""
         rows, traces, seconds = [], [], []
         for outcomes, took in self._by_cell(replications):
@@ -110,19 +110,21 @@ class Replicator:
             seconds.append(took / len(outcomes))
             sample = outcomes[0].sample
             del outcomes
-        return Block([*zip(*rows, strict=True)], [*zip(*traces, strict=True)], seconds, sample)
+        return BlockResult(
+            [*zip(*rows, strict=True)], [*zip(*traces, strict=True)], seconds, sample
+        )
 
-    def outcomes(self, replication: int) -> list[Outcome]:
+    def outcomes(self, replication: int) -> list[CellOutcome]:
         """Return the outcome of each cell, in the order of ``cells``."""
         return [one for (one,), _ in self._by_cell(range(replication, replication + 1))]
 
-    def _by_cell(self, replications: range) -> Iterator[tuple[list[Outcome], float]]:
+    def _by_cell(self, replications: range) -> Iterator[tuple[list[CellOutcome], float]]:
         """Yield each cell's outcomes, and its seconds as though it had shared no work."""
-        design, savings = self._design, Shared()
+        design, savings = self._design, SharedWork()
         drawn = [
             self._try(one, (), design.dgp, _NOTHING, self._checked, one) for one in replications
         ]
-        samples, shared = [one.value for one in drawn], [Shared(savings) for _ in drawn]
+        samples, shared = [one.value for one in drawn], [SharedWork(savings) for _ in drawn]
         for label, (case, stream, steps) in self._groups.items():
             began, estimator = self.clock() + savings.seconds_saved, steps[0].cell.estimator
             fit = partial(_fit, case.estimator, stream)
@@ -143,7 +145,10 @@ class Replicator:
                 cell, keys = step.cell, (design.dgp.label, *step.cell.key)
                 rows = map(row_of, repeat(keys), facts, details, results)
                 each = zip(samples, results, rows, strict=True)
-                yield [Outcome(cell, s, one.value, row, one.trace) for s, one, row in each], seconds
+                yield (
+                    [CellOutcome(cell, s, one.value, row, one.trace) for s, one, row in each],
+                    seconds,
+                )
                 del results, rows, each  # with their draws
 
     def _checked(self, replication: int) -> Sample:
@@ -153,15 +158,20 @@ class Replicator:
         return sample
 
     def _results(
-        self, step: _Step, case: Case, replications: range, samples: list[Any], fitted: list[Tried]
-    ) -> list[Tried]:
+        self,
+        step: _Step,
+        case: Case,
+        replications: range,
+        samples: list[Any],
+        fitted: list[StageResult],
+    ) -> list[StageResult]:
         cell, method, stream = step
         are_plain = (one.clusters is one.weights is None for one in samples)
         has_worked = cell.key not in self._failed and not any(one.error for one in fitted)
         if len(fitted) > 1 and has_worked and all(are_plain):
             rngs = [stream(at, place) for place, at in enumerate(replications)]
             if found := apply_side_by_side(method, [one.value for one in fitted], case, rngs):
-                return [Tried(for_storing(one)) for one in found]
+                return [StageResult(for_storing(one)) for one in found]
 
         def apply(fit: Fit, sample: Sample, replication: int) -> Variance:
             if sample.clusters is not None or sample.weights is not None:
@@ -178,8 +188,14 @@ class Replicator:
         return results
 
     def _try(
-        self, replication: int, stage: Stage, part: Part, before: Tried, work: Any, *given: Any
-    ) -> Tried:
+        self,
+        replication: int,
+        stage: Stage,
+        part: ComponentSpec,
+        before: StageResult,
+        work: Any,
+        *given: Any,
+    ) -> StageResult:
         """Call ``work``, unless the stage ``before`` has failed. ``part`` is to blame for it."""
         if before.error:
             return before
@@ -188,11 +204,11 @@ class Replicator:
             if self.enter is not None:
                 self.enter(replication, stage)
             if not part.is_users:
-                return Tried(work(*given), None, None, warned)
+                return StageResult(work(*given), None, None, warned)
             with _noting_warnings(warned):
-                return Tried(work(*given), None, None, warned)
+                return StageResult(work(*given), None, None, warned)
         except (Exception, SystemExit) as error:
-            return Tried(None, *self._explain(error, part), warned)
+            return StageResult(None, *self._explain(error, part), warned)
 
     def _check_design(self, method: Method, case: Case, sample: Sample) -> None:
         try:
@@ -201,7 +217,7 @@ class Replicator:
             self.refusals.add(f"{error} Its rows on {self._design.dgp.label} fail.")
             raise
 
-    def _explain(self, error: BaseException, part: Part) -> tuple[str, str | None]:
+    def _explain(self, error: BaseException, part: ComponentSpec) -> tuple[str, str | None]:
         """Return a row's ``error`` and any traceback, or raise what is no fault of the sample."""
         if isinstance(error, Unworkable):
             return f"{error.code}: {error.text}", None
@@ -217,7 +233,7 @@ class Replicator:
         return f"user-code: {summary[:500]}", trace or summary
 
 
-_NOTHING = Tried()
+_NOTHING = StageResult()
 
 
 @contextlib.contextmanager
@@ -238,5 +254,7 @@ def _stream(component: Component, *key: object, fresh: bool) -> _Generators:
     return Stream(*key, fresh=fresh) if fresh or component.__is_random__ else lambda *_: None
 
 
-def _fit(estimator: Estimator, stream: _Generators, sample: Sample, at: int, shared: Shared) -> Fit:
+def _fit(
+    estimator: Estimator, stream: _Generators, sample: Sample, at: int, shared: SharedWork
+) -> Fit:
     return estimator.__fit_sharing__(sample, stream(at), shared)

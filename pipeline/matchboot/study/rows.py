@@ -19,7 +19,7 @@ _NO_QUANTILES = (None, None, None, None)
 _N_MATCHED = 5  # its place among a row's facts
 
 
-class Tried(NamedTuple):
+class StageResult(NamedTuple):
     """What a stage gave, unless it or an earlier one failed."""
 
     value: Any = None
@@ -35,7 +35,7 @@ def for_storing(result: Variance) -> Variance:
     return result._replace(details={**(result.details or {}), **as_details(result.intervals)})
 
 
-def row_of(keys: Row, facts: Row, fit_details: dict[str, float] | None, tried: Tried) -> Row:
+def row_of(keys: Row, facts: Row, fit_details: dict[str, float] | None, tried: StageResult) -> Row:
     """Put together a row. ``facts`` are the columns from ``n`` to the fit's ``estimate``.
 
     A method's own estimate takes the place of the fit's, and the details then say so.

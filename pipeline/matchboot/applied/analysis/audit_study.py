@@ -32,7 +32,7 @@ from matchboot.data.table import from_frame
 from matchboot.estimators.base import Estimator
 from matchboot.estimators.ratio import on_ratio_scale
 from matchboot.execution.clusters.resources import Resources
-from matchboot.execution.commands.preparation import Request
+from matchboot.execution.commands.preparation import RunRequest
 from matchboot.execution.commands.run import execute
 from matchboot.inference.base import Case
 from matchboot.results.summary import Summary
@@ -96,7 +96,7 @@ def run_audit(
     paths = {file: (folder.path / path).resolve() for file, path in files.items()}
     code = r_sources_outside_a_workflow(paths)
     workflow = Source(folder.path.name, "\n".join(sections), "The audit", folder.path, code=code)
-    return execute(Request(workflow, folder.given, recompute=recompute), resources, quiet=quiet)
+    return execute(RunRequest(workflow, folder.given, recompute=recompute), resources, quiet=quiet)
 
 
 def _default_folder(data: Data) -> Path:

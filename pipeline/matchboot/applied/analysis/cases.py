@@ -3,12 +3,12 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
-from matchboot.applied.analysis.choice import Choice
+from matchboot.applied.analysis.choice import EstimatorChoice
 from matchboot.applied.analysis.fitting import naming
 from matchboot.applied.analysis.pooling import pooled
 from matchboot.applied.record import DesignRecord
 from matchboot.applied.spec import AnalysisSpec
-from matchboot.compiled.jit_modes import kernels, mode_for
+from matchboot.compiled.jit_modes import jit_mode, mode_for
 from matchboot.core.arrays import Bools
 from matchboot.core.diagnostics import Diagnostic, warning
 from matchboot.core.errors import InputError
@@ -18,7 +18,7 @@ from matchboot.data.dataset import Dataset
 from matchboot.data.reading import Reading
 from matchboot.data.roles import wanted_by
 from matchboot.data.sample import Data, open_table
-from matchboot.data.table import Table
+from matchboot.data.table import RawTable
 from matchboot.data.treatment import other_arms
 from matchboot.data.values import Values
 from matchboot.models.columns import moments
@@ -39,7 +39,7 @@ class Analysis(NamedTuple):
 
     spec: AnalysisSpec
     data: Data
-    choice: Choice
+    choice: EstimatorChoice
     n_treated_arms: int  # that the call compares with the controls
     outcome_kind: OutcomeKind
     by_columns: tuple[str, ...]
@@ -48,7 +48,10 @@ class Analysis(NamedTuple):
 
 
 def run_analyses(
-    spec: AnalysisSpec, data: Data, choices: Sequence[Choice], analyse: Callable[[Analysis], Result]
+    spec: AnalysisSpec,
+    data: Data,
+    choices: Sequence[EstimatorChoice],
+    analyse: Callable[[Analysis], Result],
 ) -> tuple[list[Result], list[Diagnostic]]:
     """Read the data once. Return the results, and a warning for each subgroup that gave none."""
     table = open_table(data, wanted_by([choice.roles for choice in choices]))
@@ -56,7 +59,7 @@ def run_analyses(
     n_treated_arms = len({choice.roles.treated for choice in choices})
 
     def result_of(
-        choice: Choice, reading: Reading, subgroup: str | None, rows: Bools | None
+        choice: EstimatorChoice, reading: Reading, subgroup: str | None, rows: Bools | None
     ) -> Result:
         kind = _outcome_kind(reading, choice)
         parts = []
@@ -64,7 +67,7 @@ def run_analyses(
             analysis = Analysis(
                 spec, data, choice, n_treated_arms, kind, reading.by_columns, subgroup, dataset
             )
-            with kernels(mode_for(dataset.sample.terms("learner").values)):
+            with jit_mode(mode_for(dataset.sample.terms("learner").values)):
                 _check_terms_vary(analysis)
                 parts.append(analyse(analysis))
         return parts[0] if spec.imputation is None else pooled(parts)
@@ -91,7 +94,7 @@ def run_analyses(
     return results, lost
 
 
-def _for_each_arm(table: Table, choices: Sequence[Choice]) -> Iterator[Choice]:
+def _for_each_arm(table: RawTable, choices: Sequence[EstimatorChoice]) -> Iterator[EstimatorChoice]:
     """Where only the controls' value is named, compare every other arm with it."""
     for choice in choices:
         roles = choice.roles
@@ -103,7 +106,7 @@ def _for_each_arm(table: Table, choices: Sequence[Choice]) -> Iterator[Choice]:
             yield choice._replace(roles=roles.with_changes(treated=arm))
 
 
-def _outcome_kind(reading: Reading, choice: Choice) -> OutcomeKind:
+def _outcome_kind(reading: Reading, choice: EstimatorChoice) -> OutcomeKind:
     outcome, is_censored = reading.whole_outcome()
     roles = choice.roles
     if roles.is_restricted_mean:
@@ -124,7 +127,7 @@ def _check_terms_vary(analysis: Analysis) -> None:
             moments(terms.values, terms.names)
 
 
-def _name_of(choice: Choice, subgroup: str) -> str:
+def _name_of(choice: EstimatorChoice, subgroup: str) -> str:
     words = []
     if choice.roles.outcome:
         words.append(choice.roles.outcome)

@@ -64,7 +64,7 @@ def _check_only_estimand(estimator: Estimator, estimand: Target) -> None:
         )
 
 
-class Choice(NamedTuple):
+class EstimatorChoice(NamedTuple):
     """One outcome, treated arm and estimator of a call."""
 
     asked_for: str | None  # the estimator's label, if the user gave one
@@ -99,7 +99,7 @@ class Choice(NamedTuple):
         return estimator.model_copy(update=self.shared).__printed_label__
 
 
-def choices_of(spec: AnalysisSpec) -> list[Choice]:
+def choices_of(spec: AnalysisSpec) -> list[EstimatorChoice]:
     """Return a choice for each outcome, estimator and arm that a call names."""
     labels: Sequence[str | None] = list(dict.fromkeys(spec.estimator)) or [None]
     return [
@@ -110,7 +110,9 @@ def choices_of(spec: AnalysisSpec) -> list[Choice]:
     ]
 
 
-def _choice(spec: AnalysisSpec, asked_for: str | None, outcome: str, arm: Value | None) -> Choice:
+def _choice(
+    spec: AnalysisSpec, asked_for: str | None, outcome: str, arm: Value | None
+) -> EstimatorChoice:
     """Check the label, and move what it says about the data into the roles."""
     default = _DEFAULT_FOR_OVERLAP if spec.estimand == "ato" else _DEFAULT
     label = asked_for or default
@@ -134,4 +136,6 @@ def _choice(spec: AnalysisSpec, asked_for: str | None, outcome: str, arm: Value 
         for text in idle_options(estimator, given)
     ]
     has_pairs = "pairs" in declared.provides
-    return Choice(asked_for, label, spec.estimand, shared, roles, scale, has_pairs, ignored)
+    return EstimatorChoice(
+        asked_for, label, spec.estimand, shared, roles, scale, has_pairs, ignored
+    )

@@ -13,7 +13,7 @@ from matchboot.core.arrays import Floats
 from matchboot.core.errors import Unworkable
 from matchboot.core.follow_up import KNOWN, holds_risks, observed
 from matchboot.core.sample import Sample
-from matchboot.core.shared_work import Shared
+from matchboot.core.shared_work import SharedWork
 from matchboot.estimators.arm_means import ArmMeans
 from matchboot.estimators.base import Fit
 from matchboot.estimators.capabilities import Capabilities
@@ -32,7 +32,7 @@ class _Crude(Modelled):
     def __capabilities__(self) -> Capabilities:
         return Capabilities(provides={"se", "influence", "smooth"})
 
-    def fit_as_given(self, sample: Sample, rng: np.random.Generator, shared: Shared) -> Fit:
+    def fit_as_given(self, sample: Sample, rng: np.random.Generator, shared: SharedWork) -> Fit:
         return ArmMeans(self, sample)
 
 

@@ -18,7 +18,7 @@ from matchboot.applied.statistics.sensitivity import Sensitivity, sensitivity, w
 from matchboot.core.diagnostics import Diagnostic, failure, note, warning
 from matchboot.core.errors import InputError, Unworkable
 from matchboot.core.follow_up import KNOWN
-from matchboot.core.shared_work import Shared
+from matchboot.core.shared_work import SharedWork
 from matchboot.estimators.base import Estimator, Fit, diagnostics_of
 from matchboot.inference.base import Method
 from matchboot.models.censoring import check_follow_up, with_working_outcome
@@ -113,7 +113,7 @@ def _fit_lineup(
     An estimator whose ratio is undefined is left out. If that is the main one, the comparison
     takes its place, with a failure. Beside a comparison, the main one has its default methods.
     """
-    shared = Shared()
+    shared = SharedWork()
     groups = []
     diagnostics = []
     if candidates:
@@ -145,7 +145,7 @@ def _fit_lineup(
 
 
 def _fit(
-    analysis: Analysis, candidates: Sequence[Estimator], shared: Shared
+    analysis: Analysis, candidates: Sequence[Estimator], shared: SharedWork
 ) -> tuple[Fit, list[Diagnostic]]:
     with naming(analysis.dataset.source):
         return fit_first(candidates, analysis.dataset.sample, analysis.spec.seed, shared)

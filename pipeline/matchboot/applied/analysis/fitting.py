@@ -13,7 +13,7 @@ from matchboot.core.component import Component, stream_label
 from matchboot.core.diagnostics import Diagnostic, warning
 from matchboot.core.errors import ProcessEnded, RunError, Unworkable
 from matchboot.core.sample import Sample, Setting
-from matchboot.core.shared_work import Shared
+from matchboot.core.shared_work import SharedWork
 from matchboot.data.files import resolve
 from matchboot.data.sample import Data
 from matchboot.estimators.base import Estimator, Fit
@@ -82,7 +82,7 @@ def naming(source: str) -> Iterator[None]:
 
 
 def fit_first(
-    candidates: Sequence[Estimator], sample: Sample, seed: int, shared: Shared | None = None
+    candidates: Sequence[Estimator], sample: Sample, seed: int, shared: SharedWork | None = None
 ) -> tuple[Fit, list[Diagnostic]]:
     """Fit the first candidate that the sample is large enough for. Warn if that is a later one."""
     reasons = []
@@ -90,7 +90,9 @@ def fit_first(
         is_last = estimator is candidates[-1]
         try:
             estimator.check(setting_of(sample))
-            fit = estimator.__fit_sharing__(sample, generator(seed, estimator), shared or Shared())
+            fit = estimator.__fit_sharing__(
+                sample, generator(seed, estimator), shared or SharedWork()
+            )
         except Unworkable as error:
             if error.code == "no-match":
                 why = estimator.__why_no_match__(sample) or error.text

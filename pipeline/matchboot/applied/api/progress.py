@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Iterator
 
-from matchboot.core.steps import Step, under_way
+from matchboot.core.steps import CountedLoop, running_loops
 
 _SILENT, _TICK = 3.0, 0.5  # seconds
 
@@ -14,7 +14,7 @@ _SILENT, _TICK = 3.0, 0.5  # seconds
 @contextlib.contextmanager
 def showing_progress(*, quiet: bool) -> Iterator[None]:
     """Watch the steps of the work within, from another thread."""
-    steps, ended = list[Step](), threading.Event()
+    steps, ended = list[CountedLoop](), threading.Event()
 
     def watch() -> None:
         if quiet or ended.wait(_SILENT):
@@ -29,17 +29,17 @@ def showing_progress(*, quiet: bool) -> Iterator[None]:
                 ended.wait(_TICK)
             progress.clear()
 
-    token = under_way.set(steps)
+    token = running_loops.set(steps)
     (watcher := threading.Thread(target=watch, daemon=True)).start()
     try:
         yield
     finally:
         ended.set()
         watcher.join()
-        under_way.reset(token)
+        running_loops.reset(token)
 
 
-def state_of(steps: list[Step], now: float) -> tuple[float, str, float | None]:
+def state_of(steps: list[CountedLoop], now: float) -> tuple[float, str, float | None]:
     """Return the share done, the state in words, and the seconds left if they are known.
 
     They are those of the outermost loop that shows a pace. A loop within one of the same name is

@@ -22,7 +22,7 @@ from matchboot.applied.record import LEFT_OUT, Contrast, EffectRecord, JointTest
 from matchboot.core.citations import references
 from matchboot.core.text import number
 from matchboot.core.version import __version__
-from matchboot.reporting.documents import Block, written
+from matchboot.reporting.documents import DocumentBlock, written
 from matchboot.store.folder import PathLike
 from matchboot.store.saving import save
 
@@ -42,48 +42,48 @@ def save_report(
     """Write the report, as a web page or a Word file."""
     workings = results[0].workings
     methods = methods_paragraph(results, joint_tests)
-    blocks = [Block("heading", "Methods"), Block("paragraph", str(methods))]
+    blocks = [DocumentBlock("heading", "Methods"), DocumentBlock("paragraph", str(methods))]
 
-    blocks += [Block("heading", "Flow of rows"), _table(_flow_table(results))]
+    blocks += [DocumentBlock("heading", "Flow of rows"), _table(_flow_table(results))]
     blocks += _items(attributed(results, [result.left_out for result in results]))
 
-    blocks += [Block("heading", "Results"), _table(_narrow_results_table(results))]
+    blocks += [DocumentBlock("heading", "Results"), _table(_narrow_results_table(results))]
     blocks += map(_table, contrast_tables(results, contrasts, joint_tests))
     blocks += map(_table, bounds_tables(results))
     blocks += _items(attributed(results, map(remarks.findings, results)))
     blocks += _survival_figures(results)
 
-    blocks.append(Block("heading", "Warnings"))
-    blocks += _items(warnings) or [Block("paragraph", "There were none.")]
+    blocks.append(DocumentBlock("heading", "Warnings"))
+    blocks += _items(warnings) or [DocumentBlock("paragraph", "There were none.")]
 
-    blocks.append(Block("heading", "Balance"))
+    blocks.append(DocumentBlock("heading", "Balance"))
     blocks += _balance(results)
 
     notes = attributed(results, map(_design_notes, results))
     if notes:
-        blocks += [Block("heading", "Notes on the data and the design"), *_items(notes)]
+        blocks += [DocumentBlock("heading", "Notes on the data and the design"), *_items(notes)]
 
-    blocks.append(Block("heading", f"To repeat it, with matchboot {__version__}"))
-    blocks.append(Block("code", repeat_command(workings.spec, workings.data, path)))
+    blocks.append(DocumentBlock("heading", f"To repeat it, with matchboot {__version__}"))
+    blocks.append(DocumentBlock("code", repeat_command(workings.spec, workings.data, path)))
 
     citations = list(methods.citations)
     for result in results:
         for finding in result.diagnostics:
             citations += finding.citations
     if citations:
-        blocks += [Block("heading", "References"), *_items(references(citations))]
+        blocks += [DocumentBlock("heading", "References"), *_items(references(citations))]
 
     outcomes = " and ".join(dict.fromkeys(result.outcome for result in results))
     title = f"The effect of {workings.spec.treatment} on {outcomes}"
     save(path, written(title, blocks, path), workings.input_files)
 
 
-def _table(table: Table) -> Block:
-    return Block("table", content=table.sheet())
+def _table(table: Table) -> DocumentBlock:
+    return DocumentBlock("table", content=table.sheet())
 
 
-def _items(texts: Iterable[str]) -> list[Block]:
-    return [Block("item", text) for text in texts]
+def _items(texts: Iterable[str]) -> list[DocumentBlock]:
+    return [DocumentBlock("item", text) for text in texts]
 
 
 def _design_notes(result: EffectRecord) -> Iterator[str]:
@@ -136,7 +136,7 @@ def _flow_table(results: Sequence[EffectRecord]) -> Table:
     return Table("flow", "From the data to the estimate", frame, columns, notes=notes)
 
 
-def _balance(results: Sequence[EffectRecord]) -> Iterator[Block]:
+def _balance(results: Sequence[EffectRecord]) -> Iterator[DocumentBlock]:
     """Yield a table and a figure for each design. Outcomes that share a design show it once."""
     keys = distinguishing_keys(results)
     designs: list[EffectRecord] = []
@@ -155,7 +155,7 @@ def _balance(results: Sequence[EffectRecord]) -> Iterator[Block]:
     yield from _if_cut_short(designs)
 
 
-def _survival_figures(results: Sequence[EffectRecord]) -> Iterator[Block]:
+def _survival_figures(results: Sequence[EffectRecord]) -> Iterator[DocumentBlock]:
     keys = distinguishing_keys(results)
     with_curves = [result for result in results if result.curves is not None]
     for result in with_curves[:_MOST_FIGURES]:
@@ -166,14 +166,14 @@ def _survival_figures(results: Sequence[EffectRecord]) -> Iterator[Block]:
     yield from _if_cut_short(with_curves)
 
 
-def _figure(figure: "Figure", name: str, caption: str) -> Block:
+def _figure(figure: "Figure", name: str, caption: str) -> DocumentBlock:
     from matchboot.reporting.style import saved  # slow to import
 
     if name:
         caption = f"{name}. {caption}"
-    return Block("figure", caption, saved(figure, "png"))
+    return DocumentBlock("figure", caption, saved(figure, "png"))
 
 
-def _if_cut_short(drawn: Sequence[EffectRecord]) -> Iterator[Block]:
+def _if_cut_short(drawn: Sequence[EffectRecord]) -> Iterator[DocumentBlock]:
     if len(drawn) > _MOST_FIGURES:
-        yield Block("paragraph", f"Only the first {_MOST_FIGURES} such figures are shown.")
+        yield DocumentBlock("paragraph", f"Only the first {_MOST_FIGURES} such figures are shown.")

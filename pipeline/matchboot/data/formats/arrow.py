@@ -9,11 +9,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from pyarrow import feather as feather_files
 
-from matchboot.data.table import Table, Wanted, check_size, numbered
+from matchboot.data.table import RawTable, Wanted, check_size, numbered
 from matchboot.data.unpacking import first_bytes
 
 
-def parquet(path: Path, wanted: Wanted, source: str) -> Table:
+def parquet(path: Path, wanted: Wanted, source: str) -> RawTable:
     """Read a Parquet file."""
     with path.open("rb") as stream:
         file = pq.ParquetFile(stream, coerce_int96_timestamp_unit="us")  # ns end in 2262
@@ -27,7 +27,7 @@ def parquet(path: Path, wanted: Wanted, source: str) -> Table:
     return table
 
 
-def feather(path: Path, wanted: Wanted, source: str) -> Table:
+def feather(path: Path, wanted: Wanted, source: str) -> RawTable:
     """Read a Feather file of either version, or an Arrow stream."""
     start = first_bytes(path)[:4]
     with pa.OSFile(os.fsencode(path)) as file:
@@ -57,7 +57,7 @@ def _names(schema: Any, wanted: Wanted, source: str) -> dict[str, str]:
     return {name: schema.names[at] for name, at in wanted.find(schema.names, source).items()}
 
 
-def _table(found: Any, schema: Any, names: dict[str, str], source: str) -> Table:
+def _table(found: Any, schema: Any, names: dict[str, str], source: str) -> RawTable:
     """Parquet stores a categorical of numbers as plain numbers, and pandas notes what it was."""
     noted = (schema.pandas_metadata or {}).get("columns", ())
     categorical = {one.get("field_name") for one in noted if one["pandas_type"] == "categorical"}

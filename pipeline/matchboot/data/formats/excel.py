@@ -9,10 +9,10 @@ import pandas as pd
 
 from matchboot.core.errors import InputError
 from matchboot.data.non_data_rows import without_asides
-from matchboot.data.table import HEADER_SEARCH, Table, Wanted, from_frame
+from matchboot.data.table import HEADER_SEARCH, RawTable, Wanted, from_frame
 
 
-def read(path: Path, wanted: Wanted, source: str) -> Table:
+def read(path: Path, wanted: Wanted, source: str) -> RawTable:
     """Read the sheet that has the wanted columns. The header is the row that holds their names."""
     has_unsure_formulas = _has_unsure_formulas(path, source)
     with path.open("rb") as file, warnings.catch_warnings():

@@ -13,7 +13,7 @@ import pyreadstat
 from matchboot.core import limits
 from matchboot.core.arrays import Floats
 from matchboot.data.dates import SECONDS_A_DAY, from_days
-from matchboot.data.table import Table, Wanted, check_size, numbered
+from matchboot.data.table import RawTable, Wanted, check_size, numbered
 
 _DAYS_TO_1960, _DAYS_TO_1582 = -3653, -141_428  # from 1970, to these programs' day 0
 _Dates = dict[str, Callable[[Floats], Floats]]  # from a display format to days since 1970
@@ -48,32 +48,32 @@ _SAS: _Dates = {
 }
 
 
-def stata(path: Path, wanted: Wanted, source: str) -> Table:
+def stata(path: Path, wanted: Wanted, source: str) -> RawTable:
     """Read a .dta file."""
     return _read(pyreadstat.read_dta, _STATA, path, wanted, source)
 
 
-def spss(path: Path, wanted: Wanted, source: str) -> Table:
+def spss(path: Path, wanted: Wanted, source: str) -> RawTable:
     """Read a .sav or .zsav file."""
     return _read(pyreadstat.read_sav, _SPSS, path, wanted, source)
 
 
-def spss_portable(path: Path, wanted: Wanted, source: str) -> Table:
+def spss_portable(path: Path, wanted: Wanted, source: str) -> RawTable:
     """Read a .por file."""
     return _read(pyreadstat.read_por, _SPSS, path, wanted, source)
 
 
-def sas(path: Path, wanted: Wanted, source: str) -> Table:
+def sas(path: Path, wanted: Wanted, source: str) -> RawTable:
     """Read a .sas7bdat file."""
     return _read(pyreadstat.read_sas7bdat, _SAS, path, wanted, source)
 
 
-def sas_transport(path: Path, wanted: Wanted, source: str) -> Table:
+def sas_transport(path: Path, wanted: Wanted, source: str) -> RawTable:
     """Read an .xpt file."""
     return _read(pyreadstat.read_xport, _SAS, path, wanted, source)
 
 
-def _read(reader: Any, dates: _Dates, path: Path, wanted: Wanted, source: str) -> Table:
+def _read(reader: Any, dates: _Dates, path: Path, wanted: Wanted, source: str) -> RawTable:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of columns that may not be in use
 

@@ -15,7 +15,7 @@ from matchboot.core import limits
 from matchboot.core.errors import InputError
 from matchboot.data.dates import SECONDS, SECONDS_A_DAY, from_days
 from matchboot.data.formats import mice
-from matchboot.data.table import Table, Unstacked, Wanted, check_size, numbered
+from matchboot.data.table import RawTable, Unstacked, Wanted, check_size, numbered
 from matchboot.data.unpacking import check_bytes, first_bytes
 
 _CLASSES = ("data.frame", "factor", "Date", "POSIXct", "difftime", "integer64")
@@ -43,7 +43,7 @@ class _Mids(NamedTuple):
     where: Any = None  # a matrix that marks the imputed cells; by default the missing ones
 
 
-def read(path: Path, wanted: Wanted, source: str) -> Table:
+def read(path: Path, wanted: Wanted, source: str) -> RawTable:
     """Read the data frame, or the result of mice, that has the wanted columns."""
     check_bytes(path.stat().st_size, source, limits.UNSTREAMED_BYTES)
     is_workspace = first_bytes(path).startswith(b"RD")
@@ -82,7 +82,7 @@ def _header(frame: _Object | _Mids, wanted: Wanted) -> list[str]:
     return header
 
 
-def _from_mids(mids: _Mids, names: Mapping[str, str], wanted: Wanted, source: str) -> Table:
+def _from_mids(mids: _Mids, names: Mapping[str, str], wanted: Wanted, source: str) -> RawTable:
     """Return the imputations stacked if .imp is asked for, and else the data before imputing."""
     stored = {name: key for name, key in names.items() if key in mids.data.value}
     header = _header(mids.data, wanted)
@@ -114,7 +114,7 @@ def _from_mids(mids: _Mids, names: Mapping[str, str], wanted: Wanted, source: st
     return table
 
 
-def _table(frame: _Object, names: Mapping[str, str], wanted: Wanted, source: str) -> Table:
+def _table(frame: _Object, names: Mapping[str, str], wanted: Wanted, source: str) -> RawTable:
     """Return some columns of a data frame. ``names`` gives the name of each in the file."""
     vectors = {name: frame.value[key] for name, key in names.items()}
     columns = {}

@@ -13,14 +13,14 @@ from matchboot.core.encoding import NAMES, encoding_of
 from matchboot.core.errors import InputError, listing
 from matchboot.data.formats.text_rows import Layout, is_filled, read_rows, split, too_long
 from matchboot.data.non_data_rows import without_asides
-from matchboot.data.table import HEADER_SEARCH, Table, Wanted, check_size
+from matchboot.data.table import HEADER_SEARCH, RawTable, Wanted, check_size
 
 _SEPARATORS = ",;\t| "
 _START = 1 << 12
 _MOST_HEADER_LINES = 20  # a quoted name may hold line breaks
 
 
-def read(path: Path, wanted: Wanted, source: str) -> Table:
+def read(path: Path, wanted: Wanted, source: str) -> RawTable:
     """Read the wanted columns as text. The header is the line that holds their names."""
     csv.field_size_limit(max(csv.field_size_limit(), limits.LINE_BYTES))
     length, has_quotes, is_ascii = _survey(path)
@@ -49,7 +49,7 @@ def read(path: Path, wanted: Wanted, source: str) -> Table:
         text = f"{source}: left out as comments: line {listing(comments)}."
         doubts.append(warning("comment-rows", text))
     named = {name: columns[place] for name, place in positions.items()}
-    table = Table(source, named, pd.Index(lines), "text", separator != ",", doubts, read_as)
+    table = RawTable(source, named, pd.Index(lines), "text", separator != ",", doubts, read_as)
     return without_asides(table, columns[0], used, 0)
 
 

@@ -15,22 +15,22 @@ from matchboot.compiled.jit import bit_count, inlined, kernel
 from matchboot.core.arrays import Floats, Indices, Ints, Words
 from matchboot.estimators.fast.neighbors import rematch_unresolved
 from matchboot.estimators.nearest_fit import NearestFit
-from matchboot.kernels.line import Line
+from matchboot.kernels.line import PointsOnLine
 from matchboot.resampling.base import Resamples
-from matchboot.resampling.repeat import Path, Repeatable, Repeats, Request
+from matchboot.resampling.repeat import Repeatable, Repeats, ResampleBackend, ResampleRequest
 
 U: Any = np.uint64
 _CACHED = 1 << 18  # units. With more, sorting a resample costs less than reading at random
 
 
-class OneCovariate(Path):
+class OneCovariate(ResampleBackend):
     """Matches along the sorted line, and leaves a resample with a tie to the general search."""
 
     rank = 20
     fit: NearestFit
 
     @staticmethod
-    def applies(fit: Repeatable, request: Request) -> bool:
+    def applies(fit: Repeatable, request: ResampleRequest) -> bool:
         is_plain = not (request.se or request.scheme.keeps_controls)
         return is_plain and isinstance(fit, NearestFit) and fit.line is not None
 
@@ -69,7 +69,9 @@ def _controls_first(resamples: Resamples, controls: int) -> tuple[Indices, Ints]
 
 
 @kernel
-def _match(line: Line, units: Indices, starts: Ints, first_treated: Ints) -> tuple[Floats, bool]:
+def _match(
+    line: PointsOnLine, units: Indices, starts: Ints, first_treated: Ints
+) -> tuple[Floats, bool]:
     """Return each resample's estimate, and whether all are certain.
 
     A resample with a unit midway between two candidates gets NaN: that tie needs their counts.

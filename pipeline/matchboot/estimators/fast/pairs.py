@@ -12,7 +12,7 @@ from matchboot.estimators.pairs_fit import PairsFit
 from matchboot.matching.pairing import Rule, pair
 from matchboot.models.logit import refit_index, refitted_probabilities
 from matchboot.resampling.base import Resamples, largest_size
-from matchboot.resampling.repeat import Path, Repeatable, Repeats, Request
+from matchboot.resampling.repeat import Repeatable, Repeats, ResampleBackend, ResampleRequest
 
 
 class _Scored(NamedTuple):
@@ -25,18 +25,18 @@ class _Scored(NamedTuple):
     rule: Rule
 
 
-class AnyPairs(Path):
+class AnyPairs(ResampleBackend):
     """Pairs each resample in a kernel."""
 
     rank = 50
 
     @staticmethod
-    def applies(fit: Repeatable, request: Request) -> bool:
+    def applies(fit: Repeatable, request: ResampleRequest) -> bool:
         if not isinstance(fit, PairsFit) or not fit.suits_kernels:
             return False
         return not (request.refit and (request.scheme.keeps_controls or fit.logit.has_levels))
 
-    def __init__(self, fit: PairsFit, request: Request, rng: np.random.Generator) -> None:
+    def __init__(self, fit: PairsFit, request: ResampleRequest, rng: np.random.Generator) -> None:
         super().__init__(fit, request, rng)
         order, sample, estimator = fit.order, fit.sample, fit.estimator
         self._stream = new_stream(rng)

@@ -8,7 +8,7 @@ import numpy as np
 
 from matchboot.compiled.jit import in_place
 from matchboot.core.arrays import LANES, Bools, Copies, Floats
-from matchboot.core.steps import Step
+from matchboot.core.steps import CountedLoop
 from matchboot.estimators.fast.neighbors import rematch_unresolved
 from matchboot.estimators.nearest_fit import NearestFit
 from matchboot.kernels.lanes import STRIDE, SUMS
@@ -16,7 +16,7 @@ from matchboot.kernels.lists import MOST_LISTED
 from matchboot.resampling.base import Resamples, Scheme, positions
 from matchboot.resampling.copies import Listing, can_draw_copies, count_copies, draw_copies
 from matchboot.resampling.given import Given, Rows
-from matchboot.resampling.repeat import Path, Repeatable, Repeats, Request
+from matchboot.resampling.repeat import Repeatable, Repeats, ResampleBackend, ResampleRequest
 from matchboot.resampling.strata import Stratified, Stratum
 
 _RUNS_OUT = 1e-4  # the share of resamples in which some list may be too short
@@ -24,14 +24,14 @@ _LONGEST = 64  # beyond this, plus four for each neighbour, one resample at a ti
 _MOST_UNITS = 1 << 18  # with ties, each takes a kilobyte
 
 
-class SideBySide(Path):
+class SideBySide(ResampleBackend):
     """Rematches 32 resamples at once, with the kernels of ``kernels.lanes``."""
 
     rank = 10
     fit: NearestFit
 
     @staticmethod
-    def applies(fit: Repeatable, request: Request) -> bool:
+    def applies(fit: Repeatable, request: ResampleRequest) -> bool:
         if request.se or request.scheme.keeps_controls or not isinstance(fit, NearestFit):
             return False
         if not fit.suits_kernels:
@@ -48,7 +48,7 @@ class SideBySide(Path):
         is_line = length > 0 and fit.line is not None and len(fit.space.row) == n
         return is_line and fit.sides(length)[0].needs_only_presence
 
-    def __init__(self, fit: NearestFit, request: Request, rng: np.random.Generator) -> None:
+    def __init__(self, fit: NearestFit, request: ResampleRequest, rng: np.random.Generator) -> None:
         super().__init__(fit, request, rng)
         self._sides = fit.sides(_list_length(fit, request.scheme))
 
@@ -65,7 +65,7 @@ class SideBySide(Path):
         else:
             return super().run(count)
         estimates = np.empty(count)
-        with Step("resampling", count) as step:
+        with CountedLoop("resampling", count) as step:
             for found in batches:
                 estimates[step.done : step.done + len(found)] = found
                 step.advance(len(found))

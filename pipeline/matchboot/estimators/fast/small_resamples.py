@@ -17,7 +17,7 @@ from matchboot.compiled.vectors import aligned, as_bits, filled, gather, read, w
 from matchboot.core.arrays import LANES, Floats, Indices, Words
 from matchboot.estimators.fast.one_covariate import OneCovariate
 from matchboot.estimators.nearest_fit import NearestFit
-from matchboot.resampling.repeat import Repeatable, Repeats, Request
+from matchboot.resampling.repeat import Repeatable, Repeats, ResampleRequest
 from matchboot.resampling.strata import ByArm
 
 _MOST_COMPARISONS = 80  # for each unit of a resample; beyond that, marking is quicker
@@ -32,7 +32,7 @@ class SmallResamples(OneCovariate):
     rank = 5
 
     @staticmethod
-    def applies(fit: Repeatable, request: Request) -> bool:
+    def applies(fit: Repeatable, request: ResampleRequest) -> bool:
         scheme, n = request.scheme, fit.sample.n
         if not isinstance(scheme, ByArm) or not scheme.with_replacement or n > _MOST_PLACES:
             return False
@@ -40,7 +40,7 @@ class SmallResamples(OneCovariate):
         is_small = 0 < pairs <= _MOST_COMPARISONS * size and size < n
         return is_small and OneCovariate.applies(fit, request)
 
-    def __init__(self, fit: NearestFit, request: Request, rng: np.random.Generator) -> None:
+    def __init__(self, fit: NearestFit, request: ResampleRequest, rng: np.random.Generator) -> None:
         super().__init__(fit, request, rng)
         scheme, line = request.scheme, fit.line
         assert isinstance(scheme, ByArm)

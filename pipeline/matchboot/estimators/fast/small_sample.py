@@ -2,24 +2,30 @@
 
 import numpy as np
 
-from matchboot.compiled.jit_modes import is_small, kernels
+from matchboot.compiled.jit_modes import avoids_compiling, jit_mode
 from matchboot.estimators.fast.neighbors import AnyNeighbors
 from matchboot.estimators.nearest_fit import NearestFit
 from matchboot.resampling.base import BATCH, Resamples
-from matchboot.resampling.repeat import Path, Repeatable, Repeats, Request, repeat
+from matchboot.resampling.repeat import (
+    Repeatable,
+    Repeats,
+    ResampleBackend,
+    ResampleRequest,
+    repeat,
+)
 
 _MOST_RESAMPLES = 2_000
 
 
-class SmallSample(Path):
+class SmallSample(ResampleBackend):
     """Rematches with the tables of ``kernels.tables``."""
 
     rank = 1
     fit: NearestFit
 
     @staticmethod
-    def applies(fit: Repeatable, request: Request) -> bool:
-        if not is_small() or request.se or not AnyNeighbors.applies(fit, request):
+    def applies(fit: Repeatable, request: ResampleRequest) -> bool:
+        if not avoids_compiling() or request.se or not AnyNeighbors.applies(fit, request):
             return False
         assert isinstance(fit, NearestFit)
         return not (request.refit and fit.logit is not None and fit.logit.is_fitted)
@@ -27,7 +33,7 @@ class SmallSample(Path):
     def run(self, count: int) -> Repeats:
         if count <= _MOST_RESAMPLES:
             return super().run(count)
-        with kernels("compile"):
+        with jit_mode("compile"):
             return repeat(self.fit, self.request, count, self.rng)
 
     def on(self, resamples: Resamples) -> Repeats:

@@ -2,9 +2,9 @@
 
 import importlib
 
-from matchboot.core.gc_pause import not_collecting
+from matchboot.core.gc_pause import gc_paused
 
-with not_collecting(for_good=True):
+with gc_paused(for_good=True):
     for _name in ("distributed", "matchboot.execution.worker.task", "matchboot.study.replication"):
         importlib.import_module(_name)
     importlib.import_module("numba.core.registry").cpu_target.target_context.refresh()

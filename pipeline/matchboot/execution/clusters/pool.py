@@ -18,7 +18,7 @@ from matchboot.core.errors import InputError, MatchbootError, RunError, counted
 from matchboot.core.version import __version__
 from matchboot.execution.clusters import forkserver
 from matchboot.execution.worker.batch import LONGEST_TASK
-from matchboot.execution.worker.worker_requirements import Outfit, forget
+from matchboot.execution.worker.worker_requirements import WorkerRequirements, forget
 
 NO_PAGES = "matchboot.execution.clusters.disable_http"
 _NO_START = "failed to start"  # in Dask's message
@@ -34,12 +34,12 @@ class OutOfTime(RunError):
         self.committed = committed
 
 
-class Pool:
+class WorkerPool:
     """Workers behind a client. Each is examined once, when it appears."""
 
     longest_task = LONGEST_TASK
     is_local = False  # then its workers have whatever the driver has
-    outfit: Outfit | None = None
+    outfit: WorkerRequirements | None = None
 
     def __init__(
         self, client: distributed.Client, *, patience: float | None = None, dashboard: str = ""
@@ -57,7 +57,7 @@ class Pool:
         """Where to find the dashboard, in words."""
         return self._dashboard or str(self.client.dashboard_link)
 
-    def tend(self, committed: int) -> tuple[int, str]:
+    def poll_workers(self, committed: int) -> tuple[int, str]:
         """Look after the workers. Return how many tasks can run at once, and the state in words."""
         try:
             threads = self.client.nthreads()
@@ -88,7 +88,7 @@ class Pool:
                 there = [*(self._supplied | self._examined) & self.client.nthreads().keys()]
                 self.client.run(forget, self.outfit.run, workers=there, on_error="ignore")
 
-    def _ask(self, address: str, outfit: Outfit | None) -> None:
+    def _ask(self, address: str, outfit: WorkerRequirements | None) -> None:
         probe = _probe(outfit and pickle.dumps(outfit))
         with warnings.catch_warnings(action="ignore"):  # of a large task
             self._probes[address] = self.client.submit(
@@ -223,7 +223,7 @@ def _starting() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def local_pool(workers: int, *, dashboard: bool) -> Iterator[Pool]:
+def local_pool(workers: int, *, dashboard: bool) -> Iterator[WorkerPool]:
     """Start single-threaded worker processes on 127.0.0.1, with TLS keys that only they have."""
     with contextlib.ExitStack() as stack:
         stack.enter_context(dask_settings(allowed_failures=5, dashboard=dashboard))
@@ -246,20 +246,20 @@ def local_pool(workers: int, *, dashboard: bool) -> Iterator[Pool]:
             stack.callback(close_quietly, cluster)
             client = distributed.Client(cluster, set_as_default=False)
             stack.callback(close_quietly, client)
-        pool = Pool(client, patience=_PATIENCE, dashboard=own_dashboard(cluster))
+        pool = WorkerPool(client, patience=_PATIENCE, dashboard=own_dashboard(cluster))
         pool.is_local = True
         yield pool
 
 
 @contextlib.contextmanager
-def remote_pool(address: str) -> Iterator[Pool]:
+def remote_pool(address: str) -> Iterator[WorkerPool]:
     """Connect to a scheduler that someone else runs. TLS comes from Dask's own configuration."""
     try:
         client = distributed.Client(address, timeout=10, set_as_default=False)
     except (OSError, TypeError, ValueError, RuntimeError) as error:
         raise RunError(f"Cannot reach a Dask scheduler at {address}: {error}") from None
     try:
-        yield Pool(client)
+        yield WorkerPool(client)
     finally:
         close_quietly(client)
 

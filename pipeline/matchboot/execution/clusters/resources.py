@@ -10,7 +10,7 @@ from dask.system import CPU_COUNT
 
 from matchboot.core import limits
 from matchboot.core.errors import InputError
-from matchboot.execution.clusters.pool import Pool, check_address, local_pool, remote_pool
+from matchboot.execution.clusters.pool import WorkerPool, check_address, local_pool, remote_pool
 from matchboot.execution.clusters.slurm.profile import Profile, read_profile
 from matchboot.execution.clusters.slurm.workers import slurm_pool
 from matchboot.execution.progress import Progress
@@ -58,10 +58,10 @@ class Resources:
 
     def open(
         self, writer: Writer, progress: Progress, most: int
-    ) -> contextlib.AbstractContextManager[Pool]:
+    ) -> contextlib.AbstractContextManager[WorkerPool]:
         """Start or reach the workers, for at most ``most`` tasks."""
         if self.client is not None:
-            return contextlib.nullcontext(Pool(self.client))
+            return contextlib.nullcontext(WorkerPool(self.client))
         if self.scheduler is not None:
             return remote_pool(self.scheduler)
         if self.profile is not None:

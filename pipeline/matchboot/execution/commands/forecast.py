@@ -12,7 +12,7 @@ from matchboot.core.errors import MatchbootWarning
 from matchboot.core.text import duration
 from matchboot.execution.clusters.slurm.profile import read_profile
 from matchboot.execution.clusters.slurm.scripts import driver_script, shard_script, worker_script
-from matchboot.execution.commands.preparation import Request
+from matchboot.execution.commands.preparation import RunRequest
 from matchboot.execution.driver.backlog import task_seconds
 from matchboot.execution.worker.batch import Batch, check_timeout, is_timed
 from matchboot.execution.worker.supervisor import Waiting
@@ -20,9 +20,9 @@ from matchboot.execution.worker.supervisor import replications as computed
 from matchboot.execution.worker.task import stuck_after
 from matchboot.store.admission import check_folder
 from matchboot.store.folder import Folder, PathLike
-from matchboot.store.inventory import Gap, seconds_to_fill
+from matchboot.store.inventory import MissingRange, seconds_to_fill
 from matchboot.store.plan import Plan
-from matchboot.store.shards import Deal, Shard, check_count, own_gaps
+from matchboot.store.shards import Shard, ShardAssignment, check_count, own_gaps
 from matchboot.study.workflow import Given
 
 _PILOT, _EACH = 10.0, 0.05  # seconds in all, and for each design
@@ -51,7 +51,7 @@ class Forecast(NamedTuple):
 
     plan: Plan
     folder: Folder
-    gaps: list[Gap]
+    gaps: list[MissingRange]
     core_hours: float
     disk_bytes: int
     files: int
@@ -98,9 +98,9 @@ def dry_run(
     """
     check_timeout(timeout)
     profile = None if cluster is None else read_profile(cluster)
-    plan, folder = Request(workflow, out, replications, recompute, keep_stale).prepared()
+    plan, folder = RunRequest(workflow, out, replications, recompute, keep_stale).prepared()
     if array is not None:
-        Deal(plan, check_count(array))
+        ShardAssignment(plan, check_count(array))
     seen = folder if shard is None else Shard.parse(shard).view_of(folder, plan)
     gaps = own_gaps(check_folder(seen, plan, recompute=recompute))
     seconds = _pilot(plan, gaps, timeout)
@@ -116,7 +116,7 @@ def dry_run(
     return Forecast(plan, seen, gaps, seconds / 3600, size, files, scripts)
 
 
-def _pilot(plan: Plan, gaps: list[Gap], timeout: float | None) -> float:
+def _pilot(plan: Plan, gaps: list[MissingRange], timeout: float | None) -> float:
     """Time gaps from all over the study while there is time."""
     golden = (5**0.5 - 1) / 2
     spread = sorted(range(len(gaps)), key=lambda at: at * golden % 1)

@@ -19,7 +19,7 @@ from matchboot.results.summary import Summary, compute_summary, write_summary
 from matchboot.store.folder import Folder, PathLike, relative_path
 from matchboot.store.inventory import Inventory
 from matchboot.store.partition import Damaged, Partition, encode, part_of
-from matchboot.store.plan import KINDS, NO_METHOD, Design, Part, Plan
+from matchboot.store.plan import KINDS, NO_METHOD, ComponentSpec, Design, Plan
 from matchboot.store.writer import Writer, open_for
 from matchboot.study.dependencies.fingerprints import NOTEBOOK, is_same_code, syntax
 from matchboot.study.staleness.edits import upgraded
@@ -90,7 +90,7 @@ def merge_folders(out: PathLike, folders: Iterable[PathLike]) -> Summary:
         for folder, inventory in zip(parts, inventories, strict=True):
             if folder.path != target.path:
                 _copy(folder, inventory, held, writer)
-        writer.look_again()
+        writer.rescan()
         target.write_workflow(plan, keep_old=True)
         target.write_plan(plan)
         summary = compute_summary(writer.inventory, writer.set_aside)
@@ -147,13 +147,13 @@ def _differing(one: Folder, other: Folder, what: str) -> InputError:
 
 def _joint_code(parts: list[Folder], plans: list[Plan]) -> dict[str, int]:
     """For each file of code or data, choose a part whose copy serves the entries of all."""
-    uses: dict[str, list[tuple[int, Part]]] = defaultdict(list)
+    uses: dict[str, list[tuple[int, ComponentSpec]]] = defaultdict(list)
     for at, plan in enumerate(plans):
         for part in (part for kind in KINDS for part in plan.parts(kind).values()):
             for file in filter(None, [file_of(part.name), part.data and part.parameters["data"]]):
                 uses[file].append((at, part))
 
-    def serves(at: int, file: str, user: int, part: Part) -> bool:
+    def serves(at: int, file: str, user: int, part: ComponentSpec) -> bool:
         if file not in plans[user].code:
             copy = next(one.data for other, one in uses[file] if other == at)
             return bool(copy and part.data and copy[1] == part.data[1])

@@ -18,7 +18,7 @@ from matchboot.study.workflow import Given, Source, find_workflow
 
 
 @dataclass(frozen=True)
-class Request:
+class RunRequest:
     """What the user asks to have computed, with the arguments of ``run``."""
 
     workflow: Given | Source
@@ -47,7 +47,7 @@ class Request:
         return self.continued(plan, folder), folder
 
 
-def begin(writer: Writer, request: Request, timeout: float | None, progress: Progress) -> None:
+def begin(writer: Writer, request: RunRequest, timeout: float | None, progress: Progress) -> None:
     """Record the workflow, take out the rows to try again, and say if the folder holds data.
 
     Those are timed-out rows under a longer limit, and crashed ones on request.

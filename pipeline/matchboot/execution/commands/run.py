@@ -13,7 +13,7 @@ from matchboot.core.text import duration
 from matchboot.execution.clusters.resources import Resources
 from matchboot.execution.clusters.slurm import queue
 from matchboot.execution.clusters.slurm.scripts import check_workers
-from matchboot.execution.commands.preparation import Request, begin
+from matchboot.execution.commands.preparation import RunRequest, begin
 from matchboot.execution.commands.shard import run_shard
 from matchboot.execution.commands.status import interruption_notices, surplus_notice
 from matchboot.execution.driver.dispatch import Dispatcher
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
 
 def execute(
-    request: Request, resources: Resources, *, quiet: bool = False
+    request: RunRequest, resources: Resources, *, quiet: bool = False
 ) -> tuple[Summary, Folder]:
     """Compute what the folder lacks of the study, and write the summary."""
     plan, folder = request.prepared()
@@ -55,12 +55,12 @@ def execute(
             if gaps := writer.inventory.gaps():
                 folder.write_plan(plan)
                 dispatcher.fill(plan, gaps, plan.n_rows)
-                writer.look_again()
+                writer.rescan()
                 has_worked = True
                 continue
             summary = compute_summary(writer.inventory, writer.set_aside)
             if not summary.frame["complete"].all():  # a file proved damaged when it was read
-                writer.look_again()
+                writer.rescan()
                 continue
             plan = next_round(plan, summary.frame) if plan.precision else plan
             if plan.settled:
@@ -153,7 +153,7 @@ def run(
     resources = Resources(
         workers, cluster, scheduler, client, chunk_size, dashboard, timeout=timeout
     )
-    request = Request(workflow, out, replications, recompute, keep_stale)
+    request = RunRequest(workflow, out, replications, recompute, keep_stale)
     if shard is None:
         summary, _ = execute(request, resources, quiet=quiet)
     else:

@@ -9,7 +9,7 @@ from matchboot.core.errors import InputError, RunError, counted
 from matchboot.core.paths import quoted
 from matchboot.core.text import duration
 from matchboot.execution.clusters.resources import Resources
-from matchboot.execution.commands.preparation import Request, begin
+from matchboot.execution.commands.preparation import RunRequest, begin
 from matchboot.execution.driver.dispatch import Dispatcher
 from matchboot.execution.progress import Progress
 from matchboot.store.admission import check_folder
@@ -23,7 +23,7 @@ from matchboot.study.staleness.edits import upgraded
 
 
 def run_shard(
-    request: Request, shard: Shard, resources: Resources, *, quiet: bool = False
+    request: RunRequest, shard: Shard, resources: Resources, *, quiet: bool = False
 ) -> Folder:
     """Compute what the folder lacks of one shard, and return the folder."""
     if resources.cluster is not None:
@@ -92,7 +92,7 @@ def _refuse_other_counts(shard: Shard, view: Folder, note: Callable[[str], None]
 
 
 def _await_preparation(
-    request: Request, plan: Plan, folder: Folder, resources: Resources, progress: Progress
+    request: RunRequest, plan: Plan, folder: Folder, resources: Resources, progress: Progress
 ) -> None:
     """Return once the folder is ready for this study's shards. The first to come readies it."""
     while study_key(plan) not in _under_way(folder):
@@ -117,7 +117,7 @@ def _was_begun_by_earlier_version(key: str, folder: Folder) -> bool:
 
 
 def _prepare_for_all(
-    request: Request, plan: Plan, folder: Folder, resources: Resources, progress: Progress
+    request: RunRequest, plan: Plan, folder: Folder, resources: Resources, progress: Progress
 ) -> None:
     """As the first shard to come, check the whole folder and record the plan."""
     if not folder.work.exists():  # so that no lock is left in a foreign folder

@@ -13,11 +13,11 @@ from matchboot.core.text import duration
 from matchboot.execution.clusters.slurm import queue
 from matchboot.execution.clusters.slurm.commands import SlurmError
 from matchboot.store.folder import Folder, PathLike
-from matchboot.store.inventory import Gap, Inventory, seconds_to_fill
+from matchboot.store.inventory import Inventory, MissingRange, seconds_to_fill
 from matchboot.store.lock import Holder, live_holders, request_stop
 from matchboot.store.partition import Damaged
 from matchboot.store.plan import MENDED, Plan
-from matchboot.store.shards import Deal, as_ranges
+from matchboot.store.shards import as_ranges
 from matchboot.store.stale import in_words, stale_cells
 from matchboot.study.staleness.edits import as_planned_now
 from matchboot.study.staleness.historical_fixes import unmended
@@ -189,14 +189,15 @@ def _name_holders(holders: list[Holder]) -> str | None:
     return f"shards {listing(shards)}" if len(shards) > 1 else next(map(str, holders), None)
 
 
-def _shard_notes(folder: Folder, plan: Plan, gaps: list[Gap]) -> list[str]:
+def _shard_notes(folder: Folder, plan: Plan, gaps: list[MissingRange]) -> list[str]:
     """Name the unfinished shards of those that await collecting."""
     names = (place.name.partition("-of-")[2] for place in folder.shards.glob("*/*-of-*"))
     counts = sorted({int(name) for name in names if name.isdigit() and not plan.precision})
     if counts and not gaps:
         return [f"All shards are done. To collect them: matchboot run {quoted(folder)}"]
     return [
-        f"Of {count} shards, these are unfinished: {as_ranges(Deal(plan, count).unfinished(gaps))}."
+        f"Of {count} shards, these are unfinished: "
+        f"{as_ranges(ShardAssignment(plan, count).unfinished(gaps))}."
         for count in counts
     ]
 
@@ -242,7 +243,7 @@ def _seconds_left(folder: Folder) -> float | None:
         return None
 
 
-def _core_seconds(inventory: Inventory, gaps: list[Gap]) -> float | None:
+def _core_seconds(inventory: Inventory, gaps: list[MissingRange]) -> float | None:
     """Time the rest by a few designs' last partitions."""
     begun = [gap for gap in gaps if inventory.partitions[gap.design.key]]
     timed = []

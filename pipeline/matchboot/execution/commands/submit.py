@@ -21,7 +21,7 @@ from matchboot.execution.clusters.slurm.scripts import (
     logs_of,
     shard_script,
 )
-from matchboot.execution.commands.preparation import Request, begin
+from matchboot.execution.commands.preparation import RunRequest, begin
 from matchboot.execution.commands.run import execute
 from matchboot.execution.commands.status import interruption_notices
 from matchboot.execution.progress import Progress
@@ -31,7 +31,7 @@ from matchboot.results.summary import Summary, compute_summary, write_summary
 from matchboot.store.admission import check_folder
 from matchboot.store.folder import Folder, PathLike, write_whole
 from matchboot.store.plan import Plan
-from matchboot.store.shards import Deal, Shard, as_ranges, check_count
+from matchboot.store.shards import Shard, ShardAssignment, as_ranges, check_count
 from matchboot.store.writer import Writer, open_for
 from matchboot.study.workflow import Given
 
@@ -99,7 +99,7 @@ def submit(
     """
     check_timeout(timeout)
     profile = read_profile(cluster)
-    request = Request(workflow, out, replications, recompute, keep_stale)
+    request = RunRequest(workflow, out, replications, recompute, keep_stale)
     plan, folder = request.prepared()
     if array is None:
         return _submit_driver(request, plan, folder, profile, timeout)
@@ -107,7 +107,7 @@ def submit(
 
 
 def _submit_driver(
-    request: Request, plan: Plan, folder: Folder, profile: Profile, timeout: float | None
+    request: RunRequest, plan: Plan, folder: Folder, profile: Profile, timeout: float | None
 ) -> Submission:
     """Queue the job that drives the study, and that submits workers of its own."""
     refuse_if_served(folder)
@@ -121,7 +121,7 @@ def _submit_driver(
 
 
 def _submit_array(
-    request: Request,
+    request: RunRequest,
     plan: Plan,
     folder: Folder,
     profile: Profile,
@@ -146,7 +146,7 @@ def _submit_array(
 
 
 def _prepare_array(
-    request: Request,
+    request: RunRequest,
     plan: Plan,
     folder: Folder,
     profile: Profile,
@@ -154,7 +154,7 @@ def _prepare_array(
     n_shards: int,
 ) -> list[int]:
     """Check that SLURM would take the array, ready the folder, and return the unfinished shards."""
-    deal = Deal(plan, n_shards)
+    deal = ShardAssignment(plan, n_shards)
     queue.output_option(logs_of(profile.workers, folder), "shard")  # refuses an unusable path
     queue.output_option(logs_of(profile.driver, folder), "driver")
     refuse_if_served(folder)
@@ -175,7 +175,7 @@ def _prepare_array(
 
 
 def _record_study(
-    writer: Writer, request: Request, plan: Plan, profile: Profile, timeout: float | None
+    writer: Writer, request: RunRequest, plan: Plan, profile: Profile, timeout: float | None
 ) -> None:
     """Copy the workflow, the plan and the profile into the folder, where the jobs read them."""
     folder = writer.folder
@@ -239,7 +239,7 @@ def collect(path: PathLike, shards: int) -> Summary:
         write_summary(folder, summary.frame)
         for notice in interruption_notices(writer.inventory):
             Progress().note(notice)
-        if left := Deal(plan, shards).unfinished(writer.inventory.gaps()):
+        if left := ShardAssignment(plan, shards).unfinished(writer.inventory.gaps()):
             folder.make(Shard(left[0], shards).place_in(folder, plan))
             raise RunError(
                 f"Of {shards} shards, these are unfinished: {as_ranges(left)}. Their logs, "
@@ -257,7 +257,7 @@ def drive(path: PathLike, timeout: float | None = None) -> Summary | Submission:
     deadline = None if left is None else time.monotonic() + left - min(_MARGIN, left / 3)
     resources = Resources(cluster=cluster, deadline=deadline, timeout=timeout, is_checked=True)
     try:
-        return execute(Request(path, path), resources)[0]
+        return execute(RunRequest(path, path), resources)[0]
     except OutOfTime as stop:
         if not stop.committed:
             raise RunError(

@@ -9,7 +9,7 @@ from collections import deque
 from collections.abc import Iterable
 
 from matchboot.execution.worker.batch import LONGEST_TASK
-from matchboot.store.inventory import Gap
+from matchboot.store.inventory import MissingRange
 
 FILES = 5_000  # a large study's tasks grow until it needs about this many, plus one a design
 SHORTEST = 4.0  # seconds
@@ -28,7 +28,7 @@ class Backlog:
     """Hands out ranges of replications, and learns how long they take."""
 
     def __init__(
-        self, gaps: Iterable[Gap], longest: float, chunk_size: int | None, shards: int = 1
+        self, gaps: Iterable[MissingRange], longest: float, chunk_size: int | None, shards: int = 1
     ) -> None:
         self._queue, self._longest, self._chunk_size = deque(gaps), longest, chunk_size
         self._shards = shards
@@ -51,11 +51,11 @@ class Backlog:
         per_unit = (self._seconds + self._spent) / self._known
         return max(self._seconds + self._unknown * per_unit, 0.0)
 
-    def pace_of(self, gap: Gap) -> float:
+    def pace_of(self, gap: MissingRange) -> float:
         """Return the seconds of one replication, or 0 if that is not known yet."""
         return self._paces.get(_key(gap), 0.0)
 
-    def take(self, slots: int, idle: int) -> tuple[Gap, float]:
+    def take(self, slots: int, idle: int) -> tuple[MissingRange, float]:
         """Return the next range with its time limit. ``idle`` of ``slots`` workers have none."""
         gap = self._queue.popleft()
         length, pace, left = gap.stop - gap.start, self._paces.get(_key(gap)), self.seconds_left
@@ -79,7 +79,7 @@ class Backlog:
             self._queue.append(gap._replace(start=stop))
         return gap._replace(stop=stop), seconds
 
-    def give_back(self, gap: Gap) -> None:
+    def give_back(self, gap: MissingRange) -> None:
         """Return a range that was not computed."""
         for at, other in enumerate(self._queue):
             if other.start == gap.stop and other.design is gap.design and other.cells is gap.cells:
@@ -87,7 +87,7 @@ class Backlog:
                 return
         self._queue.append(gap)
 
-    def record(self, gap: Gap, pace: float) -> None:
+    def record(self, gap: MissingRange, pace: float) -> None:
         """Note that a range is done, at so many seconds for each replication."""
         key, done = _key(gap), gap.stop - gap.start
         if key not in self._paces:
@@ -100,5 +100,5 @@ class Backlog:
         self._spent += done * pace
 
 
-def _key(gap: Gap) -> Key:
+def _key(gap: MissingRange) -> Key:
     return gap.design.key, tuple(cell.key for cell in gap.cells)

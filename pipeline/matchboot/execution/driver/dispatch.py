@@ -12,16 +12,16 @@ import distributed
 from dask.delayed import delayed
 
 from matchboot.core.errors import MatchbootError, MatchbootWarning, RunError
-from matchboot.execution.clusters.pool import OutOfTime, Pool
+from matchboot.execution.clusters.pool import OutOfTime, WorkerPool
 from matchboot.execution.clusters.resources import Resources
 from matchboot.execution.driver.backlog import Backlog
-from matchboot.execution.driver.stalled_tasks import Holdups
+from matchboot.execution.driver.stalled_tasks import StalledTasks
 from matchboot.execution.progress import Progress
 from matchboot.execution.worker.batch import Batch
 from matchboot.execution.worker.task import ACTIVITY, MOST_RAISED, Receipt, Task, run_task
-from matchboot.execution.worker.worker_requirements import Outfit
+from matchboot.execution.worker.worker_requirements import WorkerRequirements
 from matchboot.store.folder import write_whole
-from matchboot.store.inventory import Gap
+from matchboot.store.inventory import MissingRange
 from matchboot.store.plan import Plan
 from matchboot.store.writer import Writer
 
@@ -35,23 +35,23 @@ class Dispatcher(contextlib.ExitStack):
     It starts or reaches the workers for the first gap, and leaves them at the end of ``with``.
     """
 
-    _pool: Pool
+    _pool: WorkerPool
 
     def __init__(self, resources: Resources, writer: Writer, progress: Progress) -> None:
         super().__init__()
         self._resources, self._writer, self._progress = resources, writer, progress
-        self._running: dict[distributed.Future[Receipt], Gap] = {}
+        self._running: dict[distributed.Future[Receipt], MissingRange] = {}
         self._finished: queue.SimpleQueue[distributed.Future[Receipt]] = queue.SimpleQueue()
         self._tried: Counter[tuple[str, ...]] = Counter()
         self._raised: Counter[tuple[str, ...]] = Counter()
         self._watched: set[tuple[str, ...]] = set()
         self._shown: set[str] = set()
-        self._holdups = Holdups(writer, progress)
+        self._holdups = StalledTasks(writer, progress)
 
     def _open(self, plan: Plan, most: int) -> None:
         self._pool = self.enter_context(self._resources.open(self._writer, self._progress, most))
         if not self._pool.is_local:
-            self._pool.outfit = Outfit.of(plan, self._writer.staging.name)
+            self._pool.outfit = WorkerRequirements.of(plan, self._writer.staging.name)
             self.callback(self._pool.take_back)
         if self._resources.dashboard:
             self._progress.note(f"Dashboard: {self._pool.dashboard}")
@@ -63,7 +63,7 @@ class Dispatcher(contextlib.ExitStack):
         if (deadline := self._resources.deadline) is not None and time.monotonic() > deadline:
             raise OutOfTime(self._writer.committed)
 
-    def fill(self, plan: Plan, gaps: list[Gap], total: int, shards: int = 1) -> None:
+    def fill(self, plan: Plan, gaps: list[MissingRange], total: int, shards: int = 1) -> None:
         """Return when every gap is filled. They are of ``total`` rows, in one of so many shards."""
         if not hasattr(self, "_pool"):
             self._open(plan, sum(gap.stop - gap.start for gap in gaps))
@@ -79,7 +79,7 @@ class Dispatcher(contextlib.ExitStack):
             while backlog or self._running:
                 if time.monotonic() - tended >= _TICK:
                     self._may_go_on()
-                    slots, state = self._pool.tend(self._writer.committed)
+                    slots, state = self._pool.poll_workers(self._writer.committed)
                     left, tended = backlog.seconds_left, time.monotonic()
                     holdup = self._holdups.state(backlog.pace_of)
                     left = left / slots if left and slots and not holdup else None
@@ -101,7 +101,7 @@ class Dispatcher(contextlib.ExitStack):
                 folder.stuck.unlink(missing_ok=True)
                 self._pool.client.unsubscribe_topic(ACTIVITY)
 
-    def _submit(self, gap: Gap, batch: Batch) -> None:
+    def _submit(self, gap: MissingRange, batch: Batch) -> None:
         task = Task(batch, str(self._writer.staging))
         # Bound beforehand, so that Dask does not search the task's tuples for other tasks.
         call = delayed(_Bound(task), name=f"replications-{uuid.uuid4().hex}", traverse=False)
@@ -144,7 +144,7 @@ class Dispatcher(contextlib.ExitStack):
             backlog.give_back(gap._replace(start=receipt.stop))
         return finished.rows
 
-    def _watch_users_code(self, gap: Gap, receipt: Receipt) -> None:
+    def _watch_users_code(self, gap: MissingRange, receipt: Receipt) -> None:
         """Show each kind of failure once, and stop if a cell has raised nothing else."""
         for cell in gap.cells:
             key = (gap.design.key, *cell.key)
@@ -168,7 +168,7 @@ class Dispatcher(contextlib.ExitStack):
                 )
 
 
-def _enough(gap: Gap) -> int:
+def _enough(gap: MissingRange) -> int:
     return min(MOST_RAISED, gap.design.replications)
 
 

@@ -10,19 +10,19 @@ from matchboot.compiled.compiler_watch import NOTICE
 from matchboot.core.text import duration
 from matchboot.execution.progress import Progress
 from matchboot.execution.worker.task import COMPILING, STUCK_FACTOR
-from matchboot.store.inventory import Gap
+from matchboot.store.inventory import MissingRange
 from matchboot.store.writer import Writer
 
 _MOST_NAMED = 10
 
 
-class Holdups:
+class StalledTasks:
     """Keeps the events of the running tasks, and tells the user of them."""
 
     def __init__(self, writer: Writer, progress: Progress) -> None:
         self._writer, self._progress = writer, progress
         self._events: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        self._running: dict[tuple[str, int], Gap] = {}
+        self._running: dict[tuple[str, int], MissingRange] = {}
         self._compiling: set[tuple[str, int]] = set()
         self._stuck: dict[tuple[str, int], tuple[str, float]] = {}  # what, and since when
         self._named: set[str] = set()
@@ -32,11 +32,11 @@ class Holdups:
         """Take a Dask event, on any thread."""
         self._events.put(event[1])
 
-    def started(self, gap: Gap) -> None:
+    def started(self, gap: MissingRange) -> None:
         """Note that a task was sent out."""
         self._running[gap.design.key, gap.start] = gap
 
-    def ended(self, gap: Gap) -> None:
+    def ended(self, gap: MissingRange) -> None:
         """Forget a task."""
         self._clear(key := (gap.design.key, gap.start))
         self._running.pop(key, None)
@@ -45,7 +45,7 @@ class Holdups:
         self._compiling.discard(key)
         self._stuck.pop(key, None)
 
-    def state(self, pace_of: Callable[[Gap], float]) -> str:
+    def state(self, pace_of: Callable[[MissingRange], float]) -> str:
         """Return what to add to the line of progress, and say in full what is new."""
         while not self._events.empty():
             staging, design, start, activity = self._events.get()
@@ -72,7 +72,7 @@ class Holdups:
             return f", {duration(now - stuck[0][0])} on {stuck[0][1]}"
         return ", compiling" if self._compiling else ""
 
-    def _add_stuck(self, gap: Gap, replication: int, label: str, seconds: float) -> None:
+    def _add_stuck(self, gap: MissingRange, replication: int, label: str, seconds: float) -> None:
         what = f"replication {replication} of {gap.design}, in {label}"
         self._stuck[gap.design.key, gap.start] = what, time.monotonic() - seconds
 

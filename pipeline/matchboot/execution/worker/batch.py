@@ -12,13 +12,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from threadpoolctl import ThreadpoolController
 
 from matchboot.core.errors import InputError, Unworkable
-from matchboot.core.gc_pause import not_collecting
+from matchboot.core.gc_pause import gc_paused
 from matchboot.core.sample import Sample
-from matchboot.store.inventory import Gap
+from matchboot.store.inventory import MissingRange
 from matchboot.store.plan import Code, Design, Plan, Stage, Tracked
 
 if TYPE_CHECKING:
-    from matchboot.study.replication import Block, Replicator
+    from matchboot.study.replication import BlockResult, Replicator
 
 LONGEST_TASK = 600.0  # seconds
 _LONG_REPLICATION = 60.0
@@ -40,7 +40,7 @@ class Batch(NamedTuple):
     tracked: Tracked = Tracked()
 
     @classmethod
-    def of(cls, plan: Plan, gap: Gap, seconds: float, timeout: float | None) -> "Batch":
+    def of(cls, plan: Plan, gap: MissingRange, seconds: float, timeout: float | None) -> "Batch":
         """Return the batch that fills a gap."""
         design = replace(gap.design, cells=gap.cells)
         return cls(plan.seed, design, plan.code, *gap[2:], seconds, timeout, plan.tracked)
@@ -113,7 +113,7 @@ def compute(
             some = range(first, min(first + size, batch.stop))
             began = compiler.clock()
             if len(some) > 1:
-                with not_collecting():
+                with gc_paused():
                     block = replicator.block(some)
             elif first == batch.start and on_stage is None:
                 block = _compiling_together(batch, replicator, some)
@@ -133,16 +133,16 @@ def compute(
             first, size = some.stop, max(min(most, _LONGEST_BLOCK, 4 * size, fitting), 1)
 
 
-def _compiling_together(batch: Batch, replicator: "Replicator", some: range) -> "Block":
+def _compiling_together(batch: Batch, replicator: "Replicator", some: range) -> "BlockResult":
     """Return a first block. While another worker compiles for one cell, turn to the others."""
-    from matchboot.compiled.jit_modes import Taken, kernels
+    from matchboot.compiled.jit_modes import Taken, jit_mode
     from matchboot.study.replication import Replicator
 
     if batch.design.n <= _MOST_REHEARSED:
-        with contextlib.suppress(Taken), kernels("share"):
+        with contextlib.suppress(Taken), jit_mode("share"):
             return replicator.block(some)
         kinds = {(cell.estimator.name, cell.method.name): cell for cell in batch.design.cells}
         for cell in kinds.values():
-            with contextlib.suppress(Taken), kernels("rehearse"):
+            with contextlib.suppress(Taken), jit_mode("rehearse"):
                 Replicator(batch.seed, batch.design, [cell], {}).block(some)
     return replicator.block(some)

@@ -19,7 +19,7 @@ import traceback
 from typing import IO, Any
 
 from matchboot.core.errors import ProcessEnded
-from matchboot.core.gc_pause import not_collecting
+from matchboot.core.gc_pause import gc_paused
 from matchboot.execution.worker.batch import compute
 from matchboot.study.dependencies.tracked import in_use
 
@@ -43,7 +43,7 @@ def serve() -> None:
             replies.write(pickle.dumps(message))
             replies.flush()
 
-    with not_collecting(for_good=True):
+    with gc_paused(for_good=True):
         importlib.import_module("matchboot.study.replication")
     _report_loading(tell)
     with contextlib.suppress(queue.Empty, BrokenPipeError):

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import distributed
 
 from matchboot.core.errors import RunError
-from matchboot.core.gc_pause import not_collecting
+from matchboot.core.gc_pause import gc_paused
 from matchboot.core.version import __version__
 from matchboot.execution.worker.batch import Batch, Replicated, is_timed
 from matchboot.execution.worker.supervisor import CRASH, TIMEOUT, Waiting, replications
-from matchboot.execution.worker.worker_requirements import as_here, check_unchanged
+from matchboot.execution.worker.worker_requirements import check_unchanged, with_local_paths
 from matchboot.store.partition import Interruption, encode, new_record, stage, to_table
 from matchboot.study.staleness.packages import python_packages
 
@@ -52,7 +52,7 @@ def run_task(task: Task) -> Receipt:
     """Compute rows, and write them into the staging folder."""
     if task.version != __version__:
         raise RunError(f"A worker has matchboot {__version__}, and the driver has {task.version}.")
-    batch = as_here(task.batch, (staging := Path(task.staging)).name)
+    batch = with_local_paths(task.batch, (staging := Path(task.staging)).name)
     check_unchanged(batch.tracked)
     done, tell = list[Replicated](), _teller(task)
     next_check, longest = time.monotonic() + _BETWEEN_CHECKS, 0.0
@@ -78,7 +78,7 @@ def run_task(task: Task) -> Receipt:
             ):
                 break
     check_unchanged(batch.tracked)
-    with not_collecting():
+    with gc_paused():
         return _written(batch, done, staging)
 
 

@@ -11,7 +11,7 @@ from matchboot.core import limits
 from matchboot.core.errors import RunError
 from matchboot.execution.worker import supervisor
 from matchboot.execution.worker.batch import Batch
-from matchboot.store.inventory import Gap
+from matchboot.store.inventory import MissingRange
 from matchboot.store.plan import Plan, Tracked
 from matchboot.study.dependencies.fingerprints import NOTEBOOK, is_r
 from matchboot.study.dependencies.tracked import differing, files_in
@@ -20,7 +20,7 @@ from matchboot.study.usercode.r.sources import without_mark
 _copies: dict[str, "tempfile.TemporaryDirectory[str]"] = {}  # that this worker was sent, by run
 
 
-class Outfit(NamedTuple):
+class WorkerRequirements(NamedTuple):
     """A worker is asked to show that it has these, before it gets a task."""
 
     run: str  # a name that no other run has
@@ -31,20 +31,20 @@ class Outfit(NamedTuple):
     files: dict[str, bytes] | None = None  # by path, for a worker that cannot see them
 
     @classmethod
-    def of(cls, plan: Plan, run: str) -> "Outfit":
+    def of(cls, plan: Plan, run: str) -> "WorkerRequirements":
         """Return what a study needs."""
         seen, batches = set[str](), []
         for design, cell in plan.cells() if any(map(is_r, plan.code)) else ():
             names = {part.name for part in (design.dgp, cell.estimator, cell.method)} - seen
             if any(is_r(name.rpartition(":")[0]) for name in names):
-                batches.append(Batch.of(plan, Gap(design, (cell,), 0, 0), 0, None))
+                batches.append(Batch.of(plan, MissingRange(design, (cell,), 0, 0), 0, None))
                 seen |= names
         data = {(d.dgp.data[0], d.dgp.data[1]) for d in plan.designs if d.dgp.data}
         r_files = [next(iter(sources)) for file, sources in plan.code.items() if is_r(file)]
         r_files = [path for path in r_files if Path(path).is_file()]
         return cls(run, plan.tracked, data, batches, r_files)
 
-    def with_files(self) -> "Outfit":
+    def with_files(self) -> "WorkerRequirements":
         """On the driver, add the content of the files."""
         files = [f for name in self.tracked.hashes for f in files_in(self.tracked.path_of(name))]
         files += [Path(path) for path, _ in self.data]
@@ -64,7 +64,7 @@ class Outfit(NamedTuple):
         elif not self.tracked.hashes and not all(Path(path).is_file() for path in self.r_files):
             self._make_copies({})
         for batch in self.in_r:
-            supervisor.load(as_here(batch, self.run))
+            supervisor.load(with_local_paths(batch, self.run))
         return True
 
     def _make_copies(self, sent: Mapping[str, bytes]) -> None:
@@ -100,7 +100,7 @@ def _under(root: str, path: str) -> Path:
     return Path(root, *PureWindowsPath(path).parts[1:])
 
 
-def as_here(batch: Batch, run: str) -> Batch:
+def with_local_paths(batch: Batch, run: str) -> Batch:
     """Point a batch at any copies of its files. With tracked ones, Python's paths move too."""
     if run not in _copies:
         return batch

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from matchboot.core.labels import digest
-from matchboot.store.plan import Code, Part
+from matchboot.store.plan import Code, ComponentSpec
 from matchboot.study.dependencies.code_dependencies import used
 
 NOTEBOOK = "notebook:"
@@ -30,7 +30,7 @@ def is_r(file: str) -> bool:
     return file.endswith((".R", ".r"))
 
 
-def with_fingerprint(part: Part, code: Code) -> Part:
+def with_fingerprint(part: ComponentSpec, code: Code) -> ComponentSpec:
     """Give a part the hash of all that its rows depend on."""
     if not part.basis:  # version 0.1 stored it, and its data file is not at hand to say more
         return part

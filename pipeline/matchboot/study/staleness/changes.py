@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 from matchboot.core.errors import listing
-from matchboot.store.plan import MENDED, Cell, Code, Design, Part, Plan
+from matchboot.store.plan import MENDED, Cell, Code, ComponentSpec, Design, Plan
 from matchboot.store.stale import changed_meaning
 from matchboot.study.dependencies.fingerprints import changed_files
 from matchboot.study.usercode.loading import file_of
@@ -20,7 +20,7 @@ def with_changes(plan: Plan, stored: Plan | None, objections: Mapping[str, list[
         stored_cells = {design.name_of(cell): (design, cell) for design, cell in stored.cells()}
     changes_of_parts: dict[tuple[str, str], list[str]] = {}
 
-    def changes_of(before: Part, now: Part) -> list[str]:
+    def changes_of(before: ComponentSpec, now: ComponentSpec) -> list[str]:
         assert stored is not None
         key = (now.kind, now.label)
         if key not in changes_of_parts:
@@ -45,7 +45,9 @@ def with_changes(plan: Plan, stored: Plan | None, objections: Mapping[str, list[
     return plan.with_cells(explained)
 
 
-def _changes_of_part(before: Part, stored_code: Code, now: Part, code: Code) -> Iterator[str]:
+def _changes_of_part(
+    before: ComponentSpec, stored_code: Code, now: ComponentSpec, code: Code
+) -> Iterator[str]:
     if now.is_users:
         file = file_of(now.name)
         files = changed_files(now.name, stored_code[file], code[file])

@@ -13,7 +13,7 @@ from matchboot.core.errors import InputError
 from matchboot.core.paths import within
 from matchboot.core.version import __version__
 from matchboot.store.folder import Folder, relative_path
-from matchboot.store.plan import Cell, Code, Design, Part, Plan, cell_fingerprint
+from matchboot.store.plan import Cell, Code, ComponentSpec, Design, Plan, cell_fingerprint
 from matchboot.study.dependencies.fingerprints import is_r, with_fingerprint
 from matchboot.study.dependencies.tracked import content_hash
 from matchboot.study.staleness.historical_fixes import unmended
@@ -21,7 +21,13 @@ from matchboot.study.staleness.history import continuing
 from matchboot.study.usercode.loading import read_sources
 from matchboot.study.usercode.r.sources import sources_on_disk
 
-_INPUTS = ("fingerprint", "data", "basis", "tracked", "sample_hash")  # fields of a ``Part``
+_INPUTS = (
+    "fingerprint",
+    "data",
+    "basis",
+    "tracked",
+    "sample_hash",
+)  # fields of a ``ComponentSpec``
 
 
 def as_planned_now(plan: Plan, folder: Folder) -> Plan:
@@ -41,11 +47,11 @@ def _for_this_version(plan: Plan, folder: Folder) -> Plan:
     """Give the plan of an earlier version this version's algorithms and reading of its data."""
     if plan.version == __version__:
         return plan
-    from matchboot.study import parts  # slow to import
+    from matchboot.study import component_specs  # slow to import
 
     _, paths = _files_on_disk(plan, folder)
 
-    def restated(part: Part) -> Part:
+    def restated(part: ComponentSpec) -> ComponentSpec:
         if part.is_users:
             return replace(part, basis=part.basis or (1, None))
         if part.data:
@@ -53,7 +59,7 @@ def _for_this_version(plan: Plan, folder: Folder) -> Plan:
             if path is None or _hash_on_disk(path) != part.data[1]:
                 return part
         with contextlib.suppress(InputError):  # the data are now refused, which ``run`` explains
-            return parts.described_again(part, paths)
+            return component_specs.described_again(part, paths)
         return part
 
     plan = _with_parts(plan, plan.code, restated)
@@ -78,7 +84,7 @@ def _with_files_on_disk(plan: Plan, folder: Folder) -> Plan:
     def hash_now(name: str, stored_hash: str) -> str:
         return _hash_on_disk(paths[name]) if name in paths else stored_hash
 
-    def refreshed(part: Part) -> Part:
+    def refreshed(part: ComponentSpec) -> ComponentSpec:
         tracked = {name: hash_now(name, stored) for name, stored in part.tracked.items()}
         data = part.data and (part.data[0], hash_now(part.parameters["data"], part.data[1]))
         if tracked == part.tracked and list(data or ()) == list(part.data or ()):
@@ -98,11 +104,11 @@ def _files_on_disk(plan: Plan, folder: Folder) -> tuple[Path, dict[str, Path]]:
     return base, {name: path for name, path in paths.items() if path.exists()}
 
 
-def _with_parts(plan: Plan, code: Code, change: Callable[[Part], Part]) -> Plan:
+def _with_parts(plan: Plan, code: Code, change: Callable[[ComponentSpec], ComponentSpec]) -> Plan:
     """Change each part, and give all parts and cells the fingerprints that follow."""
     new_fields: dict[tuple[str, str], dict[str, Any]] = {}
 
-    def changed(part: Part) -> Part:
+    def changed(part: ComponentSpec) -> ComponentSpec:
         """Many designs and cells share a part but for N and alpha, so do the work once."""
         key = (part.key, part.fingerprint)
         if key not in new_fields:

@@ -6,7 +6,7 @@ each is named in the fingerprints of just the cells that it could reach.
 
 from collections.abc import Iterator, Set
 
-from matchboot.store.plan import Cell, Code, Design, Part, Plan
+from matchboot.store.plan import Cell, Code, ComponentSpec, Design, Plan
 from matchboot.study.usercode.loading import mentioned
 
 DESIGN = frozenset({"clusters", "weights"})
@@ -14,7 +14,7 @@ _LATEST = frozenset({"strata"})  # faults that were mended after plans began to 
 _OF_ESTIMATOR = frozenset({"learned fit", "strata"})  # these reach a cell whatever its samples hold
 
 
-def named(part: Part, code: Code) -> frozenset[str]:
+def named(part: ComponentSpec, code: Code) -> frozenset[str]:
     """Return which of clusters and weights a user's code mentions, or a built-in DGP has.
 
     A DGP may also rest on the learned fit.
@@ -30,7 +30,9 @@ def named(part: Part, code: Code) -> frozenset[str]:
     return frozenset(key for key in has if has[key])
 
 
-def mended(held: Set[str], estimator: Part, method: Part, code: Code) -> tuple[str, ...]:
+def mended(
+    held: Set[str], estimator: ComponentSpec, method: ComponentSpec, code: Code
+) -> tuple[str, ...]:
     """Return the keys of the faults that could reach a cell. ``held`` is what its samples hold."""
     found = set(held - DESIGN)  # faults in reading a file reach every cell
     if "weights" in held and estimator.name in ("nearest", "pairs"):
@@ -48,7 +50,7 @@ def mended(held: Set[str], estimator: Part, method: Part, code: Code) -> tuple[s
     return tuple(sorted(found))
 
 
-def _learns_within_strata(estimator: Part) -> bool:
+def _learns_within_strata(estimator: ComponentSpec) -> bool:
     if estimator.name != "nearest":
         return False
     parameters = estimator.parameters

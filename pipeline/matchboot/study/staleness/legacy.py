@@ -21,7 +21,7 @@ from pathlib import Path
 from matchboot.core.labels import digest
 from matchboot.store.inventory import Inventory
 from matchboot.store.partition import Damaged
-from matchboot.store.plan import Alias, Cell, Design, Part, Plan, cell_fingerprint
+from matchboot.store.plan import Alias, Cell, ComponentSpec, Design, Plan, cell_fingerprint
 from matchboot.store.stale import changed_meaning
 from matchboot.study.dependencies.fingerprints import (
     NOTEBOOK,
@@ -43,7 +43,7 @@ class EarlierRows:
         self._inventory = inventory
         self._plan = inventory.plan
         self._stored_code = {} if stored is None else stored.code
-        self._stored_parts: dict[tuple[str, str], Part] = {}
+        self._stored_parts: dict[tuple[str, str], ComponentSpec] = {}
         if stored is not None:
             self._stored_parts = {(part.kind, part.label): part for part in stored.all_parts()}
         self._is_stored_by_old_rule = stored is not None and not stored.version
@@ -86,11 +86,11 @@ class EarlierRows:
             for alias in self._aliases_of[name, old_fingerprint]:
                 yield alias._replace(fingerprint=cell.fingerprint)
 
-    def _marks_of(self, part: Part) -> list[str]:
+    def _marks_of(self, part: ComponentSpec) -> list[str]:
         """Return a part's fingerprint by each old rule, in the same order for every part."""
         key = (part.kind, part.label)
         if key not in self._old_marks:
-            rules: list[Callable[[Part], str]] = [self._by_reach, self._as_stored]
+            rules: list[Callable[[ComponentSpec], str]] = [self._by_reach, self._as_stored]
             for code in (self._plan.code, self._stored_code):
                 rules += [partial(self._by_whole_files, code, form) for form in (str, syntax)]
             stored_part = self._stored_parts.get(key, part)
@@ -100,14 +100,14 @@ class EarlierRows:
                 self._old_marks[key] = [rule(part) for rule in rules]
         return self._old_marks[key]
 
-    def _is_unedited(self, part: Part) -> bool:
+    def _is_unedited(self, part: ComponentSpec) -> bool:
         """Whether the code is, by today's rule, that of the stored plan, if that has the file."""
         file = file_of(part.name)
         if file not in self._stored_code:
             return True
         return is_same_code(part.name, self._stored_code[file], self._plan.code[file])
 
-    def _by_reach(self, part: Part) -> str:
+    def _by_reach(self, part: ComponentSpec) -> str:
         """Where no call at the top of a file was left out, the code's hash is today's."""
         if not part.is_users:
             return _old_mark(part, "")
@@ -115,7 +115,7 @@ class EarlierRows:
             return _EDITED
         return _old_mark(part, fingerprint(part.name, self._plan.code[file_of(part.name)]))
 
-    def _as_stored(self, part: Part) -> str:
+    def _as_stored(self, part: ComponentSpec) -> str:
         """Where one was left out, the stored plan's fingerprint holds if nothing has changed."""
         stored_part = self._stored_parts.get((part.kind, part.label))
         if not part.is_users or stored_part is None or not self._is_stored_by_old_rule:
@@ -125,7 +125,7 @@ class EarlierRows:
         return _EDITED
 
     def _by_whole_files(
-        self, code: Mapping[str, Mapping[str, str]], form: Callable[[str], str], part: Part
+        self, code: Mapping[str, Mapping[str, str]], form: Callable[[str], str], part: ComponentSpec
     ) -> str:
         file = file_of(part.name)
         if not part.is_users or file.startswith(NOTEBOOK) or is_r(file):
@@ -167,6 +167,6 @@ class EarlierRows:
         return False
 
 
-def _old_mark(part: Part, code_mark: str) -> str:
+def _old_mark(part: ComponentSpec, code_mark: str) -> str:
     revision, content = part.basis or (1, None)
     return digest(revision, code_mark, content)

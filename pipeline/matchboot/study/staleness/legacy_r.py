@@ -7,7 +7,7 @@ here read the stored code and run none of it, so they find the usual spellings a
 import re
 from collections.abc import Mapping
 
-from matchboot.store.plan import Code, Part
+from matchboot.store.plan import Code, ComponentSpec
 from matchboot.study.dependencies.fingerprints import is_r
 
 _STRING_OR_COMMENT = re.compile(r"""(["'`])(?:\\.|(?!\1).)*+\1|#[^\n]*""", re.DOTALL)
@@ -48,7 +48,7 @@ _NEWLY_FOLLOWED_NAME = re.compile(
 )
 
 
-def why_rows_may_differ(part: Part, code: Code) -> str | None:
+def why_rows_may_differ(part: ComponentSpec, code: Code) -> str | None:
     """Return a clause that says why an entry's rows from version 0.2 may be out of date."""
     file, _, function = part.name.rpartition(":")
     if not is_r(file) or file not in code:

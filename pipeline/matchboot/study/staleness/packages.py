@@ -9,12 +9,12 @@ from collections.abc import Iterable, Mapping
 from functools import cache
 
 from matchboot.store.inventory import Inventory
-from matchboot.store.plan import Code, Part
+from matchboot.store.plan import Code, ComponentSpec
 from matchboot.study.dependencies.fingerprints import NOTEBOOK, is_r
 from matchboot.study.usercode.loading import file_of, imported_by
 
 
-def python_packages(parts: Iterable[Part], code: Code) -> list[str]:
+def python_packages(parts: Iterable[ComponentSpec], code: Code) -> list[str]:
     """Name each package that the Python code of some parts imports, as in "scipy 1.13.0"."""
     packages = set()
     for file in {file_of(part.name) for part in parts if part.is_users}:

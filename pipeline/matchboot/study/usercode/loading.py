@@ -21,7 +21,7 @@ from typing import Any
 
 from matchboot.core.errors import InputError
 from matchboot.core.labels import digest
-from matchboot.store.plan import Code, Part
+from matchboot.store.plan import Code, ComponentSpec
 from matchboot.study.dependencies import tracked
 from matchboot.study.dependencies.code_dependencies import used
 from matchboot.study.dependencies.fingerprints import NOTEBOOK, is_r
@@ -60,7 +60,7 @@ def file_of(name: str) -> str:
     return name if name.startswith(NOTEBOOK) else name.rpartition(":")[0]
 
 
-def mentioned(part: Part, code: Code, words: Set[str]) -> set[str]:
+def mentioned(part: ComponentSpec, code: Code, words: Set[str]) -> set[str]:
     """Return those of some words that a user's entry may use, without running it."""
     sources = code[file := file_of(part.name)]
     if is_r(file):  # it is newer than the faults that this looks for

@@ -20,7 +20,7 @@ _LONGEST_START = 180.0  # and, beyond death_timeout, before it is cancelled
 _TICK = 0.2
 
 
-class Keeper(threading.Thread):
+class JobMonitor(threading.Thread):
     """Submits, watches and replaces jobs, and never waits in silence."""
 
     def __init__(

@@ -68,7 +68,7 @@ class Queued(NamedTuple):
         return found
 
     @property
-    def hope(self) -> tuple[bool, bool, bool]:
+    def state_rank(self) -> tuple[bool, bool, bool]:
         """Of a job's records on the clusters of a federation, the highest speaks for it."""
         return not self.has_ended, not self.is_pending, self.obstacle is None
 
@@ -244,7 +244,7 @@ def jobs(folder: Folder) -> list[Queued]:
                 job = Queued(number, role, state, reason, cluster, array=array)
                 is_alone &= job.has_ended or job.is_pending
                 if name.endswith(f"-{_tag(folder)}") and state != "REVOKED":  # a sibling has it
-                    found[number] = max(found.get(number, job), job, key=lambda one: one.hope)
+                    found[number] = max(found.get(number, job), job, key=lambda one: one.state_rank)
     return [job._replace(is_alone=is_alone) for job in found.values()]
 
 

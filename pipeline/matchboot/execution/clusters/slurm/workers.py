@@ -1,7 +1,7 @@
 """Workers as SLURM jobs, behind a scheduler that takes only TLS.
 
 dask-jobqueue provides the scheduler and writes the job script. The jobs are submitted and watched
-by a ``Keeper``, because its own scaling hides sbatch's errors and does not notice jobs that die.
+by a ``JobMonitor``, because its own scaling hides sbatch's errors and misses jobs that die.
 """
 
 import contextlib
@@ -17,7 +17,7 @@ import distributed
 from matchboot.core.errors import InputError
 from matchboot.execution.clusters.pool import (
     OutOfTime,
-    Pool,
+    WorkerPool,
     close_quietly,
     dask_settings,
     own_dashboard,
@@ -26,7 +26,7 @@ from matchboot.execution.clusters.pool import (
 from matchboot.execution.clusters.slurm import queue
 from matchboot.execution.clusters.slurm.address import own_address
 from matchboot.execution.clusters.slurm.commands import SlurmError
-from matchboot.execution.clusters.slurm.job_monitor import Keeper
+from matchboot.execution.clusters.slurm.job_monitor import JobMonitor
 from matchboot.execution.clusters.slurm.jobqueue import jobqueue
 from matchboot.execution.clusters.slurm.profile import Profile
 from matchboot.execution.clusters.slurm.scripts import worker_script
@@ -38,18 +38,18 @@ from matchboot.store.writer import Writer
 _CLOSING_PATIENCE = 60.0
 
 
-class SlurmPool(Pool):
+class SlurmPool(WorkerPool):
     """The workers of the jobs that a keeper keeps alive."""
 
     def __init__(
-        self, cluster: Any, client: distributed.Client, keeper: Keeper, walltime: float
+        self, cluster: Any, client: distributed.Client, keeper: JobMonitor, walltime: float
     ) -> None:
         super().__init__(client, dashboard=own_dashboard(cluster))
         self._cluster, self._keeper = cluster, keeper
         self.longest_task = min(LONGEST_TASK, walltime / 20)
 
-    def tend(self, committed: int) -> tuple[int, str]:
-        slots, state = super().tend(committed)
+    def poll_workers(self, committed: int) -> tuple[int, str]:
+        slots, state = super().poll_workers(committed)
         workers = list(self._cluster.scheduler.workers.values())
         present = frozenset(str(worker.name).partition("-")[0] for worker in workers)
         return slots, state + self._keeper.update(present, committed)
@@ -58,7 +58,7 @@ class SlurmPool(Pool):
 @contextlib.contextmanager
 def slurm_pool(
     profile: Profile, writer: Writer, progress: Progress, *, dashboard: bool
-) -> Iterator[Pool]:
+) -> Iterator[WorkerPool]:
     """Start a scheduler with TLS keys of its own, and leave no job or key behind."""
     folder = writer.folder
     workers, place = profile.workers, _place(profile, folder)
@@ -88,7 +88,7 @@ def slurm_pool(
         stack.callback(close_quietly, client)
         address = cluster.scheduler_address
         script = worker_script(profile, folder, address, keys)
-        keeper = Keeper(script, address, profile, writer, progress)
+        keeper = JobMonitor(script, address, profile, writer, progress)
         stack.push(lambda _, error, __: _cancel_workers(keeper, folder, progress, error))
         keeper.start()
         stack.callback(keeper.stop)
@@ -105,7 +105,7 @@ def _place(profile: Profile, folder: Folder) -> dict[str, str]:
 
 
 def _cancel_workers(
-    keeper: Keeper, folder: Folder, progress: Progress, cause: BaseException | None
+    keeper: JobMonitor, folder: Folder, progress: Progress, cause: BaseException | None
 ) -> None:
     """Trouble here must not hide why the run ended, nor keep a driver from queuing the next."""
     wait, patience = (0, 0.0) if isinstance(cause, OutOfTime) else (15, _CLOSING_PATIENCE)

@@ -7,7 +7,7 @@ import numpy as np
 from matchboot.core.arrays import Floats
 from matchboot.core.errors import listing
 from matchboot.core.terms import Role
-from matchboot.core.variables import Categories, Variable, design
+from matchboot.core.variables import Categories, Variable, model_columns
 from matchboot.study.usercode.contract import WrongResult
 from matchboot.study.usercode.r.results import in_words
 
@@ -118,7 +118,7 @@ def _add_categories(fields: dict[str, Any], variables: dict[str, Variable]) -> N
     outcome = np.asarray(fields.get("outcome", ()), dtype=np.float64)
     if not factors or outcome.shape != (len(covariates),):  # a wrong length is refused later
         return
-    models = design(variables, dict.fromkeys(_ROLES, tuple(variables)), outcome).models
+    models = model_columns(variables, dict.fromkeys(_ROLES, tuple(variables)), outcome).models
     fields["models"] = models._replace(covariates=covariates)
     codes = {key: factor.codes for key, factor in factors.items() if key not in fields}
     fields["groups"] = codes | dict(fields.get("groups", {}))
