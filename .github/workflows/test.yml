@@ -10,7 +10,8 @@ jobs:
         include:
           - { os: ubuntu-latest, tests: tests }
           - { os: macos-latest, tests: tests }
-          - { os: windows-latest, tests: tests/statistics } # the others stage faults in POSIX's ways
+          - os: windows-latest # the other tests stage faults in POSIX's ways
+            tests: tests/compiled tests/resampling tests/models tests/matching tests/kernels tests/estimators tests/inference
     runs-on: ${{ matrix.os }}
     timeout-minutes: 40
     defaults:

@@ -17,7 +17,7 @@ from matchboot.store.inventory import Inventory, MissingRange, seconds_to_fill
 from matchboot.store.lock import Holder, live_holders, request_stop
 from matchboot.store.partition import Damaged
 from matchboot.store.plan import MENDED, Plan
-from matchboot.store.shards import as_ranges
+from matchboot.store.shards import ShardAssignment, as_ranges
 from matchboot.store.stale import in_words, stale_cells
 from matchboot.study.staleness.edits import as_planned_now
 from matchboot.study.staleness.historical_fixes import unmended

@@ -69,7 +69,7 @@ def _for_this_version(plan: Plan, folder: Folder) -> Plan:
 
     def with_faults(design: Design, cell: Cell) -> Cell:
         mended = tuple(sorted({*(cell.mended or ()), *faults.get((design.key, cell.key), ())}))
-        extras = parts.extras_of(design.dgp, cell.estimator, mended)
+        extras = component_specs.extras_of(design.dgp, cell.estimator, mended)
         return _fingerprinted(design, replace(cell, mended=mended, extras=extras))
 
     return replace(plan.with_cells(with_faults), version=__version__)

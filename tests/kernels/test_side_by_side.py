@@ -173,7 +173,11 @@ def test_the_kernels_need_no_vector_instructions_and_stay_in_bounds(tmp_path):
         "NUMBA_BOUNDSCHECK": "1",
         "NUMBA_CACHE_DIR": str(tmp_path),
     }
-    files = [f"tests/statistics/test_{name}.py" for name in ("side_by_side", "pairs", "draws")]
+    files = [
+        "tests/kernels/test_side_by_side.py",
+        "tests/estimators/test_pairs.py",
+        "tests/resampling/test_draws.py",
+    ]
     done = subprocess.run(
         [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "-m", "not slow", *files],
         env=os.environ | variables,

@@ -37,7 +37,7 @@ def test_a_function_describes_exactly_its_parameters_and_its_result(function):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::matchboot.MatchbootWarning")
 def test_the_examples_run(tmp_path, monkeypatch):
-    """Those that need SLURM run in tests/cluster."""
+    """Those that need SLURM run in tests/execution."""
     monkeypatch.chdir(tmp_path)
     things = (thing for thing in LISTED if thing not in API["PARTS"]["On SLURM"])
     text = "\n\n".join(map(inspect.getdoc, things))
