@@ -187,7 +187,7 @@ def test_of_a_stored_study_only_the_rows_that_a_fault_touched_are_stale(client, 
     before = matchboot.load(folder).set_index(keys).sort_index()
     status = matchboot.status(folder)
     with pytest.raises(
-        InputError, match=r"copy of a cluster.*learned.*own survey weight.*--recompute"
+        InputError, match=r"learned.*own survey weight.*copy of a cluster.*--recompute"
     ):
         matchboot.run(project / "design.toml", folder, client=client, quiet=True)
     matchboot.run(project / "design.toml", folder, client=client, quiet=True, recompute=True)
