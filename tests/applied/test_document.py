@@ -38,10 +38,21 @@ def test_the_methods_say_what_was_run_and_no_more(tmp_path):
         assert {one for one in runs if one in paragraph} == {word}
 
 
-def test_users_text_stays_text_and_the_command_repeats_the_page(tmp_path):
+@pytest.mark.parametrize(
+    ("codes", "arms"),
+    [
+        ({0: 0, 1: 1}, {}),
+        ({0: True, 1: False}, {"treated": False}),
+        ({0: 1, 1: 0}, {"treated": 0}),
+        ({0: "None", 1: "Drug"}, {"treated": "Drug", "control": "None"}),
+    ],
+)
+def test_users_text_stays_text_and_the_command_repeats_the_page(tmp_path, codes, arms):
     file, page = tmp_path / "my data.csv", tmp_path / "r.html"
-    DATA.rename(columns={"age": ODD}).assign(income=DATA.income.mask(DATA.index < 9)).to_csv(file)
+    data = DATA.assign(income=DATA.income.mask(DATA.index < 9), treat=DATA.treat.map(codes))
+    data.rename(columns={"age": ODD}).to_csv(file)
     options = {"outcome": "y", "treatment": "treat", "covariates": [ODD, "income"], "seed": 4}
+    options |= arms
     found = matchboot.estimate(file, **options, estimator="pairs", drop_missing=True, report=page)
     first = page.read_text(encoding="utf-8")
     assert "<script>" not in first

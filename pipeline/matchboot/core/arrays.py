@@ -10,5 +10,7 @@ Indices = NDArray[np.uint32]  # unsigned, so that compiled loops need no wrap-ar
 Words = NDArray[np.uint64]
 
 LANES = 32
+"""How many resamples are computed side by side, each in one lane of a processor's vector."""
+
 Copies = NDArray[np.uint8]
-"""How often each resample holds each unit: group x unit x lane, with a resample in each lane."""
+"""How often each resample holds each unit. The shape is (groups of resamples, units, LANES)."""

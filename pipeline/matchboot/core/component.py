@@ -17,11 +17,12 @@ class Component(Settings):
     name that does not start with an underscore. So a new attribute is named ``__like_this__``.
     """
 
-    kind: ClassVar[str]
+    kind: ClassVar[str]  # "dgp", "estimator" or "method"
     name: ClassVar[str]
     revision: ClassVar[int] = 1
+    # The parameters that the label leaves out, and those in the label that change no draw.
     unlabelled: ClassVar[frozenset[str]] = frozenset()
-    __unseeded__: ClassVar[frozenset[str]] = frozenset()  # in the label, but change no draw
+    __unseeded__: ClassVar[frozenset[str]] = frozenset()
 
     @classmethod
     def parse(cls, values: Mapping[str, Any], *, where: str) -> Self:
@@ -42,11 +43,11 @@ class Component(Settings):
 
     @property
     def __software__(self) -> list[str]:
-        """What else it runs on, each with its version, for the record."""
+        """The software beside matchboot that it runs on, with versions, as partitions record it."""
         return []
 
     def without_effect(self) -> tuple[str, ...]:
-        """Name the parameters that the others leave with no effect."""
+        """Name the parameters that have no effect, given the values of the other parameters."""
         return ()
 
     @property

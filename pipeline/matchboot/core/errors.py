@@ -49,12 +49,22 @@ class MatchbootWarning(UserWarning):
         return visible(super().__str__())
 
 
+def near_miss(word: str, choices: Iterable[str]) -> str | None:
+    """Return the choice of which a word seems to be a misspelling, if there is one."""
+    by_lower_case = {choice.lower(): choice for choice in choices}
+    matches = difflib.get_close_matches(word.lower(), by_lower_case, n=1)
+    return by_lower_case[matches[0]] if matches else None
+
+
 def suggest(word: str, choices: Iterable[str]) -> str:
-    """Return a sentence with the near miss of ``word``, or else with the choices."""
-    by_lower = {choice.lower(): choice for choice in choices}
-    if close := difflib.get_close_matches(word.lower(), by_lower, n=1):
-        return f"Did you mean {by_lower[close[0]]!r}?"
-    return f"Choose from: {listing(by_lower.values(), most=30)}." if by_lower else "Remove it."
+    """Return a sentence that names the choice nearest to a misspelt word, or else all choices."""
+    distinct_choices = {choice.lower(): choice for choice in choices}.values()
+    if not distinct_choices:
+        return "Remove it."
+    intended = near_miss(word, distinct_choices)
+    if intended is not None:
+        return f"Did you mean {intended!r}?"
+    return f"Choose from: {listing(distinct_choices, most=30)}."
 
 
 def listing(items: Iterable[object], *, most: int | None = 12) -> str:
@@ -67,15 +77,17 @@ def listing(items: Iterable[object], *, most: int | None = 12) -> str:
 
 def counted(count: int, noun: str) -> str:
     """Return, say, ``1 cell`` or ``1,200 cells``."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def how_it_ended(status: int, process: str = "its process") -> str:
-    """Say, from its exit status, that something ended a process."""
+    """Describe an exit status as a predicate, such as "ended its process (SIGSEGV)"."""
     if status >= 0:
         return f"ended {process} (exit status {status})"
     try:
         name = signal.Signals(-status).name
     except ValueError:
         name = f"signal {-status}"
-    return f"ended {process} ({name}{', as for lack of memory' * (name == 'SIGKILL')})"
+    if name == "SIGKILL":
+        return f"ended {process} (SIGKILL, as for lack of memory)"
+    return f"ended {process} ({name})"

@@ -13,8 +13,9 @@ def count_events(outcome: Floats) -> int:
 
 
 def has_two_values(outcome: Floats) -> bool:
-    """Whether an outcome is 0/1, under any coding."""
-    low, high = outcome.min(), outcome.max()
+    """Whether an outcome takes exactly two values, whatever they are."""
+    low = outcome.min()
+    high = outcome.max()
     return bool(low < high and ((outcome == low) | (outcome == high)).all())
 
 

@@ -1,7 +1,8 @@
 """An event that is followed up to a horizon, and may be censored before it.
 
-A sample's outcome is then 1 for an event by the horizon, or the time without one up to it. The rest
-is among its ``extras``, so that it follows the units into any resample.
+A sample's outcome is then either 1 for an event by the horizon, or the restricted time: the time
+without an event up to the horizon. The other facts of follow-up are among the sample's ``extras``,
+so that they follow the units into any resample.
 """
 
 from typing import Any
@@ -12,21 +13,35 @@ from matchboot.core.arrays import Bools, Floats
 from matchboot.core.events import is_binary
 from matchboot.core.sample import Sample
 
-TIME, EVENT, KNOWN = "_time", "_event", "_known"  # up to the horizon; by then; the outcome is
-OBSERVED, STAYING = "_observed", "_staying"  # beside a working outcome: the plain one, and G
+# The keys in ``Sample.extras``.
+TIME = "_time"  # the time of follow-up, cut off at the horizon
+EVENT = "_event"  # whether the event came by the horizon
+KNOWN = "_known"  # whether the outcome is known, because the unit was not censored too early
+# These two are added when a working outcome, which allows for censoring, replaces the outcome.
+OBSERVED = "_observed"  # the outcome that it replaced
+STAYING = "_staying"  # the fitted chance G of staying uncensored until the outcome is known
 
 
 def followed(
     time: Floats, event: Bools, horizon: float, *, restricted: bool
 ) -> tuple[Floats, dict[str, Any]]:
-    """Return the outcome where it is known, and the extras. A tied event precedes censoring."""
-    early, end = event & (time <= horizon), np.minimum(time, horizon)
-    extras = {TIME: end, EVENT: early, KNOWN: early | (time >= horizon)}
-    return end if restricted else early.astype(np.float64), extras
+    """Return the outcome, which is right only where it is ``KNOWN``, and the sample's extras.
+
+    An event at the horizon itself counts.
+    """
+    event_by_horizon = event & (time <= horizon)
+    restricted_time = np.minimum(time, horizon)
+    extras = {
+        TIME: restricted_time,
+        EVENT: event_by_horizon,
+        KNOWN: event_by_horizon | (time >= horizon),
+    }
+    outcome = restricted_time if restricted else event_by_horizon.astype(np.float64)
+    return outcome, extras
 
 
 def observed(sample: Sample) -> Floats:
-    """Return the outcome as it was seen, where the sample holds a working one."""
+    """Return the outcome as it was observed, even if a working outcome has replaced it."""
     return sample.extras.get(OBSERVED, sample.outcome)
 
 

@@ -1,4 +1,4 @@
-"""Python's garbage collector, which takes a fifth of the time of importing and compiling."""
+"""Pausing Python's garbage collector, which takes a fifth of the time of imports."""
 
 import contextlib
 import gc
@@ -7,7 +7,11 @@ from collections.abc import Iterator
 
 @contextlib.contextmanager
 def gc_paused(*, for_good: bool = False) -> Iterator[None]:
-    """Pause it. In a process of our own, it may leave alone ``for_good`` all that is there then."""
+    """Pause garbage collection.
+
+    With ``for_good``, all objects that exist at the end are excluded from later collections. That
+    is only for a process of matchboot's own, and not for a user's.
+    """
     was_on = gc.isenabled()
     gc.disable()
     try:

@@ -23,6 +23,10 @@ OWN_ESTIMATE = "_own_estimate"
 END_PREFIXES = ("_lower_", "_upper_")
 """Start the names of the entries of a row's ``details`` that hold a method's own intervals."""
 
+_SMALLEST_P = 1e-15
+_BISECTIONS = 50
+_SAME_LEVEL = 1e-7  # two levels that differ by less are one, since a user may give a float32
+
 Ends = tuple[float, float]
 Intervals = Mapping[float, Ends] | Callable[[float], Ends]
 """A method's own intervals: for some levels, or as a function of any level."""
@@ -34,9 +38,12 @@ def critical_value(level: float) -> float:
 
 
 def normal_interval(estimate: Any, variance: Any, level: float) -> Any:
-    """Return estimate -+ z SE as an array of the lower and the upper ends, of numbers or arrays."""
-    half = critical_value(level) * np.sqrt(variance)
-    return np.array([estimate - half, estimate + half])
+    """Return estimate -+ z sqrt(variance), as an array of the lower and the upper end.
+
+    The estimate and the variance may be numbers, or arrays of one shape.
+    """
+    half_width = critical_value(level) * np.sqrt(variance)
+    return np.array([estimate - half_width, estimate + half_width])
 
 
 def interval(
@@ -50,25 +57,36 @@ def interval(
 
 
 def wilson(share: Any, size: Any, z: float) -> tuple[Any, Any]:
-    """Return the ends of Wilson's interval for a share of so many units."""
-    spread = z * z / size
-    middle, half = share + spread / 2, np.sqrt(spread * share * (1 - share) + spread**2 / 4)
-    return (middle - half) / (1 + spread), (middle + half) / (1 + spread)
+    """Return the ends of Wilson's interval for a share p among n units.
+
+    With s = z^2 / n, they are (p + s/2 -+ sqrt(s p (1 - p) + s^2/4)) / (1 + s).
+    """
+    s = z * z / size
+    centre = share + s / 2
+    half_width = np.sqrt(s * share * (1 - share) + s**2 / 4)
+    return (centre - half_width) / (1 + s), (centre + half_width) / (1 + s)
 
 
 def p_value(estimate: float, variance: float, intervals: Intervals | None) -> float | None:
-    """Return 1 less the level at which the interval about an estimate reaches 0.
+    """Return the two-sided p-value: the p at which the interval of level 1 - p just reaches 0.
 
-    There is none for intervals that are given at only some levels.
+    There is none if a method gives its intervals at only some levels.
     """
     if not intervals:
         return math.erfc(abs(estimate) / math.sqrt(2 * variance))
     if not callable(intervals):
         return None
-    low, high = math.log(1e-15), 0.0  # the logarithm of p lies between these
-    for _ in range(50):
-        lower, upper = intervals(-math.expm1(middle := (low + high) / 2))
-        low, high = (middle, high) if lower <= 0 <= upper else (low, middle)
+
+    # Bisect on log p.
+    low = math.log(_SMALLEST_P)
+    high = 0.0
+    for _ in range(_BISECTIONS):
+        log_p = (low + high) / 2
+        lower, upper = intervals(-math.expm1(log_p))
+        if lower <= 0 <= upper:
+            low = log_p
+        else:
+            high = log_p
     return math.exp(high)
 
 
@@ -76,7 +94,10 @@ def own_interval(intervals: Intervals | None, level: float) -> Ends | None:
     """Return a method's own interval at a level, if it has one."""
     if callable(intervals):
         return intervals(level)
-    return next((ends for at, ends in (intervals or {}).items() if abs(at - level) < 1e-7), None)
+    for given_level, ends in (intervals or {}).items():
+        if abs(given_level - level) < _SAME_LEVEL:
+            return ends
+    return None
 
 
 def stored_keys(level: float) -> tuple[str, str]:
@@ -85,10 +106,11 @@ def stored_keys(level: float) -> tuple[str, str]:
 
 
 def as_details(intervals: Intervals) -> dict[str, float]:
-    """Return own intervals as they are stored."""
+    """Return a method's own intervals as entries of a row's ``details``."""
     levels = [percent / 100 for percent in LEVELS] if callable(intervals) else intervals
-    return {
-        key: end
-        for level in levels
-        for key, end in zip(stored_keys(level), own_interval(intervals, level) or (), strict=False)
-    }
+    details: dict[str, float] = {}
+    for level in levels:
+        ends = own_interval(intervals, level)
+        if ends:
+            details.update(zip(stored_keys(level), ends, strict=True))
+    return details

@@ -1,5 +1,6 @@
 """Labels: a name with its parameters as text, such as ``m-out-of-n(center=mean, gamma=0.7)``."""
 
+import contextlib
 import hashlib
 import json
 import math
@@ -9,14 +10,15 @@ from typing import Any
 
 from matchboot.core.errors import InputError
 
-_BARE = re.compile(r"[A-Za-z_][\w./:+-]*", re.ASCII)
-_KEY = re.compile(r"\s*([^\s=,]+)\s*=\s*")
+_NEEDS_NO_QUOTES = re.compile(r"[A-Za-z_][\w./:+-]*", re.ASCII)
+_KEY = re.compile(r"\s*(?P<key>[^\s=,]+)\s*=\s*")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
-_USERS_NAME = re.compile(r".*?\.(py|R|r):[\w.]+(?=\s*(\(|$))")  # its path may hold brackets
+_USERS_NAME = re.compile(r".*?\.(py|R|r):[\w.]+(?=\s*(\(|$))")  # a path may hold brackets
 _CONSTANTS = {"true": True, "false": False}
 
-_E = 1 / math.e
-ALPHA_BAR = float(f"{4 * (1 - _E) * _E / (3 - 8 * _E + 2 * _E**2):.12g}")
+_ONE_OVER_E = 1 / math.e
+_ALPHA_BAR = 4 * (1 - _ONE_OVER_E) * _ONE_OVER_E / (3 - 8 * _ONE_OVER_E + 2 * _ONE_OVER_E**2)
+ALPHA_BAR = float(f"{_ALPHA_BAR:.12g}")
 """The ratio N1/N0 at which Efron's bootstrap is right in the limit, by coincidence."""
 
 
@@ -34,7 +36,7 @@ def format_value(value: Any) -> str:
     """Write a parameter's value. Lists and unusual text are JSON."""
     if value is None:
         return "none"
-    if isinstance(value, str) and _BARE.fullmatch(value) and value not in _CONSTANTS:
+    if isinstance(value, str) and _NEEDS_NO_QUOTES.fullmatch(value) and value not in _CONSTANTS:
         return value
     return json.dumps(canonical(value), ensure_ascii=False, default=str)
 
@@ -47,40 +49,48 @@ def format_label(name: str, parameters: Mapping[str, Any]) -> str:
 
 def parse_label(text: str) -> tuple[str, dict[str, Any]]:
     """Split a label into its name and its parameters."""
-    path = found[0] if (found := _USERS_NAME.match(text)) else ""
-    name, bracket, rest = (part.strip() for part in text[len(path) :].partition("("))
-    name = path.strip() + name
-    wrong = InputError(
+    users_name = _USERS_NAME.match(text)
+    path = users_name.group() if users_name else ""
+    before_bracket, bracket, after_bracket = text.removeprefix(path).partition("(")
+    name = path.strip() + before_bracket.strip()
+    after_bracket = after_bracket.strip()
+
+    if name and (not bracket or after_bracket.endswith(")")):
+        with contextlib.suppress(ValueError, RecursionError):
+            return name, _read_parameters(after_bracket.removesuffix(")").strip())
+    raise InputError(
         f"Cannot read {text!r}. Write a name, with any parameters in brackets and each "
         "once: m-out-of-n(gamma=0.7, center=mean). A value with commas needs quotes or a list: "
         'pairs(caliper="0.2, age:5", exact=["sex", "region"]).'
     )
-    if not name or (bracket and not rest.endswith(")")):
-        raise wrong
-    rest = rest[:-1].strip()
+
+
+def _read_parameters(text: str) -> dict[str, Any]:
+    """Read ``key=value`` pairs between commas. Raise ``ValueError`` at anything else."""
     parameters: dict[str, Any] = {}
-    while rest:
-        key = _KEY.match(rest)
-        if key is None or key[1] in parameters:
-            raise wrong
-        try:
-            parameters[key[1]], rest = _read_value(rest[key.end() :])
-        except (ValueError, RecursionError):
-            raise wrong from None
-    return name, parameters
+    while text:
+        key_match = _KEY.match(text)
+        if key_match is None or key_match["key"] in parameters:
+            raise ValueError(text)
+        value, text = _read_value(text[key_match.end() :])
+        parameters[key_match["key"]] = value
+    return parameters
 
 
 def _read_value(text: str) -> tuple[Any, str]:
+    """Return the value at the start of a text, and the text after the comma that ends it."""
     if text.startswith(('"', "[")):
         value, end = json.JSONDecoder().raw_decode(text)
-        extra, _, rest = text[end:].partition(",")
-        if extra.strip():
-            raise ValueError(extra)
+        before_comma, _, rest = text[end:].partition(",")
+        if before_comma.strip():
+            raise ValueError(before_comma)
         return value, rest.strip()
-    word, _, rest = (part.strip() for part in text.partition(","))
+
+    word, _, rest = text.partition(",")
+    word = word.strip()
     if _NUMBER.fullmatch(word):
-        return canonical(float(word)), rest
-    return _CONSTANTS.get(word, word.strip("'")), rest
+        return canonical(float(word)), rest.strip()
+    return _CONSTANTS.get(word, word.strip("'")), rest.strip()
 
 
 def format_alpha(alpha: float | None, digits: int = 4) -> str:

@@ -7,13 +7,15 @@ import sys
 from pathlib import Path
 
 ONLY_YOURS = "" if sys.platform == "win32" else "Only you may read that. "
-"""What holds of a private file. On Windows its folder decides who may read it."""
+"""A sentence about a private file. It is not said on Windows, where the folder decides."""
 
 
 def within(folder: Path, path: str) -> Path:
-    """Start a path from a folder. Backslashes separate too, unless a name really holds one."""
-    given = folder / Path(path).expanduser()
-    return given if os.path.lexists(given) else folder / Path(path.replace("\\", "/")).expanduser()
+    """Resolve a user's path from a folder. A backslash separates, unless a name really has one."""
+    as_written = folder / Path(path).expanduser()
+    if os.path.lexists(as_written):
+        return as_written
+    return folder / Path(path.replace("\\", "/")).expanduser()
 
 
 def quoted(word: object) -> str:

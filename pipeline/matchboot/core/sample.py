@@ -14,7 +14,7 @@ from matchboot.core.errors import InputError
 from matchboot.core.terms import Models, Role, Terms
 
 Estimand = Literal["att", "atc", "ate"]
-Target = Literal[Estimand, "ato"]  # the last weights each unit by p (1 - p)
+Target = Literal[Estimand, "ato"]  # The ATO weights each unit by p (1 - p), p being its score.
 
 PER_UNIT = (
     "outcome",
@@ -85,23 +85,30 @@ class Sample:
         self.covariates = np.ascontiguousarray(self.covariates, dtype=np.float64)
         if self.covariates.ndim == 1:
             self.covariates = self.covariates.reshape(-1, 1)
-        self.treatment = treatment = np.ascontiguousarray(self.treatment)
+        treatment = np.ascontiguousarray(self.treatment)
         if treatment.dtype.kind != "b":
             if not np.isin(treatment, (0, 1)).all():
                 raise ValueError("treatment must hold only 0 and 1, or False and True")
-            self.treatment = treatment.astype(np.bool_)
+            treatment = treatment.astype(np.bool_)
+        self.treatment = treatment
+
         if self.means is not None:
             self.means = np.asarray(self.means, dtype=np.float64)
         if self.effects is not None:
             self.effects = np.asarray(self.effects, dtype=np.float64)
         elif self.means is not None:
             self.effects = self.means[:, 1] - self.means[:, 0]
-        self.clusters = None if self.clusters is None else np.asarray(self.clusters)
-        self.weights = None if self.weights is None else np.asarray(self.weights, dtype=np.float64)
-        self.score = None if self.score is None else np.asarray(self.score, dtype=np.float64)
-        self.groups, self.extras = _arrays(self.groups, "groups"), _arrays(self.extras, "extras")
+        if self.clusters is not None:
+            self.clusters = np.asarray(self.clusters)
+        if self.weights is not None:
+            self.weights = np.asarray(self.weights, dtype=np.float64)
+        if self.score is not None:
+            self.score = np.asarray(self.score, dtype=np.float64)
+        self.groups = _arrays(self.groups, "groups")
+        self.extras = _arrays(self.extras, "extras")
         if self.names is None or not len(self.names):
             self.names = default_names(self.covariates.shape[1])
+
         self.n = len(self.outcome)
         self.n_treated = int(np.count_nonzero(self.treatment))
         self.n_control = self.n - self.n_treated
@@ -118,8 +125,12 @@ class Sample:
     @property
     def design(self) -> frozenset[str]:
         """Which of "clusters" and "weights" an estimator and a method must allow for."""
-        has = {"clusters": self.clusters is not None, "weights": self.is_weighted}
-        return frozenset(key for key in has if has[key])
+        features = set()
+        if self.clusters is not None:
+            features.add("clusters")
+        if self.is_weighted:
+            features.add("weights")
+        return frozenset(features)
 
     @property
     def columns(self) -> dict[str, Any]:
@@ -138,15 +149,21 @@ class Sample:
 
         If they are whole clusters, each further copy of a cluster gets a code of its own.
         """
-        fields, models = vars(self), self.models
-        taken = {key: fields[key][rows] for key in PER_UNIT if fields[key] is not None}
+        arrays = {}
+        for name in PER_UNIT:
+            values = getattr(self, name)
+            if values is not None:
+                arrays[name] = values[rows]
         if self.clusters is not None:
-            taken["clusters"] = _with_copies_apart(self.clusters, np.arange(self.n)[rows])
-        has_models = models is not None and models.covariates is self.covariates
+            arrays["clusters"] = _with_copies_apart(self.clusters, np.arange(self.n)[rows])
+
+        models = None
+        if self.models is not None and self.models.covariates is self.covariates:
+            models = self.models.take(rows, arrays["covariates"])
         return replace(
             self,
-            **taken,
-            models=models.take(rows, taken["covariates"]) if models and has_models else None,
+            **arrays,
+            models=models,
             groups={name: codes[rows] for name, codes in self.groups.items()},
             extras={name: values[rows] for name, values in self.extras.items()},
         )
@@ -191,38 +208,45 @@ class Theory:
 
 
 def _with_copies_apart(clusters: NDArray[Any], rows: Ints) -> NDArray[Any]:
-    """Return the rows' clusters. A unit's second occurrence is in its cluster's second copy."""
-    times = np.bincount(rows, minlength=len(clusters))
-    if times.max() < 2:
+    """Return the clusters of some rows, with a new name for each further copy of a cluster.
+
+    A unit's second occurrence among the rows belongs to its cluster's second copy, and so on.
+    """
+    times_drawn = np.bincount(rows, minlength=len(clusters))
+    if times_drawn.max() < 2:
         return np.asarray(clusters[rows])
     names = clusters if clusters.dtype.kind in "iuf" else clusters.astype(str)
-    _, first, codes = np.unique(names, return_index=True, return_inverse=True)
-    if (times != times[first][codes]).any():  # units were drawn, not clusters
+    _, first_members, codes = np.unique(names, return_index=True, return_inverse=True)
+    are_whole_clusters = (times_drawn == times_drawn[first_members][codes]).all()
+    if not are_whole_clusters:
         return np.asarray(clusters[rows])
+
+    # Count each unit's occurrences from 0. In sorted order, they follow each other.
+    first_occurrence = (times_drawn.cumsum() - times_drawn).repeat(times_drawn)
     copy = np.empty(len(rows), dtype=np.int64)
-    copy[rows.argsort(kind="stable")] = np.arange(len(rows)) - (times.cumsum() - times).repeat(
-        times
-    )
+    copy[rows.argsort(kind="stable")] = np.arange(len(rows)) - first_occurrence
+
     if names.dtype.kind == "U":
-        return np.where(
-            copy, np.char.add(names[rows], np.char.mod(" (copy %d)", copy)), names[rows]
-        )
-    names = names.astype(np.float64 if names.dtype.kind == "f" else np.int64)
-    return np.where(copy, names.max() + 1 + codes[rows] + (copy - 1) * len(first), names[rows])
+        new_names = np.char.add(names[rows], np.char.mod(" (copy %d)", copy))
+    else:
+        names = names.astype(np.float64 if names.dtype.kind == "f" else np.int64)
+        new_names = names.max() + 1 + codes[rows] + (copy - 1) * len(first_members)
+    return np.where(copy > 0, new_names, names[rows])
 
 
-def _arrays(named: Mapping[str, Any] | None, what: str) -> dict[str, Any]:
-    if type(named) is dict and not named:
+def _arrays(by_name: Mapping[str, Any] | None, field_name: str) -> dict[str, Any]:
+    """Turn a mapping or a data frame into a dict of arrays."""
+    if by_name is None:
         return {}
-    if named is not None and not hasattr(named, "items"):
-        raise TypeError(f"{what} must map names to arrays, not be a {type(named).__name__}")
-    return {} if named is None else {name: np.asarray(values) for name, values in named.items()}
+    if not hasattr(by_name, "items"):
+        raise TypeError(f"{field_name} must map names to arrays, not be a {type(by_name).__name__}")
+    return {name: np.asarray(values) for name, values in by_name.items()}
 
 
 @cache
 def default_names(count: int) -> tuple[str, ...]:
     """Return x1, x2, ..."""
-    return tuple([f"x{column + 1}" for column in range(count)])
+    return tuple(f"x{column + 1}" for column in range(count))
 
 
 def floor(value: float) -> int:

@@ -1,5 +1,6 @@
 """Settings that users type: checked by pydantic, and refused in words that a person can act on."""
 
+import re
 import tomllib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -9,8 +10,10 @@ from pydantic import BaseModel, ConfigDict, TypeAdapter, ValidationError
 
 from matchboot.core import limits
 from matchboot.core.encoding import encoding_of
-from matchboot.core.errors import InputError, suggest
+from matchboot.core.errors import InputError, near_miss, suggest
 from matchboot.core.labels import canonical, format_value
+
+_LONGEST_QUOTE = 200  # characters of a user's text that a message repeats
 
 
 class Settings(BaseModel):
@@ -33,10 +36,12 @@ class Settings(BaseModel):
 
     @classmethod
     def _cleaned(cls, key: str, value: Any) -> Any:
+        """Read "none" as None where a key allows that, and give sequences the key's own type."""
         types = cls.types_of(key)
         if value == "none" and type(None) in types:
             return None
-        return _as_lists(canonical(value)) if list in types else canonical(value)
+        value = canonical(value)
+        return _as_lists(value) if list in types else value
 
     @classmethod
     def depth_of(cls, key: str) -> int:
@@ -59,18 +64,24 @@ class Settings(BaseModel):
 
     @classmethod
     def _explain(cls, error: Mapping[str, Any], values: Mapping[str, Any]) -> str:
+        """Word one of pydantic's errors so that it names the key, the value and the remedy."""
         if error["type"] == "value_error":
             return str(error["ctx"]["error"])
         key = str(error["loc"][0])
         if error["type"] == "missing":
             return f"{key} is missing. Give {cls.expected(key)}."
         value = values.get(key, error["input"])
-        shown = (repr(value) if isinstance(value, str) else format_value(value))[:200]
+        value_text = repr(value) if isinstance(value, str) else format_value(value)
+        value_text = value_text[:_LONGEST_QUOTE]
         if error["type"] == "extra_forbidden":
-            return f"unknown key {key!r} (= {shown}). {suggest(key, cls.model_fields)}"
-        text = f"{key} = {shown} is not valid. Give {cls.expected(key)}."
-        hint = suggest(value, _words(cls._schema(key))) if isinstance(value, str) else ""
-        return f"{text} {hint}" if hint.startswith("Did") else text
+            return f"unknown key {key!r} (= {value_text}). {suggest(key, cls.model_fields)}"
+
+        message = f"{key} = {value_text} is not valid. Give {cls.expected(key)}."
+        if isinstance(value, str):
+            intended = near_miss(value, _allowed_words(cls._schema(key)))
+            if intended is not None:
+                message += f" Did you mean {intended!r}?"
+        return message
 
 
 def _as_lists(value: Any) -> Any:
@@ -78,22 +89,34 @@ def _as_lists(value: Any) -> Any:
 
 
 def _depth(annotation: Any) -> int:
+    """Return how deeply lists are nested in a type, such as 2 for ``list[list[int]] | None``."""
+    inner_depth = max((_depth(argument) for argument in get_args(annotation)), default=0)
     is_list = (get_origin(annotation) or annotation) in (tuple, list, Sequence)
-    return is_list + max(map(_depth, get_args(annotation)), default=0)
+    return inner_depth + 1 if is_list else inner_depth
 
 
 def _types(annotation: Any) -> set[Any]:
-    origin, arguments = get_origin(annotation), get_args(annotation)
-    if origin is Annotated:
-        return _types(arguments[0])
+    """Return the alternatives of a type, such as ``{list, float}`` for ``list[int] | float``."""
+    origin = get_origin(annotation)
+    if origin is None:
+        return {annotation}
     if origin in (Literal, tuple, list, dict, Sequence):
         return {origin}
-    return set().union(*map(_types, arguments)) if origin else {annotation}
+    if origin is Annotated:
+        return _types(get_args(annotation)[0])
+    return {kind for alternative in get_args(annotation) for kind in _types(alternative)}
 
 
-def _words(schema: Mapping[str, Any]) -> list[str]:
-    own = schema.get("enum", [schema["const"]] if "const" in schema else [])
-    return [*map(str, own), *(word for part in schema.get("anyOf", ()) for word in _words(part))]
+def _allowed_words(schema: Mapping[str, Any]) -> list[str]:
+    """Return the literal values that a JSON schema allows."""
+    words = []
+    if "enum" in schema:
+        words += [str(word) for word in schema["enum"]]
+    elif "const" in schema:
+        words.append(str(schema["const"]))
+    for alternative in schema.get("anyOf", ()):
+        words += _allowed_words(alternative)
+    return words
 
 
 _NOUNS = {
@@ -113,15 +136,17 @@ _BOUNDS = {
 
 
 def _describe(schema: Mapping[str, Any]) -> str:
+    """Say in words what a JSON schema allows, such as "a whole number (at least 1)"."""
     if "description" in schema:
         return str(schema["description"])
     if "anyOf" in schema:
         return ", or ".join(_describe(part) for part in schema["anyOf"])
-    if words := _words(schema):
+    words = _allowed_words(schema)
+    if words:
         return " or ".join(f'"{word}"' for word in words)
     if schema.get("type") == "array":
-        some = "a list that is not empty" if schema.get("minItems") else "a list"
-        return f"{some}, each item {_describe(schema.get('items', {}))}"
+        noun = "a list that is not empty" if schema.get("minItems") else "a list"
+        return f"{noun}, each item {_describe(schema.get('items', {}))}"
     bounds = [
         f"{word} {canonical(schema[key]):,}" for key, word in _BOUNDS.items() if key in schema
     ]
@@ -147,9 +172,12 @@ def parse_toml(text: str, *, where: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        number = str(error).rpartition("at line ")[2].partition(",")[0]
-        line = f"\n    {text.split(chr(10))[int(number) - 1][:200]}" if number.isdigit() else ""
+        quote = ""
+        place = re.search(r"at line (\d+), column \d+\)$", str(error))
+        if place:
+            wrong_line = text.split("\n")[int(place[1]) - 1]
+            quote = f"\n    {wrong_line[:_LONGEST_QUOTE]}"
         raise InputError(
             f"{where}: not valid TOML: {error}. Text needs straight quotes, lists need square "
-            f"brackets, and a key may appear once.{line}"
+            f"brackets, and a key may appear once.{quote}"
         ) from None

@@ -8,23 +8,33 @@ Value = TypeVar("Value")
 
 
 class SharedWork:
-    """Results by key. It also sums the seconds that it saves, so that no cell looks too cheap."""
+    """A cache of results by key, which also adds up the seconds that it has saved.
+
+    Those seconds are added back to a cell's time, so that no cell looks cheaper than it is alone.
+    Caches that descend from one ``parent`` keep their own results, but have one sum of seconds.
+    """
 
     def __init__(self, parent: "SharedWork | None" = None) -> None:
-        self._results: dict[Hashable, tuple[Any, float]] = {}
-        self._saved: list[float] = parent._saved if parent else [0.0]
+        self._results: dict[Hashable, tuple[Any, float]] = {}  # each with the seconds that it took
+        self._savings: _Savings = parent._savings if parent else _Savings()
 
     @property
     def seconds_saved(self) -> float:
-        """By this store and those made from it."""
-        return self._saved[0]
+        """The seconds that this cache and its relatives have saved so far."""
+        return self._savings.seconds
 
-    def get(self, key: Hashable, make: Callable[[], Value]) -> Value:
-        """Return the result of ``make``, which is called only for a new key."""
+    def get(self, key: Hashable, compute: Callable[[], Value]) -> Value:
+        """Return the result of ``compute``, which is called only for a new key."""
+        result: Value
         if key in self._results:
-            self._saved[0] += self._results[key][1]
+            result, seconds = self._results[key]
+            self._savings.seconds += seconds
         else:
-            began = time.perf_counter()
-            self._results[key] = make(), time.perf_counter() - began
-        result: Value = self._results[key][0]
+            start = time.perf_counter()
+            result = compute()
+            self._results[key] = (result, time.perf_counter() - start)
         return result
+
+
+class _Savings:
+    seconds = 0.0

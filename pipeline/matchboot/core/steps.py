@@ -1,4 +1,8 @@
-"""How far the long loops of one analysis have come, for whoever shows progress."""
+"""How far the long loops of one analysis have come.
+
+The statistics only count here. ``applied/api/progress.py`` reads the counts from another thread,
+and shows them if the analysis turns out to be slow.
+"""
 
 import time
 from collections.abc import Iterator, Sequence
@@ -9,34 +13,38 @@ Item = TypeVar("Item")
 
 
 class CountedLoop:
-    """A loop, which is under way within ``with``."""
+    """The count of one loop. It is listed in ``running_loops`` for the length of a ``with``."""
 
     def __init__(self, name: str, total: int) -> None:
-        self.name, self.total, self.done = name, total, 0
-        self.began = self.advanced = time.monotonic()
-        self._listed = running_loops.get()
+        self.name = name
+        self.total = total
+        self.done = 0
+        self.start_time = time.monotonic()
+        self.last_advance_time = self.start_time
+        self._running_loops = running_loops.get()
 
     def __enter__(self) -> Self:
-        if self._listed is not None:
-            self._listed.append(self)
+        if self._running_loops is not None:
+            self._running_loops.append(self)
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._listed is not None:
-            self._listed.remove(self)
+        if self._running_loops is not None:
+            self._running_loops.remove(self)
 
     def advance(self, count: int = 1) -> None:
-        """Note that so many more are done."""
-        self.done, self.advanced = self.done + count, time.monotonic()
+        """Note that so many more items are done."""
+        self.done += count
+        self.last_advance_time = time.monotonic()
 
 
-running_loops = ContextVar[list[CountedLoop] | None]("steps", default=None)
-"""If somebody watches, the loops from the outermost in."""
+running_loops = ContextVar[list[CountedLoop] | None]("running_loops", default=None)
+"""The loops that are under way, the outermost first. It is None if nobody shows progress."""
 
 
 def counting(items: Sequence[Item], name: str) -> Iterator[Item]:
-    """Yield the items as a step."""
-    with CountedLoop(name, len(items)) as step:
+    """Yield some items, and count them as a loop of this name."""
+    with CountedLoop(name, len(items)) as loop:
         for item in items:
             yield item
-            step.advance()
+            loop.advance()

@@ -10,7 +10,7 @@ from matchboot.core.sample import Sample
 
 
 def strata(sample: Sample, exact: Sequence[str]) -> Ints:
-    """Return each unit's stratum, from 0."""
+    """Number the combinations of the ``exact`` columns' values from 0, and return each unit's."""
     stratum = np.zeros(sample.n, dtype=np.int64)
     columns = sample.columns | dict(sample.groups)
     for name in exact:
@@ -18,5 +18,5 @@ def strata(sample: Sample, exact: Sequence[str]) -> Ints:
             hint = suggest(name, columns)
             raise Unworkable("no-column", f"exact names {name!r}, which is not a column. {hint}")
         values, codes = np.unique(columns[name], return_inverse=True)
-        stratum = np.unique(stratum * len(values) + codes, return_inverse=True)[1]
+        _, stratum = np.unique(stratum * len(values) + codes, return_inverse=True)
     return stratum

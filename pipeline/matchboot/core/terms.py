@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 from matchboot.core.arrays import Floats, Ints
 
 Role = Literal["distance", "score", "correction", "learner", "balance"]
-"""A learner sees the terms of all three models, and so does the balance table."""
+"""What some columns are for. The last two roles get the columns of all the first three."""
 
 
 class Terms(NamedTuple):
@@ -19,25 +19,35 @@ class Terms(NamedTuple):
 
     @property
     def coefficients(self) -> int:
-        """How many slopes a regression on them has: a category's levels add up to the constant."""
+        """The number of slopes in a regression on these columns.
+
+        A categorical term has one slope fewer than it has columns, since those add up to 1.
+        """
         repeated = {name for name in self.categories if name and self.categories.count(name) > 1}
         return len(self.names) - len(repeated)
 
 
 class Models(NamedTuple):
-    """The terms of every role. They hold only as long as the sample keeps these ``covariates``."""
+    """The terms of every role, for a sample that was read from a data file.
+
+    They are valid only while the sample's covariates are this very array. If a user's code replaces
+    the covariates, every model falls back to the new ones.
+    """
 
     covariates: Floats
-    terms: Terms
-    columns: Mapping[Role, tuple[int, ...]]
+    terms: Terms  # the columns of all roles
+    columns: Mapping[Role, tuple[int, ...]]  # each role's positions among those
 
     def of(self, role: Role) -> Terms:
         """Return one role's terms."""
-        (values, names, categories, may_omit), chosen = self.terms, self.columns[role]
-        if chosen == tuple(range(len(names))):
+        positions = self.columns[role]
+        if positions == tuple(range(len(self.terms.names))):
             return self.terms
-        names, categories = (tuple(texts[at] for at in chosen) for texts in (names, categories))
-        return Terms(values.take(chosen, axis=1), names, categories, may_omit)
+        return self.terms._replace(
+            values=self.terms.values.take(positions, axis=1),
+            names=tuple(self.terms.names[position] for position in positions),
+            categories=tuple(self.terms.categories[position] for position in positions),
+        )
 
     def take(self, rows: Ints, covariates: Floats) -> "Models":
         """Return the models of the sample that has these rows, and these covariates in them."""

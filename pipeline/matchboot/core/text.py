@@ -8,12 +8,15 @@ from typing import Any
 _CONTROL = re.compile(
     r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"
 )
-_QUOTED = r'(?<![^\s,(:*])"(?:[^"]|"")*+"'  # a quote after a letter or digit is part of a name
+# Text in double quotes, in which "" is a quote. A quote after a letter or digit opens nothing.
+_QUOTED = r'(?<![^\s,(:*])"(?:[^"]|"")*+"'
+# Text in round brackets, which may hold quotes and one more level of brackets.
+_BRACKETED = rf"\((?:{_QUOTED}|\([^()]*+\)|[^()])*+\)"
 
 
 def split(text: str, separator: str = ",") -> list[str]:
     """Cut a text at each separator that is outside double quotes and brackets."""
-    item = rf"(?:{_QUOTED}|\((?:{_QUOTED}|\([^()]*+\)|[^()])*+\)|[^{separator}])++"
+    item = rf"(?:{_QUOTED}|{_BRACKETED}|[^{separator}])++"
     return [part.strip() for part in re.findall(item, text) if part.strip()]
 
 
@@ -27,16 +30,20 @@ def items(text: str) -> list[str]:
     return [unquoted(item) for item in split(text)]
 
 
-def one_or_more(given: Any) -> tuple[Any, ...]:
-    """Take nothing, one name or value, or a list of them."""
-    if isinstance(given, Iterable) and not isinstance(given, str):
-        return tuple(given)
-    return () if given is None or given == "" else (given,)
+def one_or_more(argument: Any) -> tuple[Any, ...]:
+    """Turn an argument into a tuple. It may be None or empty, a single value, or several values."""
+    if isinstance(argument, Iterable) and not isinstance(argument, str):
+        return tuple(argument)
+    if argument is None or argument == "":
+        return ()
+    return (argument,)
 
 
-def as_names(given: Any) -> tuple[str, ...]:
-    """Like ``one_or_more``, where a single text is cut at its commas."""
-    return tuple(items(given) if isinstance(given, str) else map(str, one_or_more(given)))
+def as_names(argument: Any) -> tuple[str, ...]:
+    """Turn an argument into a tuple of names. A single text is cut at its commas."""
+    if isinstance(argument, str):
+        return tuple(items(argument))
+    return tuple(str(name) for name in one_or_more(argument))
 
 
 def visible(text: object) -> str:
@@ -44,7 +51,7 @@ def visible(text: object) -> str:
 
     Tabs and line ends stay.
     """
-    return _CONTROL.sub(lambda found: ascii(found[0])[1:-1], str(text))
+    return _CONTROL.sub(lambda match: ascii(match.group()).strip("'"), str(text))
 
 
 def encodable(text: str) -> str:
@@ -59,10 +66,10 @@ def number(value: float, decimals: int) -> str:
 
 def columns(rows: Sequence[Sequence[str]], *, left: int = 1) -> str:
     """Align a table, the first ``left`` columns to the left. Nothing is cut or wrapped."""
-    from tabulate import tabulate  # which a worker does without
+    from tabulate import tabulate  # imported here, since no worker needs it
 
     return tabulate(
-        [[*map(visible, row)] for row in rows],
+        [[visible(cell) for cell in row] for row in rows],
         tablefmt="plain",
         disable_numparse=True,
         preserve_whitespace=True,
@@ -75,4 +82,6 @@ def duration(seconds: float) -> str:
     """Write a length of time roughly."""
     if seconds < 100:
         return f"{seconds:.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:,.1f} h"
+    if seconds < 100 * 60:
+        return f"{seconds / 60:.0f} min"
+    return f"{seconds / 3600:,.1f} h"

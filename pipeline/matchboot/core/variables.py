@@ -1,7 +1,6 @@
 """From variables, which are numbers or categories, to the columns of the models."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +10,11 @@ from matchboot.core.arrays import Bools, Floats, Ints
 from matchboot.core.errors import InputError
 from matchboot.core.terms import Models, Role, Terms
 
-_ROWS_AT_ONCE = 8_192  # so that they stay in the cache
+_ROWS_AT_ONCE = 8_192  # that are copied together, so that they stay in the processor's cache
 
 
 class Categories(NamedTuple):
-    """A variable as levels: each row's level, or -1 where it is missing."""
+    """A categorical variable. A row's code is its level's position, or -1 if it is missing."""
 
     codes: Ints
     levels: list[str]
@@ -27,15 +26,18 @@ class Categories(NamedTuple):
         return values
 
     def take(self, rows: Bools) -> "Categories":
-        """Return some complete rows, with the levels that occur in them."""
+        """Return some rows, none of them missing, with only the levels that occur in them."""
         codes = self.codes[rows]
         occurs = np.bincount(codes, minlength=len(self.levels)) > 0
         levels = [level for level, kept in zip(self.levels, occurs, strict=True) if kept]
-        return Categories(codes if occurs.all() else (np.cumsum(occurs) - 1)[codes], levels)
+        if not occurs.all():
+            new_code_of = np.cumsum(occurs) - 1
+            codes = new_code_of[codes]
+        return Categories(codes, levels)
 
 
 class ByLevel(NamedTuple):
-    """A number times each level's indicator."""
+    """The interaction of a number with a categorical variable: a slope for each level."""
 
     numbers: Floats
     categories: Categories
@@ -45,21 +47,21 @@ Column = Floats | Categories
 Variable = Column | ByLevel
 
 
-class _Term(NamedTuple):
-    """A term's columns by name, in the order in which they are shown."""
+class _TermColumns(NamedTuple):
+    """The columns that one term gives."""
 
-    columns: dict[str, Floats | Bools]
-    fitted: list[str]  # those that the built-in models take, in an order that no name decides
-    contrasts: list[str]  # all but the first level
+    columns: dict[str, Floats | Bools]  # by name, in the order in which they are shown
+    for_built_ins: list[str]  # in an order that does not depend on the levels' names
+    for_users_code: list[str]  # without the first level of a categorical term
     is_categorical: bool
 
 
 class ModelColumns(NamedTuple):
-    """The covariates for users' code, each category less its first level; and the models."""
+    """The fields of a ``Sample`` that follow from the terms of its models."""
 
-    covariates: Floats
+    covariates: Floats  # for users' code, so each categorical term lacks its first level
     names: tuple[str, ...]
-    models: Models
+    models: Models  # for the built-in estimators
 
 
 def model_columns(
@@ -67,70 +69,108 @@ def model_columns(
     roles: Mapping[Role, Sequence[str]],
     outcome: Floats,
 ) -> ModelColumns:
-    """Make the columns of the distance, the score and the correction from their terms."""
-    wanted = dict.fromkeys(name for names in roles.values() for name in names)
-    _check_size([variables[name] for name in wanted], len(outcome))
-    terms = {name: _term(name, variables[name], outcome) for name in wanted}
-    columns = {key: values for term in terms.values() for key, values in term.columns.items()}
-    place = {name: at for at, name in enumerate(columns)}
-    chosen: dict[Role, tuple[int, ...]] = {"balance": tuple(place.values())}
-    for role, names in {**roles, "learner": list(wanted)}.items():
-        chosen[role] = tuple(place[key] for name in names for key in terms[name].fitted)
-    matrix = partial(_side_by_side, rows=len(outcome))
-    values = matrix(list(columns.values()))
-    shown = tuple(key for name in roles["distance"] for key in terms[name].contrasts)
-    covariates = values if shown == tuple(columns) else matrix([columns[key] for key in shown])
-    sources = {key: name * t.is_categorical for name, t in terms.items() for key in t.columns}
-    everything = Terms(values, tuple(columns), tuple(sources.values()), may_omit=True)
-    return ModelColumns(covariates, shown, Models(covariates, everything, chosen))
+    """Make the columns of the distance, the score and the correction.
+
+    ``roles`` names the terms of each model, and ``variables`` has the values of each term.
+    """
+    n_rows = len(outcome)
+    term_names = list(dict.fromkeys(name for names in roles.values() for name in names))
+    _check_size([variables[name] for name in term_names], n_rows)
+    terms = {name: _columns_of_term(name, variables[name], outcome) for name in term_names}
+
+    columns = {}
+    category_of = {}
+    for term_name, term in terms.items():
+        for column_name, values in term.columns.items():
+            columns[column_name] = values
+            category_of[column_name] = term_name if term.is_categorical else ""
+    matrix = _as_matrix(list(columns.values()), n_rows)
+    all_terms = Terms(matrix, tuple(columns), tuple(category_of.values()), may_omit=True)
+
+    position_of = {name: position for position, name in enumerate(columns)}
+    positions: dict[Role, tuple[int, ...]] = {"balance": tuple(position_of.values())}
+    for role, names in {**roles, "learner": term_names}.items():
+        column_names = [column for name in names for column in terms[name].for_built_ins]
+        positions[role] = tuple(position_of[column] for column in column_names)
+
+    users_names = tuple(
+        column for name in roles["distance"] for column in terms[name].for_users_code
+    )
+    covariates = matrix
+    if users_names != tuple(columns):
+        covariates = _as_matrix([columns[name] for name in users_names], n_rows)
+    return ModelColumns(covariates, users_names, Models(covariates, all_terms, positions))
 
 
-def _side_by_side(columns: Sequence[Floats | Bools], rows: int) -> Floats:
-    values = np.empty((rows, len(columns)))
-    for first in range(0, rows if columns else 0, _ROWS_AT_ONCE):
-        some = slice(first, first + _ROWS_AT_ONCE)
-        np.stack([column[some] for column in columns], axis=1, out=values[some])
-    return values
+def _as_matrix(columns: Sequence[Floats | Bools], n_rows: int) -> Floats:
+    """Put columns side by side, in a matrix that is stored row by row."""
+    matrix = np.empty((n_rows, len(columns)))
+    if columns:
+        for start in range(0, n_rows, _ROWS_AT_ONCE):
+            rows = slice(start, start + _ROWS_AT_ONCE)
+            np.stack([column[rows] for column in columns], axis=1, out=matrix[rows])
+    return matrix
 
 
-def _check_size(variables: Sequence[Variable], rows: int) -> None:
-    count = sum(len(v.levels) - 1 for v in variables if isinstance(v, Categories))
-    count += sum(len(v.categories.levels) for v in variables if isinstance(v, ByLevel))
-    count += sum(isinstance(v, np.ndarray) for v in variables)
-    if count > limits.COVARIATES or rows * count > limits.VALUES:
+def _check_size(variables: Sequence[Variable], n_rows: int) -> None:
+    n_covariates = 0
+    for variable in variables:
+        if isinstance(variable, Categories):
+            n_covariates += len(variable.levels) - 1
+        elif isinstance(variable, ByLevel):
+            n_covariates += len(variable.categories.levels)
+        else:
+            n_covariates += 1
+    if n_covariates > limits.COVARIATES or n_rows * n_covariates > limits.VALUES:
         raise InputError(
-            f"with indicators there are {count:,} covariates in {rows:,} rows. The limits are "
-            f"{limits.COVARIATES} covariates and {limits.VALUES:,} values. Use fewer, or fewer "
+            f"with indicators there are {n_covariates:,} covariates in {n_rows:,} rows. The limits "
+            f"are {limits.COVARIATES} covariates and {limits.VALUES:,} values. Use fewer, or fewer "
             "categories."
         )
 
 
-def _term(name: str, variable: Variable, outcome: Floats) -> _Term:
+def _columns_of_term(name: str, variable: Variable, outcome: Floats) -> _TermColumns:
     if isinstance(variable, ByLevel):
-        numbers, (codes, levels) = variable
-        slopes: dict[str, Floats | Bools] = {
-            f"{name}={level}": numbers * (codes == code) for code, level in enumerate(levels)
-        }
-        fitted = [list(slopes)[code] for code in _by_size(codes, outcome)]
-        return _Term(slopes, fitted, list(slopes), is_categorical=True)
+        return _slopes_by_level(name, variable, outcome)
     if not isinstance(variable, Categories):
-        return _Term({name: variable}, [name], [name], is_categorical=False)
-    codes, levels = variable
-    if len(levels) == 1:
-        return _Term({name: codes == 0}, [name], [name], is_categorical=False)
+        return _TermColumns({name: variable}, [name], [name], is_categorical=False)
+    if len(variable.levels) == 1:  # It is a constant.
+        return _TermColumns({name: variable.codes == 0}, [name], [name], is_categorical=False)
+    return _indicators(name, variable, outcome)
+
+
+def _slopes_by_level(name: str, variable: ByLevel, outcome: Floats) -> _TermColumns:
+    codes, levels = variable.categories
     names = [f"{name}={level}" for level in levels]
-    order = [0, 1] if levels == ["false", "true"] else _by_size(codes, outcome)
-    # The indicators of two levels are mirror images. One stands for both, as in a 0/1 column.
-    fitted = [names[code] for code in order[len(levels) == 2 :]]
-    columns: dict[str, Floats | Bools] = {key: codes == code for code, key in enumerate(names)}
-    return _Term(columns, fitted, names[1:], is_categorical=True)
+    columns: dict[str, Floats | Bools] = {
+        column_name: variable.numbers * (codes == code) for code, column_name in enumerate(names)
+    }
+    by_frequency = [names[code] for code in _codes_by_frequency(codes, outcome)]
+    return _TermColumns(columns, by_frequency, list(columns), is_categorical=True)
 
 
-def _by_size(codes: Ints, outcome: Floats) -> list[int]:
-    """Order the levels from the most frequent down; equal ones by their outcomes, then by row."""
-    sizes = np.bincount(codes)
-    if len(set(sizes)) == len(sizes):
-        return list(np.argsort(-sizes).tolist())
-    first = np.unique(codes, return_index=True)[1]
-    ranks = np.unique(outcome, return_inverse=True)[1]  # whole numbers add up alike in any order
-    return list(np.lexsort((first, np.bincount(codes, ranks), -sizes)).tolist())
+def _indicators(name: str, variable: Categories, outcome: Floats) -> _TermColumns:
+    codes, levels = variable
+    names = [f"{name}={level}" for level in levels]
+    columns: dict[str, Floats | Bools] = {
+        column_name: codes == code for code, column_name in enumerate(names)
+    }
+    order = [0, 1] if levels == ["false", "true"] else _codes_by_frequency(codes, outcome)
+    if len(levels) == 2:  # The two indicators are mirror images, so the second stands for both.
+        order = order[1:]
+    return _TermColumns(columns, [names[code] for code in order], names[1:], is_categorical=True)
+
+
+def _codes_by_frequency(codes: Ints, outcome: Floats) -> list[int]:
+    """Order the levels from the most frequent down, so that no result depends on their names.
+
+    Equally frequent levels are ordered by the sum of their outcomes' ranks, and then by first row.
+    """
+    counts = np.bincount(codes)
+    if len(set(counts)) == len(counts):
+        return list(np.argsort(-counts).tolist())
+    _, first_rows = np.unique(codes, return_index=True)
+    # Ranks are whole numbers, so their sum does not depend on the order of the rows.
+    _, ranks = np.unique(outcome, return_inverse=True)
+    rank_sums = np.bincount(codes, ranks)
+    return list(np.lexsort((first_rows, rank_sums, -counts)).tolist())

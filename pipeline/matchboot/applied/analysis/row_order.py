@@ -18,43 +18,74 @@ from matchboot.core.sample import Sample
 def seeded_order(sample: Sample, seed: int, ids: "pd.Index[Any] | None" = None) -> Ints:
     """Sort the units by all that is known of them, and then shuffle them.
 
-    The outcome comes last, and after any ids, so that the design stage makes the same matches.
+    The outcome only breaks the last ties, after any ids. So ``balance``, which reads no outcome,
+    makes the same matches as ``estimate``.
     """
-    ranks, extras = design_ranks(sample), sample.extras
-    if ids is not None and ranks.max() < sample.n - 1:
-        ranks = _refined(ranks, ids.astype(str).to_numpy())
-    outcomes = [sample.outcome, *(extras[key] for key in (TIME, KNOWN) if key in extras)]
-    return np.random.default_rng(seed).permutation(_ranked(sample, ranks, outcomes).argsort())
+    ranks = design_ranks(sample)
+    if ids is not None and _has_ties(ranks):
+        ranks = _with_ties_broken(ranks, ids.astype(str).to_numpy())
+    outcomes = [sample.outcome]
+    outcomes += [sample.extras[key] for key in (TIME, KNOWN) if key in sample.extras]
+    ranks = _ranked_further(sample, ranks, outcomes)
+    return np.random.default_rng(seed).permutation(ranks.argsort())
 
 
 def design_ranks(sample: Sample) -> Ints:
-    """Rank the units by all but their outcomes. Those that are alike in all that share a rank."""
-    return _ranked(sample, np.zeros(sample.n, dtype=np.int64), _design_columns(sample))
+    """Rank the units by all that is known but their outcomes. Units that are alike share a rank."""
+    all_tied = np.zeros(sample.n, dtype=np.int64)
+    return _ranked_further(sample, all_tied, _design_columns(sample))
 
 
-def _ranked(sample: Sample, ranks: Ints, columns: Iterable[Floats]) -> Ints:
-    named = [one for one in (*sample.groups.values(), sample.clusters) if one is not None]
+def _ranked_further(sample: Sample, ranks: Ints, columns: Iterable[Floats]) -> Ints:
+    """Break ties by each column in turn, and then by the units' strata and clusters."""
     for values in columns:
-        if ranks.max() < sample.n - 1:  # some still tie
-            ranks = _refined(ranks, values)
-    for names in (*named, *named):
-        if ranks.max() < sample.n - 1:  # by their members, not their names
-            codes = pd.factorize(names)[0]
-            ranks = _refined(ranks, np.bincount(codes, pd.util.hash_array(ranks) >> 36)[codes])
+        if _has_ties(ranks):
+            ranks = _with_ties_broken(ranks, values)
+
+    groupings: list[Any] = list(sample.groups.values())
+    if sample.clusters is not None:
+        groupings.append(sample.clusters)
+    for _ in range(2):  # One grouping may tell apart the groups of an earlier one.
+        for groups in groupings:
+            if _has_ties(ranks):
+                ranks = _with_ties_broken(ranks, _signatures(groups, ranks))
     return ranks
 
 
+def _signatures(groups: Any, ranks: Ints) -> Floats:
+    """Give each unit a number that depends on its group's members, and not on the group's name.
+
+    It is the sum of the hashes of the members' ranks. They are cut to 28 bits, so that the sum is
+    exact in any order.
+    """
+    codes, _ = pd.factorize(groups)
+    hashes = pd.util.hash_array(ranks) >> 36
+    return np.asarray(np.bincount(codes, hashes)[codes], dtype=np.float64)
+
+
 def _design_columns(sample: Sample) -> Iterator[Floats]:
-    x, _, categories, _ = sample.terms("learner")
-    yield from (column for column, category in zip(x.T, categories, strict=True) if not category)
-    yield from (values for values in (sample.score, sample.weights) if values is not None)
+    """Yield the numeric columns but the outcome. Categories are among the sample's groups."""
+    terms = sample.terms("learner")
+    for column, category in zip(terms.values.T, terms.categories, strict=True):
+        if not category:
+            yield column
+    if sample.score is not None:
+        yield sample.score
+    if sample.weights is not None:
+        yield sample.weights
     yield sample.treatment.astype(np.float64)
     for name, values in sample.extras.items():
         if name not in (TIME, EVENT, KNOWN) and values.dtype.kind == "f":
             yield values
 
 
-def _refined(ranks: Ints, values: Floats | Ints) -> Ints:
-    """Break the ties of some ranks by further values."""
+def _has_ties(ranks: Ints) -> bool:
+    """Whether some units share a rank. Ranks count up from 0 and leave no gaps."""
+    return bool(ranks.max() < len(ranks) - 1)
+
+
+def _with_ties_broken(ranks: Ints, values: Floats | Ints) -> Ints:
+    """Rank the units by their ranks so far, and within those by some further values."""
     codes, distinct = pd.factorize(values, sort=True)
-    return np.asarray(pd.factorize(ranks * len(distinct) + codes, sort=True)[0])
+    new_ranks, _ = pd.factorize(ranks * len(distinct) + codes, sort=True)
+    return np.asarray(new_ranks)

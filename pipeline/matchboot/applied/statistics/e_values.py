@@ -4,7 +4,9 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-_PER_SD = 0.91  # the logarithm of the risk ratio that one SD of a numeric outcome stands for
+_LOG_RATIO_PER_SD = 0.91  # the log risk ratio that one SD of a numeric outcome stands for
+_SMALLEST_RATIO = 1e-300  # so that an interval which reaches 0 has a logarithm
+_LARGEST_LOG_RATIO = 300  # so that the E-value does not overflow
 
 
 @dataclass(frozen=True)
@@ -39,30 +41,48 @@ def e_value(
     risks: Sequence[float] | None,
     sd: float,
 ) -> EValue | None:
-    """Return the E-values of a line. ``risks`` are the treated's and the controls', if any."""
-    transform = math.log if scale in ("rr", "or") else float
-    effect = transform(estimate)
+    """Return the E-values of an estimate and its interval, or None if it has no risk ratio.
+
+    ``risks`` are the treated's and the controls', for a 0/1 outcome. ``sd`` is the outcome's.
+    """
+    effect = _on_additive_scale(estimate, scale)
     if scale == "rr":
-        log_ratio, basis = effect, "the risk ratio"
+        log_ratio = effect
+        basis = "the risk ratio"
     elif risks is not None:
+        treated_risk, control_risk = risks
         if min(risks) <= 0:
             return None
-        log_ratio = math.log(risks[0] / risks[1])
+        log_ratio = math.log(treated_risk / control_risk)
         basis = "the ratio of the two risks, with an interval as far from no effect as this one"
     elif sd:
-        log_ratio = _PER_SD * effect / sd
+        log_ratio = _LOG_RATIO_PER_SD * effect / sd
         basis = (
-            f"the approximate risk ratio exp({_PER_SD} d), d being the effect in SDs of {sd:.4g}"
+            f"the approximate risk ratio exp({_LOG_RATIO_PER_SD} d), d being the effect in SDs of "
+            f"{sd:.4g}"
         )
     else:
         return None
     if lower is None or upper is None:
-        return EValue(_of(log_ratio), None, basis)
-    ends = [transform(max(end, 1e-300) if transform is math.log else end) for end in (lower, upper)]
-    nearer = 0.0 if ends[0] <= 0 <= ends[1] else min(ends, key=abs)
-    return EValue(_of(log_ratio), _of(log_ratio * nearer / (effect or 1)), basis)
+        return EValue(_e_value_of(log_ratio), None, basis)
+
+    # The interval's E-value is that of its end nearer to no effect. That end is taken to be the
+    # same share of the log risk ratio as it is of the estimate.
+    lower = _on_additive_scale(lower, scale)
+    upper = _on_additive_scale(upper, scale)
+    nearer_end = 0.0 if lower <= 0 <= upper else min(lower, upper, key=abs)
+    log_ratio_at_end = log_ratio * nearer_end / (effect or 1)
+    return EValue(_e_value_of(log_ratio), _e_value_of(log_ratio_at_end), basis)
 
 
-def _of(log_ratio: float) -> float:
-    ratio = math.exp(min(abs(log_ratio), 300))
+def _on_additive_scale(value: float, scale: str) -> float:
+    """Return a difference as it is, and a ratio as its logarithm."""
+    if scale in ("rr", "or"):
+        return math.log(max(value, _SMALLEST_RATIO))
+    return float(value)
+
+
+def _e_value_of(log_ratio: float) -> float:
+    """Return RR + sqrt(RR (RR - 1)). A risk ratio below 1 is inverted first."""
+    ratio = math.exp(min(abs(log_ratio), _LARGEST_LOG_RATIO))
     return ratio + math.sqrt(ratio * (ratio - 1))

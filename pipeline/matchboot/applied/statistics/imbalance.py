@@ -1,5 +1,7 @@
 """How far the arms' covariates differ, before and after matching."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 
@@ -11,59 +13,94 @@ from matchboot.data.incomplete import MISSING
 def imbalance(sample: Sample, weights: Floats | None) -> pd.DataFrame:
     """Compare the arms' covariates, before and after matching.
 
-    For each there are the means, their difference in SDs pooled before matching, the treated's
-    variance over the controls', and the largest gap between the two distribution functions. The
-    columns for after matching are NaN if the estimator has no weights. A number with a missing
-    indicator is compared among the units that have it.
+    Each covariate gets the arms' means, their difference in SDs, the treated's variance over the
+    controls', and the largest gap between the two distribution functions. The columns for after
+    matching are NaN if the estimator has no weights. A covariate that has a missing indicator is
+    compared among the units in which it is not missing.
     """
-    x, names, _, _ = sample.terms("balance")
+    terms = sample.terms("balance")
+    x = terms.values
     before = np.ones(sample.n) if sample.weights is None else sample.weights
     after = np.full(sample.n, np.nan) if weights is None else weights
-    table = _compared(x, sample.treatment, before, after)
-    for at, name in enumerate(names):
-        if (flag := f"{name} {MISSING}") in names:
-            seen = x[:, names.index(flag)] == 0
-            own = x[seen][:, [at]], sample.treatment[seen], before[seen], after[seen]
-            table.iloc[[at]] = _compared(*own).to_numpy()
-    return table.set_axis(pd.Index(names, name="covariate"))
+    table = _compare_arms(x, sample.treatment, before, after)
+
+    for position, name in enumerate(terms.names):
+        indicator = f"{name} {MISSING}"
+        if indicator in terms.names:
+            rows = x[:, terms.names.index(indicator)] == 0
+            column = x[rows][:, [position]]
+            comparison = _compare_arms(column, sample.treatment[rows], before[rows], after[rows])
+            table.iloc[[position]] = comparison.to_numpy()
+    return table.set_axis(pd.Index(terms.names, name="covariate"))
 
 
 @np.errstate(divide="ignore", invalid="ignore")
-def _compared(x: Floats, treatment: Bools, before: Floats, after: Floats) -> pd.DataFrame:
-    arms = treatment, ~treatment
-    variances = [
-        _variances(x, before * a / (before @ a)) for a in arms if np.count_nonzero(before[a]) > 1
-    ]
-    sd = np.sqrt(np.mean(variances or [np.zeros(x.shape[1])], axis=0))
+def _compare_arms(x: Floats, treatment: Bools, before: Floats, after: Floats) -> pd.DataFrame:
+    """Return a row for each column of x (units, covariates), under two sets of units' weights."""
+    sd = _pooled_sd(x, treatment, before)
+    means = {}
+    variance_ratios = {}
+    share_differences = {}
+    for stage, weights in (("before", before), ("after", after)):
+        treated_shares = _shares(weights, treatment)
+        control_shares = _shares(weights, ~treatment)
+        treated_means = treated_shares @ x
+        control_means = control_shares @ x
+        means[f"treated_{stage}"] = treated_means
+        means[f"control_{stage}"] = control_means
+        means[f"difference_{stage}"] = (treated_means - control_means) / sd
+
+        ratio = _variances(x, treated_shares) / _variances(x, control_shares)
+        variance_ratios[f"variance_ratio_{stage}"] = np.where(np.isfinite(ratio), ratio, np.nan)
+        share_differences[f"cdf_gap_{stage}"] = treated_shares - control_shares
+
+    gaps = np.array([_largest_cdf_gaps(column, share_differences.values()) for column in x.T])
+    cdf_gaps = dict(zip(share_differences, gaps.T, strict=True))
+    return pd.DataFrame(means | variance_ratios | cdf_gaps)
+
+
+def _shares(weights: Floats, in_arm: Bools) -> Floats:
+    """Return each unit's share of one arm's weight, which is 0 outside that arm."""
+    return np.asarray(weights * in_arm / (weights @ in_arm))
+
+
+def _pooled_sd(x: Floats, treatment: Bools, weights: Floats) -> Floats:
+    """Return each column's sqrt((s1^2 + s0^2) / 2), from the arms' variances before matching.
+
+    A column that is constant within both arms gets its SD in the whole sample, or else 1.
+    """
+    variances = []
+    for in_arm in (treatment, ~treatment):
+        if np.count_nonzero(weights[in_arm]) > 1:
+            variances.append(_variances(x, _shares(weights, in_arm)))
+    sd = np.sqrt(np.mean(variances, axis=0)) if variances else np.zeros(x.shape[1])
     sd = np.where(sd > 0, sd, x.std(axis=0))
     sd[sd == 0] = 1.0
-    means, shapes, signed = dict[str, Floats](), dict[str, Floats](), {}
-    for when, mass in (("before", before), ("after", after)):
-        shares = [mass * arm / (mass @ arm) for arm in arms]
-        treated, control = (share @ x for share in shares)
-        means |= {f"treated_{when}": treated, f"control_{when}": control}
-        means[f"difference_{when}"] = (treated - control) / sd
-        ratio = _variances(x, shares[0]) / _variances(x, shares[1])
-        shapes[f"variance_ratio_{when}"] = np.where(np.isfinite(ratio), ratio, np.nan)
-        signed[f"cdf_gap_{when}"] = shares[0] - shares[1]
-    gaps = np.array([_largest_gaps(column, list(signed.values())) for column in x.T])
-    shapes |= dict(zip(signed, gaps.T, strict=True))
-    return pd.DataFrame(means | shapes)
+    return sd
 
 
 def _variances(x: Floats, shares: Floats) -> Floats:
-    """Return weighted variances, which are the sample variances if the shares are equal."""
-    origin = x[np.argmax(shares)]  # so that a constant column's is exactly 0
-    squares = [
-        shares @ (c - at) ** 2 - (shares @ (c - at)) ** 2 for c, at in zip(x.T, origin, strict=True)
-    ]
-    return np.asarray(np.array(squares) / (1 - shares @ shares))
+    """Return each column's (sum s x^2 - (sum s x)^2) / (1 - sum s^2), for shares s that sum to 1.
+
+    With equal shares, that is the usual sample variance.
+    """
+    origins = x[np.argmax(shares)]  # Measured from these, a constant column's is exactly 0.
+    mean_squares = []
+    for column, origin in zip(x.T, origins, strict=True):
+        deviations = column - origin
+        mean_squares.append(shares @ deviations**2 - (shares @ deviations) ** 2)
+    return np.asarray(np.array(mean_squares) / (1 - shares @ shares))
 
 
-def _largest_gaps(column: Floats, signed_shares: list[Floats]) -> list[float]:
+def _largest_cdf_gaps(column: Floats, share_differences: Iterable[Floats]) -> list[float]:
+    """Return max |F1 - F0| for each array of treated shares less control shares."""
     order = column.argsort()
-    is_last = np.append(np.diff(column[order]) != 0, True)  # among equal values
-    return [np.abs(shares[order].cumsum()[is_last]).max() for shares in signed_shares]
+    is_last_of_its_value = np.append(np.diff(column[order]) != 0, True)
+    gaps = []
+    for differences in share_differences:
+        cdf_differences = differences[order].cumsum()[is_last_of_its_value]
+        gaps.append(np.abs(cdf_differences).max())
+    return gaps
 
 
 def effective_size(weights: Floats) -> float:

@@ -13,7 +13,10 @@ from matchboot.core.errors import InputError
 from matchboot.core.events import is_binary
 from matchboot.estimators.base import Fit
 
-_LARGEST = 1e6
+_LARGEST_GAMMA = 1e6  # up to which the critical Gamma is sought
+
+_PValueAt = Callable[[float], float]
+"""A test's one-sided p-value, if each pair favours the alternative with a given chance."""
 
 
 @dataclass(frozen=True)
@@ -54,7 +57,7 @@ class Sensitivity:
 
 
 def why_no_bounds(fit: Fit) -> str | None:
-    """Say why a fit has no bounds, if so."""
+    """Say why a fit cannot have Rosenbaum's bounds, or return None if it can."""
     links = fit.matches() if "pairs" in fit.estimator.__capabilities__.provides else None
     if links is None or len(links.unit) > fit.n_matched:
         return f"Rosenbaum's bounds are for one-to-one pairs, not {fit.estimator.label}. Use pairs."
@@ -64,47 +67,72 @@ def why_no_bounds(fit: Fit) -> str | None:
 
 
 def sensitivity(fit: Fit, gammas: Sequence[float], alpha: float) -> Sensitivity:
-    """Bound McNemar's test of a 0/1 outcome, or else Wilcoxon's signed-rank test."""
+    """Bound McNemar's test of a 0/1 outcome, or else Wilcoxon's signed-rank test.
+
+    Under a hidden bias Gamma, the chance that a pair favours the alternative lies between
+    1 / (1 + Gamma) and Gamma / (1 + Gamma). The p-values at these two chances are the bounds.
+    """
     from scipy.optimize import brentq  # slow to import
     from scipy.stats import rankdata
 
-    links, outcome = fit.matches(), fit.sample.outcome
-    assert links is not None
-    differences = outcome[links.unit] - outcome[links.match]
-    rounding = 1e-12 * np.abs(outcome).max()  # so that 0.3 - 0.1 ties with 0.4 - 0.2
-    differences = np.round(differences / rounding)
-    if not len(differences := differences[differences != 0]):
-        raise InputError("No pair differs in its outcome, so there is no test to bound.")
-    is_mcnemar = is_binary(outcome)
+    differences = _nonzero_differences(fit)
     ranks = rankdata(np.abs(differences))
-    sign = -1 if ranks @ np.sign(differences) < 0 else 1
-    is_ahead = sign * differences > 0
-    tail = _mcnemar(is_ahead) if is_mcnemar else _signed_rank(is_ahead, ranks)
+    if ranks @ np.sign(differences) < 0:
+        alternative = "less"
+        is_in_favour = differences < 0
+    else:
+        alternative = "greater"
+        is_in_favour = differences > 0
 
-    def upper(gamma: float) -> float:
-        return tail(gamma / (1 + gamma))
+    if is_binary(fit.sample.outcome):
+        test = "McNemar's test"
+        p_value_at = _mcnemar(is_in_favour)
+    else:
+        test = "Wilcoxon's signed-rank test"
+        p_value_at = _signed_rank(is_in_favour, ranks)
 
-    critical = None
-    if upper(1) < alpha < upper(_LARGEST):
-        critical = float(brentq(lambda gamma: upper(gamma) - alpha, 1, _LARGEST))
-    return Sensitivity(
-        "McNemar's test" if is_mcnemar else "Wilcoxon's signed-rank test",
-        "greater" if sign > 0 else "less",
-        alpha,
-        [Bound(gamma, upper(1 / gamma), upper(gamma)) for gamma in gammas],
-        critical,
-    )
+    def upper_bound(gamma: float) -> float:
+        return p_value_at(gamma / (1 + gamma))
+
+    critical_gamma = None
+    if upper_bound(1) < alpha < upper_bound(_LARGEST_GAMMA):
+        critical_gamma = float(brentq(lambda gamma: upper_bound(gamma) - alpha, 1, _LARGEST_GAMMA))
+    bounds = [Bound(gamma, upper_bound(1 / gamma), upper_bound(gamma)) for gamma in gammas]
+    return Sensitivity(test, alternative, alpha, bounds, critical_gamma)
 
 
-def _mcnemar(is_ahead: Bools) -> Callable[[float], float]:
+def _nonzero_differences(fit: Fit) -> Floats:
+    """Return the pairs' differences that are not 0, in a unit that only their ranks can use.
+
+    They are rounded, so that 0.3 - 0.1 ties with 0.4 - 0.2.
+    """
+    links = fit.matches()
+    assert links is not None
+    outcome = fit.sample.outcome
+    resolution = 1e-12 * np.abs(outcome).max()
+    differences = np.round((outcome[links.unit] - outcome[links.match]) / resolution)
+    differences = differences[differences != 0]
+    if not len(differences):
+        raise InputError("No pair differs in its outcome, so there is no test to bound.")
+    return np.asarray(differences)
+
+
+def _mcnemar(is_in_favour: Bools) -> _PValueAt:
+    """Return P(B >= b) as a function of p, where B is binomial and b pairs are in favour."""
     from scipy.special import bdtrc
 
-    return lambda chance: float(bdtrc(is_ahead.sum() - 1, len(is_ahead), chance))
+    n_in_favour = is_in_favour.sum()
+    return lambda p: float(bdtrc(n_in_favour - 1, len(is_in_favour), p))
 
 
-def _signed_rank(is_ahead: Bools, ranks: Floats) -> Callable[[float], float]:
-    """Use the normal approximation, with mean ranks for ties."""
+def _signed_rank(is_in_favour: Bools, ranks: Floats) -> _PValueAt:
+    """Return P(T >= t) as a function of p, where t is the sum of the ranks r that are in favour.
+
+    T is taken as normal, with the mean p sum(r) and the variance p (1 - p) sum(r^2).
+    """
     from scipy.special import ndtr
 
-    statistic, total, squares = ranks[is_ahead].sum(), ranks.sum(), ranks @ ranks
-    return lambda p: float(ndtr((p * total - statistic) / np.sqrt(p * (1 - p) * squares)))
+    statistic = ranks[is_in_favour].sum()
+    rank_sum = ranks.sum()
+    sum_of_squares = ranks @ ranks
+    return lambda p: float(ndtr((p * rank_sum - statistic) / np.sqrt(p * (1 - p) * sum_of_squares)))
