@@ -12,12 +12,15 @@ from pathlib import Path
 from benchmarks.timing import scratch
 
 ROOT = Path(__file__).parents[1]
-RELEASE = "4c1b43b5363d"
+RELEASE = os.environ.get("RELEASE", "4c1b43b5363d")  # or any other commit to compare with
 
 # It keeps one pool, so that neither starting workers nor compiling is timed.
 _SERVER = """
 import json, sys, tempfile, matchboot
-from matchboot.execution.clusters.pool import local_pool
+try:
+    from matchboot.execution.clusters.pool import local_pool
+except ImportError:  # The commit is one from before that package.
+    from matchboot.execution.pool import local_pool
 with local_pool(int(sys.argv[1]), dashboard=False) as pool:
     for line in sys.stdin:
         workflow, count, out = json.loads(line)
