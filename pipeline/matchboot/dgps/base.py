@@ -71,6 +71,7 @@ class SimulatedDgp(Dgp):
 
 
 Effect = Annotated[float, Field(ge=-1e9, le=1e9)]
+RiskDifference = Annotated[float, Field(ge=0, le=0.15)]
 
 
 class AtlasDgp(SimulatedDgp):
