@@ -1,4 +1,4 @@
-"""What a DGP is: simulated from N and alpha, or built on a table of real data."""
+"""The base classes of DGPs, which are either simulated or built on a table of real data."""
 
 from abc import abstractmethod
 from typing import Annotated, ClassVar, Literal, Self
@@ -14,6 +14,10 @@ from matchboot.core.labels import ALPHA_BAR, canonical
 from matchboot.core.sample import NO_ALPHA, Sample, Setting, Theory
 from matchboot.estimators.base import Estimator
 from matchboot.estimators.modelled import TermList
+
+Effect = Annotated[float, Field(ge=-1e9, le=1e9)]
+RiskDifference = Annotated[float, Field(ge=0, le=0.15)]
+"""The effect in a design whose untreated risks are at most 0.85, so that no risk passes 1."""
 
 
 class Dgp(Component):
@@ -38,7 +42,7 @@ class Dgp(Component):
 class SimulatedDgp(Dgp):
     """A DGP of ``n`` units, with ``alpha`` = N1/N0 or else the treated ``share``.
 
-    One that never asks for ``ratio`` sets its own treated share, and needs neither.
+    A DGP that never asks for ``ratio`` sets its own treated share, and needs neither.
     """
 
     unlabelled: ClassVar[frozenset[str]] = frozenset({"n", "alpha", "share"})
@@ -48,7 +52,7 @@ class SimulatedDgp(Dgp):
     share: Annotated[float, Field(ge=1e-6, le=1 - 1e-6)] | None = None
 
     @model_validator(mode="after")
-    def _one_ratio(self) -> Self:
+    def _refuse_alpha_with_share(self) -> Self:
         if self.alpha is not None and self.share is not None:
             raise ValueError(
                 f"alpha = {self.alpha} and share = {self.share} say one thing. Give one."
@@ -66,12 +70,9 @@ class SimulatedDgp(Dgp):
 
     @property
     def setting(self) -> Setting:
-        is_given = self.alpha is not None or self.share is not None
-        return Setting(self.n, self.ratio) if is_given else Setting(self.n)
-
-
-Effect = Annotated[float, Field(ge=-1e9, le=1e9)]
-RiskDifference = Annotated[float, Field(ge=0, le=0.15)]
+        if self.alpha is None and self.share is None:
+            return Setting(self.n)
+        return Setting(self.n, self.ratio)
 
 
 class AtlasDgp(SimulatedDgp):
@@ -81,25 +82,29 @@ class AtlasDgp(SimulatedDgp):
     effect: Effect = 0
 
     @model_validator(mode="after")
-    def _own_share(self) -> Self:
+    def _refuse_alpha_and_share(self) -> Self:
         if self.alpha is not None or self.share is not None:
             raise ValueError("this DGP sets its own treated share. Leave out alpha and share.")
         return self
 
     def continuous(self, x: Floats, treatment: Bools, mean: Floats, noise: Floats) -> Sample:
-        """Return the sample in which the outcome is the mean, the effect and the noise."""
+        """Return the sample with Y = mean + effect W + noise, where ``mean`` is E[Y(0) | x]."""
+        outcome = mean + self.effect * treatment + noise
         means = np.column_stack([mean, mean + self.effect])
-        return Sample(mean + self.effect * treatment + noise, treatment, x, self.effect, means)
+        return Sample(outcome, treatment, x, truth=self.effect, means=means)
 
     def binary(self, x: Floats, treatment: Bools, risk: Floats, rng: np.random.Generator) -> Sample:
-        """Return the sample of a 0/1 outcome, in which the effect is a difference in risk."""
-        events = rng.random(self.n) < risk + self.effect * treatment
+        """Draw a 0/1 outcome with P(Y = 1) = risk + effect W, and return the sample."""
+        has_event = rng.random(self.n) < risk + self.effect * treatment
         means = np.column_stack([risk, risk + self.effect])
-        return Sample(events.astype(np.float64), treatment, x, self.effect, means)
+        return Sample(has_event.astype(np.float64), treatment, x, truth=self.effect, means=means)
 
 
 class DataDgp(Dgp):
-    """A DGP on columns of a data file. The study reads the file and hands over ``table``."""
+    """A DGP on columns of a data file. The study reads the file, and passes the sample to ``on``.
+
+    The fields say how the file is read. They are described in docs/files.md.
+    """
 
     unlabelled: ClassVar[frozenset[str]] = frozenset({"omit_collinear"})
 
@@ -116,21 +121,22 @@ class DataDgp(Dgp):
     adjust: TermList | None = None
     cluster_by: str | None = None
     survey_weights: str | None = None
-    omit_collinear: bool = False  # as is always done where there are categories
+    omit_collinear: bool = False  # With categorical covariates, such columns are always omitted.
 
     _table: Sample = PrivateAttr()
 
     @field_validator("covariates", "categorical", "missing", "score_model", "adjust", mode="before")
     @classmethod
-    def _one_name(cls, names: object) -> object:
-        return (names,) if isinstance(names, str | int | float) else names
+    def _wrap_single_value(cls, value: object) -> object:
+        """Accept a single name or code in place of a list."""
+        return (value,) if isinstance(value, str | int | float) else value
 
     @property
     def __data_file__(self) -> str:
         return self.data
 
     def on(self, table: Sample) -> Self:
-        """Return this DGP with its data."""
-        bound = self.model_copy()
-        bound._table = table
-        return bound
+        """Return a copy of this DGP that holds the sample that was read from its file."""
+        with_table = self.model_copy()
+        with_table._table = table
+        return with_table

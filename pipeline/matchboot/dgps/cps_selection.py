@@ -1,4 +1,8 @@
-"""Real earnings, with a fake treatment that goes to people like those of a training programme."""
+"""Real earnings, with a fake treatment that goes to people like those of a training programme.
+
+The rows are from the Current Population Survey (CPS). The programme is the National Supported Work
+demonstration (NSW).
+"""
 
 from typing import Annotated, ClassVar, Literal
 
@@ -10,14 +14,29 @@ from matchboot.core.sample import Sample, Setting
 from matchboot.dgps.base import DataDgp, Effect
 from matchboot.dgps.selection import assign
 
-# The logit of the NSW's treated against the CPS, with an intercept that treats 5% of the CPS.
-_INTERCEPT = -2.832
-_SLOPES = {"age": -0.003778, "educ": 0.03458, "black": 4.207, "hisp": 1.794, "marr": -0.9899}
-_SLOPES |= {"nodegree": 1.036, "re74": -2.925e-05, "re75": -2.118e-04}
+# The slopes are those of a logit of the NSW's treated against the CPS.
+_SLOPES = {
+    "age": -0.003778,
+    "educ": 0.03458,
+    "black": 4.207,
+    "hisp": 1.794,
+    "marr": -0.9899,
+    "nodegree": 1.036,
+    "re74": -2.925e-05,
+    "re75": -2.118e-04,
+}
+_INTERCEPT = -2.832  # It treats 5% of the CPS.
+_CPS_ROWS = 15_992
 
 
 class CpsSelection(DataDgp):
-    """Rows of the CPS, 5% of them treated by their likeness to the NSW's. Needs causaldata."""
+    """Rows of the CPS, 5% of them treated by their likeness to the NSW's. Needs causaldata.
+
+    The ``n`` rows are drawn without replacement. With the intercept and the slopes above::
+
+        logit P(W = 1) = intercept + slopes . x
+        Y = (the real earnings in 1978) + effect W
+    """
 
     name: ClassVar[str] = "cps-selection"
     unlabelled: ClassVar[frozenset[str]] = DataDgp.unlabelled | {"n"}
@@ -25,7 +44,7 @@ class CpsSelection(DataDgp):
     data: str = "causaldata:cps_mixtape"
     outcome: Literal["re78"] = "re78"
     covariates: Annotated[tuple[str, ...], Field(min_length=1)] = tuple(_SLOPES)
-    n: Annotated[int, Field(ge=2, le=15_992)] = 1000
+    n: Annotated[int, Field(ge=2, le=_CPS_ROWS)] = 1000
     effect: Effect = 0
 
     @property
@@ -39,7 +58,15 @@ class CpsSelection(DataDgp):
         return Setting(self.n, dimension=len(_SLOPES), knows_means=False)
 
     def draw(self, rng: np.random.Generator) -> Sample:
-        drawn = self._table.take(rng.choice(self._table.n, self.n, replace=False))
-        treatment = assign(_INTERCEPT + drawn.covariates @ np.array([*_SLOPES.values()]), rng)
-        outcome, effects = drawn.outcome + self.effect * treatment, np.full(self.n, self.effect)
-        return Sample(outcome, treatment, drawn.covariates, self.effect, None, effects, drawn.names)
+        rows = rng.choice(self._table.n, self.n, replace=False)
+        people = self._table.take(rows)
+        slopes = np.array(list(_SLOPES.values()))
+        treatment = assign(_INTERCEPT + people.covariates @ slopes, rng)
+        return Sample(
+            people.outcome + self.effect * treatment,
+            treatment,
+            people.covariates,
+            truth=self.effect,
+            effects=np.full(self.n, self.effect),
+            names=people.names,
+        )

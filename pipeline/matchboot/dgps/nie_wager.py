@@ -1,4 +1,4 @@
-"""The design ``nie-wager``."""
+"""A design of the atlas in which one wave moves both the treatment and the outcome."""
 
 from typing import ClassVar
 
@@ -9,13 +9,21 @@ from matchboot.dgps.base import AtlasDgp
 
 
 class NieWager(AtlasDgp):
-    """Setup A of Nie and Wager (2021), with a constant effect."""
+    """Setup A of Nie and Wager (2021), with a constant effect.
+
+    With six independent U(0, 1) covariates::
+
+        P(W = 1) = sin(pi x1 x2), clipped to lie from 0.1 to 0.9
+        Y = sin(pi x1 x2) + 2 (x3 - 0.5)^2 + x4 + 0.5 x5 + effect W + N(0, 0.5^2)
+    """
 
     name: ClassVar[str] = "nie-wager"
 
     def draw(self, rng: np.random.Generator) -> Sample:
         x = rng.random((self.n, 6))
-        wave = np.sin(np.pi * x[:, 0] * x[:, 1])
+        x1, x2, x3, x4, x5, _ = x.T
+        wave = np.sin(np.pi * x1 * x2)
         treatment = rng.random(self.n) < np.clip(wave, 0.1, 0.9)
-        mean = wave + 2 * (x[:, 2] - 0.5) ** 2 + x[:, 3] + 0.5 * x[:, 4]
-        return self.continuous(x, treatment, mean, rng.normal(0, 0.5, self.n))
+        mean = wave + 2 * (x3 - 0.5) ** 2 + x4 + 0.5 * x5
+        noise = rng.normal(0, 0.5, self.n)
+        return self.continuous(x, treatment, mean, noise)

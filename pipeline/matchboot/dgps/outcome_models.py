@@ -1,10 +1,10 @@
-"""Models of a data file's outcome, from which a plasmode draws it again."""
+"""Models of a data file's outcome, from which a plasmode draws the outcome again."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from matchboot.core.arrays import Bools, Floats
+from matchboot.core.arrays import Floats, Ints
 from matchboot.core.sample import Sample
 from matchboot.core.shared_work import SharedWork
 from matchboot.estimators.nearest import Nearest
@@ -12,11 +12,17 @@ from matchboot.models.columns import standardize
 from matchboot.models.correction import learn_arm
 from matchboot.resampling.clusters import cluster_codes
 
-_LANDMARKS = 40
+_MOST_BUMPS = 40
+_ROWS_PER_BUMP = 10
+_BUMP_PENALTY = 0.1  # A light ridge, since neighbouring bumps are nearly collinear.
+_LEAST_RELATIVE_SCALE = 0.25  # of the mean absolute residual. It keeps a fitted scale above 0.
 
 
 class OutcomeModel(NamedTuple):
-    """The outcome is the mean, plus the effect if treated, plus the scale times a residual."""
+    """The model Y = mean + effect W + scale e, in which e is drawn from ``residuals``.
+
+    Each array has a value for each row of the table. The residuals have the mean 0.
+    """
 
     mean: Floats
     effect: float
@@ -25,80 +31,131 @@ class OutcomeModel(NamedTuple):
 
 
 def pooled_model(table: Sample, *, flexible: bool) -> OutcomeModel:
-    """Fit both arms at once by least squares; if ``flexible``, with bumps and unequal noise."""
-    terms = _terms(table)
-    bumps = _bumps(terms[:, 1:]) if flexible else np.empty((table.n, 0))
-    fitted, effect = _ridge(np.column_stack([table.treatment, terms]), bumps, table.outcome)
-    residuals, scale = table.outcome - fitted, np.ones(table.n)
-    if flexible:
-        scale = _noise_scale(terms, bumps, residuals)
+    """Regress the outcome on the treatment and the covariates, in both arms at once.
+
+    A ``flexible`` model adds Gaussian bumps, and lets the noise's scale vary with the covariates.
+    """
+    regressors = _regressors(table)
+    bumps = _bumps(regressors[:, 1:]) if flexible else np.empty((table.n, 0))
+    with_treatment = np.column_stack([table.treatment, regressors])
+    fitted, coefficients = _ridge(with_treatment, bumps, table.outcome)
+    effect = float(coefficients[0])
+
+    residuals = table.outcome - fitted
+    scale = _noise_scale(regressors, bumps, residuals) if flexible else np.ones(table.n)
     residuals = residuals / scale
     mean = fitted - effect * table.treatment
     return OutcomeModel(mean, effect, scale, residuals - residuals.mean())
 
 
 def learned_model(table: Sample, learner: str, arm: int) -> OutcomeModel:
-    """Take the mean from one arm, by the learned correction's fit or by boosted trees.
+    """Learn the mean from one arm (0 or 1), by the ``learner`` "process" or "trees".
 
-    No unit's mean rests on its own outcome, so the real noise is not mistaken for a curve.
+    No unit's mean rests on its own outcome, so the real noise is not mistaken for a curve. The
+    effect is the difference between the arms' mean residuals.
     """
-    rng, own = np.random.default_rng(0), table.treatment == arm
-    terms, outcome = _terms(table), table.outcome
+    rng = np.random.default_rng(0)  # Every task must fit the same model.
+    regressors = _regressors(table)
     clusters = None if table.clusters is None else cluster_codes(table)
     if learner == "process":
-        matches = Nearest(estimand="atc" if arm else "att").fit_as_given(table, rng, SharedWork())
-        order, mean = matches.order, np.empty(table.n)
-        weights = np.where(own[order], -matches.uses, matches.mass * 1.0)
-        x, rows = table.terms("learner").values[order], matches.arms[arm]
-        groups = None if clusters is None else clusters[order]
-        found = learn_arm(x, outcome[order], rows, weights, clusters=groups)
-        mean[order] = found.fitted
+        mean = _process_mean(table, arm, clusters, rng)
     else:
-        from matchboot.models.trees import MOST_TRAINING, boosted_trees  # slow to import
+        mean = _trees_mean(table, arm, regressors, clusters, rng)
 
-        training = rng.permutation(np.flatnonzero(own))[:MOST_TRAINING]
-        groups = None if clusters is None else clusters[training]
-        trees = boosted_trees(terms[:, 1:], training, outcome[training], rng, groups)
-        stacked = np.column_stack([terms, trees])
-        mean = stacked @ np.linalg.lstsq(stacked[own], outcome[own])[0]
-    levels = _by_arm(outcome - mean, table.treatment)
-    residuals = outcome - mean - np.where(table.treatment, levels[1], levels[0])
-    scale = _noise_scale(terms, _bumps(terms[:, 1:]), residuals)
+    residuals = table.outcome - mean
+    control_level = float(residuals[~table.treatment].mean())
+    treated_level = float(residuals[table.treatment].mean())
+    residuals = residuals - np.where(table.treatment, treated_level, control_level)
+    scale = _noise_scale(regressors, _bumps(regressors[:, 1:]), residuals)
     residuals = residuals / scale
     return OutcomeModel(
-        mean + levels[0], levels[1] - levels[0], scale, residuals - residuals.mean()
+        mean=mean + control_level,
+        effect=treated_level - control_level,
+        scale=scale,
+        residuals=residuals - residuals.mean(),
     )
 
 
-def _by_arm(values: Floats, treatment: Bools) -> tuple[float, float]:
-    return float(values[~treatment].mean()), float(values[treatment].mean())
+def _process_mean(
+    table: Sample, arm: int, clusters: Ints | None, rng: np.random.Generator
+) -> Floats:
+    """Return the learned correction's Gaussian process for an arm, at every row of the table.
+
+    The process is tuned on the units that are most used as matches, so the sample is matched first.
+    """
+    estimator = Nearest(estimand="atc" if arm == 1 else "att")
+    fit = estimator.fit_as_given(table, rng, SharedWork())
+    order = fit.order
+    in_arm = table.treatment[order] == arm
+    weights = np.where(in_arm, -fit.uses, fit.mass.astype(np.float64))
+    arm_fit = learn_arm(
+        table.terms("learner").values[order],
+        table.outcome[order],
+        fit.arms[arm],
+        weights,
+        clusters=None if clusters is None else clusters[order],
+    )
+    mean = np.empty(table.n)
+    mean[order] = arm_fit.fitted
+    return mean
 
 
-def _terms(table: Sample) -> Floats:
-    z = standardize(table.terms("learner"))
-    terms = np.empty((z.shape[1] + 1, table.n))
-    terms[0], terms[1:] = 1.0, z.T
-    return terms.T
+def _trees_mean(
+    table: Sample, arm: int, regressors: Floats, clusters: Ints | None, rng: np.random.Generator
+) -> Floats:
+    """Regress an arm's outcomes on the covariates and boosted trees, and predict every row."""
+    from matchboot.models.trees import MOST_TRAINING, boosted_trees  # slow to import
+
+    in_arm = table.treatment == arm
+    training = rng.permutation(np.flatnonzero(in_arm))[:MOST_TRAINING]
+    training_clusters = None if clusters is None else clusters[training]
+    predictions = boosted_trees(
+        regressors[:, 1:], training, table.outcome[training], rng, training_clusters
+    )
+    stacked = np.column_stack([regressors, predictions])
+    coefficients = np.linalg.lstsq(stacked[in_arm], table.outcome[in_arm])[0]
+    return np.asarray(stacked @ coefficients)
 
 
-def _noise_scale(terms: Floats, bumps: Floats, residuals: Floats) -> Floats:
+def _regressors(table: Sample) -> Floats:
+    """Return a column of ones, and then the standardised covariates.
+
+    The array is in column-major order, on which the rounding of later products depends.
+    """
+    standardized = standardize(table.terms("learner"))
+    regressors = np.empty((table.n, standardized.shape[1] + 1), order="F")
+    regressors[:, 0] = 1.0
+    regressors[:, 1:] = standardized
+    return regressors
+
+
+def _noise_scale(regressors: Floats, bumps: Floats, residuals: Floats) -> Floats:
+    """Return the fitted size of each unit's noise, from a regression of the absolute residuals."""
     if not residuals.any():
         return np.ones(len(residuals))
-    size = np.abs(residuals)
-    return np.asarray(np.maximum(_ridge(terms, bumps, size)[0], size.mean() / 4))
+    sizes = np.abs(residuals)
+    fitted, _ = _ridge(regressors, bumps, sizes)
+    return np.asarray(np.maximum(fitted, _LEAST_RELATIVE_SCALE * sizes.mean()))
 
 
 def _bumps(z: Floats) -> Floats:
-    """Return Gaussian bumps around rows that are spread evenly through the sorted data."""
-    rows = np.unique(z, axis=0)
-    centers = rows[np.linspace(0, len(rows) - 1, min(_LANDMARKS, len(z) // 10 + 1)).astype(int)]
-    squares = (z * z).sum(axis=1)[:, None] - 2 * z @ centers.T + (centers * centers).sum(axis=1)
-    return np.asarray(np.exp(-squares / z.shape[1]))
+    """Return a column exp(-|z - c|^2 / d) for each centre c, given the N x d covariates z.
+
+    The centres are rows of z that are spread evenly through the sorted, distinct rows.
+    """
+    n, dimension = z.shape
+    distinct_rows = np.unique(z, axis=0)
+    n_bumps = min(_MOST_BUMPS, n // _ROWS_PER_BUMP + 1)
+    centers = distinct_rows[np.linspace(0, len(distinct_rows) - 1, n_bumps).astype(int)]
+    squared_distances = (
+        (z * z).sum(axis=1)[:, None] - 2 * z @ centers.T + (centers * centers).sum(axis=1)
+    )
+    return np.asarray(np.exp(-squared_distances / dimension))
 
 
-def _ridge(free: Floats, bumps: Floats, outcome: Floats) -> tuple[Floats, float]:
-    """Fit with a light penalty on the bumps; return the fit and the first coefficient."""
-    x = np.hstack([free, bumps])
-    penalty = np.diag(np.r_[np.zeros(free.shape[1]), np.full(bumps.shape[1], 0.1)])
-    coefficients = np.linalg.lstsq(x.T @ x + penalty, x.T @ outcome)[0]
-    return x @ coefficients, float(coefficients[0])
+def _ridge(unpenalized: Floats, bumps: Floats, outcome: Floats) -> tuple[Floats, Floats]:
+    """Regress with a ridge on the bumps alone. Return the fitted values and the coefficients."""
+    x = np.hstack([unpenalized, bumps])
+    penalties = np.r_[np.zeros(unpenalized.shape[1]), np.full(bumps.shape[1], _BUMP_PENALTY)]
+    coefficients = np.linalg.lstsq(x.T @ x + np.diag(penalties), x.T @ outcome)[0]
+    return x @ coefficients, np.asarray(coefficients)

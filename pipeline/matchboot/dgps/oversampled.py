@@ -1,4 +1,4 @@
-"""Surveys that take some people more often than others, and weight them by the inverse."""
+"""Surveys that sample some people more often than others, and weight them by the inverse."""
 
 from dataclasses import replace
 from typing import Annotated, ClassVar, Literal
@@ -6,41 +6,79 @@ from typing import Annotated, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
+from matchboot.core.arrays import Bools, Floats
 from matchboot.core.sample import Sample
 from matchboot.dgps.base import AtlasDgp
 from matchboot.dgps.selection import assign
 from matchboot.models.logit import probabilities
 
-_LEAST_CHANCE = 0.15
+_LEAST_CHANCE = 0.15  # of being sampled
+_TRAIT_SHARE = 0.3  # of the population
 
 
 class Oversampled(AtlasDgp):
-    """A survey. Sampling on a hidden ``trait``, or on the ``outcome``, makes it informative."""
+    """A survey. Sampling on a hidden ``trait``, or on the ``outcome``, makes it informative.
+
+    The population has d = ``dimension`` N(0, 1) covariates with s = sum(x) / sqrt(d), and a hidden
+    trait T that 30% have. The outcome has one of three forms, by ``mean``::
+
+        logit P(W = 1) = 0.6 s - 0.8
+        linear:  Y = s + 2 (T - 0.3) + effect W + N(0, 1)
+        curved:  the same, plus s^2 + sin(2 x1)
+        binary:  P(Y = 1) = 0.5 expit(s - 1) + 0.2 T + effect W
+
+    A person is sampled with the chance 0.15 + 0.85 h, and weighted by its inverse. By ``on``, h is
+    T; expit(Y - 1), or Y itself if it is binary; expit(1.5 x1); or U(0, 1).
+    """
 
     name: ClassVar[str] = "oversampled"
 
-    n: Annotated[int, Field(ge=2, le=500_000)] = 1000  # it draws a population eight times as large
+    n: Annotated[int, Field(ge=2, le=500_000)] = 1000  # The population is eight times as large.
     on: Literal["trait", "outcome", "covariates", "nothing"] = "trait"
     mean: Literal["linear", "curved", "binary"] = "linear"
     dimension: Annotated[int, Field(ge=1, le=20)] = 3
 
     def draw(self, rng: np.random.Generator) -> Sample:
-        size = int(1.2 * self.n / _LEAST_CHANCE) + 400  # so that at least n are sampled
-        x, trait = rng.standard_normal((size, self.dimension)), rng.random(size) < 0.3
+        size = int(1.2 * self.n / _LEAST_CHANCE) + 400  # so that at least n people are sampled
+        x = rng.standard_normal((size, self.dimension))
+        has_trait = rng.random(size) < _TRAIT_SHARE
+        population = self._population(x, has_trait, rng)
+
+        chance = self._sampling_chance(population, has_trait, rng)
+        rows = np.flatnonzero(rng.random(size) < chance)[: self.n]
+        return replace(population.take(rows), weights=1 / chance[rows])
+
+    def _population(self, x: Floats, has_trait: Bools, rng: np.random.Generator) -> Sample:
+        """Draw everyone's treatment and outcome."""
+        size = len(x)
         index = x.sum(axis=1) / np.sqrt(self.dimension)
         treatment = assign(0.6 * index - 0.8, rng)
+        effects = self.effect * treatment
         if self.mean == "binary":
-            mean = 0.5 * probabilities(index - 1)
-            outcome = 1.0 * (rng.random(size) < mean + 0.2 * trait + self.effect * treatment)
-            mean, high = mean + 0.06, outcome
+            risk = 0.5 * probabilities(index - 1)
+            outcome = (rng.random(size) < risk + 0.2 * has_trait + effects).astype(np.float64)
+            mean = risk + 0.06  # The trait adds 0.2 to the risk of 30% of the people.
         else:
-            mean = index + (self.mean == "curved") * (index**2 + np.sin(2 * x[:, 0]))
-            outcome = mean + 2 * (trait - 0.3) + self.effect * treatment + rng.standard_normal(size)
-            high = probabilities(outcome - 1)
-        share = {"trait": trait, "outcome": high, "nothing": rng.random(size)}
-        share["covariates"] = probabilities(1.5 * x[:, 0])
-        chance = _LEAST_CHANCE + (1 - _LEAST_CHANCE) * share[self.on]
+            mean = index
+            if self.mean == "curved":
+                mean = index + (index**2 + np.sin(2 * x[:, 0]))
+            outcome = mean + 2 * (has_trait - _TRAIT_SHARE) + effects + rng.standard_normal(size)
         means = np.column_stack([mean, mean + self.effect])
-        rows = np.flatnonzero(rng.random(size) < chance)[: self.n]
-        sample = Sample(outcome, treatment, x, self.effect, means)
-        return replace(sample.take(rows), weights=1 / chance[rows])
+        return Sample(outcome, treatment, x, truth=self.effect, means=means)
+
+    def _sampling_chance(
+        self, population: Sample, has_trait: Bools, rng: np.random.Generator
+    ) -> Floats:
+        # This is drawn whatever ``on`` is, because stored rows depend on the order of the draws.
+        uniform = rng.random(population.n)
+        if self.on == "nothing":
+            priority = uniform
+        elif self.on == "trait":
+            priority = has_trait.astype(np.float64)
+        elif self.on == "covariates":
+            priority = probabilities(1.5 * population.covariates[:, 0])
+        elif self.mean == "binary":
+            priority = population.outcome
+        else:
+            priority = probabilities(population.outcome - 1)
+        return _LEAST_CHANCE + (1 - _LEAST_CHANCE) * priority

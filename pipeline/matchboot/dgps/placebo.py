@@ -1,4 +1,4 @@
-"""A fake treatment on real data."""
+"""A fake treatment, given at random to rows of real data."""
 
 from dataclasses import replace
 from typing import Annotated, ClassVar
@@ -14,7 +14,10 @@ from matchboot.dgps.base import DataDgp
 
 
 class Placebo(DataDgp):
-    """Calls some random rows of a data file treated, so that the true effect is 0."""
+    """Calls some random rows of a data file treated, so that the true effect is 0.
+
+    Y and x are those of the file. W is 1 for ``treated`` rows, drawn without replacement.
+    """
 
     name: ClassVar[str] = "placebo"
 
@@ -35,6 +38,7 @@ class Placebo(DataDgp):
 
     def draw(self, rng: np.random.Generator) -> Sample:
         table = self._table
+        treated_rows = rng.choice(table.n, self.treated, replace=False)
         treatment = np.zeros(table.n, dtype=np.bool_)
-        treatment[rng.choice(table.n, self.treated, replace=False)] = True
+        treatment[treated_rows] = True
         return replace(table, treatment=treatment, truth=0.0, effects=np.zeros(table.n))

@@ -3,7 +3,7 @@
 from collections import deque
 from dataclasses import replace
 from functools import cached_property
-from typing import ClassVar, Literal, get_args
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 
@@ -11,23 +11,39 @@ from matchboot.core.arrays import Floats
 from matchboot.core.errors import Unworkable
 from matchboot.core.events import has_two_values
 from matchboot.core.labels import canonical
-from matchboot.core.sample import Estimand, Sample, Setting
+from matchboot.core.sample import Sample, Setting
 from matchboot.dgps.base import DataDgp
 from matchboot.dgps.dependence import Dependence
 from matchboot.dgps.outcome_models import OutcomeModel, learned_model, pooled_model
 from matchboot.estimators.modelled import Trim
 from matchboot.models.logit import probabilities, propensity
 
-_RECENT: deque[tuple[Sample, tuple[str, str], OutcomeModel]] = deque(maxlen=8)
-"""Each task builds its DGP again, and a learner can take longer than a task."""
+
+class _CachedModel(NamedTuple):
+    """A fitted model of the outcome, with the table and the parameters that it was fitted for."""
+
+    table: Sample
+    model: str
+    arm: str
+    fitted: OutcomeModel
+
+
+# Each task builds its DGP again, and fitting a learner can take longer than the task itself.
+_RECENT_MODELS: deque[_CachedModel] = deque(maxlen=8)
+_POOLED_MODELS = ("linear", "flexible")  # These are fitted on both arms at once.
 
 
 class Plasmode(DataDgp):
     """Keeps a data file's covariates, and redraws the outcome with a known effect.
 
-    The treatment is ``redrawn`` from a fitted logit, or stays the ``real`` one. The outcome is a
-    fitted mean, plus a constant effect, plus a residual drawn from the file's own. ``linear`` and
-    ``flexible`` fit both arms; ``process`` and ``trees`` learn the mean from one ``arm``.
+    The treatment is ``redrawn`` from a fitted logit, or stays the ``real`` one. The outcome is::
+
+        Y = mean(x) + effect W + scale(x) e
+
+    where e is drawn from the file's own residuals. The models ``linear`` and ``flexible`` fit both
+    arms, whereas ``process`` and ``trees`` learn the mean from one ``arm``. If ``binary`` is set, Y
+    takes the file's two values, and its expectation is mean(x) + effect W, clipped to lie between
+    them. The true effect is then smaller where a risk is near 0 or 1.
     """
 
     name: ClassVar[str] = "plasmode"
@@ -44,7 +60,7 @@ class Plasmode(DataDgp):
     trim: Trim | None = None
 
     def without_effect(self) -> tuple[str, ...]:
-        return ("arm",) if self.model in ("linear", "flexible") else ()
+        return ("arm",) if self.model in _POOLED_MODELS else ()
 
     @property
     def setting(self) -> Setting:
@@ -53,48 +69,75 @@ class Plasmode(DataDgp):
             raise Unworkable(
                 "not-applicable", f"binary = true, but {self.outcome} has more than two values."
             )
-        _ = self._index, self._model  # one that cannot be fitted stops the plan, not each sample
+        # Fit both models now, so that a failure stops the plan and not each replication.
+        _ = self._treatment_log_odds
+        _ = self._outcome_model
         alpha = float(canonical(table.n_treated / table.n_control))
         return Setting(table.n, alpha, dimension=len(table.names))
 
     @cached_property
-    def _index(self) -> Floats | None:
-        """The treatment's logit, if the treatment is drawn again."""
-        return propensity(self._table).linear if self.assignment == "redrawn" else None
+    def _treatment_log_odds(self) -> Floats | None:
+        """The fitted logit of each unit, or None if the real treatment is kept."""
+        if self.assignment == "real":
+            return None
+        return propensity(self._table).linear
 
     @cached_property
-    def _model(self) -> OutcomeModel:
-        table, key = self._table, (self.model, self.arm)
-        for other, other_key, found in _RECENT:
-            if other is table and other_key == key:
-                return found
-        if self.model in ("linear", "flexible"):
-            found = pooled_model(table, flexible=self.model == "flexible")
+    def _outcome_model(self) -> OutcomeModel:
+        table = self._table
+        for cached in _RECENT_MODELS:
+            if cached.table is table and cached.model == self.model and cached.arm == self.arm:
+                return cached.fitted
+        if self.model in _POOLED_MODELS:
+            fitted = pooled_model(table, flexible=self.model == "flexible")
         else:
-            found = learned_model(table, self.model, int(self.arm == "treated"))
-        _RECENT.append((table, key, found))
-        return found
+            fitted = learned_model(table, self.model, arm=1 if self.arm == "treated" else 0)
+        _RECENT_MODELS.append(_CachedModel(table, self.model, self.arm, fitted))
+        return fitted
 
     @cached_property
     def _dependence(self) -> Dependence:
-        return Dependence(self._table, self._model.residuals)
+        return Dependence(self._table, self._outcome_model.residuals)
 
     def draw(self, rng: np.random.Generator) -> Sample:
-        table, index, (mean, effect, scale, _) = self._table, self._index, self._model
-        treatment = table.treatment if index is None else self._dependence.assign(index, rng)
-        drawn = replace(table, treatment=treatment, truth=effect, effects=None)
-        means = np.column_stack([mean, mean + effect])
-        if not self.binary:
-            outcome = mean + effect * treatment + scale * self._dependence.noise(rng)
-            return replace(drawn, outcome=outcome, means=means)
-        low, high = table.outcome.min(), table.outcome.max()
-        means = np.clip(means, low, high)  # so the effect is smaller where a risk is near 0 or 1
-        own = np.where(treatment, means[:, 1], means[:, 0])
-        outcome = np.where(self._dependence.uniform(low, high, rng) < own, high, low)
-        chance = treatment * 1.0 if index is None else probabilities(index)
-        effects, truth = means[:, 1] - means[:, 0], dict[str, float]()
-        for name, mass in zip(get_args(Estimand), (chance, 1 - chance, chance**0), strict=True):
-            mass = mass if table.weights is None else mass * table.weights
-            truth[name] = float(np.average(effects, weights=mass))
-            truth[f"{name}_baseline"] = float(np.average(means[:, 0], weights=mass))
-        return replace(drawn, outcome=outcome, truth=truth, means=means)
+        table = self._table
+        log_odds = self._treatment_log_odds
+        model = self._outcome_model
+        treatment = table.treatment if log_odds is None else self._dependence.assign(log_odds, rng)
+        means = np.column_stack([model.mean, model.mean + model.effect])
+
+        truth: float | dict[str, float]
+        if self.binary:
+            low = table.outcome.min()
+            high = table.outcome.max()
+            means = np.clip(means, low, high)
+            expected = np.where(treatment, means[:, 1], means[:, 0])
+            thresholds = self._dependence.uniform(low, high, rng)
+            outcome = np.where(thresholds < expected, high, low)
+            truth = self._binary_truth(means)
+        else:
+            noise = model.scale * self._dependence.noise(rng)
+            outcome = model.mean + model.effect * treatment + noise
+            truth = model.effect
+        return replace(
+            table, outcome=outcome, treatment=treatment, truth=truth, means=means, effects=None
+        )
+
+    def _binary_truth(self, means: Floats) -> dict[str, float]:
+        """Return each estimand and its untreated mean, from the N x 2 clipped ``means``.
+
+        The ATT weights a unit by its chance of treatment, and the ATC by one less that chance.
+        """
+        table = self._table
+        if self._treatment_log_odds is None:
+            score = table.treatment.astype(np.float64)
+        else:
+            score = probabilities(self._treatment_log_odds)
+        effects = means[:, 1] - means[:, 0]
+        tilts = {"att": score, "atc": 1 - score, "ate": np.ones(table.n)}
+        truth = {}
+        for estimand, tilt in tilts.items():
+            weights = tilt if table.weights is None else tilt * table.weights
+            truth[estimand] = float(np.average(effects, weights=weights))
+            truth[f"{estimand}_baseline"] = float(np.average(means[:, 0], weights=weights))
+        return truth

@@ -1,4 +1,4 @@
-"""The design ``products``."""
+"""A design of the atlas with confounding that no additive model can remove."""
 
 from typing import ClassVar
 
@@ -10,12 +10,22 @@ from matchboot.dgps.selection import assign
 
 
 class Products(AtlasDgp):
-    """Eight normal covariates; two products of them move both the treatment and the outcome."""
+    """Eight normal covariates; two products of them move both the treatment and the outcome.
+
+    With independent N(0, 1) covariates, s = sum(x) / sqrt(8) and q = x1 x2 + x3 x4::
+
+        logit P(W = 1) = -1 + 0.4 s + 0.4 q
+        Y = s + 0.5 q + effect W + N(0, 1)
+    """
 
     name: ClassVar[str] = "products"
 
     def draw(self, rng: np.random.Generator) -> Sample:
         x = rng.standard_normal((self.n, 8))
-        both, total = x[:, 0] * x[:, 1] + x[:, 2] * x[:, 3], x.sum(axis=1) / np.sqrt(8)
-        treatment = assign(-1 + 0.4 * total + 0.4 * both, rng)
-        return self.continuous(x, treatment, total + 0.5 * both, rng.standard_normal(self.n))
+        x1, x2, x3, x4 = x[:, :4].T
+        index = x.sum(axis=1) / np.sqrt(8)
+        products = x1 * x2 + x3 * x4
+        treatment = assign(-1 + 0.4 * index + 0.4 * products, rng)
+        mean = index + 0.5 * products
+        noise = rng.standard_normal(self.n)
+        return self.continuous(x, treatment, mean, noise)

@@ -1,4 +1,4 @@
-"""The design ``rare``."""
+"""A design of the atlas with so few events that a normal approximation is strained."""
 
 from typing import Annotated, ClassVar
 
@@ -12,7 +12,13 @@ from matchboot.models.logit import probabilities
 
 
 class Rare(AtlasDgp):
-    """A 0/1 outcome that about 2% of units have, and 12% treated."""
+    """A 0/1 outcome that about 2% of units have, and 12% treated.
+
+    With five independent N(0, 1) covariates, and the index s = sum(x) / sqrt(5)::
+
+        logit P(W = 1) = -2.2 + 0.7 s
+        P(Y = 1) = min(expit(-4.2 + 0.8 s), 0.75) + effect W
+    """
 
     name: ClassVar[str] = "rare"
 
@@ -20,6 +26,7 @@ class Rare(AtlasDgp):
 
     def draw(self, rng: np.random.Generator) -> Sample:
         x = rng.standard_normal((self.n, 5))
-        total = x.sum(axis=1) / np.sqrt(5)
-        risk = np.minimum(probabilities(-4.2 + 0.8 * total), 0.75)
-        return self.binary(x, assign(-2.2 + 0.7 * total, rng), risk, rng)
+        index = x.sum(axis=1) / np.sqrt(5)
+        treatment = assign(-2.2 + 0.7 * index, rng)
+        risk = np.minimum(probabilities(-4.2 + 0.8 * index), 0.75)
+        return self.binary(x, treatment, risk, rng)

@@ -1,7 +1,7 @@
-"""The design ``retention``.
+"""A design of the atlas that resembles an offer to keep customers from leaving.
 
-It is held out: it judges methods, and must never be used to tune one. It was written before the
-learned fit's search for terms.
+This design is held out: it judges methods, and must never be used to tune one. It was written
+before the learned correction's search for terms.
 """
 
 from typing import Annotated, ClassVar
@@ -16,16 +16,28 @@ from matchboot.models.logit import probabilities
 
 
 class Retention(AtlasDgp):
-    """A 0/1 outcome that most have, with cliffs in the risk, and more treated than controls."""
+    """A 0/1 outcome that most have, with cliffs in the risk, and more treated than controls.
+
+    The covariates are the months as a customer (geometric), the number of calls (Poisson), and
+    five N(0, 1) variables z::
+
+        unrest = 1.3 [months < 7] + 0.5 min(calls, 4) [z1 > 0]
+        logit P(W = 1) = -0.3 + 0.8 unrest + 0.4 z2
+        P(Y = 1) = 0.2 + 0.78 expit(3.2 - 1.3 unrest - 0.5 z2^2) + effect W
+    """
 
     name: ClassVar[str] = "retention"
 
     effect: Annotated[float, Field(ge=-0.15, le=0.02)] = 0
 
     def draw(self, rng: np.random.Generator) -> Sample:
-        months, calls = rng.geometric(0.04, self.n), rng.poisson(1.5, self.n)
-        others = rng.standard_normal((self.n, 5))
-        unrest = 1.3 * (months < 7) + 0.5 * np.minimum(calls, 4) * (others[:, 0] > 0)
-        treatment = assign(-0.3 + 0.8 * unrest + 0.4 * others[:, 1], rng)
-        risk = 0.2 + 0.78 * probabilities(3.2 - 1.3 * unrest - 0.5 * others[:, 1] ** 2)
-        return self.binary(np.column_stack([months, calls, others]), treatment, risk, rng)
+        months = rng.geometric(0.04, self.n)
+        calls = rng.poisson(1.5, self.n)
+        z = rng.standard_normal((self.n, 5))
+        z1, z2 = z[:, :2].T
+        x = np.column_stack([months, calls, z])
+
+        unrest = 1.3 * (months < 7) + 0.5 * np.minimum(calls, 4) * (z1 > 0)
+        treatment = assign(-0.3 + 0.8 * unrest + 0.4 * z2, rng)
+        risk = 0.2 + 0.78 * probabilities(3.2 - 1.3 * unrest - 0.5 * z2**2)
+        return self.binary(x, treatment, risk, rng)

@@ -1,24 +1,46 @@
-"""Logit selection into treatment on a normal index, by Gauss-Hermite quadrature."""
+"""Selection into treatment by a logit, and the intercept that gives a wanted treated share."""
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from matchboot.core.arrays import Bools, Floats
 
+_QUADRATURE_NODES = 80
+_LARGEST_INTERCEPT = 40  # On the logit scale. A share beyond it is 0 or 1 to machine precision.
+
+
+class LogitCalibration(NamedTuple):
+    """The intercept a in logit P(W = 1) = a + s, and E[s | W = 1] under that intercept."""
+
+    intercept: float
+    treated_mean_index: float
+
 
 @lru_cache(maxsize=1024)
-def selection(share: float, sd: float) -> tuple[float, float]:
-    """Return the intercept that treats this share, and the mean index of the treated."""
-    from scipy.optimize import brentq  # slow to import, and other DGPs do without it
+def calibrate_logit(share: float, index_sd: float) -> LogitCalibration:
+    """Solve E[expit(a + s)] = ``share`` for the intercept a, where s ~ N(0, index_sd^2).
+
+    The mean index of the treated is then E[s expit(a + s)] / share. Both expectations are found by
+    Gauss-Hermite quadrature.
+    """
+    # SciPy is slow to import, and most DGPs do without it.
+    from scipy.optimize import brentq
     from scipy.special import expit
 
-    nodes, weights = np.polynomial.hermite_e.hermegauss(80)
-    index, weights = sd * nodes, weights / weights.sum()
-    intercept = brentq(lambda at: weights @ expit(at + index) - share, -40, 40, xtol=1e-15)
-    return intercept, float(weights @ (expit(intercept + index) * index)) / share
+    nodes, weights = np.polynomial.hermite_e.hermegauss(_QUADRATURE_NODES)
+    index = index_sd * nodes
+    weights = weights / weights.sum()
+
+    def excess_share(intercept: float) -> float:
+        return float(weights @ expit(intercept + index) - share)
+
+    intercept = brentq(excess_share, -_LARGEST_INTERCEPT, _LARGEST_INTERCEPT, xtol=1e-15)
+    treated_mean_index = float(weights @ (expit(intercept + index) * index)) / share
+    return LogitCalibration(intercept, treated_mean_index)
 
 
-def assign(index: Floats, rng: np.random.Generator) -> Bools:
-    """Treat each unit with the logistic function of its index as the probability."""
-    return rng.logistic(size=len(index)) < index
+def assign(log_odds: Floats, rng: np.random.Generator) -> Bools:
+    """Draw a treatment for each unit, which is true with the probability expit(log_odds)."""
+    return rng.logistic(size=len(log_odds)) < log_odds

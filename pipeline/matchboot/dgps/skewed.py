@@ -1,4 +1,4 @@
-"""The design ``skewed``."""
+"""A design of the atlas that resembles the evaluation of a small training programme."""
 
 from typing import ClassVar
 
@@ -11,16 +11,28 @@ from matchboot.models.logit import probabilities
 
 
 class Skewed(AtlasDgp):
-    """Earnings with many zeros and a long tail, and 4% treated."""
+    """Earnings with many zeros and a long tail, and 4% treated.
+
+    x1 to x4 are N(0, 1), and x5 and x6 indicate that a N(0, 1) exceeds 0.5. With the index
+    s = (x1 + x2 + x3 + x4) / 2::
+
+        logit P(W = 1) = -3.6 - 0.8 s + 0.5 x5
+        logit P(employed) = 1 + 0.7 s
+        Y = [employed] exp(N(8.5 + 0.5 s - 0.2 x5, 1)) + effect W
+    """
 
     name: ClassVar[str] = "skewed"
 
     def draw(self, rng: np.random.Generator) -> Sample:
         x = rng.standard_normal((self.n, 6))
         x[:, 4:] = x[:, 4:] > 0.5
-        total = x[:, :4].sum(axis=1) / 2
-        treatment = assign(-3.6 - 0.8 * total + 0.5 * x[:, 4], rng)
-        works, level = 1 + 0.7 * total, 8.5 + 0.5 * total - 0.2 * x[:, 4]
-        earnings = assign(works, rng) * rng.lognormal(level)
-        mean = probabilities(works) * np.exp(level + 0.5)
-        return self.continuous(x, treatment, mean, earnings - mean)
+        x5 = x[:, 4]
+        index = x[:, :4].sum(axis=1) / 2
+        treatment = assign(-3.6 - 0.8 * index + 0.5 * x5, rng)
+
+        employment_log_odds = 1 + 0.7 * index
+        mean_log_wage = 8.5 + 0.5 * index - 0.2 * x5
+        is_employed = assign(employment_log_odds, rng)
+        earnings = is_employed * rng.lognormal(mean_log_wage)
+        mean = probabilities(employment_log_odds) * np.exp(mean_log_wage + 0.5)
+        return self.continuous(x, treatment, mean, noise=earnings - mean)

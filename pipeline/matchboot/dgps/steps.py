@@ -1,4 +1,4 @@
-"""The design ``steps``."""
+"""A design of the atlas with jumps, which a smooth model of the outcome cannot follow."""
 
 from typing import ClassVar
 
@@ -10,12 +10,24 @@ from matchboot.dgps.selection import assign
 
 
 class Steps(AtlasDgp):
-    """Six normal covariates; the treatment and the outcome jump at the same thresholds."""
+    """Six normal covariates; the treatment and the outcome jump at the same thresholds.
+
+    With independent N(0, 1) covariates::
+
+        s = [x1 > 0.3 and x2 > 0] + [x3 > 0 and x4 < -0.3]
+        logit P(W = 1) = -1.5 + 1.2 s + 0.3 x5
+        Y = 2 s + 0.5 x5 + effect W + N(0, 1)
+    """
 
     name: ClassVar[str] = "steps"
 
     def draw(self, rng: np.random.Generator) -> Sample:
         x = rng.standard_normal((self.n, 6))
-        step = 1.0 * ((x[:, 0] > 0.3) & (x[:, 1] > 0)) + ((x[:, 2] > 0) & (x[:, 3] < -0.3))
-        treatment = assign(-1.5 + 1.2 * step + 0.3 * x[:, 4], rng)
-        return self.continuous(x, treatment, 2 * step + 0.5 * x[:, 4], rng.standard_normal(self.n))
+        x1, x2, x3, x4, x5, _ = x.T
+        first_step = (x1 > 0.3) & (x2 > 0)
+        second_step = (x3 > 0) & (x4 < -0.3)
+        steps = first_step.astype(np.float64) + second_step
+        treatment = assign(-1.5 + 1.2 * steps + 0.3 * x5, rng)
+        mean = 2 * steps + 0.5 * x5
+        noise = rng.standard_normal(self.n)
+        return self.continuous(x, treatment, mean, noise)

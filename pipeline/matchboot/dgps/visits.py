@@ -1,7 +1,7 @@
-"""The design ``visits``.
+"""A design of the atlas that resembles counts of visits to a doctor.
 
-It is held out: it judges methods, and must never be used to tune one. It was written before the
-learned fit's search for terms.
+This design is held out: it judges methods, and must never be used to tune one. It was written
+before the learned correction's search for terms.
 """
 
 from typing import ClassVar
@@ -15,17 +15,34 @@ from matchboot.models.logit import probabilities
 
 
 class Visits(AtlasDgp):
-    """Overdispersed counts with many zeros, on counts and skewed covariates."""
+    """Overdispersed counts with many zeros, on counts and skewed covariates.
+
+    The covariates are the number of earlier visits, income, and six indicators d. A hidden need
+    raises the earlier visits and lowers the income::
+
+        s = log(1 + earlier visits) + 0.7 d1 d3 - 0.3 log(income)
+        logit P(W = 1) = -1.9 + 0.9 s
+        logit P(seeks care) = s - 0.3
+        Y = [seeks care] Poisson(exp(0.7 s + 0.5 d4) Gamma(shape 3, mean 1)) + effect W
+    """
 
     name: ClassVar[str] = "visits"
 
     def draw(self, rng: np.random.Generator) -> Sample:
         need = rng.standard_normal(self.n)
-        earlier, income = rng.poisson(np.exp(0.4 + 0.6 * need)), rng.lognormal(-0.2 * need, 0.6)
-        flags = rng.random((self.n, 6)) < np.array([0.5, 0.3, 0.2, 0.1, 0.1, 0.05])
-        use = np.log1p(earlier) + 0.7 * flags[:, 2] * flags[:, 0] - 0.3 * np.log(income)
-        treatment, chance = assign(-1.9 + 0.9 * use, rng), probabilities(use - 0.3)
-        rate = np.exp(0.7 * use + 0.5 * flags[:, 3])
-        counts = (rng.random(self.n) < chance) * rng.poisson(rate * rng.gamma(3, 1 / 3, self.n))
-        x = np.column_stack([earlier, income, flags])
-        return self.continuous(x, treatment, chance * rate, counts - chance * rate)
+        earlier_visits = rng.poisson(np.exp(0.4 + 0.6 * need))
+        income = rng.lognormal(-0.2 * need, 0.6)
+        indicators = rng.random((self.n, 6)) < np.array([0.5, 0.3, 0.2, 0.1, 0.1, 0.05])
+        d1, _, d3, d4, _, _ = indicators.T
+        x = np.column_stack([earlier_visits, income, indicators])
+
+        index = np.log1p(earlier_visits) + 0.7 * d3 * d1 - 0.3 * np.log(income)
+        treatment = assign(-1.9 + 0.9 * index, rng)
+
+        care_probability = probabilities(index - 0.3)
+        seeks_care = rng.random(self.n) < care_probability
+        rate = np.exp(0.7 * index + 0.5 * d4)
+        overdispersion = rng.gamma(shape=3, scale=1 / 3, size=self.n)
+        visits = seeks_care * rng.poisson(rate * overdispersion)
+        mean = care_probability * rate
+        return self.continuous(x, treatment, mean, noise=visits - mean)

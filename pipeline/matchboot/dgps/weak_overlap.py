@@ -1,4 +1,4 @@
-"""The design ``weak-overlap``."""
+"""A design of the atlas in which many treated units have few controls near them."""
 
 from typing import Annotated, ClassVar
 
@@ -12,7 +12,13 @@ from matchboot.models.logit import probabilities
 
 
 class WeakOverlap(AtlasDgp):
-    """The score fills (0, 1), and the outcome bends most where controls are rarest."""
+    """The score fills (0, 1), and the outcome bends most where controls are rarest.
+
+    With d = ``dimension`` independent N(0, 1) covariates::
+
+        p = P(W = 1) = expit(sqrt(2 / d) sum(x))
+        Y = 0.2 + sqrt(1 - p) - 0.6 (0.9 - p)^2 + effect W + N(0, 0.1)
+    """
 
     name: ClassVar[str] = "weak-overlap"
 
@@ -20,7 +26,9 @@ class WeakOverlap(AtlasDgp):
 
     def draw(self, rng: np.random.Generator) -> Sample:
         x = rng.standard_normal((self.n, self.dimension))
-        index = np.sqrt(2 / self.dimension) * x.sum(axis=1)
-        score = probabilities(index)
+        log_odds = np.sqrt(2 / self.dimension) * x.sum(axis=1)
+        treatment = assign(log_odds, rng)
+        score = probabilities(log_odds)
         mean = 0.2 + np.sqrt(1 - score) - 0.6 * (0.9 - score) ** 2
-        return self.continuous(x, assign(index, rng), mean, rng.normal(0, np.sqrt(0.1), self.n))
+        noise = rng.normal(0, np.sqrt(0.1), self.n)
+        return self.continuous(x, treatment, mean, noise)
