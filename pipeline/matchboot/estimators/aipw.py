@@ -1,4 +1,8 @@
-"""Augmented inverse-probability weighting, which is consistent if either model holds."""
+"""Augmented inverse-probability weighting, which is consistent if either of its models holds.
+
+The two models are the outcome's regression and the treatment's logit. ``arm_means.py`` has the
+formula and computes it.
+"""
 
 from collections.abc import Mapping
 from typing import Any, ClassVar
@@ -24,10 +28,10 @@ class Aipw(Modelled):
 
     @property
     def __capabilities__(self) -> Capabilities:
-        what = "outcome" + "'s logit" * (self.outcome_model == "logit")
+        modelled = "outcome's logit" if self.outcome_model == "logit" else "outcome"
         return Capabilities(
             provides={"se", "influence", "smooth", "score", "regression"},
-            assumes=f"the {what} or {LOGIT_HOLDS}",
+            assumes=f"the {modelled} or {LOGIT_HOLDS}",
         )
 
     @classmethod
@@ -37,6 +41,7 @@ class Aipw(Modelled):
         return {"outcome_model": safer_outcome_model(outcome_is_binary)}
 
     def __without_outcome__(self) -> Estimator:
+        """The weights do not depend on the outcome's model, and a linear one suits any outcome."""
         return self.model_copy(update={"outcome_model": "linear"})
 
     def fit_as_given(self, sample: Sample, rng: np.random.Generator, shared: SharedWork) -> Fit:

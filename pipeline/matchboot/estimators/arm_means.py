@@ -1,10 +1,13 @@
-"""An arm's mean outcome in the target population, by regression, by weighting, or by both.
+"""Each arm's mean outcome in the target population, by regression, by weighting, or by both.
 
-With m the arm's regression and w its inverse-probability weights, the mean is
+This is the fit of ``regression``, ``ipw`` and ``aipw``. The target population is the units that the
+estimand averages over, such as the treated for the ATT. With m an arm's regression and w its
+inverse-probability weights, the arm's mean is
 
-    (the target's mean of m) + (the arm's w-weighted mean of Y - m).
+    (the target population's mean of m) + (the arm's w-weighted mean of Y - m).
 
-Its influence values come from the stacked estimating equations, so they allow for both fits.
+Without a regression m is 0, and without a score w is constant, apart from any survey weights.
+The influence values come from the stacked estimating equations, so they allow for both fits.
 """
 
 from collections.abc import Iterator
@@ -22,9 +25,9 @@ from matchboot.core.sample import Sample
 from matchboot.estimators.base import Fit
 from matchboot.estimators.modelled import Modelled
 from matchboot.models.logit import Logit, probabilities, propensity
-from matchboot.models.outcome_fit import Coding, fit_outcome
+from matchboot.models.outcome_fit import Coding, OutcomeFit, fit_outcome
 
-_WEIGHTING = {
+_WEIGHTING_CLAUSES = {
     "att": "the controls were weighted by their odds of treatment",
     "atc": "the treated were weighted by their odds of no treatment",
     "ate": "units were weighted by the inverse of the probability of their own arm",
@@ -33,12 +36,16 @@ _WEIGHTING = {
         "Li, Morgan and Zaslavsky 2018",
     ),
 }
+_TARGET_ARMS = {"atc": 0, "att": 1}  # the estimands whose target population is one whole arm
+_SEPARATED_RESIDUAL = 1e-3  # A logit with no larger residual has predicted every outcome.
 
 
 class ArmMeans(Fit):
-    """The treated mean less the control mean, by the score, the regression or both, as declared.
+    """The treated mean less the control mean.
 
-    With ``codings``, one for each arm, the regression is a logit.
+    It weights by the score if the estimator's capabilities provide "score", and fits a regression
+    if they provide "regression". The regression is a logit if there are ``codings``: for each arm,
+    the shift and the slope that turn 0 and 1 into the outcome's two values.
     """
 
     estimator: Modelled
@@ -46,44 +53,57 @@ class ArmMeans(Fit):
     def __init__(
         self, estimator: Modelled, sample: Sample, codings: tuple[Coding, ...] | None = None
     ) -> None:
-        uses, self._codings = estimator.__capabilities__.provides, codings
-        self._logit = logit = propensity(sample) if "score" in uses else None
-        self.score = None if logit is None else logit.score
-        self._arms = [
-            _Arm(sample, estimator.target, arm, logit, "regression" in uses, coding)
-            for arm, coding in enumerate(codings or (None, None))
-        ]
-        super().__init__(estimator, sample, self._arms[1].mean - self._arms[0].mean)
+        provides = estimator.__capabilities__.provides
+        self._codings = codings
+        self._logit = propensity(sample) if "score" in provides else None
+        self.score = None if self._logit is None else self._logit.score
+
+        def arm_mean(arm: int) -> _ArmMean:
+            return _ArmMean(
+                sample,
+                estimator.target,
+                arm,
+                logit=self._logit,
+                with_regression="regression" in provides,
+                coding=codings[arm] if codings else None,
+            )
+
+        self._control = arm_mean(0)
+        self._treated = arm_mean(1)
+        super().__init__(estimator, sample, self._treated.mean - self._control.mean)
 
     @cached_property
     def influence(self) -> Floats:
-        return self._arms[1].influence() - self._arms[0].influence()
+        return self._treated.influence() - self._control.influence()
 
     def weights(self) -> Floats | None:
         if self._logit is None and self.sample.weights is None:
             return None
-        return self.n_matched * (self._arms[0].weights + self._arms[1].weights)
+        return self.n_matched * (self._control.weights + self._treated.weights)
 
     def adjusted_outcome(self) -> Floats:
-        control, treated = (arm.residual + arm.in_target @ arm.fitted for arm in self._arms)
-        return np.where(self.sample.treatment, treated, control)
+        control_outcome = self._control.adjusted_outcome()
+        treated_outcome = self._treated.adjusted_outcome()
+        return np.where(self.sample.treatment, treated_outcome, control_outcome)
 
     def on_resample(self, resample: Sample, rows: Ints, rng: np.random.Generator) -> Fit:
         return ArmMeans(self.estimator, resample, self._codings)
 
     def rescaled(self, sample: Sample, shifts: Floats, slopes: Floats) -> Fit:
-        codings = self._codings and tuple(zip(shifts, slopes, strict=True))
-        return ArmMeans(self.estimator, sample, codings)
+        if not self._codings:
+            return ArmMeans(self.estimator, sample)
+        return ArmMeans(self.estimator, sample, tuple(zip(shifts, slopes, strict=True)))
 
     def __diagnostics__(self) -> Iterator[Diagnostic]:
-        for name, arm in zip(ARMS, self._arms, strict=True):
+        for name, arm in zip(ARMS, (self._control, self._treated), strict=True):
             if arm.regression is None:
                 continue
             for text in arm.regression.notes:
                 yield note("terms-left-out", text, subject=name)
             in_arm = arm.mass > 0
-            is_exact = np.abs(arm.residual[in_arm]).max() < 1e-3
-            if self._codings and is_exact and np.ptp(self.sample.outcome[in_arm]):
+            fits_exactly = np.abs(arm.residuals[in_arm]).max() < _SEPARATED_RESIDUAL
+            outcome_varies = np.ptp(self.sample.outcome[in_arm]) > 0
+            if self._codings and fits_exactly and outcome_varies:
                 yield failure(
                     "separated-outcome",
                     f"The covariates separate the {name} arm's events from its other units, so the "
@@ -93,7 +113,7 @@ class ArmMeans(Fit):
 
     def __description__(self) -> Iterator[str]:
         regression = "a logistic regression" if self._codings else "a linear regression"
-        weighting = _WEIGHTING[self.estimator.target]
+        weighting = _WEIGHTING_CLAUSES[self.estimator.target]
         if self._logit is None:
             yield f"the missing potential outcomes were predicted by {regression}"
         elif self.estimator.__capabilities__.models_outcome:
@@ -102,56 +122,111 @@ class ArmMeans(Fit):
             yield weighting
 
 
-class _Arm:
+class _ArmMean:
+    """One arm's estimated ``mean`` in the target population. Each array covers all N rows.
+
+    ``target_weights`` (t) average over the target population, and ``weights`` (w) over the arm.
+    Each sums to 1. ``mass`` is the survey weight in the arm, and 0 outside it. ``fitted`` is the
+    regression m, and the ``residuals`` (r) are Y - m.
+    """
+
     def __init__(
         self,
         sample: Sample,
         estimand: str,
         arm: int,
+        *,
         logit: Logit | None,
-        regress: bool,
+        with_regression: bool,
         coding: Coding | None,
     ) -> None:
-        self.sample, self.estimand, self.arm = sample, estimand, arm
-        self.own, target = sample.treatment == arm, averaged_over(sample, estimand)
-        self.in_target = masses(sample, target) / np.count_nonzero(target)
-        self.mass = masses(sample, self.own)
-        is_target = estimand == ("atc", "att")[arm]  # then its plain mean is all that is needed
-        self.logit = None if is_target else logit
-        regress &= not is_target
-        self.regression = fit_outcome(sample, self.mass, arm, coding) if regress else None
+        self.sample = sample
+        self.estimand = estimand
+        self.in_arm = sample.treatment == arm
+        self.sign = 1 - 2 * arm  # It turns the log odds of treatment into those of the other arm.
+        in_target = averaged_over(sample, estimand)
+        self.target_weights = masses(sample, in_target) / np.count_nonzero(in_target)
+        self.mass = masses(sample, self.in_arm)
+
+        # An arm that is itself the target population needs no model: its plain mean will do.
+        needs_models = _TARGET_ARMS.get(estimand) != arm
+        self.logit = logit if needs_models else None
+        self.regression = None
+        if with_regression and needs_models:
+            self.regression = fit_outcome(sample, self.mass, arm, coding)
+
         self.fitted = np.zeros(sample.n) if self.regression is None else self.regression.fitted
+        self.weights = self._normalized_weights()
+        self.residuals = sample.outcome - self.fitted
+        self.mean = float(self.target_weights @ self.fitted + self.weights @ self.residuals)
+
+    def _normalized_weights(self) -> Floats:
+        """Return the arm's weights: the survey weight times a function of the score.
+
+        With q a unit's chance of the other arm, that function is q for the ATO, 1 / (1 - q) for the
+        ATE, and the odds q / (1 - q) where the other arm is the target population.
+        """
         weights = self.mass.copy()
-        if self.logit is not None and estimand == "ato":  # the chance of the other arm
-            weights *= probabilities(self.logit.linear * (1 - 2 * arm))
-        elif self.logit is not None:
-            odds = np.exp(self.logit.linear[self.own] * (1 - 2 * arm))  # of the other arm
-            weights[self.own] *= odds + (estimand == "ate")
+        if self.logit is not None:
+            other_arm_log_odds = self.logit.linear * self.sign
+            if self.estimand == "ato":
+                weights *= probabilities(other_arm_log_odds)
+            elif self.estimand == "ate":
+                weights[self.in_arm] *= np.exp(other_arm_log_odds[self.in_arm]) + 1
+            else:
+                weights[self.in_arm] *= np.exp(other_arm_log_odds[self.in_arm])
         if not 0 < weights.sum() < np.inf:
             raise Unworkable(
                 "not-finite", "Some propensity scores are so near 0 or 1 that a weight is infinite."
             )
-        self.weights: Floats = weights / weights.sum()
-        self.residual = sample.outcome - self.fitted
-        self.mean = float(self.in_target @ self.fitted + self.weights @ self.residual)
+        return np.asarray(weights / weights.sum())
+
+    def adjusted_outcome(self) -> Floats:
+        """Return r + t'm, whose average under w is the arm's mean."""
+        return np.asarray(self.residuals + self.target_weights @ self.fitted)
 
     def influence(self) -> Floats:
-        in_target = self.in_target
-        weighted = self.weights * (self.residual - self.weights @ self.residual)
-        terms = weighted + in_target * (self.fitted - in_target @ self.fitted)
+        """Return each row's term in the linear form of the mean.
+
+        If both models were known it would be w (r - w'r) + t (m - t'm). Each fitted model adds a
+        term for the noise in its coefficients.
+        """
+        weighted_residuals = self.weights * (self.residuals - self.weights @ self.residuals)
+        centered_fit = self.fitted - self.target_weights @ self.fitted
+        influence = weighted_residuals + self.target_weights * centered_fit
         if self.regression is not None:
-            regressors, factor, _, steepness, _ = self.regression
-            # The derivative of the mean in the coefficients.
-            slope = ((in_target - self.weights) * steepness) @ regressors
-            solve(factor, slope)
-            terms += self.mass * self.residual * (regressors @ slope)
+            influence += self._through_regression(self.regression)
         if self.logit is not None and self.logit.is_fitted:
-            z, score, sign = self.logit.regressors, self.logit.score, 1 - 2 * self.arm
-            # The derivative of a weight's logarithm in the linear predictor.
-            toward = {"ate": sign, "ato": -sign}.get(self.estimand)
-            change = sign * (probabilities(toward * self.logit.linear) if toward else 1)
-            mass = masses(self.sample, np.ones(self.sample.n, dtype=np.bool_))
-            information = (z * (mass * score * (1 - score))) @ z.T
-            gain = np.linalg.solve(information, z @ (weighted * change))
-            terms += (gain @ z) * mass * (self.sample.treatment - score)
-        return np.asarray(terms)
+            influence += self._through_score(self.logit, weighted_residuals)
+        return np.asarray(influence)
+
+    def _through_regression(self, regression: OutcomeFit) -> Floats:
+        """Return mass r x' H^-1 g for each row, whose regressors are x.
+
+        H is the regression's information, and g is the gradient of the mean in its coefficients.
+        """
+        regressors = regression.regressors  # N x k
+        gradient = ((self.target_weights - self.weights) * regression.steepness) @ regressors
+        solve(regression.factor, gradient)  # This overwrites g with H^-1 g.
+        return np.asarray(self.mass * self.residuals * (regressors @ gradient))
+
+    def _through_score(self, logit: Logit, weighted_residuals: Floats) -> Floats:
+        """Return s (W - p) z' H^-1 g for each row, with its survey weight s and regressors z.
+
+        H is the logit's information, and g is the gradient of the mean in the logit's coefficients.
+        """
+        z = logit.regressors  # k x N
+        score = logit.score
+        survey_weights = masses(self.sample, np.ones(self.sample.n, dtype=np.bool_))
+        information = (z * (survey_weights * score * (1 - score))) @ z.T
+        gradient = z @ (weighted_residuals * self._log_weight_slopes(logit))
+        direction = np.linalg.solve(information, gradient)
+        return np.asarray((direction @ z) * survey_weights * (self.sample.treatment - score))
+
+    def _log_weight_slopes(self, logit: Logit) -> Floats | int:
+        """Return the derivative of the logarithm of each weight in the log odds of treatment."""
+        if self.estimand == "ate":
+            return self.sign * probabilities(self.sign * logit.linear)
+        if self.estimand == "ato":
+            return self.sign * probabilities(-self.sign * logit.linear)
+        return self.sign

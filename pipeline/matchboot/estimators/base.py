@@ -1,4 +1,10 @@
-"""What an estimator is, and what it hands to the methods."""
+"""The base class of estimators, and the ``Fit`` that an estimator hands to the variance methods.
+
+The hooks of an estimator have names like ``__capabilities__``, because any name without a leading
+underscore may be one of a user's parameters. Through such hooks an estimator also completes its own
+defaults for real data, and its fit gives its own diagnostics and its sentence for a methods
+paragraph. So the package ``applied`` never needs to compare an estimator's name.
+"""
 
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
@@ -32,7 +38,7 @@ class Matches(NamedTuple):
     weight: Floats
 
 
-_UNDECLARED = Capabilities()
+_DEFAULT_CAPABILITIES = Capabilities()
 
 
 class Estimator(Component):
@@ -43,11 +49,14 @@ class Estimator(Component):
     @property
     def __capabilities__(self) -> Capabilities:
         """What it provides and accepts, and its default methods."""
-        return _UNDECLARED
+        return _DEFAULT_CAPABILITIES
 
     @property
     def __revision_on_files__(self) -> int:
-        """Like ``revision``, from 0, for a change that only cells on a data file can show."""
+        """A second ``revision``, counted from 0, for changes that matter only on real data.
+
+        Raising it makes stored rows stale only if their DGP is built on a data file.
+        """
         return 0
 
     @property
@@ -68,18 +77,20 @@ class Estimator(Component):
                 "not-applicable", f"estimand = {self.target!r} is not valid. Give att, atc or ate."
             )
         if setting.arms is not None:
-            self.check_arms(*setting.arms)
+            controls, treated = setting.arms
+            self.check_arms(controls, treated)
 
     def check_arms(self, controls: int, treated: int) -> None:
         """Raise ``Unworkable`` if an arm is too small."""
-        for arm, has, needs in zip(ARMS, (controls, treated), self.fewest_units, strict=True):
-            if has < needs:
-                remedy = " Ask for fewer neighbors." if has else ""
-                raise Unworkable(
-                    "small-arm",
-                    f"{self.label} needs at least {needs:,} in the {arm} arm, "
-                    f"which has {has:,}.{remedy}",
-                )
+        for arm, size, fewest in zip(ARMS, (controls, treated), self.fewest_units, strict=True):
+            if size >= fewest:
+                continue
+            message = (
+                f"{self.label} needs at least {fewest:,} in the {arm} arm, which has {size:,}."
+            )
+            if size > 0:
+                message += " Ask for fewer neighbors."
+            raise Unworkable("small-arm", message)
 
     @abstractmethod
     def fit(self, sample: Sample, rng: np.random.Generator) -> "Fit":
@@ -92,11 +103,11 @@ class Estimator(Component):
     def __fit_sharing__(
         self, sample: Sample, rng: np.random.Generator, shared: SharedWork
     ) -> "Fit":
-        """Like ``fit``, where ``shared`` holds what other estimators found on this sample."""
+        """Like ``fit``, but free to reuse the work that other estimators did on this sample."""
         return self.fit(sample, rng)
 
     def __fit_again__(self, resample: Sample, rng: np.random.Generator) -> "Fit":
-        """Like ``fit``, on units of a fit's own sample, which may be trimmed already."""
+        """Like ``fit``, for a resample of a fit's sample, which must not be trimmed again."""
         return self.fit(resample, rng)
 
     @property
@@ -118,7 +129,10 @@ class Estimator(Component):
     def __real_data_defaults__(
         cls, given: Mapping[str, Any], *, outcome_is_binary: bool
     ) -> dict[str, Any]:
-        """Return the parameters whose default in ``estimate`` and ``audit`` is not a study's."""
+        """Return the parameters whose default in ``estimate`` and ``audit`` is not a study's.
+
+        ``given`` holds the parameters that the user wrote in the estimator's label.
+        """
         return {}
 
     def __lineup__(self, situation: Situation) -> "tuple[Estimator, list[Estimator]]":
@@ -129,7 +143,10 @@ class Estimator(Component):
         return self, []
 
     def __without_outcome__(self) -> "Estimator | None":
-        """Return an estimator that gives the same weights without an outcome, if there is one."""
+        """Return an estimator that gives the same weights without an outcome, if there is one.
+
+        ``balance`` uses that estimator, since it judges a design before any outcome is seen.
+        """
         return self
 
 
@@ -157,8 +174,11 @@ class Fit:
 
     score: Floats | None = None
     _weights: Floats | None = None
-    _returned: tuple[Any, Any] = None, None  # the details and intervals in a user's dict
-    is_on_own_sample = False  # trimmed, or with the working outcome of a ratio
+    # The details and the intervals, if a user's function returned them in a dict.
+    _returned: tuple[Any, Intervals | None] = (None, None)
+    # Whether ``sample`` may differ from the one that the estimator was given: it may be trimmed, or
+    # hold the working outcome of a ratio.
+    is_on_own_sample = False
 
     def __init__(
         self,
@@ -171,13 +191,15 @@ class Fit:
         influence: Floats | None = None,
         weights: Floats | None = None,
     ) -> None:
-        self.estimator, self._weights = estimator, weights
+        self.estimator = estimator
         self.sample = sample
         self.estimate = estimate
-        wanted = {"att": sample.n_treated, "atc": sample.n_control}
-        self.matched = averaged_over(sample, estimator.target) if matched is None else matched
+        self._weights = weights
+        target = estimator.target
+        self.matched = averaged_over(sample, target) if matched is None else matched
         self.n_matched = int(np.count_nonzero(self.matched))
-        self.n_dropped = wanted.get(estimator.target, sample.n) - self.n_matched
+        self.n_dropped = _n_in_estimand(sample, target) - self.n_matched
+        # A value that is passed takes the place of the cached property of the same name.
         if se is not None:
             self.se = se
         if influence is not None:
@@ -221,11 +243,13 @@ class Fit:
         rng : Generator, optional
             For an estimator that draws random numbers. By default they follow from ``rows``.
         """
-        given = Given(rows)
+        resamples = Given(rows)
         if rng is None:
-            rng = np.random.default_rng([given.checksum, abs(hash(float(self.estimate)))])
-        found = repeat(self, ResampleRequest(given, se=se), given.count, rng)
-        return tuple(found) if se else found.estimates
+            rng = np.random.default_rng([resamples.checksum, abs(hash(float(self.estimate)))])
+        repeats = repeat(self, ResampleRequest(resamples, se=se), resamples.count, rng)
+        if se:
+            return repeats.estimates, repeats.ses
+        return repeats.estimates
 
     @property
     def order(self) -> Ints:
@@ -250,14 +274,15 @@ class Fit:
 
     def __details__(self) -> dict[str, float]:
         """Return what every method's ``details`` should say of this fit."""
-        return {
-            **(self._returned[0] or {}),
-            **({"dropped": self.n_dropped} if self.n_dropped else {}),
-        }
+        returned_details, _ = self._returned
+        details = dict(returned_details or {})
+        if self.n_dropped:
+            details["dropped"] = self.n_dropped
+        return details
 
     def __intervals__(self) -> Intervals | None:
         """Return the estimator's own intervals, if it gave any."""
-        intervals: Intervals | None = self._returned[1]
+        _, intervals = self._returned
         return intervals
 
     def __diagnostics__(self) -> Iterator[Diagnostic]:
@@ -281,8 +306,21 @@ class Fit:
         return "the estimator left out"
 
 
+def _n_in_estimand(sample: Sample, estimand: str) -> int:
+    """Return the number of units that an estimand averages over if none is dropped."""
+    if estimand == "att":
+        return sample.n_treated
+    if estimand == "atc":
+        return sample.n_control
+    return sample.n
+
+
 def diagnostics_of(fit: Fit) -> list[Diagnostic]:
-    """Return all that a fit says of itself, with the plain texts of a user's class as records."""
+    """Return a fit's diagnostics.
+
+    A user's subclass may override ``remarks`` or ``doubts``, which yield plain text. Each such text
+    becomes a note or a warning.
+    """
     diagnostics = list(fit.__diagnostics__())
     label = fit.estimator.label
     if type(fit).remarks is not Fit.remarks:

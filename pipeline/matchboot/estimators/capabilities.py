@@ -1,4 +1,9 @@
-"""What an estimator declares about itself. Other code asks this, and never asks for its class."""
+"""What an estimator declares about itself.
+
+``Capabilities`` says what an estimator's fits provide, and a variance method states what it needs
+in the same words. Other code asks for these, and never for an estimator's class. So a new estimator
+works with every method whose needs it meets.
+"""
 
 from collections.abc import Set
 from dataclasses import dataclass
@@ -7,17 +12,17 @@ from typing import Literal
 from matchboot.core.sample import Sample
 
 Capability = Literal[
-    "se",  # its fits may have ``se``
-    "clustered-se",  # which allows for any clusters
-    "influence",  # they have ``influence``
-    "matches",  # they have ``matches()``, and ``weights()`` counts uses as a match
-    "pairs",  # they have ``differences``, whose mean is the estimate
-    "score",  # they have the propensity ``score``, and use ``Sample.score`` if there is one
-    "smooth",  # it is a smooth function of means, so that the ordinary bootstrap is valid
-    "regression",  # it regresses the outcome on the correction's terms, and does not match
-    "neighbors",  # it matches with replacement, and its fits are those of ``nearest``
-    "one-neighbor",  # and each unit takes the single nearest, with no score, caliper or stratum
-    "learned",  # and its correction is the learned one
+    "se",  # The fits may have ``se``.
+    "clustered-se",  # That ``se`` allows for any clusters.
+    "influence",  # The fits have ``influence``.
+    "matches",  # The fits have ``matches()``, and ``weights()`` counts each use as a match.
+    "pairs",  # The fits have ``differences``, whose mean is the estimate.
+    "score",  # The fits have the propensity ``score``, which is ``Sample.score`` if that is given.
+    "smooth",  # The estimate is a smooth function of means, so the ordinary bootstrap is valid.
+    "regression",  # The estimator regresses the outcome on its ``adjust`` terms, with no matching.
+    "neighbors",  # The estimator matches with replacement, and its fits are those of ``nearest``.
+    "one-neighbor",  # As "neighbors", with one neighbour and no score, caliper or exact stratum.
+    "learned",  # As "neighbors", with the learned correction.
 ]
 Design = Literal["clusters", "weights"]
 """The fields of a ``Sample`` that an estimator or method may be unable to honour."""
@@ -38,6 +43,7 @@ DESCRIPTIONS: dict[Capability, str] = {
     "one-neighbor": "the nearest estimator with one neighbour",
     "learned": "nearest(correction=learned)",
 }
+"""How an error message names the estimators that have each capability."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,10 +75,8 @@ class Capabilities:
     columns: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        for key, known in (("provides", DESCRIPTIONS), ("accepts", ("clusters", "weights"))):
-            given = getattr(self, key)
-            if isinstance(given, str) or not all(item in known for item in given):
-                raise ValueError(f"{key} = {given!r} is not valid. Give a set of {list(known)}.")
+        _check_names("provides", self.provides, allowed=list(DESCRIPTIONS))
+        _check_names("accepts", self.accepts, allowed=["clusters", "weights"])
 
     @property
     def has_regression(self) -> bool:
@@ -92,6 +96,13 @@ class Capabilities:
         if sample.score is not None:
             assumption = assumption.replace(LOGIT_HOLDS, "the given score is right")
         distance_terms = sample.terms("distance").names
-        if not distance_terms == sample.terms("score").names == sample.terms("correction").names:
+        score_terms = sample.terms("score").names
+        if score_terms != distance_terms or sample.terms("correction").names != distance_terms:
             assumption = assumption.replace("in the covariates", "in its model's terms")
         return assumption
+
+
+def _check_names(field: str, names: Set[str] | str, *, allowed: list[str]) -> None:
+    """Refuse an unknown name, or a single name that was not put in a set."""
+    if isinstance(names, str) or not all(name in allowed for name in names):
+        raise ValueError(f"{field} = {names!r} is not valid. Give a set of {allowed}.")

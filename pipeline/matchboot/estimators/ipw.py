@@ -1,4 +1,8 @@
-"""Inverse-probability weighting."""
+"""Inverse-probability weighting.
+
+To add an estimator, copy this file within its folder and change ``name``. The fields of the class
+become the estimator's parameters, and ``matchboot list`` shows the first line of its docstring.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -6,6 +10,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from matchboot.core.arrays import Floats
 from matchboot.core.errors import Unworkable
 from matchboot.core.sample import Sample, Target
 from matchboot.core.shared_work import SharedWork
@@ -16,14 +21,28 @@ from matchboot.estimators.modelled import Modelled
 
 
 class Ipw(Modelled):
-    """Inverse-probability weighting by a logit score, with weights normalised in each arm."""
+    """Inverse-probability weighting by a logit score, with weights normalised in each arm.
+
+    The estimate is the treated units' weighted mean outcome less the controls'. With p the
+    propensity score, the weights are::
+
+        estimand    treated        controls
+        att         1              p / (1 - p)
+        atc         (1 - p) / p    1
+        ate         1 / p          1 / (1 - p)
+        ato         1 - p          p
+
+    The last are the overlap weights of Li, Morgan and Zaslavsky (2018).
+    """
 
     name: ClassVar[str] = "ipw"
 
+    # ``Modelled`` adds the parameters score_model, adjust, trim and effect_scale.
     estimand: Target = "att"
 
     @property
     def __capabilities__(self) -> Capabilities:
+        """What the fits provide, which decides the variance methods that can be used with them."""
         return Capabilities(
             provides={"se", "influence", "smooth", "score"},
             accepts={"clusters", "weights"},
@@ -31,15 +50,33 @@ class Ipw(Modelled):
         )
 
     def fit_as_given(self, sample: Sample, rng: np.random.Generator, shared: SharedWork) -> Fit:
-        if self.estimand != "ato":
-            return ArmMeans(self, sample)
-        if isinstance(sample.truth, Mapping) and "ato" not in sample.truth:
-            raise Unworkable(
-                "no-truth", "The DGP's truth needs the key 'ato', for overlap weights."
-            )
+        """Estimate the difference in means, on a sample that ``Modelled`` has already trimmed.
+
+        Raise ``Unworkable`` for a sample that gives no estimate. Weighting draws no random numbers
+        and shares no work with other estimators, so it needs neither ``rng`` nor ``shared``.
+        """
+        if self.estimand == "ato":
+            _check_overlap_truth(sample)
+
+        # ``ArmMeans`` weights by the score because the capabilities above declare "score". A new
+        # estimator can instead return Fit(self, sample, estimate, influence=..., weights=...).
         fit = ArmMeans(self, sample)
-        if sample.effects is not None and fit.score is not None:  # their mean is the sample's ATO
-            tilt = fit.score * (1 - fit.score)
-            effects = sample.effects * tilt / np.average(tilt, weights=sample.weights)
-            fit.sample = replace(sample, effects=effects)
+
+        if self.estimand == "ato" and fit.score is not None:
+            fit.sample = _with_overlap_effects(sample, fit.score)
         return fit
+
+
+def _check_overlap_truth(sample: Sample) -> None:
+    """Refuse a simulated sample that gives a true effect for each estimand except the ATO."""
+    if isinstance(sample.truth, Mapping) and "ato" not in sample.truth:
+        raise Unworkable("no-truth", "The DGP's truth needs the key 'ato', for overlap weights.")
+
+
+def _with_overlap_effects(sample: Sample, score: Floats) -> Sample:
+    """Scale any known unit effects by p (1 - p), so that their mean is the sample's true ATO."""
+    if sample.effects is None:
+        return sample
+    overlap = score * (1 - score)
+    effects = sample.effects * overlap / np.average(overlap, weights=sample.weights)
+    return replace(sample, effects=effects)

@@ -1,6 +1,10 @@
 """Kernel matching on the propensity score (Heckman, Ichimura and Todd 1998).
 
-Both shapes are polynomials, so every kernel sum follows from running sums over the sorted scores.
+With p the score, h the bandwidth and s the survey weights, unit i is matched with the mean
+
+    sum_j k_ij Y_j / sum_j k_ij,    where k_ij = s_j K((p_j - p_i) / h),
+
+over the units j of the other arm. A unit with no such j within the bandwidth is dropped.
 """
 
 from collections.abc import Iterator
@@ -11,7 +15,7 @@ import numpy as np
 from pydantic import Field
 
 from matchboot.core.arms import POOLS, averaged_over, masses
-from matchboot.core.arrays import Bools, Floats
+from matchboot.core.arrays import Bools, Floats, Ints
 from matchboot.core.citations import Cited
 from matchboot.core.diagnostics import Diagnostic, failure, note
 from matchboot.core.errors import Unworkable
@@ -19,13 +23,17 @@ from matchboot.core.sample import Estimand, Sample
 from matchboot.core.shared_work import SharedWork
 from matchboot.estimators.base import Estimator, Fit
 from matchboot.estimators.capabilities import LOGIT_HOLDS, Capabilities
+from matchboot.estimators.kernel_window import KernelWindow, Shape
 from matchboot.estimators.modelled import Modelled
 from matchboot.models.logit import Logit, probabilities, propensity
 
-Shape = Literal["epanechnikov", "uniform"]
-BANDWIDTHS = 2.0 ** (np.arange(-18, 1) / 2)  # from which ``auto`` chooses
-# In bandwidths. A score on the edge is inside a uniform kernel, and has no weight in the other.
-_REACH = {"uniform": 1 + 1e-9, "epanechnikov": 1 - 1e-6}
+BANDWIDTHS = 2.0 ** (np.arange(-18, 1) / 2)
+"""The 19 bandwidths, from 0.002 to 1, among which ``bandwidth="auto"`` chooses."""
+
+_TINY_WEIGHT = 1e-300  # It stands in for a total weight of 0 in a denominator.
+# A direction of the logit's coefficients is ignored if its information is below this share of the
+# largest. That happens for a category that decides the treatment.
+_LEAST_RELATIVE_INFORMATION = 1e-7
 
 
 class Kernel(Modelled):
@@ -49,116 +57,117 @@ class Kernel(Modelled):
         return False
 
     def __without_outcome__(self) -> Estimator | None:
-        """Cross-validation chooses a bandwidth by the outcome."""
+        """Return None for an automatic bandwidth, since cross-validation needs the outcome."""
         return None if self.bandwidth == "auto" else self
 
     def fit_as_given(self, sample: Sample, rng: np.random.Generator, shared: SharedWork) -> Fit:
         return KernelFit(self, sample, self.bandwidth)
 
 
-class _Window:
-    """Kernel-weighted sums of the values at some scores, around other scores."""
-
-    def __init__(self, scores: Floats, around: Floats, bandwidth: float, shape: Shape) -> None:
-        self._order, self._is_flat = scores.argsort(), shape == "uniform"
-        line, centers = scores[self._order] / bandwidth, around / bandwidth
-        low = line.searchsorted(centers - _REACH[shape])
-        high = line.searchsorted(centers + _REACH[shape], "right")
-        self.counts = high - low
-        # A score counts from the start of its own bandwidth-wide bin. Else squares would cancel.
-        self._within, bins = line % 1, np.floor(centers)
-        inner = (line.searchsorted(bins + step).clip(low, high) for step in (0, 1))
-        self._cuts = np.array([low, *inner, high])
-        self._offsets = bins + np.array([[-1], [0], [1]]) - centers
-
-    def sums(self, values: Floats) -> Floats:
-        """Return one for each score ``around``."""
-
-        def by_bin(power: int) -> Floats:
-            running = np.append(0, (values[self._order] * self._within**power).cumsum())
-            return np.asarray(np.diff(running[self._cuts], axis=0))
-
-        sums = by_bin(0)
-        if not self._is_flat:
-            sums = (1 - self._offsets**2) * sums - 2 * self._offsets * by_bin(1) - by_bin(2)
-        return np.asarray(sums.sum(axis=0))
-
-
-class _Smoothed(NamedTuple):
-    """The matches under one score. Arrays run over the sample's rows."""
+class _KernelMatches(NamedTuple):
+    """The matches under one propensity score. Each array covers the sample's N rows."""
 
     matched: Bools
-    imputed: Floats  # the mean outcome of a unit's matches
-    totals: Floats  # their kernel weights' sum
+    imputed: Floats  # the weighted mean outcome of a unit's matches
+    total_weights: Floats  # the sum of k_ij over a unit's matches; infinite if it found none
     estimate: float
 
 
 class KernelFit(Fit):
-    """A resample keeps the ``bandwidth``, since a unit's copies would mislead cross-validation."""
+    """Kernel matching on one sample, with a ``bandwidth`` that is a number or "auto"."""
 
     estimator: Kernel
 
     def __init__(self, estimator: Kernel, sample: Sample, bandwidth: float | str) -> None:
-        self.estimator, self.sample, self._logit = estimator, sample, propensity(sample)
+        self.estimator = estimator
+        self.sample = sample
+        self._logit = propensity(sample)
         self.score: Floats = self._logit.score
-        self._survey = masses(sample, np.ones(sample.n, dtype=np.bool_))
-        self._outcome = sample.outcome - sample.outcome.mean()
+        self._survey_weights = masses(sample, np.ones(sample.n, dtype=np.bool_))
+        self._outcome = sample.outcome - sample.outcome.mean()  # Centring keeps the sums accurate.
+        # For each arm that supplies matches, a mask of its rows.
         self._pools = [sample.treatment == arm for arm in POOLS[estimator.estimand]]
+
         if isinstance(bandwidth, str):
-            bandwidth = min(BANDWIDTHS, key=self._held_out_error)
+            bandwidth = min(BANDWIDTHS, key=self._leave_one_out_error)
         self.bandwidth = float(bandwidth)
-        self._found = self._smoothed(self.score)
-        super().__init__(estimator, sample, self._found.estimate, self._found.matched)
+        self._matches = self._match_on(self.score)
+        super().__init__(estimator, sample, self._matches.estimate, self._matches.matched)
 
-    def _window(self, scores: Floats, around: Floats) -> _Window:
-        return _Window(scores, around, self.bandwidth, self.estimator.shape)
+    def _window(self, scores: Floats, centers: Floats) -> KernelWindow:
+        return KernelWindow(scores, centers, self.bandwidth, self.estimator.shape)
 
-    def _held_out_error(self, bandwidth: float) -> float:
-        """Predict each unit of a pool from the others; one with none in reach, by their mean."""
+    def _leave_one_out_error(self, bandwidth: float) -> float:
+        """Return the weighted sum of squared errors in predicting each pool's outcomes.
+
+        Each unit is predicted by the kernel mean of the other units of its arm. A unit with none
+        within reach is predicted by the mean of all the others.
+        """
         error = 0.0
-        for own in (pool & (self._survey > 0) for pool in self._pools):
-            score, y, s = self.score[own], self._outcome[own], self._survey[own]
-            window = _Window(score, score, bandwidth, self.estimator.shape)
-            has_others = window.counts > 1
-            total = np.where(has_others, window.sums(s * y), s @ y) - s * y
-            weight = np.where(has_others, window.sums(s), s.sum()) - s
-            error += s @ (y - total / np.maximum(weight, 1e-300)) ** 2
-        return float(f"{error:.10g}")  # so that equal errors tie
+        for in_pool in self._pools:
+            usable = in_pool & (self._survey_weights > 0)
+            score = self.score[usable]
+            outcome = self._outcome[usable]
+            weights = self._survey_weights[usable]
+            window = KernelWindow(score, score, bandwidth, self.estimator.shape)
+            has_neighbors = window.counts > 1
+            outcome_sums = np.where(
+                has_neighbors, window.sums(weights * outcome), weights @ outcome
+            )
+            weight_sums = np.where(has_neighbors, window.sums(weights), weights.sum())
+            # K(0) is 1, so subtracting a unit's own term leaves that unit out.
+            other_outcomes = outcome_sums - weights * outcome
+            other_weights = np.maximum(weight_sums - weights, _TINY_WEIGHT)
+            error += weights @ (outcome - other_outcomes / other_weights) ** 2
+        return float(f"{error:.10g}")  # Errors that differ only by rounding must tie.
 
-    def _smoothed(self, score: Floats) -> _Smoothed:
-        sample, survey = self.sample, self._survey
-        matched, (imputed, totals) = np.zeros(sample.n, np.bool_), np.zeros((2, sample.n))
-        for pool in self._pools:
-            own = pool & (survey > 0)
-            window = self._window(score[own], score[~pool])
-            matched[~pool] = found = window.counts > 0
-            totals[~pool] = weight = np.where(found, window.sums(survey[own]), np.inf)
-            imputed[~pool] = window.sums((survey * self._outcome)[own]) / weight
+    def _match_on(self, score: Floats) -> _KernelMatches:
+        """Match every unit that the estimand averages over, on this score."""
+        sample = self.sample
+        survey_weights = self._survey_weights
+        matched = np.zeros(sample.n, np.bool_)
+        imputed = np.zeros(sample.n)
+        total_weights = np.zeros(sample.n)
+        for in_pool in self._pools:
+            usable = in_pool & (survey_weights > 0)
+            focal = ~in_pool
+            window = self._window(score[usable], score[focal])
+            has_match = window.counts > 0
+            weight_sums = np.where(has_match, window.sums(survey_weights[usable]), np.inf)
+            matched[focal] = has_match
+            total_weights[focal] = weight_sums
+            imputed[focal] = window.sums((survey_weights * self._outcome)[usable]) / weight_sums
         if not matched.any():
             raise Unworkable(
                 "no-match",
                 f"No unit has a match within bandwidth={self.bandwidth:g} of its score. Widen it.",
             )
-        gaps = (2 * sample.treatment - 1) * (self._outcome - imputed)
-        return _Smoothed(
-            matched, imputed, totals, float(masses(sample, matched) @ gaps / matched.sum())
-        )
+        differences = (2 * sample.treatment - 1) * (self._outcome - imputed)
+        estimate = float(masses(sample, matched) @ differences / matched.sum())
+        return _KernelMatches(matched, imputed, total_weights, estimate)
 
-    def _passed_on(self, values: Floats) -> Floats:
-        """Share out a value of each matched unit among its matches, by their weights."""
-        out = np.zeros(self.sample.n)
-        for pool in self._pools:
-            window = self._window(self.score[~pool], self.score[pool])
-            out[pool] = self._survey[pool] * window.sums(values[~pool] / self._found.totals[~pool])
-        return out
+    def _spread_over_matches(self, values: Floats) -> Floats:
+        """Divide each matched unit's value among its matches in proportion to k_ij.
+
+        Return the total that each row receives as a match.
+        """
+        received = np.zeros(self.sample.n)
+        for in_pool in self._pools:
+            focal = ~in_pool
+            window = self._window(self.score[focal], self.score[in_pool])
+            shares = values[focal] / self._matches.total_weights[focal]
+            received[in_pool] = self._survey_weights[in_pool] * window.sums(shares)
+        return received
 
     @cached_property
     def _mass(self) -> Floats:
+        """Each row's weight in the average over the matched units."""
         return masses(self.sample, self.matched)
 
     @cached_property
     def _uses(self) -> Floats:
-        return np.maximum(self._passed_on(self._mass), 0)
+        """Each row's total weight as a match. The floor of 0 only removes rounding errors."""
+        return np.maximum(self._spread_over_matches(self._mass), 0)
 
     def weights(self) -> Floats:
         return self._mass + self._uses
@@ -168,37 +177,52 @@ class KernelFit(Fit):
 
     @cached_property
     def influence(self) -> Floats:
-        """The estimate's derivative in each unit's weight, through a fitted score too."""
-        sign, y, imputed = 2 * self.sample.treatment - 1, self._outcome, self._found.imputed
-        terms = self._mass * (sign * (y - imputed) - self.estimate)
-        terms += sign * (self._uses * y - self._passed_on(self._mass * imputed))
-        terms /= self.n_matched
-        return np.asarray(
-            terms + (self._through_score(self._logit) if self._logit.is_fitted else 0)
-        )
+        """The estimate's derivative in each unit's weight.
+
+        A unit counts in three ways: by its own matched difference, as a match that moves other
+        units' imputed outcomes, and by moving the score, if that is fitted.
+        """
+        sign = 2 * self.sample.treatment - 1
+        outcome = self._outcome
+        imputed = self._matches.imputed
+        influence = self._mass * (sign * (outcome - imputed) - self.estimate)
+        influence += sign * (self._uses * outcome - self._spread_over_matches(self._mass * imputed))
+        influence /= self.n_matched
+        if self._logit.is_fitted:
+            influence += self._through_score(self._logit)
+        return np.asarray(influence)
 
     def _through_score(self, logit: Logit) -> Floats:
-        """Move the logit's coefficients by one SE each way, as a uniform kernel has no slope."""
-        z, score = logit.regressors, self.score
-        information = (z * (self._survey * score * (1 - score))) @ z.T
-        values, vectors = np.linalg.eigh(information)
-        is_known = values > 1e-7 * values[-1]  # not a level that decides the treatment
-        moves, terms = (
-            (vectors[:, is_known] / np.sqrt(values[is_known])).T @ z,
-            np.zeros(len(score)),
-        )
-        for move in moves:
-            up, down = (self._smoothed(probabilities(logit.linear + s * move)) for s in (1, -1))
-            terms += (up.estimate - down.estimate) / 2 * move
-        terms *= self._survey * (self.sample.treatment - score)
-        return np.asarray(terms - self._survey * terms.mean())
+        """Return s (W - p) z' H^-1 g for each row, centred, where z holds the row's regressors.
 
-    def on_resample(self, resample: Sample, rows: object, rng: np.random.Generator) -> Fit:
+        H is the logit's information, and g is the estimate's gradient in the logit's coefficients.
+        A uniform kernel has no useful derivative. So g comes from central differences, with a step
+        of one standard error along each eigenvector of H.
+        """
+        z = logit.regressors  # k x N
+        score = self.score
+        information = (z * (self._survey_weights * score * (1 - score))) @ z.T
+        eigenvalues, eigenvectors = np.linalg.eigh(information)
+        is_identified = eigenvalues > _LEAST_RELATIVE_INFORMATION * eigenvalues[-1]
+        coefficient_steps = eigenvectors[:, is_identified] / np.sqrt(eigenvalues[is_identified])
+
+        influence = np.zeros(len(score))
+        for log_odds_step in coefficient_steps.T @ z:
+            above = self._match_on(probabilities(logit.linear + log_odds_step))
+            below = self._match_on(probabilities(logit.linear - log_odds_step))
+            influence += (above.estimate - below.estimate) / 2 * log_odds_step
+        influence *= self._survey_weights * (self.sample.treatment - score)
+        return np.asarray(influence - self._survey_weights * influence.mean())
+
+    def on_resample(self, resample: Sample, rows: Ints, rng: np.random.Generator) -> Fit:
+        """Keep the bandwidth, since a unit's copies would mislead cross-validation."""
         return KernelFit(self.estimator, resample, self.bandwidth)
 
     def __details__(self) -> dict[str, float]:
-        is_chosen = self.estimator.bandwidth == "auto"
-        return super().__details__() | ({"bandwidth": self.bandwidth} if is_chosen else {})
+        details = super().__details__()
+        if self.estimator.bandwidth == "auto":
+            details["bandwidth"] = self.bandwidth
+        return details
 
     def __diagnostics__(self) -> Iterator[Diagnostic]:
         if self.estimator.bandwidth == "auto":
@@ -223,8 +247,9 @@ class KernelFit(Fit):
             yield f"the bandwidth was {self.bandwidth:g}"
 
     def why_dropped(self) -> str:
-        left = averaged_over(self.sample, self.estimator.estimand) & ~self.matched
-        low, high = self.score[left].min(), self.score[left].max()
+        dropped = averaged_over(self.sample, self.estimator.estimand) & ~self.matched
+        low = self.score[dropped].min()
+        high = self.score[dropped].max()
         return (
             f"found no match within the bandwidth (their scores run from {low:.3g} to {high:.3g})"
         )

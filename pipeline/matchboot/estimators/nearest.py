@@ -1,4 +1,8 @@
-"""Nearest-neighbour matching with replacement (Abadie and Imbens 2006, 2011)."""
+"""Nearest-neighbour matching with replacement (Abadie and Imbens 2006, 2011).
+
+This module declares the estimator. Its parameters are in ``nearest_options.py``, and the estimate
+is computed in ``nearest_fit.py``.
+"""
 
 from typing import ClassVar
 
@@ -10,26 +14,27 @@ from matchboot.core.sample import Sample, Setting
 from matchboot.core.shared_work import SharedWork
 from matchboot.estimators.base import Estimator
 from matchboot.estimators.capabilities import LOGIT_HOLDS, Capabilities, Capability
+from matchboot.estimators.nearest_corrections import no_known_mean
 from matchboot.estimators.nearest_fit import NearestFit
 from matchboot.estimators.nearest_options import NearestOptions
 from matchboot.estimators.situation import Situation
 from matchboot.matching.match_sets import Matching
 from matchboot.matching.unmatched import NearestGaps
-from matchboot.models.correction import NO_KNOWN_MEAN
 
-_LINEAR = "the outcome is linear in the covariates over the gaps that matching leaves"
-_ASSUMES = {
-    "linear": _LINEAR,
-    "matched-linear": _LINEAR,
+_LOCALLY_LINEAR = "the outcome is linear in the covariates over the gaps that matching leaves"
+_CORRECTION_ASSUMPTIONS = {
+    "linear": _LOCALLY_LINEAR,
+    "matched-linear": _LOCALLY_LINEAR,
     "series": "the outcome is a sum of smooth curves in single covariates, and simple products",
     "learned": "the outcome's mean can be learned from these data",
 }
-_AUDITED = (
+_AUDIT_METHODS = (
     "abadie-imbens",
     "m-out-of-n(gamma=auto, resamples=200)",
     "weighted(resamples=exact)",
     "efron(resamples=200)",
 )
+_LEARNED_AUDIT_METHODS = ("bias-aware", "abadie-imbens")
 
 
 class Nearest(NearestOptions):
@@ -45,27 +50,36 @@ class Nearest(NearestOptions):
             provides.add("one-neighbor")
         if self.metric == "propensity":
             provides.add("score")
-        methods = ["abadie-imbens"]
-        if self.correction != "series":  # with a series, small resamples give too little variance
-            methods.append("m-out-of-n(gamma=auto)")
-        if self.is_fitted and self.metric != "propensity":
-            methods.append("weighted(resamples=exact)")
-        audited: tuple[str, ...] = _AUDITED
         if self.correction == "learned":
             provides.add("learned")
-            methods = ["bias-aware"]
-            audited = ("bias-aware", "abadie-imbens")
-        assumes = _ASSUMES.get(self.correction, "the matches are so close that they leave no bias")
-        if self.metric == "propensity" and not self.is_fitted:
-            assumes = LOGIT_HOLDS
         return Capabilities(
             provides=provides,
-            assumes=assumes,
-            methods=tuple(methods),
-            audit_methods=audited,
+            assumes=self._assumption(),
+            methods=self._default_methods(),
+            audit_methods=_LEARNED_AUDIT_METHODS if "learned" in provides else _AUDIT_METHODS,
             correction=self.correction,
             columns=self.exact or (),
         )
+
+    def _assumption(self) -> str:
+        """Say what must hold for the estimate to be unbiased."""
+        if self.is_fitted:
+            return _CORRECTION_ASSUMPTIONS[self.correction]
+        if self.metric == "propensity":
+            return LOGIT_HOLDS
+        return "the matches are so close that they leave no bias"
+
+    def _default_methods(self) -> tuple[str, ...]:
+        """Return the labels of the variance methods that ``estimate`` tries by default."""
+        if self.correction == "learned":
+            return ("bias-aware",)
+        methods = ["abadie-imbens"]
+        if self.correction != "series":  # With a series, small resamples give too little variance.
+            methods.append("m-out-of-n(gamma=auto)")
+        # The weighted bootstrap needs a consistent correction, and treats a score as known.
+        if self.is_fitted and self.metric != "propensity":
+            methods.append("weighted(resamples=exact)")
+        return tuple(methods)
 
     @property
     def __is_random__(self) -> bool:
@@ -100,14 +114,18 @@ class Nearest(NearestOptions):
 
     @property
     def fewest_units(self) -> tuple[int, int]:
-        count = self.neighbors if isinstance(self.neighbors, int) else 1
-        return count if 0 in self.pools else 1, count if 1 in self.pools else 1
+        neighbors = self.neighbors if isinstance(self.neighbors, int) else 1
+        controls = neighbors if 0 in self.pools else 1
+        treated = neighbors if 1 in self.pools else 1
+        return controls, treated
 
     def check(self, setting: Setting) -> None:
         super().check(setting)
         if self.correction == "oracle" and setting.knows_means is False:
-            raise Unworkable(*NO_KNOWN_MEAN.args)
-        check_neighbors(self.neighbors_for(*setting.arms or (1, setting.n - 1)), setting.n)
+            raise no_known_mean()
+        # Where the arms' sizes are random, only the sample's size can rule a number out.
+        controls, treated = setting.arms or (1, setting.n - 1)
+        check_neighbors(self.neighbors_for(controls, treated), setting.n)
 
     def __why_no_match__(self, sample: Sample) -> str:
         return NearestGaps(self.rule(sample), sample).why_none()
@@ -115,12 +133,14 @@ class Nearest(NearestOptions):
     def fit_as_given(
         self, sample: Sample, rng: np.random.Generator, shared: SharedWork
     ) -> NearestFit:
+        """Match and correct. Estimators that differ only in the correction share their matches."""
         rule = self.rule(sample)
-        return NearestFit(self, shared.get(rule, lambda: Matching(rule, sample, shared=shared)))
+        matching = shared.get(rule, lambda: Matching(rule, sample, shared=shared))
+        return NearestFit(self, matching)
 
 
 def check_neighbors(neighbors: int, n: int) -> None:
-    """Refuse more neighbours than the sample has, or than memory can hold links for."""
+    """Refuse more neighbours than a sample of ``n`` units has, or than memory can hold."""
     most = min(n - 1, limits.VALUES // n, limits.NEIGHBORS)
     if neighbors > most:
         raise Unworkable(

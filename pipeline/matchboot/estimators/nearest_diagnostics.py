@@ -1,4 +1,7 @@
-"""What a fit of ``nearest`` says of itself: its diagnostics, and its part of a methods text."""
+"""The notes, warnings and failures about a fit of ``nearest``, which docs/diagnostics.md lists.
+
+Arrays over units are in the order of the matching's ``space``, with the controls first.
+"""
 
 from collections.abc import Iterator, Mapping
 
@@ -10,6 +13,7 @@ from matchboot.core.citations import Cited
 from matchboot.core.diagnostics import Diagnostic, failure, note, warning
 from matchboot.core.errors import counted, listing
 from matchboot.core.strata import strata
+from matchboot.estimators.nearest_corrections import arm_slices, focal_mass, ordered_clusters
 from matchboot.estimators.nearest_options import NearestOptions
 from matchboot.matching.gap_bias import check_gaps
 from matchboot.matching.match_sets import Matching
@@ -18,60 +22,9 @@ from matchboot.matching.survey import thin_strata
 from matchboot.matching.unmatched import too_few
 from matchboot.models.correction import ArmFit
 from matchboot.models.refit import HARMFUL_SHIFT, clear_shift, refit_slopes, refit_within
-from matchboot.resampling.clusters import cluster_codes
 
-_FEW_UNITS_PER_COEFFICIENT = 5
-_MATCHED_UNITS = {"att": "treated unit", "atc": "control", "ate": "unit"}
-_METRICS = {
-    "inverse-variance": "the distance between standardised covariates",
-    "mahalanobis": "the Mahalanobis distance",
-    "euclidean": "the Euclidean distance",
-    "propensity": "the propensity score",
-}
-_CORRECTIONS = {
-    "linear": Cited(
-        "the remaining differences were corrected by a linear regression of the outcome (Abadie "
-        "and Imbens 2011)",
-        "Abadie and Imbens 2011",
-    ),
-    "matched-linear": Cited(
-        "the remaining differences were corrected by a linear regression among the matches (Abadie "
-        "and Imbens 2011)",
-        "Abadie and Imbens 2011",
-    ),
-    "series": "the remaining differences were corrected by a series regression of the outcome",
-    "learned": (
-        "the remaining differences were corrected by a Gaussian-process regression of the outcome"
-    ),
-}
-
-
-def describe(estimator: NearestOptions, neighbors: int) -> Iterator[str]:
-    """Yield the clauses of a methods paragraph."""
-    whom = "nearest neighbour" if estimator.neighbors == 1 else "nearest neighbours"
-    phrases = [
-        f"each {_MATCHED_UNITS[estimator.estimand]} was matched with replacement to its {whom} in "
-        "the other arm",
-        "ties included",
-        f"on {_METRICS[estimator.metric]}",
-    ]
-    if estimator.exact:
-        phrases.append(f"exactly on {listing(estimator.exact, most=None)}")
-    if estimator.caliper is not None:
-        phrases.append(f"within a caliper of {estimator.caliper:g}")
-    yield ", ".join(phrases)
-
-    if estimator.neighbors != 1:
-        has_limits = estimator.exact or estimator.caliper is not None
-        exception = ", where so many qualified" if has_limits else ""
-        yield f"the number of neighbours was {neighbors}{exception}"
-    if estimator.correction in _CORRECTIONS:
-        yield _CORRECTIONS[estimator.correction]
-    if estimator.correction == "learned" and estimator.exact:
-        yield (
-            "that regression gave each exact stratum a level of its own, and let the slopes "
-            "differ between strata where the data showed that they do"
-        )
+_FEW_UNITS_PER_COEFFICIENT = 5  # With fewer, a correction adds noise that SEs can miss.
+_ROUNDING = 1e-9  # A quantity below this share of the data's scale may be a rounding error.
 
 
 def check_matches(estimator: NearestOptions, matching: Matching) -> Iterator[Diagnostic]:
@@ -81,13 +34,13 @@ def check_matches(estimator: NearestOptions, matching: Matching) -> Iterator[Dia
         text = f"neighbors={estimator.neighbors} gives each unit {counted(neighbors, 'neighbour')}."
         yield note("chosen-neighbors", text)
 
-    limits = []
+    restrictions = []
     if estimator.caliper:
-        limits.append("the caliper")
+        restrictions.append("the caliper")
     if estimator.exact:
-        limits.append("exact")
+        restrictions.append("exact")
     set_sizes = matching.links.size[matching.space.point][matching.focal]
-    yield from too_few(set_sizes, neighbors, f"no more pass {' and '.join(limits)}")
+    yield from too_few(set_sizes, neighbors, f"no more pass {' and '.join(restrictions)}")
 
     if estimator.exact and matching.sample.is_weighted:
         uses_by_row = np.empty(matching.sample.n)
@@ -124,28 +77,23 @@ def check_strata(
     if not estimator.exact or estimator.correction not in ("linear", "matched-linear", "series"):
         return
 
-    sample = matching.sample
-    order = matching.space.order
-    codes = strata(sample, estimator.exact)[order]
-    clusters = None if sample.clusters is None else cluster_codes(sample)[order]
-    mass = matching.focal if matching.survey_mass is None else matching.survey_mass
-    count = np.count_nonzero(matching.focal)
+    stratum = strata(matching.sample, estimator.exact)[matching.space.order]
+    clusters = ordered_clusters(matching)
     level_refits = {}
     slope_refits = {}
     for pool, correction in corrections.items():
-        rows = slice(sample.n_control, sample.n) if pool else slice(0, sample.n_control)
-        weights = mass / count
-        weights[rows] = -matching.uses[rows] / count
+        pool_units = arm_slices(matching.sample)[pool]
+        weights = _residual_weights(matching, pool_units)
         basis = correction.basis if estimator.correction == "series" else matching.standardized
         assert basis is not None
         residuals = matching.outcome - correction.fitted
         refit = refit_within(
             basis,
             residuals,
-            rows,
+            pool_units,
             weights,
-            codes,
-            fitting_weights=matching.fitting_weights(estimator.correction, rows),
+            stratum,
+            fitting_weights=matching.fitting_weights(estimator.correction, pool_units),
             clusters=clusters,
         )
         if refit is None:
@@ -153,15 +101,38 @@ def check_strata(
             continue
         level_refits[pool] = refit
         refit = refit_slopes(
-            matching.standardized, basis, residuals, rows, weights, codes, clusters=clusters
+            matching.standardized, basis, residuals, pool_units, weights, stratum, clusters=clusters
         )
         if refit is not None:
             slope_refits[pool] = refit
 
-    names = listing(estimator.exact, most=None)
-    rounding = 1e-9 * np.abs(matching.outcome).max()
+    rounding = _ROUNDING * np.abs(matching.outcome).max()
     by_levels = clear_shift(level_refits, rounding)
     by_slopes = clear_shift(slope_refits, rounding)
+    yield from _report_shift(estimator, by_levels, by_slopes)
+
+
+def _residual_weights(matching: Matching, pool_units: slice) -> Floats:
+    """Return the weight of each residual in the estimate: -K/n in the pool, and F/n outside it.
+
+    K counts a unit's uses as a match, and F is its weight in the average over n matched units.
+    """
+    n_matched = np.count_nonzero(matching.focal)
+    weights: Floats = focal_mass(matching) / n_matched
+    weights[pool_units] = -matching.uses[pool_units] / n_matched
+    return weights
+
+
+def _report_shift(
+    estimator: NearestOptions,
+    by_levels: tuple[float, float] | None,
+    by_slopes: tuple[float, float] | None,
+) -> Iterator[Diagnostic]:
+    """Fail if giving each stratum its own level, or else its own slopes, moves the estimate.
+
+    Each argument is that shift of the estimate with its SE, or None if the shift is not clear.
+    """
+    names = listing(estimator.exact or (), most=None)
     if by_levels is not None:
         shift, shift_se = by_levels
         yield failure(
@@ -189,11 +160,12 @@ def _check_unrefitted(
 ) -> Iterator[Diagnostic]:
     """Fail if a correction matters, and only differences between the strata can have shaped it."""
     exact = estimator.exact or ()
-    codes = strata(matching.sample, exact)[matching.space.order]
+    stratum = strata(matching.sample, exact)[matching.space.order]
+    # This is the estimate's SE from its centred terms, with the strata as clusters.
     terms = weights * (matching.outcome - correction.fitted)
-    terms -= terms.sum() * weights.clip(0)
-    se = np.linalg.norm(np.bincount(codes, terms))
-    rounding = 1e-9 * np.abs(matching.outcome).max()
+    terms -= terms.sum() * weights.clip(min=0)
+    se = np.linalg.norm(np.bincount(stratum, weights=terms))
+    rounding = _ROUNDING * np.abs(matching.outcome).max()
     if abs(weights @ correction.fitted) > max(HARMFUL_SHIFT * se, rounding):
         names = listing(exact, most=None)
         yield failure(
@@ -208,7 +180,10 @@ def _check_unrefitted(
 def check_distance(
     estimator: NearestOptions, matching: Matching, differences: Floats
 ) -> Iterator[Diagnostic]:
-    """Check uncorrected matches within exact strata, on a score or on one covariate."""
+    """Fail if exact strata leave gaps on the score, or on one covariate, that bias the estimate.
+
+    This applies only where no regression corrects for those gaps.
+    """
     if not estimator.exact or estimator.is_fitted:
         return
     space = matching.space
@@ -220,8 +195,8 @@ def check_distance(
     for column in columns:
         values = column[space.order]
         gaps = signs * (values - set_means(matching.links, space, values)[space.point])
-        is_inexact = np.abs(gaps[matching.focal]).max() > 1e-9 * np.ptp(values)
-        if is_inexact:  # with several such columns, the matching fails as uncorrected anyway
+        is_inexact = np.abs(gaps[matching.focal]).max() > _ROUNDING * np.ptp(values)
+        if is_inexact:  # With several such columns, ``_check_uncorrected`` has already failed.
             yield from check_gaps(gaps[matching.focal], differences[matching.focal])
             return
 

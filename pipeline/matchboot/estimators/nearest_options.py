@@ -1,4 +1,7 @@
-"""The parameters of ``nearest``."""
+"""The parameters of ``nearest``, which docs/methods.md describes.
+
+They are apart from the estimator so that its fit can use them without a circular import.
+"""
 
 import math
 import re
@@ -16,26 +19,33 @@ from matchboot.matching.space import Metric
 from matchboot.matching.strata import Exact
 from matchboot.models.correction import Correction
 
+# Beyond these limits, further neighbours under ``neighbors="auto"`` cost more time than they gain.
+_MOST_AUTO_NEIGHBORS = 8
+_MOST_AUTO_LINKS = 1_000_000  # the units times the neighbours
+
 NeighborCount = Annotated[int, Field(ge=1, le=limits.NEIGHBORS)]
-_MOST_AUTO, _MOST_LINKS = 8, 1_000_000  # beyond these, neighbours cost more time than they gain
-_Power = Annotated[
+_PowerOfN = Annotated[
     str, Field(pattern=r"^n\^0\.\d*[1-9]$", description='a power of N below 1, such as "n^0.4"')
 ]
 
 
-def _spelled(given: object) -> object:
-    """Write a power of N in one way, so that it has one label."""
-    found = (
-        re.fullmatch(r"\s*[nN]\s*\^\s*0?\.(\d+?)0*\s*", given) if isinstance(given, str) else None
-    )
-    return f"n^0.{found[1]}" if found else given
+def _normalize_power(neighbors: object) -> object:
+    """Rewrite a power such as "N ^ .40" as "n^0.4", so that each power has one label."""
+    if not isinstance(neighbors, str):
+        return neighbors
+    power = re.fullmatch(r"\s*[nN]\s*\^\s*0?\.(?P<decimals>\d+?)0*\s*", neighbors)
+    if power is None:
+        return neighbors
+    return f"n^0.{power['decimals']}"
 
 
 class NearestOptions(Modelled):
     """What a fit of ``nearest`` needs to know of its estimator."""
 
     estimand: Estimand = "att"
-    neighbors: Annotated[NeighborCount | Literal["auto"] | _Power, BeforeValidator(_spelled)] = 1
+    neighbors: Annotated[
+        NeighborCount | Literal["auto"] | _PowerOfN, BeforeValidator(_normalize_power)
+    ] = 1
     metric: Metric = "inverse-variance"
     correction: Correction = "none"
     exact: Exact = None
@@ -44,35 +54,47 @@ class NearestOptions(Modelled):
 
     @field_validator("caliper", mode="before")
     @classmethod
-    def _one_number(cls, caliper: object) -> object:
+    def _refuse_column_caliper(cls, caliper: object) -> object:
         if isinstance(caliper, dict) or (isinstance(caliper, str) and ":" in caliper):
             raise ValueError("nearest takes a caliper on its metric. One on a column is for pairs.")
         return caliper
 
     def neighbors_for(self, controls: int, treated: int) -> int:
-        """Return the number of neighbours. A rule looks only at the sizes of the arms."""
+        """Return the number of neighbours for a sample with these arm sizes.
+
+        "auto" is the fourth root of the size of the smallest arm that supplies matches, rounded.
+        A power such as "n^0.4" is that power of the sample's size, rounded up.
+        """
         if isinstance(self.neighbors, int):
             return self.neighbors
-        n, pool = controls + treated, min((controls, treated)[arm] for arm in self.pools)
+        n = controls + treated
         if self.neighbors == "auto":
-            return max(1, min(round(float(pool**0.25)), _MOST_AUTO, _MOST_LINKS // n))
-        return math.ceil(float(canonical(n ** float(self.neighbors.removeprefix("n^")))))
+            fourth_root = round(float(self.smallest_pool(controls, treated) ** 0.25))
+            return max(1, min(fourth_root, _MOST_AUTO_NEIGHBORS, _MOST_AUTO_LINKS // n))
+        exponent = float(self.neighbors.removeprefix("n^"))
+        # ``canonical`` keeps a rounding error from lifting a whole number to the next one.
+        return math.ceil(float(canonical(n**exponent)))
 
     def rule(self, sample: Sample) -> MatchRule:
-        """Return who is matched with whom."""
-        count = self.neighbors_for(sample.n_control, sample.n_treated)
-        return MatchRule(self.estimand, count, self.metric, self.exact or (), self.caliper)
+        """Return the parameters that decide who is matched with whom in this sample."""
+        neighbors = self.neighbors_for(sample.n_control, sample.n_treated)
+        return MatchRule(self.estimand, neighbors, self.metric, self.exact or (), self.caliper)
 
     @property
     def pools(self) -> tuple[int, ...]:
         """The arms that supply matches: 0 for the controls, 1 for the treated."""
         return POOLS[self.estimand]
 
+    def smallest_pool(self, controls: int, treated: int) -> int:
+        """Return the size of the smallest arm that supplies matches, given both arms' sizes."""
+        arm_sizes = (controls, treated)
+        return min(arm_sizes[pool] for pool in self.pools)
+
     @property
     def is_textbook(self) -> bool:
         """Whether every unit takes the one neighbour that is nearest on the covariates."""
-        free = self.exact is None and self.caliper is None
-        return free and self.neighbors == 1 and self.metric != "propensity"
+        is_unrestricted = self.exact is None and self.caliper is None
+        return is_unrestricted and self.neighbors == 1 and self.metric != "propensity"
 
     @property
     def is_fitted(self) -> bool:

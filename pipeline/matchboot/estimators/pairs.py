@@ -1,4 +1,8 @@
-"""Matching without replacement."""
+"""Matching without replacement.
+
+This module declares the estimator. Its parameters are in ``pairs_options.py``, and the matched sets
+are formed in ``pairs_fit.py``.
+"""
 
 from collections.abc import Mapping
 from typing import Any, ClassVar
@@ -14,6 +18,7 @@ from matchboot.estimators.base import Estimator
 from matchboot.estimators.capabilities import LOGIT_HOLDS, Capabilities
 from matchboot.estimators.pairs_fit import ControlPool, PairsFit
 from matchboot.estimators.pairs_options import PairsOptions
+from matchboot.estimators.pairs_unmatched import why_no_pair
 from matchboot.estimators.situation import Situation
 from matchboot.matching.calipers import calipers
 from matchboot.matching.strata import why_no_shared_stratum
@@ -26,18 +31,24 @@ class Pairs(PairsOptions):
 
     @property
     def __capabilities__(self) -> Capabilities:
+        assumes = "the pairs are close"
+        if self.distance != "mahalanobis":
+            assumes = f"{LOGIT_HOLDS}, and {assumes}"
+        exact_columns = self.exact or ()
+        caliper_columns = tuple(calipers(self.caliper).columns)
         return Capabilities(
             provides={"se", "matches", "pairs", "score"},
-            columns=(*(self.exact or ()), *calipers(self.caliper).columns),
-            assumes=f"{LOGIT_HOLDS}, and " * (self.distance != "mahalanobis")
-            + "the pairs are close",
-            methods=("paired", "separate(refit=false)"),  # refitting makes intervals far too wide
+            columns=exact_columns + caliper_columns,
+            assumes=assumes,
+            # Refitting the score on each resample would make the intervals far too wide.
+            methods=("paired", "separate(refit=false)"),
             audit_methods=("paired", "treatment(resamples=200)", "separate(resamples=200)"),
         )
 
     @property
     def __revision_on_files__(self) -> int:
-        return int(self.distance == "logit")  # equal logits tie, where rounding once chose
+        """In revision 1 equal logits tie, whereas in revision 0 rounding chose among them."""
+        return 1 if self.distance == "logit" else 0
 
     @property
     def __exact__(self) -> tuple[str, ...]:
@@ -65,7 +76,8 @@ class Pairs(PairsOptions):
         return {"order": "largest"}
 
     def __lineup__(self, situation: Situation) -> tuple[Estimator, list[Estimator]]:
-        if self.distance == "logit" and situation.score_is_index:  # an index has no logit
+        """A given score that is not a probability has no logit, so match on the score itself."""
+        if self.distance == "logit" and situation.score_is_index:
             return self.model_copy(update={"distance": "probability"}), []
         return self, []
 
@@ -92,9 +104,12 @@ class Pairs(PairsOptions):
             )
 
     def __why_no_match__(self, sample: Sample) -> str:
-        return (
-            why_no_shared_stratum(sample, self.exact or ()) or ControlPool(self, sample).why_none()
-        )
+        reason = why_no_shared_stratum(sample, self.exact or ())
+        if reason:
+            return reason
+        pool = ControlPool(self, sample)
+        treated, controls = pool.arms
+        return why_no_pair(self, treated, controls, pool.sd)
 
     def fit_as_given(
         self, sample: Sample, rng: np.random.Generator, shared: SharedWork

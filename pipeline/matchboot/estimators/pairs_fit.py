@@ -1,4 +1,10 @@
-"""The matched sets of ``pairs`` on one sample."""
+"""The matched sets of ``pairs`` on one sample, and the estimate that they give.
+
+A matched set is one treated unit with its controls. Its difference d is the treated outcome less
+the controls' mean. Over n sets, with s the treated units' survey weights scaled to the mean 1,
+
+    estimate = mean(s d),    se^2 = sum((s (d - estimate))^2) / (n (n - 1)).
+"""
 
 import copy
 from collections.abc import Iterator
@@ -11,9 +17,10 @@ from matchboot.core.arms import masses
 from matchboot.core.arrays import Floats, Ints
 from matchboot.core.citations import Cited
 from matchboot.core.diagnostics import Diagnostic, failure, warning
-from matchboot.core.errors import Unworkable, listing
+from matchboot.core.errors import Unworkable
 from matchboot.core.sample import Sample
 from matchboot.core.strata import strata
+from matchboot.estimators import pairs_description, pairs_unmatched
 from matchboot.estimators.base import Fit, Matches
 from matchboot.estimators.pairs_options import PairsOptions
 from matchboot.matching.calipers import calipers
@@ -23,122 +30,119 @@ from matchboot.matching.pairing_nearest import coordinates, pair_nearest
 from matchboot.matching.pairing_sets import PairingArm, pair_sets, visiting_order
 from matchboot.matching.space import build_space
 from matchboot.matching.survey import stretched, weight_ratios
-from matchboot.matching.unmatched import causes, span, too_few
+from matchboot.matching.unmatched import too_few
 from matchboot.models.logit import propensity
 
-_FAR_APART = 0.25  # SDs of the score, between the paired arms' means (Rubin 2001)
-
-_DISTANCES = {
-    "probability": "the propensity score",
-    "logit": "the logit of the propensity score",
-    "mahalanobis": "the Mahalanobis distance",
-}
-_ORDERS = {
-    "largest": "from the largest score down",
-    "data": "in the data's order",
-    "random": "in random order",
-}
+# Pairs are too far apart if their scores differ by more than this on average (Rubin 2001).
+_LARGEST_MEAN_GAP = 0.25  # SDs of the score
 
 PLACE = "_place"
-"""Among a sample's extras: what lines up tied controls for the draw. Otherwise the outcome does."""
+"""The key, among a sample's extras, of values that sort controls with equal scores.
+
+Without it they are sorted by their outcomes. A random draw then chooses among them, and the sorting
+keeps that draw from depending on the order of the rows.
+"""
 
 
 class ControlPool:
-    """A sample's units, ready to be paired. ``sd`` is that of the distance."""
+    """A sample's units, ready to be paired.
+
+    ``distance`` is each row's score or its logit, whichever the estimator asks for. ``sd`` is the
+    SD of that distance, and the unit of the caliper; it is computed unless it is passed.
+    ``treated`` and ``controls`` hold row numbers, with the controls sorted by exact stratum and
+    then by distance. ``is_simple`` says that matching is one-to-one on the score, with no exact
+    strata and no caliper on a column.
+    """
 
     def __init__(self, estimator: PairsOptions, sample: Sample, sd: float | None = None) -> None:
-        self.estimator, self.logit = estimator, propensity(sample)
+        self.estimator = estimator
+        self._sample = sample
+        self.logit = propensity(sample)
         self.calipers = calipers(estimator.caliper)
         self.score = self.logit.score
-        self.distance = distance = (
-            self.logit.linear if estimator.distance == "logit" else self.score
-        )
-        if not np.isfinite(distance).all():
+        self.distance = self.logit.linear if estimator.distance == "logit" else self.score
+        if not np.isfinite(self.distance).all():
             raise Unworkable(
                 "not-finite", "A score of 0 or 1 has no logit. Use distance=probability."
             )
-        self.sd = float(distance.std(ddof=1)) if sd is None else sd
-        self._on_covariates = estimator.distance == "mahalanobis"
-        has_limits = estimator.exact or self.calipers.columns
-        self.is_simple = not (has_limits or estimator.ratio > 1 or self._on_covariates)
-        controls, self.treated = np.flatnonzero(~sample.treatment), np.flatnonzero(sample.treatment)
-        self._stratum, self._sample = (
-            strata(sample, estimator.exact) if estimator.exact else None,
-            sample,
-        )
-        keys = [sample.extras.get(PLACE, sample.outcome), distance]
-        keys += [] if self._stratum is None else [self._stratum]
-        self.controls = controls[np.lexsort([key[controls] for key in keys])]
+        self.sd = float(self.distance.std(ddof=1)) if sd is None else sd
+
+        is_restricted = bool(estimator.exact or self.calipers.columns)
+        is_on_score = estimator.distance != "mahalanobis"
+        self.is_simple = is_on_score and estimator.ratio == 1 and not is_restricted
+        self._stratum = strata(sample, estimator.exact) if estimator.exact else None
+        self.treated = np.flatnonzero(sample.treatment)
+        self.controls = self._sorted_controls()
+
+    def _sorted_controls(self) -> Ints:
+        rows = np.flatnonzero(~self._sample.treatment)
+        tie_breaker = self._sample.extras.get(PLACE, self._sample.outcome)
+        keys = [tie_breaker[rows], self.distance[rows]]  # ``lexsort`` sorts by the last key first.
+        if self._stratum is not None:
+            keys.append(self._stratum[rows])
+        return rows[np.lexsort(keys)]
 
     @cached_property
-    def sides(self) -> tuple[PairingArm, PairingArm]:
-        """The treated, and the controls."""
+    def arms(self) -> tuple[PairingArm, PairingArm]:
+        """The treated and then the controls, with their strata, distances and caliper columns."""
         stratum = np.zeros(self._sample.n, np.int64) if self._stratum is None else self._stratum
         columns = self.calipers.values(self._sample)
-        treated, controls = (
-            PairingArm(stratum[rows], self.distance[rows], columns[rows])
-            for rows in (self.treated, self.controls)
-        )
-        return treated, controls
+
+        def arm_of(rows: Ints) -> PairingArm:
+            return PairingArm(stratum[rows], self.distance[rows], columns[rows])
+
+        return arm_of(self.treated), arm_of(self.controls)
 
     def partners(self, rng: np.random.Generator) -> Ints:
-        """Return a row for each treated unit, with its positions in ``controls``, or -1."""
+        """Match the units, and return an array with a row for each treated unit.
+
+        Its ``ratio`` columns hold positions in ``controls``, or -1 where no control was found.
+        """
         rule = self.estimator.rule
         if self.is_simple:
-            scores = self.distance[self.treated], self.distance[self.controls]
-            return pair(*scores, rule, self.sd, new_stream(rng))[:, None]
-        widths = np.array([*self.calipers.columns.values()], dtype=np.float64)
-        if not self._on_covariates:
-            return pair_sets(*self.sides, rule, self.sd, widths, self.estimator.ratio, rng)
-        z, visit = coordinates(self._sample), visiting_order(self.score[self.treated], rule, rng)
-        widths = np.r_[rule.caliper * self.sd if self.sd else np.inf, widths]
-        arms = z[self.treated], z[self.controls]
-        return pair_nearest(arms, self.sides, widths, visit, self.estimator.ratio, rng)
+            treated_distance = self.distance[self.treated]
+            control_distance = self.distance[self.controls]
+            partner = pair(treated_distance, control_distance, rule, self.sd, new_stream(rng))
+            return partner[:, None]
 
-    def ratios(self, uses: Floats) -> Floats:
-        """Return, by row, the ratio by which each control's own survey weight counts."""
-        sample, ratios = self._sample, np.ones(len(uses))
+        ratio = self.estimator.ratio
+        column_widths = np.array(list(self.calipers.columns.values()), dtype=np.float64)
+        if self.estimator.distance != "mahalanobis":
+            treated, controls = self.arms
+            return pair_sets(treated, controls, rule, self.sd, column_widths, ratio, rng)
+
+        whitened = coordinates(self._sample)
+        whitened_arms = (whitened[self.treated], whitened[self.controls])
+        treated_order = visiting_order(self.score[self.treated], rule, rng)
+        score_width = rule.caliper * self.sd if self.sd else np.inf
+        widths = np.r_[score_width, column_widths]
+        return pair_nearest(whitened_arms, self.arms, widths, treated_order, ratio, rng)
+
+    def survey_ratios(self, inherited_weights: Floats) -> Floats:
+        """Return, for each row, the ratio by which a control's own survey weight counts.
+
+        That is its weight over the mean weight of the controls near it, or 1 in unweighted data.
+        ``inherited_weights`` holds the weight that each control takes from its treated unit.
+        """
+        sample = self._sample
+        ratios = np.ones(sample.n)
         if sample.weights is not None and sample.is_weighted:
-            space = build_space(
-                sample, np.eye(1), logit=self.logit, exact=self.estimator.exact or ()
-            )
+            exact = self.estimator.exact or ()
+            space = build_space(sample, np.eye(1), logit=self.logit, exact=exact)
             order = space.order
-            ratios[order] = weight_ratios(space, 0, sample.weights[order], uses[order])
+            control_arm = 0
+            ratios[order] = weight_ratios(
+                space, control_arm, sample.weights[order], inherited_weights[order]
+            )
         return ratios
-
-    def gaps(self) -> dict[str, tuple[Floats, float]]:
-        """For each caliper, give each treated unit's least gap to a control, and the width."""
-        treated, controls = self.sides
-        scales = {"SD of the score": (treated.score / self.sd, controls.score / self.sd)}
-        scales |= {
-            f"in {name}": (treated.columns[:, at], controls.columns[:, at])
-            for at, name in enumerate(self.calipers.columns)
-        }
-        widths, found = [self.calipers.score, *self.calipers.columns.values()], {}
-        low, high = controls.bounds(treated.stratum)
-        for (what, (own, other)), width in zip(scales.items(), widths, strict=True):
-            ranks = np.unique(np.concatenate([own, other]), return_inverse=True)[1]
-            keys = np.concatenate([treated.stratum, controls.stratum]) * len(ranks) + ranks
-            order = keys[len(own) :].argsort()
-            place = keys[len(own) :][order].searchsorted(keys[: len(own)])
-            sides = (other[order[at.clip(low, high - 1) % len(other)]] for at in (place - 1, place))
-            least = np.minimum(*(np.abs(own - side) for side in sides))
-            found[what] = np.where(high > low, least, np.inf), width
-        return {what: one for what, one in found.items() if one[1] < np.inf}
-
-    def why_none(self) -> str:
-        """Explain that no unit is within the calipers."""
-        gaps = {what: (least.min(), width) for what, (least, width) in self.gaps().items()}
-        least = ", and ".join(f"{gap:.3g} {what}" for what, (gap, _) in gaps.items())
-        each = all(gap <= width for gap, width in gaps.values())
-        return (
-            f"No treated unit has a control within caliper={self.estimator.caliper}: the least "
-            f"distance is {least}{', but no pair meets all at once' * each}. Widen the caliper."
-        )
 
 
 class PairsFit(Fit):
-    """The matched sets, with their ``differences`` in outcome and the ``total_distance``."""
+    """The matched sets, with their ``differences`` in outcome and the ``total_distance``.
+
+    A link joins a treated unit to one of its controls. ``distance`` and ``sd`` are as in
+    ``ControlPool``, and ``total_distance`` sums the absolute gap in that distance over all links.
+    """
 
     estimator: PairsOptions
 
@@ -149,49 +153,49 @@ class PairsFit(Fit):
         rng: np.random.Generator,
         sd: float | None = None,
     ) -> None:
-        self._pool = pool = ControlPool(estimator, sample, sd)
-        self.logit, self.score, self.distance, self.sd = (
-            pool.logit,
-            pool.score,
-            pool.distance,
-            pool.sd,
-        )
-        partners = pool.partners(rng)
-        sets, turns = np.nonzero(partners >= 0)
-        if not len(sets):
-            raise Unworkable(
-                "no-match",
-                f"No treated unit has a control within caliper={estimator.caliper:g} SDs of its "
-                "score. Widen the caliper."
-                if pool.is_simple
-                else f"No treated unit has a control under {estimator.label}.",
-            )
-        self._units, self._controls = pool.treated[sets], pool.controls[partners[sets, turns]]
-        self._sizes = np.bincount(self._units, minlength=sample.n)
-        gaps = self.distance[self._units] - self.distance[self._controls]
-        self.total_distance = float(np.abs(gaps).sum())
-        self._mass = masses(sample, self._sizes > 0)
-        self._inherited = self._mass[self._units] / self._sizes[self._units]  # of each link
-        uses = np.bincount(self._controls, self._inherited, sample.n)
-        self._ratios = pool.ratios(np.asarray(uses, dtype=np.float64))[self._controls]
-        self._measure(estimator, sample)
+        pool = ControlPool(estimator, sample, sd)
+        self._pool = pool
+        self.logit = pool.logit
+        self.score = pool.score
+        self.distance = pool.distance
+        self.sd = pool.sd
 
-    def _measure(self, estimator: PairsOptions, sample: Sample) -> None:
-        matched, outcome = self._sizes > 0, sample.outcome
-        controls = outcome[self._controls]
+        # These have an entry for each link.
+        self._link_treated, self._link_control = _draw_links(pool, rng)
+        self._link_gaps = self.distance[self._link_treated] - self.distance[self._link_control]
+        self.total_distance = float(np.abs(self._link_gaps).sum())
+
+        # These have an entry for each row, which is 0 unless the row is a matched treated unit.
+        self._set_sizes = np.bincount(self._link_treated, minlength=sample.n)
+        self._mass = masses(sample, self._set_sizes > 0)
+
+        # A treated unit's weight is divided equally among its links.
+        self._link_weights = self._mass[self._link_treated] / self._set_sizes[self._link_treated]
+        inherited = np.bincount(self._link_control, weights=self._link_weights, minlength=sample.n)
+        ratios = pool.survey_ratios(np.asarray(inherited, dtype=np.float64))
+        self._link_ratios = ratios[self._link_control]
+        self._estimate_on(estimator, sample)
+
+    def _estimate_on(self, estimator: PairsOptions, sample: Sample) -> None:
+        """Set the differences, the estimate and its SE from the links and this sample's outcome."""
+        matched = self._set_sizes > 0
+        control_outcomes = sample.outcome[self._link_control]
         if sample.is_weighted:
-            controls = stretched(controls, self._ratios, self._inherited)
-        totals = np.bincount(self._units, controls, sample.n)
-        self.differences = outcome[matched] - totals[matched] / self._sizes[matched]
-        mass, count = self._mass[matched], len(self.differences)
+            control_outcomes = stretched(control_outcomes, self._link_ratios, self._link_weights)
+        control_sums = np.bincount(self._link_treated, weights=control_outcomes, minlength=sample.n)
+        control_means = control_sums[matched] / self._set_sizes[matched]
+        self.differences = sample.outcome[matched] - control_means
+
+        mass = self._mass[matched]
+        n_sets = len(self.differences)
         estimate = float((mass * self.differences).mean())
-        terms = mass * (self.differences - estimate)
-        se = float(np.sqrt(terms @ terms / (count * max(count - 1, 1))))
+        deviations = mass * (self.differences - estimate)
+        se = float(np.sqrt(deviations @ deviations / (n_sets * max(n_sets - 1, 1))))
         super().__init__(estimator, sample, estimate, matched, se=se)
 
     @property
     def suits_kernels(self) -> bool:
-        """Whether it is plain one-to-one matching with no survey weights."""
+        """Whether the compiled kernels can repeat this fit: simple pairs, no survey weights."""
         return self._pool.is_simple and not self.sample.is_weighted
 
     @cached_property
@@ -200,29 +204,32 @@ class PairsFit(Fit):
         return np.concatenate([self._pool.controls, self._pool.treated])
 
     def on_resample(self, resample: Sample, rows: Ints, rng: np.random.Generator) -> "PairsFit":
-        """A resample that keeps the scores also keeps their SD."""
-        return PairsFit(self.estimator, resample, rng, None if resample.score is None else self.sd)
+        """Match the resample again. If it keeps the sample's scores, it also keeps their SD."""
+        sd = None if resample.score is None else self.sd
+        return PairsFit(self.estimator, resample, rng, sd)
 
     def rescaled(self, sample: Sample, shifts: Floats, slopes: Floats) -> "PairsFit":
-        other = copy.copy(self)
-        other._measure(self.estimator, sample)
-        return other
+        """Keep the same links, since matching again could break ties in another way."""
+        rescaled = copy.copy(self)
+        rescaled._estimate_on(self.estimator, sample)
+        return rescaled
 
     def adjusted_outcome(self) -> Floats:
         return self.sample.outcome
 
     def weights(self) -> Floats:
         weights = self._mass.copy()
-        weights[self._controls] = self._inherited * self._ratios
+        weights[self._link_control] = self._link_weights * self._link_ratios
         return weights
 
     def matches(self) -> Matches:
-        return Matches(self._units, self._controls, self._ratios / self._sizes[self._units])
+        shares = self._link_ratios / self._set_sizes[self._link_treated]
+        return Matches(self._link_treated, self._link_control, shares)
 
     def __diagnostics__(self) -> Iterator[Diagnostic]:
         sample = self.sample
         cause = "the controls that fit ran out"
-        yield from too_few(self._sizes[self.matched], self.estimator.ratio, cause)
+        yield from too_few(self._set_sizes[self.matched], self.estimator.ratio, cause)
 
         control_weights = self.weights()[~sample.treatment]
         if not self.n_dropped and np.ptp(control_weights) == 0 and not sample.is_weighted:
@@ -245,10 +252,12 @@ class PairsFit(Fit):
                 "Abadie and Imbens 2006",
             )
             yield failure("uncorrected-matching", text)
+        yield from self._check_score_gaps()
 
-        gaps = self.distance[self._units] - self.distance[self._controls]
-        mean_gap = abs(np.average(gaps, weights=self._inherited))
-        if mean_gap > _FAR_APART * self.sd:
+    def _check_score_gaps(self) -> Iterator[Diagnostic]:
+        """Fail if the gaps in the score that remain within the sets leave a bias."""
+        mean_gap = abs(np.average(self._link_gaps, weights=self._link_weights))
+        if mean_gap > _LARGEST_MEAN_GAP * self.sd:
             text = Cited(
                 f"Close controls ran out: the pairs' scores differ by {mean_gap / self.sd:.2f} SDs "
                 "on average, which leaves a bias that no standard error reflects (Rubin 2001). Set "
@@ -257,44 +266,31 @@ class PairsFit(Fit):
             )
             yield failure("distant-pairs", text)
         elif self.estimator.exact:
-            gap_sums = np.bincount(self._units, gaps, sample.n)[self.matched]
-            yield from check_gaps(gap_sums / self._sizes[self.matched], self.differences)
+            sums = np.bincount(self._link_treated, weights=self._link_gaps, minlength=self.sample.n)
+            set_gaps = sums[self.matched] / self._set_sizes[self.matched]
+            yield from check_gaps(set_gaps, self.differences)
 
     def __description__(self) -> Iterator[str]:
-        estimator = self.estimator
-        if estimator.algorithm == "optimal":
-            how = "optimally"
-        else:
-            how = f"greedily {_ORDERS[estimator.order]}"
-        phrases = [
-            f"treated units were matched 1:{estimator.ratio} without replacement",
-            how,
-            f"on {_DISTANCES[estimator.distance]}",
-        ]
-        if estimator.exact:
-            phrases.append(f"exactly on {listing(estimator.exact, most=None)}")
-        score_width, column_widths = self._pool.calipers
-        if score_width < np.inf:
-            scale = "the score's logit" if estimator.distance == "logit" else "the score"
-            phrases.append(f"within a caliper of {score_width:g} SDs of {scale}")
-        for column, width in column_widths.items():
-            phrases.append(f"within {width:g} in {column}")
-        yield ", ".join(phrases)
-        if (self._sizes[self.matched] < estimator.ratio).any():
-            yield f"a unit that found fewer than {estimator.ratio} controls kept those"
+        has_short_sets = bool((self._set_sizes[self.matched] < self.estimator.ratio).any())
+        return pairs_description.describe(self.estimator, has_short_sets=has_short_sets)
 
     def why_dropped(self) -> str:
-        treated, controls = self._pool.sides
-        left = ~self.matched[self._pool.treated]
-        low, high = controls.bounds(treated.stratum)
-        counts = {"found no control with the same exact values": int((left & (low == high)).sum())}
-        left &= low < high
-        for what, (least, width) in self._pool.gaps().items():
-            far = left & (least > width * (1 + 1e-12))
-            cause = f"found no match inside the caliper (the nearest is {span(least[far])} {what})"
-            counts[cause], left = int(far.sum()), left & ~far
-        by_row = self.estimator.__uses_row_order__
-        which = "those inside the caliper" if self.estimator.caliper else "they"
-        cause = f"found no match because each control is used once, and {which} ran out"
-        cause += " (so the order of the rows decides who is left; nearest keeps all)" * by_row
-        return causes(counts | {cause: int(left.sum())})
+        treated, controls = self._pool.arms
+        dropped = ~self.matched[self._pool.treated]
+        return pairs_unmatched.why_unpaired(self.estimator, treated, controls, self.sd, dropped)
+
+
+def _draw_links(pool: ControlPool, rng: np.random.Generator) -> tuple[Ints, Ints]:
+    """Match the units, and return the row of each link's treated unit and of its control."""
+    partners = pool.partners(rng)
+    treated, column = np.nonzero(partners >= 0)
+    if len(treated) == 0:
+        if pool.is_simple:
+            message = (
+                f"No treated unit has a control within caliper={pool.estimator.caliper:g} SDs of "
+                "its score. Widen the caliper."
+            )
+        else:
+            message = f"No treated unit has a control under {pool.estimator.label}."
+        raise Unworkable("no-match", message)
+    return pool.treated[treated], pool.controls[partners[treated, column]]

@@ -1,4 +1,7 @@
-"""The parameters of ``pairs``."""
+"""The parameters of ``pairs``, which docs/methods.md describes.
+
+They are apart from the estimator so that its fit can use them without a circular import.
+"""
 
 from typing import Annotated, Literal
 
@@ -10,22 +13,28 @@ from matchboot.matching.calipers import calipers, spelled
 from matchboot.matching.pairing import AS_GIVEN, LARGEST, RANDOM, SMALLEST, Rule
 from matchboot.matching.strata import Exact
 
+_GREEDY_ORDERS = {"data": AS_GIVEN, "largest": LARGEST, "random": RANDOM}
+
 
 class PairsOptions(Modelled):
     """What a fit of ``pairs`` needs to know of its estimator."""
 
     algorithm: Literal["greedy", "optimal"] = "greedy"
+    # A number is in SDs of the score. Text such as "0.2, age:5" also sets calipers on columns.
     caliper: Annotated[Annotated[float, Field(gt=0)] | str | None, BeforeValidator(spelled)] = None
+    # Controls count as tied if their squared distance, in SDs, is within this of the nearest.
     tolerance: Annotated[float, Field(ge=0)] = 0
-    order: Literal["data", "largest", "random"] = "data"
+    order: Literal["data", "largest", "random"] = "data"  # in which greedy visits the treated
     distance: Literal["probability", "logit", "mahalanobis"] = "probability"
     exact: Exact = None
-    ratio: Annotated[int, Field(ge=1, le=limits.NEIGHBORS)] = 1
+    ratio: Annotated[int, Field(ge=1, le=limits.NEIGHBORS)] = 1  # controls for each treated unit
 
     @property
     def rule(self) -> Rule:
-        """The parameters as the kernels take them."""
-        visits = {"data": AS_GIVEN, "largest": LARGEST, "random": RANDOM}
-        is_optimal = self.algorithm == "optimal"
-        visit = SMALLEST if is_optimal else visits[self.order]
-        return Rule(visit, calipers(self.caliper).score, float(self.tolerance), is_optimal or None)
+        """The parameters in the form that the compiled kernels take."""
+        caliper = calipers(self.caliper).score
+        tolerance = float(self.tolerance)
+        if self.algorithm == "optimal":
+            return Rule(SMALLEST, caliper, tolerance, is_optimal=True)
+        # With None in place of False, numba does not compile the branch for optimal matching.
+        return Rule(_GREEDY_ORDERS[self.order], caliper, tolerance, is_optimal=None)

@@ -1,4 +1,7 @@
-"""Regression adjustment."""
+"""Regression adjustment: each arm's mean is the average prediction of that arm's regression.
+
+The average is over the units of the estimand. ``arm_means.py`` computes it.
+"""
 
 from collections.abc import Mapping
 from typing import Any, ClassVar
@@ -24,10 +27,10 @@ class Regression(Modelled):
 
     @property
     def __capabilities__(self) -> Capabilities:
-        what = "outcome" + "'s logit" * (self.outcome_model == "logit")
+        modelled = "outcome's logit" if self.outcome_model == "logit" else "outcome"
         return Capabilities(
             provides={"se", "influence", "smooth", "regression"},
-            assumes=f"the {what} is linear in the covariates",
+            assumes=f"the {modelled} is linear in the covariates",
         )
 
     @classmethod
@@ -37,7 +40,8 @@ class Regression(Modelled):
         return {"outcome_model": safer_outcome_model(outcome_is_binary)}
 
     def __without_outcome__(self) -> None:
-        return None
+        """Regression neither matches nor weights, so without an outcome it has nothing to show."""
+        return
 
     def fit_as_given(self, sample: Sample, rng: np.random.Generator, shared: SharedWork) -> Fit:
         return ArmMeans(self, sample, codings_for(sample, self.outcome_model))
