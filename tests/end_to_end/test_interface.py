@@ -12,7 +12,7 @@ from matchboot import extend
 from matchboot.applied.spec import DataOptions
 from matchboot.cli import cli
 from matchboot.data.roles import Roles
-from matchboot.study.catalog import built_ins
+from matchboot.study.catalog import PACKAGES, built_ins
 from support import ROOT, invoke
 
 PLACES = "workers cluster scheduler recompute"
@@ -106,39 +106,87 @@ FLAGS = {
     "censored curves report",
     "audit": f"{DATA_FLAGS} {OUTCOME} out replications {PLACES}",
 }
-ATLAS = "clinic costs cps-selection kinks linear nie-wager products rare skewed squared-index steps"
+SIMULATED = {"alpha": None, "share": None}
+ATLAS = SIMULATED | {"n": 1000, "effect": 0}
+ON_A_FILE = {
+    "drop_missing": False,
+    "missing_indicators": False,
+    "decimal": None,
+    "categorical": None,
+    "missing": None,
+    "sheet": None,
+    "score_model": None,
+    "adjust": None,
+    "cluster_by": None,
+    "survey_weights": None,
+    "omit_collinear": False,
+}
 MODELS = {"score_model": None, "adjust": None, "trim": None, "effect_scale": "rd"}
+BOOTSTRAP = {"resamples": 1000, "interval": "normal"}
+SMALLER_RESAMPLES = BOOTSTRAP | {"gamma": 0.6, "center": "estimate", "split": "remainder"}
 DEFAULTS = {
     "dgp": {
-        "abadie-imbens": {"effect": 1},
-        "austin-small": {},
-        "many-covariates": {"dimension": 4, "mean": "linear", "noise": "constant"},
-        "placebo": {"drop_missing": False, "decimal": None, "treated": 175},
+        "abadie-imbens": SIMULATED | {"effect": 1},
+        "austin-small": SIMULATED,
+        "clinic": ATLAS,
+        "complications": ATLAS,
+        "costs": ATLAS,
+        "cps-selection": {
+            **ON_A_FILE,
+            "data": "causaldata:cps_mixtape",
+            "outcome": "re78",
+            "covariates": ("age", "educ", "black", "hisp", "marr", "nodegree", "re74", "re75"),
+            "n": 1000,
+            "effect": 0,
+        },
+        "events": ATLAS,
+        "friedman": ATLAS,
+        "high-risk": ATLAS,
+        "hospitals": ATLAS | {"hospitals": 50, "assignment": "hospital", "declared": True},
+        "kang-schafer": ATLAS | {"sd": 1},
+        "kinks": ATLAS,
+        "linear": ATLAS,
+        "many-covariates": SIMULATED | {"dimension": 4, "mean": "linear", "noise": "constant"},
+        "needles": ATLAS,
+        "nie-wager": ATLAS,
+        "outbreak": ATLAS,
+        "oversampled": ATLAS | {"on": "trait", "mean": "linear", "dimension": 3},
+        "placebo": ON_A_FILE | {"treated": 175},
         "plasmode": {
-            "drop_missing": False,
-            "decimal": None,
+            **ON_A_FILE,
             "treated_value": None,
+            "control_value": None,
+            "event": None,
             "model": "linear",
             "assignment": "redrawn",
             "arm": "control",
             "binary": False,
+            "score": None,
+            "trim": None,
         },
-        "kang-schafer": {"effect": 0, "sd": 1},
-        "setoguchi": {"effect": 0, "curved": False},
-        "weak-overlap": {"effect": 0, "dimension": 1},
-        **{name: {"effect": 0} for name in ATLAS.split()},
-        "hospitals": {"effect": 0, "hospitals": 50, "assignment": "hospital", "declared": True},
-        "survey": {"effect": 0},
-        "oversampled": {"effect": 0, "on": "trait", "mean": "linear", "dimension": 3},
-        "events": {"effect": 0},
-        "walsh": {"mean": "zero", "noise": "constant"},
+        "products": ATLAS,
+        "rare": ATLAS,
+        "retention": ATLAS,
+        "setoguchi": ATLAS | {"curved": False},
+        "skewed": ATLAS,
+        "squared-index": ATLAS,
+        "steps": ATLAS,
+        "survey": ATLAS,
+        "survival": {
+            **ATLAS,
+            "censoring": "covariates",
+            "hazard": "linear",
+            "times": "exact",
+            "summary": "risk",
+        },
+        "visits": ATLAS,
+        "walsh": SIMULATED | {"mean": "zero", "noise": "constant"},
+        "weak-overlap": ATLAS | {"dimension": 1},
     },
     "estimator": {
-        "ipw": {"estimand": "att"} | MODELS,
-        **{
-            k: {"estimand": "att", "outcome_model": "linear"} | MODELS
-            for k in ("aipw", "regression")
-        },
+        "aipw": MODELS | {"estimand": "att", "outcome_model": "linear"},
+        "ipw": MODELS | {"estimand": "att"},
+        "kernel": MODELS | {"estimand": "att", "bandwidth": 0.06, "shape": "epanechnikov"},
         "nearest": {
             **MODELS,
             "estimand": "att",
@@ -159,24 +207,23 @@ DEFAULTS = {
             "order": "data",
             "distance": "probability",
         },
+        "regression": MODELS | {"estimand": "att", "outcome_model": "linear"},
     },
     "method": {
         "abadie-imbens": {"target": "population", "sigma": "robust", "neighbors": 1},
-        "efron": {"center": "estimate", "resamples": 1000},
+        "bias-aware": {"target": "population"},
+        "efron": BOOTSTRAP | {"center": "estimate"},
         "exact": {},
-        "m-out-of-n": {"gamma": 0.6, "center": "estimate", "split": "remainder", "resamples": 1000},
-        "paired": {"resamples": 1000},
-        "sample": {"refit": True, "resamples": 1000},
-        "separate": {"refit": True, "resamples": 1000},
-        "subsampling": {
-            "gamma": 0.6,
-            "center": "estimate",
-            "split": "remainder",
-            "resamples": 1000,
-        },
-        "treatment": {"resamples": 1000},
-        "weighted": {"weights": "multinomial", "resamples": 1000},
-        "wild": {"weights": "rademacher", "resamples": 1000},
+        "m-out-of-n": SMALLER_RESAMPLES,
+        "none": {},
+        "paired": BOOTSTRAP,
+        "plug-in": {},
+        "sample": BOOTSTRAP | {"refit": True},
+        "separate": BOOTSTRAP | {"refit": True},
+        "subsampling": SMALLER_RESAMPLES,
+        "treatment": BOOTSTRAP,
+        "weighted": BOOTSTRAP | {"weights": "multinomial"},
+        "wild": BOOTSTRAP | {"weights": "rademacher"},
     },
 }
 
@@ -221,13 +268,15 @@ def test_the_flags():
     assert found == {name: set(flags.split()) for name, flags in FLAGS.items()}
 
 
-def test_defaults_never_change():
+@pytest.mark.parametrize("kind", PACKAGES)
+def test_defaults_never_change(kind):
     """A label leaves defaults out, so a new default would give stored rows another meaning."""
-    for kind, components in DEFAULTS.items():
-        for name, defaults in components.items():
-            fields = built_ins(kind)[name].model_fields
-            assert {key: fields[key].default for key in defaults} == defaults
-            assert "resamples" not in fields or fields["interval"].default == "normal"
+    components = built_ins(kind)
+    assert components.keys() == DEFAULTS[kind].keys(), "List each built-in in DEFAULTS."
+    for name, component in components.items():
+        fields = component.model_fields
+        defaults = {key: field.default for key, field in fields.items() if not field.is_required()}
+        assert defaults == DEFAULTS[kind][name], name
 
 
 def test_every_public_name_and_built_in_is_documented():
