@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.figure import Figure
 
-from matchboot.reporting.overview import Drawn
+from matchboot.reporting.overview import ReportFigure
 from matchboot.reporting.style import WIDTH, wrap
 from matchboot.results.names import short_labels
 
@@ -16,7 +16,7 @@ _COVERAGE |= {0.975: "#D8EBF7"}
 _WIDTHS = {0: "#CFE8DF", 0.9: "#FFFFFF", 1.1: "#E9E4F0", 1.5: "#C9BEDC", 2: "#A493C4"}
 
 
-def atlas_figure(summary: pd.DataFrame) -> Drawn | None:
+def atlas_figure(summary: pd.DataFrame) -> ReportFigure | None:
     """Draw a presented summary, if each of its many DGPs has one design."""
     designs = summary[["dgp", "n", "alpha"]].drop_duplicates()
     pairs = summary[["estimator", "method"]].drop_duplicates()
@@ -51,7 +51,7 @@ def atlas_figure(summary: pd.DataFrame) -> Drawn | None:
         "over 0.975. Here a failed replication counts as a miss, and * marks the cells that have "
         "any. A narrow interval is a merit only where it covers."
     )
-    return Drawn("coverage-and-width", figure, caption)
+    return ReportFigure("coverage-and-width", figure, caption)
 
 
 def _reference_row(lengths: pd.DataFrame) -> int:

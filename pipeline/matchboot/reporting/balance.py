@@ -14,7 +14,7 @@ from matchboot.reporting.style import BAND, BLUE, GREY, RED, WIDTH, key, looks, 
 _ARMS = {"treated": (RED, "-"), "control": (BLUE, "--")}
 
 
-class Drawn(NamedTuple):
+class DesignBalance(NamedTuple):
     """One design."""
 
     label: str
@@ -24,7 +24,7 @@ class Drawn(NamedTuple):
     weights: Floats | None
 
 
-def balance_figure(designs: Sequence[Drawn]) -> Figure:
+def balance_figure(designs: Sequence[DesignBalance]) -> Figure:
     """Draw standardised differences, and the score's distribution before and after matching."""
     whole = max(designs, key=lambda one: len(one.treatment))  # others may be trimmed
     titles = [wrap(one.label, 44) for one in designs] if designs[1:] else ["After"]
@@ -44,7 +44,9 @@ def balance_figure(designs: Sequence[Drawn]) -> Figure:
     return figure
 
 
-def _love(panel: Axes, before: pd.DataFrame, designs: Sequence[Drawn], labels: list[str]) -> None:
+def _love(
+    panel: Axes, before: pd.DataFrame, designs: Sequence[DesignBalance], labels: list[str]
+) -> None:
     places, style = np.arange(len(before))[::-1], looks(["", *labels])
     panel.axvspan(-0.1, 0.1, color=BAND, label="within 0.1 SD")
     panel.axvline(0, color=GREY, linewidth=0.6)
@@ -62,7 +64,7 @@ def _love(panel: Axes, before: pd.DataFrame, designs: Sequence[Drawn], labels: l
     panel.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=across, **spacing)
 
 
-def _overlap(panel: Axes, design: Drawn) -> None:
+def _overlap(panel: Axes, design: DesignBalance) -> None:
     _, _, logit, treatment, weights = design
     if logit is None or weights is None:
         text = (

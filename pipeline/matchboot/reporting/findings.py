@@ -15,7 +15,7 @@ _MOST_FAILED = 0.1
 _MOST_NAMED = 4
 
 
-class Pooled(NamedTuple):
+class PooledCoverage(NamedTuple):
     """Coverage at one level, over all designs."""
 
     coverage: float
@@ -35,7 +35,7 @@ class Finding(NamedTuple):
     estimator: str
     method: str
     designs: int
-    pooled: dict[int, Pooled]  # at the levels for which the method has intervals
+    pooled: dict[int, PooledCoverage]  # at the levels for which the method has intervals
     lowest: float  # of the designs' 95% coverages, or NaN if it has none
     highest: float
     under: str  # where it covers too rarely, or nothing
@@ -137,16 +137,16 @@ def _named(chosen: list[Finding], has_one_estimator: bool) -> str:
     return f"{text} and others" if len(chosen) > _MOST_NAMED else text
 
 
-def _pooled(cells: pd.DataFrame, level: int) -> Pooled:
+def _pooled(cells: pd.DataFrame, level: int) -> PooledCoverage:
     """Designs with common random numbers may all cover or miss together, so they count as one."""
     coverage = (cells[f"interval_coverage_{level}"] * cells.usable).sum() / cells.usable.sum()
     sizes = cells.usable.groupby(cells.get("draws", cells.index.to_series())).agg(["sum", "max"])
     count = round(sizes["sum"].sum() ** 2 / (sizes["sum"] ** 2 / sizes["max"]).sum())
     verdict = int(departure(coverage, count, level, POOLED_THRESHOLD))
-    return Pooled(coverage, *coverage_range(round(coverage * count), count), verdict)
+    return PooledCoverage(coverage, *coverage_range(round(coverage * count), count), verdict)
 
 
-def _departures(cells: pd.DataFrame, pooled: dict[int, Pooled], side: int) -> str:
+def _departures(cells: pd.DataFrame, pooled: dict[int, PooledCoverage], side: int) -> str:
     """Describe the plainest evidence on one side: at 95% before 90%, and designs before pooling."""
     for level in pooled:
         name = VERDICTS[level]

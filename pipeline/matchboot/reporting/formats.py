@@ -11,7 +11,7 @@ from tabulate import tabulate
 
 from matchboot.core.errors import InputError, listing
 from matchboot.core.text import columns, visible
-from matchboot.reporting.sheets import Entry, Sheet
+from matchboot.reporting.sheets import Sheet, SheetEntry
 from matchboot.results.export import to_csv
 from matchboot.results.formulas import Formulas, wrapped
 from matchboot.results.names import ALPHA_WITH_BAR
@@ -101,7 +101,7 @@ def _one_line(text: str) -> str:
     return visible(re.sub(r"\s+", " ", text))
 
 
-def _inline(entry: Entry) -> str:
+def _inline(entry: SheetEntry) -> str:
     text = entry.text + "?" * (entry.mark == "open")
     return " ".join(filter(None, [text, entry.mcse and f"({entry.mcse})", entry.failed]))
 

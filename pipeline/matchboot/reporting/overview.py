@@ -36,7 +36,7 @@ _AGAINST_PARAMETERS = {"rejection": "rejection_95", "coverage": "interval_covera
 _MOST_DESIGNS = 12  # with a panel each
 
 
-class Drawn(NamedTuple):
+class ReportFigure(NamedTuple):
     """A figure with its file name and caption."""
 
     name: str
@@ -44,7 +44,7 @@ class Drawn(NamedTuple):
     caption: str
 
 
-def overview_figures(cells: CellSelector, summary: pd.DataFrame) -> Iterator[Drawn]:
+def overview_figures(cells: CellSelector, summary: pd.DataFrame) -> Iterator[ReportFigure]:
     """Yield the figures that suit the study's axes. ``summary`` is the presented one."""
     is_alone = has_no_method(summary)
     yield from _by_parameter(cells)
@@ -77,7 +77,7 @@ def _panel_names(cells: CellSelector, kind: str) -> dict[str, str]:
     return cells.names.for_legend(kind, contrasts(parts))
 
 
-def _by_parameter(cells: CellSelector) -> Iterator[Drawn]:
+def _by_parameter(cells: CellSelector) -> Iterator[ReportFigure]:
     """Draw coverage and rejections against each parameter of the DGPs that has several numbers."""
     frame = cells.frame[cells.frame.interval_coverage_95_mcse.notna()]
     parameters = [
@@ -92,16 +92,16 @@ def _by_parameter(cells: CellSelector) -> Iterator[Drawn]:
         with contextlib.suppress(InputError):  # too many panels; `matchboot plot` takes a part
             figure = curves(cells, frame[frame[x].notna()], x, measure)
             caption = f"{cells.names.heading(measure)}, against {cells.names.heading(x)}."
-            yield Drawn(f"{stem}-by-{x.replace('_', '-')}", figure, caption)
+            yield ReportFigure(f"{stem}-by-{x.replace('_', '-')}", figure, caption)
 
 
-def _errors(cells: CellSelector) -> Iterator[Drawn]:
+def _errors(cells: CellSelector) -> Iterator[ReportFigure]:
     """Draw the estimators' bias and RMSE: against N if that varies."""
     x = "n" if cells.frame.n.nunique() > 1 else "estimator"
     for measure in ("bias", "rmse"):
         with contextlib.suppress(InputError):  # too many panels
             caption = f"{cells.names.heading(measure)}, with 95% Monte Carlo intervals."
-            yield Drawn(measure, curves(cells, cells.frame, x, measure), caption)
+            yield ReportFigure(measure, curves(cells, cells.frame, x, measure), caption)
 
 
 def _pages(
@@ -156,7 +156,7 @@ def _band(panel: Axes, cells: pd.DataFrame) -> None:
 _BAND_KEY = "0.95 \u00b1 1.96 Monte Carlo SEs"
 
 
-def _variance_ratio(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator[Drawn]:
+def _variance_ratio(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator[ReportFigure]:
     by = ["dgp", "estimator"]
     largest = frame[frame.n == frame.groupby([*by, "alpha"]).n.transform("max")]
     frame = _varying(largest[largest.alpha > 0], "alpha", by)
@@ -200,10 +200,10 @@ def _variance_ratio(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator[Dra
             "Each method's mean variance over the true one (exact where known, else empirical), "
             "with 95% Monte Carlo intervals. A right method lies on 1."
         )
-        yield Drawn(f"variance-ratio{suffix}", figure, caption + note)
+        yield ReportFigure(f"variance-ratio{suffix}", figure, caption + note)
 
 
-def _coverage_by_n(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator[Drawn]:
+def _coverage_by_n(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator[ReportFigure]:
     by = ["dgp", "estimator", "alpha"]
     frame, cut = _varying(frame, "n", by), ""
     if len(frame[by].drop_duplicates()) > 2 * MOST_PANELS:
@@ -224,10 +224,10 @@ def _coverage_by_n(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator[Draw
         caption = (
             "Coverage against the sample size. A right method stays in the band 19 times in 20."
         )
-        yield Drawn(f"coverage-by-n{suffix}", figure, caption + cut + note)
+        yield ReportFigure(f"coverage-by-n{suffix}", figure, caption + cut + note)
 
 
-def _coverage_by_design(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator[Drawn]:
+def _coverage_by_design(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator[ReportFigure]:
     """Draw the cells that no curve against N shows."""
     frame = frame.drop(_varying(frame, "n", ["dgp", "estimator", "alpha"]).index)
     if frame.empty:
@@ -266,14 +266,14 @@ def _coverage_by_design(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator
             ]
             finish(figure, "Coverage of 95% intervals", "", entries)
             caption = "Coverage in each design. A right method stays in the band 19 times in 20."
-            yield Drawn(
+            yield ReportFigure(
                 f"coverage-by-design{f'-{number + 1}' * bool(number)}{suffix}",
                 figure,
                 caption + note,
             )
 
 
-def _se_and_coverage(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator[Drawn]:
+def _se_and_coverage(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator[ReportFigure]:
     frame = frame[frame.mean_se > 0]
     by, cut = ["dgp", "estimator", "n", "alpha"], ""
     if len(frame[by].drop_duplicates()) > _MOST_DESIGNS:
@@ -299,4 +299,4 @@ def _se_and_coverage(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator[Dr
             "Mean standard error against coverage, with a panel for each design. Short intervals "
             "are a merit only in the band."
         )
-        yield Drawn(f"se-and-coverage{suffix}", figure, caption + cut + note)
+        yield ReportFigure(f"se-and-coverage{suffix}", figure, caption + cut + note)

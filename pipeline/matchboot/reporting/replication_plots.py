@@ -12,7 +12,7 @@ from scipy.stats import norm
 from matchboot.core.arrays import Floats
 from matchboot.core.errors import MatchbootError
 from matchboot.core.labels import format_alpha
-from matchboot.reporting.overview import Drawn
+from matchboot.reporting.overview import ReportFigure
 from matchboot.reporting.style import (
     BLUE,
     GREY,
@@ -45,7 +45,7 @@ class _Shown(NamedTuple):
     names: list[str]  # of the cells' methods
 
 
-def closeup_figures(folder: Folder, summary: Summary) -> Iterator[Drawn]:
+def closeup_figures(folder: Folder, summary: Summary) -> Iterator[ReportFigure]:
     """Yield close-ups of the first DGP and estimator, at the largest N."""
     frame = summary.frame[summary.frame.interval_coverage_95_mcse.notna()].fillna({"alpha": 0.0})
     if frame.empty:
@@ -85,7 +85,7 @@ def _read(inventory: Inventory, plan: Plan, frame: pd.DataFrame) -> _Shown:
     return _Shown(design, cells, rows, [names[cell.method.label] for cell in cells])
 
 
-def _histograms(shown: list[_Shown], common: str) -> Drawn:
+def _histograms(shown: list[_Shown], common: str) -> ReportFigure:
     methods = list(dict.fromkeys(name for one in shown for name in one.names))
     titles = [
         f"\u03b1 = {short_alpha(one.design.alpha)}" * (row == 0 and bool(one.design.alpha))
@@ -129,7 +129,7 @@ def _histograms(shown: list[_Shown], common: str) -> Drawn:
         f"The variance estimates over replications ({common}). A column shares its axes. The "
         "target is the exact variance where it is known, else its limit, else the empirical one."
     )
-    return Drawn("variance-histograms", figure, caption)
+    return ReportFigure("variance-histograms", figure, caption)
 
 
 def _target_variance(cell: Cell, rows: Replications) -> float:
@@ -147,7 +147,7 @@ def _ends(rows: Replications) -> Floats:
     return np.asarray(np.clip(ends, -reach, reach))
 
 
-def _intervals(shown: _Shown, common: str) -> Drawn:
+def _intervals(shown: _Shown, common: str) -> ReportFigure:
     figure, axes = grid([""] * len(shown.cells), across=2, height=1.4, sharex=True, sharey=True)
     for panel, rows, name in zip(axes, shown.rows, shown.names, strict=True):
         order = np.argsort(rows.error[:_INTERVALS])
@@ -161,10 +161,14 @@ def _intervals(shown: _Shown, common: str) -> Drawn:
         panel.set_title(f"{wrap(name, 52)}\n{covers.sum()} of {len(covers)} cover")
     entries = [key("covers the truth", color=SKY), key("misses it", color=RED, linewidth=1.8)]
     finish(figure, "Replication, in the order of the estimate", "Estimate less the truth", entries)
-    return Drawn("intervals", figure, f"The 95% intervals of the first replications ({common}).")
+    return ReportFigure(
+        "intervals", figure, f"The 95% intervals of the first replications ({common})."
+    )
 
 
-def _extremes(shown: _Shown, styles: dict[str, dict[str, Any]], common: str) -> Iterator[Drawn]:
+def _extremes(
+    shown: _Shown, styles: dict[str, dict[str, Any]], common: str
+) -> Iterator[ReportFigure]:
     shared = np.array(sorted(set.intersection(*(set(rows["replication"]) for rows in shown.rows))))
     if not len(shared):
         return
@@ -190,10 +194,10 @@ def _extremes(shown: _Shown, styles: dict[str, dict[str, Any]], common: str) -> 
     caption = f"Each method's 95% interval in three replications ({common})."
     if any(rows.has_own_estimate for rows in shown.rows):
         caption += f" The replications are chosen by the estimate of {shown.names[0]}."
-    yield Drawn("extreme-intervals", figure, caption)
+    yield ReportFigure("extreme-intervals", figure, caption)
 
 
-def _distributions(shown: _Shown, plan: Plan, common: str) -> Iterator[Drawn]:
+def _distributions(shown: _Shown, plan: Plan, common: str) -> Iterator[ReportFigure]:
     """Recompute a few bootstrap distributions, of built-ins only: a report runs no user's code."""
     kept = {
         cell.key: (cell, rows)
@@ -245,7 +249,7 @@ def _distributions(shown: _Shown, plan: Plan, common: str) -> Iterator[Drawn]:
         "The sampling distribution, and the first samples' bootstrap distributions, recomputed "
         f"from the seeds ({common})."
     )
-    yield Drawn("distributions", figure, caption)
+    yield ReportFigure("distributions", figure, caption)
 
 
 def _density(values: Floats, places: Floats) -> Floats:

@@ -19,7 +19,7 @@ from matchboot.store.plan import KINDS
 Errors = Literal["brackets", "footnote", "none"]
 
 
-class Entry(NamedTuple):
+class SheetEntry(NamedTuple):
     """A cell of a table, as it is shown."""
 
     text: str
@@ -42,7 +42,7 @@ class Sheet(NamedTuple):
     title: str
     frame: pd.DataFrame  # as its CSV has it
     header: list[list[Heading]]
-    rows: list[list[Entry]]
+    rows: list[list[SheetEntry]]
     rules: tuple[int, ...] = ()  # the rows that have a line above them
     left: int = 1  # columns of text
     notes: tuple[str, ...] = ()
@@ -67,12 +67,12 @@ def sheet_of(
     decimals = _decimals(table, digits)
     texts = _texts(table, names)
 
-    def entry(value: Value | None) -> Entry:
+    def entry(value: Value | None) -> SheetEntry:
         if value is None:
-            return Entry("")
+            return SheetEntry("")
         main, finer = decimals[value.measure]
         mark = "low" if value.verdict < 0 else "high" if value.verdict > 0 else ""
-        return Entry(
+        return SheetEntry(
             number(value.value, main),
             number(value.mcse, finer) if errors == "brackets" else "",
             mark if value.is_complete else "open",
@@ -86,7 +86,7 @@ def sheet_of(
             texts[key, row[p]] * new for (key, p), new in zip(stub.items(), is_new, strict=True)
         ]
         entries = (entry(table.values.get((row, column))) for column in table.columns)
-        rows.append([*map(Entry, words), *entries])
+        rows.append([*map(SheetEntry, words), *entries])
     corner = [Heading("" if key in ("row", "measure") else names.heading(key)) for key in stub]
     levels = list(_levels(table, shown, names, texts)) or [[Heading(names.heading(measures[0]))]]
     header = [[Heading("")] * len(stub) + level for level in levels[:-1]] + [corner + levels[-1]]
@@ -249,9 +249,13 @@ def published_sheet(comparison: pd.DataFrame) -> Sheet:
         )
         texts = ["" if pd.isna(row[key]) else str(row[key]) for key in keys]
         mark = {"agrees": "", "differs": "low", "not run": ""}.get(row["verdict"], "high")
-        ours = Entry(figures[1], failed=f"{row['failures']:,} failed" if row["failures"] else "")
-        distance = Entry(number(row["distance"], 1))
-        rows.append([*map(Entry, [*texts, figures[0]]), ours, distance, Entry(verdict, mark=mark)])
+        ours = SheetEntry(
+            figures[1], failed=f"{row['failures']:,} failed" if row["failures"] else ""
+        )
+        distance = SheetEntry(number(row["distance"], 1))
+        rows.append(
+            [*map(SheetEntry, [*texts, figures[0]]), ours, distance, SheetEntry(verdict, mark=mark)]
+        )
     header = [*keys, "published", "ours", "distance in SEs", "verdict"]
     return Sheet(
         "published",
@@ -268,7 +272,7 @@ def warnings_sheet(warned: pd.DataFrame) -> Sheet:
     keys = [key for key in ("dgp", "n", "alpha", "estimator") if warned[key].nunique() > 1]
     words = [*keys, "method", "example"]
     rows = [
-        [*(Entry(str(row[key])) for key in words), Entry(f"{row['count']:,}")]
+        [*(SheetEntry(str(row[key])) for key in words), SheetEntry(f"{row['count']:,}")]
         for row in warned.to_dict("records")
     ]
     header = [list(map(Heading, [*words, "rows"]))]
@@ -281,7 +285,12 @@ def failures_sheet(failures: pd.DataFrame) -> Sheet:
         example=("example", "first"), cells=("count", "size"), rows=("count", "sum")
     )
     rows = [
-        [Entry(str(cause)), Entry(example), Entry(f"{cells:,}"), Entry(f"{count:,}")]
+        [
+            SheetEntry(str(cause)),
+            SheetEntry(example),
+            SheetEntry(f"{cells:,}"),
+            SheetEntry(f"{count:,}"),
+        ]
         for cause, example, cells, count in causes.itertuples()
     ]
     return Sheet(

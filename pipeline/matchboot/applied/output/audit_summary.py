@@ -7,7 +7,7 @@ import pandas as pd
 from matchboot.core.intervals import critical_value
 from matchboot.core.text import number
 from matchboot.reporting.formats import to_outline
-from matchboot.reporting.sheets import Entry, Heading, Sheet
+from matchboot.reporting.sheets import Heading, Sheet, SheetEntry
 from matchboot.results.verdicts import NOMINAL, coverage_range, departure, judged
 
 _ASSUMPTIONS = (
@@ -46,7 +46,7 @@ def verdict(summary: pd.DataFrame, failures: pd.DataFrame | None = None) -> str:
             words.append(_word(cells))
             coverage = cells.set_index("design").interval_coverage_95.reindex(first.design)
             figures = [*(number(value, 3) for value in coverage), *_figures(cells), words[-1]]
-            rows.append([*map(Entry, ["" if at else str(estimator), str(method), *figures])])
+            rows.append([*map(SheetEntry, ["" if at else str(estimator), str(method), *figures])])
     title = f"Coverage of {NOMINAL:.0%} intervals, by the treatment and the outcome's model"
     sheet = Sheet("audit", title, frame, [[*map(Heading, level)] for level in header], rows, left=2)
     texts = [_finding(words, int(frame.replications.min())), _ASSUMPTIONS]

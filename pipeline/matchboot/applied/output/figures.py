@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 def balance(results: Sequence[DesignRecord]) -> "Figure":
     """Draw the balance and the overlap of one or more designs."""
-    from matchboot.reporting.balance import Drawn, balance_figure
+    from matchboot.reporting.balance import DesignBalance, balance_figure
 
     if len({(result.treated, result.subgroup) for result in results}) > 1:
         raise InputError("A plot is of one sample. Give one arm as --treated, and no --by.")
@@ -22,7 +22,9 @@ def balance(results: Sequence[DesignRecord]) -> "Figure":
         fit = result.workings.fit
         logit = result.workings.logit
         designs.append(
-            Drawn(result.estimator, result.balance, logit, fit.sample.treatment, weights_of(fit))
+            DesignBalance(
+                result.estimator, result.balance, logit, fit.sample.treatment, weights_of(fit)
+            )
         )
     return balance_figure(designs)
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from matchboot.core.labels import parse_label
-from matchboot.reporting.sheets import Entry, Heading, Sheet
+from matchboot.reporting.sheets import Heading, Sheet, SheetEntry
 
 _SHORT_HEADINGS = {
     "Averaged over": ("Used", "averaged over"),
@@ -44,7 +44,7 @@ class Table(NamedTuple):
         if any(column.spanner for column in self.columns):
             header.insert(0, _spanners(self.columns))
         by_row = zip(*(column.cells for column in self.columns), strict=True)
-        rows = [[Entry(cell) for cell in cells] for cells in by_row]
+        rows = [[SheetEntry(cell) for cell in cells] for cells in by_row]
         rules = tuple(np.flatnonzero(_starts_group(self.frame, self.ruled_by))[1:].tolist())
         n_text = sum(column.is_text for column in self.columns)
         return Sheet(
