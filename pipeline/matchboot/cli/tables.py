@@ -61,7 +61,7 @@ def table(
     """Make one table, with any parameters as its rows and columns."""
     from matchboot.reporting.formats import to_text, writer_for
     from matchboot.reporting.layouts import workflow_layouts
-    from matchboot.reporting.sheets import sheet_of
+    from matchboot.reporting.pivot_sheets import sheet_of
     from matchboot.results.layout import Layout
     from matchboot.results.measures import DEFAULT_MEASURE
     from matchboot.results.pivot import pivot

@@ -87,9 +87,11 @@ def _add_table(document: Any, sheet: Sheet) -> None:
     table.autofit = False
     longest = [  # of a number, or of a word in any other cell
         max(
-            min(len(word), 26 if sheet.left == 1 else 19) * (1 if place else 1.25) + 0.5
+            min(len(word), 26 if sheet.n_text_columns == 1 else 19) * (1 if place else 1.25) + 0.5
             for place, row in enumerate(rows[len(sheet.header) - 1 :])
-            for word in ([row[at][0]] if place and at >= sheet.left else row[at][0].split() or [""])
+            for word in (
+                [row[at][0]] if place and at >= sheet.n_text_columns else row[at][0].split() or [""]
+            )
         )
         for at in range(len(table.columns))
     ]
@@ -108,7 +110,7 @@ def _add_table(document: Any, sheet: Sheet) -> None:
             run = paragraph.add_run(visible(text))
             run.font.size, run.bold = size, is_head
             paragraph.paragraph_format.keep_with_next = is_head
-            if at >= sheet.left:
+            if at >= sheet.n_text_columns:
                 paragraph.alignment = (
                     WD_ALIGN_PARAGRAPH.CENTER if span > 1 else WD_ALIGN_PARAGRAPH.RIGHT
                 )

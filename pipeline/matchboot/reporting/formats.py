@@ -63,7 +63,7 @@ def to_latex(sheet: Sheet) -> str:
     def latex(text: str) -> str:
         return sheet.formulas.apply(text, _escaped, str)
 
-    kinds = "l" * sheet.left + "r" * (width - sheet.left)
+    kinds = "l" * sheet.n_text_columns + "r" * (width - sheet.n_text_columns)
     lines = [f"% {latex(sheet.title)}", f"\\begin{{tabular}}{{{kinds}}}", r"\toprule"]
     for level in sheet.header[:-1]:
         lines.append(_line([f"\\multicolumn{{{n}}}{{c}}{{{latex(text)}}}" for text, n in level]))
@@ -75,9 +75,11 @@ def to_latex(sheet: Sheet) -> str:
     lines += [_line([latex(heading.text) for heading in sheet.header[-1]]), r"\midrule"]
     for at, row in enumerate(sheet.rows):
         texts = [latex(entry.text + "?" * (entry.mark == "open")) for entry in row]
-        texts[sheet.left :] = [re.sub(r"^-(?=\d)", "$-$", text) for text in texts[sheet.left :]]
+        texts[sheet.n_text_columns :] = [
+            re.sub(r"^-(?=\d)", "$-$", text) for text in texts[sheet.n_text_columns :]
+        ]
         lines += [r"\midrule"] * (at in sheet.rules) + [_line(texts)]
-        for notes in ([e.mcse and f"({e.mcse})" for e in row], [e.failed for e in row]):
+        for notes in ([e.mcse and f"({e.mcse})" for e in row], [e.remark for e in row]):
             if any(notes):
                 lines.append(_line([note and f"{{\\scriptsize {note}}}" for note in notes]))
     lines.append(r"\bottomrule")
@@ -103,7 +105,7 @@ def _one_line(text: str) -> str:
 
 def _inline(entry: SheetEntry) -> str:
     text = entry.text + "?" * (entry.mark == "open")
-    return " ".join(filter(None, [text, entry.mcse and f"({entry.mcse})", entry.failed]))
+    return " ".join(filter(None, [text, entry.mcse and f"({entry.mcse})", entry.remark]))
 
 
 def to_markdown(sheet: Sheet) -> str:
@@ -120,7 +122,7 @@ def to_markdown(sheet: Sheet) -> str:
         "pipe",
         disable_numparse=True,
         colglobalalign="right",
-        colalign=["left"] * sheet.left,
+        colalign=["left"] * sheet.n_text_columns,
     )
     return (
         "\n\n".join(filter(None, [escape(sheet.title), table, escape(" ".join(sheet.notes))]))
@@ -145,12 +147,14 @@ def to_text(sheet: Sheet) -> str:
         return _one_line(sheet.formulas.as_text(text))
 
     rows = [[*map(shown, r)] for r in (*_header(sheet), *(map(_inline, r) for r in sheet.rows))]
-    return "\n".join([shown(sheet.title), columns(rows, left=sheet.left), *map(shown, sheet.notes)])
+    return "\n".join(
+        [shown(sheet.title), columns(rows, left=sheet.n_text_columns), *map(shown, sheet.notes)]
+    )
 
 
 def to_outline(sheet: Sheet) -> str:
     """Write only the values and their marks, narrowly: the first column heads groups of rows."""
-    left = sheet.left
+    left = sheet.n_text_columns
     rows = [["", *(f"{text} " for text in level[left:])] for level in _header(sheet)]
     for row in sheet.rows:
         group, *words = (entry.text for entry in row[:left])

@@ -9,7 +9,8 @@ import pandas as pd
 
 from matchboot.core.errors import InputError
 from matchboot.core.settings import parse_toml
-from matchboot.reporting.sheets import Sheet, sheet_of
+from matchboot.reporting.pivot_sheets import sheet_of
+from matchboot.reporting.sheets import Sheet
 from matchboot.results.cells import CellSelector, values_of
 from matchboot.results.layout import Layout, layouts_of
 from matchboot.results.measures import DEFAULT_MEASURE

@@ -16,7 +16,7 @@ from matchboot.reporting.formats import templates, to_latex
 from matchboot.reporting.layouts import has_no_method, own_sheets, topics
 from matchboot.reporting.overview import overview_figures
 from matchboot.reporting.replication_plots import closeup_figures
-from matchboot.reporting.sheets import failures_sheet, published_sheet, warnings_sheet
+from matchboot.reporting.study_sheets import failures_sheet, published_sheet, warnings_sheet
 from matchboot.reporting.style import saved, styled, typeset
 from matchboot.results.export import to_csv
 from matchboot.results.names import default_notes

@@ -1,31 +1,27 @@
-"""Tables as they are shown: headings, entries as text, and notes."""
+"""A table as it is shown, and the way to build it from a data frame.
 
-import math
-from collections.abc import Iterator
+A ``Sheet`` holds a table's headings, entries and notes as text, so that every format writes the
+same table. To make a sheet, describe each column as a ``SheetColumn``, gather the columns in a
+``SheetSpec``, and call its method ``sheet``. Only the tables of ``pivot_sheets``, whose headers
+have any number of levels, are built otherwise.
+"""
+
+from collections.abc import Sequence
 from itertools import groupby
-from typing import Any, Literal, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
-from matchboot.core.labels import canonical
-from matchboot.core.text import number
 from matchboot.results.formulas import Formulas
-from matchboot.results.measures import MEASURES
-from matchboot.results.names import DisplayNames, default_notes
-from matchboot.results.pivot import Pivot, Place, Value
-from matchboot.store.plan import KINDS
-
-Errors = Literal["brackets", "footnote", "none"]
 
 
 class SheetEntry(NamedTuple):
-    """A cell of a table, as it is shown."""
+    """What a table shows in one row of one column."""
 
     text: str
-    mcse: str = ""
+    mcse: str = ""  # the value's Monte Carlo standard error
     mark: str = ""  # "low" or "high" for a coverage that is off, "open" for an unfinished cell
-    failed: str = ""  # such as "147 failed", or "48.5% infinite"
+    remark: str = ""  # such as "147 failed", or "48.5% infinite"
 
 
 class Heading(NamedTuple):
@@ -36,268 +32,85 @@ class Heading(NamedTuple):
 
 
 class Sheet(NamedTuple):
-    """One table."""
+    """One table, ready for ``formats`` to write."""
 
-    name: str  # of its files
+    name: str  # the stem of its files' names
     title: str
-    frame: pd.DataFrame  # as its CSV has it
-    header: list[list[Heading]]
+    frame: pd.DataFrame  # the numbers, as its CSV file has them
+    header: list[list[Heading]]  # the rows of headings, from the top
     rows: list[list[SheetEntry]]
     rules: tuple[int, ...] = ()  # the rows that have a line above them
-    left: int = 1  # columns of text
+    n_text_columns: int = 1  # these come first, and are aligned to the left
     notes: tuple[str, ...] = ()
     is_tight: bool = False  # in LaTeX: small type and narrow gaps, to fit a page
-    formulas: Formulas = Formulas()  # that its names may hold
+    formulas: Formulas = Formulas()  # the mathematics that its labels may hold
 
 
-def sheet_of(
-    table: Pivot,
-    names: DisplayNames,
-    name: str = "table",
-    title: str = "",
-    *,
-    errors: Errors = "brackets",
-    digits: int | None = None,
-) -> Sheet:
-    """Write a table's numbers and labels as text."""
-    measures = list(dict.fromkeys(value.measure for value in table.values.values()))
-    alone = len(measures) == 1
-    shown = {key: at for at, key in enumerate(table.column_keys) if key != "measure" or not alone}
-    stub = {key: at for at, key in enumerate(table.row_keys) if key != "measure" or not alone}
-    decimals = _decimals(table, digits)
-    texts = _texts(table, names)
+class SheetColumn(NamedTuple):
+    """One column of a table, as it is shown."""
 
-    def entry(value: Value | None) -> SheetEntry:
-        if value is None:
-            return SheetEntry("")
-        main, finer = decimals[value.measure]
-        mark = "low" if value.verdict < 0 else "high" if value.verdict > 0 else ""
-        return SheetEntry(
-            number(value.value, main),
-            number(value.mcse, finer) if errors == "brackets" else "",
-            mark if value.is_complete else "open",
-            _remark(value),
+    key: str
+    heading: str
+    cells: Sequence[str | SheetEntry]
+    is_text: bool = False  # columns of text come first, and are aligned to the left
+    spanner: str = ""  # a heading above the column's own, which neighbours may share
+
+
+class SheetSpec(NamedTuple):
+    """A table's numbers, and a description of the columns that show them."""
+
+    name: str
+    title: str
+    frame: pd.DataFrame  # the numbers, as its CSV file has them
+    columns: list[SheetColumn]
+    ruled_by: Sequence[str] = ()  # a rule is drawn where one of these keys of the frame changes
+    notes: Sequence[str] = ()
+    repeats_spanners: bool = False  # whether a shared spanner is written above each of its columns
+
+    def sheet(self) -> Sheet:
+        """Return the table in the form that the writers of each format take."""
+        header = [[Heading(column.heading) for column in self.columns]]
+        if any(column.spanner for column in self.columns):
+            header.insert(0, self._spanners())
+        by_row = zip(*(column.cells for column in self.columns), strict=True)
+        starts = _group_starts(row_groups(self.frame, self.ruled_by))
+        return Sheet(
+            name=self.name,
+            title=self.title,
+            frame=self.frame,
+            header=header,
+            rows=[[_as_entry(cell) for cell in cells] for cells in by_row],
+            rules=tuple(starts[1:]),
+            n_text_columns=sum(column.is_text for column in self.columns),
+            notes=tuple(self.notes),
         )
 
-    rows = []
-    for at, row in enumerate(table.rows):
-        is_new = [not at or row[: p + 1] != table.rows[at - 1][: p + 1] for p in stub.values()]
-        words = [
-            texts[key, row[p]] * new for (key, p), new in zip(stub.items(), is_new, strict=True)
-        ]
-        entries = (entry(table.values.get((row, column))) for column in table.columns)
-        rows.append([*map(SheetEntry, words), *entries])
-    corner = [Heading("" if key in ("row", "measure") else names.heading(key)) for key in stub]
-    levels = list(_levels(table, shown, names, texts)) or [[Heading(names.heading(measures[0]))]]
-    header = [[Heading("")] * len(stub) + level for level in levels[:-1]] + [corner + levels[-1]]
-    fixed = "; ".join(filter(None, (names.setting(k, v) for k, v in table.fixed.items())))
-    title = title or ", ".join(map(names.heading, measures)) + (f": {fixed}" if fixed else "")
-    notes = tuple(_notes(table, names, errors, decimals))
-    frame = _flat(table, shown, stub, texts, has_errors=errors != "none")
-    return Sheet(
-        name,
-        title,
-        frame,
-        header,
-        rows,
-        tuple(table.rules),
-        len(stub),
-        notes,
-        formulas=names.formulas,
-    )
+    def _spanners(self) -> list[Heading]:
+        headings = []
+        for spanner, group in groupby(self.columns, lambda column: column.spanner):
+            count = len(list(group))
+            if spanner and not self.repeats_spanners:
+                headings.append(Heading(spanner, count))
+            else:
+                headings += [Heading(spanner)] * count
+        return headings
 
 
-def _remark(value: Value) -> str:
-    remarks = []
-    if value.infinite_share:
-        remarks.append(f"{100 * value.infinite_share:.3g}% infinite")
-    if value.failures:
-        remarks.append(f"{value.failures:,} failed")
-    return ", ".join(remarks)
+def _as_entry(cell: str | SheetEntry) -> SheetEntry:
+    return cell if isinstance(cell, SheetEntry) else SheetEntry(cell)
 
 
-def _texts(table: Pivot, names: DisplayNames) -> dict[tuple[str, Any], str]:
-    """Name every value of every key. Numbers that would look alike get all their digits."""
-    texts: dict[tuple[str, Any], str] = {}
-    for keys, places in ((table.row_keys, table.rows), (table.column_keys, table.columns)):
-        for at, key in enumerate(keys):
-            own = {place[at]: names.value(key, place[at]) for place in places}
-            if len(set(own.values())) < len(own):
-                own |= {value: f"{value:.12g}" for value in own if isinstance(value, float)}
-            texts |= {(key, value): text for value, text in own.items()}
-    return texts
+def row_groups(frame: pd.DataFrame, keys: Sequence[str]) -> list[tuple[str, ...]]:
+    """Return each row's values of some keys, as text. Rows with equal values form a group."""
+    return [tuple(map(str, row)) for row in frame[list(keys)].to_numpy(object)]
 
 
-def _levels(
-    table: Pivot, shown: dict[str, int], names: DisplayNames, texts: dict[tuple[str, Any], str]
-) -> Iterator[list[Heading]]:
-    """Yield the rows of the header. A parameter's name stands above its values."""
-
-    def groups(depth: int) -> Iterator[tuple[Place, int]]:
-        return ((k, len(list(own))) for k, own in groupby(table.columns, lambda c: c[:depth]))
-
-    for key, at in shown.items():
-        if key.removesuffix("_name") not in (*KINDS, "measure"):
-            yield [Heading(names.heading(key), span) for _, span in groups(at)]
-        yield [Heading(texts[key, place[at]], span) for place, span in groups(at + 1)]
+def blank_repeats(labels: Sequence[str], groups: Sequence[object]) -> list[str]:
+    """Keep a row's label only if the row starts a group. ``groups`` gives the group of each row."""
+    starts = set(_group_starts(groups))
+    return [label if row in starts else "" for row, label in enumerate(labels)]
 
 
-def _decimals(table: Pivot, digits: int | None) -> dict[str, tuple[int, int]]:
-    """Return the decimals of each measure, and those of its Monte Carlo SE."""
-    found = {}
-    for measure in {value.measure for value in table.values.values()}:
-        own = [value for value in table.values.values() if value.measure == measure]
-        is_share = measure in MEASURES and MEASURES[measure].is_proportion
-        main = 3 if is_share else _digits_for([value.value for value in own])
-        main = 0 if measure in ("replications", "failures", "warnings", "complete") else main
-        main = main if digits is None else digits
-        found[measure] = main, main + any(0 < value.mcse < 0.5 * 10.0**-main for value in own)
-    return found
-
-
-def _digits_for(values: list[float]) -> int:
-    """Return the decimals that show a typical value to about three digits."""
-    sizes = [abs(value) for value in values if 0 < abs(value) < math.inf]
-    return int(np.clip(2 - np.floor(np.log10(np.median(sizes))), 0, 12)) if sizes else 2
-
-
-def _notes(
-    table: Pivot, names: DisplayNames, errors: Errors, decimals: dict[str, tuple[int, int]]
-) -> Iterator[str]:
-    values, largest = list(table.values.values()), dict[str, float]()
-    for value in (value for value in values if not math.isnan(value.mcse)):
-        largest[value.measure] = max(value.mcse, largest.get(value.measure, 0))
-    if largest and errors == "brackets":
-        yield "Monte Carlo standard errors are in brackets."
-    if largest and errors == "footnote":
-        bounds = [
-            number(math.ceil(round(se * 10**places, 9)) / 10**places, places)
-            + (f" ({names.heading(measure)})" if len(largest) > 1 else "")
-            for measure, se in largest.items()
-            for places in [decimals[measure][1]]
-        ]
-        yield f"Monte Carlo standard errors are at most {', '.join(bounds)}."
-    if any(value.failures for value in values):
-        yield "Failed replications are counted with the value that leaves them out."
-    if any(value.lacks_level for value in values):
-        yield "A method with intervals of its own has no value at a level that it leaves out."
-    if any(value.is_own_estimate for value in values) and _has_row_for_all_methods(table):
-        yield "A row with no method is the estimator's. A method's own estimate has its own row."
-    if not all(value.is_complete for value in values):
-        yield "A value with ? is of a cell that is not finished."
-    for keys, places in ((table.row_keys, table.rows), (table.column_keys, table.columns)):
-        for at, key in enumerate(keys):
-            if key in KINDS:
-                yield from default_notes(names, key, (p[at] for p in places if p[at]))
-
-
-def _has_row_for_all_methods(table: Pivot) -> bool:
-    if "method" not in table.row_keys:
-        return False
-    at = table.row_keys.index("method")
-    return any(row[at] is None for row in table.rows)
-
-
-def _flat(
-    table: Pivot,
-    shown: dict[str, int],
-    stub: dict[str, int],
-    texts: dict[tuple[str, Any], str],
-    *,
-    has_errors: bool,
-) -> pd.DataFrame:
-    """Return a plain column for each value, Monte Carlo SE and count of failures."""
-
-    def text(key: str, value: Any) -> Any:
-        return texts[key, value] if isinstance(value, str) and key != "measure" else value
-
-    frame = [(key, [text(key, row[at]) for row in table.rows]) for key, at in stub.items()]
-    any_failed = any(value.failures for value in table.values.values())
-    any_infinite = any(value.infinite_share for value in table.values.values())
-    any_open = not all(value.is_complete for value in table.values.values())
-    for column in table.columns:
-        words = (
-            str(text(key, value))
-            if key in (*KINDS, "measure")
-            else f"{key}={canonical(text(key, value))}"
-            for key, at in shown.items()
-            for value in [column[at]]
-        )
-        heading = " ".join(words) or next(iter(table.values.values())).measure
-        own = [table.values.get((row, column)) for row in table.rows]
-        fields = {"": "value"} | {" mcse": "mcse"} if has_errors else {"": "value"}
-        fields |= {" failed": "failures"} if any_failed else {}
-        fields |= {" infinite share": "infinite_share"} if any_infinite else {}
-        fields |= {" complete": "is_complete"} if any_open else {}
-        frame += [
-            (heading + end, [getattr(v, f, np.nan) for v in own]) for end, f in fields.items()
-        ]
-    return pd.DataFrame(dict(enumerate(v for _, v in frame))).set_axis(
-        [k for k, _ in frame], axis=1
-    )
-
-
-def published_sheet(comparison: pd.DataFrame) -> Sheet:
-    """Set ours beside the paper's, in its digits."""
-    keys = list(comparison.columns[: comparison.columns.get_loc("measure") + 1])  # type: ignore[operator]
-    reasons = list(dict.fromkeys(comparison.reason[comparison.reason != ""]))
-    rows = []
-    for row in comparison.to_dict("records"):
-        figures = [number(row[side], row["digits"]) for side in ("published", "ours")]
-        verdict = row["verdict"] + (
-            f" [{reasons.index(row['reason']) + 1}]" if row["reason"] else ""
-        )
-        texts = ["" if pd.isna(row[key]) else str(row[key]) for key in keys]
-        mark = {"agrees": "", "differs": "low", "not run": ""}.get(row["verdict"], "high")
-        ours = SheetEntry(
-            figures[1], failed=f"{row['failures']:,} failed" if row["failures"] else ""
-        )
-        distance = SheetEntry(number(row["distance"], 1))
-        rows.append(
-            [*map(SheetEntry, [*texts, figures[0]]), ours, distance, SheetEntry(verdict, mark=mark)]
-        )
-    header = [*keys, "published", "ours", "distance in SEs", "verdict"]
-    return Sheet(
-        "published",
-        "Our values beside the published ones",
-        comparison,
-        [list(map(Heading, header))],
-        rows,
-        left=len(keys),
-    )
-
-
-def warnings_sheet(warned: pd.DataFrame) -> Sheet:
-    """Count each cell's replications in which code warned."""
-    keys = [key for key in ("dgp", "n", "alpha", "estimator") if warned[key].nunique() > 1]
-    words = [*keys, "method", "example"]
-    rows = [
-        [*(SheetEntry(str(row[key])) for key in words), SheetEntry(f"{row['count']:,}")]
-        for row in warned.to_dict("records")
-    ]
-    header = [list(map(Heading, [*words, "rows"]))]
-    return Sheet("warnings", "Replications that warned", warned, header, rows, left=len(words))
-
-
-def failures_sheet(failures: pd.DataFrame) -> Sheet:
-    """Count the failed rows by cause."""
-    causes = failures.groupby("cause").agg(
-        example=("example", "first"), cells=("count", "size"), rows=("count", "sum")
-    )
-    rows = [
-        [
-            SheetEntry(str(cause)),
-            SheetEntry(example),
-            SheetEntry(f"{cells:,}"),
-            SheetEntry(f"{count:,}"),
-        ]
-        for cause, example, cells, count in causes.itertuples()
-    ]
-    return Sheet(
-        "failures",
-        "Failed replications, by cause",
-        failures,
-        [list(map(Heading, ["cause", "example", "cells", "rows"]))],
-        rows,
-        left=2,
-    )
+def _group_starts(groups: Sequence[object]) -> list[int]:
+    """Return the number of the first row, and of each row whose group differs from the last."""
+    return [row for row, group in enumerate(groups) if row == 0 or group != groups[row - 1]]

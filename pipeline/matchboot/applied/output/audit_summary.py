@@ -1,13 +1,19 @@
-"""The audit's verdict, in words."""
+"""The audit's verdict, as a table and in words.
+
+An audit simulates data like the user's under several designs. A design pairs a model of the
+outcome with an assignment of the treatment, which is either the real one or is redrawn from a
+fitted logit. Each method is judged by the design in which it does worst.
+"""
 
 import textwrap
+from typing import NamedTuple
 
 import pandas as pd
 
 from matchboot.core.intervals import critical_value
 from matchboot.core.text import number
 from matchboot.reporting.formats import to_outline
-from matchboot.reporting.sheets import Heading, Sheet, SheetEntry
+from matchboot.reporting.sheets import Sheet, SheetColumn, SheetSpec, blank_repeats
 from matchboot.results.verdicts import NOMINAL, coverage_range, departure, judged
 
 _ASSUMPTIONS = (
@@ -23,101 +29,163 @@ _LEARNED = (
 )
 _PASSES = "no failure found"
 _NO_INTERVAL = "no 95% interval"
-_MOST_FAILURES = 0.1
-_FEWEST = 10
-_DOUBTFUL = 2.0  # Monte Carlo SEs below the level
-_WIDE = 1.5  # times the length that the estimate's SD calls for, which few replications can show
+
+_MAX_FAILED_SHARE = 0.1  # of a design's replications. With more, coverage is not judged
+_MIN_REPLICATIONS = 10
+_DOUBTFUL_MCSES = 2.0  # a coverage this many Monte Carlo SEs below its level is doubtful
+# An interval is too wide at this multiple of the length that the estimate's SD calls for. The
+# length shows that with far fewer replications than the coverage does.
+_TOO_WIDE_RATIO = 1.5
+_TEXT_WIDTH = 100  # characters
+
+
+class _MethodAudit(NamedTuple):
+    """How one method did with one estimator. The numbers are written as the table shows them."""
+
+    estimator: str
+    method: str
+    coverage_by_design: dict[str, str]
+    verdict: str
+    failed: str
+    worst_coverage: str = ""
+    bias_over_sd: str = ""  # in the design with the worst coverage
+    se_over_sd: str = ""
 
 
 def verdict(summary: pd.DataFrame, failures: pd.DataFrame | None = None) -> str:
-    """Tabulate coverage under each model, judge by the worst, and say why any rows failed."""
+    """Tabulate coverage under each design, judge by the worst, and say why any rows failed."""
     frame = judged(summary)
-    if frame.replications.min() < _FEWEST:
-        return f"A verdict needs at least {_FEWEST} replications. Run again with more."
-    frame = frame.assign(sd=(frame.rmse**2 - frame.bias**2) ** 0.5, **_designs(frame))
-    first = frame.drop_duplicates("design")
-    header = [
-        ["", "", *first.assignment, "", "", "", "", ""],
-        ["", "", *first.outcome_model, "worst (MCSE)", "bias/SD", "SE/SD", "failed", "verdict"],
-    ]
-    rows, words = [], []
-    for estimator, own in frame.groupby("estimator", sort=False):
-        for at, (method, cells) in enumerate(own.groupby("method", sort=False)):
-            words.append(_word(cells))
-            coverage = cells.set_index("design").interval_coverage_95.reindex(first.design)
-            figures = [*(number(value, 3) for value in coverage), *_figures(cells), words[-1]]
-            rows.append([*map(SheetEntry, ["" if at else str(estimator), str(method), *figures])])
-    title = f"Coverage of {NOMINAL:.0%} intervals, by the treatment and the outcome's model"
-    sheet = Sheet("audit", title, frame, [[*map(Heading, level)] for level in header], rows, left=2)
-    texts = [_finding(words, int(frame.replications.min())), _ASSUMPTIONS]
-    if failures is not None and len(failures):
-        causes = failures.groupby("cause").example.first()
-        texts.insert(1, f"Why samples failed: {' '.join(causes)}")
+    replications = int(frame.replications.min())
+    if replications < _MIN_REPLICATIONS:
+        return f"A verdict needs at least {_MIN_REPLICATIONS} replications. Run again with more."
+    outcome_models = _outcome_model_names(frame)
+    frame = frame.assign(
+        sd=(frame.rmse**2 - frame.bias**2) ** 0.5,
+        outcome_model=outcome_models,
+        design=frame.assignment + outcome_models,
+    )
+    audits = []
+    for estimator, estimator_cells in frame.groupby("estimator", sort=False):
+        for method, cells in estimator_cells.groupby("method", sort=False):
+            audits.append(_audit_method(str(estimator), str(method), cells))
+
+    paragraphs = [_tally([audit.verdict for audit in audits], replications)]
     if (frame.assignment == "real").all():
-        texts.insert(1, "No logit of the treatment can be fitted, so no design redraws it.")
+        paragraphs.append("No logit of the treatment can be fitted, so no design redraws it.")
+    if failures is not None and len(failures):
+        examples = failures.groupby("cause").example.first()
+        paragraphs.append(f"Why samples failed: {' '.join(examples)}")
+    paragraphs.append(_ASSUMPTIONS)
     if frame.estimator.nunique() > 1 and not frame.estimator.str.contains("learned").any():
-        texts.append(_LEARNED)
-    table = f"{title}\n{to_outline(sheet)}"
-    return "\n\n".join([table, *(textwrap.fill(t, 100, break_on_hyphens=False) for t in texts)])
+        paragraphs.append(_LEARNED)
+
+    sheet = _coverage_sheet(frame, audits)
+    filled = [textwrap.fill(text, _TEXT_WIDTH, break_on_hyphens=False) for text in paragraphs]
+    return "\n\n".join([f"{sheet.title}\n{to_outline(sheet)}", *filled])
 
 
-def _designs(frame: pd.DataFrame) -> dict[str, "pd.Series[str]"]:
-    """Name each row's outcome model, with the arm that it was learned from if both are."""
-    names = frame.model
+def _outcome_model_names(frame: pd.DataFrame) -> "pd.Series[str]":
+    """Name each row's outcome model. If models were fitted to both arms, add 0 or 1 for the arm."""
+    names: pd.Series[str] = frame.model
     if "arm" in frame and frame.arm[names == "trees"].nunique() > 1:
-        names = names.where(
-            names == "linear", names + frame.arm.map({"control": " 0", "treated": " 1"})
-        )
-    return {"outcome_model": names, "design": frame.assignment + names}
+        with_arm = names + frame.arm.map({"control": " 0", "treated": " 1"})
+        names = names.where(names == "linear", with_arm)
+    return names
 
 
-def _for_the_se(cells: pd.DataFrame) -> pd.DataFrame:
-    """Return the designs that redraw the treatment. Without that, a right SE looks too large."""
+def _audit_method(estimator: str, method: str, cells: pd.DataFrame) -> _MethodAudit:
+    """Sum up one method's cells, of which there is one for each design."""
+    coverages = cells.interval_coverage_95
+    audit = _MethodAudit(
+        estimator=estimator,
+        method=method,
+        coverage_by_design={
+            design: number(coverage, 3)
+            for design, coverage in zip(cells.design, coverages, strict=True)
+        },
+        verdict=_method_verdict(cells),
+        failed=f"{cells.failures.sum():,}" if cells.failures.any() else "",
+    )
+    if coverages.isna().all():
+        return audit
+    worst = cells.loc[[coverages.idxmin()]].iloc[0]
+    mcse = number(worst.interval_coverage_95_mcse, 3)
+    se_cells = _cells_that_judge_the_se(cells)
+    return audit._replace(
+        worst_coverage=f"{worst.interval_coverage_95:.3f} ({mcse})",
+        bias_over_sd=number(worst.bias / worst.sd, 2) if worst.sd > 0 else "",
+        se_over_sd=number((se_cells.mean_se / se_cells.sd).mean(), 2),
+    )
+
+
+def _cells_that_judge_the_se(cells: pd.DataFrame) -> pd.DataFrame:
+    """Return the designs that redraw the treatment, or else the first design.
+
+    Where the treatment is not redrawn, even a right SE looks too large.
+    """
     redrawn = cells[cells.assignment == "redrawn"]
-    return redrawn if len(redrawn) else cells[:1]
+    return redrawn if len(redrawn) else cells.head(1)
 
 
-def _figures(cells: pd.DataFrame) -> list[str]:
-    failed = f"{cells.failures.sum():,}" if cells.failures.any() else ""
-    if cells.interval_coverage_95.isna().all():
-        return ["", "", "", failed]
-    worst, fair = cells.loc[[cells.interval_coverage_95.idxmin()]].iloc[0], _for_the_se(cells)
-    coverage = f"{worst.interval_coverage_95:.3f} ({number(worst.interval_coverage_95_mcse, 3)})"
-    bias = number(worst.bias / worst.sd, 2) if worst.sd > 0 else ""
-    return [coverage, bias, number((fair.mean_se / fair.sd).mean(), 2), failed]
-
-
-def _word(cells: pd.DataFrame) -> str:
-    if (share := (cells.failures / cells.replications).max()) > _MOST_FAILURES:
-        return f"no value in {share:.0%}"
+def _method_verdict(cells: pd.DataFrame) -> str:
+    """Return the gravest fault that a method shows in any design."""
+    failed_share = (cells.failures / cells.replications).max()
+    if failed_share > _MAX_FAILED_SHARE:
+        return f"no value in {failed_share:.0%}"
     if (cells[["verdict", "verdict_90"]] < 0).any(axis=None):
         return "under-covers"
     if cells.interval_coverage_95.isna().any():
         return _NO_INTERVAL
-    usable = cells.replications - cells.failures
-    if (departure(cells.interval_coverage_95, usable, 95, _DOUBTFUL) < 0).any():
+    n_usable = cells.replications - cells.failures
+    if (departure(cells.interval_coverage_95, n_usable, 95, _DOUBTFUL_MCSES) < 0).any():
         return "doubtful"
-    fair = _for_the_se(cells)
-    is_long = fair.interval_length_95 > _WIDE * 2 * critical_value(NOMINAL) * fair.sd
-    is_long &= fair.interval_coverage_95 >= NOMINAL
-    is_over = (fair[["verdict", "verdict_90"]] > 0).any(axis=None)
-    return "conservative" if is_over or is_long.any() else _PASSES
+
+    se_cells = _cells_that_judge_the_se(cells)
+    longest_right = _TOO_WIDE_RATIO * 2 * critical_value(NOMINAL) * se_cells.sd
+    is_too_wide = se_cells.interval_length_95 > longest_right
+    is_too_wide &= se_cells.interval_coverage_95 >= NOMINAL
+    over_covers = (se_cells[["verdict", "verdict_90"]] > 0).any(axis=None)
+    return "conservative" if over_covers or is_too_wide.any() else _PASSES
 
 
-def _finding(words: list[str], replications: int) -> str:
+def _coverage_sheet(frame: pd.DataFrame, audits: list[_MethodAudit]) -> Sheet:
+    """Lay out a row for each estimator and method, with a column of coverage for each design."""
+    estimators = [audit.estimator for audit in audits]
+    columns = [
+        SheetColumn("estimator", "", blank_repeats(estimators, groups=estimators), is_text=True),
+        SheetColumn("method", "", [audit.method for audit in audits], is_text=True),
+    ]
+    for row in frame.drop_duplicates("design").to_dict("records"):
+        design = row["design"]
+        coverages = [audit.coverage_by_design.get(design, "") for audit in audits]
+        columns.append(
+            SheetColumn(design, row["outcome_model"], coverages, spanner=row["assignment"])
+        )
+    columns += [
+        SheetColumn("worst", "worst (MCSE)", [audit.worst_coverage for audit in audits]),
+        SheetColumn("bias", "bias/SD", [audit.bias_over_sd for audit in audits]),
+        SheetColumn("se", "SE/SD", [audit.se_over_sd for audit in audits]),
+        SheetColumn("failed", "failed", [audit.failed for audit in audits]),
+        SheetColumn("verdict", "verdict", [audit.verdict for audit in audits]),
+    ]
+    title = f"Coverage of {NOMINAL:.0%} intervals, by the treatment and the outcome's model"
+    return SheetSpec("audit", title, frame, columns, repeats_spanners=True).sheet()
+
+
+def _tally(verdicts: list[str], replications: int) -> str:
+    """Count the methods' verdicts, and say how low a coverage the replications could miss."""
     counts = {
-        f"{_PASSES} in": words.count(_PASSES),
-        "too wide (conservative):": words.count("conservative"),
-        "low enough to call for more replications (doubtful):": words.count("doubtful"),
-        "too narrow or biased (under-covers):": words.count("under-covers"),
-        "often without a value:": sum(word.startswith("no value") for word in words),
-        "not judged, for lack of a 95% interval:": words.count(_NO_INTERVAL),
+        f"{_PASSES} in": verdicts.count(_PASSES),
+        "too wide (conservative):": verdicts.count("conservative"),
+        "low enough to call for more replications (doubtful):": verdicts.count("doubtful"),
+        "too narrow or biased (under-covers):": verdicts.count("under-covers"),
+        "often without a value:": sum(text.startswith("no value") for text in verdicts),
+        "not judged, for lack of a 95% interval:": verdicts.count(_NO_INTERVAL),
     }
-    text = f"Verdict, of {len(words)} tried: "
-    text += "; ".join(f"{what} {count}" for what, count in counts.items() if count) + "."
-    if "under-covers" in words:
+    listed = "; ".join(f"{phrase} {count}" for phrase, count in counts.items() if count)
+    text = f"Verdict, of {len(verdicts)} tried: {listed}."
+    if "under-covers" in verdicts:
         text += " Where bias/SD is large the estimator is at fault, and no SE mends it."
-    lowest = coverage_range(round(NOMINAL * replications), replications)[0]
-    return (
-        text + f" With {replications:,} replications, a true {lowest:.2f} can look like {NOMINAL}."
-    )
+    lowest, _ = coverage_range(round(NOMINAL * replications), replications)
+    text += f" With {replications:,} replications, a true {lowest:.2f} can look like {NOMINAL}."
+    return text

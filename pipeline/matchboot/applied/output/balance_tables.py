@@ -6,8 +6,6 @@ from collections.abc import Mapping, Sequence
 import pandas as pd
 
 from matchboot.applied.output.layout import (
-    Column,
-    Table,
     decimals_for,
     group_columns,
     marks_for,
@@ -17,6 +15,7 @@ from matchboot.applied.output.layout import (
 from matchboot.applied.record import DesignRecord
 from matchboot.core.text import number
 from matchboot.data.incomplete import MISSING
+from matchboot.reporting.sheets import SheetColumn, SheetSpec
 
 _HEADINGS = {
     "treated": "Treated",
@@ -37,7 +36,7 @@ def balance_table(
     results: Sequence[DesignRecord],
     before: Sequence[str] = _FOR_A_PAPER,
     after: Sequence[str] = _FOR_A_PAPER,
-) -> Table:
+) -> SheetSpec:
     """Lay out the balance of each matched sample, with these statistics before and after."""
     keys = list(results[0].key)
     if len({result.treated for result in results}) == 1:
@@ -64,8 +63,8 @@ def balance_table(
                 cells = list(map(number, frame[key], decimals_of_means))
             else:
                 cells = _numbers(frame, key, decimals=2)
-            columns.append(Column(key, _HEADINGS[statistic], cells, spanner=when.capitalize()))
-    return Table("balance", "Balance", frame, columns, ruled_by=groups, notes=notes)
+            columns.append(SheetColumn(key, _HEADINGS[statistic], cells, spanner=when.capitalize()))
+    return SheetSpec("balance", "Balance", frame, columns, ruled_by=groups, notes=notes)
 
 
 def _by_design(results: Sequence[DesignRecord]) -> list[tuple[DesignRecord, list[str]]]:
@@ -83,7 +82,7 @@ def _by_design(results: Sequence[DesignRecord]) -> list[tuple[DesignRecord, list
     return designs
 
 
-def design_tables(results: Sequence[DesignRecord]) -> list[Table]:
+def design_tables(results: Sequence[DesignRecord]) -> list[SheetSpec]:
     """Lay out one or more designs: their sizes, and then their balance."""
     marks = marks_for(result.estimator for result in results)
     sizes = _sizes_table(results, marks)
@@ -92,7 +91,7 @@ def design_tables(results: Sequence[DesignRecord]) -> list[Table]:
     return [sizes, _side_by_side(results, marks, groups=sizes.ruled_by)]
 
 
-def _sizes_table(results: Sequence[DesignRecord], marks: Mapping[str, str]) -> Table:
+def _sizes_table(results: Sequence[DesignRecord], marks: Mapping[str, str]) -> SheetSpec:
     rows = []
     for result in results:
         assert result.effective_n is not None
@@ -108,14 +107,14 @@ def _sizes_table(results: Sequence[DesignRecord], marks: Mapping[str, str]) -> T
         rows.append(result.key | sizes)
     frame = pd.DataFrame(rows).drop(columns="outcome")
 
-    def column(key: str, heading: str, spanner: str = "", decimals: int = 0) -> Column:
-        return Column(key, heading, _numbers(frame, key, decimals), spanner=spanner)
+    def column(key: str, heading: str, spanner: str = "", decimals: int = 0) -> SheetColumn:
+        return SheetColumn(key, heading, _numbers(frame, key, decimals), spanner=spanner)
 
     groups = varying(frame, ["treated", "subgroup"])
     designs = [f"{marks[label]} {label}" for label in frame["estimator"]]
     columns = [
         *group_columns(frame, groups),
-        Column("design", "Design", designs, is_text=True),
+        SheetColumn("design", "Design", designs, is_text=True),
         column("n_matched", "Averaged over"),
         column("n_dropped", "Dropped"),
         column("effective_treated", "Treated", "Effective size"),
@@ -123,12 +122,12 @@ def _sizes_table(results: Sequence[DesignRecord], marks: Mapping[str, str]) -> T
         column("largest", "Largest", "Diff./SD", decimals=2),
         column("over", f"Over {_WELL_BALANCED}", "Diff./SD"),
     ]
-    return Table("designs", "Designs", frame, columns, ruled_by=groups)
+    return SheetSpec("designs", "Designs", frame, columns, ruled_by=groups)
 
 
 def _side_by_side(
     results: Sequence[DesignRecord], marks: Mapping[str, str], groups: Sequence[str]
-) -> Table:
+) -> SheetSpec:
     """Lay out the standardised differences, with a column for each design."""
     designs_by_sample = defaultdict(list)
     for result in results:
@@ -146,9 +145,9 @@ def _side_by_side(
 
     columns = [*group_columns(frame, groups), text_column(frame, "covariate")]
     for key in ("Before", *marks.values()):
-        columns.append(Column(key, key, _numbers(frame, key, decimals=2)))
+        columns.append(SheetColumn(key, key, _numbers(frame, key, decimals=2)))
     notes = _notes("The treated's mean less the controls',", frame)
-    return Table("balance", "Balance", frame, columns, ruled_by=groups, notes=notes)
+    return SheetSpec("balance", "Balance", frame, columns, ruled_by=groups, notes=notes)
 
 
 def _numbers(frame: pd.DataFrame, key: str, decimals: int) -> list[str]:

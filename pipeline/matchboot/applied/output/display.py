@@ -11,7 +11,7 @@ from matchboot.applied.output.balance_tables import (
     balance_table,
     design_tables,
 )
-from matchboot.applied.output.layout import Table, decimals_for, p_text
+from matchboot.applied.output.layout import decimals_for, p_text
 from matchboot.applied.output.tables import bounds_tables, results_table
 from matchboot.applied.record import DesignRecord, EffectRecord, Line
 from matchboot.core.errors import counted
@@ -19,6 +19,7 @@ from matchboot.core.intervals import OWN_ESTIMATE
 from matchboot.core.text import columns, number, visible
 from matchboot.estimators.ratio import SCALES
 from matchboot.reporting.formats import to_text
+from matchboot.reporting.sheets import SheetSpec
 
 _NONE_RECOMMENDED = "None is recommended. The warnings say why."
 
@@ -39,7 +40,7 @@ def estimate_as_text(result: EffectRecord) -> str:
     return "\n\n".join([_all_lines(result), _wrapped(sentences), *tables])
 
 
-def estimates_as_text(results: Sequence[EffectRecord], contrasts: Sequence[Table]) -> str:
+def estimates_as_text(results: Sequence[EffectRecord], contrasts: Sequence[SheetSpec]) -> str:
     """Write a row for each estimate."""
     table = results_table(results)
     sentences = [[remarks.treated_arm(result), *remarks.all_remarks(result)] for result in results]
@@ -68,7 +69,7 @@ def designs_as_text(results: Sequence[DesignRecord]) -> str:
     return "\n\n".join([to_text(sizes.sheet()), notes, to_text(balance.sheet())])
 
 
-def _without_notes(table: Table) -> str:
+def _without_notes(table: SheetSpec) -> str:
     return to_text(table._replace(notes=()).sheet())
 
 

@@ -10,7 +10,6 @@ from matchboot.applied.output import figures, remarks
 from matchboot.applied.output.attribution import attributed, distinguishing_keys, name_of
 from matchboot.applied.output.balance_tables import balance_table
 from matchboot.applied.output.command import repeat_command
-from matchboot.applied.output.layout import Column, Table
 from matchboot.applied.output.methods_text import methods_paragraph
 from matchboot.applied.output.tables import (
     bounds_tables,
@@ -23,6 +22,7 @@ from matchboot.core.citations import references
 from matchboot.core.text import number
 from matchboot.core.version import __version__
 from matchboot.reporting.documents import DocumentBlock, written
+from matchboot.reporting.sheets import SheetColumn, SheetSpec
 from matchboot.store.folder import PathLike
 from matchboot.store.saving import save
 
@@ -78,7 +78,7 @@ def save_report(
     save(path, written(title, blocks, path), workings.input_files)
 
 
-def _table(table: Table) -> DocumentBlock:
+def _table(table: SheetSpec) -> DocumentBlock:
     return DocumentBlock("table", content=table.sheet())
 
 
@@ -94,7 +94,7 @@ def _design_notes(result: EffectRecord) -> Iterator[str]:
             yield finding.text
 
 
-def _narrow_results_table(results: Sequence[EffectRecord]) -> Table:
+def _narrow_results_table(results: Sequence[EffectRecord]) -> SheetSpec:
     """Narrow the results to fit a page: one column of words, and the counts left to the flow."""
     keys = [key for key in distinguishing_keys(results) if key != "estimator"]
     names = []
@@ -103,10 +103,12 @@ def _narrow_results_table(results: Sequence[EffectRecord]) -> Table:
         names += [prefix + line.name for line in result.best_lines]
     table = results_table(results)
     numbers = estimate_columns(table.frame, results[0].level, alike_in=["outcome", "scale"])
-    return table._replace(columns=[Column("analysis", "Analysis", names, is_text=True), *numbers])
+    return table._replace(
+        columns=[SheetColumn("analysis", "Analysis", names, is_text=True), *numbers]
+    )
 
 
-def _flow_table(results: Sequence[EffectRecord]) -> Table:
+def _flow_table(results: Sequence[EffectRecord]) -> SheetSpec:
     keys = distinguishing_keys(results)
     rows = []
     for result in results:
@@ -124,16 +126,18 @@ def _flow_table(results: Sequence[EffectRecord]) -> Table:
         rows.append(row)
     frame = pd.DataFrame(rows).dropna(axis=1, how="all")
 
-    columns = [Column("analysis", "Analysis", list(frame["Analysis"]), is_text=True)]
+    columns = [SheetColumn("analysis", "Analysis", list(frame["Analysis"]), is_text=True)]
     for heading in frame.columns[1:]:
-        columns.append(Column(heading, heading, [number(count, 0) for count in frame[heading]]))
+        columns.append(
+            SheetColumn(heading, heading, [number(count, 0) for count in frame[heading]])
+        )
 
     notes = ["An arm's effective size is the number of equally weighted units that it counts as."]
     if results[0].subgroup is not None:
         notes.append("The first count is of all subgroups.")
     if results[0].n_imputations:
         notes.append("The rows are of all imputations; the other counts are rounded means.")
-    return Table("flow", "From the data to the estimate", frame, columns, notes=notes)
+    return SheetSpec("flow", "From the data to the estimate", frame, columns, notes=notes)
 
 
 def _balance(results: Sequence[EffectRecord]) -> Iterator[DocumentBlock]:

@@ -6,8 +6,6 @@ import pandas as pd
 
 from matchboot.applied.output.attribution import attributed
 from matchboot.applied.output.layout import (
-    Column,
-    Table,
     decimals_for,
     for_latex,
     group_columns,
@@ -19,6 +17,7 @@ from matchboot.applied.record import Contrast, DesignRecord, EffectRecord, Joint
 from matchboot.core.text import number
 from matchboot.estimators.ratio import SCALES
 from matchboot.reporting.formats import writer_for
+from matchboot.reporting.sheets import SheetColumn, SheetSpec
 from matchboot.store.folder import PathLike
 from matchboot.store.saving import save
 
@@ -27,7 +26,7 @@ _POPULATIONS = {"att": "the units of its own arm", "atc": "the controls"}
 
 
 def save_tables(
-    tables: Sequence[Table],
+    tables: Sequence[SheetSpec],
     results: Sequence[DesignRecord],
     warnings: Sequence[str],
     path: PathLike,
@@ -38,7 +37,7 @@ def save_tables(
     notes = list(first.notes)
     notes += attributed(results, [result.left_out for result in results])
     notes += [f"Warning: {text}" for text in warnings]
-    as_sheet = for_latex if str(path).lower().endswith(".tex") else Table.sheet
+    as_sheet = for_latex if str(path).lower().endswith(".tex") else SheetSpec.sheet
     sheets = [as_sheet(table) for table in (first._replace(notes=notes), *others)]
     save(path, write(sheets).encode(), results[0].workings.input_files)
 
@@ -73,7 +72,9 @@ def lines_frame(lines: Iterable[tuple[EffectRecord, Line]]) -> pd.DataFrame:
     return frame.astype(dict.fromkeys(["se", "lower", "upper", "p_value"], float))
 
 
-def estimate_columns(frame: pd.DataFrame, level: float, alike_in: Sequence[str]) -> list[Column]:
+def estimate_columns(
+    frame: pd.DataFrame, level: float, alike_in: Sequence[str]
+) -> list[SheetColumn]:
     """Show each row's estimate, SE, interval, p-value and star.
 
     Rows that agree in the keys ``alike_in`` get the same number of decimals.
@@ -94,15 +95,15 @@ def estimate_columns(frame: pd.DataFrame, level: float, alike_in: Sequence[str])
             )
     stars = ["*" if is_recommended else "" for is_recommended in frame["recommended"]]
     return [
-        Column("estimate", "Estimate", estimates),
-        Column("se", "SE", ses),
-        Column("interval", f"{100 * level:g}% interval", intervals),
-        Column("p_value", "p", [p_text(p) for p in frame["p_value"]]),
-        Column("recommended", "", stars),
+        SheetColumn("estimate", "Estimate", estimates),
+        SheetColumn("se", "SE", ses),
+        SheetColumn("interval", f"{100 * level:g}% interval", intervals),
+        SheetColumn("p_value", "p", [p_text(p) for p in frame["p_value"]]),
+        SheetColumn("recommended", "", stars),
     ]
 
 
-def results_table(results: Sequence[EffectRecord]) -> Table:
+def results_table(results: Sequence[EffectRecord]) -> SheetSpec:
     """Lay out the estimates, each with its best interval."""
     first = results[0]
     frame = lines_frame((result, line) for result in results for line in result.best_lines)
@@ -120,12 +121,12 @@ def results_table(results: Sequence[EffectRecord]) -> Table:
     for key in ("estimator", "method", *varying(frame, ["estimand", "scale"])):
         columns.append(text_column(frame, key))
     for key, heading in _COUNTS.items():
-        columns.append(Column(key, heading, [f"{count:,}" for count in frame[key]]))
+        columns.append(SheetColumn(key, heading, [f"{count:,}" for count in frame[key]]))
     columns += estimate_columns(frame, first.level, alike_in=["outcome", "scale"])
 
     title = _results_title(results, has_several_arms)
     notes = list(_results_notes(results, has_several_arms))
-    return Table("results", title, frame, columns, ruled_by=["outcome"], notes=notes)
+    return SheetSpec("results", title, frame, columns, ruled_by=["outcome"], notes=notes)
 
 
 def _results_title(results: Sequence[EffectRecord], has_several_arms: bool) -> str:
@@ -174,7 +175,7 @@ def _trimming(result: EffectRecord) -> Iterator[str]:
 
 def contrast_tables(
     results: Sequence[EffectRecord], contrasts: Sequence[Contrast], tests: Sequence[JointTest]
-) -> list[Table]:
+) -> list[SheetSpec]:
     """Lay out the differences between subgroups, if there are any."""
     if not contrasts:
         return []
@@ -192,10 +193,10 @@ def contrast_tables(
         notes.append(f"{name}: {test.statistic:.2f} on {test.degrees_of_freedom} df, p {p}.")
     operation = "over" if first.is_ratio else "less"
     title = f"The effect in the first subgroup {operation} that in the second"
-    return [Table("contrasts", title, frame, columns, ruled_by=groups, notes=notes)]
+    return [SheetSpec("contrasts", title, frame, columns, ruled_by=groups, notes=notes)]
 
 
-def bounds_tables(results: Sequence[EffectRecord]) -> list[Table]:
+def bounds_tables(results: Sequence[EffectRecord]) -> list[SheetSpec]:
     """Lay out Rosenbaum's bounds, if any result has them."""
     frame = pd.DataFrame(
         result.key | {"test": result.sensitivity.test} | vars(bound)
@@ -208,10 +209,10 @@ def bounds_tables(results: Sequence[EffectRecord]) -> list[Table]:
     groups = varying(frame, results[0].key)
     columns = [
         *group_columns(frame, groups),
-        Column("gamma", "Gamma", [f"{gamma:g}" for gamma in frame["gamma"]]),
-        Column("p_lower", "Lower", [f"{p:#.4g}" for p in frame["p_lower"]]),
-        Column("p_upper", "Upper", [f"{p:#.4g}" for p in frame["p_upper"]]),
+        SheetColumn("gamma", "Gamma", [f"{gamma:g}" for gamma in frame["gamma"]]),
+        SheetColumn("p_lower", "Lower", [f"{p:#.4g}" for p in frame["p_lower"]]),
+        SheetColumn("p_upper", "Upper", [f"{p:#.4g}" for p in frame["p_upper"]]),
     ]
     title = "Rosenbaum's bounds on the one-sided p-value"
     notes = [f"{title}, by {' or '.join(frame['test'].unique())}."]
-    return [Table("bounds", title, frame, columns, ruled_by=groups, notes=notes)]
+    return [SheetSpec("bounds", title, frame, columns, ruled_by=groups, notes=notes)]
