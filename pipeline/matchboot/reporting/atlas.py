@@ -6,8 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.figure import Figure
 
-from matchboot.reporting.overview import ReportFigure
-from matchboot.reporting.style import WIDTH, wrap
+from matchboot.reporting.style import WIDTH, ReportFigure, wrap
 from matchboot.results.names import short_labels
 
 _FEWEST_DESIGNS, _MOST_DESIGNS, _MOST_ROWS = 6, 24, 30

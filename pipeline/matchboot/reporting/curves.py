@@ -28,6 +28,7 @@ from matchboot.reporting.style import (
 from matchboot.results.cells import CellSelector, Where, values_of
 from matchboot.results.formulas import wrapped
 from matchboot.results.measures import DEFAULT_MEASURE, MEASURES
+from matchboot.results.names import DisplayNames
 from matchboot.results.reading import judged_cells, read_summary
 from matchboot.results.verdicts import lacks_level
 from matchboot.store.folder import PathLike
@@ -81,7 +82,6 @@ def curves(
     lines: Sequence[str] = (),
 ) -> Figure:
     """Draw one or more measures of some cells."""
-    names = cells.names
     x = cells.key(x, "x")
     measures = _checked_measures(cells, frame, x, measure)
     captions = captions_of(cells, frame, x, [cells.key(name, "lines") for name in lines])
@@ -89,17 +89,33 @@ def curves(
     titles = list(frame.panel.unique())
     styles = looks(frame.line)
     _check_size(cells, frame, x, len(titles) * len(measures), len(styles))
+    return draw_curves(
+        cells.names, frame, x, measures, titles=titles, styles=styles, shared=captions.shared
+    )
 
+
+def draw_curves(
+    names: DisplayNames,
+    frame: pd.DataFrame,
+    x: str,
+    measures: list[str],
+    *,
+    titles: list[str],
+    styles: dict[str, dict[str, Any]],
+    shared: Sequence[str] = (),
+    across: int = 3,
+) -> Figure:
+    """Draw cells whose columns ``panel`` and ``line`` say where each belongs."""
     values = list(dict.fromkeys(frame[x].dropna().tolist()))
     numbers = sorted(filter(_is_number, values))
     ticks = [names.value(x, value) for value in numbers or values]
-    figure, blocks = _panels(titles, [names.heading(name) for name in measures])
+    figure, blocks = _panels(titles, [names.heading(name) for name in measures], across)
     for name, axes in zip(measures, blocks, strict=True):
         for panel, (_, points) in zip(axes, frame.groupby("panel", sort=False), strict=True):
             _draw_panel(panel, points, x, name, styles, [] if numbers else values)
-            _ticks(panel, numbers, ticks, len(titles))
+            _ticks(panel, numbers, ticks, min(len(titles), across))
 
-    notes = "; ".join([*captions.shared, *_caveats(frame, measures)])
+    notes = "; ".join([*shared, *_caveats(frame, measures)])
     x_label = "\n".join([names.heading(x), *wrapped(notes, 110, break_on_hyphens=False)])
     y_label = wrap(names.heading(measures[0]), 45) if len(measures) == 1 else ""
     return finish(figure, x_label, y_label, _legend(frame, x, styles, is_numeric=bool(numbers)))
@@ -134,13 +150,15 @@ def _is_number(value: object) -> bool:
     return type(value) in (int, float)
 
 
-def _panels(titles: list[str], headings: list[str]) -> tuple[Figure, list[list[Axes]]]:
+def _panels(titles: list[str], headings: list[str], across: int) -> tuple[Figure, list[list[Axes]]]:
     """Return a figure, and for each measure's heading its panels, which share their y axis."""
     if len(headings) == 1:
-        figure, axes = grid(titles, across=3, height=2.2 if len(titles) < 3 else 1.8, sharey=True)
+        figure, axes = grid(
+            titles, across=across, height=2.2 if len(titles) < 3 else 1.8, sharey=True
+        )
         return figure, [axes]
 
-    rows = math.ceil(len(titles) / 3)
+    rows = math.ceil(len(titles) / across)
     across = math.ceil(len(titles) / rows)
     padded = titles + [""] * (rows * across - len(titles))  # each measure starts a new row
     figure, axes = grid(padded * len(headings), across=across, height=1.8)
@@ -268,7 +286,7 @@ def _ticks(panel: Axes, numbers: list[float], texts: list[str], panels: int) -> 
     if not numbers:
         panel.set_xticks(range(len(texts)), [wrap(text, 30) for text in texts])
         panel.set_xlim(-0.5, len(texts) - 0.5)
-        if sum(map(len, texts)) * min(panels, 3) > 80:
+        if sum(map(len, texts)) * panels > 80:
             panel.set_xticks(
                 range(len(texts)), [wrap(text, 30) for text in texts], rotation=40, ha="right"
             )

@@ -4,27 +4,28 @@ import contextlib
 import math
 from collections.abc import Iterator, Sequence
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from matchboot.core.errors import InputError
 from matchboot.reporting.captions import part_names
-from matchboot.reporting.curves import MOST_PANELS, curves
+from matchboot.reporting.coverage_figures import coverage_by_design, coverage_by_n
+from matchboot.reporting.curves import curves
+from matchboot.reporting.figure_pages import figure_pages, where_varying
 from matchboot.reporting.layouts import has_no_method
 from matchboot.reporting.style import (
     BAND,
     GREY,
+    ReportFigure,
     finish,
     grid,
     key,
     log_axis,
     looks,
-    short_alpha,
     wrap,
 )
 from matchboot.reporting.theory import limit_ratio
@@ -34,14 +35,6 @@ from matchboot.results.verdicts import NOMINAL
 
 _AGAINST_PARAMETERS = {"rejection": "rejection_95", "coverage": "interval_coverage_95"}
 _MOST_DESIGNS = 12  # with a panel each
-
-
-class ReportFigure(NamedTuple):
-    """A figure with its file name and caption."""
-
-    name: str
-    figure: Figure
-    caption: str
 
 
 def overview_figures(cells: CellSelector, summary: pd.DataFrame) -> Iterator[ReportFigure]:
@@ -65,8 +58,10 @@ def overview_figures(cells: CellSelector, summary: pd.DataFrame) -> Iterator[Rep
     if is_alone:  # the estimators are then the lines
         frame = frame.assign(method=frame.estimator, estimator="own SE")
         styles = looks(frame.method)
-    for draw in (_variance_ratio, _coverage_by_n, _coverage_by_design, _se_and_coverage):
-        yield from draw(frame, styles)
+    yield from _variance_ratio(frame, styles)
+    yield from coverage_by_n(cells.names, frame, styles)
+    yield from coverage_by_design(cells.names, frame, styles)
+    yield from _se_and_coverage(frame, styles)
 
 
 def _panel_names(cells: CellSelector, kind: str) -> dict[str, str]:
@@ -104,42 +99,6 @@ def _errors(cells: CellSelector) -> Iterator[ReportFigure]:
             yield ReportFigure(measure, curves(cells, cells.frame, x, measure), caption)
 
 
-def _pages(
-    frame: pd.DataFrame, by: Sequence[str]
-) -> Iterator[tuple[str, list[str], list[pd.DataFrame], str]]:
-    """Split cells into panels. Yield each figure's suffix, titles, cells, and what they share."""
-    varying = [name for name in by if frame[name].nunique() > 1]
-    words = {
-        "n": "N = {:,}".format,
-        "alpha": lambda value: f"\u03b1 = {short_alpha(value)}",
-    }
-    panels = [cells for _, cells in frame.groupby(list(by), sort=False)]
-    pages = math.ceil(len(panels) / MOST_PANELS)
-    each = math.ceil(len(panels) / pages)
-    for page in range(min(pages, 4)):
-        own = panels[page * each : (page + 1) * each]
-        titles = [
-            "\n".join(words.get(name, str)(cells[name].iloc[0]) for name in varying)
-            for cells in own
-        ]
-        shared = [words.get(name, str)(frame[name].iloc[0]) for name in by if name not in varying]
-        shared = [text for text in shared if text != words["alpha"](0)]
-        note = f" All panels: {'; '.join(shared)}." if shared else ""
-        note += f" Part {page + 1} of {pages}; the tables hold every cell." if pages > 1 else ""
-        yield f"-{page + 1}" * (pages > 1), titles, own, note
-
-
-def _across(panels: Sequence[pd.DataFrame], otherwise: int) -> int:
-    """Give each estimator a column of the grid, if they are few."""
-    estimators = len({cells.estimator.iloc[0] for cells in panels})
-    return estimators if 3 <= estimators <= 4 and len(panels) % estimators == 0 else otherwise
-
-
-def _varying(frame: pd.DataFrame, axis: str, within: Sequence[str]) -> pd.DataFrame:
-    """Keep the panels in which the axis takes more than one value."""
-    return frame[frame.groupby(list(within))[axis].transform("nunique") > 1]
-
-
 def _entries(cells: Sequence[pd.DataFrame], styles: dict[str, Any], **look: Any) -> list[Any]:
     present = {method for one in cells for method in one.method}
     return [
@@ -159,12 +118,13 @@ _BAND_KEY = "0.95 \u00b1 1.96 Monte Carlo SEs"
 def _variance_ratio(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator[ReportFigure]:
     by = ["dgp", "estimator"]
     largest = frame[frame.n == frame.groupby([*by, "alpha"]).n.transform("max")]
-    frame = _varying(largest[largest.alpha > 0], "alpha", by)
+    frame = where_varying(largest[largest.alpha > 0], "alpha", by)
     is_mixed = (frame.groupby(by).n.nunique() > 1).any()
     by += [] if is_mixed else ["n"]
-    for suffix, titles, panels, note in _pages(frame, by) if len(frame) else ():
+    for page in figure_pages(frame, by):
+        suffix, titles, panels, note = page
         figure, axes = grid(
-            titles, across=_across(panels, 4), height=2.2 if len(titles) < 4 else 1.75
+            titles, across=page.panels_across(4), height=2.2 if len(titles) < 4 else 1.75
         )
         has_theory = False
         for panel, cells in zip(axes, panels, strict=True):
@@ -203,76 +163,6 @@ def _variance_ratio(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator[Rep
         yield ReportFigure(f"variance-ratio{suffix}", figure, caption + note)
 
 
-def _coverage_by_n(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator[ReportFigure]:
-    by = ["dgp", "estimator", "alpha"]
-    frame, cut = _varying(frame, "n", by), ""
-    if len(frame[by].drop_duplicates()) > 2 * MOST_PANELS:
-        alphas = sorted(frame.alpha.unique())
-        frame = frame[frame.alpha.isin([alphas[0], alphas[len(alphas) // 2], alphas[-1]])]
-        cut = " Only the smallest, middle and largest \u03b1 are drawn."
-    for suffix, titles, panels, note in _pages(frame, by) if len(frame) else ():
-        figure, axes = grid(
-            titles, across=_across(panels, 4), sharey=True, height=1.5 if cut else 1.75
-        )
-        for panel, cells in zip(axes, panels, strict=True):
-            _band(panel, cells)
-            for method, own in cells.sort_values("n").groupby("method", sort=False):
-                panel.plot(own.n, own.interval_coverage_95, **styles[str(method)])
-            log_axis(panel, cells.n, 5)
-        entries = [*_entries(panels, styles), Patch(color=BAND, label=_BAND_KEY)]
-        finish(figure, "N (log scale)", "Coverage of 95% intervals", entries)
-        caption = (
-            "Coverage against the sample size. A right method stays in the band 19 times in 20."
-        )
-        yield ReportFigure(f"coverage-by-n{suffix}", figure, caption + cut + note)
-
-
-def _coverage_by_design(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator[ReportFigure]:
-    """Draw the cells that no curve against N shows."""
-    frame = frame.drop(_varying(frame, "n", ["dgp", "estimator", "alpha"]).index)
-    if frame.empty:
-        return
-    parts = [frame.dgp, "N=" + frame.n.astype(str), "\u03b1=" + frame.alpha.map(short_alpha)]
-    names = [part for part in parts if part.nunique() > 1] or parts[:1]
-    frame = frame.assign(design=[", ".join(words) for words in zip(*names, strict=True)])
-    frame = frame.assign(
-        family=frame.groupby("estimator").design.transform(lambda own: "|".join(own.unique()))
-    )
-    for number, (_, family) in enumerate(list(frame.groupby("family", sort=False))[:4]):
-        designs = list(family.design.unique())[:40]
-        shared = [key for key in ("dgp", "n", "alpha") if frame[key].nunique() == 1]
-        for suffix, titles, panels, note in _pages(
-            family[family.design.isin(designs)], ["estimator", *shared]
-        ):
-            height = 0.5 + len(designs) * (0.12 + 0.03 * family.method.nunique())
-            figure, axes = grid(titles, across=3, sharex=True, sharey=True, height=max(height, 1.3))
-            for panel, cells in zip(axes, panels, strict=True):
-                half = 1.96 * math.sqrt(NOMINAL * (1 - NOMINAL) / cells["count"].median())
-                panel.axvspan(NOMINAL - half, min(NOMINAL + half, 1), color=BAND, linewidth=0)
-                panel.axvline(NOMINAL, color=GREY, linewidth=0.6)
-                panel.set_title(wrap(cells.estimator.iloc[0], 24) if any(titles) else "")
-                methods = list(family.method.unique())
-                for method, own in cells.groupby("method", sort=False):
-                    shift = 0.7 * ((methods.index(method) + 0.5) / len(methods) - 0.5)
-                    places = own.design.map(designs.index) + shift
-                    panel.plot(
-                        own.interval_coverage_95, places, linestyle="none", **styles[str(method)]
-                    )
-                panel.set_yticks(range(len(designs)), [wrap(design, 36) for design in designs])
-                panel.set_ylim(len(designs) - 0.5, -0.5)
-            entries = [
-                *_entries(panels, styles, linestyle="none"),
-                Patch(color=BAND, label=_BAND_KEY),
-            ]
-            finish(figure, "Coverage of 95% intervals", "", entries)
-            caption = "Coverage in each design. A right method stays in the band 19 times in 20."
-            yield ReportFigure(
-                f"coverage-by-design{f'-{number + 1}' * bool(number)}{suffix}",
-                figure,
-                caption + note,
-            )
-
-
 def _se_and_coverage(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator[ReportFigure]:
     frame = frame[frame.mean_se > 0]
     by, cut = ["dgp", "estimator", "n", "alpha"], ""
@@ -280,8 +170,9 @@ def _se_and_coverage(frame: pd.DataFrame, styles: dict[str, Any]) -> Iterator[Re
         frame = frame[frame.n == frame.groupby("dgp").n.transform("max")]
         frame = frame[frame.groupby(by, sort=False).ngroup() < _MOST_DESIGNS]
         cut = " Only the first designs at the largest N are drawn."
-    for suffix, titles, panels, note in _pages(frame, by) if len(frame) else ():
-        figure, axes = grid(titles, across=_across(panels, 3), sharey=True)
+    for page in figure_pages(frame, by):
+        suffix, titles, panels, note = page
+        figure, axes = grid(titles, across=page.panels_across(3), sharey=True)
         for panel, cells in zip(axes, panels, strict=True):
             _band(panel, cells)
             for method, own in cells.groupby("method", sort=False):

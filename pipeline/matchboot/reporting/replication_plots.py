@@ -12,12 +12,12 @@ from scipy.stats import norm
 from matchboot.core.arrays import Floats
 from matchboot.core.errors import MatchbootError
 from matchboot.core.labels import format_alpha
-from matchboot.reporting.overview import ReportFigure
 from matchboot.reporting.style import (
     BLUE,
     GREY,
     RED,
     SKY,
+    ReportFigure,
     finish,
     grid,
     key,

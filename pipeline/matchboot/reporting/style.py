@@ -6,7 +6,7 @@ import math
 import re
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib as mpl
 from matplotlib.artist import Artist
@@ -47,6 +47,17 @@ _SETTINGS: Any = {
     "text.parse_math": False,  # a $ in a label is text
     "text.usetex": False,
 }
+
+
+LineStyles = dict[str, dict[str, Any]]
+
+
+class ReportFigure(NamedTuple):
+    """A figure with its file name and caption."""
+
+    name: str
+    figure: Figure
+    caption: str
 
 
 class _Displayable(Figure):
