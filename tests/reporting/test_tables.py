@@ -208,12 +208,12 @@ def test_one_command_gives_table_3_of_the_paper(run, tmp_path):
 )
 def test_every_papers_tables_fit_its_study(name, tmp_path):
     from matchboot.execution.commands.preparation import RunRequest
-    from matchboot.reporting.layouts import own_sheets
+    from matchboot.reporting.layouts import workflow_sheets
     from matchboot.results.reading import judged_cells, read_summary
 
     plan, folder = RunRequest(name, tmp_path).prepared()
     folder.write_plan(plan)
-    sheets, troubles = own_sheets(judged_cells(read_summary(tmp_path)))
+    sheets, troubles = workflow_sheets(judged_cells(read_summary(tmp_path)))
     assert (bool(sheets), troubles) == (True, [])
 
 

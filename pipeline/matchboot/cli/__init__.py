@@ -1,4 +1,8 @@
-"""The command line. Each command parses, calls and prints, and imports only what it needs."""
+"""The command line.
+
+A command only parses its options, calls the library and prints. It imports the library inside its
+own function, so that ``--help`` and the small commands need not wait for numba, pandas or Dask.
+"""
 
 import atexit
 import gc
@@ -16,27 +20,42 @@ from matchboot.core.errors import InputError, MatchbootError, MatchbootWarning
 from matchboot.core.threads import ONE_BLAS_THREAD
 from matchboot.core.version import __version__
 
+_EXIT_FAILED = 1
+_EXIT_BAD_INPUT = 2
+_EXIT_INTERRUPTED = 130  # what a shell gives for Ctrl-C
+
 
 class _Commands(click.Group):
-    """Turns errors into a message and an exit status: 1 failed, 2 bad input, 130 interrupted."""
+    """A group of commands that turns an error into a message and an exit status."""
 
     def invoke(self, ctx: click.Context) -> Any:
         with warnings.catch_warnings():
             warnings.simplefilter("always", MatchbootWarning)
-            warnings.showwarning = lambda text, *_, **__: echo(f"Warning: {text}", err=True)
+            warnings.showwarning = _show_warning
             try:
                 return super().invoke(ctx)
             except MatchbootError as error:
                 echo(f"Error: {error}", err=True)
-                ctx.exit(2 if isinstance(error, InputError) else 1)
-            except (KeyboardInterrupt, Exception) as error:  # an import may wrap an interrupt
-                if KeyboardInterrupt not in (type(error), type(error.__cause__)):
+                ctx.exit(_EXIT_BAD_INPUT if isinstance(error, InputError) else _EXIT_FAILED)
+            except (KeyboardInterrupt, Exception) as error:
+                if not _is_interrupt(error):
                     raise
                 echo("Interrupted. Finished work is kept: repeat the command to go on.", err=True)
-                ctx.exit(130)
+                ctx.exit(_EXIT_INTERRUPTED)
 
     def list_commands(self, ctx: click.Context) -> list[str]:
+        """List the commands in the order in which they were added, and not by the alphabet."""
         return list(self.commands)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    """Print a warning without the file and line that Python would add."""
+    echo(f"Warning: {message}", err=True)
+
+
+def _is_interrupt(error: BaseException) -> bool:
+    """Whether the error is Ctrl-C. An import that is interrupted may wrap it in another error."""
+    return KeyboardInterrupt in (type(error), type(error.__cause__))
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
@@ -56,14 +75,14 @@ def main() -> None:
     """Run the command line."""
     for variable, value in ONE_BLAS_THREAD.items():
         os.environ.setdefault(variable, value)
-    atexit.register(gc.freeze)  # Python would go through every object once more
+    atexit.register(gc.freeze)  # this skips the last garbage collection, which is slow
     _stop_on_signals()
     _print_any_character()
     cli(prog_name="matchboot", obj=OWN_PROCESS)
 
 
 def _stop_on_signals() -> None:
-    """Treat a request to end like Ctrl-C, unless it is being ignored, as under nohup."""
+    """Treat SIGTERM and SIGHUP like Ctrl-C, unless they are being ignored, as under nohup."""
     signal.signal(signal.SIGINT, _interrupt)
     for name in ("SIGTERM", "SIGHUP"):
         number = getattr(signal, name, None)  # Windows has no SIGHUP
@@ -81,6 +100,6 @@ def _print_any_character() -> None:
 
 
 def _interrupt(number: int, frame: object) -> None:
-    """Stop once. A second signal must not cut short the cancelling of jobs."""
+    """Stop the command, and ignore a second signal, which would cut short cancelling the jobs."""
     signal.signal(number, lambda *_: None)
     raise KeyboardInterrupt

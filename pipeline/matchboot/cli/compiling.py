@@ -11,11 +11,13 @@ def saying_if_compiling() -> Iterator[None]:
     """Say once, on standard error, that kernels are being compiled."""
     from matchboot.compiled.compiler_watch import NOTICE, CompilerWatch
 
-    notices = [NOTICE]
+    has_said = False
 
-    def report(_: bool) -> None:
-        if notices:
-            click.echo(notices.pop(), err=True)
+    def say_once(_: bool) -> None:
+        nonlocal has_said
+        if not has_said:
+            has_said = True
+            click.echo(NOTICE, err=True)
 
-    with CompilerWatch(report):
+    with CompilerWatch(say_once):
         yield

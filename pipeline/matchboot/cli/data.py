@@ -1,4 +1,4 @@
-"""Commands for a user's own data."""
+"""The commands for a user's own data: ``balance``, ``estimate`` and ``audit``."""
 
 from typing import Any
 
@@ -6,71 +6,85 @@ import click
 import cloup
 
 from matchboot.cli.compiling import saying_if_compiling
-from matchboot.cli.options import Decorator, Strict, echo, importing, listed, prepare_local_workers
-from matchboot.cli.studies import cluster, recompute, scheduler, workers
+from matchboot.cli.options import (
+    Decorator,
+    StrictCommand,
+    echo,
+    importing,
+    list_option,
+    prepare_local_workers,
+)
+from matchboot.cli.studies import cluster_option, recompute_option, scheduler_option, workers_option
 from matchboot.core.paths import quoted
 
 
-def _basics(*, repeat: bool, has_outcome: bool = True) -> Decorator:
-    more = " May repeat." * repeat
+def _analysis_options(*, may_repeat: bool, has_outcome: bool = True) -> Decorator:
+    """Return the options that say what is analysed, and how.
+
+    With ``may_repeat``, one command takes several outcomes, treated arms and estimators. A command
+    with no outcome takes no method either.
+    """
+    repeat_hint = " May repeat." if may_repeat else ""
     outcome = cloup.option(
         "--outcome",
         required=True,
-        multiple=repeat,
+        multiple=may_repeat,
         metavar="Y",
-        help=f"The outcome's column.{more}",
+        help=f"The outcome's column.{repeat_hint}",
+    )
+    treatment = cloup.option(
+        "--treatment", required=True, metavar="W", help="The treatment's column."
+    )
+    treated = cloup.option(
+        "--treated",
+        metavar="VALUE",
+        multiple=may_repeat,
+        help=f"What means treated, if not 1, true or yes.{repeat_hint}",
+    )
+    control = cloup.option(
+        "--control", metavar="VALUE", help="Among several arms, the one to compare with."
+    )
+    covariates = list_option(
+        "--covariates",
+        "A,B,C",
+        "Columns to match on, or terms: a^2, a:b, a*b, log(a), C(a), ns(a,3).",
+        required=True,
+    )
+    estimator = cloup.option(
+        "--estimator",
+        metavar="SPEC",
+        multiple=may_repeat,
+        help="Such as pairs, aipw, 'nearest(estimand=ate)', mine.py:fn or mine.R:fn." + repeat_hint,
     )
     method = cloup.option(
         "--method", "methods", metavar="SPEC", multiple=True, help="Such as efron. May repeat."
     )
-    return cloup.option_group(
-        "The analysis",
-        *[outcome] * has_outcome,
-        cloup.option("--treatment", required=True, metavar="W", help="The treatment's column."),
-        cloup.option(
-            "--treated",
-            metavar="VALUE",
-            multiple=repeat,
-            help=f"What means treated, if not 1, true or yes.{more}",
-        ),
-        cloup.option(
-            "--control", metavar="VALUE", help="Among several arms, the one to compare with."
-        ),
-        listed(
-            "--covariates",
-            "A,B,C",
-            "Columns to match on, or terms: a^2, a:b, a*b, log(a), C(a), ns(a,3).",
-            required=True,
-        ),
-        cloup.option(
-            "--estimator",
-            metavar="SPEC",
-            multiple=repeat,
-            help=f"Such as pairs, aipw, 'nearest(estimand=ate)', mine.py:fn or mine.R:fn.{more}",
-        ),
-        *[method] * has_outcome,
-        cloup.option(
-            "--estimand",
-            type=click.Choice(["att", "atc", "ate", "ato"], case_sensitive=False),
-            help="The effect on the treated, the controls, all, or the overlap.  [default: att]",
-        ),
+    estimand = cloup.option(
+        "--estimand",
+        type=click.Choice(["att", "atc", "ate", "ato"], case_sensitive=False),
+        help="The effect on the treated, the controls, all, or the overlap.  [default: att]",
     )
+    if has_outcome:
+        options = [outcome, treatment, treated, control, covariates, estimator, method, estimand]
+    else:
+        options = [treatment, treated, control, covariates, estimator, estimand]
+    return cloup.option_group("The analysis", *options)
 
 
-_DESIGN = cloup.option_group(
+_DESIGN_OPTIONS = cloup.option_group(
     "Models and design",
-    listed("--score-model", "TERMS", "For the propensity score.  [default: the covariates]"),
-    listed("--adjust", "TERMS", "For the bias correction.  [default: the covariates]"),
+    list_option("--score-model", "TERMS", "For the propensity score.  [default: the covariates]"),
+    list_option("--adjust", "TERMS", "For the bias correction.  [default: the covariates]"),
     cloup.option("--score", metavar="COLUMN", help="A propensity score from elsewhere."),
     cloup.option("--trim", type=float, metavar="P", help="Keep the scores from P to 1 - P."),
     cloup.option("--cluster-by", metavar="COLUMN", help="Clusters, such as hospitals."),
     cloup.option("--weights", metavar="COLUMN", help="Survey weights."),
     cloup.option("--seed", type=int, default=0, show_default=True),
 )
-_READING = cloup.option_group(
+_READING_OPTIONS = cloup.option_group(
     "Reading the file",
-    listed("--categorical", "A,B", "Covariates whose values are categories."),
-    listed("--missing", "VALUES", "Codes for a missing value, such as -999,educ=99."),
+    list_option("--categorical", "A,B", "Covariates whose values are categories."),
+    list_option("--missing", "VALUES", "Codes for a missing value, such as -999,educ=99."),
     cloup.option("--drop-missing", is_flag=True, help="Drop rows with a missing value."),
     cloup.option("--missing-indicators", is_flag=True, help="Keep rows with missing covariates."),
     cloup.option(
@@ -78,13 +92,15 @@ _READING = cloup.option_group(
     ),
     cloup.option("--sheet", metavar="NAME", help="A workbook's sheet, or an .RData file's table."),
 )
-_EVENT = cloup.option("--event", metavar="VALUE", help="The outcome's value that is the event.")
-_OUTCOME = cloup.option_group(
+_EVENT_OPTION = cloup.option(
+    "--event", metavar="VALUE", help="The outcome's value that is the event."
+)
+_OUTCOME_OPTIONS = cloup.option_group(
     "The outcome and its interval",
-    _EVENT,
+    _EVENT_OPTION,
     cloup.option("--time", metavar="COLUMN", help="The time to the event, or to censoring."),
     cloup.option("--horizon", type=float, metavar="T", help="The time up to which events count."),
-    listed("--censored", "VALUES", "With --time: the outcome's values that mean censoring."),
+    list_option("--censored", "VALUES", "With --time: the outcome's values that mean censoring."),
     cloup.option(
         "--scale",
         type=click.Choice(["rd", "rr", "or", "rmst"]),
@@ -97,11 +113,11 @@ _OUTCOME = cloup.option_group(
         help="Whose mean effect the intervals are for.  [default: population]",
     ),
     cloup.option("--level", type=float, default=0.95, show_default=True, help="Of the intervals."),
-    listed("--sensitivity", "1,1.5,2", "Rosenbaum's bounds at these Gammas, for pairs."),
+    list_option("--sensitivity", "1,1.5,2", "Rosenbaum's bounds at these Gammas, for pairs."),
     cloup.option("--curves", metavar="FILE", help="Draw the survival curves, as PNG, PDF or SVG."),
     cloup.option("--report", metavar="FILE", help="Save all that a paper needs: .html or .docx."),
 )
-_OUTPUT = cloup.option_group(
+_OUTPUT_OPTIONS = cloup.option_group(
     "Parts of the data, and output",
     cloup.option(
         "--by", metavar="A,B", multiple=True, help="Analyse each subgroup of these on its own."
@@ -126,12 +142,12 @@ _OUTPUT = cloup.option_group(
 )
 
 
-@cloup.command(cls=Strict)
+@cloup.command(cls=StrictCommand)
 @click.argument("data")
-@_basics(repeat=True, has_outcome=False)
-@_DESIGN
-@_READING
-@_OUTPUT
+@_analysis_options(may_repeat=True, has_outcome=False)
+@_DESIGN_OPTIONS
+@_READING_OPTIONS
+@_OUTPUT_OPTIONS
 def balance(data: str, **options: Any) -> None:
     """Compare designs on your data, before any outcome is seen."""
     with importing():
@@ -141,13 +157,13 @@ def balance(data: str, **options: Any) -> None:
     analyse_and_save(balance, data, **options)
 
 
-@cloup.command(cls=Strict)
+@cloup.command(cls=StrictCommand)
 @click.argument("data")
-@_basics(repeat=True)
-@_DESIGN
-@_OUTCOME
-@_READING
-@_OUTPUT
+@_analysis_options(may_repeat=True)
+@_DESIGN_OPTIONS
+@_OUTCOME_OPTIONS
+@_READING_OPTIONS
+@_OUTPUT_OPTIONS
 def estimate(data: str, **options: Any) -> None:
     """Estimate an effect on your data, with standard errors to trust.
 
@@ -160,21 +176,21 @@ def estimate(data: str, **options: Any) -> None:
     analyse_and_save(estimate, data, **options)
 
 
-@cloup.command(cls=Strict)
+@cloup.command(cls=StrictCommand)
 @click.argument("data")
-@_basics(repeat=False)
+@_analysis_options(may_repeat=False)
 @cloup.option_group(
     "The run",
     cloup.option("--out", metavar="DIR", help="The results folder.  [default: results/audit-NAME]"),
     cloup.option("--replications", type=int, default=1000, show_default=True, metavar="S"),
-    workers,
-    cluster,
-    scheduler,
-    recompute,
+    workers_option,
+    cluster_option,
+    scheduler_option,
+    recompute_option,
 )
 @cloup.option_group(
     "The outcome",
-    _EVENT,
+    _EVENT_OPTION,
     cloup.option(
         "--scale",
         type=click.Choice(["rd", "rr", "or"]),
@@ -182,19 +198,28 @@ def estimate(data: str, **options: Any) -> None:
         help="For a 0/1 outcome: the difference, the risk ratio or the odds ratio.",
     ),
 )
-@_DESIGN
-@_READING
-def audit(data: str, out: str | None, cluster: str | None, recompute: bool, **options: Any) -> None:
+@_DESIGN_OPTIONS
+@_READING_OPTIONS
+def audit(
+    data: str,
+    out: str | None,
+    replications: int,
+    workers: int | None,
+    cluster: str | None,
+    scheduler: str | None,
+    recompute: bool,
+    **options: Any,
+) -> None:
     """Look for methods that fail on simulated data like yours."""
-    prepare_local_workers(cluster, options["scheduler"])
+    if not (cluster or scheduler):
+        prepare_local_workers()
     with importing():
         from matchboot.applied.analysis.audit_study import run_audit
         from matchboot.applied.output.audit_summary import verdict
         from matchboot.applied.spec import AnalysisSpec
         from matchboot.execution.clusters.resources import Resources
 
-    resources = Resources(options.pop("workers"), cluster, options.pop("scheduler"))
-    replications = options.pop("replications")
+    resources = Resources(workers=workers, cluster=cluster, scheduler=scheduler)
     spec = AnalysisSpec.parse(options, where="audit")
     with saying_if_compiling():
         summary, folder = run_audit(

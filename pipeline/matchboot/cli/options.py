@@ -1,4 +1,4 @@
-"""What the commands share: printing, lists of names, and no option silently overridden."""
+"""What the commands share: printing, starting up quickly, and some kinds of option."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -14,46 +14,59 @@ from matchboot.core.text import as_names, visible
 
 Decorator = Callable[[Any], Any]
 OWN_PROCESS = "own process"
-"""The context's object if the process runs nothing but this command."""
+"""The object of click's context when the process runs nothing but this command.
+
+Only then may a command change the whole process. A program that calls a command, as the tests do,
+passes no such object.
+"""
 
 
-def prepare_local_workers(*elsewhere: object) -> None:
-    """Give them a head start, unless some option says that the command needs none."""
-    context = click.get_current_context()
-    if context.obj == OWN_PROCESS and not any(elsewhere):
+def _has_own_process() -> bool:
+    return bool(click.get_current_context().obj == OWN_PROCESS)
+
+
+def prepare_local_workers() -> None:
+    """Start the server that local workers are forked from. It imports while the command does."""
+    if _has_own_process():
         from matchboot.execution.clusters.forkserver import head_start
 
-        context.with_resource(head_start())
+        click.get_current_context().with_resource(head_start())
 
 
 def importing() -> AbstractContextManager[None]:
-    """Return the context for a command's slow imports."""
-    return gc_paused(for_good=click.get_current_context().obj == OWN_PROCESS)
+    """Return a context for a command's slow imports, which garbage collection would delay."""
+    return gc_paused(for_good=_has_own_process())
 
 
 def echo(text: object, *, err: bool = False, bold: bool = False) -> None:
-    """Print a text, which may hold a user's names."""
-    click.echo(click.style(visible(text), bold=True) if bold else visible(text), err=err)
+    """Print a text. It may hold a user's names, so control characters are spelled out."""
+    printable = visible(text)
+    if bold:
+        printable = click.style(printable, bold=True)
+    click.echo(printable, err=err)
 
 
-class Strict(cloup.Command):
-    """A command in which an option that takes a single value may be given only once."""
+class StrictCommand(cloup.Command):
+    """A command in which an option that takes a single value may be given only once.
+
+    Click would silently keep the last value.
+    """
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        given = Counter(self.make_parser(ctx).parse_args(list(args))[2])
-        for option, times in given.items():
+        _, _, options_in_order = self.make_parser(ctx).parse_args(list(args))
+        for option, times in Counter(options_in_order).items():
             is_switch = getattr(option, "is_bool_flag", False)
             if times > 1 and not option.multiple and not is_switch:
                 raise InputError(f"{option.opts[0]} is given {times} times. Give it once.")
         return super().parse_args(ctx, args)
 
 
-def listed(flag: str, metavar: str, help: str, *, required: bool = False) -> Decorator:
+def list_option(flag: str, metavar: str, help: str, *, required: bool = False) -> Decorator:
     """Return an option that takes several items, with commas between them or by repeating."""
-
-    def joined(_: Any, __: Any, texts: tuple[str, ...]) -> tuple[str, ...]:
-        return tuple(name for text in texts for name in as_names(text))
-
     return cloup.option(
-        flag, metavar=metavar, help=help, multiple=True, required=required, callback=joined
+        flag, metavar=metavar, help=help, multiple=True, required=required, callback=_split_items
     )
+
+
+def _split_items(_context: Any, _option: Any, texts: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(name for text in texts for name in as_names(text))

@@ -1,4 +1,4 @@
-"""Commands that read a results folder."""
+"""The commands that look into a results folder, or merge several."""
 
 import dataclasses
 import json
@@ -12,11 +12,11 @@ from matchboot.cli.compiling import saying_if_compiling
 from matchboot.cli.options import echo
 from matchboot.core.errors import MatchbootWarning
 
-folder = click.argument("folder", metavar="DIR")
+folder_argument = click.argument("folder", metavar="DIR")
 
 
-def warn_if_edited(path: str) -> None:
-    """Say if the numbers that a command will show are from changed files, or a mended fault."""
+def warn_if_stale(path: str) -> None:
+    """Warn if rows were computed from files that have changed, or with a fault since fixed."""
     from matchboot.execution.commands.status import stale_reasons
     from matchboot.store.folder import Folder
     from matchboot.store.stale import in_words
@@ -31,7 +31,7 @@ def warn_if_edited(path: str) -> None:
 
 
 @click.command()
-@folder
+@folder_argument
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 @click.option("--verify", is_flag=True, help="Also check every file's checksum.")
 def status(folder: str, as_json: bool, verify: bool) -> None:
@@ -41,36 +41,37 @@ def status(folder: str, as_json: bool, verify: bool) -> None:
     """
     from matchboot.execution.commands.status import status
 
-    found = status(folder, verify=verify)
+    study = status(folder, verify=verify)
     if as_json:
-        echo(json.dumps(dataclasses.asdict(found)))
+        echo(json.dumps(dataclasses.asdict(study)))
     else:
-        echo(f"{folder}: " + "\n".join(found.lines()))
-    sys.exit(int(found.state in ("stale", "incomplete")))
+        echo(f"{folder}: " + "\n".join(study.lines()))
+    sys.exit(1 if study.state in ("stale", "incomplete") else 0)
 
 
 @click.command()
-@folder
+@folder_argument
 @click.option("--all", "everything", is_flag=True, help="Print every table, however many.")
 def summarize(folder: str, everything: bool) -> None:
     """Write and print the summary of a study, finished or not."""
     from matchboot.cli.printing import print_summary
     from matchboot.results.reading import read_summary
 
-    warn_if_edited(folder)
+    warn_if_stale(folder)
     print_summary(read_summary(folder, save=True), folder, everything=everything)
 
 
 @click.command()
-@folder
+@folder_argument
 def report(folder: str) -> None:
     """Write an HTML page of findings, with tables and figures for a paper."""
     from matchboot.reporting.report import write_report
     from matchboot.results.reading import read_summary
     from matchboot.store.folder import Folder
 
-    warn_if_edited(folder)
-    echo(write_report(Folder(folder), read_summary(folder, save=True)).path)
+    warn_if_stale(folder)
+    written = write_report(Folder(folder), read_summary(folder, save=True))
+    echo(written.path)
 
 
 @click.command()
@@ -85,7 +86,7 @@ def merge(out: str, folders: tuple[str, ...]) -> None:
 
 
 @click.command()
-@folder
+@folder_argument
 @click.option(
     "--replication",
     type=int,
@@ -104,7 +105,7 @@ def merge(out: str, folders: tuple[str, ...]) -> None:
     "--timeout", type=float, metavar="SECONDS", help="For a row that timed out.  [default: as then]"
 )
 @click.option("--pdb", "debug", is_flag=True, help="Open the debugger at an exception.")
-def replay(folder: str, debug: bool, **choice: Any) -> None:
+def replay(folder: str, debug: bool, **options: Any) -> None:
     """Recompute one replication in this process, where a debugger reaches it."""
     from matchboot.cli.printing import print_replay
     from matchboot.execution.commands.replay import replay
@@ -112,11 +113,12 @@ def replay(folder: str, debug: bool, **choice: Any) -> None:
 
     try:
         with saying_if_compiling():
-            print_replay(replay(folder, **choice))
+            print_replay(replay(folder, **options))
     except (Exception, SystemExit) as error:
-        if (shown := users_traceback(error)) is None:
+        traceback_text = users_traceback(error)
+        if traceback_text is None:  # the error does not come from the user's code
             raise
-        echo(shown, err=True)
+        echo(traceback_text, err=True)
         if debug:
             import pdb
 

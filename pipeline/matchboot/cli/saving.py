@@ -1,4 +1,8 @@
-"""Running ``estimate`` or ``balance`` for a command, and saving the files that it names."""
+"""Running ``estimate`` or ``balance`` for a command, and saving the files that the command names.
+
+Each file is known by the name of its option, such as "matched_data". The result has a method of
+the same name that makes it, except that the method for "curves" is ``plot_curves``.
+"""
 
 import json
 from collections.abc import Callable
@@ -13,71 +17,107 @@ from matchboot.reporting.documents import check_document
 from matchboot.reporting.formats import writer_for
 from matchboot.store.saving import check_target, save
 
-_FILES = ("matched_data", "matches", "plot", "curves", "table", "report")
-_FIGURES = {"plot": "plot", "curves": "plot_curves"}
+_FILE_OPTIONS = ("matched_data", "matches", "plot", "curves", "table", "report")
+_FIGURE_METHODS = {"plot": "plot", "curves": "plot_curves"}  # by option
+_REPEATABLE_OPTIONS = ("outcome", "estimator", "treated")
 
 
-def analyse_and_save(
-    function: Callable[..., Any], data: str, as_json: bool, **options: Any
-) -> None:
-    """Print the result, even if a file cannot be saved."""
-    files = {key: name for key in _FILES if (name := options.pop(key, None))}
-    for key in options.keys() & {"outcome", "estimator", "treated"}:
-        options[key] = options[key] if len(options[key]) > 1 else next(iter(options[key]), None)
+def analyse_and_save(analyse: Callable[..., Any], data: str, as_json: bool, **options: Any) -> None:
+    """Run an analysis and save its files. The result is printed even if a file cannot be saved."""
+    files = {}
+    for option in _FILE_OPTIONS:
+        name = options.pop(option, None)
+        if name:
+            files[option] = name
+    for option in _REPEATABLE_OPTIONS:
+        if option in options:
+            options[option] = _single_unless_repeated(options[option])
     _check_files(files, data, options)
+
     with saying_if_compiling():
-        result = function(data, **options)
-    try:  # saving may add a warning, which the result then carries
-        for key, name in files.items():
-            _save(result, key, name)
+        result = analyse(data, **options)
+    try:  # saving comes first, since it may add a warning to the result
+        for option, name in files.items():
+            _save(result, option, name)
     finally:
         echo(json.dumps(result.to_dict(), indent=2, allow_nan=False) if as_json else result)
 
 
-def _save(result: Any, key: str, name: str) -> None:
-    if (method := getattr(result, _FIGURES.get(key, key), None)) is None:
-        raise _for_one(key)
-    if key in _FIGURES:
-        from matchboot.reporting.style import saved  # slow to import
+def _single_unless_repeated(values: tuple[str, ...]) -> tuple[str, ...] | str | None:
+    """Unwrap an option that was given at most once, since a tuple asks for several analyses."""
+    if len(values) > 1:
+        return values
+    return values[0] if values else None
 
-        inputs = getattr(result, "results", [result])[0].workings.input_files
-        save(name, saved(method(), Path(name).suffix[1:].lower()), inputs)
-    elif key == "matches":
+
+def _save(result: Any, option: str, name: str) -> None:
+    method = getattr(result, _FIGURE_METHODS.get(option, option), None)
+    if method is None:  # a result of several estimates lacks some of the methods
+        raise _needs_single_estimate(option)
+    if option in _FIGURE_METHODS:
+        from matchboot.reporting.style import figure_bytes  # slow to import
+
+        first_result = result.results[0] if hasattr(result, "results") else result
+        file_format = Path(name).suffix.removeprefix(".").lower()
+        save(name, figure_bytes(method(), file_format), first_result.workings.input_files)
+    elif option == "matches":
         save_csv(result, method(), name)
     else:
         method(name)
     echo(f"Wrote {name}", err=True)
 
 
-def _for_one(key: str) -> InputError:
-    others = "" if key == "matched_data" else ", one --treated, and no --by"
-    hint = " The report has the figures of each." * (key in _FIGURES)
-    flag = f"--{key.replace('_', '-')}"
-    return InputError(f"{flag} is for one estimate. Give one outcome and estimator{others}.{hint}")
+def _flag(option: str) -> str:
+    return f"--{option.replace('_', '-')}"
+
+
+def _needs_single_estimate(option: str) -> InputError:
+    message = f"{_flag(option)} is for one estimate. Give one outcome and estimator"
+    if option != "matched_data":
+        message += ", one --treated, and no --by"
+    message += "."
+    if option in _FIGURE_METHODS:
+        message += " The report has the figures of each."
+    return InputError(message)
 
 
 def _check_files(files: dict[str, str], data: str, options: dict[str, Any]) -> None:
-    """Refuse, before any work, what could not be saved."""
-    lists = {key for key in ("outcome", "estimator") if isinstance(options.get(key), tuple)}
-    has_parts = options["by"] or isinstance(options["treated"], tuple)
-    taken: dict[Path, str] = {}
-    for key, name in files.items():
-        flag = f"--{key.replace('_', '-')}"
-        if (owner := taken.setdefault(check_target(name, [data]).resolve(), flag)) != flag:
+    """Refuse, before any work is done, each file that could not be saved."""
+    flag_by_path: dict[Path, str] = {}
+    for option, name in files.items():
+        path = check_target(name, [data]).resolve()
+        if path in flag_by_path:
             raise InputError(
-                f"{name} is the file of {owner}, and would be overwritten. Give another name."
+                f"{name} is the file of {flag_by_path[path]}, and would be overwritten. "
+                "Give another name."
             )
-        is_side_by_side = key == "plot" and "outcome" not in options
-        is_several = (lists and not is_side_by_side) or (has_parts and key != "matched_data")
-        if is_several and key not in ("table", "report"):
-            raise _for_one(key)
-        if key == "table":
-            writer_for(name, flag)
-        elif key == "report":
-            check_document(name)
-        elif key == "matched_data":
-            check_name(name)
-        elif key == "curves" and not options["time"]:
+        flag_by_path[path] = _flag(option)
+        if _has_too_many_estimates(option, options):
+            raise _needs_single_estimate(option)
+        if option == "curves" and not options["time"]:
             raise InputError("--curves needs --time and --horizon.")
-        elif key in _FIGURES and Path(name).suffix.lower() not in (".png", ".pdf", ".svg"):
-            raise InputError(f"{flag} {name}: give a name that ends in .png, .pdf or .svg.")
+        _check_suffix(option, name)
+
+
+def _has_too_many_estimates(option: str, options: dict[str, Any]) -> bool:
+    """Whether the options ask for several estimates, of a kind that this file cannot hold."""
+    if option in ("table", "report"):
+        return False
+    has_several_fits = any(isinstance(options.get(key), tuple) for key in ("outcome", "estimator"))
+    has_several_samples = bool(options["by"]) or isinstance(options["treated"], tuple)
+    if option == "matched_data":
+        return has_several_fits
+    if option == "plot" and "outcome" not in options:  # `balance` draws designs side by side
+        return has_several_samples
+    return has_several_fits or has_several_samples
+
+
+def _check_suffix(option: str, name: str) -> None:
+    if option == "table":
+        writer_for(name, _flag(option))
+    elif option == "report":
+        check_document(name)
+    elif option == "matched_data":
+        check_name(name)
+    elif option in _FIGURE_METHODS and Path(name).suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"{_flag(option)} {name}: give a name that ends in .png, .pdf or .svg.")

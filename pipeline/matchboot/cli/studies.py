@@ -1,4 +1,4 @@
-"""Commands that run a study."""
+"""The commands that run a study, here or on SLURM, that stop one, and that list the built-ins."""
 
 from typing import Any
 
@@ -9,33 +9,35 @@ from matchboot.cli.compiling import saying_if_compiling
 from matchboot.cli.options import echo, importing, prepare_local_workers
 from matchboot.core.paths import quoted
 
-workflow = click.argument("workflow")
-out = click.option("--out", metavar="DIR", help="The results folder.  [default: results/NAME]")
-replications = click.option(
+workflow_argument = click.argument("workflow")
+out_option = click.option(
+    "--out", metavar="DIR", help="The results folder.  [default: results/NAME]"
+)
+replications_option = click.option(
     "--replications", type=int, metavar="S", help="Override the workflow's."
 )
-workers = cloup.option(
+workers_option = cloup.option(
     "--workers", type=int, metavar="K", help="Local processes.  [default: one for each core]"
 )
-cluster = cloup.option("--cluster", metavar="PROFILE", help="Run the workers as SLURM jobs.")
-scheduler = cloup.option(
+cluster_option = cloup.option("--cluster", metavar="PROFILE", help="Run the workers as SLURM jobs.")
+scheduler_option = cloup.option(
     "--scheduler", metavar="ADDRESS", help="Use a Dask scheduler that is running."
 )
-recompute = cloup.option(
+recompute_option = cloup.option(
     "--recompute",
     is_flag=True,
     help="Move stale, vouched or crashed rows to DIR/superseded and redo them.",
 )
-keep_stale = click.option(
+keep_stale_option = click.option(
     "--keep-stale", is_flag=True, help="Vouch that an edit changes no number, and keep the rows."
 )
-timeout = click.option(
+timeout_option = click.option(
     "--timeout",
     type=float,
     metavar="SECONDS",
     help="Make a failed row of a replication whose draw, fit or method takes longer.",
 )
-dry = click.option(
+dry_run_option = click.option(
     "--dry-run",
     is_flag=True,
     help="Show what is left and its cost, by timing a few replications. That runs your code.",
@@ -43,17 +45,17 @@ dry = click.option(
 
 
 @click.command()
-@workflow
-@out
-@replications
-@workers
-@cluster
-@scheduler
+@workflow_argument
+@out_option
+@replications_option
+@workers_option
+@cluster_option
+@scheduler_option
 @click.option("--shard", metavar="I/K", help="Compute only the Ith of K fixed parts.")
-@dry
-@recompute
-@keep_stale
-@timeout
+@dry_run_option
+@recompute_option
+@keep_stale_option
+@timeout_option
 @click.option(
     "--chunk-size", type=int, metavar="R", help="Replications in a task.  [default: by time]"
 )
@@ -67,13 +69,14 @@ def run(
     recompute: bool,
     keep_stale: bool,
     shard: str | None,
-    **where: Any,
+    **resource_options: Any,
 ) -> None:
     """Run a study, or resume it.
 
     WORKFLOW is a TOML file, a results folder, or a name from `matchboot list`.
     """
-    prepare_local_workers(dry_run, cluster, where["scheduler"])
+    if not (dry_run or cluster or resource_options["scheduler"]):
+        prepare_local_workers()
     with importing():
         from matchboot.cli.printing import print_summary
         from matchboot.execution.clusters.resources import Resources
@@ -82,8 +85,7 @@ def run(
         from matchboot.execution.commands.shard import run_shard
         from matchboot.store.shards import Shard
 
-    resources = Resources(cluster=cluster, **where)
-    stale = {"recompute": recompute, "keep_stale": keep_stale}
+    resources = Resources(cluster=cluster, **resource_options)
     if dry_run:
         _dry_run(
             workflow,
@@ -92,10 +94,11 @@ def run(
             cluster=cluster,
             timeout=resources.timeout,
             shard=shard,
-            **stale,
+            recompute=recompute,
+            keep_stale=keep_stale,
         )
         return
-    request = RunRequest(workflow, out, replications, **stale)
+    request = RunRequest(workflow, out, replications, recompute=recompute, keep_stale=keep_stale)
     if shard is None:
         summary, folder = execute(request, resources)
         print_summary(summary, folder.given)
@@ -104,15 +107,15 @@ def run(
 
 
 @click.command()
-@workflow
+@workflow_argument
 @click.option("--cluster", metavar="PROFILE", required=True, help="What to ask SLURM for.")
 @click.option("--array", type=int, metavar="K", help="Run as a job array of K shards.")
-@out
-@replications
-@dry
-@recompute
-@keep_stale
-@timeout
+@out_option
+@replications_option
+@dry_run_option
+@recompute_option
+@keep_stale_option
+@timeout_option
 def submit(workflow: str, dry_run: bool, **options: Any) -> None:
     """Queue a study on SLURM, so that you can log out."""
     from matchboot.execution.commands.submit import submit
@@ -120,13 +123,18 @@ def submit(workflow: str, dry_run: bool, **options: Any) -> None:
     if dry_run:
         _dry_run(workflow, **options)
         return
-    job, log, folder, array, shards = submit(workflow, **options)
-    place, what = quoted(folder), "" if options["array"] is None else ", to collect the shards"
-    if array is not None:
-        echo(f"Submitted the job array {array}, with {len(shards)} of {options['array']} shards.")
-    echo(f"Submitted job {job}{what}. Its log is {log}")
-    echo(f"Watch:  matchboot status {place}\n        tail -F {quoted(log)}")
-    echo(f"Stop:   matchboot cancel {place}")
+    submission = submit(workflow, **options)
+    n_shards = options["array"]
+    if submission.array is not None:
+        echo(
+            f"Submitted the job array {submission.array}, with {len(submission.shards)} of "
+            f"{n_shards} shards."
+        )
+    purpose = "" if n_shards is None else ", to collect the shards"
+    echo(f"Submitted job {submission.job}{purpose}. Its log is {submission.log}")
+    folder = quoted(submission.folder)
+    echo(f"Watch:  matchboot status {folder}\n        tail -F {quoted(submission.log)}")
+    echo(f"Stop:   matchboot cancel {folder}")
 
 
 def _dry_run(workflow: str, **options: Any) -> None:
@@ -137,9 +145,10 @@ def _dry_run(workflow: str, **options: Any) -> None:
         print_forecast(dry_run(workflow, **options))
 
 
+# Queued job scripts call `drive` and `collect`, so their names and options must not change.
 @click.command(hidden=True)
 @click.argument("folder")
-@timeout
+@timeout_option
 def drive(folder: str, timeout: float | None) -> None:
     """What the job of `submit` runs."""
     from matchboot.cli.printing import print_summary

@@ -1,1 +1,1 @@
-"""From a summary to a page, tables and figures."""
+"""Presenting results: tables as text in each format, figures, and the page of a study's report."""

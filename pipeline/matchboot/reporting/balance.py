@@ -9,88 +9,131 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from matchboot.core.arrays import Bools, Floats
-from matchboot.reporting.style import BAND, BLUE, GREY, RED, WIDTH, key, looks, styled, wrap
+from matchboot.reporting.style import (
+    BAND,
+    BLUE,
+    GREY,
+    RED,
+    WIDTH,
+    legend_entry,
+    line_styles,
+    report_style,
+    wrap_label,
+)
 
-_ARMS = {"treated": (RED, "-"), "control": (BLUE, "--")}
+_ARM_COLORS = {"treated": RED, "control": BLUE}
+_ARM_LINESTYLES = {"treated": "-", "control": "--"}
+_BALANCED = 0.1  # standard deviations: the usual limit for a difference in means
+_N_BINS = 30
+_PANEL_HEIGHT = 1.8  # inches, for each histogram of the score
+_COVARIATE_HEIGHT = 0.16  # inches, for each row of the Love plot
 
 
 class DesignBalance(NamedTuple):
-    """One design."""
+    """What the figure shows of one design, that is, of one way to match or weight the sample."""
 
     label: str
-    balance: pd.DataFrame
-    logit: Floats | None
+    balance: pd.DataFrame  # a row for each covariate
+    logit: Floats | None  # of each unit's propensity score, if a score can be fitted
     treatment: Bools
-    weights: Floats | None
+    weights: Floats | None  # of each unit, if the estimator has weights
 
 
 def balance_figure(designs: Sequence[DesignBalance]) -> Figure:
     """Draw standardised differences, and the score's distribution before and after matching."""
-    whole = max(designs, key=lambda one: len(one.treatment))  # others may be trimmed
-    titles = [wrap(one.label, 44) for one in designs] if designs[1:] else ["After"]
-    with styled():
-        height = max(1.8 * len(designs) + 1.8, 1.2 + 0.16 * len(whole.balance))
+    largest = max(designs, key=lambda design: len(design.treatment))  # others may be trimmed
+    unweighted = largest._replace(weights=np.ones(len(largest.treatment)))
+    if len(designs) > 1:
+        titles = [wrap_label(design.label, 44) for design in designs]
+        legend_labels = titles
+    else:
+        titles = ["After"]
+        legend_labels = ["after"]
+    histograms_height = _PANEL_HEIGHT * len(designs) + _PANEL_HEIGHT
+    love_plot_height = 1.2 + _COVARIATE_HEIGHT * len(largest.balance)
+
+    with report_style():
+        height = max(histograms_height, love_plot_height)
         figure = Figure(figsize=(WIDTH, height), layout="constrained")
-        axes = figure.subplot_mosaic([["balance", at] for at in range(len(designs) + 1)])
-        _love(axes["balance"], whole.balance, designs, titles if designs[1:] else ["after"])
-        panels = [axes[at] for at in range(len(designs) + 1)]
-        every = [whole._replace(weights=np.ones(len(whole.treatment))), *designs]
-        for panel, title, one in zip(panels, ["Before", *titles], every, strict=True):
-            panel.set_title(wrap(title, 28))
-            _overlap(panel, one)
-        if shown := [panel for panel in panels if panel.axison]:
-            shown[0].legend()
-            shown[-1].set_xlabel("Logit of the propensity score")
+        rows = range(len(designs) + 1)
+        axes = figure.subplot_mosaic([["balance", row] for row in rows])
+        _love_plot(axes["balance"], largest.balance, designs, legend_labels)
+
+        panels = [axes[row] for row in rows]
+        histograms = zip(panels, ["Before", *titles], [unweighted, *designs], strict=True)
+        for panel, title, design in histograms:
+            panel.set_title(wrap_label(title, 28))
+            _score_histograms(panel, design)
+        drawn_panels = [panel for panel in panels if panel.axison]
+        if drawn_panels:
+            drawn_panels[0].legend()
+            drawn_panels[-1].set_xlabel("Logit of the propensity score")
     return figure
 
 
-def _love(
+def _love_plot(
     panel: Axes, before: pd.DataFrame, designs: Sequence[DesignBalance], labels: list[str]
 ) -> None:
-    places, style = np.arange(len(before))[::-1], looks(["", *labels])
-    panel.axvspan(-0.1, 0.1, color=BAND, label="within 0.1 SD")
+    """Draw each covariate's standardised difference, before matching and under each design."""
+    rows = np.arange(len(before))[::-1]  # the first covariate is at the top
+    styles = line_styles(["", *labels])  # the first style is skipped, since red is for the treated
+    panel.axvspan(-_BALANCED, _BALANCED, color=BAND, label=f"within {_BALANCED} SD")
     panel.axvline(0, color=GREY, linewidth=0.6)
-    panel.plot(before.difference_before, places, "o", color=GREY, fillstyle="none", label="before")
-    for label, one in zip(labels, designs, strict=True):
-        own = one.balance.reindex(before.index)
-        if one.weights is not None:
-            panel.plot(own.difference_after, places, linestyle="", label=label, **style[label])
-        if "least_after" in own:
-            panel.hlines(places, own.least_after, own.greatest_after, style[label]["color"])
-    panel.set_yticks(places, [wrap(str(name), 36) for name in before.index])
+    panel.plot(before.difference_before, rows, "o", color=GREY, fillstyle="none", label="before")
+    for label, design in zip(labels, designs, strict=True):
+        after = design.balance.reindex(before.index)
+        if design.weights is not None:
+            panel.plot(after.difference_after, rows, linestyle="", label=label, **styles[label])
+        if "least_after" in after:  # the range over imputations
+            panel.hlines(rows, after.least_after, after.greatest_after, styles[label]["color"])
+    panel.set_yticks(rows, [wrap_label(str(name), 36) for name in before.index])
     panel.set(xlabel="Treated less control, in SDs", ylim=(-0.6, len(before) - 0.4))
-    across = 1 if designs[1:] else 3
-    spacing = {"columnspacing": 0.8, "handletextpad": 0.3}
-    panel.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=across, **spacing)
+    panel.legend(
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        ncols=1 if len(designs) > 1 else 3,
+        columnspacing=0.8,
+        handletextpad=0.3,
+    )
 
 
-def _overlap(panel: Axes, design: DesignBalance) -> None:
-    _, _, logit, treatment, weights = design
-    if logit is None or weights is None:
-        text = (
-            "No propensity score can be fitted."
-            if logit is None
-            else "This estimator has no weights."
-        )
-        panel.text(0.5, 0.5, text, ha="center")
-        panel.set_axis_off()
+def _score_histograms(panel: Axes, design: DesignBalance) -> None:
+    """Draw each arm's weighted distribution of the logit, or say why there is none."""
+    if design.logit is None:
+        _write_instead(panel, "No propensity score can be fitted.")
         return
-    edges = np.histogram_bin_edges(logit, 30)
-    for arm, (name, (color, line)) in zip((treatment, ~treatment), _ARMS.items(), strict=True):
-        shares = np.histogram(logit[arm], edges, weights=weights[arm] / weights[arm].sum())[0]
+    if design.weights is None:
+        _write_instead(panel, "This estimator has no weights.")
+        return
+    edges = np.histogram_bin_edges(design.logit, _N_BINS)
+    for arm, is_in_arm in (("treated", design.treatment), ("control", ~design.treatment)):
+        weights = design.weights[is_in_arm]
+        shares, _ = np.histogram(design.logit[is_in_arm], edges, weights=weights / weights.sum())
+        color = _ARM_COLORS[arm]
         panel.stairs(shares, edges, fill=True, color=color, alpha=0.2)
-        panel.stairs(shares, edges, color=color, label=name, linestyle=line)
+        panel.stairs(shares, edges, color=color, label=arm, linestyle=_ARM_LINESTYLES[arm])
     panel.set_ylabel("Share of the arm")
 
 
-def curves_figure(curves: pd.DataFrame, names: Mapping[str, str], time: str, event: str) -> Figure:
-    """Draw each arm's share with no event."""
-    with styled():
+def _write_instead(panel: Axes, text: str) -> None:
+    panel.text(0.5, 0.5, text, ha="center")
+    panel.set_axis_off()
+
+
+def survival_figure(
+    curves: pd.DataFrame, arm_names: Mapping[str, str], time: str, event: str
+) -> Figure:
+    """Draw each arm's share with no event. ``curves`` has a row for each time."""
+    with report_style():
         figure = Figure(figsize=(WIDTH * 0.75, 3.2), layout="constrained")
-        panel, entries = figure.subplots(), []
-        for arm, (color, line) in _ARMS.items():
-            panel.step(curves.index, curves[arm], line, where="post", color=color)
-            entries.append(key(wrap(names[arm], 50), color=color, linestyle=line))
+        panel = figure.subplots()
+        entries = []
+        for arm, color in _ARM_COLORS.items():
+            linestyle = _ARM_LINESTYLES[arm]
+            panel.step(curves.index, curves[arm], linestyle, where="post", color=color)
+            label = wrap_label(arm_names[arm], 50)
+            entries.append(legend_entry(label, color=color, linestyle=linestyle))
+        # Labels are passed as well, since matplotlib would hide one that starts with "_".
         panel.legend(entries, [str(entry.get_label()) for entry in entries])
-        panel.set(xlabel=time, ylabel=wrap(f"Share with no event ({event})", 50))
+        panel.set(xlabel=time, ylabel=wrap_label(f"Share with no event ({event})", 50))
     return figure

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import pandas as pd
 from matplotlib.figure import Figure
 
-from matchboot.reporting.curves import MOST_PANELS, draw_curves
+from matchboot.reporting.curves import MAX_PANELS, draw_curves
 from matchboot.reporting.figure_pages import FigurePage, figure_pages, where_varying
 from matchboot.reporting.style import WIDTH, LineStyles, ReportFigure, short_alpha
 from matchboot.results.names import DisplayNames
@@ -31,7 +31,7 @@ def coverage_by_n(
     """Draw coverage against N, wherever a DGP, an estimator and an alpha have several sizes."""
     frame = where_varying(frame, "n", within=_CURVE_KEYS)
     caption = f"Coverage against the sample size. {_HOW_TO_READ}"
-    if len(frame[list(_CURVE_KEYS)].drop_duplicates()) > 2 * MOST_PANELS:
+    if len(frame[list(_CURVE_KEYS)].drop_duplicates()) > 2 * MAX_PANELS:
         alphas = sorted(frame.alpha.unique())
         frame = frame[frame.alpha.isin([alphas[0], alphas[len(alphas) // 2], alphas[-1]])]
         caption += " Only the smallest, middle and largest \u03b1 are drawn."

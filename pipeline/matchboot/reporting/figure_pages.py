@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from matchboot.reporting.curves import MOST_PANELS
+from matchboot.reporting.curves import MAX_PANELS
 from matchboot.reporting.style import short_alpha
 
 _MAX_PAGES = 4  # of one kind of figure. The report's tables hold the cells that are left out
@@ -40,7 +40,7 @@ def figure_pages(frame: pd.DataFrame, keys: Sequence[str]) -> Iterator[FigurePag
     shared = [text for text in shared if text != _setting("alpha", 0)]  # 0 stands for no alpha
 
     all_panels = [cells for _, cells in frame.groupby(list(keys), sort=False)]
-    n_pages = math.ceil(len(all_panels) / MOST_PANELS)
+    n_pages = math.ceil(len(all_panels) / MAX_PANELS)
     per_page = math.ceil(len(all_panels) / n_pages)
     for page in range(min(n_pages, _MAX_PAGES)):
         panels = all_panels[page * per_page : (page + 1) * per_page]

@@ -1,4 +1,9 @@
-"""Where each method's coverage departs from its level, and what the replications allow."""
+"""The report's findings: where each method's coverage departs from its level.
+
+A departure is looked for in each design, and in the coverage pooled over all designs, which can
+show a shortfall that is too small for any single design. Finding no departure does not show that
+there is none, so each coverage comes with the range that the replications allow.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,18 +15,26 @@ from matchboot.core.labels import format_alpha
 from matchboot.results.names import short_labels
 from matchboot.results.verdicts import POOLED_THRESHOLD, VERDICTS, coverage_range, departure
 
-FEWEST = 30
-_MOST_FAILED = 0.1
-_MOST_NAMED = 4
+MIN_REPLICATIONS = 30  # that did not fail. A cell with fewer is not judged
+_NOTABLE_FAILED_SHARE = 0.1  # of the replications. The headline mentions more failures than that
+_MAX_NAMED = 4  # methods or DGPs in one sentence
+
+# The sides of a departure, as the summary's verdicts give them.
+_TOO_LOW = -1
+_TOO_HIGH = 1
+
+# For each axis along which designs differ: what precedes its values, and what writes a value.
+_AXIS_PREFIXES = {"dgp": "", "n": "N = ", "alpha": "alpha = "}
+_AXIS_WRITERS: dict[str, Callable[[Any], str]] = {"dgp": str, "n": str, "alpha": format_alpha}
 
 
 class PooledCoverage(NamedTuple):
-    """Coverage at one level, over all designs."""
+    """Coverage at one level over all designs, with its 95% interval."""
 
     coverage: float
     low: float
     high: float
-    verdict: int
+    verdict: int  # -1 if it is too low, 1 if it is too high, and else 0
 
     @property
     def allowed(self) -> str:
@@ -34,19 +47,19 @@ class Finding(NamedTuple):
 
     estimator: str
     method: str
-    designs: int
-    pooled: dict[int, PooledCoverage]  # at the levels for which the method has intervals
+    n_designs: int
+    pooled: dict[int, PooledCoverage]  # by level in percent, where the method has intervals
     lowest: float  # of the designs' 95% coverages, or NaN if it has none
     highest: float
-    under: str  # where it covers too rarely, or nothing
-    over: str
+    under: str  # says where it covers too rarely. It is empty if no such place was found
+    over: str  # says where it covers too often
     failures: int
     replications: int
     has_own_estimate: bool
 
 
 def findings(summary: pd.DataFrame) -> list[Finding]:
-    """Sum up a judged summary. Methods that never cover too rarely come first."""
+    """Sum up a summary that has verdicts. Methods that never cover too rarely come first."""
     frame = summary.assign(
         usable=summary.replications - summary.failures,
         dgp=summary.dgp.map(short_labels(summary.dgp)),
@@ -54,23 +67,23 @@ def findings(summary: pd.DataFrame) -> list[Finding]:
     results = []
     for (estimator, method), all_cells in frame.groupby(["estimator", "method"], sort=False):
         has_verdict = all_cells[list(VERDICTS.values())].notna().any(axis=1)
-        cells = all_cells[has_verdict & (all_cells.usable >= FEWEST)]
+        cells = all_cells[has_verdict & (all_cells.usable >= MIN_REPLICATIONS)]
         if cells.empty:
             continue
-        pooled = {
-            level: _pooled(cells[cells[verdict].notna()], level)
-            for level, verdict in VERDICTS.items()
-            if cells[verdict].notna().any()
-        }
+        pooled = {}
+        for level, verdict_column in VERDICTS.items():
+            at_level = cells[cells[verdict_column].notna()]
+            if not at_level.empty:
+                pooled[level] = _pooled_coverage(at_level, level)
         finding = Finding(
             estimator=str(estimator),
             method=str(method),
-            designs=len(cells),
+            n_designs=len(cells),
             pooled=pooled,
             lowest=cells.interval_coverage_95.min(),
             highest=cells.interval_coverage_95.max(),
-            under=_departures(cells, pooled, -1),
-            over=_departures(cells, pooled, 1),
+            under=_describe_departure(cells, pooled, _TOO_LOW),
+            over=_describe_departure(cells, pooled, _TOO_HIGH),
             failures=int(all_cells.failures.sum()),
             replications=int(all_cells.replications.sum()),
             has_own_estimate="own_estimate" in cells and bool(cells.own_estimate.any()),
@@ -80,6 +93,7 @@ def findings(summary: pd.DataFrame) -> list[Finding]:
 
 
 def _rank(finding: Finding) -> tuple[bool, float, bool]:
+    """Order methods from the best: with no departure, too wide, and then by their shortfall."""
     shortfall = 0.0
     if finding.under:
         shortfall = 0.95 - finding.lowest if 95 in finding.pooled else 1.0
@@ -87,28 +101,28 @@ def _rank(finding: Finding) -> tuple[bool, float, bool]:
 
 
 def headline(results: list[Finding]) -> str:
-    """Say it in a few sentences. No departure found is not the same as none."""
+    """Sum up the findings in a few sentences."""
     if not results:
         return (
-            f"No cell has the {FEWEST} usable replications, with 95% or 90% intervals, that it "
-            "takes to judge its coverage."
+            f"No cell has the {MIN_REPLICATIONS} usable replications, with 95% or 90% intervals, "
+            "that it takes to judge its coverage."
         )
     has_one_estimator = len({finding.estimator for finding in results}) == 1
     sentences = []
 
-    clear = [finding for finding in results if not (finding.under or finding.over)]
-    for levels in dict.fromkeys(tuple(finding.pooled) for finding in clear):
-        alike = [finding for finding in clear if tuple(finding.pooled) == levels]
-        judged_at = " or ".join(f"{level}%" for level in levels)
-        names = _named(alike, has_one_estimator)
-        sentences.append(f"No departure from {judged_at} coverage was found for {names}.")
+    passed = [finding for finding in results if not (finding.under or finding.over)]
+    for levels in dict.fromkeys(tuple(finding.pooled) for finding in passed):
+        at_levels = [finding for finding in passed if tuple(finding.pooled) == levels]
+        percents = " or ".join(f"{level}%" for level in levels)
+        names = _name_methods(at_levels, with_estimator=not has_one_estimator)
+        sentences.append(f"No departure from {percents} coverage was found for {names}.")
 
-    wide = [finding for finding in results if finding.over and not finding.under]
-    if wide:
-        names = _named(wide, has_one_estimator)
+    too_wide = [finding for finding in results if finding.over and not finding.under]
+    if too_wide:
+        names = _name_methods(too_wide, with_estimator=not has_one_estimator)
         sentences.append(f"Too wide somewhere, and nowhere found too narrow: {names}.")
 
-    n_under = sum(bool(finding.under) for finding in results)
+    n_under = sum(1 for finding in results if finding.under)
     if n_under:
         tried = f"{len(results)} pairs of method and estimator"
         if has_one_estimator:
@@ -118,69 +132,82 @@ def headline(results: list[Finding]) -> str:
     return " ".join(sentences)
 
 
-def _named(chosen: list[Finding], has_one_estimator: bool) -> str:
+def _name_methods(results: list[Finding], *, with_estimator: bool) -> str:
     """Name the first few methods, each with the range of its coverage."""
     names = []
-    for finding in chosen[:_MOST_NAMED]:
+    for finding in results[:_MAX_NAMED]:
         name = finding.method
-        if not has_one_estimator:
+        if with_estimator:
             name += f" on {finding.estimator}"
         level = max(finding.pooled)
         remark = f"the data allow {finding.pooled[level].allowed} on average"
         if level != 95:
             remark += f" at {level}%"
-        failed = finding.failures / finding.replications
-        if failed > _MOST_FAILED:
-            remark += f", but no value in {failed:.0%} of samples"
+        failed_share = finding.failures / finding.replications
+        if failed_share > _NOTABLE_FAILED_SHARE:
+            remark += f", but no value in {failed_share:.0%} of samples"
         names.append(f"{name} ({remark})")
     text = "; ".join(names)
-    return f"{text} and others" if len(chosen) > _MOST_NAMED else text
+    return f"{text} and others" if len(results) > _MAX_NAMED else text
 
 
-def _pooled(cells: pd.DataFrame, level: int) -> PooledCoverage:
-    """Designs with common random numbers may all cover or miss together, so they count as one."""
+def _pooled_coverage(cells: pd.DataFrame, level: int) -> PooledCoverage:
+    """Average the designs' coverages, each weighted by its number of usable replications.
+
+    Designs with common random numbers may all cover or all miss together, so such a group gives
+    only as much evidence as its largest design. If group g has ``T_g`` replications in all, and
+    ``M_g`` in its largest design, the pooled coverage is as precise as a share of
+
+        ``(sum_g T_g)^2 / sum_g (T_g^2 / M_g)``
+
+    independent replications. The column ``draws`` names the groups. Without it, each design is a
+    group of its own.
+    """
     coverage = (cells[f"interval_coverage_{level}"] * cells.usable).sum() / cells.usable.sum()
-    sizes = cells.usable.groupby(cells.get("draws", cells.index.to_series())).agg(["sum", "max"])
-    count = round(sizes["sum"].sum() ** 2 / (sizes["sum"] ** 2 / sizes["max"]).sum())
-    verdict = int(departure(coverage, count, level, POOLED_THRESHOLD))
-    return PooledCoverage(coverage, *coverage_range(round(coverage * count), count), verdict)
+    groups = cells.usable.groupby(cells.get("draws", cells.index.to_series()))
+    totals = groups.sum()
+    n_effective = round(totals.sum() ** 2 / (totals**2 / groups.max()).sum())
+    verdict = int(departure(coverage, n_effective, level, POOLED_THRESHOLD))
+    low, high = coverage_range(round(coverage * n_effective), n_effective)
+    return PooledCoverage(coverage, low, high, verdict)
 
 
-def _departures(cells: pd.DataFrame, pooled: dict[int, PooledCoverage], side: int) -> str:
+def _describe_departure(cells: pd.DataFrame, pooled: dict[int, PooledCoverage], side: int) -> str:
     """Describe the plainest evidence on one side: at 95% before 90%, and designs before pooling."""
-    for level in pooled:
-        name = VERDICTS[level]
-        lead = "" if level == 95 else f"At {level}%: "
-        if (cells[name] == side).any():
-            return lead + _where(cells, cells[cells[name] == side], level, side)
-        if pooled[level].verdict == side:
-            return f"{lead}{pooled[level].coverage:.3f} over all designs together."
+    for level, overall in pooled.items():
+        prefix = "" if level == 95 else f"At {level}%: "
+        flagged = cells[cells[VERDICTS[level]] == side]
+        if not flagged.empty:
+            return prefix + _describe_designs(cells, flagged, level, side)
+        if overall.verdict == side:
+            return f"{prefix}{overall.coverage:.3f} over all designs together."
     return ""
 
 
-def _where(cells: pd.DataFrame, off: pd.DataFrame, level: int, side: int) -> str:
-    """Name the values of each axis at which the cells fail, and the worst cell."""
-    measure = f"interval_coverage_{level}"
-    words: dict[str, tuple[str, Callable[[Any], str]]] = {
-        "dgp": ("", str),
-        "n": ("N = ", str),
-        "alpha": ("alpha = ", format_alpha),
-    }
-    varying = [axis for axis in words if cells[axis].nunique() > 1]
+def _describe_designs(cells: pd.DataFrame, flagged: pd.DataFrame, level: int, side: int) -> str:
+    """Say at which DGPs, sizes and alphas the ``flagged`` cells lie, and which is the worst."""
+    axes = [axis for axis in _AXIS_PREFIXES if cells[axis].nunique() > 1]
     if cells.dgp.is_unique and len(cells) > 1:  # the DGP alone tells the designs apart
-        varying = ["dgp"]
+        axes = ["dgp"]
 
-    def name(rows: pd.DataFrame, axes: list[str]) -> str:
-        return "; ".join(
-            words[a][0] + listing(map(words[a][1], sorted(rows[a].unique())), most=8) for a in axes
-        )
+    measure = f"interval_coverage_{level}"
+    worst = flagged.loc[[(side * flagged[measure]).idxmax()]]
+    coverage = f"{worst[measure].iloc[0]:.3f} (MCSE {worst[f'{measure}_mcse'].iloc[0]:.3f})"
+    if len(flagged) == 1:
+        return f"{coverage} at {_axis_values(worst, axes)}." if axes else f"{coverage}."
 
-    narrowed = [axis for axis in varying if off[axis].nunique() < cells[axis].nunique()]
-    worst = off.loc[[(side * off[measure]).idxmax()]]
-    cell = worst.iloc[0]
-    figure = f"{cell[measure]:.3f} (MCSE {cell[f'{measure}_mcse']:.3f})"
-    if len(off) == 1:
-        return f"{figure} at {name(worst, varying)}." if varying else f"{figure}."
-    is_long = varying == ["dgp"] and len(off) > _MOST_NAMED
-    among = f", all at {name(off, narrowed)}" if narrowed and not is_long else ""
-    return f"{len(off)} designs{among}. Worst: {figure} at {name(worst, varying)}."
+    text = f"{len(flagged)} designs"
+    narrowed = [axis for axis in axes if flagged[axis].nunique() < cells[axis].nunique()]
+    has_too_many_names = axes == ["dgp"] and len(flagged) > _MAX_NAMED
+    if narrowed and not has_too_many_names:
+        text += f", all at {_axis_values(flagged, narrowed)}"
+    return f"{text}. Worst: {coverage} at {_axis_values(worst, axes)}."
+
+
+def _axis_values(cells: pd.DataFrame, axes: list[str]) -> str:
+    """List the values that the cells have on each axis, as in "N = 100, 200; alpha = 5"."""
+    texts = []
+    for axis in axes:
+        values = map(_AXIS_WRITERS[axis], sorted(cells[axis].unique()))
+        texts.append(_AXIS_PREFIXES[axis] + listing(values, most=8))
+    return "; ".join(texts)

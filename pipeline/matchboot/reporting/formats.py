@@ -1,4 +1,8 @@
-"""A table as LaTeX, Markdown, HTML, CSV or plain text. In each, users' text stays text."""
+"""Writing a ``Sheet`` as LaTeX, Markdown, HTML, CSV or plain text.
+
+A table is laid out once, as a ``Sheet``, and each format has one function here. Every format
+escapes what a user has written, so that a label stays text and is never read as markup.
+"""
 
 import re
 from collections.abc import Callable, Sequence
@@ -11,38 +15,65 @@ from tabulate import tabulate
 
 from matchboot.core.errors import InputError, listing
 from matchboot.core.text import columns, visible
-from matchboot.reporting.sheets import Sheet, SheetEntry
+from matchboot.reporting.sheets import Heading, Sheet, SheetEntry
 from matchboot.results.export import to_csv
 from matchboot.results.formulas import Formulas, wrapped
 from matchboot.results.names import ALPHA_WITH_BAR
 
-# Half of the library's macros need packages that a user's paper may not load. These do not.
-_SETS = {*range(0x180), *range(0x391, 0x3CA), 0x2013, 0x2014, 0x2019, 0x2212, 0x2264, 0x2265}
-_SETS -= set(map(ord, "«»ÐÞðþĄąĐđĘęĮįŉŊŋŲų"))
-_MACROS = {k: v for k, v in latexencode.get_builtin_uni2latex_dict().items() if k in _SETS}
-_MACROS |= str.maketrans(
-    {"[": "{[}", "]": "{]}", "*": "{*}", "|": r"\textbar", "`": r"\textasciigrave"}
-    | {
-        "<": r"\textless",
-        ">": r"\textgreater",
-        '"': r"\texttt{\char34}",
-        ALPHA_WITH_BAR: r"$\bar\alpha$",
-    }
+_LATEX_NOTE_WIDTH = 70  # characters. LaTeX wraps no cell, so a long note would widen the table
+_OUTLINE_MARKS = {"low": "-", "high": "+", "open": "?"}
+
+# What would end a Markdown cell, or start a tag or a link, and how mathematics can spell it.
+_MARKDOWN_MATH_ESCAPES = str.maketrans(
+    {"|": r"\vert{}", "<": r"\lt{}", ">": r"\gt{}", "[": r"\lbrack{}", "]": r"\rbrack{}"}
 )
-_LATEX = latexencode.UnicodeToLatexEncoder(
-    conversion_rules=[latexencode.UnicodeToLatexConversionRule(latexencode.RULE_DICT, _MACROS)],
-    replacement_latex_protection="braces-after-macro",
-    unknown_char_policy=lambda character: f"U+{ord(character):04X}",
-    unknown_char_warning=False,
-)
-_MARKS = {"low": "-", "high": "+", "open": "?"}
-_NOTE_WIDTH = 70
+
+
+def _latex_encoder() -> latexencode.UnicodeToLatexEncoder:
+    """Return what escapes text for LaTeX, using only macros that need no package.
+
+    Half of pylatexenc's macros need packages that a user's paper may not load. A character with
+    no safe macro is spelled as its code point.
+    """
+    latin = range(0x180)
+    greek = range(0x391, 0x3CA)
+    punctuation = map(ord, "\u2013\u2014\u2019\u2212\u2264\u2265")  # dashes, ', minus, <= and >=
+    safe = {*latin, *greek, *punctuation} - set(map(ord, "«»ÐÞðþĄąĐđĘęĮįŉŊŋŲų"))
+    builtin = latexencode.get_builtin_uni2latex_dict()
+    macros = {code: macro for code, macro in builtin.items() if code in safe}
+    macros |= str.maketrans(
+        {
+            "[": "{[}",
+            "]": "{]}",
+            "*": "{*}",
+            "|": r"\textbar",
+            "`": r"\textasciigrave",
+            "<": r"\textless",
+            ">": r"\textgreater",
+            '"': r"\texttt{\char34}",
+            ALPHA_WITH_BAR: r"$\bar\alpha$",
+        }
+    )
+    return latexencode.UnicodeToLatexEncoder(
+        conversion_rules=[latexencode.UnicodeToLatexConversionRule(latexencode.RULE_DICT, macros)],
+        replacement_latex_protection="braces-after-macro",
+        unknown_char_policy=lambda character: f"U+{ord(character):04X}",
+        unknown_char_warning=False,
+    )
+
+
+_LATEX_ENCODER = _latex_encoder()
 
 
 def templates(formulas: Formulas) -> jinja2.Environment:
-    """Return the HTML templates."""
+    """Return the HTML templates. They escape every text, and write formulas in plain characters."""
+
+    def finalize(value: object) -> object:
+        # Finished markup, such as a macro returns, is of a subclass of str and must stay as it is.
+        return visible(formulas.as_text(value)) if type(value) is str else value
+
     return jinja2.Environment(
-        finalize=lambda value: visible(formulas.as_text(value)) if type(value) is str else value,
+        finalize=finalize,
         loader=jinja2.PackageLoader("matchboot.reporting"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
@@ -51,129 +82,177 @@ def templates(formulas: Formulas) -> jinja2.Environment:
     )
 
 
-def to_html(*sheets: Sheet) -> str:
+def to_html(sheets: Sequence[Sheet]) -> str:
     """Write a page with the tables alone."""
     return templates(sheets[0].formulas).get_template("one_table.html").render(sheets=sheets)
 
 
 def to_latex(sheet: Sheet) -> str:
     """Write a ``tabular`` for the booktabs package, with MCSEs and failures under the values."""
-    width = len(sheet.header[-1])
+    n_columns = len(sheet.header[-1])
+    alignments = "l" * sheet.n_text_columns + "r" * (n_columns - sheet.n_text_columns)
 
-    def latex(text: str) -> str:
-        return sheet.formulas.apply(text, _escaped, str)
-
-    kinds = "l" * sheet.n_text_columns + "r" * (width - sheet.n_text_columns)
-    lines = [f"% {latex(sheet.title)}", f"\\begin{{tabular}}{{{kinds}}}", r"\toprule"]
-    for level in sheet.header[:-1]:
-        lines.append(_line([f"\\multicolumn{{{n}}}{{c}}{{{latex(text)}}}" for text, n in level]))
-        last, rules = 0, ""
-        for text, span in level:
-            rules += f"\\cmidrule(lr){{{last + 1}-{last + span}}}" * bool(text)
-            last += span
-        lines.append(rules)
-    lines += [_line([latex(heading.text) for heading in sheet.header[-1]]), r"\midrule"]
-    for at, row in enumerate(sheet.rows):
-        texts = [latex(entry.text + "?" * (entry.mark == "open")) for entry in row]
-        texts[sheet.n_text_columns :] = [
-            re.sub(r"^-(?=\d)", "$-$", text) for text in texts[sheet.n_text_columns :]
-        ]
-        lines += [r"\midrule"] * (at in sheet.rules) + [_line(texts)]
-        for notes in ([e.mcse and f"({e.mcse})" for e in row], [e.remark for e in row]):
-            if any(notes):
-                lines.append(_line([note and f"{{\\scriptsize {note}}}" for note in notes]))
+    lines = [f"\\begin{{tabular}}{{{alignments}}}", r"\toprule"]
+    for headings in sheet.header[:-1]:
+        lines += _latex_spanners(sheet, headings)
+    lines.append(_latex_line([_latex_text(sheet, heading.text) for heading in sheet.header[-1]]))
+    lines.append(r"\midrule")
+    for index, row in enumerate(sheet.rows):
+        if index in sheet.rules:
+            lines.append(r"\midrule")
+        lines += _latex_row(sheet, row)
     lines.append(r"\bottomrule")
-    for note in wrapped(" ".join(sheet.notes), _NOTE_WIDTH):
-        lines.append(_line([f"\\multicolumn{{{width}}}{{l}}{{\\scriptsize {latex(note)}}}"]))
+    for note in wrapped(" ".join(sheet.notes), _LATEX_NOTE_WIDTH):
+        small_note = _scriptsize(_latex_text(sheet, note))
+        lines.append(_latex_line([f"\\multicolumn{{{n_columns}}}{{l}}{small_note}"]))
+    lines.append(r"\end{tabular}")
+
+    tabular = "\n".join(lines)
     if sheet.is_tight:
-        lines.insert(1, r"{\footnotesize\setlength{\tabcolsep}{2pt}\noindent")
-    return "\n".join([*lines, r"\end{tabular}" + "}" * sheet.is_tight, ""])
+        tabular = r"{\footnotesize\setlength{\tabcolsep}{2pt}\noindent" + "\n" + tabular + "}"
+    return f"% {_latex_text(sheet, sheet.title)}\n{tabular}\n"
 
 
-def _line(cells: list[str]) -> str:
+def _latex_spanners(sheet: Sheet, headings: list[Heading]) -> list[str]:
+    """Return a line of headings that span columns, and a line with the rules under them."""
+    cells = []
+    rules = []
+    first_column = 1
+    for text, span in headings:
+        cells.append(f"\\multicolumn{{{span}}}{{c}}{{{_latex_text(sheet, text)}}}")
+        if text:
+            rules.append(f"\\cmidrule(lr){{{first_column}-{first_column + span - 1}}}")
+        first_column += span
+    return [_latex_line(cells), "".join(rules)]
+
+
+def _latex_row(sheet: Sheet, row: list[SheetEntry]) -> list[str]:
+    """Return the line of a row's values, and lines for its MCSEs and remarks if it has any."""
+    texts = []
+    for column, entry in enumerate(row):
+        text = _latex_text(sheet, _marked_if_unfinished(entry))
+        if column >= sheet.n_text_columns:
+            text = re.sub(r"^-(?=\d)", "$-$", text)  # a minus sign, and not a hyphen
+        texts.append(text)
+    lines = [_latex_line(texts)]
+
+    mcses = [_bracketed_mcse(entry) for entry in row]
+    remarks = [entry.remark for entry in row]
+    for notes in (mcses, remarks):
+        if any(notes):
+            lines.append(_latex_line([_scriptsize(note) if note else "" for note in notes]))
+    return lines
+
+
+def _latex_line(cells: list[str]) -> str:
     return " & ".join(cells) + r" \\"
 
 
-def _escaped(text: str) -> str:
-    """Escape text. What pdfLaTeX has no glyph for is spelled as its code point."""
-    return str(_LATEX.unicode_to_latex(_one_line(text)))
+def _scriptsize(latex: str) -> str:
+    return f"{{\\scriptsize {latex}}}"
+
+
+def _latex_text(sheet: Sheet, text: str) -> str:
+    """Escape a text, but for the workflow's formulas, which are LaTeX already."""
+    return sheet.formulas.apply(text, _escape_latex, str)
+
+
+def _escape_latex(text: str) -> str:
+    return str(_LATEX_ENCODER.unicode_to_latex(_one_line(text)))
 
 
 def _one_line(text: str) -> str:
     return visible(re.sub(r"\s+", " ", text))
 
 
+def _marked_if_unfinished(entry: SheetEntry) -> str:
+    return f"{entry.text}?" if entry.mark == "open" else entry.text
+
+
+def _bracketed_mcse(entry: SheetEntry) -> str:
+    return f"({entry.mcse})" if entry.mcse else ""
+
+
 def _inline(entry: SheetEntry) -> str:
-    text = entry.text + "?" * (entry.mark == "open")
-    return " ".join(filter(None, [text, entry.mcse and f"({entry.mcse})", entry.remark]))
+    """Write an entry's value, MCSE and remark on one line."""
+    pieces = [_marked_if_unfinished(entry), _bracketed_mcse(entry), entry.remark]
+    return " ".join(filter(None, pieces))
 
 
 def to_markdown(sheet: Sheet) -> str:
     """Write a pipe table. It has one row of headings, so those above a column are joined."""
 
     def escape(text: str) -> str:
-        return sheet.formulas.apply(text, _for_markdown, _for_markdown_mathematics)
+        return sheet.formulas.apply(text, _escape_markdown, _escape_markdown_math)
 
-    levels = [[text for text, span in level for _ in range(span)] for level in sheet.header]
+    levels = [_heading_of_each_column(headings, repeat=True) for headings in sheet.header]
     header = [" ".join(filter(None, words)) for words in zip(*levels, strict=True)]
     table = tabulate(
         [[escape(_inline(entry)) for entry in row] for row in sheet.rows],
-        [*map(escape, header)],
+        [escape(heading) for heading in header],
         "pipe",
         disable_numparse=True,
         colglobalalign="right",
         colalign=["left"] * sheet.n_text_columns,
     )
-    return (
-        "\n\n".join(filter(None, [escape(sheet.title), table, escape(" ".join(sheet.notes))]))
-        + "\n"
-    )
+    paragraphs = [escape(sheet.title), table, escape(" ".join(sheet.notes))]
+    return "\n\n".join(filter(None, paragraphs)) + "\n"
 
 
-def _for_markdown(text: str) -> str:
+def _escape_markdown(text: str) -> str:
     return re.sub(r"([\\`*_\[\]<>|&~$#!])", r"\\\1", _one_line(text))
 
 
-def _for_markdown_mathematics(formula: str) -> str:
-    """Spell out what would end a cell, or start a tag or a link."""
-    words = {"|": r"\vert{}", "<": r"\lt{}", ">": r"\gt{}", "[": r"\lbrack{}", "]": r"\rbrack{}"}
-    return formula.replace("\\|", r"\Vert{}").translate(str.maketrans(words))
+def _escape_markdown_math(formula: str) -> str:
+    return formula.replace("\\|", r"\Vert{}").translate(_MARKDOWN_MATH_ESCAPES)
 
 
 def to_text(sheet: Sheet) -> str:
     """Write the table for a terminal."""
 
-    def shown(text: str) -> str:
+    def plain(text: str) -> str:
         return _one_line(sheet.formulas.as_text(text))
 
-    rows = [[*map(shown, r)] for r in (*_header(sheet), *(map(_inline, r) for r in sheet.rows))]
-    return "\n".join(
-        [shown(sheet.title), columns(rows, left=sheet.n_text_columns), *map(shown, sheet.notes)]
-    )
+    rows = []
+    for headings in sheet.header:
+        rows.append([plain(text) for text in _heading_of_each_column(headings, repeat=False)])
+    for row in sheet.rows:
+        rows.append([plain(_inline(entry)) for entry in row])
+    table = columns(rows, left=sheet.n_text_columns)
+    return "\n".join([plain(sheet.title), table, *map(plain, sheet.notes)])
 
 
 def to_outline(sheet: Sheet) -> str:
-    """Write only the values and their marks, narrowly: the first column heads groups of rows."""
-    left = sheet.n_text_columns
-    rows = [["", *(f"{text} " for text in level[left:])] for level in _header(sheet)]
+    """Write only the values and their marks, narrowly, for a terminal.
+
+    The first column's label heads a group of rows. The other labels are indented under it.
+    """
+    n_text = sheet.n_text_columns
+    rows = []
+    for headings in sheet.header:
+        texts = _heading_of_each_column(headings, repeat=False)[n_text:]
+        rows.append(["", *(f"{text} " for text in texts)])  # the space stands above the marks
     for row in sheet.rows:
-        group, *words = (entry.text for entry in row[:left])
-        name = ", ".join(filter(None, words))
-        rows += [[group]] * bool(group and name)
-        values = (entry.text + _MARKS.get(entry.mark, " ") for entry in row[left:])
+        group, *labels = (entry.text for entry in row[:n_text])
+        name = ", ".join(filter(None, labels))
+        values = [entry.text + _OUTLINE_MARKS.get(entry.mark, " ") for entry in row[n_text:]]
+        if group and name:
+            rows.append([group])
         rows.append([f"  {name}" if name else group, *values])
-    return columns([[*map(sheet.formulas.as_text, row)] for row in rows])
+    return columns([[sheet.formulas.as_text(text) for text in row] for row in rows])
 
 
-def _header(sheet: Sheet) -> list[list[str]]:
-    return [
-        [word for text, span in level for word in (text, *[""] * (span - 1))]
-        for level in sheet.header
-    ]
+def _heading_of_each_column(headings: list[Heading], *, repeat: bool) -> list[str]:
+    """Return a text for each column. A heading stands in all that it spans, or in the first."""
+    texts = []
+    for text, span in headings:
+        filler = text if repeat else ""
+        texts += [text] + [filler] * (span - 1)
+    return texts
 
 
 def _as_one_csv(sheets: Sequence[Sheet]) -> str:
-    """Stack several tables, with a first column that names each row's, and then their notes."""
+    """Stack several tables and then their notes. A first column names the table of each row."""
     if len(sheets) == 1:
         return to_csv(sheets[0].frame)
     frames = {sheet.name: sheet.frame.convert_dtypes() for sheet in sheets}
@@ -185,12 +264,16 @@ _WRITERS: dict[str, Callable[[Sequence[Sheet]], str]] = {
     ".tex": lambda sheets: "\n\\bigskip\n\n".join(map(to_latex, sheets)),
     ".csv": _as_one_csv,
     ".md": lambda sheets: "\n".join(map(to_markdown, sheets)),
-    ".html": lambda sheets: to_html(*sheets),
+    ".html": to_html,
 }
 
 
 def writer_for(file: str, option: str = "--out") -> Callable[[Sequence[Sheet]], str]:
-    """Return what writes tables in the format of the file's suffix."""
-    if (suffix := Path(file).suffix.lower()) not in _WRITERS:
+    """Return the function that writes tables in the format of a file's suffix.
+
+    ``option`` is the flag with which the user named the file, for the message of an error.
+    """
+    suffix = Path(file).suffix.lower()
+    if suffix not in _WRITERS:
         raise InputError(f"{option} {file}: give a name that ends in one of {listing(_WRITERS)}.")
     return _WRITERS[suffix]

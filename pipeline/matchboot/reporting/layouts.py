@@ -1,5 +1,6 @@
-"""Which tables a study gets: the workflow's own, one for each main measure, and the terminal's."""
+"""Which tables a study's report gets: the workflow's own, and one for each main measure."""
 
+import math
 import re
 from collections.abc import Iterator
 from itertools import islice
@@ -9,21 +10,25 @@ import pandas as pd
 
 from matchboot.core.errors import InputError
 from matchboot.core.settings import parse_toml
-from matchboot.reporting.pivot_sheets import sheet_of
+from matchboot.reporting.pivot_sheets import pivot_sheet, with_fixed_settings
 from matchboot.reporting.sheets import Sheet
 from matchboot.results.cells import CellSelector, values_of
 from matchboot.results.layout import Layout, layouts_of
-from matchboot.results.measures import DEFAULT_MEASURE
-from matchboot.results.names import short_labels
-from matchboot.results.pivot import OF_ESTIMATOR, Pivot, pivot, spread
+from matchboot.results.pivot import OF_ESTIMATOR, Pivot, Place, pivot, spread
 from matchboot.store.plan import NO_METHOD, Plan
 
-_MOST_COLUMNS, _MOST_ROWS, _MOST_PARTS = 9, 36, 40
-_VARIANCES = ("exact_variance", "limit_variance", "empirical_variance", "mean_variance")
-_ERRORS = ("bias", "empirical_se", "relative_bias")  # which lead in a study with no method
+# What fits on a page. A larger table is split into parts.
+MAX_COLUMNS = 9
+_MAX_ROWS = 36
+_MAX_PARTS = 40  # of one table. The report refers to summary.csv for the rest
+_MAX_STEM_CHARACTERS = 60  # of a table's name, in the names of its files
+
+TRUE_VARIANCES = ("exact_variance", "limit_variance", "empirical_variance")
+
+# The title and the measures of each table, by the stem of its files' names.
 _TOPICS = {
     "coverage-95": ("Coverage of 95% intervals", ("interval_coverage_95",)),
-    "variance": ("Variance, times the number of matched units", _VARIANCES),
+    "variance": ("Variance, times the number of matched units", (*TRUE_VARIANCES, "mean_variance")),
     "length-95": ("Mean length of 95% intervals", ("interval_length_95",)),
     "estimate": ("Bias and RMSE of the estimate", ("bias", "rmse")),
     "error": ("Empirical SE and MSE of the estimate", ("empirical_se", "mse")),
@@ -39,72 +44,88 @@ _TOPICS = {
         ("centered_coverage_95",),
     ),
 }
+_ESTIMATE_TOPICS = ("estimate", "error", "other-bias")  # which lead in a study with no method
 
 
 class Topic(NamedTuple):
-    """One table, in as many parts as it takes to fit on pages."""
+    """The table of one or a few related measures, in as many parts as it takes to fit on pages."""
 
     title: str
     sheets: list[Sheet]
     is_cut: bool  # whether some parts are left out
 
 
+def has_no_method(frame: pd.DataFrame) -> bool:
+    """Whether these cells are of estimators alone."""
+    return bool((frame.method == NO_METHOD).all())
+
+
+def count_combinations(frame: pd.DataFrame, keys: list[str]) -> int:
+    """Count the different combinations of the keys' values that the cells have."""
+    return len(set(values_of(frame, keys)))
+
+
 def workflow_layouts(plan: Plan) -> dict[str, Layout]:
     """Return the workflow's ``[[table]]`` entries by name."""
-    return layouts_of(parse_toml(plan.workflow, where=plan.name).get("table", ()), where=plan.name)
+    entries = parse_toml(plan.workflow, where=plan.name).get("table", ())
+    return layouts_of(entries, where=plan.name)
 
 
-def own_sheets(cells: CellSelector) -> tuple[list[Sheet], list[str]]:
-    """Return the workflow's tables, and what is wrong with any that cannot be made."""
-    sheets, troubles = list[Sheet](), []
+def workflow_sheets(cells: CellSelector) -> tuple[list[Sheet], list[str]]:
+    """Return the workflow's tables, and a message for each table that cannot be made."""
+    sheets: list[Sheet] = []
+    problems = []
     for number, (name, layout) in enumerate(workflow_layouts(cells.plan).items(), start=1):
-        stem = f"table-{re.sub(r'[^a-z0-9]+', '-', name.lower()).strip('-')[:60]}"
-        stem += f"-{number}" * any(sheet.name == stem for sheet in sheets)
+        slug = re.sub(r"[^a-z0-9]+", "-", name.lower()).strip("-")
+        stem = f"table-{slug[:_MAX_STEM_CHARACTERS]}"
+        if any(sheet.name == stem for sheet in sheets):
+            stem += f"-{number}"
         try:
-            options = {"errors": "footnote", "digits": layout.digits}
-            sheet = sheet_of(pivot(cells, layout), cells.names, stem, layout.title, **options)  # type: ignore[arg-type]
-            sheets.append(sheet._replace(title=f"Table {name}. {sheet.title}"))
+            table = pivot(cells, layout)
+            sheet = pivot_sheet(
+                table, cells.names, stem, layout.title, mcse="footnote", digits=layout.digits
+            )
         except InputError as error:
-            troubles.append(f"Table {name} cannot be made: {error}")
-    return sheets, troubles
+            problems.append(f"Table {name} cannot be made: {error}")
+        else:
+            sheets.append(sheet._replace(title=f"Table {name}. {sheet.title}"))
+    return sheets, problems
 
 
 def topics(cells: CellSelector) -> Iterator[Topic]:
-    """Yield each main measure, with the designs across and all else that varies down."""
-    columns, rows, parts = _arrangement(cells)
-    frames = list(islice(parts, _MOST_PARTS + 1))
-    is_alone = has_no_method(cells.frame)
-    for name in _topic_order(is_alone):
-        title, measures = _TOPICS[name]
-        known = tuple(measure for measure in measures if cells.frame[measure].notna().any())
-        if is_alone and not known:
+    """Yield a table for each main measure, with the designs across and all else down."""
+    column_keys, row_keys = _keys_across_and_down(cells)
+    parts = list(islice(_parts(cells.frame, column_keys, row_keys), _MAX_PARTS + 1))
+    is_estimators_only = has_no_method(cells.frame)
+    stems = list(_TOPICS)
+    if is_estimators_only:
+        stems = [*_ESTIMATE_TOPICS, *(stem for stem in stems if stem not in _ESTIMATE_TOPICS)]
+
+    for stem in stems:
+        title, measures = _TOPICS[stem]
+        available = tuple(measure for measure in measures if cells.frame[measure].notna().any())
+        if is_estimators_only and not available:
             continue
-        keys = _keys_down(cells, rows, measures)
         layout = Layout(
-            rows=("measure", *keys), columns=tuple(columns), measures=known or measures[-1:]
+            rows=("measure", *_topic_row_keys(cells.frame, row_keys, measures)),
+            columns=tuple(column_keys),
+            measures=available or (measures[-1],),
         )
         sheets = []
-        for number, frame in enumerate(frames[:_MOST_PARTS], start=1):
-            table = _without_constants(spread(cells, frame, layout))
-            fixed = [cells.names.setting(key, value) for key, value in table.fixed.items()]
-            heading = ": ".join(filter(None, [title, "; ".join(filter(None, fixed))]))
-            stem = f"{name}-{number:02}" if len(frames) > 1 else name
-            sheets.append(sheet_of(table, cells.names, stem, heading))
-        yield Topic(title, sheets, len(frames) > _MOST_PARTS)
+        for number, frame in enumerate(parts[:_MAX_PARTS], start=1):
+            table = spread(cells, frame, layout)
+            _move_constant_keys_to_title(table)
+            part_stem = f"{stem}-{number:02}" if len(parts) > 1 else stem
+            part_title = with_fixed_settings(title, table, cells.names)
+            sheets.append(pivot_sheet(table, cells.names, part_stem, part_title))
+        yield Topic(title, sheets, is_cut=len(parts) > _MAX_PARTS)
 
 
-def _topic_order(is_alone: bool) -> list[str]:
-    """Return the topics' names. In a study of estimators alone, their errors come first."""
-    if not is_alone:
-        return list(_TOPICS)
-    errors = [name for name, (_, measures) in _TOPICS.items() if measures[0] in _ERRORS]
-    return errors + [name for name in _TOPICS if name not in errors]
-
-
-def _keys_down(cells: CellSelector, rows: list[str], measures: tuple[str, ...]) -> list[str]:
+def _topic_row_keys(
+    frame: pd.DataFrame, row_keys: list[str], measures: tuple[str, ...]
+) -> list[str]:
     """Return a topic's row keys. The method is among them only if it can change the measures."""
-    frame = cells.frame
-    keys = [key for key in rows if key != "method"]
+    keys = [key for key in row_keys if key != "method"]
     if len(measures) > 1 and frame.conditional.nunique() > 1:
         keys.append("conditional")
     is_of_estimator = OF_ESTIMATOR.issuperset(measures) and not frame.own_estimate.any()
@@ -113,102 +134,87 @@ def _keys_down(cells: CellSelector, rows: list[str], measures: tuple[str, ...]) 
     return keys
 
 
-def has_no_method(frame: pd.DataFrame) -> bool:
-    """Whether these cells are of estimators alone."""
-    return bool((frame.method == NO_METHOD).all())
+def _design_keys(cells: CellSelector) -> list[str]:
+    """Return the keys that tell the designs apart.
 
-
-def panels(cells: CellSelector) -> Iterator[tuple[str, pd.DataFrame]]:
-    """Yield a title and cells for each DGP and estimator: at each N, unless all fit across.
-
-    With no method, the estimators share a panel.
+    A key that follows from the earlier ones is left out, as N is if each DGP has only one size.
     """
-    short, names = short_labels(cells.frame.dgp), cells.names
-    by = ["dgp"] + ["estimator"] * (not has_no_method(cells.frame))
-    for labels, own in cells.frame.groupby(by, sort=False):
-        texts = ((label, names.value(kind, label)) for kind, label in zip(by, labels, strict=True))
-        title = ", ".join(short.get(text, text) if text == label else text for label, text in texts)
-        if own.n.nunique() > 1 and _count(own, ["n", "alpha"]) <= _MOST_COLUMNS:
-            yield title, own
-        else:
-            size = names.heading("n")
-            yield from ((f"{title}, {size} = {n:,}", part) for n, part in own.groupby("n"))
-
-
-def panel_sheet(cells: CellSelector, frame: pd.DataFrame) -> Sheet:
-    """Lay out the main measures, and any failures and warnings, with the designs across."""
-    counts = [key for key in ("failures", "warnings") if frame[key].any()]
-    across = []
-    if frame.n.nunique() > 1:
-        across.append("n")
-    if frame.alpha.notna().any():
-        across.append(cells.ratio)
-
-    if has_no_method(cells.frame):
-        rows = ["estimator"]
-        optional = [DEFAULT_MEASURE] if frame[DEFAULT_MEASURE].notna().any() else []
-        measures = ["bias", "empirical_se", "rmse", *optional]
-    else:
-        rows = ["conditional", "method"] if frame.conditional.nunique() > 1 else ["method"]
-        optional = [key for key in _VARIANCES[:-1] if frame[key].notna().any()]
-        measures = [*optional, "mean_variance", DEFAULT_MEASURE]
-        if frame.own_estimate.any():  # the methods then differ in their bias too
-            measures.insert(0, "bias")
-    layout = Layout(
-        rows=("measure", *rows), columns=tuple(across or ["n"]), measures=(*measures, *counts)
-    )
-    table = spread(cells, frame, layout)
-    nonzero = {row for (row, _), value in table.values.items() if value.value > 0}
-    table.rows = [row for row in table.rows if row[0] not in (*optional, *counts) or row in nonzero]
-    return sheet_of(table, cells.names, errors="none")
-
-
-def _count(frame: pd.DataFrame, keys: list[str]) -> int:
-    return len(set(values_of(frame, keys)))
-
-
-def _arrangement(cells: CellSelector) -> tuple[list[str], list[str], Iterator[pd.DataFrame]]:
-    """Return the keys across, the keys down, and the cells of each part."""
     frame = cells.frame
-    varying = [key for key in cells.varying(frame) if "dgp" in cells.owners[key]]
-    design: list[str] = []
-    for key in varying:  # leave out what follows from the others, as N may from the DGP
-        design += [key] * (_count(frame, [*design, key]) > _count(frame, design))
-    numeric = [key for key in design if pd.api.types.is_numeric_dtype(frame[key])]
-    widest = sorted(numeric or design, key=lambda key: min(_count(frame, [key]), _MOST_COLUMNS))
-    columns = [cells.ratio] if cells.ratio in design else widest[-1:]
-    for key in reversed(design):
-        if key not in columns and _count(frame, [key, *columns]) <= _MOST_COLUMNS:
-            columns.insert(0, key)
-    rows = [key for key in design if key not in columns]
-    rows += ["estimator"] * (frame.estimator.nunique() > 1) + ["method"]
-    across = {place: at for at, place in enumerate(dict.fromkeys(values_of(frame, columns)))}
-    pages = -(-len(across) // _MOST_COLUMNS)
-    page = [across[place] * pages // len(across) for place in values_of(frame, columns)]
+    keys: list[str] = []
+    for key in cells.varying(frame):
+        if "dgp" not in cells.owners[key]:
+            continue
+        if count_combinations(frame, [*keys, key]) > count_combinations(frame, keys):
+            keys.append(key)
+    return keys
 
-    def split(own: pd.DataFrame, keys: list[str]) -> Iterator[pd.DataFrame]:
-        if len(keys) < 2 or _count(own, rows) <= _MOST_ROWS:
-            yield own
+
+def _keys_across_and_down(cells: CellSelector) -> tuple[list[str], list[str]]:
+    """Return the keys of the columns, and those of the rows.
+
+    Alpha or the treated share goes across if it varies. Otherwise the design's key with the most
+    values does, by preference a numeric one. Further keys of the design go across while they fit.
+    """
+    frame = cells.frame
+    design_keys = _design_keys(cells)
+
+    def n_columns_filled(key: str) -> int:
+        return min(count_combinations(frame, [key]), MAX_COLUMNS)
+
+    across = []
+    if cells.ratio in design_keys:
+        across.append(cells.ratio)
+    elif design_keys:
+        numeric = [key for key in design_keys if pd.api.types.is_numeric_dtype(frame[key])]
+        candidates = numeric or design_keys
+        across.append(max(reversed(candidates), key=n_columns_filled))  # the last wins a tie
+    for key in reversed(design_keys):
+        if key not in across and count_combinations(frame, [key, *across]) <= MAX_COLUMNS:
+            across.insert(0, key)
+
+    down = [key for key in design_keys if key not in across]
+    if frame.estimator.nunique() > 1:
+        down.append("estimator")
+    down.append("method")
+    return across, down
+
+
+def _parts(
+    frame: pd.DataFrame, column_keys: list[str], row_keys: list[str]
+) -> Iterator[pd.DataFrame]:
+    """Yield the cells of each part of a table: split by columns first, and then by rows."""
+    cell_columns = values_of(frame, column_keys)
+    column_numbers = {column: index for index, column in enumerate(dict.fromkeys(cell_columns))}
+    n_columns = len(column_numbers)
+    n_pages = math.ceil(n_columns / MAX_COLUMNS)
+    pages = [column_numbers[column] * n_pages // n_columns for column in cell_columns]
+    for _, page in frame.groupby(pages):
+        yield from _split_rows(page, row_keys, depth=0)
+
+
+def _split_rows(frame: pd.DataFrame, row_keys: list[str], depth: int) -> Iterator[pd.DataFrame]:
+    """Split cells by one row key after another until they fit. The last key is never split."""
+    if depth >= len(row_keys) - 1 or count_combinations(frame, row_keys) <= _MAX_ROWS:
+        yield frame
+        return
+    for _, part in frame.groupby(row_keys[depth], sort=False, dropna=False):
+        yield from _split_rows(part, row_keys, depth + 1)
+
+
+def _move_constant_keys_to_title(table: Pivot) -> None:
+    """Make each row key that has only one value a fixed setting, but for measure and method."""
+    kept = []
+    for index, key in enumerate(table.row_keys):
+        if key in ("measure", "method") or len({row[index] for row in table.rows}) > 1:
+            kept.append(index)
         else:
-            for _, part in own.groupby(keys[0], sort=False, dropna=False):
-                yield from split(part, keys[1:])
+            table.fixed[key] = table.rows[0][index]
 
-    return columns, rows, (part for _, own in frame.groupby(page) for part in split(own, rows))
+    def shortened(row: Place) -> Place:
+        return tuple(row[index] for index in kept)
 
-
-def _without_constants(table: Pivot) -> Pivot:
-    """Move the keys that a part does not vary from its rows to its title."""
-    kept = [
-        at
-        for at, key in enumerate(table.row_keys)
-        if key in ("measure", "method") or len({row[at] for row in table.rows}) > 1
-    ]
-    for at in set(range(len(table.row_keys))) - set(kept):
-        table.fixed[table.row_keys[at]] = table.rows[0][at]
-
-    def cut(row: tuple[object, ...]) -> tuple[object, ...]:
-        return tuple(row[at] for at in kept)
-
-    table.row_keys, table.rows = [table.row_keys[at] for at in kept], list(map(cut, table.rows))
-    table.values = {(cut(row), column): value for (row, column), value in table.values.items()}
-    return table
+    table.row_keys = [table.row_keys[index] for index in kept]
+    table.rows = [shortened(row) for row in table.rows]
+    table.values = {
+        (shortened(row), column): value for (row, column), value in table.values.items()
+    }

@@ -1,4 +1,4 @@
-"""What the figures share: colours that the colour-blind can tell apart, and grids of panels."""
+"""What all figures share: colours, type sizes, grids of panels, legends and saving."""
 
 import contextlib
 import io
@@ -18,19 +18,28 @@ from matplotlib.text import Text
 from matchboot.core.labels import format_alpha
 from matchboot.results.formulas import Formulas, wrapped
 
-# Okabe and Ito's palette. Markers differ too, so that the figures also work in grey.
-BLUE, RED, GREEN, ORANGE, PURPLE, SKY = (
-    "#0072B2",
-    "#D55E00",
-    "#009E73",
-    "#E69F00",
-    "#CC79A7",
-    "#56B4E9",
-)
-GREY, BAND = "#555555", "#E4E4E4"
+# Okabe and Ito's palette, whose colours the colour-blind can tell apart.
+BLUE = "#0072B2"
+RED = "#D55E00"
+GREEN = "#009E73"
+ORANGE = "#E69F00"
+PURPLE = "#CC79A7"
+SKY = "#56B4E9"
+GREY = "#555555"  # for reference lines
+BAND = "#E4E4E4"  # for the range of acceptable values
 _COLORS = (RED, BLUE, GREEN, ORANGE, PURPLE, SKY, "#000000")
-_MARKERS = "os^Dv<>PX"
+_MARKERS = "os^Dv<>PX"  # lines differ in their markers too, so that figures also work in grey
+
 WIDTH = 7.2  # inches: a journal's text width
+_MARGIN_HEIGHT = 0.9  # inches, for the titles and the label of the x axis
+_SINGLE_ROW_STRETCH = 1.3  # a lone row of panels would otherwise look flat
+_LEGEND_ROW_HEIGHT = 0.17  # inches
+_TITLE_CHARACTERS = 104  # that fit across a figure, in the titles of a row of panels
+_LEGEND_CHARACTERS = 120  # that fit across a figure, in its legend
+_LEGEND_SYMBOL_CHARACTERS = 8  # the room that an entry's symbol and gap take
+_MAX_LABEL_LINES = 4
+
+MONTE_CARLO_Z = 1.96  # standard errors, on each side of a 95% Monte Carlo interval
 
 _SETTINGS: Any = {
     "font.size": 8,
@@ -48,125 +57,155 @@ _SETTINGS: Any = {
     "text.usetex": False,
 }
 
+LineStyle = dict[str, Any]
+"""The colour and marker of a line, as keyword arguments for matplotlib."""
 
-LineStyles = dict[str, dict[str, Any]]
+LineStyles = dict[str, LineStyle]
+"""The style of each line, by the line's name in the legend."""
 
 
 class ReportFigure(NamedTuple):
-    """A figure with its file name and caption."""
+    """A figure of a study's report."""
 
-    name: str
+    name: str  # the stem of its file's name
     figure: Figure
     caption: str
 
 
-class _Displayable(Figure):
-    """A figure that a notebook shows, though pyplot was never imported."""
+class _NotebookFigure(Figure):
+    """A figure that a notebook displays, even though pyplot was never imported."""
 
     def _repr_png_(self) -> bytes:
-        with styled():
-            self.savefig(image := io.BytesIO(), format="png", dpi=130)
+        image = io.BytesIO()
+        with report_style():
+            self.savefig(image, format="png", dpi=130)
         return image.getvalue()
 
 
-def typeset(figure: Figure, formulas: Formulas) -> Figure:
-    """Set the mathematics in each text that has no other dollar sign."""
-    for text in figure.findobj(Text) if formulas.written else ():
-        if "$" not in formulas.apply(text.get_text(), str, lambda _: ""):
-            text.set_parse_math(True)
-    return figure
-
-
-def saved(figure: Figure, kind: str) -> bytes:
-    """Return a figure as a PDF, PNG or SVG file. The same figure gives the same PDF."""
-    undated = {"CreationDate": None} if kind == "pdf" else None
-    with styled():
-        figure.savefig(file := io.BytesIO(), format=kind, dpi=200, metadata=undated)
-    return file.getvalue()
-
-
 @contextlib.contextmanager
-def styled() -> Iterator[None]:
-    """Draw or save in the report's style, whatever the user's own settings."""
+def report_style() -> Iterator[None]:
+    """Draw or save in the report's style, whatever the user's own settings of matplotlib."""
     with mpl.rc_context(_SETTINGS), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         yield
 
 
-def looks(names: Iterable[str]) -> dict[str, dict[str, Any]]:
-    """Give each name a colour and a marker."""
-    return {
-        name: {"color": _COLORS[at % len(_COLORS)], "marker": _MARKERS[at % len(_MARKERS)]}
-        for at, name in enumerate(dict.fromkeys(names))
-    }
-
-
-def short_alpha(alpha: float | None) -> str:
-    """Write alpha for a figure: as a number, even if it is alpha-bar."""
-    return f"{alpha:.3g}" if alpha else format_alpha(alpha)
-
-
-def wrap(text: str, width: int) -> str:
-    """Break a label into lines, by preference before its parameters."""
-    if len(text) <= width:
-        return text
-    return "\n".join(
-        wrapped(
-            re.sub(r"^([^$(]*)\(", r"\1 (", text),
-            width,
-            break_on_hyphens=False,
-            break_long_words=len(max(text.split(), key=len)) > 2 * width,
-            max_lines=4,
-            placeholder=" ...",
-        )
-    )
-
-
-def grid(
-    titles: Sequence[str], *, across: int = 4, height: float = 1.75, **shared: Any
-) -> tuple[Figure, list[Axes]]:
-    """Return a figure with a titled panel for each title, in rows that are about equally full."""
-    rows = math.ceil(len(titles) / across)
-    across = math.ceil(len(titles) / rows)
-    figure = _Displayable(
-        figsize=(WIDTH, 0.9 + rows * height * (1.3 if rows == 1 else 1)), layout="constrained"
-    )
-    axes = list(figure.subplots(rows, across, squeeze=False, **shared).flat)
-    for at, panel in enumerate(axes):
-        if at < len(titles):
-            panel.set_title("\n".join(wrap(line, 104 // across) for line in titles[at].split("\n")))
-        else:
-            panel.remove()
-            axes[at - across].tick_params(labelbottom=True)
-    return figure, axes[: len(titles)]
-
-
-def key(label: str, **look: Any) -> Line2D:
-    """Return an entry for a legend."""
-    return Line2D([], [], label=label, **look)
-
-
-def finish(figure: Figure, x: str, y: str, entries: Sequence[Artist] = ()) -> Figure:
-    """Label the axes, and put one legend above all panels."""
-    figure.supxlabel(x)
-    figure.supylabel(y)
-    if entries:
-        longest = max(len(str(entry.get_label())) for entry in entries)
-        across = max(1, min(len(entries), 120 // (longest + 8)))
-        figure.legend(handles=list(entries), loc="outside upper center", ncols=across)
-        figure.set_figheight(figure.get_figheight() + 0.17 * math.ceil(len(entries) / across))
+def typeset(figure: Figure, formulas: Formulas) -> Figure:
+    """Show the workflow's formulas as mathematics, in each text that has no other dollar sign."""
+    if not formulas.written:
+        return figure
+    for text in figure.findobj(Text):
+        outside_formulas = formulas.apply(text.get_text(), str, lambda _: "")
+        if "$" not in outside_formulas:
+            text.set_parse_math(True)
     return figure
 
 
-def log_axis(panel: Axes, values: Iterable[float], most: int) -> None:
-    """Put the x axis on a log scale, with ticks at about ``most`` of the values."""
-    ticks = sorted(set(values))
-    span, kept = math.log(ticks[-1] / ticks[0]), ticks[:1]
-    for tick in ticks:
-        if math.log(tick / kept[-1]) > span / most:
-            kept.append(tick)
-    panel.set_xscale("log")
-    panel.set_xticks(
-        kept, [f"{tick:.3g}" if tick < 1000 else f"{tick / 1000:.4g}k" for tick in kept]
+def figure_bytes(figure: Figure, file_format: str) -> bytes:
+    """Return a figure as a "pdf", "png" or "svg" file.
+
+    A PDF carries no date, so the same figure always gives the same bytes.
+    """
+    metadata = {"CreationDate": None} if file_format == "pdf" else None
+    file = io.BytesIO()
+    with report_style():
+        figure.savefig(file, format=file_format, dpi=200, metadata=metadata)
+    return file.getvalue()
+
+
+def line_styles(names: Iterable[str]) -> LineStyles:
+    """Give each distinct name a colour and a marker, in the order in which the names come."""
+    styles = {}
+    for index, name in enumerate(dict.fromkeys(names)):
+        color = _COLORS[index % len(_COLORS)]
+        marker = _MARKERS[index % len(_MARKERS)]
+        styles[name] = {"color": color, "marker": marker}
+    return styles
+
+
+def short_alpha(alpha: float | None) -> str:
+    """Write alpha for a figure: as a number of three digits, even if it is alpha-bar."""
+    return f"{alpha:.3g}" if alpha else format_alpha(alpha)
+
+
+def wrap_label(text: str, width: int) -> str:
+    """Break a label into lines of ``width`` characters, by preference before its parameters."""
+    if len(text) <= width:
+        return text
+    # A space before the first bracket, unless that is in a formula, allows a break there.
+    breakable = re.sub(r"^([^$(]*)\(", r"\1 (", text)
+    longest_word = max(text.split(), key=len)
+    lines = wrapped(
+        breakable,
+        width,
+        break_on_hyphens=False,
+        break_long_words=len(longest_word) > 2 * width,
+        max_lines=_MAX_LABEL_LINES,
+        placeholder=" ...",
     )
+    return "\n".join(lines)
+
+
+def grid_shape(n_panels: int, max_across: int) -> tuple[int, int]:
+    """Return the numbers of rows and of columns, such that the rows are about equally full."""
+    n_rows = math.ceil(n_panels / max_across)
+    return n_rows, math.ceil(n_panels / n_rows)
+
+
+def panel_grid(
+    titles: Sequence[str], *, across: int = 4, height: float = 1.75, **sharing: Any
+) -> tuple[Figure, list[Axes]]:
+    """Return a figure with a panel for each title.
+
+    A row has at most ``across`` panels, and is ``height`` inches high. ``sharing`` takes
+    matplotlib's ``sharex`` and ``sharey``.
+    """
+    n_rows, n_columns = grid_shape(len(titles), across)
+    panels_height = n_rows * height
+    if n_rows == 1:
+        panels_height *= _SINGLE_ROW_STRETCH
+    figure = _NotebookFigure(figsize=(WIDTH, _MARGIN_HEIGHT + panels_height), layout="constrained")
+    axes = list(figure.subplots(n_rows, n_columns, squeeze=False, **sharing).flat)
+
+    title_width = _TITLE_CHARACTERS // n_columns
+    for panel, title in zip(axes, titles, strict=False):
+        panel.set_title("\n".join(wrap_label(line, title_width) for line in title.split("\n")))
+    for spare in range(len(titles), len(axes)):
+        axes[spare].remove()
+        axes[spare - n_columns].tick_params(labelbottom=True)  # the panel above ends its column
+    return figure, axes[: len(titles)]
+
+
+def legend_entry(label: str, **style: Any) -> Line2D:
+    """Return a line that has no points, and serves only as an entry of a legend."""
+    return Line2D([], [], label=label, **style)
+
+
+def label_figure(
+    figure: Figure, x_label: str, y_label: str, legend: Sequence[Artist] = ()
+) -> Figure:
+    """Label the axes of the whole figure, and put one legend above all panels."""
+    figure.supxlabel(x_label)
+    figure.supylabel(y_label)
+    if legend:
+        longest = max(len(str(entry.get_label())) for entry in legend)
+        room = _LEGEND_CHARACTERS // (longest + _LEGEND_SYMBOL_CHARACTERS)
+        n_columns = max(1, min(len(legend), room))
+        n_rows = math.ceil(len(legend) / n_columns)
+        figure.legend(handles=list(legend), loc="outside upper center", ncols=n_columns)
+        figure.set_figheight(figure.get_figheight() + _LEGEND_ROW_HEIGHT * n_rows)
+    return figure
+
+
+def log_axis(panel: Axes, values: Iterable[float], *, max_ticks: int) -> None:
+    """Put the x axis on a log scale, with ticks at those of the values that are well apart."""
+    distinct = sorted(set(values))
+    min_gap = math.log(distinct[-1] / distinct[0]) / max_ticks
+    ticks = [distinct[0]]
+    for value in distinct:
+        if math.log(value / ticks[-1]) > min_gap:
+            ticks.append(value)
+    labels = [f"{tick:.3g}" if tick < 1000 else f"{tick / 1000:.4g}k" for tick in ticks]
+    panel.set_xscale("log")
+    panel.set_xticks(ticks, labels)
     panel.minorticks_off()

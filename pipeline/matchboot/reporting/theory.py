@@ -1,4 +1,4 @@
-"""A method's limit over the true one, as a curve in alpha."""
+"""What theory says of a method's variance in large samples, as a curve in alpha."""
 
 from dataclasses import replace
 
@@ -12,22 +12,31 @@ from matchboot.study.component_specs import build_component
 
 
 def limit_ratio(design: Design, cell: Cell, alphas: Floats) -> Floats | None:
-    """Return the curve of a built-in cell, unless theory gives none or it is 1 throughout."""
-    theirs = any(part.is_users for part in (design.dgp, cell.estimator, cell.method))
-    if theirs or not (cell.theory["limit_variance"] and cell.theory["limit_mean_variance"]):
+    """Return, at each alpha, the limit of the method's variance over the true limit variance.
+
+    There is no curve if the cell involves a user's code, if theory gives no limits, or if the
+    ratio is 1 throughout.
+    """
+    if any(component.is_users for component in (design.dgp, cell.estimator, cell.method)):
+        return None
+    if not (cell.theory["limit_variance"] and cell.theory["limit_mean_variance"]):
         return None
     try:
-        estimator, method, ratios = (
-            build_component(cell.estimator, {}),
-            build_component(cell.method, {}),
-            [],
-        )
-        for alpha in alphas:
-            at_alpha = design.dgp.parameters | {"alpha": float(alpha), "share": None}
-            dgp = build_component(replace(design.dgp, parameters=at_alpha), {})
-            theory = dgp.theory(estimator)
-            target = theory.limit_variance - cell.conditional * theory.effect_variance
-            ratios.append(method.limit(Case(dgp.setting, estimator, theory)) / target)
-    except MatchbootError:  # another version computed the rows
+        ratios = _limit_ratios(design, cell, alphas)
+    except MatchbootError:  # another version of matchboot computed the rows
         return None
     return None if np.allclose(ratios, 1) else np.array(ratios)
+
+
+def _limit_ratios(design: Design, cell: Cell, alphas: Floats) -> list[float]:
+    estimator = build_component(cell.estimator, {})
+    method = build_component(cell.method, {})
+    ratios = []
+    for alpha in alphas:
+        parameters = design.dgp.parameters | {"alpha": float(alpha), "share": None}
+        dgp = build_component(replace(design.dgp, parameters=parameters), {})
+        theory = dgp.theory(estimator)
+        # A method that aims at the sample's own effect leaves out the variance of that effect.
+        true_variance = theory.limit_variance - cell.conditional * theory.effect_variance
+        ratios.append(method.limit(Case(dgp.setting, estimator, theory)) / true_variance)
+    return ratios

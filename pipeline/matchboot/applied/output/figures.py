@@ -31,7 +31,7 @@ def balance(results: Sequence[DesignRecord]) -> "Figure":
 
 def curves(result: EffectRecord) -> "Figure":
     """Draw the two arms' survival curves."""
-    from matchboot.reporting.balance import curves_figure
+    from matchboot.reporting.balance import survival_figure
 
     if result.curves is None:
         raise InputError(
@@ -42,4 +42,4 @@ def curves(result: EffectRecord) -> "Figure":
         "treated": f"{result.treatment} = {result.treated}",
         "control": f"{result.treatment} = {result.control}",
     }
-    return curves_figure(result.curves, names, str(result.workings.roles.time), result.outcome)
+    return survival_figure(result.curves, names, str(result.workings.roles.time), result.outcome)

@@ -21,7 +21,7 @@ from matchboot.applied.record import LEFT_OUT, Contrast, EffectRecord, JointTest
 from matchboot.core.citations import references
 from matchboot.core.text import number
 from matchboot.core.version import __version__
-from matchboot.reporting.documents import DocumentBlock, written
+from matchboot.reporting.documents import DocumentBlock, document_bytes
 from matchboot.reporting.sheets import SheetColumn, SheetSpec
 from matchboot.store.folder import PathLike
 from matchboot.store.saving import save
@@ -75,7 +75,7 @@ def save_report(
 
     outcomes = " and ".join(dict.fromkeys(result.outcome for result in results))
     title = f"The effect of {workings.spec.treatment} on {outcomes}"
-    save(path, written(title, blocks, path), workings.input_files)
+    save(path, document_bytes(title, blocks, path), workings.input_files)
 
 
 def _table(table: SheetSpec) -> DocumentBlock:
@@ -171,11 +171,11 @@ def _survival_figures(results: Sequence[EffectRecord]) -> Iterator[DocumentBlock
 
 
 def _figure(figure: "Figure", name: str, caption: str) -> DocumentBlock:
-    from matchboot.reporting.style import saved  # slow to import
+    from matchboot.reporting.style import figure_bytes  # slow to import
 
     if name:
         caption = f"{name}. {caption}"
-    return DocumentBlock("figure", caption, saved(figure, "png"))
+    return DocumentBlock("figure", caption, figure_bytes(figure, "png"))
 
 
 def _if_cut_short(drawn: Sequence[EffectRecord]) -> Iterator[DocumentBlock]:
