@@ -21,8 +21,8 @@ _HOW_TO_READ = "A right method's Monte Carlo interval holds 0.95 about 19 times 
 _MAX_FAMILIES = 4
 _MAX_DESIGNS = 40  # along one axis
 _MAX_DESIGNS_IN_NARROW_PANEL = 6  # with more, each panel takes the figure's whole width
-_INCHES_PER_DESIGN = 0.3  # which keeps slanted labels of two lines apart
-_LABEL_INCHES = 0.8  # the height that slanted labels take under a row of panels
+_INCHES_PER_DESIGN = 0.45  # which keeps slanted labels of two lines apart
+_LABEL_INCHES = 1.4  # the height that slanted labels take under a row of panels
 
 
 def coverage_by_n(

@@ -137,15 +137,16 @@ def draw_curves(
     categories = [] if numbers else values
     category_names = [names.value(x, value) for value in categories]
     headings = [names.heading(measure) for measure in measures]
+    n_across = min(len(titles), across)
 
     figure, axes_by_measure = _panels_by_measure(titles, headings, across)
     for measure, axes in zip(measures, axes_by_measure, strict=True):
         for panel, (_, cells) in zip(axes, frame.groupby("panel", sort=False), strict=True):
             _draw_panel(panel, cells, x, measure, styles, categories)
             if not numbers:
-                _name_categories(panel, category_names, n_across=min(len(titles), across))
+                _name_categories(panel, category_names, n_across=n_across)
             elif _suits_log_axis(numbers):
-                log_axis(panel, numbers, max_ticks=14 if len(titles) == 1 else 6)
+                log_axis(panel, numbers, max_ticks=_max_ticks(n_across, len(titles)))
 
     notes = "; ".join([*shared, *_caveats(frame, measures)])
     x_label = "\n".join([names.heading(x), *wrapped(notes, 110, break_on_hyphens=False)])
@@ -326,6 +327,13 @@ def _suits_log_axis(numbers: list[float]) -> bool:
         return False
     gaps = np.diff(numbers)
     return bool(gaps.max() > _UNEVEN_GAP_RATIO * gaps.min())
+
+
+def _max_ticks(n_across: int, n_panels: int) -> int:
+    """Return about how many ticks fit along a log axis."""
+    if n_panels == 1:
+        return 14
+    return 6 if n_across <= 3 else 5
 
 
 def _legend(frame: pd.DataFrame, x: str, styles: LineStyles, *, is_numeric: bool) -> list[Line2D]:
