@@ -35,7 +35,7 @@ _MARGIN_HEIGHT = 0.9  # inches, for the titles and the label of the x axis
 _SINGLE_ROW_STRETCH = 1.3  # a lone row of panels would otherwise look flat
 _LEGEND_ROW_HEIGHT = 0.17  # inches
 _TITLE_CHARACTERS = 104  # that fit across a figure, in the titles of a row of panels
-_LEGEND_CHARACTERS = 120  # that fit across a figure, in its legend
+_LEGEND_CHARACTERS = 110  # that fit across a figure, in its legend
 _LEGEND_SYMBOL_CHARACTERS = 8  # the room that an entry's symbol and gap take
 _MAX_LABEL_LINES = 4
 
