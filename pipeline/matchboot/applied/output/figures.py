@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 def balance(results: Sequence[DesignRecord]) -> "Figure":
     """Draw the balance and the overlap of one or more designs."""
-    from matchboot.reporting.balance import Drawn, balance_figure
+    from matchboot.reporting.balance import DesignBalance, balance_figure
 
     if len({(result.treated, result.subgroup) for result in results}) > 1:
         raise InputError("A plot is of one sample. Give one arm as --treated, and no --by.")
@@ -22,14 +22,16 @@ def balance(results: Sequence[DesignRecord]) -> "Figure":
         fit = result.workings.fit
         logit = result.workings.logit
         designs.append(
-            Drawn(result.estimator, result.balance, logit, fit.sample.treatment, weights_of(fit))
+            DesignBalance(
+                result.estimator, result.balance, logit, fit.sample.treatment, weights_of(fit)
+            )
         )
     return balance_figure(designs)
 
 
 def curves(result: EffectRecord) -> "Figure":
     """Draw the two arms' survival curves."""
-    from matchboot.reporting.balance import curves_figure
+    from matchboot.reporting.balance import survival_figure
 
     if result.curves is None:
         raise InputError(
@@ -40,4 +42,4 @@ def curves(result: EffectRecord) -> "Figure":
         "treated": f"{result.treatment} = {result.treated}",
         "control": f"{result.treatment} = {result.control}",
     }
-    return curves_figure(result.curves, names, str(result.workings.roles.time), result.outcome)
+    return survival_figure(result.curves, names, str(result.workings.roles.time), result.outcome)
