@@ -77,7 +77,7 @@ def test_a_qos_that_allows_fewer_jobs_than_the_profile_only_slows_the_run(cluste
 
 
 def test_a_job_that_alone_exceeds_the_users_limit_ends_the_run(cluster, monkeypatch):
-    monkeypatch.setattr(reasons, "_ONE_PASS", 3)
+    monkeypatch.setattr(reasons, "_SCHEDULING_PASS_SECONDS", 3)
     result = invoke(*cluster(profile=asking("--qos=narrow") + "job_cpu = 4"))
     said = "QOSMaxCpuPerUserLimit. One job alone exceeds"
     assert (result.exit_code, said in result.stderr) == (2, True), result.stderr

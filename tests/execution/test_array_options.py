@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import matchboot
-from matchboot.execution.clusters.slurm import commands, queue
+from matchboot.execution.clusters.slurm import commands, queue, sbatch
 from matchboot.execution.clusters.slurm.arrays import tasks_for
 from matchboot.execution.clusters.slurm.commands import SlurmError
 from matchboot.store.shards import as_ranges
@@ -69,6 +69,7 @@ def test_the_collector_goes_to_the_cluster_that_took_the_array(
 ):
     site = TwoClusters(loses_first_reply=loses_first_reply)
     monkeypatch.setattr(queue, "call", site.call)
+    monkeypatch.setattr(sbatch, "call", site.call)
     monkeypatch.setattr(commands.Outage, "pause", lambda _: 0)
     monkeypatch.delenv("SLURM_CLUSTERS", raising=False)
     text = PROFILE + 'job_extra_directives = ["--clusters=north,south"]'

@@ -6,8 +6,8 @@ import subprocess
 import pytest
 
 import matchboot
-from matchboot.execution.clusters import pool
-from matchboot.execution.clusters.slurm import commands, job_monitor, queue
+from matchboot.execution.clusters import worker_checks
+from matchboot.execution.clusters.slurm import commands, job_monitor, sbatch
 from sandbox import ONE_JOB, PROFILE, all_jobs, is_idle, jobs, on_disk, wrap
 from support import PATIENCE, assert_same_rows, command, invoke, start, wait_until
 
@@ -34,7 +34,7 @@ def test_workers_that_cannot_connect_are_reported_with_the_remedy(cluster):
 
 
 def test_so_are_workers_that_connect_and_cannot_be_reached(cluster, monkeypatch):
-    monkeypatch.setattr(pool, "_SILENCE", 1)
+    monkeypatch.setattr(worker_checks, "_LONGEST_SILENCE", 1)
     result = invoke(*cluster(profile=ONE_JOB + 'worker_extra_args = ["--host 127.0.0.1"]'))
     assert (result.exit_code, "cannot reach it there" in result.stderr) == (1, True)
 
@@ -102,7 +102,7 @@ def test_under_a_limit_on_submissions_a_later_timeout_is_still_waited_out(
     """The second job is refused for longer than the patience. Then the first ends, in an outage."""
     monkeypatch.setattr(commands, "PATIENCE", 12)
     monkeypatch.setattr(commands, "_LONGEST_PAUSE", 1)
-    monkeypatch.setattr(queue, "_SETTLING", 0.1)
+    monkeypatch.setattr(sbatch, "_CATCH_UP_SECONDS", 0.1)
     wrap(
         tmp_path,
         monkeypatch,

@@ -9,7 +9,7 @@ from pathlib import Path
 import dask
 import pytest
 
-from matchboot.execution.clusters.slurm import queue
+from matchboot.execution.clusters.slurm import cluster_names, walltime
 from matchboot.execution.clusters.slurm.commands import SlurmError, call
 from matchboot.execution.clusters.slurm.profile import read_profile
 from matchboot.execution.clusters.slurm.reasons import obstacle
@@ -31,7 +31,7 @@ from support import ROOT, invoke, require, write
     ],
 )
 def test_times_are_read_as_slurm_reads_them(text, seconds):
-    assert queue.seconds_of(text) == seconds
+    assert walltime.seconds_of(text) == seconds
 
 
 @pytest.mark.parametrize(
@@ -96,7 +96,7 @@ def test_only_variables_are_live_in_local_directory(tmp_path, text, expected):
     [("--clusters=a,b", ["a", "b"]), ("-M a", ["a"]), ("--hold -Ma", ["a"]), ("--mem=1G", ["-"])],
 )
 def test_the_clusters_of_a_script(line, clusters):
-    assert queue.clusters_of(f"#!/bin/sh\n#SBATCH {line}\ngrep -M x") == clusters
+    assert cluster_names.clusters_of(f"#!/bin/sh\n#SBATCH {line}\ngrep -M x") == clusters
 
 
 def slurms_words(function, codes):
@@ -130,8 +130,8 @@ def test_slurms_errors_of_communication_pass_and_those_of_a_request_last():
     passing = [*range(1000, 1005), *range(1800, 1804), 5004, 5005, 7000]
     lasting = [*range(2000, 2007), 2014, 2044]
     texts = slurms_words("slurm_strerror", passing + lasting)
-    assert [code for code, text in texts.items() if SlurmError(text).is_passing] == passing
-    assert not SlurmError("Temporary disk specification can not be satisfied").is_passing
+    assert [code for code, text in texts.items() if SlurmError(text).is_transient] == passing
+    assert not SlurmError("Temporary disk specification can not be satisfied").is_transient
 
 
 def test_a_jobqueue_yaml_changes_no_script(tmp_path):

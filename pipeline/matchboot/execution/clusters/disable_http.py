@@ -1,12 +1,10 @@
-"""A Dask preload. Schedulers and workers listen for HTTP even with the dashboard off."""
+"""A Dask preload that closes the HTTP port, which stays open even with the dashboard off."""
 
-import asyncio
 from typing import Any
+
+from matchboot.compat.dask_internals import close_http_port
 
 
 def dask_setup(server: Any) -> None:
-    """Close the HTTP port of the scheduler or worker that is starting."""
-    if hasattr(server, "http_server"):
-        server.http_server.stop()
-    elif server.status.name in ("init", "starting"):
-        asyncio.get_running_loop().call_later(0.02, dask_setup, server)
+    """Dask calls this with the scheduler or worker that is starting."""
+    close_http_port(server)

@@ -1,61 +1,83 @@
-"""Importing what local workers need, once for all and while the driver imports and plans.
+"""Starting local workers quickly, as forks of a server that has done their imports.
 
-A command starts a fork server first of all, and its workers are then copies of that. From Python
-they start afresh, since a server would outlive the run, and keep the environment of its start.
+On Linux, a command starts the fork server before anything else. So the workers' imports run only
+once, and at the same time as the driver's own imports and planning.
+
+A run from Python starts each worker afresh instead. There a server would outlive the run, and would
+keep the environment variables that it started with.
 """
 
 import contextlib
 import os
 import signal
 import sys
-from collections.abc import Iterator
-from multiprocessing import forkserver, resource_tracker, util
-from typing import Any, cast
+from collections.abc import Iterator, Mapping
 
+from matchboot.compat.multiprocessing_internals import (
+    kill_fork_server,
+    start_fork_server,
+    start_resource_tracker,
+)
 from matchboot.core.threads import ONE_BLAS_THREAD
+
+_MEBIBYTE = 2**20
+_PRELOAD = "matchboot.execution.clusters.forkserver_preload"
 
 WORKER_ENVIRONMENT = {
     **ONE_BLAS_THREAD,
     # Dask's default hands each freed buffer back to the system, to be faulted in again at once.
-    "MALLOC_TRIM_THRESHOLD_": str(64 << 20),
-    "MALLOC_MMAP_THRESHOLD_": str(32 << 20),
+    "MALLOC_TRIM_THRESHOLD_": str(64 * _MEBIBYTE),
+    "MALLOC_MMAP_THRESHOLD_": str(32 * _MEBIBYTE),
 }
-settings: dict[str, str] = {}
-"""Dask's, for as long as the server runs."""
+
+dask_overrides: dict[str, str] = {}
+"""The Dask settings that make workers come from the fork server. It is empty unless that runs."""
 
 
 @contextlib.contextmanager
 def head_start() -> Iterator[None]:
-    """Run the server meanwhile. Only on Linux is it safe to fork after these imports."""
-    before = dict(os.environ)
-    with interrupts_held(), contextlib.suppress(OSError):  # as when its socket's path is too long
+    """Run the fork server within the block. Only on Linux is it safe to fork after its imports."""
+    # If the server cannot start, as when its socket's path is too long, workers start afresh.
+    with interrupts_blocked(), contextlib.suppress(OSError):
         if sys.platform == "linux":
-            cast(Any, util).abstract_sockets_supported = False  # other users could reach one
-            os.environ.update(WORKER_ENVIRONMENT)
-            forkserver.set_forkserver_preload(["matchboot.execution.clusters.forkserver_preload"])
-            forkserver.ensure_running()
-            settings["distributed.worker.multiprocessing-method"] = "forkserver"
-    for name in WORKER_ENVIRONMENT.keys() & os.environ.keys():
-        os.environ.update({name: before[name]}) if name in before else os.environ.pop(name)
+            with _environment(WORKER_ENVIRONMENT):
+                start_fork_server([_PRELOAD])
+            dask_overrides["distributed.worker.multiprocessing-method"] = "forkserver"
     try:
         yield
     finally:
-        if settings:  # it may still be importing
-            settings.clear()
-            server = cast(Any, forkserver)._forkserver
-            os.kill(server._forkserver_pid, signal.SIGKILL)
-            server._stop()
+        if dask_overrides:
+            dask_overrides.clear()
+            kill_fork_server()
 
 
 @contextlib.contextmanager
-def interrupts_held() -> Iterator[None]:
-    """Block Ctrl-C meanwhile. The workers inherit the block, so that only the driver reacts."""
-    if sys.platform == "win32":
-        yield
-        return
-    resource_tracker.ensure_running()  # starting it later would lift the block
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+def _environment(variables: Mapping[str, str]) -> Iterator[None]:
+    """Set some environment variables within the block."""
+    before = dict(os.environ)
+    os.environ.update(variables)
     try:
         yield
     finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+        for name in variables:
+            if name in before:
+                os.environ[name] = before[name]
+            else:
+                os.environ.pop(name, None)
+
+
+@contextlib.contextmanager
+def interrupts_blocked() -> Iterator[None]:
+    """Hold back Ctrl-C within the block.
+
+    Workers that start in the block stay deaf to Ctrl-C for good, so that only the driver reacts.
+    """
+    if sys.platform == "win32":
+        yield
+        return
+    start_resource_tracker()  # if it started within the block, it would let Ctrl-C through again
+    blocked_before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, blocked_before)

@@ -1,4 +1,4 @@
-"""Where a study runs."""
+"""The options that say where and how a study runs, and the workers that they lead to."""
 
 import contextlib
 import importlib.util
@@ -18,12 +18,15 @@ from matchboot.execution.worker.batch import check_timeout
 from matchboot.store.folder import PathLike
 from matchboot.store.writer import Writer
 
-_PLACES = ("workers", "cluster", "scheduler", "client")
+_WHERE_OPTIONS = ("workers", "cluster", "scheduler", "client")
 
 
 @dataclass(frozen=True)
 class Resources:
-    """Where and how tasks run. None of it changes a row, unless that runs into ``timeout``."""
+    """Where and how tasks run. Most fields are the arguments of ``run`` with the same names.
+
+    No field changes a row, except that a row may run into ``timeout``.
+    """
 
     workers: int | None = None
     cluster: PathLike | None = None
@@ -31,20 +34,18 @@ class Resources:
     client: distributed.Client | None = None
     chunk_size: int | None = None
     dashboard: bool = False
-    deadline: float | None = None  # on the clock of time.monotonic
+    deadline: float | None = None  # when the driver must stop, on the clock of time.monotonic
     timeout: float | None = None
-    is_checked: bool = False  # by `submit`. SLURM's check also fails while all nodes are down
+    # Whether `submit` has already asked SLURM if it takes the workers' jobs. The driver's job does
+    # not ask again, because the answer is also no while all nodes are down.
+    is_profile_checked: bool = False
 
     def __post_init__(self) -> None:
-        given = [name for name in _PLACES if getattr(self, name) is not None]
-        if len(given) > 1:
-            raise InputError(f"{' and '.join(given)} each say where to run. Give only one.")
-        for name, most in (("workers", limits.WORKERS), ("chunk_size", limits.REPLICATIONS)):
-            value = getattr(self, name)
-            if value is not None and (type(value) is not int or not 1 <= value <= most):
-                raise InputError(
-                    f"{name} = {value!r} is not valid. Give a whole number from 1 to {most:,}."
-                )
+        chosen = [name for name in _WHERE_OPTIONS if getattr(self, name) is not None]
+        if len(chosen) > 1:
+            raise InputError(f"{' and '.join(chosen)} each say where to run. Give only one.")
+        _check_count("workers", self.workers, most=limits.WORKERS)
+        _check_count("chunk_size", self.chunk_size, most=limits.REPLICATIONS)
         check_timeout(self.timeout)
         if self.scheduler is not None:
             check_address(self.scheduler)
@@ -54,16 +55,28 @@ class Resources:
     @cached_property
     def profile(self) -> Profile | None:
         """The SLURM profile, if there is one."""
-        return None if self.cluster is None else read_profile(self.cluster)
+        if self.cluster is None:
+            return None
+        return read_profile(self.cluster)
 
     def open(
-        self, writer: Writer, progress: Progress, most: int
+        self, writer: Writer, progress: Progress, most_tasks: int
     ) -> contextlib.AbstractContextManager[WorkerPool]:
-        """Start or reach the workers, for at most ``most`` tasks."""
+        """Start or reach the workers. No more local ones are started than there can be tasks."""
         if self.client is not None:
             return contextlib.nullcontext(WorkerPool(self.client))
         if self.scheduler is not None:
             return remote_pool(self.scheduler)
         if self.profile is not None:
             return slurm_pool(self.profile, writer, progress, dashboard=self.dashboard)
-        return local_pool(min(self.workers or CPU_COUNT, most), dashboard=self.dashboard)
+        n_workers = min(self.workers or CPU_COUNT, most_tasks)
+        return local_pool(n_workers, dashboard=self.dashboard)
+
+
+def _check_count(name: str, value: object, *, most: int) -> None:
+    if value is None:
+        return
+    if type(value) is not int or not 1 <= value <= most:
+        raise InputError(
+            f"{name} = {value!r} is not valid. Give a whole number from 1 to {most:,}."
+        )

@@ -1,4 +1,7 @@
-"""What the rest of a study will take, from a short timed pilot, whose rows are not kept."""
+"""Forecasting the time and the disk that the rest of a study will take.
+
+The time comes from a *pilot*: a few seconds of replications, whose rows are not kept.
+"""
 
 import contextlib
 import html
@@ -10,13 +13,18 @@ from typing import NamedTuple
 from matchboot.core import limits
 from matchboot.core.errors import MatchbootWarning
 from matchboot.core.text import duration
-from matchboot.execution.clusters.slurm.profile import read_profile
-from matchboot.execution.clusters.slurm.scripts import driver_script, shard_script, worker_script
+from matchboot.execution.clusters.slurm.profile import Profile, read_profile
+from matchboot.execution.clusters.slurm.scripts import (
+    collector_script,
+    driver_script,
+    shard_script,
+    worker_script,
+)
 from matchboot.execution.commands.preparation import RunRequest
 from matchboot.execution.driver.backlog import task_seconds
+from matchboot.execution.worker import supervisor
 from matchboot.execution.worker.batch import Batch, check_timeout, is_timed
 from matchboot.execution.worker.supervisor import Waiting
-from matchboot.execution.worker.supervisor import replications as computed
 from matchboot.execution.worker.task import stuck_after
 from matchboot.store.admission import check_folder
 from matchboot.store.folder import Folder, PathLike
@@ -25,8 +33,12 @@ from matchboot.store.plan import Plan
 from matchboot.store.shards import Shard, ShardAssignment, check_count, own_gaps
 from matchboot.study.workflow import Given
 
-_PILOT, _EACH = 10.0, 0.05  # seconds in all, and for each design
-_ROW_BYTES, _FILE_BYTES = 45, 8_000
+_PILOT_SECONDS = 10.0
+_SECONDS_PER_RANGE = 0.05  # that the pilot spends on each missing range that it times
+_BYTES_PER_ROW = 45
+_BYTES_PER_FILE = 8_000  # beside its rows
+_SECONDS_PER_HOUR = 3600
+_INVERSE_GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
 class Forecast(NamedTuple):
@@ -59,9 +71,10 @@ class Forecast(NamedTuple):
 
     def _repr_html_(self) -> str:
         rows = sum(gap.rows for gap in self.gaps)
+        core_time = duration(_SECONDS_PER_HOUR * self.core_hours)
         return html.escape(
             f"{rows:,} of {self.plan.n_rows:,} rows are left. They will take about "
-            f"{duration(3600 * self.core_hours)} of one core, and {self.disk_bytes / 1e6:,.1f} MB."
+            f"{core_time} of one core, and {self.disk_bytes / 1e6:,.1f} MB."
         )
 
 
@@ -98,48 +111,75 @@ def dry_run(
     """
     check_timeout(timeout)
     profile = None if cluster is None else read_profile(cluster)
-    plan, folder = RunRequest(workflow, out, replications, recompute, keep_stale).prepared()
+    request = RunRequest(workflow, out, replications, recompute=recompute, keep_stale=keep_stale)
+    plan, folder = request.prepared()
     if array is not None:
-        ShardAssignment(plan, check_count(array))
-    seen = folder if shard is None else Shard.parse(shard).view_of(folder, plan)
-    gaps = own_gaps(check_folder(seen, plan, recompute=recompute))
-    seconds = _pilot(plan, gaps, timeout)
-    files = len(gaps) + math.floor(seconds / task_seconds(seconds))
-    size = _ROW_BYTES * sum(gap.rows for gap in gaps) + _FILE_BYTES * files
-    scripts = {}
-    if profile is not None:
-        if array is None:
-            scripts["worker"] = worker_script(profile, folder)
-        else:
-            scripts["shard"] = shard_script(profile, folder, timeout, array)
-        scripts["driver"] = driver_script(profile, folder, timeout, array)
-    return Forecast(plan, seen, gaps, seconds / 3600, size, files, scripts)
+        ShardAssignment(plan, check_count(array))  # refuses a study that cannot run in shards
+    view = folder
+    if shard is not None:
+        view = Shard.parse(shard).view_of(folder, plan)
+    gaps = own_gaps(check_folder(view, plan, recompute=recompute))
+
+    seconds = _core_seconds_by_pilot(plan, gaps, timeout)
+    n_rows = sum(gap.rows for gap in gaps)
+    n_files = len(gaps) + math.floor(seconds / task_seconds(seconds))
+    return Forecast(
+        plan=plan,
+        folder=view,
+        gaps=gaps,
+        core_hours=seconds / _SECONDS_PER_HOUR,
+        disk_bytes=_BYTES_PER_ROW * n_rows + _BYTES_PER_FILE * n_files,
+        files=n_files,
+        scripts=_job_scripts(profile, folder, timeout, n_shards=array),
+    )
 
 
-def _pilot(plan: Plan, gaps: list[MissingRange], timeout: float | None) -> float:
-    """Time gaps from all over the study while there is time."""
-    golden = (5**0.5 - 1) / 2
-    spread = sorted(range(len(gaps)), key=lambda at: at * golden % 1)
-    timed, spent = [], 0.0
-    for gap in (gaps[at] for at in spread):
-        if spent > _PILOT:
+def _job_scripts(
+    profile: Profile | None, folder: Folder, timeout: float | None, n_shards: int | None
+) -> dict[str, str]:
+    """Return the scripts that `submit` would queue, by the role of their jobs."""
+    if profile is None:
+        return {}
+    if n_shards is None:
+        return {
+            "worker": worker_script(profile, folder),
+            "driver": driver_script(profile, folder, timeout),
+        }
+    return {
+        "shard": shard_script(profile, folder, n_shards, timeout),
+        "driver": collector_script(profile, folder, n_shards),
+    }
+
+
+def _core_seconds_by_pilot(plan: Plan, gaps: list[MissingRange], timeout: float | None) -> float:
+    """Time as many of the gaps as the pilot has time for, and scale their seconds up to all."""
+    # In this order, the first few gaps already come from all over the study.
+    order = sorted(range(len(gaps)), key=lambda index: index * _INVERSE_GOLDEN_RATIO % 1)
+    timed_gaps = []
+    seconds_spent = 0.0
+    for index in order:
+        if seconds_spent > _PILOT_SECONDS:
             break
-        endless = gap._replace(start=0, stop=limits.REPLICATIONS)
-        times = _times(Batch.of(plan, endless, _EACH, timeout))
-        pace = statistics.fmean([one for at, one in enumerate(times) if is_timed(at, one)] or times)
-        spent += pace * len(times)
-        timed.append((gap, pace * (gap.stop - gap.start)))
-    return seconds_to_fill(gaps, timed)
+        gap = gaps[index]
+        endless = gap._replace(start=0, stop=limits.REPLICATIONS)  # so that only time ends it
+        times = _time_replications(Batch.of(plan, endless, _SECONDS_PER_RANGE, timeout))
+        typical = [seconds for number, seconds in enumerate(times) if is_timed(number, seconds)]
+        pace = statistics.fmean(typical or times)
+        seconds_spent += pace * len(times)
+        timed_gaps.append((gap, pace * (gap.stop - gap.start)))
+    return seconds_to_fill(gaps, timed_gaps)
 
 
-def _times(batch: Batch) -> list[float]:
+def _time_replications(batch: Batch) -> list[float]:
     """Return the seconds of each replication, up to any that seems stuck."""
     times: list[float] = []
-    with contextlib.closing(computed(batch, lambda _: None)) as events:
+    with contextlib.closing(supervisor.replications(batch, lambda _: None)) as events:
         for event in events:
             if not isinstance(event, Waiting):
                 times.append(event.took)
-            elif event.seconds > stuck_after(max(times, default=_PILOT / 2)):
+                continue
+            usual_seconds = max(times, default=_PILOT_SECONDS / 2)
+            if event.seconds > stuck_after(usual_seconds):
                 message = (
                     f"The pilot gave up on replication {event.replication} of {batch.design}, "
                     f"after {duration(event.seconds)} in {event.label}. The run may be far slower."

@@ -1,4 +1,4 @@
-"""What every way to run a study does first: plan it, and ready its folder."""
+"""What every way of running a study does first: plan the study, and ready its folder."""
 
 import warnings
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ from matchboot.core.errors import InputError, MatchbootWarning, listing
 from matchboot.core.paths import ONLY_YOURS
 from matchboot.execution.progress import Progress
 from matchboot.store.folder import Folder, PathLike
+from matchboot.store.partition import Interruption
 from matchboot.store.plan import Plan
 from matchboot.store.stale import keeping_stale
 from matchboot.store.writer import Writer
@@ -19,7 +20,7 @@ from matchboot.study.workflow import Given, Source, find_workflow
 
 @dataclass(frozen=True)
 class RunRequest:
-    """What the user asks to have computed, with the arguments of ``run``."""
+    """What the user asks to have computed. The fields are arguments of ``run``."""
 
     workflow: Given | Source
     out: PathLike | None = None
@@ -31,32 +32,43 @@ class RunRequest:
         """Plan the workflow, and name its results folder. Nothing is written."""
         if self.keep_stale and self.recompute:
             raise InputError("--keep-stale keeps the rows that --recompute replaces. Give one.")
-        given = self.workflow
-        source = given if isinstance(given, Source) else find_workflow(given)
+        if isinstance(self.workflow, Source):
+            source = self.workflow
+        else:
+            source = find_workflow(self.workflow)
         folder = Folder(self.out or source.folder or Path("results", source.name))
         return plan_study(source, self.replications), folder
 
     def continued(self, plan: Plan, folder: Folder) -> Plan:
-        """Return the plan that accepts those of the folder's rows which are to be kept."""
+        """Return the plan, made to accept those of the folder's rows that are to be kept."""
         plan = continuing(plan, folder, recompute=self.recompute)
-        return keeping_stale(folder, plan) if self.keep_stale else plan
+        if self.keep_stale:
+            return keeping_stale(folder, plan)
+        return plan
 
     def prepared(self) -> tuple[Plan, Folder]:
-        """Do both."""
+        """Plan the workflow in the light of the rows in its folder. Nothing is written."""
         plan, folder = self.planned()
         return self.continued(plan, folder), folder
 
 
-def begin(writer: Writer, request: RunRequest, timeout: float | None, progress: Progress) -> None:
-    """Record the workflow, take out the rows to try again, and say if the folder holds data.
+def ready_folder(
+    writer: Writer, request: RunRequest, timeout: float | None, progress: Progress
+) -> None:
+    """Record the workflow, take out the rows to try again, and give notices about the folder.
 
-    Those are timed-out rows under a longer limit, and crashed ones on request.
+    Rows that crashed are tried again with ``recompute``, and rows that timed out with a longer
+    ``timeout`` than they had.
     """
-    plan, folder = writer.inventory.plan, writer.folder
-    folder.write_workflow(plan)
-    writer.reopen(
-        lambda one: request.recompute if one.timeout is None else (timeout or 0) > one.timeout
-    )
+
+    def deserves_retry(interruption: Interruption) -> bool:
+        if interruption.timeout is None:  # the row crashed
+            return request.recompute
+        return (timeout or 0) > interruption.timeout
+
+    plan = writer.inventory.plan
+    writer.folder.write_workflow(plan)
+    writer.reopen(deserves_retry)
     changes = version_changes(writer.inventory)
     if changes:
         warnings.warn(
@@ -65,6 +77,16 @@ def begin(writer: Writer, request: RunRequest, timeout: float | None, progress: 
             MatchbootWarning,
             stacklevel=2,
         )
-    held = [f"the whole of {listing(plan.stored_data)}, in study.json"] * bool(plan.stored_data)
-    if held := held + [path.name for path in sorted(folder.path.glob("data-*.parquet"))]:
-        progress.note(f"{folder} holds your data: {'; '.join(held)}. {ONLY_YOURS}Share with care.")
+    _note_stored_data(plan, writer.folder, progress)
+
+
+def _note_stored_data(plan: Plan, folder: Folder, progress: Progress) -> None:
+    """Tell the user if the results folder holds a copy of their data."""
+    copies = []
+    if plan.stored_data:
+        copies.append(f"the whole of {listing(plan.stored_data)}, in study.json")
+    copies += [path.name for path in sorted(folder.path.glob("data-*.parquet"))]
+    if copies:
+        progress.note(
+            f"{folder} holds your data: {'; '.join(copies)}. {ONLY_YOURS}Share with care."
+        )

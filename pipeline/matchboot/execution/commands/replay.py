@@ -1,6 +1,7 @@
-"""One replication again, in the calling process."""
+"""Computing one replication again in the calling process, and comparing it with its rows."""
 
 import html
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -10,13 +11,16 @@ import pandas as pd
 import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
-from matchboot.core.errors import InputError, RunError, listing
-from matchboot.core.labels import ALPHA_BAR, format_alpha
+from matchboot.core.errors import InputError, RunError
 from matchboot.core.sample import Sample
+from matchboot.execution.commands.replay_choice import (
+    choose_cells,
+    choose_design,
+    default_replication,
+)
 from matchboot.execution.worker.batch import Batch, Replicated, check_timeout
 from matchboot.execution.worker.supervisor import CRASH, TIMEOUT, replications
 from matchboot.results.export import to_csv
-from matchboot.results.names import resolve_label
 from matchboot.results.reading import warn_of
 from matchboot.results.rows import rows_agree, warnings_in
 from matchboot.results.summary import read_cells
@@ -24,13 +28,32 @@ from matchboot.store import saving
 from matchboot.store.folder import Folder, PathLike
 from matchboot.store.inventory import Inventory
 from matchboot.store.partition import SCHEMA, to_table
-from matchboot.store.plan import Cell, Design, Plan
+from matchboot.store.plan import Cell, Design
 from matchboot.store.writer import disk_errors
 from matchboot.study.dependencies.tracked import in_use
 from matchboot.study.planning import plan_study
-from matchboot.study.replication import Replicator
+from matchboot.study.replication import CellOutcome, Replicator
 from matchboot.study.seeds import global_generators_kept
 from matchboot.study.workflow import find_workflow, inputs_of
+
+_StoredRows = dict[tuple[str, str], pa.Table]  # by the cell's key
+
+_NOTEBOOK_COLUMNS = [
+    "estimator",
+    "method",
+    "estimate",
+    "stored_estimate",
+    "variance",
+    "stored_variance",
+    "stored",
+]
+
+
+class _RepeatedFailure(NamedTuple):
+    """A row that crashed or timed out again."""
+
+    has_sample: bool  # whether its sample had been drawn by then
+    trace: str
 
 
 class Replay(NamedTuple):
@@ -60,16 +83,9 @@ class Replay(NamedTuple):
     saved: list[Path]
 
     def _repr_html_(self) -> str:
-        names = [
-            "estimator",
-            "method",
-            "estimate",
-            "stored_estimate",
-            "variance",
-            "stored_variance",
-        ]
         title = html.escape(f"Replication {self.replication} of {self.design}")
-        return f"<p>{title}</p>{self.rows[[*names, 'stored']].to_html(index=False, na_rep='')}"
+        table = self.rows[_NOTEBOOK_COLUMNS].to_html(index=False, na_rep="")
+        return f"<p>{title}</p>{table}"
 
 
 @global_generators_kept()
@@ -118,158 +134,181 @@ def replay(
     check_timeout(timeout)
     folder = Folder(path)
     stored_plan = folder.read_plan()
-    plan, inventory = plan_study(find_workflow(folder.path)), Inventory(folder, stored_plan)
-    design = _design(plan, dgp, n, alpha)
-    cells = _cells(design, estimator=estimator, method=method)
+    plan = plan_study(find_workflow(folder.path))
+    inventory = Inventory(folder, stored_plan)
+    design = choose_design(plan, dgp=dgp, n=n, alpha=alpha)
+    cells = choose_cells(design, estimator=estimator, method=method)
+    _check_replication(replication, design)
+    stored = _read_stored_rows(inventory, design, cells)
+    if replication is None:
+        replication = default_replication(stored.values())
+    earlier_timeouts = _interruption_timeouts(inventory, design, cells, replication)
+    with in_use(plan.tracked):
+        replicator = Replicator(plan.seed, design, cells, plan.code, catch=False)
+
+    # Code that crashes or hangs must not take the caller's process with it.
+    if earlier_timeouts or timeout:
+        batch = Batch(
+            seed=plan.seed,
+            design=replace(design, cells=tuple(cells)),
+            code=plan.code,
+            start=replication,
+            stop=replication + 1,
+            seconds=0,
+            timeout=timeout or max(filter(None, earlier_timeouts), default=None),
+            tracked=plan.tracked,
+        )
+        _raise_if_interrupted_again(batch, replicator, folder, save)
+
+    with threadpool_limits(1), in_use(plan.tracked):
+        outcomes = replicator.outcomes(replication)
+    rows = _compared_rows(outcomes, stored, replication)
+    sample = _sample_frame(outcomes[0].sample)
+    draws = _draws_frame(outcomes)
+    saved = _save(save, {"sample": sample, "draws": draws}, folder)
+    return Replay(str(design), replication, rows, sample, draws, saved)
+
+
+def _check_replication(replication: int | None, design: Design) -> None:
     if replication is not None and not 0 <= replication < design.replications:
         raise InputError(
             f"replication = {replication} is not in this study. Give 0 to "
             f"{design.replications - 1}."
         )
-    marks = frozenset(  # stale rows are wanted too: the point is to compare with them
-        mark for one in inventory.partitions[design.key] for mark in inventory.held(one).values()
-    )
-    as_stored = tuple(replace(cell, equivalents=marks) for cell in cells)
-    tables = read_cells(inventory, replace(design, cells=as_stored), as_stored, None, warn_of)[0]
-    if replication is None:
-        failed = [
-            table.filter(table["error"].is_valid())["replication"][:1] for table in tables.values()
-        ]
-        warned = [
-            table["replication"].take(sorted(warnings_in(table))[:1] or pa.array([], "int64"))
-            for table in tables.values()
-        ]
-        firsts = [[one[0].as_py() for one in found if len(one)] for found in (failed, warned)]
-        replication = min(firsts[0] or firsts[1] or [0])
-    limits = [
-        one.timeout
-        for other, _, one in inventory.interruptions()
-        if (other.key, one.replication) == (design.key, replication) and one[:2] in tables
-    ]
-    with in_use(plan.tracked):
-        replicator = Replicator(plan.seed, design, cells, plan.code, catch=False)
-    if limits or timeout:
-        timeout = timeout or max(filter(None, limits), default=None)
-        chosen = replace(design, cells=tuple(cells))
-        batch = Batch(plan.seed, chosen, plan.code, replication, replication + 1, 0, timeout)
-        for has_sample, trace in _interruptions(batch._replace(tracked=plan.tracked)):
-            with in_use(plan.tracked):
-                drawn = {"sample": _frame(replicator.draw(replication))} if has_sample else {}
-            files = _save(save, drawn, folder)
-            said = "".join(f"\nIts sample is in {file}." for file in files)
-            raise RunError(f"Replication {replication} of {design} fails again:\n{trace}{said}")
-    with threadpool_limits(1), in_use(plan.tracked):
-        outcomes = replicator.outcomes(replication)
-    table = to_table([one.row for one in outcomes])
-    rows = table.to_pandas()
-    stored = [
-        t.filter(t["replication"].to_numpy() == replication)
-        for t in (tables[o.cell.key] for o in outcomes)
-    ]
-    rows["warning"] = pd.Series(warnings_in(table), dtype="object")
-    rows["stored"] = [_verdict(old, table.slice(at, 1)) for at, old in enumerate(stored)]
-    for name in ("estimate", "variance"):
-        values = [old[name][0].as_py() if len(old) else None for old in stored]
-        rows[f"stored_{name}"] = pd.Series(values, dtype="float64")
-    draws = [
-        pd.DataFrame(
-            {
-                "estimator": o.cell.key[0],
-                "method": o.cell.key[1],
-                "resample": np.arange(len(d)),
-                "draw": d,
-            }
-        )
-        for o in outcomes
-        if o.result is not None and (d := o.result.draws) is not None
-    ]
-    frames = {
-        "sample": _frame(outcomes[0].sample),
-        "draws": pd.concat(draws, ignore_index=True)
-        if draws
-        else pd.DataFrame(columns=["estimator", "method", "resample", "draw"]),
-    }
-    saved = _save(save, frames, folder)
-    return Replay(str(design), replication, rows, frames["sample"], frames["draws"], saved)
 
 
-def _save(place: PathLike | None, frames: dict[str, pd.DataFrame], study: Folder) -> list[Path]:
-    """Save the frames. A sample may be a copy of the user's data, so they are private."""
-    files = (
-        {}
-        if place is None
-        else {Path(place, f"{k}.csv").expanduser(): v for k, v in frames.items()}
-    )
-    for file, frame in files.items():
+def _read_stored_rows(inventory: Inventory, design: Design, cells: list[Cell]) -> _StoredRows:
+    """Return the cells' stored rows. Stale rows count too, since the aim is to compare."""
+    fingerprints: set[str] = set()
+    for partition in inventory.partitions[design.key]:
+        fingerprints.update(inventory.held(partition).values())
+    accepting_all = tuple(replace(cell, equivalents=frozenset(fingerprints)) for cell in cells)
+    design = replace(design, cells=accepting_all)
+    tables, _records = read_cells(inventory, design, accepting_all, None, warn_of)
+    return tables
+
+
+def _interruption_timeouts(
+    inventory: Inventory, design: Design, cells: list[Cell], replication: int
+) -> list[float | None]:
+    """Return the time limit of each stored row that timed out, and None for each that crashed."""
+    cell_keys = {cell.key for cell in cells}
+    timeouts = []
+    for its_design, _, interruption in inventory.interruptions():
+        is_this_sample = its_design.key == design.key and interruption.replication == replication
+        if is_this_sample and (interruption.estimator, interruption.method) in cell_keys:
+            timeouts.append(interruption.timeout)
+    return timeouts
+
+
+def _raise_if_interrupted_again(
+    batch: Batch, replicator: Replicator, folder: Folder, save: PathLike | None
+) -> None:
+    """Try a replication in another process. If it crashes or times out, save its sample too."""
+    failure = _first_interruption(batch)
+    if failure is None:
+        return
+    frames = {}
+    if failure.has_sample:
+        with in_use(batch.tracked):
+            frames["sample"] = _sample_frame(replicator.draw(batch.start))
+    message = f"Replication {batch.start} of {batch.design} fails again:\n{failure.trace}"
+    for file in _save(save, frames, folder):
+        message += f"\nIts sample is in {file}."
+    raise RunError(message)
+
+
+def _first_interruption(batch: Batch) -> _RepeatedFailure | None:
+    """Compute a batch of one replication, and return its first row that was cut short, if any."""
+    events = replications(batch, lambda _: None)
+    (replicated,) = [event for event in events if isinstance(event, Replicated)]
+    for row, trace in zip(replicated.rows, replicated.traces, strict=True):
+        values = dict(zip(SCHEMA.names, row, strict=True))
+        if trace is not None and values["error"].startswith((CRASH, TIMEOUT)):
+            return _RepeatedFailure(has_sample=values["n_treated"] is not None, trace=trace)
+    return None
+
+
+def _compared_rows(
+    outcomes: Sequence[CellOutcome], stored: _StoredRows, replication: int
+) -> pd.DataFrame:
+    """Return the new rows, with columns that compare each with the stored row of its cell."""
+    new_rows = to_table([outcome.row for outcome in outcomes])
+    old_rows = []  # each is a table of one row, or of none
+    for outcome in outcomes:
+        table = stored[outcome.cell.key]
+        old_rows.append(table.filter(table["replication"].to_numpy() == replication))
+
+    frame: pd.DataFrame = new_rows.to_pandas()
+    frame["warning"] = pd.Series(warnings_in(new_rows), dtype="object")
+    frame["stored"] = [
+        _compare(old_row, new_rows.slice(index, 1)) for index, old_row in enumerate(old_rows)
+    ]
+    for column in ("estimate", "variance"):
+        values = [old_row[column][0].as_py() if len(old_row) else None for old_row in old_rows]
+        frame[f"stored_{column}"] = pd.Series(values, dtype="float64")
+    return frame
+
+
+def _compare(old_row: pa.Table, new_row: pa.Table) -> str:
+    if len(old_row) == 0:
+        return "none"
+    return "same" if rows_agree(old_row, new_row) else "differs"
+
+
+def _sample_frame(sample: Sample | None) -> pd.DataFrame:
+    """Return a row for each unit: y, w, the covariates, and whatever else the sample holds."""
+    if sample is None:
+        return pd.DataFrame()
+    frames = [
+        pd.DataFrame({"y": sample.outcome, "w": sample.treatment.astype(int)}),
+        pd.DataFrame(sample.covariates, columns=list(sample.names)),
+    ]
+    optional = {"clusters": sample.clusters, "weights": sample.weights, "score": sample.score}
+    for name, values in (optional | dict(sample.extras)).items():
+        if values is None:
+            continue
+        columns = pd.DataFrame(values.reshape(sample.n, -1))
+        if values.ndim == 1:
+            frames.append(columns.set_axis([name], axis=1))
+        else:
+            frames.append(columns.add_prefix(name))
+    return pd.concat(frames, axis=1)
+
+
+def _draws_frame(outcomes: Sequence[CellOutcome]) -> pd.DataFrame:
+    """Return a row for each resample of each cell whose method gave draws."""
+    frames = []
+    for outcome in outcomes:
+        if outcome.result is None or outcome.result.draws is None:
+            continue
+        draws = outcome.result.draws
+        columns = {
+            "estimator": outcome.cell.estimator.label,
+            "method": outcome.cell.method.label,
+            "resample": np.arange(len(draws)),
+            "draw": draws,
+        }
+        frames.append(pd.DataFrame(columns))
+    if not frames:
+        return pd.DataFrame(columns=["estimator", "method", "resample", "draw"])
+    return pd.concat(frames, ignore_index=True)
+
+
+def _save(
+    destination: PathLike | None, frames: dict[str, pd.DataFrame], study: Folder
+) -> list[Path]:
+    """Save each frame as NAME.csv, if there is a destination, and return the files.
+
+    A sample may be a copy of the user's data, so only the user may read the files.
+    """
+    if destination is None:
+        return []
+    files = []
+    for name, frame in frames.items():
+        file = Path(destination, f"{name}.csv").expanduser()
         with disk_errors(file):
             file.parent.mkdir(parents=True, exist_ok=True)
         saving.save(file, to_csv(frame).encode(), inputs_of(study.path), private=True)
-    return list(files)
-
-
-def _interruptions(batch: Batch) -> list[tuple[bool, str]]:
-    """Try it in another process. For each row cut short, say if it had a sample, and why."""
-    (one,) = (one for one in replications(batch, lambda _: None) if isinstance(one, Replicated))
-    return [
-        (row[SCHEMA.names.index("n_treated")] is not None, trace)
-        for row, trace in zip(one.rows, one.traces, strict=True)
-        if trace is not None and row[-1].startswith((CRASH, TIMEOUT))
-    ]
-
-
-def _verdict(stored: pa.Table, new: pa.Table) -> str:
-    return "none" if not len(stored) else "same" if rows_agree(stored, new) else "differs"
-
-
-def _design(plan: Plan, dgp: str | None, n: int | None, alpha: float | str | None) -> Design:
-    label = dgp and resolve_label(dgp, {d.dgp.label: d.dgp for d in plan.designs}, "dgp")
-    try:
-        ratio = None if alpha is None else ALPHA_BAR if alpha == "alpha-bar" else float(alpha)
-    except ValueError:
-        raise InputError(f"alpha = {alpha!r} is not valid. Give a number, or alpha-bar.") from None
-    found = [d for d in plan.designs if label in (None, d.dgp.label) and n in (None, d.n)]
-    if ratio is not None:  # as stored, or else as the tables print it
-        near = [d for d in found if format_alpha(d.alpha) == format_alpha(ratio)]
-        found = [d for d in near if d.alpha == ratio] or near
-    if len(found) == 1:
-        return found[0]
-    among = found or plan.designs
-    axes: dict[str, list[object]] = {
-        "dgp": [d.dgp.label for d in among],
-        "n": [d.n for d in among],
-        "alpha": [format_alpha(d.alpha) for d in among],
-    }
-    choices = [
-        f"--{key} ({listing(dict.fromkeys(values))})"
-        for key, values in axes.items()
-        if not found or len(set(values)) > 1
-    ]
-    raise InputError(
-        f"{len(found) or 'No'} designs match. Choose one with {' and '.join(choices)}."
-    )
-
-
-def _cells(design: Design, **wanted: str | None) -> list[Cell]:
-    cells = list(design.cells)
-    for kind, text in wanted.items():
-        if text is not None:
-            label = resolve_label(
-                text, {getattr(c, kind).label: getattr(c, kind) for c in cells}, kind
-            )
-            cells = [cell for cell in cells if getattr(cell, kind).label == label]
-    return cells
-
-
-def _frame(sample: Sample | None) -> pd.DataFrame:
-    if sample is None:
-        return pd.DataFrame()
-    units = pd.DataFrame({"y": sample.outcome, "w": sample.treatment.astype(int)})
-    fields = {key: getattr(sample, key) for key in ("clusters", "weights", "score")}
-    parts = [units, pd.DataFrame(sample.covariates, columns=list(sample.names))]
-    for name, values in (fields | dict(sample.extras)).items():
-        if values is not None:
-            part = pd.DataFrame(values.reshape(sample.n, -1))
-            parts.append(
-                part.set_axis([name], axis=1) if values.ndim == 1 else part.add_prefix(name)
-            )
-    return pd.concat(parts, axis=1)
+        files.append(file)
+    return files

@@ -1,4 +1,4 @@
-"""Running a study: plan, lock, fill the gaps, summarise."""
+"""Running a study: plan it, lock its folder, compute the missing rows, and summarise them."""
 
 import time
 import warnings
@@ -13,9 +13,9 @@ from matchboot.core.text import duration
 from matchboot.execution.clusters.resources import Resources
 from matchboot.execution.clusters.slurm import queue
 from matchboot.execution.clusters.slurm.scripts import check_workers
-from matchboot.execution.commands.preparation import RunRequest, begin
+from matchboot.execution.commands.notices import interruption_notices, surplus_notice
+from matchboot.execution.commands.preparation import RunRequest, ready_folder
 from matchboot.execution.commands.shard import run_shard
-from matchboot.execution.commands.status import interruption_notices, surplus_notice
 from matchboot.execution.driver.dispatch import Dispatcher
 from matchboot.execution.progress import Progress
 from matchboot.results.precision import first_round, next_round
@@ -23,8 +23,9 @@ from matchboot.results.reading import read_summary, warn_of_rows, warning_notice
 from matchboot.results.summary import Summary, compute_summary, write_summary
 from matchboot.store.folder import Folder, PathLike
 from matchboot.store.inventory import Inventory
+from matchboot.store.plan import Plan
 from matchboot.store.shards import Shard
-from matchboot.store.writer import open_for
+from matchboot.store.writer import Writer, open_for
 from matchboot.study.workflow import Given
 
 if TYPE_CHECKING:
@@ -36,7 +37,7 @@ def execute(
 ) -> tuple[Summary, Folder]:
     """Compute what the folder lacks of the study, and write the summary."""
     plan, folder = request.prepared()
-    if resources.profile is not None and not resources.is_checked:
+    if resources.profile is not None and not resources.is_profile_checked:
         check_workers(resources.profile, folder)
     began = time.monotonic()
     with (
@@ -45,49 +46,73 @@ def execute(
         Dispatcher(resources, writer, progress) as dispatcher,
     ):
         queue.cancel_leftovers(folder)
-        if surplus := surplus_notice(writer.inventory):
+        surplus = surplus_notice(writer.inventory)
+        if surplus:
             warnings.warn(surplus, MatchbootWarning, stacklevel=2)
-        begin(writer, request, resources.timeout, progress)
-        plan, has_worked = first_round(plan), False
+        ready_folder(writer, request, resources.timeout, progress)
+        plan = first_round(plan)
         progress.say(f"{plan.name}: {counted(plan.n_cells, 'cell')} into {folder}")
-        while True:
-            writer.inventory.plan = plan
-            if gaps := writer.inventory.gaps():
-                folder.write_plan(plan)
-                dispatcher.fill(plan, gaps, plan.n_rows)
-                writer.rescan()
-                has_worked = True
-                continue
-            summary = compute_summary(writer.inventory, writer.set_aside)
-            if not summary.frame["complete"].all():  # a file proved damaged when it was read
-                writer.rescan()
-                continue
-            plan = next_round(plan, summary.frame) if plan.precision else plan
-            if plan.settled:
-                break
+        plan, summary, has_computed = _compute_until_settled(plan, writer, dispatcher)
         folder.write_plan(plan)
         write_summary(folder, summary.frame)
-        for notice in interruption_notices(writer.inventory):
-            progress.note(notice)
-        if _report_is_outdated(writer.inventory):
-            progress.note(
-                f"{folder.given / 'report'} is out of date, since it is older than some rows. To "
-                f"write it again: matchboot report {quoted(folder)}"
-            )
+        _give_closing_notices(writer.inventory, progress)
+
     warn_of_rows(summary)
-    took = duration(time.monotonic() - began)
-    progress.say(f"Done in {took}." if has_worked else "Nothing was left to do.")
-    progress.show(summary := summary._replace(plan=plan))
+    if has_computed:
+        progress.say(f"Done in {duration(time.monotonic() - began)}.")
+    else:
+        progress.say("Nothing was left to do.")
+    summary = summary._replace(plan=plan)
+    progress.show_summary(summary)
     return summary, folder
+
+
+def _compute_until_settled(
+    plan: Plan, writer: Writer, dispatcher: Dispatcher
+) -> tuple[Plan, Summary, bool]:
+    """Compute rows until none is missing, and any targets of precision ask for no more.
+
+    Return the final plan, its summary, and whether any row had to be computed.
+    """
+    has_computed = False
+    while True:
+        writer.inventory.plan = plan
+        gaps = writer.inventory.gaps()
+        if gaps:
+            writer.folder.write_plan(plan)
+            dispatcher.fill(plan, gaps, plan.n_rows)
+            writer.rescan()
+            has_computed = True
+            continue
+
+        summary = compute_summary(writer.inventory, writer.set_aside)
+        if not summary.frame["complete"].all():  # a file proved damaged when it was read
+            writer.rescan()
+            continue
+        if plan.precision:
+            plan = next_round(plan, summary.frame)
+        if plan.settled:
+            return plan, summary, has_computed
+
+
+def _give_closing_notices(inventory: Inventory, progress: Progress) -> None:
+    for notice in interruption_notices(inventory):
+        progress.note(notice)
+    if _report_is_outdated(inventory):
+        folder = inventory.folder
+        progress.note(
+            f"{folder.given / 'report'} is out of date, since it is older than some rows. To "
+            f"write it again: matchboot report {quoted(folder)}"
+        )
 
 
 def _report_is_outdated(inventory: Inventory) -> bool:
     page = inventory.folder.path / "report" / "index.html"
     if not page.exists():
         return False
-    written = page.stat().st_mtime
+    written_at = page.stat().st_mtime
     partitions = chain.from_iterable(inventory.partitions.values())
-    return any(partition.path.stat().st_mtime > written for partition in partitions)
+    return any(partition.path.stat().st_mtime > written_at for partition in partitions)
 
 
 def run(
@@ -151,13 +176,20 @@ def run(
     (9, {10})
     """
     resources = Resources(
-        workers, cluster, scheduler, client, chunk_size, dashboard, timeout=timeout
+        workers=workers,
+        cluster=cluster,
+        scheduler=scheduler,
+        client=client,
+        chunk_size=chunk_size,
+        dashboard=dashboard,
+        timeout=timeout,
     )
-    request = RunRequest(workflow, out, replications, recompute, keep_stale)
+    request = RunRequest(workflow, out, replications, recompute=recompute, keep_stale=keep_stale)
     if shard is None:
         summary, _ = execute(request, resources, quiet=quiet)
     else:
-        summary = read_summary(run_shard(request, Shard.parse(shard), resources, quiet=quiet).path)
+        folder = run_shard(request, Shard.parse(shard), resources, quiet=quiet)
+        summary = read_summary(folder.path)
     for notice in warning_notices(summary):
         warnings.warn(notice, MatchbootWarning, stacklevel=2)
     return summary.frame

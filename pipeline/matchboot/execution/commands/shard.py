@@ -1,4 +1,9 @@
-"""Running one shard. It only adds partitions, under a lock of its own."""
+"""Running one shard: one of K fixed parts of a study, which may all run at the same time.
+
+A shard only adds partitions to the folder, under a lock of its own. So collecting the shards moves
+nothing, and readers need not know of them. The first shard to come checks the whole folder and
+records the plan. The others look only at their own ranges of replications.
+"""
 
 import contextlib
 import random
@@ -9,7 +14,7 @@ from matchboot.core.errors import InputError, RunError, counted
 from matchboot.core.paths import quoted
 from matchboot.core.text import duration
 from matchboot.execution.clusters.resources import Resources
-from matchboot.execution.commands.preparation import RunRequest, begin
+from matchboot.execution.commands.preparation import RunRequest, ready_folder
 from matchboot.execution.driver.dispatch import Dispatcher
 from matchboot.execution.progress import Progress
 from matchboot.store.admission import check_folder
@@ -20,6 +25,11 @@ from matchboot.store.plan import Plan
 from matchboot.store.shards import Shard, own_gaps, study_key
 from matchboot.store.writer import disk_errors, in_order, writing
 from matchboot.study.staleness.edits import upgraded
+
+# A shard that meets a rival steps back for a random number of seconds between these.
+_SHORTEST_BACKOFF = 0.05
+_LONGEST_BACKOFF = 0.5
+_PREPARATION_POLL_SECONDS = 0.3  # while another shard readies the folder
 
 
 def run_shard(
@@ -33,13 +43,12 @@ def run_shard(
         )
     began = time.monotonic()
     plan, folder = request.planned()
-    view = shard.view_of(folder, plan)
+    view = shard.view_of(folder, plan)  # the folder, limited to this shard's replications
     with Progress(quiet=quiet) as progress, disk_errors(folder.given):
         _await_preparation(request, plan, folder, resources, progress)
         plan = request.continued(plan, view)
-        spans = view.spans or {}
-        total = sum(len(design.cells) * len(spans.get(design.key, ())) for design in plan.designs)
-        progress.say(f"{plan.name}: shard {shard}, {counted(total, 'row')} into {folder}")
+        n_rows = _count_rows(plan, view)
+        progress.say(f"{plan.name}: shard {shard}, {counted(n_rows, 'row')} into {folder}")
         with (
             _lock_shard(shard, view, progress.note) as lock,
             writing(Inventory(view, plan, verify=True), lock, progress.note) as writer,
@@ -47,7 +56,7 @@ def run_shard(
             gaps = own_gaps(writer.inventory)
             if gaps:
                 with Dispatcher(resources, writer, progress) as dispatcher:
-                    dispatcher.fill(plan, gaps, total, shard.of)
+                    dispatcher.fill(plan, gaps, n_rows, n_shards=shard.of)
         if gaps:
             outcome = f"Done in {duration(time.monotonic() - began)}."
         else:
@@ -59,13 +68,19 @@ def run_shard(
     return folder
 
 
+def _count_rows(plan: Plan, view: Folder) -> int:
+    """Return the number of rows that belong to a shard, whether they are stored or not."""
+    spans = view.spans or {}
+    return sum(len(design.cells) * len(spans.get(design.key, ())) for design in plan.designs)
+
+
 @contextlib.contextmanager
 def _lock_shard(shard: Shard, view: Folder, note: Callable[[str], None]) -> Iterator[Lock]:
     """Hold a shard's lock, at a time when no shard of another K holds one.
 
     Shards of different K overlap, so together they would store some rows twice. Each takes its lock
     before it looks for the others, and so of two that start together at least one sees its rival.
-    That one steps back for a random moment, and is refused if the rival has gone ahead.
+    That shard steps back for a random moment, and is refused if the rival has gone ahead.
     """
     while True:
         _refuse_other_counts(shard, view, note)
@@ -73,7 +88,8 @@ def _lock_shard(shard: Shard, view: Folder, note: Callable[[str], None]) -> Iter
             if not shard_holders(view, unless_of=shard.of):
                 yield lock
                 return
-        time.sleep(random.SystemRandom().uniform(0.05, 0.5))  # users' code may have seeded `random`
+        # Users' code may have seeded the global generator, and alike in both shards.
+        time.sleep(random.SystemRandom().uniform(_SHORTEST_BACKOFF, _LONGEST_BACKOFF))
 
 
 def _refuse_other_counts(shard: Shard, view: Folder, note: Callable[[str], None]) -> None:
@@ -95,19 +111,20 @@ def _await_preparation(
     request: RunRequest, plan: Plan, folder: Folder, resources: Resources, progress: Progress
 ) -> None:
     """Return once the folder is ready for this study's shards. The first to come readies it."""
-    while study_key(plan) not in _under_way(folder):
+    while study_key(plan) not in _studies_under_way(folder):
         try:
             _prepare_for_all(request, plan, folder, resources, progress)
         except InUse as error:
             if not error.is_brief:
                 raise
-            time.sleep(0.3)
-            folder.make(folder.shards)  # which this host may remember as absent
+            time.sleep(_PREPARATION_POLL_SECONDS)
+            # On a shared file system, this host may have cached that there is no such folder.
+            folder.make(folder.shards)
 
 
-def _under_way(folder: Folder) -> set[str]:
+def _studies_under_way(folder: Folder) -> set[str]:
     """Return the key of the study whose shards await collecting, if there is one."""
-    return {place.name for place in folder.shards.glob("[!.]*")}
+    return {path.name for path in folder.shards.glob("[!.]*")}
 
 
 def _was_begun_by_earlier_version(key: str, folder: Folder) -> bool:
@@ -120,24 +137,24 @@ def _prepare_for_all(
     request: RunRequest, plan: Plan, folder: Folder, resources: Resources, progress: Progress
 ) -> None:
     """As the first shard to come, check the whole folder and record the plan."""
-    if not folder.work.exists():  # so that no lock is left in a foreign folder
+    if not folder.work.exists():  # check first, to leave no lock in a folder that is not ours
         check_folder(folder, request.continued(plan, folder), recompute=request.recompute)
     with Lock(folder, progress.note, is_brief=True) as lock:
         folder.make(folder.shards)
         key = study_key(plan)
-        under_way = _under_way(folder)
+        under_way = _studies_under_way(folder)
         if key in under_way:
             return
         plan = request.continued(plan, folder)
         is_other_study = bool(under_way) and not _was_begun_by_earlier_version(key, folder)
         if is_other_study and not (request.recompute or request.keep_stale):
-            check_folder(folder, plan, recompute=False)  # which names what differs, if rows do
+            check_folder(folder, plan, recompute=False)  # raises a fuller error if rows are stale
             raise InputError(
                 f"{folder} holds shards of another workflow, code or number of replications. Give "
                 "every shard the same, or choose another --out. To go on with this one instead, "
                 "pass --recompute, which keeps all rows that still hold."
             )
         with in_order(plan, folder, lock, progress.note, recompute=request.recompute) as writer:
-            begin(writer, request, resources.timeout, progress)
+            ready_folder(writer, request, resources.timeout, progress)
             folder.write_plan(plan)
             folder.make(folder.shards / key)

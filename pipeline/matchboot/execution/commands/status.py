@@ -1,4 +1,8 @@
-"""Looking at a run from outside, and stopping it. This needs neither numba nor Dask."""
+"""Looking at a run from another process, and stopping it.
+
+This needs neither numba nor Dask, and runs no user's code. A *holder* is a live run or shard, which
+holds a lock in the results folder.
+"""
 
 import contextlib
 import html
@@ -12,6 +16,7 @@ from matchboot.core.paths import quoted
 from matchboot.core.text import duration
 from matchboot.execution.clusters.slurm import queue
 from matchboot.execution.clusters.slurm.commands import SlurmError
+from matchboot.execution.commands.notices import interruption_notices, surplus_notice
 from matchboot.store.folder import Folder, PathLike
 from matchboot.store.inventory import Inventory, MissingRange, seconds_to_fill
 from matchboot.store.lock import Holder, live_holders, request_stop
@@ -24,8 +29,10 @@ from matchboot.study.staleness.historical_fixes import unmended
 
 State = Literal["running", "stale", "incomplete", "complete"]
 
-_PATIENCE = 60.0
-_MOST_LISTED, _MOST_TIMED = 10, 40
+_MOST_LISTED = 10  # cells or files under each heading
+_MOST_TIMED = 40  # partitions that are opened to estimate the time left
+_STOP_PATIENCE = 60.0  # seconds that a run or job may take to stop
+_STOP_POLL_SECONDS = 0.2
 
 
 @dataclass(frozen=True)
@@ -70,27 +77,28 @@ class Status:
     repeated: list[str] = field(default_factory=list)
 
     def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(chr(10).join(self.lines()))}</pre>"
+        text = "\n".join(self.lines())
+        return f"<pre>{html.escape(text)}</pre>"
 
     def lines(self) -> Iterator[str]:
         """Say it in words."""
-        yield self.state + (f" ({self.runner})" if self.runner else "")
-        complete, cells = self.cells - len(self.incomplete), counted(self.cells, "cell")
-        yield f"{self.done:,} of {self.total:,} rows; {complete:,} of {cells} complete"
+        if self.runner:
+            yield f"{self.state} ({self.runner})"
+        else:
+            yield self.state
+        n_complete = self.cells - len(self.incomplete)
+        all_cells = counted(self.cells, "cell")
+        yield f"{self.done:,} of {self.total:,} rows; {n_complete:,} of {all_cells} complete"
         if self.seconds_left is not None:
             yield f"About {duration(max(self.seconds_left, 1))} left."
         elif self.core_seconds_left:
             yield f"About {duration(max(self.core_seconds_left, 1))} left, on one core."
-        listed = {
-            "incomplete": [f"{k}: lacks {counted(n, 'row')}" for k, n in self.incomplete.items()],
-            "stale": [f"{name}: {reason}" for name, reason in self.stale.items()],
-            "damaged": self.damaged,
-            "repeats rows": self.repeated,
-        }
-        for word, items in listed.items():
-            yield from (f"  {word}: {item}" for item in items[:_MOST_LISTED])
-            if len(items) > _MOST_LISTED:
-                yield f"  and {len(items) - _MOST_LISTED:,} more; --json lists all"
+
+        lacking = [f"{cell}: lacks {counted(n, 'row')}" for cell, n in self.incomplete.items()]
+        yield from _list_under("incomplete", lacking)
+        yield from _list_under("stale", [f"{cell}: {why}" for cell, why in self.stale.items()])
+        yield from _list_under("damaged", self.damaged)
+        yield from _list_under("repeats rows", self.repeated)
         if self.damaged or self.repeated:
             yield "`run` sets these files aside. Until then, they mislead plain pd.read_parquet."
         yield from self.notes
@@ -98,6 +106,13 @@ class Status:
             yield "`run --recompute` replaces stale rows, and `run --keep-stale` vouches for them."
         if self.state == "incomplete":
             yield "To resume, repeat the command that started it."
+
+
+def _list_under(heading: str, items: list[str]) -> Iterator[str]:
+    for item in items[:_MOST_LISTED]:
+        yield f"  {heading}: {item}"
+    if len(items) > _MOST_LISTED:
+        yield f"  and {len(items) - _MOST_LISTED:,} more; --json lists all"
 
 
 def status(path: PathLike, *, verify: bool = False) -> Status:
@@ -120,60 +135,43 @@ def status(path: PathLike, *, verify: bool = False) -> Status:
     'complete'
     """
     folder = Folder(path)
-    holders = live_holders(folder)  # before the files: a run that ends in between has finished them
+    # The locks are read before the files, so a run that ends in between has finished its files.
+    holders = live_holders(folder)
+    is_whole_run_live = bool(holders) and not holders[0].shard
     runner = _name_holders(holders)
-    inventory = Inventory(folder, plan := folder.read_plan(), verify=verify)
-    incomplete: dict[str, int] = {}
-    for gap in (gaps := inventory.gaps()):
-        for cell in gap.cells:
-            name = gap.design.describe(cell)
-            incomplete[name] = incomplete.get(name, 0) + gap.stop - gap.start
-    finished = not incomplete and plan.settled
-    notes = [*plan.vouched, *filter(None, [surplus_notice(inventory)])]
-    notes += interruption_notices(inventory)
-    notes += dict.fromkeys(
-        f"If the samples of {design.dgp.label} have clusters or weights, some rows are stale: "
-        f"{'; and '.join(MENDED[key] for key in faults)}. `run --dry-run` finds out."
-        for design, _, faults, is_sure in unmended(plan)
-        if not is_sure
-    )
-    for holder in holders:
-        with contextlib.suppress(OSError, ValueError):
-            notes += (
-                (holder.place.parents[1] / folder.stuck.name)
-                .read_text(encoding="utf-8")
-                .splitlines()
-            )
-    if not finished and (not holders or holders[0].shard):
-        try:
-            jobs = queue.live_jobs(folder, patience=0)
-            runner = queue.in_words([job for job in jobs if job.role != "worker"]) or runner
-            notes += dict.fromkeys(
-                f"{job.reason}: {job.obstacle.remedy}"
-                for job in jobs
-                if job.obstacle and job.role != "worker"
-            )
-        except SlurmError as error:
-            notes.append(f"A driver may be waiting in the queue, but SLURM cannot say. {error}")
-    notes += _shard_notes(folder, plan, gaps)
+    plan = folder.read_plan()
+    inventory = Inventory(folder, plan, verify=verify)
+    gaps = inventory.gaps()
+    incomplete = _missing_rows_by_cell(gaps)
+    is_finished = not incomplete and plan.settled
+
+    notes = _notes_on_rows(inventory) + _notes_on_stuck_tasks(folder, holders)
+    if not is_finished and not is_whole_run_live:
+        queued_jobs, queue_notes = _ask_slurm(folder)
+        runner = queued_jobs or runner
+        notes += queue_notes
+    notes += _notes_on_shards(folder, plan, gaps)
     stale = {cell: in_words([reasons]) for cell, reasons in stale_reasons(folder, plan).items()}
+
     return Status(
-        _state(is_running=bool(runner), is_stale=bool(stale), is_finished=finished),
-        plan.n_rows - sum(incomplete.values()),
-        plan.n_rows,
-        plan.n_cells,
-        incomplete,
-        [
-            f"{damage.path.relative_to(folder.path)}: {damage.reason}"
-            for damage in inventory.damaged
-        ],
-        runner,
-        stale,
-        _seconds_left(folder) if holders and not holders[0].shard else None,
-        _core_seconds(inventory, gaps),
-        notes,
-        sorted(str(one.path.relative_to(folder.path)) for one in inventory.repeated),
+        state=_state(is_running=bool(runner), is_stale=bool(stale), is_finished=is_finished),
+        done=plan.n_rows - sum(incomplete.values()),
+        total=plan.n_rows,
+        cells=plan.n_cells,
+        incomplete=incomplete,
+        damaged=_damaged_files(inventory),
+        runner=runner,
+        stale=stale,
+        seconds_left=_read_seconds_left(folder) if is_whole_run_live else None,
+        core_seconds_left=_estimate_core_seconds(inventory, gaps),
+        notes=notes,
+        repeated=_repeating_files(inventory),
     )
+
+
+def stale_reasons(folder: Folder, plan: Plan) -> dict[str, tuple[str, ...]]:
+    """Name the cells at whose rows ``run`` would stop, with the reasons. No user's code is run."""
+    return stale_cells(Inventory(folder, as_planned_now(plan, folder)))
 
 
 def _state(*, is_running: bool, is_stale: bool, is_finished: bool) -> State:
@@ -185,74 +183,124 @@ def _state(*, is_running: bool, is_stale: bool, is_finished: bool) -> State:
 
 
 def _name_holders(holders: list[Holder]) -> str | None:
-    shards = [holder.shard for holder in holders if holder.shard]
-    return f"shards {listing(shards)}" if len(shards) > 1 else next(map(str, holders), None)
-
-
-def _shard_notes(folder: Folder, plan: Plan, gaps: list[MissingRange]) -> list[str]:
-    """Name the unfinished shards of those that await collecting."""
-    names = (place.name.partition("-of-")[2] for place in folder.shards.glob("*/*-of-*"))
-    counts = sorted({int(name) for name in names if name.isdigit() and not plan.precision})
-    if counts and not gaps:
-        return [f"All shards are done. To collect them: matchboot run {quoted(folder)}"]
-    return [
-        f"Of {count} shards, these are unfinished: "
-        f"{as_ranges(ShardAssignment(plan, count).unfinished(gaps))}."
-        for count in counts
-    ]
-
-
-def interruption_notices(inventory: Inventory) -> list[str]:
-    """Name the replications that crashed or ran into a time limit."""
-    found: dict[tuple[str, float | None], set[int]] = {}
-    for design, _, one in inventory.interruptions():
-        found.setdefault((str(design), one.timeout), set()).add(one.replication)
-    notices = [
-        f"{'Crashed' if limit is None else f'Timed out at {limit:g} s'}: replication "
-        f"{listing(sorted(numbers), most=30)} of {design}."
-        for (design, limit), numbers in list(found.items())[:_MOST_LISTED]
-    ]
-    retries = {"--recompute" if limit is None else "a longer --timeout" for _, limit in found}
-    advice = (
-        f"The column `error` marks all such rows. `replay` repeats one, and `run` with "
-        f"{' or '.join(sorted(retries))} tries them again."
-    )
-    return [*notices, advice] if notices else []
-
-
-def surplus_notice(inventory: Inventory) -> str | None:
-    """Say if the folder holds more replications than the plan asks for."""
-    if (most := inventory.most_replications()) <= inventory.plan.replications:
+    if not holders:
         return None
-    return (
-        f"The folder holds up to {most:,} replications, and the summary uses only the "
-        f"{inventory.plan.replications:,} that are asked for. To use more, run with --replications "
-        f"{most}, or raise replications in the workflow."
-    )
+    shards = [holder.shard for holder in holders if holder.shard]
+    if len(shards) > 1:
+        return f"shards {listing(shards)}"
+    return str(holders[0])
 
 
-def stale_reasons(folder: Folder, plan: Plan) -> dict[str, tuple[str, ...]]:
-    """Name the cells at whose rows ``run`` would stop, with the reasons. No user's code is run."""
-    return stale_cells(Inventory(folder, as_planned_now(plan, folder)))
+def _missing_rows_by_cell(gaps: list[MissingRange]) -> dict[str, int]:
+    missing: dict[str, int] = {}
+    for gap in gaps:
+        for cell in gap.cells:
+            name = gap.design.describe(cell)
+            missing[name] = missing.get(name, 0) + gap.stop - gap.start
+    return missing
 
 
-def _seconds_left(folder: Folder) -> float | None:
+def _damaged_files(inventory: Inventory) -> list[str]:
+    root = inventory.folder.path
+    return [f"{damage.path.relative_to(root)}: {damage.reason}" for damage in inventory.damaged]
+
+
+def _repeating_files(inventory: Inventory) -> list[str]:
+    root = inventory.folder.path
+    return sorted(str(partition.path.relative_to(root)) for partition in inventory.repeated)
+
+
+def _notes_on_rows(inventory: Inventory) -> list[str]:
+    """Return the notes on rows that were vouched for, not asked for, interrupted, or in doubt."""
+    notes = list(inventory.plan.vouched)
+    surplus = surplus_notice(inventory)
+    if surplus:
+        notes.append(surplus)
+    notes += interruption_notices(inventory)
+    notes += _notes_on_old_faults(inventory.plan)
+    return notes
+
+
+def _notes_on_old_faults(plan: Plan) -> list[str]:
+    """Name the users' DGPs whose rows a fault of an earlier version may have reached.
+
+    That depends on what their samples hold, which cannot be known without running them.
+    """
+    notes = []
+    for design, _, faults, is_sure in unmended(plan):
+        if not is_sure:
+            descriptions = "; and ".join(MENDED[fault] for fault in faults)
+            notes.append(
+                f"If the samples of {design.dgp.label} have clusters or weights, some rows are "
+                f"stale: {descriptions}. `run --dry-run` finds out."
+            )
+    return list(dict.fromkeys(notes))
+
+
+def _notes_on_stuck_tasks(folder: Folder, holders: list[Holder]) -> list[str]:
+    """Return what each live run or shard has written about its tasks that seem stuck."""
+    notes = []
+    for holder in holders:
+        work_folder = holder.place.parent.parent
+        with contextlib.suppress(OSError, ValueError):  # usually there is no such file
+            notes += (work_folder / folder.stuck.name).read_text(encoding="utf-8").splitlines()
+    return notes
+
+
+def _ask_slurm(folder: Folder) -> tuple[str, list[str]]:
+    """Describe the jobs that `submit` has in the queue, and give notes on what holds them up."""
+    try:
+        jobs = queue.live_jobs(folder, patience=0)
+    except SlurmError as error:
+        return "", [f"A driver may be waiting in the queue, but SLURM cannot say. {error}"]
+    submitted = [job for job in jobs if job.role != "worker"]
+    remedies = [f"{job.reason}: {job.obstacle.remedy}" for job in submitted if job.obstacle]
+    return queue.describe_jobs(submitted), list(dict.fromkeys(remedies))
+
+
+def _notes_on_shards(folder: Folder, plan: Plan, gaps: list[MissingRange]) -> list[str]:
+    """If the folder has shards that await collecting, name those that are unfinished."""
+    if plan.precision:  # such a study cannot run in shards
+        return []
+    shard_counts = set()
+    for shard_folder in folder.shards.glob("*/*-of-*"):
+        _number, _, count = shard_folder.name.partition("-of-")
+        if count.isdigit():
+            shard_counts.add(int(count))
+    if shard_counts and not gaps:
+        return [f"All shards are done. To collect them: matchboot run {quoted(folder)}"]
+
+    notes = []
+    for n_shards in sorted(shard_counts):
+        unfinished = ShardAssignment(plan, n_shards).unfinished(gaps)
+        notes.append(f"Of {n_shards} shards, these are unfinished: {as_ranges(unfinished)}.")
+    return notes
+
+
+def _read_seconds_left(folder: Folder) -> float | None:
+    """Return the live run's own estimate."""
     try:
         return float(folder.time_left.read_text(encoding="utf-8"))
-    except (OSError, ValueError):  # no estimate yet, or it is being written
+    except (OSError, ValueError):  # there is no estimate yet, or it is being written
         return None
 
 
-def _core_seconds(inventory: Inventory, gaps: list[MissingRange]) -> float | None:
-    """Time the rest by a few designs' last partitions."""
+def _estimate_core_seconds(inventory: Inventory, gaps: list[MissingRange]) -> float | None:
+    """Estimate the seconds that the gaps need on one core, from some designs' last partitions."""
     begun = [gap for gap in gaps if inventory.partitions[gap.design.key]]
-    timed = []
-    for gap in begun[:: len(begun) // _MOST_TIMED + 1]:
-        with contextlib.suppress(Damaged, OSError):
-            record = max(inventory.partitions[gap.design.key], key=lambda p: p.start).read([])[1]
-            rows = (record["stop"] - record["start"]) * len(record["cells"])
-            timed.append((gap, record["seconds"] / rows * gap.rows))
-    return seconds_to_fill(gaps, timed) if timed or not gaps else None
+    step = len(begun) // _MOST_TIMED + 1
+    timed_gaps = []
+    for gap in begun[::step]:
+        last = max(inventory.partitions[gap.design.key], key=lambda partition: partition.start)
+        try:
+            _, record = last.read([])
+        except (Damaged, OSError):
+            continue
+        n_rows = (record["stop"] - record["start"]) * len(record["cells"])
+        timed_gaps.append((gap, record["seconds"] / n_rows * gap.rows))
+    if gaps and not timed_gaps:
+        return None
+    return seconds_to_fill(gaps, timed_gaps)
 
 
 def cancel(path: PathLike) -> bool:
@@ -274,17 +322,31 @@ def cancel(path: PathLike) -> bool:
     False
     """
     folder = Folder(path)
-    if not (holders := live_holders(folder)):
+    holders = live_holders(folder)
+    if not holders:
         folder.read_plan()  # to refuse a folder that holds no study
     for holder in holders:
         request_stop(holder)
-    jobs = sum(queue.cancel(folder, role, wait=_PATIENCE) for role in ("driver", "shard"))
-    deadline = time.monotonic() + _PATIENCE
-    while not jobs and (left := live_holders(folder)):
+
+    # Workers are cancelled last, since a live driver would replace them.
+    n_cancelled = queue.cancel(folder, "driver", wait=_STOP_PATIENCE)
+    n_cancelled += queue.cancel(folder, "shard", wait=_STOP_PATIENCE)
+    if not n_cancelled:  # any run is an ordinary process, which has to stop by itself
+        _wait_for_holders(folder)
+    n_cancelled += queue.cancel(folder, wait=_STOP_PATIENCE)
+    return bool(n_cancelled or holders)
+
+
+def _wait_for_holders(folder: Folder) -> None:
+    """Return once nothing holds a lock. If that takes too long, cancel all jobs and raise."""
+    deadline = time.monotonic() + _STOP_PATIENCE
+    while True:
+        holders = live_holders(folder)
+        if not holders:
+            return
         if time.monotonic() > deadline:
             queue.cancel(folder)
             raise RunError(
-                f"The run ({left[0]}) has not stopped. End that process; nothing will be lost."
+                f"The run ({holders[0]}) has not stopped. End that process; nothing will be lost."
             )
-        time.sleep(0.2)
-    return bool(queue.cancel(folder, wait=_PATIENCE) or jobs or holders)
+        time.sleep(_STOP_POLL_SECONDS)

@@ -1,4 +1,8 @@
-"""A study as batch jobs, so that the user can log out."""
+"""Running a study as batch jobs, so that the user can log out.
+
+``submit`` queues the jobs, in one of two ways. A driver's job runs ``drive``, and submits workers
+of its own. Or an array of jobs runs the shards, and then a *collector* job runs ``collect``.
+"""
 
 import os
 import time
@@ -10,20 +14,22 @@ from matchboot.core.errors import MatchbootError, RunError
 from matchboot.core.paths import quoted
 from matchboot.execution.clusters.pool import OutOfTime
 from matchboot.execution.clusters.resources import Resources
-from matchboot.execution.clusters.slurm import queue
+from matchboot.execution.clusters.slurm import sbatch, walltime
 from matchboot.execution.clusters.slurm.admission import refuse_if_served, watch_start
 from matchboot.execution.clusters.slurm.arrays import ArrayCheck, array_option, tasks_for
-from matchboot.execution.clusters.slurm.commands import SlurmError, patiently
+from matchboot.execution.clusters.slurm.cluster_names import on_cluster
+from matchboot.execution.clusters.slurm.commands import SlurmError, with_retries
 from matchboot.execution.clusters.slurm.profile import Profile, read_profile
 from matchboot.execution.clusters.slurm.scripts import (
     check_workers,
+    collector_script,
     driver_script,
-    logs_of,
+    log_folder,
     shard_script,
 )
-from matchboot.execution.commands.preparation import RunRequest, begin
+from matchboot.execution.commands.notices import interruption_notices
+from matchboot.execution.commands.preparation import RunRequest, ready_folder
 from matchboot.execution.commands.run import execute
-from matchboot.execution.commands.status import interruption_notices
 from matchboot.execution.progress import Progress
 from matchboot.execution.worker.batch import check_timeout
 from matchboot.results.precision import first_round
@@ -35,7 +41,11 @@ from matchboot.store.shards import Shard, ShardAssignment, as_ranges, check_coun
 from matchboot.store.writer import Writer, open_for
 from matchboot.study.workflow import Given
 
-_MARGIN = 180.0  # seconds before its limit at which a driver stops, or a third of a short limit
+_PROFILE_COPY = "profile.toml"
+
+# A driver stops this many seconds before its time limit, but uses at least two thirds of its time.
+_WALLTIME_MARGIN = 180.0
+_MARGIN_DIVISOR = 3
 
 
 class Submission(NamedTuple):
@@ -99,7 +109,7 @@ def submit(
     """
     check_timeout(timeout)
     profile = read_profile(cluster)
-    request = RunRequest(workflow, out, replications, recompute, keep_stale)
+    request = RunRequest(workflow, out, replications, recompute=recompute, keep_stale=keep_stale)
     plan, folder = request.prepared()
     if array is None:
         return _submit_driver(request, plan, folder, profile, timeout)
@@ -112,7 +122,7 @@ def _submit_driver(
     """Queue the job that drives the study, and that submits workers of its own."""
     refuse_if_served(folder)
     check_workers(profile, folder)
-    queue.check(driver_script(profile, folder), where=f"{profile.shown}, [driver]")
+    sbatch.check_script(driver_script(profile, folder), where=f"{profile.path}, [driver]")
     with open_for(plan, folder, Progress().note, recompute=request.recompute) as writer:
         _record_study(writer, request, plan, profile, timeout)
     submission = _queue_driver(profile, folder, timeout)
@@ -135,7 +145,7 @@ def _submit_array(
 
     array, cluster = _queue_shards(profile, folder, timeout, n_shards, shards)
     try:
-        collector = _queue_collector(profile, folder, n_shards, array, queue.on_cluster(cluster))
+        collector = _queue_collector(profile, folder, n_shards, array, on_cluster(cluster))
     except MatchbootError as error:
         raise RunError(
             f"The job array {array} was submitted and goes on, but the job that collects it was "
@@ -154,24 +164,30 @@ def _prepare_array(
     n_shards: int,
 ) -> list[int]:
     """Check that SLURM would take the array, ready the folder, and return the unfinished shards."""
-    deal = ShardAssignment(plan, n_shards)
-    queue.output_option(logs_of(profile.workers, folder), "shard")  # refuses an unusable path
-    queue.output_option(logs_of(profile.driver, folder), "driver")
+    assignment = ShardAssignment(plan, n_shards)
+    sbatch.check_log_folder(log_folder(profile.workers, folder))
+    sbatch.check_log_folder(log_folder(profile.driver, folder))
     refuse_if_served(folder)
 
     # The limits are checked before the folder is written, so that a refusal leaves it as it was.
-    expected = deal.unfinished(check_folder(folder, plan, recompute=request.recompute).gaps())
+    inventory = check_folder(folder, plan, recompute=request.recompute)
+    expected = assignment.unfinished(inventory.gaps())
     check = ArrayCheck(profile, folder, n_shards)
     check.require_room(expected)
 
     with open_for(plan, folder, Progress().note, recompute=request.recompute) as writer:
         _record_study(writer, request, plan, profile, timeout)
-        shards = deal.unfinished(writer.inventory.gaps())
+        shards = assignment.unfinished(writer.inventory.gaps())
         if shards:
-            folder.make(Shard(shards[0], n_shards).place_in(folder, plan))
+            _mark_shards_under_way(folder, plan, Shard(shards[0], n_shards))
     if shards != expected:  # rows that crashed or timed out are to be tried again
         check.require_room(shards)
     return shards
+
+
+def _mark_shards_under_way(folder: Folder, plan: Plan, shard: Shard) -> None:
+    """Make one shard's folder, from which `status` and the shards learn that the study is ready."""
+    folder.make(shard.place_in(folder, plan))
 
 
 def _record_study(
@@ -179,21 +195,22 @@ def _record_study(
 ) -> None:
     """Copy the workflow, the plan and the profile into the folder, where the jobs read them."""
     folder = writer.folder
-    begin(writer, request, timeout, Progress())
+    ready_folder(writer, request, timeout, Progress())
     folder.write_plan(first_round(plan))
     folder.make(folder.slurm)
-    write_whole(folder.slurm / "profile.toml", profile.text.encode())
+    write_whole(folder.slurm / _PROFILE_COPY, profile.text.encode())
 
 
 def _queue_shards(
     profile: Profile, folder: Folder, timeout: float | None, n_shards: int, shards: list[int]
 ) -> tuple[str, str]:
     """Queue some shards, and return the id of their array and the cluster that took it."""
-    script = shard_script(profile, folder, timeout, n_shards)
-    logs = logs_of(profile.workers, folder)
-    submitter = queue.Submitter(script, logs, "shard", folder, array_option(tasks_for(shards)))
+    script = shard_script(profile, folder, n_shards, timeout)
+    logs = log_folder(profile.workers, folder)
+    options = [array_option(tasks_for(shards))]
+    submitter = sbatch.Submitter(script, logs, "shard", folder, options)
     try:
-        array = patiently(submitter.submit, waits_for_room=False)
+        array = with_retries(submitter.submit, waits_for_room=False)
     except SlurmError as error:
         if not error.is_queue_full:
             raise
@@ -213,55 +230,73 @@ def _queue_collector(
     cluster_options: Sequence[str] = (),
 ) -> Submission:
     """Queue the job that writes the summary. It waits for the array, if there is one."""
-    script = driver_script(profile, folder, None, n_shards)
-    logs = logs_of(profile.driver, folder)
+    script = collector_script(profile, folder, n_shards)
+    logs = log_folder(profile.driver, folder)
     options = list(cluster_options)
     if array is not None:
         options.append(f"--dependency=afterany:{array}")
-    submitter = queue.Submitter(script, logs, "driver", folder, *options)
-    job = patiently(submitter.submit, waits_for_room=False)
+    submitter = sbatch.Submitter(script, logs, "driver", folder, options)
+    job = with_retries(submitter.submit, waits_for_room=False)
     watch_start(job, profile, folder, follows=array)
     return Submission(job, logs / f"driver-{job}.log", folder.path)
 
 
 def _queue_driver(profile: Profile, folder: Folder, timeout: float | None) -> Submission:
     script = driver_script(profile, folder, timeout)
-    logs = logs_of(profile.driver, folder)
-    job = patiently(queue.Submitter(script, logs, "driver", folder).submit)
+    logs = log_folder(profile.driver, folder)
+    submitter = sbatch.Submitter(script, logs, "driver", folder)
+    job = with_retries(submitter.submit)
     return Submission(job, logs / f"driver-{job}.log", folder.path)
 
 
 def collect(path: PathLike, shards: int) -> Summary:
-    """As the job after an array, summarise its rows. What is missing is left to another array."""
-    plan = (folder := Folder(path)).read_plan()
-    with open_for(plan, folder, Progress().note, recompute=False) as writer:
+    """As the job that follows an array of so many shards, write the summary of their rows.
+
+    If a shard is unfinished, this raises after writing the summary. It computes no rows itself.
+    """
+    folder = Folder(path)
+    plan = folder.read_plan()
+    progress = Progress()
+    with open_for(plan, folder, progress.note, recompute=False) as writer:
         summary = compute_summary(writer.inventory, writer.set_aside)
         write_summary(folder, summary.frame)
         for notice in interruption_notices(writer.inventory):
-            Progress().note(notice)
-        if left := ShardAssignment(plan, shards).unfinished(writer.inventory.gaps()):
-            folder.make(Shard(left[0], shards).place_in(folder, plan))
+            progress.note(notice)
+        unfinished = ShardAssignment(plan, shards).unfinished(writer.inventory.gaps())
+        if unfinished:
+            _mark_shards_under_way(folder, plan, Shard(unfinished[0], shards))
             raise RunError(
-                f"Of {shards} shards, these are unfinished: {as_ranges(left)}. Their logs, "
+                f"Of {shards} shards, these are unfinished: {as_ranges(unfinished)}. Their logs, "
                 "shard-JOB_NUMBER.log, say why. Repeat the submit command to run only those."
             )
     return summary
 
 
 def drive(path: PathLike, timeout: float | None = None) -> Summary | Submission:
-    """As the driver's job, finish the study, or stop before the walltime and queue another."""
-    cluster = Folder(path).slurm / "profile.toml"
-    profile = read_profile(cluster)
-    job = os.environ.get("SLURM_JOB_ID")
-    left = queue.seconds_left(job) if job else None
-    deadline = None if left is None else time.monotonic() + left - min(_MARGIN, left / 3)
-    resources = Resources(cluster=cluster, deadline=deadline, timeout=timeout, is_checked=True)
+    """As the driver's job, finish the study, or stop before the walltime and queue another job."""
+    folder = Folder(path)
+    profile_path = folder.slurm / _PROFILE_COPY
+    profile = read_profile(profile_path)
+    resources = Resources(
+        cluster=profile_path, deadline=_driver_deadline(), timeout=timeout, is_profile_checked=True
+    )
     try:
-        return execute(RunRequest(path, path), resources)[0]
+        summary, _ = execute(RunRequest(workflow=path, out=path), resources)
     except OutOfTime as stop:
         if not stop.committed:
             raise RunError(
                 "The driver's walltime is near, and no work was finished in it, so it is not "
                 "submitted again. Raise walltime under [driver], or see why workers were pending."
             ) from None
-        return _queue_driver(profile, Folder(path), timeout)
+        return _queue_driver(profile, folder, timeout)
+    return summary
+
+
+def _driver_deadline() -> float | None:
+    """Return when the driver must stop, on the clock of time.monotonic, or None outside a job."""
+    job_id = os.environ.get("SLURM_JOB_ID")
+    if not job_id:
+        return None
+    seconds_left = walltime.seconds_left(job_id)
+    margin = min(_WALLTIME_MARGIN, seconds_left / _MARGIN_DIVISOR)
+    return time.monotonic() + seconds_left - margin

@@ -1,7 +1,11 @@
 """The work that is left, and how to cut it into tasks.
 
-Nothing is known of a design's cost at first, so its first task runs for a set time and says how
-far it got. The rest is then cut by that pace. Rows do not depend on how the work is cut.
+Tasks are cut by time. Nothing is known of a design's cost at first, so its first task runs for a
+set time and reports its *pace*: the seconds of one replication. The rest of the design is then cut
+by that pace. This needs no model of costs, and so works for users' code too. Rows do not depend on
+how the work is cut.
+
+A *slot* is a worker's thread, which runs one task at a time.
 """
 
 import math
@@ -11,94 +15,150 @@ from collections.abc import Iterable
 from matchboot.execution.worker.batch import LONGEST_TASK
 from matchboot.store.inventory import MissingRange
 
-FILES = 5_000  # a large study's tasks grow until it needs about this many, plus one a design
-SHORTEST = 4.0  # seconds
-_FIRST = 1.0
+# Each task writes a file. A large study's tasks grow until it needs about this many files, plus
+# one for each design.
+_TARGET_FILES = 5_000
+_SHORTEST_TASK = 4.0  # seconds
+_SHORTEST_FIRST_TASK = 1.0  # seconds for a task whose pace is not known yet
+_FIRST_TASK_DIVISOR = 4  # such a task gets a quarter of the usual seconds
+_FINAL_TASKS_PER_SLOT = 4  # near the end, tasks shrink until each slot has this many left
+_FINAL_TASK_DIVISOR = 16  # but they keep at least a sixteenth of the usual seconds
+_SHARD_TASK_DIVISOR = 3  # a shard's tasks grow to at most a third of the time that it has run
+_OVERRUN_FACTOR = 2  # a task stops early once it has taken this many times its expected seconds
+_FASTEST_PACE = 1e-9  # seconds; this avoids a division by zero
 _MOST_ROWS = 50_000  # of one task, which holds them in memory
 
-Key = tuple[str, tuple[tuple[str, str], ...]]
+_WorkKey = tuple[str, tuple[tuple[str, str], ...]]
+"""The keys of a design and of some of its cells. Ranges with the same such key share a pace."""
 
 
-def task_seconds(total: float, longest: float = LONGEST_TASK) -> float:
+def task_seconds(study_seconds: float, longest: float = LONGEST_TASK) -> float:
     """Return how long a task should take in a study of so many core-seconds."""
-    return min(max(total / FILES, SHORTEST), longest)
+    return min(max(study_seconds / _TARGET_FILES, _SHORTEST_TASK), longest)
 
 
 class Backlog:
-    """Hands out ranges of replications, and learns how long they take."""
+    """Hands out ranges of replications, and learns how long they take.
+
+    ``longest`` bounds the seconds that a task is meant to take. A ``chunk_size`` fixes the
+    replications of each task instead. ``shards`` is the number of parts in which the study runs.
+    """
 
     def __init__(
         self, gaps: Iterable[MissingRange], longest: float, chunk_size: int | None, shards: int = 1
     ) -> None:
-        self._queue, self._longest, self._chunk_size = deque(gaps), longest, chunk_size
+        self._queue = deque(gaps)
+        self._longest = longest
+        self._chunk_size = chunk_size
         self._shards = shards
-        self._paces: dict[Key, float] = {}
-        self._left: dict[Key, int] = {}
-        self._unknown = self._known = 0.0  # units x rows of the work with no pace yet, and with
-        self._seconds = self._spent = 0.0  # core-seconds to come in the latter, and gone
+        self._paces: dict[_WorkKey, float] = {}
+        self._replications_left: dict[_WorkKey, int] = {}
+
+        # Work is measured in units: its rows times the size of their samples.
+        self._untimed_units = 0.0
+        self._timed_units = 0.0
+        self._timed_seconds_left = 0.0  # core-seconds still needed by the work that has a pace
+        self._seconds_spent = 0.0
+
         for gap in self._queue:
-            self._left[_key(gap)] = self._left.get(_key(gap), 0) + gap.stop - gap.start
-            self._unknown += gap.rows * gap.design.n
+            key = _work_key(gap)
+            length = gap.stop - gap.start
+            self._replications_left[key] = self._replications_left.get(key, 0) + length
+            self._untimed_units += gap.rows * gap.design.n
 
     def __bool__(self) -> bool:
         return bool(self._queue)
 
     @property
     def seconds_left(self) -> float | None:
-        """The core-seconds that the rest will take, once anything has been timed."""
-        if not self._known:
+        """The core-seconds that the rest will take, or None until something has been timed.
+
+        Work that has no pace yet is taken to cost as much for each unit as the timed work.
+        """
+        if not self._timed_units:
             return None
-        per_unit = (self._seconds + self._spent) / self._known
-        return max(self._seconds + self._unknown * per_unit, 0.0)
+        seconds_per_unit = (self._timed_seconds_left + self._seconds_spent) / self._timed_units
+        return max(self._timed_seconds_left + self._untimed_units * seconds_per_unit, 0.0)
 
     def pace_of(self, gap: MissingRange) -> float:
         """Return the seconds of one replication, or 0 if that is not known yet."""
-        return self._paces.get(_key(gap), 0.0)
+        return self._paces.get(_work_key(gap), 0.0)
 
     def take(self, slots: int, idle: int) -> tuple[MissingRange, float]:
-        """Return the next range with its time limit. ``idle`` of ``slots`` workers have none."""
+        """Return the next task's range, and the seconds after which that task should stop.
+
+        There are ``slots`` in all, and ``idle`` of them have no task.
+        """
         gap = self._queue.popleft()
-        length, pace, left = gap.stop - gap.start, self._paces.get(_key(gap)), self.seconds_left
-        total = (left or 0.0) + self._spent
-        # Shards share the number of files. Their tasks grow with the time that they have run, so
-        # that a job which meets its walltime has kept most of its work.
-        grown = min(total * self._shards, FILES * self._spent / (3 * slots))
-        seconds = task_seconds(max(total, grown) if self._shards > 1 else total, self._longest)
-        if pace is None:
-            size = math.ceil(length / math.ceil(max(idle, 1) / (len(self._queue) + 1)))
-            seconds = max(_FIRST, seconds / 4)
-        else:
-            at_the_end = max((left or 0.0) / (4 * slots), seconds / 16)  # so that all end together
-            seconds = min(seconds, at_the_end)
-            size = math.ceil(length / math.ceil(length * max(pace, 1e-9) / seconds))
-            seconds *= 2
+        pace = self._paces.get(_work_key(gap))
         if self._chunk_size is not None:
-            size, seconds = self._chunk_size, 2 * self._longest
-        stop = min(gap.stop, gap.start + max(1, min(size, _MOST_ROWS // len(gap.cells))))
-        if stop < gap.stop:  # to the back: designs advance together, and all are timed early
+            size = self._chunk_size
+            time_limit = _OVERRUN_FACTOR * self._longest
+        elif pace is None:
+            size, time_limit = self._cut_untimed(gap, slots, idle)
+        else:
+            size, time_limit = self._cut_by_pace(gap, pace, slots)
+
+        size = max(1, min(size, _MOST_ROWS // len(gap.cells)))
+        stop = min(gap.stop, gap.start + size)
+        if stop < gap.stop:
+            # The rest goes to the back, so that designs advance together and all are timed early.
             self._queue.append(gap._replace(start=stop))
-        return gap._replace(stop=stop), seconds
+        return gap._replace(stop=stop), time_limit
+
+    def _cut_untimed(self, gap: MissingRange, slots: int, idle: int) -> tuple[int, float]:
+        """Return the size and time limit of a short task. Idle slots share the waiting ranges."""
+        waiting_ranges = len(self._queue) + 1
+        pieces = math.ceil(max(idle, 1) / waiting_ranges)
+        size = math.ceil((gap.stop - gap.start) / pieces)
+        time_limit = max(_SHORTEST_FIRST_TASK, self._usual_seconds(slots) / _FIRST_TASK_DIVISOR)
+        return size, time_limit
+
+    def _cut_by_pace(self, gap: MissingRange, pace: float, slots: int) -> tuple[int, float]:
+        """Return the size and time limit of a task. The last ones are short, to end together."""
+        usual_seconds = self._usual_seconds(slots)
+        share_of_rest = (self.seconds_left or 0.0) / (_FINAL_TASKS_PER_SLOT * slots)
+        seconds = min(usual_seconds, max(share_of_rest, usual_seconds / _FINAL_TASK_DIVISOR))
+        length = gap.stop - gap.start
+        pieces = math.ceil(length * max(pace, _FASTEST_PACE) / seconds)
+        return math.ceil(length / pieces), seconds * _OVERRUN_FACTOR
+
+    def _usual_seconds(self, slots: int) -> float:
+        """Return how long a task should take in the middle of the run."""
+        total = (self.seconds_left or 0.0) + self._seconds_spent
+        if self._shards > 1:
+            # The shards share the number of files, which calls for longer tasks. But tasks grow
+            # only with the time run so far, so that a job which meets its walltime keeps most work.
+            of_all_shards = total * self._shards
+            allowed_so_far = _TARGET_FILES * self._seconds_spent / (_SHARD_TASK_DIVISOR * slots)
+            total = max(total, min(of_all_shards, allowed_so_far))
+        return task_seconds(total, self._longest)
 
     def give_back(self, gap: MissingRange) -> None:
-        """Return a range that was not computed."""
-        for at, other in enumerate(self._queue):
-            if other.start == gap.stop and other.design is gap.design and other.cells is gap.cells:
-                self._queue[at] = other._replace(start=gap.start)
+        """Put back a range that was not computed, joined to the range after it if that waits."""
+        for index, waiting in enumerate(self._queue):
+            is_same_work = waiting.design is gap.design and waiting.cells is gap.cells
+            if is_same_work and waiting.start == gap.stop:
+                self._queue[index] = waiting._replace(start=gap.start)
                 return
         self._queue.append(gap)
 
     def record(self, gap: MissingRange, pace: float) -> None:
         """Note that a range is done, at so many seconds for each replication."""
-        key, done = _key(gap), gap.stop - gap.start
+        key = _work_key(gap)
+        n_done = gap.stop - gap.start
         if key not in self._paces:
-            units = self._left[key] * len(gap.cells) * gap.design.n
-            self._unknown, self._known = self._unknown - units, self._known + units
-        self._seconds -= self._left[key] * self._paces.get(key, 0.0)
-        self._left[key] -= done
+            units = self._replications_left[key] * len(gap.cells) * gap.design.n
+            self._untimed_units -= units
+            self._timed_units += units
+
+        # The latest pace replaces the earlier one, for all that is left of this work.
+        self._timed_seconds_left -= self._replications_left[key] * self._paces.get(key, 0.0)
+        self._replications_left[key] -= n_done
         self._paces[key] = pace
-        self._seconds += self._left[key] * pace
-        self._spent += done * pace
+        self._timed_seconds_left += self._replications_left[key] * pace
+        self._seconds_spent += n_done * pace
 
 
-def _key(gap: MissingRange) -> Key:
+def _work_key(gap: MissingRange) -> _WorkKey:
     return gap.design.key, tuple(cell.key for cell in gap.cells)

@@ -12,10 +12,11 @@ from enum import Enum, auto
 from itertools import pairwise
 
 from matchboot.core.errors import InputError, counted
-from matchboot.execution.clusters.slurm import queue
+from matchboot.execution.clusters.slurm import sbatch
+from matchboot.execution.clusters.slurm.cluster_names import named_clusters, on_cluster
 from matchboot.execution.clusters.slurm.commands import SlurmError
 from matchboot.execution.clusters.slurm.profile import Profile
-from matchboot.execution.clusters.slurm.scripts import driver_script, shard_script
+from matchboot.execution.clusters.slurm.scripts import collector_script, shard_script
 from matchboot.store.folder import Folder
 from matchboot.store.shards import as_ranges
 
@@ -60,11 +61,11 @@ class ArrayCheck:
     """Asks SLURM whether it would take a study's array and its collector. Nothing is queued."""
 
     def __init__(self, profile: Profile, folder: Folder, n_shards: int) -> None:
-        self._profile_name = profile.shown
+        self._profile_path = profile.path
         self._n_shards = n_shards
-        self._shard_script = shard_script(profile, folder, None, n_shards)
-        self._collector_script = driver_script(profile, folder, None, n_shards)
-        self._clusters = queue.named_clusters(self._shard_script)
+        self._shard_script = shard_script(profile, folder, n_shards)
+        self._collector_script = collector_script(profile, folder, n_shards)
+        self._clusters = named_clusters(self._shard_script)
 
     def require_room(self, shards: Sequence[int]) -> None:
         """Raise an InputError unless SLURM would take these shards and then the collector."""
@@ -75,21 +76,21 @@ class ArrayCheck:
                 raise self._too_large(limit)
         if self._test_collector() is not None:
             raise InputError(
-                f"{self._profile_name}, [driver]: the job that collects the shards would exceed "
+                f"{self._profile_path}, [driver]: the job that collects the shards would exceed "
                 "your limit on jobs in the queue (MaxSubmitJobs). Wait until some of your jobs "
                 "have ended, or choose another queue, account or --qos."
             )
 
     def _require_same_clusters(self) -> None:
         """Refuse a collector that could not follow the array, and so could not wait for it."""
-        allowed = queue.named_clusters(self._collector_script)
+        allowed = named_clusters(self._collector_script)
         if not allowed or "all" in allowed:
             return
         if self._clusters and set(self._clusters) <= set(allowed):
             return
         destination = " or ".join(self._clusters) or "the cluster that you are logged in to"
         raise InputError(
-            f"{self._profile_name}, [driver]: --clusters={','.join(allowed)} differs from [slurm], "
+            f"{self._profile_path}, [driver]: --clusters={','.join(allowed)} differs from [slurm], "
             f"which sends the shards to {destination}. The job that collects the shards can wait "
             "for them only on their own cluster. Remove --clusters from [driver]."
         )
@@ -119,21 +120,21 @@ class ArrayCheck:
 
     def _test_collector(self, *options: str) -> _Limit | None:
         if self._clusters:
-            options = (*options, *queue.on_cluster(",".join(self._clusters)))
+            options = (*options, *on_cluster(",".join(self._clusters)))
         return self._test(self._collector_script, "driver", options)
 
     def _test(self, script: str, table: str, options: Sequence[str]) -> _Limit | None:
         """Return the limit for which sbatch refuses a script. Any other refusal is raised."""
         try:
-            queue.rehearse(script, options, waits_for_room=False)
+            sbatch.rehearse(script, options, waits_for_room=False)
         except SlurmError as error:
             if error.is_queue_full:
                 return _Limit.JOBS_IN_QUEUE
             if "Invalid job array" in str(error):
                 return _Limit.TASK_COUNT
-            if error.is_passing:
+            if error.is_transient:
                 raise
-            raise queue.refusal(script, error, where=f"{self._profile_name}, [{table}]") from None
+            raise sbatch.refusal(script, error, where=f"{self._profile_path}, [{table}]") from None
         return None
 
     def _too_large(self, limit: _Limit) -> InputError:

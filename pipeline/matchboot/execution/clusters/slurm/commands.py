@@ -1,4 +1,4 @@
-"""SLURM's commands, under one rule: a passing failure is waited out, and a lasting one is not."""
+"""Running SLURM's commands. A transient failure is waited out, and a lasting one is raised."""
 
 import os
 import re
@@ -13,12 +13,21 @@ from matchboot.core.text import duration
 
 Result = TypeVar("Result")
 
+CLUSTER_HEADING = "CLUSTER: "
+"""With ``--clusters``, squeue and sinfo start each cluster's output with such a line."""
+
 PATIENCE = 600.0  # seconds that SLURM may keep failing
-_LONGEST_PAUSE, _LONGEST_COMMAND = 30.0, 120.0
-_OVERRIDES = ("SBATCH_", "SQUEUE_", "SCANCEL_", "SINFO_", "SLURM_")  # they would beat the profile
-_KEPT = ("SLURM_CONF", "SLURM_JWT", "SLURM_SACK_", "SLURM_CLUSTERS")  # how names start
+_LONGEST_PAUSE = 30.0  # seconds between two tries
+_MOST_DOUBLINGS = 10  # of that pause, so that the power cannot overflow
+_COMMAND_TIMEOUT = 120.0  # seconds
+
+# Environment variables that start like this would override the profile, so commands do not get
+# them. The exceptions say how to reach SLURM.
+_DROPPED_PREFIXES = ("SBATCH_", "SQUEUE_", "SCANCEL_", "SINFO_", "SLURM_")
+_KEPT_PREFIXES = ("SLURM_CONF", "SLURM_JWT", "SLURM_SACK_", "SLURM_CLUSTERS")
+
 _QUEUE_IS_FULL = "MaxSubmitJob|GrpSubmitJob"
-_PASSING = re.compile(  # from slurm_strerror, the system's errors, and sbatch's own
+_TRANSIENT = re.compile(  # from slurm_strerror, the system's errors, and sbatch's own
     r"timed out|unable to contact|standby mode|try again|zero bytes|zero length message|"
     r"temporar(il)?y (unable|unavailable|failure)|"
     r"communication \w+ failure|message \w+ failure|failed to send|missing socket|"
@@ -35,9 +44,9 @@ class SlurmError(RunError):
     """A SLURM command failed."""
 
     @property
-    def is_passing(self) -> bool:
+    def is_transient(self) -> bool:
         """Whether the same command may work later."""
-        return bool(_PASSING.search(str(self)))
+        return bool(_TRANSIENT.search(str(self)))
 
     @property
     def is_queue_full(self) -> bool:
@@ -46,76 +55,80 @@ class SlurmError(RunError):
 
     @property
     def may_have_worked(self) -> bool:
-        """Whether only its reply may be lost."""
-        return self.is_passing and not self.is_queue_full
+        """Whether SLURM may have carried out the command, so that only its reply was lost."""
+        return self.is_transient and not self.is_queue_full
 
 
 def call(command: Sequence[str], script: str = "") -> str:
-    """Run a command once, and return its output."""
+    """Run a command once, with ``script`` as its input, and return its output."""
+    program = command[0]
     environment = {
         name: value
         for name, value in os.environ.items()
-        if name.startswith(_KEPT) or not name.startswith(_OVERRIDES)
+        if name.startswith(_KEPT_PREFIXES) or not name.startswith(_DROPPED_PREFIXES)
     }
     try:
-        done = subprocess.run(
+        result = subprocess.run(
             command,
             input=script,
             capture_output=True,
             encoding=sys.getfilesystemencoding(),  # a script holds paths, which must match the disk
             errors="replace",
             env=environment,
-            timeout=_LONGEST_COMMAND,
+            timeout=_COMMAND_TIMEOUT,
             start_new_session=True,  # so that Ctrl-C cannot cut a command short
         )
     except FileNotFoundError:
         raise InputError(
-            f"{command[0]} is not on the PATH. Run this on a SLURM cluster's login node, or try "
+            f"{program} is not on the PATH. Run this on a SLURM cluster's login node, or try "
             "it with cluster/slurm-nodes."
         ) from None
     except subprocess.TimeoutExpired:
-        raise SlurmError(f"{command[0]} timed out after two minutes.") from None
-    except BlockingIOError as error:  # a login node's limit on processes
-        raise SlurmError(f"{command[0]} could not start: {error.strerror}.") from None
-    if done.returncode < 0:
-        raise SlurmError(f"{command[0]} was ended by signal {-done.returncode}. Try again.")
-    if done.returncode:
-        output = _FALSE_BLAME.sub("", done.stderr + done.stdout).strip()
-        raise SlurmError(f"{command[0]} failed with exit status {done.returncode}: {output}")
-    return done.stdout
+        raise SlurmError(f"{program} timed out after two minutes.") from None
+    except BlockingIOError as error:  # the login node's limit on processes is reached
+        raise SlurmError(f"{program} could not start: {error.strerror}.") from None
+
+    if result.returncode < 0:
+        raise SlurmError(f"{program} was ended by signal {-result.returncode}. Try again.")
+    if result.returncode > 0:
+        output = _FALSE_BLAME.sub("", result.stderr + result.stdout).strip()
+        raise SlurmError(f"{program} failed with exit status {result.returncode}: {output}")
+    return result.stdout
 
 
 class Outage:
-    """A run of failures, with pauses between them that grow."""
+    """A run of failures, which may last for ``patience`` seconds, or by default ``PATIENCE``."""
 
     def __init__(self, patience: float | None = None) -> None:
         self._patience = PATIENCE if patience is None else patience
-        self._began, self._failures = time.monotonic(), 0
+        self._began = time.monotonic()
+        self._n_failures = 0
 
     def pause(self) -> float:
-        """Count a failure, and return the seconds to wait before the next try."""
-        self._failures += 1
-        return min(2.0 ** min(self._failures - 1, 10), _LONGEST_PAUSE)
+        """Count a failure, and return the seconds to wait before the next try: 1, 2, 4, ..."""
+        doublings = min(self._n_failures, _MOST_DOUBLINGS)
+        self._n_failures += 1
+        return min(2.0**doublings, _LONGEST_PAUSE)
 
-    def excuse(self) -> None:
-        """Do not count the time so far."""
+    def restart_clock(self) -> None:
+        """Do not count the time so far against the patience."""
         self._began = time.monotonic()
 
     def is_hopeless(self, error: SlurmError) -> bool:
-        """Whether to give up."""
-        return not error.is_passing or time.monotonic() - self._began >= self._patience
+        """Say whether to give up, because this error will last or the patience has run out."""
+        return not error.is_transient or time.monotonic() - self._began >= self._patience
 
     def notice(self, error: SlurmError) -> str:
-        """Say what is going on."""
+        """Return the message that tells the user why the command is waiting."""
         return f"{error}\nThat may pass. Trying again, for up to {duration(self._patience)}."
 
 
-def patiently(
+def with_retries(
     attempt: Callable[[], Result], patience: float | None = None, *, waits_for_room: bool = True
 ) -> Result:
-    """Repeat an attempt while it fails in a way that may pass.
+    """Repeat an attempt while its failures are transient, for up to ``patience`` seconds.
 
-    A limit on the number of jobs in the queue counts as such a failure only if ``waits_for_room``.
+    A limit on the number of jobs in the queue counts as transient only if ``waits_for_room``.
     """
     outage = Outage(patience)
     is_announced = False

@@ -1,4 +1,8 @@
-"""A cluster profile: what to ask SLURM for."""
+"""Reading a cluster profile: the TOML file that says what to ask SLURM for.
+
+Its ``[slurm]`` table describes the jobs of workers or shards. Its optional ``[driver]`` table says
+how the job that drives the study, or collects the shards, differs from those.
+"""
 
 import re
 from pathlib import Path
@@ -9,13 +13,13 @@ from pydantic import Field, model_validator
 
 from matchboot.core import limits
 from matchboot.core.settings import Settings, parse_toml, read_text
-from matchboot.execution.clusters.slurm.queue import seconds_of
+from matchboot.execution.clusters.slurm.walltime import seconds_of
 from matchboot.store.folder import PathLike
 
 Word = Annotated[
     str, Field(pattern=r"^[\w.,:@+/-]+$", description="a name with no spaces or quotes")
 ]
-Line = Annotated[str, Field(pattern=r"^[^\n\r]*$", description="one line of text")]
+OneLine = Annotated[str, Field(pattern=r"^[^\n\r]*$", description="one line of text")]
 Count = Annotated[int, Field(ge=1, le=limits.WORKERS)]
 Walltime = Annotated[
     str,
@@ -31,32 +35,33 @@ Memory = Annotated[
     ),
 ]
 
-_NAMING = r"(^|\s)(-J|--job)"
-_LEAST_MEMORY = 400_000_000
+_NAME_OPTION = r"(^|\s)(-J|--job)"
+_NAME_DIRECTIVE = "#SBATCH -J "  # dask-jobqueue drops each line that holds a text to be skipped
+_LEAST_WORKER_BYTES = 400_000_000
 _DRIVER_MEMORY = "4GB"
 
 
-class Job(Settings):
-    """What the driver's job and the workers' have in common, under dask-jobqueue's names."""
+class JobSettings(Settings):
+    """What the driver's job and the workers' jobs have in common, under dask-jobqueue's names."""
 
     queue: Word | None = None
     account: Word | None = None
     cores: Count = 1
     memory: Memory = "2GB"
     walltime: Walltime = "01:00:00"
-    job_extra_directives: tuple[Line, ...] = ()
-    job_directives_skip: tuple[Line, ...] = ()
+    job_extra_directives: tuple[OneLine, ...] = ()
+    job_directives_skip: tuple[OneLine, ...] = ()
     job_script_prologue: tuple[str, ...] = ()
-    shebang: Line = "#!/usr/bin/env bash"
-    python: Line | None = None
+    shebang: OneLine = "#!/usr/bin/env bash"
+    python: OneLine | None = None
     job_name: Word = "matchboot"
-    log_directory: Line | None = None
+    log_directory: OneLine | None = None
 
     @model_validator(mode="after")
-    def _keeps_its_name(self) -> Self:
-        """Refuse what changes the job's name, by which it is found."""
-        renames = [one for one in self.job_extra_directives if re.search(_NAMING, one)]
-        renames += [one for one in self.job_directives_skip if one in "#SBATCH -J "]
+    def _check_name_is_kept(self) -> Self:
+        """Refuse a setting that changes the job's name, by which the job is found."""
+        renames = [text for text in self.job_extra_directives if re.search(_NAME_OPTION, text)]
+        renames += [text for text in self.job_directives_skip if text in _NAME_DIRECTIVE]
         if renames:
             raise ValueError(
                 f"{renames[0]!r} would change the job's name, by which matchboot finds it. Leave "
@@ -65,29 +70,29 @@ class Job(Settings):
         return self
 
 
-class Workers(Job):
-    """The ``[slurm]`` table."""
+class WorkerSettings(JobSettings):
+    """The ``[slurm]`` table. Its last three settings are matchboot's, and not dask-jobqueue's."""
 
     processes: Count | None = None
     job_cpu: Count | None = None
     job_mem: Word | None = None
     interface: Word | None = None
     death_timeout: Annotated[int, Field(ge=1)] = 60
-    local_directory: Line | None = None
+    local_directory: OneLine | None = None
     nanny: bool = True
-    worker_extra_args: tuple[Line, ...] = ()
+    worker_extra_args: tuple[OneLine, ...] = ()
     jobs: Count = 1
     host: Word | None = None
     replacements: Annotated[int, Field(ge=0)] | None = None
 
     @model_validator(mode="after")
-    def _fits(self) -> Self:
-        processes = self.processes or self.cores
+    def _check_settings_agree(self) -> Self:
+        processes = self.workers_per_job
         if processes > self.cores:
             raise ValueError(
                 f"processes = {processes} is more than cores = {self.cores}. Leave it out."
             )
-        if parse_bytes(self.memory) / processes < _LEAST_MEMORY:
+        if parse_bytes(self.memory) / processes < _LEAST_WORKER_BYTES:
             raise ValueError(
                 f'memory = "{self.memory}" is for the whole job, and leaves each of its '
                 f"{processes} workers under 400 MB. Give about 1GB for each core."
@@ -97,32 +102,41 @@ class Workers(Job):
         return self
 
     @property
-    def seconds(self) -> float:
-        """The walltime."""
+    def workers_per_job(self) -> int:
+        """The worker processes of each job. By default there is one for each core."""
+        return self.processes or self.cores
+
+    @property
+    def walltime_seconds(self) -> float:
         return seconds_of(self.walltime)
 
 
-class _File(Settings):
+class _ProfileTables(Settings):
+    """The tables of a profile, before their contents are checked."""
+
     slurm: dict[str, Any]
     driver: dict[str, Any] = Field(default_factory=dict)
 
 
 class Profile(NamedTuple):
-    """A checked profile, with its text and its name for messages."""
+    """A checked profile."""
 
-    workers: Workers
-    driver: Job
-    text: str
-    shown: str
+    workers: WorkerSettings
+    driver: JobSettings
+    text: str  # the file's content, which `submit` copies into the results folder
+    path: str  # as the user gave it, for messages
 
 
 def read_profile(path: PathLike) -> Profile:
     """Read a profile. The driver follows ``[slurm]``, but on one core and with at most 4 GB."""
     text = read_text(Path(path).expanduser())
-    file = _File.parse(parse_toml(text, where=str(path)), where=str(path))
-    workers = Workers.parse(file.slurm, where=f"{path}, [slurm]")
-    inherited = {key: value for key, value in file.slurm.items() if key in Job.model_fields}
-    inherited |= {"cores": 1, "memory": min(workers.memory, _DRIVER_MEMORY, key=parse_bytes)}
-    return Profile(
-        workers, Job.parse(inherited | file.driver, where=f"{path}, [driver]"), text, str(path)
-    )
+    tables = _ProfileTables.parse(parse_toml(text, where=str(path)), where=str(path))
+    workers = WorkerSettings.parse(tables.slurm, where=f"{path}, [slurm]")
+
+    inherited = {
+        key: value for key, value in tables.slurm.items() if key in JobSettings.model_fields
+    }
+    inherited["cores"] = 1
+    inherited["memory"] = min(workers.memory, _DRIVER_MEMORY, key=parse_bytes)
+    driver = JobSettings.parse(inherited | tables.driver, where=f"{path}, [driver]")
+    return Profile(workers, driver, text, str(path))

@@ -1,269 +1,189 @@
-"""A results folder's jobs: submitting, listing and cancelling them.
+"""Listing and cancelling the SLURM jobs of a results folder.
 
-A job's name ends in a hash of its results folder's path, so a folder's jobs can always be found,
+A job's name ends in a hash of its results folder's path. So a folder's jobs can always be found,
 whatever became of the process that submitted them, or of sbatch's reply.
+
+In a *federation* of clusters, each cluster may hold a record of the same job. SLURM calls those
+records siblings, and revokes the others when one cluster starts the job.
 """
 
 import contextlib
-import math
 import os
-import re
 import shutil
 import time
-from collections.abc import Callable, Iterable, Sequence
-from pathlib import Path
+from collections.abc import Callable, Iterator
 from typing import Literal, NamedTuple
 
-from matchboot.core.errors import InputError, counted
+from matchboot.core.errors import counted
 from matchboot.core.labels import digest
-from matchboot.execution.clusters.slurm.commands import SlurmError, call, patiently
+from matchboot.execution.clusters.slurm.cluster_names import (
+    DEFAULT_CLUSTER,
+    on_cluster,
+    recorded_clusters,
+)
+from matchboot.execution.clusters.slurm.commands import (
+    CLUSTER_HEADING,
+    SlurmError,
+    call,
+    with_retries,
+)
 from matchboot.execution.clusters.slurm.reasons import Obstacle, obstacle
 from matchboot.store.folder import Folder
 
-Role = Literal["worker", "driver", "shard"]  # the job that collects shards is a driver
+Role = Literal["worker", "driver", "shard"]
+"""What a job does. The job that collects shards counts as a driver."""
 
-_ENDED = {"BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED", "NODE_FAIL"}
-_ENDED |= {"OUT_OF_MEMORY", "PREEMPTED", "REVOKED", "TIMEOUT"}
-_CLUSTERS = re.compile(
-    r"^#SBATCH\s(?:.*\s)?(?:--clusters?[= ]|-M)\s*[\"']?([\w.,-]+)", re.MULTILINE
-)
-_DEFAULT = "-"  # among a folder's clusters, the one that needs no name
-_FIELDS = "%A|%F|%T|%j|%r"
-_FEDERATED, _FOR_SIBLINGS = 1 << 26, 60.0  # the least id of such a job; seconds
-_SETTLING = 3.0  # seconds in which a controller that is back works off the requests that waited
-_OPTIONS = {
-    "worker": ["--no-requeue"],  # a new job starts sooner
-    "driver": ["--open-mode=append"],  # SLURM starts it again if its node fails
-    "shard": ["--open-mode=append"],
+NO_REASON = "None"
+"""The reason that squeue gives for a job that runs, or that SLURM has not considered yet."""
+
+_ENDED_STATES = {
+    "BOOT_FAIL",
+    "CANCELLED",
+    "COMPLETED",
+    "DEADLINE",
+    "FAILED",
+    "NODE_FAIL",
+    "OUT_OF_MEMORY",
+    "PREEMPTED",
+    "REVOKED",
+    "TIMEOUT",
 }
+_PENDING_STATES = {"PENDING", "REQUEUE_HOLD", "RESV_DEL_HOLD", "SPECIAL_EXIT"}
+
+# The job's id, its array's id, its state, its name and its reason. The reason may hold a "|".
+_SQUEUE_FORMAT = "%A|%F|%T|%j|%r"
+_N_FIELDS = 5
+
+_FOLDER_TAG_LENGTH = 10  # characters of the hash in a job's name
+_LEAST_FEDERATED_ID = 2**26  # a federation puts the cluster's number in the bits from here up
+_SIBLING_GRACE = 60.0  # seconds in which the other clusters of a federation hear of a job
+_CANCEL_POLL_SECONDS = 0.3
 
 
-class Queued(NamedTuple):
+class QueuedJob(NamedTuple):
     """A job as squeue shows it."""
 
     id: str
     role: str
     state: str
-    reason: str
-    cluster: str = _DEFAULT
+    reason: str  # why it is pending
+    cluster: str = DEFAULT_CLUSTER
     is_alone: bool = False  # whether all of its user's live jobs are pending
-    array: str = ""  # the id of its job array, or else its own
+    array: str = ""  # the id of its job array, or else its own id
 
     @property
     def has_ended(self) -> bool:
         """Whether it has left the queue."""
-        return self.state in _ENDED
+        return self.state in _ENDED_STATES
 
     @property
     def is_pending(self) -> bool:
         """Whether it waits to start."""
-        return self.state in ("PENDING", "REQUEUE_HOLD", "RESV_DEL_HOLD", "SPECIAL_EXIT")
+        return self.state in _PENDING_STATES
 
     @property
     def obstacle(self) -> Obstacle | None:
         """What keeps it pending, if waiting does not cure that."""
-        found = obstacle(self.reason, is_alone=self.is_alone) if self.is_pending else None
-        if found and int(self.id) >= _FEDERATED:  # another cluster may not have heard of it yet
-            return found._replace(grace=max(found.grace, _FOR_SIBLINGS))
-        return found
+        if not self.is_pending:
+            return None
+        cause = obstacle(self.reason, is_alone=self.is_alone)
+        if cause is not None and int(self.id) >= _LEAST_FEDERATED_ID:
+            # Another cluster may be able to run the job, and not have heard of it yet.
+            return cause._replace(grace=max(cause.grace, _SIBLING_GRACE))
+        return cause
 
     @property
     def state_rank(self) -> tuple[bool, bool, bool]:
-        """Of a job's records on the clusters of a federation, the highest speaks for it."""
+        """When several clusters report one job, prefer the live, running or unblocked record."""
         return not self.has_ended, not self.is_pending, self.obstacle is None
 
 
-def in_words(some: list[Queued]) -> str:
-    """Say how a driver's job stands, or an array and the job that collects it."""
-    running = sum(job.role == "shard" and not job.is_pending for job in some)
-    parts = [f"{counted(running, 'shard')} running on SLURM"] * bool(running)
-    for job in sorted(some, key=lambda job: job.role == "driver"):
-        state = job.state.lower() + f" ({job.reason})" * (job.reason != "None")
+def describe_jobs(submitted: list[QueuedJob]) -> str:
+    """Say how a driver's job stands, or an array of shards and the job that collects them."""
+    phrases = []
+    n_running = sum(job.role == "shard" and not job.is_pending for job in submitted)
+    if n_running:
+        phrases.append(f"{counted(n_running, 'shard')} running on SLURM")
+    for job in submitted:
+        if job.role != "driver" and job.is_pending:
+            phrases.append(f"shards {_describe_state(job)}")
+    for job in submitted:
         if job.role == "driver":
-            parts.append(f"SLURM job {job.id}, {state}")
-        elif job.is_pending:
-            parts.append(f"shards {state}")
-    return "; ".join(dict.fromkeys(parts))
+            phrases.append(f"SLURM job {job.id}, {_describe_state(job)}")
+    return "; ".join(dict.fromkeys(phrases))
+
+
+def _describe_state(job: QueuedJob) -> str:
+    if job.reason == NO_REASON:
+        return job.state.lower()
+    return f"{job.state.lower()} ({job.reason})"
 
 
 def job_name(prefix: str, role: Role, folder: Folder) -> str:
-    """Name a job of this folder."""
-    return f"{prefix}-{role}-{_tag(folder)}"
+    """Return the name by which a job of this folder is found: PREFIX-ROLE-TAG."""
+    return f"{prefix}-{role}-{_folder_tag(folder)}"
 
 
-def _tag(folder: Folder) -> str:
-    return digest(str(folder.path))[:10]
+def _folder_tag(folder: Folder) -> str:
+    return digest(str(folder.path))[:_FOLDER_TAG_LENGTH]
 
 
-def seconds_of(text: str) -> float:
-    """Read a time as SLURM writes it. No limit is infinite."""
-    days, _, clock = text.rpartition("-")
-    if not clock.replace(":", "").isdigit():
-        return math.inf
-    parts = [int(part) for part in clock.split(":")]
-    parts = ([0] if len(parts) < 3 and not days else []) + parts + [0, 0]
-    return ((int(days or 0) * 24 + parts[0]) * 60 + parts[1]) * 60 + parts[2] or math.inf
+def _role_in(name: str) -> str:
+    without_tag, _, _tag = name.rpartition("-")
+    _prefix, _, role = without_tag.rpartition("-")
+    return role
 
 
-def output_option(logs: Path, role: Role) -> str:
-    """Return the option of sbatch that puts a job's log in ``logs``, whatever that is called."""
-    if "\\" in str(logs) or "\n" in str(logs):
-        raise InputError(
-            f"SLURM cannot log to {str(logs)!r}. Use a folder with no backslash or line break."
-        )
-    number = "%A_%a" if role == "shard" else "%j"
-    return f"--output={str(logs).replace('%', '%%')}/{role}-{number}.log"
-
-
-def rehearse(script: str, options: Sequence[str] = (), *, waits_for_room: bool = True) -> None:
-    """Raise the SlurmError with which sbatch would refuse a script. Nothing is queued."""
-    command = ["sbatch", "--test-only", *options]
-    try:
-        patiently(lambda: call(command, script), waits_for_room=waits_for_room)
-    except SlurmError as error:
-        if "Invalid time specified" not in str(error):  # it cannot test a reservation yet to come
-            raise
-
-
-def refusal(script: str, error: SlurmError, *, where: str) -> InputError:
-    """Return the error for a script that SLURM refuses, with what the script asks for."""
-    prefix = "#SBATCH "
-    requests = [line[len(prefix) :] for line in script.splitlines() if line.startswith(prefix)]
-    return InputError(
-        f"{where}: SLURM refuses this job. {error}\nCheck queue, account, cores, memory and "
-        f"walltime against `sinfo`. The job asks for: {' '.join(requests)}"
-    )
-
-
-def check(script: str, *, where: str) -> None:
-    """Refuse at once a job that sbatch would refuse."""
-    try:
-        rehearse(script)
-    except SlurmError as error:
-        if error.is_passing:
-            raise
-        raise refusal(script, error, where=where) from None
-
-
-class Submitter:
-    """Submits jobs from one script, and none twice: a job whose reply was lost is looked for."""
-
-    def __init__(self, script: str, logs: Path, role: Role, folder: Folder, *options: str) -> None:
-        self._script = script
-        self._role = role
-        self._folder = folder
-        self._command = ["sbatch", "--parsable", output_option(logs, role), *_OPTIONS[role]]
-        self._command += options
-        self._known: set[str] | None = None
-        self.is_in_doubt = False  # whether the last try may have made a job
-        self.cluster = _DEFAULT  # the cluster that took the last job
-        logs.mkdir(parents=True, exist_ok=True)
-        _remember(folder, clusters_of(script))
-
-    def submit(self) -> str:
-        """Try once to add a job, and return its id."""
-        if self._known is None:
-            self._known = {job.array for job in self._listed()}
-        unanswered = self._find_unanswered(self._known) if self.is_in_doubt else None
-        if unanswered is None:
-            number, self.cluster = self._send()
-        else:
-            number = unanswered.array
-            self.cluster = unanswered.cluster
-        self.is_in_doubt = False
-        self._known.add(number)
-        return number
-
-    def _send(self) -> tuple[str, str]:
-        """Call sbatch, and return the job's id and its cluster."""
-        try:
-            reply = call(self._command, self._script)
-        except SlurmError as error:
-            self.is_in_doubt = error.may_have_worked
-            raise
-        number, _, cluster = reply.split()[-1].partition(";")
-        if not cluster:
-            return number, _DEFAULT
-        _remember(self._folder, [cluster])
-        return number, cluster
-
-    def _find_unanswered(self, known: set[str]) -> Queued | None:
-        """Return the job that the last try made, if it made one though its reply was lost."""
-        for pause in (0, _SETTLING):
-            time.sleep(pause)
-            new_jobs = [job for job in self._listed() if job.array not in known]
-            if new_jobs:
-                return min(new_jobs, key=lambda job: int(job.array))
-        return None
-
-    def _listed(self) -> list[Queued]:
-        return [job for job in jobs(self._folder) if job.role == self._role]
-
-
-def clusters_of(script: str) -> list[str]:
-    """Return the clusters to which sbatch may send a script."""
-    named = os.environ.get("SLURM_CLUSTERS") or [_DEFAULT, *_CLUSTERS.findall(script)][-1]
-    return named.split(",")
-
-
-def named_clusters(script: str) -> list[str]:
-    """Return the clusters that a script or the environment names. Usually there are none."""
-    return [name for name in clusters_of(script) if name != _DEFAULT]
-
-
-def _remember(folder: Folder, clusters: Iterable[str]) -> None:
-    """Record where the folder has jobs, for `status` and `cancel` in any other shell."""
-    for name in clusters:
-        (folder.slurm / "clusters").mkdir(parents=True, exist_ok=True)
-        (folder.slurm / "clusters" / f"on-{name}").touch()
-        folder.clusters.add(name)
-
-
-def _clusters(folder: Folder) -> list[str]:
-    folder.clusters |= {path.name[3:] for path in (folder.slurm / "clusters").glob("on-*")}
-    return sorted(folder.clusters) or [_DEFAULT]
-
-
-def on_cluster(name: str) -> list[str]:
-    """Return the option that sends a command to a cluster."""
-    return [] if name == _DEFAULT else [f"--clusters={name}"]
-
-
-def jobs(folder: Folder) -> list[Queued]:
+def jobs(folder: Folder) -> list[QueuedJob]:
     """Return the folder's jobs, with those in hidden partitions and those that ended lately."""
-    found: dict[str, Queued] = {}
-    command = ["squeue", "--all", "-h", "-t", "all", "-u", str(os.getuid()), "-o", _FIELDS]
-    command, is_alone = [*command, "--sibling"], True
-    for cluster in _clusters(folder):
-        for line in call([*command, *on_cluster(cluster)]).splitlines():
-            if line.startswith("CLUSTER: "):
-                cluster = line.split()[1]
-            elif len(fields := line.split("|", 4)) == 5:
-                number, array, state, name, reason = fields
-                role = name.rpartition("-")[0].rpartition("-")[2]
-                job = Queued(number, role, state, reason, cluster, array=array)
-                is_alone &= job.has_ended or job.is_pending
-                if name.endswith(f"-{_tag(folder)}") and state != "REVOKED":  # a sibling has it
-                    found[number] = max(found.get(number, job), job, key=lambda one: one.state_rank)
-    return [job._replace(is_alone=is_alone) for job in found.values()]
+    name_ending = f"-{_folder_tag(folder)}"
+    by_id: dict[str, QueuedJob] = {}
+    all_are_pending = True
+    for cluster in recorded_clusters(folder):
+        for name, job in _users_jobs(cluster):
+            if not job.has_ended and not job.is_pending:
+                all_are_pending = False
+            if not name.endswith(name_ending) or job.state == "REVOKED":
+                continue
+            if job.id not in by_id or job.state_rank > by_id[job.id].state_rank:
+                by_id[job.id] = job
+    return [job._replace(is_alone=all_are_pending) for job in by_id.values()]
+
+
+def _users_jobs(cluster: str) -> Iterator[tuple[str, QueuedJob]]:
+    """Yield each of the user's jobs on a cluster with its name, whatever folder it serves."""
+    command = ["squeue", "--all", "-h", "-t", "all", "-u", str(os.getuid()), "-o", _SQUEUE_FORMAT]
+    command += ["--sibling", *on_cluster(cluster)]
+    for line in call(command).splitlines():
+        if line.startswith(CLUSTER_HEADING):  # the name "all" stands for several clusters
+            cluster = line.removeprefix(CLUSTER_HEADING).split()[0]
+            continue
+        fields = line.split("|", _N_FIELDS - 1)
+        if len(fields) == _N_FIELDS:
+            job_id, array_id, state, name, reason = fields
+            yield name, QueuedJob(job_id, _role_in(name), state, reason, cluster, array=array_id)
 
 
 def live_jobs(
     folder: Folder, role: Role | None = None, *, patience: float | None = None
-) -> list[Queued]:
-    """Return the folder's jobs in the queue. A folder that never met SLURM has none."""
-    is_local = folder.manifest.exists() and not folder.slurm.is_dir()  # not so if it was removed
-    if is_local or shutil.which("squeue") is None:
+) -> list[QueuedJob]:
+    """Return the folder's jobs that are still in the queue, or only those with one role.
+
+    SLURM is not asked about a study that never used it. It is asked about a folder that has been
+    removed, whose jobs may live on.
+    """
+    never_used_slurm = folder.manifest.exists() and not folder.slurm.is_dir()
+    if never_used_slurm or shutil.which("squeue") is None:
         return []
-    listed = patiently(lambda: jobs(folder), patience)
+    listed = with_retries(lambda: jobs(folder), patience)
     return [job for job in listed if not job.has_ended and role in (None, job.role)]
 
 
-def cancel_jobs(some: list[Queued]) -> None:
+def cancel_jobs(unwanted: list[QueuedJob]) -> None:
     """Try once to cancel some jobs."""
-    for cluster in {job.cluster for job in some}:
-        numbers = sorted(job.id for job in some if job.cluster == cluster)
-        call(["scancel", "--quiet", *on_cluster(cluster), *numbers])
+    for cluster in {job.cluster for job in unwanted}:
+        job_ids = sorted(job.id for job in unwanted if job.cluster == cluster)
+        call(["scancel", "--quiet", *on_cluster(cluster), *job_ids])
 
 
 def cancel(
@@ -272,21 +192,26 @@ def cancel(
     *,
     wait: float = 0.0,
     patience: float | None = None,
-    choose: Callable[[list[Queued]], list[Queued]] = list,
+    choose: Callable[[list[QueuedJob]], list[QueuedJob]] = list,
 ) -> int:
-    """Cancel the folder's jobs, wait up to so many seconds for them to go, and count them."""
+    """Cancel the folder's jobs, wait up to ``wait`` seconds for them to go, and count them.
+
+    ``choose`` picks the jobs to cancel from the live ones. By default it takes them all.
+    """
     cancelled: set[str] = set()
 
-    def attempt() -> list[Queued]:
-        live = choose(live_jobs(folder, role, patience=0))
-        cancel_jobs([job for job in live if job.id not in cancelled or job.is_pending])
-        cancelled.update(job.id for job in live)
-        return live
+    def cancel_remaining() -> list[QueuedJob]:
+        chosen = choose(live_jobs(folder, role, patience=0))
+        # A running job takes a while to end. One that is still pending needs cancelling again.
+        cancel_jobs([job for job in chosen if job.id not in cancelled or job.is_pending])
+        cancelled.update(job.id for job in chosen)
+        return chosen
 
-    live, deadline = patiently(attempt, patience), time.monotonic() + wait
-    while live and time.monotonic() < deadline:
-        time.sleep(0.3)
-        live = patiently(attempt, patience)
+    remaining = with_retries(cancel_remaining, patience)
+    deadline = time.monotonic() + wait
+    while remaining and time.monotonic() < deadline:
+        time.sleep(_CANCEL_POLL_SECONDS)
+        remaining = with_retries(cancel_remaining, patience)
     return len(cancelled)
 
 
@@ -295,10 +220,3 @@ def cancel_leftovers(folder: Folder) -> None:
     if folder.slurm.is_dir():
         with contextlib.suppress(SlurmError):
             cancel(folder, "worker", patience=0)
-
-
-def seconds_left(job: str) -> float:
-    """Return the time to the limit of the job in which this process runs."""
-    here = os.environ.get("SLURM_CLUSTERS") and os.environ.get("SLURM_CLUSTER_NAME")
-    command = ["squeue", "--all", "-h", "-j", job, "-o", "%L", *on_cluster(here or _DEFAULT)]
-    return seconds_of(["", *patiently(lambda: call(command)).split()][-1])

@@ -1,7 +1,8 @@
 """Workers as SLURM jobs, behind a scheduler that takes only TLS.
 
-dask-jobqueue provides the scheduler and writes the job script. The jobs are submitted and watched
-by a ``JobMonitor``, because its own scaling hides sbatch's errors and misses jobs that die.
+dask-jobqueue provides the scheduler and writes the job script. But matchboot submits and watches
+the jobs itself, in a ``JobMonitor``, because dask-jobqueue's scaling hides sbatch's errors and
+misses jobs that die.
 """
 
 import contextlib
@@ -14,20 +15,21 @@ from typing import Any
 
 import distributed
 
+from matchboot.compat.dask_internals import worker_names
+from matchboot.compat.jobqueue_internals import slurm_module
 from matchboot.core.errors import InputError
-from matchboot.execution.clusters.pool import (
-    OutOfTime,
-    WorkerPool,
+from matchboot.execution.clusters.dask_config import (
     close_quietly,
+    dashboard_directions,
     dask_settings,
-    own_dashboard,
     scheduler_options,
 )
+from matchboot.execution.clusters.pool import OutOfTime, WorkerPool
 from matchboot.execution.clusters.slurm import queue
-from matchboot.execution.clusters.slurm.address import own_address
+from matchboot.execution.clusters.slurm.address import reachable_address
+from matchboot.execution.clusters.slurm.cluster_names import clusters_of, on_cluster
 from matchboot.execution.clusters.slurm.commands import SlurmError
 from matchboot.execution.clusters.slurm.job_monitor import JobMonitor
-from matchboot.execution.clusters.slurm.jobqueue import jobqueue
 from matchboot.execution.clusters.slurm.profile import Profile
 from matchboot.execution.clusters.slurm.scripts import worker_script
 from matchboot.execution.progress import Progress
@@ -35,82 +37,121 @@ from matchboot.execution.worker.batch import LONGEST_TASK
 from matchboot.store.folder import Folder
 from matchboot.store.writer import Writer
 
-_CLOSING_PATIENCE = 60.0
+_ALLOWED_FAILURES = 30  # workers that may die running one task; on a cluster, jobs often end
+_TASKS_PER_WALLTIME = 20  # at least, so that a job which meets its walltime loses little work
+_CANCEL_WAIT = 15  # seconds for the cancelled jobs to leave the queue
+_CANCEL_PATIENCE = 60.0  # seconds that SLURM may keep failing to cancel them
 
 
 class SlurmPool(WorkerPool):
-    """The workers of the jobs that a keeper keeps alive."""
+    """The workers of the jobs that a ``JobMonitor`` keeps alive."""
 
     def __init__(
-        self, cluster: Any, client: distributed.Client, keeper: JobMonitor, walltime: float
+        self, cluster: Any, client: distributed.Client, monitor: JobMonitor, walltime: float
     ) -> None:
-        super().__init__(client, dashboard=own_dashboard(cluster))
-        self._cluster, self._keeper = cluster, keeper
-        self.longest_task = min(LONGEST_TASK, walltime / 20)
+        super().__init__(
+            client,
+            dashboard=dashboard_directions(cluster),
+            longest_task=min(LONGEST_TASK, walltime / _TASKS_PER_WALLTIME),
+        )
+        self._cluster = cluster
+        self._monitor = monitor
 
     def poll_workers(self, committed: int) -> tuple[int, str]:
-        slots, state = super().poll_workers(committed)
-        workers = list(self._cluster.scheduler.workers.values())
-        present = frozenset(str(worker.name).partition("-")[0] for worker in workers)
-        return slots, state + self._keeper.update(present, committed)
+        slots, workers_state = super().poll_workers(committed)
+        connected_jobs = frozenset(_job_id_in(name) for name in worker_names(self._cluster))
+        queue_state = self._monitor.update(connected_jobs, committed)
+        return slots, workers_state + queue_state
+
+
+def _job_id_in(worker_name: str) -> str:
+    """A worker is named JOB, or JOB-NUMBER if its job has several."""
+    job_id, _, _number = worker_name.partition("-")
+    return job_id
 
 
 @contextlib.contextmanager
 def slurm_pool(
     profile: Profile, writer: Writer, progress: Progress, *, dashboard: bool
 ) -> Iterator[WorkerPool]:
-    """Start a scheduler with TLS keys of its own, and leave no job or key behind."""
+    """Start a scheduler with new TLS keys, and its worker jobs. No job or key is left behind."""
     folder = writer.folder
-    workers, place = profile.workers, _place(profile, folder)
+    listen_option = _listen_option(profile, folder)
     folder.make(folder.slurm)
-    keys = folder.work / f"keys-{uuid.uuid4().hex[:8]}"  # a new name, which no node has cached
+    # A shared file system caches names, so each run's keys get a name that no node has seen.
+    keys = folder.work / f"keys-{uuid.uuid4().hex[:8]}"
+
     with contextlib.ExitStack() as stack:
-        stack.enter_context(dask_settings(allowed_failures=30, dashboard=dashboard))
-        security = stack.enter_context(_keys(keys))
-        try:
-            with jobqueue() as slurm:
-                cluster = slurm.SLURMCluster(
-                    cores=workers.cores,
-                    memory=workers.memory,
-                    protocol="tls://",
-                    security=security,
-                    silence_logs="critical",
-                    scheduler_options=scheduler_options(dashboard=dashboard) | place,
-                )
-        except (OSError, ValueError, RuntimeError) as error:
-            raise InputError(
-                f"{profile.shown}, [slurm]: the scheduler cannot listen on "
-                f"{next(iter(place.values()))}: {error}. Set host or interface to one that this "
-                "machine has."
-            ) from None
+        stack.enter_context(dask_settings(allowed_failures=_ALLOWED_FAILURES, dashboard=dashboard))
+        security = stack.enter_context(_temporary_keys(keys))
+        cluster = _start_scheduler(profile, security, listen_option, dashboard=dashboard)
         stack.callback(close_quietly, cluster)
         client = distributed.Client(cluster, security=security, set_as_default=False)
         stack.callback(close_quietly, client)
+
         address = cluster.scheduler_address
         script = worker_script(profile, folder, address, keys)
-        keeper = JobMonitor(script, address, profile, writer, progress)
-        stack.push(lambda _, error, __: _cancel_workers(keeper, folder, progress, error))
-        keeper.start()
-        stack.callback(keeper.stop)
-        yield SlurmPool(cluster, client, keeper, workers.seconds)
+        monitor = JobMonitor(script, address, profile, writer, progress)
+        # On leaving, the monitor is stopped first, so that it submits no job after the cancelling.
+        stack.push(lambda _type, error, _trace: _cancel_workers(monitor, folder, progress, error))
+        monitor.start()
+        stack.callback(monitor.stop)
+        yield SlurmPool(cluster, client, monitor, profile.workers.walltime_seconds)
 
 
-def _place(profile: Profile, folder: Folder) -> dict[str, str]:
+def _listen_option(profile: Profile, folder: Folder) -> dict[str, str]:
+    """Return the one option of the scheduler that says where it listens: interface or host."""
     workers = profile.workers
     if workers.interface:
         return {"interface": workers.interface}
-    nodes = queue.on_cluster(",".join(queue.clusters_of(worker_script(profile, folder))))
-    nodes += [f"--partition={workers.queue}"] if workers.queue else ["--all"]
-    return {"host": workers.host or own_address(nodes)}
+    if workers.host:
+        return {"host": workers.host}
+    clusters = clusters_of(worker_script(profile, folder))
+    sinfo_options = on_cluster(",".join(clusters))
+    if workers.queue:
+        sinfo_options.append(f"--partition={workers.queue}")
+    else:
+        sinfo_options.append("--all")
+    return {"host": reachable_address(sinfo_options)}
+
+
+def _start_scheduler(
+    profile: Profile,
+    security: distributed.Security,
+    listen_option: dict[str, str],
+    *,
+    dashboard: bool,
+) -> Any:
+    """Return a ``SLURMCluster`` that has no jobs, and is used only for its scheduler."""
+    try:
+        with slurm_module() as slurm:
+            return slurm.SLURMCluster(
+                cores=profile.workers.cores,
+                memory=profile.workers.memory,
+                protocol="tls://",
+                security=security,
+                silence_logs="critical",
+                scheduler_options=scheduler_options(dashboard=dashboard) | listen_option,
+            )
+    except (OSError, ValueError, RuntimeError) as error:
+        (host_or_interface,) = listen_option.values()
+        raise InputError(
+            f"{profile.path}, [slurm]: the scheduler cannot listen on {host_or_interface}: "
+            f"{error}. Set host or interface to one that this machine has."
+        ) from None
 
 
 def _cancel_workers(
-    keeper: JobMonitor, folder: Folder, progress: Progress, cause: BaseException | None
+    monitor: JobMonitor, folder: Folder, progress: Progress, cause: BaseException | None
 ) -> None:
-    """Trouble here must not hide why the run ended, nor keep a driver from queuing the next."""
-    wait, patience = (0, 0.0) if isinstance(cause, OutOfTime) else (15, _CLOSING_PATIENCE)
+    """Cancel the run's jobs. A failure is only noted, so that it cannot hide why the run ended."""
+    wait = _CANCEL_WAIT
+    patience = _CANCEL_PATIENCE
+    if isinstance(cause, OutOfTime):  # the driver needs its last seconds to queue the next driver
+        wait = 0
+        patience = 0.0
     try:
-        queue.cancel(folder, "worker", wait=wait, patience=patience, choose=keeper.ours)
+        queue.cancel(folder, "worker", wait=wait, patience=patience, choose=monitor.cancellable)
     except SlurmError as error:
         progress.note(
             f"The worker jobs could not be cancelled. {error}\nRunning ones now leave by "
@@ -119,23 +160,33 @@ def _cancel_workers(
 
 
 @contextlib.contextmanager
-def _keys(place: Path) -> Iterator[distributed.Security]:
-    for left in place.parent.glob("keys*"):  # a killed run's
-        shutil.rmtree(left, ignore_errors=True)
-    place.mkdir(mode=0o700)
+def _temporary_keys(keys: Path) -> Iterator[distributed.Security]:
+    """Write a new TLS certificate and key into a private folder, which is removed afterwards."""
+    for leftover in keys.parent.glob("keys*"):  # from a run that was killed
+        shutil.rmtree(leftover, ignore_errors=True)
+    keys.mkdir(mode=0o700)
     try:
-        made = distributed.Security.temporary()
-        for name, text in (("cert.pem", made.tls_worker_cert), ("key.pem", made.tls_worker_key)):
-            descriptor = os.open(place / name, os.O_WRONLY | os.O_CREAT, 0o600)
-            with os.fdopen(descriptor, "w", encoding="utf-8") as file:
-                file.write(text)
-        paths = {
-            f"tls_{role}_{kind}": str(place / f"{kind}.pem")
-            for role in ("client", "scheduler", "worker")
-            for kind in ("cert", "key")
-        }
+        certificate = keys / "cert.pem"
+        key = keys / "key.pem"
+        generated = distributed.Security.temporary()
+        _write_private(certificate, generated.tls_worker_cert)
+        _write_private(key, generated.tls_worker_key)
         yield distributed.Security(
-            require_encryption=True, tls_ca_file=str(place / "cert.pem"), **paths
+            require_encryption=True,
+            tls_ca_file=str(certificate),
+            tls_client_cert=str(certificate),
+            tls_client_key=str(key),
+            tls_scheduler_cert=str(certificate),
+            tls_scheduler_key=str(key),
+            tls_worker_cert=str(certificate),
+            tls_worker_key=str(key),
         )
     finally:
-        shutil.rmtree(place, ignore_errors=True)
+        shutil.rmtree(keys, ignore_errors=True)
+
+
+def _write_private(path: Path, text: str) -> None:
+    """Write a file that only its owner can read, from the moment that it exists."""
+    descriptor = os.open(path, os.O_WRONLY | os.O_CREAT, 0o600)
+    with os.fdopen(descriptor, "w", encoding="utf-8") as file:
+        file.write(text)
