@@ -1,12 +1,26 @@
 """Short vectors of numbers, which kernels compute on with the usual operators.
 
-A vector is one of LLVM's, which it maps to the registers of whatever processor it compiles for.
-No instruction of any one processor is named. An operator works lane by lane, a plain number stands
-for itself in every lane, and a comparison gives a vector of booleans. Integers are unsigned, and
-wrap around.
+A processor can add, multiply or compare several numbers in one instruction (this is called SIMD).
+A *vector* is such a bundle of numbers, and a *lane* is one place in it. Think of a NumPy array
+whose length is fixed when the kernel is compiled, and which lives in the processor's registers::
+
+    x = read(values, 8, 4)           # values[8:12], say [3, -1, 4, -2]
+    x = where(x > 0.0, x * 2.0, 0.0) # [6, 0, 8, 0]
+    write(values, 8, x)              # values[8:12] = x
+
+An operator works lane by lane, a plain number stands for itself in every lane, and a comparison
+gives a vector of booleans. Lanes cannot take different branches of an ``if``, so ``where`` takes
+its place. Integers are unsigned, and wrap around. An array is always addressed by its *flat index*,
+as if it had been ravelled.
+
+The code is portable, because ``vector_type`` names no instruction of any one processor. A long
+test runs the kernels on a processor with no vector extensions, with every index checked.
+
+A function marked ``_instruction`` can be called only from a kernel, which leaves out the first
+argument. numba calls it while compiling, with the *types* of the arguments. It returns the call's
+signature and a function ``emit`` that writes the LLVM code, or None if the types do not suit.
 """
 
-import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -14,229 +28,189 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import intrinsic
 
 from matchboot.compiled.jit import FEATURES, bit_count, inlined, kernel
 from matchboot.compiled.jit_modes import python_fallback
+from matchboot.compiled.vector_type import VectorType, as_vector, as_vectors, shared_type
 from matchboot.core.arrays import Floats
 
 WIDTH = 8 if "+avx512f" in FEATURES else 4
 """How many floats to keep together, where sums must stay in registers. It affects only rounding."""
 
+U: Any = np.uint64
+"""Makes an integer unsigned, which kernels do for two reasons.
+
+numba checks a signed index for being negative at every use, which slows an inner loop. And an
+unsigned integer stays unsigned only if it is combined with another, as in ``index + U(1)``.
+"""
+
 Vector = Any
 _instruction: Callable[[Any], Any] = intrinsic(prefer_literal=True)
+
+_CACHE_LINE_BYTES = 64  # the processor moves memory in blocks of this size
+_FLOAT_BYTES = 8
+_FLOATS_PER_LINE = _CACHE_LINE_BYTES // _FLOAT_BYTES
+_EXPONENT_BIAS = 1023  # a float stores its exponent plus this number
+_FRACTION_BITS = 52  # and stores it above this many bits
+
+# The options of LLVM's prefetch.
+_FOR_READING = 0
+_INTO_NEAREST_CACHE = 3
+_AS_DATA = 1
 
 
 @python_fallback
 @kernel
 def aligned(size: int) -> Floats:
-    """Return an empty array in which no register's worth straddles two lines of the cache."""
-    room = np.empty(size + 8)
-    first = int((64 - room.ctypes.data % 64) // 8 % 8)
+    """Return an empty array that starts on a cache line, so that its vectors are quick to read."""
+    room = np.empty(size + _FLOATS_PER_LINE)
+    bytes_to_next_line = _CACHE_LINE_BYTES - room.ctypes.data % _CACHE_LINE_BYTES
+    first = int(bytes_to_next_line // _FLOAT_BYTES % _FLOATS_PER_LINE)
     return room[first : first + size]
 
 
-class _Vector(types.Type):  # type: ignore[misc]
-    def __init__(self, dtype: Any, count: int) -> None:
-        self.dtype, self.count = dtype, count
-        super().__init__(f"{count} x {dtype}")
-
-
-@register_model(_Vector)
-class _Model(models.PrimitiveModel):  # type: ignore[misc]
-    def __init__(self, manager: Any, kind: _Vector) -> None:
-        lane = manager.lookup(kind.dtype).get_value_type()
-        super().__init__(manager, kind, ir.VectorType(lane, kind.count))
-
-
-def _as_vector(context: Any, builder: Any, value: Any, kind: Any, like: _Vector) -> Any:
-    if isinstance(kind, _Vector):
-        return value
-    empty = ir.Constant(context.get_value_type(like), ir.Undefined)
-    first = builder.insert_element(
-        empty, context.cast(builder, value, kind, like.dtype), cgutils.int32_t(0)
-    )
-    zeros = ir.Constant(ir.VectorType(cgutils.int32_t, like.count), None)
-    return builder.shuffle_vector(first, empty, zeros)
-
-
-def _shared_type(*kinds: Any) -> _Vector | None:
-    vectors = {kind for kind in kinds if isinstance(kind, _Vector)}
-    is_numeric = all(isinstance(kind, _Vector | types.Number) for kind in kinds)
-    return vectors.pop() if len(vectors) == 1 and is_numeric else None
-
-
-def _operands(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
-    like = _shared_type(*kinds)
-    assert like is not None
-    return [_as_vector(context, builder, *one, like) for one in zip(values, kinds, strict=True)]
-
-
-def _define(function: Any, for_floats: str, for_integers: str) -> None:
-    """Give an operator to vectors: the builder's instructions by name, or a comparison's sign."""
-    compares = not for_integers.isidentifier()
-
-    def result(left: Any, right: Any) -> _Vector | None:
-        kind = _shared_type(left, right)
-        return _Vector(types.boolean, kind.count) if kind and compares else kind
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        left, right = _operands(context, builder, signature.args, arguments)
-        is_float = not isinstance(left.type.element, ir.IntType)
-        if compares:
-            compare = builder.fcmp_ordered if is_float else builder.icmp_unsigned
-            return compare(for_integers, left, right)
-        return getattr(builder, for_floats if is_float else for_integers)(left, right)
-
-    type_callable(function)(lambda context: result)
-    for kinds in ((_Vector, _Vector), (_Vector, types.Number), (types.Number, _Vector)):
-        lower_builtin(function, *kinds)(emit)
-
-
-for _name, _names in {
-    "add": ("fadd", "add"),
-    "sub": ("fsub", "sub"),
-    "mul": ("fmul", "mul"),
-    "truediv": ("fdiv", "udiv"),
-}.items():
-    _define(getattr(operator, f"__{_name}__"), *_names)
-    _define(getattr(operator, f"__i{_name}__"), *_names)
-for _name, _own in {
-    "and": "and_",
-    "or": "or_",
-    "xor": "xor",
-    "lshift": "shl",
-    "rshift": "lshr",
-}.items():
-    _define(getattr(operator, f"__{_name}__"), "", _own)
-for _name, _sign in {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}.items():
-    _define(getattr(operator, _name), _sign, _sign)
-
-
-def _address(context: Any, builder: Any, kinds: Any, arguments: Any, like: _Vector) -> Any:
-    array = context.make_array(kinds[0])(context, builder, arguments[0])
-    at = context.cast(builder, arguments[1], kinds[1], types.intp)
+def _address(
+    context: Any, builder: Any, array_type: Any, array: Any, index: Any, vector_type: VectorType
+) -> Any:
+    """Return a pointer to the vector that starts at a flat index, of type intp, of an array."""
+    fields = context.make_array(array_type)(context, builder, array)
     if context.enable_boundscheck:
-        for end in (at, builder.add(at, at.type(like.count - 1))):
-            cgutils.do_boundscheck(context, builder, end, array.nitems)
-    return builder.bitcast(builder.gep(array.data, [at]), context.get_value_type(like).as_pointer())
+        last_index = builder.add(index, index.type(vector_type.count - 1))
+        cgutils.do_boundscheck(context, builder, index, fields.nitems)
+        cgutils.do_boundscheck(context, builder, last_index, fields.nitems)
+    pointer = builder.gep(fields.data, [index])
+    return builder.bitcast(pointer, context.get_value_type(vector_type).as_pointer())
 
 
-def _call(builder: Any, name: str, *arguments: Any) -> Any:
-    """Call one of LLVM's own functions on vectors of floats."""
-    kind = arguments[0].type
-    signature = ir.FunctionType(kind, [kind] * len(arguments))
-    function = cgutils.get_or_insert_function(builder.module, signature, f"{name}.v{kind.count}f64")
-    return builder.call(function, arguments)
+def _load_item(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
+    """Return the single item at a flat index, of type intp, of an array."""
+    address = _address(context, builder, array_type, array, index, VectorType(array_type.dtype, 1))
+    item_pointer = context.get_value_type(array_type.dtype).as_pointer()
+    return builder.load(builder.bitcast(address, item_pointer))
 
 
 @_instruction
-def read(typing: Any, array: Any, at: Any, count: Any) -> Any:
-    """Return a constant ``count`` of a contiguous array's items, from the flat index ``at`` on."""
+def read(typing: Any, array: Any, start: Any, count: Any) -> Any:
+    """Return ``array.flat[start : start + count]``, for a contiguous array and a constant count."""
     if not isinstance(count, types.IntegerLiteral) or array.layout != "C":
         return None
-    kind = _Vector(array.dtype, count.literal_value)
+    vector_type = VectorType(array.dtype, count.literal_value)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature.args, arguments, kind), align=1)
+        array_value, start_value, _ = arguments
+        index = context.cast(builder, start_value, start, types.intp)
+        address = _address(context, builder, array, array_value, index, vector_type)
+        return builder.load(address, align=1)
 
-    return kind(array, at, count), emit
+    return vector_type(array, start, count), emit
 
 
 @_instruction
-def fetch_ahead(typing: Any, array: Any, at: Any) -> Any:
-    """Hint that a contiguous array will soon be read at ``at``, which may lie beyond its end."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(array)(context, builder, arguments[0]).data
-        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
-        hints = [cgutils.int32_t(hint) for hint in (0, 3, 1)]  # to read, from nearby, as data
-        kind = ir.FunctionType(ir.VoidType(), [address.type, *(hint.type for hint in hints)])
-        fetch = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
-        builder.call(fetch, [address, *hints])
-        return context.get_dummy_value()
-
-    return types.void(array, at), emit
-
-
-@_instruction
-def gather(typing: Any, array: Any, indices: Any, at: Any, count: Any) -> Any:
-    """Return ``array[indices[at : at + count]]``, for unsigned indices and a constant count."""
-    if not isinstance(count, types.IntegerLiteral) or {array.layout, indices.layout} != {"C"}:
-        return None
-    kind = _Vector(array.dtype, count.literal_value)
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        def item(of: int, at: Any, at_kind: Any) -> Any:
-            place, like = (signature.args[of], at_kind), signature.args[of].dtype
-            address = _address(context, builder, place, (arguments[of], at), _Vector(like, 1))
-            return builder.load(builder.bitcast(address, context.get_value_type(like).as_pointer()))
-
-        first = context.cast(builder, arguments[2], signature.args[2], types.intp)
-        found = ir.Constant(context.get_value_type(kind), ir.Undefined)
-        for lane in range(kind.count):
-            index = item(1, builder.add(first, first.type(lane)), types.intp)
-            value = item(0, index, indices.dtype)
-            found = builder.insert_element(found, value, cgutils.int32_t(lane))
-        return found
-
-    return kind(array, indices, at, count), emit
-
-
-@_instruction
-def write(typing: Any, array: Any, at: Any, vector: Any) -> Any:
-    """Store a vector in a contiguous array of its type, from the flat index ``at`` on."""
+def write(typing: Any, array: Any, start: Any, vector: Any) -> Any:
+    """Store a vector in a contiguous array of its type, from the flat index ``start`` on."""
     if vector.dtype != array.dtype or array.layout != "C":
         return None
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, signature.args, arguments, vector)
-        builder.store(arguments[2], address, align=1)
+        array_value, start_value, vector_value = arguments
+        index = context.cast(builder, start_value, start, types.intp)
+        address = _address(context, builder, array, array_value, index, vector)
+        builder.store(vector_value, address, align=1)
         return context.get_dummy_value()
 
-    return types.void(array, at, vector), emit
+    return types.void(array, start, vector), emit
+
+
+@_instruction
+def gather(typing: Any, array: Any, indices: Any, start: Any, count: Any) -> Any:
+    """Return ``array[indices[start : start + count]]``.
+
+    Both arrays must be contiguous, the indices unsigned, and the count a constant.
+    """
+    if not isinstance(count, types.IntegerLiteral) or array.layout != "C" or indices.layout != "C":
+        return None
+    vector_type = VectorType(array.dtype, count.literal_value)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array_value, indices_value, start_value, _ = arguments
+        first = context.cast(builder, start_value, start, types.intp)
+        gathered = ir.Constant(context.get_value_type(vector_type), ir.Undefined)
+        for lane in range(vector_type.count):
+            place = builder.add(first, first.type(lane))
+            index = _load_item(context, builder, indices, indices_value, place)
+            index = context.cast(builder, index, indices.dtype, types.intp)
+            item = _load_item(context, builder, array, array_value, index)
+            gathered = builder.insert_element(gathered, item, cgutils.int32_t(lane))
+        return gathered
+
+    return vector_type(array, indices, start, count), emit
+
+
+@_instruction
+def fetch_ahead(typing: Any, array: Any, index: Any) -> Any:
+    """Hint that a contiguous array will soon be read at an index, which may lie beyond its end."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array_value, index_value = arguments
+        data = context.make_array(array)(context, builder, array_value).data
+        address = builder.bitcast(builder.gep(data, [index_value]), cgutils.voidptr_t)
+        options = [cgutils.int32_t(code) for code in (_FOR_READING, _INTO_NEAREST_CACHE, _AS_DATA)]
+        operands = [address, *options]
+        function_type = ir.FunctionType(ir.VoidType(), [operand.type for operand in operands])
+        prefetch = builder.module.declare_intrinsic("llvm.prefetch", [address.type], function_type)
+        builder.call(prefetch, operands)
+        return context.get_dummy_value()
+
+    return types.void(array, index), emit
 
 
 @_instruction
 def filled(typing: Any, value: Any, count: Any) -> Any:
-    """Return a vector that holds one value a constant ``count`` of times."""
+    """Return a vector that holds one value in each of a constant ``count`` of lanes."""
     if not isinstance(count, types.IntegerLiteral):
         return None
-    kind = _Vector(types.unliteral(value), count.literal_value)
+    vector_type = VectorType(types.unliteral(value), count.literal_value)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _as_vector(context, builder, arguments[0], value, kind)
+        number, _ = arguments
+        return as_vector(context, builder, number, value, vector_type)
 
-    return kind(value, count), emit
+    return vector_type(value, count), emit
 
 
 @_instruction
 def widen(typing: Any, vector: Any, dtype: Any) -> Any:
     """Convert unsigned integers, each under 2^31, to a wider type. Floats stay as they are."""
-    is_float = isinstance(vector.dtype, types.Float)
-    kind = vector if is_float else _Vector(dtype.dtype, vector.count)
+    if isinstance(vector.dtype, types.Float):
+        wide_type = vector
+    else:
+        wide_type = VectorType(dtype.dtype, vector.count)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        if kind == vector:
-            return arguments[0]
-        if isinstance(kind.dtype, types.Integer):
-            return builder.zext(arguments[0], context.get_value_type(kind))
-        signed = builder.zext(arguments[0], ir.VectorType(cgutils.int32_t, vector.count))
-        return builder.sitofp(signed, context.get_value_type(kind))
+        narrow, _ = arguments
+        if wide_type == vector:
+            return narrow
+        if isinstance(wide_type.dtype, types.Integer):
+            return builder.zext(narrow, context.get_value_type(wide_type))
+        # Processors convert signed 32-bit integers to floats most readily.
+        signed = builder.zext(narrow, ir.VectorType(cgutils.int32_t, vector.count))
+        return builder.sitofp(signed, context.get_value_type(wide_type))
 
-    return kind(vector, dtype), emit
+    return wide_type(vector, dtype), emit
 
 
 @_instruction
 def where(typing: Any, condition: Any, chosen: Any, other: Any) -> Any:
-    """Choose lane by lane, as ``np.where`` does."""
+    """Choose lane by lane, as ``np.where`` does. One of the two choices may be a plain number."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        choices = _operands(context, builder, signature.args[1:], arguments[1:])
-        return builder.select(arguments[0], *choices)
+        condition_value, *choices = arguments
+        if_true, if_false = as_vectors(context, builder, (chosen, other), choices)
+        return builder.select(condition_value, if_true, if_false)
 
-    kind: Any = _shared_type(chosen, other)
-    return kind(condition, chosen, other), emit
+    vector_type: Any = shared_type(chosen, other)
+    return vector_type(condition, chosen, other), emit
 
 
 @_instruction
@@ -244,49 +218,63 @@ def multiply_add(typing: Any, left: Any, right: Any, term: Any) -> Any:
     """Return ``left * right + term`` for floats, in one step if the processor has one."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        operands = _operands(context, builder, signature.args, arguments)
-        return _call(builder, "llvm.fmuladd", *operands)
+        operands = as_vectors(context, builder, signature.args, arguments)
+        llvm_type = context.get_value_type(vector_type)
+        function_type = ir.FunctionType(llvm_type, [llvm_type] * len(operands))
+        name = f"llvm.fmuladd.v{vector_type.count}f64"
+        function = cgutils.get_or_insert_function(builder.module, function_type, name)
+        return builder.call(function, operands)
 
-    kind: Any = _shared_type(left, right, term)
-    return kind(left, right, term), emit
+    vector_type: Any = shared_type(left, right, term)
+    return vector_type(left, right, term), emit
 
 
 @_instruction
 def power_of_two(typing: Any, shifted: Any) -> Any:
-    """Return 2^k, given floats ``k + 1.5 * 2**52`` for integers k from -1022 to 1023."""
+    """Return 2^k, given floats ``k + 1.5 * 2**52`` for integers k from -1022 to 1023.
+
+    Such a float holds k in its lowest bits, from where it is moved into the exponent.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        (floats,) = arguments
         words = ir.VectorType(ir.IntType(64), shifted.count)
-        exponent = builder.add(builder.bitcast(arguments[0], words), words([1023] * shifted.count))
-        return builder.bitcast(
-            builder.shl(exponent, words([52] * shifted.count)), arguments[0].type
-        )
+        bias = words([_EXPONENT_BIAS] * shifted.count)
+        exponents = builder.add(builder.bitcast(floats, words), bias)
+        powers = builder.shl(exponents, words([_FRACTION_BITS] * shifted.count))
+        return builder.bitcast(powers, floats.type)
 
     return shifted(shifted), emit
 
 
 @_instruction
 def total(typing: Any, vector: Any) -> Any:
-    """Sum a vector of floats, by adding its halves."""
+    """Sum a vector of floats, by adding its two halves until one number is left."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        (value,), half = arguments, vector.count // 2
+        (sums,) = arguments
+        half = vector.count // 2
         while half:
             lanes = ir.VectorType(cgutils.int32_t, half)
-            halves = (lanes(list(range(first, first + half))) for first in (0, half))
-            value = builder.fadd(*(builder.shuffle_vector(value, value, one) for one in halves))
+            lower = builder.shuffle_vector(sums, sums, lanes(list(range(half))))
+            upper = builder.shuffle_vector(sums, sums, lanes(list(range(half, 2 * half))))
+            sums = builder.fadd(lower, upper)
             half //= 2
-        return builder.extract_element(value, cgutils.int32_t(0))
+        return builder.extract_element(sums, cgutils.int32_t(0))
 
     return vector.dtype(vector), emit
 
 
 @_instruction
 def as_bits(typing: Any, condition: Any) -> Any:
-    """Return a word with a bit set for each lane in which a comparison holds."""
+    """Return an integer with a bit set for each lane in which a comparison holds.
+
+    So ``if as_bits(x > 0)`` asks whether x is positive in any lane.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        bits = builder.bitcast(arguments[0], ir.IntType(condition.count))
+        (booleans,) = arguments
+        bits = builder.bitcast(booleans, ir.IntType(condition.count))
         return builder.zext(bits, ir.IntType(64))
 
     return types.uint64(condition), emit
