@@ -95,7 +95,7 @@ def test_the_lanes_settle_nearly_all_themselves(left_open, options, dimension, l
 @pytest.mark.parametrize("options", ["", "estimand=ate, correction=matched-linear", "neighbors=2"])
 @pytest.mark.parametrize("dimension", [1, 3])
 def test_lists_that_run_out_are_settled_elsewhere(monkeypatch, left_open, options, dimension):
-    monkeypatch.setattr(side_by_side, "_enough", lambda *_: 6)
+    monkeypatch.setattr(side_by_side, "_sufficient_length", lambda *_: 6)
     sample = random_sample(3, 300, dimension)
     scheme = ByArm(sample.n_control, sample.n_treated)
     assert_agrees(SideBySide, fit(sample, f"nearest({options})"), scheme, 70)

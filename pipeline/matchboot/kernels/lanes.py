@@ -1,8 +1,35 @@
-"""Rematching 32 resamples side by side, each in one lane of the processor's vector registers.
+"""Rematching 32 resamples side by side. The package's docstring defines the terms.
 
-Each focal unit has a list of its nearest candidates. A resample is only a count of copies for each
-unit, so one step down a list serves all lanes. The result is each candidate's use as a match, and
-the estimate is a sum of the outcomes weighted by it.
+A processor can work on 32 small numbers in one instruction. Each of the 32 places is a *lane*, and
+here each lane belongs to one resample. A *group* is 32 resamples. A resample is only a count of
+copies for each unit (see ``resampling.copies``), and all resamples share each focal unit's list of
+nearest candidates. So one step down a list serves a whole group.
+
+Here is one treated unit whose list is A, B, C, in three lanes. Its copies *wait* until they come
+to a candidate that their resample holds::
+
+                            lane 0   lane 1   lane 2
+    copies of the unit           2        1        0
+    copies of A                  1        0        3
+    copies of B                  0        2        1
+
+    step to A: uses of A        +2       +0       +0
+               still waiting     0        1        0
+    step to B: uses of B        +0       +1       +0
+               still waiting     0        0        0
+
+Asking whether any lane still waits takes time, so it is asked only after each *stride* of six
+steps. When all focal units are done, a resample's estimate is
+
+    sign * (sum_i c_i r_i - sum_j K_j r_j) / sum_i c_i,
+
+where i runs over the matched focal units, j over the candidates, c is the copies, r the residual,
+and K the uses of all copies of a candidate together. The sign is 1 if the treated are focal, and
+otherwise -1.
+
+The uses must add up to the matched copies. If they do not, a list ran out or a count overflowed.
+The difference is the resample's *lost* copies, and the caller rematches such a resample another
+way.
 """
 
 from typing import Any
@@ -10,33 +37,25 @@ from typing import Any
 import numpy as np
 
 from matchboot.compiled.algebra import regress
-from matchboot.compiled.jit import in_place, inlined, kernel
-from matchboot.compiled.vectors import (
-    WIDTH,
-    aligned,
-    as_bits,
-    filled,
-    multiply_add,
-    read,
-    where,
-    widen,
-    write,
-)
-from matchboot.core.arrays import LANES, Copies, Floats, Indices, Ints
-from matchboot.kernels.lists import as_steps, nearest_lists, single_steps
+from matchboot.compiled.jit import kernel
+from matchboot.compiled.vectors import aligned
+from matchboot.core.arrays import LANES, Copies, Floats, Indices
+from matchboot.kernels.lane_matching import DIFFERENCES, STRIDE, match_nearest, match_with_ties
+from matchboot.kernels.lists import as_steps, nearest_lists, steps_on_line
 from matchboot.matching.match_sets import Matching
-from matchboot.matching.search import Neighbors, widened
+from matchboot.matching.search import Neighbors
 from matchboot.models.correction import ArmFit, Correction, series_ridge
 
-STRIDE = 6  # steps down a list between two checks of whether any lane still lacks its match
-_LITTLE_USED = 24  # if no match is used more often in the sample, bytes seldom overflow
-_PART = 4 * WIDTH  # lanes whose sums fit in the registers
-_ALL_CHECKED = 1 << 17  # focal units
-SUMS = 3  # for each resample: see ``Side.add``
+_MOST_USES_FOR_BYTES = 24  # if no K in the sample is larger, K in a resample seldom passes 255
+_ALL_CHECKED = 1 << 17  # focal units, up to which a tie anywhere in a list rules out the steps
+_FLOAT_BYTES = 8
 
 
 class ArmMatcher:
-    """Matches the units of one arm to the arm ``pool``, from lists of ``length`` candidates."""
+    """Matches the units of one arm to the arm ``pool``, from lists of ``length`` candidates.
+
+    ``fit`` is the correction that was fitted to the pool's outcomes on the whole sample.
+    """
 
     def __init__(
         self,
@@ -47,236 +66,153 @@ class ArmMatcher:
         neighbors: int,
         length: int,
     ) -> None:
-        space, outcome, controls = matching.space, matching.outcome, matching.sample.n_control
-        arms = slice(0, controls), slice(controls, len(outcome))
-        self._space, self.arm, self._neighbors = space, pool, neighbors
-        self._pool, self._focal = arms[pool], arms[1 - pool]
-        self._residual = residual = outcome - fit.fitted
-        self._matching, self._length = matching, length + 1  # to show whether a tie goes on
-        self._steps = None  # the lists as offsets into a group's copies, if every match is single
-        if neighbors == 1 and space.reach == np.inf and len(space.row) == len(outcome):
-            self._steps = self._single_steps()
-        is_little_used = np.maximum.reduce(matching.uses[self._pool]) <= _LITTLE_USED
-        self._uses: Any = np.empty(0, np.uint8 if is_little_used else np.uint16)
-        self._basis, self._by_use = fit.basis, correction == "matched-linear"
+        space = matching.space
+        n_units = len(matching.outcome)
+        n_control = matching.sample.n_control
+        arms = (slice(0, n_control), slice(n_control, n_units))
+        self.pool = pool
+        self._pool_units = arms[pool]
+        self._focal_units = arms[1 - pool]
+        self._sign = 1 - 2 * pool
+        self._matching = matching
+        self._space = space
+        self._neighbors = neighbors
+        self._residual = matching.outcome - fit.fitted
+        self._length = length + 1  # the extra entry shows whether a tie goes on past the end
+
+        # If every focal unit has exactly one match, the lists are kept as steps (see ``as_steps``).
+        self._steps = None
+        if neighbors == 1 and space.reach == np.inf and len(space.row) == n_units:
+            self._steps = self._steps_unless_tied()
+        most_uses = np.maximum.reduce(matching.uses[self._pool_units])
+        uses_type = np.uint8 if most_uses <= _MOST_USES_FOR_BYTES else np.uint16
+        self._uses: Any = np.empty(0, uses_type)
+
+        self._basis = fit.basis
+        self._is_weighted_by_uses = correction == "matched-linear"
         self._ridge = series_ridge(fit) if correction == "series" else 0.0
-        if fit.basis is not None:  # the lower triangle of the regression's Gram matrix, and more
-            terms = np.column_stack([fit.basis, residual])[self._pool]
-            row, column = np.tril_indices(terms.shape[1])
-            self._products = np.ascontiguousarray((terms[:, row] * terms[:, column]).T)
-
-    @property
-    def _lists(self) -> Neighbors:
-        key = (self.arm, self._length)
-        return self._matching.shared.get(
-            (ArmMatcher, *key), lambda: nearest_lists(self._space, *key)
-        )
-
-    def _single_steps(self) -> Indices | None:
-        slack = self._space.slack[self._focal]
-        if self._space.z.shape[1] == 1:
-            # Among millions of distances a few tie by chance, and most of those are seldom reached.
-            checked = STRIDE if len(slack) > _ALL_CHECKED else self._length
-            return single_steps(self._space, self.arm, self._length, checked)
-        steps = np.empty((len(slack), self._length - 1), np.uint32)
-        return steps if as_steps(*self._lists, slack, self._length, steps) else None
+        if fit.basis is not None:
+            columns = np.column_stack([fit.basis, self._residual])[self._pool_units]
+            self._products = _pairwise_products(columns)
 
     @property
     def needs_only_presence(self) -> bool:
         """Whether the number of a candidate's copies makes no difference, once it has one."""
-        return self._steps is not None and (self._basis is None or self._by_use)
+        return self._steps is not None and (self._basis is None or self._is_weighted_by_uses)
 
-    def add(self, copies: Copies, out: Floats) -> None:
-        """Add to each resample's sum of matched differences, their number, and its lost copies.
+    def add(self, copies: Copies, sums: Floats) -> None:
+        """Rematch the resamples, and add this arm's part to their sums.
 
-        Copies are lost where a list ran out, and that resample's sums are then worthless.
+        ``copies`` has the shape (groups, units, LANES), and ``sums`` (groups, N_SUMS, LANES).
+        ``lane_matching`` names the sums. If copies were lost, the other sums are worthless.
         """
-        pool, focal, sign = self._pool, self._focal, 1 - 2 * self.arm
-        layout = (self._residual, focal.start, pool.start, sign)
-        if self._steps is not None:
-            kept = 1 if self._basis is None else len(copies)
-            if len(self._uses) != kept:
-                room = aligned(kept * (pool.stop - pool.start) * LANES * self._uses.itemsize // 8)
-                self._uses = room.view(self._uses.dtype).reshape(kept, -1, LANES)
-            matched, uses = copies, self._uses
-            _match_nearest(copies, self._steps, uses, *layout, out)
+        if self._steps is None:
+            matched, uses = self._match_with_ties(copies, sums)
         else:
-            space, (points, distances) = self._space, self._lists
-            search = (space.point, space.slack, space.reach, self._neighbors)
-            matched, uses = _match_with_ties(copies, points, distances, *search, *layout, out)
-        if (basis := self._basis) is not None:
-            uses = uses.astype(np.float64, copy=False)
-            imbalance = basis[focal].T @ matched[:, focal] - basis[pool].T @ uses
-            moments = self._products @ (uses if self._by_use else copies[:, pool])
-            out[:, 0] -= sign * _corrections(imbalance, moments, self._ridge)
+            matched = copies
+            uses = self._match_nearest(self._steps, copies, sums)
+        if self._basis is not None:
+            bias = self._refitted_bias(self._basis, copies, matched, uses)
+            sums[:, DIFFERENCES] -= self._sign * bias
+
+    def _lists(self) -> Neighbors:
+        """Return the lists, which estimators that share this matching make only once."""
+        return self._matching.shared.get(
+            (ArmMatcher, self.pool, self._length),
+            lambda: nearest_lists(self._space, self.pool, self._length),
+        )
+
+    def _steps_unless_tied(self) -> Indices | None:
+        slack = self._space.slack[self._focal_units]
+        if self._space.z.shape[1] == 1:
+            # Among millions of distances a few tie by chance, mostly too far down to be reached.
+            n_checked = STRIDE if len(slack) > _ALL_CHECKED else self._length
+            return steps_on_line(self._space, self.pool, self._length, n_checked)
+        lists = self._lists()
+        steps = np.empty((len(slack), self._length - 1), np.uint32)
+        is_free_of_ties = as_steps(lists.point, lists.distance, slack, self._length, steps)
+        return steps if is_free_of_ties else None
+
+    def _match_nearest(self, steps: Indices, copies: Copies, sums: Floats) -> Any:
+        """Add to the sums, and return the uses. Only a regression needs those of every group."""
+        n_groups_kept = 1 if self._basis is None else len(copies)
+        if len(self._uses) != n_groups_kept:
+            n_candidates = self._pool_units.stop - self._pool_units.start
+            n_bytes = n_groups_kept * n_candidates * LANES * self._uses.itemsize
+            room = aligned(n_bytes // _FLOAT_BYTES)
+            self._uses = room.view(self._uses.dtype).reshape(n_groups_kept, -1, LANES)
+        first_focal = self._focal_units.start
+        first_pool = self._pool_units.start
+        match_nearest(
+            copies, steps, self._uses, self._residual, first_focal, first_pool, self._sign, sums
+        )
+        return self._uses
+
+    def _match_with_ties(self, copies: Copies, sums: Floats) -> tuple[Copies, Floats]:
+        """Add to the sums, and return the copies that found a match, and the uses."""
+        lists = self._lists()
+        return match_with_ties(
+            copies,
+            lists.point,
+            lists.distance,
+            self._space.point,
+            self._space.slack,
+            self._space.reach,
+            self._neighbors,
+            self._residual,
+            self._focal_units.start,
+            self._pool_units.start,
+            self._sign,
+            sums,
+        )
+
+    def _refitted_bias(self, basis: Floats, copies: Copies, matched: Copies, uses: Any) -> Floats:
+        """Return d'b for each resample, shape (groups, LANES).
+
+        With x a row of ``basis``, d = sum_i c_i x_i - sum_j K_j x_j is the imbalance that matching
+        leaves. b is from the regression of the pool's residuals on x in the resample.
+        """
+        focal = self._focal_units
+        pool = self._pool_units
+        uses = uses.astype(np.float64, copy=False)
+        imbalance = basis[focal].T @ matched[:, focal] - basis[pool].T @ uses
+        weights = uses if self._is_weighted_by_uses else copies[:, pool]
+        return _solve_and_apply(imbalance, self._products @ weights, self._ridge)
 
 
-@in_place
-def _match_nearest(
-    copies: Copies,
-    steps: Indices,
-    uses: Any,
-    residual: Floats,
-    first_focal: int,
-    first_pool: int,
-    sign: int,
-    out: Floats,
-) -> None:
-    """Pass the copies of each focal unit down its list, to the first candidate that is present.
+def _pairwise_products(columns: Floats) -> Floats:
+    """Return the product of each pair of columns, shape (pairs, units).
 
-    ``uses`` has room for one group, or for all. It loses copies if it overflows.
+    The pairs run through the lower triangle, row by row. With the columns [X, r], a weighted sum
+    over the units then gives the lower triangle of X'WX, followed by X'Wr.
     """
-    kept, pool, _ = uses.shape
-    for group in range(len(copies)):
-        held, used = group * copies.shape[1] * LANES, (group % kept * pool - first_pool) * LANES
-        for unit in range(first_pool, first_pool + pool):
-            write(uses, used + unit * LANES, filled(uses.dtype.type(0), LANES))
-        for row in range(len(steps)):
-            waiting = widen(read(copies, held + (first_focal + row) * LANES, LANES), uses.dtype)
-            for start in range(0, steps.shape[1], STRIDE):
-                for rank in range(STRIDE):
-                    at = steps[row, np.uint64(start + rank)]
-                    is_present, before = (
-                        read(copies, held + at, LANES) > 0,
-                        read(uses, used + at, LANES),
-                    )
-                    write(uses, used + at, where(is_present, before + waiting, before))
-                    waiting = where(is_present, 0, waiting)
-                if not as_bits(waiting > 0):
-                    break
-        _add_sums(copies, uses, group, residual, first_focal, first_pool, sign, out)
+    first, second = np.tril_indices(columns.shape[1])
+    return np.ascontiguousarray((columns[:, first] * columns[:, second]).T)
 
 
 @kernel
-def _match_with_ties(
-    copies: Copies,
-    points: Ints,
-    distances: Floats,
-    point: Ints,
-    slack: Floats,
-    reach: float,
-    neighbors: int,
-    residual: Floats,
-    first_focal: int,
-    first_pool: int,
-    sign: int,
-    out: Floats,
-) -> tuple[Copies, Floats]:
-    """Return the copies that found a match, and the uses: with ties, neighbours and a caliper."""
-    groups, units = len(copies), copies.shape[1]
-    pool = first_focal if first_focal else units - first_pool
-    matched = np.empty_like(copies)
-    uses = aligned(groups * pool * LANES).reshape(groups, pool, LANES)
-    counts, at_point = aligned(len(slack) * LANES), aligned(len(slack) * LANES)
-    for group in range(groups):
-        held, available = group * units * LANES, filled(0.0, LANES)
-        for at in range(len(counts)):
-            counts[at] = at_point[at] = 0.0
-        for unit in range(units):
-            own, at = (
-                widen(read(copies, held + unit * LANES, LANES), np.float64),
-                point[unit] * LANES,
-            )
-            write(counts, at, read(counts, at, LANES) + own)
-            if first_pool <= unit < first_pool + pool:
-                available += own
-        for row in range(len(points)):
-            source = point[first_focal] + row
-            search = (slack[source], reach, neighbors)
-            _share(points, distances, row, source, counts, search, at_point)
-        for unit in range(units):
-            own = read(copies, held + unit * LANES, LANES)
-            value = read(at_point, point[unit] * LANES, LANES)
-            if first_pool <= unit < first_pool + pool:
-                # With too few candidates, NaN sends the resample to the general path.
-                use = where(available < neighbors, np.nan, value * widen(own, np.float64))
-                write(uses, (group * pool + unit - first_pool) * LANES, use)
-            else:
-                write(matched, held + unit * LANES, where(value > 0.0, own, 0))
-        _add_sums(matched, uses, group, residual, first_focal, first_pool, sign, out)
-    return matched, uses
+def _solve_and_apply(imbalance: Floats, moments: Floats, ridge: float) -> Floats:
+    """Solve each resample's regression, and return imbalance times slopes; NaN if collinear.
 
-
-@inlined
-def _share(
-    points: Ints,
-    distances: Floats,
-    row: int,
-    source: int,
-    counts: Floats,
-    search: tuple[float, float, int],
-    out: Floats,
-) -> None:
-    """Do as ``search.walk`` does for one point, in all lanes.
-
-    ``out`` gets the size of the match set at the source, and the use of one copy at each match.
+    ``imbalance`` has the shape (groups, terms, LANES), and the result (groups, LANES). ``moments``,
+    shape (groups, pairs, LANES), holds the weighted sums of ``_pairwise_products``.
     """
-    (slack, reach, neighbors), own = search, read(counts, source * LANES, LANES)
-    radius = where(own > 0.0, filled(min(widened(reach, slack), 1e300), LANES), -1.0)
-    size, depth = filled(0.0, LANES), 0
-    while depth < points.shape[1] and as_bits(radius >= distances[row, depth]):
-        there = read(counts, points[row, depth] * LANES, LANES)
-        size += where(radius >= distances[row, depth], there, 0.0)
-        tie = widened(distances[row, depth], slack)
-        radius = where(size >= neighbors, where(radius < tie, radius, tie), radius)
-        depth += 1
-    ran_out = radius >= distances[row, -1]
-    write(out, source * LANES, where(ran_out, filled(1.0, LANES), size))
-    share = where(ran_out, 0.0, where(size > 0.0, own / size, 0.0))
-    for rank in range(depth):
-        at = points[row, rank] * LANES
-        write(out, at, read(out, at, LANES) + where(radius >= distances[row, rank], share, 0.0))
-
-
-@inlined
-def _add_sums(
-    matched: Copies,
-    uses: Any,
-    group: int,
-    residual: Floats,
-    first_focal: int,
-    first_pool: int,
-    sign: int,
-    out: Floats,
-) -> None:
-    """Add each lane's differences, its matched copies, and its lost ones: matched but not used."""
-    units, pool = matched.shape[1], uses.shape[1]
-    for lane in range(0, LANES, _PART):
-        at = (group * units + first_focal) * LANES + lane
-        own, count = _weighted(matched, at, residual, first_focal, units - pool)
-        at = group % len(uses) * pool * LANES + lane
-        other, used = _weighted(uses, at, residual, first_pool, pool)
-        at = group * SUMS * LANES + lane
-        write(out, at, read(out, at, _PART) + (own - other) * sign)
-        write(out, at + LANES, read(out, at + LANES, _PART) + count)
-        write(out, at + 2 * LANES, read(out, at + 2 * LANES, _PART) + (count - used))
-
-
-@inlined
-def _weighted(weights: Any, start: int, values: Floats, first: int, count: int) -> Any:
-    """Return, in some lanes, the weighted sum of some values, and the sum of the weights."""
-    total, mass = filled(0.0, _PART), widen(read(weights, start, _PART), np.uint32) * 0
-    for at in range(count):
-        weight = widen(read(weights, start + at * LANES, _PART), np.uint32)
-        total = multiply_add(widen(weight, np.float64), values[np.uint64(first + at)], total)
-        mass += weight
-    return total, widen(mass, np.float64)
-
-
-@kernel
-def _corrections(imbalance: Floats, moments: Floats, ridge: float) -> Floats:
-    """Solve each resample's regression, and apply it to the imbalance. NaN if it is collinear."""
-    groups, terms, _ = imbalance.shape
-    out, gram, slopes = np.empty((groups, LANES)), np.empty((terms, terms)), np.empty(terms)
-    for resample in range(out.size):
-        group, lane, at = resample // LANES, resample % LANES, 0
-        for row in range(terms):
+    n_groups, n_terms, _ = imbalance.shape
+    bias = np.empty((n_groups, LANES))
+    gram = np.empty((n_terms, n_terms))
+    slopes = np.empty(n_terms)
+    for resample in range(bias.size):
+        group = resample // LANES
+        lane = resample % LANES
+        pair = 0
+        for row in range(n_terms):
             for column in range(row + 1):
-                gram[row, column] = moments[group, at, lane]
-                at += 1
-        for row in range(terms):
-            slopes[row] = moments[group, at + row, lane]
-        out[group, lane] = np.nan if regress(gram, slopes, ridge) else 0.0
-        for row in range(terms):
-            out[group, lane] += imbalance[group, row, lane] * slopes[row]
-    return out
+                gram[row, column] = moments[group, pair, lane]
+                pair += 1
+        for term in range(n_terms):
+            slopes[term] = moments[group, pair + term, lane]
+        n_aliased = regress(gram, slopes, ridge)
+        bias[group, lane] = np.nan if n_aliased else 0.0
+        for term in range(n_terms):
+            bias[group, lane] += imbalance[group, term, lane] * slopes[term]
+    return bias

@@ -10,62 +10,92 @@ from matchboot.core.arrays import Floats, Indices, Ints
 from matchboot.matching.space import Space
 
 
-class Spread(NamedTuple):
-    """The sample's correction, and how a resample fits it again."""
+class StandardErrorInputs(NamedTuple):
+    """The sample's correction, and how a resample fits it again.
+
+    The fields that ``RematchInputs`` also has mean the same, but a constant counts as a term here.
+    """
 
     space: Space
-    basis: Floats  # arm x point x term
-    terms: Ints  # of each arm's regression; 0 if it has none
-    ridge: Floats  # of each arm
-    by_use: bool  # whether the regression is weighted by K
-    residual: Floats  # each unit's outcome, less the sample's fit of its own arm
-    shift: Floats  # each unit's fitted effect
-    leverage_adjustment: Floats  # the share by which each unit's residual is enlarged
+    basis: Floats  # shape (2, points, most terms)
+    n_terms: Ints  # shape (2,)
+    ridge: Floats  # shape (2,)
+    is_weighted_by_uses: bool
+    residual: Floats  # shape (units,)
+    fitted_effect: Floats  # shape (units,)
+    leverage_adjustment: Floats  # shape (units,): the share by which a residual is enlarged
 
 
 @kernel
 def standard_error(
-    spread: Spread, resample: Indices, size: Ints, uses: Floats, estimate: float
+    inputs: StandardErrorInputs, resample: Indices, set_size: Ints, uses: Floats, estimate: float
 ) -> float:
     """Return the root of the sum of squared contributions, as ``NearestFit`` defines them.
 
-    For each point, ``size`` is that of its match set and ``uses`` is K for one unit there.
+    They are the terms of the estimate's linear form (Otsu and Rai 2017). Copy i has
+
+        p_i = s_i (f_i e'_i + (K_i + (K_i + f_i) a_i) e_i) + f_i (t_i - estimate),
+
+    where s is 1 if treated and otherwise -1, f is 1 for a matched focal unit and otherwise 0, K is
+    the uses, a the leverage adjustment, and t the sample's fitted effect. e and e' are the
+    residual, less the change that refitting makes to the fit of the unit's own arm and of the other
+    arm. With n = sum_i f_i and m = sum_i p_i / n, the SE is sqrt(sum_i (p_i - f_i m)^2) / n.
+
+    ``set_size`` and ``uses``, shape (points,), are those of ``rematch_loop.PointArrays``.
     """
-    basis, terms, points = spread.basis, spread.terms, spread.space.point
-    change = _change_in_coefficients(spread, resample, uses)
-    total = among_focal = squares = matched = 0.0
+    basis = inputs.basis
+    n_terms = inputs.n_terms
+    point_of_unit = inputs.space.point
+    change = _change_in_coefficients(inputs, resample, uses)
+    total = 0.0
+    focal_total = 0.0
+    sum_of_squares = 0.0
+    n_matched = 0.0
     for unit in resample:
-        point = points[unit]
-        arm, focal = int(point >= spread.space.first_treated), 1.0 * (size[point] > 0)
-        own = other = spread.residual[unit]
-        for term in range(terms[arm]):
-            own -= basis[arm, point, term] * change[arm, term]
-        for term in range(terms[1 - arm]):
-            other -= basis[1 - arm, point, term] * change[1 - arm, term]
-        as_match = uses[point] + (uses[point] + focal) * spread.leverage_adjustment[unit]
-        part = (2 * arm - 1) * (focal * other + as_match * own)
-        part += focal * (spread.shift[unit] - estimate)
-        total, among_focal = total + part, among_focal + focal * part
-        squares, matched = squares + part * part, matched + focal
-    mean = total / matched
-    return float(np.sqrt(max(squares - 2 * mean * among_focal + matched * mean**2, 0.0)) / matched)
+        point = point_of_unit[unit]
+        arm = int(point >= inputs.space.first_treated)
+        is_matched = 1.0 * (set_size[point] > 0)  # f
+        same_arm_residual = inputs.residual[unit]
+        other_arm_residual = inputs.residual[unit]
+        for term in range(n_terms[arm]):
+            same_arm_residual -= basis[arm, point, term] * change[arm, term]
+        for term in range(n_terms[1 - arm]):
+            other_arm_residual -= basis[1 - arm, point, term] * change[1 - arm, term]
+
+        sign = 2 * arm - 1
+        adjusted_uses = uses[point] + (uses[point] + is_matched) * inputs.leverage_adjustment[unit]
+        contribution = sign * (is_matched * other_arm_residual + adjusted_uses * same_arm_residual)
+        contribution += is_matched * (inputs.fitted_effect[unit] - estimate)
+        total += contribution
+        focal_total += is_matched * contribution
+        sum_of_squares += contribution * contribution
+        n_matched += is_matched
+    mean = total / n_matched
+    centered_squares = sum_of_squares - 2 * mean * focal_total + n_matched * mean**2
+    return float(np.sqrt(max(centered_squares, 0.0)) / n_matched)
 
 
 @kernel
-def _change_in_coefficients(spread: Spread, resample: Indices, uses: Floats) -> Floats:
-    """Regress each arm's residuals on its basis."""
-    basis, points = spread.basis, spread.space.point
-    change = np.zeros((2, basis.shape[2]))
+def _change_in_coefficients(inputs: StandardErrorInputs, resample: Indices, uses: Floats) -> Floats:
+    """Return the resample's coefficients less the sample's, shape (2, most terms).
+
+    They are the coefficients of the regression of each arm's residuals on its basis.
+    """
+    basis = inputs.basis
+    point_of_unit = inputs.space.point
+    change = np.zeros((2, basis.shape[2]))  # it holds X'Wr until ``regress`` solves for it
     for arm in range(2):
-        terms = spread.terms[arm]
-        gram = np.zeros((terms, terms))
+        n_terms = inputs.n_terms[arm]
+        gram = np.zeros((n_terms, n_terms))
         for unit in resample:
-            point = points[unit]
-            if (point >= spread.space.first_treated) == arm:
-                for term in range(terms):
-                    weighted = (uses[point] if spread.by_use else 1.0) * basis[arm, point, term]
-                    change[arm, term] += weighted * spread.residual[unit]
-                    for other in range(term + 1):
-                        gram[term, other] += weighted * basis[arm, point, other]
-        regress(gram, change[arm][:terms], spread.ridge[arm])
+            point = point_of_unit[unit]
+            is_treated = point >= inputs.space.first_treated
+            if is_treated == arm:
+                for term in range(n_terms):
+                    fitting_weight = uses[point] if inputs.is_weighted_by_uses else 1.0
+                    weighted_term = fitting_weight * basis[arm, point, term]
+                    change[arm, term] += weighted_term * inputs.residual[unit]
+                    for other_term in range(term + 1):
+                        gram[term, other_term] += weighted_term * basis[arm, point, other_term]
+        regress(gram, change[arm][:n_terms], inputs.ridge[arm])
     return change

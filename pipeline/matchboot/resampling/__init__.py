@@ -1,1 +1,7 @@
-"""Resampling schemes. A scheme only says which units a resample holds."""
+"""Drawing resamples, and repeating a fit on them.
+
+A *scheme* (``base.Scheme``) only says which units each resample holds. A *backend*
+(``repeat.ResampleBackend``) turns resamples into estimates. So every scheme works with every
+estimator. ``strata``, ``clusters`` and ``given`` hold the schemes, and ``copies`` puts resamples
+in the form that the quickest backend reads.
+"""

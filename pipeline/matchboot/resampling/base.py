@@ -10,23 +10,33 @@ from matchboot.compiled.jit import kernel
 from matchboot.core.arrays import LANES, Bools, Indices, Ints
 from matchboot.core.sample import Sample
 
-BATCH = 1 << 18  # units drawn at once: they stay in the processor's cache, and bound the memory
+BATCH = 1 << 18
+"""How many units are drawn at once. So few stay in the processor's cache, and bound the memory."""
+
+_HUGE_RESAMPLES_PER_BATCH = 4  # for resamples that each hold more than ``BATCH`` units
 
 
 class Resamples(NamedTuple):
     """Resamples of any sizes, end to end: number r is ``units[starts[r]:starts[r + 1]]``.
 
-    A unit is a position in the fit's own order of the sample, which has the controls first.
+    A *unit* here is a position in the fit's own order of the sample, which has the controls first.
+    The sample's row for it is ``fit.order[unit]``. For example, the two resamples (0, 0, 3) and
+    (1, 2) have ``units = [0, 0, 3, 1, 2]`` and ``starts = [0, 3, 5]``.
     """
 
-    units: Indices
-    starts: Ints
+    units: Indices  # shape (sum of the sizes,)
+    starts: Ints  # shape (number of resamples + 1,)
+
+    @property
+    def n_resamples(self) -> int:
+        return len(self.starts) - 1
 
     def where(self, is_chosen: Bools) -> "Resamples":
-        """Return some of the resamples."""
+        """Return the resamples for which ``is_chosen``, shape (resamples,), is true."""
         sizes = np.diff(self.starts)
         units = self.units[np.repeat(is_chosen, sizes)]
-        return Resamples(units, np.r_[0, np.cumsum(sizes[is_chosen])])
+        starts = np.r_[0, np.cumsum(sizes[is_chosen])]
+        return Resamples(units, starts)
 
 
 def equal_sized(units: Indices) -> Resamples:
@@ -37,46 +47,57 @@ def equal_sized(units: Indices) -> Resamples:
 @kernel
 def largest_size(resamples: Resamples) -> int:
     """Return the number of units in the largest resample."""
-    most = 0
-    for row in range(len(resamples.starts) - 1):
-        most = max(most, resamples.starts[row + 1] - resamples.starts[row])
-    return most
+    starts = resamples.starts
+    largest = 0
+    for resample in range(len(starts) - 1):
+        largest = max(largest, starts[resample + 1] - starts[resample])
+    return largest
 
 
 def positions(order: Ints) -> Indices:
-    """Return the position of each of the sample's rows in ``order``."""
+    """Return the position in ``order`` of each of the sample's rows: the inverse permutation."""
     inverse = np.empty(len(order), dtype=np.uint32)
     inverse[order] = np.arange(len(order))
     return inverse
 
 
 class Scheme(ABC):
-    """Describes resamples, and draws them. A fast path that knows a scheme may draw them itself."""
+    """Describes resamples, and draws them. A fast path that knows a scheme may draw them itself.
+
+    A subclass must give ``size`` and ``draw``. ``clusters.ByCluster`` is a short example.
+    """
 
     @property
     @abstractmethod
     def size(self) -> int:
-        """The units in a resample; on average, if that varies."""
+        """The number of units in a resample, or its average if it varies."""
 
     @property
     def controls(self) -> int | None:
-        """How many controls every resample starts with, if the rest are all treated."""
+        """How many controls every resample starts with, if the rest of it is all treated."""
         return None
 
     @property
     def keeps_controls(self) -> bool:
-        """Whether the sample's own controls complete each resample."""
+        """Whether only the treated are drawn, and the sample's controls complete each resample."""
         return False
 
     @property
     def batch(self) -> int:
-        """How many resamples to hand out at once: whole groups of lanes, if memory allows."""
+        """How many resamples to hand out at once.
+
+        If memory allows, it is a multiple of ``LANES``, which some kernels rematch together.
+        """
         if self.size > BATCH:
-            return 4
-        return LANES * max(BATCH // (LANES * self.size), 1)
+            return _HUGE_RESAMPLES_PER_BATCH
+        n_groups = max(BATCH // (LANES * self.size), 1)
+        return LANES * n_groups
 
     @abstractmethod
     def draw(
         self, sample: Sample, order: Ints, count: int, rng: np.random.Generator
     ) -> Iterator[Resamples]:
-        """Yield ``count`` resamples in batches, each valid until the next is drawn."""
+        """Yield ``count`` resamples in batches. Drawing a batch may overwrite the one before.
+
+        ``order`` is the fit's order of the sample's rows, and the resamples hold positions in it.
+        """

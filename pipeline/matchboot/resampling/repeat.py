@@ -1,4 +1,9 @@
-"""Repeating an estimator on resamples: by the first fast path that applies, or by a plain loop."""
+"""Repeating an estimator on resamples: by the first fast path that applies, or by a plain loop.
+
+The plain loop defines the result. It calls ``Fit.on_resample`` once for each resample, and works
+for every estimator. A *fast path* gives the same estimates sooner, for the fits and schemes that it
+knows. Tests compare every fast path with the plain loop.
+"""
 
 import inspect
 import numbers
@@ -20,7 +25,7 @@ from matchboot.resampling.base import Resamples, Scheme
 
 
 class Repeatable(Protocol):
-    """What is needed here of an estimator's ``Fit``."""
+    """What this module needs of an estimator's ``Fit``, which it may not import."""
 
     estimator: Any
     sample: Sample
@@ -40,13 +45,13 @@ class ResampleRequest(NamedTuple):
     """What to compute on which resamples."""
 
     scheme: Scheme
-    refit: bool = True  # whether a propensity score is fitted again
+    refit: bool = True  # whether a propensity score is fitted again on each resample
     se: bool = False  # whether the estimator's own SE on each resample is wanted too
-    se_of: Callable[[Any], float] | None = None  # another SE in its place, which no fast path has
+    se_of: Callable[[Any], float] | None = None  # gives another SE of a fit; no fast path has one
 
 
 class Repeats(NamedTuple):
-    """A value for each resample; NaN where it gives none."""
+    """The results on the resamples, each of shape (resamples,). NaN marks a failed resample."""
 
     estimates: Floats
     ses: Floats | None = None
@@ -55,35 +60,39 @@ class Repeats(NamedTuple):
 class ResampleBackend(ABC):
     """A way to answer a request. A subclass in any file of ``estimators.fast`` is a fast path."""
 
-    rank: ClassVar[int]  # of the fast paths that apply, the lowest runs
+    rank: ClassVar[int]  # of the fast paths that apply, the one with the lowest rank runs
 
     @staticmethod
     @abstractmethod
     def applies(fit: Repeatable, request: ResampleRequest) -> bool:
-        """Whether it can give what ``PlainLoop`` would."""
+        """Whether this backend can give what ``PlainLoop`` would, for this fit and request."""
 
     def __init__(self, fit: Repeatable, request: ResampleRequest, rng: np.random.Generator) -> None:
-        self.fit, self.request, self.rng = fit, request, rng
+        self.fit = fit
+        self.request = request
+        self.rng = rng
 
     @abstractmethod
     def on(self, resamples: Resamples) -> Repeats:
-        """Repeat the estimator on one batch."""
+        """Repeat the estimator on one batch of resamples."""
 
     def run(self, count: int) -> Repeats:
         """Draw the resamples and repeat the estimator. Override this to draw inside a kernel."""
-        scheme, fit = self.request.scheme, self.fit
-        return self.on_all(scheme.draw(fit.sample, fit.order, count, self.rng), count)
+        batches = self.request.scheme.draw(self.fit.sample, self.fit.order, count, self.rng)
+        return self.on_all(batches, count)
 
     def on_all(self, batches: Iterable[Resamples], count: int) -> Repeats:
         """Repeat the estimator on batches that hold ``count`` resamples in all."""
-        estimates, ses = np.empty(count), np.empty(count) if self.request.se else None
-        with CountedLoop("resampling", count) as step:
+        estimates = np.empty(count)
+        ses = np.empty(count) if self.request.se else None
+        with CountedLoop("resampling", count) as progress:
             for batch in batches:
-                found, places = self.on(batch), slice(step.done, step.done + len(batch.starts) - 1)
-                estimates[places] = found.estimates
+                repeats = self.on(batch)
+                places = slice(progress.done, progress.done + batch.n_resamples)
+                estimates[places] = repeats.estimates
                 if ses is not None:
-                    ses[places] = found.ses
-                step.advance(len(batch.starts) - 1)
+                    ses[places] = repeats.ses
+                progress.advance(batch.n_resamples)
         return Repeats(estimates, ses)
 
 
@@ -95,39 +104,47 @@ class PlainLoop(ResampleBackend):
         return True
 
     def run(self, count: int) -> Repeats:
-        with jit_mode("compile"):  # which so many fits repay
+        # Compile even for a small sample, because the loop fits many times.
+        with jit_mode("compile"):
             return super().run(count)
 
     def on(self, resamples: Resamples) -> Repeats:
-        fit, (scheme, refit, wants_se, se_of) = self.fit, self.request
-        order, values = fit.order, np.full((2, len(resamples.starts) - 1), np.nan)
-        kept = order[: fit.sample.n_control if scheme.keeps_controls else 0]
-        keeps_score = not refit and "score" in fit.estimator.__capabilities__.provides
+        fit = self.fit
+        request = self.request
+        order = fit.order
+        n_kept = fit.sample.n_control if request.scheme.keeps_controls else 0
+        kept_rows = order[:n_kept]
+        keeps_score = not request.refit and "score" in fit.estimator.__capabilities__.provides
+        se_of = request.se_of or own_se
+
+        estimates = np.full(resamples.n_resamples, np.nan)
+        ses = np.full(resamples.n_resamples, np.nan)
         spans = list(pairwise(resamples.starts.tolist()))
-        for at, (start, stop) in enumerate(counting(spans, "resampling")):
-            rows = np.concatenate([kept, order[resamples.units[start:stop]]])
+        for number, (start, stop) in enumerate(counting(spans, "resampling")):
+            rows = np.concatenate([kept_rows, order[resamples.units[start:stop]]])
             resample = fit.sample.take(rows)
             if keeps_score and fit.score is not None:
                 resample.score = fit.score[rows]
             try:
                 fit.estimator.check_arms(resample.n_control, resample.n_treated)
-                again = fit.on_resample(resample, rows, self.rng)
-                values[0, at] = again.estimate
-                if wants_se:
-                    values[1, at] = (se_of or own_se)(again)
+                resample_fit = fit.on_resample(resample, rows, self.rng)
+                estimates[number] = resample_fit.estimate
+                if request.se:
+                    ses[number] = se_of(resample_fit)
             except Unworkable:
-                continue
-        return Repeats(values[0], values[1])
+                continue  # what could not be computed stays NaN
+        return Repeats(estimates, ses)
 
 
 @cache
 def fast_paths() -> list[type[ResampleBackend]]:
     """Return the fast paths, in the order in which they are tried."""
-    classes = (one for one in definitions("matchboot.estimators.fast") if isinstance(one, type))
-    found = {
-        one for one in classes if issubclass(one, ResampleBackend) and not inspect.isabstract(one)
-    }
-    return sorted(found - {PlainLoop}, key=lambda path: (path.rank, path.__name__))
+    paths = set()
+    for definition in definitions("matchboot.estimators.fast"):
+        is_backend = isinstance(definition, type) and issubclass(definition, ResampleBackend)
+        if is_backend and not inspect.isabstract(definition) and definition is not PlainLoop:
+            paths.add(definition)
+    return sorted(paths, key=lambda path: (path.rank, path.__name__))
 
 
 def path_for(
@@ -135,10 +152,11 @@ def path_for(
 ) -> ResampleBackend:
     """Return the quickest way to answer a request."""
     if request.se:
-        own_se(fit)
-    for path in () if request.se_of else fast_paths():
-        if path.applies(fit, request):
-            return path(fit, request, rng)
+        own_se(fit)  # refuses an estimator that has no SE, before anything is drawn
+    if request.se_of is None:
+        for path in fast_paths():
+            if path.applies(fit, request):
+                return path(fit, request, rng)
     return PlainLoop(fit, request, rng)
 
 
@@ -150,7 +168,7 @@ def repeat(
 
 
 def own_se(fit: Repeatable) -> float:
-    """Return the estimator's own standard error, or say how to give it one."""
+    """Return the estimator's own standard error. Raise ``Unworkable`` if it has no valid one."""
     if fit.se is None:
         raise Unworkable(
             "not-applicable",

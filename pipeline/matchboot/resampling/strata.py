@@ -1,4 +1,8 @@
-"""Resamples of a fixed size: by arm, from both arms pooled, or of the treated only."""
+"""Resamples of a fixed size: by arm, from both arms pooled, or of the treated only.
+
+A *stratum* here is a run of units, in the fit's order, from which a fixed number are drawn. It is
+one arm or the whole sample, and has nothing to do with the strata of exact matching.
+"""
 
 from abc import abstractmethod
 from collections.abc import Iterator
@@ -23,13 +27,16 @@ class Stratum(NamedTuple):
 
 @dataclass(frozen=True)
 class Stratified(Scheme):
-    """Each stratum has its own random stream, so the size of a batch changes no draw."""
+    """A scheme that draws a fixed number of units from each stratum.
+
+    Each stratum has its own random stream, so the size of a batch changes no draw.
+    """
 
     with_replacement: bool = field(default=True, kw_only=True)
 
     @abstractmethod
     def strata(self, sample: Sample) -> list[Stratum]:
-        """Say what to draw from, in the order in which a resample holds it."""
+        """Return the strata, in the order in which a resample holds their units."""
 
     def draw(
         self, sample: Sample, order: Ints, count: int, rng: np.random.Generator
@@ -38,25 +45,32 @@ class Stratified(Scheme):
         return self.draw_from(new_streams(rng, len(strata)), strata, count)
 
     def draw_from(self, streams: Words, strata: list[Stratum], count: int) -> Iterator[Resamples]:
-        """Like ``draw``, from the strata's streams."""
-        batch = min(count, self.batch)
-        units = np.empty((batch, self.size), dtype=np.uint32)
+        """Do as ``draw`` does, from random streams, shape (strata, 4), that the caller made."""
+        batch_size = min(count, self.batch)
+        buffer = np.empty((batch_size, self.size), dtype=np.uint32)
+        pools = []  # each stratum's units, which drawing without replacement keeps shuffling
         if not self.with_replacement:
-            pools = [np.arange(first, first + n, dtype=np.uint32) for first, n, _ in strata]
-        for done in range(0, count, batch):
-            part, start = units[: count - done], 0
-            for at, (first, n, draws) in enumerate(strata):
+            for stratum in strata:
+                end = stratum.first + stratum.units
+                pools.append(np.arange(stratum.first, end, dtype=np.uint32))
+
+        for n_done in range(0, count, batch_size):
+            units = buffer[: count - n_done]  # a row for each resample
+            start = 0
+            for number, stratum in enumerate(strata):
+                stream = streams[number]
+                stop = start + stratum.draws
                 if self.with_replacement:
-                    draw_with_replacement(streams[at], part, start, start + draws, first, n)
+                    draw_with_replacement(stream, units, start, stop, stratum.first, stratum.units)
                 else:
-                    draw_without_replacement(streams[at], part, start, start + draws, pools[at])
-                start += draws
-            yield equal_sized(part)
+                    draw_without_replacement(stream, units, start, stop, pools[number])
+                start = stop
+            yield equal_sized(units)
 
 
 @dataclass(frozen=True)
 class ByArm(Stratified):
-    """So many controls, and then so many treated."""
+    """Each resample holds ``n_control`` controls, followed by ``n_treated`` treated units."""
 
     n_control: int
     n_treated: int
@@ -71,8 +85,8 @@ class ByArm(Stratified):
 
     def strata(self, sample: Sample) -> list[Stratum]:
         return [
-            Stratum(0, sample.n_control, self.n_control),
-            Stratum(sample.n_control, sample.n_treated, self.n_treated),
+            Stratum(first=0, units=sample.n_control, draws=self.n_control),
+            Stratum(first=sample.n_control, units=sample.n_treated, draws=self.n_treated),
         ]
 
 
@@ -80,7 +94,7 @@ class TreatedOnly(ByArm):
     """The treated are drawn, and the controls stay as they are."""
 
     def __init__(self, n_treated: int) -> None:
-        super().__init__(0, n_treated)
+        super().__init__(n_control=0, n_treated=n_treated)
 
     @property
     def keeps_controls(self) -> bool:
@@ -89,7 +103,7 @@ class TreatedOnly(ByArm):
 
 @dataclass(frozen=True)
 class Pooled(Stratified):
-    """So many units from both arms together."""
+    """Each resample holds ``n`` units from the whole sample, so the sizes of its arms vary."""
 
     n: int
 
@@ -98,4 +112,4 @@ class Pooled(Stratified):
         return self.n
 
     def strata(self, sample: Sample) -> list[Stratum]:
-        return [Stratum(0, sample.n, self.n)]
+        return [Stratum(first=0, units=sample.n, draws=self.n)]

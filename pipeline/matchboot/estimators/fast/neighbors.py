@@ -1,41 +1,44 @@
-"""Any ``nearest``: ties, several neighbours, corrections and scores."""
+"""The general fast path of ``nearest``: ties, several neighbours, corrections and scores.
 
-from matchboot.core.arrays import Floats
+To add a fast path, copy this file within its folder. Any subclass of ``ResampleBackend`` there is
+found without being registered. It needs a ``rank``, an ``applies`` and an ``on``, and must give the
+estimates that ``PlainLoop`` gives. tests/study/test_conformance.py checks that with no edit.
+"""
+
 from matchboot.estimators.nearest_fit import NearestFit
 from matchboot.resampling.base import Resamples
-from matchboot.resampling.repeat import (
-    PlainLoop,
-    Repeatable,
-    Repeats,
-    ResampleBackend,
-    ResampleRequest,
-)
-
-_FEW = 4
+from matchboot.resampling.repeat import Repeatable, Repeats, ResampleBackend, ResampleRequest
 
 
 class AnyNeighbors(ResampleBackend):
     """Searches again in each resample, with the kernels of ``kernels.rematch``."""
 
+    # Of the fast paths that apply, the one with the lowest rank runs. This path is the most general
+    # and the slowest, so the more special ones have lower ranks.
     rank = 50
-    fit: NearestFit
+
+    fit: NearestFit  # ``applies`` admits no other kind of fit
 
     @staticmethod
     def applies(fit: Repeatable, request: ResampleRequest) -> bool:
-        if (
-            not isinstance(fit, NearestFit)
-            or request.scheme.keeps_controls
-            or not fit.suits_kernels
-        ):
+        """Whether this path can answer the request. It is asked about every estimator's fits."""
+        if not isinstance(fit, NearestFit):
             return False
-        return not (request.refit and fit.logit is not None and fit.logit.has_levels)
+        if request.scheme.keeps_controls:  # the kernels expect both arms in each resample
+            return False
+        if not fit.suits_kernels:
+            return False
+        # A resample may lack a level of a categorical term, which the kernels' logit cannot handle.
+        refits_levels = request.refit and fit.logit is not None and fit.logit.has_levels
+        return not refits_levels
 
     def on(self, resamples: Resamples) -> Repeats:
-        scheme, refit, se, _ = self.request
-        return Repeats(*self.fit.rematching.estimates(resamples, scheme.size, refit=refit, se=se))
+        """Return the estimate on each resample of a batch, and its SE if the request asks for it.
 
-
-def rematch_unresolved(path: ResampleBackend, resamples: Resamples) -> Floats:
-    """Return the estimates that a quicker path left open. For a few, compile nothing new."""
-    general = PlainLoop if len(resamples.starts) - 1 <= _FEW else AnyNeighbors
-    return general(path.fit, path.request, path.rng).on(resamples).estimates
+        A resample that gives no estimate gets NaN.
+        """
+        request = self.request
+        estimates, ses = self.fit.rematching.estimates(
+            resamples, request.scheme.size, refit=request.refit, se=request.se
+        )
+        return Repeats(estimates, ses)

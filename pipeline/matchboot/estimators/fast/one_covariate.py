@@ -1,9 +1,20 @@
 """``nearest`` with one covariate, one neighbour, and no two candidates at one place.
 
-It serves what cannot be rematched side by side: pooled or middling resamples, and huge samples.
-Everything is sorted once for each sample. A resample then marks the candidates that it holds and
-lists them in order. The number of marks to the left of a focal unit gives the two candidates
-beside it, and the nearer is its match.
+This path serves what cannot be rematched side by side: pooled or middling resamples, and huge
+samples. The candidates are sorted into slots once for each sample (see ``kernels.line``). A
+resample then *marks* the slots that it holds, and lists them in order. The number of marks up to a
+focal unit's slot gives the two candidates beside it, and the nearer is its match.
+
+For example, with five candidates, of which a resample holds those in the slots 1, 2 and 5::
+
+    slot           0  1  2  3  4  5  6
+    mark           0  1  1  0  0  1  0
+    marks up to    0  1  2  2  2  3  3        marked_slots = [0, 1, 2, 5, 6]
+
+A focal unit with the slot 3 has 2 marks up to it. So it lies between ``marked_slots[2]`` and
+``marked_slots[3]``, which are the slots 2 and 5. The slots 0 and 6 are the sentinels.
+
+The marks are the bits of 64-bit words, because the processor counts a word's bits in one step.
 """
 
 from itertools import pairwise
@@ -12,15 +23,20 @@ from typing import Any
 import numpy as np
 
 from matchboot.compiled.jit import bit_count, inlined, kernel
+from matchboot.compiled.vectors import U
 from matchboot.core.arrays import Floats, Indices, Ints, Words
-from matchboot.estimators.fast.neighbors import rematch_unresolved
+from matchboot.estimators.fast.unresolved import rematch_unresolved
 from matchboot.estimators.nearest_fit import NearestFit
 from matchboot.kernels.line import PointsOnLine
 from matchboot.resampling.base import Resamples
 from matchboot.resampling.repeat import Repeatable, Repeats, ResampleBackend, ResampleRequest
 
-U: Any = np.uint64
-_CACHED = 1 << 18  # units. With more, sorting a resample costs less than reading at random
+_MOST_CACHED_UNITS = 1 << 18  # with more, sorting a resample costs less than reading at random
+
+# A slot's mark is in the word ``slot >> _WORD_SHIFT``, at the bit ``slot & _BIT_MASK``.
+_WORD_BITS = 64
+_WORD_SHIFT = U(6)
+_BIT_MASK = U(63)
 
 
 class OneCovariate(ResampleBackend):
@@ -31,87 +47,123 @@ class OneCovariate(ResampleBackend):
 
     @staticmethod
     def applies(fit: Repeatable, request: ResampleRequest) -> bool:
-        is_plain = not (request.se or request.scheme.keeps_controls)
-        return is_plain and isinstance(fit, NearestFit) and fit.line is not None
+        if request.se or request.scheme.keeps_controls:
+            return False
+        return isinstance(fit, NearestFit) and fit.line is not None
 
     def on(self, resamples: Resamples) -> Repeats:
-        line, scheme, sample = self.fit.line, self.request.scheme, self.fit.sample
+        line = self.fit.line
         assert line is not None
-        if (controls := scheme.controls) is None:
-            units, first_treated = _controls_first(resamples, sample.n_control)
+        n_drawn_controls = self.request.scheme.controls
+        if n_drawn_controls is None:
+            units, treated_starts = _controls_first(resamples, self.fit.sample.n_control)
         else:
-            units, first_treated = resamples.units, resamples.starts[:-1] + controls
-        if sample.n > _CACHED:
+            units = resamples.units
+            treated_starts = resamples.starts[:-1] + n_drawn_controls
+
+        if self.fit.sample.n > _MOST_CACHED_UNITS:
             units = units.copy()
-            for start, stop in pairwise(np.union1d(resamples.starts, first_treated).tolist()):
+            arm_starts = np.union1d(resamples.starts, treated_starts)
+            for start, stop in pairwise(arm_starts.tolist()):
                 units[start:stop].sort()
-        estimates, certain = _match(line, units, resamples.starts, first_treated)
-        if not certain:
-            estimates[np.isnan(estimates)] = rematch_unresolved(
-                self, resamples.where(np.isnan(estimates))
-            )
+
+        estimates, are_all_settled = _match_by_marks(line, units, resamples.starts, treated_starts)
+        if not are_all_settled:
+            is_open = np.isnan(estimates)
+            estimates[is_open] = rematch_unresolved(self, resamples.where(is_open))
         return Repeats(estimates)
 
 
 @kernel
-def _controls_first(resamples: Resamples, controls: int) -> tuple[Indices, Ints]:
-    """Sort each resample by arm, filling it from both ends. Also say where its treated start."""
+def _controls_first(resamples: Resamples, n_control: int) -> tuple[Indices, Ints]:
+    """Return the units with each resample's controls first, and where each one's treated start."""
     units, starts = resamples
-    by_arm, first_treated = np.empty(len(units), np.uint32), np.empty(len(starts) - 1, np.int64)
-    for row in range(len(first_treated)):
-        low, high = U(starts[row]), U(starts[row + 1])
-        for at in range(U(starts[row]), U(starts[row + 1])):
-            by_arm[low] = by_arm[high - U(1)] = units[at]
-            low += U(units[at] < controls)
-            high -= U(units[at] >= controls)
-        first_treated[row] = low
-    return by_arm, first_treated
+    by_arm = np.empty(len(units), np.uint32)
+    treated_starts = np.empty(len(starts) - 1, np.int64)
+    for resample in range(len(treated_starts)):
+        # Controls fill the resample from the front, and the treated from the back. To avoid a
+        # branch, each unit is written to both ends, and only the end where it belongs moves on.
+        front = U(starts[resample])
+        back = U(starts[resample + 1])
+        for place in range(U(starts[resample]), U(starts[resample + 1])):
+            unit = units[place]
+            by_arm[front] = unit
+            by_arm[back - U(1)] = unit
+            front += U(unit < n_control)
+            back -= U(unit >= n_control)
+        treated_starts[resample] = front
+    return by_arm, treated_starts
 
 
 @kernel
-def _match(
-    line: PointsOnLine, units: Indices, starts: Ints, first_treated: Ints
+def _match_by_marks(
+    line: PointsOnLine, units: Indices, starts: Ints, treated_starts: Ints
 ) -> tuple[Floats, bool]:
-    """Return each resample's estimate, and whether all are certain.
+    """Return each resample's estimate, and whether all resamples were settled.
 
-    A resample with a unit midway between two candidates gets NaN: that tie needs their counts.
-    The marks are bits, which are counted a word at a time.
+    A resample is left open, with NaN, if it has no candidate, or if a unit lies midway between two
+    candidates. Such a tie needs the candidates' counts, which marks do not give.
     """
-    pool, offset, slot_x, slot_y, x, y, slot, slack = line
-    slots, words, shift = len(slot_x), (len(slot_x) + 63) // 64, U(1) - U(offset)
-    bits, before = np.zeros(words, U), np.empty(words, U)
-    kept = np.zeros(slots + 1, np.uint32)  # the marked slots, between the two sentinels
-    estimates, certain = np.empty(len(first_treated)), True
-    for row in range(len(estimates)):
-        low, middle, high = U(starts[row]), U(first_treated[row]), U(starts[row + 1])
-        first, last, start, stop = (
-            (middle, high, low, middle) if pool else (low, middle, middle, high)
-        )
-        count = U(0)
-        bits[:] = 0
-        for drawn in range(first, last):
-            at = U(units[drawn]) + shift
-            bits[at >> U(6)] |= U(1) << (at & U(63))
-        for word in range(words):
-            before[word] = count
-            count += bit_count(bits[word])
-        kept[count + U(1)] = slots - 1
-        for drawn in range(first, last):
-            at = U(units[drawn]) + shift
-            kept[_marks_up_to(bits, before, at)] = at
-        total, margin = 0.0, np.inf if count else 0.0
-        for drawn in range(start, stop):
-            unit = units[drawn]
-            left = _marks_up_to(bits, before, U(slot[unit]))
-            lead = (x[unit] - slot_x[kept[left]]) - (slot_x[kept[left + U(1)]] - x[unit])
-            total += y[unit] - slot_y[kept[left + U(lead > 0)]]
-            margin = min(margin, abs(lead))
-        estimates[row] = (1 - 2 * pool) * total / (stop - start) if margin > slack else np.nan
-        certain &= margin > slack
-    return estimates, certain
+    pool, first_candidate, slot_x, slot_y, x, y, slot_of_unit, slack = line
+    sign = 1 - 2 * pool
+    unit_to_slot = U(1) - U(first_candidate)  # it wraps around, and the sum with a unit wraps back
+    n_slots = len(slot_x)
+    n_words = (n_slots + _WORD_BITS - 1) // _WORD_BITS
+    marks = np.zeros(n_words, U)
+    marks_before_word = np.empty(n_words, U)
+    marked_slots = np.zeros(n_slots + 1, np.uint32)
+    estimates = np.empty(len(treated_starts))
+    are_all_settled = True
+    for resample in range(len(estimates)):
+        if pool == 0:
+            pool_start = U(starts[resample])
+            pool_stop = U(treated_starts[resample])
+            focal_start = pool_stop
+            focal_stop = U(starts[resample + 1])
+        else:
+            focal_start = U(starts[resample])
+            focal_stop = U(treated_starts[resample])
+            pool_start = focal_stop
+            pool_stop = U(starts[resample + 1])
+
+        # Mark the resample's candidates, and list their slots in order between the sentinels.
+        n_marks = U(0)
+        marks[:] = 0
+        for place in range(pool_start, pool_stop):
+            slot = U(units[place]) + unit_to_slot
+            marks[slot >> _WORD_SHIFT] |= U(1) << (slot & _BIT_MASK)
+        for word in range(n_words):
+            marks_before_word[word] = n_marks
+            n_marks += bit_count(marks[word])
+        marked_slots[n_marks + U(1)] = n_slots - 1
+        for place in range(pool_start, pool_stop):
+            slot = U(units[place]) + unit_to_slot
+            marked_slots[_marks_up_to(marks, marks_before_word, slot)] = slot
+
+        # Match each focal unit, and note how near any came to a tie.
+        total = 0.0
+        smallest_lead = np.inf if n_marks else 0.0
+        for place in range(focal_start, focal_stop):
+            unit = units[place]
+            left = _marks_up_to(marks, marks_before_word, U(slot_of_unit[unit]))
+            to_left = x[unit] - slot_x[marked_slots[left]]
+            to_right = slot_x[marked_slots[left + U(1)]] - x[unit]
+            lead = to_left - to_right
+            nearer = left + U(lead > 0)  # with no branch, since either side is as likely
+            total += y[unit] - slot_y[marked_slots[nearer]]
+            smallest_lead = min(smallest_lead, abs(lead))
+
+        if smallest_lead > slack:
+            estimates[resample] = sign * total / (focal_stop - focal_start)
+        else:
+            estimates[resample] = np.nan
+            are_all_settled = False
+    return estimates, are_all_settled
 
 
 @inlined
-def _marks_up_to(bits: Words, before: Words, at: Any) -> Any:
+def _marks_up_to(marks: Words, marks_before_word: Words, slot: Any) -> Any:
     """Count the marks up to and including a slot."""
-    return before[at >> U(6)] + bit_count(bits[at >> U(6)] << (~at & U(63)))
+    word = slot >> _WORD_SHIFT
+    n_later_bits = ~slot & _BIT_MASK  # which the shift pushes out of the word
+    return marks_before_word[word] + bit_count(marks[word] << n_later_bits)

@@ -1,27 +1,35 @@
-"""``pairs`` on any resample, with its score fitted again or kept."""
+"""``pairs`` on any resample, with its score fitted again or kept.
+
+Pairing is without replacement, so each copy of a control is a candidate of its own. For each
+resample, a kernel lays those copies out in the order of their scores, which makes the *pool*, and
+pairs the treated with it by ``matching.pairing.pair``.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from matchboot.compiled.algebra import rank_order
-from matchboot.compiled.jit import kernel, subroutine
+from matchboot.compiled.jit import inlined, kernel, subroutine
 from matchboot.compiled.random import new_stream
-from matchboot.core.arrays import Floats, Indices, Words
+from matchboot.compiled.vectors import U
+from matchboot.core.arrays import Floats, Indices, Ints, Words
 from matchboot.estimators.pairs_fit import PairsFit
 from matchboot.matching.pairing import Rule, pair
 from matchboot.models.logit import refit_index, refitted_probabilities
 from matchboot.resampling.base import Resamples, largest_size
 from matchboot.resampling.repeat import Repeatable, Repeats, ResampleBackend, ResampleRequest
 
+_USUAL_COPIES = 4  # a resample seldom holds a control more often than this
 
-class _Scored(NamedTuple):
-    """Units with their scores, in the order of the fit."""
 
-    score: Floats
-    outcome: Floats
-    controls: int
-    sd: float
+class _ScoredUnits(NamedTuple):
+    """The units in the fit's order, which has the controls first, sorted by their scores."""
+
+    score: Floats  # shape (units,): what is matched on, a probability or its logit
+    outcome: Floats  # shape (units,)
+    n_control: int
+    sd: float  # of the scores, in which a caliper is measured
     rule: Rule
 
 
@@ -34,113 +42,213 @@ class AnyPairs(ResampleBackend):
     def applies(fit: Repeatable, request: ResampleRequest) -> bool:
         if not isinstance(fit, PairsFit) or not fit.suits_kernels:
             return False
-        return not (request.refit and (request.scheme.keeps_controls or fit.logit.has_levels))
+        if not request.refit:
+            return True
+        return not request.scheme.keeps_controls and not fit.logit.has_levels
 
     def __init__(self, fit: PairsFit, request: ResampleRequest, rng: np.random.Generator) -> None:
         super().__init__(fit, request, rng)
-        order, sample, estimator = fit.order, fit.sample, fit.estimator
+        order = fit.order
         self._stream = new_stream(rng)
-        self._scored = _Scored(
-            fit.distance[order], sample.outcome[order], sample.n_control, fit.sd, estimator.rule
+        self._scored = _ScoredUnits(
+            score=fit.distance[order],
+            outcome=fit.sample.outcome[order],
+            n_control=fit.sample.n_control,
+            sd=fit.sd,
+            rule=fit.estimator.rule,
         )
-        self._start = fit.logit.coefficients if request.refit else np.empty(0)
-        self._regressors = np.ascontiguousarray(fit.logit.regressors[: len(self._start), order])
-        self._as_logit = estimator.distance == "logit"
-        self._is_coarse = (request.refit and fit.logit.is_coarse) or None
+        self._coefficients = fit.logit.coefficients if request.refit else np.empty(0)
+        n_terms = len(self._coefficients)
+        self._regressors = np.ascontiguousarray(fit.logit.regressors[:n_terms, order])
+        self._matches_on_logit = fit.estimator.distance == "logit"
+        # None stands for False, and lets numba leave the branch out (see ``refit_index``).
+        self._is_coarse = True if request.refit and fit.logit.is_coarse else None
 
     def on(self, resamples: Resamples) -> Repeats:
         if self.request.scheme.keeps_controls:
-            return Repeats(*_repeat_for_treated(self._scored, resamples, self._stream))
-        logit = (self._regressors, self._start, self._as_logit, self._is_coarse)
-        return Repeats(*_repeat(self._scored, resamples, *logit, self._stream))
+            estimates, ses = _pair_with_all_controls(self._scored, resamples, self._stream)
+        else:
+            estimates, ses = _pair_each(
+                self._scored,
+                resamples,
+                self._regressors,
+                self._coefficients,
+                self._matches_on_logit,
+                self._is_coarse,
+                self._stream,
+            )
+        return Repeats(estimates, ses)
 
 
 @kernel
-def _repeat_for_treated(scored: _Scored, resamples: Resamples, stream: Words) -> Floats:
-    (units, starts), controls = resamples, scored.controls
-    out, pool = np.empty((2, len(starts) - 1)), (scored.score[:controls], scored.outcome[:controls])
-    for row in range(len(starts) - 1):
-        treated = units[starts[row] : starts[row + 1]]
-        out[0, row], out[1, row] = _mean_difference(scored, treated, pool[0], pool[1], stream)
-    return out
+def _pair_with_all_controls(
+    scored: _ScoredUnits, resamples: Resamples, stream: Words
+) -> tuple[Floats, Floats]:
+    """Return the estimate and the SE on each resample of the treated alone."""
+    units, starts = resamples
+    estimates = np.empty(len(starts) - 1)
+    ses = np.empty(len(starts) - 1)
+    pool_score = scored.score[: scored.n_control]
+    pool_outcome = scored.outcome[: scored.n_control]
+    for number in range(len(estimates)):
+        treated = units[starts[number] : starts[number + 1]]
+        estimate, se = _mean_difference(scored, treated, pool_score, pool_outcome, stream)
+        estimates[number] = estimate
+        ses[number] = se
+    return estimates, ses
 
 
 @kernel
-def _repeat(
-    scored: _Scored,
+def _pair_each(
+    scored: _ScoredUnits,
     resamples: Resamples,
     regressors: Floats,
-    start: Floats,
-    as_logit: bool,
+    coefficients: Floats,
+    matches_on_logit: bool,
     is_coarse: bool | None,
     stream: Words,
-) -> Floats:
-    """Rematch each resample, after refitting the score from ``start`` unless that is empty."""
-    units, starts, most = len(scored.score), resamples.starts, largest_size(resamples)
-    out, counts = np.full((2, len(starts) - 1), np.nan), np.zeros(units, np.int64)
-    listed, treated = np.empty(units + 1, np.int64), np.empty(most + 1, np.uint32)
-    pool_score, pool_outcome = np.empty(most + 4), np.empty(most + 4)
-    score, outcomes, sd = scored.score.copy(), scored.outcome, scored.sd
-    for row in range(len(starts) - 1):
-        size = starts[row + 1] - starts[row]
+) -> tuple[Floats, Floats]:
+    """Return the estimate and the SE on each resample, or NaN where it gives none.
+
+    The logit is refitted on ``regressors``, shape (terms, units), starting from the sample's
+    ``coefficients``. If those are empty, the units keep the sample's scores.
+    """
+    units, starts = resamples
+    n_units = len(scored.score)
+    n_control = scored.n_control
+    largest = largest_size(resamples)
+    estimates = np.full(len(starts) - 1, np.nan)
+    ses = np.full(len(starts) - 1, np.nan)
+
+    # Scratch, with spare places for the writes that are made to avoid a branch.
+    counts = np.zeros(n_units, np.int64)
+    listed = np.empty(n_units + 1, np.int64)
+    treated = np.empty(largest + 1, np.uint32)
+    pool_score = np.empty(largest + _USUAL_COPIES)
+    pool_outcome = np.empty(largest + _USUAL_COPIES)
+    score = scored.score.copy()
+    sd = scored.sd
+
+    for number in range(len(estimates)):
+        resample = units[starts[number] : starts[number + 1]]
         counts[:] = 0
-        n_treated = n_present = n_controls = 0
-        for unit in resamples.units[starts[row] : starts[row + 1]]:
-            counts[unit] += 1
-            treated[n_treated] = unit
-            n_treated += unit >= scored.controls
-        for unit in range(units):
-            listed[n_present] = unit
-            n_present += counts[unit] > 0
-            n_controls += (counts[unit] > 0) & (unit < scored.controls)
-        if not n_treated or not n_controls:
-            continue
-        present, order = listed[:n_present], np.arange(n_controls)
-        if len(start):
-            fitted = refit_index(regressors, start, present, counts, scored.controls, is_coarse)
-            if not len(fitted):
-                continue
-            order = rank_order(fitted[:n_controls])
-            fitted = fitted if as_logit else refitted_probabilities(fitted)
-            total = squares = 0.0
-            for at in range(n_present):
-                score[present[at]] = fitted[at]
-                total += counts[present[at]] * (fitted[at] - fitted[0])
-                squares += counts[present[at]] * (fitted[at] - fitted[0]) ** 2
-            sd = np.sqrt(max(squares - total * total / size, 0.0) / (size - 1))
-        filled, value = 0, -np.inf
-        for rank in order:
-            unit = present[rank]
-            value, outcome = max(score[unit], value), outcomes[unit]  # sorted despite rounding
-            for copy in range(4):  # always four, to avoid a branch: the next overwrites any excess
-                pool_score[np.uint64(filled + copy)] = value
-                pool_outcome[np.uint64(filled + copy)] = outcome
-            for copy in range(4, counts[unit]):
-                pool_score[filled + copy], pool_outcome[filled + copy] = value, outcome
-            filled += counts[unit]
-        again = _Scored(score, outcomes, scored.controls, sd, scored.rule)
-        out[0, row], out[1, row] = _mean_difference(
-            again, treated[:n_treated], pool_score[:filled], pool_outcome[:filled], stream
+        n_treated, n_present, n_present_controls = _count_units(
+            resample, n_control, counts, treated, listed
         )
-    return out
+        if not n_treated or not n_present_controls:
+            continue
+        present = listed[:n_present]
+        control_order = np.arange(n_present_controls)
+        if len(coefficients):
+            logits = refit_index(regressors, coefficients, present, counts, n_control, is_coarse)
+            if not len(logits):
+                continue
+            control_order = rank_order(logits[:n_present_controls])
+            new_scores = logits if matches_on_logit else refitted_probabilities(logits)
+            sd = _store_scores(new_scores, present, counts, len(resample), score)
+
+        rescored = _ScoredUnits(score, scored.outcome, n_control, sd, scored.rule)
+        pool_size = _fill_pool(rescored, present, control_order, counts, pool_score, pool_outcome)
+        estimate, se = _mean_difference(
+            rescored, treated[:n_treated], pool_score[:pool_size], pool_outcome[:pool_size], stream
+        )
+        estimates[number] = estimate
+        ses[number] = se
+    return estimates, ses
+
+
+@inlined
+def _count_units(
+    resample: Indices, n_control: int, counts: Ints, treated: Indices, present: Ints
+) -> tuple[int, int, int]:
+    """Count each unit's copies, and list the treated copies and the distinct units.
+
+    Return the lengths of the two lists, and how many of the distinct units are controls. To avoid
+    a branch, every unit is written to a list, and the next overwrites one that does not belong.
+    """
+    n_treated = 0
+    for unit in resample:
+        counts[unit] += 1
+        treated[n_treated] = unit
+        n_treated += unit >= n_control
+    n_present = 0
+    n_present_controls = 0
+    for unit in range(len(counts)):
+        present[n_present] = unit
+        is_present = counts[unit] > 0
+        n_present += is_present
+        n_present_controls += is_present & (unit < n_control)
+    return n_treated, n_present, n_present_controls
+
+
+@inlined
+def _store_scores(
+    new_scores: Floats, present: Ints, counts: Ints, size: int, score: Floats
+) -> float:
+    """Set ``score[present] = new_scores``, and return their SD over the ``size`` copies."""
+    total = 0.0
+    sum_of_squares = 0.0
+    for place in range(len(present)):
+        unit = present[place]
+        score[unit] = new_scores[place]
+        shifted = new_scores[place] - new_scores[0]  # so that the squares lose less to rounding
+        total += counts[unit] * shifted
+        sum_of_squares += counts[unit] * shifted**2
+    variance = max(sum_of_squares - total * total / size, 0.0) / (size - 1)
+    return float(np.sqrt(variance))
+
+
+@inlined
+def _fill_pool(
+    scored: _ScoredUnits,
+    present: Ints,
+    control_order: Ints,
+    counts: Ints,
+    pool_score: Floats,
+    pool_outcome: Floats,
+) -> int:
+    """Lay out each copy of the controls ``present[control_order]``, and return their number."""
+    pool_size = 0
+    score = -np.inf
+    for place in control_order:
+        unit = present[place]
+        score = max(scored.score[unit], score)  # keeps the pool sorted despite rounding
+        outcome = scored.outcome[unit]
+        # To avoid a branch, four copies are always written. The next control overwrites any excess.
+        for copy in range(_USUAL_COPIES):
+            pool_score[U(pool_size + copy)] = score
+            pool_outcome[U(pool_size + copy)] = outcome
+        for copy in range(_USUAL_COPIES, counts[unit]):
+            pool_score[pool_size + copy] = score
+            pool_outcome[pool_size + copy] = outcome
+        pool_size += counts[unit]
+    return pool_size
 
 
 @subroutine
 def _mean_difference(
-    scored: _Scored, treated: Indices, pool_score: Floats, pool_outcome: Floats, stream: Words
+    scored: _ScoredUnits, treated: Indices, pool_score: Floats, pool_outcome: Floats, stream: Words
 ) -> tuple[float, float]:
-    """Pair the treated with the pool, and return the estimate and its SE."""
-    scores = np.empty(len(treated))
-    for at in range(len(treated)):
-        scores[at] = scored.score[treated[at]]
-    partner = pair(scores, pool_score, scored.rule, scored.sd, stream)
-    total, pairs = 0.0, 0
-    for at in range(len(treated)):
-        if partner[at] >= 0:
-            total += scored.outcome[treated[at]] - pool_outcome[partner[at]]
-            pairs += 1
-    mean, squares = total / pairs, 0.0  # NaN if there is no pair
-    for at in range(len(treated)):
-        if partner[at] >= 0:
-            squares += (scored.outcome[treated[at]] - pool_outcome[partner[at]] - mean) ** 2
-    return mean, np.sqrt(squares / (pairs * max(pairs - 1, 1)))
+    """Pair the treated with the pool, and return the estimate and its SE.
+
+    With d the differences in outcome within the n pairs, they are mean(d) and sd(d) / sqrt(n).
+    Both are NaN if there is no pair.
+    """
+    treated_score = np.empty(len(treated))
+    for place in range(len(treated)):
+        treated_score[place] = scored.score[treated[place]]
+    partner = pair(treated_score, pool_score, scored.rule, scored.sd, stream)  # negative if none
+
+    total = 0.0
+    n_pairs = 0
+    for place in range(len(treated)):
+        if partner[place] >= 0:
+            total += scored.outcome[treated[place]] - pool_outcome[partner[place]]
+            n_pairs += 1
+    mean = total / n_pairs
+    sum_of_squares = 0.0
+    for place in range(len(treated)):
+        if partner[place] >= 0:
+            difference = scored.outcome[treated[place]] - pool_outcome[partner[place]]
+            sum_of_squares += (difference - mean) ** 2
+    return mean, np.sqrt(sum_of_squares / (n_pairs * max(n_pairs - 1, 1)))

@@ -14,11 +14,11 @@ from matchboot.resampling.repeat import (
     repeat,
 )
 
-_MOST_RESAMPLES = 2_000
+_MOST_RESAMPLES = 2_000  # more resamples than this repay compiling the kernels
 
 
 class SmallSample(ResampleBackend):
-    """Rematches with the tables of ``kernels.tables``."""
+    """Rematches with NumPy alone, by the tables of ``kernels.tables``."""
 
     rank = 1
     fit: NearestFit
@@ -28,18 +28,22 @@ class SmallSample(ResampleBackend):
         if not avoids_compiling() or request.se or not AnyNeighbors.applies(fit, request):
             return False
         assert isinstance(fit, NearestFit)
-        return not (request.refit and fit.logit is not None and fit.logit.is_fitted)
+        refits_score = request.refit and fit.logit is not None and fit.logit.is_fitted
+        return not refits_score
 
     def run(self, count: int) -> Repeats:
         if count <= _MOST_RESAMPLES:
             return super().run(count)
-        with jit_mode("compile"):
+        with jit_mode("compile"):  # in which this path does not apply, so another is chosen
             return repeat(self.fit, self.request, count, self.rng)
 
     def on(self, resamples: Resamples) -> Repeats:
-        (units, starts), step, found = resamples, BATCH // self.fit.sample.n, []
-        for first in range(0, len(starts) - 1, step):
-            own = starts[first : first + step + 1]
-            part = Resamples(units[own[0] : own[-1]], own - own[0])
-            found.append(self.fit.rematching.tables.repeat(part, np.empty(0))[0])
-        return Repeats(np.concatenate(found))
+        # Even a tiny resample takes a value for every unit of the sample, so a batch is cut into
+        # parts that bound the memory.
+        part_size = BATCH // self.fit.sample.n
+        estimates = []
+        for first in range(0, resamples.n_resamples, part_size):
+            starts = resamples.starts[first : first + part_size + 1]
+            part = Resamples(resamples.units[starts[0] : starts[-1]], starts - starts[0])
+            estimates.append(self.fit.rematching.tables.estimates(part))
+        return Repeats(np.concatenate(estimates))
