@@ -22,7 +22,7 @@ from matchboot.execution.commands.preparation import RunRequest
 from matchboot.execution.worker.batch import Batch, compute
 from matchboot.kernels import lanes
 from matchboot.matching.brute_force import beats_a_tree
-from matchboot.resampling.repeat import PlainLoop, ResampleRequest
+from matchboot.resampling.repeat import PlainLoop, ResampleBackend, ResampleRequest
 from matchboot.resampling.strata import ByArm, Pooled
 from matchboot.study.replication import Replicator
 from support import apply, assert_same_rows, command, fit, random_sample, write
@@ -71,7 +71,9 @@ def test_the_tables_choose_the_size_that_the_kernels_do(options):
 
 
 @pytest.mark.parametrize("covariates", ["a,b,c", "a"])
-def test_a_first_answer_compiles_nothing_and_is_that_of_the_kernels(tmp_path, covariates):
+def test_a_first_answer_compiles_nothing_and_is_that_of_the_kernels(
+    tmp_path, monkeypatch, covariates
+):
     sample = random_sample(5, 400, 3)
     frame = pd.DataFrame(sample.covariates, columns=[*"abc"])
     frame.assign(y=sample.outcome, w=sample.treatment).to_csv(data := tmp_path / "data.csv")
@@ -80,9 +82,20 @@ def test_a_first_answer_compiles_nothing_and_is_that_of_the_kernels(tmp_path, co
     empty = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
     done = command("estimate", data, *words, "--json", env=empty)
     assert (done.returncode, list(tmp_path.rglob("*.nbc"))) == (0, []), done.stderr
-    apply(fit(sample, "nearest(correction=learned)"), "bias-aware")  # which loads kernels here
-    fit(sample, "nearest(metric=propensity, correction=linear)")
+
+    # Analyse the same data as if they were large, and record which backends resample them.
+    backends = set()
+    initialize = ResampleBackend.__init__
+
+    def record_backend(backend, fit, request, rng):
+        backends.add(type(backend).__name__)
+        initialize(backend, fit, request, rng)
+
+    monkeypatch.setattr(ResampleBackend, "__init__", record_backend)
+    monkeypatch.setattr("matchboot.applied.analysis.cases.mode_for", lambda values: "compile")
     lines = matchboot.estimate(data, **roles).to_dict()["methods"]
+    assert "SmallSample" not in backends
+    assert backends & {"AnyNeighbors", "OneCovariate", "SideBySide", "SmallResamples"}
     for line, expected in zip(json.loads(done.stdout)["methods"], lines, strict=True):
         for key in ("estimate", "se", "lower"):
             assert line[key] == pytest.approx(expected[key], rel=1e-12)
