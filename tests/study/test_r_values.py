@@ -7,8 +7,8 @@ import pytest
 
 from matchboot.store.plan import ComponentSpec
 from matchboot.study.catalog import from_label
+from matchboot.study.staleness.legacy_r import why_rows_may_differ
 from matchboot.study.usercode.contract import WrongResult
-from matchboot.study.usercode.r.sources import why_rows_may_differ
 from support import REFERENCE, apply, fit, random_sample, require_r, stored_rows, write
 
 CASES = REFERENCE / "cases" / "r"
