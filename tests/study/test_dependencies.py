@@ -94,6 +94,15 @@ def test_an_edit_counts_only_if_the_function_can_reach_it(old, new, counts):
     assert (fingerprint("mine.py:f", before) != fingerprint("mine.py:f", after)) == counts
 
 
+@pytest.mark.parametrize("call", ["put({})", "_ = put({})", "def unused(by=put({})): pass"])
+def test_an_edit_to_only_the_argument_of_a_call_at_the_top_counts(call):
+    # f reads TABLE, but it names neither put nor anything that the call defines.
+    main = MAIN + "def put(value): TABLE.append(value)\n"
+    before = {"mine.py": main + call.format(1), "helper.py": HELPER}
+    after = {"mine.py": main + call.format(2), "helper.py": HELPER}
+    assert fingerprint("mine.py:f", before) != fingerprint("mine.py:f", after)
+
+
 @pytest.mark.parametrize("way", ["globals()['other']()", "eval('other()')", "getattr(helper, 'x')"])
 def test_what_is_reached_by_a_text_counts_too(way):
     main = MAIN.replace("np.pi", way)
