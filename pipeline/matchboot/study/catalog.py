@@ -1,4 +1,8 @@
-"""Finding a DGP, estimator or method by its name: in a workflow, in ``estimate`` or ``audit``."""
+"""Finding a DGP, estimator or method by its name, for a workflow, ``estimate`` or ``audit``.
+
+A name is either a built-in's, such as ``nearest``, or a user's ``file.py:object``. Built-ins need
+no registry: they are discovered in the modules of their packages.
+"""
 
 from collections.abc import Callable, Mapping
 from functools import cache
@@ -14,52 +18,71 @@ from matchboot.study.dependencies.fingerprints import NOTEBOOK, is_r
 from matchboot.study.usercode.adapters import users_component, users_sources
 from matchboot.study.usercode.loading import file_of
 
-PACKAGES = {"dgp": "dgps", "estimator": "estimators", "method": "inference"}
+_PACKAGE_OF_KIND = {"dgp": "dgps", "estimator": "estimators", "method": "inference"}
 
 
 @cache
 def built_ins(kind: str) -> dict[str, type[Component]]:
-    """Return the named components in the modules of a kind's package."""
-    found = {}
-    for value in definitions(f"matchboot.{PACKAGES[kind]}"):
+    """Return the built-in DGPs, estimators or methods, sorted by name."""
+    classes = {}
+    for value in definitions(f"matchboot.{_PACKAGE_OF_KIND[kind]}"):
         is_component = isinstance(value, type) and Component in value.__mro__
+        # A base class sets no name of its own.
         if is_component and "name" in vars(value) and value.kind == kind:
-            found[value.name] = value
-    return dict(sorted(found.items()))
+            classes[value.name] = value
+    return dict(sorted(classes.items()))
 
 
-def _from_here(file: str) -> Path:
+def _from_current_folder(file: str) -> Path:
     return Path(file).expanduser().absolute()
 
 
 def find(
-    kind: str, name: str, code: Code, *, where: str, path_of: Callable[[str], Path] = _from_here
+    kind: str,
+    name: str,
+    code: Code,
+    *,
+    where: str,
+    path_of: Callable[[str], Path] = _from_current_folder,
 ) -> type[Component]:
-    """Return a built-in, or a user's ``file.py:object``. A file not yet in ``code`` is added."""
+    """Return the class of a built-in component, or of a user's ``file.py:object``.
+
+    If ``code`` does not hold the user's file yet, the file is read from ``path_of(file)`` and added
+    to ``code``. ``where`` starts any error message.
+    """
     if name.endswith(".py") or is_r(name):
         raise InputError(f'{where}: name the function too, as in "{name}:my_function".')
-    if file := file_of(name):
-        if file not in code:
-            if file.startswith(NOTEBOOK):
-                raise InputError(
-                    f"{where}: {name} stands for a function that was given in Python. Give the "
-                    "function itself again, or run the results folder, which has a copy."
-                )
-            code[file] = users_sources(name, path_of(file), where=where)
-        return users_component(kind, name, code[file], where=where)
-    known = built_ins(kind)
-    if name.partition("(")[0] in known.keys() - {name}:
+    file = file_of(name)
+    if not file:
+        return _find_built_in(kind, name, where=where)
+    if file not in code:
+        if file.startswith(NOTEBOOK):
+            raise InputError(
+                f"{where}: {name} stands for a function that was given in Python. Give the "
+                "function itself again, or run the results folder, which has a copy."
+            )
+        code[file] = users_sources(name, path_of(file), where=where)
+    return users_component(kind, name, code[file], where=where)
+
+
+def _find_built_in(kind: str, name: str, *, where: str) -> type[Component]:
+    classes = built_ins(kind)
+    if name in classes:
+        return classes[name]
+    before_bracket, _, _ = name.partition("(")
+    if before_bracket in classes:
         raise InputError(
             f"{where}: {name!r} is a label. In a workflow, give the name alone, and each parameter "
             "on a line of its own."
         )
-    if name not in known:
-        raise InputError(f"{where}: there is no {kind} named {name!r}. {suggest(name, known)}")
-    return known[name]
+    raise InputError(f"{where}: there is no {kind} named {name!r}. {suggest(name, classes)}")
 
 
 def r_sources_outside_a_workflow(paths: Mapping[str, Path]) -> Code:
-    """Read the R files among these, for a study in which each R starts in its file's folder."""
+    """Read the R files among ``paths``, for an audit, in which each R starts in its file's folder.
+
+    A study would otherwise start R in the folder of its workflow.
+    """
     code: Code = {}
     for file, path in paths.items():
         if is_r(file):
@@ -76,4 +99,5 @@ def from_label(kind: str, label: str) -> Any:
         )
     name, parameters = parse_label(label)
     where = f"{kind} {label!r}"
-    return find(kind, name, {}, where=where).parse(parameters, where=where)
+    component_class = find(kind, name, code={}, where=where)
+    return component_class.parse(parameters, where=where)

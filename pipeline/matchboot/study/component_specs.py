@@ -1,4 +1,9 @@
-"""Components as plain data, for the plan and for workers, and back again."""
+"""Turning components into plain data, for the plan and for workers, and back again.
+
+A ``ComponentSpec`` holds a component's name, its parameters and its fingerprint. Its ``basis`` is
+what the fingerprint hashes beside any code: the component's revision, and the hashes of the files
+that it reads. Stored rows depend on the exact shape of that basis.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -15,87 +20,106 @@ from matchboot.dgps.base import DataDgp
 from matchboot.store.plan import Code, ComponentSpec
 from matchboot.study.catalog import find
 from matchboot.study.dependencies.fingerprints import with_fingerprint
-from matchboot.study.usercode import loading
+from matchboot.study.usercode.loading import file_of
 
-_AMBIGUOUS = {"neighbors", "score_model", "adjust", "trim"}  # parameters of two kinds of component
-_READING = 2  # in the fingerprints of files that hold more than plain numbers, since version 0.2
+# Two kinds of component have these parameters, so their columns in the summary name the kind.
+_AMBIGUOUS_PARAMETERS = {"neighbors", "score_model", "adjust", "trim"}
+# Version 0.2 changed how a data file with more than plain numbers is read. This number has been in
+# the fingerprints of such files since then, and must not change.
+_READING = 2
 
 
 def describe(
-    component: Component, code: Code, path_of: Callable[[str], Path], tracked: dict[str, str]
+    component: Component,
+    code: Code,
+    path_of: Callable[[str], Path],
+    tracked_hashes: dict[str, str],
 ) -> tuple[Component, ComponentSpec]:
-    """Return the component with any data attached, and its description."""
+    """Return the component with any data attached, and its description as plain data.
+
+    ``path_of`` finds a data file from the name that the workflow gives it.
+    """
     data = None
     reading = None
     sample_hash = None
     if component.__data_file__ is not None:
         data = locate(path_of(component.__data_file__))
         sample_hash = hash_of(dataset_of(component, data).sample)
-        component, reading = _with_table(component, data)
-    part = ComponentSpec(
+        component, reading = _with_data(component, data)
+    spec = ComponentSpec(
         kind=component.kind,
         name=component.name,
         label=component.label,
         parameters=component.parameters,
-        columns=_columns(component, prefix_all=bool(loading.file_of(component.name))),
+        columns=_summary_columns(component),
         fingerprint="",
         data=data,
-        basis=(component.revision, _content(data, reading, tracked)),
-        tracked=tracked,
+        basis=(component.revision, _file_hashes(data, reading, tracked_hashes)),
+        tracked=tracked_hashes,
         sample_hash=sample_hash,
     )
-    return component, with_fingerprint(part, code)
+    return component, with_fingerprint(spec, code)
 
 
-def described_again(part: ComponentSpec, paths: Mapping[str, Path]) -> ComponentSpec:
-    """Describe a stored built-in as this version would. ``paths`` has any data file's."""
-    _, described = describe(_parsed(part, {}), {}, paths.__getitem__, {})
-    return described
+def described_again(spec: ComponentSpec, paths: Mapping[str, Path]) -> ComponentSpec:
+    """Describe a stored built-in as this version would. ``paths`` locates any data file."""
+    component = _instantiate(spec, code={})
+    _, new_spec = describe(component, code={}, path_of=paths.__getitem__, tracked_hashes={})
+    return new_spec
 
 
-def extras_of(
+def fingerprint_extras(
     dgp: ComponentSpec, estimator: ComponentSpec, faults: tuple[str, ...]
 ) -> tuple[Any, ...]:
-    """Return what a cell's fingerprint holds beside those of its parts."""
+    """Return what a cell's fingerprint hashes beside the fingerprints of its three components.
+
+    These are the keys of the fixed ``faults`` that could reach the cell, and any revision of the
+    estimator that concerns only samples from data files.
+    """
     if dgp.data and not estimator.is_users:
-        revision = _parsed(estimator, {}).__revision_on_files__
+        revision = _instantiate(estimator, code={}).__revision_on_files__
         if revision:
             return (revision, *faults)
     return faults
 
 
-def build_component(part: ComponentSpec, code: Code) -> Any:
-    """Rebuild the component that a part describes."""
-    component = _parsed(part, code)
+def build_component(spec: ComponentSpec, code: Code) -> Any:
+    """Rebuild a component from its description, and check that its fingerprint is as planned."""
+    component = _instantiate(spec, code)
     reading = None
-    if part.data:
-        component, reading = _with_table(component, part.data)
-    basis = (component.revision, _content(part.data, reading, part.tracked))
-    if with_fingerprint(replace(part, basis=basis), code).fingerprint != part.fingerprint:
+    if spec.data:
+        component, reading = _with_data(component, spec.data)
+    basis = (component.revision, _file_hashes(spec.data, reading, spec.tracked))
+    rebuilt_spec = with_fingerprint(replace(spec, basis=basis), code)
+    if rebuilt_spec.fingerprint != spec.fingerprint:
         raise RunError(
-            f"This matchboot computes {part.label} differently from the one that planned the "
+            f"This matchboot computes {spec.label} differently from the one that planned the "
             "study. Use the same version everywhere."
         )
     return component
 
 
-def _parsed(part: ComponentSpec, code: Code) -> Any:
-    kind = find(part.kind, part.name, code, where=part.label)
-    given = {
-        key: value
-        for key, value in part.parameters.items()
-        if canonical(value) != canonical(kind.model_fields[key].default)
-    }
-    return kind.parse(given, where=part.label)
+def _instantiate(spec: ComponentSpec, code: Code) -> Any:
+    """Make a component, with no data attached, from the parameters that are not at a default."""
+    component_class = find(spec.kind, spec.name, code, where=spec.label)
+    parameters = {}
+    for key, value in spec.parameters.items():
+        if canonical(value) != canonical(component_class.model_fields[key].default):
+            parameters[key] = value
+    return component_class.parse(parameters, where=spec.label)
 
 
-def dataset_of(component: Component, data: tuple[str, str]) -> Dataset:
-    """Return what a DGP reads of its data file."""
-    return load_table(*data, Roles.of_dgp(dict(component)))
+def dataset_of(dgp: Component, data: tuple[str, str]) -> Dataset:
+    """Return what a DGP reads from its data file. ``data`` is the file's path and hash."""
+    path, file_hash = data
+    return load_table(path, file_hash, Roles.of_dgp(dict(dgp)))
 
 
-def _with_table(component: Component, data: tuple[str, str]) -> tuple[Component, int | None]:
-    """Attach the data. Plain numbers keep the fingerprint, and the fit, that stored rows have."""
+def _with_data(component: Component, data: tuple[str, str]) -> tuple[Component, int | None]:
+    """Attach its data to a DGP. Also return ``_READING``, if that belongs in the fingerprint.
+
+    A file of plain numbers is fitted and fingerprinted as in version 0.1, so its rows stay valid.
+    """
     dgp = cast(DataDgp, component)
     dataset = dataset_of(component, data)
     if dataset.is_plain and not dgp.omit_collinear:
@@ -103,29 +127,41 @@ def _with_table(component: Component, data: tuple[str, str]) -> tuple[Component,
     return dgp.on(dataset.sample), _READING
 
 
-def _content(data: tuple[str, str] | None, reading: int | None, tracked: dict[str, str]) -> Any:
+def _file_hashes(
+    data: tuple[str, str] | None, reading: int | None, tracked_hashes: dict[str, str]
+) -> Any:
     """Return the hashes of the files that a component reads, in the shape that stored rows have."""
     of_data: Any = None
     if data is not None:
         _, file_hash = data
         of_data = file_hash if reading is None else [file_hash, reading]
-    return [of_data, tracked] if tracked else of_data
+    if tracked_hashes:
+        return [of_data, tracked_hashes]
+    return of_data
 
 
-def _columns(component: Component, *, prefix_all: bool) -> dict[str, Any]:
-    """Give each parameter its column of the summary, so that numbers stay numbers."""
+def _summary_columns(component: Component) -> dict[str, Any]:
+    """Return a component's parameters as columns of the summary.
+
+    A parameter that takes a number or a word, such as ``gamma=0.7`` or ``gamma=auto``, gets a
+    second column for the word, so that the first stays numeric.
+    """
+    is_users = bool(file_of(component.name))
     columns: dict[str, Any] = {}
     for key, value in component.parameters.items():
         if key in component.unlabelled:
             continue
-        name = f"{component.kind}_{key}" if prefix_all or key in _AMBIGUOUS else key
+        column = key
+        if is_users or key in _AMBIGUOUS_PARAMETERS:
+            column = f"{component.kind}_{key}"
+
         types = component.types_of(key)
         if types & {int, float} and types & {Literal, str}:
-            is_text = isinstance(value, str)
-            columns |= {
-                name: None if is_text else value,
-                f"{name}_rule": value if is_text else None,
-            }
+            is_word = isinstance(value, str)
+            columns[column] = None if is_word else value
+            columns[f"{column}_rule"] = value if is_word else None
+        elif isinstance(value, tuple | Mapping):
+            columns[column] = format_value(value)
         else:
-            columns[name] = format_value(value) if isinstance(value, tuple | Mapping) else value
+            columns[column] = value
     return columns

@@ -1,4 +1,7 @@
-"""A workflow that is given as a dict: its TOML text, and the code of any functions in it."""
+"""Turning a workflow that is given as a dict into TOML text, and the code of any functions in it.
+
+The study is then planned and stored just as if that text had been read from a file.
+"""
 
 import os
 from collections.abc import Mapping
@@ -10,45 +13,54 @@ from matchboot.core.errors import InputError
 from matchboot.store.plan import KINDS, Code
 from matchboot.study.dependencies.fingerprints import fingerprint
 
-SHOWN = "The workflow"
+DICT_WORKFLOW = "The workflow"
+"""How messages name a workflow that has no file."""
 
 
 def as_toml(workflow: Mapping[str, Any]) -> tuple[str, Code]:
-    """Write the dict as a file would have it, with a name in place of each function."""
+    """Return the TOML text, with a name in place of each function, and those functions' code."""
     code: Code = {}
+    settings = {}
+    for key, value in workflow.items():
+        if value is not None:  # at the top level, None means that the setting is not given
+            settings[str(key)] = _toml_value(value, (str(key),), code)
+    return tomli_w.dumps(settings), code
 
-    def named(thing: Any, where: str) -> str:
-        from matchboot.study.notebook import pack  # which imports Dask
 
-        name, file = pack(thing, where=where)
-        if fingerprint(name, code.setdefault(name, file)) != fingerprint(name, file):
-            raise InputError(
-                f"{where}: two different functions are both named {thing.__name__}. Rename one, "
-                "or write one function with a parameter."
-            )
-        return name
+def _toml_value(value: Any, keys: tuple[str, ...], code: Code) -> Any:
+    """Convert the value that ``keys`` lead to. Any function in it is added to ``code``."""
+    if callable(value) and keys[0] in KINDS and keys[-1] == "name":
+        return _add_function(value, code, where=f"{DICT_WORKFLOW}, {keys[0]}")
+    if hasattr(value, "tolist"):  # from NumPy or pandas
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        table = {}
+        for key, item in value.items():
+            table[str(key)] = _toml_value(item, (*keys, str(key)), code)
+        return table
+    if isinstance(value, list | tuple | range):
+        return [_toml_value(item, keys, code) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if value is None:
+        return "none"
+    if isinstance(value, int | float | str):
+        return value
+    raise InputError(
+        f"{DICT_WORKFLOW}, {' '.join(keys)} = {value!r:.80} is not valid. Give a number, text, a "
+        "boolean, None or a list of those."
+    )
 
-    def plain(value: Any, path: tuple[str, ...]) -> Any:
-        where = f"{SHOWN}, {' '.join(path)}"
-        if callable(value) and path[0] in KINDS and path[-1] == "name":
-            return named(value, f"{SHOWN}, {path[0]}")
-        value = value.tolist() if hasattr(value, "tolist") else value
-        if isinstance(value, Mapping):
-            absent = [key for key, item in value.items() if item is None and not path]
-            return {
-                str(key): plain(item, (*path, str(key)))
-                for key, item in value.items()
-                if key not in absent
-            }
-        if isinstance(value, list | tuple | range):
-            return [plain(item, path) for item in value]
-        if isinstance(value, os.PathLike):
-            return os.fspath(value)
-        if isinstance(value, int | float | str | None):
-            return "none" if value is None else value
+
+def _add_function(function: Any, code: Code, *, where: str) -> str:
+    """Add a function or class to ``code``, and return the name by which the workflow knows it."""
+    from matchboot.study.notebook import pack  # it imports Dask, which is slow
+
+    name, sources = pack(function, where=where)
+    first_sources = code.setdefault(name, sources)
+    if fingerprint(name, first_sources) != fingerprint(name, sources):
         raise InputError(
-            f"{where} = {value!r:.80} is not valid. Give a number, text, a boolean, None or a "
-            "list of those."
+            f"{where}: two different functions are both named {function.__name__}. Rename one, "
+            "or write one function with a parameter."
         )
-
-    return tomli_w.dumps(plain(workflow, ())), code
+    return name

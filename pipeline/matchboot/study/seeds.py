@@ -1,11 +1,15 @@
-"""Random streams that depend on what is computed, never on where or when."""
+"""Random streams that depend on what is computed, and never on where or when it is computed.
+
+So a replication gives the same rows on any worker, in any order, and beside any other cells. The
+keys and the hashes in this module determine every stored draw, and must not change.
+"""
 
 import contextlib
 import hashlib
 import json
 import random
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, Set
 from dataclasses import replace
 
 import numpy as np
@@ -14,33 +18,43 @@ from matchboot.core.errors import InputError, suggest
 from matchboot.core.labels import canonical, digest, format_label, parse_label
 from matchboot.store.plan import Design
 
-_ANY_SEED = np.random.SeedSequence(0)
-_WORDS = struct.Struct("<4Q").unpack
+_PLACEHOLDER_SEED = np.random.SeedSequence(0)  # for a generator whose state is then overwritten
+_as_four_words = struct.Struct("<4Q").unpack  # 32 bytes as four 64-bit integers
 
 
 class Stream:
-    """The generators of one DGP, estimator or method on one design, by replication.
+    """The random generators of one DGP, estimator or method on one design, by replication.
 
-    The state of NumPy's SFC64 is the SHA-256 of the key as JSON, followed by the replication.
-    A few generators are set again and again, which is ten times as quick as making one. Code that
-    may keep its generator, or spawn from it, needs a ``fresh`` one; the draws are the same. Such
-    code may also draw from NumPy's and Python's global generators, so those are seeded with it.
+    Each generator is NumPy's SFC64. Its state is the SHA-256 hash of ``key``, written as JSON,
+    followed by the number of the replication.
+
+    By default a stream resets and reuses its generator objects, which is ten times as quick as
+    making new ones. A user's code may keep its generator or spawn from it, and so needs ``fresh``,
+    which makes a new object with the same draws. Such code may also draw from the global generators
+    of NumPy and Python, so ``fresh`` seeds those too.
     """
 
     def __init__(self, *key: object, fresh: bool = False) -> None:
-        self._text = json.dumps(canonical(key), separators=(",", ":")).encode()
+        self._key_as_json = json.dumps(canonical(key), separators=(",", ":")).encode()
         self._fresh = fresh
         self._generators: dict[int, np.random.Generator] = {}
 
     def __call__(self, replication: int, place: int = 0) -> np.random.Generator:
-        """Return the generator at the start of a replication, until ``place`` is next asked for."""
-        key = b"%b%d" % (self._text, replication)
-        words, generator = _WORDS(hashlib.sha256(key).digest()), self._generators.get(place)
+        """Return the generator as it is at the start of a replication.
+
+        The next call with the same ``place`` resets that generator. To use several replications'
+        generators at the same time, give each a place of its own.
+        """
+        key = b"%b%d" % (self._key_as_json, replication)
+        words = _as_four_words(hashlib.sha256(key).digest())
+        generator = self._generators.get(place)
         if self._fresh:
             seed_global_generators(key)
+            # The seed given here decides the generators that a user's code spawns.
             generator = np.random.Generator(np.random.SFC64(list(words)))
         elif generator is None:
-            generator = self._generators[place] = np.random.Generator(np.random.SFC64(_ANY_SEED))
+            generator = np.random.Generator(np.random.SFC64(_PLACEHOLDER_SEED))
+            self._generators[place] = generator
         generator.bit_generator.state = {
             "bit_generator": "SFC64",
             "state": {"state": words},
@@ -51,53 +65,69 @@ class Stream:
 
 
 def seed_global_generators(key: bytes) -> None:
-    """Seed what ``np.random.rand``, ``random.random`` and scikit-learn's defaults draw from."""
-    state = hashlib.sha512(key).digest()
-    np.random.seed(np.frombuffer(state[:32], "<u4"))  # noqa: NPY002
-    random.seed(int.from_bytes(state[32:]))
+    """Seed what ``np.random.rand``, ``random.random`` and scikit-learn's defaults draw from.
+
+    NumPy gets the first half of the key's SHA-512 hash, and Python gets the second.
+    """
+    hashed = hashlib.sha512(key).digest()
+    np.random.seed(np.frombuffer(hashed[:32], "<u4"))  # noqa: NPY002
+    random.seed(int.from_bytes(hashed[32:]))
 
 
 @contextlib.contextmanager
 def global_generators_kept() -> Iterator[None]:
-    """Leave the global generators of the user's own process as they were."""
-    numpys, pythons = np.random.get_state(), random.getstate()  # noqa: NPY002
+    """Restore the global generators afterwards, so that the user's own session is not reseeded."""
+    numpy_state = np.random.get_state()  # noqa: NPY002
+    python_state = random.getstate()
     try:
         yield
     finally:
-        np.random.set_state(numpys)  # noqa: NPY002
-        random.setstate(pythons)
+        np.random.set_state(numpy_state)  # noqa: NPY002
+        random.setstate(python_state)
 
 
 def design_key(design: Design) -> list[object]:
-    """Return what seeds a design's streams, beside the study's seed."""
-    own = [design.dgp.label, design.n, design.alpha]
-    return own if design.common is None else list(json.loads(design.common))
+    """Return the values that seed a design's streams, together with the study's seed."""
+    if design.common is not None:
+        return list(json.loads(design.common))
+    return [design.dgp.label, design.n, design.alpha]
 
 
 def with_common_numbers(
     designs: tuple[Design, ...], names: str | Sequence[str], *, where: str
 ) -> tuple[Design, ...]:
-    """Leave some parameters out of the designs' keys, so that all their values share the draws."""
-    known = {key for design in designs for key in design.dgp.parameters}
+    """Give common random numbers to the designs that differ only in the parameters ``names``."""
     common = {names} if isinstance(names, str) else set(names)
-    for name in sorted(common - known):
+    if not common:
+        return designs
+    parameters: set[str] = set()
+    for design in designs:
+        parameters.update(design.dgp.parameters)
+    unknown = sorted(common - parameters)
+    if unknown:
         raise InputError(
-            f"{where}: common_random_numbers names {name!r}, which is no parameter of a DGP. "
-            f"{suggest(name, sorted(known))}"
+            f"{where}: common_random_numbers names {unknown[0]!r}, which is no parameter of a DGP. "
+            f"{suggest(unknown[0], sorted(parameters))}"
         )
+    return tuple(_seeded_without(common, design) for design in designs)
 
-    def shared(design: Design) -> Design:
-        name, parameters = parse_label(design.dgp.label)
-        label = format_label(name, {k: v for k, v in parameters.items() if k not in common})
-        key = [
-            label if common & parameters.keys() else design.dgp.label,
-            None if "n" in common else design.n,
-            None if common & {"alpha", "share"} else design.alpha,
-        ]
-        if key == design_key(design):  # as at the parameter's default: the rows stay as they are
-            return design
-        text = json.dumps(canonical(key))
-        cells = (replace(c, fingerprint=digest(c.fingerprint, text)) for c in design.cells)
-        return replace(design, common=text, cells=tuple(cells))
 
-    return tuple(map(shared, designs)) if common else designs
+def _seeded_without(common: Set[str], design: Design) -> Design:
+    """Leave the ``common`` parameters out of the key that seeds a design."""
+    label = design.dgp.label
+    name, parameters = parse_label(label)
+    if not common.isdisjoint(parameters):
+        remaining = {key: value for key, value in parameters.items() if key not in common}
+        label = format_label(name, remaining)
+    n = None if "n" in common else design.n
+    alpha = None if "alpha" in common or "share" in common else design.alpha
+
+    shared_key = [label, n, alpha]
+    if shared_key == design_key(design):
+        # A label omits a parameter at its default. Such a design keeps its draws and stored rows.
+        return design
+    key_as_json = json.dumps(canonical(shared_key))
+    cells = tuple(
+        replace(cell, fingerprint=digest(cell.fingerprint, key_as_json)) for cell in design.cells
+    )
+    return replace(design, common=key_as_json, cells=cells)

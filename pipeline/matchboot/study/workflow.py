@@ -1,37 +1,47 @@
-"""Finding a workflow file, and checking its shape."""
+"""Finding a workflow and the files that it names, and checking its top level.
 
-import math
+A workflow may be a TOML file, a dict, the name of a bundled study, or a results folder, which keeps
+a copy of the workflow that it was run from.
+"""
+
 import os
 import warnings
-from collections.abc import Iterator, Mapping
-from itertools import product
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
 from pydantic import Field
 
 from matchboot.core import limits
-from matchboot.core.component import Component
 from matchboot.core.errors import InputError, MatchbootWarning, listing, suggest
 from matchboot.core.paths import within
 from matchboot.core.settings import Settings, parse_toml, read_text
 from matchboot.store.folder import Folder, PathLike
 from matchboot.store.plan import NO_METHOD, Code, Plan
 from matchboot.study.dependencies.fingerprints import NOTEBOOK
-from matchboot.study.from_python import SHOWN, as_toml
+from matchboot.study.from_python import DICT_WORKFLOW, as_toml
 from matchboot.study.usercode.r.sources import starts_in_own_folder
 
-_PACKAGE = Path(__file__).resolve().parents[1]
-BUNDLED = next(
-    (path for path in (_PACKAGE / "workflows", _PACKAGE.parents[1] / "workflows") if path.is_dir()),
-    _PACKAGE / "workflows",
-)
-"""In a wheel the workflows lie inside the package, and in a checkout at its top."""
+
+def _bundled_folder() -> Path:
+    """Find the bundled workflows. A wheel has them inside the package, a checkout at its top."""
+    package = Path(__file__).resolve().parents[1]
+    in_wheel = package / "workflows"
+    in_checkout = package.parents[1] / "workflows"
+    if not in_wheel.is_dir() and in_checkout.is_dir():
+        return in_checkout
+    return in_wheel
+
+
+BUNDLED = _bundled_folder()
 
 Given = PathLike | Mapping[str, Any]
 """How a user names a workflow."""
 
 Tables = Annotated[tuple[dict[str, Any], ...], Field(min_length=1)] | dict[str, Any]
+"""The entries of one kind: several under ``[[dgp]]``, or a single one under ``[dgp]``."""
+
+# An error message uses these descriptions to say what a setting should have been.
 _TABLES = "one or more entries, each under a heading in double square brackets"
 _NAMES = 'a table with a display name in quotes for each label, as in "efron" = "Naive bootstrap"'
 _COMMON = 'a list of parameters of the DGPs, as in ["effect"]'
@@ -60,73 +70,105 @@ class Source(NamedTuple):
 
     name: str
     text: str
-    shown: str  # how messages name it
+    shown: str  # how messages name the workflow
     base: Path | None = None  # the folder that its paths start from; None if it is bundled
-    replications: int | None = None  # as last run, if it is a results folder's own copy
-    folder: Path | None = None  # that results folder
-    code: Code | None = None  # that need not be read from files
-    published: str | None = None  # the text to use if that file is gone
+    replications: int | None = None  # as last run, if it is a results folder's unedited copy
+    folder: Path | None = None  # the results folder that it was read from, if any
+    code: Code | None = None  # users' code that is at hand, and need not be read from files
+    published: str | None = None  # the published values, for use if their file is gone
 
     def parse(self) -> Workflow:
-        """Check the top level."""
+        """Parse the text, and check its top level."""
         return Workflow.parse(parse_toml(self.text, where=self.shown), where=self.shown)
 
 
 def bundled() -> dict[str, Path]:
-    """Return the bundled workflows by name."""
+    """Return the paths of the bundled workflows by name."""
     return {path.stem: path for path in sorted(BUNDLED.glob("*.toml"))}
 
 
-def find_workflow(given: Given) -> Source:
+def find_workflow(workflow: Given) -> Source:
     """Read a workflow from a dict, a file, a results folder, or the name of a bundled study."""
-    if isinstance(given, Mapping):
-        text, code = as_toml(given)
-        return Source("study", text, SHOWN, Path.cwd(), code=code)
-    if not isinstance(given, str | os.PathLike):
+    if isinstance(workflow, Mapping):
+        text, code = as_toml(workflow)
+        return Source(name="study", text=text, shown=DICT_WORKFLOW, base=Path.cwd(), code=code)
+    if not isinstance(workflow, str | os.PathLike):
         raise InputError(
-            f"workflow = {given!r:.80} is not valid. Give a dict, a file, a results folder or the "
-            "name of a bundled study."
+            f"workflow = {workflow!r:.80} is not valid. Give a dict, a file, a results folder or "
+            "the name of a bundled study."
         )
-    path, known = Path(given).expanduser(), bundled()
-    if str(given) in known and not path.is_file():
-        return Source(str(given), read_text(known[str(given)]), known[str(given)].name)
+    name = str(workflow)
+    path = Path(workflow).expanduser()
+    bundled_paths = bundled()
+    if name in bundled_paths and not path.is_file():
+        bundled_path = bundled_paths[name]
+        return Source(name=name, text=read_text(bundled_path), shown=bundled_path.name)
+
     folder = Folder(path.parent if path.name == "workflow.toml" else path)
     if folder.plan_if_any() is not None:
-        return _stored(folder)
-    if folder.replications.is_dir() and folder.workflow.is_file():  # its study.json is lost
-        shown = str(folder.given / folder.workflow.name)
-        return Source(
-            folder.path.name, read_text(folder.workflow), shown, folder.path, folder=folder.given
-        )
+        return _from_results_folder(folder)
+    if folder.replications.is_dir() and folder.workflow.is_file():
+        return _from_folder_without_plan(folder)
     if path.is_dir():
-        folder.read_plan()  # to say what it lacks
+        folder.read_plan()  # this raises an error that says what the folder lacks
+
     if not path.exists():
         nearby = [str(file) for file in path.parent.glob("*.toml")]
         raise InputError(
-            f"{given}: no such file, and no bundled study of that name. "
-            f"{suggest(str(given), [*known, *nearby])}"
+            f"{workflow}: no such file, and no bundled study of that name. "
+            f"{suggest(name, [*bundled_paths, *nearby])}"
         )
-    return Source(path.stem, read_text(path), str(given), path.resolve().parent)
+    return Source(name=path.stem, text=read_text(path), shown=name, base=path.resolve().parent)
 
 
-def _stored(folder: Folder) -> Source:
-    """Read a folder's own workflow. Its copies stand in for any code that is gone."""
-    plan, text = folder.read_plan(), read_text(folder.workflow)
-    base, shown = base_of(plan, folder), str(folder.given / "workflow.toml")
-    files = parse_toml(text, where=shown).get("files")
-    gone = {
-        name: sources
-        for name, sources in plan.code.items()
-        if not within(
-            base or BUNDLED, str(files.get(name, name) if isinstance(files, dict) else name)
-        ).is_file()
-    }
-    if files_gone := [name for name in gone if not name.startswith(NOTEBOOK)]:
-        message = f"{listing(files_gone)} cannot be found, so the copy in {folder} is used."
+def _from_folder_without_plan(folder: Folder) -> Source:
+    """Read the workflow of a results folder that has lost its ``study.json``."""
+    return Source(
+        name=folder.path.name,
+        text=read_text(folder.workflow),
+        shown=str(folder.given / folder.workflow.name),
+        base=folder.path,
+        folder=folder.given,
+    )
+
+
+def _from_results_folder(folder: Folder) -> Source:
+    """Read a results folder's copy of its workflow. The plan supplies any code that is gone."""
+    plan = folder.read_plan()
+    text = read_text(folder.workflow)
+    base = base_of(plan, folder)
+    workflow_name = str(folder.given / "workflow.toml")
+
+    files_table = parse_toml(text, where=workflow_name).get("files")
+    stored_code = _code_not_on_disk(plan, files_table, base or BUNDLED)
+    missing_files = [name for name in stored_code if not name.startswith(NOTEBOOK)]
+    if missing_files:
+        message = f"{listing(missing_files)} cannot be found, so the copy in {folder} is used."
         warnings.warn(message, MatchbootWarning, stacklevel=2)
-    as_run = plan.replications if text == plan.workflow else None
-    code = _r_code_of_an_audit(plan, base or BUNDLED) | gone
-    return Source(plan.name, text, shown, base, as_run, folder.given, code, plan.published)
+
+    return Source(
+        name=plan.name,
+        text=text,
+        shown=workflow_name,
+        base=base,
+        replications=plan.replications if text == plan.workflow else None,
+        folder=folder.given,
+        code=_r_code_of_an_audit(plan, base or BUNDLED) | stored_code,
+        published=plan.published,
+    )
+
+
+def _code_not_on_disk(plan: Plan, files_table: Any, base: Path) -> Code:
+    """Return the plan's copies of the code whose files do not exist.
+
+    ``files_table`` is the workflow's ``[files]``, which may be absent and has not been checked yet.
+    """
+    paths = files_table if isinstance(files_table, dict) else {}
+    code: Code = {}
+    for name, sources in plan.code.items():
+        if not within(base, str(paths.get(name, name))).is_file():
+            code[name] = sources
+    return code
 
 
 def _r_code_of_an_audit(plan: Plan, base: Path) -> Code:
@@ -144,69 +186,52 @@ def _r_code_of_an_audit(plan: Plan, base: Path) -> Code:
 
 
 def named_files(plan: Plan) -> dict[str, str]:
-    """Return the code and data files that a plan names, with their paths from its ``base``."""
-    files = parse_toml(plan.workflow, where=plan.name).get("files", {})
-    names = [*plan.code, *(d.dgp.parameters["data"] for d in plan.designs if d.dgp.data)]
-    paths = {name: files.get(name, name) for name in names} | {k: k for k in plan.tracked.hashes}
-    return {k: path for k, path in paths.items() if not path.startswith((NOTEBOOK, "causaldata:"))}
+    """Map each code, data or tracked file that a plan names to its path from the plan's ``base``.
+
+    A name is its own path, unless the workflow's ``[files]`` gives another. Functions from a
+    notebook and the data sets of the causaldata package have no path, and are left out.
+    """
+    files_table = parse_toml(plan.workflow, where=plan.name).get("files", {})
+    data_files = [design.dgp.parameters["data"] for design in plan.designs if design.dgp.data]
+    paths = {name: files_table.get(name, name) for name in [*plan.code, *data_files]}
+    for name in plan.tracked.hashes:
+        paths[name] = name
+    pathless = (NOTEBOOK, "causaldata:")
+    return {name: path for name, path in paths.items() if not path.startswith(pathless)}
 
 
 def inputs_of(path: PathLike) -> list[Path]:
     """Return the files that the study in a results folder reads."""
-    plan = (folder := Folder(path)).read_plan()
-    published = parse_toml(plan.workflow, where=plan.name).get("published")
-    names = [*named_files(plan).values(), *(file for own in plan.code.values() for file in own)]
-    names += [design.dgp.data[0] for design in plan.designs if design.dgp.data]
-    return [(base_of(plan, folder) or BUNDLED) / name for name in filter(None, [*names, published])]
+    folder = Folder(path)
+    plan = folder.read_plan()
+    files = list(named_files(plan).values())
+    for sources in plan.code.values():
+        files.extend(sources)
+    for design in plan.designs:
+        if design.dgp.data:
+            data_path, _ = design.dgp.data
+            files.append(data_path)
+    files.append(parse_toml(plan.workflow, where=plan.name).get("published", ""))
+    base = base_of(plan, folder) or BUNDLED
+    return [base / file for file in files if file]
 
 
 def base_of(plan: Plan, folder: Folder) -> Path | None:
-    """Find a stored workflow's files: where they were relative to the folder, or else in full.
+    """Return the folder that a stored workflow's paths start from, or None for a bundled study.
 
-    So a project that is copied or moved as a whole uses its own files, and not the original's.
-    Failing both, they may have been put into the folder itself.
+    Of three places, the first that has the most of the named files is taken:
+
+    1. The same place relative to the results folder as when the study was run. So a project that
+       is copied or moved as a whole uses its own files, and not the original's.
+    2. The same absolute path.
+    3. The results folder itself.
     """
     if plan.base is None:
         return None
-    near, paths = within(folder.path, plan.base_from_here or plan.base).resolve(), named_files(plan)
-    places = (near, Path(plan.base), folder.path)
-    return max(
-        places, key=lambda place: sum(within(place, path).exists() for path in paths.values())
-    )
+    relative_place = within(folder.path, plan.base_from_here or plan.base).resolve()
+    paths = named_files(plan).values()
 
+    def count_files_in(place: Path) -> int:
+        return sum(within(place, path).exists() for path in paths)
 
-def with_dotted_names(table: Mapping[str, Any], kind: type[Component]) -> dict[str, Any]:
-    """Undo what TOML makes of an R argument such as ``n.boot = 200``: a table named n."""
-    found: dict[str, Any] = {}
-    for key, value in table.items():
-        if isinstance(value, dict) and any(n.startswith(f"{key}.") for n in kind.model_fields):
-            found |= with_dotted_names({f"{key}.{k}": v for k, v in value.items()}, kind)
-        else:
-            found[key] = value
-    return found
-
-
-def axes_of(
-    table: Mapping[str, Any], kind: type[Component], *, where: str
-) -> dict[str, tuple[Any, ...]]:
-    """Return each parameter's values. For one that is a list, an axis is a list of lists."""
-    axes = {}
-    for key, value in table.items():
-        if isinstance(value, tuple | list) and not value:
-            raise InputError(f"{where}: {key} = [] is an empty axis. Give at least one value.")
-        axes[key] = tuple(value) if _depth(value) > kind.depth_of(key) else (value,)
-    if (size := math.prod(map(len, axes.values()))) > limits.CELLS:
-        raise InputError(
-            f"{where}: its axes make {size:,} combinations, and a study may have "
-            f"{limits.CELLS:,} cells. Shorten the lists, or split the study."
-        )
-    return axes
-
-
-def _depth(value: Any) -> int:
-    return 1 + max(map(_depth, value), default=0) if isinstance(value, tuple | list) else 0
-
-
-def combinations(axes: Mapping[str, tuple[Any, ...]]) -> Iterator[dict[str, Any]]:
-    """Yield every choice of one value from each axis."""
-    return (dict(zip(axes, values, strict=True)) for values in product(*axes.values()))
+    return max([relative_place, Path(plan.base), folder.path], key=count_files_in)

@@ -1,8 +1,15 @@
-"""The part of a user's files that one function or class depends on. Nothing is run to find it.
+"""Finding the statements in a user's Python files that one function or class depends on.
 
-A statement at the top of a file that only defines a name counts for the entries that can reach
-that name. Any other statement, such as one that makes a call, might change anything when the file
-is loaded. So it counts for every entry of the files, and so does all that it can reach.
+A row depends on what its function can reach, so an edit elsewhere in the file leaves the row valid.
+Nothing is run to find those statements, which lets ``status`` find them too. Where the analysis is
+unsure, it includes more statements.
+
+A top-level statement that only defines a name counts for the functions that can reach that name.
+Any other top-level statement, such as a call, might change anything when the file is loaded. So it
+counts for every function in the files, and so does everything that it can reach.
+
+These rules decide stored fingerprints. A change to them makes users' stored rows stale, unless
+``staleness/legacy.py`` learns the old rule.
 """
 
 import ast
@@ -15,8 +22,9 @@ from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
-_Name = tuple[str, str]  # a file's stem, and a name in that file
+_QualifiedName = tuple[str, str]  # a file's stem, and a name in that file
 _EVERY_NAME = "*"
+# Code with one of these words could reach any name through a string, as in globals()["f"].
 _INDIRECT_ACCESS = re.compile(
     r"globals|vars|eval|exec|modules|__(import|subclasses|init_subclass|globals)__"
 )
@@ -25,24 +33,31 @@ _Definition = _Function | ast.ClassDef
 
 
 class Statement(NamedTuple):
-    """One statement at the top of a file."""
+    """One top-level statement of a file."""
 
-    stem: str
+    stem: str  # the name of its file, without the folder and the suffix
     node: ast.stmt
-    binds: set[_Name]
-    reads: set[_Name]
-    words: set[str]  # all of its names, attributes, keywords and short texts
+    binds: set[_QualifiedName]
+    reads: set[_QualifiedName]
+    words: set[str]  # its names, attributes and keywords, and its strings that could be names
     counts_for_all: bool  # whether it does more than define a name
 
 
-def used(sources: Mapping[str, str], name: str) -> list[Statement]:
-    """Return, in order, the statements that a name of the first file depends on."""
+def statements_used_by(name: str, sources: Mapping[str, str]) -> list[Statement]:
+    """Return, in their order, the statements that a function or class depends on.
+
+    ``sources`` maps paths to texts. The first file defines ``name``, and the others are the user's
+    files that it imports.
+    """
     files = tuple((Path(path).stem, text) for path, text in sources.items())
-    return _parsed(files).used_by(name)
+    return _cached_graph(files).used_by(name)
 
 
 def names_in(code: types.CodeType, *operations: str, nested: bool = True) -> Iterator[str]:
-    """Yield the names that some operations take, in the code and in any functions ``nested``."""
+    """Yield the names on which compiled code does some operations, such as ``LOAD_GLOBAL``.
+
+    With ``nested``, the functions and classes that the code defines are searched too.
+    """
     for instruction in dis.get_instructions(code):
         if instruction.opname in operations:
             yield instruction.argval
@@ -52,56 +67,66 @@ def names_in(code: types.CodeType, *operations: str, nested: bool = True) -> Ite
                 yield from names_in(constant, *operations)
 
 
-class _Files:
-    """The statements of a file and of the user's files that it imports, numbered through."""
+class _StatementGraph:
+    """The statements of several files in one list, and which of them bind each name."""
 
     def __init__(self, files: tuple[tuple[str, str], ...]) -> None:
         stems = [stem for stem, _ in files]
-        self._main = stems[0]
+        self._main_stem = stems[0]
         self._statements: list[Statement] = []
         for stem, text in files:
             self._statements += _statements_of(stem, text, set(stems))
-        self._binding: dict[_Name, list[int]] = defaultdict(list)
-        for number, statement in enumerate(self._statements):
+        self._indices_by_name: dict[_QualifiedName, list[int]] = defaultdict(list)
+        for index, statement in enumerate(self._statements):
             for name in {*statement.binds, (statement.stem, _EVERY_NAME)}:
-                self._binding[name].append(number)
+                self._indices_by_name[name].append(index)
 
     def used_by(self, name: str) -> list[Statement]:
-        needed = {
-            number for number, statement in enumerate(self._statements) if statement.counts_for_all
-        }
-        needed |= self._that_bind([(self._main, name)])
+        """Follow a name of the main file to its statements, and those to the names they read."""
+        needed = self._indices_binding([(self._main_stem, name)])
+        for index, statement in enumerate(self._statements):
+            if statement.counts_for_all:
+                needed.add(index)
+
         newly_needed = set(needed)
         while newly_needed:
-            names = [read for number in newly_needed for read in self._statements[number].reads]
-            newly_needed = self._that_bind(names) - needed
+            names_read: set[_QualifiedName] = set()
+            for index in newly_needed:
+                names_read |= self._statements[index].reads
+            newly_needed = self._indices_binding(names_read) - needed
             needed |= newly_needed
 
-        statements = [self._statements[number] for number in sorted(needed)]
-        words = {word for statement in statements for word in statement.words}
-        if any(map(_INDIRECT_ACCESS.fullmatch, words)):  # it could reach any name by its text
-            return self._statements
+        statements = [self._statements[index] for index in sorted(needed)]
+        for statement in statements:
+            if any(_INDIRECT_ACCESS.fullmatch(word) for word in statement.words):
+                return self._statements
         return statements
 
-    def _that_bind(self, names: Iterable[_Name]) -> set[int]:
-        return {number for name in names for number in self._binding.get(name, ())}
+    def _indices_binding(self, names: Iterable[_QualifiedName]) -> set[int]:
+        indices: set[int] = set()
+        for name in names:
+            indices.update(self._indices_by_name.get(name, ()))
+        return indices
 
 
-_parsed = lru_cache(maxsize=64)(_Files)
+_cached_graph = lru_cache(maxsize=64)(_StatementGraph)
 
 
 def _statements_of(stem: str, text: str, stems: Set[str]) -> Iterator[Statement]:
+    """Yield the top-level statements of one file. ``stems`` names all of the user's files."""
     tree = ast.parse(text)
     users_modules = _imported_modules(tree, stems)
-    nodes = [node for whole in tree.body for node in _one_for_each_import(whole)]
-    nodes = [node for node in nodes if not _is_idle(node)]
+    nodes: list[ast.stmt] = []
+    for node in tree.body:
+        if not _has_no_effect(node):
+            nodes += _split_imports(node)
+
     bound_names = [_bound_by(_compiled(node)) for node in nodes]
-    users_names = {
-        name
-        for node, names in zip(nodes, bound_names, strict=True)
-        if not _imports_library(node, stems)
-        for name in names
-    }
+    users_names: set[str] = set()
+    for node, names in zip(nodes, bound_names, strict=True):
+        if not _imports_library(node, stems):
+            users_names |= names
+
     for node, names in zip(nodes, bound_names, strict=True):
         reads = {(stem, name) for name in names_in(_compiled(node), "LOAD_NAME", "LOAD_GLOBAL")}
         reads.update(_read_in_other_files(node, users_modules, stems))
@@ -152,8 +177,11 @@ def _imports_library(node: ast.stmt, stems: Set[str]) -> bool:
     return isinstance(node, ast.ImportFrom) and node.module not in stems
 
 
-def _one_for_each_import(node: ast.stmt) -> Iterator[ast.stmt]:
-    """Give each imported name a statement, so that one more import changes no other's."""
+def _split_imports(node: ast.stmt) -> Iterator[ast.stmt]:
+    """Turn ``import a, b`` into two statements, so that adding ``b`` does not affect ``a``.
+
+    Any other statement is yielded as it is.
+    """
     if isinstance(node, ast.Import):
         for alias in node.names:
             yield ast.copy_location(ast.Import([alias]), node)
@@ -164,8 +192,8 @@ def _one_for_each_import(node: ast.stmt) -> Iterator[ast.stmt]:
         yield node
 
 
-def _is_idle(node: ast.stmt) -> bool:
-    """Whether a study never runs it, or it has no bearing on any value."""
+def _has_no_effect(node: ast.stmt) -> bool:
+    """Say whether a statement is a docstring, ``pass``, or a block that only a script runs."""
     if isinstance(node, ast.If) and not node.orelse:
         return ast.unparse(node.test) == "__name__ == '__main__'"
     is_docstring = isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)
@@ -174,8 +202,11 @@ def _is_idle(node: ast.stmt) -> bool:
 
 def _read_in_other_files(
     statement: ast.stmt, modules: Mapping[str, str], stems: Set[str]
-) -> Iterator[_Name]:
-    """Yield what it takes of the user's other files: a name, or all if it passes a module on."""
+) -> Iterator[_QualifiedName]:
+    """Yield the names that a statement reads from the user's other files.
+
+    ``helper.f`` reads one name. A bare ``helper``, as in ``getattr(helper, name)``, may read any.
+    """
     nodes = list(ast.walk(statement))
     attribute_of = {node.value: node.attr for node in nodes if isinstance(node, ast.Attribute)}
     for node in nodes:
@@ -189,18 +220,16 @@ def _read_in_other_files(
 
 
 def _only_defines(node: ast.AST, users_names: Set[str]) -> bool:
-    """Whether running a statement can do no more than give a value to names of its own.
+    """Say whether running a statement can do no more than give values to the names it binds.
 
     A function or class is often declared with a library's help, as by ``@njit`` or
-    ``Field(ge=1)``. Such a call counts only if it involves one of the user's own names.
+    ``Field(ge=1)``. Such a call is taken to be harmless unless it involves one of ``users_names``.
     """
     if isinstance(node, _Definition):
-        inner_nodes = [inner for call in _calls_on_loading(node) for inner in ast.walk(call)]
-        return not any(isinstance(n, ast.Name) and n.id in users_names for n in inner_nodes)
+        return not any(_mentions_any(call, users_names) for call in _calls_on_loading(node))
     if isinstance(node, ast.Assign | ast.AnnAssign):
         targets = node.targets if isinstance(node, ast.Assign) else [node.target]
-        inner_nodes = [inner for target in targets for inner in ast.walk(target)]
-        changes_object = any(isinstance(n, ast.Attribute | ast.Subscript) for n in inner_nodes)
+        changes_object = any(_is_within_an_object(target) for target in targets)
         return not changes_object and not _calls_on_loading(node)
     if isinstance(node, ast.If | ast.Try | ast.ExceptHandler):
         return all(_only_defines(child, users_names) for child in ast.iter_child_nodes(node))
@@ -209,6 +238,15 @@ def _only_defines(node: ast.AST, users_names: Set[str]) -> bool:
     if isinstance(node, ast.ImportFrom):
         return node.names[0].name != _EVERY_NAME
     return isinstance(node, ast.Import | ast.Pass)
+
+
+def _mentions_any(expression: ast.expr, names: Set[str]) -> bool:
+    return any(isinstance(node, ast.Name) and node.id in names for node in ast.walk(expression))
+
+
+def _is_within_an_object(target: ast.expr) -> bool:
+    """Say whether an assignment's target is like ``table[0]`` or ``helper.SIZE``."""
+    return any(isinstance(node, ast.Attribute | ast.Subscript) for node in ast.walk(target))
 
 
 def _calls_on_loading(statement: ast.AST) -> list[ast.expr]:

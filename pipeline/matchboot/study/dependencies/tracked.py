@@ -1,4 +1,7 @@
-"""Files and folders that users' code opens itself, and that an entry lists as ``tracked``."""
+"""Files and folders that a user's code opens itself, and that an entry lists as ``tracked``.
+
+Their hashes enter the entry's fingerprint, so an edit to one of them makes the stored rows stale.
+"""
 
 import contextlib
 import hashlib
@@ -14,16 +17,19 @@ from matchboot.core.errors import InputError
 from matchboot.core.labels import digest, format_value
 from matchboot.store.plan import Tracked
 
-_in_force = ContextVar("tracked", default="")
+_hash_in_use = ContextVar("tracked", default="")
 _workflow_folder = ContextVar("workflow_folder", default="")
 
 
-def hashes_of(given: Any, base: Path, *, where: str) -> dict[str, str]:
-    """Check an entry's value of ``tracked``, and return the hash of each file or folder."""
-    names = given if isinstance(given, list) else [given]
+def hashes_of(value: Any, base: Path, *, where: str) -> dict[str, str]:
+    """Check an entry's value of ``tracked``, and return the hash of each file or folder in it.
+
+    The paths start from ``base``.
+    """
+    names = value if isinstance(value, list) else [value]
     if not all(isinstance(name, str) and name for name in names):
         raise InputError(
-            f"{where}: tracked = {format_value(given)} is not valid. Give paths in quotes, as in "
+            f"{where}: tracked = {format_value(value)} is not valid. Give paths in quotes, as in "
             '["population.csv"].'
         )
     try:
@@ -36,16 +42,19 @@ def hashes_of(given: Any, base: Path, *, where: str) -> dict[str, str]:
 
 
 def files_in(path: Path) -> list[Path]:
-    """Return a file, or the files under a folder, less hidden ones, caches and results."""
-    files, size = [] if path.is_dir() else [path], 0
-    for folder, inner, names in os.walk(path, followlinks=True):
-        inner[:] = [n for n in inner if _counts(n) and not Path(folder, n, ".matchboot").exists()]
-        files += [Path(folder, name) for name in names if _counts(name)]
+    """Return the files that a tracked path stands for: the file itself, or those under the folder.
+
+    Hidden files, caches and results folders are left out.
+    """
+    files = [] if path.is_dir() else [path]
+    for folder, subfolders, names in os.walk(path, followlinks=True):
+        # os.walk descends only into the subfolders that remain in this list.
+        subfolders[:] = [name for name in subfolders if _is_input_folder(Path(folder, name))]
+        files += [Path(folder, name) for name in names if not _is_hidden_or_cache(name)]
         if len(files) > limits.TRACKED_FILES:
             break
-    for file in files:
-        size += file.stat().st_size
-    if len(files) > limits.TRACKED_FILES or size > limits.DATA_BYTES:
+    n_bytes = sum(file.stat().st_size for file in files)
+    if len(files) > limits.TRACKED_FILES or n_bytes > limits.DATA_BYTES:
         raise InputError(
             f"{path} is too large to track. The limits are {limits.TRACKED_FILES:,} files and "
             f"{limits.DATA_BYTES:,} bytes. List only what your code opens."
@@ -53,47 +62,60 @@ def files_in(path: Path) -> list[Path]:
     return sorted(file for file in files if file.is_file())
 
 
-def _counts(name: str) -> bool:
-    return not name.startswith((".", "~$")) and name not in ("__pycache__", "Thumbs.db")
+def _is_input_folder(folder: Path) -> bool:
+    """Say whether a folder is neither hidden, nor a cache, nor the results folder of a study."""
+    return not _is_hidden_or_cache(folder.name) and not (folder / ".matchboot").exists()
+
+
+def _is_hidden_or_cache(name: str) -> bool:
+    # Excel keeps a file whose name starts with ~$ beside each open workbook.
+    return name.startswith((".", "~$")) or name in ("__pycache__", "Thumbs.db")
 
 
 def content_hash(path: Path) -> str:
     """Hash a file's bytes, or the names and bytes of a folder's files."""
     hashes = {}
     for file in files_in(path):
-        found = file.stat()
-        marks = found.st_size, found.st_mtime_ns, found.st_ctime_ns
-        hashes[file.relative_to(path).as_posix()] = _file_hash(file, *marks)
-    return hashes["."] if "." in hashes else digest(hashes)
+        status = file.stat()
+        version = (status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+        hashes[file.relative_to(path).as_posix()] = _file_hash(file, version)
+    if "." in hashes:  # the path is itself a file
+        return hashes["."]
+    return digest(hashes)
 
 
 @lru_cache(maxsize=2 * limits.TRACKED_FILES)
-def _file_hash(path: Path, *_marks: int) -> str:
+def _file_hash(path: Path, version: tuple[int, int, int]) -> str:
+    """Hash a file. ``version`` is only part of the cache's key, so that an edit is noticed."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def differing(tracked: Tracked) -> str | None:
-    """Name a file or folder that is absent here, or not what the study was planned on."""
-    for name, known in tracked.hashes.items():
-        with contextlib.suppress(OSError):
-            if content_hash(tracked.path_of(name)) == known:
-                continue
-        return name
+    """Name the first tracked path that is missing on this host or has changed since planning."""
+    for name, planned_hash in tracked.hashes.items():
+        try:
+            if content_hash(tracked.path_of(name)) != planned_hash:
+                return name
+        except OSError:
+            return name
     return None
 
 
 @contextlib.contextmanager
 def in_use(tracked: Tracked) -> Iterator[None]:
-    """Run users' code in the workflow's folder, if the study tracks anything.
+    """Make the workflow's folder the working directory, if the study tracks anything.
 
-    R starts in that folder in any case, and learns it from ``workflow_folder``.
+    A user's code can then open its tracked files by their relative paths. R starts in that folder
+    even if nothing is tracked, and learns the folder from ``workflow_folder``.
     """
     with contextlib.ExitStack() as stack:
-        stack.callback(_workflow_folder.reset, _workflow_folder.set(tracked.base))
+        folder_token = _workflow_folder.set(tracked.base)
+        stack.callback(_workflow_folder.reset, folder_token)
         if tracked.hashes:
             stack.enter_context(contextlib.chdir(tracked.base))
-            stack.callback(_in_force.reset, _in_force.set(digest(tracked.hashes)))
+            hash_token = _hash_in_use.set(digest(tracked.hashes))
+            stack.callback(_hash_in_use.reset, hash_token)
         yield
 
 
@@ -102,6 +124,9 @@ def workflow_folder() -> str:
     return _workflow_folder.get()
 
 
-def in_force() -> str:
-    """Return a hash of the files in use. Code that may have read others must be loaded again."""
-    return _in_force.get()
+def hash_in_use() -> str:
+    """Return one hash of all the tracked files in use, or empty text if there are none.
+
+    A user's file may read them while it is loaded, so it is loaded again when this hash changes.
+    """
+    return _hash_in_use.get()

@@ -1,4 +1,4 @@
-"""Why a cell would now give other rows than its folder holds, in words."""
+"""Saying in words why a cell would now give other rows than those that its folder holds."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -11,21 +11,23 @@ from matchboot.study.usercode.loading import file_of
 
 
 def with_changes(plan: Plan, stored: Plan | None, objections: Mapping[str, list[str]]) -> Plan:
-    """Tell each cell what has changed since the stored plan, if that planned it otherwise.
+    """Tell each cell what has changed since the ``stored`` plan, if its rows are stale.
 
     ``objections`` are further reasons, by the name of the cell.
     """
     stored_cells = {}
     if stored is not None:
         stored_cells = {design.name_of(cell): (design, cell) for design, cell in stored.cells()}
-    changes_of_parts: dict[tuple[str, str], list[str]] = {}
+    changes_by_component: dict[tuple[str, str], list[str]] = {}
 
     def changes_of(before: ComponentSpec, now: ComponentSpec) -> list[str]:
         assert stored is not None
         key = (now.kind, now.label)
-        if key not in changes_of_parts:
-            changes_of_parts[key] = list(_changes_of_part(before, stored.code, now, plan.code))
-        return changes_of_parts[key]
+        if key not in changes_by_component:
+            changes_by_component[key] = list(
+                _changes_of_component(before, stored.code, now, plan.code)
+            )
+        return changes_by_component[key]
 
     def explained(design: Design, cell: Cell) -> Cell:
         name = design.name_of(cell)
@@ -35,8 +37,8 @@ def with_changes(plan: Plan, stored: Plan | None, objections: Mapping[str, list[
             if not cell.accepts(stored_cell.fingerprint):
                 if design.common != stored_design.common:
                     changes.append("common_random_numbers has changed")
-                stored_parts = stored_design.parts_of(stored_cell)
-                for before, now in zip(stored_parts, design.parts_of(cell), strict=True):
+                stored_specs = stored_design.parts_of(stored_cell)
+                for before, now in zip(stored_specs, design.parts_of(cell), strict=True):
                     changes += changes_of(before, now)
                 new_faults = set(cell.mended or ()) - set(stored_cell.mended or ())
                 changes += [MENDED[key] for key in sorted(new_faults)]
@@ -45,9 +47,10 @@ def with_changes(plan: Plan, stored: Plan | None, objections: Mapping[str, list[
     return plan.with_cells(explained)
 
 
-def _changes_of_part(
+def _changes_of_component(
     before: ComponentSpec, stored_code: Code, now: ComponentSpec, code: Code
 ) -> Iterator[str]:
+    """Yield a clause for each difference between two descriptions of one component."""
     if now.is_users:
         file = file_of(now.name)
         files = changed_files(now.name, stored_code[file], code[file])
@@ -58,8 +61,11 @@ def _changes_of_part(
         meaning = changed_meaning(now, before.parameters)
         if meaning:
             yield meaning
-    elif before.basis and before.basis[0] != now.basis[0]:
-        yield f"the algorithm of {now.label} has changed"
+    elif before.basis:
+        stored_revision, _ = before.basis
+        revision, _ = now.basis
+        if revision != stored_revision:
+            yield f"the algorithm of {now.label} has changed"
 
     for name in sorted(before.tracked.keys() | now.tracked.keys()):
         if before.tracked.get(name) != now.tracked.get(name):
@@ -67,7 +73,9 @@ def _changes_of_part(
 
     if before.data and now.data:
         data_file = now.parameters["data"]
-        if before.data[1] != now.data[1]:
+        _, stored_hash = before.data
+        _, data_hash = now.data
+        if data_hash != stored_hash:
             yield f"the data file {data_file} has changed"
         elif before.sample_hash not in (None, now.sample_hash):
             yield f"the data file {data_file} is now read differently"

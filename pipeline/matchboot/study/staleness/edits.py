@@ -1,6 +1,7 @@
 """A stored plan as it would be planned today, found without running any of a user's code.
 
-``status`` holds the stored rows to this plan, just as ``run`` holds them to the one that it makes.
+``status`` compares the stored rows with this plan, just as ``run`` compares them with the plan that
+it makes from the workflow. So both commands call the same rows stale.
 """
 
 import contextlib
@@ -18,22 +19,18 @@ from matchboot.study.dependencies.fingerprints import is_r, with_fingerprint
 from matchboot.study.dependencies.tracked import content_hash
 from matchboot.study.staleness.historical_fixes import unmended
 from matchboot.study.staleness.history import continuing
-from matchboot.study.usercode.loading import read_sources
+from matchboot.study.usercode.python_sources import read_sources
 from matchboot.study.usercode.r.sources import sources_on_disk
 
-_INPUTS = (
-    "fingerprint",
-    "data",
-    "basis",
-    "tracked",
-    "sample_hash",
-)  # fields of a ``ComponentSpec``
+# The fields of a ``ComponentSpec`` that can change when its files or matchboot do.
+_CHANGEABLE_FIELDS = ("fingerprint", "data", "basis", "tracked", "sample_hash")
+_FIRST_BASIS = (1, None)  # the first revision and no files, for plans of 0.1, which stored no basis
 
 
 def as_planned_now(plan: Plan, folder: Folder) -> Plan:
     """Return a folder's plan for this version and today's files, where those still exist."""
     plan = _for_this_version(plan, folder)
-    if any(part.is_users or part.data for part in plan.all_parts()):
+    if any(spec.is_users or spec.data for spec in plan.all_parts()):
         plan = _with_files_on_disk(plan, folder)
     return continuing(plan, folder)
 
@@ -51,31 +48,36 @@ def _for_this_version(plan: Plan, folder: Folder) -> Plan:
 
     _, paths = _files_on_disk(plan, folder)
 
-    def restated(part: ComponentSpec) -> ComponentSpec:
-        if part.is_users:
-            return replace(part, basis=part.basis or (1, None))
-        if part.data:
-            path = paths.get(part.parameters["data"])
-            if path is None or _hash_on_disk(path) != part.data[1]:
-                return part
+    def restated(spec: ComponentSpec) -> ComponentSpec:
+        if spec.is_users:
+            return replace(spec, basis=spec.basis or _FIRST_BASIS)
+        if spec.data:
+            _, stored_hash = spec.data
+            path = paths.get(spec.parameters["data"])
+            if path is None or _hash_on_disk(path) != stored_hash:
+                return spec
         with contextlib.suppress(InputError):  # the data are now refused, which ``run`` explains
-            return component_specs.described_again(part, paths)
-        return part
+            return component_specs.described_again(spec, paths)
+        return spec
 
-    plan = _with_parts(plan, plan.code, restated)
-    faults = {
-        (design.key, cell.key): keys for design, cell, keys, is_sure in unmended(plan) if is_sure
-    }
+    plan = _with_changed_specs(plan, plan.code, restated)
+    new_faults = {}
+    for design, cell, faults, is_sure in unmended(plan):
+        if is_sure:
+            new_faults[design.key, cell.key] = faults
 
-    def with_faults(design: Design, cell: Cell) -> Cell:
-        mended = tuple(sorted({*(cell.mended or ()), *faults.get((design.key, cell.key), ())}))
-        extras = component_specs.extras_of(design.dgp, cell.estimator, mended)
+    def with_new_faults(design: Design, cell: Cell) -> Cell:
+        faults = set(cell.mended or ())
+        faults.update(new_faults.get((design.key, cell.key), ()))
+        mended = tuple(sorted(faults))
+        extras = component_specs.fingerprint_extras(design.dgp, cell.estimator, mended)
         return _fingerprinted(design, replace(cell, mended=mended, extras=extras))
 
-    return replace(plan.with_cells(with_faults), version=__version__)
+    return replace(plan.with_cells(with_new_faults), version=__version__)
 
 
 def _with_files_on_disk(plan: Plan, folder: Folder) -> Plan:
+    """Give a plan today's code, data and tracked files. A missing file counts as unchanged."""
     base, paths = _files_on_disk(plan, folder)
     code = dict(plan.code)
     for file in code.keys() & paths.keys():
@@ -84,15 +86,22 @@ def _with_files_on_disk(plan: Plan, folder: Folder) -> Plan:
     def hash_now(name: str, stored_hash: str) -> str:
         return _hash_on_disk(paths[name]) if name in paths else stored_hash
 
-    def refreshed(part: ComponentSpec) -> ComponentSpec:
-        tracked = {name: hash_now(name, stored) for name, stored in part.tracked.items()}
-        data = part.data and (part.data[0], hash_now(part.parameters["data"], part.data[1]))
-        if tracked == part.tracked and list(data or ()) == list(part.data or ()):
-            return part
-        revision = part.basis[0] if part.basis else 1
-        return replace(part, data=data, tracked=tracked, basis=(revision, [data, tracked]))
+    def refreshed(spec: ComponentSpec) -> ComponentSpec:
+        tracked = {name: hash_now(name, stored) for name, stored in spec.tracked.items()}
+        has_changed = tracked != spec.tracked
+        data = spec.data
+        if data:
+            data_path, stored_hash = data
+            data_hash = hash_now(spec.parameters["data"], stored_hash)
+            data = (data_path, data_hash)
+            has_changed = has_changed or data_hash != stored_hash
+        if not has_changed:
+            return spec
+        # Any basis that differs from the stored one will do, since no rows are computed from it.
+        revision, _ = spec.basis or _FIRST_BASIS
+        return replace(spec, data=data, tracked=tracked, basis=(revision, [data, tracked]))
 
-    return _with_parts(plan, code, refreshed)
+    return _with_changed_specs(plan, code, refreshed)
 
 
 def _files_on_disk(plan: Plan, folder: Folder) -> tuple[Path, dict[str, Path]]:
@@ -104,29 +113,31 @@ def _files_on_disk(plan: Plan, folder: Folder) -> tuple[Path, dict[str, Path]]:
     return base, {name: path for name, path in paths.items() if path.exists()}
 
 
-def _with_parts(plan: Plan, code: Code, change: Callable[[ComponentSpec], ComponentSpec]) -> Plan:
-    """Change each part, and give all parts and cells the fingerprints that follow."""
+def _with_changed_specs(
+    plan: Plan, code: Code, change: Callable[[ComponentSpec], ComponentSpec]
+) -> Plan:
+    """Apply ``change`` to each component's description, and work out all fingerprints again."""
+    # Many designs and cells share a component but for N and alpha, so each is changed only once.
     new_fields: dict[tuple[str, str], dict[str, Any]] = {}
 
-    def changed(part: ComponentSpec) -> ComponentSpec:
-        """Many designs and cells share a part but for N and alpha, so do the work once."""
-        key = (part.key, part.fingerprint)
+    def changed(spec: ComponentSpec) -> ComponentSpec:
+        key = (spec.key, spec.fingerprint)
         if key not in new_fields:
-            new_part = with_fingerprint(change(part), code)
-            new_fields[key] = {name: getattr(new_part, name) for name in _INPUTS}
-        return replace(part, **new_fields[key])
+            new_spec = with_fingerprint(change(spec), code)
+            new_fields[key] = {name: getattr(new_spec, name) for name in _CHANGEABLE_FIELDS}
+        return replace(spec, **new_fields[key])
 
-    def with_new_parts(design: Design, cell: Cell) -> Cell:
+    def changed_cell(design: Design, cell: Cell) -> Cell:
         cell = replace(cell, estimator=changed(cell.estimator), method=changed(cell.method))
         return _fingerprinted(design, cell)
 
     designs = [replace(design, dgp=changed(design.dgp)) for design in plan.designs]
-    return replace(plan, code=code, designs=tuple(designs)).with_cells(with_new_parts)
+    return replace(plan, code=code, designs=tuple(designs)).with_cells(changed_cell)
 
 
 def _fingerprinted(design: Design, cell: Cell) -> Cell:
-    marks = [part.fingerprint for part in design.parts_of(cell)]
-    return replace(cell, fingerprint=cell_fingerprint(marks, cell.extras, design.common))
+    fingerprints = [spec.fingerprint for spec in design.parts_of(cell)]
+    return replace(cell, fingerprint=cell_fingerprint(fingerprints, cell.extras, design.common))
 
 
 def _sources_on_disk(path: Path, stored: Mapping[str, str], base: Path) -> dict[str, str]:
@@ -148,6 +159,7 @@ def _sources_on_disk(path: Path, stored: Mapping[str, str], base: Path) -> dict[
 
 
 def _hash_on_disk(path: Path) -> str:
+    """Hash a file or folder. One that cannot be read gets empty text, which matches no hash."""
     try:
         return content_hash(path)
     except (InputError, OSError):

@@ -1,73 +1,112 @@
-"""Cells whose stored rows may come from a fault that has since been mended.
+"""Finding the cells whose stored rows may come from a fault that has since been fixed.
 
-A component's ``revision`` makes all of its rows stale. These faults touch only some samples, so
-each is named in the fingerprints of just the cells that it could reach.
+Raising a component's ``revision`` makes all of its rows stale. The faults here affected only some
+samples, so each fault's key enters the fingerprints of only the cells that it could reach.
+``MENDED``, in ``store/plan.py``, lists the keys with what has changed.
+
+A *feature* is something in a design's samples that exposes a fault. It is named by that fault's
+key, such as "weights" or "clusters".
+
+These rules and keys are frozen. Any change to them would change stored fingerprints.
 """
 
 from collections.abc import Iterator, Set
 
 from matchboot.store.plan import Cell, Code, ComponentSpec, Design, Plan
-from matchboot.study.usercode.loading import mentioned
+from matchboot.study.dependencies.code_dependencies import statements_used_by
+from matchboot.study.dependencies.fingerprints import NOTEBOOK, is_r
+from matchboot.study.usercode.loading import file_of
+from matchboot.study.usercode.python_sources import pickle_in
 
-DESIGN = frozenset({"clusters", "weights"})
-_LATEST = frozenset({"strata"})  # faults that were mended after plans began to record the keys
-_OF_ESTIMATOR = frozenset({"learned fit", "strata"})  # these reach a cell whatever its samples hold
+SURVEY_FEATURES = frozenset({"clusters", "weights"})
+"""The features that expose a fault only with some estimators or methods."""
+
+_LATEST_FAULTS = frozenset({"strata"})  # fixed after plans began to record the keys
+_ESTIMATOR_FAULTS = frozenset({"learned fit", "strata"})  # these reach a cell whatever its samples
 
 
-def named(part: ComponentSpec, code: Code) -> frozenset[str]:
-    """Return which of clusters and weights a user's code mentions, or a built-in DGP has.
+def features_of(spec: ComponentSpec, code: Code) -> frozenset[str]:
+    """Return the features that a built-in DGP's parameters imply, or that a user's code mentions.
 
-    A DGP may also rest on the learned fit.
+    Nothing is run and no data file is read.
     """
-    if part.is_users:
-        return DESIGN & mentioned(part, code, DESIGN)
-    given = part.parameters
-    has = {
-        "clusters": given.get("cluster_by") or (part.name == "hospitals" and given["declared"]),
-        "weights": given.get("survey_weights") or part.name == "survey",
-        "learned fit": part.name == "plasmode" and given["model"] == "process",
-    }
-    return frozenset(key for key in has if has[key])
+    if spec.is_users:
+        return _survey_features_mentioned(spec, code)
+    parameters = spec.parameters
+    features = set()
+    if parameters.get("cluster_by") or (spec.name == "hospitals" and parameters["declared"]):
+        features.add("clusters")
+    if parameters.get("survey_weights") or spec.name == "survey":
+        features.add("weights")
+    if spec.name == "plasmode" and parameters["model"] == "process":
+        features.add("learned fit")  # this DGP draws its outcomes from that fit
+    return frozenset(features)
 
 
-def mended(
-    held: Set[str], estimator: ComponentSpec, method: ComponentSpec, code: Code
+def _survey_features_mentioned(spec: ComponentSpec, code: Code) -> frozenset[str]:
+    """Return which of the words "clusters" and "weights" a user's component may use."""
+    file = file_of(spec.name)
+    sources = code[file]
+    if is_r(file):  # the faults were fixed before matchboot could run R
+        return frozenset()
+    if not spec.name.startswith(NOTEBOOK):
+        _, _, object_name = spec.name.rpartition(":")
+        words: set[str] = set()
+        for statement in statements_used_by(object_name, sources):
+            words |= statement.words
+        return SURVEY_FEATURES & words
+    if spec.kind != "dgp":
+        # A pickle also holds the notebook's text around the function, and an edit to that text
+        # must not change a fingerprint. So both words are taken to be used. For a DGP the words
+        # only decide whether a trial sample is drawn.
+        return SURVEY_FEATURES
+    pickled = pickle_in(next(iter(sources.values())))
+    return frozenset(word for word in SURVEY_FEATURES if word.encode() in pickled)
+
+
+def faults_of(
+    features: Set[str], estimator: ComponentSpec, method: ComponentSpec, code: Code
 ) -> tuple[str, ...]:
-    """Return the keys of the faults that could reach a cell. ``held`` is what its samples hold."""
-    found = set(held - DESIGN)  # faults in reading a file reach every cell
-    if "weights" in held and estimator.name in ("nearest", "pairs"):
-        found.add("weights")
+    """Return the keys of the faults that could reach a cell whose samples have ``features``."""
+    faults = set(features - SURVEY_FEATURES)  # a fault in making the samples reaches every cell
+    if "weights" in features and estimator.name in ("nearest", "pairs"):
+        faults.add("weights")
     if estimator.name == "nearest" and estimator.parameters["correction"] == "learned":
-        found.add("learned fit")
-    if _learns_within_strata(estimator):
-        found.add("strata")
-    if "clusters" in held:
-        redraws = method.name in ("efron", "separate", "sample")
-        sees_copies = (redraws or method.is_users) and "clusters" in named(estimator, code)
-        is_studentized = redraws and method.parameters.get("interval") == "studentized"
-        if sees_copies or is_studentized or "clusters" in named(method, code):
-            found.add("clusters")
-    return tuple(sorted(found))
+        faults.add("learned fit")
+        if estimator.parameters.get("exact"):
+            faults.add("strata")
+    if "clusters" in features and _reads_resampled_clusters(estimator, method, code):
+        faults.add("clusters")
+    return tuple(sorted(faults))
 
 
-def _learns_within_strata(estimator: ComponentSpec) -> bool:
-    if estimator.name != "nearest":
-        return False
-    parameters = estimator.parameters
-    return parameters["correction"] == "learned" and bool(parameters.get("exact"))
+def _reads_resampled_clusters(estimator: ComponentSpec, method: ComponentSpec, code: Code) -> bool:
+    """Say whether a cell may use the clusters of a resample.
+
+    Under the fault, two drawn copies of a cluster counted as one cluster.
+    """
+    is_bootstrap = method.name in ("efron", "separate", "sample")
+    may_resample = is_bootstrap or method.is_users
+    if may_resample and "clusters" in features_of(estimator, code):
+        return True
+    if is_bootstrap and method.parameters.get("interval") == "studentized":
+        return True
+    return "clusters" in features_of(method, code)
 
 
 def unmended(plan: Plan) -> Iterator[tuple[Design, Cell, tuple[str, ...], bool]]:
-    """Yield the cells of a stored plan that a fault may have reached, its keys, and if it is sure.
+    """Yield the cells of a stored plan that were planned before a fault that may reach them.
 
-    It runs no code and reads no data. So it cannot know what a user's DGP puts in its samples.
+    Each comes with its design, the faults' keys, and whether it is sure that a fault reached it.
+    This runs no code and reads no data, so it cannot be sure of the samples of a user's DGP.
     """
     for design in plan.designs:
-        held = named(design.dgp, plan.code)
+        features = features_of(design.dgp, plan.code)
         for cell in design.cells:
-            faults = mended(held, cell.estimator, cell.method, plan.code)
-            if cell.mended is not None:  # it was planned when all but the latest were mended
-                faults = tuple(key for key in faults if key in _LATEST and key not in cell.mended)
+            faults = faults_of(features, cell.estimator, cell.method, plan.code)
+            if cell.mended is not None:  # it was planned when all but the latest had been fixed
+                possible_faults = _LATEST_FAULTS - set(cell.mended)
+                faults = tuple(key for key in faults if key in possible_faults)
             if faults:
-                is_sure = not design.dgp.is_users or not _OF_ESTIMATOR.isdisjoint(faults)
+                is_sure = not design.dgp.is_users or not _ESTIMATOR_FAULTS.isdisjoint(faults)
                 yield design, cell, faults, is_sure

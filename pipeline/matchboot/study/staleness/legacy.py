@@ -10,11 +10,14 @@ the fingerprint of some stored rows, the cell accepts that fingerprint as an ali
 | The second 0.2 | the statements that an entry could reach, less some calls at the top of a file |
 
 None of them hashed an entry's parameters, or the sample that a data file gave.
+
+Each cell has its own aliases. With one set for the whole study, an edited function could pass for
+its old self by way of an unedited function in the same file.
 """
 
 import contextlib
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Set
+from collections.abc import Callable, Iterable, Iterator, Mapping, Set
 from functools import partial
 from pathlib import Path
 
@@ -43,130 +46,151 @@ class EarlierRows:
         self._inventory = inventory
         self._plan = inventory.plan
         self._stored_code = {} if stored is None else stored.code
-        self._stored_parts: dict[tuple[str, str], ComponentSpec] = {}
+        self._stored_specs: dict[tuple[str, str], ComponentSpec] = {}
         if stored is not None:
-            self._stored_parts = {(part.kind, part.label): part for part in stored.all_parts()}
+            self._stored_specs = {(spec.kind, spec.label): spec for spec in stored.all_parts()}
         self._is_stored_by_old_rule = stored is not None and not stored.version
         self._aliases_of = defaultdict(list)
         for alias in aliases:
             self._aliases_of[alias.cell, alias.fingerprint].append(alias)
-        self._old_marks: dict[tuple[str, str], list[str]] = {}
+        self._old_fingerprints: dict[tuple[str, str], list[str]] = {}
 
     def examine(self) -> tuple[set[Alias], dict[str, list[str]]]:
-        """Return the aliases to accept, and by cell why any that matched are not accepted."""
+        """Return the aliases to accept, and by cell the reasons for refusing any that matched."""
         accepted = set()
         objections = {}
         for design in self._plan.designs:
-            partitions = self._inventory.partitions[design.key]
-            groups = {partition.group: self._inventory.held(partition) for partition in partitions}
+            # All the partitions of a group hold the same cells, with the same fingerprints.
+            fingerprints_by_group = {}
+            for partition in self._inventory.partitions[design.key]:
+                fingerprints_by_group[partition.group] = self._inventory.held(partition)
             for cell in design.cells:
-                held = {marks[cell.key] for marks in groups.values() if cell.key in marks}
-                name = design.name_of(cell)
-                known = {alias.other for alias in self._aliases_of[name, cell.fingerprint]}
-                unexplained = held - known - {cell.fingerprint}
-                if not unexplained:
-                    continue
-                aliases = {a for a in self._candidates(design, cell) if a.other in unexplained}
+                aliases = self._matching_aliases(design, cell, fingerprints_by_group.values())
                 if not aliases:
                     continue
-                reasons = list(self._objections(design, cell, {a.other for a in aliases}))
+                old_fingerprints = {alias.other for alias in aliases}
+                reasons = list(self._objections(design, cell, old_fingerprints))
                 if reasons:
-                    objections[name] = reasons
+                    objections[design.name_of(cell)] = reasons
                 else:
                     accepted |= aliases
         return accepted, objections
 
+    def _matching_aliases(
+        self, design: Design, cell: Cell, groups: Iterable[Mapping[tuple[str, str], str]]
+    ) -> set[Alias]:
+        """Return the aliases by which a cell would accept stored rows that it does not accept yet.
+
+        ``groups`` has, for each group of the design's partitions, the fingerprints by cell.
+        """
+        stored = {fingerprints[cell.key] for fingerprints in groups if cell.key in fingerprints}
+        known_aliases = self._aliases_of[design.name_of(cell), cell.fingerprint]
+        unexplained = stored - {alias.other for alias in known_aliases} - {cell.fingerprint}
+        if not unexplained:
+            return set()
+        return {alias for alias in self._candidates(design, cell) if alias.other in unexplained}
+
     def _candidates(self, design: Design, cell: Cell) -> Iterator[Alias]:
         """Yield an alias for the cell's fingerprint by each old rule, and for its old aliases."""
         name = design.name_of(cell)
-        marks_by_part = [self._marks_of(part) for part in design.parts_of(cell)]
-        for marks in set(zip(*marks_by_part, strict=True)):
-            old_fingerprint = cell_fingerprint(marks, cell.extras, design.common)
+        by_component = [self._fingerprints_by_old_rules(spec) for spec in design.parts_of(cell)]
+        for of_one_rule in set(zip(*by_component, strict=True)):
+            old_fingerprint = cell_fingerprint(of_one_rule, cell.extras, design.common)
             yield Alias(name, cell.fingerprint, old_fingerprint, is_vouched=False)
             for alias in self._aliases_of[name, old_fingerprint]:
                 yield alias._replace(fingerprint=cell.fingerprint)
 
-    def _marks_of(self, part: ComponentSpec) -> list[str]:
-        """Return a part's fingerprint by each old rule, in the same order for every part."""
-        key = (part.kind, part.label)
-        if key not in self._old_marks:
+    def _fingerprints_by_old_rules(self, spec: ComponentSpec) -> list[str]:
+        """Return a component's fingerprint by each old rule, always in the same order."""
+        key = (spec.kind, spec.label)
+        if key not in self._old_fingerprints:
             rules: list[Callable[[ComponentSpec], str]] = [self._by_reach, self._as_stored]
             for code in (self._plan.code, self._stored_code):
-                rules += [partial(self._by_whole_files, code, form) for form in (str, syntax)]
-            stored_part = self._stored_parts.get(key, part)
-            if changed_meaning(part, stored_part.parameters):
-                self._old_marks[key] = [_EDITED for _ in rules]
+                rules.append(partial(self._by_whole_files, code, str))  # version 0.1
+                rules.append(partial(self._by_whole_files, code, syntax))  # the first 0.2
+            stored_spec = self._stored_specs.get(key, spec)
+            if changed_meaning(spec, stored_spec.parameters):
+                self._old_fingerprints[key] = [_EDITED for _ in rules]
             else:
-                self._old_marks[key] = [rule(part) for rule in rules]
-        return self._old_marks[key]
+                self._old_fingerprints[key] = [rule(spec) for rule in rules]
+        return self._old_fingerprints[key]
 
-    def _is_unedited(self, part: ComponentSpec) -> bool:
-        """Whether the code is, by today's rule, that of the stored plan, if that has the file."""
-        file = file_of(part.name)
+    def _is_unedited(self, spec: ComponentSpec) -> bool:
+        """Say whether the code is as in the stored plan. A file new to the plan counts as so."""
+        file = file_of(spec.name)
         if file not in self._stored_code:
             return True
-        return is_same_code(part.name, self._stored_code[file], self._plan.code[file])
+        return is_same_code(spec.name, self._stored_code[file], self._plan.code[file])
 
-    def _by_reach(self, part: ComponentSpec) -> str:
-        """Where no call at the top of a file was left out, the code's hash is today's."""
-        if not part.is_users:
-            return _old_mark(part, "")
-        if not self._is_unedited(part):
+    def _by_reach(self, spec: ComponentSpec) -> str:
+        """Apply the second rule of 0.2, for code in which it left out no top-level call.
+
+        The hash of such code is the same as today's.
+        """
+        if not spec.is_users:
+            return _old_fingerprint(spec, "")
+        if not self._is_unedited(spec):
             return _EDITED
-        return _old_mark(part, fingerprint(part.name, self._plan.code[file_of(part.name)]))
+        return _old_fingerprint(spec, fingerprint(spec.name, self._plan.code[file_of(spec.name)]))
 
-    def _as_stored(self, part: ComponentSpec) -> str:
-        """Where one was left out, the stored plan's fingerprint holds if nothing has changed."""
-        stored_part = self._stored_parts.get((part.kind, part.label))
-        if not part.is_users or stored_part is None or not self._is_stored_by_old_rule:
-            return self._by_reach(part)
-        if digest(stored_part.basis) == digest(part.basis) and self._is_unedited(part):
-            return stored_part.fingerprint
+    def _as_stored(self, spec: ComponentSpec) -> str:
+        """Apply the second rule of 0.2, for code in which it did leave out a call.
+
+        That hash is no longer computed. The stored plan has it, and it holds if nothing changed.
+        """
+        stored_spec = self._stored_specs.get((spec.kind, spec.label))
+        if not spec.is_users or stored_spec is None or not self._is_stored_by_old_rule:
+            return self._by_reach(spec)
+        if digest(stored_spec.basis) == digest(spec.basis) and self._is_unedited(spec):
+            return stored_spec.fingerprint
         return _EDITED
 
     def _by_whole_files(
-        self, code: Mapping[str, Mapping[str, str]], form: Callable[[str], str], part: ComponentSpec
+        self, code: Mapping[str, Mapping[str, str]], form: Callable[[str], str], spec: ComponentSpec
     ) -> str:
-        file = file_of(part.name)
-        if not part.is_users or file.startswith(NOTEBOOK) or is_r(file):
-            return self._by_reach(part)
-        if file not in code or not is_same_code(part.name, code[file], self._plan.code[file]):
+        """Apply a rule that hashed ``form(text)`` of a file and of its imports beside it."""
+        file = file_of(spec.name)
+        if not spec.is_users or file.startswith(NOTEBOOK) or is_r(file):
+            return self._by_reach(spec)
+        if file not in code or not is_same_code(spec.name, code[file], self._plan.code[file]):
             return _EDITED
         main, *modules = map(Path, code[file])
         texts = {Path(file).name: code[file][str(main)]}
         for module in modules:
             if module.parent == main.parent:
                 texts[module.name] = code[file][str(module)]
-        return _old_mark(part, digest({name: form(text) for name, text in texts.items()}))
+        return _old_fingerprint(spec, digest({name: form(text) for name, text in texts.items()}))
 
-    def _objections(self, design: Design, cell: Cell, marks: Set[str]) -> Iterator[str]:
-        """Say why rows with these old fingerprints differ from today's, though no file does."""
-        if cell.method.is_users and self._holds_unscored_estimates(design, cell, marks):
+    def _objections(self, design: Design, cell: Cell, fingerprints: Set[str]) -> Iterator[str]:
+        """Say why rows with these old fingerprints differ from today's, though no file changed."""
+        if cell.method.is_users and self._holds_unscored_estimates(design, cell, fingerprints):
             yield f"the estimate that {cell.method.label} returns is now the one that is scored"
         code = self._plan.code
         if self._is_stored_by_old_rule:
             code = code | self._stored_code
-        for part in design.parts_of(cell):
-            if is_r(file_of(part.name)):
-                reason = why_rows_may_differ(part, code)
+        for spec in design.parts_of(cell):
+            if is_r(file_of(spec.name)):
+                reason = why_rows_may_differ(spec, code)
                 if reason:
                     yield reason
 
-    def _holds_unscored_estimates(self, design: Design, cell: Cell, marks: Set[str]) -> bool:
-        """Whether the method returned an estimate, which was then stored among its details."""
+    def _holds_unscored_estimates(self, design: Design, cell: Cell, fingerprints: Set[str]) -> bool:
+        """Say whether the method returned an estimate, which 0.2 only stored among its details."""
         for partition in self._inventory.partitions[design.key]:
-            held = self._inventory.held(partition)
-            if held.get(cell.key) not in marks:
+            by_cell = self._inventory.held(partition)
+            if by_cell.get(cell.key) not in fingerprints:
                 continue
             with contextlib.suppress(Damaged):
                 table, _ = partition.read(["details"])
-                length = partition.stop - partition.start
-                rows = table["details"].slice(list(held).index(cell.key) * length, length)
+                # A partition holds all the rows of its first cell, then of its second, and so on.
+                rows_per_cell = partition.stop - partition.start
+                first_row = list(by_cell).index(cell.key) * rows_per_cell
+                rows = table["details"].slice(first_row, rows_per_cell)
                 if any("estimate" in dict(details or ()) for details in rows.to_pylist()):
                     return True
         return False
 
 
-def _old_mark(part: ComponentSpec, code_mark: str) -> str:
-    revision, content = part.basis or (1, None)
-    return digest(revision, code_mark, content)
+def _old_fingerprint(spec: ComponentSpec, code_hash: str) -> str:
+    revision, file_hashes = spec.basis or (1, None)  # version 0.1 stored no basis
+    return digest(revision, code_hash, file_hashes)

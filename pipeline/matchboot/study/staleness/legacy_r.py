@@ -48,9 +48,9 @@ _NEWLY_FOLLOWED_NAME = re.compile(
 )
 
 
-def why_rows_may_differ(part: ComponentSpec, code: Code) -> str | None:
+def why_rows_may_differ(spec: ComponentSpec, code: Code) -> str | None:
     """Return a clause that says why an entry's rows from version 0.2 may be out of date."""
-    file, _, function = part.name.rpartition(":")
+    file, _, function = spec.name.rpartition(":")
     if not is_r(file) or file not in code:
         return None
     for other_file, sources in code.items():
@@ -67,9 +67,9 @@ def why_rows_may_differ(part: ComponentSpec, code: Code) -> str | None:
         return "R now keeps the kind of generator that the file chose"
     if _CLOSES_CONNECTIONS.search(used_code):
         return "closeAllConnections() no longer ends R"
-    if part.kind == "dgp" and _may_give_factors(used_code):
+    if spec.kind == "dgp" and _may_give_factors(used_code):
         return "factors from R now count as categories"
-    if part.kind != "dgp" and _may_return_other_names(used_code):
+    if spec.kind != "dgp" and _may_return_other_names(used_code):
         return "the names on a result from R are now followed"
     return None
 

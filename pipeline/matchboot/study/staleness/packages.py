@@ -1,6 +1,5 @@
 """The installed packages that a user's code loads, and whether stored rows had other versions."""
 
-import base64
 import importlib.metadata
 import pickletools
 import sys
@@ -11,13 +10,14 @@ from functools import cache
 from matchboot.store.inventory import Inventory
 from matchboot.store.plan import Code, ComponentSpec
 from matchboot.study.dependencies.fingerprints import NOTEBOOK, is_r
-from matchboot.study.usercode.loading import file_of, imported_by
+from matchboot.study.usercode.loading import file_of
+from matchboot.study.usercode.python_sources import imported_by, pickle_in
 
 
-def python_packages(parts: Iterable[ComponentSpec], code: Code) -> list[str]:
-    """Name each package that the Python code of some parts imports, as in "scipy 1.13.0"."""
+def python_packages(specs: Iterable[ComponentSpec], code: Code) -> list[str]:
+    """Name each package that the Python code of some components imports, as in "scipy 1.13.0"."""
     packages = set()
-    for file in {file_of(part.name) for part in parts if part.is_users}:
+    for file in {file_of(spec.name) for spec in specs if spec.is_users}:
         if not is_r(file):
             for text in code[file].values():
                 packages.update(_packages_of(text, is_from_notebook=file.startswith(NOTEBOOK)))
@@ -28,11 +28,11 @@ def python_packages(parts: Iterable[ComponentSpec], code: Code) -> list[str]:
 def _packages_of(text: str, *, is_from_notebook: bool) -> list[str]:
     modules = _names_in_pickle(text) if is_from_notebook else set(imported_by(text))
     modules -= {"matchboot", *sys.stdlib_module_names}
-    return [
-        f"{distribution} {importlib.metadata.version(distribution)}"
-        for module in modules
-        for distribution in _distributions().get(module, ())
-    ]
+    packages = []
+    for module in modules:
+        for distribution in _distributions().get(module, ()):
+            packages.append(f"{distribution} {importlib.metadata.version(distribution)}")
+    return packages
 
 
 @cache
@@ -41,10 +41,16 @@ def _distributions() -> Mapping[str, list[str]]:
 
 
 def _names_in_pickle(text: str) -> set[str]:
-    """Return the first word of each text in a notebook function's pickle, its modules included."""
-    pickle = base64.b64decode(text.split('"')[1])
-    texts = [value for _, value, _ in pickletools.genops(pickle) if isinstance(value, str)]
-    return {value.partition(".")[0] for value in texts} - {"cloudpickle"}
+    """Return the top-level modules that a notebook function's pickle may refer to.
+
+    Every string in the pickle is taken for a module's name. The caller drops those that are not.
+    """
+    names = set()
+    for _, argument, _ in pickletools.genops(pickle_in(text)):
+        if isinstance(argument, str):
+            top_level_name, _, _ = argument.partition(".")
+            names.add(top_level_name)
+    return names - {"cloudpickle"}
 
 
 def version_changes(inventory: Inventory) -> list[str]:

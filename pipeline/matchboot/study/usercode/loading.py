@@ -1,222 +1,209 @@
-"""Users' own Python files: read as text, so that they can be fingerprinted and sent to workers."""
+"""Running a user's Python files as modules, and recognising the errors that come from them.
 
-import ast
-import base64
+The modules are made from the stored text of the files, and not from the disk. So a worker needs no
+copy of the files, and runs exactly the code that was fingerprinted.
+"""
+
 import builtins
 import contextlib
+import importlib
 import importlib.machinery
-import importlib.util
 import linecache
 import re
-import site
 import sys
-import sysconfig
 import traceback
 import types
 import uuid
-from collections.abc import Callable, Mapping, Sequence, Set
-from functools import lru_cache
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from matchboot.core.errors import InputError
 from matchboot.core.labels import digest
-from matchboot.store.plan import Code, ComponentSpec
 from matchboot.study.dependencies import tracked
-from matchboot.study.dependencies.code_dependencies import used
-from matchboot.study.dependencies.fingerprints import NOTEBOOK, is_r
+from matchboot.study.dependencies.fingerprints import NOTEBOOK
 from matchboot.study.seeds import global_generators_kept, seed_global_generators
+from matchboot.study.usercode.python_sources import (
+    imported_by,
+    is_installed,
+    package_refusal,
+    read_sources,
+)
 
-_PREFIX = "_matchboot_user_"
-_INSTALLED = (
-    *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
-    *site.getsitepackages(),
-    site.getusersitepackages(),
-    str(Path(__file__).parents[2]),
-)
-_LOADERS = {"spec_from_file_location", "SourceFileLoader", "run_path"}
-_PACKAGE = (
-    "imports the package {!r} {}, whose edits matchboot cannot follow. Put that code in plain .py "
-    "files beside it, or install it."
-)
+_MODULE_PREFIX = "_matchboot_user_"  # starts the name of every module made from a user's file
+_MAY_CHANGE_PATH = re.compile(r"sys\.path|addsitedir|from sys import")
 
 
 class ForeignError(Exception):
-    """An error in a user's R code, with the path and the line of each of their own calls."""
+    """An error in a user's R code. ``frames`` has the path and the line of each call in it."""
 
     def __init__(self, text: str, frames: Sequence[tuple[str, int]]) -> None:
         super().__init__(text, frames)
-        self.text, self.frames = text, frames
+        self.text = text
+        self.frames = frames
 
     def __str__(self) -> str:
         return self.text
 
 
 def file_of(name: str) -> str:
-    """Return the file in a name like ``mine.py:ipw``, and nothing for a built-in.
+    """Return the file in a name like ``mine.py:ipw``, and empty text for a built-in's name.
 
-    An object from a notebook has a file of its own, which goes by the object's name.
+    An object from a notebook has a generated file, which goes by the object's whole name.
     """
-    return name if name.startswith(NOTEBOOK) else name.rpartition(":")[0]
+    if name.startswith(NOTEBOOK):
+        return name
+    file, _, _ = name.rpartition(":")
+    return file
 
 
-def mentioned(part: ComponentSpec, code: Code, words: Set[str]) -> set[str]:
-    """Return those of some words that a user's entry may use, without running it."""
-    sources = code[file := file_of(part.name)]
-    if is_r(file):  # it is newer than the faults that this looks for
-        return set()
-    if not part.name.startswith(NOTEBOOK):
-        statements = used(sources, part.name.rpartition(":")[2])
-        return {word for word in words if any(word in one.words for one in statements)}
-    if part.kind != "dgp":  # its pickle also holds the text around it, which must change nothing
-        return set(words)
-    pickled = base64.b64decode(next(iter(sources.values())).split('"')[1])
-    return {word for word in words if word.encode() in pickled}
+def users_traceback(error: BaseException) -> str | None:
+    """Format an exception's traceback from its first frame in a user's file.
 
-
-def read_sources(path: Path, *, where: str) -> dict[str, str]:
-    """Return the text of a file, first, and of the files beside it that it imports, by path."""
-    sources: dict[str, str] = {}
-    pending = [path]
-    while pending:
-        file = pending.pop()
-        try:
-            sources[str(file)] = text = importlib.util.decode_source(file.read_bytes())
-            compile(text, str(file), "exec", dont_inherit=True)
-        except OSError as error:
-            raise InputError(
-                f"{where}: cannot read {file}: {error.strerror}. Paths start from the folder "
-                "of the workflow file, or without one from the current folder."
-            ) from None
-        except (SyntaxError, ValueError) as error:
-            shown = "".join(traceback.format_exception_only(error)).rstrip()
-            raise InputError(f"{where}: {file} is not valid Python.\n{shown}") from None
-        if problem := _beyond_following(text):
-            raise InputError(f"{where}: {file.name} {problem}")
-        for name in imported_by(text):
-            if any((file.parent / name).glob("**/*.py")):
-                raise InputError(f"{where}: {file.name} {_PACKAGE.format(name, 'beside it')}")
-            neighbor = file.parent / f"{name}.py"
-            if neighbor.is_file() and str(neighbor) not in sources:
-                pending.append(neighbor)
-    return sources
-
-
-def all_sources(path: Path, *, where: str) -> dict[str, str]:
-    """Like ``read_sources``, with the user's modules in other folders of Python's path.
-
-    The file may change that path. So if it imports such a module, it is loaded once to find it.
+    Return None if the exception did not pass through a user's file.
     """
-    sources, before = read_sources(path, where=where), list(sys.path)
-
-    def follow(name: str) -> None:
-        is_known = name in sys.builtin_module_names or name in (Path(p).stem for p in sources)
-        found = None if is_known else importlib.machinery.PathFinder.find_spec(name)
-        if found is None or is_installed(
-            found.origin or next(iter(found.submodule_search_locations or ()))
-        ):
-            return
-        if found.submodule_search_locations is None and str(found.origin).endswith(".py"):
-            sources.update(read_sources(Path(str(found.origin)), where=where))
-        elif importlib.machinery.PathFinder.find_spec(name, before) is None:
-            raise InputError(f"{where}: {path.name} {_PACKAGE.format(name, 'by a changed path')}")
-
-    def follow_all() -> None:
-        for text in (texts := [*sources.values()]):
-            for name in imported_by(text):
-                follow(name)
-        if len(sources) > len(texts):
-            follow_all()
-
-    if any(re.search(r"sys\.path|addsitedir|from sys import", text) for text in sources.values()):
-        prefix = f"{_PREFIX}{uuid.uuid4().hex}_"
-        try:
-            _load(sources, prefix, follow)
-            follow_all()
-        except (Exception, SystemExit) as error:  # loading it for good will say what is wrong
-            if isinstance(error, InputError) and str(error).startswith(where):
-                raise
-        finally:
-            sys.path[:] = before
-    else:
-        follow_all()
-    return sources
-
-
-def is_installed(file: str) -> bool:
-    """Whether a module's file is part of Python, of matchboot or of an installed package."""
-    return file.startswith(_INSTALLED) or "site-packages" in Path(file).parts
-
-
-@lru_cache(maxsize=256)
-def imported_by(text: str) -> list[str]:
-    """Return the top-level modules that some code imports, anywhere in it."""
-    nodes = list(ast.walk(ast.parse(text)))
-    names = [a.name for node in nodes if isinstance(node, ast.Import) for a in node.names]
-    names += [node.module or "" for node in nodes if isinstance(node, ast.ImportFrom)]
-    return [name.partition(".")[0] for name in names if name]
-
-
-def _beyond_following(text: str) -> str | None:
-    """Say what a file does that could change its rows unseen, and how to avoid that."""
-    for node in ast.walk(ast.parse(text)):
-        if isinstance(node, ast.keyword) and "numba" in text and ast.unparse(node) == "cache=True":
-            return (
-                "asks numba for cache=True, which would not see edits to the files that it "
-                "imports. Remove that argument."
-            )
-        called = ast.unparse(node.func).rpartition(".")[2] if isinstance(node, ast.Call) else ""
-        if called in _LOADERS or (called == "import_module" and "sys.path" in text):
-            return (
-                f"loads code with {called}, whose edits matchboot cannot follow. Put that code in "
-                "a .py file beside it, and use a plain import."
-            )
+    if isinstance(error, ForeignError):
+        lines = [f'  File "{path}", line {line}' for path, line in error.frames]
+        return "\n".join([*lines, error.text])
+    step = error.__traceback__
+    while step is not None:
+        module_name = step.tb_frame.f_globals.get("__name__", "")
+        if module_name.startswith(_MODULE_PREFIX):
+            return "".join(traceback.format_exception(type(error), error, step)).rstrip()
+        step = step.tb_next
     return None
 
 
 def load_module(sources: Mapping[str, str]) -> types.ModuleType:
-    """Run the first file, once in each process. It imports the others from ``sources``."""
-    return _load(sources, f"{_PREFIX}{digest(dict(sources), tracked.in_force())}_", lambda _: None)
+    """Run the first file of ``sources``, which imports the others from there, and return it.
+
+    A process runs each version of the sources and of the tracked files only once.
+    """
+    version = digest(dict(sources), tracked.hash_in_use())
+    return _SourceImporter(sources, f"{_MODULE_PREFIX}{version}_").load_main_file()
 
 
-def _load(
-    sources: Mapping[str, str], prefix: str, follow: Callable[[str], None]
-) -> types.ModuleType:
-    def load(path: str) -> types.ModuleType:
-        if (name := prefix + Path(path).stem) not in sys.modules:
-            text, module = sources[path], types.ModuleType(name)
-            sys.modules[name] = module
-            vars(module).update(__file__=path, __builtins__=vars(builtins) | {"__import__": find})
-            linecache.cache[path] = (len(text), None, text.splitlines(keepends=True), path)
-            # Other processes, such as joblib's, cannot import it, so its functions travel whole.
-            for pickler in ("cloudpickle", "joblib.externals.cloudpickle"):
-                with contextlib.suppress(ImportError):
-                    importlib.import_module(pickler).register_pickle_by_value(module)
-            try:
-                with global_generators_kept():
-                    seed_global_generators(b"loading")
-                    exec(compile(text, path, "exec"), vars(module))
-            except BaseException:
-                del sys.modules[name]
-                raise
+class _SourceImporter:
+    """Makes modules from the texts in ``sources``, and lets those modules import each other.
+
+    Each module's name is ``prefix`` and the stem of its file. ``before_import`` is called with the
+    top-level name of every module that the user's code imports, and may add to ``sources``.
+    """
+
+    def __init__(
+        self,
+        sources: Mapping[str, str],
+        prefix: str,
+        before_import: Callable[[str], None] | None = None,
+    ) -> None:
+        self._sources = sources
+        self._prefix = prefix
+        self._before_import = before_import
+
+    def load_main_file(self) -> types.ModuleType:
+        return self._load(next(iter(self._sources)))
+
+    def _load(self, path: str) -> types.ModuleType:
+        name = self._prefix + Path(path).stem
+        if name in sys.modules:
+            return sys.modules[name]
+
+        text = self._sources[path]
+        module = types.ModuleType(name)
+        sys.modules[name] = module
+        users_builtins = vars(builtins) | {"__import__": self._import}
+        vars(module).update(__file__=path, __builtins__=users_builtins)
+        linecache.cache[path] = (len(text), None, text.splitlines(keepends=True), path)
+        _pickle_by_value(module)
+        try:
+            with global_generators_kept():
+                # Anything that the file draws at its top is then the same in every process.
+                seed_global_generators(b"loading")
+                exec(compile(text, path, "exec"), vars(module))
+        except BaseException:
+            del sys.modules[name]
+            raise
         return sys.modules[name]
 
-    def find(name: str, *arguments: Any, **options: Any) -> types.ModuleType:
-        follow(name.partition(".")[0])
-        own = next((path for path in sources if Path(path).stem == name), None)
-        return load(own) if own else __import__(name, *arguments, **options)
+    def _import(self, name: str, *arguments: Any, **options: Any) -> types.ModuleType:
+        """Serve an ``import`` in the user's code, from the sources if the module is among them."""
+        if self._before_import is not None:
+            top_level_name, _, _ = name.partition(".")
+            self._before_import(top_level_name)
+        for path in self._sources:
+            if Path(path).stem == name:
+                return self._load(path)
+        return __import__(name, *arguments, **options)
 
-    return load(next(iter(sources)))
+
+def _pickle_by_value(module: types.ModuleType) -> None:
+    """Have a module's functions pickled with their code, since no other process can import it.
+
+    A user's function needs this to call others in joblib's processes, for example.
+    """
+    for pickler in ("cloudpickle", "joblib.externals.cloudpickle"):
+        with contextlib.suppress(ImportError):
+            importlib.import_module(pickler).register_pickle_by_value(module)
 
 
-def users_traceback(error: BaseException) -> str | None:
-    """Format an exception from the first frame in a user's file, if it passed through one."""
-    if isinstance(error, ForeignError):
-        return "\n".join([*(f'  File "{path}", line {n}' for path, n in error.frames), error.text])
-    step = error.__traceback__
-    while step is not None and not step.tb_frame.f_globals.get("__name__", "").startswith(_PREFIX):
-        step = step.tb_next
-    if step is None:
-        return None
-    lines = traceback.format_exception(type(error), error, step)
-    return "".join(lines).rstrip()
+def all_sources(path: Path, *, where: str) -> dict[str, str]:
+    """Return what ``read_sources`` does, and the user's modules elsewhere on Python's path.
+
+    If the code may change ``sys.path``, it is run once to see which files its imports then reach.
+    """
+    search = _ModuleSearch(path, where=where)
+    if any(_MAY_CHANGE_PATH.search(text) for text in search.sources.values()):
+        search.follow_imports_by_running()
+    else:
+        search.follow_imports()
+    return search.sources
+
+
+class _ModuleSearch:
+    """Adds to a file's ``sources`` the modules that it imports and that are not installed."""
+
+    def __init__(self, path: Path, *, where: str) -> None:
+        self.sources = read_sources(path, where=where)
+        self._path = path
+        self._where = where
+        self._original_sys_path = list(sys.path)
+
+    def follow_imports(self) -> None:
+        """Add the modules that the sources import, until that brings no new file."""
+        while True:
+            texts = list(self.sources.values())
+            for text in texts:
+                for name in imported_by(text):
+                    self._add_module(name)
+            if len(self.sources) == len(texts):
+                return
+
+    def follow_imports_by_running(self) -> None:
+        """Run the file, follow its imports on the path that it sets, and restore the path."""
+        throwaway_prefix = f"{_MODULE_PREFIX}{uuid.uuid4().hex}_"
+        try:
+            _SourceImporter(self.sources, throwaway_prefix, self._add_module).load_main_file()
+            self.follow_imports()  # those inside functions have not run
+        except (Exception, SystemExit) as error:
+            # Only a refusal by this search is raised. Any other error comes up again, and is
+            # explained, when the file is loaded for use.
+            if isinstance(error, InputError) and str(error).startswith(self._where):
+                raise
+        finally:
+            sys.path[:] = self._original_sys_path
+
+    def _add_module(self, name: str) -> None:
+        known_stems = {Path(path).stem for path in self.sources}
+        if name in sys.builtin_module_names or name in known_stems:
+            return
+        module_spec = importlib.machinery.PathFinder.find_spec(name)
+        if module_spec is None:
+            return
+        package_folders = module_spec.submodule_search_locations
+        location = module_spec.origin or next(iter(package_folders or ()))
+        if is_installed(location):
+            return
+        if package_folders is None and location.endswith(".py"):
+            self.sources.update(read_sources(Path(location), where=self._where))
+        elif importlib.machinery.PathFinder.find_spec(name, self._original_sys_path) is None:
+            raise package_refusal(self._path, name, "by a changed path", where=self._where)

@@ -24,7 +24,7 @@ class Function:
     def __init__(self, kind: str, name: str, sources: Mapping[str, str]) -> None:
         self._kind = kind
         self._name = name
-        self._name_in_r = name.rpartition(":")[2]
+        _, _, self._name_in_r = name.rpartition(":")
         self._sources = dict(sources)
 
     @property
@@ -113,7 +113,8 @@ def _reestimate(fit: Fit, rows: Any, with_se: bool, rng: np.random.Generator) ->
             )
     results = fit.reestimate(resamples, se=with_se, rng=rng)
     if with_se:
-        return {"estimate": results[0], "se": results[1]}
+        estimates, ses = results
+        return {"estimate": estimates, "se": ses}
     return results
 
 

@@ -9,7 +9,7 @@ from typing import IO, Any
 
 from matchboot.study.usercode.r.exchange import Decoder, encoded
 
-_TICK = 0.05  # seconds between looks at whether R still runs
+_POLL_SECONDS = 0.05  # between checks that R still runs
 _SECONDS_FOR_THE_SECRET = 10
 
 
@@ -57,7 +57,7 @@ class Link:
         self, sockets: list[socket.socket], has_ended: Callable[[], bool]
     ) -> list[socket.socket]:
         while True:
-            ready, _, _ = select.select(sockets, [], [], _TICK)
+            ready, _, _ = select.select(sockets, [], [], _POLL_SECONDS)
             if ready:
                 return ready
             if has_ended():  # a process that R forked may still hold the socket open
@@ -67,10 +67,10 @@ class Link:
         """Take a waiting connection in place of the present one, if it shows the secret."""
         connection, _ = self._listener.accept()
         connection.settimeout(_SECONDS_FOR_THE_SECRET)
-        shown = b""
+        received = b""
         with contextlib.suppress(OSError):
-            shown = connection.recv(len(self.secret))
-        if not secrets.compare_digest(shown, self.secret.encode()):
+            received = connection.recv(len(self.secret))
+        if not secrets.compare_digest(received, self.secret.encode()):
             connection.close()
             return
         self._disconnect()

@@ -40,7 +40,7 @@ class _Surroundings(NamedTuple):
 
 def _surroundings() -> _Surroundings:
     return _Surroundings(
-        tracked.workflow_folder(), tracked.in_force(), chosen_rscript(), os.getpid()
+        tracked.workflow_folder(), tracked.hash_in_use(), chosen_rscript(), os.getpid()
     )
 
 
@@ -152,10 +152,10 @@ def _default(default: list[Any], *, has_choices: bool) -> Any:
 
 def _moved(name: str, sources: Mapping[str, str]) -> str | None:
     """Find a file that is sourced by its whole path, on a worker that has it somewhere else."""
-    given = PurePath(os.path.normpath(name))
-    if not given.is_absolute() and not name.startswith("~"):
+    sourced_path = PurePath(os.path.normpath(name))
+    if not sourced_path.is_absolute() and not name.startswith("~"):
         return None
-    ending = given.parts[1:]
+    ending = sourced_path.parts[1:]  # without the root or the ~
     for path in sources:
         if PurePath(path).parts[-len(ending) :] == ending:
             return path

@@ -35,7 +35,7 @@ class RWarning(UserWarning):
 
 def random_seed(rng: np.random.Generator) -> NDArray[np.int32]:
     """Draw a whole ``.Random.seed`` for R's default generator."""
-    state = rng.bit_generator.random_raw(312).view(np.int32)
+    state = rng.bit_generator.random_raw(312).view(np.int32)  # 624 integers of 32 bits
     return np.concatenate([_DEFAULT_GENERATOR, state])
 
 
