@@ -1,1 +1,1 @@
-"""Fits of the propensity score and of the outcome."""
+"""Models of the propensity score, of the outcome and of censoring."""

@@ -1,6 +1,7 @@
 """Standardised covariates, and errors that name the columns which make a fit impossible."""
 
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -11,20 +12,27 @@ from matchboot.core.arrays import Bools, Floats
 from matchboot.core.errors import Unworkable, counted, listing
 from matchboot.core.terms import Terms
 
+_MIN_LOADING = 1e-4  # a column takes part in a linear relation if its coefficient is above this
+_FLAT = 1e-7  # a column counts as constant if its SD is at most this share of its mean
+_MAX_NAMED = 200  # columns in an error message
+
 
 def moments(x: Floats, names: Sequence[str]) -> tuple[Floats, Floats]:
-    """Return the mean and the SD of each column, and refuse constant ones."""
-    mean, sd = _moments(x)
-    if 0 in sd.tolist():
-        raise _constant([name for name, value in zip(names, sd, strict=True) if not value], "")
+    """Return the mean and the SD of each column, and refuse constant columns."""
+    mean, sd = _means_and_sds(x)
+    if 0 in sd.tolist():  # a list is searched sooner than a small array
+        raise _constant_error(list(compress(names, sd == 0)))
     return mean, sd
 
 
 def scales(terms: Terms) -> tuple[Floats, Floats]:
-    """Return ``moments``. A constant column that may be omitted gets an infinite SD."""
+    """Return the mean and the SD of each term.
+
+    A constant column that may be omitted gets an infinite SD, and so standardises to 0.
+    """
     if not terms.may_omit:
         return moments(terms.values, terms.names)
-    mean, sd = _moments(terms.values)
+    mean, sd = _means_and_sds(terms.values)
     return mean, np.where(sd > 0, sd, np.inf)
 
 
@@ -35,70 +43,87 @@ def standardize(terms: Terms) -> Floats:
 
 
 def independent(x: Floats) -> Bools:
-    """Mark the columns that a constant and the columns before them do not explain."""
+    """Mark the columns that are not linear in a constant and the columns before them."""
     centered = x - x[0]  # so that a constant column is exactly 0
     centered -= centered.mean(axis=0)
     factor = centered.T @ centered
-    cholesky(factor)
+    cholesky(factor)  # in place; a collinear column becomes 0
     return np.asarray(factor.diagonal() > 0)
 
 
 def collinear(x: Floats, names: Sequence[str]) -> list[str]:
-    """Name the columns that take part in the closest linear relation. None may be constant."""
-    mean, sd = _moments(x)
+    """Name the columns that take part in the closest linear relations. None may be constant.
+
+    The relations are the eigenvectors of the correlation matrix whose eigenvalues are about 0, or
+    else the eigenvector with the least eigenvalue.
+    """
+    mean, sd = _means_and_sds(x)
     z = (x - mean) / sd
-    values, vectors = np.linalg.eigh(z.T @ z / len(z))
-    null = vectors[:, values <= max(values[0], 10 * ALIASED)]
-    return [name for name, row in zip(names, null, strict=True) if np.abs(row).max() > 1e-4]
+    eigenvalues, eigenvectors = np.linalg.eigh(z.T @ z / len(z))
+    relations = eigenvectors[:, eigenvalues <= max(eigenvalues[0], 10 * ALIASED)]
+    return [
+        name
+        for name, loadings in zip(names, relations, strict=True)
+        if np.abs(loadings).max() > _MIN_LOADING
+    ]
 
 
 @python_fallback
 @kernel
-def _moments(x: Floats) -> tuple[Floats, Floats]:
-    """Sum with compensation, so that columns with one SD on paper get it to a rounding error."""
-    rows, columns = x.shape
-    mean, sd = np.empty(columns), np.empty(columns)
-    for column in range(columns):
-        total = 0.0
-        for row in range(rows):
-            total += x[row, column] - x[0, column]
-        center = x[0, column] + total / rows
-        total = lost = 0.0
-        for row in range(rows):
-            term = (x[row, column] - center) ** 2
-            larger = total + term
-            lost += (total - larger) + term
-            total = larger
-        mean[column], sd[column] = center, np.sqrt((total + lost) / max(rows - 1, 1))
+def _means_and_sds(x: Floats) -> tuple[Floats, Floats]:
+    """Return each column's mean, and its SD with the divisor n - 1.
+
+    The sum of squares carries its own rounding error along. So columns whose SDs are equal in exact
+    arithmetic get the same SD to one rounding error, and distances on them still tie.
+    """
+    n_rows, n_columns = x.shape
+    mean = np.empty(n_columns)
+    sd = np.empty(n_columns)
+    for column in range(n_columns):
+        offset_sum = 0.0  # offsets from the first row make a constant column's mean exact
+        for row in range(n_rows):
+            offset_sum += x[row, column] - x[0, column]
+        center = x[0, column] + offset_sum / n_rows
+
+        sum_of_squares = 0.0
+        rounding_error = 0.0
+        for row in range(n_rows):
+            square = (x[row, column] - center) ** 2
+            new_sum = sum_of_squares + square
+            rounding_error += (sum_of_squares - new_sum) + square
+            sum_of_squares = new_sum
+        mean[column] = center
+        sd[column] = np.sqrt((sum_of_squares + rounding_error) / max(n_rows - 1, 1))
     return mean, sd
 
 
 def dependence(x: Floats, names: Sequence[str], *, purpose: str, among: str = "") -> Unworkable:
-    """Explain why the columns of ``x`` and a constant are not linearly independent."""
+    """Return an error that says why a constant and the columns of ``x`` are linearly dependent.
+
+    ``purpose`` names the model, and ``among`` names the rows, as in "the control units".
+    """
     place = f" among {among}" if among else ""
     if len(x) <= len(names):
         return Unworkable(
             "small-arm",
             f"{purpose} has {len(names) + 1} coefficients to fit, but only "
             f"{counted(len(x), 'distinct row')}{place}. Use fewer covariates than "
-            f"{listing(names, most=200)}.",
+            f"{listing(names, most=_MAX_NAMED)}.",
         )
-    mean, sd = _moments(x)
-    flat = sd <= 1e-7 * np.abs(mean)
-    if flat.any():
-        constant = [name for name, is_flat in zip(names, flat, strict=True) if is_flat]
-        return _constant(constant, f"{place}, so {purpose} cannot be fitted")
+    mean, sd = _means_and_sds(x)
+    is_constant = sd <= _FLAT * np.abs(mean)
+    if is_constant.any():
+        constant_names = list(compress(names, is_constant))
+        return _constant_error(constant_names, f"{place}, so {purpose} cannot be fitted")
     return Unworkable(
         "collinear",
-        f"The covariates {listing(collinear(x, names), most=200)} are collinear{place}, so "
+        f"The covariates {listing(collinear(x, names), most=_MAX_NAMED)} are collinear{place}, so "
         f"{purpose} cannot be fitted. Leave one of them out.",
     )
 
 
-def _constant(names: Sequence[str], rest: str) -> Unworkable:
-    subject = "covariate {} is" if len(names) == 1 else "covariates {} are"
-    return Unworkable(
-        "constant",
-        f"The {subject.format(listing(names, most=200))} constant{rest}. "
-        f"Leave {'it' if len(names) == 1 else 'them'} out.",
-    )
+def _constant_error(names: Sequence[str], ending: str = "") -> Unworkable:
+    listed = listing(names, most=_MAX_NAMED)
+    if len(names) == 1:
+        return Unworkable("constant", f"The covariate {listed} is constant{ending}. Leave it out.")
+    return Unworkable("constant", f"The covariates {listed} are constant{ending}. Leave them out.")

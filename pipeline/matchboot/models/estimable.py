@@ -1,8 +1,10 @@
 """What a regression on some of the units can estimate, where columns are constant or collinear.
 
-It uses the directions in which those units vary. Of all least-squares fits that is the one with the
-smallest standardised coefficients, so it depends on no column's name or place. A level that the
-units lack is then predicted by an average of the levels that they have.
+The regression uses only the directions in which those units vary. Of all least-squares fits, that
+gives the fit with the smallest standardised coefficients, so it depends on no column's name or
+position. A level that the units lack is then predicted by an average of the levels that they have.
+
+Only samples from data files leave columns out in this way. A simulated sample fails instead.
 """
 
 from typing import NamedTuple
@@ -10,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from matchboot.compiled.algebra import ALIASED
-from matchboot.core.arrays import Floats
+from matchboot.core.arrays import Bools, Floats
 from matchboot.core.errors import listing
 from matchboot.core.terms import Terms
 from matchboot.models.columns import collinear, dependence, independent
@@ -24,34 +26,56 @@ class Estimable(NamedTuple):
 
 
 def estimable(x: Floats, used: Floats, terms: Terms, *, purpose: str, among: str) -> Estimable:
-    """Reduce the standardised columns ``x`` to what its rows ``used`` can fit, or refuse."""
+    """Reduce the standardised columns ``x`` to what can be fitted, or raise ``Unworkable``.
+
+    ``x`` is N x k, and ``used`` holds those of its rows that enter the fit. The new regressors are
+    x V, where V has the principal axes along which the used rows vary. ``purpose`` names the model
+    and ``among`` names the rows, for the messages.
+    """
     if not terms.may_omit:
         raise dependence(np.unique(used, axis=0), terms.names, purpose=purpose, among=among)
-    names, varies = np.array(terms.names), np.ptp(used, axis=0) > 0
-    free = varies.copy()  # a category's indicators always sum to 1: do not call them collinear
-    for category in set(terms.categories) - {""}:
-        own = np.flatnonzero(varies & (np.array(terms.categories) == category))
-        if len(own) and not independent(used[:, own]).all():
-            free[own[0]] = False
-    is_level = np.array(terms.categories) != ""
-    if is_level.any():  # nor is it news that a product repeats what its factors hold
-        order = np.flatnonzero(free)[np.argsort(is_level[free], kind="stable")]
-        is_product = np.array([":" in category for category in terms.categories])
-        free[order] = independent(x[:, order]) | ~is_product[order]
-    is_full = independent(used[:, free]).all()
-    if not is_full or not free.any():
-        distinct = np.unique(used, axis=0)
-        if len(distinct) <= max(free.sum(), 1):
-            raise dependence(distinct, terms.names, purpose=purpose, among=among)
+    varies = np.ptp(used, axis=0) > 0
+    should_be_independent = _without_expected_redundancy(x, used, terms, varies)
+    has_full_rank = independent(used[:, should_be_independent]).all()
+    if not has_full_rank or not should_be_independent.any():
+        distinct_rows = np.unique(used, axis=0)
+        if len(distinct_rows) <= max(should_be_independent.sum(), 1):
+            raise dependence(distinct_rows, terms.names, purpose=purpose, among=among)
+
+    names = np.array(terms.names)
     notes = []
     if not varies.all():
-        left = listing(sorted(names[~varies]))
-        notes.append(f"Left out of {purpose}, as constant among {among}: {left}.")
-    if not is_full:
-        left = listing(sorted(collinear(used[:, free], names[free].tolist())))
+        listed = listing(sorted(names[~varies]))
+        notes.append(f"Left out of {purpose}, as constant among {among}: {listed}.")
+    if not has_full_rank:
+        related = collinear(used[:, should_be_independent], names[should_be_independent].tolist())
+        listed = listing(sorted(related))
         notes.append(
-            f"Left out of {purpose}: a combination of {left}, which are collinear among {among}."
+            f"Left out of {purpose}: a combination of {listed}, which are collinear among {among}."
         )
+
     centered = used[:, varies] - used[:, varies].mean(axis=0)
-    values, vectors = np.linalg.eigh(centered.T @ centered)
-    return Estimable(x[:, varies] @ vectors[:, values > ALIASED * values.max()], tuple(notes))
+    eigenvalues, eigenvectors = np.linalg.eigh(centered.T @ centered)
+    axes = eigenvectors[:, eigenvalues > ALIASED * eigenvalues.max()]
+    return Estimable(x[:, varies] @ axes, tuple(notes))
+
+
+def _without_expected_redundancy(x: Floats, used: Floats, terms: Terms, varies: Bools) -> Bools:
+    """Mark the columns that vary, less those whose collinearity is not worth telling the user.
+
+    A category's indicators always sum to 1, and a product with a category may repeat what its
+    factors already hold.
+    """
+    categories = np.array(terms.categories)
+    is_kept = varies.copy()
+    for category in set(terms.categories) - {""}:
+        indicators = np.flatnonzero(varies & (categories == category))
+        if len(indicators) > 0 and not independent(used[:, indicators]).all():
+            is_kept[indicators[0]] = False
+
+    is_level = categories != ""
+    if is_level.any():
+        numbers_first = np.flatnonzero(is_kept)[np.argsort(is_level[is_kept], kind="stable")]
+        is_product = np.array([":" in category for category in terms.categories])
+        is_kept[numbers_first] = independent(x[:, numbers_first]) | ~is_product[numbers_first]
+    return is_kept

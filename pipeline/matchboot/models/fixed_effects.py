@@ -6,8 +6,8 @@ import numpy as np
 
 from matchboot.core.arrays import Floats, Ints
 
-_ROUNDING = 1e-9
-_MOST_WIDENING = 30.0
+_ROUNDING = 1e-9  # a share below this counts as 0
+_MOST_WIDENING = 30.0  # the limit on the ratio that ``widening`` returns
 
 
 class FixedEffects:

@@ -1,4 +1,4 @@
-"""Weighted least squares: exact, with a count of collinear columns, or with a ridge."""
+"""Weighted least squares, either with a ridge or with collinear columns left out."""
 
 import numpy as np
 
@@ -9,9 +9,10 @@ from matchboot.core.arrays import Floats
 
 
 def ridge(basis: Floats, weighted: Floats, moments: Floats, penalty: Floats | float) -> Floats:
-    """Solve the normal equations, with ``penalty`` added to the diagonal.
+    """Return the coefficients (B'W B + diag(penalty))^-1 m.
 
-    ``weighted`` is the ``basis`` with each row times its weight.
+    ``basis`` is B (n x k), and ``weighted`` is W B, the basis with each row times its weight.
+    ``moments`` is m, which for a regression of y is B'W y.
     """
     gram = weighted.T @ basis + penalty * np.eye(basis.shape[1])
     return np.asarray(np.linalg.solve(gram, moments))
@@ -22,30 +23,46 @@ def ridge(basis: Floats, weighted: Floats, moments: Floats, penalty: Floats | fl
 def least_squares(
     x: Floats, first: int, outcome: Floats, weights: Floats
 ) -> tuple[Floats, Floats, int]:
-    """Regress the units from ``first`` on. Return the fit, the basis, and how many alias."""
-    units, terms = len(x), x.shape[1] + 1
-    center, mass = np.zeros(terms), 0.0
+    """Regress one arm's outcome on a constant and ``x``, and predict for all units.
+
+    ``x`` is N x k. The arm's units are its rows from ``first`` on, and ``outcome`` and ``weights``
+    cover only those. The coefficients solve B'W B b = B'W y, where the basis B is a constant
+    followed by x, centred at the arm's weighted mean.
+
+    Return the N fitted values, the N x (k + 1) basis, and the number of collinear columns, whose
+    coefficients are 0.
+    """
+    n_units = len(x)
+    n_terms = x.shape[1] + 1
+
+    center = np.zeros(n_terms)
+    total_weight = 0.0
     for unit in range(len(outcome)):
-        mass += weights[unit]
-        for term in range(1, terms):
+        total_weight += weights[unit]
+        for term in range(1, n_terms):
             center[term] += weights[unit] * x[first + unit, term - 1]
-    for term in range(1, terms):
-        center[term] /= mass or 1.0
-    basis = np.empty((units, terms))
-    for unit in range(units):
+    for term in range(1, n_terms):
+        center[term] /= total_weight or 1.0
+
+    basis = np.empty((n_units, n_terms))
+    for unit in range(n_units):
         basis[unit, 0] = 1.0
-        for term in range(1, terms):
+        for term in range(1, n_terms):
             basis[unit, term] = x[unit, term - 1] - center[term]
-    gram, coefficients, fitted = np.zeros((terms, terms)), np.zeros(terms), np.zeros(units)
+
+    gram = np.zeros((n_terms, n_terms))  # the lower triangle of B'W B
+    coefficients = np.zeros(n_terms)  # B'W y, until ``regress`` solves in place
     for unit in range(len(outcome)):
         if weights[unit]:
-            for row in range(terms):
+            for row in range(n_terms):
                 weighted = weights[unit] * basis[first + unit, row]
                 coefficients[row] += weighted * outcome[unit]
                 for column in range(row + 1):
                     gram[row, column] += weighted * basis[first + unit, column]
-    aliased = regress(gram, coefficients, 0.0)
-    for unit in range(units):
-        for term in range(terms):
+    n_collinear = regress(gram, coefficients, 0.0)
+
+    fitted = np.zeros(n_units)
+    for unit in range(n_units):
+        for term in range(n_terms):
             fitted[unit] += basis[unit, term] * coefficients[term]
-    return fitted, basis, aliased
+    return fitted, basis, n_collinear

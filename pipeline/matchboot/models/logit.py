@@ -1,4 +1,7 @@
-"""The propensity score: a logit of the treatment on the covariates."""
+"""The propensity score, from a logit of the treatment on the covariates.
+
+The *index* of a unit is its linear predictor x'b, and its score is 1 / (1 + exp(-index)).
+"""
 
 import math
 from itertools import compress
@@ -16,7 +19,7 @@ from matchboot.core.events import has_two_values
 from matchboot.core.sample import Sample
 from matchboot.core.terms import Terms
 from matchboot.models.columns import dependence, independent, standardize
-from matchboot.models.newton import STRIP, Units, gather, logistic, newton
+from matchboot.models.newton import STRIP, LogitData, gather_units, logistic, newton
 
 NEAR_TIE = 2.0**-40
 """Scores, or gaps between them, that differ by less than this share of their size are equal.
@@ -24,9 +27,12 @@ NEAR_TIE = 2.0**-40
 It is far above what rounding does to a fitted logit on any processor, and far below real gaps.
 """
 
-_PRECISION, _RESAMPLE_PRECISION = 1e-11, 1e-7
-_RARE = 6  # with fewer units of an arm at a value, a resample often has none
-DECIDED = 20.0  # the logit of a unit whose level decides its treatment
+# Newton's method stops when no coefficient moves by this much. A resample can do with less.
+_PRECISION = 1e-11
+_RESAMPLE_PRECISION = 1e-7
+_RARE = 6  # if an arm has fewer units at some value, a resample often has none
+_LOWEST_INDEX = -709.78  # below this, exp(-index) overflows
+DECIDED = 20.0  # the size of the index given to a unit whose level decides its treatment
 
 
 class Logit(NamedTuple):
@@ -34,8 +40,9 @@ class Logit(NamedTuple):
 
     regressors: Floats  # a row for each regressor, a column for each unit
     coefficients: Floats
-    linear: Floats  # the linear predictor; values equal in exact arithmetic are the same float
-    has_levels: bool = False  # then a resample may lack some, which the kernels cannot refit
+    linear: Floats  # the index; values that are equal in exact arithmetic are the same float
+    # Whether it has indicators that a resample may lack, so that the kernels cannot refit it.
+    has_levels: bool = False
 
     @property
     def is_fitted(self) -> bool:
@@ -44,7 +51,7 @@ class Logit(NamedTuple):
 
     @property
     def is_coarse(self) -> bool:
-        """Whether units share their covariates so often that different ones may tie on paper."""
+        """Whether the index has so few values that unlike units may tie in exact arithmetic."""
         return 2 * len(np.unique(self.linear)) < len(self.linear)
 
     @property
@@ -59,7 +66,7 @@ def propensity(sample: Sample) -> Logit:
         return fit_logit(sample)
     with np.errstate(divide="ignore"):
         linear = np.log(sample.score) - np.log1p(-sample.score)
-    return Logit(np.empty((0, sample.n)), np.empty(0), linear)
+    return Logit(regressors=np.empty((0, sample.n)), coefficients=np.empty(0), linear=linear)
 
 
 def fit_logit(sample: Sample) -> Logit:
@@ -69,56 +76,82 @@ def fit_logit(sample: Sample) -> Logit:
     units get that limit, nearly, and the others are fitted without them.
     """
     terms = sample.terms("score")
-    z, names, signs = standardize(terms), terms.names, np.where(sample.treatment, 1.0, -1.0)
-    levels = _levels(terms, sample.treatment)
-    counts = _undecided(levels, sample.treatment).astype(np.float64)
-    is_open = counts > 0
+    signs = np.where(sample.treatment, 1.0, -1.0)
+    z = standardize(terms)
+    names = terms.names
+    levels = _level_indicators(terms, sample.treatment)
+    is_undecided = _undecided_units(levels, sample.treatment)
+    weights = is_undecided.astype(np.float64)
     if sample.weights is not None and sample.is_weighted:
-        counts *= sample.weights / sample.weights.mean()
-    if terms.may_omit and not (kept := independent(z[counts > 0])).all():
-        z, names = z[:, kept], tuple(compress(names, kept))
+        weights *= sample.weights / sample.weights.mean()
+
+    if terms.may_omit:
+        is_kept = independent(z[weights > 0])
+        if not is_kept.all():
+            z = z[:, is_kept]
+            names = tuple(compress(names, is_kept))
     regressors = np.empty((z.shape[1] + 1, sample.n))
-    regressors[0], regressors[1:] = 1.0, z.T
-    if cholesky(regressors @ regressors.T):
+    regressors[0] = 1.0
+    regressors[1:] = z.T
+    n_collinear = cholesky(regressors @ regressors.T)
+    if n_collinear:
         raise dependence(z, names, purpose="the propensity score")
+
     coefficients = np.zeros(len(regressors))
     coefficients[0] = np.log(sample.n_treated / sample.n_control)
-    if not newton(Units(regressors, signs, counts), coefficients, _PRECISION, True, None):
-        size = np.abs(coefficients[1:])
-        raise _separated(list(compress(names, size >= size.max(initial=0) / 4)))
+    data = LogitData(regressors, signs, weights)
+    has_converged = newton(data, coefficients, _PRECISION, by_blas=True, in_strips=None)
+    if not has_converged:
+        raise _separation_error(_diverging_terms(names, coefficients[1:]))
+
     linear = _linear_index(regressors, coefficients)
     _merge_near_ties(linear)
     if levels or any(terms.categories):
-        return Logit(regressors, coefficients, np.where(is_open, linear, DECIDED * signs), True)
+        linear = np.where(is_undecided, linear, DECIDED * signs)
+        return Logit(regressors, coefficients, linear, has_levels=True)
     return Logit(regressors, coefficients, linear)
 
 
-def _levels(terms: Terms, treatment: Bools) -> dict[str, Bools]:
+def _diverging_terms(names: tuple[str, ...], slopes: Floats) -> list[str]:
+    """Name the terms whose slopes are at least a quarter of the largest when the fit diverges."""
+    sizes = np.abs(slopes)
+    return list(compress(names, sizes >= sizes.max(initial=0) / 4))
+
+
+def _level_indicators(terms: Terms, treatment: Bools) -> dict[str, Bools]:
     """Return the indicators of categories, and of a file's two-valued columns with a rare value."""
-    found = {}
-    for name, x, category in zip(terms.names, terms.values.T, terms.categories, strict=True):
-        if category and np.isin(x, (0, 1)).all():
-            found[name] = x == 1
-        elif terms.may_omit and not category and has_two_values(x):
-            level = x == x.max()
-            if np.bincount(2 * level + treatment, minlength=4).min() < _RARE:
-                found[name] = level
-    return found
+    indicators = {}
+    for name, column, category in zip(terms.names, terms.values.T, terms.categories, strict=True):
+        if category and np.isin(column, (0, 1)).all():
+            indicators[name] = column == 1
+        elif terms.may_omit and not category and has_two_values(column):
+            is_high = column == column.max()
+            counts_by_value_and_arm = np.bincount(2 * is_high + treatment, minlength=4)
+            if counts_by_value_and_arm.min() < _RARE:
+                indicators[name] = is_high
+    return indicators
 
 
-def _undecided(levels: dict[str, Bools], treatment: Bools) -> Bools:
-    """Mark the units that remain when those at a level of one arm alone are set aside."""
-    remain = np.ones(len(treatment), dtype=np.bool_)
-    causes, before = set(), 0
-    while levels and before != (before := int(remain.sum())):
+def _undecided_units(levels: dict[str, Bools], treatment: Bools) -> Bools:
+    """Mark the units that remain when all units at a level that only one arm has are set aside.
+
+    Setting some units aside may leave another level with one arm, so the search is repeated.
+    """
+    remaining = np.ones(len(treatment), dtype=np.bool_)
+    deciding_terms = set()
+    has_changed = True
+    while has_changed:
+        has_changed = False
         for name, level in levels.items():
-            for rows in (level & remain, ~level & remain):
-                if rows.any() and not np.ptp(treatment[rows] * 1):
-                    remain &= ~rows
-                    causes.add(name)
-    if not remain.any():
-        raise _separated(sorted(causes))
-    return remain
+            for rows in (level & remaining, ~level & remaining):
+                arms = treatment[rows]
+                if len(arms) > 0 and (arms.all() or not arms.any()):
+                    remaining &= ~rows
+                    deciding_terms.add(name)
+                    has_changed = True
+    if not remaining.any():
+        raise _separation_error(sorted(deciding_terms))
+    return remaining
 
 
 class Separation(Unworkable):
@@ -127,7 +160,7 @@ class Separation(Unworkable):
     cause: str
 
 
-def _separated(names: list[str]) -> Separation:
+def _separation_error(names: list[str]) -> Separation:
     verb = "separates" if len(names) == 1 else "together separate"
     cause = (
         f"{listing(names, most=200)} {verb} treated from control units perfectly, for all values "
@@ -151,16 +184,19 @@ def refit_index(
     first_treated: int,
     is_coarse: bool | None,
 ) -> Floats:
-    """Refit on the columns ``present``, each ``counts[column]`` times, and return their index.
+    """Refit the logit on a resample, from the coefficients ``start``, and return its index.
 
-    Columns from ``first_treated`` on are treated. The result is padded to whole strips, or
-    empty if the fit fails. ``is_coarse`` is None rather than False, which compiles no branch.
+    The resample has the units ``present``, each ``counts[unit]`` times. Units from
+    ``first_treated`` on are treated. The result has an entry for each present unit, and is padded
+    to a multiple of ``STRIP``. It is empty if the fit fails. ``is_coarse`` is True or None, since
+    None compiles no branch.
     """
-    coefficients, units = start.copy(), gather(regressors, present, counts, first_treated)
+    coefficients = start.copy()
+    data = gather_units(regressors, present, counts, first_treated)
     precision = _RESAMPLE_PRECISION if is_coarse is None else _PRECISION
-    if not newton(units, coefficients, precision, None, True):
+    if not newton(data, coefficients, precision, by_blas=None, in_strips=True):
         return np.empty(0)
-    index = _linear_index(units.x, coefficients)
+    index = _linear_index(data.x, coefficients)
     if is_coarse is not None:
         _merge_near_ties(index)
     return index
@@ -169,48 +205,57 @@ def refit_index(
 @python_fallback
 @kernel
 def _merge_near_ties(index: Floats) -> None:
-    """Give each run of values that only rounding keeps apart the least of them."""
-    last = least = -np.inf
+    """Replace each run of values that differ only by rounding with its least value, in place."""
+    previous = -np.inf
+    run_start = -np.inf
     for unit in rank_order(index):
-        if index[unit] - last > NEAR_TIE * (1 + abs(index[unit])):
-            least = index[unit]
-        last, index[unit] = index[unit], least
+        value = index[unit]
+        if value - previous > NEAR_TIE * (1 + abs(value)):
+            run_start = value
+        index[unit] = run_start
+        previous = value
 
 
 @python_fallback
 @kernel
 def probabilities(index: Floats) -> Floats:
     """Return the logistic function of each value."""
-    out = np.empty(len(index))
-    for at in range(len(index)):
-        out[at] = 0.0 if index[at] < -709.78 else 1 / (1 + math.exp(-index[at]))
-    return out
+    result = np.empty(len(index))
+    for unit in range(len(index)):
+        result[unit] = 0.0 if index[unit] < _LOWEST_INDEX else 1 / (1 + math.exp(-index[unit]))
+    return result
 
 
 @subroutine
 def refitted_probabilities(index: Floats) -> Floats:
-    """Return the probabilities for a result of ``refit_index``: in strips, right to rounding."""
-    out = np.empty(len(index))
-    for at in range(0, len(index), STRIP):
-        write(out, at, logistic(read(index, at, STRIP), 700.0))
-    return out
+    """Return ``probabilities`` up to rounding, but faster, for a result of ``refit_index``."""
+    result = np.empty(len(index))
+    for start in range(0, len(index), STRIP):
+        # Holding the index within 700 keeps the exponential from overflowing.
+        write(result, start, logistic(read(index, start, STRIP), 700.0))
+    return result
 
 
 @kernel
 def _linear_index(x: Floats, coefficients: Floats) -> Floats:
-    terms, size = x.shape
-    index, whole = np.zeros(size), size // STRIP * STRIP
-    for term in range(terms):
-        for at in range(whole, size):
-            index[at] += coefficients[term] * x[term, at]
-    for at in range(0, whole, STRIP):
-        part = filled(0.0, STRIP)
-        for term in range(terms):
-            part += coefficients[term] * read(x, term * size + at, STRIP)
-        write(index, at, part)
+    """Return b'x for the k x N regressors ``x``.
+
+    Unlike BLAS, this adds every unit's terms in the same order, so equal units get equal values.
+    """
+    n_terms, n_units = x.shape
+    index = np.zeros(n_units)
+    n_in_strips = n_units // STRIP * STRIP
+    for term in range(n_terms):
+        for unit in range(n_in_strips, n_units):
+            index[unit] += coefficients[term] * x[term, unit]
+    for start in range(0, n_in_strips, STRIP):
+        strip = filled(0.0, STRIP)
+        for term in range(n_terms):
+            strip += coefficients[term] * read(x, term * n_units + start, STRIP)
+        write(index, start, strip)
     return index
 
 
 @plain_form_of(_linear_index)
-def _plain_index(x: Floats, coefficients: Floats) -> Floats:
+def _plain_linear_index(x: Floats, coefficients: Floats) -> Floats:
     return np.asarray(sum(row * slope for row, slope in zip(x, coefficients, strict=True)))

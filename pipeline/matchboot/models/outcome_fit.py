@@ -1,4 +1,4 @@
-"""One arm's outcome on a constant and the correction's terms: by least squares, or by a logit."""
+"""The outcome model of ``regression`` and ``aipw``: least squares or a logit in one arm."""
 
 from typing import Literal, NamedTuple
 
@@ -16,41 +16,54 @@ from matchboot.models.logit import probabilities
 
 OutcomeModel = Literal["linear", "logit"]
 Coding = tuple[float, float]
-"""What a 0/1 outcome is in the absence of the event, and what the event adds. Ratios recode it."""
+"""A binary outcome's value without the event, and what the event adds to that value.
+
+It is (0, 1), unless the outcome has been recoded in order to estimate a ratio.
+"""
 
 _RIDGE = 1e-9  # where a level has no event, this stops its risk just short of the limit, 0
-_STEPS = 200
+_MAX_ITERATIONS = 200
+_CONVERGED = 1e-13  # Newton's method stops when a step would gain less than this share of the loss
 
 
 class OutcomeFit(NamedTuple):
-    """Arrays have a row for each unit of the sample."""
+    """One arm's fitted model, evaluated for all N units of the sample."""
 
-    regressors: Floats
-    factor: Floats  # the Cholesky factor of the arm's information
+    regressors: Floats  # N x k: a constant, and the terms centred in the arm
+    factor: Floats  # the Cholesky factor of the arm's k x k information
     fitted: Floats
-    steepness: Floats | float  # of the fitted mean in the linear predictor
-    notes: tuple[str, ...]  # on what it left out
+    steepness: Floats | float  # the derivative of a unit's risk in its linear predictor, or 1
+    notes: tuple[str, ...]  # a sentence on each thing that the fit left out
 
 
 def fit_outcome(sample: Sample, mass: Floats, arm: int, coding: Coding | None) -> OutcomeFit:
-    """Fit the units that have ``mass``: by a logit, if the outcome has a ``coding``."""
-    terms, own = sample.terms("correction"), mass > 0
-    x, notes = standardize(terms), tuple[str, ...]()
-    if not independent(x[own]).all():
+    """Fit one arm's outcome on the correction's terms, by a logit if it has a ``coding``.
+
+    ``mass`` has a weight for each of the sample's units, which is 0 outside the arm.
+    """
+    terms = sample.terms("correction")
+    in_arm = mass > 0
+    x = standardize(terms)
+    notes: tuple[str, ...] = ()
+    if not independent(x[in_arm]).all():
         among = f"the {ARMS[arm]} units"
-        x, notes = estimable(x, x[own], terms, purpose="the outcome's regression", among=among)
-    regressors = np.column_stack([np.ones(sample.n), x - x[own].mean(axis=0)])
+        x, notes = estimable(x, x[in_arm], terms, purpose="the outcome's regression", among=among)
+    regressors = np.column_stack([np.ones(sample.n), x - x[in_arm].mean(axis=0)])
+
     if coding is None:
-        weighted = regressors[own] * mass[own, None]
-        factor, coefficients = weighted.T @ regressors[own], sample.outcome[own] @ weighted
-        regress(factor, coefficients, 0.0)
-        return OutcomeFit(regressors, factor, regressors @ coefficients, 1.0, notes)
-    base, step = coding
-    events = (sample.outcome[own] - base) / step
-    coefficients, factor = penalised_logit(regressors[own], np.rint(events), mass[own], _RIDGE)
-    cholesky(factor)
+        weighted = regressors[in_arm] * mass[in_arm, np.newaxis]
+        factor = weighted.T @ regressors[in_arm]
+        coefficients = sample.outcome[in_arm] @ weighted
+        regress(factor, coefficients, 0.0)  # this factors X'W X and solves, both in place
+        return OutcomeFit(regressors, factor, regressors @ coefficients, steepness=1.0, notes=notes)
+
+    without_event, event_step = coding
+    events = np.rint((sample.outcome[in_arm] - without_event) / event_step)
+    coefficients, factor = penalised_logit(regressors[in_arm], events, mass[in_arm], _RIDGE)
+    cholesky(factor)  # in place
     risks = probabilities(regressors @ coefficients)
-    return OutcomeFit(regressors, factor, base + step * risks, risks * (1 - risks), notes)
+    fitted = without_event + event_step * risks
+    return OutcomeFit(regressors, factor, fitted, steepness=risks * (1 - risks), notes=notes)
 
 
 def safer_outcome_model(outcome_is_binary: bool) -> OutcomeModel:
@@ -71,22 +84,31 @@ def codings_for(sample: Sample, model: OutcomeModel) -> tuple[Coding, Coding] | 
 
 
 def penalised_logit(x: Floats, events: Floats, mass: Floats, ridge: float) -> tuple[Floats, Floats]:
-    """Return the coefficients and the information. Unlike the score's, it allows separation."""
+    """Fit a logit with a ridge, and return its coefficients b and its information matrix.
+
+    ``x`` is n x k, and the events y (0 or 1) and the weights ``mass`` w have length n. The fit
+    minimises
+
+        sum_i w_i log(1 + exp((1 - 2 y_i) x_i'b)) + ridge |b|^2 / 2
+
+    by Newton's method, and halves any step that would raise this loss. The ridge keeps b finite
+    under separation, which the logit of the propensity score refuses.
+    """
 
     def loss(beta: Floats) -> float:
-        return float(
-            mass @ np.logaddexp(0, (1 - 2 * events) * (x @ beta)) + ridge * beta @ beta / 2
-        )
+        unit_losses = np.logaddexp(0, (1 - 2 * events) * (x @ beta))
+        return float(mass @ unit_losses + ridge * beta @ beta / 2)
 
     beta = np.zeros(x.shape[1])
-    for _ in range(_STEPS):
+    for _ in range(_MAX_ITERATIONS):
         risks = probabilities(x @ beta)
         information = (x.T * (mass * risks * (1 - risks))) @ x + ridge * np.eye(len(beta))
         gradient = (mass * (events - risks)) @ x - ridge * beta
-        move, before = np.linalg.solve(information, gradient), loss(beta)
-        if gradient @ move < 1e-13 * (1 + before):
-            return beta + move, information
-        while loss(beta + move) > before:
-            move /= 2
-        beta += move
+        step = np.linalg.solve(information, gradient)
+        current_loss = loss(beta)
+        if gradient @ step < _CONVERGED * (1 + current_loss):
+            return beta + step, information
+        while loss(beta + step) > current_loss:
+            step /= 2
+        beta += step
     raise Unworkable("separation", "The outcome's logit does not converge. Use fewer covariates.")

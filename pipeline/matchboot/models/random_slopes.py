@@ -9,11 +9,11 @@ from matchboot.core.arrays import Floats, Ints
 from matchboot.models.fixed_effects import ArmStrata, FixedEffects
 
 _MOST_COLUMNS = 6  # whose slopes may differ
-_FEWEST_DEGREES = 10
+_FEWEST_DEGREES = 10  # of freedom within the strata, without which no slopes are sought
 _VARIANCES = 2.0 ** np.arange(-9, 15)  # of a slope, in units of the noise's variance
 _CLEAR_SPREAD = 3.0  # twice the log likelihood ratio that a single covariate needs
 _CLEAR_TREND = 6.0  # the squared t that a single covariate needs
-_SWEEPS = 2
+_SWEEPS = 2  # over all columns, when their variances are fitted one at a time
 _ROUNDING = 1e-9
 
 

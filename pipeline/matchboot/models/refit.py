@@ -9,9 +9,9 @@ from matchboot.core.arrays import Floats, Ints
 from matchboot.models.fixed_effects import ArmStrata, FixedEffects
 
 HARMFUL_SHIFT = 0.5  # in SEs. A 95% interval with this bias covers 92%
-_FALSE_ALARMS = 0.01
-_FEWEST_DEGREES = 3
-_DEGREES_PER_SLOPE = 5
+_FALSE_ALARMS = 0.01  # the level of the two-sided test of a shift
+_FEWEST_DEGREES = 3  # of freedom, without which there is no refit
+_DEGREES_PER_SLOPE = 5  # that the weighted rows must have, or else the whole arm is refitted
 _UNUSED = 1e-12  # the weight of a row that takes no part in a fit
 
 

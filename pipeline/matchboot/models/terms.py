@@ -1,6 +1,6 @@
-"""Terms of an estimator's own, for its score or its correction."""
+"""Replacing the terms of a sample's models with those of ``score_model`` and ``adjust``."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,41 +12,70 @@ from matchboot.core.sample import Sample
 from matchboot.core.terms import Models, Role, Terms
 from matchboot.core.variables import Categories, Column, model_columns
 
+_FITTED_ROLES: tuple[Role, ...] = ("distance", "score", "correction")
+
 
 def with_terms(sample: Sample, wanted: Mapping[Role, Sequence[str] | None]) -> Sample:
-    """Give some of a sample's models other terms, made from its named columns."""
-    columns = sample.columns
+    """Return the sample with other terms for some of its models.
 
-    def variable(part: Factor) -> Column:
-        if part.column not in columns:
-            hint = suggest(part.column, columns)
-            raise InputError(f"There is no covariate {part.column!r}. {hint} {GRAMMAR}")
-        values = columns[part.column]
-        is_number = values.dtype.kind in "biuf" and values is not sample.groups.get(part.column)
-        if is_number and part.function != "C":
-            return np.asarray(values, dtype=np.float64)
-        levels, codes = np.unique(values, return_inverse=True)
-        return Categories(codes, list(map(str, levels)))
-
-    roles: tuple[Role, ...] = ("distance", "score", "correction")
-    parts = {role: sample.terms(role) for role in roles}
-    for role, terms in wanted.items():
+    ``wanted`` maps a model's role to terms such as ``age^2``, which are made from the sample's
+    named columns. A model for which no terms are given keeps those that it has.
+    """
+    terms_by_role = {role: sample.terms(role) for role in _FITTED_ROLES}
+    for role, formulas in wanted.items():
+        if not formulas:
+            continue
         try:
-            if own := {term: factors(term, columns) for term in expanded(terms or (), columns)}:
-                made = {term: evaluate(term, own[term], variable) for term in own}
-                made = regression_terms(own, made, variable)
-                parts[role] = model_columns(made, {"distance": [*made]}, sample.outcome).models.of(
-                    "distance"
-                )
+            terms_by_role[role] = _build_terms(sample, formulas)
         except InputError as error:
             raise Unworkable("no-column", str(error)) from None
-    merged = {
-        name: (column, category)
-        for values, names, categories, _ in parts.values()
-        for name, column, category in zip(names, values.T, categories, strict=True)
+
+    all_terms = _merge_terms(terms_by_role.values())
+    positions = {}
+    for role, terms in terms_by_role.items():
+        positions[role] = tuple(all_terms.names.index(name) for name in terms.names)
+    # The learned correction and the balance table take the terms of every model.
+    every_position = tuple(range(len(all_terms.names)))
+    positions["learner"] = every_position
+    positions["balance"] = every_position
+    return replace(sample, models=Models(sample.covariates, all_terms, positions))
+
+
+def _build_terms(sample: Sample, formulas: Sequence[str]) -> Terms:
+    """Evaluate the terms of one model on the sample's named columns."""
+    columns = sample.columns
+
+    def variable(factor: Factor) -> Column:
+        if factor.column not in columns:
+            hint = suggest(factor.column, columns)
+            raise InputError(f"There is no covariate {factor.column!r}. {hint} {GRAMMAR}")
+        values = columns[factor.column]
+        is_number = values.dtype.kind in "biuf" and values is not sample.groups.get(factor.column)
+        if is_number and factor.function != "C":
+            return np.asarray(values, dtype=np.float64)
+        levels, codes = np.unique(values, return_inverse=True)
+        return Categories(codes, [str(level) for level in levels])
+
+    factors_by_term = {term: factors(term, columns) for term in expanded(formulas, columns)}
+    evaluated = {
+        term: evaluate(term, term_factors, variable)
+        for term, term_factors in factors_by_term.items()
     }
-    arrays, categories = zip(*merged.values(), strict=True)
-    everything = Terms(np.column_stack(arrays), tuple(merged), categories, may_omit=True)
-    chosen = {role: tuple(map(everything.names.index, one.names)) for role, one in parts.items()}
-    chosen["learner"] = chosen["balance"] = tuple(range(len(merged)))
-    return replace(sample, models=Models(sample.covariates, everything, chosen))
+    evaluated = regression_terms(factors_by_term, evaluated, variable)
+    # ``model_columns`` turns categories into indicators. Any role would do for that.
+    encoded = model_columns(evaluated, {"distance": list(evaluated)}, sample.outcome)
+    return encoded.models.of("distance")
+
+
+def _merge_terms(models: Iterable[Terms]) -> Terms:
+    """Return the columns of all models. Where two have the same name, the later column is kept."""
+    columns = {}
+    categories = {}
+    for terms in models:
+        for name, column, category in zip(
+            terms.names, terms.values.T, terms.categories, strict=True
+        ):
+            columns[name] = column
+            categories[name] = category
+    values = np.column_stack(list(columns.values()))
+    return Terms(values, tuple(columns), tuple(categories.values()), may_omit=True)

@@ -1,15 +1,17 @@
-"""Keeping the units whose propensity score is not extreme."""
+"""Keeping the units whose propensity score is not extreme (Crump et al. 2009)."""
 
 from matchboot.core.arrays import Bools, Floats
 from matchboot.core.errors import Unworkable
 from matchboot.core.sample import Sample
 from matchboot.models.logit import propensity
 
+_ROUNDING = 1e-15  # a score that equals a bound but for rounding is kept
+
 
 def within_trim(sample: Sample, trim: float) -> tuple[Bools, Floats]:
-    """Mark the units whose score lies from ``trim`` to 1 - ``trim``, and give all scores."""
+    """Mark the units whose score is from ``trim`` to 1 - ``trim``. Also return every score."""
     score = propensity(sample).score if sample.score is None else sample.score
-    kept = (score >= trim - 1e-15) & (score <= 1 - trim + 1e-15)
+    kept = (score >= trim - _ROUNDING) & (score <= 1 - trim + _ROUNDING)
     for name, arm in (("treated unit", sample.treatment), ("control", ~sample.treatment)):
         if not kept[arm].any():
             raise Unworkable(

@@ -147,10 +147,9 @@ def _worst_group(sample: Sample, mass: Floats) -> _Group | None:
                 f"none of the {counted(count, noun)} {group.description} was followed beyond "
                 f"{time[group.rows].max():.4g}"
             )
-            rank = (
-                group.description != _BY_THE_MODEL,
-                count * survival,
-            )  # name a column if one will do
+            # A group that is defined by a column is easier to act on, so it ranks first.
+            names_a_column = group.description != _BY_THE_MODEL
+            rank = (names_a_column, count * survival)
             ranked.append((rank, group._replace(description=description)))
     if ranked:
         return max(ranked, key=lambda entry: entry[0])[1]
@@ -177,7 +176,7 @@ def _group_under_limit(sample: Sample, mass: Floats, scopes: dict[str, Bools]) -
     time = sample.extras[TIME]
     event = sample.extras[EVENT]
     arms = [~sample.treatment, sample.treatment]
-    numbers = _variables(sample)[0]
+    numbers, _ = _variables(sample)
     outlasting = limits.Outlasting(sample)
     worst = None
     largest_excess = 0.0

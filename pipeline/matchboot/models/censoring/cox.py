@@ -129,7 +129,11 @@ def _coefficients(z: Floats, time: Floats, censored: Bools) -> Floats:
     penalty = _penalty(z)
     with warnings.catch_warnings(action="ignore"):
         model = PHReg(
-            _periods(time, censored), z, status=censored * 1, ties="efron", hasconst=False
+            _periods(time, censored),
+            z,
+            status=censored.astype(np.int64),
+            ties="efron",
+            hasconst=False,
         )
         information = penalty * np.eye(len(beta)) - model.hessian(beta)
         for step in range(_STEPS):
