@@ -13,7 +13,8 @@ from matchboot.compiled.algebra import rank_order
 from matchboot.compiled.random import draw_with_replacement, new_stream
 from matchboot.core.errors import Unworkable
 from matchboot.inference.draws import from_draws
-from matchboot.inference.multipliers import TWO_POINT, random_sums, sums_with_ses
+from matchboot.inference.multipliers import random_sums, sums_with_ses
+from matchboot.inference.two_point import TWO_POINT
 from matchboot.resampling import base
 from matchboot.resampling.clusters import ByCluster
 from matchboot.resampling.copies import count_copies, draw_copies

@@ -1,19 +1,40 @@
-"""The plug-in variances of Abadie and Imbens (2006, 2016)."""
+"""The variance formulas of Abadie and Imbens (2006) for matching with replacement.
 
+Each of these symbols is a vector with an entry for each of the N units:
+
+    F     1 for the n units that the estimate averages over, and otherwise 0
+    d     the unit's matched difference
+    K     the unit's uses as a match, each weighted by one over the size of its match set
+    K'    the sum of the squares of those weights
+    s^2   the variance of the unit's outcome given its covariates, here called its *noise*
+
+The two targets have these variances (docs/methods.md, "abadie-imbens"):
+
+    population   n^2 Var(t) = sum F (d - t)^2 + sum (K^2 + 2 F K - K') s^2
+    sample       n^2 Var(t) = sum (F + K)^2 s^2
+
+Under survey weights, F is the unit's weight, and a match inherits the weights of the units that it
+serves. ``score_adjustment.py`` has the term that is added for an estimated propensity score.
+"""
+
+from collections.abc import Sequence
 from typing import ClassVar, Literal, cast
 
 import numpy as np
 
-from matchboot.core.arms import ARMS, POOLS
+from matchboot.core.arms import POOLS
 from matchboot.core.arrays import Floats
 from matchboot.core.citations import Cited
-from matchboot.core.errors import Unworkable
 from matchboot.estimators.base import Fit
 from matchboot.estimators.nearest import check_neighbors
 from matchboot.estimators.nearest_fit import NearestFit
 from matchboot.estimators.nearest_options import NeighborCount
 from matchboot.inference.base import Advice, Case, Method, Requirements, Variance
-from matchboot.matching.search import local_sets, set_means, set_squares, uses
+from matchboot.inference.score_adjustment import check_arm_size, score_adjustment
+from matchboot.matching.links import set_squares, uses
+from matchboot.matching.search import local_sets
+
+_NEGLIGIBLE_COEFFICIENT = 1e-12  # of s^2 in the variance; anything smaller is 0 but for rounding
 
 
 class AbadieImbens(Method):
@@ -33,46 +54,53 @@ class AbadieImbens(Method):
 
     @property
     def __requirements__(self) -> Requirements:
-        return Requirements(
-            needs={"neighbors"}, accepts=set() if self.sigma == "pooled" else {"weights"}
-        )
+        if self.sigma == "pooled":
+            return Requirements(needs={"neighbors"}, accepts=set())
+        return Requirements(needs={"neighbors"}, accepts={"weights"})
 
     @property
     def __is_random__(self) -> bool:
         return False
 
     def __advice__(self, fit: Fit, case: Case) -> Advice:
+        rank = 10
         reason = "it gives the variance of matching with replacement"
-        reason += " where the noise is equally large everywhere" * (self.sigma != "robust")
-        reason += ", for the effect in this sample alone" * self.is_conditional
-        return Advice(10 + (self.sigma != "robust") + self.is_conditional, reason)
+        if self.sigma != "robust":
+            rank += 1
+            reason += " where the noise is equally large everywhere"
+        if self.is_conditional:
+            rank += 1
+            reason += ", for the effect in this sample alone"
+        return Advice(rank, reason)
+
+    def __allows_for_score__(self, case: Case, result: Variance) -> bool:
+        details = result.details or {}
+        return bool(details.get("score_adjusted"))
 
     def check(self, case: Case) -> None:
         check_neighbors(self.neighbors, case.setting.n)
-        if case.setting.arms is not None and self.sigma != "pooled":
-            for arm in (0, 1) if self.is_conditional else POOLS[case.estimator.target]:
-                self._check_arm(arm, case.setting.arms[arm])
+        if case.setting.arms is None or self.sigma == "pooled":
+            return
+        for arm in self._arms_with_noise(POOLS[case.estimator.target]):
+            check_arm_size(arm, case.setting.arms[arm], self.neighbors)
 
     def limit(self, case: Case) -> float | None:
         limit = case.theory.limit_variance
         if limit is None or self.sigma == "pooled":
             return None
-        return limit - self.is_conditional * case.theory.effect_variance
+        if self.is_conditional:
+            return limit - case.theory.effect_variance
+        return limit
 
     def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
         fit = cast(NearestFit, fit)
-        spread = 0.0 if self.is_conditional else float(fit.deviations @ fit.deviations)
-        if self.sigma == "pooled" or fit.sample.is_weighted:
-            noise = self._weighted_noise(fit)
-        else:  # no correction enters it
-            key = (AbadieImbens, self.target, self.sigma, self.neighbors)
-            noise = fit.matching.shared.get(key, lambda: self._weighted_noise(fit))
-        variance = max(spread + noise, 0.0) / fit.n_matched**2
-        if fit.logit is None or not fit.logit.is_fitted or self.is_conditional:
+        variance = self._variance_for_known_score(fit)
+        has_estimated_score = fit.logit is not None and fit.logit.is_fitted
+        # The adjustment holds only for the population's effect, and for an unweighted logit.
+        if not has_estimated_score or self.is_conditional or fit.sample.is_weighted:
             return Variance(variance)
-        if fit.sample.is_weighted:  # the adjustment is for an unweighted logit
-            return Variance(variance)
-        adjusted = variance + self._score_adjustment(fit)
+
+        adjusted = variance + score_adjustment(fit, self.neighbors)
         details = {"variance_known_score": variance, "score_adjusted": float(adjusted > 0)}
         if adjusted > 0:
             return Variance(adjusted, details=details)
@@ -82,86 +110,77 @@ class AbadieImbens(Method):
         )
         return Variance(variance, details=details, warning=warning)
 
-    def __allows_for_score__(self, case: Case, result: Variance) -> bool:
-        return bool((result.details or {}).get("score_adjusted"))
-
-    def _check_arm(self, arm: int, units: int) -> None:
-        if units <= self.neighbors:
-            raise Unworkable(
-                "small-arm",
-                f"abadie-imbens compares a unit with {self.neighbors} more of its own arm, but the "
-                f"{ARMS[arm]} arm has {units} in all. Use fewer neighbors, or sigma=pooled.",
-            )
-
-    def _weighted_noise(self, fit: NearestFit) -> float:
-        inherited = fit.matching.inherited
-        if self.is_conditional:
-            load = (fit.mass + inherited) ** 2
+    def _variance_for_known_score(self, fit: NearestFit) -> float:
+        """Return Var(t) by the formulas in the module's docstring."""
+        difference_sum = 0.0 if self.is_conditional else float(fit.deviations @ fit.deviations)
+        if self.sigma == "pooled" or fit.sample.is_weighted:
+            noise_sum = self._noise_sum(fit)
         else:
-            squares = uses(fit.links, fit.space, 2, fit.matching.survey_mass)
-            load = inherited * (inherited + 2 * fit.mass) - squares
-        return float(load @ self._noise(fit, load))
+            # No bias correction enters this sum, so estimators with the same matches share it.
+            key = (AbadieImbens, self.target, self.sigma, self.neighbors)
+            noise_sum = fit.matching.shared.get(key, lambda: self._noise_sum(fit))
+        return max(difference_sum + noise_sum, 0.0) / fit.n_matched**2
 
-    def _noise(self, fit: NearestFit, load: Floats) -> Floats:
-        """Estimate the outcome's variance given the covariates, where ``load`` needs it."""
-        space, noise = fit.space, np.zeros(fit.sample.n)
+    def _noise_sum(self, fit: NearestFit) -> float:
+        """Return sum (F + K)^2 s^2 for the sample, or sum (K^2 + 2 F K - K') s^2 otherwise."""
+        focal_weights = fit.mass  # F
+        match_weights = fit.matching.inherited  # K
+        if self.is_conditional:
+            coefficients = (focal_weights + match_weights) ** 2
+        else:
+            squared_weights = uses(fit.links, fit.space, power=2, mass=fit.matching.survey_mass)
+            coefficients = match_weights * (match_weights + 2 * focal_weights) - squared_weights
+
         if self.sigma == "pooled":
-            residual = fit.outcome.copy()
-            for pool, correction in fit.corrections.items():
-                residual[fit.arms[pool]] -= correction.fitted[fit.arms[pool]]
-            squares = set_squares(fit.links, space, residual) / np.maximum(fit.links.size, 1)
-            return noise + (fit.deviations @ fit.deviations + squares @ space.counts) / (
-                2 * fit.n_matched
-            )
-        # An arm that supplies no matches has a load of 0 in the population's variance.
-        for arm in (0, 1) if self.is_conditional else fit.estimator.pools:
-            own, needed = fit.arms[arm], np.zeros(len(space.row), dtype=np.bool_)
-            needed[space.point[own].compress(load[own] > 1e-12)] = True
-            if needed.any():
-                self._check_arm(arm, len(noise[own]))
-                points = space.arm(arm)
-                focal = np.flatnonzero(needed) if self.sigma == "robust" else points
-                links = local_sets(space, focal, points, self.neighbors + 1)
-                outcome = fit.as_matches(arm) if arm in fit.corrections else fit.outcome
-                local = set_squares(links, space, outcome) / np.maximum(links.size - 1, 1)
-                local = local[space.point[own]]
-                noise[own] = local if self.sigma == "robust" else local.mean()
+            noise = np.full(fit.sample.n, _pooled_noise(fit))
+        else:
+            noise = self._local_noise(fit, coefficients)
+        return float(coefficients @ noise)
+
+    def _local_noise(self, fit: NearestFit, coefficients: Floats) -> Floats:
+        """Estimate s^2 for the units whose coefficient in the variance is not 0.
+
+        It is the sample variance of the outcome over the unit and its ``neighbors`` nearest units
+        of the same arm. ``sigma="by-arm"`` takes the mean of those variances over the arm.
+        """
+        space = fit.space
+        noise = np.zeros(fit.sample.n)
+        for arm in self._arms_with_noise(fit.estimator.pools):
+            units = fit.arms[arm]
+            unit_points = space.point[units]
+            is_needed = np.zeros(len(space.row), dtype=np.bool_)
+            is_needed[unit_points.compress(coefficients[units] > _NEGLIGIBLE_COEFFICIENT)] = True
+            if not is_needed.any():
+                continue
+            check_arm_size(arm, len(unit_points), self.neighbors)
+
+            arm_points = space.arm(arm)
+            focal = np.flatnonzero(is_needed) if self.sigma == "robust" else arm_points
+            links = local_sets(space, focal, arm_points, self.neighbors + 1)
+            outcome = fit.as_matches(arm) if arm in fit.corrections else fit.outcome
+            point_variances = set_squares(links, space, outcome) / np.maximum(links.size - 1, 1)
+            variances = point_variances[unit_points]
+            noise[units] = variances if self.sigma == "robust" else variances.mean()
         return noise
 
-    def _score_adjustment(self, fit: NearestFit) -> float:
-        """Return what estimating the score adds to the variance (Abadie and Imbens 2016)."""
-        assert fit.logit is not None
-        z, score = fit.logit.regressors[:, fit.order], fit.logit.score[fit.order]
-        density = score * (1 - score)
-        (mean0, cov0), (mean1, cov1) = (self._local_moments(fit, z, arm) for arm in (0, 1))
-        information = (z * density) @ z.T
+    def _arms_with_noise(self, pools: Sequence[int]) -> Sequence[int]:
+        """Return the arms whose s^2 enters the variance, given the arms that supply matches.
 
-        def square(vector: Floats) -> float:
-            vector = vector / fit.n_matched
-            return float(vector @ np.linalg.solve(information, vector))
+        In any other arm K is 0, and so is the coefficient of s^2 in the population's variance.
+        """
+        return (0, 1) if self.is_conditional else pools
 
-        if fit.estimator.estimand == "ate":
-            return -square(cov1 @ (1 - score) + cov0 @ score)
-        effect = z @ (density * (mean1 - mean0 - fit.estimate))
-        if fit.estimator.estimand == "atc":  # exchange the arms
-            cov0, cov1, score, effect = cov1, cov0, 1 - score, -effect
-        shared = effect + cov1 @ density
-        return square(shared - cov0 @ density) - square(shared + cov0 @ score**2)
 
-    def _local_moments(self, fit: NearestFit, z: Floats, arm: int) -> tuple[Floats, Floats]:
-        """Return an arm's mean outcome near each unit, and its covariances with ``z`` there."""
-        space, own = fit.space, fit.arms[arm]
-        self._check_arm(arm, len(fit.outcome[own]))
-        center = fit.outcome[own].mean()
-        outcome = fit.outcome - center
-        mean, covariance = np.empty(len(outcome)), np.empty(z.shape)
-        for side, units in enumerate(fit.arms):
-            links = local_sets(space, space.arm(side), space.arm(arm), self.neighbors + 1)
-            points = space.point[units]
-            size, local = links.size[points], set_means(links, space, outcome)[points]
-            for term, column in enumerate(np.ascontiguousarray(z)):
-                product = set_means(links, space, column * outcome)[points]
-                apart = set_means(links, space, column)[points] * local
-                covariance[term, units] = (product - apart) * size / (size - 1)
-            mean[units] = (size * local - outcome[units]) / (size - 1) if side == arm else local
-        return mean + center, covariance
+def _pooled_noise(fit: NearestFit) -> float:
+    """Return one s^2 for all units, as R does.
+
+    It is sum F ((d - t)^2 + v) / (2 n). Here v is the variance, within a unit's match set, of the
+    outcomes less the correction's fit.
+    """
+    residuals = fit.outcome.copy()
+    for pool, correction in fit.corrections.items():
+        units = fit.arms[pool]
+        residuals[units] -= correction.fitted[units]
+    set_variances = set_squares(fit.links, fit.space, residuals) / np.maximum(fit.links.size, 1)
+    sum_of_squares = fit.deviations @ fit.deviations + set_variances @ fit.space.counts
+    return float(sum_of_squares / (2 * fit.n_matched))

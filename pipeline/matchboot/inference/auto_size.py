@@ -1,12 +1,17 @@
-"""Choosing the size of an M-out-of-N resample from the covariates and the treatment alone.
+"""Choosing the size M of an M-out-of-N resample from the covariates and the treatment alone.
 
-The estimate is w'y for weights w, and a resample's is w*'y. With independent noise of one
-variance, the true variance is proportional to |w|^2 and the bootstrap's mean to f E|w* - w|^2.
-Pilot resamples measure the ratio of the two, in the arms that supply matches: any other arm is a
-plain mean, which the bootstrap gets right. M is doubled or halved until the ratio passes 1, and
-then interpolated. Often no M makes it exactly 1, so what remains is divided out as a calibration.
+The estimate is w'Y for a vector w of N weights, and a resample's estimate is w*'Y. If the noise is
+independent and equally large everywhere, the true variance is proportional to |w|^2, and the mean
+of the bootstrap's variance to f E|w* - w|^2. So the bootstrap is unbiased if the *variance ratio*
 
-Small resamples centre on a difference of plain means, not on the estimate. So a share of about
+    f E|w* - w|^2 / |w|^2
+
+is 1 (docs/methods.md, gamma = "auto"). Pilot resamples measure the ratio over the arms that supply
+matches. Any other arm enters as a plain mean, which the bootstrap gets right. M is doubled or
+halved until the ratio passes 1, and is then interpolated. Often no M makes the ratio exactly 1, so
+the variance is also divided by the ratio that remains. That step is the *calibration*.
+
+Small resamples centre on a difference of plain means, and not on the estimate. So a share of about
 M/N of their variance is the estimate's own squared error, the more so the less even the weights
 are. An interval then widens just when the estimate is far off, and covers too often. M is kept low
 enough to hold that share to 4%.
@@ -20,13 +25,26 @@ import numpy as np
 from matchboot.core.errors import Unworkable
 from matchboot.estimators.nearest_fit import NearestFit
 from matchboot.inference.base import Case
-from matchboot.inference.draws import MOST_FAILED
-from matchboot.inference.sizes import Split, arm_sizes, fraction_of, is_pooled, treated_share
+from matchboot.inference.draws import MAX_FAILED_SHARE
+from matchboot.inference.sizes import Split, arm_sizes, is_pooled, resampled_fraction, treated_share
 from matchboot.resampling.strata import ByArm, Pooled, Stratified
 
-_NEAR_ENOUGH, _TOO_FAR, _USELESS = 0.03, 0.4, 3.0  # absolute logs of the ratio
-_MOST_OWN_ERROR = 0.04
-_SEARCH_DRAWS, _FINAL_DRAWS = 2_000, 4_000  # units in all the resamples of one pilot
+# These three are absolute logarithms of the variance ratio.
+_NEAR_ENOUGH = 0.03  # the search stops within about 3% of the target
+_WARN_BEYOND = 0.4  # a factor of about 1.5
+_CALIBRATE_WITHIN = 3.0  # beyond a factor of about 20, the measured ratio is of no use
+
+_MAX_OWN_ERROR_SHARE = 0.04  # of the variance; see the module's docstring
+_STARTING_GAMMA = 0.55  # the search starts at M = N^0.55
+
+# One measurement of the ratio draws about this many units, in all of its pilot resamples together.
+_UNITS_PER_SEARCH_STEP = 2_000
+_UNITS_IN_FINAL_MEASUREMENT = 4_000
+_MIN_COUNTED_SIZE = 25  # a smaller resample counts as this many units, which caps the pilots
+_MIN_PILOTS = 8
+_MIN_PILOTS_WITH_REGRESSION = 40  # a refitted regression makes |w* - w|^2 heavy-tailed
+# The pilots must fail far more rarely than the bootstrap may, so that the chosen size is safe.
+_MAX_FAILED_PILOT_SHARE = MAX_FAILED_SHARE / 5
 
 
 class ChosenSize(NamedTuple):
@@ -45,45 +63,17 @@ def choose_size(fit: NearestFit, case: Case, split: Split, rng: np.random.Genera
             "gamma=auto needs units that tie in the distance to share the correction's terms too. "
             "Give gamma a number.",
         )
-    sample, rematching, share = fit.sample, fit.rematching, treated_share(case, fit.sample)
-    weights, least = rematching.outcome_weights(), np.ones(2)
-    reference = np.zeros(sample.n)
-    for pool in fit.estimator.pools:
-        reference[fit.arms[pool]] = weights[fit.arms[pool]]
-        least[pool] = 3 * fit.neighbors + 3 + 6 * rematching.terms
-    # A refitted regression makes the distances heavy-tailed, so its pilots must be longer.
-    fewest_pilots = 40 if rematching.terms else 8
+    pilots = _PilotResamples(fit, case, split, rng)
+    lowest, highest = pilots.size_range()
+    start = min(max(fit.sample.n**_STARTING_GAMMA, lowest), highest)
+    size = _search_size(pilots.log_variance_ratio, start, lowest, highest)
 
-    def scheme_of(size: float) -> Stratified:
-        controls, treated = (max(count, 1) for count in arm_sizes(size, share, split))
-        return Pooled(controls + treated) if is_pooled(case) else ByArm(controls, treated)
-
-    def log_ratio(size: float, draws: int = _SEARCH_DRAWS) -> float:
-        scheme = scheme_of(size)
-        pilots = max(fewest_pilots, draws // max(scheme.size, 25))
-        batches = scheme.draw(sample, fit.order, pilots, rng)
-        distances = np.concatenate(
-            [rematching.distances(b, scheme.size, reference) for b in batches]
-        )
-        valid = distances[~np.isnan(distances)]
-        if len(valid) < pilots * (1 - MOST_FAILED / 5):
-            return np.inf
-        ratio = fraction_of(case, sample, scheme) * valid.mean() / (reference @ reference)
-        return float(np.log(max(ratio, 1e-9)))
-
-    lowest = min(max(least[0] / (1 - share), least[1] / share) + 0.5, sample.n)
-    if rematching.terms:  # a refitted regression is noisy in a small resample, so only go up
-        lowest, highest = max(lowest, sample.n**0.55), float(sample.n)
-    else:
-        even = sum(1 / len(reference[fit.arms[pool]]) for pool in fit.estimator.pools)
-        uneven = max(1 - even / float(reference @ reference), 1e-3)
-        highest = min(max(_MOST_OWN_ERROR / uneven**2 * sample.n, lowest), sample.n)
-    size = _search(log_ratio, min(max(sample.n**0.55, lowest), highest), lowest, highest)
-    # Measure again: the best of several noisy pilots is biased toward the target.
-    miss, scheme = log_ratio(size, _FINAL_DRAWS), scheme_of(size)
-    calibration = float(np.exp(-miss)) if abs(miss) < _USELESS else 1.0
-    if abs(miss) <= _TOO_FAR:
-        return ChosenSize(scheme, calibration, None)
+    # Measure again, because the best of several noisy measurements is biased toward the target.
+    log_ratio = pilots.log_variance_ratio(size, _UNITS_IN_FINAL_MEASUREMENT)
+    scheme = pilots.scheme(size)
+    calibration = float(np.exp(-log_ratio)) if abs(log_ratio) < _CALIBRATE_WITHIN else 1.0
+    if abs(log_ratio) <= _WARN_BEYOND:
+        return ChosenSize(scheme, calibration, warning=None)
     warning = (
         f"No resample size gives the right variance for these matches. M = {scheme.size:,} came "
         "nearest, but its standard error is not to be trusted."
@@ -91,15 +81,94 @@ def choose_size(fit: NearestFit, case: Case, split: Split, rng: np.random.Genera
     return ChosenSize(scheme, calibration, warning)
 
 
-def _search(miss_at: Callable[[float], float], size: float, lowest: float, highest: float) -> float:
-    """Step by factors of two while the miss shrinks, and interpolate where it changes sign."""
-    miss = miss_at(size)
-    step = 0.5 if 0 < miss < np.inf and size > lowest else 2.0
-    while abs(miss) > _NEAR_ENOUGH and (other := min(max(size * step, lowest), highest)) != size:
-        new = miss_at(other)
-        if -np.inf < miss * new < 0:
-            return float(size * (other / size) ** (miss / (miss - new)))
-        if abs(new) >= abs(miss) and miss < np.inf:
+class _PilotResamples:
+    """Measures the variance ratio of one fit at any resample size."""
+
+    def __init__(self, fit: NearestFit, case: Case, split: Split, rng: np.random.Generator) -> None:
+        self._fit = fit
+        self._case = case
+        self._split = split
+        self._rng = rng
+        self._share = treated_share(case, fit.sample)
+        self._rematching = fit.rematching
+
+        # This is w, with 0 in any arm that supplies no matches.
+        self._weights = np.zeros(fit.sample.n)
+        outcome_weights = self._rematching.outcome_weights()
+        for pool in fit.estimator.pools:
+            self._weights[fit.arms[pool]] = outcome_weights[fit.arms[pool]]
+
+    def scheme(self, size: float) -> Stratified:
+        """Return the scheme for about ``size`` units, with at least one for each arm."""
+        sizes = arm_sizes(size, self._share, self._split)
+        controls = max(sizes.controls, 1)
+        treated = max(sizes.treated, 1)
+        if is_pooled(self._case):
+            return Pooled(controls + treated)
+        return ByArm(controls, treated)
+
+    def size_range(self) -> tuple[float, float]:
+        """Return the lowest and the highest M that the search may choose."""
+        fit = self._fit
+        n = fit.sample.n
+        n_terms = self._rematching.terms
+
+        # An arm that supplies matches needs enough units for the neighbours and the regression.
+        needed = np.ones(2)
+        for pool in fit.estimator.pools:
+            needed[pool] = 3 * fit.neighbors + 3 + 6 * n_terms
+        size_for_controls = needed[0] / (1 - self._share)
+        size_for_treated = needed[1] / self._share
+        lowest = min(max(size_for_controls, size_for_treated) + 0.5, n)
+        if n_terms:
+            # A refitted regression is noisy in a small resample, so the search only goes up.
+            return max(lowest, n**_STARTING_GAMMA), float(n)
+
+        # The estimate's own error makes up a share of about unevenness^2 M/N of the variance.
+        square_if_even = sum(1 / len(self._weights[fit.arms[pool]]) for pool in fit.estimator.pools)
+        unevenness = max(1 - square_if_even / float(self._weights @ self._weights), 1e-3)
+        highest = _MAX_OWN_ERROR_SHARE / unevenness**2 * n
+        return lowest, min(max(highest, lowest), n)
+
+    def log_variance_ratio(self, size: float, total_units: int = _UNITS_PER_SEARCH_STEP) -> float:
+        """Estimate log(f E|w* - w|^2 / |w|^2), or return infinity if too many pilots fail."""
+        sample = self._fit.sample
+        scheme = self.scheme(size)
+        fewest = _MIN_PILOTS_WITH_REGRESSION if self._rematching.terms else _MIN_PILOTS
+        n_pilots = max(fewest, total_units // max(scheme.size, _MIN_COUNTED_SIZE))
+
+        batches = scheme.draw(sample, self._fit.order, n_pilots, self._rng)
+        squared_distances = np.concatenate(
+            [self._rematching.distances(batch, scheme.size, self._weights) for batch in batches]
+        )
+        valid = squared_distances[~np.isnan(squared_distances)]
+        if len(valid) < n_pilots * (1 - _MAX_FAILED_PILOT_SHARE):
+            return np.inf
+        fraction = resampled_fraction(self._case, sample, scheme)
+        ratio = fraction * valid.mean() / (self._weights @ self._weights)
+        return float(np.log(max(ratio, 1e-9)))  # the floor keeps the logarithm finite
+
+
+def _search_size(
+    log_ratio_at: Callable[[float], float], size: float, lowest: float, highest: float
+) -> float:
+    """Find the size at which the log ratio is nearest to 0, starting from ``size``.
+
+    Step by factors of two while the log ratio shrinks. Where it changes sign, interpolate linearly
+    in the logarithm of the size.
+    """
+    log_ratio = log_ratio_at(size)
+    step = 0.5 if 0 < log_ratio < np.inf and size > lowest else 2.0
+    while abs(log_ratio) > _NEAR_ENOUGH:
+        next_size = min(max(size * step, lowest), highest)
+        if next_size == size:
             break
-        size, miss = other, new
+        next_log_ratio = log_ratio_at(next_size)
+        changes_sign = -np.inf < log_ratio * next_log_ratio < 0
+        if changes_sign:
+            return float(size * (next_size / size) ** (log_ratio / (log_ratio - next_log_ratio)))
+        if abs(next_log_ratio) >= abs(log_ratio) and log_ratio < np.inf:
+            break
+        size = next_size
+        log_ratio = next_log_ratio
     return size

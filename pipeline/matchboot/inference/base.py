@@ -1,6 +1,9 @@
-"""What a method is, what it declares, and what it returns."""
+"""The interface of a variance method: what it is given, what it declares and what it returns.
 
-import contextlib
+A *cell* of a study is one combination of a data-generating process, an estimator and a method.
+The checks at the end of this module refuse the combinations that cannot work.
+"""
+
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass
@@ -97,6 +100,7 @@ class Method(Component):
 
     kind: ClassVar[str] = "method"
     __description__: ClassVar[str | None] = None  # how a methods paragraph names it
+    needs_spread: ClassVar[bool] = True  # whether it needs at least two matched units
 
     @property
     def __requirements__(self) -> Requirements:
@@ -108,7 +112,10 @@ class Method(Component):
         return None
 
     def __allows_for_score__(self, case: Case, result: Variance) -> bool | None:
-        """Whether this result allows for a fitted score, or takes it as known. None: not stated."""
+        """Say whether the result allows for the estimation of the propensity score.
+
+        False means that it takes the score as known, and None that the method does not say.
+        """
         return None
 
     @property
@@ -147,55 +154,70 @@ class Method(Component):
     def __side_by_side__(
         self, fits: Sequence[Fit], case: Case, rngs: Sequence[np.random.Generator]
     ) -> list[Variance] | None:
-        """Return what ``variance`` gives on each fit, where that is quicker for several at once.
+        """Return what ``variance`` gives on each fit, if several fits are quicker together.
 
-        Their samples have neither clusters nor weights.
+        Return None to have the fits taken one by one. Their samples have neither clusters nor
+        weights.
         """
         return None
-
-    needs_spread: ClassVar[bool] = True
 
 
 def apply_side_by_side(
     method: Method, fits: Sequence[Fit], case: Case, rngs: Sequence[np.random.Generator]
 ) -> list[Variance] | None:
-    """Return what ``apply`` gives on each fit, or None if they must be taken one by one."""
-    with contextlib.suppress(Unworkable):
-        if all(fit.n_matched > 1 for fit in fits):
-            results = method.__side_by_side__(fits, case, rngs)
-            if results and all(0 <= one.variance < np.inf for one in results):
-                return results
+    """Return what ``apply`` gives on each fit, or None if the fits must be taken one by one.
+
+    Any failure gives None, so that ``apply`` can then report it for the fit that caused it.
+    """
+    if any(fit.n_matched < 2 for fit in fits):
+        return None
+    try:
+        results = method.__side_by_side__(fits, case, rngs)
+    except Unworkable:
+        return None
+    if results and all(0 <= result.variance < np.inf for result in results):
+        return results
     return None
 
 
 def check_cell(method: Method, case: Case) -> list[str]:
-    """Raise ``Unworkable`` if a method cannot serve a case; else name its ignored options."""
-    declared, provided = method.__requirements__, case.capabilities.provides
-    for need in sorted(set(declared.needs) - set(provided)):
+    """Raise ``Unworkable`` if a method cannot serve a case.
+
+    Otherwise return a warning for each option of the method that the estimator ignores.
+    """
+    requirements = method.__requirements__
+    provided = case.capabilities.provides
+    missing = set(requirements.needs) - set(provided)
+    if missing:
+        need = min(missing)
         raise Unworkable(
             "not-applicable",
             f"{method.label} is for {DESCRIPTIONS.get(need, need)}, not {case.estimator.name}.",
         )
     method.check(case)
+
+    options = requirements.options or {}
     return [
         f"{case.estimator.label} ignores {option} in {method.label}: that option is for "
         f"{DESCRIPTIONS[need]}."
-        for option, need in (declared.options or {}).items()
+        for option, need in options.items()
         if need not in provided
     ]
 
 
 def check_design(method: Method, estimator: Estimator, sample: Sample) -> None:
-    """Raise ``Unworkable`` if either would run as though the sample had no clusters or weights."""
-    declared, asked = estimator.__capabilities__, method.__requirements__
-    can_cluster = bool({"clustered-se", "influence", "pairs"} & set(declared.provides))
-    for key in sorted(sample.design):
-        if key not in declared.accepts:
-            raise Unworkable("not-applicable", f"{estimator.label} cannot allow for {key}.")
-        if key not in asked.accepts or (
-            key == "clusters" and asked.passes_on_se and not can_cluster
-        ):
-            other = "efron" if asked.passes_on_se else "plug-in"
+    """Raise ``Unworkable`` if the estimator or the method would ignore clusters or weights."""
+    capabilities = estimator.__capabilities__
+    requirements = method.__requirements__
+    can_cluster_se = bool({"clustered-se", "influence", "pairs"} & set(capabilities.provides))
+    passes_on_unclustered_se = requirements.passes_on_se and not can_cluster_se
+
+    for feature in sorted(sample.design):
+        if feature not in capabilities.accepts:
+            raise Unworkable("not-applicable", f"{estimator.label} cannot allow for {feature}.")
+        ignores_clusters = feature == "clusters" and passes_on_unclustered_se
+        if feature not in requirements.accepts or ignores_clusters:
+            alternative = "efron" if requirements.passes_on_se else "plug-in"
             raise Unworkable(
-                "not-applicable", f"{method.label} cannot allow for {key}. Use {other}."
+                "not-applicable", f"{method.label} cannot allow for {feature}. Use {alternative}."
             )

@@ -1,4 +1,8 @@
-"""Variances that allow for clusters (Cameron and Miller 2015)."""
+"""Variances that allow for clusters (Cameron and Miller 2015).
+
+With G clusters, terms are summed within each cluster before they are squared. The variance gets the
+factor G/(G - 1), and the interval takes Student's quantile on G - 1 degrees of freedom.
+"""
 
 from typing import Any
 
@@ -18,10 +22,10 @@ from matchboot.resampling.repeat import own_se
 
 
 def count_clusters(sample: Sample) -> int:
-    """Return G, if each arm has more than one cluster."""
+    """Return the number of clusters. Raise an error if all of an arm is in one cluster."""
     codes = cluster_codes(sample)
     for arm, name in enumerate(ARMS):
-        if not np.ptp(codes[sample.treatment == arm]):
+        if np.ptp(codes[sample.treatment == arm]) == 0:
             raise Unworkable(
                 "one-cluster", f"All {name} units are in one cluster, which shows no spread."
             )
@@ -29,53 +33,90 @@ def count_clusters(sample: Sample) -> int:
 
 
 def cluster_sums(terms: Floats, clusters: NDArray[Any]) -> Floats:
-    """Sum centred terms by cluster, and enlarge the sums by sqrt(G/(G - 1))."""
-    sums = np.bincount(np.unique(clusters, return_inverse=True)[1], terms)
-    return np.asarray(sums * np.sqrt(len(sums) / max(len(sums) - 1, 1)))
+    """Return sqrt(G/(G - 1)) times each cluster's sum of the centred terms.
+
+    ``terms`` and ``clusters`` have an entry for each unit, and the result has length G. Its sum of
+    squares is the clustered variance.
+    """
+    _, codes = np.unique(clusters, return_inverse=True)
+    sums = np.bincount(codes, weights=terms)
+    n_clusters = len(sums)
+    return np.asarray(sums * np.sqrt(n_clusters / max(n_clusters - 1, 1)))
 
 
-def with_student(result: Variance, estimate: float, clusters: int) -> Variance:
-    """Give a result Student's interval on G - 1 degrees of freedom, unless it has its own."""
+def with_student_interval(result: Variance, estimate: float, n_clusters: int) -> Variance:
+    """Record G in a result, and add Student's interval unless the result already has intervals."""
     from scipy.special import stdtrit  # slow to import
 
     def interval(level: float) -> Ends:
-        half = float(stdtrit(clusters - 1, (1 + level) / 2)) * result.variance**0.5
-        return estimate - half, estimate + half
+        quantile = float(stdtrit(n_clusters - 1, (1 + level) / 2))
+        half_width = quantile * result.variance**0.5
+        return estimate - half_width, estimate + half_width
 
-    details = {**(result.details or {}), "clusters": float(clusters)}
+    details = dict(result.details or {})
+    details["clusters"] = float(n_clusters)
     return result._replace(intervals=result.intervals or interval, details=details)
 
 
 def plug_in_variance(fit: Fit) -> Variance:
-    """Return the square of the estimator's own SE, made to allow for any clusters."""
+    """Return the square of the estimator's own SE, or a clustered variance if that is needed."""
     provided = fit.estimator.__capabilities__.provides
     if fit.sample.clusters is None or "clustered-se" in provided:
         return Variance(own_se(fit) ** 2, intervals=fit.__intervals__())
-    return _by_set_and_cluster(fit) if "pairs" in provided else _by_influence(fit)
+    if "pairs" in provided:
+        return _two_way_variance(fit)
+    return _one_way_variance(fit)
 
 
-def _by_influence(fit: Fit) -> Variance:
-    """Return the clustered variance of a fit with influence values."""
+def _one_way_variance(fit: Fit) -> Variance:
+    """Return G/(G - 1) sum_g (sum of u_i in cluster g)^2, for the N influence values u."""
     assert fit.influence is not None
-    count, sums = count_clusters(fit.sample), cluster_sums(fit.influence, cluster_codes(fit.sample))
-    return with_student(Variance(float(sums @ sums)), fit.estimate, count)
+    n_clusters = count_clusters(fit.sample)
+    sums = cluster_sums(fit.influence, cluster_codes(fit.sample))
+    return with_student_interval(Variance(float(sums @ sums)), fit.estimate, n_clusters)
 
 
-def _by_set_and_cluster(fit: Fit) -> Variance:
-    """Cluster two ways, on the matched set and on the cluster, among the matched units."""
-    sample, links, weights, means = fit.sample, fit.matches(), fit.weights(), arm_means(fit)
+def _two_way_variance(fit: Fit) -> Variance:
+    """Return the variance of matched sets, clustered both on the set and on the sample's cluster.
+
+    A matched unit i with treatment W_i and matching weight w_i has the term
+
+        u_i = (2 W_i - 1) w_i (Y_i - the weighted mean of its arm) / n.
+
+    Let V(a) be the clustered variance of these terms when the groups are a. The variance is
+
+        V(set) + V(cluster) - V(set and cluster together)
+
+    (Cameron and Miller 2015). If that is not positive, the larger of the first two is taken.
+    """
+    sample = fit.sample
+    links = fit.matches()
+    weights = fit.weights()
+    means = arm_means(fit)
     if links is None or weights is None or means is None:
         raise Unworkable("not-applicable", f"{fit.estimator.label} cannot allow for clusters.")
-    sets = np.full(sample.n, -1)
-    sets[links.unit] = sets[links.match] = links.unit
-    used, arms = np.flatnonzero(sets >= 0), sample.treatment * 1
-    terms = ((2 * arms - 1) * weights * (sample.outcome - means[arms]) / fit.n_matched)[used]
-    matched = sample.take(used)
-    count, clusters, sets = count_clusters(matched), cluster_codes(matched), sets[used]
-    by_set, by_cluster, by_both = (
-        float((cluster_sums(terms, key) ** 2).sum())
-        for key in (sets, clusters, sets * count + clusters)
-    )
+
+    # A matched set is named by the row of its treated unit. Unmatched rows keep -1.
+    set_of_row = np.full(sample.n, -1)
+    set_of_row[links.unit] = links.unit
+    set_of_row[links.match] = links.unit
+    matched_rows = np.flatnonzero(set_of_row >= 0)
+
+    arms = sample.treatment.astype(np.int64)
+    all_terms = (2 * arms - 1) * weights * (sample.outcome - means[arms]) / fit.n_matched
+    terms = all_terms[matched_rows]
+    sets = set_of_row[matched_rows]
+    matched_sample = sample.take(matched_rows)
+    n_clusters = count_clusters(matched_sample)
+    clusters = cluster_codes(matched_sample)
+
+    def clustered_on(groups: NDArray[Any]) -> float:
+        return float((cluster_sums(terms, groups) ** 2).sum())
+
+    by_set = clustered_on(sets)
+    by_cluster = clustered_on(clusters)
+    by_both = clustered_on(sets * n_clusters + clusters)
     variance = by_set + by_cluster - by_both
-    variance = variance if variance > 0 else max(by_set, by_cluster)
-    return with_student(Variance(variance), fit.estimate, min(count, fit.n_matched))
+    if not variance > 0:
+        variance = max(by_set, by_cluster)
+    return with_student_interval(Variance(variance), fit.estimate, min(n_clusters, fit.n_matched))

@@ -1,4 +1,13 @@
-"""The ordinary bootstrap, which repeats the estimator on resamples as large as the sample."""
+"""The ordinary bootstrap, which repeats the estimator on resamples as large as the sample.
+
+The variance is the mean of (t* - t)^2 over the resamples, or the sample variance of t* under
+``center="mean"``. With G clusters, a resample draws G whole clusters, and the variance gets the
+factor G/(G - 1) (Cameron and Miller 2015).
+
+The three methods differ in whether they draw within each arm or from all rows together. None of
+them is valid for matching with replacement and a fixed number of neighbours (Abadie and Imbens
+2008).
+"""
 
 from abc import abstractmethod
 from dataclasses import replace
@@ -8,12 +17,13 @@ import numpy as np
 
 from matchboot.core.citations import Cited
 from matchboot.core.errors import Unworkable
+from matchboot.core.sample import Sample
 from matchboot.estimators.base import Fit
 from matchboot.estimators.capabilities import Design
 from matchboot.estimators.nearest_fit import NearestFit
 from matchboot.inference.base import Advice, Case, Requirements, Variance
 from matchboot.inference.bootstrap import Bootstrap, Repetition, ResampleCount
-from matchboot.inference.clustered import count_clusters, with_student
+from matchboot.inference.clustered import count_clusters, with_student_interval
 from matchboot.inference.draws import Center
 from matchboot.inference.enumeration import exact_bootstrap
 from matchboot.inference.sizes import is_pooled
@@ -21,17 +31,20 @@ from matchboot.resampling.clusters import ByCluster
 from matchboot.resampling.strata import ByArm, Pooled
 
 
-class _FullSize(Bootstrap):
+class _FullSizeBootstrap(Bootstrap):
+    """What the three methods share. A subclass says how to resample a sample with no clusters."""
+
     accepts: ClassVar[frozenset[Design]] = frozenset({"clusters", "weights"})
 
     def __advice__(self, fit: Fit, case: Case) -> Advice | None:
         if "smooth" in case.capabilities.provides:
-            return Advice(25, "the ordinary bootstrap is valid for this estimator")
+            return Advice(rank=25, reason="the ordinary bootstrap is valid for this estimator")
         return None
 
     def caveat(self, case: Case) -> str | None:
         if "neighbors" in case.capabilities.provides:
-            if str(case.estimator.parameters["neighbors"]).startswith("n^"):
+            neighbors_grow_with_n = str(case.estimator.parameters["neighbors"]).startswith("n^")
+            if neighbors_grow_with_n:
                 return Cited(
                     "The ordinary bootstrap becomes valid as the neighbours grow (Lin and Han "
                     "2024), but slowly: with 21 of them its variance was up to 42% too large.",
@@ -44,27 +57,31 @@ class _FullSize(Bootstrap):
             )
         return super().caveat(case)
 
-    def __repetition__(self, fit: Fit, case: Case) -> Repetition:
-        sample, (pooled, refit, center) = fit.sample, self._options(case)
-        if sample.clusters is None:
-            scheme = Pooled(sample.n) if pooled else ByArm(sample.n_control, sample.n_treated)
-            return Repetition(scheme, refit, center)
-        count = count_clusters(sample)
-        factor = count / (count - 1)
-        return Repetition(ByCluster(sample), refit, center, factor, factor)
-
     @abstractmethod
-    def _options(self, case: Case) -> tuple[bool, bool, Center]:
-        """Whether to pool the arms and to refit a score, and the centre."""
+    def _unclustered_repetition(self, sample: Sample, case: Case) -> Repetition:
+        """Say how to repeat the estimator if the units are independent."""
+
+    def __repetition__(self, fit: Fit, case: Case) -> Repetition:
+        sample = fit.sample
+        repetition = self._unclustered_repetition(sample, case)
+        if sample.clusters is None:
+            return repetition
+        n_clusters = count_clusters(sample)
+        factor = n_clusters / (n_clusters - 1)
+        return repetition._replace(scheme=ByCluster(sample), factor=factor, fraction=factor)
 
     def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
-        found = self.by_repeating(fit, rng=rng, **self.__repetition__(fit, case)._asdict())
+        result = self._repeat(fit, self.__repetition__(fit, case), rng)
         if fit.sample.clusters is None:
-            return found
-        return with_student(found, fit.estimate, count_clusters(fit.sample))
+            return result
+        return with_student_interval(result, fit.estimate, count_clusters(fit.sample))
 
 
-class Efron(_FullSize):
+def _full_size_scheme(sample: Sample, *, pooled: bool) -> Pooled | ByArm:
+    return Pooled(sample.n) if pooled else ByArm(sample.n_control, sample.n_treated)
+
+
+class Efron(_FullSizeBootstrap):
     """The ordinary bootstrap, which Abadie and Imbens (2008) show to fail for matching."""
 
     name: ClassVar[str] = "efron"
@@ -82,9 +99,14 @@ class Efron(_FullSize):
         super().check(case)
         if self.resamples != "exact":
             return
-        declared = case.capabilities
-        one_sided = "one-neighbor" in declared.provides and case.estimator.target != "ate"
-        if not one_sided or declared.has_regression or (case.setting.dimension or 1) > 1:
+        capabilities = case.capabilities
+        has_closed_form = (
+            "one-neighbor" in capabilities.provides
+            and case.estimator.target != "ate"
+            and not capabilities.has_regression
+            and (case.setting.dimension or 1) == 1
+        )
+        if not has_closed_form:
             raise _no_closed_form(
                 "it is for the ATT or ATC with one covariate, one neighbour, and no regression, "
                 "score, caliper or exact column"
@@ -93,13 +115,18 @@ class Efron(_FullSize):
     def limit(self, case: Case) -> float | None:
         return case.theory.efron_limit if self.center == "estimate" else None
 
-    def _options(self, case: Case) -> tuple[bool, bool, Center]:
-        return is_pooled(case), True, self.center
+    def _unclustered_repetition(self, sample: Sample, case: Case) -> Repetition:
+        return Repetition(_full_size_scheme(sample, pooled=is_pooled(case)), center=self.center)
 
     def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
-        if self.resamples != "exact":
-            return super().variance(fit, case, rng)
-        if (dimension := len(fit.sample.names)) > 1:
+        if self.resamples == "exact":
+            return self._exact_variance(fit)
+        return super().variance(fit, case, rng)
+
+    def _exact_variance(self, fit: Fit) -> Variance:
+        """Return the value at infinitely many resamples, by the formulas in ``enumeration.py``."""
+        dimension = len(fit.sample.names)
+        if dimension > 1:
             raise _no_closed_form(f"it is for one covariate, and there are {dimension}")
         line = cast(NearestFit, fit).line
         moments = None if line is None else exact_bootstrap(line)
@@ -117,31 +144,35 @@ def _no_closed_form(reason: str) -> Unworkable:
     )
 
 
-class _Refitting(_FullSize):
-    pooled: ClassVar[bool]
+class _RefittingBootstrap(_FullSizeBootstrap):
+    """An ordinary bootstrap with the option ``refit=false``, which keeps the sample's scores."""
+
+    pooled: ClassVar[bool]  # whether it draws from both arms together
 
     resamples: ResampleCount = 1000
     refit: bool = True
 
     @property
     def __requirements__(self) -> Requirements:
-        declared = super().__requirements__
-        return declared if self.refit else replace(declared, options={"refit=false": "score"})
+        requirements = super().__requirements__
+        if self.refit:
+            return requirements
+        return replace(requirements, options={"refit=false": "score"})
 
     def __advice__(self, fit: Fit, case: Case) -> Advice | None:
         if "pairs" in case.capabilities.provides:
             reason = "it repeats the whole estimator, and errs on the wide side"
-            return Advice(61 if self.pooled else 60, reason)
+            return Advice(rank=61 if self.pooled else 60, reason=reason)
         return super().__advice__(fit, case) if self.refit else None
 
-    def _options(self, case: Case) -> tuple[bool, bool, Center]:
-        return self.pooled, self.refit, "estimate"
+    def _unclustered_repetition(self, sample: Sample, case: Case) -> Repetition:
+        return Repetition(_full_size_scheme(sample, pooled=self.pooled), refit=self.refit)
 
     def __allows_for_score__(self, case: Case, result: Variance) -> bool:
         return self.refit
 
 
-class Separate(_Refitting):
+class Separate(_RefittingBootstrap):
     """Resamples each arm, refits any propensity score, and rematches."""
 
     name: ClassVar[str] = "separate"
@@ -149,7 +180,7 @@ class Separate(_Refitting):
     pooled: ClassVar[bool] = False
 
 
-class WholeSample(_Refitting):
+class WholeSample(_RefittingBootstrap):
     """Resamples all rows together, refits any propensity score, and rematches."""
 
     name: ClassVar[str] = "sample"

@@ -1,4 +1,8 @@
-"""The true variance, as a yardstick."""
+"""The true variance, as a yardstick for the methods that estimate it.
+
+A DGP with a closed form gives n Var(t), where n is the number of matched units. docs/methods.md
+lists the closed forms under "DGPs".
+"""
 
 from typing import ClassVar
 

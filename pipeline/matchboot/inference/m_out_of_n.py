@@ -1,4 +1,13 @@
-"""Repeating the estimator on small resamples: the M-out-of-N bootstrap and subsampling."""
+"""The M-out-of-N bootstrap and subsampling, which repeat the estimator on small resamples.
+
+A resample has about M = N^gamma units. With ``center="estimate"`` the variance is
+
+    f mean (t* - t)^2,
+
+and with ``center="mean"`` it is f times the sample variance of t*. The factor f is M1/N1 for the
+ATT, M0/N0 for the ATC and M/N for the ATE (Walsh, Jentsch and Hossain 2021a). Subsampling draws
+without replacement, and so also divides by 1 - M/N.
+"""
 
 from dataclasses import replace
 from typing import Annotated, ClassVar, Literal, cast
@@ -16,17 +25,30 @@ from matchboot.inference.base import Advice, Case, Requirements, Variance
 from matchboot.inference.bootstrap import Bootstrap, Repetition, ResampleCount
 from matchboot.inference.draws import Center
 from matchboot.inference.efron import Efron
-from matchboot.inference.sizes import Split, arm_sizes, fraction_of, scheme_for, treated_share
+from matchboot.inference.sizes import (
+    Split,
+    arm_sizes,
+    resampled_fraction,
+    scheme_for,
+    treated_share,
+)
 from matchboot.resampling.strata import Stratified
 
-_WITH_SERIES = (
+# The smaller arm of a resample gets a caveat if it has fewer units than these rules ask for.
+_UNITS_PER_NEIGHBOR = 8
+_UNITS_PER_TERM_IF_SMOOTH = 10  # for estimators such as ipw, which rest wholly on their models
+_UNITS_PER_TERM_OF_REGRESSION = 3
+
+_AUTO_WITH_SERIES_CAVEAT = (
     "With correction=series, the automatic size gave a variance up to 21% too small in our "
     "simulations. Use abadie-imbens."
 )
 
 
-class _Small(Bootstrap):
-    rank: ClassVar[int]
+class _SmallResampleBootstrap(Bootstrap):
+    """The parameters and the advice that the two methods share."""
+
+    rank: ClassVar[int]  # of its advice
 
     resamples: ResampleCount = 1000
     center: Center = "estimate"
@@ -40,19 +62,9 @@ class _Small(Bootstrap):
     def limit(self, case: Case) -> float | None:
         return case.theory.limit_variance
 
-    def _too_small(self, case: Case, gamma: float) -> str | None:
-        """Say if a resample's arm is too small for the estimator to behave as it does in full."""
-        declared, terms = case.capabilities, (case.setting.dimension or 1) + 1
-        each = 10 if "smooth" in declared.provides else 3 * declared.has_regression
-        needed, treated = (
-            max(case.estimator.fewest_units),
-            round(case.setting.n * case.setting.share),
-        )
-        if "neighbors" in declared.provides:
-            needed = cast(NearestOptions, case.estimator).neighbors_for(
-                case.setting.n - treated, treated
-            )
-        fewest = max(8 * needed, each * terms)
+    def _small_arm_caveat(self, case: Case, gamma: float) -> str | None:
+        """Say if a resample's arm is too small for the estimator to behave as in the sample."""
+        fewest = _smallest_reliable_arm(case)
         smaller = min(arm_sizes(case.setting.n**gamma, case.setting.share, self.split))
         if smaller >= fewest:
             return None
@@ -62,7 +74,28 @@ class _Small(Bootstrap):
         )
 
 
-class MOutOfN(_Small):
+def _smallest_reliable_arm(case: Case) -> int:
+    """Return the units that each arm of a resample needs for the neighbours and the models."""
+    capabilities = case.capabilities
+    setting = case.setting
+
+    neighbors = max(case.estimator.fewest_units)
+    if "neighbors" in capabilities.provides:
+        n_treated = round(setting.n * setting.share)
+        options = cast(NearestOptions, case.estimator)
+        neighbors = options.neighbors_for(setting.n - n_treated, n_treated)
+
+    if "smooth" in capabilities.provides:
+        units_per_term = _UNITS_PER_TERM_IF_SMOOTH
+    elif capabilities.has_regression:
+        units_per_term = _UNITS_PER_TERM_OF_REGRESSION
+    else:
+        units_per_term = 0
+    n_terms = (setting.dimension or 1) + 1  # the covariates and a constant
+    return max(_UNITS_PER_NEIGHBOR * neighbors, units_per_term * n_terms)
+
+
+class MOutOfN(_SmallResampleBootstrap):
     """Rematches M = N^gamma units drawn with replacement (Walsh, Jentsch and Hossain 2021a)."""
 
     name: ClassVar[str] = "m-out-of-n"
@@ -76,49 +109,64 @@ class MOutOfN(_Small):
 
     @property
     def __requirements__(self) -> Requirements:
-        declared = super().__requirements__
-        return (
-            replace(declared, needs={"neighbors"}, accepts=set())
-            if self.gamma == "auto"
-            else declared
-        )
+        requirements = super().__requirements__
+        if self.gamma == "auto":
+            return replace(requirements, needs={"neighbors"}, accepts=set())
+        return requirements
 
     def check(self, case: Case) -> None:
         if self.gamma != "auto" and case.setting.fixed_arms:
+            # This raises an error if an arm of the resample would be too small.
             scheme_for(case, case.setting.share, self.gamma, self.split)
 
     def caveat(self, case: Case) -> str | None:
-        if self.gamma != "auto":
-            is_large = case.setting.n**self.gamma > case.setting.n / 2
-            own = Efron().caveat(case) if is_large else self._too_small(case, self.gamma)
-        else:
-            own = _WITH_SERIES if case.capabilities.correction == "series" else None
-        return own or super().caveat(case)
+        return self._size_caveat(case) or super().caveat(case)
 
     def limit(self, case: Case) -> float | None:
-        return Efron(center=self.center).limit(case) if self.gamma == 1 else super().limit(case)
+        if self.gamma == 1:
+            return Efron(center=self.center).limit(case)
+        return super().limit(case)
 
     def __repetition__(self, fit: Fit, case: Case) -> Repetition | None:
         if self.gamma == "auto":
             return None
         scheme = scheme_for(case, treated_share(case, fit.sample), self.gamma, self.split)
-        return self._scaled(scheme, fraction_of(case, fit.sample, scheme), 1.0)
+        return self._rescaled_repetition(fit, case, scheme)
 
     def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
-        if plan := self.__repetition__(fit, case):
-            return self.by_repeating(fit, rng=rng, **plan._asdict())
-        scheme, calibration, warning = choose_size(cast(NearestFit, fit), case, self.split, rng)
-        plan = self._scaled(scheme, fraction_of(case, fit.sample, scheme), calibration)
-        result = self.by_repeating(fit, rng=rng, **plan._asdict())
-        gamma = float(np.log(scheme.size) / np.log(fit.sample.n))
-        details = {"gamma": gamma, "calibration": calibration}
-        return result._replace(details=details, warning=warning)
+        repetition = self.__repetition__(fit, case)
+        if repetition is None:
+            return self._variance_at_automatic_size(fit, case, rng)
+        return self._repeat(fit, repetition, rng)
 
-    def _scaled(self, scheme: Stratified, fraction: float, calibration: float) -> Repetition:
-        return Repetition(scheme, True, self.center, calibration * fraction, fraction)
+    def _variance_at_automatic_size(
+        self, fit: Fit, case: Case, rng: np.random.Generator
+    ) -> Variance:
+        """Choose M for this sample, and record the gamma that it implies."""
+        chosen = choose_size(cast(NearestFit, fit), case, self.split, rng)
+        repetition = self._rescaled_repetition(fit, case, chosen.scheme, chosen.calibration)
+        result = self._repeat(fit, repetition, rng)
+        gamma = float(np.log(chosen.scheme.size) / np.log(fit.sample.n))
+        details = {"gamma": gamma, "calibration": chosen.calibration}
+        return result._replace(details=details, warning=chosen.warning)
+
+    def _rescaled_repetition(
+        self, fit: Fit, case: Case, scheme: Stratified, calibration: float = 1.0
+    ) -> Repetition:
+        fraction = resampled_fraction(case, fit.sample, scheme)
+        factor = calibration * fraction
+        return Repetition(scheme, center=self.center, factor=factor, fraction=fraction)
+
+    def _size_caveat(self, case: Case) -> str | None:
+        """Say if the resamples are known to be too large or too small."""
+        if self.gamma == "auto":
+            return _AUTO_WITH_SERIES_CAVEAT if case.capabilities.correction == "series" else None
+        if case.setting.n**self.gamma > case.setting.n / 2:
+            return Efron().caveat(case)  # such large resamples fail as the ordinary bootstrap does
+        return self._small_arm_caveat(case, self.gamma)
 
 
-class Subsampling(_Small):
+class Subsampling(_SmallResampleBootstrap):
     """Rematches M = N^gamma units drawn without replacement."""
 
     name: ClassVar[str] = "subsampling"
@@ -128,29 +176,34 @@ class Subsampling(_Small):
 
     def check(self, case: Case) -> None:
         if case.setting.arms is not None:
-            self._scheme(case, case.setting.share, *case.setting.arms)
+            n_control, n_treated = case.setting.arms
+            # This raises an error if the resample would be too small or too large.
+            self._scheme(case, case.setting.share, n_control, n_treated)
 
     def caveat(self, case: Case) -> str | None:
-        return self._too_small(case, self.gamma) or super().caveat(case)
+        return self._small_arm_caveat(case, self.gamma) or super().caveat(case)
 
     def __repetition__(self, fit: Fit, case: Case) -> Repetition:
         sample = fit.sample
         scheme = self._scheme(case, treated_share(case, sample), sample.n_control, sample.n_treated)
-        fraction = fraction_of(case, sample, scheme)
+        fraction = resampled_fraction(case, sample, scheme)
         factor = fraction / (1 - scheme.size / sample.n)
-        return Repetition(scheme, True, self.center, factor, fraction)
+        return Repetition(scheme, center=self.center, factor=factor, fraction=fraction)
 
     def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
-        return self.by_repeating(fit, rng=rng, **self.__repetition__(fit, case)._asdict())
+        return self._repeat(fit, self.__repetition__(fit, case), rng)
 
-    def _scheme(self, case: Case, share: float, controls: int, treated: int) -> Stratified:
+    def _scheme(self, case: Case, share: float, n_control: int, n_treated: int) -> Stratified:
+        """Return the scheme without replacement, if the sample has enough units for it."""
         scheme = scheme_for(case, share, self.gamma, self.split)
-        size, drawn = scheme.size, scheme.controls
-        too_many = drawn is not None and (drawn > controls or size - drawn > treated)
-        if too_many or size >= controls + treated:
+        exceeds_an_arm = False
+        if scheme.controls is not None:
+            treated_drawn = scheme.size - scheme.controls
+            exceeds_an_arm = scheme.controls > n_control or treated_drawn > n_treated
+        if exceeds_an_arm or scheme.size >= n_control + n_treated:
             raise Unworkable(
                 "large-resample",
-                f"gamma={self.gamma:g} asks for {size:,} units without replacement, from "
-                f"{treated:,} treated and {controls:,} controls. Use a lower gamma.",
+                f"gamma={self.gamma:g} asks for {scheme.size:,} units without replacement, from "
+                f"{n_treated:,} treated and {n_control:,} controls. Use a lower gamma.",
             )
         return replace(scheme, with_replacement=False)

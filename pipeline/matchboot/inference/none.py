@@ -1,4 +1,4 @@
-"""No method, for a study of estimators alone."""
+"""The method for a study of estimators alone, which estimates no variance."""
 
 import math
 from typing import ClassVar
@@ -21,8 +21,12 @@ class NoMethod(Method):
         return False
 
     def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
-        has_own = ":" in fit.estimator.name and fit.se is not None
-        return Variance(own_se(fit) ** 2 if has_own else math.nan, intervals=fit.__intervals__())
+        is_user_code = ":" in fit.estimator.name  # such a name has the form file:function
+        variance = math.nan
+        if is_user_code and fit.se is not None:
+            variance = own_se(fit) ** 2
+        return Variance(variance, intervals=fit.__intervals__())
 
     def apply(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
+        """Skip the usual checks, which would refuse a variance of NaN."""
         return self.variance(fit, case, rng)

@@ -1,4 +1,13 @@
-"""The estimator's own standard error."""
+"""The plug-in variance, which is the square of the estimator's own standard error.
+
+For an estimator with centred influence values u, one for each unit, that variance is sum u^2. For
+``pairs`` it is the variance of the mean difference (docs/methods.md, "Variance methods").
+``clustered.py`` has the formulas for a sample with clusters.
+
+To add a method that does not resample, copy this file within its folder. The new class needs only
+a ``name`` and ``variance``, and any fields that you give it become its parameters. ``Method`` has
+a default for everything else.
+"""
 
 from typing import ClassVar
 
@@ -13,51 +22,61 @@ from matchboot.inference.clustered import plug_in_variance
 class PlugIn(Method):
     """The SE that the estimator returns, or that its influence values give."""
 
-    name: ClassVar[str] = "plug-in"
+    name: ClassVar[str] = "plug-in"  # as users write it in a workflow or on the command line
     __description__ = "the estimator's plug-in standard error"
 
     @property
     def __requirements__(self) -> Requirements:
+        """Ask for an estimator that provides a standard error."""
         return Requirements(needs={"se"}, passes_on_se=True)
 
-    def __advice__(self, fit: Fit, case: Case) -> Advice | None:
-        declared = case.capabilities
-        if "smooth" in declared.provides:
-            is_fitted = fit.sample.score is None or "regression" in declared.provides
-            reason = (
-                "allows for the fitted models" if is_fitted else "gives the estimate's variance"
-            )
-            return Advice(15, f"it {reason}")
-        if declared.correction is not None:
-            return Advice(25, "it gives the estimate's variance")
-        if "pairs" in declared.provides:
-            also = " and for the clusters" * (fit.sample.clusters is not None)
-            return Advice(45, f"it allows for the matched sets{also}")
-        return None
+    def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
+        """Estimate Var(t) from one fit. A method that draws random numbers must use ``rng``."""
+        return plug_in_variance(fit)
 
     def caveat(self, case: Case) -> str | None:
+        """Warn of the estimators for which this method is known to fail."""
         return influence_caveat(case, "The plug-in SE")
 
     def limit(self, case: Case) -> float | None:
+        """Return the limit of n times this variance, if the DGP's theory gives it."""
         return case.theory.contribution_variance
 
-    def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
-        return plug_in_variance(fit)
+    def __advice__(self, fit: Fit, case: Case) -> Advice | None:
+        """Say why to report this method on real data. A lower rank is a stronger claim."""
+        capabilities = case.capabilities
+        if "smooth" in capabilities.provides:
+            has_fitted_model = fit.sample.score is None or "regression" in capabilities.provides
+            if has_fitted_model:
+                return Advice(rank=15, reason="it allows for the fitted models")
+            return Advice(rank=15, reason="it gives the estimate's variance")
+        if capabilities.correction is not None:
+            return Advice(rank=25, reason="it gives the estimate's variance")
+        if "pairs" in capabilities.provides:
+            reason = "it allows for the matched sets"
+            if fit.sample.clusters is not None:
+                reason += " and for the clusters"
+            return Advice(rank=45, reason=reason)
+        return None
 
     def __allows_for_score__(self, case: Case, result: Variance) -> bool:
+        """Only the influence values of a smooth estimator allow for an estimated score."""
         return "smooth" in case.capabilities.provides
 
 
 def influence_caveat(case: Case, method: str) -> str | None:
-    """Say if a matching estimator's influence values are known to misstate its variance."""
-    declared = case.capabilities
-    if declared.correction in ("none", "constant"):
+    """Say if a matching estimator's influence values are known to misstate its variance.
+
+    ``method`` is the subject of the sentence, such as "The plug-in SE".
+    """
+    capabilities = case.capabilities
+    if capabilities.correction in ("none", "constant"):
         return Cited(
             f"{method} is valid only with a consistent bias correction; without one its variance "
             "is too large (Walsh, Jentsch and Hossain 2021b).",
             "Walsh, Jentsch and Hossain 2021b",
         )
-    if {"neighbors", "score"} <= set(declared.provides):
+    if {"neighbors", "score"} <= set(capabilities.provides):
         return Cited(
             f"{method} treats the propensity score as known, though estimating it changes the "
             "variance (Abadie and Imbens 2016).",

@@ -1,7 +1,10 @@
-"""The size of an M-out-of-N resample, and its split between the arms."""
+"""The size M of an M-out-of-N resample, and its split into M0 controls and M1 treated units.
+
+M is about N^gamma (Walsh, Jentsch and Hossain 2021a).
+"""
 
 from functools import lru_cache
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from matchboot.core.errors import Unworkable
 from matchboot.core.sample import Sample, floor
@@ -11,62 +14,99 @@ from matchboot.resampling.strata import ByArm, Pooled, Stratified
 Split = Literal["remainder", "floor", "round"]
 
 
+class ArmSizes(NamedTuple):
+    """The number of units in each arm of a resample."""
+
+    controls: int
+    treated: int
+
+
 def is_pooled(case: Case) -> bool:
-    """Whether to draw from both arms as one: for the ATE, random arm sizes add variance."""
+    """Whether to draw from both arms together, since random arm sizes add to the ATE's variance."""
     return case.estimator.target in ("ate", "ato") and not case.setting.fixed_arms
 
 
 def treated_share(case: Case, sample: Sample) -> float:
     """Return the design's treated share where it fixes the arms, and else the sample's."""
-    return case.setting.share if case.setting.fixed_arms else sample.n_treated / sample.n
+    if case.setting.fixed_arms:
+        return case.setting.share
+    return sample.n_treated / sample.n
 
 
-def arm_sizes(size: float, share: float, split: Split) -> tuple[int, int]:
-    """Return the controls and the treated in a resample of about ``size`` units.
+def arm_sizes(size: float, share: float, split: Split) -> ArmSizes:
+    """Split a resample of about ``size`` units, of which the ``share`` p is treated.
+
+    The rules are (docs/methods.md, "efron, m-out-of-n, subsampling"):
+
+        remainder   M = floor(size),  M1 = floor(M p),  M0 = M - M1
+        floor       M = floor(size),  M1 = floor(M p),  M0 = floor(M (1 - p))
+        round       M = round(size),  M1 = round(M p),  M0 = M - M1
 
     >>> arm_sizes(100**0.7, 0.5, "remainder")
-    (13, 12)
+    ArmSizes(controls=13, treated=12)
     """
     if split == "round":
+        # The inner rounding removes floating-point error, so that an exact half goes to even.
         total = round(round(size, 9))
         treated = round(round(total * share, 7))
-        return total - treated, treated
+        return ArmSizes(total - treated, treated)
     total = floor(size)
     treated = floor(total * share)
-    return floor(total * (1 - share)) if split == "floor" else total - treated, treated
+    if split == "floor":
+        return ArmSizes(floor(total * (1 - share)), treated)
+    return ArmSizes(total - treated, treated)
 
 
 def scheme_for(case: Case, share: float, gamma: float, split: Split) -> Stratified:
-    """Return the scheme for resamples of N ** gamma units, or say which gamma would do."""
+    """Return the scheme for resamples of N^gamma units.
+
+    If an arm would be too small for the estimator, raise an error that says which gamma would do.
+    """
     fewest = case.estimator.fewest_units
-    return _scheme(case.setting.n, share, gamma, split, fewest, is_pooled(case))
+    return _cached_scheme(case.setting.n, share, gamma, split, fewest, pooled=is_pooled(case))
 
 
 @lru_cache(maxsize=1024)
-def _scheme(
-    n: int, share: float, gamma: float, split: Split, fewest: tuple[int, int], pooled: bool
+def _cached_scheme(
+    n: int, share: float, gamma: float, split: Split, fewest: tuple[int, int], *, pooled: bool
 ) -> Stratified:
-    def suffices(exponent: float) -> bool:
-        controls, treated = arm_sizes(n**exponent, share, split)
-        return controls >= fewest[0] and treated >= fewest[1]
+    min_controls, min_treated = fewest
 
-    controls, treated = arm_sizes(n**gamma, share, split)
-    if pooled and suffices(gamma):
-        return Pooled(sum(arm_sizes(n**gamma, share, "round" if split == "round" else "remainder")))
-    if suffices(gamma):
-        return ByArm(controls, treated)
-    enough = next((g / 100 for g in range(int(gamma * 100), 101) if suffices(g / 100)), None)
-    arm, has = ("control", controls) if controls < fewest[0] else ("treated", treated)
+    def is_large_enough(exponent: float) -> bool:
+        sizes = arm_sizes(n**exponent, share, split)
+        return sizes.controls >= min_controls and sizes.treated >= min_treated
+
+    sizes = arm_sizes(n**gamma, share, split)
+    if is_large_enough(gamma):
+        if not pooled:
+            return ByArm(sizes.controls, sizes.treated)
+        if split == "floor":  # a pooled resample is not split, so it loses no unit to the floors
+            sizes = arm_sizes(n**gamma, share, "remainder")
+        return Pooled(sizes.controls + sizes.treated)
+
+    higher_gammas = (percent / 100 for percent in range(int(gamma * 100), 101))
+    enough = next(filter(is_large_enough, higher_gammas), None)
+    remedy = f"Use gamma={enough:g} or higher." if enough else "No gamma will do."
+    if sizes.controls < min_controls:
+        shortage = _describe_shortage(sizes.controls, "control")
+    else:
+        shortage = _describe_shortage(sizes.treated, "treated")
     raise Unworkable(
         "small-resample",
-        f"gamma={gamma:g} leaves {f'only {has}' if has else 'no'} {arm} unit in the resample: "
-        f"M = {controls + treated}, and {share:.1%} of the {n:,} units are treated. "
-        + (f"Use gamma={enough:g} or higher." if enough else "No gamma will do."),
+        f"gamma={gamma:g} leaves {shortage} in the resample: M = {sum(sizes)}, and {share:.1%} of "
+        f"the {n:,} units are treated. {remedy}",
     )
 
 
-def fraction_of(case: Case, sample: Sample, scheme: Stratified) -> float:
-    """Return M/N, counted in the units that the estimand averages over."""
+def _describe_shortage(count: int, arm: str) -> str:
+    return f"only {count} {arm} unit" if count else f"no {arm} unit"
+
+
+def resampled_fraction(case: Case, sample: Sample, scheme: Stratified) -> float:
+    """Return M1/N1 for the ATT, M0/N0 for the ATC, and otherwise M/N.
+
+    This is the factor f that turns the variance of t* into the variance of t.
+    """
     if scheme.controls is None or case.estimator.target in ("ate", "ato"):
         return scheme.size / sample.n
     if case.estimator.target == "atc":

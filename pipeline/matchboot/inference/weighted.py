@@ -1,4 +1,8 @@
-"""Bootstraps that keep the fit, and reweight the terms of its estimate."""
+"""The weighted and the wild bootstrap, which keep the fit and reweight the terms of its estimate.
+
+Both draw t* - t = sum_i v_i u_i, for random weights v and fixed centred terms u, and return the
+sample variance of the draws. They differ in the terms. ``multipliers.py`` draws the weights.
+"""
 
 from collections.abc import Sequence
 from typing import ClassVar, Literal, cast
@@ -12,14 +16,16 @@ from matchboot.estimators.base import Fit
 from matchboot.estimators.capabilities import Capability, Design
 from matchboot.estimators.nearest_fit import NearestFit
 from matchboot.inference.base import Advice, Case, Variance
-from matchboot.inference.bootstrap import MOST_TOGETHER, Bootstrap
-from matchboot.inference.clustered import cluster_sums, count_clusters, with_student
+from matchboot.inference.bootstrap import MAX_RESAMPLES_SIDE_BY_SIDE, Bootstrap
+from matchboot.inference.clustered import cluster_sums, count_clusters, with_student_interval
 from matchboot.inference.draws import from_draws
-from matchboot.inference.multipliers import TWO_POINT, Weights, two_point_sums
+from matchboot.inference.multipliers import Weights
 from matchboot.inference.plug_in import influence_caveat
+from matchboot.inference.two_point import TWO_POINT, two_point_sums
 from matchboot.resampling.clusters import cluster_codes
 
-_FEWEST_TOGETHER = 4  # fits; for fewer, the idle lanes cost more than is saved
+# Each fit takes one lane of a vector register. With fewer fits, idle lanes cost more than is saved.
+_MIN_FITS_SIDE_BY_SIDE = 4
 
 
 class Weighted(Bootstrap):
@@ -33,11 +39,13 @@ class Weighted(Bootstrap):
     weights: Weights = "multinomial"
 
     def without_effect(self) -> tuple[str, ...]:
-        return ("weights",) if self.resamples == "exact" and self.weights != "bayesian" else ()
+        if self.resamples == "exact" and self.weights != "bayesian":
+            return ("weights",)  # all the other weights have the same exact variance
+        return ()
 
     def __advice__(self, fit: Fit, case: Case) -> Advice | None:
         if case.capabilities.correction is not None or "smooth" in case.capabilities.provides:
-            return Advice(20, "it gives the estimate's variance")
+            return Advice(rank=20, reason="it gives the estimate's variance")
         return None
 
     def caveat(self, case: Case) -> str | None:
@@ -47,24 +55,33 @@ class Weighted(Bootstrap):
         return case.theory.contribution_variance
 
     def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
+        """Reweight the N centred influence values u (Otsu and Rai 2017).
+
+        At infinitely many resamples the variance is sum u^2. With clusters, the terms are the G
+        clusters' sums of u, so that each cluster gets one weight.
+        """
         if fit.sample.clusters is None:
             return self.by_reweighting(fit, fit.influence_in_order(), self.weights, rng)
-        count = count_clusters(fit.sample)
+        n_clusters = count_clusters(fit.sample)
         terms = cluster_sums(np.asarray(fit.influence), cluster_codes(fit.sample))
-        return with_student(self.by_reweighting(fit, terms, self.weights, rng), fit.estimate, count)
+        result = self.by_reweighting(fit, terms, self.weights, rng)
+        return with_student_interval(result, fit.estimate, n_clusters)
 
     def __side_by_side__(
         self, fits: Sequence[Fit], case: Case, rngs: Sequence[np.random.Generator]
     ) -> list[Variance] | None:
-        count, n = self.resamples, fits[0].sample.n
-        if self.weights not in TWO_POINT or self.interval != "normal" or count == "exact":
+        """Draw two-point weights for several samples of one size at once."""
+        if self.weights not in TWO_POINT or self.interval != "normal" or self.resamples == "exact":
             return None
-        are_alike = (one.sample.n == n for one in fits)
-        if len(fits) < _FEWEST_TOGETHER or count > MOST_TOGETHER or not all(are_alike):
+        if len(fits) < _MIN_FITS_SIDE_BY_SIDE or self.resamples > MAX_RESAMPLES_SIDE_BY_SIDE:
             return None
-        terms = np.array([one.influence_in_order() for one in fits])
-        sums = two_point_sums(terms, self.weights, count, np.array([*map(new_stream, rngs)]))
-        return [from_draws(one, size=n, center="mean") for one in sums]
+        n = fits[0].sample.n
+        if any(fit.sample.n != n for fit in fits):
+            return None
+        terms = np.array([fit.influence_in_order() for fit in fits])
+        streams = np.array([new_stream(rng) for rng in rngs])
+        sums = two_point_sums(terms, self.weights, self.resamples, streams)
+        return [from_draws(deviations, size=n, center="mean") for deviations in sums]
 
     def __allows_for_score__(self, case: Case, result: Variance) -> bool:
         return "smooth" in case.capabilities.provides
@@ -84,7 +101,8 @@ class Wild(Bootstrap):
 
     def check(self, case: Case) -> None:
         super().check(case)
-        if (estimand := case.estimator.target) != "att":
+        estimand = case.estimator.target
+        if estimand != "att":
             raise Unworkable(
                 "not-applicable", f"wild is for the ATT, not the {estimand.upper()}. Use weighted."
             )
@@ -100,5 +118,6 @@ class Wild(Bootstrap):
         return case.theory.difference_variance
 
     def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
+        """Reweight the terms u_i = (d_i - t)/N1, for the N1 matched differences d."""
         terms = cast(NearestFit, fit).deviations / fit.n_matched
         return self.by_reweighting(fit, terms, self.weights, rng)

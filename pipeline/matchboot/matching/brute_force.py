@@ -1,4 +1,12 @@
-"""Nearest points by measuring every distance, for few candidates or many dimensions."""
+"""Finding the nearest points by measuring every distance, which pays in many dimensions.
+
+The candidates are laid out in *strips* of ``LANES`` points, so that one vector operation handles a
+whole strip. The strips are taken in *blocks* that fit in the processor's nearest cache, and all
+focal points pass over one block before the next is read. Each focal point keeps a sorted list of
+its nearest candidates so far.
+
+Indices are cast to ``uint64`` so that numba does not test them for being negative.
+"""
 
 from typing import Any
 
@@ -8,62 +16,90 @@ from matchboot.compiled.jit import bit_count, kernel
 from matchboot.compiled.vectors import aligned, as_bits, filled, multiply_add, read, write
 from matchboot.core.arrays import LANES, Floats, Ints
 
-_CACHED = 3_000  # coordinates of candidates, which stay in the nearest cache while all points pass
-_FEWEST_AXES, _FEWEST_CANDIDATES, _TRIED = 8, 3_000, 24
+_BLOCK_COORDINATES = 3_000  # about so many numbers stay in the processor's nearest cache
+# With fewer axes or fewer candidates than these, a tree is always used.
+_FEWEST_AXES = 8
+_FEWEST_CANDIDATES = 3_000
+# The pool's dimension is estimated from about so many points, with so many neighbours each.
+_PROBE_POINTS = 24
+_PROBE_NEIGHBORS = 12
+_BREAK_EVEN_VISITS = 500  # brute force is chosen if the pool is smaller than this times 2^dimension
 
-U: Any = np.uint64
+uint64: Any = np.uint64
 
 
 def beats_a_tree(z: Floats, pool: Ints) -> bool:
     """Whether the candidates fill so many dimensions that a tree would visit much of itself.
 
-    That number follows from how distances grow among near neighbours (Levina and Bickel 2004).
+    Let T_j be a point's distance to its j-th nearest neighbour, and T_k the last of those measured.
+    The mean of log(T_k / T_j) estimates one over the dimension that the points really fill (Levina
+    and Bickel 2004).
     """
     if z.shape[1] < _FEWEST_AXES or len(pool) < _FEWEST_CANDIDATES:
         return False
-    near = by_comparing(z, pool[:: len(pool) // _TRIED].copy(), pool, 12)[1][:, 1:] + 1e-300
-    growth = np.log(near[:, -1:] / near[:, :-1]).mean()
-    return bool(growth * np.log2(len(pool) / 500) < 1)
+    probes = pool[:: len(pool) // _PROBE_POINTS].copy()
+    _, distances = by_comparing(z, probes, pool, _PROBE_NEIGHBORS)
+    # A probe's nearest point is itself. The tiny term keeps the logarithms finite.
+    distances = distances[:, 1:] + 1e-300
+    inverse_dimension = np.log(distances[:, -1:] / distances[:, :-1]).mean()
+    return bool(inverse_dimension * np.log2(len(pool) / _BREAK_EVEN_VISITS) < 1)
 
 
 @kernel
 def by_comparing(z: Floats, focal: Ints, pool: Ints, length: int) -> tuple[Ints, Floats]:
-    """Measure the distance to every candidate, and insert those that beat the last of the list."""
-    axes, strips = z.shape[1], (len(pool) + LANES - 1) // LANES
-    # Each strip takes candidates from all over the sorted pool, so that the list settles early.
-    table, squares = aligned(strips * axes * LANES), aligned(LANES)
-    for strip in range(strips):
-        for axis in range(axes):
+    """Return the ``length`` nearest pool points of each focal point, and their distances.
+
+    Both results have a row for each focal point, with the nearest first. If the pool is too small,
+    a row is padded with infinite distances.
+    """
+    n_axes = z.shape[1]
+    n_strips = (len(pool) + LANES - 1) // LANES
+    # Each strip takes candidates from all over the sorted pool, so that the lists settle early.
+    strips = aligned(n_strips * n_axes * LANES)
+    for strip in range(n_strips):
+        for axis in range(n_axes):
             for lane in range(LANES):
-                place = lane * strips + strip
-                value = z[pool[place], axis] if place < len(pool) else np.inf
-                table[(strip * axes + axis) * LANES + lane] = value
-    points, distances = np.empty((len(focal), length), np.int64), np.empty((len(focal), length))
-    last = U(length - 1)
-    step = _CACHED // (axes * LANES) + 1
+                position = lane * n_strips + strip
+                coordinate = z[pool[position], axis] if position < len(pool) else np.inf
+                strips[(strip * n_axes + axis) * LANES + lane] = coordinate
+
+    points = np.empty((len(focal), length), np.int64)
+    distances = np.empty((len(focal), length))  # these are squared until the last step
     for row in range(len(focal)):
         for rank in range(length):
-            points[row, rank], distances[row, rank] = pool[-1], np.inf
-    for turn in range((strips + step - 1) // step * len(focal)):
+            points[row, rank] = pool[-1]
+            distances[row, rank] = np.inf
+
+    lane_squares = aligned(LANES)
+    last = uint64(length - 1)
+    block_size = _BLOCK_COORDINATES // (n_axes * LANES) + 1  # in strips
+    n_blocks = (n_strips + block_size - 1) // block_size
+    for turn in range(n_blocks * len(focal)):
         block, row = divmod(turn, len(focal))
-        for strip in range(block * step, min(block * step + step, strips)):
-            square = filled(0.0, LANES)
-            for axis in range(axes):
-                gap = read(table, (strip * axes + axis) * LANES, LANES) - z[U(focal[row]), axis]
-                square = multiply_add(gap, gap, square)
-            write(squares, 0, square)
-            nearer = as_bits(square < distances[row, last])
-            while nearer:
-                first = bit_count(~nearer & (nearer - U(1)))  # the lowest bit that is set
-                nearer &= nearer - U(1)
-                value, at = squares[first], last
-                if value >= distances[row, last]:
+        for strip in range(block * block_size, min(block * block_size + block_size, n_strips)):
+            squares = filled(0.0, LANES)
+            for axis in range(n_axes):
+                coordinates = read(strips, (strip * n_axes + axis) * LANES, LANES)
+                gaps = coordinates - z[uint64(focal[row]), axis]
+                squares = multiply_add(gaps, gaps, squares)
+            write(lane_squares, 0, squares)
+
+            # Insert the candidates that beat the last of the list. Each has a bit in this word.
+            nearer_bits = as_bits(squares < distances[row, last])
+            while nearer_bits:
+                nearer_lane = bit_count(~nearer_bits & (nearer_bits - uint64(1)))  # the lowest bit
+                nearer_bits &= nearer_bits - uint64(1)  # clear that bit
+                square = lane_squares[nearer_lane]
+                if square >= distances[row, last]:  # an earlier lane has improved the list
                     continue
-                while at and distances[row, at - U(1)] > value:
-                    points[row, at] = points[row, at - U(1)]
-                    distances[row, at] = distances[row, at - U(1)]
-                    at -= U(1)
-                points[row, at], distances[row, at] = pool[first * U(strips) + U(strip)], value
+                slot = last
+                while slot and distances[row, slot - uint64(1)] > square:
+                    points[row, slot] = points[row, slot - uint64(1)]
+                    distances[row, slot] = distances[row, slot - uint64(1)]
+                    slot -= uint64(1)
+                points[row, slot] = pool[nearer_lane * uint64(n_strips) + uint64(strip)]
+                distances[row, slot] = square
+
     for row in range(len(focal)):
         for rank in range(length):
             distances[row, rank] = np.sqrt(distances[row, rank])

@@ -15,53 +15,69 @@ class Calipers(NamedTuple):
     """How far a control may lie from its treated unit."""
 
     score: float  # infinite if there is none
-    columns: dict[str, float]
+    columns: dict[str, float]  # the width for each named column
 
     def values(self, sample: Sample) -> Floats:
-        """Return the named columns of a sample, side by side."""
-        known = sample.columns
-        known = {
-            k: v
-            for k, v in known.items()
-            if v.dtype.kind in "biuf" and v is not sample.groups.get(k)
+        """Return the sample's values in the named columns, with a row for each unit."""
+        numeric_columns = {
+            name: values
+            for name, values in sample.columns.items()
+            if values.dtype.kind in "biuf" and values is not sample.groups.get(name)
         }
         for name in self.columns:
-            if name not in known:
+            if name not in numeric_columns:
                 raise Unworkable(
                     "no-column",
                     f"The caliper names {name!r}, which is no column of numbers. "
-                    f"{suggest(name, known)}",
+                    f"{suggest(name, numeric_columns)}",
                 )
-        return (
-            np.array([known[name] for name in self.columns], float).reshape(-1, sample.n).T.copy()
-        )
+        by_column = np.array([numeric_columns[name] for name in self.columns], dtype=float)
+        return by_column.reshape(-1, sample.n).T.copy()
 
 
-def calipers(given: float | str | None) -> Calipers:
-    """Read 0.2, ``age:5``, or several such with commas between them."""
-    if not isinstance(given, str):
-        return Calipers(float(given or math.inf), {})
-    widths: dict[str, float] = {}
-    for item in given.split(","):
-        name, _, width = (part.strip() for part in item.rpartition(":"))
-        try:
-            is_valid = name not in widths and 0 < widths.setdefault(name, float(width)) < math.inf
-        except ValueError:
-            is_valid = False
-        if not is_valid:
+def calipers(option: float | str | None) -> Calipers:
+    """Parse the option ``caliper``: 0.2, ``age:5``, or several such with commas between them."""
+    if not isinstance(option, str):
+        return Calipers(score=float(option or math.inf), columns={})
+    widths: dict[str, float] = {}  # the score's width has the empty name
+    for item in option.split(","):
+        name, _, width_text = item.rpartition(":")
+        name = name.strip()
+        width = _parse_width(width_text)
+        if width is None or name in widths:
             raise ValueError(
-                f"caliper = {given!r} is not valid. Give a number of SDs of the score, a column "
+                f"caliper = {option!r} is not valid. Give a number of SDs of the score, a column "
                 'with its width such as age:5, or several such as "0.2, age:5".'
             )
-    return Calipers(widths.pop("", math.inf), widths)
+        widths[name] = width
+    score_width = widths.pop("", math.inf)
+    return Calipers(score=score_width, columns=widths)
 
 
-def spelled(given: object) -> object:
-    """Write a caliper in one way, so that it has one label. A table of widths is taken too."""
-    if isinstance(given, dict):
-        given = ", ".join(f"{name}:{width}" for name, width in given.items())
-    if not isinstance(given, str):
-        return given
-    score, columns = calipers(given)
-    items = [f"{name}:{canonical(width)}" for name, width in sorted(columns.items())]
-    return ", ".join([str(canonical(score))] * (score < math.inf) + items) if items else score
+def _parse_width(text: str) -> float | None:
+    """Return the number in the text if it is positive and finite, and else None."""
+    try:
+        width = float(text.strip())
+    except ValueError:
+        return None
+    return width if 0 < width < math.inf else None
+
+
+def spelled(option: object) -> object:
+    """Write the option ``caliper`` in a standard form, so that equal calipers have one label.
+
+    The option may also be a mapping from columns to widths.
+    """
+    if isinstance(option, dict):
+        option = ", ".join(f"{name}:{width}" for name, width in option.items())
+    if not isinstance(option, str):
+        return option
+    parsed = calipers(option)
+    if not parsed.columns:
+        return parsed.score
+    items = []
+    if parsed.score < math.inf:
+        items.append(str(canonical(parsed.score)))
+    for name, width in sorted(parsed.columns.items()):
+        items.append(f"{name}:{canonical(width)}")
+    return ", ".join(items)

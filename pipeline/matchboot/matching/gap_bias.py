@@ -7,8 +7,8 @@ import numpy as np
 from matchboot.core.arrays import Floats
 from matchboot.core.diagnostics import Diagnostic, failure
 
-_FEWEST_SETS = 10
-_CLEAR = 2.0  # standard errors
+_FEWEST_SETS = 10  # with fewer matched sets, the slope is too noisy to judge
+_CLEAR = 2.0  # a quantity is clear if it lies more than this many standard errors from 0
 
 
 def check_gaps(gaps: Floats, differences: Floats) -> Iterator[Diagnostic]:
@@ -16,10 +16,11 @@ def check_gaps(gaps: Floats, differences: Floats) -> Iterator[Diagnostic]:
 
     Each matched set has a gap g in what was matched on, and a difference d in the outcome, both
     as the treated less the controls. In the regression d = effect + slope * g, the bias of the
-    mean of d is slope * mean(g). It counts only if the slope and the mean gap are both clear.
+    mean of d is slope * mean(g). The bias counts only if the slope and the mean gap both differ
+    clearly from 0. The slope has a heteroskedasticity-robust standard error.
     """
     count = len(gaps)
-    if count < _FEWEST_SETS or not np.ptp(gaps):
+    if count < _FEWEST_SETS or np.ptp(gaps) == 0:
         return
     centred_gaps = gaps - gaps.mean()
     sum_of_squares = centred_gaps @ centred_gaps

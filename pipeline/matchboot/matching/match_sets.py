@@ -1,7 +1,11 @@
-"""The match sets of ``nearest`` on one sample, which no correction changes."""
+"""The match sets of matching with replacement on one sample.
+
+No bias correction changes the matches, so estimators that differ only in their correction share
+one ``Matching``.
+"""
 
 import copy
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +15,8 @@ from matchboot.core.arrays import Floats
 from matchboot.core.errors import Unworkable
 from matchboot.core.sample import Estimand, Sample
 from matchboot.core.shared_work import SharedWork
-from matchboot.matching.search import Links, joined, match_sets, uses
+from matchboot.matching.links import Links, join_links, uses
+from matchboot.matching.search import match_sets
 from matchboot.matching.space import Metric, Space, build_space, whitener_of
 from matchboot.matching.survey import weight_ratios
 from matchboot.models.columns import standardize
@@ -29,7 +34,21 @@ class MatchRule(NamedTuple):
 
 
 class Matching:
-    """Its arrays run over units in the order of ``space``. A resample brings a ``whitener``."""
+    """Who is matched with whom in a sample, and how much each unit counts.
+
+    A resample passes the ``whitener`` of the full sample, so that the metric stays the same. The
+    arrays have an entry for each unit, in the order of ``space`` unless they say otherwise.
+
+    Attributes
+    ----------
+    focal : Whether the unit sought a match and found one.
+    matched : The same, in the order of the sample's rows.
+    uses : K, the unit's total weight as a match.
+    survey_mass : The survey weights of the focal units, scaled to the mean 1, or None.
+    inherited : The weight that a match inherits from the units that it serves.
+    ratios : The factor for a match's own survey weight (see ``survey.py``), or None. ``uses`` is
+        ``inherited`` times this factor.
+    """
 
     def __init__(
         self,
@@ -39,59 +58,75 @@ class Matching:
         whitener: Floats | None = None,
         shared: SharedWork | None = None,
     ) -> None:
-        self.rule, self.sample, self.shared = rule, sample, SharedWork(shared)
-        self.logit = logit = propensity(sample) if rule.metric == "propensity" else None
-        self.whitener = whitener_of(sample, rule.metric, logit) if whitener is None else whitener
-        pools = POOLS[rule.estimand]
-        self.space, self.links, self.outcome, self.uses = self._search()
-        space, self.inherited = self.space, self.uses
-        self.focal = self.links.size.take(space.point) > 0
-        self.matched = np.empty(sample.n, dtype=np.bool_)  # by the sample's rows
-        self.matched[space.order] = self.focal
-        self.survey_mass = None  # of the focal units, with mean 1
-        self.ratios: Floats | None = None  # by which a match's own survey weight counts
+        self.rule = rule
+        self.sample = sample
+        self.shared = SharedWork(shared)
+        self.logit = propensity(sample) if rule.metric == "propensity" else None
+        if whitener is None:
+            whitener = whitener_of(sample, rule.metric, self.logit)
+        self.whitener = whitener
+        self.space = build_space(
+            sample, whitener, logit=self.logit, exact=rule.exact, caliper=rule.caliper
+        )
+        self.links = _find_links(self.space, rule)
+
+        self.outcome: Floats = sample.outcome.take(self.space.order)
+        self.focal = self.links.size.take(self.space.point) > 0
+        self.matched = np.empty(sample.n, dtype=np.bool_)
+        self.matched[self.space.order] = self.focal
+
+        self.uses = uses(self.links, self.space, power=1)
+        self.inherited = self.uses
+        self.survey_mass: Floats | None = None
+        self.ratios: Floats | None = None
         if sample.is_weighted:
-            self.survey_mass = masses(sample, self.matched).take(space.order)
-            self.inherited = uses(self.links, space, 1, self.survey_mass)
-            weights = np.asarray(sample.weights).take(space.order)
-            each = [weight_ratios(space, pool, weights, self.inherited) for pool in pools]
-            self.ratios = np.prod(each, axis=0)
-            self.uses = self.inherited * self.ratios
+            self._apply_survey_weights()
 
-    def _search(self) -> tuple[Space, Links, Floats, Floats]:
-        """Return the space, the links, and each unit's outcome and uses."""
-        sample, (estimand, neighbors, _, exact, caliper) = self.sample, self.rule
-        space = build_space(sample, self.whitener, logit=self.logit, exact=exact, caliper=caliper)
-        arms = space.arm(0), space.arm(1)
-        found = [
-            match_sets(space, arms[1 - pool], arms[pool], neighbors, space.reach)
-            for pool in POOLS[estimand]
+    def _apply_survey_weights(self) -> None:
+        space = self.space
+        self.survey_mass = masses(self.sample, self.matched).take(space.order)
+        self.inherited = uses(self.links, space, power=1, mass=self.survey_mass)
+        weights = np.asarray(self.sample.weights).take(space.order)
+        ratios_by_pool = [
+            weight_ratios(space, pool, weights, self.inherited)
+            for pool in POOLS[self.rule.estimand]
         ]
-        links = found[0] if len(found) == 1 else joined(*found)
-        if not len(links.source):
-            raise Unworkable(
-                "no-match",
-                "No unit has a match. Widen the caliper, or match exactly on fewer columns.",
-            )
-        return space, links, sample.outcome.take(space.order), uses(links, space, 1)
+        self.ratios = np.prod(ratios_by_pool, axis=0)  # each is 1 outside its own pool
+        self.uses = self.inherited * self.ratios
 
-    def fitting_weights(self, correction: str, own: slice) -> Floats:
-        """Return the weights with which a correction is fitted to the units ``own`` of one arm."""
+    def fitting_weights(self, correction: str, arm_units: slice) -> Floats:
+        """Return the weights with which a bias correction is fitted to the units of one arm."""
         if correction == "matched-linear":
-            return self.uses[own]
+            return self.uses[arm_units]
         if self.ratios is None:
-            return np.ones(len(self.uses[own]))
-        weights = np.asarray(self.sample.weights).take(self.space.order[own])
+            return np.ones(len(self.uses[arm_units]))
+        weights = np.asarray(self.sample.weights).take(self.space.order[arm_units])
         return np.asarray(weights / weights.mean())
 
     def with_outcome(self, sample: Sample) -> "Matching":
         """Return these matches for a sample that differs only in its outcome."""
-        other = copy.copy(self)
-        other.sample, other.shared = sample, SharedWork(self.shared)
-        other.outcome = sample.outcome.take(self.space.order)
-        return other
+        matching = copy.copy(self)
+        matching.sample = sample
+        matching.shared = SharedWork(self.shared)
+        matching.outcome = sample.outcome.take(self.space.order)
+        return matching
 
     @cached_property
     def standardized(self) -> Floats:
         """The correction's terms with mean 0 and SD 1."""
         return standardize(self.sample.terms("correction")).take(self.space.order, axis=0)
+
+
+def _find_links(space: Space, rule: MatchRule) -> Links:
+    """Find the match sets in each direction that the estimand needs."""
+    links_by_pool = [
+        match_sets(space, space.arm(1 - pool), space.arm(pool), rule.neighbors, space.reach)
+        for pool in POOLS[rule.estimand]
+    ]
+    links = reduce(join_links, links_by_pool)
+    if len(links.source) == 0:
+        raise Unworkable(
+            "no-match",
+            "No unit has a match. Widen the caliper, or match exactly on fewer columns.",
+        )
+    return links

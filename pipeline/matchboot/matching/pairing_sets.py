@@ -1,6 +1,14 @@
-"""Pairing in general: within strata and calipers on columns, with several controls for a unit."""
+"""Pairing on a score with exact strata, calipers on columns, or several controls for each unit.
 
-from typing import Any, NamedTuple
+The controls are sorted by stratum and then by score. In greedy pairing, a treated unit walks
+outward from its score within its stratum. A control *fits* if it is free and inside the unit's
+calipers. A binary tree over the controls stores the range of each caliper's column among the free
+controls of each node, so the walk can skip a whole node in which no control fits.
+
+Optimal pairing takes each stratum by itself, and enters each treated unit ``ratio`` times.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,7 +16,10 @@ from matchboot.compiled.jit import kernel, subroutine
 from matchboot.compiled.random import below, load, new_stream, save
 from matchboot.core.arrays import Floats, Ints, Words
 from matchboot.core.errors import Unworkable
-from matchboot.matching.pairing import AS_GIVEN, LARGEST, Rule, pair, slack
+from matchboot.matching.pairing import AS_GIVEN, LARGEST, Rule, pair
+from matchboot.matching.pairing_ties import tie_slack
+
+CALIPER_MARGIN = 1 + 1e-12  # widens a caliper so that, despite rounding, 0.4 - 0.1 is within 0.3
 
 
 class PairingArm(NamedTuple):
@@ -16,11 +27,21 @@ class PairingArm(NamedTuple):
 
     stratum: Ints
     score: Floats
-    columns: Floats  # that have calipers of their own
+    columns: Floats  # a row for each unit, with its values in the columns that have calipers
 
     def bounds(self, strata: Ints) -> tuple[Ints, Ints]:
         """Return where each of these strata starts and ends."""
         return self.stratum.searchsorted(strata), self.stratum.searchsorted(strata, "right")
+
+
+class _ControlSearch(NamedTuple):
+    """What the walk over the controls needs to know for one treated unit."""
+
+    boxes: Floats  # the tree from ``_build_boxes``
+    control_scores: Floats
+    score: float  # of the treated unit
+    columns: Floats  # the treated unit's values in the columns that have calipers
+    widths: Floats  # of those calipers
 
 
 def pair_sets(
@@ -32,140 +53,201 @@ def pair_sets(
     ratio: int,
     rng: np.random.Generator,
 ) -> Ints:
-    """Return a row for each treated unit, with its controls' positions, and -1 for any it lacks."""
-    if rule.is_optimal:
-        return _optimal(treated, controls, rule, sd, ratio, new_stream(rng))
-    visit = visiting_order(treated.score, rule, rng)
-    width = rule.caliper * sd if rule.caliper < np.inf else np.inf
-    limits = (sd, width, rule.tolerance * sd * sd, widths * (1 + 1e-12))  # 0.4 - 0.1 is within 0.3
-    low, high = controls.bounds(treated.stratum)
-    boxes = _boxes(controls.columns)
-    return _greedy(treated, controls, boxes, visit, low, high, *limits, ratio, new_stream(rng))
+    """Return a row for each treated unit with the positions of its ``ratio`` controls, or -1.
 
-
-def _boxes(columns: Floats) -> Floats:
-    """Return a tree over the controls in their order. Node i has the children 2i and 2i + 1.
-
-    A node holds the least of 0, of each column and of its negative, over its free controls.
+    ``sd`` is the SD of the score, and ``widths`` has the calipers on the columns.
     """
-    leaves = 1 << len(columns).bit_length()
-    boxes = np.full((2 * leaves, 1 + 2 * columns.shape[1]), np.inf)
-    boxes[leaves : leaves + len(columns)] = np.c_[np.zeros(len(columns)), columns, -columns]
-    while leaves := leaves // 2:
-        children = boxes[2 * leaves : 4 * leaves]
-        boxes[leaves : 2 * leaves] = np.minimum(children[::2], children[1::2])
-    return boxes
+    if rule.is_optimal:
+        return _pair_optimally(treated, controls, rule, sd, ratio, new_stream(rng))
+    visit = visiting_order(treated.score, rule, rng)
+    stratum_starts, stratum_ends = controls.bounds(treated.stratum)
+    return _pair_greedily(
+        treated=treated,
+        controls=controls,
+        boxes=_build_boxes(controls.columns),
+        visit=visit,
+        stratum_starts=stratum_starts,
+        stratum_ends=stratum_ends,
+        sd=sd,
+        max_distance=rule.caliper * sd if rule.caliper < np.inf else np.inf,
+        squared_tolerance=rule.tolerance * sd * sd,
+        widths=widths * CALIPER_MARGIN,
+        ratio=ratio,
+        stream=new_stream(rng),
+    )
 
 
 def visiting_order(scores: Floats, rule: Rule, rng: np.random.Generator) -> Ints:
     """Return the order in which greedy matching visits the treated."""
-    visit = np.arange(len(scores)) if rule.visit == AS_GIVEN else rng.permutation(len(scores))
-    return visit[np.argsort(-scores[visit], kind="stable")] if rule.visit == LARGEST else visit
+    if rule.visit == AS_GIVEN:
+        return np.arange(len(scores))
+    shuffled = rng.permutation(len(scores))
+    if rule.visit == LARGEST:  # a stable sort leaves equal scores in their random order
+        return shuffled[np.argsort(-scores[shuffled], kind="stable")]
+    return shuffled
 
 
-def _optimal(
+def _pair_optimally(
     treated: PairingArm, controls: PairingArm, rule: Rule, sd: float, ratio: int, stream: Words
 ) -> Ints:
-    partners, order = (
-        np.full((len(treated.score), ratio), -1),
-        treated.stratum.argsort(kind="stable"),
-    )
-    for units in np.split(order, np.flatnonzero(np.diff(treated.stratum[order])) + 1):
-        (low,), (high,) = controls.bounds(treated.stratum[units[:1]])
-        if ratio > 1 and 0 < high - low < ratio * len(units):
+    partners = np.full((len(treated.score), ratio), -1)
+    by_stratum = treated.stratum.argsort(kind="stable")
+    boundaries = np.flatnonzero(np.diff(treated.stratum[by_stratum])) + 1
+    for units in np.split(by_stratum, boundaries):
+        starts, ends = controls.bounds(treated.stratum[units[:1]])
+        start = starts[0]
+        end = ends[0]
+        n_controls = end - start
+        if n_controls == 0:
+            continue
+        if ratio > 1 and n_controls < ratio * len(units):
             raise Unworkable(
                 "small-arm",
                 f"Optimal matching with ratio={ratio} needs {ratio * len(units):,} controls for "
-                f"{len(units):,} treated units that have {high - low:,}. Lower the ratio, or use "
+                f"{len(units):,} treated units that have {n_controls:,}. Lower the ratio, or use "
                 "algorithm=greedy.",
             )
-        if high > low:
-            found = pair(
-                treated.score[units].repeat(ratio), controls.score[low:high], rule, sd, stream
-            )
-            partners[units] = np.where(found < 0, -1, found + low).reshape(-1, ratio)
+        repeated_scores = treated.score[units].repeat(ratio)
+        positions = pair(repeated_scores, controls.score[start:end], rule, sd, stream)
+        partners[units] = np.where(positions < 0, -1, positions + start).reshape(-1, ratio)
     return partners
 
 
+def _build_boxes(columns: Floats) -> Floats:
+    """Return a binary tree over the controls in their order, with a row for each node.
+
+    Node 1 is the root, node i has the children 2i and 2i + 1, and each leaf is one control. With k
+    columns, a row has 1 + 2k minima over the node's free controls: of 0, of each column, and of
+    each column's negative. So a node with no free control is infinite throughout.
+    """
+    n_controls = len(columns)
+    n_leaves = 1 << n_controls.bit_length()
+    boxes = np.full((2 * n_leaves, 1 + 2 * columns.shape[1]), np.inf)
+    leaves = np.column_stack([np.zeros(n_controls), columns, -columns])
+    boxes[n_leaves : n_leaves + n_controls] = leaves
+
+    level_size = n_leaves // 2  # which is also the first node of that level
+    while level_size > 0:
+        children = boxes[2 * level_size : 4 * level_size]
+        boxes[level_size : 2 * level_size] = np.minimum(children[::2], children[1::2])
+        level_size //= 2
+    return boxes
+
+
 @kernel
-def _greedy(
+def _pair_greedily(
     treated: PairingArm,
     controls: PairingArm,
     boxes: Floats,
     visit: Ints,
-    lows: Ints,
-    highs: Ints,
+    stratum_starts: Ints,
+    stratum_ends: Ints,
     sd: float,
-    width: float,
-    tolerance: float,
+    max_distance: float,
+    squared_tolerance: float,
     widths: Floats,
     ratio: int,
     stream: Words,
 ) -> Ints:
-    """Give every unit its first control, then its second, and so on.
+    """Give every treated unit its first control, then every unit its second, and so on.
 
-    Each walks outward from its score over the free controls that fit, and draws one of the nearest.
+    A unit meets the controls that fit in the order of their distance, and draws one of those that
+    tie with the nearest. The stratum's starts and ends are positions among the controls.
     """
-    state, line, partners = load(stream), controls.score, np.full((len(visit), ratio), -1)
+    state = load(stream)
+    scores = controls.score
+    partners = np.full((len(visit), ratio), -1)
     for turn in range(ratio):
         for unit in visit:
-            if turn and partners[unit, turn - 1] < 0:
+            if turn > 0 and partners[unit, turn - 1] < 0:
                 continue
-            score, low, high = treated.score[unit], lows[unit], highs[unit]
-            place, near = low + np.searchsorted(line[low:high], score), slack(score, sd)
-            search = boxes, line, score, treated.columns[unit], widths
-            left = _next_fitting(search, place - 1, -1, low - 1, width + near)
-            right = _next_fitting(search, place, 1, high, width + near)
-            radius, pick, tied = width, -1, 0
+            score = treated.score[unit]
+            start = stratum_starts[unit]
+            end = stratum_ends[unit]
+            place = start + np.searchsorted(scores[start:end], score)
+            slack = tie_slack(score, sd)
+            search = _ControlSearch(boxes, scores, score, treated.columns[unit], widths)
+            left = _next_fitting(search, place - 1, -1, start - 1, max_distance + slack)
+            right = _next_fitting(search, place, 1, end, max_distance + slack)
+
+            radius = max_distance
+            chosen = -1
+            n_tied = 0
             while left >= 0 or right >= 0:
-                to_left = score - line[left] if left >= 0 else np.inf
-                to_right = line[right] - score if right >= 0 else np.inf
-                gap, at = (to_left, left) if to_left <= to_right + near else (to_right, right)
+                to_left = score - scores[left] if left >= 0 else np.inf
+                to_right = scores[right] - score if right >= 0 else np.inf
+                if to_left <= to_right + slack:
+                    gap = to_left
+                    control = left
+                else:
+                    gap = to_right
+                    control = right
                 if gap > radius:
                     break
-                if tied:
-                    drawn, state = below(state, tied + 1)
-                    pick = pick if drawn else at
+
+                if n_tied == 0:  # the nearest control sets the radius within which others tie
+                    tolerated = min(max_distance, np.sqrt(gap * gap + squared_tolerance))
+                    radius = max(gap, tolerated) + slack
+                    chosen = control
+                else:  # the j-th tied control wins with chance 1/j, so all are equally likely
+                    draw, state = below(state, n_tied + 1)
+                    if not draw:
+                        chosen = control
+                n_tied += 1
+
+                if control == left:
+                    left = _next_fitting(search, control - 1, -1, start - 1, radius + slack)
                 else:
-                    radius, pick = max(gap, min(width, np.sqrt(gap * gap + tolerance))) + near, at
-                tied += 1
-                if at == left:
-                    left = _next_fitting(search, at - 1, -1, low - 1, radius + near)
-                else:
-                    right = _next_fitting(search, at + 1, 1, high, radius + near)
-            if pick >= 0:
-                partners[unit, turn] = pick
-                _take_out(boxes, pick)
+                    right = _next_fitting(search, control + 1, 1, end, radius + slack)
+            if chosen >= 0:
+                partners[unit, turn] = chosen
+                _mark_taken(boxes, chosen)
     save(stream, state)
     return partners
 
 
 @subroutine
-def _next_fitting(search: Any, at: int, direction: int, end: int, radius: float) -> int:
-    """Return the first free control from ``at`` on that fits a unit's calipers, or else -1."""
-    boxes, line, score, own, widths = search
-    node, span = len(boxes) // 2 + at, 1  # ``at`` is the node's first control in this direction
-    while direction * (end - at) > 0 and direction * (line[at] - score) <= radius:
-        may_fit = boxes[node, 0] == 0
+def _next_fitting(
+    search: _ControlSearch, control: int, direction: int, end: int, radius: float
+) -> int:
+    """Return the first control from ``control`` on that fits the treated unit, or else -1.
+
+    ``direction`` is 1 or -1. The walk stops before ``end``, or at a score beyond the ``radius``.
+    """
+    boxes, scores, score, columns, widths = search
+    # Throughout, ``control`` is the first of the node's controls in the direction of the walk.
+    node = len(boxes) // 2 + control
+    node_size = 1
+    first_child = int(direction < 0)  # 0 for the left child, and 1 for the right
+    while direction * (end - control) > 0 and direction * (scores[control] - score) <= radius:
+        may_fit = boxes[node, 0] == 0  # whether the node has a free control
         for column in range(len(widths)):
-            may_fit &= boxes[node, 1 + column] - own[column] <= widths[column]
-            may_fit &= boxes[node, 1 + len(widths) + column] + own[column] <= widths[column]
-        if may_fit and span == 1:
-            return at
+            may_fit &= boxes[node, 1 + column] - columns[column] <= widths[column]
+            may_fit &= boxes[node, 1 + len(widths) + column] + columns[column] <= widths[column]
+        if may_fit and node_size == 1:
+            return control
         if may_fit:
-            node, span = 2 * node + (direction < 0), span // 2
+            node = 2 * node + first_child
+            node_size //= 2
             continue
-        at, node = at + direction * span, node + direction
-        while node > 1 and node % 2 == (direction < 0):
-            node, span = node // 2, 2 * span
+        # Skip this node, and climb to the largest node that starts at the next control.
+        control += direction * node_size
+        node += direction
+        while node > 1 and node % 2 == first_child:
+            node //= 2
+            node_size *= 2
     return -1
 
 
 @subroutine
-def _take_out(boxes: Floats, control: int) -> None:
+def _mark_taken(boxes: Floats, control: int) -> None:
+    """Remove a control from the tree, and update each minimum upward for as long as it changes."""
     leaf = len(boxes) // 2 + control
     for column in range(boxes.shape[1]):
-        node, least = leaf, np.inf
-        while node and boxes[node, column] != least:
-            boxes[node, column] = least
-            node, least = node // 2, min(least, boxes[node ^ 1, column])
+        node = leaf
+        minimum = np.inf
+        while node and boxes[node, column] != minimum:
+            boxes[node, column] = minimum
+            sibling = node ^ 1
+            minimum = min(minimum, boxes[sibling, column])
+            node //= 2

@@ -1,8 +1,11 @@
 """Finding match sets: the nearest units, and every unit that ties with the last of them.
 
-There are two searches. ``sweep`` moves outward along the sorted first coordinate, which is all
-that one covariate needs. ``walk`` reads lists of nearest points that a k-d tree made. Both take
-the number of units at each point, so they serve the sample and its resamples alike.
+There are two searches. ``sweep`` moves outward along the sorted first coordinate, which is all that
+one covariate needs. ``walk`` reads lists of nearest points that a k-d tree has made.
+
+Both run over points and not over units. Units with equal covariates share a point, and a search is
+given the number of units at each point. A resample only changes those counts, so the same searches
+serve the sample and its resamples, and tied units never make a long list of pairs.
 """
 
 from typing import Any, NamedTuple
@@ -14,19 +17,17 @@ from matchboot.compiled.jit_modes import python_fallback
 from matchboot.core.arrays import Floats, Ints
 from matchboot.core.steps import counting
 from matchboot.matching.brute_force import beats_a_tree, by_comparing
+from matchboot.matching.links import Links, join_links
+from matchboot.matching.links import set_means as set_means  # the estimators import it here
 from matchboot.matching.space import ROUNDING, Space
 
-_LISTED_AT_ONCE = 1 << 21
-_LONGEST_COMPARED = 200
-_FEWEST_REORDERED = 10_000
-
-
-class Links(NamedTuple):
-    """Each source point's match set, as pairs of points, and each set's number of units."""
-
-    source: Ints
-    target: Ints
-    size: Ints  # for every point of the space; 0 where it has no set
+_LISTED_AT_ONCE = 1 << 21  # entries in the lists of one batch of points, which bounds the memory
+_MIN_COUNTED_LENGTH = 64  # a shorter list counts as this long, so that progress is reported often
+_LONGEST_COMPARED = 200  # for longer lists, inserting by brute force is slower than the tree
+_FEWEST_REORDERED = 10_000  # fewer points fit in the processor's cache in any order
+_Z_CURVE_AXES = 8
+_Z_CURVE_BITS = 4  # for each axis, which is cut into 16 cells
+_FAR = 1e300  # beyond any real distance, yet below the infinity that ends a list
 
 
 class Neighbors(NamedTuple):
@@ -37,100 +38,126 @@ class Neighbors(NamedTuple):
 
 
 def match_sets(space: Space, focal: Ints, pool: Ints, neighbors: int, reach: float) -> Links:
-    """Find, for each focal point, its ``neighbors`` nearest units in the pool, with ties."""
+    """Find the ``neighbors`` nearest units in the pool for each focal point, with any ties.
+
+    ``focal`` and ``pool`` list points of the space. No match lies farther away than ``reach``.
+    """
     if space.z.shape[1] == 1:
         return sorted_search(space, focal, pool, neighbors, reach)
     return tree_search(space, focal, pool, neighbors, reach)
 
 
 def local_sets(space: Space, focal: Ints, pool: Ints, neighbors: int) -> Links:
-    """Like ``match_sets`` with no caliper. Where a stratum has too few, look in all strata."""
+    """Find match sets with no caliper. A point whose stratum is too small looks in all strata."""
     links = match_sets(space, focal, pool, neighbors, space.width)
-    if not len(short := focal[links.size[focal] < neighbors]):
+    short_points = focal[links.size[focal] < neighbors]
+    if len(short_points) == 0:
         return links
-    free = space._replace(z=np.ascontiguousarray(space.z[:, 1:]))
-    kept = links.size[links.source] >= neighbors
-    within = Links(links.source[kept], links.target[kept], links.size * (links.size >= neighbors))
-    return joined(within, tree_search(free, short, pool, neighbors, np.inf))
 
-
-def joined(one: Links, other: Links) -> Links:
-    """Put together the links of different source points."""
-    source, target = (np.concatenate([one[at], other[at]]) for at in (0, 1))
-    return Links(source, target, one.size + other.size)
+    is_full = links.size >= neighbors
+    kept = is_full[links.source]
+    within_strata = Links(links.source[kept], links.target[kept], np.where(is_full, links.size, 0))
+    # The first coordinate is the stratum.
+    unstratified = space._replace(z=np.ascontiguousarray(space.z[:, 1:]))
+    across_strata = tree_search(unstratified, short_points, pool, neighbors, np.inf)
+    return join_links(within_strata, across_strata)
 
 
 def sorted_search(space: Space, focal: Ints, pool: Ints, neighbors: int, reach: float) -> Links:
-    """``match_sets`` by ``sweep``."""
+    """Find the match sets by ``sweep``."""
     size = np.zeros(len(space.row), dtype=np.int64)
-    pairs = np.empty((2, len(focal) * neighbors + 16), dtype=np.int64)
+    pairs = _empty_pairs(len(focal), neighbors)
     pairs, used = sweep(
         space.z, space.slack, space.counts, focal, pool, neighbors, reach, size, pairs, 0
     )
-    return Links(pairs[0, :used], pairs[1, :used], size)
+    return Links(source=pairs[0, :used], target=pairs[1, :used], size=size)
 
 
 def tree_search(space: Space, focal: Ints, pool: Ints, neighbors: int, reach: float) -> Links:
-    """``match_sets`` by ``walk``, with longer lists for the points whose ties outrun theirs."""
-    tree, used, length = Tree(space, pool), 0, neighbors + 1
+    """Find the match sets by ``walk``. A point whose ties outrun its list gets a longer list."""
+    tree = Tree(space, pool)
     size = np.zeros(len(space.row), dtype=np.int64)
-    pairs = np.empty((2, len(focal) * neighbors + 16), dtype=np.int64)
+    pairs = _empty_pairs(len(focal), neighbors)
+    used = 0
+    length = neighbors + 1  # the extra point shows whether anything ties with the last neighbour
     pending = nearby_together(space, focal)
     while len(pending):
-        left = []
-        parts = np.array_split(pending, 1 + len(pending) * max(length, 64) // _LISTED_AT_ONCE)
-        for part in counting(parts, "matching"):
-            lists, rows = tree.neighbors(part, length), np.arange(len(part))
+        still_pending = []
+        n_batches = 1 + len(pending) * max(length, _MIN_COUNTED_LENGTH) // _LISTED_AT_ONCE
+        for batch in counting(np.array_split(pending, n_batches), "matching"):
+            lists = tree.neighbors(batch, length)
+            rows = np.arange(len(batch))
             pairs, used, unsettled = walk(
-                lists, rows, space.slack, space.counts, part, neighbors, reach, size, pairs, used
+                lists, rows, space.slack, space.counts, batch, neighbors, reach, size, pairs, used
             )
-            left.append(unsettled)
-        pending, length = np.concatenate(left), 4 * length
-    return Links(pairs[0, :used], pairs[1, :used], size)
+            still_pending.append(unsettled)
+        pending = np.concatenate(still_pending)
+        length *= 4
+    return Links(source=pairs[0, :used], target=pairs[1, :used], size=size)
+
+
+def _empty_pairs(n_focal: int, neighbors: int) -> Ints:
+    """Make room for the links, with a few to spare for ties. A search enlarges it if need be."""
+    return np.empty((2, n_focal * neighbors + 16), dtype=np.int64)
 
 
 class Tree:
-    """A k-d tree over some points of a space, or a plain comparison where that is quicker."""
+    """A k-d tree over some points of a space. ``compares`` says if brute force is quicker."""
 
     def __init__(self, space: Space, pool: Ints) -> None:
         from scipy.spatial import KDTree  # slow to import, and one covariate does without it
 
-        self._z, self.compares = space.z, beats_a_tree(space.z, pool)
-        self._pool = np.append(pool, pool[-1])  # the tree pads a short row with this last index
+        self._z = space.z
+        self.compares = beats_a_tree(space.z, pool)
+        # SciPy pads a short row with the index len(pool), so that index must name a point too.
+        self._padded_pool = np.append(pool, pool[-1])
         self._tree = KDTree(space.z[pool], leafsize=24, balanced_tree=False, compact_nodes=False)
 
     def neighbors(self, points: Ints, length: int) -> Neighbors:
         """List the nearest ``length`` (at least 2) pool points of each given point."""
         if self.compares and length <= _LONGEST_COMPARED:
-            return Neighbors(*by_comparing(self._z, points, self._pool[:-1], length))
-        distance, at = self._tree.query(self._z[points], k=min(length, len(self._pool)))
-        return Neighbors(self._pool[at], np.asarray(distance))
+            nearest, distances = by_comparing(self._z, points, self._padded_pool[:-1], length)
+            return Neighbors(nearest, distances)
+        length = min(length, len(self._padded_pool))
+        tree_distances, positions = self._tree.query(self._z[points], k=length)
+        return Neighbors(self._padded_pool[positions], np.asarray(tree_distances))
 
 
 def nearby_together(space: Space, points: Ints) -> Ints:
-    """Order many points along a Z-curve, so that successive searches hit the processor's cache."""
+    """Order many points along a Z-curve, so that successive searches hit the processor's cache.
+
+    Each axis is cut into cells at its quantiles. A point's place on the curve interleaves the bits
+    of its cells' numbers.
+    """
     if len(points) < _FEWEST_REORDERED:
         return points
-    code = np.zeros(len(points), dtype=np.int64)
-    axes = space.z[points, :8].T
-    cells = [np.searchsorted(np.quantile(a[::16], np.arange(1, 16) / 16), a) for a in axes]
-    for bit in (3, 2, 1, 0):
-        for cell in cells:
-            code = 2 * code + ((cell >> bit) & 1)
-    return points[np.argsort(code, kind="stable")]
+    n_cells = 2**_Z_CURVE_BITS
+    levels = np.arange(1, n_cells) / n_cells
+    cells_by_axis = []
+    for values in space.z[points, :_Z_CURVE_AXES].T:
+        cuts = np.quantile(values[::16], levels)  # every 16th point is enough for rough quantiles
+        cells_by_axis.append(np.searchsorted(cuts, values))
+
+    place = np.zeros(len(points), dtype=np.int64)
+    for bit in reversed(range(_Z_CURVE_BITS)):
+        for cells in cells_by_axis:
+            place = 2 * place + ((cells >> bit) & 1)
+    return points[np.argsort(place, kind="stable")]
 
 
 @inlined
 def widened(distance: Any, slack: Any) -> Any:
-    """Return the largest distance that ties with this one."""
+    """Return the largest distance that ties with this one, given the source point's slack."""
     return distance * (1 + ROUNDING) + slack
 
 
 @subroutine
-def _with_room(pairs: Ints, needed: int) -> Ints:
+def _enlarged(pairs: Ints, needed: int) -> Ints:
+    """Copy the links into an array with room for twice the number that is needed."""
     larger = np.empty((2, 2 * needed), np.int64)
-    for at in range(pairs.shape[1]):
-        larger[0, at], larger[1, at] = pairs[0, at], pairs[1, at]
+    for link in range(pairs.shape[1]):
+        larger[0, link] = pairs[0, link]
+        larger[1, link] = pairs[1, link]
     return larger
 
 
@@ -150,21 +177,31 @@ def sweep(
 ) -> tuple[Ints, int]:
     """Append the focal points' links to ``pairs[:, :used]``, and fill in their ``size``.
 
-    ``focal`` and ``pool`` are sorted by the first coordinate.
+    ``pairs`` has a row of sources and a row of targets. Return it, perhaps enlarged, with the new
+    number of links. ``z``, ``slack`` and ``counts`` run over all points, as in ``Space``.
+
+    ``focal`` and ``pool`` are sorted by the first coordinate. From each focal point the search goes
+    right and then left, and keeps its candidates sorted by distance. Once they hold enough units,
+    the radius shrinks to the last neighbour's distance. A direction ends where the first coordinate
+    alone is beyond the radius.
     """
-    near, apart = np.empty(len(pool), np.int64), np.empty(len(pool))
-    start = done = 0
-    while done < len(focal):
-        kept = 0
-        for source in focal[done:]:
+    candidates = np.empty(len(pool), np.int64)
+    distances = np.empty(len(pool))
+    start = 0  # the first position in the pool that is not to the left of the focal point
+    n_done = 0
+    while n_done < len(focal):
+        n_kept = 0
+        for source in focal[n_done:]:
             while start < len(pool) and z[pool[start], 0] < z[source, 0]:
                 start += 1
-            radius, kept, units = widened(reach, slack[source]), 0, 0
+            radius = widened(reach, slack[source])
+            n_kept = 0
+            n_units = 0  # at the candidates that are kept
             for direction in (1, -1):
-                at = start if direction == 1 else start - 1
-                while 0 <= at < len(pool):
-                    target = pool[at]
-                    at += direction
+                position = start if direction == 1 else start - 1
+                while 0 <= position < len(pool):
+                    target = pool[position]
+                    position += direction
                     distance = abs(z[target, 0] - z[source, 0])
                     if distance > radius:
                         break
@@ -175,31 +212,41 @@ def sweep(
                         if square > radius * radius:
                             continue
                         distance = np.sqrt(square)
-                    slot = kept
-                    while slot and apart[slot - 1] > distance:
-                        near[slot], apart[slot] = near[slot - 1], apart[slot - 1]
-                        slot -= 1
-                    near[slot], apart[slot] = target, distance
-                    kept += 1
-                    units += counts[target]
-                    if units >= neighbors:
-                        last, seen = 0, counts[near[0]]
-                        while seen < neighbors:
+
+                    # Insert the target among the sorted candidates.
+                    rank = n_kept
+                    while rank and distances[rank - 1] > distance:
+                        candidates[rank] = candidates[rank - 1]
+                        distances[rank] = distances[rank - 1]
+                        rank -= 1
+                    candidates[rank] = target
+                    distances[rank] = distance
+                    n_kept += 1
+                    n_units += counts[target]
+
+                    # Find the last neighbour, and drop the candidates that do not tie with it.
+                    if n_units >= neighbors:
+                        last = 0
+                        units_up_to_last = counts[candidates[0]]
+                        while units_up_to_last < neighbors:
                             last += 1
-                            seen += counts[near[last]]
-                        radius = min(radius, widened(apart[last], slack[source]))
-                        while apart[kept - 1] > radius:
-                            kept -= 1
-                            units -= counts[near[kept]]
-            if used + kept > pairs.shape[1]:
-                break
-            for slot in range(kept):
-                pairs[0, used + slot], pairs[1, used + slot] = source, near[slot]
-            size[source] = units
-            used += kept
-            done += 1
-        if done < len(focal):  # growing it inside the loop would make numba count references
-            pairs = _with_room(pairs, used + kept)
+                            units_up_to_last += counts[candidates[last]]
+                        radius = min(radius, widened(distances[last], slack[source]))
+                        while distances[n_kept - 1] > radius:
+                            n_kept -= 1
+                            n_units -= counts[candidates[n_kept]]
+
+            if used + n_kept > pairs.shape[1]:
+                break  # this point is searched again after ``pairs`` has grown
+            for rank in range(n_kept):
+                pairs[0, used + rank] = source
+                pairs[1, used + rank] = candidates[rank]
+            size[source] = n_units
+            used += n_kept
+            n_done += 1
+        # Replacing the array inside the inner loop would make numba count references there.
+        if n_done < len(focal):
+            pairs = _enlarged(pairs, used + n_kept)
     return pairs, used
 
 
@@ -217,64 +264,42 @@ def walk(
     pairs: Ints,
     used: int,
 ) -> tuple[Ints, int, Ints]:
-    """Like ``sweep``, from row ``rows[i]`` of the lists for ``focal[i]``.
+    """Do what ``sweep`` does, with the candidates of ``focal[i]`` in ``rows[i]`` of the lists.
 
-    Also return the focal points whose list ended before their set was certain.
+    Also return the *unsettled* focal points, whose list ended before their set was certain.
     """
     points, distances = lists
     length = points.shape[1]
-    unsettled, left, done = np.empty(len(focal), np.int64), 0, 0
-    while done < len(focal):
+    unsettled = np.empty(len(focal), np.int64)
+    n_unsettled = 0
+    n_done = 0
+    while n_done < len(focal):
+        # As in ``sweep``, the array grows outside the inner loop.
         if used + length > pairs.shape[1]:
-            pairs = _with_room(pairs, used + length)
-        while done < len(focal) and used + length <= pairs.shape[1]:
-            source, row = focal[done], rows[done]
-            radius, units, at, end = min(widened(reach, slack[source]), 1e300), 0, 0, used
-            while at < length and distances[row, at] <= radius:
-                target = points[row, at]
-                pairs[0, end], pairs[1, end] = source, target
+            pairs = _enlarged(pairs, used + length)
+        while n_done < len(focal) and used + length <= pairs.shape[1]:
+            source = focal[n_done]
+            row = rows[n_done]
+            radius = min(widened(reach, slack[source]), _FAR)
+            n_units = 0
+            rank = 0
+            end = used
+            while rank < length and distances[row, rank] <= radius:
+                target = points[row, rank]
+                # For speed this loop has no branch. It always writes the link, and keeps the link
+                # by moving ``end`` only if the target has a unit in this resample.
+                pairs[0, end] = source
+                pairs[1, end] = target
                 end += counts[target] > 0
-                units += counts[target]
-                tight = min(radius, widened(distances[row, at], slack[source]))
-                radius = tight if units >= neighbors else radius
-                at += 1
-            if at < length:
-                size[source], used = units, end
+                n_units += counts[target]
+                radius_if_last = min(radius, widened(distances[row, rank], slack[source]))
+                radius = radius_if_last if n_units >= neighbors else radius
+                rank += 1
+            if rank < length:
+                size[source] = n_units
+                used = end
             else:
-                unsettled[left] = source
-                left += 1
-            done += 1
-    return pairs, used, unsettled[:left]
-
-
-def set_means(links: Links, space: Space, values: Floats) -> Floats:
-    """Average a value of the units over each point's match set; 0 where it has none."""
-    at_point = _sums(space.point, values, links)
-    return _sums(links.source, at_point.take(links.target) / links.size.take(links.source), links)
-
-
-def set_squares(links: Links, space: Space, values: Floats) -> Floats:
-    """Sum the squared deviations of a value from its mean over each point's match set."""
-    (source, target, _), means = links, set_means(links, space, values)
-    if len(space.row) == len(values):  # each unit is a point of its own
-        return _sums(source, (values.take(target) - means.take(source)) ** 2, links)
-    center = _sums(space.point, values / space.counts[space.point], links)
-    within = _sums(space.point, (values - center[space.point]) ** 2, links)
-    between = space.counts[target] * (center[target] - means[source]) ** 2
-    return _sums(source, within[target] + between, links)
-
-
-def uses(links: Links, space: Space, power: int, mass: Floats | None = None) -> Floats:
-    """Sum, for each unit, a power of its weights as a match: K for 1, and K' for 2.
-
-    A match inherits the ``mass`` of the unit that it serves.
-    """
-    size = links.size.take(links.source)
-    served = space.counts if mass is None else _sums(space.point, mass**power, links)
-    weights = served.take(links.source) / (size if power == 1 else size * size)
-    return _sums(links.target, weights, links).take(space.point)
-
-
-def _sums(points: Ints, values: Floats, links: Links) -> Floats:
-    """Add up the values that belong to each point of the space."""
-    return np.asarray(np.bincount(points, values, len(links.size)), dtype=np.float64)
+                unsettled[n_unsettled] = source
+                n_unsettled += 1
+            n_done += 1
+    return pairs, used, unsettled[:n_unsettled]

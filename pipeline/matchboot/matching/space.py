@@ -1,7 +1,8 @@
-"""The space in which units are matched.
+"""The space in which units are matched with replacement.
 
-Units of one arm with equal covariates share a *point*. Searches run over points, so discrete
-covariates never make a list of tied pairs of units.
+The covariates are transformed so that the chosen metric is the Euclidean distance. Units of one arm
+with equal covariates share a *point*. Searches run over points, so discrete covariates never make a
+long list of tied pairs of units.
 """
 
 from collections.abc import Sequence
@@ -27,20 +28,21 @@ ROUNDING = 32 * float(np.finfo(np.float64).eps)
 class Space(NamedTuple):
     """A sample's points. Controls come first, and each arm is sorted by its first coordinate."""
 
-    order: Ints  # the sample's rows, sorted in that way; "unit" below is a position in this
-    point: Ints  # of each unit
-    row: Ints  # a row of the sample for each point
-    counts: Ints  # units at each point
+    order: Ints  # the sample's rows, sorted in that way; a *unit* is a position in this order
+    point: Ints  # the point of each unit
+    row: Ints  # one of the sample's rows for each point
+    counts: Ints  # the number of units at each point
     first_treated: int  # the first point of the treated arm
-    z: Floats  # coordinates, in which the metric is Euclidean
+    z: Floats  # a row of coordinates for each point, in which the metric is Euclidean
     slack: Floats  # the rounding error of a distance from each point
-    reach: float  # no match lies farther than this
+    reach: float  # no match lies farther away than this
     width: float  # points lie farther apart than this only if their strata differ
 
     def arm(self, treated: int) -> Ints:
-        """Return the points of one arm."""
-        ends = (0, self.first_treated, len(self.row))
-        return np.arange(ends[treated], ends[treated + 1])
+        """Return the points of the treated arm for 1, or of the control arm for 0."""
+        if treated:
+            return np.arange(self.first_treated, len(self.row))
+        return np.arange(self.first_treated)
 
 
 def build_space(
@@ -51,104 +53,151 @@ def build_space(
     exact: Sequence[str] = (),
     caliper: float | None = None,
 ) -> Space:
-    """Place a sample's units. ``logit`` is the score, for the propensity metric.
+    """Group a sample's units into points, and give the points their coordinates.
 
-    Exact matching is one more coordinate, which puts the strata farther apart than ``width``.
+    ``whitener`` comes from ``whitener_of``, and ``logit`` is given only for the propensity metric.
+    Exact matching adds a first coordinate, which puts the strata farther apart than ``width``.
     """
-    x = keys = sample.terms("distance" if logit is None else "score").values
-    if logit is not None:
+    # The distance is measured on ``x``. Units share a point only if all their ``keys`` agree.
+    if logit is None:
+        x = sample.terms("distance").values
+        keys = x
+    else:
         x = logit.score.reshape(-1, 1)
-        keys = np.hstack([x, keys])
+        keys = np.hstack([x, sample.terms("score").values])
     if exact:
         stratum = strata(sample, exact)
         keys = np.column_stack([stratum, keys])
-    order, distinct = _sort_arms(keys[:, 0].argsort(), keys, sample.treatment, sample.n_control)
-    if not distinct:
-        order = np.lexsort((sample.outcome, *keys.T[::-1], sample.treatment))
-    point, row, counts = _group(keys, order, sample.n_control)
-    z, slack = _transform(x, row, whitener)
-    if logit is not None:
+
+    order = _sort_units(sample, keys)
+    point, row, counts = _group_into_points(keys, order, sample.n_control)
+    z, slack = _whiten(x, row, whitener)
+    if logit is not None:  # a fitted score has a larger rounding error than a covariate
         slack *= NEAR_TIE / ROUNDING
+
     width = np.inf
     if exact:
         width = 2 * float(np.linalg.norm(np.ptp(z, axis=0))) + 1
         if logit is not None:  # a resample's scores may spread over all of (0, 1)
             width += float(whitener[0, 0])
         z = np.column_stack([stratum[row] * 2 * width, z])
-    reach = min(float(caliper or np.inf), width)
-    return Space(order, point, row, counts, int(point[sample.n_control]), z, slack, reach, width)
+    return Space(
+        order=order,
+        point=point,
+        row=row,
+        counts=counts,
+        first_treated=int(point[sample.n_control]),
+        z=z,
+        slack=slack,
+        reach=min(float(caliper or np.inf), width),
+        width=width,
+    )
 
 
 def whitener_of(sample: Sample, metric: Metric, logit: Logit | None) -> Floats:
-    """Return a lower triangular A such that the metric is the Euclidean distance of A x."""
+    """Return a lower triangular k x k matrix A such that the metric is |A (x - x')|.
+
+    For the propensity metric, x is the score alone and A is one over its SD. For the Mahalanobis
+    metric, A = L^-1 diag(1/SD), where L L' is the covariates' correlation matrix.
+    """
     if logit is not None:
-        return np.array([[1 / (float(logit.score.std(ddof=1)) or 1.0)]])
+        score_sd = float(logit.score.std(ddof=1)) or 1.0
+        return np.array([[1 / score_sd]])
     terms = sample.terms("distance")
     mean, sd = scales(terms)
     if metric == "euclidean":
         return np.eye(len(sd))
-    if metric == "inverse-variance" or len(sd) == 1:
-        return np.diag(1 / sd) if len(sd) > 1 else 1 / sd[None]  # the same, but sooner
+    if len(sd) == 1:  # both remaining metrics reduce to this, which is quicker than np.diag
+        return 1 / sd[np.newaxis]
+    if metric == "inverse-variance":
+        return np.diag(1 / sd)
+
     z = (terms.values - mean) / sd
     factor = z.T @ z / (len(z) - 1)
-    if cholesky(factor) and not terms.may_omit:
+    n_collinear = cholesky(factor)  # in place
+    if n_collinear and not terms.may_omit:
         raise dependence(z, terms.names, purpose="the Mahalanobis metric")
-    # This distance is the same whichever of some collinear columns are left out.
-    whitener, kept = np.zeros_like(factor), np.ix_(*[factor.diagonal() > 0] * 2)
-    whitener[kept] = np.tril(np.linalg.inv(np.tril(factor[kept])))
+    # The distance is the same whichever of some collinear columns are left out.
+    is_kept = factor.diagonal() > 0
+    kept_block = np.ix_(is_kept, is_kept)
+    whitener = np.zeros_like(factor)
+    whitener[kept_block] = np.tril(np.linalg.inv(np.tril(factor[kept_block])))
     return whitener / sd
 
 
+def _sort_units(sample: Sample, keys: Floats) -> Ints:
+    """Sort the rows by arm, then by the keys, and last by the outcome.
+
+    So the order of the rows in the data changes no sum. The first key usually settles the order,
+    and sorting by it alone is much quicker.
+    """
+    by_first_key = keys[:, 0].argsort()
+    order, is_settled = _controls_first(by_first_key, keys, sample.treatment, sample.n_control)
+    if is_settled:
+        return order
+    return np.lexsort((sample.outcome, *keys.T[::-1], sample.treatment))  # the last key leads
+
+
 @python_fallback
 @kernel
-def _sort_arms(by_key: Ints, keys: Floats, treatment: Bools, controls: int) -> tuple[Ints, bool]:
-    """Put the controls first, and say whether the first key alone settles the order."""
-    order = np.empty(len(by_key), np.int64)
-    control, treated, distinct, last = 0, controls, True, np.nan
-    for row in by_key:
+def _controls_first(
+    by_first_key: Ints, keys: Floats, treatment: Bools, n_control: int
+) -> tuple[Ints, bool]:
+    """Move the controls to the front of an order, and say whether the first key has no ties."""
+    order = np.empty(len(by_first_key), np.int64)
+    next_control = 0
+    next_treated = n_control
+    has_no_ties = True
+    previous_key = np.nan
+    for row in by_first_key:
+        # The arm is added as 0 or 1, because a branch on it could not be predicted.
         arm = treatment[row]
-        order[treated if arm else control] = row
-        treated += arm
-        control += 1 - arm
-        distinct &= keys[row, 0] != last
-        last = keys[row, 0]
-    return order, distinct
+        order[next_treated if arm else next_control] = row
+        next_treated += arm
+        next_control += 1 - arm
+        has_no_ties &= keys[row, 0] != previous_key
+        previous_key = keys[row, 0]
+    return order, has_no_ties
 
 
 @python_fallback
 @kernel
-def _group(keys: Floats, order: Ints, controls: int) -> tuple[Ints, Ints, Ints]:
-    size = len(order)
-    point, row, counts = (
-        np.empty(size, np.int64),
-        np.empty(size, np.int64),
-        np.empty(size, np.int64),
-    )
-    last = -1
-    for unit in range(size):
-        new = unit == 0 or unit == controls
+def _group_into_points(keys: Floats, order: Ints, n_control: int) -> tuple[Ints, Ints, Ints]:
+    """Return the fields ``point``, ``row`` and ``counts`` of a ``Space``."""
+    n_units = len(order)
+    point = np.empty(n_units, np.int64)
+    row = np.empty(n_units, np.int64)
+    counts = np.empty(n_units, np.int64)
+    current = -1
+    for unit in range(n_units):
+        is_new_point = unit == 0 or unit == n_control
         for column in range(keys.shape[1]):
-            new = new or keys[order[unit], column] != keys[order[unit - 1], column]
-        if new:
-            last += 1
-            row[last], counts[last] = order[unit], 0
-        point[unit] = last
-        counts[last] += 1
-    return point, row[: last + 1], counts[: last + 1]
+            is_new_point = (
+                is_new_point or keys[order[unit], column] != keys[order[unit - 1], column]
+            )
+        if is_new_point:
+            current += 1
+            row[current] = order[unit]
+            counts[current] = 0
+        point[unit] = current
+        counts[current] += 1
+    return point, row[: current + 1], counts[: current + 1]
 
 
 @python_fallback
 @kernel
-def _transform(x: Floats, rows: Ints, whitener: Floats) -> tuple[Floats, Floats]:
-    z, slack = np.empty((len(rows), len(whitener))), np.empty(len(rows))
+def _whiten(x: Floats, rows: Ints, whitener: Floats) -> tuple[Floats, Floats]:
+    """Return the coordinates A x of the given rows, and a bound on each row's rounding error."""
+    z = np.empty((len(rows), len(whitener)))
+    slack = np.empty(len(rows))
     for point in range(len(rows)):
-        size = 0.0
+        magnitude = 0.0
         for axis in range(len(whitener)):
             total = 0.0
             for column in range(axis + 1):
                 term = whitener[axis, column] * x[rows[point], column]
                 total += term
-                size += abs(term)
+                magnitude += abs(term)
             z[point, axis] = total
-        slack[point] = ROUNDING * size
+        slack[point] = ROUNDING * magnitude
     return z, slack

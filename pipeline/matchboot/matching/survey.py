@@ -1,9 +1,12 @@
-"""Matches that stand for the population, where the chance of being sampled foretells the outcome.
+"""Weighting matches by their own survey weights, for surveys whose sampling foretells the outcome.
 
-A match inherits the weight of the unit that it serves. That alone makes it stand for the sample's
-units of its kind. So it also counts by its *ratio*: its own weight, over the mean weight of the
-sqrt(N) nearest other units of its arm. With its own weight in that mean, heavy units would count
-too little, which leaves a bias of the size of the standard error.
+A match inherits the weight of the unit that it serves. With that weight alone, it stands for
+similar units of the sample, and not for those of the population. So it also counts by its *ratio*
+
+    r = its own weight / the mean weight of the sqrt(N) nearest other units of its arm
+
+(docs/methods.md, "Clusters and survey weights"). If that mean included the match's own weight,
+heavy units would count too little, which would leave a bias as large as the standard error.
 """
 
 from collections.abc import Iterator, Sequence
@@ -15,41 +18,70 @@ from matchboot.core.diagnostics import Diagnostic, failure
 from matchboot.core.errors import Unworkable
 from matchboot.core.sample import Sample
 from matchboot.core.strata import strata
-from matchboot.matching.search import match_sets, set_means
+from matchboot.matching.links import set_means
+from matchboot.matching.search import match_sets
 from matchboot.matching.space import Space
 
-_FEWEST, _MOST = 10, 64  # neighbours
-_POINTS_AT_ONCE = 1 << 17
+# The number of neighbours whose weights are averaged is held between these two.
+_MIN_NEIGHBORS = 10
+_MAX_NEIGHBORS = 64
+_POINTS_AT_ONCE = 1 << 17  # searched in one batch, which bounds the memory
+_NEGLIGIBLE_SHARE = 1e-9  # a neighbours' mean below this share of a unit's weight counts as 0
+_MAX_THIN_SHARE = 0.25  # of the matches, in strata with fewer than _MIN_NEIGHBORS units of the arm
 
 
 def weight_ratios(space: Space, arm: int, weights: Floats, uses: Floats) -> Floats:
-    """Return each unit's ratio, and 1 in the other arm. Arrays are in the order of the space.
+    """Return r for each unit of one arm, and 1 for the units of the other arm.
 
-    The ratios are scaled so that they leave the sum of the arm's ``uses`` as it is.
+    All arrays have an entry for each unit, in the order of the space. The ratios are scaled so
+    that sum (uses r) = sum uses in the arm.
     """
-    points, ratios = space.arm(arm), np.ones(len(weights))
-    own = (space.point >= space.first_treated) == arm
-    wanted = 1 + int(np.clip(np.sqrt(np.count_nonzero(own)), _FEWEST, _MOST))
-    size, total = np.zeros((2, len(space.row)))
-    for some in np.array_split(points, 1 + len(points) // _POINTS_AT_ONCE):
-        links = match_sets(space, some, points, wanted, space.width)
-        size, total = size + links.size, total + links.size * set_means(links, space, weights)
-    at, weight = space.point[own], weights[own]
-    # Where the neighbours are a whole stratum, or all alike, they share their uses by weight.
-    is_left_out = (size[at] >= wanted) & (size[at] > space.counts[at])
-    mean = (total[at] - is_left_out * weight) / (size[at] - is_left_out)
-    ratios[own] = weight / np.where(mean > 1e-9 * weight, mean, weight + (weight == 0))
-    if not (reweighted := uses[own] @ ratios[own]):
+    in_arm = (space.point >= space.first_treated) == arm
+    n_neighbors = int(np.clip(np.sqrt(np.count_nonzero(in_arm)), _MIN_NEIGHBORS, _MAX_NEIGHBORS))
+    wanted_size = n_neighbors + 1  # a unit's set holds the unit too
+    set_sizes, set_totals = _neighborhood_weights(space, arm, weights, wanted_size)
+
+    points = space.point[in_arm]
+    unit_weights = weights[in_arm]
+    sizes = set_sizes[points]
+    # A unit stays in the mean if its set is a whole small stratum, or only units with its own
+    # covariates. Such units then simply share their uses in proportion to their weights.
+    is_left_out = (sizes >= wanted_size) & (sizes > space.counts[points])
+    totals = np.where(is_left_out, set_totals[points] - unit_weights, set_totals[points])
+    means = totals / np.where(is_left_out, sizes - 1, sizes)
+    # Where the neighbours have no weight, the ratio is 1, or 0 if the unit has none either.
+    fallback = np.where(unit_weights == 0, 1.0, unit_weights)
+    divisors = np.where(means > _NEGLIGIBLE_SHARE * unit_weights, means, fallback)
+
+    ratios = np.ones(len(weights))
+    ratios[in_arm] = unit_weights / divisors
+    reweighted_uses = uses[in_arm] @ ratios[in_arm]
+    if reweighted_uses == 0:
         raise Unworkable("small-arm", "Every match has weight 0.")
-    ratios[own] *= uses[own].sum() / reweighted
+    ratios[in_arm] *= uses[in_arm].sum() / reweighted_uses
     return ratios
 
 
-def stretched(values: Floats, ratios: Floats, uses: Floats) -> Floats:
-    """Return the values whose mean under ``uses`` is that of ``values`` under uses times ratios.
+def _neighborhood_weights(
+    space: Space, arm: int, weights: Floats, wanted_size: int
+) -> tuple[Floats, Floats]:
+    """Return the number and the total weight of each point's nearest units in its own arm."""
+    points = space.arm(arm)
+    sizes = np.zeros(len(space.row))
+    totals = np.zeros(len(space.row))
+    for batch in np.array_split(points, 1 + len(points) // _POINTS_AT_ONCE):
+        links = match_sets(space, batch, points, wanted_size, space.width)
+        sizes += links.size
+        totals += links.size * set_means(links, space, weights)
+    return sizes, totals
 
-    Each is moved from that mean by its ratio. So a formula for matches that only inherit their
-    weights holds for these values, and sees the noise that the ratios add.
+
+def stretched(values: Floats, ratios: Floats, uses: Floats) -> Floats:
+    """Return c + r (values - c), where c is the mean of the values weighted by uses times r.
+
+    The result has the mean c when it is weighted by ``uses`` alone. So a variance formula for
+    matches that only inherit their weights holds for the result, and sees the noise that the
+    ratios add. All arrays run over the units of one arm.
     """
     center = np.average(values, weights=uses * ratios)
     return np.asarray(center + ratios * (values - center))
@@ -57,13 +89,13 @@ def stretched(values: Floats, ratios: Floats, uses: Floats) -> Floats:
 
 def thin_strata(sample: Sample, exact: Sequence[str], uses: Floats) -> Iterator[Diagnostic]:
     """Fail if many matches have too few others in their stratum to be weighted against."""
-    cells = 2 * strata(sample, exact) + sample.treatment
-    is_thin = np.bincount(cells)[cells] < _FEWEST
+    stratum_and_arm = 2 * strata(sample, exact) + sample.treatment
+    is_thin = np.bincount(stratum_and_arm)[stratum_and_arm] < _MIN_NEIGHBORS
     share = np.average(is_thin, weights=uses)
-    if share > 0.25:
+    if share > _MAX_THIN_SHARE:
         yield failure(
             "weights-in-thin-strata",
-            f"{share:.0%} of the matches are in exact strata with under {_FEWEST} units of their "
-            "arm. Their own survey weights then hardly count, which leaves a bias if the sampling "
-            "is informative. Match exactly on fewer or coarser columns.",
+            f"{share:.0%} of the matches are in exact strata with under {_MIN_NEIGHBORS} units of "
+            "their arm. Their own survey weights then hardly count, which leaves a bias if the "
+            "sampling is informative. Match exactly on fewer or coarser columns.",
         )

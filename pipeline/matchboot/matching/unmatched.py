@@ -1,4 +1,4 @@
-"""Why units of ``nearest`` find no match, and by how much they miss one."""
+"""Messages that explain why some units have no match, or fewer matches than were asked for."""
 
 import numpy as np
 
@@ -15,60 +15,73 @@ from matchboot.models.logit import propensity
 
 
 class NearestGaps:
-    """``gaps`` has each row's distance to its nearest candidate, or infinity if it has none."""
+    """The distance by which each unit of ``nearest`` is from a match, ignoring the caliper.
+
+    ``gaps`` has each row's distance to its nearest candidate. It is infinite for a row that seeks
+    no match, or whose stratum has no candidate.
+    """
 
     def __init__(self, rule: MatchRule, sample: Sample) -> None:
-        self._rule, self._sample = rule, sample
+        self._rule = rule
+        self._sample = sample
+        self._distance_unit = "" if rule.metric == "euclidean" else " SD"
+
         logit = propensity(sample) if rule.metric == "propensity" else None
         whitener = whitener_of(sample, rule.metric, logit)
         space = build_space(sample, whitener, logit=logit, exact=rule.exact)
-        least, self.gaps = np.full(len(space.row), np.inf), np.empty(sample.n)
+        point_gaps = np.full(len(space.row), np.inf)
         for pool in POOLS[rule.estimand]:
-            source, target, _ = match_sets(
-                space, space.arm(1 - pool), space.arm(pool), 1, space.width
-            )
-            least[source] = np.linalg.norm(space.z[source] - space.z[target], axis=1)
-        self.gaps[space.order] = least[space.point]
-        self._unit = "" if rule.metric == "euclidean" else " SD"
+            focal = space.arm(1 - pool)
+            links = match_sets(space, focal, space.arm(pool), neighbors=1, reach=space.width)
+            offsets = space.z[links.source] - space.z[links.target]
+            point_gaps[links.source] = np.linalg.norm(offsets, axis=1)
+        self.gaps = np.empty(sample.n)
+        self.gaps[space.order] = point_gaps[space.point]
 
     def why_none(self) -> str:
-        """Explain that no unit at all has a match."""
-        return why_no_shared_stratum(self._sample, self._rule.exact) or (
+        """Explain why no unit at all has a match."""
+        explanation = why_no_shared_stratum(self._sample, self._rule.exact)
+        if explanation:
+            return explanation
+        return (
             f"No unit has a match within caliper={self._rule.caliper:g}: the least distance "
-            f"is {self.gaps.min():.3g}{self._unit}. Widen the caliper beyond that."
+            f"is {self.gaps.min():.3g}{self._distance_unit}. Widen the caliper beyond that."
         )
 
     def why_dropped(self, dropped: Bools) -> str:
-        """Explain that some rows have none."""
+        """Explain why the rows marked as ``dropped`` have no match."""
         gaps = self.gaps[dropped]
-        far = gaps[np.isfinite(gaps)]
-        nearest = f"the nearest is {span(far)}{self._unit} away"
+        beyond_caliper = gaps[np.isfinite(gaps)]
+        nearest = f"the nearest is {span(beyond_caliper)}{self._distance_unit} away"
         return causes(
             {
-                "found no match with the same exact values": len(gaps) - len(far),
-                f"found no match inside the caliper ({nearest})": len(far),
+                "found no match with the same exact values": len(gaps) - len(beyond_caliper),
+                f"found no match inside the caliper ({nearest})": len(beyond_caliper),
             }
         )
 
 
 def span(values: Floats | Ints) -> str:
-    """Write the range of some values."""
-    ends = (f"{end:.3g}" for end in (values.min(), values.max())) if len(values) else ()
-    return " to ".join(dict.fromkeys(ends))
+    """Write the range of some values, as "1.5 to 3", or as one number if the ends look alike."""
+    if len(values) == 0:
+        return ""
+    lowest = f"{values.min():.3g}"
+    highest = f"{values.max():.3g}"
+    return lowest if lowest == highest else f"{lowest} to {highest}"
 
 
 def causes(counts: dict[str, int]) -> str:
-    """Join the causes that occur, as in "Dropped 3 units that ..."."""
-    found = {cause: count for cause, count in counts.items() if count}
-    if len(found) == 1:
-        return next(iter(found))
-    return " or ".join(f"{cause} [{counted(n, 'unit')}]" for cause, n in found.items())
+    """Complete "Dropped 3 units that ..." from the number of units for each cause."""
+    occurring = [cause for cause, count in counts.items() if count]
+    if len(occurring) == 1:
+        return occurring[0]
+    return " or ".join(f"{cause} [{counted(counts[cause], 'unit')}]" for cause in occurring)
 
 
 def too_few(sizes: Ints, asked: int, cause: str) -> list[Diagnostic]:
     """Say how many of the matched units have fewer matches than were asked for."""
     short = sizes[sizes < asked]
-    if not len(short):
+    if len(short) == 0:
         return []
     text = (
         f"{len(short):,} of {len(sizes):,} matched units have fewer than {asked} matches "
