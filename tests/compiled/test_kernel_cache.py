@@ -88,7 +88,7 @@ def test_two_processors_never_write_to_one_cached_file(copy):
 
 def test_every_kernel_lies_in_a_package_that_the_key_covers():
     holders = [path for path in PACKAGE.rglob("*.py") if "@kernel" in path.read_text("utf-8")]
-    assert {path.relative_to(PACKAGE).parts[0] for path in holders} <= set(KERNEL_PACKAGES.split())
+    assert {path.relative_to(PACKAGE).parts[0] for path in holders} <= set(KERNEL_PACKAGES)
 
 
 @pytest.mark.slow

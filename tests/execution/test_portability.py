@@ -13,7 +13,7 @@ import pytest
 from matchboot import RunError
 from matchboot.execution.clusters.slurm.profile import read_profile
 from matchboot.execution.clusters.slurm.scripts import worker_script
-from matchboot.execution.worker import supervisor
+from matchboot.execution.worker import child_handle
 from matchboot.store.folder import Folder
 from matchboot.store.lock import Lock, live_holders
 from support import ROOT, write
@@ -64,7 +64,7 @@ def test_apples_blas_is_kept_to_one_thread_in_every_process(tmp_path):
     environment = {name: value for name, value in os.environ.items() if "THREADS" not in name}
     line = [sys.executable, "-c", SHOW_VARIABLE_AT_EXIT, "--version"]
     assert subprocess.check_output(line, env=environment).split()[-1] == b"1"
-    assert supervisor._DEFAULTS["VECLIB_MAXIMUM_THREADS"] == "1"
+    assert child_handle.DEFAULT_ENVIRONMENT["VECLIB_MAXIMUM_THREADS"] == "1"
     profile = read_profile(write(tmp_path / "profile.toml", "[slurm]"))
     assert "export VECLIB_MAXIMUM_THREADS=1" in worker_script(profile, Folder(tmp_path))
 

@@ -78,7 +78,7 @@ class Faults:
     def kill_users_code(self):
         """At most once for each task, since a stage that dies twice in a row counts as a crash."""
         seen = len(partitions(self.out))
-        if seen == self._seen or not self._kill(r"execution\.child"):
+        if seen == self._seen or not self._kill(r"execution\.worker\.child"):
             return False
         self._seen = seen
         return True
@@ -211,7 +211,7 @@ def test_the_rows_are_those_of_an_undisturbed_run(tmp_path, monkeypatch):
         lambda: (
             not processes(
                 r"matchboot (drive|submit|run|collect)|dask_worker|"
-                r"execution\.child|spawn_main|forkserver"
+                r"execution\.worker\.child|spawn_main|forkserver"
             )
         ),
         90,

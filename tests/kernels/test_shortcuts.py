@@ -25,7 +25,7 @@ from matchboot.matching.brute_force import beats_a_tree
 from matchboot.resampling.repeat import PlainLoop, ResampleBackend, ResampleRequest
 from matchboot.resampling.strata import ByArm, Pooled
 from matchboot.study.replication import Replicator
-from support import apply, assert_same_rows, command, fit, random_sample, write
+from support import apply, command, fit, random_sample, write
 
 
 @given(st.integers(1, 2**21 + 5), st.integers(0, 23), st.integers(0, 2**32))
@@ -101,15 +101,6 @@ def test_a_first_answer_compiles_nothing_and_is_that_of_the_kernels(
             assert line[key] == pytest.approx(expected[key], rel=1e-12)
 
 
-@pytest.mark.slow
-def test_workers_that_compile_together_give_the_usual_rows(client, tmp_path):
-    empty = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-    words = ["run", "quickstart", "--replications", 6, "--workers", 2, "--out"]
-    assert command(*words, tmp_path / "cold", env=empty).returncode == 0
-    matchboot.run("quickstart", tmp_path / "warm", replications=6, client=client, quiet=True)
-    assert_same_rows(tmp_path / "warm", tmp_path / "cold")
-
-
 @pytest.mark.parametrize(
     "dgp",
     [
@@ -163,11 +154,11 @@ def test_the_time_left_follows_the_outermost_loop_with_a_pace():
         CountedLoop("resampling", 100),
         CountedLoop("resampling", 32),
     )
-    outer.began = whole.began = 0
+    outer.start_time = whole.start_time = 0
     assert state_of([outer, whole], 5) == (0, "resampling", None)
-    whole.done, whole.advanced, batch.done, batch.advanced = 32, 8, 8, 10
+    whole.done, whole.last_advance_time, batch.done, batch.last_advance_time = 32, 8, 8, 10
     assert state_of([outer, whole, batch], 11) == (0.4, "resampling", 14)
-    outer.done, outer.advanced = 1, 10
+    outer.done, outer.last_advance_time = 1, 10
     assert state_of([outer, whole, batch], 11) == (0.25, "the subgroups", 29)
     assert state_of([outer, whole, batch], 60) == (0, "resampling", None)  # both are long overdue
 

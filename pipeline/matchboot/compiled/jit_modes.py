@@ -1,41 +1,36 @@
-"""Sparing the wait for a kernel that this process has neither compiled nor loaded yet.
+"""Running a small analysis as plain Python, because compiling would take longer than the work.
 
-One analysis of a small sample runs the kernel's own source as plain Python. Workers that start
-together each compile other kernels, and find the rest in the cache.
+A kernel may have a Python fallback, which gives the same numbers. In the mode "small", a kernel
+that this process has not loaded yet runs its fallback instead. So a first ``estimate`` on a few
+hundred units compiles nothing. In the usual mode, "compile", every kernel is compiled or is read
+from the cache.
 """
 
 import contextlib
-import sys
 import time
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from pathlib import Path
 from typing import Any, Literal, TypeVar
 
 import numpy as np
 
+from matchboot.core.arrays import Floats
 from matchboot.core.gc_pause import gc_paused
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-Mode = Literal["compile", "small", "share", "rehearse"]
+Mode = Literal["compile", "small"]
 
-_MOST_UNITS, _MOST_VALUES = 2_000, 30_000
-_LOADING = 0.2  # seconds for which another process may hold a kernel, and yet not be compiling
-_mode = ContextVar[Mode]("kernels", default="compile")
-_seconds_left = [2.0]  # of plain Python in this process, after which compiling pays
+_MOST_UNITS = 2_000
+_MOST_VALUES = 30_000  # units times terms
+_MOST_FALLBACK_SECONDS = 2.0  # A process that has spent so long in fallbacks compiles from then on.
 
-
-class Taken(BaseException):
-    """Another process is compiling this kernel."""
+_mode = ContextVar[Mode]("jit_mode", default="compile")
+_fallback_seconds = 0.0
 
 
 @contextlib.contextmanager
 def jit_mode(mode: Mode) -> Iterator[None]:
-    """Say what becomes of such kernels meanwhile.
-
-    ``small`` takes their plain forms. ``share`` raises ``Taken`` rather than compile beside another
-    process, and so does ``rehearse``, unless there is a plain form.
-    """
+    """Set the mode for the length of a ``with``."""
     token = _mode.set(mode)
     try:
         yield
@@ -43,23 +38,25 @@ def jit_mode(mode: Mode) -> Iterator[None]:
         _mode.reset(token)
 
 
-def mode_for(values: Any) -> Mode:
-    """Return the mode for one analysis of a matrix of terms."""
-    return "small" if len(values) <= _MOST_UNITS and values.size <= _MOST_VALUES else "compile"
+def mode_for(terms: Floats) -> Mode:
+    """Return the mode for one analysis, given its matrix of units by terms."""
+    is_small = len(terms) <= _MOST_UNITS and terms.size <= _MOST_VALUES
+    return "small" if is_small else "compile"
 
 
 def avoids_compiling() -> bool:
-    """Whether a small sample is being analysed."""
+    """Whether the mode is "small"."""
     return _mode.get() == "small"
 
 
 def python_fallback(kernel: Function) -> Function:
-    """Mark a kernel whose source gives the same numbers as plain Python."""
-    return plain_form_of(kernel)(getattr(kernel, "py_func", kernel)) and kernel
+    """Mark a kernel whose own source gives the same numbers when Python runs it uncompiled."""
+    plain_form_of(kernel)(getattr(kernel, "py_func", kernel))
+    return kernel
 
 
 def plain_form_of(kernel: Any) -> Callable[[Function], Function]:
-    """Mark a function that does a kernel's work with whole arrays, and gives the same numbers."""
+    """Mark a function as a kernel's fallback. It does the same work with whole NumPy arrays."""
 
     def mark(function: Function) -> Function:
         kernel.plain = function
@@ -69,46 +66,26 @@ def plain_form_of(kernel: Any) -> Callable[[Function], Function]:
 
 
 def first_call(kernel: Any, compile_for: Callable[..., Any], *arguments: Any) -> Any:
-    """Return what to call in a kernel's place. numba asks whenever it has no code at hand."""
-    mode, plain = _mode.get(), getattr(kernel, "plain", None) if _seconds_left[0] > 0 else None
-    if mode == "small" and plain:
-        return _timed(plain)
-    with contextlib.ExitStack() as stack:
-        if mode in ("share", "rehearse") and not _claim(kernel, stack, mode == "share"):
-            if mode == "share" or not plain:
-                raise Taken
-            return _timed(plain)
-        with gc_paused():
-            return compile_for(*arguments)
+    """Return the function that serves a call for which numba has no code at hand."""
+    fallback = getattr(kernel, "plain", None)
+    if fallback is not None and avoids_compiling() and _fallback_seconds < _MOST_FALLBACK_SECONDS:
+        return _timed(fallback)
+    with gc_paused():
+        return compile_for(*arguments)
 
 
-def _timed(plain: Callable[..., Any]) -> Callable[..., Any]:
+def _timed(fallback: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap a fallback so that its time is counted, and it is as silent on overflow as a kernel."""
+
     def call(*arguments: Any) -> Any:
-        began, before = time.perf_counter(), _seconds_left[0]
+        global _fallback_seconds
+        seconds_before = (
+            _fallback_seconds  # A fallback may call others, which must count only once.
+        )
+        start = time.perf_counter()
         with np.errstate(all="ignore"):
-            result = plain(*arguments)
-        _seconds_left[0] = before - (time.perf_counter() - began)
+            result = fallback(*arguments)
+        _fallback_seconds = seconds_before + (time.perf_counter() - start)
         return result
 
     return call
-
-
-def _claim(kernel: Any, stack: contextlib.ExitStack, is_patient: bool) -> bool:
-    """Lock a file in the cache until the stack closes. Where that cannot be done, just go on."""
-    if sys.platform == "win32" or (folder := kernel.stats.cache_path) is None:
-        return True
-    import fcntl
-
-    deadline = time.monotonic() + _LOADING * is_patient
-    while True:
-        try:
-            path = Path(folder, f"{kernel.__module__}.{kernel.__name__}.lock")
-            fcntl.flock(stack.enter_context(path.open("ab")), fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            if time.monotonic() >= deadline:
-                return False
-            time.sleep(0.01)
-            continue
-        except OSError:
-            pass
-        return True

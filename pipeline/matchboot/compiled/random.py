@@ -23,7 +23,8 @@ from typing import Any
 
 import numpy as np
 
-from matchboot.compiled.jit import high_product, inlined, kernel, optimization_barrier, rarely
+from matchboot.compiled.instructions import high_product, optimization_barrier, rarely
+from matchboot.compiled.jit import inlined, kernel
 from matchboot.compiled.jit_modes import plain_form_of
 from matchboot.compiled.vectors import U, as_bits, where
 from matchboot.core.arrays import Indices, Words

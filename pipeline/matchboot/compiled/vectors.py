@@ -30,7 +30,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from matchboot.compiled.jit import FEATURES, bit_count, inlined, kernel
+from matchboot.compiled.instructions import bit_count
+from matchboot.compiled.jit import FEATURES, inlined, kernel
 from matchboot.compiled.jit_modes import python_fallback
 from matchboot.compiled.vector_type import VectorType, as_vector, as_vectors, shared_type
 from matchboot.core.arrays import Floats

@@ -16,8 +16,8 @@ from matchboot.core.strata import strata
 from matchboot.estimators.nearest_corrections import arm_slices, focal_mass, ordered_clusters
 from matchboot.estimators.nearest_options import NearestOptions
 from matchboot.matching.gap_bias import check_gaps
+from matchboot.matching.links import set_means
 from matchboot.matching.match_sets import Matching
-from matchboot.matching.search import set_means
 from matchboot.matching.survey import thin_strata
 from matchboot.matching.unmatched import too_few
 from matchboot.models.correction import ArmFit

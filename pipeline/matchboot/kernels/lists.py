@@ -13,7 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from matchboot.compiled.jit import either, in_place, inlined, kernel, rarely
+from matchboot.compiled.instructions import either, rarely
+from matchboot.compiled.jit import in_place, inlined, kernel
 from matchboot.compiled.vectors import U
 from matchboot.core.arrays import LANES, Floats, Indices, Ints, Words
 from matchboot.kernels.line import N_SENTINELS

@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from matchboot.compiled.jit import bit_count, kernel
+from matchboot.compiled.instructions import bit_count
+from matchboot.compiled.jit import kernel
 from matchboot.compiled.vectors import aligned, as_bits, filled, multiply_add, read, write
 from matchboot.core.arrays import LANES, Floats, Ints
 

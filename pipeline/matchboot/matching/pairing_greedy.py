@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from matchboot.compiled.jit import either, inlined, subroutine
+from matchboot.compiled.instructions import either
+from matchboot.compiled.jit import inlined, subroutine
 from matchboot.compiled.random import State, below
 from matchboot.compiled.vectors import count_true, read
 from matchboot.core.arrays import Floats, Ints

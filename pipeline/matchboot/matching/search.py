@@ -18,7 +18,6 @@ from matchboot.core.arrays import Floats, Ints
 from matchboot.core.steps import counting
 from matchboot.matching.brute_force import beats_a_tree, by_comparing
 from matchboot.matching.links import Links, join_links
-from matchboot.matching.links import set_means as set_means  # the estimators import it here
 from matchboot.matching.space import ROUNDING, Space
 
 _LISTED_AT_ONCE = 1 << 21  # entries in the lists of one batch of points, which bounds the memory

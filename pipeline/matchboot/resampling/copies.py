@@ -16,7 +16,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from matchboot.compiled.jit import in_place, inlined, optimization_barrier
+from matchboot.compiled.instructions import optimization_barrier
+from matchboot.compiled.jit import in_place, inlined
 from matchboot.compiled.random import bound_of, draw, load, new_streams, save
 from matchboot.compiled.vectors import U, as_bits, fetch_ahead, filled, read, widen, write
 from matchboot.core.arrays import LANES, Bools, Copies, Indices, Ints, Words

@@ -1,34 +1,34 @@
-"""Replications of a design: draw once, fit each estimator once, and apply every method.
+"""Replications of a design: draw a sample, fit each estimator once, and apply every method.
 
-Several replications take each step together, so that what is alike for them is done once.
+Replications are always computed in blocks, and a single replication is a block of one. A block
+draws all its samples, then fits an estimator to each, and then applies a method to each fit. A
+method may therefore serve a whole block in one call, through ``Method.__side_by_side__``. Each
+replication has random streams of its own, so the rows do not depend on the size of the block.
 """
 
-import contextlib
-import errno
 import time
-import traceback
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from itertools import repeat
 from typing import Any, NamedTuple
 
 from matchboot.core.component import Component, stream_label
-from matchboot.core.errors import ProcessEnded, Unworkable
+from matchboot.core.errors import Unworkable
 from matchboot.core.sample import Sample
 from matchboot.core.shared_work import SharedWork
-from matchboot.estimators.base import Estimator, Fit
+from matchboot.estimators.base import Fit
 from matchboot.inference.base import Case, Method, Variance, apply_side_by_side, check_design
-from matchboot.store.plan import NO_METHOD, Cell, Code, ComponentSpec, Design, Stage
+from matchboot.store.plan import NO_METHOD, Cell, Code, ComponentSpec, Design
+from matchboot.store.row import Row
 from matchboot.study.component_specs import build_component
-from matchboot.study.rows import Row, StageResult, facts_of, for_storing, row_of
+from matchboot.study.rows import FitColumns, fit_columns, make_row, with_intervals_in_details
 from matchboot.study.seeds import Stream, design_key
-from matchboot.study.usercode.contract import WrongResult, check_sample
-from matchboot.study.usercode.loading import ForeignError, users_traceback
+from matchboot.study.stages import StageHook, StageResult, StageRunner
+from matchboot.study.usercode.contract import check_sample
 
-_MACHINE_TROUBLE = {errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EIO, errno.ENOMEM}
-_MOST_WARNINGS = 5  # different texts in one row
-_Generators = Callable[..., Any]  # by replication, as a ``Stream``
+_GeneratorSource = Callable[..., Any]
+"""A ``Stream``, which gives a replication's generator, or a stand-in that gives None."""
+
+_NO_EARLIER_STAGE = StageResult()
 
 
 class CellOutcome(NamedTuple):
@@ -38,223 +38,242 @@ class CellOutcome(NamedTuple):
     sample: Sample | None
     result: Variance | None  # with any intervals of its own among its details
     row: Row
-    trace: str | None  # of an exception in a user's code
+    trace: str | None  # the traceback, if a user's code failed
 
 
 class BlockResult(NamedTuple):
-    """Several replications. The inner lists, and the seconds, have an entry for each cell."""
+    """What is kept of a block. ``rows`` and ``traces`` are indexed by replication, then by cell."""
 
     rows: Sequence[Sequence[Row]]
     traces: Sequence[Sequence[str | None]]
-    seconds: list[float]  # that the estimator and the method took, for one replication
-    sample: Sample | None = None  # the first
+    seconds: list[float]  # for each cell, what its estimator and method took per replication
+    first_sample: Sample | None
 
 
-class _Step(NamedTuple):
+class _MethodStep(NamedTuple):
+    """The method of one cell, ready to be applied."""
+
     cell: Cell
     method: Method
-    stream: _Generators
+    stream: _GeneratorSource
+
+
+class _EstimatorStep(NamedTuple):
+    """An estimator, ready to be fitted, with the methods that are applied to each of its fits."""
+
+    spec: ComponentSpec
+    case: Case
+    stream: _GeneratorSource
+    methods: list[_MethodStep]
+
+
+class _Drawn(NamedTuple):
+    """One replication of a block, after its first stage."""
+
+    replication: int
+    sample: StageResult
+    shared_work: SharedWork  # what its estimators have in common, such as their matches
 
 
 class Replicator:
     """Computes replications of some cells of one design.
 
     With ``catch=False``, an exception in a user's code is raised, for a debugger to stop at.
+    ``clock`` gives the seconds by which the cells are timed.
     """
 
     def __init__(
-        self, seed: int, design: Design, cells: Sequence[Cell], code: Code, *, catch: bool = True
+        self,
+        seed: int,
+        design: Design,
+        cells: Sequence[Cell],
+        code: Code,
+        *,
+        catch: bool = True,
+        clock: Callable[[], float] = time.perf_counter,
+        before_stage: StageHook | None = None,
     ) -> None:
-        self._design, self._catch = design, catch
-        self.clock: Callable[[], float] = time.perf_counter
-        self.enter: Callable[[int, Stage], None] | None = None  # Unworkable fails the stage
+        self._design = design
+        self._code = code
+        self._clock = clock
+        self._stages = StageRunner(catch=catch, before_stage=before_stage)
+        self._seed_key = (seed, *design_key(design))
         self._dgp = build_component(design.dgp, code)
-        key = (seed, *design_key(design))
-        self._stream = Stream(*key, fresh=design.dgp.is_users)
-        self.refusals: set[str] = set()  # of cells that cannot allow for clusters or weights
-        self._failed: set[tuple[str, str]] = set()  # cells, which then go one by one
-        self._groups: dict[str, tuple[Case, _Generators, list[_Step]]] = {}
+        self._sample_stream = Stream(*self._seed_key, fresh=design.dgp.is_users)
+
+        self._estimators: dict[str, _EstimatorStep] = {}
         for cell in cells:
-            label, users = cell.estimator.label, cell.estimator.is_users
-            if label not in self._groups:
-                estimator = build_component(cell.estimator, code)
-                case = Case(self._dgp.setting, estimator, self._dgp.theory(estimator))
-                stream = _stream(estimator, *key, stream_label(estimator), fresh=users)
-                self._groups[label] = case, stream, []
-            method = build_component(cell.method, code)
-            fresh = (users and cell.method.label != NO_METHOD) or cell.method.is_users
-            seeded = stream_label(self._groups[label][0].estimator), stream_label(method)
-            stream = _stream(method, *key, *seeded, fresh=fresh)
-            self._groups[label][2].append(_Step(cell, method, stream))
-        self._needs = {
-            (case.estimator.target, step.cell.conditional)
-            for case, _, steps in self._groups.values()
-            for step in steps
-        }
-        components = [self._dgp, *(case.estimator for case, _, _ in self._groups.values())]
-        components += [step.method for _, _, steps in self._groups.values() for step in steps]
-        self.software = sorted({name for one in components for name in one.__software__})
-        self.cells = [step.cell for _, _, steps in self._groups.values() for step in steps]
+            if cell.estimator.label not in self._estimators:
+                self._estimators[cell.estimator.label] = self._estimator_step(cell.estimator)
+            estimator = self._estimators[cell.estimator.label]
+            estimator.methods.append(self._method_step(cell, estimator.case))
+
+        self.cells: list[Cell] = []  # in the order of the results, which is by estimator
+        self._truths_needed = set()  # each estimand, and whether it is conditional on the sample
+        software = set(self._dgp.__software__)
+        for estimator in self._estimators.values():
+            software.update(estimator.case.estimator.__software__)
+            for step in estimator.methods:
+                software.update(step.method.__software__)
+                self.cells.append(step.cell)
+                self._truths_needed.add((estimator.case.estimator.target, step.cell.conditional))
+        self.software = sorted(software)
+        self.refusals: set[str] = set()  # why cells cannot allow for clusters or survey weights
+        self._cells_that_failed: set[tuple[str, str]] = set()
+
+    def _estimator_step(self, spec: ComponentSpec) -> _EstimatorStep:
+        estimator = build_component(spec, self._code)
+        case = Case(self._dgp.setting, estimator, self._dgp.theory(estimator))
+        stream = self._stream_for(estimator, [stream_label(estimator)], is_for_users=spec.is_users)
+        return _EstimatorStep(spec, case, stream, methods=[])
+
+    def _method_step(self, cell: Cell, case: Case) -> _MethodStep:
+        method = build_component(cell.method, self._code)
+        # A built-in bootstrap hands its generator to a user's estimator when it repeats that.
+        may_call_users_estimator = cell.estimator.is_users and cell.method.label != NO_METHOD
+        is_for_users = cell.method.is_users or may_call_users_estimator
+        labels = [stream_label(case.estimator), stream_label(method)]
+        stream = self._stream_for(method, labels, is_for_users=is_for_users)
+        return _MethodStep(cell, method, stream)
+
+    def _stream_for(
+        self, component: Component, labels: list[str], *, is_for_users: bool
+    ) -> _GeneratorSource:
+        """Return a component's stream. A built-in that draws nothing gets no generator at all."""
+        if is_for_users or component.__is_random__:
+            return Stream(*self._seed_key, *labels, fresh=is_for_users)
+        return lambda *_: None
 
     def draw(self, replication: int) -> Sample:
         """Return a replication's sample."""
-        sample: Sample = self._dgp.draw(self._stream(replication))
+        sample: Sample = self._dgp.draw(self._sample_stream(replication))
         return sample
-
-    def block(self, replications: range) -> BlockResult:
-        """Compute replications, and let go of each cell's draws before the next."""
-        rows, traces, seconds = [], [], []
-        for outcomes, took in self._by_cell(replications):
-            rows.append([one.row for one in outcomes])
-            traces.append([one.trace for one in outcomes])
-            seconds.append(took / len(outcomes))
-            sample = outcomes[0].sample
-            del outcomes
-        return BlockResult(
-            [*zip(*rows, strict=True)], [*zip(*traces, strict=True)], seconds, sample
-        )
 
     def outcomes(self, replication: int) -> list[CellOutcome]:
-        """Return the outcome of each cell, in the order of ``cells``."""
-        return [one for (one,), _ in self._by_cell(range(replication, replication + 1))]
+        """Return all there is of one replication, draws included, in the order of ``cells``."""
+        block_of_one = range(replication, replication + 1)
+        return [outcomes[0] for outcomes, _ in self._cell_by_cell(block_of_one)]
 
-    def _by_cell(self, replications: range) -> Iterator[tuple[list[CellOutcome], float]]:
-        """Yield each cell's outcomes, and its seconds as though it had shared no work."""
-        design, savings = self._design, SharedWork()
-        drawn = [
-            self._try(one, (), design.dgp, _NOTHING, self._checked, one) for one in replications
-        ]
-        samples, shared = [one.value for one in drawn], [SharedWork(savings) for _ in drawn]
-        for label, (case, stream, steps) in self._groups.items():
-            began, estimator = self.clock() + savings.seconds_saved, steps[0].cell.estimator
-            fit = partial(_fit, case.estimator, stream)
-            fitted = [
-                self._try(at, (label,), estimator, one, fit, one.value, at, own)
-                for at, one, own in zip(replications, drawn, shared, strict=True)
+    def block(self, replications: range) -> BlockResult:
+        """Return the rows of several replications."""
+        rows_by_cell = []
+        traces_by_cell = []
+        seconds_by_cell = []
+        first_sample = None
+        for outcomes, seconds in self._cell_by_cell(replications):
+            rows_by_cell.append([outcome.row for outcome in outcomes])
+            traces_by_cell.append([outcome.trace for outcome in outcomes])
+            seconds_by_cell.append(seconds / len(replications))
+            first_sample = outcomes[0].sample
+            del outcomes  # This frees a bootstrap's draws before the next cell makes its own.
+
+        rows = list(zip(*rows_by_cell, strict=True))
+        traces = list(zip(*traces_by_cell, strict=True))
+        return BlockResult(rows, traces, seconds_by_cell, first_sample)
+
+    def _cell_by_cell(self, replications: range) -> Iterator[tuple[list[CellOutcome], float]]:
+        """Yield each cell's outcomes in a block, and the seconds of its estimator and method.
+
+        The seconds are those that the cell would take alone. So the work that it shared with an
+        earlier cell counts again.
+        """
+        savings = SharedWork()
+
+        def clock() -> float:
+            return self._clock() + savings.seconds_saved
+
+        block = [self._draw_stage(replication, savings) for replication in replications]
+        for estimator in self._estimators.values():
+            start = clock()
+            fits = [self._fit_stage(estimator, drawn) for drawn in block]
+            fitting_seconds = clock() - start
+            columns_by_fit = [
+                fit_columns(drawn.sample.value, fit.value)
+                for drawn, fit in zip(block, fits, strict=True)
             ]
-            took = self.clock() + savings.seconds_saved - began
-            facts = [
-                (design.n, design.alpha, at, *facts_of(sample, one.value))
-                for at, sample, one in zip(replications, samples, fitted, strict=True)
-            ]
-            details = [None if one.error else one.value.__details__() for one in fitted]
-            for step in steps:
-                began = self.clock() + savings.seconds_saved
-                results = self._results(step, case, replications, samples, fitted)
-                seconds = took + self.clock() + savings.seconds_saved - began
-                cell, keys = step.cell, (design.dgp.label, *step.cell.key)
-                rows = map(row_of, repeat(keys), facts, details, results)
-                each = zip(samples, results, rows, strict=True)
-                yield (
-                    [CellOutcome(cell, s, one.value, row, one.trace) for s, one, row in each],
-                    seconds,
-                )
-                del results, rows, each  # with their draws
 
-    def _checked(self, replication: int) -> Sample:
-        sample = self.draw(replication)
-        if (dgp := self._design.dgp).is_users:
-            check_sample(dgp.name, sample, self._design.n, self._needs)
-        return sample
+            for step in estimator.methods:
+                start = clock()
+                results = self._method_stages(step, estimator.case, block, fits)
+                seconds = fitting_seconds + clock() - start
+                yield self._outcomes_of(step.cell, block, columns_by_fit, results), seconds
+                del results  # as in ``block``
 
-    def _results(
+    def _outcomes_of(
         self,
-        step: _Step,
-        case: Case,
-        replications: range,
-        samples: list[Any],
-        fitted: list[StageResult],
+        cell: Cell,
+        block: list[_Drawn],
+        columns_by_fit: list[FitColumns],
+        results: list[StageResult],
+    ) -> list[CellOutcome]:
+        outcomes = []
+        for drawn, columns, result in zip(block, columns_by_fit, results, strict=True):
+            row = make_row(self._design, cell, drawn.replication, columns, result)
+            outcomes.append(CellOutcome(cell, drawn.sample.value, result.value, row, result.trace))
+        return outcomes
+
+    def _draw_stage(self, replication: int, savings: SharedWork) -> _Drawn:
+        dgp = self._design.dgp
+
+        def draw() -> Sample:
+            sample = self.draw(replication)
+            if dgp.is_users:
+                check_sample(dgp.name, sample, self._design.n, self._truths_needed)
+            return sample
+
+        sample = self._stages.run(draw, replication, (), dgp, _NO_EARLIER_STAGE)
+        return _Drawn(replication, sample, SharedWork(savings))
+
+    def _fit_stage(self, step: _EstimatorStep, drawn: _Drawn) -> StageResult:
+        def fit() -> Fit:
+            rng = step.stream(drawn.replication)
+            return step.case.estimator.__fit_sharing__(drawn.sample.value, rng, drawn.shared_work)
+
+        stage = (step.spec.label,)
+        return self._stages.run(fit, drawn.replication, stage, step.spec, drawn.sample)
+
+    def _method_stages(
+        self, step: _MethodStep, case: Case, block: list[_Drawn], fits: list[StageResult]
     ) -> list[StageResult]:
-        cell, method, stream = step
-        are_plain = (one.clusters is one.weights is None for one in samples)
-        has_worked = cell.key not in self._failed and not any(one.error for one in fitted)
-        if len(fitted) > 1 and has_worked and all(are_plain):
-            rngs = [stream(at, place) for place, at in enumerate(replications)]
-            if found := apply_side_by_side(method, [one.value for one in fitted], case, rngs):
-                return [StageResult(for_storing(one)) for one in found]
+        """Apply a method to every fit of a block: to all at once if it can, or else one by one."""
+        cell = step.cell
+        if self._may_go_side_by_side(cell, block, fits):
+            rngs = [step.stream(drawn.replication, place) for place, drawn in enumerate(block)]
+            variances = apply_side_by_side(step.method, [fit.value for fit in fits], case, rngs)
+            if variances:
+                return [StageResult(with_intervals_in_details(result)) for result in variances]
 
-        def apply(fit: Fit, sample: Sample, replication: int) -> Variance:
-            if sample.clusters is not None or sample.weights is not None:
-                self._check_design(method, case, sample)
-            return for_storing(method.apply(fit, case, stream(replication)))
-
-        key, culprit = cell.key, cell.estimator if cell.estimator.is_users else cell.method
-        results = [
-            self._try(at, key, culprit, one, apply, one.value, sample, at)
-            for at, sample, one in zip(replications, samples, fitted, strict=True)
-        ]
-        if any(one.error for one in results):
-            self._failed.add(key)
+        responsible = cell.estimator if cell.estimator.is_users else cell.method
+        results = []
+        for drawn, fit in zip(block, fits, strict=True):
+            apply = partial(self._apply, step, case, drawn, fit.value)
+            result = self._stages.run(apply, drawn.replication, cell.key, responsible, fit)
+            if result.error:
+                self._cells_that_failed.add(cell.key)
+            results.append(result)
         return results
 
-    def _try(
-        self,
-        replication: int,
-        stage: Stage,
-        part: ComponentSpec,
-        before: StageResult,
-        work: Any,
-        *given: Any,
-    ) -> StageResult:
-        """Call ``work``, unless the stage ``before`` has failed. ``part`` is to blame for it."""
-        if before.error:
-            return before
-        warned = [*before.warned]
-        try:
-            if self.enter is not None:
-                self.enter(replication, stage)
-            if not part.is_users:
-                return StageResult(work(*given), None, None, warned)
-            with _noting_warnings(warned):
-                return StageResult(work(*given), None, None, warned)
-        except (Exception, SystemExit) as error:
-            return StageResult(None, *self._explain(error, part), warned)
+    def _may_go_side_by_side(
+        self, cell: Cell, block: list[_Drawn], fits: list[StageResult]
+    ) -> bool:
+        # One failure makes a whole block start again one by one, so such a cell is not tried twice.
+        if len(block) == 1 or cell.key in self._cells_that_failed:
+            return False
+        if any(fit.error for fit in fits):
+            return False
+        return not any(_has_clusters_or_weights(drawn.sample.value) for drawn in block)
 
-    def _check_design(self, method: Method, case: Case, sample: Sample) -> None:
-        try:
-            check_design(method, case.estimator, sample)
-        except Unworkable as error:
-            self.refusals.add(f"{error} Its rows on {self._design.dgp.label} fail.")
-            raise
-
-    def _explain(self, error: BaseException, part: ComponentSpec) -> tuple[str, str | None]:
-        """Return a row's ``error`` and any traceback, or raise what is no fault of the sample."""
-        if isinstance(error, Unworkable):
-            return f"{error.code}: {error.text}", None
-        trace = users_traceback(error)
-        machine = isinstance(error, MemoryError) or getattr(error, "errno", 0) in _MACHINE_TROUBLE
-        if machine or isinstance(error, ProcessEnded):
-            raise error
-        if (trace and not self._catch) or not (trace or part.is_users):
-            raise error
-        summary = traceback.format_exception_only(error)[-1].strip()
-        if isinstance(error, WrongResult | ForeignError):
-            summary = str(error)
-        return f"user-code: {summary[:500]}", trace or summary
+    def _apply(self, step: _MethodStep, case: Case, drawn: _Drawn, fit: Fit) -> Variance:
+        sample = drawn.sample.value
+        if _has_clusters_or_weights(sample):
+            try:
+                check_design(step.method, case.estimator, sample)
+            except Unworkable as error:
+                self.refusals.add(f"{error} Its rows on {self._design.dgp.label} fail.")
+                raise
+        result = step.method.apply(fit, case, step.stream(drawn.replication))
+        return with_intervals_in_details(result)
 
 
-_NOTHING = StageResult()
-
-
-@contextlib.contextmanager
-def _noting_warnings(texts: list[str]) -> Iterator[None]:
-    """Keep the first few texts of the warnings that the user's own filters let through."""
-
-    def note(message: object, *_: object) -> None:
-        if (text := str(message)[:300]) not in texts and len(texts) < _MOST_WARNINGS:
-            texts.append(text)
-
-    with warnings.catch_warnings(action="always", append=True):
-        warnings.showwarning = note  # type: ignore[assignment]
-        yield
-
-
-def _stream(component: Component, *key: object, fresh: bool) -> _Generators:
-    """Give no generator at all to a built-in that needs none, so that it cannot draw unseeded."""
-    return Stream(*key, fresh=fresh) if fresh or component.__is_random__ else lambda *_: None
-
-
-def _fit(
-    estimator: Estimator, stream: _Generators, sample: Sample, at: int, shared: SharedWork
-) -> Fit:
-    return estimator.__fit_sharing__(sample, stream(at), shared)
+def _has_clusters_or_weights(sample: Sample) -> bool:
+    return sample.clusters is not None or sample.weights is not None

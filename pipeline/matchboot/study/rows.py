@@ -1,7 +1,6 @@
-"""A cell's row, from a sample, a fit and a method's result."""
+"""The stored row of one cell in one replication, and how it is put together."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,70 +9,114 @@ from matchboot.core.intervals import OWN_ESTIMATE, WARNED, as_details
 from matchboot.core.sample import Sample
 from matchboot.estimators.base import Fit
 from matchboot.inference.base import Variance
+from matchboot.store.plan import Cell, Design
+from matchboot.store.row import Row
+from matchboot.study.stages import StageResult
 from matchboot.study.usercode.contract import number
 
-Row = tuple[Any, ...]  # in the order of the stored schema
-
-_NO_RESULT = Variance(np.nan)
+_NO_VARIANCE = Variance(np.nan)
 _NO_QUANTILES = (None, None, None, None)
-_N_MATCHED = 5  # its place among a row's facts
 
 
-class StageResult(NamedTuple):
-    """What a stage gave, unless it or an earlier one failed."""
+class FitColumns(NamedTuple):
+    """The columns that all methods share on one fit. They are None after a stage that failed."""
 
-    value: Any = None
-    error: str | None = None
-    trace: str | None = None
-    warned: Sequence[str] = ()  # what a user's code has warned of so far
-
-
-def for_storing(result: Variance) -> Variance:
-    """Put own intervals among the details, so that every partition has the same columns."""
-    if result.intervals is None:
-        return result
-    return result._replace(details={**(result.details or {}), **as_details(result.intervals)})
+    n_treated: int | None = None
+    n_control: int | None = None
+    n_matched: int | None = None
+    truth: float | None = None
+    sample_truth: float | None = None
+    estimate: float | None = None
+    details: dict[str, float] | None = None
 
 
-def row_of(keys: Row, facts: Row, fit_details: dict[str, float] | None, tried: StageResult) -> Row:
-    """Put together a row. ``facts`` are the columns from ``n`` to the fit's ``estimate``.
+def fit_columns(sample: Sample | None, fit: Fit | None) -> FitColumns:
+    """Return what a row says of its sample and its fit."""
+    if sample is None:
+        return FitColumns()
+    if fit is None:
+        return FitColumns(sample.n_treated, sample.n_control)
 
-    A method's own estimate takes the place of the fit's, and the details then say so.
-    """
-    result: Variance = tried.value or _NO_RESULT
-    details = result.details
-    if result.estimate is not None and result.estimate != facts[-1]:
-        facts = (*facts[:-1], result.estimate)
-        details = {**(details or {}), OWN_ESTIMATE: 1}
-    if fit_details:
-        details = {**(details or {}), **fit_details}
-    if tried.warned:
-        details = {**(details or {}), **{WARNED + text: 1 for text in tried.warned}}
-    return (
-        *keys,
-        *facts,
-        result.variance,
-        facts[_N_MATCHED],  # the scale
-        *(result.quantiles or _NO_QUANTILES),
-        result.resample_size,
-        result.resamples_failed,
-        details,
-        tried.error,
+    # An estimator that trims the sample is scored against the effect among the units that it kept.
+    scored_sample = fit.sample if fit.is_on_own_sample else sample
+    return FitColumns(
+        n_treated=sample.n_treated,
+        n_control=sample.n_control,
+        n_matched=fit.n_matched,
+        truth=number(scored_sample.truth_of(fit.estimator.target), "truth"),
+        sample_truth=_effect_in_sample(scored_sample, fit),
+        estimate=fit.estimate,
+        details=fit.__details__(),
     )
 
 
-def facts_of(sample: Sample | None, fit: Fit | None) -> tuple[Any, ...]:
-    """Return the columns from ``n_treated`` to ``estimate``."""
-    if sample is None:
-        return (None,) * 6
-    if fit is None:
-        return sample.n_treated, sample.n_control, None, None, None, None
-    scored = fit.sample if fit.is_on_own_sample else sample
-    effects = scored.effects
-    if effects is not None and scored.weights is not None:
-        effects = effects * masses(scored, fit.matched)
-    if effects is not None and fit.n_matched < scored.n:
+def _effect_in_sample(sample: Sample, fit: Fit) -> float | None:
+    """Return the mean true effect of the units that the estimate averages over, if it is known."""
+    effects = sample.effects
+    if effects is None:
+        return None
+    if sample.weights is not None:
+        effects = effects * masses(sample, fit.matched)
+    if fit.n_matched < sample.n:
         effects = effects[fit.matched]
-    in_sample = None if effects is None else np.add.reduce(effects) / fit.n_matched
-    truth = number(scored.truth_of(fit.estimator.target), "truth")
-    return sample.n_treated, sample.n_control, fit.n_matched, truth, in_sample, fit.estimate
+    mean_effect: float = np.add.reduce(effects) / fit.n_matched
+    return mean_effect
+
+
+def with_intervals_in_details(result: Variance) -> Variance:
+    """Put a method's own intervals among its details, which is where a row stores them.
+
+    Every partition then has the same columns. That matters because pandas, when it reads a folder,
+    drops a column that the folder's first file lacks.
+    """
+    if result.intervals is None:
+        return result
+    details = {**(result.details or {}), **as_details(result.intervals)}
+    return result._replace(details=details)
+
+
+def make_row(
+    design: Design,
+    cell: Cell,
+    replication: int,
+    columns: FitColumns,
+    method_stage: StageResult,
+) -> Row:
+    """Put together a row. A method's own estimate takes the place of the fit's."""
+    result: Variance = method_stage.value or _NO_VARIANCE
+
+    estimate = columns.estimate
+    details = result.details
+    if result.estimate is not None and result.estimate != estimate:
+        estimate = result.estimate
+        details = {**(details or {}), OWN_ESTIMATE: 1}
+    if columns.details:
+        details = {**(details or {}), **columns.details}
+    for warning in method_stage.warnings:
+        details = {**(details or {}), WARNED + warning: 1}
+
+    q025, q05, q95, q975 = result.quantiles or _NO_QUANTILES
+    return Row(
+        dgp=design.dgp.label,
+        estimator=cell.estimator.label,
+        method=cell.method.label,
+        n=design.n,
+        alpha=design.alpha,
+        replication=replication,
+        n_treated=columns.n_treated,
+        n_control=columns.n_control,
+        n_matched=columns.n_matched,
+        truth=columns.truth,
+        sample_truth=columns.sample_truth,
+        estimate=estimate,
+        variance=result.variance,
+        scale=columns.n_matched,
+        q025=q025,
+        q05=q05,
+        q95=q95,
+        q975=q975,
+        resample_size=result.resample_size,
+        resamples_failed=result.resamples_failed,
+        details=details,
+        error=method_stage.error,
+    )

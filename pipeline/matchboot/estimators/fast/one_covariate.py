@@ -22,7 +22,8 @@ from typing import Any
 
 import numpy as np
 
-from matchboot.compiled.jit import bit_count, inlined, kernel
+from matchboot.compiled.instructions import bit_count
+from matchboot.compiled.jit import inlined, kernel
 from matchboot.compiled.vectors import U
 from matchboot.core.arrays import Floats, Indices, Ints, Words
 from matchboot.estimators.fast.unresolved import rematch_unresolved

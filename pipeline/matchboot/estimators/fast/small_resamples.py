@@ -29,7 +29,8 @@ from typing import Any
 
 import numpy as np
 
-from matchboot.compiled.jit import in_place, inlined, rarely
+from matchboot.compiled.instructions import rarely
+from matchboot.compiled.jit import in_place, inlined
 from matchboot.compiled.random import bound_of, draw, load, new_streams, save
 from matchboot.compiled.vectors import U, aligned, as_bits, filled, gather, read, where, write
 from matchboot.core.arrays import LANES, Floats, Indices, Words

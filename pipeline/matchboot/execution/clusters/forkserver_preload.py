@@ -8,4 +8,4 @@ with gc_paused(for_good=True):
     importlib.import_module("distributed")
     importlib.import_module("matchboot.execution.worker.task")
     importlib.import_module("matchboot.study.replication")
-    importlib.import_module("numba.core.registry").cpu_target.target_context.refresh()
+    importlib.import_module("matchboot.compat.numba_internals").prepare_to_load_kernels()

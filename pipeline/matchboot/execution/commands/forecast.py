@@ -24,7 +24,7 @@ from matchboot.execution.commands.preparation import RunRequest
 from matchboot.execution.driver.backlog import task_seconds
 from matchboot.execution.worker import supervisor
 from matchboot.execution.worker.batch import Batch, check_timeout, is_timed
-from matchboot.execution.worker.supervisor import Waiting
+from matchboot.execution.worker.child_handle import Waiting
 from matchboot.execution.worker.task import stuck_after
 from matchboot.store.admission import check_folder
 from matchboot.store.folder import Folder, PathLike
@@ -176,7 +176,7 @@ def _time_replications(batch: Batch) -> list[float]:
     with contextlib.closing(supervisor.replications(batch, lambda _: None)) as events:
         for event in events:
             if not isinstance(event, Waiting):
-                times.append(event.took)
+                times.append(event.total_seconds)
                 continue
             usual_seconds = max(times, default=_PILOT_SECONDS / 2)
             if event.seconds > stuck_after(usual_seconds):

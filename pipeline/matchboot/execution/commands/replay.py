@@ -19,7 +19,8 @@ from matchboot.execution.commands.replay_choice import (
     default_replication,
 )
 from matchboot.execution.worker.batch import Batch, Replicated, check_timeout
-from matchboot.execution.worker.supervisor import CRASH, TIMEOUT, replications
+from matchboot.execution.worker.child_handle import CRASH, TIMEOUT
+from matchboot.execution.worker.supervisor import replications
 from matchboot.results.export import to_csv
 from matchboot.results.reading import warn_of
 from matchboot.results.rows import rows_agree, warnings_in
@@ -27,7 +28,7 @@ from matchboot.results.summary import read_cells
 from matchboot.store import saving
 from matchboot.store.folder import Folder, PathLike
 from matchboot.store.inventory import Inventory
-from matchboot.store.partition import SCHEMA, to_table
+from matchboot.store.partition import to_table
 from matchboot.store.plan import Cell, Design
 from matchboot.store.writer import disk_errors
 from matchboot.study.dependencies.tracked import in_use
@@ -223,9 +224,8 @@ def _first_interruption(batch: Batch) -> _RepeatedFailure | None:
     events = replications(batch, lambda _: None)
     (replicated,) = [event for event in events if isinstance(event, Replicated)]
     for row, trace in zip(replicated.rows, replicated.traces, strict=True):
-        values = dict(zip(SCHEMA.names, row, strict=True))
-        if trace is not None and values["error"].startswith((CRASH, TIMEOUT)):
-            return _RepeatedFailure(has_sample=values["n_treated"] is not None, trace=trace)
+        if trace is not None and row.error_code in (CRASH, TIMEOUT):
+            return _RepeatedFailure(has_sample=row.n_treated is not None, trace=trace)
     return None
 
 

@@ -4,7 +4,7 @@ from collections import Counter
 
 from matchboot.core.errors import RunError
 from matchboot.execution.progress import Progress
-from matchboot.execution.worker.task import MOST_RAISED, Receipt
+from matchboot.execution.worker.task import FAILURES_TO_STOP, Receipt
 from matchboot.store.inventory import MissingRange
 from matchboot.store.plan import Cell
 
@@ -34,12 +34,12 @@ class UserFailures:
         """Show each kind of failure once, and raise if a cell has done nothing but fail."""
         for cell in finished.cells:
             self._n_tried[finished.design.key, cell.key] += finished.stop - finished.start
-            if cell.key in receipt.raised:
+            if cell.key in receipt.failures:
                 self._record_failures(finished, cell, receipt)
 
     def _record_failures(self, finished: MissingRange, cell: Cell, receipt: Receipt) -> None:
         key = (finished.design.key, cell.key)
-        count, first_replication, trace = receipt.raised[cell.key]
+        count, first_replication, trace = receipt.failures[cell.key]
         self._n_raised[key] += count
         n_tried = self._n_tried[key]
         cell_name = f"{finished.design}, {', '.join(cell.key)}"
@@ -62,4 +62,4 @@ class UserFailures:
 
 
 def _failures_to_stop(gap: MissingRange) -> int:
-    return min(MOST_RAISED, gap.design.replications)
+    return min(FAILURES_TO_STOP, gap.design.replications)

@@ -1,13 +1,17 @@
-"""A range of one design's replications, computed block by block in the calling process."""
+"""A batch is a range of one design's replications. Here it is computed, in the calling process.
 
-import contextlib
+The batch is cut into blocks, which ``study/replication.py`` computes. A block of built-in
+components holds up to 16 replications. With users' code or a time limit each block holds one, so
+that a crash or a hang can be laid to its replication.
+"""
+
 import math
 import sys
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from threadpoolctl import ThreadpoolController
 
@@ -16,133 +20,191 @@ from matchboot.core.gc_pause import gc_paused
 from matchboot.core.sample import Sample
 from matchboot.store.inventory import MissingRange
 from matchboot.store.plan import Code, Design, Plan, Stage, Tracked
+from matchboot.store.row import Row
 
 if TYPE_CHECKING:
-    from matchboot.study.replication import BlockResult, Replicator
+    from matchboot.study.replication import Replicator
 
 LONGEST_TASK = 600.0  # seconds
-_LONG_REPLICATION = 60.0
-_AT_ONCE = 40_000  # units in all the samples of one block
-_LONGEST_BLOCK, _BLOCK_SECONDS = 16, 0.5
-_MOST_REHEARSED = 5_000  # units
+
+_LONG_REPLICATION = 60.0  # seconds, beside which the loading of kernels does not matter
+_MOST_REPLICATIONS_IN_BLOCK = 16
+_MOST_UNITS_IN_BLOCK = 40_000  # over all its samples
+_MOST_SECONDS_IN_BLOCK = 0.5
+_BLOCK_GROWTH = 4
 
 
 class Batch(NamedTuple):
-    """Compute ``design.cells`` from ``start`` to ``stop``, or for about ``seconds`` if less."""
+    """The replications from ``start`` up to ``stop``, or as many as take about ``seconds``."""
 
     seed: int
-    design: Design
+    design: Design  # with only the cells that are to be computed
     code: Code
     start: int
     stop: int
     seconds: float
-    timeout: float | None = None  # of each stage
+    timeout: float | None = None  # the seconds that each stage may take
     tracked: Tracked = Tracked()
 
     @classmethod
-    def of(cls, plan: Plan, gap: MissingRange, seconds: float, timeout: float | None) -> "Batch":
-        """Return the batch that fills a gap."""
-        design = replace(gap.design, cells=gap.cells)
-        return cls(plan.seed, design, plan.code, *gap[2:], seconds, timeout, plan.tracked)
+    def of(
+        cls, plan: Plan, missing: MissingRange, seconds: float, timeout: float | None
+    ) -> "Batch":
+        """Return the batch that computes some missing rows."""
+        return cls(
+            seed=plan.seed,
+            design=replace(missing.design, cells=missing.cells),
+            code=plan.code,
+            start=missing.start,
+            stop=missing.stop,
+            seconds=seconds,
+            timeout=timeout,
+            tracked=plan.tracked,
+        )
 
     @property
     def has_users_code(self) -> bool:
-        """Whether any of its parts is not built in."""
-        parts = (part for cell in self.design.cells for part in (cell.estimator, cell.method))
-        return self.design.dgp.is_users or any(part.is_users for part in parts)
+        """Whether its DGP, or any of its estimators or methods, is not built in."""
+        if self.design.dgp.is_users:
+            return True
+        return any(cell.estimator.is_users or cell.method.is_users for cell in self.design.cells)
 
 
 class Replicated(NamedTuple):
-    """One replication, with an entry in each list for each cell."""
+    """One finished replication. Its first three fields have an entry for each cell."""
 
-    rows: Sequence[tuple[Any, ...]]
+    rows: Sequence[Row]
     seconds: list[float]
-    traces: Sequence[str | None]  # where a user's code failed
-    took: float  # in all, without compiling
-    refusals: set[str]  # of cells that cannot allow for clusters or weights
-    sample: int | None = None  # a checksum, if a user's DGP drew one
-    software: Sequence[str] = ()  # R and its packages, with their versions
+    traces: Sequence[str | None]  # the traceback, where a user's code failed
+    total_seconds: float  # of the whole replication, without compiling
+    refusals: set[str]  # why cells cannot allow for clusters or survey weights
+    sample_checksum: int | None  # if a user's DGP drew the sample
+    software: Sequence[str]  # R and its packages, with their versions
 
 
-def is_timed(place: int, seconds: float) -> bool:
-    """Whether a replication shows a batch's pace. A short first one may have loaded kernels."""
-    return place > 0 or seconds >= _LONG_REPLICATION
+class LostStage(NamedTuple):
+    """The error of a stage that crashed or hung in an earlier attempt, and is not run again."""
+
+    code: str
+    text: str
+
+
+def is_timed(position: int, seconds: float) -> bool:
+    """Whether the replication at this position in its batch shows the batch's pace.
+
+    The first one may have loaded kernels, so it counts only if it was long.
+    """
+    return position > 0 or seconds >= _LONG_REPLICATION
 
 
 def check_timeout(timeout: object) -> None:
-    """Refuse a time limit that is no positive number."""
-    is_number = isinstance(timeout, int | float) and not isinstance(timeout, bool)
-    if timeout is not None and not (is_number and 0 < timeout < math.inf):  # type: ignore[operator]
-        raise InputError(f"timeout = {timeout!r} is not valid. Give a number of seconds above 0.")
-
-
-@lru_cache(maxsize=1)
-def _thread_pools(_modules: int) -> ThreadpoolController:
-    """Finding them takes milliseconds, and only an import can add one."""
-    return ThreadpoolController()
-
-
-def _checksum(sample: Sample | None) -> int | None:
-    arrays = () if sample is None else (sample.outcome, sample.treatment, sample.covariates)
-    return zlib.crc32(b"".join(one.tobytes() for one in arrays)) if arrays else None
+    """Refuse a time limit that is not a positive number."""
+    if timeout is None:
+        return
+    if (
+        isinstance(timeout, int | float)
+        and not isinstance(timeout, bool)
+        and 0 < timeout < math.inf
+    ):
+        return
+    raise InputError(f"timeout = {timeout!r} is not valid. Give a number of seconds above 0.")
 
 
 def compute(
     batch: Batch,
     on_compiling: Callable[[bool], None],
     on_stage: Callable[[int, Stage], None] | None = None,
-    lost: Mapping[Stage, tuple[str, str]] | None = None,
+    lost_stages: Mapping[Stage, LostStage] | None = None,
 ) -> Iterator[Replicated]:
-    """Yield one replication or more. The first's ``lost`` stages fail, with that code and text."""
-    # Imported here, so that a worker which only supervises never loads numba.
+    """Yield a batch's replications: at least one, however little time the batch has.
+
+    A supervisor gives ``on_stage``, to hear of each stage as it starts, and ``lost_stages``, which
+    are the stages of the first replication that must fail without being run.
+    """
+    # These are imported here, so that a worker which only supervises never loads numba.
     from matchboot.compiled.compiler_watch import CompilerWatch
     from matchboot.study.replication import Replicator
 
-    def enter(replication: int, stage: Stage) -> None:
+    def before_stage(replication: int, stage: Stage) -> None:
         if on_stage is not None:
             on_stage(replication, stage)
-        if lost and replication == batch.start and stage in lost:
-            raise Unworkable(*lost[stage])
+        if lost_stages and replication == batch.start and stage in lost_stages:
+            raise Unworkable(lost_stages[stage].code, lost_stages[stage].text)
 
-    replicator, spent = Replicator(batch.seed, batch.design, batch.design.cells, batch.code), 0.0
-    with _thread_pools(len(sys.modules)).limit(limits=1), CompilerWatch(on_compiling) as compiler:
-        replicator.clock, replicator.enter = compiler.clock, enter if on_stage else None
-        most = 1 if on_stage or batch.has_users_code else max(_AT_ONCE // batch.design.n, 1)
-        first, size = batch.start, 1
-        while first < batch.stop:
-            some = range(first, min(first + size, batch.stop))
-            began = compiler.clock()
-            if len(some) > 1:
-                with gc_paused():
-                    block = replicator.block(some)
-            elif first == batch.start and on_stage is None:
-                block = _compiling_together(batch, replicator, some)
-            else:
-                block = replicator.block(some)
-            took = (compiler.clock() - began) / len(some)
-            sample = _checksum(block.sample) if batch.design.dgp.is_users else None
-            rest = took, replicator.refusals, sample, replicator.software
-            for rows, traces in zip(block.rows, block.traces, strict=True):
-                yield Replicated(rows, block.seconds, traces, *rest)
-            del block  # with its sample, which would be held through the next
-            spent += took * len(some) * is_timed(first - batch.start, took)
-            if spent > batch.seconds:
-                return
-            # Blocks grow by steps, since a replication that fails is quicker than the next may be.
-            fitting = int(min(_BLOCK_SECONDS, batch.seconds) / (took + 1e-9))
-            first, size = some.stop, max(min(most, _LONGEST_BLOCK, 4 * size, fitting), 1)
+    is_supervised = on_stage is not None
+    compiler = CompilerWatch(on_compiling)
+    replicator = Replicator(
+        batch.seed,
+        batch.design,
+        batch.design.cells,
+        batch.code,
+        clock=compiler.clock,
+        before_stage=before_stage if is_supervised else None,
+    )
+    # Dask owns the parallelism, so BLAS gets one thread.
+    with _thread_pools(len(sys.modules)).limit(limits=1), compiler:
+        yield from _block_by_block(batch, replicator, compiler.clock, is_supervised=is_supervised)
 
 
-def _compiling_together(batch: Batch, replicator: "Replicator", some: range) -> "BlockResult":
-    """Return a first block. While another worker compiles for one cell, turn to the others."""
-    from matchboot.compiled.jit_modes import Taken, jit_mode
-    from matchboot.study.replication import Replicator
+def _block_by_block(
+    batch: Batch, replicator: "Replicator", clock: Callable[[], float], *, is_supervised: bool
+) -> Iterator[Replicated]:
+    """Compute blocks until the batch is done or its time is up."""
+    seconds_spent = 0.0
+    replications = range(batch.start, min(batch.start + 1, batch.stop))
+    while replications:
+        start_time = clock()
+        if len(replications) > 1:
+            with gc_paused():
+                block = replicator.block(replications)
+        else:  # Users' code may make garbage that only the collector frees.
+            block = replicator.block(replications)
+        pace = (clock() - start_time) / len(replications)
 
-    if batch.design.n <= _MOST_REHEARSED:
-        with contextlib.suppress(Taken), jit_mode("share"):
-            return replicator.block(some)
-        kinds = {(cell.estimator.name, cell.method.name): cell for cell in batch.design.cells}
-        for cell in kinds.values():
-            with contextlib.suppress(Taken), jit_mode("rehearse"):
-                Replicator(batch.seed, batch.design, [cell], {}).block(some)
-    return replicator.block(some)
+        checksum = _checksum(block.first_sample) if batch.design.dgp.is_users else None
+        for rows, traces in zip(block.rows, block.traces, strict=True):
+            yield Replicated(
+                rows,
+                block.seconds,
+                traces,
+                pace,
+                replicator.refusals,
+                checksum,
+                replicator.software,
+            )
+        del block  # This frees its sample before the next one is drawn.
+
+        if is_timed(replications.start - batch.start, pace):
+            seconds_spent += pace * len(replications)
+        if seconds_spent > batch.seconds:
+            return
+        size = 1 if is_supervised else _next_block_size(batch, len(replications), pace)
+        replications = range(replications.stop, min(replications.stop + size, batch.stop))
+
+
+def _next_block_size(batch: Batch, last_size: int, pace: float) -> int:
+    """Return the size of the next block, given the seconds per replication in the last one."""
+    if batch.has_users_code:
+        return 1
+    size = min(
+        _MOST_REPLICATIONS_IN_BLOCK,
+        _MOST_UNITS_IN_BLOCK // batch.design.n,
+        int(min(_MOST_SECONDS_IN_BLOCK, batch.seconds) / (pace + 1e-9)),
+        # Blocks grow by steps, because the last one may have been quick only since it failed.
+        _BLOCK_GROWTH * last_size,
+    )
+    return max(size, 1)
+
+
+@lru_cache(maxsize=1)
+def _thread_pools(_n_modules: int) -> ThreadpoolController:
+    """Find the thread pools of BLAS. That takes milliseconds, and only an import can add a pool."""
+    return ThreadpoolController()
+
+
+def _checksum(sample: Sample | None) -> int | None:
+    """Return a number by which a run can tell that a user's DGP always draws the same sample."""
+    if sample is None:
+        return None
+    arrays = (sample.outcome, sample.treatment, sample.covariates)
+    return zlib.crc32(b"".join(array.tobytes() for array in arrays))

@@ -1,154 +1,230 @@
-"""The work of one Dask task: some replications of one design, written as one partition."""
+"""The work of one Dask task: some replications of one design, written as one partition.
+
+A task writes into the run's staging folder, and only the driver moves files from there into the
+results. So a task that runs twice, or that outlives its run, adds no row.
+"""
 
 import contextlib
 import time
-from collections.abc import Callable
 from concurrent.futures import CancelledError
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import distributed
 
+from matchboot.compat.dask_internals import current_task_is_cancelled
 from matchboot.core.errors import RunError
 from matchboot.core.gc_pause import gc_paused
 from matchboot.core.version import __version__
 from matchboot.execution.worker.batch import Batch, Replicated, is_timed
-from matchboot.execution.worker.supervisor import CRASH, TIMEOUT, Waiting, replications
+from matchboot.execution.worker.child_handle import CRASH, TIMEOUT, Waiting
+from matchboot.execution.worker.supervisor import replications
 from matchboot.execution.worker.worker_requirements import check_unchanged, with_local_paths
 from matchboot.store.partition import Interruption, encode, new_record, stage, to_table
 from matchboot.study.staleness.packages import python_packages
 
-MOST_RAISED = 20
+FAILURES_TO_STOP = 20
 """A user's code that fails this often, and never once works, stops the run."""
 
 ACTIVITY = "matchboot-activity"
-"""The topic of Dask events that say what holds a task up: ``COMPILING``, a stage, or nothing."""
+"""The topic of the Dask events in which a task says what it is waiting for."""
 
 COMPILING = "compiling"
-STUCK, STUCK_FACTOR = 10.0, 20  # a stage is named after so many seconds, and times the usual
-_BETWEEN_CHECKS = 1.0
+
+# A stage seems stuck when it has taken both so many seconds and so many times the usual.
+STUCK_SECONDS = 10.0
+STUCK_FACTOR = 20
+
+_SECONDS_BETWEEN_CHECKS = 1.0  # of whether the task has been cancelled
 
 
 class Task(NamedTuple):
-    """A batch, and where to write it."""
+    """A batch, and the folder into which to write it."""
 
     batch: Batch
     staging: str
-    version: str = __version__
+    version: str = __version__  # the driver's
+
+
+class CellFailures(NamedTuple):
+    """How a user's code failed in one cell of a task."""
+
+    n_failed: int  # not counting the replications that ran into the user's own time limit
+    first_replication: int
+    first_trace: str
 
 
 class Receipt(NamedTuple):
-    """What a task returns."""
+    """What a task returns to the driver."""
 
-    staged: str | bytes  # the partition's name in staging, or its content if that cannot be written
-    name: str
-    stop: int
+    staged: str | bytes  # the file's name in staging, or its content if that cannot be written
+    name: str  # the partition's final name
+    stop: int  # the first replication that the task did not compute
     pace: float  # seconds for one replication
-    raised: dict[tuple[str, str], tuple[int, int, str]]  # by cell: how often, first when, and what
-    refusals: list[str]  # of cells that cannot allow for clusters or weights
+    failures: dict[tuple[str, str], CellFailures]  # by the cell's key
+    refusals: list[str]  # why cells cannot allow for clusters or survey weights
 
 
 def run_task(task: Task) -> Receipt:
     """Compute rows, and write them into the staging folder."""
     if task.version != __version__:
         raise RunError(f"A worker has matchboot {__version__}, and the driver has {task.version}.")
-    batch = with_local_paths(task.batch, (staging := Path(task.staging)).name)
+    staging = Path(task.staging)
+    batch = with_local_paths(task.batch, run=staging.name)
+
     check_unchanged(batch.tracked)
-    done, tell = list[Replicated](), _teller(task)
-    next_check, longest = time.monotonic() + _BETWEEN_CHECKS, 0.0
-    with contextlib.closing(
-        replications(batch, lambda is_on: tell(COMPILING if is_on else None))
-    ) as events:
-        for event in events:
-            if time.monotonic() >= next_check:
-                _check_wanted()
-                next_check = time.monotonic() + _BETWEEN_CHECKS
-            if isinstance(event, Waiting):
-                if event.seconds > (patience := stuck_after(longest)):
-                    if done and batch.timeout is None:  # keep these rows, in case it never ends
-                        break
-                    tell([event.replication, event.label, round(patience)])
-                continue
-            tell(None)
-            done.append(event)
-            if event.took > longest:
-                longest = event.took
-            if len(done) == MOST_RAISED and any(
-                n == len(done) for n, _, _ in _raised(batch, done).values()
-            ):
-                break
+    finished = _compute(batch, _ActivityReporter(task))
     check_unchanged(batch.tracked)
     with gc_paused():
-        return _written(batch, done, staging)
+        return _write_partition(batch, finished, staging)
 
 
-def stuck_after(usual: float) -> float:
+def stuck_after(usual_seconds: float) -> float:
     """Return the seconds after which a stage seems stuck, given those of a usual replication."""
-    return max(STUCK, STUCK_FACTOR * usual)
+    return max(STUCK_SECONDS, STUCK_FACTOR * usual_seconds)
 
 
-def _check_wanted() -> None:
-    """Stop if the driver has let go of this task, which Dask would leave running."""
-    with contextlib.suppress(ValueError):  # outside a worker
-        worker = distributed.get_worker()
-        if worker.state.tasks[worker.get_current_task()].state == "cancelled":
-            raise CancelledError
+class _ActivityReporter:
+    """Tells the driver what a task is waiting for, whenever that changes."""
+
+    def __init__(self, task: Task) -> None:
+        self._task = task
+        self._activity: object = None
+
+    def compiling(self, is_compiling: bool) -> None:
+        self._report(COMPILING if is_compiling else None)
+
+    def stuck(self, waiting: Waiting, seconds: float) -> None:
+        self._report([waiting.replication, waiting.label, round(seconds)])
+
+    def working(self) -> None:
+        self._report(None)
+
+    def _report(self, activity: object) -> None:
+        if activity == self._activity:
+            return
+        self._activity = activity
+        batch = self._task.batch
+        event = [self._task.staging, batch.design.key, batch.start, activity]
+        with contextlib.suppress(ValueError):  # which Dask raises outside a worker
+            distributed.get_worker().log_event(ACTIVITY, event)
 
 
-def _raised(batch: Batch, done: list[Replicated]) -> dict[tuple[str, str], tuple[int, int, str]]:
-    """Count each cell's failures in users' code. Running into the user's own limit counts as 0."""
-    raised: dict[tuple[str, str], tuple[int, int, str]] = {}
-    for replication, one in enumerate(done, batch.start):
-        for row, trace in zip(one.rows, one.traces, strict=True) if any(one.traces) else ():
-            if trace is not None:
-                count, first, shown = raised.get(row[1:3], (0, replication, trace))
-                raised[row[1:3]] = count + (not row[-1].startswith(TIMEOUT)), first, shown
-    return raised
+def _compute(batch: Batch, reporter: _ActivityReporter) -> list[Replicated]:
+    """Compute a batch's replications. Stop early if one seems stuck, or if a cell never works."""
+    finished: list[Replicated] = []
+    longest_seconds = 0.0
+    next_check = time.monotonic() + _SECONDS_BETWEEN_CHECKS
+    with contextlib.closing(replications(batch, reporter.compiling)) as events:
+        for event in events:
+            if time.monotonic() >= next_check:
+                if current_task_is_cancelled():  # Dask itself would leave it running.
+                    raise CancelledError
+                next_check = time.monotonic() + _SECONDS_BETWEEN_CHECKS
+
+            if isinstance(event, Waiting):
+                patience = stuck_after(longest_seconds)
+                if event.seconds > patience:
+                    if finished and batch.timeout is None:
+                        break  # The stage may never end, so save the rows that there are.
+                    reporter.stuck(event, patience)
+                continue
+
+            reporter.working()
+            finished.append(event)
+            longest_seconds = max(longest_seconds, event.total_seconds)
+            if len(finished) == FAILURES_TO_STOP and _some_cell_always_failed(finished):
+                break
+    return finished
 
 
-def _written(batch: Batch, done: list[Replicated], staging: Path) -> Receipt:
-    stop = batch.start + len(done)
-    timed = done[not is_timed(0, done[0].took) :] or done
-    pace = sum(one.took for one in timed) / len(timed)
-    marks = {cell.key: cell.fingerprint for cell in batch.design.cells}
-    held = [(row[1], row[2], marks[row[1], row[2]]) for row in done[0].rows]
-    record = new_record(batch.seed, held, batch.start, stop, pace * len(done))
-    totals = (sum([one.seconds[at] for one in timed]) for at in range(len(held)))
-    record["cell_seconds"] = [float(f"{total / len(timed):.4g}") for total in totals]
-    if done[0].sample is not None and len({one.sample for one in done}) == 1:
-        record["sample"] = done[0].sample
-    parts = [part for cell in batch.design.cells for part in batch.design.parts_of(cell)]
-    users_parts = [part for part in parts if part.is_users]
-    if users_parts:
-        record["parameters"] = {part.key: part.meaning for part in users_parts}
-        record["software"] = sorted({*done[-1].software, *python_packages(users_parts, batch.code)})
-    limits = {CRASH: None, TIMEOUT: batch.timeout}
-    if interruptions := [
-        Interruption(row[1], row[2], replication, limits[code])
-        for replication, one in enumerate(done, batch.start)
-        for row in one.rows
-        if row[-1] is not None and (code := row[-1].partition(":")[0]) in limits
-    ]:
-        record["interruptions"] = interruptions
-    rows = [one.rows[at] for at in range(len(held)) for one in done]
-    refusals = sorted({text for one in done for text in one.refusals})
+def _some_cell_always_failed(finished: list[Replicated]) -> bool:
+    failures_by_cell = _user_failures(finished)
+    return any(failures.n_failed == len(finished) for failures in failures_by_cell.values())
+
+
+def _user_failures(finished: list[Replicated]) -> dict[tuple[str, str], CellFailures]:
+    """Count each cell's failures in users' code, and keep the traceback of the first."""
+    failures_by_cell: dict[tuple[str, str], CellFailures] = {}
+    for replicated in finished:
+        if not any(replicated.traces):
+            continue
+        for row, trace in zip(replicated.rows, replicated.traces, strict=True):
+            if trace is None:
+                continue
+            failures = failures_by_cell.get(row.cell_key, CellFailures(0, row.replication, trace))
+            if row.error_code != TIMEOUT:
+                failures = failures._replace(n_failed=failures.n_failed + 1)
+            failures_by_cell[row.cell_key] = failures
+    return failures_by_cell
+
+
+def _write_partition(batch: Batch, finished: list[Replicated], staging: Path) -> Receipt:
+    """Encode the rows as Parquet, one cell after another, and put the file into staging."""
+    timed = finished
+    if len(finished) > 1 and not is_timed(0, finished[0].total_seconds):
+        timed = finished[1:]
+    pace = sum(replicated.total_seconds for replicated in timed) / len(timed)
+
+    n_cells = len(finished[0].rows)
+    rows = [replicated.rows[cell] for cell in range(n_cells) for replicated in finished]
+    record = _partition_record(batch, finished, timed, pace)
     content, name = encode(to_table(rows), record)
-    receipt = Receipt(content, name, stop, pace, _raised(batch, done), refusals)
-    with contextlib.suppress(OSError):  # this worker may not see the folder
-        return receipt._replace(staged=stage(content, staging))
-    return receipt
+
+    staged: str | bytes
+    try:
+        staged = stage(content, staging)
+    except OSError:  # This worker cannot write to the folder, so the driver will.
+        staged = content
+    return Receipt(
+        staged=staged,
+        name=name,
+        stop=batch.start + len(finished),
+        pace=pace,
+        failures=_user_failures(finished),
+        refusals=sorted({text for replicated in finished for text in replicated.refusals}),
+    )
 
 
-def _teller(task: Task) -> Callable[[Any], None]:
-    """Return a function that tells the driver what holds this task up, whenever that changes."""
-    last = None
+def _partition_record(
+    batch: Batch, finished: list[Replicated], timed: list[Replicated], pace: float
+) -> dict[str, Any]:
+    """Return what a partition's metadata say of its rows. Only ``timed`` count for the seconds."""
+    design = batch.design
+    fingerprints = {cell.key: cell.fingerprint for cell in design.cells}
+    cells = [(row.estimator, row.method, fingerprints[row.cell_key]) for row in finished[0].rows]
+    stop = batch.start + len(finished)
+    record = new_record(batch.seed, cells, batch.start, stop, pace * len(finished))
 
-    def tell(activity: Any) -> None:
-        nonlocal last
-        if activity != last:
-            last = activity
-            with contextlib.suppress(ValueError):  # outside a worker
-                event = [task.staging, task.batch.design.key, task.batch.start, activity]
-                distributed.get_worker().log_event(ACTIVITY, event)
+    seconds_by_cell = zip(*(replicated.seconds for replicated in timed), strict=True)
+    mean_seconds = [sum(seconds) / len(timed) for seconds in seconds_by_cell]
+    record["cell_seconds"] = [float(f"{seconds:.4g}") for seconds in mean_seconds]
 
-    return tell
+    checksums = {replicated.sample_checksum for replicated in finished}
+    if len(checksums) == 1 and None not in checksums:  # Every replication had the same sample.
+        record["sample"] = checksums.pop()
+
+    specs = [spec for cell in design.cells for spec in design.parts_of(cell)]
+    users_specs = [spec for spec in specs if spec.is_users]
+    if users_specs:
+        record["parameters"] = {spec.key: spec.meaning for spec in users_specs}
+        software = {*finished[-1].software, *python_packages(users_specs, batch.code)}
+        record["software"] = sorted(software)
+
+    interruptions = _interruptions(batch, finished)
+    if interruptions:
+        record["interruptions"] = interruptions
+    return record
+
+
+def _interruptions(batch: Batch, finished: list[Replicated]) -> list[Interruption]:
+    """List the rows that failed by a crash or by the time limit, which a later run may retry."""
+    interruptions = []
+    for replicated in finished:
+        for row in replicated.rows:
+            if row.error is not None and row.error_code in (CRASH, TIMEOUT):
+                timeout = batch.timeout if row.error_code == TIMEOUT else None
+                interruptions.append(
+                    Interruption(row.estimator, row.method, row.replication, timeout)
+                )
+    return interruptions

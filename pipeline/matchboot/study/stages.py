@@ -1,0 +1,109 @@
+"""Running one stage of a replication, so that a failure becomes a row and not an exception.
+
+A replication has three kinds of stage: drawing the sample, fitting an estimator to it, and applying
+a method to that fit. If a stage fails, each stage that builds on it fails with the same error.
+"""
+
+import contextlib
+import errno
+import traceback
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+from matchboot.core.errors import ProcessEnded, Unworkable
+from matchboot.store.plan import ComponentSpec, Stage
+from matchboot.study.usercode.contract import WrongResult
+from matchboot.study.usercode.loading import ForeignError, users_traceback
+
+StageHook = Callable[[int, Stage], None]
+"""Is called with the replication and the stage before that starts. ``Unworkable`` fails it."""
+
+_MACHINE_ERRNOS = {errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EIO, errno.ENOMEM}
+_MOST_WARNINGS = 5  # different texts in one row
+_LONGEST_WARNING = 300  # characters
+_LONGEST_ERROR = 500
+
+
+class StageResult(NamedTuple):
+    """The sample, fit or variance that a stage gave, or else why it gave none."""
+
+    value: Any = None
+    error: str | None = None  # as the row stores it
+    trace: str | None = None  # the traceback, if a user's code failed
+    warnings: Sequence[str] = ()  # from users' code, in this stage and the earlier ones
+
+
+class StageRunner:
+    """Runs stages. With ``catch=False`` it raises a user's exception, for a debugger to stop at."""
+
+    def __init__(self, *, catch: bool, before_stage: StageHook | None) -> None:
+        self._catch = catch
+        self._before_stage = before_stage
+
+    def run(
+        self,
+        work: Callable[[], Any],
+        replication: int,
+        stage: Stage,
+        responsible: ComponentSpec,
+        previous: StageResult,
+    ) -> StageResult:
+        """Call ``work`` unless the ``previous`` stage failed. Blame errors on ``responsible``."""
+        if previous.error:
+            return previous
+        warning_texts = list(previous.warnings)
+        try:
+            if self._before_stage is not None:
+                self._before_stage(replication, stage)
+            if responsible.is_users:
+                with _recording_warnings(warning_texts):
+                    value = work()
+            else:
+                value = work()
+        except Unworkable as error:
+            return StageResult(error=f"{error.code}: {error.text}", warnings=warning_texts)
+        except (Exception, SystemExit) as error:
+            trace = users_traceback(error)
+            if not self._becomes_a_row(error, trace, responsible):
+                raise
+            summary = _summary_of(error)
+            row_error = f"user-code: {summary[:_LONGEST_ERROR]}"
+            return StageResult(error=row_error, trace=trace or summary, warnings=warning_texts)
+        return StageResult(value, warnings=warning_texts)
+
+    def _becomes_a_row(
+        self, error: BaseException, trace: str | None, responsible: ComponentSpec
+    ) -> bool:
+        """Whether an error is a fault of a user's code, and not of the machine or of matchboot.
+
+        ``trace`` is the part of the traceback that lies in a user's files, if there is any.
+        """
+        if isinstance(error, MemoryError | ProcessEnded):
+            return False
+        if getattr(error, "errno", None) in _MACHINE_ERRNOS:
+            return False
+        if trace:
+            return self._catch
+        return responsible.is_users
+
+
+def _summary_of(error: BaseException) -> str:
+    """Describe an error in one line. Ours need no name of their class in front."""
+    if isinstance(error, WrongResult | ForeignError):
+        return str(error)
+    return traceback.format_exception_only(error)[-1].strip()
+
+
+@contextlib.contextmanager
+def _recording_warnings(texts: list[str]) -> Iterator[None]:
+    """Add to ``texts`` the first few warnings that the user's own filters let through."""
+
+    def record(message: object, *_: object) -> None:
+        text = str(message)[:_LONGEST_WARNING]
+        if text not in texts and len(texts) < _MOST_WARNINGS:
+            texts.append(text)
+
+    with warnings.catch_warnings(action="always", append=True):
+        warnings.showwarning = record  # type: ignore[assignment]
+        yield
