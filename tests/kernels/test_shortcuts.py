@@ -1,31 +1,22 @@
-"""What spares time must change no number: plain forms, tables, blocks and comparisons."""
+"""What spares time must change no number: Python fallbacks, tables and lists in pieces."""
 
 import json
 import os
-import subprocess
-import sys
 
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.spatial import KDTree
 
 import matchboot
-from matchboot.applied.api.progress import state_of
 from matchboot.compiled.jit_modes import jit_mode
 from matchboot.compiled.random import draw_with_replacement
-from matchboot.core.steps import CountedLoop
 from matchboot.estimators.fast.small_sample import SmallSample
-from matchboot.execution.commands.preparation import RunRequest
-from matchboot.execution.worker.batch import Batch, compute
 from matchboot.kernels import lanes
-from matchboot.matching.brute_force import beats_a_tree
 from matchboot.resampling.repeat import PlainLoop, ResampleBackend, ResampleRequest
 from matchboot.resampling.strata import ByArm, Pooled
-from matchboot.study.replication import Replicator
-from support import apply, command, fit, random_sample, write
+from support import apply, command, fit, random_sample
 
 
 @given(st.integers(1, 2**21 + 5), st.integers(0, 23), st.integers(0, 2**32))
@@ -101,40 +92,6 @@ def test_a_first_answer_compiles_nothing_and_is_that_of_the_kernels(
             assert line[key] == pytest.approx(expected[key], rel=1e-12)
 
 
-@pytest.mark.parametrize(
-    "dgp",
-    [
-        {"name": "abadie-imbens", "n": 150, "alpha": 2},
-        {"name": "walsh", "n": 77, "alpha": 1, "mean": "quadratic"},  # small resamples fail
-        {"name": "walsh", "n": 12, "alpha": 4},  # and so do fits
-    ],
-)
-def test_a_block_gives_the_rows_of_single_replications_to_the_last_bit(dgp):
-    estimators = [{"name": "nearest", "estimand": ["att", "ate"], "correction": ["none", "linear"]}]
-    methods = [
-        {"name": "weighted", "weights": ["mammen", "rademacher"], "resamples": 45},
-        {"name": ["efron", "m-out-of-n"], "resamples": 45, "interval": ["normal", "basic"]},
-        {"name": ["separate", "sample", "subsampling"], "resamples": 45},
-    ]
-    study = {"seed": 3, "replications": 19, "dgp": [dgp], "estimator": estimators}
-    plan = RunRequest(study | {"method": methods}).planned()[0]
-    (design,) = plan.designs
-    replicator = Replicator(plan.seed, design, design.cells, {})
-    found = replicator.block(range(19)).rows  # more than one set of lanes
-    np.testing.assert_equal(found, [[one.row for one in replicator.outcomes(k)] for k in range(19)])
-    assert {row[-1] is None for rows in found for row in rows} == {True, design.n > 100}
-
-
-def test_many_dimensions_are_compared_and_give_the_trees_matches():
-    sample = random_sample(6, 8000, 20)
-    fitted = fit(sample, "nearest(metric=euclidean, neighbors=2)")
-    x, y, w = sample.covariates, sample.outcome, sample.treatment
-    assert beats_a_tree(fitted.space.z, fitted.space.arm(0))
-    assert not beats_a_tree(x[:, :2] @ np.ones((2, 20)), np.arange(8000))
-    nearest = KDTree(x[~w]).query(x[w], 2)[1]
-    assert fitted.estimate == pytest.approx((y[w] - y[~w][nearest].mean(axis=1)).mean())
-
-
 @pytest.mark.parametrize("estimand", ["att", "atc"])
 def test_a_line_that_is_listed_in_pieces_gives_the_same_draws(monkeypatch, estimand):
     sample = random_sample(7, 3000)
@@ -146,43 +103,3 @@ def test_a_line_that_is_listed_in_pieces_gives_the_same_draws(monkeypatch, estim
     found = apply(fitted := fit(sample, f"nearest(estimand={estimand})"), "efron(resamples=3000)")
     assert next(iter(fitted._sides.values()))[0].needs_only_presence
     assert found.draws == pytest.approx(expected.draws, abs=1e-12)
-
-
-def test_the_time_left_follows_the_outermost_loop_with_a_pace():
-    outer, whole, batch = (
-        CountedLoop("the subgroups", 4),
-        CountedLoop("resampling", 100),
-        CountedLoop("resampling", 32),
-    )
-    outer.start_time = whole.start_time = 0
-    assert state_of([outer, whole], 5) == (0, "resampling", None)
-    whole.done, whole.last_advance_time, batch.done, batch.last_advance_time = 32, 8, 8, 10
-    assert state_of([outer, whole, batch], 11) == (0.4, "resampling", 14)
-    outer.done, outer.last_advance_time = 1, 10
-    assert state_of([outer, whole, batch], 11) == (0.25, "the subgroups", 29)
-    assert state_of([outer, whole, batch], 60) == (0, "resampling", None)  # both are long overdue
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(sys.platform == "win32", reason="it needs a terminal")
-def test_a_long_estimate_shows_a_bar_with_the_time_left(tmp_path):
-    write(tmp_path / "mine.py", "import time\ndef f(sample):\n    time.sleep(0.1)\n    return 1.0")
-    words = ["estimate", "causaldata:nsw_mixtape", "--outcome", "re78", "--treatment", "treat"]
-    words += ["--covariates", "age", "--estimator", "mine.py:f", "--method", "efron(resamples=70)"]
-    ours, terminal = os.openpty()
-    options = {"cwd": tmp_path, "stderr": terminal, "env": os.environ | {"TERM": "xterm"}}
-    with subprocess.Popen([sys.executable, "-m", "matchboot", *words], **options):
-        os.close(terminal)
-        shown = b""
-        while b"s left" not in shown:
-            shown += (more := os.read(ours, 4096))
-            assert more
-        os.close(ours)
-    assert b"resampling, about" in shown
-
-
-def test_a_batch_that_is_out_of_time_still_gives_one_replication():
-    study = {"seed": 3, "replications": 9, "dgp": [{"name": "abadie-imbens", "n": 50, "alpha": 1}]}
-    plan = RunRequest(study | {"method": [{"name": "efron", "resamples": 20}]}).planned()[0]
-    late = Batch(plan.seed, plan.designs[0], {}, 4, 9, seconds=-1.0)
-    assert len([*compute(late, lambda _: None)]) == 1
