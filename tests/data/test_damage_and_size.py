@@ -81,8 +81,8 @@ def test_a_damaged_file_is_refused_or_each_row_is_what_its_line_holds(
 )
 @settings(max_examples=200)
 def test_the_quick_reading_of_numbers_is_pythons(cells, filler, kind):
-    cells, mark = [filler] * numbers._SOME + cells, filler[1:2]
-    found = numbers._plain(pa.chunked_array([cells[:-2], cells[-2:]], kind))
+    cells, mark = [filler] * numbers._FIRST_CELLS + cells, filler[1:2]
+    found = numbers._bare_numbers(pa.chunked_array([cells[:-2], cells[-2:]], kind))
     form = rf"-?\d+([{mark}]\d+)?" if mark else r"-?\d+"
     cells = [None if cell in ("", "NA", ".") else cell for cell in cells]
     if all(cell is None or re.fullmatch(form, cell) for cell in cells):

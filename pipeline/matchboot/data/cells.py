@@ -1,6 +1,12 @@
-"""A column's cells: those that are numbers already, and each different text once."""
+"""A column's cells, sorted into those that are numbers already and those that are text.
 
+Every cell of a text file stays text until its column's role is known. Each different text is kept
+once, so that a pattern is matched against a few texts and not against every row.
+"""
+
+import re
 import unicodedata
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,16 +16,22 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from matchboot.core.arrays import Bools, Floats, Ints
+from matchboot.core.errors import InputError, listing
 from matchboot.core.text import encodable
 from matchboot.data.dates import to_days, with_durations
+from matchboot.data.names import plain_name
+from matchboot.data.table import RawTable
 
 MISSING_WORDS = r"^(na|n/a|#n/a|<na>|-?nan|null|\.[a-z]?|[+-]?inf(inity)?)$"
 """What stands for a missing value in a text file, and among numbers in any file."""
 
+_TYPOGRAPHIC_MINUS = "\u2212"
+_NUMBER = r"[-+]?\d*\.?\d+(e[-+]?\d+)?"
+
 
 def folded(text: str) -> str:
     """Reduce a value to what people see in it: no case, one kind of space and one minus sign."""
-    text = unicodedata.normalize("NFKC", text).casefold().replace("\u2212", "-")
+    text = unicodedata.normalize("NFKC", text).casefold().replace(_TYPOGRAPHIC_MINUS, "-")
     return " ".join(text.split())
 
 
@@ -30,31 +42,59 @@ class Missing(NamedTuple):
     numbers: list[float]
 
 
-class Texts(NamedTuple):
-    """The different texts of a column, in the order of their first rows. A blank cell has none."""
+def declared_missing(declarations: Sequence[str], name: str, table: RawTable) -> Missing:
+    """Return the values that the option --missing declares for one column.
 
-    spelled: Any  # trimmed
-    lower: Any
-    codes: Ints  # each row's text, or -1
+    "-99" applies to every column, and "age=-99" to one. A code may also be named by its label.
+    """
+    words = []
+    for declaration in declarations:
+        column, _, value = declaration.rpartition("=")
+        if column and plain_name(column) not in map(plain_name, table.columns):
+            raise InputError(
+                f"--missing {declaration}: {column!r} is not a column in use. Choose from: "
+                f"{listing(table.columns)}."
+            )
+        if not column or plain_name(column) == plain_name(name):
+            words.append(encodable(value).strip().lower())
+    folded_words = [folded(word) for word in words]
+    numbers = [float(word) for word in folded_words if re.fullmatch(_NUMBER, word)]
+    labels = table.labels.get(name, {})
+    numbers += [code for code, label in labels.items() if folded(label) in folded_words]
+    return Missing(words, numbers)
+
+
+class Texts(NamedTuple):
+    """The different texts of a column, in the order of their first rows.
+
+    The methods take and return ``marked``, which has one entry for each text, and not for each row.
+    """
+
+    spelled: Any  # a pyarrow array of the texts, without spaces at their ends
+    lower: Any  # the same in lower case
+    codes: Ints  # the position of each row's text, or -1 if the row is blank
 
     def matches(self, pattern: str) -> Bools:
-        """Mark the texts that fit a pattern for lower case."""
-        found = pc.match_substring_regex(self.lower, pattern)
-        return np.asarray(found.to_numpy(zero_copy_only=False))
+        """Mark the texts whose lower-case form fits a pattern."""
+        marked = pc.match_substring_regex(self.lower, pattern)
+        return np.asarray(marked.to_numpy(zero_copy_only=False))
 
-    def count(self, marked: Bools) -> int:
-        """Count the rows of the marked texts."""
+    def count_rows(self, marked: Bools) -> int:
+        """Count the rows that hold a marked text."""
         return int(np.append(marked, False)[self.codes].sum())
 
-    def first_row(self, marked: Bools) -> int:
-        """Return the first row with a marked text, or -1."""
-        return int(np.argmax(self.codes == marked.argmax())) if marked.any() else -1
+    def first_row(self, marked: Bools) -> int | None:
+        """Return the first row that holds a marked text."""
+        if not marked.any():
+            return None
+        return int(np.argmax(self.codes == marked.argmax()))
 
     def without(self, marked: Bools) -> "Texts":
         """Make the marked texts blank."""
         if not marked.any():
             return self
-        codes = np.append(np.where(marked, -1, np.cumsum(~marked) - 1), -1)[self.codes]
+        new_positions = np.where(marked, -1, np.cumsum(~marked) - 1)
+        codes = np.append(new_positions, -1)[self.codes]
         return Texts(self.spelled.filter(~marked), self.lower.filter(~marked), codes)
 
     def by_row(self, values: Floats) -> Floats:
@@ -63,25 +103,29 @@ class Texts(NamedTuple):
 
 
 class Cells:
-    """``stored`` has the cells that are numbers or dates, and else NaN. ``text`` has the others."""
+    """The cells of one column. In a spreadsheet, one column can hold both numbers and text.
+
+    ``stored`` has the cells whose type is a number or a date, and NaN for the others. ``text`` is
+    a pyarrow array of the others. Either is None if the column's type rules it out.
+    """
 
     def __init__(self, column: "pd.Series[Any]", missing: Missing) -> None:
         column = with_durations(column)
-        self.missing, self.is_date = missing, column.dtype.kind in "mM"
+        self._column = column
+        self.missing = missing
+        self.is_date = column.dtype.kind in "mM"  # a duration counts too
         self.is_duration = column.dtype.kind == "m"
         self.stored: Floats | None = None
         self.text: Any = None
-        self._column = column
         if self.is_date:
             self.stored = to_days(column)
         elif pd.api.types.is_numeric_dtype(column) and column.dtype.kind != "c":
             self.stored = _widened(column)
+        elif column.dtype == object and pd.api.types.infer_dtype(column) != "string":
+            is_number = column.map(_is_number)
+            self.stored = column.where(is_number).to_numpy(np.float64, na_value=np.nan)
+            self.text = as_arrow(column.mask(is_number))
         else:
-            if column.dtype == object and pd.api.types.infer_dtype(column) != "string":
-                is_number = column.map(lambda cell: isinstance(cell, int | float | np.number))
-                is_number |= column.map(lambda cell: isinstance(cell, np.bool_))
-                self.stored = column.where(is_number).to_numpy(np.float64, na_value=np.nan)
-                column = column.mask(is_number)
             self.text = as_arrow(column)
 
     @cached_property
@@ -94,29 +138,35 @@ class Cells:
         """Every cell as text, less those declared missing."""
         if self.stored is None:
             return self.texts
-        found = self._distinct(as_arrow(self._column))
-        is_declared = np.isin(self.stored, self.missing.numbers)
-        return found.without(np.isin(np.arange(len(found.lower)), found.codes[is_declared]))
+        texts = self._distinct(as_arrow(self._column))
+        missing_codes = texts.codes[np.isin(self.stored, self.missing.numbers)]
+        return texts.without(np.isin(np.arange(len(texts.lower)), missing_codes))
 
     def _distinct(self, text: Any) -> Texts:
-        text = pa.chunked_array([text]) if isinstance(text, pa.Array) else text
+        if isinstance(text, pa.Array):
+            text = pa.chunked_array([text])
         encoded = text.dictionary_encode().combine_chunks()
-        if not (trimmed := pc.utf8_trim_whitespace(encoded.dictionary)).equals(encoded.dictionary):
+        trimmed = pc.utf8_trim_whitespace(encoded.dictionary)
+        if not trimmed.equals(encoded.dictionary):  # some texts may now be equal
             encoded = trimmed.dictionary_encode().take(encoded.indices)
-        spelled, codes = encoded.dictionary, pc.fill_null(encoded.indices, -1).to_numpy()
-        found = Texts(spelled, pc.utf8_lower(pc.replace_substring(spelled, "\u2212", "-")), codes)
-        blank = pc.is_in(found.lower, pa.array(["", *self.missing.words], spelled.type))
-        is_blank = np.array(blank.to_numpy(zero_copy_only=False))
-        if self.missing.words:
-            declared = set(map(folded, self.missing.words))
-            is_blank |= pc.is_in(found.lower, pa.array(declared, spelled.type)).to_numpy(False)
-            for at in np.flatnonzero(~pc.string_is_ascii(spelled).to_numpy(False)):
-                is_blank[at] |= folded(spelled[at].as_py()) in declared
-        return found.without(is_blank)
+        spelled = encoded.dictionary
+        lower = pc.utf8_lower(pc.replace_substring(spelled, _TYPOGRAPHIC_MINUS, "-"))
+        texts = Texts(spelled, lower, codes=pc.fill_null(encoded.indices, -1).to_numpy())
+        return texts.without(self._is_blank_or_missing(texts))
+
+    def _is_blank_or_missing(self, texts: Texts) -> Bools:
+        folded_words = set(map(folded, self.missing.words))
+        blanks = pa.array(["", *self.missing.words, *folded_words], texts.spelled.type)
+        marked: Bools = np.array(pc.is_in(texts.lower, blanks).to_numpy(zero_copy_only=False))
+        if folded_words:  # pyarrow cannot fold the other alphabets as Python does
+            is_ascii = pc.string_is_ascii(texts.spelled).to_numpy(zero_copy_only=False)
+            for position in np.flatnonzero(~is_ascii):
+                marked[position] |= folded(texts.spelled[position].as_py()) in folded_words
+        return marked
 
 
 def as_arrow(column: "pd.Series[Any]") -> Any:
-    """Return cells as pyarrow's text."""
+    """Return a column's cells as a pyarrow array of text."""
     is_ready = column.dtype == pd.ArrowDtype(pa.string())
     try:
         return pa.array(column if is_ready else column.astype("string[pyarrow]"))
@@ -124,15 +174,26 @@ def as_arrow(column: "pd.Series[Any]") -> Any:
         return as_arrow(column.map(lambda cell: encodable(str(cell)), na_action="ignore"))
 
 
+def _is_number(cell: object) -> bool:
+    return isinstance(cell, int | float | np.number | np.bool_)
+
+
 def _widened(column: "pd.Series[Any]") -> Floats:
-    """Widen to float64. Single floats that are all short decimals become those, to keep ties."""
+    """Return a numeric column in double precision.
+
+    Single precision stores 0.1 as 0.100000001, and such errors would break ties in distance. So
+    if every value is a decimal of up to six digits, which single precision always keeps, the
+    values become those decimals.
+    """
     values = column.to_numpy(dtype=np.float64, na_value=np.nan)
-    if column.dtype.kind != "f" or getattr(column.dtype, "itemsize", 8) != 4:
+    is_single = column.dtype.kind == "f" and getattr(column.dtype, "itemsize", None) == 4
+    if not is_single:
         return values
-    distinct, places = np.unique(values, return_inverse=True)
-    short = []
+    distinct, positions = np.unique(values, return_inverse=True)
+    decimals = []
     for value in distinct:
-        short.append(float(f"{value:.6g}"))  # float32 keeps any six digits
-        if np.isfinite(value) and np.float32(short[-1]) != value:
+        decimal = float(f"{value:.6g}")
+        if np.isfinite(value) and np.float32(decimal) != value:
             return values
-    return np.array(short)[places]
+        decimals.append(decimal)
+    return np.array(decimals)[positions]

@@ -1,4 +1,4 @@
-"""A sample from a user's data, with all that there is to say of where it came from."""
+"""A sample from a user's data, with where it came from and what was noticed in reading it."""
 
 from typing import Any, NamedTuple
 
@@ -10,26 +10,38 @@ from matchboot.core.sample import Sample
 
 
 class Dataset(NamedTuple):
-    """A sample from a user's data."""
+    """A sample from a user's data.
+
+    ``mended`` and ``is_plain`` enter the fingerprints of stored studies, so the rules that set
+    them must not change. Earlier releases misread some data. ``mended`` names each such fault
+    that these data would have met, by its key in ``store.plan.MENDED``. The rows that those
+    releases stored then count as stale. A new fix to the reader needs no key, because a plan now
+    holds a hash of the sample.
+    """
 
     sample: Sample
     places: "pd.Index[Any]"  # what names each unit: its id, index, line or row number
-    rows: Ints  # its row among the data's rows, from 1
-    source: str
-    unit: str  # what ``places`` are: lines, rows, or the name of the ids
+    rows: Ints  # each unit's row in the data, counted from 1
+    source: str  # how messages name the data
+    unit: str  # what ``places`` holds: "line", "row", or the name of the column of ids
     arms: tuple[str, str]  # the treatment's values for the controls and the treated, as written
-    n_rows: int  # in the data
+    n_rows: int  # in the data, whether or not they are in the sample
     left_out: list[Diagnostic]  # a note for each reason why rows are not in the sample
     diagnostics: list[Diagnostic]  # the other notes, and all warnings and failures
-    mended: frozenset[str]  # keys of the faults in reading that stored rows on these data may have
+    mended: frozenset[str]
     is_plain: bool  # whether every line is a row, and every covariate a number as it stands
     is_recoded: bool  # whether the outcome marks an event, and is not the column as it stands
     checksum: int  # of the columns in use, over all of the data's rows in their order
     trimmed_by: Floats | None = None  # the scores of the units that trimming kept
-    raw_score: Floats | None = None  # a given one that is no probability; the sample's is rescaled
+    # The user's score, if it is not a probability. The sample then holds a rescaled copy.
+    raw_score: Floats | None = None
 
     def take(self, units: Ints) -> "Dataset":
-        """Return it with its units in another order."""
-        own = {key: getattr(self, key) for key in ("places", "rows", "trimmed_by", "raw_score")}
-        taken = {key: values[units] for key, values in own.items() if values is not None}
-        return self._replace(sample=self.sample.take(units), **taken)
+        """Return the data set with its units in another order."""
+        return self._replace(
+            sample=self.sample.take(units),
+            places=self.places[units],
+            rows=self.rows[units],
+            trimmed_by=None if self.trimmed_by is None else self.trimmed_by[units],
+            raw_score=None if self.raw_score is None else self.raw_score[units],
+        )

@@ -1,4 +1,4 @@
-"""Dates as days since 1970. An order of day and month that could be either is never guessed at."""
+"""Dates as days since 1970, and durations as days."""
 
 from datetime import time, timedelta
 from typing import Any
@@ -9,7 +9,7 @@ import pandas as pd
 from matchboot.core.arrays import Floats
 
 SECONDS_A_DAY = 86_400
-SECONDS = {
+SECONDS = {  # in each unit of time
     "seconds": 1,
     "minutes": 60,
     "hours": 3600,
@@ -23,52 +23,65 @@ _YEAR_LAST = r"^\d\d?[-/.]\d\d?[-/.]\d{4}" + _TIME
 _IN_WORDS = rf"^(\d\d?[- ]?{_MONTH}[- ]?|{_MONTH}\.? \d\d?,? )\d{{4}}" + _TIME
 _SHORT_YEAR = rf"^(\d\d?/\d\d?/|\d\d\.\d\d\.|\d\d?[- ]?{_MONTH}[- ]?)\d\d" + _TIME
 LIKE_A_DATE = "|".join([_YEAR_FIRST, _YEAR_LAST, _IN_WORDS, _SHORT_YEAR])
-"""A pattern for text in lower case."""
+"""The pattern of a date that is written in lower case."""
+
+_MOST_DAYS = 1e9  # from 1970. Numbers beyond this cannot be meant as dates
+_FIRST_CELLS = 999  # in which to look for a duration, before a whole column is searched
 
 
 def from_days(days: Floats) -> "pd.Series[Any]":
     """Return days since 1970 as dates, or as they are if no calendar holds them."""
-    if (np.abs(days) > 1e9).any():
+    if (np.abs(days) > _MOST_DAYS).any():
         return pd.Series(days)
-    return pd.Series(np.round(days * (1000 * SECONDS_A_DAY)).astype("datetime64[ms]"))
+    milliseconds = np.round(days * (1000 * SECONDS_A_DAY))
+    return pd.Series(milliseconds.astype("datetime64[ms]"))
 
 
 def to_days(column: "pd.Series[Any]") -> Floats:
-    """Return dates as days since 1970, in UTC, and lengths of time as days."""
+    """Return dates as days since 1970, in UTC, and durations as days."""
     if isinstance(column.dtype, pd.ArrowDtype):
         column = column.array.__arrow_array__().to_pandas(date_as_object=False)
     if isinstance(column.dtype, pd.DatetimeTZDtype):
         column = column.dt.tz_convert(None)
     values = column.to_numpy()
-    since = values - np.datetime64(0, "s") if values.dtype.kind == "M" else values
-    return np.asarray(since / np.timedelta64(1, "D"))
+    durations = values - np.datetime64(0, "s") if values.dtype.kind == "M" else values
+    return np.asarray(durations / np.timedelta64(1, "D"))
 
 
-def readings(texts: "pd.Series[str]") -> list[Floats]:
-    """Return the days of lower-case texts, with the day first and with the month first.
+def days_in_both_orders(texts: "pd.Series[str]") -> tuple[Floats, Floats]:
+    """Read lower-case texts as dates twice: with the day first, and with the month first.
 
-    A text that is no date under a reading, or whose year lacks its century, is NaN there.
+    The two differ only for texts like 03/04/2020. A text that is no date in one order is NaN
+    there, and a text whose year lacks its century is NaN in both.
     """
-    whole = texts.where(texts.str.match(f"{_YEAR_FIRST}|{_YEAR_LAST}|{_IN_WORDS}")).str.upper()
-    is_open = texts.str.match(_YEAR_LAST)
-    first, second = texts.str.extract(r"^(\d+)\D(\d+)").astype(float).to_numpy().T
-    settled = _days(whole.mask(is_open), dayfirst=False)
-    return [
-        np.where(is_open, _days(whole.where(is_open & (month <= 12)), dayfirst), settled)
-        for dayfirst, month in ((True, second), (False, first))
-    ]
+    dates = texts.where(texts.str.match(f"{_YEAR_FIRST}|{_YEAR_LAST}|{_IN_WORDS}")).str.upper()
+    has_year_last = texts.str.match(_YEAR_LAST)
+    first_number, second_number = texts.str.extract(r"^(\d+)\D(\d+)").astype(float).to_numpy().T
+    unambiguous = _parse(dates.mask(has_year_last), day_first=False)
+    # pandas would swap the day and the month of a date that is impossible in the order asked for.
+    day_first = _parse(dates.where(has_year_last & (second_number <= 12)), day_first=True)
+    month_first = _parse(dates.where(has_year_last & (first_number <= 12)), day_first=False)
+    return (
+        np.where(has_year_last, day_first, unambiguous),
+        np.where(has_year_last, month_first, unambiguous),
+    )
 
 
-def _days(texts: "pd.Series[str]", dayfirst: bool) -> Floats:
-    return to_days(pd.to_datetime(texts, "coerce", dayfirst, utc=True, format="mixed"))
+def _parse(texts: "pd.Series[str]", *, day_first: bool) -> Floats:
+    dates = pd.to_datetime(texts, errors="coerce", dayfirst=day_first, utc=True, format="mixed")
+    return to_days(dates)
 
 
 def with_durations(column: "pd.Series[Any]") -> "pd.Series[Any]":
-    """Give a column of durations, or of times of day, the type of durations."""
-    if column.dtype != object or not any(isinstance(one, time | timedelta) for one in column[:999]):
+    """Give a column of Python's durations, or of its times of day, pandas' type of durations."""
+    if column.dtype != object or not any(map(_is_duration, column[:_FIRST_CELLS])):
         return column
     filled = column[column.notna() & (column != "")]
-    if not all(isinstance(cell, time | timedelta) for cell in filled):
+    if not all(map(_is_duration, filled)):
         return column
-    written = filled.map(lambda cell: f"{cell:%H:%M:%S.%f}" if isinstance(cell, time) else cell)
-    return pd.to_timedelta(written).reindex(column.index)
+    durations = filled.map(lambda cell: f"{cell:%H:%M:%S.%f}" if isinstance(cell, time) else cell)
+    return pd.to_timedelta(durations).reindex(column.index)
+
+
+def _is_duration(cell: object) -> bool:
+    return isinstance(cell, time | timedelta)

@@ -1,7 +1,12 @@
-"""Stacked imputations: which rows belong to each, and whether a file has some that go unused."""
+"""Stacked imputations: which rows belong to each, and whether a file has some that go unused.
+
+A stacked file may also hold the original rows, which are the data before imputing. Imputations may
+differ in size, as they do once the rows have been selected by an imputed value.
+"""
 
 import re
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,20 +15,31 @@ from matchboot.core import limits
 from matchboot.core.arrays import Bools, Floats, Ints
 from matchboot.core.diagnostics import Diagnostic, failure, note
 from matchboot.core.errors import InputError, listing
-from matchboot.data.names import IMPUTATION, STATA_ID, STATA_INCOMPLETE, SURE_IMPUTATION, matches
+from matchboot.data.names import (
+    IMPUTATION,
+    STATA_ID,
+    STATA_INCOMPLETE,
+    SURE_IMPUTATION,
+    name_matches,
+)
 from matchboot.data.table import RawTable
 from matchboot.data.values import Values, codes_of, values_of
 
 _FEWEST_VALUES = 20  # of a column, for two sets of rows not to agree in it by chance
+_SIZE_SLACK = (
+    0.2  # the share of the largest size by which imputation 0 may differ from unequal ones
+)
 
 
-def number_imputations(values: Values, name: str, is_incomplete: Bools) -> tuple[Ints, Bools]:
-    """Number each row's imputation from 0, or -1. Also mark the rows that belong to all of them.
+class ImputationRows(NamedTuple):
+    """Which imputation each row of a table belongs to."""
 
-    Number 0 in the file is the data before imputing, unless it is complete and the column is not
-    named as by mice, Stata or SPSS. Imputations may differ in size, as they do once the rows have
-    been selected by an imputed value.
-    """
+    numbers: Ints  # from 0, or -1 for an original row
+    is_shared: Bools  # marks the original rows that belong to every imputation
+
+
+def number_imputations(values: Values, name: str, is_incomplete: Bools) -> ImputationRows:
+    """Read the column that numbers the imputations, or refuse it if it does not seem to."""
     table = values.table
     codes, levels = values.categories(name)
     if (codes < 0).any():
@@ -32,47 +48,63 @@ def number_imputations(values: Values, name: str, is_incomplete: Bools) -> tuple
             f"{where}: it is blank. Number each row's imputation, and the data's own 0."
         )
     is_original = _is_original(values, name, codes, is_incomplete)
-    used_codes, sizes = np.unique(codes[~is_original], return_counts=True)
-    _check_sizes(values, name, np.where(is_original, -1, codes), sizes)
-    numbers = np.where(is_original, -1, np.searchsorted(used_codes, codes))
+    imputed_codes, sizes = np.unique(codes[~is_original], return_counts=True)
+    _check_sizes(table, name, np.where(is_original, -1, codes), sizes)
+    numbers = np.where(is_original, -1, np.searchsorted(imputed_codes, codes))
     is_shared = _is_shared(table, name, is_original, is_incomplete, sizes)
-    gaps = np.bincount(numbers[~is_original], is_incomplete[~is_original])
-    second, most = np.sort(gaps)[-2:]
-    is_uneven = most > 2 * second + 2 if np.ptp(sizes) else np.ptp(gaps) > 0
-    if is_uneven:
+    n_incomplete = np.bincount(numbers[~is_original], weights=is_incomplete[~is_original])
+    if _one_is_more_incomplete(n_incomplete, sizes):
+        level = levels[imputed_codes[n_incomplete.argmax()]]
         raise InputError(
-            f"{table.where(name)}: {levels[used_codes[gaps.argmax()]]} has {most:,.0f} rows with "
-            f"missing values, and another imputation has {gaps.min():,.0f}. If that is the data "
-            "before imputing, number it 0."
+            f"{table.where(name)}: {level} has {n_incomplete.max():,.0f} rows with missing values, "
+            f"and another imputation has {n_incomplete.min():,.0f}. If that is the data before "
+            "imputing, number it 0."
         )
-    if np.ptp(sizes):
+    if _are_unequal(sizes):
         totals = sizes + is_shared.sum()
         text = (
             f"The imputations have {totals.min():,} to {totals.max():,} rows, as they do when "
             "rows are selected by an imputed value. Each is analysed with the rows that it has."
         )
         values.report(note("unequal-imputations", text, subject=name))
-    return numbers, is_shared
+    return ImputationRows(numbers, is_shared)
+
+
+def _are_unequal(counts: Ints | Floats) -> bool:
+    return bool(counts.min() != counts.max())
+
+
+def _one_is_more_incomplete(n_incomplete: Ints | Floats, sizes: Ints) -> bool:
+    """Whether an imputation has so many more incomplete rows that it may be the original data."""
+    if not _are_unequal(sizes):
+        return _are_unequal(n_incomplete)
+    second_most, most = np.sort(n_incomplete)[-2:]
+    return bool(most > 2 * second_most + 2)
 
 
 def _is_original(values: Values, name: str, codes: Ints, is_incomplete: Bools) -> Bools:
-    """Mark the rows of the data before imputing."""
+    """Mark the rows of the data before imputing, which have the number 0.
+
+    But the imputations themselves may be numbered from 0. That is assumed if number 0 is complete
+    and of the others' size, and the column is not named as by mice, Stata or SPSS.
+    """
+    no_rows = np.zeros(len(codes), np.bool_)
     numbers = values.numbers_if_any(name)
     if numbers is None:
-        return np.zeros(len(codes), np.bool_)
+        return no_rows
     is_zero: Bools = numbers == 0
-    sizes = np.unique(codes[~is_zero], return_counts=True)[1]
-    if matches(IMPUTATION, name) or is_incomplete[is_zero].any() or not len(sizes):
+    _, sizes = np.unique(codes[~is_zero], return_counts=True)
+    if name_matches(IMPUTATION, name) or is_incomplete[is_zero].any() or not len(sizes):
         return is_zero
-    slack = 0.2 * sizes.max() if np.ptp(sizes) else 0
-    if sizes.min() - slack <= is_zero.sum() <= sizes.max() + slack:  # they are numbered from 0
-        return np.zeros_like(is_zero)
+    slack = _SIZE_SLACK * sizes.max() if _are_unequal(sizes) else 0
+    if sizes.min() - slack <= is_zero.sum() <= sizes.max() + slack:
+        return no_rows
     return is_zero
 
 
-def _check_sizes(values: Values, name: str, codes: Ints, sizes: Ints) -> None:
+def _check_sizes(table: RawTable, name: str, codes: Ints, sizes: Ints) -> None:
     """Refuse too few or too many imputations, and a column whose groups are different units."""
-    where = values.table.where(name)
+    where = table.where(name)
     if len(sizes) > limits.IMPUTATIONS:
         raise InputError(
             f"{where}: it marks {len(sizes):,} imputations, and there may be "
@@ -80,13 +112,15 @@ def _check_sizes(values: Values, name: str, codes: Ints, sizes: Ints) -> None:
         )
     if len(sizes) < 2:
         remedy = "Leave it out."
-        if values.table.unstacked is not None:
-            remedy = f"Give --imputation {values.table.unstacked.column}."
+        if table.unstacked is not None:
+            remedy = f"Give --imputation {table.unstacked.column}."
         raise InputError(f"{where}: it marks under two imputations. {remedy}")
-    is_named_so = _is_surely_named(name) or (
-        matches(IMPUTATION, name) and 2 * sizes.min() > sizes.max()
-    )
-    if np.ptp(sizes) and not is_named_so and not _share_units(values.table, name, codes):
+    if not _are_unequal(sizes) or _is_surely_named(name):
+        return
+    has_similar_sizes = 2 * sizes.min() > sizes.max()
+    if has_similar_sizes and name_matches(IMPUTATION, name):
+        return
+    if not _share_units(table, name, codes):
         raise InputError(
             f"{where}: its {len(sizes):,} values have {sizes.min():,} to {sizes.max():,} rows "
             "each, and those rows do not look like copies of the same units. Is it the right "
@@ -97,10 +131,11 @@ def _check_sizes(values: Values, name: str, codes: Ints, sizes: Ints) -> None:
 def _is_shared(
     table: RawTable, name: str, is_original: Bools, is_incomplete: Bools, sizes: Ints
 ) -> Bools:
-    """Mark the complete units of Stata's style mlong, which repeats only the incomplete ones."""
-    ids = _column_like(table, STATA_ID)
-    if ids is None:
-        may_be_mlong = matches("mi m", name) or not (np.ptp(sizes) or name.endswith(".imp"))
+    """Mark the complete units of Stata's style mlong, which repeats only the incomplete units."""
+    id_column = _column_like(table, STATA_ID)
+    if id_column is None:
+        is_not_mlong = _are_unequal(sizes) or name.endswith(".imp")
+        may_be_mlong = name_matches("mi m", name) or not is_not_mlong
         if may_be_mlong and is_original.sum() > sizes.max():
             raise InputError(
                 f"{table.where(name)}: the imputations have fewer rows than the data, and no "
@@ -108,19 +143,19 @@ def _is_shared(
                 "convert flong."
             )
         return np.zeros_like(is_original)
-    units = codes_of(table, ids)
+    units = codes_of(table.all_columns[id_column])
     is_shared = is_original & ~np.isin(units, units[~is_original])
     # An incomplete unit is in no imputation if all its imputed rows were selected away.
-    marks = _column_like(table, STATA_INCOMPLETE)
-    if marks is not None:
-        is_shared &= values_of(table, marks).numbers_if_any(marks) != 1
-    elif np.ptp(sizes):
+    flag_column = _column_like(table, STATA_INCOMPLETE)
+    if flag_column is not None:
+        is_shared &= values_of(table, flag_column).numbers_if_any(flag_column) != 1
+    elif _are_unequal(sizes):
         is_shared &= ~is_incomplete
     return is_shared
 
 
 def _column_like(table: RawTable, pattern: str) -> str | None:
-    return next((name for name in table.columns | table.others if matches(pattern, name)), None)
+    return next((name for name in table.all_columns if name_matches(pattern, name)), None)
 
 
 def _is_surely_named(name: str) -> bool:
@@ -128,18 +163,18 @@ def _is_surely_named(name: str) -> bool:
 
 
 def _share_units(table: RawTable, name: str, codes: Ints) -> bool:
-    """Whether the first two groups agree in some column far better than different units would.
+    """Whether the first two groups of rows agree in some column far better than strangers would.
 
-    If a value occurs n times in two groups of different units, its two counts differ by about
-    sqrt(2 n / pi). In two imputations they are nearly equal.
+    ``codes`` gives each row's group, or -1. If a value occurs n times in two groups of different
+    units, its two counts differ by about sqrt(2 n / pi). In two imputations they are nearly equal.
     """
     first, second = np.unique(codes[codes >= 0])[:2]
     rows = (codes == first) | (codes == second)
     signs = np.where(codes[rows] == first, 1, -1)
     for other in table.columns.keys() - {name}:
-        values = codes_of(table, other)[rows] + 1
-        counts = np.bincount(values)
-        difference = np.abs(np.bincount(values, signs)).sum()
+        value_codes = codes_of(table.all_columns[other])[rows] + 1  # a blank counts as a value
+        counts = np.bincount(value_codes)
+        difference = np.abs(np.bincount(value_codes, weights=signs)).sum()
         by_chance = np.sqrt(2 * counts / np.pi).sum()
         if np.count_nonzero(counts) >= _FEWEST_VALUES and difference < by_chance / 2:
             return True
@@ -149,14 +184,14 @@ def _share_units(table: RawTable, name: str, codes: Ints) -> bool:
 def stacking_columns(table: RawTable) -> dict[str, Floats]:
     """Return the columns that seem to number stacked imputations, with each row's number."""
     columns: dict[str, Floats] = {}
-    for name, column in (table.columns | table.others).items():
-        if not matches(IMPUTATION, name):
+    for name, column in table.all_columns.items():
+        if not name_matches(IMPUTATION, name):
             continue
         numbers = pd.to_numeric(column.astype(object), errors="coerce").astype(float)
         sizes = numbers[numbers > 0].value_counts()  # 0 marks the data before imputing
         if len(sizes) < 2 or sizes.max() < 2:
             continue
-        codes = pd.factorize(numbers, sort=True)[0]
+        codes, _ = pd.factorize(numbers, sort=True)
         if (
             _is_surely_named(name)
             or sizes.min() == sizes.max()
@@ -169,7 +204,7 @@ def stacking_columns(table: RawTable) -> dict[str, Floats]:
 def stacked_as_one(
     table: RawTable, name: str, numbers: Floats, rows: Bools
 ) -> Iterator[Diagnostic]:
-    """Yield a failure if these rows are of several imputations."""
+    """Yield a failure if a sample's rows come from several imputations."""
     if np.ptp(numbers[rows]):
         count = len(np.unique(numbers[numbers > 0]))
         yield failure(

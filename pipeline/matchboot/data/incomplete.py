@@ -1,6 +1,6 @@
-"""Rows with missing values: refused, dropped, or kept with indicators."""
+"""Rows with missing values, which are refused, dropped, or kept with indicators."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 
@@ -14,7 +14,9 @@ from matchboot.data.table import RawTable
 from matchboot.data.values import Values
 
 MISSING = "(missing)"
-_WAYS = (
+"""The level of a missing category, and the end of the name of a missing number's indicator."""
+
+_WAYS_TO_KEEP_ROWS = (
     "Or keep rows with missing covariates by --missing-indicators, which assumes that a missing "
     "value had no part in the choice of treatment. Or impute them several times, and give the "
     "stacked file with --imputation COLUMN, which assumes that they are missing at random. "
@@ -28,66 +30,88 @@ def is_missing(column: Column) -> Bools:
 
 
 def filled(column: Column, rows: Bools) -> Column:
-    """Give missing values a level of their own, or else the median of some rows."""
-    lacks = is_missing(column)
+    """Give missing categories a level of their own, and missing numbers the median of ``rows``."""
+    lacks_value = is_missing(column)
     if isinstance(column, Categories):
-        codes = np.where(lacks, len(column.levels), column.codes)
+        codes = np.where(lacks_value, len(column.levels), column.codes)
         return Categories(codes, [*column.levels, MISSING])
-    return np.where(lacks, np.median(column[rows & ~lacks]), column)
+    return np.where(lacks_value, np.median(column[rows & ~lacks_value]), column)
 
 
 def complete_rows(
     values: Values,
-    used: Mapping[str, Column],
+    needed: Mapping[str, Column],
     treatment: Floats,
     roles: Roles,
-    inside: Bools,
+    eligible: Bools,
     fillable: Collection[str],
 ) -> tuple[Bools, list[Diagnostic]]:
-    """Mark the complete rows of those ``inside``, and count the others in a note.
+    """Mark the eligible rows that have every needed value, and count the others in a note.
 
-    ``fillable`` names the covariates that --missing-indicators can fill in.
+    Without --drop-missing, an incomplete row is refused. The advice then depends on ``fillable``,
+    which names the covariates that --missing-indicators could fill in.
     """
     table = values.table
-    missing = {name: inside & is_missing(column) for name, column in used.items()}
+    missing = {name: eligible & is_missing(column) for name, column in needed.items()}
     missing = {name: rows for name, rows in missing.items() if rows.any()}
     if not missing:
-        return inside, []
-    lacking = np.logical_or.reduce(list(missing.values()))
-    places = "; ".join(
-        f"column {name!r} has {rows.sum():,} (the first in {table.unit} "
-        f"{table.places[int(rows.argmax())]})"
-        for name, rows in missing.items()
-    )
-    doubts = []
-    for name in missing:
+        return eligible, []
+    is_incomplete = np.logical_or.reduce(list(missing.values()))
+    row_count = counted(int(is_incomplete.sum()), "row")
+    places = "; ".join(_count_in_column(table, name, rows) for name, rows in missing.items())
+    doubts = _doubt_missing_words(values, [name for name in missing if name != roles.treatment])
+    if not roles.drop_missing:
+        problem = f"{table.source}: missing or infinite values: {places}."
+        remedy = _remedy(table, roles, missing, fillable, row_count)
+        raise InputError(" ".join([problem, remedy, *doubts]))
+    keep = eligible & ~is_incomplete
+    arms = [0] if roles.treatment is None else [0, 1]
+    if not all((treatment[keep] == arm).any() for arm in arms):
+        raise InputError(
+            f"{table.source}: dropping the {row_count} with missing values leaves an arm empty: "
+            f"{places}. Leave out the column that lacks most."
+        )
+    text = f"Dropped {row_count} with missing values: {count_by_arm(treatment[is_incomplete])}."
+    return keep, [note("dropped-missing", text)]
+
+
+def count_by_arm(treatment: Floats) -> str:
+    """Say how many of some rows are in each arm."""
+    counts = [f"{(treatment == 1).sum():,} treated", f"{(treatment == 0).sum():,} control"]
+    n_unknown = np.isnan(treatment).sum()
+    if n_unknown:
+        counts.append(f"{n_unknown:,} with no treatment")
+    return listing(counts)
+
+
+def _count_in_column(table: RawTable, name: str, rows: Bools) -> str:
+    first_place = table.places[int(rows.argmax())]
+    return f"column {name!r} has {rows.sum():,} (the first in {table.unit} {first_place})"
+
+
+def _doubt_missing_words(values: Values, names: Iterable[str]) -> list[str]:
+    """Note each column in which a word like NA may be a category, and return those notes' texts."""
+    texts = []
+    for name in names:
         words = values.missing_words(name)
-        if words and name != roles.treatment:
-            doubts.append(
+        if words:
+            text = (
                 f"In {name}, {words[0]!r} counts as missing, but might be a category. If it is, "
                 "rename it."
             )
-            values.report(note("level-as-missing", doubts[-1], subject=name))
-    dropped = counted(int(lacking.sum()), "row")
-    if not roles.drop_missing:
-        remedy = _remedy(table, roles, missing, fillable, dropped)
-        raise InputError(
-            " ".join([f"{table.source}: missing or infinite values: {places}.", remedy, *doubts])
-        )
-    kept = inside & ~lacking
-    if not all(((treatment == w) & kept).any() for w in (0, int(roles.treatment is not None))):
-        raise InputError(
-            f"{table.source}: dropping the {dropped} with missing values leaves an arm empty: "
-            f"{places}. Leave out the column that lacks most."
-        )
-    text = f"Dropped {dropped} with missing values: {by_arm(treatment[lacking])}."
-    return kept, [note("dropped-missing", text)]
+            values.report(note("level-as-missing", text, subject=name))
+            texts.append(text)
+    return texts
 
 
 def _remedy(
-    table: RawTable, roles: Roles, incomplete: Collection[str], fillable: Collection[str], rows: str
+    table: RawTable,
+    roles: Roles,
+    incomplete: Collection[str],
+    fillable: Collection[str],
+    row_count: str,
 ) -> str:
-    """Say what can be done about the missing values of some columns."""
+    """Say what can be done about the missing values of the ``incomplete`` columns."""
     if roles.imputation is None:
         advice = advice_to_pool(table, incomplete)
         if advice is not None:
@@ -96,29 +120,26 @@ def _remedy(
         if stacked:
             return f"The data hold stacked imputations. To use them, add --imputation {stacked[0]}."
     remedy = (
-        f"Fill them in, or drop the {rows} with --drop-missing (drop_missing in Python or a "
+        f"Fill them in, or drop the {row_count} with --drop-missing (drop_missing in Python or a "
         "workflow)."
     )
-    if not roles.missing_indicators:
-        if any(name in fillable for name in incomplete):
-            remedy += f" {_WAYS}"
-        return remedy
+    if roles.missing_indicators:
+        return f"{remedy} {_why_no_indicator(roles, incomplete)}"
+    if any(name in fillable for name in incomplete):
+        return f"{remedy} {_WAYS_TO_KEEP_ROWS}"
+    return remedy
+
+
+def _why_no_indicator(roles: Roles, incomplete: Iterable[str]) -> str:
     for name in incomplete:
         if name in roles.exact:
             return (
-                f"{remedy} An indicator cannot stand in for {name}, since a column with a caliper "
-                "or an exact match needs its value in every row."
+                f"An indicator cannot stand in for {name}, since a column with a caliper or an "
+                "exact match needs its value in every row."
             )
         if name in (*roles.by, roles.cluster_by):
             return (
-                f"{remedy} An indicator cannot stand in for {name}, since it says which subgroup "
-                "or cluster a row is in."
+                f"An indicator cannot stand in for {name}, since it says which subgroup or "
+                "cluster a row is in."
             )
-    return f"{remedy} Indicators are for covariates alone."
-
-
-def by_arm(treatment: Floats) -> str:
-    """Count some rows in each arm."""
-    arms = [f"{(treatment == w).sum():,} {arm}" for w, arm in ((1, "treated"), (0, "control"))]
-    arms += [f"{unknown:,} with no treatment"] if (unknown := np.isnan(treatment).sum()) else []
-    return listing(arms)
+    return "Indicators are for covariates alone."

@@ -1,8 +1,12 @@
-"""Rows that are intervals of a unit's follow-up, or that enter late, and so do not start at 0."""
+"""Detecting rows whose follow-up does not start at time 0.
+
+Survival data often cut a unit's follow-up into intervals, one to a row, each with a start and a
+stop. Units may also enter late. matchboot takes every row for a unit that is followed from 0, so
+either layout would give wrong risks.
+"""
 
 import re
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,16 +15,22 @@ from matchboot.core.arrays import Bools, Floats, Ints
 from matchboot.core.diagnostics import Diagnostic, failure
 from matchboot.core.errors import counted, listing
 from matchboot.data.dates import SECONDS, SECONDS_A_DAY
-from matchboot.data.names import CLEAR_START, ID, START, STOP, SURE_START, matches
+from matchboot.data.names import CLEAR_START, ID, START, STOP, SURE_START, name_matches
 from matchboot.data.roles import Roles
 from matchboot.data.table import RawTable
 from matchboot.data.values import codes_of, values_of
 
 _REMEDY = "Give one row for each unit, with its covariates at time 0, its last time and its status"
 _ROUNDING = 1e-6  # relative. Times that nearly tie have been made equal, and starts have not
+_CLEARLY_LATER = 1e-4  # the relative excess of a start over its stop that is no rounding
+_MOST_REVERSED_SHARE = 0.02  # of rows that start after they stop, as errors in true starts
+_FEWEST_LATE_SHARE = 0.05  # of rows that start in the second half of their time
+_FIRST_YEAR = 1900  # a column that lies between these two may hold calendar years
+_LAST_YEAR = 2100
 _SCREENED_ROWS = 20_000
 _FEWEST_LINKS = 5  # rows that start where the row above them stops
-_FEWEST_STARTS = 10  # different ones, if the rows are in no order
+_FEWEST_STARTS = 10  # different values, if the rows are in no order
+_ODDS_AGAINST_CHANCE = 10_000  # beyond which it is no accident that every event comes last
 
 
 class Intervals:
@@ -28,39 +38,42 @@ class Intervals:
 
     def __init__(self, table: RawTable, roles: Roles, times: Floats, statuses: Floats) -> None:
         self._table = table
-        self._time = str(roles.time)
+        self._time_name = str(roles.time)
         self._times = times
         self._statuses = statuses
-        taken = (roles.time, roles.outcome, roles.treatment)
-        names = [name for name in table.columns | table.others if name not in taken]
-        self._starts = {name: self._as_times(name) for name in names if matches(START, name)}
-        self._in_use = [name for name in table.columns if name not in taken]
-        named_ids = (roles.id, roles.cluster_by)
+        excluded = (roles.time, roles.outcome, roles.treatment)
+        self._in_use = [name for name in table.columns if name not in excluded]
+        columns = {name: cells for name, cells in table.all_columns.items() if name not in excluded}
+        self._starts = {name: self._as_times(name) for name in columns if name_matches(START, name)}
         self._ids = {
-            name: codes_of(table, name) for name in names if name in named_ids or matches(ID, name)
+            name: codes_of(column)
+            for name, column in columns.items()
+            if name in (roles.id, roles.cluster_by) or name_matches(ID, name)
         }
 
     def failures(self, rows: Bools) -> Iterator[Diagnostic]:
         """Yield a failure if some of these rows do not start at time 0."""
         for name, starts in self._starts.items():
             if starts is not None and self._are_starts(name, starts, rows):
-                late = counted(int((starts[rows] > 0).sum()), "row")
-                text = (
-                    f"{self._table.where(name)} is above 0 in {late}, as in start-stop rows or "
-                    f"with late entry. But each row counts as a unit that is followed from 0 to "
-                    f"{self._time}, so the risks are wrong. {_REMEDY}, and remove {name} from the "
-                    "data. Units that entered late cannot be allowed for."
-                )
-                yield failure("start-stop-rows", text, subject=name)
+                yield self._late_starts(name, n_late=int((starts[rows] > 0).sum()))
                 return
         for name, ids in self._ids.items():
-            known = rows & (ids >= 0)
-            if _are_consecutive(ids[known], self._times[known], self._statuses[known]):
+            has_id = rows & (ids >= 0)
+            if _are_consecutive(ids[has_id], self._times[has_id], self._statuses[has_id]):
                 yield self._shared_values([name])
                 return
         names = self._identifying_columns(np.flatnonzero(rows))
         if names:
             yield self._shared_values(names)
+
+    def _late_starts(self, name: str, *, n_late: int) -> Diagnostic:
+        text = (
+            f"{self._table.where(name)} is above 0 in {counted(n_late, 'row')}, as in start-stop "
+            "rows or with late entry. But each row counts as a unit that is followed from 0 to "
+            f"{self._time_name}, so the risks are wrong. {_REMEDY}, and remove {name} from the "
+            "data. Units that entered late cannot be allowed for."
+        )
+        return failure("start-stop-rows", text, subject=name)
 
     def _shared_values(self, names: list[str]) -> Diagnostic:
         opening = f"{self._table.where(names[0])}: the rows that share a value"
@@ -97,8 +110,8 @@ class Intervals:
         """Number the combinations of some columns' cells in some rows. A blank is a value."""
         codes = np.zeros(len(rows), dtype=np.int64)
         for name in names:
-            part = replace(self._table, columns={name: self._table.columns[name].iloc[rows]})
-            codes = pd.factorize(codes * (len(rows) + 1) + codes_of(part, name) + 1)[0]
+            column_codes = codes_of(self._table.columns[name].iloc[rows]) + 1
+            codes, _ = pd.factorize(codes * (len(rows) + 1) + column_codes)
         return codes
 
     def _as_times(self, name: str) -> Floats | None:
@@ -106,33 +119,39 @@ class Intervals:
         values = values_of(self._table, name)
         numbers = values.numbers_if_any(name)
         if numbers is not None and values.holds_durations(name):
-            return numbers * SECONDS_A_DAY / SECONDS[self._table.time_units.get(self._time, "days")]
+            unit = self._table.time_units.get(self._time_name, "days")
+            return numbers * SECONDS_A_DAY / SECONDS[unit]
         if values.holds_dates(name):
             return None
         return numbers
 
     def _are_starts(self, name: str, starts: Floats, rows: Bools) -> bool:
-        """Whether a column is on the times' own clock, as a year or an age at entry is not."""
+        """Whether a column holds starts on the times' own clock, unlike a year or an age at entry.
+
+        The vaguer the column's name is, the more its values must show.
+        """
         rows = rows & ~np.isnan(starts)
         starts = starts[rows]
         stops = self._times[rows]
+        statuses = self._statuses[rows]
         if not (starts > 0).any():
             return False
-        if not matches(CLEAR_START, name):
-            return _are_chained(starts, stops, self._statuses[rows])
-        is_named_so = re.fullmatch(SURE_START, name.strip(), re.IGNORECASE) is not None
-        if is_named_so and any(_repeats(ids[rows]) for ids in self._ids.values()):
+        if not name_matches(CLEAR_START, name):
+            return _are_chained(starts, stops, statuses)
+        is_surely_named = re.fullmatch(SURE_START, name.strip(), re.IGNORECASE) is not None
+        if is_surely_named and any(_repeats(ids[rows]) for ids in self._ids.values()):
             return True  # even if the times are the lengths of the intervals
-        is_after_stop = starts > stops * (1 + 1e-4)
-        if is_named_so or matches(STOP, self._time):
-            return bool(is_after_stop.mean() <= 0.02)
-        is_year = starts.min() >= 1900 and starts.max() <= 2100
+        is_after_stop = starts > stops * (1 + _CLEARLY_LATER)
+        if is_surely_named or name_matches(STOP, self._time_name):
+            return bool(is_after_stop.mean() <= _MOST_REVERSED_SHARE)
+        is_year = starts.min() >= _FIRST_YEAR and starts.max() <= _LAST_YEAR
         if is_after_stop.any() or is_year:
             return False
-        if _are_chained(starts, stops, self._statuses[rows]):
+        if _are_chained(starts, stops, statuses):
             return True
         # A flag or a score may lie below every time too, but it does not come near them.
-        return len(np.unique(starts)) > 2 and bool((starts > stops / 2).mean() > 0.05)
+        comes_near = bool((starts > stops / 2).mean() > _FEWEST_LATE_SHARE)
+        return comes_near and len(np.unique(starts)) > 2
 
 
 def _repeats(ids: Ints) -> bool:
@@ -148,18 +167,20 @@ def _are_chained(starts: Floats, stops: Floats, statuses: Floats) -> bool:
     is_late = starts > 0
     if is_late.all() or (starts < 0).any() or (starts > stops * (1 + _ROUNDING)).any():
         return False
-    follows = np.isclose(starts[1:], stops[:-1], rtol=_ROUNDING, atol=0) & (statuses[:-1] != 1)
-    if not is_late[0] and follows[is_late[1:]].all() and is_late.sum() >= _FEWEST_LINKS:
+    has_no_event = statuses != 1
+    starts_at_stop_above = np.isclose(starts[1:], stops[:-1], rtol=_ROUNDING, atol=0)
+    follows_row_above = np.append(False, starts_at_stop_above & has_no_event[:-1])
+    if follows_row_above[is_late].all() and is_late.sum() >= _FEWEST_LINKS:
         return True
-    values, counts = np.unique(starts[is_late], return_counts=True)
-    ends = np.sort(stops[(statuses != 1) & (starts < stops * (1 - _ROUNDING))])
-    below = ends.searchsorted(values * (1 - _ROUNDING))
-    available = ends.searchsorted(values * (1 + _ROUNDING)) - below
-    return len(values) >= _FEWEST_STARTS and bool((counts <= available).all())
+    late_starts, n_starting = np.unique(starts[is_late], return_counts=True)
+    open_stops = np.sort(stops[has_no_event & (starts < stops * (1 - _ROUNDING))])
+    n_below = open_stops.searchsorted(late_starts * (1 - _ROUNDING))
+    n_stopping = open_stops.searchsorted(late_starts * (1 + _ROUNDING)) - n_below
+    return len(late_starts) >= _FEWEST_STARTS and bool((n_starting <= n_stopping).all())
 
 
 def _may_be_consecutive(ids: Ints, times: Floats, statuses: Floats) -> bool:
-    """Whether some ids repeat, each with different times, and only its last row has the event."""
+    """Whether ids repeat, each at different times, and only an id's last row has an event."""
     if not _repeats(ids):
         return False
     order = np.lexsort((times, ids))
@@ -171,9 +192,10 @@ def _may_be_consecutive(ids: Ints, times: Floats, statuses: Floats) -> bool:
 def _are_consecutive(ids: Ints, times: Floats, statuses: Floats) -> bool:
     """Whether the rows may be consecutive intervals, and that is no accident.
 
-    Among the k units of a true cluster, an event is the last with a chance of about 1/k or less.
+    Among the k units of a true cluster, an event comes last with a chance of about 1/k or less.
+    So the odds against all events coming last are the product of their clusters' sizes.
     """
     if not _may_be_consecutive(ids, times, statuses):
         return False
     sizes = np.bincount(ids)[ids[statuses == 1]]
-    return bool(np.log(sizes).sum() > np.log(10_000))
+    return bool(np.log(sizes).sum() > np.log(_ODDS_AGAINST_CHANCE))

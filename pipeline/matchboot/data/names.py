@@ -1,18 +1,20 @@
-"""The names that other programs give to columns which say how a file is laid out.
+"""How names of columns are compared, and the names that reveal how a file is laid out.
 
-The patterns are for names as ``plain`` gives them, and a dot between words counts as a space.
+Other programs give conventional names to the columns that number imputations, or that start and
+stop an interval of follow-up. The patterns here are meant for ``name_matches``, except for those
+whose names begin with SURE. Those apply to a name as the file spells it.
 """
 
 import re
+import unicodedata
 from dataclasses import dataclass
-
-from matchboot.data.table import plain
 
 STATA_ID = "mi id"  # names a unit among stacked imputations
 STATA_INCOMPLETE = "mi miss"  # marks the units that have imputed values
 
 IMPUTATION = r"(x )?imp( ?(id|num|no))?|mi m|mj|imputation( ?(id|num|number|no))?|implicate|mult"
-SURE_IMPUTATION = (  # as spelled in the file, since "imp" or "mj" alone may be anything
+# A bare "imp" or "mj" may be anything, but these spellings can only number imputations.
+SURE_IMPUTATION = (
     r"x?\.imp(_id)?|x?_?mi_m|x?_mj|_?imputation_|imp(utation)?[ _.]?num(ber)?|implicate|_mult_"
 )
 
@@ -23,17 +25,22 @@ CLEAR_START = (
     rf"(x )?({_CLOCK} ?(at )?{_BEGINS}|{_BEGINS} ?{_CLOCK}|start|begin|entry|enter|from|"
     r"(t|time) ?[01]|(left ?)?trunc(ation)?( ?time)?)"
 )
-START = (  # these are read too, but only their values can show that they are starts
-    rf"{CLEAR_START}|{_CLOCK} ?0|(.* )?(start|begin|from)( .*)?|lo|low|lower|left|a?stdy"
-)
-SURE_START = r"t[_.]?start|x?_t0"  # as spelled in the file
+# Columns with these vaguer names are read too, but only their values can show that they are starts.
+START = rf"{CLEAR_START}|{_CLOCK} ?0|(.* )?(start|begin|from)( .*)?|lo|low|lower|left|a?stdy"
+SURE_START = r"t[_.]?start|x?_t0"
 STOP = rf"{_CLOCK} ?(at )?{_ENDS}|{_ENDS} ?{_CLOCK}|{_ENDS}|(t|time) ?[12]"
 ID = r"(u?subj|subject|pat|patient|pt|person|participant|p) ?(id|no|num)|id|subject|patient|person"
 
 
-def matches(pattern: str, name: str) -> bool:
-    """Whether a column's whole name fits a pattern."""
-    return re.fullmatch(pattern, plain(name.replace(".", " "))) is not None
+def plain_name(name: object) -> str:
+    """Reduce a name to lower case, with one space for each run of spaces or underscores."""
+    text = unicodedata.normalize("NFKC", str(name)).casefold().strip("\ufeff\u200b")
+    return re.sub(r"[\s_]+", " ", text).strip()
+
+
+def name_matches(pattern: str, name: str) -> bool:
+    """Whether the whole of a column's plain name fits a pattern. A dot counts as a space."""
+    return re.fullmatch(pattern, plain_name(name.replace(".", " "))) is not None
 
 
 @dataclass(frozen=True)
@@ -43,4 +50,4 @@ class NamePatterns:
     patterns: tuple[str, ...]
 
     def __contains__(self, name: object) -> bool:
-        return any(matches(pattern, str(name)) for pattern in self.patterns)
+        return any(name_matches(pattern, str(name)) for pattern in self.patterns)

@@ -1,4 +1,7 @@
-"""Rows of a text file or a sheet that are no units: commented out, or summaries of the others."""
+"""Rows of a text file or a sheet that are not units: comments, and summaries such as "Total".
+
+Only the file's first column shows them. Its cell in a row is here called the row's label.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -27,96 +30,149 @@ _STATISTIC = (  # any of these may be a name or a level, unless it stands beside
     r"all|\d\d%)[:.]?\s*$"
 )
 _NUMBER = r"^\s*[-+]?[\d.,]+\s*$"
-_AT_AN_END = 12  # rows
+_FIRST_ROWS = 1_000  # that show whether the labels are numbers
+_MOST_SUMMARIES = 12  # rows at the top and the bottom together
 
 
-def without_asides(
-    table: RawTable, first: "pd.Series[Any]", used: Mapping[str, int], at: int
+def without_non_data_rows(
+    table: RawTable,
+    first_column: "pd.Series[Any]",
+    positions: Mapping[str, int],
+    first_position: int,
 ) -> RawTable:
-    """Leave out the rows that the ``first`` column marks as such, and name them in a warning.
+    """Leave out the comments and the summaries, and name them in warnings.
 
-    ``used`` has the place of each column in use, and ``at`` is that of the first.
+    ``positions`` gives the position in the file of each column in use, and ``first_position`` that
+    of the first column, which need not be in use.
     """
-    text = pc.fill_null(as_arrow(first), "")
-    is_usual = pc.ascii_is_decimal(pc.utf8_slice_codeunits(text, -1))  # as numbers and ids end
-    is_usual = pc.and_not(pc.and_(is_usual, pc.greater(text, "$")), pc.starts_with(text, "/"))
-    if not _matches(pc.filter(text, pc.invert(is_usual)), f"{_COMMENT}|{_SUMMARY}").any():
+    labels = pc.fill_null(as_arrow(first_column), "")
+    if not _has_suspect_label(labels):
         return table
-    is_numeric = _matches(text[:1000], _NUMBER).mean() > 0.5
-    has_levels = at in used.values() and not is_numeric
-    leave, warnings = np.zeros(len(text), dtype=np.bool_), list(table.warnings)
+    is_numeric = bool(_matches(labels[:_FIRST_ROWS], _NUMBER).mean() > 0.5)
+    has_levels = first_position in positions.values() and not is_numeric
+    is_comment, may_be_comment = _comments(labels, has_levels=has_levels)
+    is_named_summary = _matches(labels, _SUMMARY)
+    other_columns = [table.columns[name] for name in positions if positions[name] != first_position]
+    is_summary = _summaries(labels, is_named_summary, other_columns, is_numeric=is_numeric)
 
-    def say(code: str, rows: Bools, what: str) -> None:
+    warnings = list(table.warnings)
+
+    def warn(code: str, rows: Bools, text: str) -> None:
         if rows.any():
-            shown = (
-                f"{table.places[at]} ({text[at].as_py()[:30]!r})"
-                for at in rows.nonzero()[0].tolist()
-            )
-            place = f"{table.source}, {table.unit} {listing(shown, most=5)}"
-            warnings.append(warning(code, f"{place}: {what}"))
+            warnings.append(warning(code, f"{_where(table, labels, rows)}: {text}"))
 
-    marked = _matches(text, _COMMENT)
-    if marked.any():
-        marked &= ~_matches(text, _EXCEL_ERROR)
-        sure = _matches(text, _SURE_COMMENT)
-        if has_levels or 2 * marked.sum() >= len(text):  # names that start with #
-            sure &= 2 * sure.sum() < len(text)
-            if 2 * marked.sum() < len(text):
-                say(
-                    "possible-comments",
-                    marked & ~sure,
-                    "taken as data. If it is commented out, remove it.",
-                )
-            marked = sure
-        count = counted(int(marked.sum()), "row")
-        say(
-            "comment-rows",
-            marked,
-            f"left out {count} as commented out. If it is data, remove the mark.",
-        )
-        leave |= marked
-    named = _matches(text, _SUMMARY)
-    others = [table.columns[name] for name, place in used.items() if place != at]
-    summaries = _summaries(text, named, others, is_numeric)
-    is_exposed = is_numeric or ((named[0] or named[-1]) and not (has_levels and named.sum() > 1))
-    table = replace(table, was_misread=bool(is_exposed and (named & ~summaries).any()))
-    say(
-        "summary-rows",
-        summaries,
-        "left out as a summary of the other rows. If it is a unit, rename it.",
+    count = counted(int(is_comment.sum()), "row")
+    warn("possible-comments", may_be_comment, "taken as data. If it is commented out, remove it.")
+    text = f"left out {count} as commented out. If it is data, remove the mark."
+    warn("comment-rows", is_comment, text)
+    text = "left out as a summary of the other rows. If it is a unit, rename it."
+    warn("summary-rows", is_summary, text)
+
+    was_misread = _was_misread(
+        is_named_summary, is_summary, is_numeric=is_numeric, has_levels=has_levels
     )
-    leave |= summaries
-    if not leave.any():
-        return replace(table, warnings=warnings)
-    columns = {name: one[~leave].reset_index(drop=True) for name, one in table.columns.items()}
-    return replace(table, columns=columns, places=table.places[~leave], warnings=warnings)
+    table = replace(table, warnings=warnings, was_misread=was_misread)
+    return _only_rows(table, ~(is_comment | is_summary))
 
 
-def _summaries(text: Any, named: Bools, used: list["pd.Series[Any]"], is_numeric: bool) -> Bools:
-    """Mark the rows that sum up the others, of those ``named`` like "Mean" and their neighbours.
+def _has_suspect_label(labels: Any) -> bool:
+    """Whether any label is like a comment or a summary.
 
-    Among ids such a word is no id. Among levels it may be one, so it must occur once, at an end,
-    and have a value that no unit has in a two-valued column, such as the treatment.
+    The patterns are slow. So they skip the labels that end in a digit, as numbers and ids do, and
+    that cannot start a comment. Spaces and "#" sort before "$".
     """
-    alike = named | _matches(text, _STATISTIC)
-    at_an_end = np.logical_and.accumulate(alike) | np.logical_and.accumulate(alike[::-1])[::-1]
-    none, others = np.zeros_like(named), pc.filter(text, ~alike)
-    has_ids = pc.count_distinct(others).as_py() > len(others) / 2
-    if has_ids and is_numeric and named.any():
-        return alike
-    if not (named & at_an_end).any() or at_an_end.sum() > _AT_AN_END:
-        return none
+    ends_in_digit = pc.ascii_is_decimal(pc.utf8_slice_codeunits(labels, -1))
+    starts_no_comment = pc.and_not(pc.greater(labels, "$"), pc.starts_with(labels, "/"))
+    unusual_labels = pc.filter(labels, pc.invert(pc.and_(ends_in_digit, starts_no_comment)))
+    return bool(_matches(unusual_labels, f"{_COMMENT}|{_SUMMARY}").any())
+
+
+def _comments(labels: Any, *, has_levels: bool) -> tuple[Bools, Bools]:
+    """Mark the rows that are comments, and the rows that may be comments but are kept.
+
+    Levels and ids may start with "#" too, as "#12" does. Among levels, or if half of the labels
+    start so, a comment needs a space after its mark. Comments never make up half of the rows.
+    """
+    no_rows = np.zeros(len(labels), dtype=np.bool_)
+    has_mark = _matches(labels, _COMMENT)
+    if not has_mark.any():
+        return no_rows, no_rows
+    has_mark &= ~_matches(labels, _EXCEL_ERROR)
+    has_mark_and_space = _matches(labels, _SURE_COMMENT)
+    if _is_minority(has_mark):
+        if has_levels:
+            return has_mark_and_space, has_mark & ~has_mark_and_space
+        return has_mark, no_rows
+    if _is_minority(has_mark_and_space):
+        return has_mark_and_space, no_rows
+    return no_rows, no_rows
+
+
+def _is_minority(rows: Bools) -> bool:
+    return bool(2 * rows.sum() < len(rows))
+
+
+def _summaries(
+    labels: Any, is_named: Bools, columns: list["pd.Series[Any]"], *, is_numeric: bool
+) -> Bools:
+    """Mark the rows that sum up the others. ``is_named`` marks the labels like "Mean" or "Total".
+
+    Among ids, such a word is no id. Among levels it may be a level. So there it must occur once,
+    at an end, and have a value that no unit has in a two-valued column, such as the treatment.
+    """
+    no_rows = np.zeros_like(is_named)
+    is_statistic = is_named | _matches(labels, _STATISTIC)
+    other_labels = pc.filter(labels, ~is_statistic)
+    has_ids = pc.count_distinct(other_labels).as_py() > len(other_labels) / 2
+    if has_ids and is_numeric and is_named.any():
+        return is_statistic
+    is_at_top = np.logical_and.accumulate(is_statistic)
+    is_at_bottom = np.logical_and.accumulate(is_statistic[::-1])[::-1]
+    is_at_end = is_at_top | is_at_bottom
+    if not (is_named & is_at_end).any() or is_at_end.sum() > _MOST_SUMMARIES:
+        return no_rows
     if has_ids:
-        return at_an_end | named
-    labels = pd.Series(text.to_numpy(zero_copy_only=False))
-    once = at_an_end & ~labels.duplicated(keep=False).to_numpy()
-    odd = none.copy()
-    for column in used:
-        if len(usual := column[~at_an_end].unique()) == 2:
-            odd |= once & ~column.isin(usual).to_numpy()
-    could_be_usual = ~named | _matches(text, "(?i)median")  # as a minimum or a median is
-    return odd | (once & could_be_usual) if (odd & named).any() else none
+        return is_at_end | is_named
+    is_repeated = pd.Series(labels.to_numpy(zero_copy_only=False)).duplicated(keep=False)
+    is_candidate = is_at_end & ~is_repeated.to_numpy()
+    has_odd_value = np.zeros_like(is_named)
+    for column in columns:
+        usual_values = column[~is_at_end].unique()
+        if len(usual_values) == 2:
+            has_odd_value |= is_candidate & ~column.isin(usual_values).to_numpy()
+    if not (has_odd_value & is_named).any():
+        return no_rows
+    may_have_usual_values = ~is_named | _matches(labels, "(?i)median")  # as a minimum does
+    is_summary: Bools = has_odd_value | (is_candidate & may_have_usual_values)
+    return is_summary
 
 
-def _matches(text: Any, pattern: str) -> Bools:
-    return np.array(pc.match_substring_regex(text, pattern).to_numpy(zero_copy_only=False), bool)
+def _was_misread(is_named: Bools, is_summary: Bools, *, is_numeric: bool, has_levels: bool) -> bool:
+    """Whether an earlier release may have dropped a unit whose label is a word like "Average".
+
+    This only makes that release's stored rows stale, and must not change: see ``RawTable``.
+    """
+    keeps_named_row = (is_named & ~is_summary).any()
+    is_at_end = is_named[0] or is_named[-1]
+    is_repeated_level = has_levels and is_named.sum() > 1
+    return bool(keeps_named_row and (is_numeric or (is_at_end and not is_repeated_level)))
+
+
+def _where(table: RawTable, labels: Any, rows: Bools) -> str:
+    """Name some rows for a message, each with the start of its label."""
+    places = [
+        f"{table.places[row]} ({labels[row].as_py()[:30]!r})"
+        for row in np.flatnonzero(rows).tolist()
+    ]
+    return f"{table.source}, {table.unit} {listing(places, most=5)}"
+
+
+def _only_rows(table: RawTable, keep: Bools) -> RawTable:
+    if keep.all():
+        return table
+    columns = {name: column[keep].reset_index(drop=True) for name, column in table.columns.items()}
+    return replace(table, columns=columns, places=table.places[keep])
+
+
+def _matches(labels: Any, pattern: str) -> Bools:
+    return np.array(pc.match_substring_regex(labels, pattern).to_numpy(zero_copy_only=False), bool)

@@ -1,9 +1,13 @@
-"""A column's cells as numbers. A mark that could be read in two ways is never guessed at."""
+"""Reading a column's cells as numbers.
+
+A point or a comma may be the decimal mark, or may group thousands. A mark that could be read in
+both ways is never guessed at: either the table shows which it is, or the user must say.
+"""
 
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,109 +17,148 @@ import pyarrow.compute as pc
 from matchboot.core.arrays import Floats
 from matchboot.core.errors import InputError, counted
 from matchboot.data.cells import MISSING_WORDS, Cells, Texts
-from matchboot.data.dates import LIKE_A_DATE, readings
+from matchboot.data.dates import LIKE_A_DATE, days_in_both_orders
 from matchboot.data.table import RawTable
 
 Decimal = Literal[".", ","]
 
-_SPACING = "[ '\u2019\u00a0\u202f]"
+_SPACING = "[ '\u2019\u00a0\u202f]"  # spaces and apostrophes can group thousands too
 _NUMBER = r"^[+-]?((\d+|[1-9]\d{0,2}(GROUP\d{3})+)(MARK\d*)?|MARK\d+)(e[+-]?\d+)?$"
-_OTHER = {".": ",", ",": "."}
-_FORMS = {
+_OTHER_MARK = {".": ",", ",": "."}
+_PATTERNS = {  # of a number, for each decimal mark
     mark: _NUMBER.replace("MARK", f"[{mark}]").replace("GROUP", f"([{other}]|{_SPACING})")
-    for mark, other in _OTHER.items()
+    for mark, other in _OTHER_MARK.items()
 }
 _WITH_SYMBOL = r"^[-+(\p{Sc} ]*\d[\d.,' ]*[-)%\p{Sc} ]*$"  # $1,200 or 5% or (3.2)
-_LARGEST = 1e100
-_SOME = 300  # cells that are tried before a whole column is
+_USUAL_BLANKS = ["", "NA", "."]
+_LARGEST = 1e100  # so that squares and their sums neither overflow nor vanish
+_FIRST_CELLS = 300  # that are tried before a whole column is
 
 
-class _Column:
-    """What one column's texts may be as numbers."""
+class _BareNumbers(NamedTuple):
+    """A column whose texts are all numbers with no grouping of thousands."""
+
+    values: Floats
+    marks: list[str]  # the decimal mark that it uses, or both if it uses none
+
+
+class _NumberColumn:
+    """What one column's texts may be as numbers.
+
+    ``marks`` holds the decimal marks under which every text is a number. ``bare`` holds the
+    numbers, if they could be read quickly.
+    """
 
     def __init__(self, cells: Cells) -> None:
-        self.cells, self.plain, self.largest = cells, None, 0.0
-        self.marks = list(_FORMS)  # the decimal marks under which every text is a number
+        self.cells = cells
+        self.marks = list(_PATTERNS)
+        self.bare: Floats | None = None
+        self.largest_bare = 0.0
         if cells.text is None:
             return
-        if not cells.missing.words and (found := _plain(cells.text)):
-            self.plain, self.marks = found
-            self.largest = _largest(self.plain)
+        bare = None if cells.missing.words else _bare_numbers(cells.text)
+        if bare is None:
+            self.marks = [mark for mark, pattern in _PATTERNS.items() if self._all_match(pattern)]
         else:
-            self.marks = [mark for mark, form in _FORMS.items() if self._all_match(form)]
+            self.marks = bare.marks
+            self.bare = bare.values
+            self.largest_bare = _largest(bare.values)
 
     @cached_property
     def texts(self) -> Texts:
+        """The texts, less the words that stand for a missing value."""
         return self.cells.texts.without(self.cells.texts.matches(MISSING_WORDS))
 
-    def _all_match(self, form: str) -> bool:
-        some = self.texts._replace(lower=self.texts.lower[:_SOME])
-        return bool(some.matches(form).all() and self.texts.matches(form).all())
+    def _all_match(self, pattern: str) -> bool:
+        first_texts = self.texts._replace(lower=self.texts.lower[:_FIRST_CELLS])
+        return bool(first_texts.matches(pattern).all() and self.texts.matches(pattern).all())
 
     def is_mostly(self, pattern: str) -> bool:
         """Whether half of the cells or more are stored numbers, or texts of this pattern."""
-        stored = 0 if self.cells.stored is None else np.isfinite(self.cells.stored).sum()
-        alike, texts = self.texts.count(self.texts.matches(pattern)), (self.texts.codes >= 0).sum()
-        return bool(2 * (alike + stored) >= texts + stored)
+        n_stored = 0 if self.cells.stored is None else np.isfinite(self.cells.stored).sum()
+        n_matching = self.texts.count_rows(self.texts.matches(pattern))
+        n_texts = (self.texts.codes >= 0).sum()
+        return bool(2 * (n_matching + n_stored) >= n_texts + n_stored)
 
 
-def _plain(text: Any) -> tuple[Floats, list[str]] | None:
+def _bare_numbers(text: Any) -> _BareNumbers | None:
     """Read the usual column quickly: bare numbers, whose first cells prove any decimal mark."""
-    some = [cell for cell in text[:_SOME].to_pylist() if cell and cell != "."]
-    seen = [mark for mark in _FORMS if any(mark in cell for cell in some)]
-    if seen:
-        marked = pa.array([cell for cell in some if seen[0] in cell])
-        if seen[1:] or pc.all(pc.match_substring_regex(marked, _FORMS[_OTHER[seen[0]]])).as_py():
-            return None
-    values, done = np.empty(len(text)), 0
+    first_cells = [cell for cell in text[:_FIRST_CELLS].to_pylist() if cell and cell != "."]
+    marks = [mark for mark in _PATTERNS if any(mark in cell for cell in first_cells)]
+    if len(marks) > 1:
+        return None
+    mark = marks[0] if marks else None
+    if mark is not None and _may_group_thousands(mark, first_cells):
+        return None
+    values = np.empty(len(text))
+    start = 0
     for chunk in getattr(text, "chunks", [text]):
-        has_point = seen != ["."] and b"." in bytes(chunk.buffers()[2] or b"")
-        if has_point and pc.any(pc.match_substring_regex(chunk, r".\.|\..")).as_py():
+        if mark != "." and _has_point_in_number(chunk):
             return None
         try:
-            numbers = _cast(pc.replace_substring(chunk, ",", ".") if seen == [","] else chunk)
+            numbers = _cast(pc.replace_substring(chunk, ",", ".") if mark == "," else chunk)
         except pa.ArrowInvalid:
             return None
-        values[done : (done := done + len(chunk))] = numbers.to_numpy(zero_copy_only=False)
-    return values, seen or list(_FORMS)
+        values[start : start + len(chunk)] = numbers.to_numpy(zero_copy_only=False)
+        start += len(chunk)
+    return _BareNumbers(values, marks or list(_PATTERNS))
+
+
+def _may_group_thousands(mark: str, cells: list[str]) -> bool:
+    """Whether every cell with this mark is also a number under the other decimal mark."""
+    with_mark = pa.array([cell for cell in cells if mark in cell])
+    return bool(pc.all(pc.match_substring_regex(with_mark, _PATTERNS[_OTHER_MARK[mark]])).as_py())
+
+
+def _has_point_in_number(chunk: Any) -> bool:
+    """Whether a cell has a point beside another character. A lone point is a missing value."""
+    _validity, _offsets, characters = chunk.buffers()
+    if b"." not in bytes(characters or b""):  # which is far quicker than the pattern
+        return False
+    return bool(pc.any(pc.match_substring_regex(chunk, r".\.|\..")).as_py())
 
 
 def _cast(text: Any) -> Any:
-    if pc.min(pc.binary_length(text)).as_py() not in range(3):
-        return pc.cast(text, "f8")
-    is_blank = pc.is_in(text, pa.array(["", "NA", "."], text.type))
-    return pc.cast(pc.if_else(is_blank, pa.scalar(None, text.type), text), "f8")
+    """Convert text to doubles. Blanks are looked for only if a cell is short enough to be blank."""
+    shortest = pc.min(pc.binary_length(text)).as_py()
+    if shortest is not None and shortest <= len("NA"):
+        is_blank = pc.is_in(text, pa.array(_USUAL_BLANKS, text.type))
+        text = pc.if_else(is_blank, pa.scalar(None, text.type), text)
+    return pc.cast(text, pa.float64())
 
 
 def _largest(values: Floats) -> float:
+    """Return the largest absolute value, ignoring NaN."""
     return float(max(np.fmax.reduce(values), -np.fmin.reduce(values)))
 
 
 class Numbers:
-    """Reads a table's numbers. A decimal mark that one column proves settles the others."""
+    """Reads a table's numbers. A decimal mark that one column proves settles the other columns."""
 
     def __init__(
         self, table: RawTable, cells: Mapping[str, Cells], decimal: Decimal | None
     ) -> None:
-        self._table, self._given = table, decimal
+        self._table = table
+        self._declared_mark = decimal
         with ThreadPoolExecutor(pa.cpu_count()) as threads:
-            self._columns = dict(zip(cells, threads.map(_Column, cells.values()), strict=True))
-        self._proven = {one.marks[0] for one in self._columns.values() if len(one.marks) == 1}
+            columns = list(threads.map(_NumberColumn, cells.values()))
+        self._columns = dict(zip(cells, columns, strict=True))
+        self._proven_marks = {column.marks[0] for column in columns if len(column.marks) == 1}
 
     def holds_only_numbers(self, name: str) -> bool:
         """Whether every cell is a number, a stored date, or missing."""
         return bool(self._columns[name].marks)
 
     def holds_dates(self, name: str) -> bool:
-        """Whether it is stored as dates, or half of its cells or more are written like dates."""
+        """Whether a column is stored as dates, or half of its cells or more look like dates."""
         column = self._columns[name]
-        if column.marks:
+        if self.holds_only_numbers(name):
             return column.cells.is_date
         return bool(column.texts.matches(LIKE_A_DATE).any()) and column.is_mostly(LIKE_A_DATE)
 
     def holds_mostly_numbers(self, name: str) -> bool:
-        """Whether half of the cells or more look like numbers, if only with a unit, or dates."""
-        pattern = "|".join([_WITH_SYMBOL, LIKE_A_DATE, *_FORMS.values()])
+        """Whether half of the cells or more look like dates or numbers, even with a unit."""
+        pattern = "|".join([_WITH_SYMBOL, LIKE_A_DATE, *_PATTERNS.values()])
         return self.holds_only_numbers(name) or self._columns[name].is_mostly(pattern)
 
     def read(self, name: str) -> Floats:
@@ -125,11 +168,10 @@ class Numbers:
         values: Any = cells.stored if cells.text is None else self._parse(name)
         if cells.stored is not None and cells.text is not None:
             values = np.where(np.isnan(values), cells.stored, values)
-        largest = column.largest if values is column.plain else _largest(values)
+        largest = column.largest_bare if values is column.bare else _largest(values)
         if cells.missing.numbers or largest == np.inf:
-            values = np.where(
-                np.isinf(values) | np.isin(values, cells.missing.numbers), np.nan, values
-            )
+            is_missing = np.isinf(values) | np.isin(values, cells.missing.numbers)
+            values = np.where(is_missing, np.nan, values)
             largest = _largest(values)
         if largest > _LARGEST or 0 < largest < 1 / _LARGEST:
             row = int(np.nanargmax(np.abs(values)))
@@ -141,70 +183,88 @@ class Numbers:
         return np.asarray(values)
 
     def _parse(self, name: str) -> Floats:
+        """Return the numbers that a column's texts stand for, or refuse the column."""
         column = self._columns[name]
-        if not column.marks and self.holds_dates(name):
-            return self._days(name)
-        if not column.marks or self._given not in (None, *column.marks):
+        if not column.marks:
+            if self.holds_dates(name):
+                return self._days(name)
             raise self._not_a_number(name)
-        if column.plain is not None:
-            return column.plain
-        mark = self._given or self._mark(name)
-        text = pc.replace_substring_regex(
-            column.texts.lower, f"{_SPACING}|[{_OTHER[mark]}]|^\\+", ""
-        )
-        values = pc.cast(pc.replace_substring(text, ",", "."), pa.float64())
+        if self._declared_mark is not None and self._declared_mark not in column.marks:
+            raise self._not_a_number(name)
+        if column.bare is not None:
+            return column.bare
+        mark = self._declared_mark or self._decimal_mark(name)
+        grouping_or_plus = f"{_SPACING}|[{_OTHER_MARK[mark]}]|^\\+"
+        digits = pc.replace_substring_regex(column.texts.lower, grouping_or_plus, "")
+        values = pc.cast(pc.replace_substring(digits, ",", "."), pa.float64())
         return column.texts.by_row(values.to_numpy())
 
-    def _mark(self, name: str) -> str:
-        """Return a column's decimal mark, if the table leaves no doubt of it."""
-        texts, marks = self._columns[name].texts, self._columns[name].marks
-        point, comma, both = (
-            texts.first_row(texts.matches(f)) for f in ("[.]", ",", r"\..*,|,.*\.")
-        )
-        usual = not self._table.decimal_is_open and "," not in self._proven
-        if min(point, comma) >= 0 > both:  # 6,124 among values like 7.365 may be either
-            row = comma if "." in marks else point
-        elif len(marks) == 1 or max(point, comma) < 0 or (comma < 0 and usual):
+    def _decimal_mark(self, name: str) -> str:
+        """Return a column's decimal mark if the table leaves no doubt of it, and else refuse."""
+        texts = self._columns[name].texts
+        marks = self._columns[name].marks
+        point_row = texts.first_row(texts.matches("[.]"))
+        comma_row = texts.first_row(texts.matches(","))
+        rows_with_mark = [row for row in (point_row, comma_row) if row is not None]
+        has_cell_with_both = texts.matches(r"\..*,|,.*\.").any()
+        if point_row is not None and comma_row is not None and not has_cell_with_both:
+            # Among values like 7.365, the value 6,124 may be either.
+            raise self._ambiguous_mark(name, comma_row if "." in marks else point_row)
+        if len(marks) == 1 or not rows_with_mark:
             return marks[0]
-        elif len(self._proven) == 1:
-            return next(iter(self._proven))
-        else:
-            row = max(point, comma)
-        raise InputError(
-            f"{self._table.where(name, row)}: in {self._cell(name, row)} the mark may be a decimal "
-            "one or may group thousands. Correct it, or say which is the decimal mark, with "
-            "--decimal . or --decimal ,"
-        )
+        expects_points = not self._table.decimal_is_open and "," not in self._proven_marks
+        if comma_row is None and expects_points:
+            return "."
+        if len(self._proven_marks) == 1:
+            return next(iter(self._proven_marks))
+        raise self._ambiguous_mark(name, max(rows_with_mark))
 
     def _days(self, name: str) -> Floats:
+        """Read dates, with the day or the month first, whichever makes them all valid."""
         column = self._columns[name]
-        texts, stored = column.texts, column.cells.stored
-        found = sorted(
-            readings(pd.Series(texts.lower.to_pylist())), key=lambda d: np.isnan(d).sum()
-        )
-        row, problem = texts.first_row(np.isnan(found[0])), "is not a whole date"
+        texts = column.texts
+        stored = column.cells.stored
         if stored is not None and np.isfinite(stored).any():
-            row, problem = int(np.isfinite(stored).argmax()), "is a number among dates"
-        elif row < 0 and not np.isnan(found[1]).any():
-            row = texts.first_row(found[0] != found[1])
-            problem = "may have its day or its month first"
-        if row >= 0:
-            raise InputError(
-                f"{self._table.where(name, row)}: {self._cell(name, row)} {problem}. Write dates "
-                "like 2020-01-31, or declare it with --missing if it stands for no value."
+            raise self._not_a_date(
+                name, int(np.isfinite(stored).argmax()), "is a number among dates"
             )
-        return texts.by_row(found[0])
+        readings = days_in_both_orders(pd.Series(texts.lower.to_pylist()))
+        better, worse = sorted(readings, key=lambda days: np.isnan(days).sum())
+        row = texts.first_row(np.isnan(better))
+        if row is not None:
+            raise self._not_a_date(name, row, "is not a whole date")
+        row = texts.first_row(better != worse)
+        if row is not None and not np.isnan(worse).any():
+            raise self._not_a_date(name, row, "may have its day or its month first")
+        return texts.by_row(better)
+
+    def _ambiguous_mark(self, name: str, row: int) -> InputError:
+        return InputError(
+            f"{self._table.where(name, row)}: in {self._quoted(name, row)} the mark may be a "
+            "decimal one or may group thousands. Correct it, or say which is the decimal mark, "
+            "with --decimal . or --decimal ,"
+        )
+
+    def _not_a_date(self, name: str, row: int, problem: str) -> InputError:
+        return InputError(
+            f"{self._table.where(name, row)}: {self._quoted(name, row)} {problem}. Write dates "
+            "like 2020-01-31, or declare it with --missing if it stands for no value."
+        )
 
     def _not_a_number(self, name: str) -> InputError:
+        """Return the refusal of a column, under the decimal mark that fits most of its cells."""
         texts = self._columns[name].texts
-        forms = [_FORMS[self._given]] if self._given else _FORMS.values()
-        wrong = min((~texts.matches(form) for form in forms), key=texts.count)
-        row, count = texts.first_row(wrong), counted(texts.count(wrong), "such value")
+        marks = [self._declared_mark] if self._declared_mark else list(_PATTERNS)
+        is_wrong = min((~texts.matches(_PATTERNS[mark]) for mark in marks), key=texts.count_rows)
+        row = texts.first_row(is_wrong)
+        if row is None:  # the quick reading can rule out a mark that the patterns allow
+            row = len(texts.codes) - 1
+        count = counted(texts.count_rows(is_wrong), "such value")
         return InputError(
-            f"{self._table.where(name, row)}: {self._cell(name, row)} is not a plain number "
+            f"{self._table.where(name, row)}: {self._quoted(name, row)} is not a plain number "
             f"({count} in the column). Correct it, remove any unit or symbol, or declare it with "
             f"--missing. For a covariate of categories, add --categorical {name}."
         )
 
-    def _cell(self, name: str, row: int) -> str:
+    def _quoted(self, name: str, row: int) -> str:
         return repr(str(self._table.columns[name].iloc[row]).strip()[:60])

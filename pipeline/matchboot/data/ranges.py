@@ -1,4 +1,4 @@
-"""What values a score, a weight and a time may take."""
+"""What values a score, a weight and a time may take. Only the rows in ``keep`` are checked."""
 
 from collections.abc import Mapping
 from typing import cast
@@ -11,38 +11,56 @@ from matchboot.data.roles import Roles
 from matchboot.data.values import Values
 
 
-def check_ranges(values: Values, roles: Roles, numbers: Mapping[str, Floats], keep: Bools) -> bool:
-    """Refuse a wrong value in the rows kept. Return whether the score is no probability."""
+def check_score(values: Values, roles: Roles, numbers: Mapping[str, Floats], keep: Bools) -> bool:
+    """Refuse a wrong score. Return whether the score is an index, such as a logit.
 
-    def refuse(name: str, is_wrong: Bools, rule: str) -> None:
-        for row in np.flatnonzero(is_wrong & keep)[:1].tolist():
-            raise InputError(
-                f"{values.table.where(name, row)}: {numbers[name][row]:g} is not valid. "
-                f"{rule}. Correct it, or leave the row out."
-            )
-
-    is_index = False
-    if (name := roles.score) is not None:
-        score = numbers[name]
-        distinct = np.unique(score[keep])
-        is_index = ((distinct < 0) | (distinct > 1)).sum() > max(2, len(distinct) / 10)
-        if is_index and not roles.only_matches_on_score:
-            raise InputError(
-                f"{values.table.where(name)} runs from {distinct[0]:g} to {distinct[-1]:g}, "
-                "like a logit or a percentage. Only pairs and metric=propensity can use such a "
-                "score, untrimmed. Else give a probability: for a logit, 1/(1 + exp(-x))."
-            )
-        if not is_index:
-            refuse(name, (score < 0) | (score > 1), "A score lies between 0 and 1")
-    if (name := roles.weights) is not None:
-        refuse(name, numbers[name] < 0, "A weight is 0 or above")
-    if (name := roles.time) is not None:
-        time = numbers[name]
-        refuse(name, time < 0, "A time is 0 or above")
-        holds_dates = values.holds_dates(name) and not values.holds_durations(name)
-        if holds_dates and time[keep].min() > cast(float, roles.horizon):
-            raise InputError(
-                f"{values.table.where(name)} holds dates. Give each unit's time since its start."
-            )
-
+    A few values outside 0 to 1 are errors in a probability. If they are over two, and over a tenth
+    of the different values, the score is on another scale.
+    """
+    name = roles.score
+    if name is None:
+        return False
+    score = numbers[name]
+    distinct = np.unique(score[keep])
+    n_outside = ((distinct < 0) | (distinct > 1)).sum()
+    is_index = bool(n_outside > max(2, len(distinct) / 10))
+    if not is_index:
+        is_wrong = keep & ((score < 0) | (score > 1))
+        _refuse_any(values, name, score, is_wrong, "A score lies between 0 and 1")
+    elif not roles.only_matches_on_score:
+        raise InputError(
+            f"{values.table.where(name)} runs from {distinct[0]:g} to {distinct[-1]:g}, "
+            "like a logit or a percentage. Only pairs and metric=propensity can use such a "
+            "score, untrimmed. Else give a probability: for a logit, 1/(1 + exp(-x))."
+        )
     return is_index
+
+
+def check_weights(values: Values, roles: Roles, numbers: Mapping[str, Floats], keep: Bools) -> None:
+    """Refuse a negative weight."""
+    if roles.weights is not None:
+        weights = numbers[roles.weights]
+        _refuse_any(values, roles.weights, weights, keep & (weights < 0), "A weight is 0 or above")
+
+
+def check_times(values: Values, roles: Roles, numbers: Mapping[str, Floats], keep: Bools) -> None:
+    """Refuse a negative time, and calendar dates in place of times since the start."""
+    name = roles.time
+    if name is None:
+        return
+    times = numbers[name]
+    _refuse_any(values, name, times, keep & (times < 0), "A time is 0 or above")
+    holds_dates = values.holds_dates(name) and not values.holds_durations(name)
+    if holds_dates and times[keep].min() > cast(float, roles.horizon):
+        raise InputError(
+            f"{values.table.where(name)} holds dates. Give each unit's time since its start."
+        )
+
+
+def _refuse_any(values: Values, name: str, column: Floats, is_wrong: Bools, rule: str) -> None:
+    if is_wrong.any():
+        row = int(is_wrong.argmax())
+        raise InputError(
+            f"{values.table.where(name, row)}: {column[row]:g} is not valid. {rule}. Correct it, "
+            "or leave the row out."
+        )

@@ -9,11 +9,19 @@ from matchboot.core import limits
 from matchboot.core.errors import InputError, suggest
 from matchboot.core.formula import factors
 from matchboot.core.text import as_names, encodable, one_or_more
-from matchboot.data.names import ID, IMPUTATION, START, STATA_ID, STATA_INCOMPLETE, NamePatterns
+from matchboot.data.names import (
+    ID,
+    IMPUTATION,
+    START,
+    STATA_ID,
+    STATA_INCOMPLETE,
+    NamePatterns,
+    plain_name,
+)
 from matchboot.data.numbers import Decimal
-from matchboot.data.table import Wanted, listed_columns, plain
+from matchboot.data.wanted import Wanted, listed_columns
 
-_IN_WORKFLOWS = {
+_DGP_PARAMETERS = {  # the fields that have another name as parameters of a DGP
     "treated": "treated_value",
     "control": "control_value",
     "weights": "survey_weights",
@@ -21,7 +29,7 @@ _IN_WORKFLOWS = {
 
 
 class Roles(NamedTuple):
-    """Which columns to use, and how to read them."""
+    """Which columns to use, and how to read them. Most fields are options of ``estimate``."""
 
     outcome: str  # empty at the design stage
     covariates: tuple[str, ...]
@@ -40,7 +48,7 @@ class Roles(NamedTuple):
     trim: float | None = None
     cluster_by: str | None = None
     weights: str | None = None
-    by: tuple[str, ...] = ()  # as given, since only the file shows whether "a,b" is one column
+    by: tuple[str, ...] = ()  # as typed, since only the file shows whether "a,b" is one column
     event: str | float | None = None  # the outcome's value that is the event
     only_matches_on_score: bool = False  # then the score need not be a probability
     control: str | float | None = None  # the treatment's value for the controls
@@ -52,42 +60,64 @@ class Roles(NamedTuple):
     censored: tuple[str, ...] = ()  # the outcome's values that mean censoring
 
     @classmethod
-    def of(cls, **given: Any) -> "Roles":
+    def of(cls, **arguments: Any) -> "Roles":
         """Take a function's arguments, and check them. Lists may be text, as in a command."""
-        roles = cls(**{key: _normalised(key, value) for key, value in given.items()})
+        roles = cls(**{field: _normalised(field, value) for field, value in arguments.items()})
         roles._check_options()
-        roles._check_roles()
+        roles._check_follow_up_options()
+        roles._check_terms_are_distinct()
+        roles._check_exclusive_roles()
+        roles._check_categorical()
         return roles
 
     def with_changes(self, **fields: Any) -> "Roles":
         """Return these roles with some fields replaced, and checked again."""
-        return self.of(**self._asdict() | fields)
+        arguments = self._asdict() | fields
+        return self.of(**arguments)
 
     @classmethod
     def of_dgp(cls, parameters: Mapping[str, Any]) -> "Roles":
         """Take those of a DGP's parameters that say how to read its file."""
-        names = {key: _IN_WORKFLOWS.get(key, key) for key in cls._fields}
-        return cls.of(**{k: parameters[name] for k, name in names.items() if name in parameters})
+        arguments = {}
+        for field in cls._fields:
+            parameter = _DGP_PARAMETERS.get(field, field)
+            if parameter in parameters:
+                arguments[field] = parameters[parameter]
+        return cls.of(**arguments)
 
     def as_dgp(self) -> dict[str, Any]:
-        """Return the parameters of a DGP that reads its file so."""
-        own = self._replace(trim=self.trim or None)._asdict()
-        defaults = self._field_defaults
-        return {_IN_WORKFLOWS.get(k, k): v for k, v in own.items() if v != defaults.get(k)}
+        """Return the parameters of a DGP that reads its file in this way, less any defaults."""
+        fields = self._replace(trim=self.trim or None)._asdict()
+        return {
+            _DGP_PARAMETERS.get(field, field): value
+            for field, value in fields.items()
+            if value != self._field_defaults.get(field)
+        }
 
     @property
     def terms(self) -> list[str]:
-        """The terms of all three models."""
+        """The terms of the distance, the score model and the correction, each once."""
         return list(dict.fromkeys([*self.covariates, *self.score_model, *self.adjust]))
 
     @property
     def wanted(self) -> Wanted:
-        """Every column in use."""
+        """The request for every column in use."""
         names = [self.outcome, self.treatment, *self.exact, self.id, self.score]
         names += [self.cluster_by, self.weights, self.imputation, self.time]
-        distinct = [*dict.fromkeys(filter(None, names))]
-        further = {STATA_ID, STATA_INCOMPLETE} if self.imputation else set()
-        return Wanted(distinct, self.sheet, self.terms, if_present=further, lists=self.by)
+        return Wanted(
+            names=list(dict.fromkeys(name for name in names if name)),
+            sheet=self.sheet,
+            terms=self.terms,
+            if_present={STATA_ID, STATA_INCOMPLETE} if self.imputation else set(),
+            lists=self.by,
+        )
+
+    def _covariate_names(self) -> list[str]:
+        """Return the terms, and the columns that they are made of."""
+        names = list(self.terms)
+        for term in self.terms:
+            names += [factor.column for factor in factors(term, ())]
+        return names
 
     def _check_options(self) -> None:
         if not self.covariates or len(self.terms) > limits.COVARIATES:
@@ -103,8 +133,11 @@ class Roles(NamedTuple):
             raise InputError("A score column and a score model are both given. Give one.")
         if isinstance(self.treated, list | tuple):
             raise InputError("Several values are given as treated. Give one here.")
-        is_time = isinstance(self.horizon, Real) and 0 < self.horizon < math.inf
-        if (self.time or self.horizon is not None) and not (self.time and is_time):
+
+    def _check_follow_up_options(self) -> None:
+        has_either = self.time or self.horizon is not None
+        has_valid_horizon = isinstance(self.horizon, Real) and 0 < self.horizon < math.inf
+        if has_either and not (self.time and has_valid_horizon):
             raise InputError(
                 "--time COLUMN and --horizon T go together, with T above 0 and in that column's "
                 f"units. Here they are {self.time!r} and {self.horizon!r}."
@@ -115,51 +148,80 @@ class Roles(NamedTuple):
                 "COLUMN and --horizon T, or leave it out."
             )
 
-    def _check_roles(self) -> None:
+    def _check_terms_are_distinct(self) -> None:
         for terms in (self.covariates, self.score_model, self.adjust):
-            if twice := [name for name in terms if terms.count(name) > 1]:
-                raise InputError(f"{twice[0]!r} is given twice as a covariate. Give each once.")
-        columns = [*self.terms, *(part.column for t in self.terms for part in factors(t, ()))]
-        uses = [(self.treatment, "the treatment"), *((name, "a covariate") for name in columns)]
-        uses += [(name, "an exact column") for name in self.exact]
-        uses += [(self.score, "the score"), (self.weights, "the weights")]
-        uses += [(self.cluster_by, "the clusters"), *((name, "the subgroups") for name in self.by)]
-        uses += [(self.imputation, "the imputation"), (self.time, "the time")]
-        for name, role in uses:
-            for own, first in (*uses[-2:], (self.outcome, "the outcome"), uses[0]):
-                if name and name == own and role != first:
+            for term in terms:
+                if terms.count(term) > 1:
+                    raise InputError(f"{term!r} is given twice as a covariate. Give each once.")
+
+    def _check_exclusive_roles(self) -> None:
+        """Refuse a second role for the imputation, the time, the outcome or the treatment."""
+        exclusive = {
+            "the imputation": self.imputation,
+            "the time": self.time,
+            "the outcome": self.outcome,
+            "the treatment": self.treatment,
+        }
+        names_by_role: dict[str, Sequence[str | None]] = {
+            "the treatment": [self.treatment],
+            "a covariate": self._covariate_names(),
+            "an exact column": self.exact,
+            "the score": [self.score],
+            "the weights": [self.weights],
+            "the clusters": [self.cluster_by],
+            "the subgroups": self.by,
+            "the imputation": [self.imputation],
+            "the time": [self.time],
+        }
+        for role, names in names_by_role.items():
+            for name in filter(None, names):
+                clashes = [
+                    other for other in exclusive if other != role and exclusive[other] == name
+                ]
+                if clashes:
                     raise InputError(
-                        f"{name!r} is given as {first} and as {role}. Give each column once."
+                        f"{name!r} is given as {clashes[0]} and as {role}. Give each column once."
                     )
-        grouping = [*self.exact, *self.by, *listed_columns(self.by, ()), self.cluster_by]
+
+    def _check_categorical(self) -> None:
+        """Refuse a column that is declared categorical, but is no covariate and makes no groups."""
+        grouping = [*self.exact, *self.by, *listed_columns(self.by, header=()), self.cluster_by]
+        allowed = set(map(plain_name, [*self._covariate_names(), *grouping]))
         for name in self.categorical:
-            if plain(name) not in map(plain, [*columns, *grouping]):
+            if plain_name(name) not in allowed:
                 hint = suggest(name, self.terms)
                 raise InputError(f"{name!r} is given as categorical, but is no covariate. {hint}")
 
 
-def _normalised(key: str, value: Any) -> Any:
+def _normalised(field: str, value: Any) -> Any:
     """Give an argument the type of its field in ``Roles``."""
-    kind = Roles.__annotations__[key]
-    if key == "by":
+    field_type = Roles.__annotations__[field]
+    if field == "by":
         return tuple(encodable(str(text)) for text in one_or_more(value))
-    if kind == tuple[str, ...]:
+    if field_type == tuple[str, ...]:
         return tuple(map(encodable, as_names(value)))
-    if kind in (str, str | None) and value is not None:
+    if field_type in (str, str | None) and value is not None:
         return encodable(str(value))
     return value
 
 
 def wanted_by(all_roles: Sequence[Roles]) -> Wanted:
     """Return what one call reads for all its analyses, with the columns that checks look for."""
-    parts = [roles.wanted for roles in all_roles]
+    names: list[str] = []
+    terms: list[str] = []
+    lists: list[str] = []
+    for roles in all_roles:
+        wanted = roles.wanted
+        names += wanted.names
+        terms += wanted.terms
+        lists += wanted.lists
     looked_for = [IMPUTATION, STATA_ID, STATA_INCOMPLETE]
     if any(roles.time for roles in all_roles):
         looked_for += [START, ID]
     return Wanted(
-        names=[*dict.fromkeys(name for part in parts for name in part.names)],
-        sheet=parts[0].sheet,
-        terms=[*dict.fromkeys(term for part in parts for term in part.terms)],
+        names=list(dict.fromkeys(names)),
+        sheet=all_roles[0].sheet,
+        terms=list(dict.fromkeys(terms)),
         if_present=NamePatterns(tuple(looked_for)),
-        lists=[*dict.fromkeys(text for part in parts for text in part.lists)],
+        lists=list(dict.fromkeys(lists)),
     )

@@ -1,4 +1,4 @@
-"""From a user's data, or a workflow's file, to a sample."""
+"""The ways into this package: from a user's data, or a workflow's file, to a sample."""
 
 import hashlib
 import os
@@ -14,17 +14,26 @@ from matchboot.core.sample import Sample
 from matchboot.data import wide
 from matchboot.data.dataset import Dataset
 from matchboot.data.files import read_table, resolve
+from matchboot.data.names import plain_name
 from matchboot.data.reading import Reading
 from matchboot.data.roles import Roles
-from matchboot.data.table import RawTable, Unstacked, Wanted, check_size, from_frame, plain
-from matchboot.data.unpacking import readable
+from matchboot.data.table import RawTable, Unstacked, check_size, from_frame
+from matchboot.data.unpacking import rereadable
+from matchboot.data.wanted import Wanted
 
 Data = pd.DataFrame | str | os.PathLike[str]
 
+_HASH_LENGTH = 16  # hexadecimal digits of a sample's hash that a plan keeps
+
+
+def read_data(data: Data, roles: Roles) -> Dataset:
+    """Read and interpret the columns in use."""
+    return Reading(open_table(data, roles.wanted), roles).dataset()
+
 
 def open_table(data: Data, wanted: Wanted) -> RawTable:
-    """Read columns of a DataFrame, a file, or ``causaldata:NAME``."""
-    table = _read(data, wanted)
+    """Read the wanted columns of a DataFrame, a file, or ``causaldata:NAME``."""
+    table = _read_columns(data, wanted)
     if not wanted.everything:
         in_use = set(wanted.candidates)
         table.others = {name: cells for name, cells in table.columns.items() if name not in in_use}
@@ -32,31 +41,7 @@ def open_table(data: Data, wanted: Wanted) -> RawTable:
     return _with_wide_imputations(table, wanted)
 
 
-def _with_wide_imputations(table: RawTable, wanted: Wanted) -> RawTable:
-    """Stack the imputations of Stata's style wide if they are asked for, and else record them."""
-    available = table.columns | table.others
-    count = wide.count_copies(list(available))
-    if count < 2 or plain(wide.NUMBER) in map(plain, available):
-        return table
-    if not wanted.asks_for(wide.NUMBER):
-        imputed = frozenset(name for name in table.columns if f"_1_{name}" in available)
-        if imputed:
-            table.unstacked = Unstacked(wide.NUMBER, count, imputed)
-        return table
-    rows = len(table.places)
-    check_size(rows * count, len(table.columns), table.source)
-    name = next(name for name in wanted.candidates if plain(name) == plain(wide.NUMBER))
-    columns = wide.stacked(table.columns, available, count)
-    columns[name] = pd.Series(np.repeat(np.arange(1, count + 1), rows))
-    return replace(
-        table,
-        columns=columns,
-        others=wide.stacked(table.others, available, count),
-        places=table.places[np.tile(np.arange(rows), count)],
-    )
-
-
-def _read(data: Data, wanted: Wanted) -> RawTable:
+def _read_columns(data: Data, wanted: Wanted) -> RawTable:
     if isinstance(data, pd.DataFrame):
         if wanted.sheet is not None:
             raise InputError(f"A DataFrame has no sheets. Leave out sheet={wanted.sheet!r}.")
@@ -65,18 +50,43 @@ def _read(data: Data, wanted: Wanted) -> RawTable:
         raise InputError(
             f"The data must be a pandas DataFrame or a path, not {type(data).__name__}."
         )
-    return read_table(resolve(os.fspath(data), Path()), wanted, os.fspath(data))
+    source = os.fspath(data)
+    return read_table(resolve(source, Path()), wanted, source)
 
 
-def read_data(data: Data, roles: Roles) -> Dataset:
-    """Read and interpret the columns in use."""
-    return Reading(open_table(data, roles.wanted), roles).dataset()
+def _with_wide_imputations(table: RawTable, wanted: Wanted) -> RawTable:
+    """Stack the imputations of Stata's style wide if they are asked for, and else record them."""
+    available = table.all_columns
+    n_imputations = wide.count_copies(list(available))
+    numbering = plain_name(wide.NUMBER)
+    if n_imputations < 2 or numbering in map(plain_name, available):
+        return table
+    if not wanted.asks_for(wide.NUMBER):
+        imputed = frozenset(name for name in table.columns if wide.copy_name(name, 1) in available)
+        if imputed:
+            table.unstacked = Unstacked(wide.NUMBER, n_imputations, imputed)
+        return table
+    n_rows = len(table.places)
+    check_size(n_rows * n_imputations, len(table.columns), table.source)
+    columns = wide.stacked(table.columns, available, n_imputations)
+    as_typed = next(name for name in wanted.candidates if plain_name(name) == numbering)
+    columns[as_typed] = pd.Series(np.repeat(np.arange(1, n_imputations + 1), n_rows))
+    return replace(
+        table,
+        columns=columns,
+        others=wide.stacked(table.others, available, n_imputations),
+        places=table.places[np.tile(np.arange(n_rows), n_imputations)],
+    )
 
 
 def locate(path: Path) -> tuple[str, str]:
     """Return the path of a workflow's data file, and the hash of its content."""
-    with readable(path, str(path)) as found, found.open("rb") as file:
-        return str(path), hashlib.file_digest(file, "sha256").hexdigest()
+    return str(path), _content_hash(path)
+
+
+def _content_hash(path: Path) -> str:
+    with rereadable(path, str(path)) as on_disk, on_disk.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def hash_of(sample: Sample) -> str:
@@ -92,12 +102,12 @@ def hash_of(sample: Sample) -> str:
         if array is not None:
             with np.errstate(over="ignore"):
                 hasher.update(array.astype(np.float32).tobytes())
-    return hasher.hexdigest()[:16]
+    return hasher.hexdigest()[:_HASH_LENGTH]
 
 
 @lru_cache(maxsize=8)
 def load_table(path: str, content_hash: str, roles: Roles) -> Dataset:
-    """Read a workflow's data file, once in each process, if it is still what was planned on."""
-    if locate(Path(path))[1] != content_hash:
+    """Read a workflow's data file once in each process. It must not have changed since planning."""
+    if _content_hash(Path(path)) != content_hash:
         raise RunError(f"{path} changed during the run. Restore it, or run again with --recompute.")
     return Reading(read_table(Path(path), roles.wanted, path), roles).dataset()

@@ -1,4 +1,7 @@
-"""Which values of an outcome with a time are the event, and which mean censoring."""
+"""Which values of an outcome with a time are the event, and which mean censoring.
+
+A row's status is 1 if its time ended in the event, and 0 if it was censored.
+"""
 
 import re
 from collections.abc import Iterable
@@ -10,7 +13,8 @@ from matchboot.core.arrays import Bools, Floats
 from matchboot.core.diagnostics import failure, note, warning
 from matchboot.core.errors import InputError, listing
 from matchboot.core.variables import Categories
-from matchboot.data.quality_checks import means_no_answer
+from matchboot.data.missing_codes import means_no_answer
+from matchboot.data.outcome import read_outcome
 from matchboot.data.roles import Roles
 from matchboot.data.values import Values
 
@@ -32,12 +36,12 @@ def read_statuses(values: Values, roles: Roles) -> Floats:
 
     Any other number is refused by ``check_statuses``, once it is known which rows are in use.
     """
-    outcome = _Outcome(values, roles.outcome)
+    column = _StatusColumn(values, roles.outcome)
     if roles.censored:
-        return outcome.with_censoring(roles.censored, roles.event)
+        return column.with_censoring(roles.censored, roles.event)
     if roles.event is not None:
-        return outcome.with_event(roles.event)
-    return outcome.by_convention()
+        return column.with_event(roles.event)
+    return column.by_convention()
 
 
 def check_statuses(values: Values, roles: Roles, statuses: Floats, keep: Bools) -> None:
@@ -45,18 +49,18 @@ def check_statuses(values: Values, roles: Roles, statuses: Floats, keep: Bools) 
     is_unexplained = keep & (statuses != 0) & (statuses != 1)
     if roles.event is None and not is_unexplained.any():
         return
-    outcome = _Outcome(values, roles.outcome)
+    column = _StatusColumn(values, roles.outcome)
     if roles.event is None:
-        raise outcome.unnamed()
+        raise column.unclear_values_error()
     if roles.censored and is_unexplained.any():
-        raise outcome.competing(is_unexplained)
-    if not roles.censored and not outcome.is_flag_with_event(roles.event):
+        raise column.competing_events_error(is_unexplained)
+    if not roles.censored and not column.is_flag_with_event(roles.event):
         is_other = keep & (statuses == 0)
-        if len(outcome.levels_in(is_other)) > 1:
-            raise outcome.unnamed_censoring(is_other)
+        if len(column.levels_in(is_other)) > 1:
+            raise column.unnamed_censoring_error(is_other)
 
 
-class _Outcome:
+class _StatusColumn:
     """The outcome's column as levels, with the ways to read them and to refuse them."""
 
     def __init__(self, values: Values, name: str) -> None:
@@ -73,19 +77,20 @@ class _Outcome:
                 "as the outcome the column that says whether each time ended in the event."
             )
         self._spellings = values.spellings(name, self._categories)
-        self._typed = values.level_names(name, self._categories)[0]
+        # What a user would type for each level: its code if it has a label, and else its name.
+        self._option_values = values.namings(name, self._categories)[0]
 
     def with_censoring(self, censored: tuple[str, ...], event: object) -> Floats:
         """Read the statuses where the user has named the values that mean censoring."""
-        whole = ", ".join(censored)  # a label may hold a comma, as "Alive, no relapse" does
-        if self._level_of(whole) is not None:
-            censored = (whole,)
-        censoring = {self._named(value, "--censored") for value in censored}
+        as_one_label = ", ".join(censored)  # as in "Alive, no relapse"
+        if self._level_of(as_one_label) is not None:
+            censored = (as_one_label,)
+        censoring = {self._required_level(value, "--censored") for value in censored}
         if event is None:
             events = set(self._levels) - censoring
             self._doubt_missing_codes(events, "an event")
         else:
-            events = {self._named(event, "--event")}
+            events = {self._required_level(event, "--event")}
         if events & censoring:
             raise InputError(
                 f"{self._where}: {event!r} is given both as --event and as --censored. Give it "
@@ -101,45 +106,47 @@ class _Outcome:
             text += f"censoring is {self._listed(censoring)}."
             self._values.report(note("several-events", text, subject=self._name))
         else:
-            self._values.report(note("event", self._reading(events, censoring), subject=self._name))
+            self._values.report(
+                note("event", self._describe(events, censoring), subject=self._name)
+            )
         return self._statuses(events, censoring)
 
     def with_event(self, event: object) -> Floats:
         """Read the statuses where the user has named only the event."""
-        events = {self._named(event, "--event")}
+        events = {self._required_level(event, "--event")}
         censoring = set(self._levels) - events
-        self._values.report(note("event", self._reading(events, censoring), subject=self._name))
+        self._values.report(note("event", self._describe(events, censoring), subject=self._name))
         self._doubt_missing_codes(censoring, "censoring")
         return self._statuses(events, censoring)
 
     def by_convention(self) -> Floats:
-        """Read the statuses where the user has named no value, so that the name must tell."""
+        """Read the statuses where the user has named no value, by the column's name and codes."""
         level = self._event_of_flag()
         if level is not None:
             censoring = set(self._levels) - {level}
             text = (
                 f"{self._name} is named like a flag for censoring, and was read so. "
-                f"{self._reading({level}, censoring)} To confirm that, add --event "
-                f"{self._typed[level]}. If it is wrong, give the event's value instead."
+                f"{self._describe({level}, censoring)} To confirm that, add --event "
+                f"{self._option_values[level]}. If it is wrong, give the event's value instead."
             )
             self._values.report(warning("censoring-flag", text, subject=self._name))
             self._doubt_missing_codes(censoring, "censoring")
             return self._statuses({level}, censoring)
         if len(self._levels) > 2 and self._values.numbers_if_any(self._name) is None:
-            raise self.unnamed()
-        statuses = self._values.outcome(self._name)
+            raise self.unclear_values_error()
+        statuses = read_outcome(self._values, self._name, event=None)
         self._doubt_direction(statuses)
         return statuses
 
     def is_flag_with_event(self, event: object) -> bool:
-        """Whether the column is a flag like CNSR, and the event is that flag's usual one."""
+        """Whether the column is a flag like CNSR, and the event is its value for "not censored"."""
         return self._event_of_flag() == self._level_of(event)
 
     def levels_in(self, rows: Bools) -> list[int]:
         """Return the levels that some rows have."""
         return [int(code) for code in np.unique(self._categories.codes[rows]) if code >= 0]
 
-    def unnamed(self) -> InputError:
+    def unclear_values_error(self) -> InputError:
         """Return the refusal of values that are not plainly an event and censoring."""
         remedy = "Say which is the event, with --event VALUE."
         if len(self._levels) > 2:
@@ -152,7 +159,7 @@ class _Outcome:
             f"which of them mean censoring. {remedy}"
         )
 
-    def unnamed_censoring(self, rows: Bools) -> InputError:
+    def unnamed_censoring_error(self, rows: Bools) -> InputError:
         """Return the refusal of several values beside the event, of which one may compete."""
         others = self.levels_in(rows)
         return InputError(
@@ -162,7 +169,7 @@ class _Outcome:
             "--event, and give --censored only the values that mean censoring."
         )
 
-    def competing(self, rows: Bools) -> InputError:
+    def competing_events_error(self, rows: Bools) -> InputError:
         """Return the refusal of values that are named neither as the event nor as censoring."""
         return InputError(
             f"{self._where}: neither --event nor --censored names "
@@ -180,8 +187,8 @@ class _Outcome:
         for level, label in enumerate(labels):
             if label in ("no", "n", "false", "f") and len(labels) == 2:
                 return level
-        if "0" in self._typed and self._values.numbers_if_any(self._name) is not None:
-            level = self._typed.index("0")
+        if "0" in self._option_values and self._values.numbers_if_any(self._name) is not None:
+            level = self._option_values.index("0")
             if not _means_no_event(labels[level]):
                 return level
         return None
@@ -198,7 +205,7 @@ class _Outcome:
             reason = "in a column of this name it often means censoring"
         else:
             return
-        value = self._typed[events[0]]
+        value = self._option_values[events[0]]
         text = (
             f"{self._where}: {self._listed(events)} was taken for the event, but {reason}. Say "
             f"which it is, with --event {value} or --censored {value}."
@@ -210,31 +217,27 @@ class _Outcome:
         if len(levels) < 2:
             return
         for level in sorted(levels):
-            is_ninth_reason = self._typed[level] == "9" and "8" in self._typed
+            # After a code 8, a code 9 may be only the next in a list of reasons.
+            is_ninth_reason = self._option_values[level] == "9" and "8" in self._option_values
             if means_no_answer(self._spellings[level]) and not is_ninth_reason:
+                declaration = f"{self._name}={self._option_values[level]}"
                 text = (
                     f"{self._where}: {self._spellings[level]} looks like a missing value, but "
-                    f"counts as {meaning}. Add --missing {self._name}={self._typed[level]}, or "
-                    "name it after --censored with the other values that mean censoring."
+                    f"counts as {meaning}. Add --missing {declaration}, or name it after "
+                    "--censored with the other values that mean censoring."
                 )
                 self._values.report(failure("missing-as-status", text, subject=self._name))
 
     def _level_of(self, value: object) -> int | None:
         return self._values.level_of(self._name, self._categories, value)
 
-    def _named(self, value: object, option: str) -> int:
-        level = self._level_of(value)
-        if level is None:
-            raise InputError(
-                f"{self._where}: its values are {self._listed(self._levels)}, and none is "
-                f"{value!r}. Give one of them as {option}."
-            )
-        return level
+    def _required_level(self, value: object, option: str) -> int:
+        return self._values.required_level(self._name, self._categories, value, option)
 
     def _listed(self, levels: Iterable[int]) -> str:
         return listing(self._spellings[level] for level in sorted(levels))
 
-    def _reading(self, events: set[int], censoring: set[int]) -> str:
+    def _describe(self, events: set[int], censoring: set[int]) -> str:
         text = f"The event is {self._name} = {self._listed(events)}"
         if censoring:
             text += f", and censoring is {self._listed(censoring)}"

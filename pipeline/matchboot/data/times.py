@@ -1,4 +1,4 @@
-"""The times of follow-up: their unit, their ties, and who lacks one."""
+"""The times of follow-up: their unit, their ties, and the rows that lack a time."""
 
 import numpy as np
 
@@ -13,6 +13,12 @@ from matchboot.data.values import Values
 # R's survival package. The second allows for one age less another, both in single precision.
 _DOUBLE_ROUNDING = 1.5e-8
 _SINGLE_ROUNDING = 2e-5
+_FEWEST_TINY_GAPS = 3  # between times, that show that they were once in single precision
+
+# Missing times depend on the status if one status has them so many times as often as the other,
+# and Fisher's exact test gives a p-value below this level.
+_MISSING_RATIO = 5
+_MISSING_LEVEL = 0.001
 
 
 def read_times(values: Values, name: str, horizon: float) -> Floats:
@@ -21,10 +27,10 @@ def read_times(values: Values, name: str, horizon: float) -> Floats:
         return tied(_durations(values, name, horizon), horizon)
     times = values.numbers(name)
     rounded = tied(times, horizon)
-    changed = int(np.count_nonzero(np.abs(rounded - times) > 0))
-    if changed:
+    n_changed = int(np.count_nonzero(np.abs(rounded - times) > 0))
+    if n_changed:
         text = (
-            f"In {counted(changed, 'row')}, {name} differs from another time or from the horizon "
+            f"In {counted(n_changed, 'row')}, {name} differs from another time or from the horizon "
             "only by rounding, and counts as equal to it."
         )
         values.report(note("rounded-times", text, subject=name))
@@ -32,6 +38,7 @@ def read_times(values: Values, name: str, horizon: float) -> Floats:
 
 
 def _durations(values: Values, name: str, horizon: float) -> Floats:
+    """Return durations in the unit that the file states, or else in days."""
     days: Floats = np.asarray(values.numbers_if_any(name))
     unit = values.table.time_units.get(name)
     if unit is None:
@@ -54,15 +61,17 @@ def tied(times: Floats, horizon: float) -> Floats:
     tolerance = _tolerance(known, horizon)
     for anchor in (0, horizon):
         known = np.where(np.abs(known - anchor) <= tolerance, anchor, known)
-    distinct, places = np.unique(known, return_inverse=True)
+    distinct, positions = np.unique(known, return_inverse=True)
+    # A run is a sequence of times in which each is within the tolerance of the time before it.
     starts_run = np.diff(distinct, prepend=-np.inf) > tolerance
     ends_run = np.append(starts_run[1:], True)
     run = np.cumsum(starts_run) - 1
     least = distinct[starts_run][run]
+    greatest = distinct[ends_run][run]
     # In a large sample, close times may form a long run whose ends truly differ.
-    is_tie = distinct[ends_run][run] - least <= 2 * tolerance
+    is_tie = greatest - least <= 2 * tolerance
     rounded = times.copy()
-    rounded[is_known] = np.where(is_tie, least, distinct)[places]
+    rounded[is_known] = np.where(is_tie, least, distinct)[positions]
     return rounded
 
 
@@ -73,15 +82,22 @@ def _tolerance(times: Floats, horizon: float) -> float:
     in their gaps: several are tiny, and none is a little larger.
     """
     typical = min(max(horizon, float(np.median(times))), float(np.abs(times).max()))
-    coarse = _SINGLE_ROUNDING * typical
+    single_tolerance = _SINGLE_ROUNDING * typical
     with np.errstate(over="ignore"):
         is_single = (times.astype(np.float32) == times).all()
     gaps = np.diff(np.unique(np.append(times, horizon)))
-    tiny = np.count_nonzero(gaps <= coarse)
-    is_heaped = tiny >= 3 and tiny == np.count_nonzero(gaps <= 5 * coarse)
-    if is_single or (is_heaped and np.median(gaps[gaps <= coarse]) < coarse / 4):
-        return coarse
+    if is_single or _are_rounding_errors(gaps, single_tolerance):
+        return single_tolerance
     return _DOUBLE_ROUNDING * typical
+
+
+def _are_rounding_errors(gaps: Floats, tolerance: float) -> bool:
+    """Whether several gaps lie well within a tolerance, and no gap lies a little beyond it."""
+    tiny = gaps[gaps <= tolerance]
+    is_a_little_larger = (gaps > tolerance) & (gaps <= 5 * tolerance)
+    if len(tiny) < _FEWEST_TINY_GAPS or is_a_little_larger.any():
+        return False
+    return bool(np.median(tiny) < tolerance / 4)
 
 
 def check_missing_times(
@@ -116,11 +132,11 @@ def _is_concentrated(is_marked: Bools, group: Bools, others: Bools) -> bool:
     """Whether marked rows are far more common in a group than among the others, beyond chance."""
     if not is_marked[group].any() or not others.any():
         return False
-    if is_marked[group].mean() < 5 * is_marked[others].mean():
+    if is_marked[group].mean() < _MISSING_RATIO * is_marked[others].mean():
         return False
     if is_marked[group].all():
         return True
     from scipy.stats import fisher_exact  # slow to import
 
     counts = [np.bincount(is_marked[rows], minlength=2) for rows in (group, others)]
-    return bool(fisher_exact(np.array(counts), alternative="less").pvalue < 0.001)
+    return bool(fisher_exact(np.array(counts), alternative="less").pvalue < _MISSING_LEVEL)

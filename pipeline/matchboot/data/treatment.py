@@ -1,6 +1,7 @@
-"""Which of a column's values is the treatment. Where that could be either, the user says."""
+"""Which value of the treatment's column means treated. Where that is unclear, the user must say."""
 
 import re
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,7 +9,11 @@ from matchboot.core import limits
 from matchboot.core.arrays import Floats
 from matchboot.core.errors import InputError, counted, listing
 from matchboot.core.variables import Categories
-from matchboot.data.values import YES_NO, Values
+from matchboot.data.levels import YES_NO
+from matchboot.data.values import Values
+
+OTHER_ARM = -1
+"""The treatment of a row that is in neither of the two arms that are compared."""
 
 _CONTROL = (
     r"\b(no|not|non|none|never|without|false|control|ctrl|comparison|comparator|placebo|sham|usual|"
@@ -18,87 +23,111 @@ _CONTROL = (
 _TREATED = r"\b(yes|true|ja)\b|\b(treat|interven|expos|experiment|active|partic|program|behand)"
 
 
-def other_arms(values: Values, name: str, control: object) -> list[str]:
-    """Return the values to compare with the controls'."""
-    found = _arms(values, name)
-    level = _named(values, name, found, control, "--control")
-    return [text for at, text in enumerate(found.levels) if at != level]
+class TreatmentColumn(NamedTuple):
+    """The treatment of every row."""
+
+    treatment: Floats  # 1 for treated, 0 for control, ``OTHER_ARM``, or NaN where it is missing
+    arms: tuple[str, str]  # the controls' value and the treated's, as the data write them
 
 
-def _arms(values: Values, name: str) -> Categories:
-    if len((found := values.categories(name, loosely=True)).levels) > limits.CATEGORIES:
-        raise InputError(
-            f"{values.table.where(name)}: the treatment has {len(found.levels):,} values, and "
-            f"there may be {limits.CATEGORIES} arms. Group them into fewer."
-        )
-    return found
+def read_treatment(values: Values, name: str, treated: object, control: object) -> TreatmentColumn:
+    """Read the treatment. ``treated`` and ``control`` are the values that the user named, or None.
 
-
-def _named(values: Values, name: str, found: Categories, value: object, option: str) -> int:
-    if (level := values.level_of(name, found, value)) is None:
-        raise InputError(
-            f"{values.table.where(name)}: its values are {listing(values.spellings(name, found))}, "
-            f"and none is {value!r}. Give one of them as {option}."
-        )
-    return level
-
-
-def read_treatment(
-    values: Values, name: str, treated: object, control: object
-) -> tuple[Floats, tuple[str, str]]:
-    """Return 1 for treated, 0 for control, -1 for another arm and NaN for missing.
-
-    Also return the controls' value and the treated's.
+    The column must have exactly two values, unless the controls' value is named.
     """
     if control is not None:
-        found = _arms(values, name)
-        base = _named(values, name, found, control, "--control")
-        others = found.levels[:base] + found.levels[base + 1 :]
-        if treated is None and len(others) != 1:
-            raise InputError(f"{values.table.where(name)}: say which arm is --treated.")
-        own = _named(values, name, found, others[0] if treated is None else treated, "--treated")
-        if own == base:
-            raise InputError(f"{treated!r} is given as treated and as the control. Give it once.")
-        spelled = values.spellings(name, found)
-        return 2 * found.indicator(own) + found.indicator(base) - 1, (spelled[base], spelled[own])
-    found = values.categories(name, loosely=True)
-    if len(found.levels) != 2 and values.table.kind == "typed":
-        found = min(found, values.categories(name), key=lambda one: len(one.levels) != 2)
-    if len(found.levels) != 2:
-        rare = np.argmin(np.bincount(found.codes + 1)[1:]) if len(found.levels) > 2 else None
-        row = None if rare is None else int(np.argmax(found.codes == rare))
-        is_few = len(found.levels) <= limits.CATEGORIES
-        shown = values.spellings(name, found) if is_few else found.levels
-        raise InputError(
-            f"{values.table.where(name, row)}: the treatment has "
-            f"{counted(len(found.levels), 'value')} ({listing(shown)}). It needs exactly two: "
-            "treated and control. With more arms, name the one to compare with by --control. "
-            "Declare any that stands for no value with --missing."
-        )
-    spelled, is_named = values.spellings(name, found), treated is not None
-    level = (
-        values.level_of(name, found, treated) if is_named else _evident_level(values, name, found)
-    )
+        return _against_control(values, name, treated, control)
+    arms = _two_arms(values, name)
+    spellings = values.spellings(name, arms)
+    if treated is None:
+        level = _evidently_treated(values, name, arms)
+    else:
+        level = values.level_of(name, arms, treated)
     if level is None:
-        wrong = "" if treated is None else f", and none is {treated!r}"
+        problem = f"its values are {' and '.join(spellings)}"
+        if treated is not None:
+            problem += f", and none is {treated!r}"
         raise InputError(
-            f"{values.table.where(name)}: its values are {' and '.join(spelled)}{wrong}. Say which "
-            "means treated, with --treated VALUE (treated= in Python, treated_value in a workflow)."
+            f"{values.table.where(name)}: {problem}. Say which means treated, with --treated VALUE "
+            "(treated= in Python, treated_value in a workflow)."
         )
-    return found.indicator(level), (spelled[1 - level], spelled[level])
+    return TreatmentColumn(arms.indicator(level), (spellings[1 - level], spellings[level]))
 
 
-def _evident_level(values: Values, name: str, found: Categories) -> int | None:
-    """Return the level that is 1, true or yes, unless its label sounds like the controls'."""
-    for levels in values.level_names(name, found):
-        if tuple(sorted(levels)) in YES_NO:
-            level = levels.index(max(levels))
-            is_contradicted = _leaning(found.levels[level]) < _leaning(found.levels[1 - level])
-            return None if is_contradicted else level
+def other_arms(values: Values, name: str, control: object) -> list[str]:
+    """Return the values to compare with the controls' value."""
+    arms = _all_arms(values, name)
+    control_level = values.required_level(name, arms, control, "--control")
+    return [arm for level, arm in enumerate(arms.levels) if level != control_level]
+
+
+def _all_arms(values: Values, name: str) -> Categories:
+    arms = values.categories(name, loosely=True)
+    if len(arms.levels) > limits.CATEGORIES:
+        raise InputError(
+            f"{values.table.where(name)}: the treatment has {len(arms.levels):,} values, and "
+            f"there may be {limits.CATEGORIES} arms. Group them into fewer."
+        )
+    return arms
+
+
+def _against_control(
+    values: Values, name: str, treated: object, control: object
+) -> TreatmentColumn:
+    """Compare one of possibly many arms with the controls."""
+    arms = _all_arms(values, name)
+    control_level = values.required_level(name, arms, control, "--control")
+    treated_value = treated
+    if treated is None:
+        if len(arms.levels) != 2:
+            raise InputError(f"{values.table.where(name)}: say which arm is --treated.")
+        treated_value = arms.levels[1 - control_level]
+    treated_level = values.required_level(name, arms, treated_value, "--treated")
+    if treated_level == control_level:
+        raise InputError(f"{treated!r} is given as treated and as the control. Give it once.")
+    treatment = arms.indicator(treated_level)
+    is_other_arm = (treatment == 0) & (arms.codes != control_level)
+    treatment[is_other_arm] = OTHER_ARM
+    spellings = values.spellings(name, arms)
+    return TreatmentColumn(treatment, (spellings[control_level], spellings[treated_level]))
+
+
+def _two_arms(values: Values, name: str) -> Categories:
+    """Return the treatment's two levels, or refuse the column."""
+    arms = values.categories(name, loosely=True)
+    if len(arms.levels) == 2:
+        return arms
+    if values.table.kind == "typed":  # an arm may be named "NA", or differ only in case
+        strict_arms = values.categories(name)
+        if len(strict_arms.levels) == 2:
+            return strict_arms
+    n_levels = len(arms.levels)
+    row = None
+    if n_levels > 2:  # point to the rarest value, which may be a typo
+        sizes = np.bincount(arms.codes[arms.codes >= 0])
+        row = int(np.argmax(arms.codes == sizes.argmin()))
+    names = values.spellings(name, arms) if n_levels <= limits.CATEGORIES else arms.levels
+    raise InputError(
+        f"{values.table.where(name, row)}: the treatment has {counted(n_levels, 'value')} "
+        f"({listing(names)}). It needs exactly two: treated and control. With more arms, name the "
+        "one to compare with by --control. Declare any that stands for no value with --missing."
+    )
+
+
+def _evidently_treated(values: Values, name: str, arms: Categories) -> int | None:
+    """Return the level that is 1, true or yes, unless its label sounds more like the controls'."""
+    for names in values.namings(name, arms):
+        if tuple(sorted(names)) in YES_NO:
+            level = names.index(max(names))
+            if _sounds_treated(arms.levels[level]) < _sounds_treated(arms.levels[1 - level]):
+                return None
+            return level
     return None
 
 
-def _leaning(label: str) -> int:
-    """Return -1 for a label that sounds like the controls', 1 for the treated's, and else 0."""
+def _sounds_treated(label: str) -> int:
+    """Return 1 for a label that sounds like the treated's, -1 for the controls', and else 0."""
     words = label.lower().replace("_", " ")
-    return -1 if re.search(_CONTROL, words) else bool(re.search(_TREATED, words))
+    if re.search(_CONTROL, words):
+        return -1
+    return 1 if re.search(_TREATED, words) else 0

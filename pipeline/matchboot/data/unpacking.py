@@ -1,4 +1,4 @@
-"""A data file as a plain file on the disk: unpacked, and within the limit of size."""
+"""Turning a pipe or a compressed file into an ordinary file, within the limit of size."""
 
 import bz2
 import contextlib
@@ -16,47 +16,71 @@ import pyarrow as pa
 from matchboot.core import limits
 from matchboot.core.errors import InputError, listing, suggest
 
-_PACKINGS: dict[bytes, Callable[[IO[bytes]], Any]] = {
+ZIP = b"PK\x03\x04"
+"""The first bytes of a zip archive."""
+
+_DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {  # by the pattern of the first bytes
     rb"\x1f\x8b": gzip.open,
     rb"BZh\d1AY&SY": bz2.open,
     rb"\xfd7zXZ\0": lzma.open,
     rb"\x28\xb5\x2f\xfd": lambda file: pa.CompressedInputStream(file, "zstd"),
 }
-ZIP = b"PK\x03\x04"
-_DOCUMENT_PARTS = {"[Content_Types].xml", "mimetype"}  # of a workbook, which is a zip file too
+_WORKBOOK_MEMBERS = {"[Content_Types].xml", "mimetype"}  # a workbook is a zip archive too
+_COPY_BYTES = 1 << 22  # that are copied at a time
+_SIGNATURE_BYTES = 1024  # enough to tell any format
 
 
 @contextlib.contextmanager
-def readable(path: Path, source: str) -> Iterator[Path]:
-    """Give the path of a file within the limit that can be read many times, as a pipe cannot."""
+def rereadable(path: Path, source: str) -> Iterator[Path]:
+    """Give a path that can be read many times: that of the file, or of a copy if it is a pipe."""
     try:
         file = path.open("rb")
     except OSError as error:
-        nearby = suggest(path.name, (other.name for other in path.parent.glob("*.*")))
-        hint = nearby if nearby.startswith("Did") else "Check the path."
+        suggestion = suggest(path.name, (other.name for other in path.parent.glob("*.*")))
+        hint = suggestion if suggestion.startswith("Did") else "Check the path."
         raise InputError(f"{source}: cannot read it: {error.strerror}. {hint}") from None
-    with file, contextlib.nullcontext(path) if path.is_file() else _copied(file, source) as found:
-        check_bytes(found.stat().st_size, source)
-        yield found
+    with file:
+        if path.is_file():
+            check_bytes(path.stat().st_size, source)
+            yield path
+        else:
+            with _temporary_copy(file, source) as copy:
+                yield copy
 
 
 @contextlib.contextmanager
 def unpacked(path: Path, source: str) -> Iterator[Path]:
-    """Give the path of what a packed file holds, or else of the file itself."""
+    """Give the path of what a compressed file holds, or else of the file itself."""
     with path.open("rb") as file:
-        start = file.peek(16)
-        stream = next((way(file) for mark, way in _PACKINGS.items() if re.match(mark, start)), None)
-        if start.startswith(ZIP):
-            stream = _only_member(zipfile.ZipFile(file), source)
-        with _copied(stream, source) if stream else contextlib.nullcontext(path) as found:
-            yield found
+        stream = _decompressed(file, file.peek(_SIGNATURE_BYTES), source)
+        if stream is None:
+            yield path
+        else:
+            with _temporary_copy(stream, source) as copy:
+                yield copy
+
+
+def _decompressed(file: IO[bytes], start: bytes, source: str) -> IO[bytes] | None:
+    """Open the content of a file that has these first bytes, if the file is compressed."""
+    if start.startswith(ZIP):
+        return _only_member(zipfile.ZipFile(file), source)
+    for signature, decompress in _DECOMPRESSORS.items():
+        if re.match(signature, start):
+            stream: IO[bytes] = decompress(file)
+            return stream
+    return None
 
 
 def _only_member(archive: zipfile.ZipFile, source: str) -> IO[bytes] | None:
+    """Open the single file in a zip archive, unless the archive is a workbook."""
     members = archive.infolist()
     check_bytes(sum(member.file_size for member in members), source)
-    names = [m.filename for m in members if not m.is_dir() and "__MACOSX" not in m.filename]
-    if _DOCUMENT_PARTS & set(names):
+    names = [
+        member.filename
+        for member in members
+        if not member.is_dir() and "__MACOSX" not in member.filename
+    ]
+    if _WORKBOOK_MEMBERS & set(names):
         return None
     if len(names) != 1:
         raise InputError(
@@ -67,20 +91,22 @@ def _only_member(archive: zipfile.ZipFile, source: str) -> IO[bytes] | None:
 
 
 @contextlib.contextmanager
-def _copied(stream: IO[bytes], source: str) -> Iterator[Path]:
+def _temporary_copy(stream: IO[bytes], source: str) -> Iterator[Path]:
     with tempfile.TemporaryDirectory(prefix="matchboot-") as folder:
-        with (path := Path(folder, "data")).open("wb") as copy:
-            while piece := stream.read(1 << 22):
+        path = Path(folder, "data")
+        with path.open("wb") as copy:
+            for piece in iter(lambda: stream.read(_COPY_BYTES), b""):
                 check_bytes(copy.tell() + len(piece), source)
                 copy.write(piece)
         yield path
 
 
-def check_bytes(size: int, source: str, most: int | None = None) -> None:
-    """Refuse a file beyond the limit."""
-    if size > (most := most or limits.DATA_BYTES):
+def check_bytes(size: int, source: str, *, limit: int | None = None) -> None:
+    """Refuse a file that is beyond a limit, which by default is that of any data file."""
+    limit = limit or limits.DATA_BYTES
+    if size > limit:
         raise InputError(
-            f"{source} holds over {most:,} bytes, which is the limit for such a file, unpacked. "
+            f"{source} holds over {limit:,} bytes, which is the limit for such a file, unpacked. "
             "Save only the columns in use."
         )
 
@@ -88,4 +114,4 @@ def check_bytes(size: int, source: str, most: int | None = None) -> None:
 def first_bytes(path: Path) -> bytes:
     """Return enough of a file to tell its format."""
     with path.open("rb") as file:
-        return file.read(1024)
+        return file.read(_SIGNATURE_BYTES)

@@ -1,414 +1,323 @@
-"""What a column means: numbers or categories."""
+"""Reading any column of a table as numbers or as categories, whatever its role.
 
-import contextlib
-import re
+Stata, SPSS and SAS store a category as numbers, its codes, and may give each code a label.
+"""
+
 import unicodedata
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from matchboot.core import limits
 from matchboot.core.arrays import Floats, Ints
-from matchboot.core.diagnostics import Diagnostic, failure, note, warning
+from matchboot.core.diagnostics import Diagnostic, note, warning
 from matchboot.core.errors import InputError, listing
-from matchboot.core.text import encodable
-from matchboot.core.variables import Categories, Column
-from matchboot.data.cells import MISSING_WORDS, Cells, Missing, Texts, as_arrow, folded
+from matchboot.core.variables import Categories
+from matchboot.data.cells import MISSING_WORDS, Cells, Texts, as_arrow, declared_missing
+from matchboot.data.levels import (
+    YES_NO,
+    find_level,
+    labelled_levels,
+    lower_unless_ambiguous,
+    number_as_level,
+    shared_spellings,
+    sorted_levels,
+)
 from matchboot.data.numbers import Decimal, Numbers
-from matchboot.data.quality_checks import means_no_answer
-from matchboot.data.table import RawTable, plain
+from matchboot.data.table import RawTable
 
-YES_NO = [("0", "1"), ("false", "true"), ("no", "yes"), ("f", "t"), ("n", "y")]
-_YES = r"(?i)[\W\d_]*(yes|y|true|ja|oui|s[ií]|sim)\b|1$"
-_NO = r"(?i)[\W\d_]*(no|n|not|false|nein|nee|nej|non|não)\b|0$"
-_EXACT = 2.0**53  # beyond this, different whole numbers can be one float
-_FEW_CODES = 12  # digits that are stored as text, with no more values than this, are codes
+_LARGEST_EXACT = 2.0**53  # beyond this, different whole numbers can be one float
+_MOST_SPELLINGS = 8  # of a column that may be two words, each written in several cases
+_WHOLE_NUMBER = r"(0|-?[1-9]\d{0,17})"  # with no leading zero, and small enough for 64 bits
 
 
 class Values:
-    """Interprets the columns of a table, and keeps what there is to say of each."""
+    """Interprets the columns of a table, and collects the diagnostics that this gives.
+
+    ``mended`` collects the faults of earlier releases that these columns would have met. It
+    changes no value, and serves only to make those releases' stored rows stale: see ``Dataset``.
+    """
 
     def __init__(
         self, table: RawTable, decimal: Decimal | None, missing: Sequence[str] = ()
     ) -> None:
         self.table = table
         self._cells = {
-            name: Cells(column, _declared(missing, name, table))
+            name: Cells(column, declared_missing(missing, name, table))
             for name, column in table.columns.items()
         }
         self._numbers = Numbers(table, self._cells, decimal)
         self.diagnostics: list[Diagnostic] = []
         self.recoded: set[str] = set()  # outcomes that are 1 for an event, whatever their codes
-        self.mended = {"cells"} if table.was_misread else set()  # see ``Dataset``
+        self.mended = {"cells"} if table.was_misread else set()
 
     def report(self, diagnostic: Diagnostic) -> None:
-        """Keep a finding once, though its column may be read several times."""
+        """Keep a diagnostic once, though its column may be read several times."""
         if diagnostic not in self.diagnostics:
             self.diagnostics.append(diagnostic)
 
     def is_stored_as_text(self, name: str) -> bool:
-        """Whether no cell of it is a number by its type."""
+        """Whether no cell of a column is a number by its type."""
         return self._cells[name].stored is None
 
+    def holds_mostly_numbers(self, name: str) -> bool:
+        """Whether at least half of a column's cells look like numbers or dates."""
+        return self._numbers.holds_mostly_numbers(name)
+
     def holds_dates(self, name: str) -> bool:
-        """Whether its numbers are days."""
+        """Whether a column holds dates or durations, which are read as days."""
         return self._numbers.holds_dates(name)
 
     def holds_durations(self, name: str) -> bool:
-        """Whether it is stored as lengths of time."""
+        """Whether a column is stored as lengths of time."""
         return self._cells[name].is_duration
 
-    def variable(self, name: str, *, is_declared: bool, digits_are_codes: bool) -> Column:
-        """Return a covariate: as categories if it is declared so, labelled, or mostly words."""
-        is_declared |= isinstance(self.table.columns[name].dtype, pd.CategoricalDtype)
-        is_declared |= len(self.labels(name) or ()) > 2
-        if not is_declared and self._numbers.holds_mostly_numbers(name):
-            if self.table.kind != "typed" or not self.is_stored_as_text(name):
-                return self.numbers(name)
-            texts = self._cells[name].texts
-            are_codes = len(texts.lower) <= _FEW_CODES or texts.matches(r"^0\d").any()
-            if not (digits_are_codes and are_codes and texts.matches(r"^\d+$").all()):
-                if not self.holds_dates(name):
-                    message = f"{name} is stored as text, and was read as numbers."
-                    self.report(note("text-as-numbers", message, subject=name))
-                return self.numbers(name)
-        found = self.categories(name)
-        bare = pd.Series(found.levels, dtype=str).str.replace(r"[\s.,;:!'\"_]+", "", regex=True)
-        is_alike = bare.duplicated(keep=False) & ~bare.str.contains(r"\d")
-        if alike := [found.levels[at] for at in bare.index[is_alike]]:
-            message = (
-                f"{name} has values that differ only in spaces or punctuation, and count as "
-                f"different: {listing(map(repr, alike))}."
-            )
-            self.report(warning("similar-levels", message, subject=name))
-        most = limits.COVARIATES if is_declared else min(limits.CATEGORIES, len(found.codes) // 3)
-        if len(found.levels) > max(most, 2):
-            raise InputError(
-                f"{self.table.where(name)}: it has {len(found.levels):,} different values "
-                f"({listing(found.levels, most=3)}) in {len(found.codes):,} rows, like an id. "
-                f"Leave it out, or group it into fewer categories. With --categorical it may have "
-                f"up to {limits.COVARIATES}."
-            )
-        return found
+    def texts(self, name: str) -> Texts:
+        """Return the cells of a column that are text."""
+        return self._cells[name].texts
 
     def numbers(self, name: str) -> Floats:
         """Return a column as numbers, with NaN where it is missing. Yes and no are 1 and 0."""
         if not self._numbers.holds_only_numbers(name):
-            found = self._few_words(name)
-            if found and tuple(found.levels) in YES_NO:
-                return found.indicator(1)
-        values = self._numbers.read(name)
-        if self._numbers.holds_dates(name):
-            since = "" if self._cells[name].is_duration else " since 1970"
-            self.mended |= (
-                {"cells"} if self.table.columns[name].dtype == object and not since else set()
-            )
-            message = f"{name} counts as days{since}."
-            self.report(note("days", message, subject=name))
-        elif name in self.table.labels and len(labels := self.labels(name) or {}) != 2:
-            self.note_codes(name, values)
-        elif name in self.table.labels and set(labels) != {0, 1}:
-            codes = " and ".join(
-                f"{shown(code)} (labelled {text})" for code, text in labels.items()
-            )
-            message = f"{name} counts by its codes, {codes}."
-            self.report(note("labelled-codes", message, subject=name))
-        return values
-
-    def outcome(self, name: str, event: object = None) -> Floats:
-        """Return the outcome as numbers: 1 for an ``event``, or a label such as Yes, and else 0."""
-        if event is not None:
-            return self._events(name, event)
-        if not self._numbers.holds_mostly_numbers(name) and (found := self._few_words(name)):
-            levels = found.levels
-            if len(levels) == 2 and tuple(levels) not in YES_NO:
-                raise InputError(
-                    f"{self.table.where(name)}: the outcome is {levels[0]!r} or {levels[1]!r}, and "
-                    "not a plain number. Say which is the event, with --event VALUE."
-                )
-        labels = self.labels(name) or {}
-        yes, no = ([c for c, text in labels.items() if re.match(w, text)] for w in (_YES, _NO))
-        if len(labels) == 2 and len(yes) == len(no) == 1 and (no, yes) != ([0], [1]):
-            self.mended |= {"labels"} if yes[0] - no[0] != 1 else set()
-            return self._events(name, yes[0])
-        values = self.numbers(name)
-        if len(labels) != 2 or set(labels) == {0, 1}:
-            self.note_codes(name, values)
-        if len(labels) == 2 and set(labels) != {0, 1}:
-            message = (
-                f"{name} counts by its codes, so a positive effect means more of "
-                f"{labels[max(labels)]!r}. Say which value is the event, with --event."
-            )
-            self.report(failure("event-unnamed", message, subject=name))
-        return values
-
-    def _events(self, name: str, event: object) -> Floats:
-        found = self.categories(name, loosely=True)
-        if len(found.levels) > _FEW_CODES:
-            raise InputError(
-                f"{self.table.where(name)}: the outcome has {len(found.levels):,} different "
-                f"values, too many for one to be the event. Leave out --event {event}."
-            )
-        spelled = self.spellings(name, found)
-        if (level := self.level_of(name, found, event)) is None:
-            raise InputError(
-                f"{self.table.where(name)}: its values are {listing(spelled)}, and none is "
-                f"{event!r}. Give one of them as --event."
-            )
-        chosen = spelled.pop(level)
-        message = f"The event is {name} = {chosen}, as against {listing(spelled)}."
-        self.report(note("event", message, subject=name))
-        self.recoded.add(name)
-        for text in filter(means_no_answer, spelled) if len(spelled) > 1 else ():
-            message = (
-                f"{self.table.where(name)}: {text} looks like a missing value, but counts as no "
-                f"event. Add --missing {name}={text.partition(' (')[0]}."
-            )
-            self.report(failure("missing-as-no-event", message, subject=name))
-        return found.indicator(level)
-
-    def spellings(self, name: str, found: Categories) -> list[str]:
-        """Return each level as the data have it."""
-        firsts = (np.argmax(found.codes == level) for level in range(len(found.levels)))
-        return [self.spelling(name, int(row)) for row in firsts]
-
-    def level_names(self, name: str, found: Categories) -> list[list[str]]:
-        """Return the ways to name the levels: by any codes first, and then by their labels."""
-        codes = [text.partition(" ")[0] for text in self.spellings(name, found)]
-        return [codes] * (name in self.table.labels) + [found.levels]
-
-    def level_of(self, name: str, found: Categories, value: object) -> int | None:
-        """Return the level that a user means by a value or a label."""
-        namings = self.level_names(name, found)
-        for names, text in product(namings, list(_ways_to_write(value))):
-            if text in names:
-                return names.index(text)
-        for names, text in product(namings, list(_ways_to_write(folded(encodable(str(value)))))):
-            alike = [level for level, other in enumerate(names) if folded(other) == text]
-            if len(alike) == 1:
-                return alike[0]
-        return None
+            words = self.few_words(name)
+            if words is not None and tuple(words.levels) in YES_NO:
+                return words.indicator(1)
+        numbers = self._numbers.read(name)
+        if self.holds_dates(name):
+            self._note_days(name)
+        elif name in self.table.labels:
+            self._note_labels(name, numbers)
+        return numbers
 
     def numbers_if_any(self, name: str) -> Floats | None:
-        """Return a column as numbers, if it can be read so."""
-        is_numeric = self._numbers.holds_only_numbers(name) or self.holds_dates(name)
-        with contextlib.suppress(InputError):
-            return self._numbers.read(name) if is_numeric else None
-        return None
+        """Return a column as numbers if it can be read so, with no note and no refusal."""
+        if not (self._numbers.holds_only_numbers(name) or self.holds_dates(name)):
+            return None
+        try:
+            return self._numbers.read(name)
+        except InputError:
+            return None
 
-    def note_codes(self, name: str, values: Floats) -> None:
-        """Say that a column's value labels are ignored."""
-        labels = self.table.labels.get(name, {}).items()
-        rows = {(code, label): np.count_nonzero(values == code) for code, label in labels}
-        if used := [
-            f"{shown(c)} = {label} ({count:,})" for (c, label), count in rows.items() if count
-        ]:
+    def _note_days(self, name: str) -> None:
+        if not self.holds_durations(name):
+            self.report(note("days", f"{name} counts as days since 1970.", subject=name))
+            return
+        if self.table.columns[name].dtype == object:
+            self.mended.add("cells")  # an earlier release misread times that are stored as objects
+        self.report(note("days", f"{name} counts as days.", subject=name))
+
+    def _note_labels(self, name: str, numbers: Floats) -> None:
+        labels = self.labels(name) or {}
+        if len(labels) != 2:
+            self.note_codes(name, numbers)
+        elif set(labels) != {0, 1}:
+            codes = [f"{number_as_level(code)} (labelled {text})" for code, text in labels.items()]
+            message = f"{name} counts by its codes, {' and '.join(codes)}."
+            self.report(note("labelled-codes", message, subject=name))
+
+    def note_codes(self, name: str, numbers: Floats) -> None:
+        """Say that a column's labels are ignored, if any row has a labelled code."""
+        entries = []
+        for code, label in self.table.labels.get(name, {}).items():
+            n_rows = np.count_nonzero(numbers == code)
+            if n_rows:
+                entries.append(f"{number_as_level(code)} = {label} ({n_rows:,})")
+        if entries:
             message = (
-                f"{name} has value labels, but its codes count as numbers: {listing(used)}. "
+                f"{name} has value labels, but its codes count as numbers: {listing(entries)}. "
                 f"Declare any that stands for no answer with --missing {name}=CODE."
             )
             self.report(note("labelled-codes", message, subject=name))
 
     def labels(self, name: str) -> dict[float, str] | None:
-        """Return the label of each code in use, if every one has a label of its own."""
-        if (labels := self.table.labels.get(name)) is None or self._cells[name].text is not None:
+        """Return the label of each code in use, if every such code has a label of its own."""
+        all_labels = self.table.labels.get(name)
+        if all_labels is None or self._cells[name].text is not None:
             return None
-        values = self._numbers.read(name)
-        found = {
-            code: labels.get(code, "").strip() for code in np.unique(values[~np.isnan(values)])
-        }
-        return found if len(set(found.values()) - {""}) == len(found) else None
+        numbers = self._numbers.read(name)
+        codes = np.unique(numbers[~np.isnan(numbers)])
+        labels = {code: all_labels.get(code, "").strip() for code in codes}
+        distinct_labels = set(labels.values()) - {""}
+        return labels if len(distinct_labels) == len(labels) else None
 
     def categories(self, name: str, *, loosely: bool = False) -> Categories:
         """Return a column as levels in sorted order, named in lower case where that merges none.
 
-        ``loosely`` applies the conventions of a text file, whatever the format.
+        ``loosely`` applies the conventions of a text file, whatever the format: case does not
+        count, and a word such as NA is a missing value. It also merges 1 and 01.
         """
         cells = self._cells[name]
         if cells.is_date or not self._numbers.holds_only_numbers(name):
             return self._words(name, loosely=loosely)
-        values = self._numbers.read(name)
-        is_zero, is_one = values == 0, values == 1
+        numbers = self._numbers.read(name)
+        is_one = numbers == 1
+        is_zero = numbers == 0
         if is_zero.any() and is_one.any() and (is_zero | is_one).all():  # the usual case, quickly
-            codes, distinct = is_one.astype(np.int64), np.array([0.0, 1.0])
-        elif (np.abs(values) > _EXACT).any():
+            codes = is_one.astype(np.int64)
+            distinct = np.array([0.0, 1.0])
+        elif (np.abs(numbers) > _LARGEST_EXACT).any():
             return self._words(name, loosely=loosely)
         else:
-            codes, distinct = pd.factorize(values, sort=True)
+            codes, distinct = pd.factorize(numbers, sort=True)
         if name in self.table.labels:
-            return _labelled(codes, distinct, self.table.labels[name])
+            return labelled_levels(codes, distinct, self.table.labels[name])
         if self.table.columns[name].dtype.kind == "b":
-            return Categories(codes, [("false", "true")[int(value)] for value in distinct])
-        if not loosely and cells.text is not None and len(cells.texts.lower):
-            texts = cells.all_as_texts
-            if (
-                self.table.kind == "typed"
-                and cells.stored is None
-                and len(texts.lower) > len(distinct)
-            ):
-                return self._words(name, loosely=False)
-            if len(np.unique(texts.codes[codes >= 0])) > len(distinct):
-                self.mended.add("codes")
-                message = (
-                    f"In {name}, these are equal as numbers, but count as different codes: "
-                    f"{_alike(texts, codes, ' and ')}. If they are one value, spell them alike."
-                )
-                self.report(warning("similar-codes", message, subject=name))
-                return _sorted(np.where(codes < 0, -1, texts.codes), texts.spelled.to_pylist())
-        return Categories(codes, [shown(value) for value in distinct])
+            return Categories(codes, ["true" if number else "false" for number in distinct])
+        if not loosely:
+            by_spelling = self._codes_by_spelling(name, codes, n_numbers=len(distinct))
+            if by_spelling is not None:
+                return by_spelling
+        return Categories(codes, [number_as_level(number) for number in distinct])
 
-    def spelling(self, name: str, row: int) -> str:
-        """Return a cell as the data have it, with its label."""
-        cell, stored = self.table.columns[name].iloc[row], self._cells[name].stored
-        if stored is None or np.isnan(stored[row]) or isinstance(cell, bool | np.bool_):
-            return str(cell).strip()
-        label = self.table.labels.get(name, {}).get(stored[row])
-        return shown(stored[row]) + (f" ({label})" if label else "")
-
-    def level_name(self, name: str, row: int) -> str:
-        """Return a cell's label if it has one of its own, and else its spelling."""
-        stored, labels = self._cells[name].stored, self.labels(name)
-        return labels[stored[row]] if labels and stored is not None else self.spelling(name, row)
-
-    def identifiers(self, name: str) -> "pd.Series[Any]":
-        """Return a column as it is written, or as whole numbers where that loses nothing."""
+    def _codes_by_spelling(self, name: str, codes: Ints, *, n_numbers: int) -> Categories | None:
+        """Return a level for each spelling, if codes such as 042 and 0042 are equal as numbers."""
         cells = self._cells[name]
+        if cells.text is None or not len(cells.texts.lower):
+            return None
         texts = cells.all_as_texts
-        spelled = pd.Series([*texts.spelled.to_pylist(), None], dtype="string")
-        if texts.matches(
-            r"^(0|-?[1-9]\d{0,17})" + r"(\.0)?" * (cells.stored is not None) + "$"
-        ).all():
-            spelled = spelled.str.removesuffix(".0").astype("Int64")
-        return spelled.iloc[texts.codes].reset_index(drop=True)
+        is_typed_as_text = self.table.kind == "typed" and cells.stored is None
+        if is_typed_as_text and len(texts.lower) > n_numbers:
+            return self._words(name, loosely=False)
+        if len(np.unique(texts.codes[codes >= 0])) <= n_numbers:
+            return None
+        self.mended.add("codes")  # an earlier release merged them
+        message = (
+            f"In {name}, these are equal as numbers, but count as different codes: "
+            f"{shared_spellings(texts, codes, ' and ')}. If they are one value, spell them alike."
+        )
+        self.report(warning("similar-codes", message, subject=name))
+        return sorted_levels(np.where(codes < 0, -1, texts.codes), texts.spelled.to_pylist())
 
-    def missing_words(self, name: str) -> list[str]:
-        """Return the words of a text file's column that were taken for missing values."""
-        if self.table.kind != "text" or self._numbers.holds_mostly_numbers(name):
-            return []
-        texts = self._cells[name].texts
-        return list(texts.spelled.filter(texts.matches(MISSING_WORDS)).to_pylist())
+    def few_words(self, name: str) -> Categories | None:
+        """Return a column's levels, if it has few enough spellings to be two words."""
+        if len(self._all_texts(name, without_missing_words=True).lower) > _MOST_SPELLINGS:
+            return None
+        return self._words(name, loosely=True)
 
-    def _few_words(self, name: str) -> Categories | None:
-        """Return its levels, if it has few enough spellings to be two words."""
-        return self._words(name, loosely=True) if len(self._texts(name, True).lower) < 9 else None
-
-    def _texts(self, name: str, loosely: bool) -> Texts:
+    def _all_texts(self, name: str, *, without_missing_words: bool) -> Texts:
         texts = self._cells[name].all_as_texts
-        return texts.without(texts.matches(MISSING_WORDS)) if loosely else texts
+        return texts.without(texts.matches(MISSING_WORDS)) if without_missing_words else texts
 
     def _words(self, name: str, *, loosely: bool) -> Categories:
-        texts = self._texts(name, loosely or self.table.kind == "text")
-        if (row := texts.first_row(texts.matches(r"[\x00-\x08]"))) >= 0:
+        """Return the levels of a column that is read as text."""
+        texts = self._all_texts(name, without_missing_words=loosely or self.table.kind == "text")
+        self._refuse_control_characters(name, texts)
+        spelled = [unicodedata.normalize("NFC", text) for text in texts.spelled.to_pylist()]
+        level_names = [unicodedata.normalize("NFKC", text) for text in texts.lower.to_pylist()]
+        if self.table.kind == "typed" and not loosely:
+            level_names = lower_unless_ambiguous(level_names, spelled)
+            self._warn_of_case(name, level_names)
+        missing_words = _missing_words(texts)
+        if missing_words:
+            word = missing_words[0]
+            message = (
+                f"In {name}, {word!r} is a category. If it stands for no value, add --missing "
+                f"{name}={word}."
+            )
+            self.report(note("missing-word-as-level", message, subject=name))
+        categories = sorted_levels(texts.codes, level_names)
+        if len(categories.levels) < len(level_names) and not loosely:
+            merged = shared_spellings(texts, categories.codes, " = ")
+            message = f"In {name}, these count as one value: {merged}."
+            self.report(note("merged-levels", message, subject=name))
+        return categories
+
+    def _refuse_control_characters(self, name: str, texts: Texts) -> None:
+        row = texts.first_row(texts.matches(r"[\x00-\x08]"))
+        if row is not None:
             raise InputError(
                 f"{self.table.where(name, row)}: {self.spelling(name, row)[:60]!r} holds a control "
                 "character, as in a damaged file. Correct it."
             )
-        spelled = [unicodedata.normalize("NFC", text) for text in texts.spelled.to_pylist()]
-        keys = [unicodedata.normalize("NFKC", text) for text in texts.lower.to_pylist()]
-        if self.table.kind == "typed" and not loosely:
-            keys = _kept_apart(keys, spelled)
-            if alike := [key for key in keys if key != key.lower()]:
-                message = (
-                    f"{name} has values that differ only in case, and count as different: "
-                    f"{listing(map(repr, alike))}."
-                )
-                self.report(warning("similar-levels", message, subject=name))
-        if odd := texts.spelled.filter(texts.matches(MISSING_WORDS)).to_pylist():
+
+    def _warn_of_case(self, name: str, level_names: list[str]) -> None:
+        kept_apart = [level for level in level_names if level != level.lower()]
+        if kept_apart:
             message = (
-                f"In {name}, {odd[0]!r} is a category. If it stands for no value, add --missing "
-                f"{name}={odd[0]}."
+                f"{name} has values that differ only in case, and count as different: "
+                f"{listing(map(repr, kept_apart))}."
             )
-            self.report(note("missing-word-as-level", message, subject=name))
-        found = _sorted(texts.codes, keys)
-        if len(found.levels) < len(keys) and not loosely:
-            merged = _alike(texts, found.codes, " = ")
-            message = f"In {name}, these count as one value: {merged}."
-            self.report(note("merged-levels", message, subject=name))
-        return found
+            self.report(warning("similar-levels", message, subject=name))
+
+    def spelling(self, name: str, row: int) -> str:
+        """Return a cell as the data have it, with any label in brackets."""
+        cell = self.table.columns[name].iloc[row]
+        stored = self._cells[name].stored
+        if stored is None or np.isnan(stored[row]) or isinstance(cell, bool | np.bool_):
+            return str(cell).strip()
+        code = number_as_level(stored[row])
+        label = self.table.labels.get(name, {}).get(stored[row])
+        return f"{code} ({label})" if label else code
+
+    def spellings(self, name: str, categories: Categories) -> list[str]:
+        """Return each level as its first row has it."""
+        levels = range(len(categories.levels))
+        return [self.spelling(name, int(np.argmax(categories.codes == level))) for level in levels]
+
+    def level_name(self, name: str, row: int) -> str:
+        """Return a cell's label if every code has a label of its own, and else its spelling."""
+        stored = self._cells[name].stored
+        labels = self.labels(name)
+        if labels and stored is not None:
+            return labels[stored[row]]
+        return self.spelling(name, row)
+
+    def namings(self, name: str, categories: Categories) -> list[list[str]]:
+        """Return the ways to name the levels. A labelled column has its codes, then its labels."""
+        if name not in self.table.labels:
+            return [categories.levels]
+        codes = [spelling.partition(" ")[0] for spelling in self.spellings(name, categories)]
+        return [codes, categories.levels]
+
+    def level_of(self, name: str, categories: Categories, value: object) -> int | None:
+        """Return the level that a user means by a value or a label."""
+        return find_level(self.namings(name, categories), value)
+
+    def required_level(self, name: str, categories: Categories, value: object, option: str) -> int:
+        """Return the level that an option such as --treated names, or refuse its value."""
+        level = self.level_of(name, categories, value)
+        if level is None:
+            spellings = listing(self.spellings(name, categories))
+            raise InputError(
+                f"{self.table.where(name)}: its values are {spellings}, and none is {value!r}. "
+                f"Give one of them as {option}."
+            )
+        return level
+
+    def identifiers(self, name: str) -> "pd.Series[Any]":
+        """Return a column as it is written, or as whole numbers where that loses nothing."""
+        texts = self._cells[name].all_as_texts
+        ids = pd.Series([*texts.spelled.to_pylist(), None], dtype="string")
+        pattern = _WHOLE_NUMBER
+        if not self.is_stored_as_text(name):
+            pattern += r"(\.0)?"
+        if texts.matches(f"^{pattern}$").all():
+            ids = ids.str.removesuffix(".0").astype("Int64")
+        return ids.iloc[texts.codes].reset_index(drop=True)
+
+    def missing_words(self, name: str) -> list[str]:
+        """Return the words in a text file's column of words that were taken for missing values."""
+        if self.table.kind != "text" or self.holds_mostly_numbers(name):
+            return []
+        return _missing_words(self.texts(name))
+
+
+def _missing_words(texts: Texts) -> list[str]:
+    return list(texts.spelled.filter(texts.matches(MISSING_WORDS)).to_pylist())
 
 
 def values_of(table: RawTable, name: str) -> Values:
-    """Interpret one column alone, which may be one that was read only for the checks."""
-    column = (table.columns | table.others)[name]
-    return Values(replace(table, columns={name: column}), None)
+    """Interpret a single column, even a column that was read only for the checks."""
+    return Values(replace(table, columns={name: table.all_columns[name]}), decimal=None)
 
 
-def codes_of(table: RawTable, name: str) -> Ints:
-    """Number the different cells of a column from 0, with -1 for a blank. It refuses no cell."""
-    column = (table.columns | table.others)[name]
+def codes_of(column: "pd.Series[Any]") -> Ints:
+    """Number the different cells of a column from 0, with -1 for a blank. No cell is refused."""
     if column.dtype == object:
         column = pd.Series(as_arrow(column).to_pandas())
     if pd.api.types.is_string_dtype(column):
         column = column.mask(column.isin(["", "NA", "."]))
-    return pd.factorize(column)[0]
-
-
-def _alike(texts: Texts, codes: Any, link: str) -> str:
-    """List the spellings that share a code."""
-    spellings = defaultdict(list)
-    pairs = np.unique(np.column_stack([codes, texts.codes])[codes >= 0], axis=0)
-    for level, text in pairs.tolist():
-        spellings[level].append(repr(texts.spelled[text].as_py()))
-    return listing((link.join(own) for own in spellings.values() if len(own) > 1), most=5)
-
-
-def _sorted(codes: Any, names: Sequence[str]) -> Categories:
-    """Return the levels in the order of their names. Equal names become one level."""
-    places, levels = pd.factorize(np.array(names, dtype=object), sort=True)
-    return Categories(np.append(places, -1)[codes], list(levels))
-
-
-def _ways_to_write(value: object) -> Iterator[str]:
-    yield str(value).strip()
-    yield (text := str(value).strip().lower())
-    if text in ("true", "false"):
-        yield str(int(text == "true"))
-    elif re.fullmatch(r"-?\d*\.?\d+", text):
-        yield shown(float(text))
-        yield {0: "false", 1: "true"}.get(float(text), "")  # type: ignore[call-overload]
-
-
-def _labelled(codes: Any, distinct: Iterable[float], labels: Mapping[float, str]) -> Categories:
-    """Name each code by its label, and sort by name. Codes that share a label stay apart."""
-    texts = [labels.get(code, "").strip() or shown(code) for code in distinct]
-    names = _kept_apart([text.lower() for text in texts], texts)
-    counts = Counter(names)
-    names = [
-        n if counts[n] == 1 else f"{n} ({shown(c)})" for n, c in zip(names, distinct, strict=True)
-    ]
-    return _sorted(codes, names)
-
-
-def _kept_apart(lower: list[str], spelled: list[str]) -> list[str]:
-    counts = Counter(key for key, _ in set(zip(lower, spelled, strict=True)))
-    return [key if counts[key] == 1 else text for key, text in zip(lower, spelled, strict=True)]
-
-
-def shown(level: float) -> str:
-    """Write a number as a level's name."""
-    text = f"{level + 0.0:.15g}"
-    return text if float(text) == level else repr(float(level))
-
-
-def _declared(missing: Sequence[str], name: str, table: RawTable) -> Missing:
-    """Return the values that ``missing`` declares for a column: all, or those after ``name=``."""
-    words = []
-    for entry in missing:
-        column, _, value = entry.rpartition("=")
-        if column and plain(column) not in map(plain, table.columns):
-            raise InputError(
-                f"--missing {entry}: {column!r} is not a column in use. Choose from: "
-                f"{listing(table.columns)}."
-            )
-        if not column or plain(column) == plain(name):
-            words.append(encodable(value).strip().lower())
-    declared = list(map(folded, words))
-    number = r"[-+]?\d*\.?\d+(e[-+]?\d+)?"
-    numbers = [float(word) for word in declared if re.fullmatch(number, word)]
-    labels = table.labels.get(name, {}).items()
-    return Missing(words, numbers + [code for code, text in labels if folded(text) in declared])
+    codes, _ = pd.factorize(column)
+    return codes

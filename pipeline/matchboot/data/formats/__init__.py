@@ -1,1 +1,1 @@
-"""One reader for each family of formats. Each is imported only when a file needs it."""
+"""One reader for each family of formats. A reader is imported only when a file needs it."""

@@ -1,4 +1,4 @@
-"""Excel workbooks."""
+"""Reading Excel workbooks."""
 
 import warnings
 import zipfile
@@ -8,66 +8,90 @@ from typing import Any
 import pandas as pd
 
 from matchboot.core.errors import InputError
-from matchboot.data.non_data_rows import without_asides
-from matchboot.data.table import HEADER_SEARCH, RawTable, Wanted, from_frame
+from matchboot.data.non_data_rows import without_non_data_rows
+from matchboot.data.table import RawTable, from_frame
+from matchboot.data.wanted import HEADER_SEARCH, Wanted
+
+_WORKBOOK = "xl/workbook.xml"
 
 
 def read(path: Path, wanted: Wanted, source: str) -> RawTable:
     """Read the sheet that has the wanted columns. The header is the row that holds their names."""
-    has_unsure_formulas = _has_unsure_formulas(path, source)
+    may_lack_results = _may_lack_results(path, source)
     with path.open("rb") as file, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of styles, and of cells that may not be in use
-        book, score = pd.ExcelFile(file), wanted.header_score()
-
-        def cells(sheet: str, rows: int | None = None, book: pd.ExcelFile = book) -> pd.DataFrame:
-            return book.parse(sheet, header=None, nrows=rows, dtype=object, keep_default_na=False)
-
-        heads: dict[str, list[list[Any]]] = {
-            str(sheet): cells(str(sheet), HEADER_SEARCH).to_numpy().tolist()
-            for sheet in book.sheet_names
-        }
-        headers = {sheet: max(rows, key=score, default=[]) for sheet, rows in heads.items()}
-        sheet = wanted.choose(headers, source, "sheet")
+        book = pd.ExcelFile(file)
+        sheet, header_row = _find_header(book, wanted, source)
         source = f"{source}, sheet {sheet}"
-        if not headers[sheet]:
-            raise InputError(f"{source} is empty.")
-        start = next(at for at, row in enumerate(heads[sheet]) if row is headers[sheet])
-        whole = cells(sheet)
-        used = wanted.in_use.find(whole.iloc[start].tolist(), source)
-        if has_unsure_formulas:
-            written = cells(sheet, book=pd.ExcelFile(file, engine_kwargs={"data_only": False}))
-            for name, at in used.items():
-                _check_results(written[at], whole[at], f"{source}, column {name!r}")
-    body = whole.iloc[start + 1 :].set_axis(whole.iloc[start].tolist(), axis=1)
-    body.index += 1
+        cells = _cells(book, sheet)
+        header = cells.iloc[header_row].tolist()
+        positions = wanted.in_use.positions(header, source)
+        if may_lack_results:
+            formulas = _cells(pd.ExcelFile(file, engine_kwargs={"data_only": False}), sheet)
+            for name, position in positions.items():
+                _check_results(formulas[position], cells[position], f"{source}, column {name!r}")
+    body = cells.iloc[header_row + 1 :].set_axis(header, axis=1)
+    body.index += 1  # Excel counts rows from 1
     is_filled = body.ne("")
     body = body[is_filled.any(axis=1)]
     table = from_frame(body, wanted, source)
     table.kind = "sheet"
-    first = int(is_filled.any(axis=0).to_numpy().argmax())
-    return without_asides(table, body.iloc[:, first], used, first)
+    first_position = int(is_filled.any(axis=0).to_numpy().argmax())
+    return without_non_data_rows(table, body.iloc[:, first_position], positions, first_position)
 
 
-def _has_unsure_formulas(path: Path, source: str) -> bool:
-    """Whether it has formulas, and comes from a program that does not compute them."""
-    if not zipfile.is_zipfile(path):
+def _cells(book: pd.ExcelFile, sheet: str, n_rows: int | None = None) -> pd.DataFrame:
+    """Return a sheet's cells as they are stored, with "" for a blank."""
+    return book.parse(sheet, header=None, nrows=n_rows, dtype=object, keep_default_na=False)
+
+
+def _find_header(book: pd.ExcelFile, wanted: Wanted, source: str) -> tuple[str, int]:
+    """Return the sheet to read, and the row of its header, counted from 0."""
+    score = wanted.header_scorer()
+    header_rows = {}
+    headers: dict[str, list[Any]] = {}
+    for sheet in map(str, book.sheet_names):
+        top_rows = _cells(book, sheet, HEADER_SEARCH).to_numpy().tolist()
+        headers[sheet] = []
+        if top_rows:
+            scores = [score(row) for row in top_rows]
+            header_rows[sheet] = scores.index(max(scores))
+            headers[sheet] = top_rows[header_rows[sheet]]
+    sheet = wanted.choose_sheet(headers, source, "sheet")
+    if not headers[sheet]:
+        raise InputError(f"{source}, sheet {sheet} is empty.")
+    return sheet, header_rows[sheet]
+
+
+def _may_lack_results(path: Path, source: str) -> bool:
+    """Whether a workbook has formulas, and comes from a program that does not compute them."""
+    if not zipfile.is_zipfile(path):  # it has the old format, .xls
         return False
     with zipfile.ZipFile(path) as archive:
-        names = archive.namelist()
-        book = archive.read("xl/workbook.xml") if "xl/workbook.xml" in names else b""
-        if not book or b"purl.oclc.org/ooxml" in book:
-            kind = (
-                "in Strict Open XML" if book else "a binary workbook, or another kind of document"
-            )
-            raise InputError(f"{source} is {kind}. Save it as an ordinary Excel workbook (.xlsx).")
-        is_computed = b"calcPr" in book and b'fullCalcOnLoad="1"' not in book
-        sheets = (archive.read(name) for name in names if name.startswith("xl/worksheets/"))
-        return not is_computed and any(b"</f>" in sheet for sheet in sheets)
+        members = archive.namelist()
+        workbook = archive.read(_WORKBOOK) if _WORKBOOK in members else b""
+        _check_ordinary(workbook, source)
+        if b"calcPr" in workbook and b'fullCalcOnLoad="1"' not in workbook:  # it was computed
+            return False
+        sheets = [member for member in members if member.startswith("xl/worksheets/")]
+        return any(b"</f>" in archive.read(sheet) for sheet in sheets)
 
 
-def _check_results(written: "pd.Series[Any]", values: "pd.Series[Any]", where: str) -> None:
-    """Refuse formulas whose results are all left out, or are all the stand-in 0."""
-    results = values.reindex(written.index[written.astype(str).str.startswith("=")], fill_value="")
+def _check_ordinary(workbook: bytes, source: str) -> None:
+    """Refuse a document unless its description, the XML in ``workbook``, is of the usual kind."""
+    if not workbook:
+        kind = "a binary workbook, or another kind of document"
+    elif b"purl.oclc.org/ooxml" in workbook:
+        kind = "in Strict Open XML"
+    else:
+        return
+    raise InputError(f"{source} is {kind}. Save it as an ordinary Excel workbook (.xlsx).")
+
+
+def _check_results(formulas: "pd.Series[Any]", values: "pd.Series[Any]", where: str) -> None:
+    """Refuse a column in which every formula's result is left out, or is the stand-in 0."""
+    formula_rows = formulas.index[formulas.astype(str).str.startswith("=")]
+    results = values.reindex(formula_rows, fill_value="")
     if len(results) and results.isin(["", 0]).all():
         raise InputError(
             f"{where}: row {results.index[0] + 1} has a formula with no stored result. Open the "

@@ -1,4 +1,4 @@
-"""The result of R's mice, an object of the class mids."""
+"""Stacking the imputations in a result of R's mice, as ``complete(imp, "long")`` does."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,30 +8,30 @@ import pandas as pd
 
 from matchboot.core.arrays import Bools
 
-NUMBER = ".imp"
-UNIT = ".id"
+NUMBER = ".imp"  # the column that numbers the imputations
+UNIT = ".id"  # the column that numbers the units
 
 
 def completed(
     column: "pd.Series[Any]", is_imputed: Bools, imputations: Sequence["pd.Series[Any]"]
 ) -> "pd.Series[Any]":
-    """Return a column once for each imputation, with that one's values in the imputed rows."""
-    rows = np.flatnonzero(is_imputed)
+    """Repeat a column for each imputation, with that imputation's values in the imputed rows."""
+    imputed_rows = np.flatnonzero(is_imputed)
     copies = []
-    for imputed in imputations:
-        parts = [column[~is_imputed], imputed.set_axis(rows)]
-        if imputed.isna().all():  # mice was told to skip this column
+    for imputed_values in imputations:
+        parts = [column[~is_imputed], imputed_values.set_axis(imputed_rows)]
+        if imputed_values.isna().all():  # mice was told to skip this column
             parts = [column.mask(is_imputed)]
         copies.append(pd.concat(parts).sort_index())
-    long: pd.Series[Any] = pd.concat(copies, ignore_index=True)
+    stacked: pd.Series[Any] = pd.concat(copies, ignore_index=True)
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return long.astype("category")
-    return long
+        return stacked.astype("category")
+    return stacked
 
 
-def numbering(rows: int, count: int) -> Mapping[str, "pd.Series[Any]"]:
-    """Return the two columns that complete(imp, "long") adds."""
+def numbering(n_rows: int, n_imputations: int) -> Mapping[str, "pd.Series[Any]"]:
+    """Return the two columns that number the stacked rows' imputations and units."""
     return {
-        NUMBER: pd.Series(np.repeat(np.arange(1, count + 1), rows)),
-        UNIT: pd.Series(np.tile(np.arange(1, rows + 1), count)),
+        NUMBER: pd.Series(np.repeat(np.arange(1, n_imputations + 1), n_rows)),
+        UNIT: pd.Series(np.tile(np.arange(1, n_rows + 1), n_imputations)),
     }

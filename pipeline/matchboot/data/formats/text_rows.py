@@ -1,4 +1,8 @@
-"""The rows below a text file's header, each with its line. No row's width is guessed at."""
+"""Parsing the rows below a text file's header, each with the number of its line.
+
+A regular row has the expected number of fields, and pyarrow parses it. The irregular rows are
+looked at one by one. A row that lacks a field is refused, since nothing shows which field it lacks.
+"""
 
 import csv
 import os
@@ -17,25 +21,35 @@ from matchboot.core import limits
 from matchboot.core.arrays import Bools, Ints
 from matchboot.core.errors import InputError, counted
 
-_BLANK = " \t\x1a\xa0\0"
+_BLANK = " \t\x1a\xa0\0"  # spaces, and the characters with which some programs end a file
 
 
-class Layout(NamedTuple):
-    """How a file is written."""
+class TextLayout(NamedTuple):
+    """How a text file is written."""
 
     path: Path
     source: str
     encoding: str
     separator: str
-    above: int  # the line on which the header ends
-    width: int  # the columns up to the last heading
-    fields: int  # in the first row, which may end in separators
+    header_line: int  # the line on which the header ends
+    n_lines: int
+    n_headings: int
+    n_fields: int  # in a regular row. Any fields beyond the headings must be blank
     has_quotes: bool
 
 
+class TextRows(NamedTuple):
+    """What was read below the header."""
+
+    columns: dict[int, "pd.Series[Any]"]  # by their positions in the file
+    lines: Ints  # on which each row starts
+    comment_lines: list[int]  # that were left out as comments, but might be data
+
+
 def split(lines: Iterable[str], separator: str) -> Any:
-    """Cut a few lines into fields. A run of spaces is one separator."""
-    lines = (line.strip() if separator == " " else line for line in lines)
+    """Return a ``csv.reader`` that cuts a few lines into fields. Runs of spaces separate once."""
+    if separator == " ":
+        lines = (line.strip() for line in lines)
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
@@ -45,121 +59,162 @@ def is_filled(cells: Sequence[str]) -> bool:
 
 
 def too_long(source: str) -> InputError:
-    """Return the refusal of a line beyond the limit."""
+    """Return the refusal of a line that is beyond the limit."""
     return InputError(
         f"{source} has a line of over {limits.LINE_BYTES:,} characters, which is the limit. Is it "
         "a table, and is every quotation mark closed?"
     )
 
 
-def read_rows(
-    layout: Layout, places: list[int], length: int, in_use: Container[int]
-) -> tuple[dict[int, "pd.Series[Any]"], Ints, list[int]]:
-    """Return some columns, the line of each row, and the lines that were taken for comments.
+def read_rows(layout: TextLayout, positions: list[int], in_use: Container[int]) -> TextRows:
+    """Read the columns at some positions.
 
-    ``length`` counts the file's lines, if it has quotation marks. A row that is blank at all of
-    the places ``in_use`` is left out, whichever other columns are read.
+    A row that is blank at all of the positions ``in_use`` is left out, whatever else is read.
     """
-    unheaded = range(layout.width, layout.fields)
-    table, odd = _parsed(layout, [*places, *unheaded], use_threads=True)
-    if table is None:  # only a single thread can say where the odd rows are
-        table, odd = _parsed(layout, [*places, *unheaded], use_threads=False)
-    lines = np.arange(len(table) + len(odd)) + layout.above + 1
-    if layout.has_quotes and len(lines) != length - layout.above:
-        lines = _first_lines(layout)
-    numbers = np.array([row.number - layout.above - 1 for row in odd], np.int64)
-    others, lines = lines[numbers].tolist(), np.delete(lines, numbers)
-    for line in lines[~_is_blank(table.columns[len(places) :], len(table))][:1]:
-        raise _misfit(layout, line, layout.fields, "")
-    table, comments, fitting = table.select(range(len(places))), [], {}
-    for line, row in zip(others, odd, strict=True):
-        cells: list[str] = next(split([row.text], layout.separator), [])
-        if len(cells) >= layout.width and not is_filled(cells[layout.width :]):
-            fitting[line] = {str(place): cells[place] for place in places}
-        elif is_filled(cells) and not cells[0].startswith("#"):
-            raise _misfit(layout, line, len(cells), f": {row.text[:80]!r}")
-        elif is_filled(cells) and len(cells) > 1 and not cells[0].startswith(("# ", "##")):
-            comments.append(line)
-    if fitting:
-        table = pa.concat_tables([table, pa.Table.from_pylist([*fitting.values()], table.schema)])
-        order = (lines := np.r_[lines, [*fitting]]).argsort()
-        table, lines = table.take(order), lines[order]
-    deciding = [table[str(place)] for place in places if place in in_use]
-    is_empty = _is_blank(deciding, len(table))
+    table, lines, irregular_rows = _regular_rows(layout, positions)
+    added_rows, comment_lines = _sort_irregular_rows(layout, irregular_rows, positions)
+    if added_rows:
+        added = pa.Table.from_pylist(list(added_rows.values()), table.schema)
+        lines = np.concatenate([lines, list(added_rows)])
+        order = lines.argsort()
+        table = pa.concat_tables([table, added]).take(order)
+        lines = lines[order]
+    columns_in_use = [table[str(position)] for position in positions if position in in_use]
+    is_empty = _is_blank(columns_in_use, len(table))
     if is_empty.any():
-        table, lines = table.filter(~is_empty), lines[~is_empty]
-    columns = [_unquoted(column) if layout.has_quotes else column for column in table.columns]
-    series = (pd.Series(pd.arrays.ArrowExtensionArray(column)) for column in columns)
-    return dict(zip(places, series, strict=True)), lines, comments
+        table = table.filter(~is_empty)
+        lines = lines[~is_empty]
+    columns = {}
+    for position, column in zip(positions, table.columns, strict=True):
+        if layout.has_quotes:
+            column = _unquoted(column)
+        columns[position] = pd.Series(pd.arrays.ArrowExtensionArray(column))
+    return TextRows(columns, lines, comment_lines)
 
 
-def _parsed(layout: Layout, places: list[int], *, use_threads: bool) -> tuple[Any, list[Any]]:
-    """Return the rows that have as many fields as the first, and the others.
+def _regular_rows(layout: TextLayout, positions: list[int]) -> tuple[Any, Ints, dict[int, str]]:
+    """Return a pyarrow table of the regular rows, their lines, and the others' texts by line."""
+    to_parse = [*positions, *range(layout.n_headings, layout.n_fields)]
+    table, irregular = _parse(layout, to_parse)
+    first_line = layout.header_line + 1
+    all_lines = np.arange(len(table) + len(irregular)) + first_line
+    if layout.has_quotes and len(all_lines) != layout.n_lines - layout.header_line:
+        all_lines = _starting_lines(layout)
+    irregular_indices = np.array([row.number - first_line for row in irregular], np.int64)
+    irregular_lines = all_lines[irregular_indices].tolist()
+    texts = {line: row.text for line, row in zip(irregular_lines, irregular, strict=True)}
+    lines = np.delete(all_lines, irregular_indices)
+    unheaded_columns = table.columns[len(positions) :]
+    overfull_lines = lines[~_is_blank(unheaded_columns, len(table))]
+    if len(overfull_lines):
+        raise _wrong_width(layout, overfull_lines[0], layout.n_fields)
+    return table.select(range(len(positions))), lines, texts
 
-    Threads take small blocks, to spare memory, and give up at an odd row or a longer line.
+
+def _sort_irregular_rows(
+    layout: TextLayout, texts: dict[int, str], positions: list[int]
+) -> tuple[dict[int, dict[str, str]], list[int]]:
+    """Return by line the irregular rows that fit the header, and the lines of doubtful comments.
+
+    Blank lines and evident comments are dropped in silence. Any other row is refused.
     """
-    odd: list[Any] = []
+    rows = {}
+    comment_lines = []
+    for line, text in texts.items():
+        cells: list[str] = next(split([text], layout.separator), [])
+        if len(cells) >= layout.n_headings and not is_filled(cells[layout.n_headings :]):
+            rows[line] = {str(position): cells[position] for position in positions}
+        elif not is_filled(cells):
+            continue
+        elif not cells[0].startswith("#"):
+            raise _wrong_width(layout, line, len(cells), text)
+        elif len(cells) > 1 and not cells[0].startswith(("# ", "##")):
+            comment_lines.append(line)
+    return rows, comment_lines
 
-    def set_aside(row: Any) -> str:
-        odd.append(row)
-        return "error" if use_threads else "skip"
 
-    names = list(map(str, places))
+def _parse(layout: TextLayout, positions: list[int]) -> tuple[Any, list[Any]]:
+    """Return a table of the regular rows, and pyarrow's record of each irregular row.
+
+    Threads are tried first. They take small blocks, to spare memory, and give up at a longer line
+    or an irregular row, since only a single thread can say where such a row is.
+    """
     try:
-        return pyarrow.csv.read_csv(
-            pa.OSFile(os.fsencode(layout.path)),
-            pyarrow.csv.ReadOptions(
-                use_threads=use_threads,
-                block_size=limits.LINE_BYTES // (16 if use_threads else 1),
-                skip_rows=layout.above,
-                column_names=list(map(str, range(layout.fields))),
-                encoding=layout.encoding.removesuffix("_sig").replace("utf_8", "utf8"),
-            ),
-            pyarrow.csv.ParseOptions(
-                delimiter=layout.separator,
-                newlines_in_values=layout.has_quotes,
-                ignore_empty_lines=False,  # so that rows can be counted as lines
-                invalid_row_handler=set_aside,
-            ),
-            pyarrow.csv.ConvertOptions(
-                check_utf8=False,
-                column_types=dict.fromkeys(names, pa.string()),
-                include_columns=names,
-            ),
-        ), odd
+        return _read_csv(layout, positions, use_threads=True)
+    except pa.ArrowInvalid:
+        pass
+    try:
+        return _read_csv(layout, positions, use_threads=False)
     except pa.ArrowInvalid as error:
-        if use_threads:
-            return None, odd
-        if "straddl" in str(error):
+        if "straddl" in str(error):  # a row straddles the blocks
             raise too_long(layout.source) from None
         raise InputError(f"{layout.source} has column names, but no rows.") from None
 
 
-def _first_lines(layout: Layout) -> Ints:
-    """Return the line on which each row starts, where quoted values hold line breaks."""
-    starts = [layout.above + 1]
+def _read_csv(
+    layout: TextLayout, positions: list[int], *, use_threads: bool
+) -> tuple[Any, list[Any]]:
+    """Call pyarrow's parser. Each column is named by its position."""
+    irregular_rows = []
+
+    def set_aside(row: Any) -> str:
+        irregular_rows.append(row)
+        return "error" if use_threads else "skip"
+
+    names = [str(position) for position in positions]
+    table = pyarrow.csv.read_csv(
+        pa.OSFile(os.fsencode(layout.path)),
+        pyarrow.csv.ReadOptions(
+            use_threads=use_threads,
+            block_size=limits.LINE_BYTES // 16 if use_threads else limits.LINE_BYTES,
+            skip_rows=layout.header_line,
+            column_names=[str(position) for position in range(layout.n_fields)],
+            encoding=layout.encoding.removesuffix("_sig").replace("utf_8", "utf8"),
+        ),
+        pyarrow.csv.ParseOptions(
+            delimiter=layout.separator,
+            newlines_in_values=layout.has_quotes,
+            ignore_empty_lines=False,  # so that rows can be counted as lines
+            invalid_row_handler=set_aside,
+        ),
+        pyarrow.csv.ConvertOptions(
+            check_utf8=False,
+            column_types=dict.fromkeys(names, pa.string()),
+            include_columns=names,
+        ),
+    )
+    return table, irregular_rows
+
+
+def _starting_lines(layout: TextLayout) -> Ints:
+    """Return the line on which each row starts, in a file whose quoted values hold line breaks."""
+    starts = []
+    next_start = layout.header_line + 1
     with layout.path.open(encoding=layout.encoding) as file:
-        rows = csv.reader(islice(file, layout.above, None), delimiter=layout.separator, strict=True)
+        body = islice(file, layout.header_line, None)
+        rows = csv.reader(body, delimiter=layout.separator, strict=True)
         try:
             for _ in rows:
-                starts.append(layout.above + rows.line_num + 1)
+                starts.append(next_start)
+                next_start = layout.header_line + rows.line_num + 1
         except csv.Error as error:
             raise InputError(
-                f"{layout.source}, line {starts[-1]}: a quotation mark is not closed as it should "
+                f"{layout.source}, line {next_start}: a quotation mark is not closed as it should "
                 f"be ({error}). Close it, or write it twice inside a quoted value."
             ) from None
-    return np.array(starts[:-1], np.int64)
+    return np.array(starts, np.int64)
 
 
-def _is_blank(columns: list[Any], rows: int) -> Bools:
+def _is_blank(columns: list[Any], n_rows: int) -> Bools:
     """Mark the rows that are blank in all of the columns."""
-    blank = np.ones(rows, np.bool_)
+    is_blank = np.ones(n_rows, np.bool_)
     for column in columns:
-        if blank.any():  # only a cell that sorts before "!" or after "~" can start with a blank
-            blank &= pc.or_(pc.less(column, "!"), pc.greater(column, "~")).to_numpy()
-        if blank.any():
-            blank &= pc.equal(pc.utf8_trim(column, _BLANK), "").to_numpy()
-    return blank
+        # Trimming is slow, and only a cell that sorts before "!" or after "~" can be blank.
+        if is_blank.any():
+            is_blank &= pc.or_(pc.less(column, "!"), pc.greater(column, "~")).to_numpy()
+        if is_blank.any():
+            is_blank &= pc.equal(pc.utf8_trim(column, _BLANK), "").to_numpy()
+    return is_blank
 
 
 def _unquoted(column: Any) -> Any:
@@ -169,13 +224,18 @@ def _unquoted(column: Any) -> Any:
     return pc.replace_substring_regex(column, r'^ +"(.*)"\s*$', r"\1")
 
 
-def _misfit(layout: Layout, line: int, fields: int, shown: str) -> InputError:
-    cause = (
-        f"Quote any value that holds {layout.separator!r}, and give each column a heading."
-        if fields > layout.width
-        else "Complete the line, or remove it if it is a note."
+def _wrong_width(
+    layout: TextLayout, line: int, n_fields: int, text: str | None = None
+) -> InputError:
+    """Return the refusal of a row with too many or too few fields. ``text`` is quoted in it."""
+    problem = (
+        f"{counted(n_fields, 'field')}, but the header on line {layout.header_line} has "
+        f"{layout.n_headings}"
     )
-    return InputError(
-        f"{layout.source}, line {line}: {counted(fields, 'field')}, but the header on line "
-        f"{layout.above} has {layout.width}{shown}. {cause}"
-    )
+    if text is not None:
+        problem += f": {text[:80]!r}"
+    if n_fields > layout.n_headings:
+        remedy = f"Quote any value that holds {layout.separator!r}, and give each column a heading."
+    else:
+        remedy = "Complete the line, or remove it if it is a note."
+    return InputError(f"{layout.source}, line {line}: {problem}. {remedy}")
