@@ -1,15 +1,19 @@
 """Files that are easily misread. The right estimates are those of their clean twins in CSV."""
 
+import shutil
+import tomllib
+
 import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
+import tomli_w
 
 import matchboot
 from matchboot import InputError
 from matchboot.data.roles import Roles
 from matchboot.data.sample import read_data
-from support import REFERENCE
+from support import REFERENCE, write
 
 CASES = REFERENCE / "cases/reading"
 ROLES = Roles("y", ("x",), "t")
@@ -28,7 +32,7 @@ def estimate(name, covariates):
 
 
 @pytest.mark.parametrize(
-    ("name", "covariates", "right", "is_stale"),
+    ("name", "covariates", "right", "is_in_fingerprint"),
     [
         ("a_workspace.RData", "x", 1.022889, False),
         ("b_int96.parquet", "x,d", 0.944148, True),
@@ -39,10 +43,46 @@ def estimate(name, covariates):
     ],
 )
 @pytest.mark.filterwarnings("ignore::matchboot.MatchbootWarning")
-def test_the_right_estimate_and_stored_rows_go_stale(name, covariates, right, is_stale):
+def test_the_right_estimate_and_the_key_of_the_old_fault(
+    name, covariates, right, is_in_fingerprint
+):
     assert estimate(name, covariates).estimate == pytest.approx(right, abs=1e-6)
     found = read_data(CASES / name, Roles.of(outcome="y", treatment="t", covariates=covariates))
-    assert ("cells" in found.mended) == is_stale
+    assert ("cells" in found.mended) == is_in_fingerprint
+
+
+@pytest.fixture
+def project(tmp_path):
+    """A study on five files, as stored by the last commit that misread four of them."""
+    project = shutil.copytree(REFERENCE / "before-reading-fixes", tmp_path / "project")
+    return shutil.copytree(CASES, project, dirs_exist_ok=True)
+
+
+@pytest.mark.parametrize("name", ["b_int96.parquet", "c_times.xlsx", "e_nldate.xpt"])
+@pytest.mark.filterwarnings("ignore::matchboot.MatchbootWarning")
+def test_the_stored_rows_of_a_misread_file_are_stale(client, project, name):
+    study = tomllib.loads((project / "misread.toml").read_text(encoding="utf-8"))
+    study["dgp"] = [dgp for dgp in study["dgp"] if dgp["data"] in (name, "clean.csv")]
+    workflow = write(project / "two-files.toml", tomli_w.dumps(study))
+    with pytest.raises(InputError, match=r"rows of 1 cell .* were misread are now read rightly"):
+        matchboot.run(workflow, project / "misread", client=client, quiet=True)
+
+
+@pytest.mark.filterwarnings("ignore::matchboot.MatchbootWarning")
+def test_recomputing_keeps_only_the_rows_of_the_file_that_was_read_rightly(client, project):
+    folder = project / "misread"
+    stored = matchboot.load(folder)
+    options = {"recompute": True, "client": client, "quiet": True}
+
+    assert matchboot.run(project / "misread.toml", folder, **options).complete.all()
+
+    rows = matchboot.load(folder)
+    kept = rows.merge(stored, on=["dgp", "replication", "estimate"])
+    assert len(rows) == len(stored) == 10
+    assert list(kept.dgp.str.contains("clean.csv")) == [True, True]
+    # Four units of g_level.csv were dropped as summaries, so its old rows are of another design.
+    assert (set(stored.n), set(rows.n)) == ({36, 40}, {40})
+    assert not matchboot.status(folder).stale
 
 
 @pytest.mark.parametrize(
