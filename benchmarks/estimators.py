@@ -12,7 +12,7 @@ import pandas as pd
 import matchboot
 from benchmarks import peers
 from benchmarks.timing import COMMAND, measured, prepared, race, scratch, show, span
-from matchboot.data.files import resolve
+from matchboot.data.files import resolve_data_path
 
 COVARIATES = ["age", "educ", "black", "hisp", "marr", "nodegree", "re74", "re75"]
 
@@ -64,7 +64,8 @@ def kernel():
 
 def nsw_and_cps():
     nsw, cps = (
-        pd.read_stata(resolve(f"causaldata:{name}_mixtape", Path())) for name in ("nsw", "cps")
+        pd.read_stata(resolve_data_path(f"causaldata:{name}_mixtape", Path()))
+        for name in ("nsw", "cps")
     )
     frame = pd.concat([nsw[nsw.treat == 1], cps])[["re78", "treat", *COVARIATES]].astype(float)
     return frame, {"outcome": "re78", "treatment": "treat", "covariates": COVARIATES}

@@ -31,7 +31,7 @@ def shard_balance():
 
 def _as_shards_leave_it(workflow, out, shards):
     """Compute each shard's partitions in this process, to spare starting so many."""
-    plan, folder = RunRequest(workflow, out).prepared()
+    plan, folder = RunRequest(workflow, out).plan_for_folder()
     deal = ShardAssignment(plan, shards)
     with open_for(plan, folder, print, recompute=False) as writer:
         folder.write_workflow(plan), folder.write_plan(plan)

@@ -10,7 +10,7 @@ from benchmarks.pipelines import CELL, one_worker, workflow
 from benchmarks.timing import COMMAND, measured, race, scratch, show, span
 from benchmarks.versions import pipeline
 from matchboot.execution.clusters.pool import local_pool
-from matchboot.study.dependencies.fingerprints import fingerprint
+from matchboot.study.dependencies.fingerprints import code_hash
 
 WIDE = f"""
 seed = 1
@@ -157,7 +157,7 @@ def fingerprints():
 
     def ours():
         sources = {"mine.py": text()}
-        assert len({fingerprint(name, sources) for name in names}) == len(names)
+        assert len({code_hash(name, sources) for name in names}) == len(names)
 
     times = race(ours, lambda: compile(text(), "mine.py", "exec"))
     print(f"  {span(times[0])} (target under 1 s); {times[0] / times[1]:.3g} times the compiling")

@@ -17,7 +17,7 @@ from click.testing import CliRunner
 from matchboot import Sample
 from matchboot.cli import cli
 from matchboot.core.sample import Setting
-from matchboot.data.files import resolve
+from matchboot.data.files import resolve_data_path
 from matchboot.inference.base import Case, check_cell
 from matchboot.resampling.repeat import ResampleRequest, fast_paths
 from matchboot.study.catalog import from_label
@@ -52,9 +52,9 @@ def reference_frame(name):
     """Return a reference data set, with the columns y, treat and the covariates."""
     if not name.startswith("causaldata:"):
         return pd.read_csv(REFERENCE / name, dtype=str).astype(float)
-    frame = pd.read_stata(resolve("causaldata:nsw_mixtape", ROOT))
+    frame = pd.read_stata(resolve_data_path("causaldata:nsw_mixtape", ROOT))
     if "cps" in name:
-        controls = pd.read_stata(resolve("causaldata:cps_mixtape", ROOT))
+        controls = pd.read_stata(resolve_data_path("causaldata:cps_mixtape", ROOT))
         frame = pd.concat([frame[frame.treat == 1], controls], ignore_index=True)
     return frame.rename(columns={"re78": "y"})[["y", "treat", *NSW_COVARIATES]].astype(float)
 
@@ -93,7 +93,7 @@ def repeated(fitted, scheme, count, *, refit=True, seed=0):
     rng, request = np.random.default_rng(seed), ResampleRequest(scheme, refit)
     (batch,) = scheme.draw(fitted.sample, fitted.order, count, rng)
     path = next(path for path in fast_paths() if path.applies(fitted, request))
-    estimates = path(fitted, request, rng).on(batch).estimates
+    estimates = path(fitted, request, rng).repeat_on(batch).estimates
     return np.split(fitted.order[batch.units], batch.starts[1:-1]), estimates
 
 

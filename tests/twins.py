@@ -50,7 +50,7 @@ def nearest(sample, estimator, z, basis=None):
             fitted = prior + x @ np.linalg.solve(
                 x[own].T @ x[own] + penalty, (y - prior)[own] @ x[own]
             )
-        elif estimator.is_fitted:
+        elif estimator.has_fitted_correction:
             x = np.column_stack([np.ones(len(y)), sample.covariates])
             root = np.sqrt(links.sum(axis=0) if estimator.correction == "matched-linear" else own)
             root = root * own

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import matchboot
-from matchboot.data.files import resolve
+from matchboot.data.files import resolve_data_path
 from support import REFERENCE, ROOT
 
 pytestmark = pytest.mark.filterwarnings("ignore::matchboot.MatchbootWarning")
@@ -82,7 +82,7 @@ def test_bounds():
 
 
 def test_the_risk_ratio_of_death_in_nhefs():
-    frame = pd.read_stata(resolve("causaldata:nhefs", ROOT), convert_categoricals=False)
+    frame = pd.read_stata(resolve_data_path("causaldata:nhefs", ROOT), convert_categoricals=False)
     names = [
         "sex",
         "race",

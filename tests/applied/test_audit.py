@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import matchboot
-from matchboot.applied.output.audit_summary import verdict
+from matchboot.applied.output.audit_summary import audit_summary_text
 from support import (
     REFERENCE,
     assert_mean,
@@ -83,7 +83,7 @@ def test_the_audit_command_ends_with_a_verdict(address, tmp_path):
     options += ["--method", "m-out-of-n(gamma=0.1)", "--out", tmp_path / "a", "--replications", 40]
     options += ["--scheduler", address]
     text = invoke("audit", REFERENCE / "hetero.csv", *FLAGS, *options).stdout
-    assert verdict(matchboot.summarize(tmp_path / "a")).partition("\n\n")[0] in text
+    assert audit_summary_text(matchboot.summarize(tmp_path / "a")).partition("\n\n")[0] in text
     for fragment in ("Verdict", "no value in 100%", "gamma=0.1 leaves", "units are independent"):
         assert fragment in text
 
@@ -103,7 +103,7 @@ def test_the_verdict_is_the_worst_models(redrawn, real, word):
     cell |= {"rmse": 1.0, "mean_se": 1.0, "interval_length_95": 3.92, "coverage_95": 0.95}
     cell |= {"interval_coverage_90": 0.9, "interval_coverage_95_mcse": 0.01, "model": "linear"}
     designs = {"assignment": ["redrawn", "real"], "interval_coverage_95": [redrawn, real]}
-    table, finding, _ = verdict(pd.DataFrame(cell | designs)).split("\n\n")
+    table, finding, _ = audit_summary_text(pd.DataFrame(cell | designs)).split("\n\n")
     assert table.endswith(f" {word}")
     assert ("no failure found" in finding) == (word == "no failure found")
 
@@ -131,7 +131,7 @@ def test_a_binary_outcome_is_redrawn_as_one_with_a_known_truth(client, tmp_path,
         frame, **COLUMNS, **options, out=tmp_path, replications=60, client=client
     )
     assert len(summary) == {"att": 4, "ate": 6}[estimand]
-    assert ("trees 1" in verdict(summary)) == (estimand == "ate")
+    assert ("trees 1" in audit_summary_text(summary)) == (estimand == "ate")
     for label, rows in matchboot.load(tmp_path).groupby("dgp"):
         assert set(matchboot.replay(tmp_path, dgp=label).sample.y) == {1, 2}
         assert_mean(rows.sample_truth, rows.truth.iloc[0], slack=1e-12)

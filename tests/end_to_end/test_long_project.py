@@ -53,17 +53,17 @@ def mine(tmp_path):
     ],
 )
 def test_only_syntax_counts(edited, is_same):
-    assert (fingerprints.syntax(edited) == fingerprints.syntax(CODE)) == is_same
+    assert (fingerprints.syntax_hash(edited) == fingerprints.syntax_hash(CODE)) == is_same
 
 
 def test_text_that_the_code_uses_counts():
     for text in ('x = "# {}"', 'def f():\n    "{}"\n    return f.__doc__', "x = f'{{y}} {}'"):
-        assert fingerprints.syntax(text.format(1)) != fingerprints.syntax(text.format(2))
+        assert fingerprints.syntax_hash(text.format(1)) != fingerprints.syntax_hash(text.format(2))
 
 
 def test_the_fingerprint_is_the_same_in_every_version_of_python():
     """The value is stored in folders. Set $OTHER_PYTHONS to check more versions than this one."""
-    assert fingerprints.syntax(SYNTAX) == "89e0b020411fa15d"
+    assert fingerprints.syntax_hash(SYNTAX) == "89e0b020411fa15d"
     code = "import sys, matchboot.study.dependencies.fingerprints as f\n"
     code += "print(f.syntax(sys.stdin.read()))"
     for python in os.environ.get("OTHER_PYTHONS", sys.executable).split(os.pathsep):
@@ -71,7 +71,7 @@ def test_the_fingerprint_is_the_same_in_every_version_of_python():
         done = subprocess.run(
             [python, "-Bc", code], input=SYNTAX, text=True, capture_output=True, env=variables
         )
-        assert done.stdout.strip() == fingerprints.syntax(SYNTAX), done.stderr
+        assert done.stdout.strip() == fingerprints.syntax_hash(SYNTAX), done.stderr
 
 
 @pytest.mark.filterwarnings("ignore:.*ignores refit")
@@ -290,7 +290,7 @@ def test_the_fingerprint_of_a_function_with_no_source():
     def mark(text):
         module = types.ModuleType("__main__")
         exec(text, vars(module))
-        return fingerprints.fingerprint(*pack(module.f, where=""))
+        return fingerprints.code_hash(*pack(module.f, where=""))
 
     text = (
         "K = {'a': 1}\nestimate = 1\ndef g(): return K['a']\ndef f(fit): return g() * fit.estimate"
@@ -306,7 +306,7 @@ def test_a_functions_attributes_count():
 
     marks = set()
     for own.value in (1, 2, 1):
-        marks.add(fingerprints.fingerprint(*pack(own, where="")))
+        marks.add(fingerprints.code_hash(*pack(own, where="")))
     assert len(marks) == 2
 
 

@@ -14,7 +14,7 @@ import twins
 from matchboot import Sample
 from matchboot.compiled.random import new_stream
 from matchboot.core.errors import Unworkable
-from matchboot.matching.pairing import AS_GIVEN, RANDOM, SMALLEST, Rule, pair
+from matchboot.matching.pairing import AS_GIVEN, RANDOM, SMALLEST, PairingRule, pair_on_score
 from matchboot.models.logit import fit_logit, probabilities, refit_index, refitted_probabilities
 from matchboot.resampling.strata import ByArm, Pooled, TreatedOnly
 from support import apply, fit, random_sample, repeated
@@ -30,10 +30,10 @@ refitted = numba.njit(error_model="numpy")(refit_index)
 
 def paired(treated, controls, visit=AS_GIVEN, caliper=np.inf, tolerance=0.0, seed=0):
     stream = new_stream(np.random.default_rng(seed))
-    return pair(
+    return pair_on_score(
         np.array(treated, float),
         np.array(controls, float),
-        Rule(visit, caliper, tolerance, visit == OPTIMAL or None),
+        PairingRule(visit, caliper, tolerance, visit == OPTIMAL or None),
         1.0,
         stream,
     )

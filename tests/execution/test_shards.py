@@ -33,7 +33,7 @@ from support import (
     write,
 )
 
-PLAN = RunRequest("quickstart").planned()[0]
+PLAN = RunRequest("quickstart").plan_workflow()[0]
 
 
 def plan_of(sizes):

@@ -46,8 +46,8 @@ def test_the_tables_give_what_the_plain_loop_does(options, dimension, levels):
     for scheme in (Pooled(90), ByArm(9, 6), Pooled(5)):
         request, rng = ResampleRequest(scheme, refit=False), np.random.default_rng(1)
         (batch,) = scheme.draw(fitted.sample, fitted.order, 25, rng)
-        expected = PlainLoop(fitted, request, rng).on(batch).estimates
-        found = SmallSample(fitted, request, rng).on(batch).estimates
+        expected = PlainLoop(fitted, request, rng).repeat_on(batch).estimates
+        found = SmallSample(fitted, request, rng).repeat_on(batch).estimates
         assert found == pytest.approx(expected, rel=1e-6, abs=1e-9, nan_ok=True)
 
 

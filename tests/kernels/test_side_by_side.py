@@ -17,7 +17,7 @@ from matchboot.estimators.fast.side_by_side import SideBySide
 from matchboot.estimators.fast.small_resamples import SmallResamples
 from matchboot.kernels import lists
 from matchboot.matching import search
-from matchboot.resampling.given import Given
+from matchboot.resampling.given import GivenResamples
 from matchboot.resampling.repeat import PlainLoop, ResampleRequest
 from matchboot.resampling.strata import ByArm, Pooled
 from support import ROOT, fit, random_sample
@@ -56,7 +56,7 @@ def schemes(sample, rng, count):
         "uneven": ByArm(2 * sample.n_control + 1, sample.n_treated // 2),
         "pooled": Pooled(sample.n),
         "subsets": ByArm(sample.n_control - 9, sample.n_treated - 9, with_replacement=False),
-        "given": Given([rng.integers(0, sample.n, size) for size in sizes]),
+        "given": GivenResamples([rng.integers(0, sample.n, size) for size in sizes]),
     }
 
 
@@ -108,7 +108,7 @@ def test_counts_that_overflow_are_settled_elsewhere(controls, copies):
     treated, others = np.flatnonzero(sample.treatment), np.flatnonzero(~sample.treatment)
     crowd = np.repeat(treated[: 1 if controls > 1 else None], copies)
     rows = [np.r_[others[:controls], treated, crowd], np.arange(400), treated]
-    assert_agrees(SideBySide, fit(sample), Given(rows), 3)
+    assert_agrees(SideBySide, fit(sample), GivenResamples(rows), 3)
 
 
 @pytest.mark.parametrize(("n", "controls"), [(3000, 4), (70_000, 1), (300, 299)])

@@ -100,7 +100,7 @@ def test_only_logit_pairs_on_a_data_file_lose_their_old_fingerprint(tmp_path):
         "estimator": {"name": "pairs", "distance": ["logit", "probability"]},
         "method": {"name": ["paired", f"{tmp_path}/mine.py:method"]},
     }
-    plan = RunRequest(workflow, tmp_path / "out").prepared()[0]
+    plan = RunRequest(workflow, tmp_path / "out").plan_for_folder()[0]
     stale = [
         (design.dgp.name, cell.estimator.label)
         for design, cell in plan.cells()

@@ -211,7 +211,7 @@ def test_every_papers_tables_fit_its_study(name, tmp_path):
     from matchboot.reporting.layouts import workflow_sheets
     from matchboot.results.reading import judged_cells, read_summary
 
-    plan, folder = RunRequest(name, tmp_path).prepared()
+    plan, folder = RunRequest(name, tmp_path).plan_for_folder()
     folder.write_plan(plan)
     sheets, troubles = workflow_sheets(judged_cells(read_summary(tmp_path)))
     assert (bool(sheets), troubles) == (True, [])

@@ -10,7 +10,7 @@ from scipy import stats
 
 import matchboot
 from matchboot import InputError
-from matchboot.applied.output.audit_summary import verdict
+from matchboot.applied.output.audit_summary import audit_summary_text
 from matchboot.extend import Variance, check_method
 from matchboot.reporting.atlas import atlas_figure
 from matchboot.results import summary as summary_module
@@ -264,7 +264,7 @@ def test_a_precision_target_leaves_out_a_level_that_the_method_lacks(run, tmp_pa
 
 def test_an_audit_does_not_pass_a_method_that_has_no_95_percent_interval(levels):
     summary = matchboot.summarize(levels).assign(model="linear", assignment="redrawn")
-    text = verdict(summary)
+    text = audit_summary_text(summary)
     assert text.count(" no 95% interval\n") == 2
     assert "no failure found in" not in text
 

@@ -10,7 +10,7 @@ import pytest
 
 import matchboot
 from matchboot import InputError
-from matchboot.study.dependencies.fingerprints import fingerprint
+from matchboot.study.dependencies.fingerprints import code_hash
 from support import REFERENCE, assert_same_rows, partitions, reference_frame, write
 
 STUDY = """
@@ -91,7 +91,7 @@ def test_an_edit_counts_only_if_the_function_can_reach_it(old, new, counts):
     before = {"a/mine.py": MAIN, "a/helper.py": HELPER}
     after = {"b" + path[1:]: text.replace(old, new) for path, text in before.items()}
     assert [*after.values()] != [*before.values()]
-    assert (fingerprint("mine.py:f", before) != fingerprint("mine.py:f", after)) == counts
+    assert (code_hash("mine.py:f", before) != code_hash("mine.py:f", after)) == counts
 
 
 @pytest.mark.parametrize("call", ["put({})", "_ = put({})", "def unused(by=put({})): pass"])
@@ -100,14 +100,14 @@ def test_an_edit_to_only_the_argument_of_a_call_at_the_top_counts(call):
     main = MAIN + "def put(value): TABLE.append(value)\n"
     before = {"mine.py": main + call.format(1), "helper.py": HELPER}
     after = {"mine.py": main + call.format(2), "helper.py": HELPER}
-    assert fingerprint("mine.py:f", before) != fingerprint("mine.py:f", after)
+    assert code_hash("mine.py:f", before) != code_hash("mine.py:f", after)
 
 
 @pytest.mark.parametrize("way", ["globals()['other']()", "eval('other()')", "getattr(helper, 'x')"])
 def test_what_is_reached_by_a_text_counts_too(way):
     main = MAIN.replace("np.pi", way)
     one, other = (
-        fingerprint(
+        code_hash(
             "mine.py:f", {"mine.py": main.replace("5", n), "helper.py": HELPER.replace("4", n)}
         )
         for n in "67"

@@ -15,7 +15,7 @@ import matchboot
 from matchboot import InputError, MatchbootWarning, RunError
 from matchboot.extend import check_estimator
 from matchboot.study.catalog import from_label
-from matchboot.study.dependencies.fingerprints import fingerprint
+from matchboot.study.dependencies.fingerprints import code_hash
 from matchboot.study.usercode.r.exchange import Decoder, encoded
 from support import (
     IN_R,
@@ -185,7 +185,7 @@ def test_an_edit_to_the_file_or_one_that_it_sources_makes_rows_stale(run, tmp_pa
     ],
 )
 def test_no_edit_hides_as_a_comment_or_as_spacing(one, other):
-    assert fingerprint("a.R:f", {"a.R": one}) != fingerprint("a.R:f", {"a.R": other})
+    assert code_hash("a.R:f", {"a.R": one}) != code_hash("a.R:f", {"a.R": other})
 
 
 @pytest.mark.parametrize(

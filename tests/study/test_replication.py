@@ -26,7 +26,7 @@ def test_a_block_gives_the_rows_of_single_replications_to_the_last_bit(dgp):
         {"name": ["separate", "sample", "subsampling"], "resamples": 45},
     ]
     study = {"seed": 3, "replications": 19, "dgp": [dgp], "estimator": estimators}
-    plan = RunRequest(study | {"method": methods}).planned()[0]
+    plan = RunRequest(study | {"method": methods}).plan_workflow()[0]
     (design,) = plan.designs
     replicator = Replicator(plan.seed, design, design.cells, {})
     found = replicator.block(range(19)).rows  # more than one set of lanes
@@ -36,7 +36,7 @@ def test_a_block_gives_the_rows_of_single_replications_to_the_last_bit(dgp):
 
 def test_a_batch_that_is_out_of_time_still_gives_one_replication():
     study = {"seed": 3, "replications": 9, "dgp": [{"name": "abadie-imbens", "n": 50, "alpha": 1}]}
-    plan = RunRequest(study | {"method": [{"name": "efron", "resamples": 20}]}).planned()[0]
+    plan = RunRequest(study | {"method": [{"name": "efron", "resamples": 20}]}).plan_workflow()[0]
     late = Batch(plan.seed, plan.designs[0], {}, 4, 9, seconds=-1.0)
     assert len([*compute(late, lambda _: None)]) == 1
 

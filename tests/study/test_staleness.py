@@ -229,9 +229,9 @@ def test_a_change_in_the_reading_makes_just_the_rows_stale_whose_sample_it_chang
             return dataset
 
     monkeypatch.setattr(reading, "Reading", LaterReading)
-    reading.load_table.cache_clear()
+    reading.load_dataset.cache_clear()
     (cell,) = assert_both_stop(run, ON_FILES, folder.path, "data.csv is now read differently")
-    reading.load_table.cache_clear()
+    reading.load_dataset.cache_clear()
     assert 'covariates=["z"]' in cell
 
 

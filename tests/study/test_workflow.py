@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from matchboot.core.labels import canonical, format_label, parse_label
 from matchboot.study.catalog import from_label
 from matchboot.study.planning import plan_study
-from matchboot.study.workflow import bundled, find_workflow
+from matchboot.study.workflow import bundled_workflows, find_workflow
 from support import SMALL, invoke, write
 
 SIZES = {
@@ -33,7 +33,7 @@ def plan_of(tmp_path, text):
     return plan_study(find_workflow(write(tmp_path / "study.toml", text)))
 
 
-@pytest.mark.parametrize("name", bundled())
+@pytest.mark.parametrize("name", bundled_workflows())
 def test_bundled_studies_have_their_cells(name):
     plan = plan_study(find_workflow(name))
     assert (plan.n_cells, len(plan.skipped)) == SIZES[name]

@@ -16,7 +16,7 @@ from matchboot.core.errors import suggest
 from matchboot.core.sample import Target
 from matchboot.core.settings import Settings
 from matchboot.core.text import as_names, one_or_more
-from matchboot.data.numbers import Decimal
+from matchboot.data.numbers import DecimalMark
 from matchboot.data.roles import Roles
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -113,7 +113,7 @@ class DataOptions(Settings):
     event: _OptionalValue = None
     drop_missing: _Switch = False
     missing_indicators: _Switch = False
-    decimal: Annotated[Decimal | None, Field(description="'.' or ','")] = None
+    decimal: Annotated[DecimalMark | None, Field(description="'.' or ','")] = None
     categorical: _CommaList = ()
     missing: _CommaList = ()
     sheet: _Column = None

@@ -215,7 +215,7 @@ def audit(
         prepare_local_workers()
     with importing():
         from matchboot.applied.analysis.audit_study import run_audit
-        from matchboot.applied.output.audit_summary import verdict
+        from matchboot.applied.output.audit_summary import audit_summary_text
         from matchboot.applied.spec import AnalysisSpec
         from matchboot.execution.clusters.resources import Resources
 
@@ -225,7 +225,7 @@ def audit(
         summary, folder = run_audit(
             spec, data, out, resources, replications=replications, recompute=recompute
         )
-    echo(f"{summary.plan.description}\n\n{verdict(summary.frame, summary.failures)}")
+    echo(f"{summary.plan.description}\n\n{audit_summary_text(summary.frame, summary.failures)}")
     echo(f"\nFor figures: matchboot report {quoted(folder)}")
 
 

@@ -28,9 +28,9 @@ def _has_own_process() -> bool:
 def prepare_local_workers() -> None:
     """Start the server that local workers are forked from. It imports while the command does."""
     if _has_own_process():
-        from matchboot.execution.clusters.forkserver import head_start
+        from matchboot.execution.clusters.forkserver import fork_server_running
 
-        click.get_current_context().with_resource(head_start())
+        click.get_current_context().with_resource(fork_server_running())
 
 
 def importing() -> AbstractContextManager[None]:

@@ -222,10 +222,12 @@ def print_replay(replay: "Replay") -> None:
 def print_catalog() -> None:
     """Print the bundled studies, and the built-ins with their parameters."""
     from matchboot.study.catalog import built_ins
-    from matchboot.study.workflow import bundled, find_workflow
+    from matchboot.study.workflow import bundled_workflows, find_workflow
 
     echo("Bundled studies", bold=True)
-    studies = [[f"  {name}", find_workflow(name).parse().description] for name in bundled()]
+    studies = [
+        [f"  {name}", find_workflow(name).parse().description] for name in bundled_workflows()
+    ]
     echo(columns(studies, left=2))
     for kind, title in (("dgp", "DGPs"), ("estimator", "Estimators"), ("method", "Methods")):
         echo(f"\n{title}", bold=True)

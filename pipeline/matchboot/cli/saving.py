@@ -13,7 +13,7 @@ from matchboot.applied.output.matched import check_name, save_csv
 from matchboot.cli.compiling import saying_if_compiling
 from matchboot.cli.options import echo
 from matchboot.core.errors import InputError
-from matchboot.reporting.documents import check_document
+from matchboot.reporting.documents import check_document_name
 from matchboot.reporting.formats import writer_for
 from matchboot.store.saving import check_target, save
 
@@ -116,7 +116,7 @@ def _check_suffix(option: str, name: str) -> None:
     if option == "table":
         writer_for(name, _flag(option))
     elif option == "report":
-        check_document(name)
+        check_document_name(name)
     elif option == "matched_data":
         check_name(name)
     elif option in _FIGURE_METHODS and Path(name).suffix.lower() not in (".png", ".pdf", ".svg"):

@@ -81,7 +81,7 @@ def run(
         from matchboot.cli.printing import print_summary
         from matchboot.execution.clusters.resources import Resources
         from matchboot.execution.commands.preparation import RunRequest
-        from matchboot.execution.commands.run import execute
+        from matchboot.execution.commands.run import run_study
         from matchboot.execution.commands.shard import run_shard
         from matchboot.store.shards import Shard
 
@@ -100,7 +100,7 @@ def run(
         return
     request = RunRequest(workflow, out, replications, recompute=recompute, keep_stale=keep_stale)
     if shard is None:
-        summary, folder = execute(request, resources)
+        summary, folder = run_study(request, resources)
         print_summary(summary, folder.given)
     else:
         run_shard(request, Shard.parse(shard), resources)

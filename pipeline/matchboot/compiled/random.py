@@ -9,7 +9,8 @@ draws are the same on every processor. Three terms recur:
 - A *word* is 64 random bits, held as an unsigned integer.
 - A *stream* is an array of four words, which keeps a generator's position between calls.
 - A *state* is the same four words as a tuple, which a kernel can keep in the processor's
-  registers. A kernel calls ``load``, passes the state from draw to draw, and calls ``save``.
+  registers. A kernel calls ``load_state``, passes the state from draw to draw, and
+  calls ``save_state``.
 
 One word gives several indices. Read the word as a fraction u in [0, 1). The whole part of
 u * bound is an index, and the fractional part serves as u for the next index. With a bound of 10,
@@ -52,13 +53,13 @@ def new_streams(rng: np.random.Generator, count: int) -> Words:
 
 
 @inlined
-def load(stream: Words) -> State:
+def load_state(stream: Words) -> State:
     """Return the state that a stream holds."""
     return stream[0], stream[1], stream[2], stream[3]
 
 
 @inlined
-def save(stream: Words, state: State) -> None:
+def save_state(stream: Words, state: State) -> None:
     """Write a state back to its stream, so that the next kernel goes on from there."""
     a, b, c, counter = state
     stream[0] = a
@@ -85,7 +86,7 @@ def step(state: State) -> tuple[Any, State]:
 
 
 @inlined
-def below(state: State, bound: int) -> tuple[int, State]:
+def uniform_below(state: State, bound: int) -> tuple[int, State]:
     """Return one uniform integer in ``range(bound)``, and the next state.
 
     A word is rejected if the lower half of word * bound is under 2**64 mod bound.
@@ -173,12 +174,12 @@ def draw_with_replacement(
     ``out`` has a row for each resample, and each row starts on a new word.
     """
     flat = out.reshape(out.size)
-    state = load(stream)
+    state = load_state(stream)
     prepared_bound = bound_of(bound)
     for row_start in range(0, out.size, out.shape[1]):
         target = (flat, U(offset))
         _, state = draw(state, prepared_bound, stop - start, _append, target, U(row_start + start))
-    save(stream, state)
+    save_state(stream, state)
 
 
 @inlined
@@ -223,11 +224,11 @@ def sum_with_replacement(stream: Words, terms: Any, count: int) -> Any:
     The resamples are those that ``draw_with_replacement`` would give, but none is stored.
     """
     sums = np.zeros(count, terms.dtype)
-    state = load(stream)
+    state = load_state(stream)
     bound = bound_of(len(terms))
     for resample in range(count):
         sums[resample], state = draw(state, bound, len(terms), _add, terms, sums[resample])
-    save(stream, state)
+    save_state(stream, state)
     return sums
 
 
@@ -244,15 +245,15 @@ def draw_without_replacement(
 
     ``pool`` is shuffled in place, and each row goes on from the order that the last row left.
     """
-    state = load(stream)
+    state = load_state(stream)
     for row in range(out.shape[0]):
         for place in range(stop - start):
-            ahead, state = below(state, len(pool) - place)
+            ahead, state = uniform_below(state, len(pool) - place)
             chosen = pool[place + ahead]
             pool[place + ahead] = pool[place]
             pool[place] = chosen
             out[row, start + place] = chosen
-    save(stream, state)
+    save_state(stream, state)
 
 
 @inlined

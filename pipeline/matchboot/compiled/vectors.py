@@ -249,7 +249,7 @@ def power_of_two(typing: Any, shifted: Any) -> Any:
 
 
 @_instruction
-def total(typing: Any, vector: Any) -> Any:
+def sum_lanes(typing: Any, vector: Any) -> Any:
     """Sum a vector of floats, by adding its two halves until one number is left."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

@@ -15,7 +15,7 @@ from matchboot.core.terms import Role
 from matchboot.core.variables import Categories, Column
 from matchboot.data.covariates import read_covariate
 from matchboot.data.imputations import ImputationRows, advice_to_pool, number_imputations
-from matchboot.data.incomplete import MISSING, complete_rows, count_by_arm, filled, is_missing
+from matchboot.data.incomplete import MISSING_LEVEL, complete_rows, count_by_arm, filled, is_missing
 from matchboot.data.names import plain_name
 from matchboot.data.outcome import read_outcome
 from matchboot.data.ranges import check_score, check_times, check_weights
@@ -255,7 +255,7 @@ class Columns:
 
     def _add_indicator(self, name: str, lacks_value: Bools) -> None:
         """Add the indicator of a covariate's missing values to each model that uses it."""
-        indicator = f"{name} {MISSING}"
+        indicator = f"{name} {MISSING_LEVEL}"
         self.covariates[CovariateKey(indicator, as_category=False)] = lacks_value.astype(np.float64)
         self.factors[indicator] = [Factor(indicator)]
         for terms in self.models.values():

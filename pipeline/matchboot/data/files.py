@@ -59,7 +59,7 @@ _REFUSED = {  # how a message describes a file, and the pattern of its first byt
 _CAUSALDATA = "causaldata:"
 
 
-def resolve(data: str, base: Path) -> Path:
+def resolve_data_path(data: str, base: Path) -> Path:
     """Return the file that ``causaldata:NAME``, or a path from the folder ``base``, stands for."""
     if not data.startswith(_CAUSALDATA):
         return Path(os.path.normpath(within(base, data)))  # the base may not exist yet

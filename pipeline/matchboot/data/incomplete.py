@@ -13,7 +13,7 @@ from matchboot.data.roles import Roles
 from matchboot.data.table import RawTable
 from matchboot.data.values import Values
 
-MISSING = "(missing)"
+MISSING_LEVEL = "(missing)"
 """The level of a missing category, and the end of the name of a missing number's indicator."""
 
 _WAYS_TO_KEEP_ROWS = (
@@ -34,7 +34,7 @@ def filled(column: Column, rows: Bools) -> Column:
     lacks_value = is_missing(column)
     if isinstance(column, Categories):
         codes = np.where(lacks_value, len(column.levels), column.codes)
-        return Categories(codes, [*column.levels, MISSING])
+        return Categories(codes, [*column.levels, MISSING_LEVEL])
     return np.where(lacks_value, np.median(column[rows & ~lacks_value]), column)
 
 

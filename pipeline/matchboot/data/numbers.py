@@ -20,7 +20,7 @@ from matchboot.data.cells import MISSING_WORDS, Cells, Texts
 from matchboot.data.dates import LIKE_A_DATE, days_in_both_orders
 from matchboot.data.table import RawTable
 
-Decimal = Literal[".", ","]
+DecimalMark = Literal[".", ","]
 
 _SPACING = "[ '\u2019\u00a0\u202f]"  # spaces and apostrophes can group thousands too
 _NUMBER = r"^[+-]?((\d+|[1-9]\d{0,2}(GROUP\d{3})+)(MARK\d*)?|MARK\d+)(e[+-]?\d+)?$"
@@ -136,7 +136,7 @@ class Numbers:
     """Reads a table's numbers. A decimal mark that one column proves settles the other columns."""
 
     def __init__(
-        self, table: RawTable, cells: Mapping[str, Cells], decimal: Decimal | None
+        self, table: RawTable, cells: Mapping[str, Cells], decimal: DecimalMark | None
     ) -> None:
         self._table = table
         self._declared_mark = decimal

@@ -18,7 +18,7 @@ from matchboot.data.names import (
     NamePatterns,
     plain_name,
 )
-from matchboot.data.numbers import Decimal
+from matchboot.data.numbers import DecimalMark
 from matchboot.data.wanted import Wanted, listed_columns
 
 _DGP_PARAMETERS = {  # the fields that have another name as parameters of a DGP
@@ -37,7 +37,7 @@ class Roles(NamedTuple):
     treated: str | float | None = None  # the treatment's value for the treated
     exact: tuple[str, ...] = ()
     drop_missing: bool = False
-    decimal: Decimal | None = None
+    decimal: DecimalMark | None = None
     categorical: tuple[str, ...] = ()
     missing: tuple[str, ...] = ()
     sheet: str | None = None

@@ -13,7 +13,7 @@ from matchboot.core.errors import InputError, RunError
 from matchboot.core.sample import Sample
 from matchboot.data import wide
 from matchboot.data.dataset import Dataset
-from matchboot.data.files import read_table, resolve
+from matchboot.data.files import read_table, resolve_data_path
 from matchboot.data.names import plain_name
 from matchboot.data.reading import Reading
 from matchboot.data.roles import Roles
@@ -51,7 +51,7 @@ def _read_columns(data: Data, wanted: Wanted) -> RawTable:
             f"The data must be a pandas DataFrame or a path, not {type(data).__name__}."
         )
     source = os.fspath(data)
-    return read_table(resolve(source, Path()), wanted, source)
+    return read_table(resolve_data_path(source, Path()), wanted, source)
 
 
 def _with_wide_imputations(table: RawTable, wanted: Wanted) -> RawTable:
@@ -79,7 +79,7 @@ def _with_wide_imputations(table: RawTable, wanted: Wanted) -> RawTable:
     )
 
 
-def locate(path: Path) -> tuple[str, str]:
+def path_and_hash(path: Path) -> tuple[str, str]:
     """Return the path of a workflow's data file, and the hash of its content."""
     return str(path), _content_hash(path)
 
@@ -89,7 +89,7 @@ def _content_hash(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def hash_of(sample: Sample) -> str:
+def hash_of_sample(sample: Sample) -> str:
     """Hash the sample that a file gave, so that any later change in the reading shows.
 
     Numbers count in single precision, since a term's last digits depend on the processor.
@@ -106,7 +106,7 @@ def hash_of(sample: Sample) -> str:
 
 
 @lru_cache(maxsize=8)
-def load_table(path: str, content_hash: str, roles: Roles) -> Dataset:
+def load_dataset(path: str, content_hash: str, roles: Roles) -> Dataset:
     """Read a workflow's data file once in each process. It must not have changed since planning."""
     if _content_hash(Path(path)) != content_hash:
         raise RunError(f"{path} changed during the run. Restore it, or run again with --recompute.")

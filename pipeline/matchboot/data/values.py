@@ -25,7 +25,7 @@ from matchboot.data.levels import (
     shared_spellings,
     sorted_levels,
 )
-from matchboot.data.numbers import Decimal, Numbers
+from matchboot.data.numbers import DecimalMark, Numbers
 from matchboot.data.table import RawTable
 
 _LARGEST_EXACT = 2.0**53  # beyond this, different whole numbers can be one float
@@ -41,7 +41,7 @@ class Values:
     """
 
     def __init__(
-        self, table: RawTable, decimal: Decimal | None, missing: Sequence[str] = ()
+        self, table: RawTable, decimal: DecimalMark | None, missing: Sequence[str] = ()
     ) -> None:
         self.table = table
         self._cells = {

@@ -101,9 +101,10 @@ class AtlasDgp(SimulatedDgp):
 
 
 class DataDgp(Dgp):
-    """A DGP on columns of a data file. The study reads the file, and passes the sample to ``on``.
+    """A DGP on columns of a data file.
 
-    The fields say how the file is read. They are described in docs/files.md.
+    The study reads the file, and passes the sample to ``with_table``. The fields say how the file
+    is read, and docs/files.md describes them.
     """
 
     unlabelled: ClassVar[frozenset[str]] = frozenset({"omit_collinear"})
@@ -135,7 +136,7 @@ class DataDgp(Dgp):
     def __data_file__(self) -> str:
         return self.data
 
-    def on(self, table: Sample) -> Self:
+    def with_table(self, table: Sample) -> Self:
         """Return a copy of this DGP that holds the sample that was read from its file."""
         with_table = self.model_copy()
         with_table._table = table

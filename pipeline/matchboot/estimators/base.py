@@ -23,7 +23,7 @@ from matchboot.core.sample import Sample, Setting, Target
 from matchboot.core.shared_work import SharedWork
 from matchboot.estimators.capabilities import Capabilities
 from matchboot.estimators.situation import Situation
-from matchboot.resampling.given import Given
+from matchboot.resampling.given import GivenResamples
 from matchboot.resampling.repeat import ResampleRequest, repeat
 
 
@@ -178,7 +178,7 @@ class Fit:
     _returned: tuple[Any, Intervals | None] = (None, None)
     # Whether ``sample`` may differ from the one that the estimator was given: it may be trimmed, or
     # hold the working outcome of a ratio.
-    is_on_own_sample = False
+    has_prepared_sample = False
 
     def __init__(
         self,
@@ -243,7 +243,7 @@ class Fit:
         rng : Generator, optional
             For an estimator that draws random numbers. By default they follow from ``rows``.
         """
-        resamples = Given(rows)
+        resamples = GivenResamples(rows)
         if rng is None:
             rng = np.random.default_rng([resamples.checksum, abs(hash(float(self.estimate)))])
         repeats = repeat(self, ResampleRequest(resamples, se=se), resamples.count, rng)

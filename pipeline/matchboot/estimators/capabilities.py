@@ -30,7 +30,7 @@ Design = Literal["clusters", "weights"]
 LOGIT_HOLDS = "the treatment's logit is linear in the covariates"
 """What an estimator ``assumes`` of a score that it fits."""
 
-DESCRIPTIONS: dict[Capability, str] = {
+CAPABILITY_DESCRIPTIONS: dict[Capability, str] = {
     "se": "an estimator that gives its own standard error",
     "clustered-se": "an estimator whose standard error allows for clusters",
     "influence": "an estimator with influence values, such as nearest or aipw",
@@ -75,7 +75,7 @@ class Capabilities:
     columns: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        _check_names("provides", self.provides, allowed=list(DESCRIPTIONS))
+        _check_names("provides", self.provides, allowed=list(CAPABILITY_DESCRIPTIONS))
         _check_names("accepts", self.accepts, allowed=["clusters", "weights"])
 
     @property

@@ -77,11 +77,11 @@ class Modelled(Estimator):
             fit = on_ratio_scale(fit, self.effect_scale)
         if prepared.n < sample.n:  # Trimmed units count as dropped.
             fit.n_dropped = int(averaged_over(sample, self.target).sum()) - fit.n_matched
-        fit.is_on_own_sample = True
+        fit.has_prepared_sample = True
         return fit
 
 
-def shared_options(estimator: Estimator) -> tuple[Estimator, dict[str, Any]]:
+def split_modelled_options(estimator: Estimator) -> tuple[Estimator, dict[str, Any]]:
     """Separate an estimator from the parameters that it inherits from ``Modelled``.
 
     Return a copy in which those parameters have their defaults, and the values that differed.

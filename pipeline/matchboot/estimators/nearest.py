@@ -46,7 +46,7 @@ class Nearest(NearestOptions):
     @property
     def __capabilities__(self) -> Capabilities:
         provides: set[Capability] = {"se", "influence", "matches", "neighbors"}
-        if self.is_textbook:
+        if self.is_plain_one_neighbor:
             provides.add("one-neighbor")
         if self.metric == "propensity":
             provides.add("score")
@@ -63,7 +63,7 @@ class Nearest(NearestOptions):
 
     def _assumption(self) -> str:
         """Say what must hold for the estimate to be unbiased."""
-        if self.is_fitted:
+        if self.has_fitted_correction:
             return _CORRECTION_ASSUMPTIONS[self.correction]
         if self.metric == "propensity":
             return LOGIT_HOLDS
@@ -77,7 +77,7 @@ class Nearest(NearestOptions):
         if self.correction != "series":  # With a series, small resamples give too little variance.
             methods.append("m-out-of-n(gamma=auto)")
         # The weighted bootstrap needs a consistent correction, and treats a score as known.
-        if self.is_fitted and self.metric != "propensity":
+        if self.has_fitted_correction and self.metric != "propensity":
             methods.append("weighted(resamples=exact)")
         return tuple(methods)
 
@@ -110,7 +110,7 @@ class Nearest(NearestOptions):
         return self.model_copy(update={"correction": "none"})
 
     def without_effect(self) -> tuple[str, ...]:
-        return () if self.is_fitted else ("bounded",)
+        return () if self.has_fitted_correction else ("bounded",)
 
     @property
     def fewest_units(self) -> tuple[int, int]:

@@ -18,8 +18,8 @@ from matchboot.estimators.nearest_options import NearestOptions
 from matchboot.matching.gap_bias import check_gaps
 from matchboot.matching.links import set_means
 from matchboot.matching.match_sets import Matching
-from matchboot.matching.survey import thin_strata
-from matchboot.matching.unmatched import too_few
+from matchboot.matching.survey import check_thin_strata
+from matchboot.matching.unmatched import note_fewer_matches
 from matchboot.models.correction import ArmFit
 from matchboot.models.refit import HARMFUL_SHIFT, clear_shift, refit_slopes, refit_within
 
@@ -40,14 +40,16 @@ def check_matches(estimator: NearestOptions, matching: Matching) -> Iterator[Dia
     if estimator.exact:
         restrictions.append("exact")
     set_sizes = matching.links.size[matching.space.point][matching.focal]
-    yield from too_few(set_sizes, neighbors, f"no more pass {' and '.join(restrictions)}")
+    yield from note_fewer_matches(
+        set_sizes, neighbors, f"no more pass {' and '.join(restrictions)}"
+    )
 
     if estimator.exact and matching.sample.is_weighted:
         uses_by_row = np.empty(matching.sample.n)
         uses_by_row[matching.space.order] = matching.uses
-        yield from thin_strata(matching.sample, estimator.exact, uses_by_row)
+        yield from check_thin_strata(matching.sample, estimator.exact, uses_by_row)
 
-    if not estimator.is_fitted and estimator.metric != "propensity":
+    if not estimator.has_fitted_correction and estimator.metric != "propensity":
         yield from _check_uncorrected(matching)
 
 
@@ -184,7 +186,7 @@ def check_distance(
 
     This applies only where no regression corrects for those gaps.
     """
-    if not estimator.exact or estimator.is_fitted:
+    if not estimator.exact or estimator.has_fitted_correction:
         return
     space = matching.space
     if matching.logit is not None:

@@ -31,7 +31,7 @@ from matchboot.kernels.lanes import ArmMatcher
 from matchboot.kernels.line import PointsOnLine, line_of
 from matchboot.kernels.rematch import Rematching
 from matchboot.matching.match_sets import Matching
-from matchboot.matching.survey import stretched
+from matchboot.matching.survey import stretch_by_ratios
 from matchboot.matching.unmatched import NearestGaps
 from matchboot.models.correction import (
     ArmFit,
@@ -122,7 +122,7 @@ class NearestFit(Fit):
         total = 0.0
         for pool, correction in self.corrections.items():
             focal_arm = self.arms[1 - pool]
-            residuals = self.as_matches(pool) - correction.fitted
+            residuals = self.outcomes_as_matches(pool) - correction.fitted
             point_sums = np.zeros(n_points)
             set_sums = np.zeros(n_points)
             total += nearest_loops.fill_differences(
@@ -141,7 +141,7 @@ class NearestFit(Fit):
             total = float(self.mass @ differences)
         return differences, total
 
-    def as_matches(self, pool: int) -> Floats:
+    def outcomes_as_matches(self, pool: int) -> Floats:
         """Return the outcomes, with those of one pool as they count when its units are matches.
 
         They differ from ``outcome`` only under survey weights. A match then counts by the ratio of
@@ -155,7 +155,7 @@ class NearestFit(Fit):
         residuals = self.outcome[units] - fitted
         inherited_weights = self.matching.inherited[units]
         outcome = self.outcome.copy()
-        outcome[units] = fitted + stretched(residuals, ratios[units], inherited_weights)
+        outcome[units] = fitted + stretch_by_ratios(residuals, ratios[units], inherited_weights)
         return outcome
 
     @property
@@ -265,7 +265,7 @@ class NearestFit(Fit):
             correction=self.estimator.correction,
         )
 
-    def sides(self, length: int) -> list[ArmMatcher]:
+    def arm_matchers(self, length: int) -> list[ArmMatcher]:
         """Return, for each pool, the kernel that matches many resamples at once.
 
         Each keeps a list of the ``length`` nearest candidates for every point that seeks a match.
@@ -286,7 +286,11 @@ class NearestFit(Fit):
         one pool, and no regression to refit.
         """
         estimator = self.estimator
-        if not estimator.is_textbook or estimator.is_fitted or estimator.estimand == "ate":
+        if (
+            not estimator.is_plain_one_neighbor
+            or estimator.has_fitted_correction
+            or estimator.estimand == "ate"
+        ):
             return None
         if not self.suits_kernels:
             return None

@@ -91,12 +91,12 @@ class NearestOptions(Modelled):
         return min(arm_sizes[pool] for pool in self.pools)
 
     @property
-    def is_textbook(self) -> bool:
+    def is_plain_one_neighbor(self) -> bool:
         """Whether every unit takes the one neighbour that is nearest on the covariates."""
         is_unrestricted = self.exact is None and self.caliper is None
         return is_unrestricted and self.neighbors == 1 and self.metric != "propensity"
 
     @property
-    def is_fitted(self) -> bool:
+    def has_fitted_correction(self) -> bool:
         """Whether the correction has slopes that come from the sample."""
         return self.correction in ("linear", "matched-linear", "series", "learned")

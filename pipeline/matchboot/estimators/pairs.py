@@ -20,7 +20,7 @@ from matchboot.estimators.pairs_fit import ControlPool, PairsFit
 from matchboot.estimators.pairs_options import PairsOptions
 from matchboot.estimators.pairs_unmatched import why_no_pair
 from matchboot.estimators.situation import Situation
-from matchboot.matching.calipers import calipers
+from matchboot.matching.calipers import parse_calipers
 from matchboot.matching.strata import why_no_shared_stratum
 
 
@@ -35,7 +35,7 @@ class Pairs(PairsOptions):
         if self.distance != "mahalanobis":
             assumes = f"{LOGIT_HOLDS}, and {assumes}"
         exact_columns = self.exact or ()
-        caliper_columns = tuple(calipers(self.caliper).columns)
+        caliper_columns = tuple(parse_calipers(self.caliper).columns)
         return Capabilities(
             provides={"se", "matches", "pairs", "score"},
             columns=exact_columns + caliper_columns,

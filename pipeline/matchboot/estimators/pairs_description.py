@@ -6,7 +6,7 @@ import numpy as np
 
 from matchboot.core.errors import listing
 from matchboot.estimators.pairs_options import PairsOptions
-from matchboot.matching.calipers import calipers
+from matchboot.matching.calipers import parse_calipers
 
 _DISTANCES = {
     "probability": "the propensity score",
@@ -31,7 +31,7 @@ def describe(estimator: PairsOptions, *, has_short_sets: bool) -> Iterator[str]:
     if estimator.exact:
         phrases.append(f"exactly on {listing(estimator.exact, most=None)}")
 
-    widths = calipers(estimator.caliper)
+    widths = parse_calipers(estimator.caliper)
     if widths.score < np.inf:
         scale = "the score's logit" if estimator.distance == "logit" else "the score"
         phrases.append(f"within a caliper of {widths.score:g} SDs of {scale}")

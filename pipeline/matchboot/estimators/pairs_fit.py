@@ -23,20 +23,20 @@ from matchboot.core.strata import strata
 from matchboot.estimators import pairs_description, pairs_unmatched
 from matchboot.estimators.base import Fit, Matches
 from matchboot.estimators.pairs_options import PairsOptions
-from matchboot.matching.calipers import calipers
+from matchboot.matching.calipers import parse_calipers
 from matchboot.matching.gap_bias import check_gaps
-from matchboot.matching.pairing import pair
-from matchboot.matching.pairing_nearest import coordinates, pair_nearest
+from matchboot.matching.pairing import pair_on_score
+from matchboot.matching.pairing_nearest import mahalanobis_coordinates, pair_on_mahalanobis
 from matchboot.matching.pairing_sets import PairingArm, pair_sets, visiting_order
 from matchboot.matching.space import build_space
-from matchboot.matching.survey import stretched, weight_ratios
-from matchboot.matching.unmatched import too_few
+from matchboot.matching.survey import stretch_by_ratios, weight_ratios
+from matchboot.matching.unmatched import note_fewer_matches
 from matchboot.models.logit import propensity
 
 # Pairs are too far apart if their scores differ by more than this on average (Rubin 2001).
 _LARGEST_MEAN_GAP = 0.25  # SDs of the score
 
-PLACE = "_place"
+TIE_BREAKER_KEY = "_place"
 """The key, among a sample's extras, of values that sort controls with equal scores.
 
 Without it they are sorted by their outcomes. A random draw then chooses among them, and the sorting
@@ -58,7 +58,7 @@ class ControlPool:
         self.estimator = estimator
         self._sample = sample
         self.logit = propensity(sample)
-        self.calipers = calipers(estimator.caliper)
+        self.calipers = parse_calipers(estimator.caliper)
         self.score = self.logit.score
         self.distance = self.logit.linear if estimator.distance == "logit" else self.score
         if not np.isfinite(self.distance).all():
@@ -76,7 +76,7 @@ class ControlPool:
 
     def _sorted_controls(self) -> Ints:
         rows = np.flatnonzero(~self._sample.treatment)
-        tie_breaker = self._sample.extras.get(PLACE, self._sample.outcome)
+        tie_breaker = self._sample.extras.get(TIE_BREAKER_KEY, self._sample.outcome)
         keys = [tie_breaker[rows], self.distance[rows]]  # ``lexsort`` sorts by the last key first.
         if self._stratum is not None:
             keys.append(self._stratum[rows])
@@ -102,7 +102,9 @@ class ControlPool:
         if self.is_simple:
             treated_distance = self.distance[self.treated]
             control_distance = self.distance[self.controls]
-            partner = pair(treated_distance, control_distance, rule, self.sd, new_stream(rng))
+            partner = pair_on_score(
+                treated_distance, control_distance, rule, self.sd, new_stream(rng)
+            )
             return partner[:, None]
 
         ratio = self.estimator.ratio
@@ -111,12 +113,12 @@ class ControlPool:
             treated, controls = self.arms
             return pair_sets(treated, controls, rule, self.sd, column_widths, ratio, rng)
 
-        whitened = coordinates(self._sample)
+        whitened = mahalanobis_coordinates(self._sample)
         whitened_arms = (whitened[self.treated], whitened[self.controls])
         treated_order = visiting_order(self.score[self.treated], rule, rng)
         score_width = rule.caliper * self.sd if self.sd else np.inf
         widths = np.r_[score_width, column_widths]
-        return pair_nearest(whitened_arms, self.arms, widths, treated_order, ratio, rng)
+        return pair_on_mahalanobis(whitened_arms, self.arms, widths, treated_order, ratio, rng)
 
     def survey_ratios(self, inherited_weights: Floats) -> Floats:
         """Return, for each row, the ratio by which a control's own survey weight counts.
@@ -181,7 +183,9 @@ class PairsFit(Fit):
         matched = self._set_sizes > 0
         control_outcomes = sample.outcome[self._link_control]
         if sample.is_weighted:
-            control_outcomes = stretched(control_outcomes, self._link_ratios, self._link_weights)
+            control_outcomes = stretch_by_ratios(
+                control_outcomes, self._link_ratios, self._link_weights
+            )
         control_sums = np.bincount(self._link_treated, weights=control_outcomes, minlength=sample.n)
         control_means = control_sums[matched] / self._set_sizes[matched]
         self.differences = sample.outcome[matched] - control_means
@@ -229,7 +233,7 @@ class PairsFit(Fit):
     def __diagnostics__(self) -> Iterator[Diagnostic]:
         sample = self.sample
         cause = "the controls that fit ran out"
-        yield from too_few(self._set_sizes[self.matched], self.estimator.ratio, cause)
+        yield from note_fewer_matches(self._set_sizes[self.matched], self.estimator.ratio, cause)
 
         control_weights = self.weights()[~sample.treatment]
         if not self.n_dropped and np.ptp(control_weights) == 0 and not sample.is_weighted:

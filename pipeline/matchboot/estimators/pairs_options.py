@@ -9,8 +9,8 @@ from pydantic import BeforeValidator, Field
 
 from matchboot.core import limits
 from matchboot.estimators.modelled import Modelled
-from matchboot.matching.calipers import calipers, spelled
-from matchboot.matching.pairing import AS_GIVEN, LARGEST, RANDOM, SMALLEST, Rule
+from matchboot.matching.calipers import canonical_caliper, parse_calipers
+from matchboot.matching.pairing import AS_GIVEN, LARGEST, RANDOM, SMALLEST, PairingRule
 from matchboot.matching.strata import Exact
 
 _GREEDY_ORDERS = {"data": AS_GIVEN, "largest": LARGEST, "random": RANDOM}
@@ -21,7 +21,9 @@ class PairsOptions(Modelled):
 
     algorithm: Literal["greedy", "optimal"] = "greedy"
     # A number is in SDs of the score. Text such as "0.2, age:5" also sets calipers on columns.
-    caliper: Annotated[Annotated[float, Field(gt=0)] | str | None, BeforeValidator(spelled)] = None
+    caliper: Annotated[
+        Annotated[float, Field(gt=0)] | str | None, BeforeValidator(canonical_caliper)
+    ] = None
     # Controls count as tied if their squared distance, in SDs, is within this of the nearest.
     tolerance: Annotated[float, Field(ge=0)] = 0
     order: Literal["data", "largest", "random"] = "data"  # in which greedy visits the treated
@@ -30,11 +32,11 @@ class PairsOptions(Modelled):
     ratio: Annotated[int, Field(ge=1, le=limits.NEIGHBORS)] = 1  # controls for each treated unit
 
     @property
-    def rule(self) -> Rule:
+    def rule(self) -> PairingRule:
         """The parameters in the form that the compiled kernels take."""
-        caliper = calipers(self.caliper).score
+        caliper = parse_calipers(self.caliper).score
         tolerance = float(self.tolerance)
         if self.algorithm == "optimal":
-            return Rule(SMALLEST, caliper, tolerance, is_optimal=True)
+            return PairingRule(SMALLEST, caliper, tolerance, is_optimal=True)
         # With None in place of False, numba does not compile the branch for optimal matching.
-        return Rule(_GREEDY_ORDERS[self.order], caliper, tolerance, is_optimal=None)
+        return PairingRule(_GREEDY_ORDERS[self.order], caliper, tolerance, is_optimal=None)

@@ -6,9 +6,9 @@ import numpy as np
 
 from matchboot.core.arrays import Bools, Floats
 from matchboot.estimators.pairs_options import PairsOptions
-from matchboot.matching.calipers import calipers
+from matchboot.matching.calipers import parse_calipers
 from matchboot.matching.pairing_sets import PairingArm
-from matchboot.matching.unmatched import causes, span
+from matchboot.matching.unmatched import describe_causes, describe_range
 
 _ROUNDING = 1e-12  # A gap must exceed a caliper by this share of its width to count as outside.
 
@@ -48,7 +48,7 @@ def why_unpaired(
 
     for caliper in _caliper_gaps(estimator, treated, controls, sd):
         too_far = unexplained & (caliper.gaps > caliper.width * (1 + _ROUNDING))
-        nearest = span(caliper.gaps[too_far])
+        nearest = describe_range(caliper.gaps[too_far])
         cause = f"found no match inside the caliper (the nearest is {nearest} {caliper.scale})"
         counts[cause] = int(too_far.sum())
         unexplained &= ~too_far
@@ -58,14 +58,14 @@ def why_unpaired(
     if estimator.__uses_row_order__:
         cause += " (so the order of the rows decides who is left; nearest keeps all)"
     counts[cause] = int(unexplained.sum())
-    return causes(counts)
+    return describe_causes(counts)
 
 
 def _caliper_gaps(
     estimator: PairsOptions, treated: PairingArm, controls: PairingArm, sd: float
 ) -> list[_CaliperGaps]:
     """Return the gaps for the caliper on the score, if any, and then for each one on a column."""
-    widths = calipers(estimator.caliper)
+    widths = parse_calipers(estimator.caliper)
     caliper_gaps = []
     if widths.score < np.inf:
         gaps = _nearest_gaps(treated, controls, treated.score / sd, controls.score / sd)

@@ -157,7 +157,7 @@ class AbadieImbens(Method):
             arm_points = space.arm(arm)
             focal = np.flatnonzero(is_needed) if self.sigma == "robust" else arm_points
             links = local_sets(space, focal, arm_points, self.neighbors + 1)
-            outcome = fit.as_matches(arm) if arm in fit.corrections else fit.outcome
+            outcome = fit.outcomes_as_matches(arm) if arm in fit.corrections else fit.outcome
             point_variances = set_squares(links, space, outcome) / np.maximum(links.size - 1, 1)
             variances = point_variances[unit_points]
             noise[units] = variances if self.sigma == "robust" else variances.mean()

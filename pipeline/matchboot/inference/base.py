@@ -17,7 +17,12 @@ from matchboot.core.errors import Unworkable
 from matchboot.core.intervals import Intervals
 from matchboot.core.sample import Sample, Setting, Theory
 from matchboot.estimators.base import Estimator, Fit
-from matchboot.estimators.capabilities import DESCRIPTIONS, Capabilities, Capability, Design
+from matchboot.estimators.capabilities import (
+    CAPABILITY_DESCRIPTIONS,
+    Capabilities,
+    Capability,
+    Design,
+)
 
 
 class Case(NamedTuple):
@@ -190,16 +195,17 @@ def check_cell(method: Method, case: Case) -> list[str]:
     missing = set(requirements.needs) - set(provided)
     if missing:
         need = min(missing)
+        description = CAPABILITY_DESCRIPTIONS.get(need, need)
         raise Unworkable(
             "not-applicable",
-            f"{method.label} is for {DESCRIPTIONS.get(need, need)}, not {case.estimator.name}.",
+            f"{method.label} is for {description}, not {case.estimator.name}.",
         )
     method.check(case)
 
     options = requirements.options or {}
     return [
         f"{case.estimator.label} ignores {option} in {method.label}: that option is for "
-        f"{DESCRIPTIONS[need]}."
+        f"{CAPABILITY_DESCRIPTIONS[need]}."
         for option, need in options.items()
         if need not in provided
     ]

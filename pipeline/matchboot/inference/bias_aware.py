@@ -14,7 +14,7 @@ from matchboot.estimators.nearest_fit import NearestFit
 from matchboot.estimators.ratio import arm_means
 from matchboot.inference.base import Advice, Case, Method, Requirements, Variance
 from matchboot.inference.clustered import cluster_sums, count_clusters
-from matchboot.models.correction import Learned
+from matchboot.models.correction import LearnedCorrection
 from matchboot.models.fixed_effects import FixedEffects
 from matchboot.resampling.clusters import cluster_codes
 
@@ -140,7 +140,7 @@ def _units_within_strata(fit: NearestFit) -> int:
     return fewest
 
 
-def _variance_of_levels(fit: NearestFit, learned: Learned) -> float:
+def _variance_of_levels(fit: NearestFit, learned: LearnedCorrection) -> float:
     """Return what the sum of squared terms misses, or counts twice, of the strata's levels.
 
     Let v be the variance of a stratum's fitted level, and m the weights of its units of the other

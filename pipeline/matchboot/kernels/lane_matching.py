@@ -33,7 +33,7 @@ from matchboot.compiled.vectors import (
     write,
 )
 from matchboot.core.arrays import LANES, Copies, Floats, Indices, Ints
-from matchboot.matching.search import widened
+from matchboot.matching.search import tie_radius
 
 STRIDE = 6  # steps down a list between two checks of whether any lane still lacks its match
 
@@ -172,14 +172,14 @@ def _share_out(
     """
     slack, reach, neighbors = rule
     focal_copies = read(point_copies, point * LANES, LANES)
-    widest = filled(min(widened(reach, slack), _LARGEST_RADIUS), LANES)
+    widest = filled(min(tie_radius(reach, slack), _LARGEST_RADIUS), LANES)
     radius = where(focal_copies > 0.0, widest, _NO_RADIUS)
     set_size = filled(0.0, LANES)
     depth = 0
     while depth < listed_points.shape[1] and as_bits(radius >= distances[row, depth]):
         candidate_copies = read(point_copies, listed_points[row, depth] * LANES, LANES)
         set_size += where(radius >= distances[row, depth], candidate_copies, 0.0)
-        tie_limit = widened(distances[row, depth], slack)
+        tie_limit = tie_radius(distances[row, depth], slack)
         shrunk_radius = where(radius < tie_limit, radius, tie_limit)
         radius = where(set_size >= neighbors, shrunk_radius, radius)
         depth += 1

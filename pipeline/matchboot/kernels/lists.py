@@ -18,8 +18,8 @@ from matchboot.compiled.jit import in_place, inlined, kernel
 from matchboot.compiled.vectors import U
 from matchboot.core.arrays import LANES, Floats, Indices, Ints, Words
 from matchboot.kernels.line import N_SENTINELS
-from matchboot.matching.brute_force import by_comparing
-from matchboot.matching.search import Neighbors, Tree, nearby_together, widened
+from matchboot.matching.brute_force import nearest_by_brute_force
+from matchboot.matching.search import Neighbors, Tree, in_z_curve_order, tie_radius
 from matchboot.matching.space import Space
 
 MOST_LISTED = 30_000_000
@@ -57,10 +57,10 @@ def nearest_lists(space: Space, pool: int, length: int) -> Neighbors:
     focal = space.arm(1 - pool)
     most_compared = _MOST_COMPARED if length <= _LONGEST_COMPARED else length
     if len(candidates) <= most_compared:
-        points, distances = by_comparing(space.z, focal, candidates, length)
+        points, distances = nearest_by_brute_force(space.z, focal, candidates, length)
         return Neighbors(points, distances)
 
-    search_order = nearby_together(space, focal)
+    search_order = in_z_curve_order(space, focal)
     lists = Tree(space, candidates).neighbors(search_order, length)
     rows = np.argsort(search_order)
     return Neighbors(lists.point[rows], lists.distance[rows])
@@ -97,7 +97,7 @@ def as_steps(
     for row in range(len(steps)):
         first_tie = n_ranks
         for rank in range(U(n_ranks)):
-            tie_limit = widened(distances[row, rank], slack[row])
+            tie_limit = tie_radius(distances[row, rank], slack[row])
             # ``&`` makes this one branch, where ``and`` would make two.
             if rarely((distances[row, rank + U(1)] <= tie_limit) & (tie_limit < np.inf)):
                 first_tie = min(first_tie, np.int64(rank))

@@ -11,7 +11,7 @@ import numpy as np
 from matchboot.compiled.algebra import ALIASED
 from matchboot.core.arrays import Bools, Floats, Ints
 from matchboot.kernels.inputs import RematchInputs
-from matchboot.matching.search import Neighbors, widened
+from matchboot.matching.search import Neighbors, tie_radius
 from matchboot.matching.space import Space
 from matchboot.resampling.base import Resamples
 
@@ -98,7 +98,7 @@ class TableRematcher:
         resample, column = np.nonzero(counts[:, focal])
         row_start = resample * counts.shape[1]
         slack = self._space.slack[focal[column]]
-        radius = widened(self._space.reach, slack)
+        radius = tie_radius(self._space.reach, slack)
         set_size = np.zeros(len(column), np.int64)
 
         # Each step records which searches found a candidate, and the places of those candidates.
@@ -118,7 +118,9 @@ class TableRematcher:
             set_size[grown] += flat_counts[hit_places]
             # A set that is large enough can take in only candidates that tie with this one.
             full = grown[set_size[grown] >= self._inputs.neighbors]
-            radius[full] = np.minimum(radius[full], widened(distances[column[full]], slack[full]))
+            radius[full] = np.minimum(
+                radius[full], tie_radius(distances[column[full]], slack[full])
+            )
 
         focal_places = row_start + focal[column]
         has_match = np.zeros(flat_counts.shape, np.bool_)

@@ -39,7 +39,7 @@ def beats_a_tree(z: Floats, pool: Ints) -> bool:
     if z.shape[1] < _FEWEST_AXES or len(pool) < _FEWEST_CANDIDATES:
         return False
     probes = pool[:: len(pool) // _PROBE_POINTS].copy()
-    _, distances = by_comparing(z, probes, pool, _PROBE_NEIGHBORS)
+    _, distances = nearest_by_brute_force(z, probes, pool, _PROBE_NEIGHBORS)
     # A probe's nearest point is itself. The tiny term keeps the logarithms finite.
     distances = distances[:, 1:] + 1e-300
     inverse_dimension = np.log(distances[:, -1:] / distances[:, :-1]).mean()
@@ -47,7 +47,7 @@ def beats_a_tree(z: Floats, pool: Ints) -> bool:
 
 
 @kernel
-def by_comparing(z: Floats, focal: Ints, pool: Ints, length: int) -> tuple[Ints, Floats]:
+def nearest_by_brute_force(z: Floats, focal: Ints, pool: Ints, length: int) -> tuple[Ints, Floats]:
     """Return the ``length`` nearest pool points of each focal point, and their distances.
 
     Both results have a row for each focal point, with the nearest first. If the pool is too small,

@@ -35,7 +35,7 @@ class Calipers(NamedTuple):
         return by_column.reshape(-1, sample.n).T.copy()
 
 
-def calipers(option: float | str | None) -> Calipers:
+def parse_calipers(option: float | str | None) -> Calipers:
     """Parse the option ``caliper``: 0.2, ``age:5``, or several such with commas between them."""
     if not isinstance(option, str):
         return Calipers(score=float(option or math.inf), columns={})
@@ -63,7 +63,7 @@ def _parse_width(text: str) -> float | None:
     return width if 0 < width < math.inf else None
 
 
-def spelled(option: object) -> object:
+def canonical_caliper(option: object) -> object:
     """Write the option ``caliper`` in a standard form, so that equal calipers have one label.
 
     The option may also be a mapping from columns to widths.
@@ -72,7 +72,7 @@ def spelled(option: object) -> object:
         option = ", ".join(f"{name}:{width}" for name, width in option.items())
     if not isinstance(option, str):
         return option
-    parsed = calipers(option)
+    parsed = parse_calipers(option)
     if not parsed.columns:
         return parsed.score
     items = []

@@ -10,7 +10,7 @@ import numpy as np
 
 from matchboot.compiled.algebra import rank_order
 from matchboot.compiled.jit import kernel, subroutine
-from matchboot.compiled.random import State, load, save
+from matchboot.compiled.random import State, load_state, save_state
 from matchboot.core.arrays import Floats, Ints, Words
 from matchboot.matching.pairing_greedy import pair_greedily
 from matchboot.matching.pairing_optimal import pair_optimally
@@ -23,7 +23,7 @@ RANDOM = 2
 SMALLEST = 3  # the smallest score first, which optimal pairing needs
 
 
-class Rule(NamedTuple):
+class PairingRule(NamedTuple):
     """How to pair. The caliper is in SDs of the score, and the tolerance in squared SDs."""
 
     visit: int  # the order in which the treated are visited, as one of the constants above
@@ -33,13 +33,15 @@ class Rule(NamedTuple):
 
 
 @kernel
-def pair(treated: Floats, controls: Floats, rule: Rule, sd: float, stream: Words) -> Ints:
+def pair_on_score(
+    treated: Floats, controls: Floats, rule: PairingRule, sd: float, stream: Words
+) -> Ints:
     """Return the position in ``controls`` of each treated unit's partner, or -1 if it has none.
 
     ``treated`` and ``controls`` hold the scores, and the controls' are sorted. ``sd`` is the SD of
     the score. Ties are broken with the random ``stream``, which is advanced in place.
     """
-    state = load(stream)
+    state = load_state(stream)
     visit = np.arange(len(treated))
     if rule.visit == RANDOM:
         state = shuffle(visit, 0, len(visit), state)
@@ -57,7 +59,7 @@ def pair(treated: Floats, controls: Floats, rule: Rule, sd: float, stream: Words
         state = pair_greedily(
             treated, visit, controls, rule.caliper, rule.tolerance, sd, partner, state
         )
-    save(stream, state)
+    save_state(stream, state)
     return partner
 
 

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from matchboot.compiled.instructions import either
 from matchboot.compiled.jit import inlined, subroutine
-from matchboot.compiled.random import State, below
+from matchboot.compiled.random import State, uniform_below
 from matchboot.compiled.vectors import count_true, read
 from matchboot.core.arrays import Floats, Ints
 from matchboot.matching.pairing_ties import tie_slack
@@ -159,7 +159,7 @@ def _random_free_place(jumps_up: Jumps, low: int, high: int, state: State) -> tu
     Try a few places at random. If all of them are taken, count the free places and draw a rank.
     """
     for _ in range(_RANDOM_TRIES):
-        offset, state = below(state, high - low)
+        offset, state = uniform_below(state, high - low)
         if not jumps_up[uint64(low + offset)]:
             return low + offset, state
 
@@ -168,7 +168,7 @@ def _random_free_place(jumps_up: Jumps, low: int, high: int, state: State) -> tu
     while place < high:
         n_free += 1
         place = _next_free(jumps_up, place + 1)
-    rank, state = below(state, n_free)
+    rank, state = uniform_below(state, n_free)
     place = _next_free(jumps_up, low)
     for _ in range(rank):
         place = _next_free(jumps_up, place + 1)

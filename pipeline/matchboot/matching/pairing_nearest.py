@@ -40,7 +40,7 @@ class _Tree(NamedTuple):
     best_priority: Ints  # the lowest priority among each node's points
 
 
-def coordinates(sample: Sample) -> Floats:
+def mahalanobis_coordinates(sample: Sample) -> Floats:
     """Return the covariates in coordinates whose covariance within the arms is the identity.
 
     That is z V L^(-1/2), where z holds the standardised covariates (N x k), and V L V' is their
@@ -55,7 +55,7 @@ def coordinates(sample: Sample) -> Floats:
     return np.asarray(z @ (eigenvectors[:, varies] / np.sqrt(eigenvalues[varies])))
 
 
-def pair_nearest(
+def pair_on_mahalanobis(
     z: tuple[Floats, Floats],
     sides: tuple[PairingArm, PairingArm],
     widths: Floats,

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from matchboot.compiled.jit import kernel, subroutine
-from matchboot.compiled.random import below, load, new_stream, save
+from matchboot.compiled.random import load_state, new_stream, save_state, uniform_below
 from matchboot.core.arrays import Floats, Ints, Words
 from matchboot.core.errors import Unworkable
-from matchboot.matching.pairing import AS_GIVEN, LARGEST, Rule, pair
+from matchboot.matching.pairing import AS_GIVEN, LARGEST, PairingRule, pair_on_score
 from matchboot.matching.pairing_ties import tie_slack
 
 CALIPER_MARGIN = 1 + 1e-12  # widens a caliper so that, despite rounding, 0.4 - 0.1 is within 0.3
@@ -47,7 +47,7 @@ class _ControlSearch(NamedTuple):
 def pair_sets(
     treated: PairingArm,
     controls: PairingArm,
-    rule: Rule,
+    rule: PairingRule,
     sd: float,
     widths: Floats,
     ratio: int,
@@ -77,7 +77,7 @@ def pair_sets(
     )
 
 
-def visiting_order(scores: Floats, rule: Rule, rng: np.random.Generator) -> Ints:
+def visiting_order(scores: Floats, rule: PairingRule, rng: np.random.Generator) -> Ints:
     """Return the order in which greedy matching visits the treated."""
     if rule.visit == AS_GIVEN:
         return np.arange(len(scores))
@@ -88,7 +88,12 @@ def visiting_order(scores: Floats, rule: Rule, rng: np.random.Generator) -> Ints
 
 
 def _pair_optimally(
-    treated: PairingArm, controls: PairingArm, rule: Rule, sd: float, ratio: int, stream: Words
+    treated: PairingArm,
+    controls: PairingArm,
+    rule: PairingRule,
+    sd: float,
+    ratio: int,
+    stream: Words,
 ) -> Ints:
     partners = np.full((len(treated.score), ratio), -1)
     by_stratum = treated.stratum.argsort(kind="stable")
@@ -108,7 +113,7 @@ def _pair_optimally(
                 "algorithm=greedy.",
             )
         repeated_scores = treated.score[units].repeat(ratio)
-        positions = pair(repeated_scores, controls.score[start:end], rule, sd, stream)
+        positions = pair_on_score(repeated_scores, controls.score[start:end], rule, sd, stream)
         partners[units] = np.where(positions < 0, -1, positions + start).reshape(-1, ratio)
     return partners
 
@@ -154,7 +159,7 @@ def _pair_greedily(
     A unit meets the controls that fit in the order of their distance, and draws one of those that
     tie with the nearest. The stratum's starts and ends are positions among the controls.
     """
-    state = load(stream)
+    state = load_state(stream)
     scores = controls.score
     partners = np.full((len(visit), ratio), -1)
     for turn in range(ratio):
@@ -190,7 +195,7 @@ def _pair_greedily(
                     radius = max(gap, tolerated) + slack
                     chosen = control
                 else:  # the j-th tied control wins with chance 1/j, so all are equally likely
-                    draw, state = below(state, n_tied + 1)
+                    draw, state = uniform_below(state, n_tied + 1)
                     if not draw:
                         chosen = control
                 n_tied += 1
@@ -202,7 +207,7 @@ def _pair_greedily(
             if chosen >= 0:
                 partners[unit, turn] = chosen
                 _mark_taken(boxes, chosen)
-    save(stream, state)
+    save_state(stream, state)
     return partners
 
 

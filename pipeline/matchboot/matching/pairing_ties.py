@@ -4,7 +4,7 @@
 """
 
 from matchboot.compiled.jit import inlined
-from matchboot.compiled.random import State, below
+from matchboot.compiled.random import State, uniform_below
 from matchboot.core.arrays import Floats, Ints
 from matchboot.models.logit import NEAR_TIE
 
@@ -19,7 +19,7 @@ def tie_slack(score: float, sd: float) -> float:
 def shuffle(items: Ints, start: int, stop: int, state: State) -> State:
     """Put ``items[start:stop]`` in a random order, in place."""
     for position in range(start, stop - 1):
-        offset, state = below(state, stop - position)
+        offset, state = uniform_below(state, stop - position)
         other = position + offset
         items[position], items[other] = items[other], items[position]
     return state

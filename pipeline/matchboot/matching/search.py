@@ -16,7 +16,7 @@ from matchboot.compiled.jit import inlined, kernel, subroutine
 from matchboot.compiled.jit_modes import python_fallback
 from matchboot.core.arrays import Floats, Ints
 from matchboot.core.steps import counting
-from matchboot.matching.brute_force import beats_a_tree, by_comparing
+from matchboot.matching.brute_force import beats_a_tree, nearest_by_brute_force
 from matchboot.matching.links import Links, join_links
 from matchboot.matching.space import ROUNDING, Space
 
@@ -79,7 +79,7 @@ def tree_search(space: Space, focal: Ints, pool: Ints, neighbors: int, reach: fl
     pairs = _empty_pairs(len(focal), neighbors)
     used = 0
     length = neighbors + 1  # the extra point shows whether anything ties with the last neighbour
-    pending = nearby_together(space, focal)
+    pending = in_z_curve_order(space, focal)
     while len(pending):
         still_pending = []
         n_batches = 1 + len(pending) * max(length, _MIN_COUNTED_LENGTH) // _LISTED_AT_ONCE
@@ -107,22 +107,24 @@ class Tree:
         from scipy.spatial import KDTree  # slow to import, and one covariate does without it
 
         self._z = space.z
-        self.compares = beats_a_tree(space.z, pool)
+        self.uses_brute_force = beats_a_tree(space.z, pool)
         # SciPy pads a short row with the index len(pool), so that index must name a point too.
         self._padded_pool = np.append(pool, pool[-1])
         self._tree = KDTree(space.z[pool], leafsize=24, balanced_tree=False, compact_nodes=False)
 
     def neighbors(self, points: Ints, length: int) -> Neighbors:
         """List the nearest ``length`` (at least 2) pool points of each given point."""
-        if self.compares and length <= _LONGEST_COMPARED:
-            nearest, distances = by_comparing(self._z, points, self._padded_pool[:-1], length)
+        if self.uses_brute_force and length <= _LONGEST_COMPARED:
+            nearest, distances = nearest_by_brute_force(
+                self._z, points, self._padded_pool[:-1], length
+            )
             return Neighbors(nearest, distances)
         length = min(length, len(self._padded_pool))
         tree_distances, positions = self._tree.query(self._z[points], k=length)
         return Neighbors(self._padded_pool[positions], np.asarray(tree_distances))
 
 
-def nearby_together(space: Space, points: Ints) -> Ints:
+def in_z_curve_order(space: Space, points: Ints) -> Ints:
     """Order many points along a Z-curve, so that successive searches hit the processor's cache.
 
     Each axis is cut into cells at its quantiles. A point's place on the curve interleaves the bits
@@ -145,7 +147,7 @@ def nearby_together(space: Space, points: Ints) -> Ints:
 
 
 @inlined
-def widened(distance: Any, slack: Any) -> Any:
+def tie_radius(distance: Any, slack: Any) -> Any:
     """Return the largest distance that ties with this one, given the source point's slack."""
     return distance * (1 + ROUNDING) + slack
 
@@ -193,7 +195,7 @@ def sweep(
         for source in focal[n_done:]:
             while start < len(pool) and z[pool[start], 0] < z[source, 0]:
                 start += 1
-            radius = widened(reach, slack[source])
+            radius = tie_radius(reach, slack[source])
             n_kept = 0
             n_units = 0  # at the candidates that are kept
             for direction in (1, -1):
@@ -230,7 +232,7 @@ def sweep(
                         while units_up_to_last < neighbors:
                             last += 1
                             units_up_to_last += counts[candidates[last]]
-                        radius = min(radius, widened(distances[last], slack[source]))
+                        radius = min(radius, tie_radius(distances[last], slack[source]))
                         while distances[n_kept - 1] > radius:
                             n_kept -= 1
                             n_units -= counts[candidates[n_kept]]
@@ -279,7 +281,7 @@ def walk(
         while n_done < len(focal) and used + length <= pairs.shape[1]:
             source = focal[n_done]
             row = rows[n_done]
-            radius = min(widened(reach, slack[source]), _FAR)
+            radius = min(tie_radius(reach, slack[source]), _FAR)
             n_units = 0
             rank = 0
             end = used
@@ -291,7 +293,7 @@ def walk(
                 pairs[1, end] = target
                 end += counts[target] > 0
                 n_units += counts[target]
-                radius_if_last = min(radius, widened(distances[row, rank], slack[source]))
+                radius_if_last = min(radius, tie_radius(distances[row, rank], slack[source]))
                 radius = radius_if_last if n_units >= neighbors else radius
                 rank += 1
             if rank < length:

@@ -76,7 +76,7 @@ def _neighborhood_weights(
     return sizes, totals
 
 
-def stretched(values: Floats, ratios: Floats, uses: Floats) -> Floats:
+def stretch_by_ratios(values: Floats, ratios: Floats, uses: Floats) -> Floats:
     """Return c + r (values - c), where c is the mean of the values weighted by uses times r.
 
     The result has the mean c when it is weighted by ``uses`` alone. So a variance formula for
@@ -87,7 +87,7 @@ def stretched(values: Floats, ratios: Floats, uses: Floats) -> Floats:
     return np.asarray(center + ratios * (values - center))
 
 
-def thin_strata(sample: Sample, exact: Sequence[str], uses: Floats) -> Iterator[Diagnostic]:
+def check_thin_strata(sample: Sample, exact: Sequence[str], uses: Floats) -> Iterator[Diagnostic]:
     """Fail if many matches have too few others in their stratum to be weighted against."""
     stratum_and_arm = 2 * strata(sample, exact) + sample.treatment
     is_thin = np.bincount(stratum_and_arm)[stratum_and_arm] < _MIN_NEIGHBORS

@@ -52,8 +52,8 @@ class NearestGaps:
         """Explain why the rows marked as ``dropped`` have no match."""
         gaps = self.gaps[dropped]
         beyond_caliper = gaps[np.isfinite(gaps)]
-        nearest = f"the nearest is {span(beyond_caliper)}{self._distance_unit} away"
-        return causes(
+        nearest = f"the nearest is {describe_range(beyond_caliper)}{self._distance_unit} away"
+        return describe_causes(
             {
                 "found no match with the same exact values": len(gaps) - len(beyond_caliper),
                 f"found no match inside the caliper ({nearest})": len(beyond_caliper),
@@ -61,7 +61,7 @@ class NearestGaps:
         )
 
 
-def span(values: Floats | Ints) -> str:
+def describe_range(values: Floats | Ints) -> str:
     """Write the range of some values, as "1.5 to 3", or as one number if the ends look alike."""
     if len(values) == 0:
         return ""
@@ -70,7 +70,7 @@ def span(values: Floats | Ints) -> str:
     return lowest if lowest == highest else f"{lowest} to {highest}"
 
 
-def causes(counts: dict[str, int]) -> str:
+def describe_causes(counts: dict[str, int]) -> str:
     """Complete "Dropped 3 units that ..." from the number of units for each cause."""
     occurring = [cause for cause, count in counts.items() if count]
     if len(occurring) == 1:
@@ -78,13 +78,13 @@ def causes(counts: dict[str, int]) -> str:
     return " or ".join(f"{cause} [{counted(counts[cause], 'unit')}]" for cause in occurring)
 
 
-def too_few(sizes: Ints, asked: int, cause: str) -> list[Diagnostic]:
+def note_fewer_matches(sizes: Ints, asked: int, cause: str) -> list[Diagnostic]:
     """Say how many of the matched units have fewer matches than were asked for."""
     short = sizes[sizes < asked]
     if len(short) == 0:
         return []
     text = (
         f"{len(short):,} of {len(sizes):,} matched units have fewer than {asked} matches "
-        f"({span(short)} each), because {cause}."
+        f"({describe_range(short)} each), because {cause}."
     )
     return [note("fewer-matches", text)]

@@ -17,7 +17,7 @@ _FLAT = 1e-7  # a column counts as constant if its SD is at most this share of i
 _MAX_NAMED = 200  # columns in an error message
 
 
-def moments(x: Floats, names: Sequence[str]) -> tuple[Floats, Floats]:
+def means_and_sds(x: Floats, names: Sequence[str]) -> tuple[Floats, Floats]:
     """Return the mean and the SD of each column, and refuse constant columns."""
     mean, sd = _means_and_sds(x)
     if 0 in sd.tolist():  # a list is searched sooner than a small array
@@ -31,7 +31,7 @@ def scales(terms: Terms) -> tuple[Floats, Floats]:
     A constant column that may be omitted gets an infinite SD, and so standardises to 0.
     """
     if not terms.may_omit:
-        return moments(terms.values, terms.names)
+        return means_and_sds(terms.values, terms.names)
     mean, sd = _means_and_sds(terms.values)
     return mean, np.where(sd > 0, sd, np.inf)
 

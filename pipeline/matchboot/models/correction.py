@@ -34,7 +34,7 @@ NO_KNOWN_MEAN = Unworkable(
 )
 
 
-class Learned(NamedTuple):
+class LearnedCorrection(NamedTuple):
     """How a learned fit enters the sum of one arm's matched differences.
 
     ``weights`` are those of the N outcomes in that sum. They are 1 for a matched unit of the other
@@ -56,7 +56,7 @@ class ArmFit(NamedTuple):
     fitted: Floats
     basis: Floats | None = None  # the regressors that a resample refits, with the constant first
     leverage: Floats | None = None  # of this arm's units only, if residuals are to be enlarged
-    learned: Learned | None = None
+    learned: LearnedCorrection | None = None
     notes: tuple[str, ...] = ()  # a sentence on each thing that the fit left out
     unbounded_risk: float | None = None  # the arm's risk, if ``bounded`` had to move it
 
@@ -209,7 +209,7 @@ def learn_arm(
     coefficients = ridge(arm_basis, weighted, centred @ weighted, _COMPARISON_RIDGE)
     linear_residual = centred - arm_basis @ coefficients
 
-    learned = Learned(
+    learned = LearnedCorrection(
         weights=curve.weights,
         residual=residual,
         bias_sd=curve.bias_sd,
@@ -266,7 +266,7 @@ def learn_arm_within(
     uses = -weights[arm_units]
     linear_fit, linear_weights = _matched_linear_within(x, outcome, arm, uses, balanced)
     residual = enlargement * noise_about(curve.fitted - curve.excess)
-    learned = Learned(
+    learned = LearnedCorrection(
         weights=curve.weights,
         residual=residual,
         bias_sd=curve.bias_sd,

@@ -32,7 +32,7 @@ _PRECISION = 1e-11
 _RESAMPLE_PRECISION = 1e-7
 _RARE = 6  # if an arm has fewer units at some value, a resample often has none
 _LOWEST_INDEX = -709.78  # below this, exp(-index) overflows
-DECIDED = 20.0  # the size of the index given to a unit whose level decides its treatment
+DECIDED_INDEX = 20.0  # the size of the index given to a unit whose level decides its treatment
 
 
 class Logit(NamedTuple):
@@ -107,7 +107,7 @@ def fit_logit(sample: Sample) -> Logit:
     linear = _linear_index(regressors, coefficients)
     _merge_near_ties(linear)
     if levels or any(terms.categories):
-        linear = np.where(is_undecided, linear, DECIDED * signs)
+        linear = np.where(is_undecided, linear, DECIDED_INDEX * signs)
         return Logit(regressors, coefficients, linear, has_levels=True)
     return Logit(regressors, coefficients, linear)
 

@@ -29,7 +29,7 @@ from matchboot.compiled.vectors import (
     multiply_add,
     power_of_two,
     read,
-    total,
+    sum_lanes,
     where,
     write,
 )
@@ -206,7 +206,7 @@ def _gradient_in_strips(
                 strip_sums, term * STRIP, multiply_add(regressor, sign * weighted_q, partial_sums)
             )
     for term in range(n_terms):
-        gradient[term] = total(read(strip_sums, term * STRIP, STRIP))
+        gradient[term] = sum_lanes(read(strip_sums, term * STRIP, STRIP))
 
 
 @inlined
@@ -265,7 +265,7 @@ def _add_products(sums: Vector, factor: Vector, vectors: Vector) -> Vector:
 
 @inlined
 def _three_totals(vectors: Vector) -> tuple[float, float, float]:
-    return total(vectors[0]), total(vectors[1]), total(vectors[2])
+    return sum_lanes(vectors[0]), sum_lanes(vectors[1]), sum_lanes(vectors[2])
 
 
 @inlined

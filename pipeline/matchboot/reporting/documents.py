@@ -42,7 +42,7 @@ class DocumentBlock(NamedTuple):
     content: Any = None  # a table's ``Sheet``, or a figure's bytes as a PNG file
 
 
-def check_document(path: PathLike) -> None:
+def check_document_name(path: PathLike) -> None:
     """Refuse a file name whose suffix stands for neither format."""
     if Path(path).suffix.lower() not in (".html", ".docx"):
         raise InputError(f"--report {path}: give a name that ends in .html or .docx.")
@@ -50,7 +50,7 @@ def check_document(path: PathLike) -> None:
 
 def document_bytes(title: str, blocks: Sequence[DocumentBlock], path: PathLike) -> bytes:
     """Return the document in the format that the suffix of ``path`` stands for."""
-    check_document(path)
+    check_document_name(path)
     if Path(path).suffix.lower() == ".docx":
         return _word_document(title, blocks)
     page = templates(Formulas()).get_template("document.html")

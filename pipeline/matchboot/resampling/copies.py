@@ -18,7 +18,7 @@ import numpy as np
 
 from matchboot.compiled.instructions import optimization_barrier
 from matchboot.compiled.jit import in_place, inlined
-from matchboot.compiled.random import bound_of, draw, load, new_streams, save
+from matchboot.compiled.random import bound_of, draw, load_state, new_streams, save_state
 from matchboot.compiled.vectors import U, as_bits, fetch_ahead, filled, read, widen, write
 from matchboot.core.arrays import LANES, Bools, Copies, Indices, Ints, Words
 from matchboot.core.sample import Sample
@@ -121,7 +121,7 @@ def _draw_copies(
     for stratum in range(len(strata)):
         first_unit = strata[stratum, _FIRST]
         n_units = strata[stratum, _UNITS]
-        state = load(streams[stratum])
+        state = load_state(streams[stratum])
         bound = bound_of(n_units)
         for first_resample in range(0, (count + LANES - 1) // LANES * LANES, _TALLY_LANES):
             # Draw eight resamples into the tally.
@@ -150,7 +150,7 @@ def _draw_copies(
                 for unit in range(n_units):
                     unit_copies = read(tally, unit * _TALLY_LANES, _TALLY_LANES)
                     write(flat_copies, start + unit * LANES, unit_copies)
-        save(streams[stratum], state)
+        save_state(streams[stratum], state)
 
 
 @inlined

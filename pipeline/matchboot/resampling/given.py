@@ -34,7 +34,7 @@ class GivenBatch(NamedTuple):
         return Resamples(units, self.starts)
 
 
-class Given(Scheme):
+class GivenResamples(Scheme):
     """The resamples that a user passes to ``Fit.reestimate``. Nothing is drawn."""
 
     def __init__(self, rows: Any) -> None:

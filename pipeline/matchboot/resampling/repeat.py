@@ -73,7 +73,7 @@ class ResampleBackend(ABC):
         self.rng = rng
 
     @abstractmethod
-    def on(self, resamples: Resamples) -> Repeats:
+    def repeat_on(self, resamples: Resamples) -> Repeats:
         """Repeat the estimator on one batch of resamples."""
 
     def run(self, count: int) -> Repeats:
@@ -87,7 +87,7 @@ class ResampleBackend(ABC):
         ses = np.empty(count) if self.request.se else None
         with CountedLoop("resampling", count) as progress:
             for batch in batches:
-                repeats = self.on(batch)
+                repeats = self.repeat_on(batch)
                 places = slice(progress.done, progress.done + batch.n_resamples)
                 estimates[places] = repeats.estimates
                 if ses is not None:
@@ -108,7 +108,7 @@ class PlainLoop(ResampleBackend):
         with jit_mode("compile"):
             return super().run(count)
 
-    def on(self, resamples: Resamples) -> Repeats:
+    def repeat_on(self, resamples: Resamples) -> Repeats:
         fit = self.fit
         request = self.request
         order = fit.order

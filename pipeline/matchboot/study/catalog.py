@@ -14,7 +14,7 @@ from matchboot.core.discovery import definitions
 from matchboot.core.errors import InputError, suggest
 from matchboot.core.labels import parse_label
 from matchboot.store.plan import Code
-from matchboot.study.dependencies.fingerprints import NOTEBOOK, is_r
+from matchboot.study.dependencies.fingerprints import NOTEBOOK_PREFIX, is_r
 from matchboot.study.usercode.adapters import users_component, users_sources
 from matchboot.study.usercode.loading import file_of
 
@@ -37,7 +37,7 @@ def _from_current_folder(file: str) -> Path:
     return Path(file).expanduser().absolute()
 
 
-def find(
+def find_component(
     kind: str,
     name: str,
     code: Code,
@@ -56,7 +56,7 @@ def find(
     if not file:
         return _find_built_in(kind, name, where=where)
     if file not in code:
-        if file.startswith(NOTEBOOK):
+        if file.startswith(NOTEBOOK_PREFIX):
             raise InputError(
                 f"{where}: {name} stands for a function that was given in Python. Give the "
                 "function itself again, or run the results folder, which has a copy."
@@ -99,5 +99,5 @@ def from_label(kind: str, label: str) -> Any:
         )
     name, parameters = parse_label(label)
     where = f"{kind} {label!r}"
-    component_class = find(kind, name, code={}, where=where)
+    component_class = find_component(kind, name, code={}, where=where)
     return component_class.parse(parameters, where=where)

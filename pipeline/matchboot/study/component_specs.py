@@ -15,10 +15,10 @@ from matchboot.core.errors import RunError
 from matchboot.core.labels import canonical, format_value
 from matchboot.data.dataset import Dataset
 from matchboot.data.roles import Roles
-from matchboot.data.sample import hash_of, load_table, locate
+from matchboot.data.sample import hash_of_sample, load_dataset, path_and_hash
 from matchboot.dgps.base import DataDgp
 from matchboot.store.plan import Code, ComponentSpec
-from matchboot.study.catalog import find
+from matchboot.study.catalog import find_component
 from matchboot.study.dependencies.fingerprints import with_fingerprint
 from matchboot.study.usercode.loading import file_of
 
@@ -43,8 +43,8 @@ def describe(
     reading = None
     sample_hash = None
     if component.__data_file__ is not None:
-        data = locate(path_of(component.__data_file__))
-        sample_hash = hash_of(dataset_of(component, data).sample)
+        data = path_and_hash(path_of(component.__data_file__))
+        sample_hash = hash_of_sample(dataset_of(component, data).sample)
         component, reading = _with_data(component, data)
     spec = ComponentSpec(
         kind=component.kind,
@@ -101,7 +101,7 @@ def build_component(spec: ComponentSpec, code: Code) -> Any:
 
 def _instantiate(spec: ComponentSpec, code: Code) -> Any:
     """Make a component, with no data attached, from the parameters that are not at a default."""
-    component_class = find(spec.kind, spec.name, code, where=spec.label)
+    component_class = find_component(spec.kind, spec.name, code, where=spec.label)
     parameters = {}
     for key, value in spec.parameters.items():
         if canonical(value) != canonical(component_class.model_fields[key].default):
@@ -112,7 +112,7 @@ def _instantiate(spec: ComponentSpec, code: Code) -> Any:
 def dataset_of(dgp: Component, data: tuple[str, str]) -> Dataset:
     """Return what a DGP reads from its data file. ``data`` is the file's path and hash."""
     path, file_hash = data
-    return load_table(path, file_hash, Roles.of_dgp(dict(dgp)))
+    return load_dataset(path, file_hash, Roles.of_dgp(dict(dgp)))
 
 
 def _with_data(component: Component, data: tuple[str, str]) -> tuple[Component, int | None]:
@@ -123,8 +123,8 @@ def _with_data(component: Component, data: tuple[str, str]) -> tuple[Component, 
     dgp = cast(DataDgp, component)
     dataset = dataset_of(component, data)
     if dataset.is_plain and not dgp.omit_collinear:
-        return dgp.on(replace(dataset.sample, models=None)), None
-    return dgp.on(dataset.sample), _READING
+        return dgp.with_table(replace(dataset.sample, models=None)), None
+    return dgp.with_table(dataset.sample), _READING
 
 
 def _file_hashes(

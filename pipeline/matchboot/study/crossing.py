@@ -21,9 +21,9 @@ from matchboot.inference.base import Case, check_cell
 from matchboot.store.plan import Cell, Code, Design, cell_fingerprint
 from matchboot.study import component_specs
 from matchboot.study.entries import EntryVariant
-from matchboot.study.seeds import Stream, global_generators_kept
+from matchboot.study.seeds import Stream, preserving_global_generators
 from matchboot.study.staleness.historical_fixes import SURVEY_FEATURES, faults_of, features_of
-from matchboot.study.usercode.contract import number
+from matchboot.study.usercode.contract import as_number
 
 _EFFECT_TOLERANCE = 1e-9  # effects that differ by less, for their size, differ only by rounding
 
@@ -195,10 +195,10 @@ def _checked_variance(value: Any, what: str, *, minus: float = 0.0) -> float | N
     """Return ``value - minus`` as a plain number. None stays None, and 0 stays 0."""
     if value is None:
         return None
-    variance = number(value, what)
+    variance = as_number(value, what)
     if variance == 0:
         return variance
-    return number(value - minus, what)
+    return as_number(value - minus, what)
 
 
 def _check_sample_size(dgp: EntryVariant, setting: Setting) -> None:
@@ -214,7 +214,7 @@ def _trial_draw(dgp: EntryVariant) -> Sample | None:
     with (
         contextlib.suppress(Exception, SystemExit),
         warnings.catch_warnings(action="ignore"),
-        global_generators_kept(),
+        preserving_global_generators(),
     ):
         stream = Stream("trial", fresh=True)
         sample = dgp.component.draw(stream(0))

@@ -15,13 +15,13 @@ from matchboot.core.component import Component, idle_options
 from matchboot.core.diagnostics import texts_of
 from matchboot.core.errors import InputError, suggest
 from matchboot.core.labels import format_value
-from matchboot.data.files import resolve
+from matchboot.data.files import resolve_data_path
 from matchboot.store.plan import Code, ComponentSpec
 from matchboot.study import component_specs
-from matchboot.study.catalog import built_ins, find
+from matchboot.study.catalog import built_ins, find_component
 from matchboot.study.dependencies import tracked
 from matchboot.study.usercode.loading import file_of
-from matchboot.study.workflow import BUNDLED, Source, Workflow
+from matchboot.study.workflow import BUNDLED, Workflow, WorkflowSource
 
 
 class WorkflowEntry(NamedTuple):
@@ -44,14 +44,14 @@ class EntryVariant(NamedTuple):
 
 
 def tables_of(
-    kind: str, workflow: Workflow, source: Source
+    kind: str, workflow: Workflow, source: WorkflowSource
 ) -> Iterator[tuple[str, dict[str, Any]]]:
     """Yield, for each entry of a kind, how messages name it and a copy of its table."""
     tables = getattr(workflow, kind)
     if isinstance(tables, dict):  # it was written in single brackets
         tables = [tables]
     for number, table in enumerate(tables, start=1):
-        yield f"{source.shown}, [[{kind}]] {number}", dict(table)
+        yield f"{source.where}, [[{kind}]] {number}", dict(table)
 
 
 def count_combinations(axes: Mapping[str, tuple[Any, ...]]) -> int:
@@ -66,7 +66,7 @@ class EntryReader:
     have no effect and about doubtful data files.
     """
 
-    def __init__(self, source: Source, workflow: Workflow) -> None:
+    def __init__(self, source: WorkflowSource, workflow: Workflow) -> None:
         self._source = source
         self._workflow = workflow
         self._base = source.base or BUNDLED
@@ -92,7 +92,7 @@ class EntryReader:
         groups: frozenset[str] | None,
         where: str,
     ) -> WorkflowEntry:
-        component_class = find(kind, name, self.code, where=where, path_of=self._path_of)
+        component_class = find_component(kind, name, self.code, where=where, path_of=self._path_of)
         where = f"{where} ({name})"
         parameters = _with_dotted_names(table, component_class)
 
@@ -130,7 +130,7 @@ class EntryReader:
         return EntryVariant(entry.where, component, spec, entry.groups)
 
     def _path_of(self, name: str) -> Path:
-        return resolve(self._workflow.files.get(name, name), self._base)
+        return resolve_data_path(self._workflow.files.get(name, name), self._base)
 
 
 def _as_list(value: Any) -> list[Any]:

@@ -11,7 +11,7 @@ import tomli_w
 
 from matchboot.core.errors import InputError
 from matchboot.store.plan import KINDS, Code
-from matchboot.study.dependencies.fingerprints import fingerprint
+from matchboot.study.dependencies.fingerprints import code_hash
 
 DICT_WORKFLOW = "The workflow"
 """How messages name a workflow that has no file."""
@@ -58,7 +58,7 @@ def _add_function(function: Any, code: Code, *, where: str) -> str:
 
     name, sources = pack(function, where=where)
     first_sources = code.setdefault(name, sources)
-    if fingerprint(name, first_sources) != fingerprint(name, sources):
+    if code_hash(name, first_sources) != code_hash(name, sources):
         raise InputError(
             f"{where}: two different functions are both named {function.__name__}. Rename one, "
             "or write one function with a parameter."

@@ -30,10 +30,10 @@ from matchboot.study.seeds import with_common_numbers
 from matchboot.study.staleness.packages import python_packages
 from matchboot.study.usercode.contract import WrongResult
 from matchboot.study.usercode.loading import file_of, users_traceback
-from matchboot.study.workflow import BUNDLED, Source, Workflow
+from matchboot.study.workflow import BUNDLED, Workflow, WorkflowSource
 
 
-def plan_study(source: Source, replications: int | None = None) -> Plan:
+def plan_study(source: WorkflowSource, replications: int | None = None) -> Plan:
     """Expand a workflow into designs and cells. ``replications`` overrides the workflow's."""
     workflow = source.parse()
     base = source.base or BUNDLED
@@ -50,17 +50,17 @@ def plan_study(source: Source, replications: int | None = None) -> Plan:
             except InputError as error:
                 tracking_error = error
     try:
-        with tracked.in_use(Tracked(str(base), tracked_hashes)):
+        with tracked.using_tracked_files(Tracked(str(base), tracked_hashes)):
             return _checked_plan(source, workflow, replications)
     except InputError as error:
         raise tracking_error or error from None
 
 
-def _checked_plan(source: Source, workflow: Workflow, replications: int | None) -> Plan:
+def _checked_plan(source: WorkflowSource, workflow: Workflow, replications: int | None) -> Plan:
     """Plan the cells, and check the settings that say how their results are shown."""
     replications = _replications_to_run(replications, source, workflow)
-    check_targets(workflow.precision, where=f"{source.shown}, [precision]")
-    layouts = layouts_of(workflow.table, where=source.shown)
+    check_targets(workflow.precision, where=f"{source.where}, [precision]")
+    layouts = layouts_of(workflow.table, where=source.where)
     plan = _plan_cells(source, workflow, replications)
     _warn_of_unknown_names(plan, layouts, source)
     if workflow.published is None:
@@ -68,7 +68,7 @@ def _checked_plan(source: Source, workflow: Workflow, replications: int | None) 
     return replace(plan, published=_published_values(workflow.published, source))
 
 
-def _replications_to_run(requested: int | None, source: Source, workflow: Workflow) -> int:
+def _replications_to_run(requested: int | None, source: WorkflowSource, workflow: Workflow) -> int:
     if requested is None:
         return source.replications or workflow.replications
     if type(requested) is not int or not 1 <= requested <= limits.REPLICATIONS:
@@ -78,7 +78,7 @@ def _replications_to_run(requested: int | None, source: Source, workflow: Workfl
     return requested
 
 
-def _plan_cells(source: Source, workflow: Workflow, replications: int) -> Plan:
+def _plan_cells(source: WorkflowSource, workflow: Workflow, replications: int) -> Plan:
     reader = EntryReader(source, workflow)
     entries = {kind: reader.entries(kind) for kind in KINDS}
     _check_study_size(entries, replications, source)
@@ -89,16 +89,16 @@ def _plan_cells(source: Source, workflow: Workflow, replications: int) -> Plan:
     try:
         crossing = Crossing(dgps, estimators, methods, replications, reader.code)
     except WrongResult as error:
-        raise InputError(f"{source.shown}: {error}.") from None
+        raise InputError(f"{source.where}: {error}.") from None
     except Exception as error:
         traceback = users_traceback(error)
         if traceback is None:
             raise
         raise InputError(
-            f"{source.shown}: your code failed while the cells were planned.\n{traceback}"
+            f"{source.where}: your code failed while the cells were planned.\n{traceback}"
         ) from None
     designs = with_common_numbers(
-        tuple(crossing.designs.values()), workflow.common_random_numbers, where=source.shown
+        tuple(crossing.designs.values()), workflow.common_random_numbers, where=source.where
     )
     for text in dict.fromkeys([*reader.warnings, *crossing.warnings]):
         warnings.warn(text, MatchbootWarning, stacklevel=2)
@@ -122,7 +122,7 @@ def _plan_cells(source: Source, workflow: Workflow, replications: int) -> Plan:
 
 
 def _check_study_size(
-    entries: Mapping[str, list[WorkflowEntry]], replications: int, source: Source
+    entries: Mapping[str, list[WorkflowEntry]], replications: int, source: WorkflowSource
 ) -> None:
     """Refuse a study that is too large, before its combinations are written out."""
 
@@ -136,7 +136,7 @@ def _check_study_size(
     n_rows = n_cells * replications
     if n_cells > limits.CELLS or n_rows > limits.ROWS:
         raise InputError(
-            f"{source.shown}: {n_designs:,} designs x {n_estimators:,} estimators x {n_methods:,} "
+            f"{source.where}: {n_designs:,} designs x {n_estimators:,} estimators x {n_methods:,} "
             f"methods make {n_cells:,} cells, and with replications = {replications} "
             f"{n_rows:,} rows. The limits are {limits.CELLS:,} cells and "
             f"{limits.ROWS:,} rows. Split the study."
@@ -151,17 +151,19 @@ def _software(variants: list[EntryVariant], code: Code) -> tuple[str, ...]:
     return tuple(sorted(software))
 
 
-def _warn_of_unknown_names(plan: Plan, layouts: Mapping[str, Layout], source: Source) -> None:
+def _warn_of_unknown_names(
+    plan: Plan, layouts: Mapping[str, Layout], source: WorkflowSource
+) -> None:
     """Warn of each label in ``[names]`` or in a table's layout that the study does not have."""
     names = DisplayNames(plan)
     problems = [f"[names]: {text}" for text in names.idle]
     for table_name, layout in layouts.items():
         problems += [f"table {table_name}: {text}" for text in names.unknown_in(layout)]
     for problem in problems:
-        warnings.warn(f"{source.shown}, {problem}", MatchbootWarning, stacklevel=2)
+        warnings.warn(f"{source.where}, {problem}", MatchbootWarning, stacklevel=2)
 
 
-def _published_values(file: str, source: Source) -> str:
+def _published_values(file: str, source: WorkflowSource) -> str:
     """Return the checked text of the file of published values, or its stored copy if it is gone."""
     path = (source.base or BUNDLED) / file
     text = source.published

@@ -12,7 +12,7 @@ from matchboot.inference.base import Variance
 from matchboot.store.plan import Cell, Design
 from matchboot.store.row import Row
 from matchboot.study.stages import StageResult
-from matchboot.study.usercode.contract import number
+from matchboot.study.usercode.contract import as_number
 
 _NO_VARIANCE = Variance(np.nan)
 _NO_QUANTILES = (None, None, None, None)
@@ -38,12 +38,12 @@ def fit_columns(sample: Sample | None, fit: Fit | None) -> FitColumns:
         return FitColumns(sample.n_treated, sample.n_control)
 
     # An estimator that trims the sample is scored against the effect among the units that it kept.
-    scored_sample = fit.sample if fit.is_on_own_sample else sample
+    scored_sample = fit.sample if fit.has_prepared_sample else sample
     return FitColumns(
         n_treated=sample.n_treated,
         n_control=sample.n_control,
         n_matched=fit.n_matched,
-        truth=number(scored_sample.truth_of(fit.estimator.target), "truth"),
+        truth=as_number(scored_sample.truth_of(fit.estimator.target), "truth"),
         sample_truth=_effect_in_sample(scored_sample, fit),
         estimate=fit.estimate,
         details=fit.__details__(),

@@ -75,7 +75,7 @@ def seed_global_generators(key: bytes) -> None:
 
 
 @contextlib.contextmanager
-def global_generators_kept() -> Iterator[None]:
+def preserving_global_generators() -> Iterator[None]:
     """Restore the global generators afterwards, so that the user's own session is not reseeded."""
     numpy_state = np.random.get_state()  # noqa: NPY002
     python_state = random.getstate()

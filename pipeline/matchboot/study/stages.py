@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from matchboot.core.errors import ProcessEnded, Unworkable
 from matchboot.store.plan import ComponentSpec, Stage
 from matchboot.study.usercode.contract import WrongResult
-from matchboot.study.usercode.loading import ForeignError, users_traceback
+from matchboot.study.usercode.loading import RCodeError, users_traceback
 
 StageHook = Callable[[int, Stage], None]
 """Is called with the replication and the stage before that starts. ``Unworkable`` fails it."""
@@ -90,7 +90,7 @@ class StageRunner:
 
 def _summary_of(error: BaseException) -> str:
     """Describe an error in one line. Ours need no name of their class in front."""
-    if isinstance(error, WrongResult | ForeignError):
+    if isinstance(error, WrongResult | RCodeError):
         return str(error)
     return traceback.format_exception_only(error)[-1].strip()
 

@@ -18,7 +18,7 @@ from matchboot.core.paths import within
 from matchboot.core.settings import Settings, parse_toml, read_text
 from matchboot.store.folder import Folder, PathLike
 from matchboot.store.plan import NO_METHOD, Code, Plan
-from matchboot.study.dependencies.fingerprints import NOTEBOOK
+from matchboot.study.dependencies.fingerprints import NOTEBOOK_PREFIX
 from matchboot.study.from_python import DICT_WORKFLOW, as_toml
 from matchboot.study.usercode.r.sources import starts_in_own_folder
 
@@ -35,7 +35,7 @@ def _bundled_folder() -> Path:
 
 BUNDLED = _bundled_folder()
 
-Given = PathLike | Mapping[str, Any]
+WorkflowArgument = PathLike | Mapping[str, Any]
 """How a user names a workflow."""
 
 Tables = Annotated[tuple[dict[str, Any], ...], Field(min_length=1)] | dict[str, Any]
@@ -65,12 +65,12 @@ class Workflow(Settings):
     method: Annotated[Tables, Field(description=_TABLES)] = ({"name": NO_METHOD},)
 
 
-class Source(NamedTuple):
+class WorkflowSource(NamedTuple):
     """A workflow's text, and where it came from."""
 
     name: str
     text: str
-    shown: str  # how messages name the workflow
+    where: str  # how messages name the workflow
     base: Path | None = None  # the folder that its paths start from; None if it is bundled
     replications: int | None = None  # as last run, if it is a results folder's unedited copy
     folder: Path | None = None  # the results folder that it was read from, if any
@@ -79,19 +79,21 @@ class Source(NamedTuple):
 
     def parse(self) -> Workflow:
         """Parse the text, and check its top level."""
-        return Workflow.parse(parse_toml(self.text, where=self.shown), where=self.shown)
+        return Workflow.parse(parse_toml(self.text, where=self.where), where=self.where)
 
 
-def bundled() -> dict[str, Path]:
+def bundled_workflows() -> dict[str, Path]:
     """Return the paths of the bundled workflows by name."""
     return {path.stem: path for path in sorted(BUNDLED.glob("*.toml"))}
 
 
-def find_workflow(workflow: Given) -> Source:
+def find_workflow(workflow: WorkflowArgument) -> WorkflowSource:
     """Read a workflow from a dict, a file, a results folder, or the name of a bundled study."""
     if isinstance(workflow, Mapping):
         text, code = as_toml(workflow)
-        return Source(name="study", text=text, shown=DICT_WORKFLOW, base=Path.cwd(), code=code)
+        return WorkflowSource(
+            name="study", text=text, where=DICT_WORKFLOW, base=Path.cwd(), code=code
+        )
     if not isinstance(workflow, str | os.PathLike):
         raise InputError(
             f"workflow = {workflow!r:.80} is not valid. Give a dict, a file, a results folder or "
@@ -99,10 +101,10 @@ def find_workflow(workflow: Given) -> Source:
         )
     name = str(workflow)
     path = Path(workflow).expanduser()
-    bundled_paths = bundled()
+    bundled_paths = bundled_workflows()
     if name in bundled_paths and not path.is_file():
         bundled_path = bundled_paths[name]
-        return Source(name=name, text=read_text(bundled_path), shown=bundled_path.name)
+        return WorkflowSource(name=name, text=read_text(bundled_path), where=bundled_path.name)
 
     folder = Folder(path.parent if path.name == "workflow.toml" else path)
     if folder.plan_if_any() is not None:
@@ -118,21 +120,23 @@ def find_workflow(workflow: Given) -> Source:
             f"{workflow}: no such file, and no bundled study of that name. "
             f"{suggest(name, [*bundled_paths, *nearby])}"
         )
-    return Source(name=path.stem, text=read_text(path), shown=name, base=path.resolve().parent)
+    return WorkflowSource(
+        name=path.stem, text=read_text(path), where=name, base=path.resolve().parent
+    )
 
 
-def _from_folder_without_plan(folder: Folder) -> Source:
+def _from_folder_without_plan(folder: Folder) -> WorkflowSource:
     """Read the workflow of a results folder that has lost its ``study.json``."""
-    return Source(
+    return WorkflowSource(
         name=folder.path.name,
         text=read_text(folder.workflow),
-        shown=str(folder.given / folder.workflow.name),
+        where=str(folder.given / folder.workflow.name),
         base=folder.path,
         folder=folder.given,
     )
 
 
-def _from_results_folder(folder: Folder) -> Source:
+def _from_results_folder(folder: Folder) -> WorkflowSource:
     """Read a results folder's copy of its workflow. The plan supplies any code that is gone."""
     plan = folder.read_plan()
     text = read_text(folder.workflow)
@@ -141,15 +145,15 @@ def _from_results_folder(folder: Folder) -> Source:
 
     files_table = parse_toml(text, where=workflow_name).get("files")
     stored_code = _code_not_on_disk(plan, files_table, base or BUNDLED)
-    missing_files = [name for name in stored_code if not name.startswith(NOTEBOOK)]
+    missing_files = [name for name in stored_code if not name.startswith(NOTEBOOK_PREFIX)]
     if missing_files:
         message = f"{listing(missing_files)} cannot be found, so the copy in {folder} is used."
         warnings.warn(message, MatchbootWarning, stacklevel=2)
 
-    return Source(
+    return WorkflowSource(
         name=plan.name,
         text=text,
-        shown=workflow_name,
+        where=workflow_name,
         base=base,
         replications=plan.replications if text == plan.workflow else None,
         folder=folder.given,
@@ -196,7 +200,7 @@ def named_files(plan: Plan) -> dict[str, str]:
     paths = {name: files_table.get(name, name) for name in [*plan.code, *data_files]}
     for name in plan.tracked.hashes:
         paths[name] = name
-    pathless = (NOTEBOOK, "causaldata:")
+    pathless = (NOTEBOOK_PREFIX, "causaldata:")
     return {name: path for name, path in paths.items() if not path.startswith(pathless)}
 
 

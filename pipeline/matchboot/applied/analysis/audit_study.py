@@ -33,14 +33,14 @@ from matchboot.estimators.base import Estimator
 from matchboot.estimators.ratio import on_ratio_scale
 from matchboot.execution.clusters.resources import Resources
 from matchboot.execution.commands.preparation import RunRequest
-from matchboot.execution.commands.run import execute
+from matchboot.execution.commands.run import run_study
 from matchboot.inference.base import Case
 from matchboot.results.summary import Summary
 from matchboot.store.folder import Folder, PathLike, relative_path, write_whole
 from matchboot.store.writer import disk_errors
 from matchboot.study.catalog import from_label, r_sources_outside_a_workflow
 from matchboot.study.usercode.loading import file_of
-from matchboot.study.workflow import Source
+from matchboot.study.workflow import WorkflowSource
 
 _ESTIMATORS = ("nearest", "nearest(correction=matched-linear)", "nearest(correction=series)")
 _DATA = "data"  # how a workflow names the data, so that no path seeds the draws
@@ -95,8 +95,12 @@ def run_audit(
     sections += [f"[[method]]\n{_toml(entry)}" for entry in method_entries]
     paths = {file: (folder.path / path).resolve() for file, path in files.items()}
     code = r_sources_outside_a_workflow(paths)
-    workflow = Source(folder.path.name, "\n".join(sections), "The audit", folder.path, code=code)
-    return execute(RunRequest(workflow, folder.given, recompute=recompute), resources, quiet=quiet)
+    workflow = WorkflowSource(
+        folder.path.name, "\n".join(sections), "The audit", folder.path, code=code
+    )
+    return run_study(
+        RunRequest(workflow, folder.given, recompute=recompute), resources, quiet=quiet
+    )
 
 
 def _default_folder(data: Data) -> Path:

@@ -21,7 +21,7 @@ from matchboot.data.sample import Data, open_table
 from matchboot.data.table import RawTable
 from matchboot.data.treatment import other_arms
 from matchboot.data.values import Values
-from matchboot.models.columns import moments
+from matchboot.models.columns import means_and_sds
 
 Result = TypeVar("Result", bound=DesignRecord)
 
@@ -124,7 +124,7 @@ def _check_terms_vary(analysis: Analysis) -> None:
     if analysis.subgroup is None and dataset.trimmed_by is None:
         terms = dataset.sample.terms("learner")
         with naming(dataset.source):
-            moments(terms.values, terms.names)
+            means_and_sds(terms.values, terms.names)
 
 
 def _name_of(choice: EstimatorChoice, subgroup: str) -> str:

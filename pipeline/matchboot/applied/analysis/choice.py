@@ -16,11 +16,11 @@ from matchboot.core.sample import Target
 from matchboot.data.dataset import Dataset
 from matchboot.data.roles import Roles
 from matchboot.estimators.base import Estimator
-from matchboot.estimators.modelled import shared_options
+from matchboot.estimators.modelled import split_modelled_options
 from matchboot.estimators.ratio import Scale
 from matchboot.estimators.situation import Situation
 from matchboot.inference.base import Method
-from matchboot.study.catalog import find, from_label
+from matchboot.study.catalog import find_component, from_label
 from matchboot.study.usercode.loading import file_of
 
 _DEFAULT = "nearest"
@@ -35,7 +35,7 @@ def is_users(component: Component) -> bool:
 def with_defaults(label: str, estimand: Target | None, *, outcome_is_binary: bool) -> str:
     """Add to an estimator's label its defaults for real data, and any estimand."""
     name, given = parse_label(label)
-    kind = find("estimator", name, {}, where=f"estimator {label!r}")
+    kind = find_component("estimator", name, {}, where=f"estimator {label!r}")
     assert issubclass(kind, Estimator)
     defaults = kind.__real_data_defaults__(given, outcome_is_binary=outcome_is_binary)
 
@@ -82,7 +82,7 @@ class EstimatorChoice(NamedTuple):
         """Return the main estimator, and the candidates for its comparison line."""
         label = with_defaults(self.label, self.estimand, outcome_is_binary=outcome_is_binary)
         _, given = parse_label(label)
-        estimator, _ = shared_options(from_label("estimator", label))
+        estimator, _ = split_modelled_options(from_label("estimator", label))
         sample = dataset.sample
         situation = Situation(
             is_named=self.asked_for is not None,
@@ -120,7 +120,7 @@ def _choice(
     estimator = from_label("estimator", completed)
     declared = estimator.__capabilities__
 
-    _, shared = shared_options(estimator)
+    _, shared = split_modelled_options(estimator)
     scale = shared.get("effect_scale", "rd" if spec.scale == "rmst" else spec.scale)
     if spec.time is not None and scale == "or":
         raise InputError("With --time, the --scale is rd, rr or rmst.")

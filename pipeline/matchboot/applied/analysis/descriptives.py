@@ -20,7 +20,7 @@ from matchboot.estimators.capabilities import Capabilities
 from matchboot.estimators.modelled import Modelled
 from matchboot.estimators.ratio import Scale, arm_means, is_risk
 from matchboot.inference.plug_in import PlugIn
-from matchboot.models.censoring import corrected, survival_curves
+from matchboot.models.censoring import rescale_curve, survival_curves
 
 
 class _Crude(Modelled):
@@ -96,6 +96,6 @@ def adjusted_curves(fit: Fit, weights: Floats | None, horizon: float | None) -> 
     means = arm_means(fit)
     if means is not None and is_corrected(fit):
         of_risks = holds_risks(fit.sample)
-        control = corrected(control, times, means[0], is_risk=of_risks)
-        treated = corrected(treated, times, means[1], is_risk=of_risks)
+        control = rescale_curve(control, times, means[0], is_risk=of_risks)
+        treated = rescale_curve(treated, times, means[1], is_risk=of_risks)
     return pd.DataFrame({"treated": treated, "control": control}, pd.Index(times, name="time"))

@@ -21,9 +21,9 @@ from matchboot.core.errors import InputError, Unworkable, counted
 from matchboot.core.sample import Sample
 from matchboot.data.dataset import Dataset
 from matchboot.estimators.base import Estimator, Fit, diagnostics_of
-from matchboot.estimators.pairs_fit import PLACE
+from matchboot.estimators.pairs_fit import TIE_BREAKER_KEY
 from matchboot.inference.base import Method
-from matchboot.models.logit import DECIDED, probabilities
+from matchboot.models.logit import DECIDED_INDEX, probabilities
 from matchboot.study.usercode.contract import weights_of
 
 
@@ -61,7 +61,7 @@ def prepared(analysis: Analysis, estimator: Estimator, methods: Sequence[Method]
         ids = dataset.places if analysis.spec.id else None
         dataset = dataset.take(seeded_order(dataset.sample, analysis.spec.seed, ids))
     if analysis.choice.has_pairs and not is_users(estimator):
-        extras = {**dataset.sample.extras, PLACE: np.arange(dataset.sample.n)}
+        extras = {**dataset.sample.extras, TIE_BREAKER_KEY: np.arange(dataset.sample.n)}
         dataset = dataset._replace(sample=replace(dataset.sample, extras=extras))
     return analysis._replace(dataset=dataset)
 
@@ -176,7 +176,7 @@ def _logit_to_plot(dataset: Dataset, logit: Floats | Unworkable) -> Floats | Non
         logit = dataset.raw_score
     if isinstance(logit, Unworkable):
         return None
-    ordinary = logit[(np.abs(logit) != DECIDED) & np.isfinite(logit)]
+    ordinary = logit[(np.abs(logit) != DECIDED_INDEX) & np.isfinite(logit)]
     return np.asarray(np.clip(logit, ordinary.min(initial=1) - 1, ordinary.max(initial=-1) + 1))
 
 

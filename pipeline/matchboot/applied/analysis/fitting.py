@@ -14,10 +14,10 @@ from matchboot.core.diagnostics import Diagnostic, warning
 from matchboot.core.errors import ProcessEnded, RunError, Unworkable
 from matchboot.core.sample import Sample, Setting
 from matchboot.core.shared_work import SharedWork
-from matchboot.data.files import resolve
+from matchboot.data.files import resolve_data_path
 from matchboot.data.sample import Data
 from matchboot.estimators.base import Estimator, Fit
-from matchboot.study.seeds import Stream, global_generators_kept
+from matchboot.study.seeds import Stream, preserving_global_generators
 from matchboot.study.usercode.contract import WrongResult
 from matchboot.study.usercode.loading import file_of, users_traceback
 
@@ -40,7 +40,7 @@ def input_files(data: Data, components: Sequence[Component]) -> list[Path]:
     code_files = [file_of(component.name) for component in components]
     paths = [Path(file).expanduser() for file in code_files if file]
     if not isinstance(data, pd.DataFrame):
-        paths.append(resolve(os.fspath(data), Path()))
+        paths.append(resolve_data_path(os.fspath(data), Path()))
     return [path.absolute() for path in paths]
 
 
@@ -57,7 +57,7 @@ def generator(seed: int, *components: Component) -> np.random.Generator:
 def users_errors() -> Iterator[None]:
     """Show an exception in a user's code from their own frames on. Keep their generators."""
     try:
-        with global_generators_kept():
+        with preserving_global_generators():
             yield
     except Unworkable:
         raise

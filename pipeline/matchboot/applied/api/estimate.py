@@ -19,7 +19,7 @@ from matchboot.core.diagnostics import Diagnostic
 from matchboot.core.errors import InputError, MatchbootWarning
 from matchboot.core.sample import Target
 from matchboot.data.sample import Data
-from matchboot.reporting.documents import check_document
+from matchboot.reporting.documents import check_document_name
 from matchboot.store.folder import PathLike
 from matchboot.study.catalog import from_label
 
@@ -155,7 +155,7 @@ def estimate(
     if matched_data is not None and max(len(spec.outcome), len(spec.estimator)) > 1:
         raise InputError(ONE_AT_A_TIME)
     if report is not None:
-        check_document(report)
+        check_document_name(report)
 
     results, lost_subgroups = _estimates_of(spec, data, quiet=quiet)
     listed = (outcome, estimator, options.get("treated"))

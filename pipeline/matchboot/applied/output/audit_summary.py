@@ -52,7 +52,7 @@ class _MethodAudit(NamedTuple):
     se_over_sd: str = ""
 
 
-def verdict(summary: pd.DataFrame, failures: pd.DataFrame | None = None) -> str:
+def audit_summary_text(summary: pd.DataFrame, failures: pd.DataFrame | None = None) -> str:
     """Tabulate coverage under each design, judge by the worst, and say why any rows failed."""
     frame = judged(summary)
     replications = int(frame.replications.min())

@@ -14,7 +14,7 @@ from matchboot.applied.output.layout import (
 )
 from matchboot.applied.record import DesignRecord
 from matchboot.core.text import number
-from matchboot.data.incomplete import MISSING
+from matchboot.data.incomplete import MISSING_LEVEL
 from matchboot.reporting.sheets import SheetColumn, SheetSpec
 
 _HEADINGS = {
@@ -156,6 +156,6 @@ def _numbers(frame: pd.DataFrame, key: str, decimals: int) -> list[str]:
 
 def _notes(what: str, frame: pd.DataFrame) -> list[str]:
     notes = [f"{what} in SDs pooled before adjustment."]
-    if frame["covariate"].str.endswith(f" {MISSING}").any():
+    if frame["covariate"].str.endswith(f" {MISSING_LEVEL}").any():
         notes.append("A number that is missing for some units is compared among the others.")
     return notes

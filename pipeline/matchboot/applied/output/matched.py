@@ -16,7 +16,7 @@ from matchboot.core.arrays import Floats, Ints
 from matchboot.core.diagnostics import Diagnostic, warning
 from matchboot.core.errors import InputError, MatchbootWarning, listing
 from matchboot.data.columns import Columns
-from matchboot.data.numbers import Decimal
+from matchboot.data.numbers import DecimalMark
 from matchboot.data.sample import open_table
 from matchboot.data.table import RawTable
 from matchboot.data.values import Values
@@ -212,7 +212,7 @@ def _original_rows(result: DesignRecord) -> pd.DataFrame:
     return pd.DataFrame({name: _typed(table, name, roles.decimal) for name in table.columns})
 
 
-def _typed(table: RawTable, name: str, decimal: Decimal | None) -> "pd.Series[Any]":
+def _typed(table: RawTable, name: str, decimal: DecimalMark | None) -> "pd.Series[Any]":
     """Give a text file's numbers their type, where that is sure. Codes like 007 stay text."""
     column = table.columns[name]
     if table.kind != "text":

@@ -7,7 +7,7 @@ import pandas as pd
 
 from matchboot.core.arrays import Bools, Floats
 from matchboot.core.sample import Sample
-from matchboot.data.incomplete import MISSING
+from matchboot.data.incomplete import MISSING_LEVEL
 
 
 def imbalance(sample: Sample, weights: Floats | None) -> pd.DataFrame:
@@ -25,7 +25,7 @@ def imbalance(sample: Sample, weights: Floats | None) -> pd.DataFrame:
     table = _compare_arms(x, sample.treatment, before, after)
 
     for position, name in enumerate(terms.names):
-        indicator = f"{name} {MISSING}"
+        indicator = f"{name} {MISSING_LEVEL}"
         if indicator in terms.names:
             rows = x[:, terms.names.index(indicator)] == 0
             column = x[rows][:, [position]]

@@ -1,8 +1,8 @@
 """The general fast path of ``nearest``: ties, several neighbours, corrections and scores.
 
 To add a fast path, copy this file within its folder. Any subclass of ``ResampleBackend`` there is
-found without being registered. It needs a ``rank``, an ``applies`` and an ``on``, and must give the
-estimates that ``PlainLoop`` gives. tests/study/test_conformance.py checks that with no edit.
+found without being registered. It needs a ``rank``, ``applies`` and ``repeat_on``, and must give
+the estimates that ``PlainLoop`` gives. tests/study/test_conformance.py checks that with no edit.
 """
 
 from matchboot.estimators.nearest_fit import NearestFit
@@ -32,7 +32,7 @@ class AnyNeighbors(ResampleBackend):
         refits_levels = request.refit and fit.logit is not None and fit.logit.has_levels
         return not refits_levels
 
-    def on(self, resamples: Resamples) -> Repeats:
+    def repeat_on(self, resamples: Resamples) -> Repeats:
         """Return the estimate on each resample of a batch, and its SE if the request asks for it.
 
         A resample that gives no estimate gets NaN.

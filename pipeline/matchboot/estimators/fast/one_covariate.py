@@ -52,7 +52,7 @@ class OneCovariate(ResampleBackend):
             return False
         return isinstance(fit, NearestFit) and fit.line is not None
 
-    def on(self, resamples: Resamples) -> Repeats:
+    def repeat_on(self, resamples: Resamples) -> Repeats:
         line = self.fit.line
         assert line is not None
         n_drawn_controls = self.request.scheme.controls

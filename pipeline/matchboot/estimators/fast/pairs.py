@@ -15,7 +15,7 @@ from matchboot.compiled.random import new_stream
 from matchboot.compiled.vectors import U
 from matchboot.core.arrays import Floats, Indices, Ints, Words
 from matchboot.estimators.pairs_fit import PairsFit
-from matchboot.matching.pairing import Rule, pair
+from matchboot.matching.pairing import PairingRule, pair_on_score
 from matchboot.models.logit import refit_index, refitted_probabilities
 from matchboot.resampling.base import Resamples, largest_size
 from matchboot.resampling.repeat import Repeatable, Repeats, ResampleBackend, ResampleRequest
@@ -30,7 +30,7 @@ class _ScoredUnits(NamedTuple):
     outcome: Floats  # shape (units,)
     n_control: int
     sd: float  # of the scores, in which a caliper is measured
-    rule: Rule
+    rule: PairingRule
 
 
 class AnyPairs(ResampleBackend):
@@ -64,7 +64,7 @@ class AnyPairs(ResampleBackend):
         # None stands for False, and lets numba leave the branch out (see ``refit_index``).
         self._is_coarse = True if request.refit and fit.logit.is_coarse else None
 
-    def on(self, resamples: Resamples) -> Repeats:
+    def repeat_on(self, resamples: Resamples) -> Repeats:
         if self.request.scheme.keeps_controls:
             estimates, ses = _pair_with_all_controls(self._scored, resamples, self._stream)
         else:
@@ -237,7 +237,9 @@ def _mean_difference(
     treated_score = np.empty(len(treated))
     for place in range(len(treated)):
         treated_score[place] = scored.score[treated[place]]
-    partner = pair(treated_score, pool_score, scored.rule, scored.sd, stream)  # negative if none
+    partner = pair_on_score(
+        treated_score, pool_score, scored.rule, scored.sd, stream
+    )  # negative if none
 
     total = 0.0
     n_pairs = 0

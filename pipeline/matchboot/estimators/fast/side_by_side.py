@@ -26,7 +26,7 @@ from matchboot.resampling.copies import (
     count_copies,
     draw_copies,
 )
-from matchboot.resampling.given import Given, GivenBatch
+from matchboot.resampling.given import GivenBatch, GivenResamples
 from matchboot.resampling.repeat import Repeatable, Repeats, ResampleBackend, ResampleRequest
 from matchboot.resampling.strata import Stratified, Stratum
 
@@ -62,9 +62,9 @@ class SideBySide(ResampleBackend):
 
     def __init__(self, fit: NearestFit, request: ResampleRequest, rng: np.random.Generator) -> None:
         super().__init__(fit, request, rng)
-        self._matchers = fit.sides(_list_length(fit, request.scheme))
+        self._matchers = fit.arm_matchers(_list_length(fit, request.scheme))
 
-    def on(self, resamples: Resamples) -> Repeats:
+    def repeat_on(self, resamples: Resamples) -> Repeats:
         all_units = np.arange(self.fit.sample.n)
         copies, is_counted = count_copies(resamples.units, resamples.starts, all_units)
         return Repeats(self._estimates(copies, len(is_counted), resamples.where, is_counted))
@@ -72,7 +72,7 @@ class SideBySide(ResampleBackend):
     def run(self, count: int) -> Repeats:
         """Go straight to the copies where the scheme allows it, without listing the units."""
         scheme = self.request.scheme
-        if isinstance(scheme, Given):
+        if isinstance(scheme, GivenResamples):
             batches: Iterator[Floats] = map(self._estimates_on_given, scheme.batches())
         elif isinstance(scheme, Stratified) and can_draw_copies(scheme, self.fit.sample):
             batches = self._draw_and_estimate(scheme.strata(self.fit.sample), count)
@@ -150,7 +150,7 @@ def _fits_in_memory(fit: NearestFit, length: int) -> bool:
     n_units = fit.sample.n
     if n_units > _MOST_UNITS:
         is_line_of_distinct_units = fit.line is not None and len(fit.space.row) == n_units
-        return is_line_of_distinct_units and fit.sides(length)[0].needs_only_presence
+        return is_line_of_distinct_units and fit.arm_matchers(length)[0].needs_only_presence
     values_per_unit = length
     for arm_fit in fit.corrections.values():
         if arm_fit.basis is not None:

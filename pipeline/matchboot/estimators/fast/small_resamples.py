@@ -31,7 +31,7 @@ import numpy as np
 
 from matchboot.compiled.instructions import rarely
 from matchboot.compiled.jit import in_place, inlined
-from matchboot.compiled.random import bound_of, draw, load, new_streams, save
+from matchboot.compiled.random import bound_of, draw, load_state, new_streams, save_state
 from matchboot.compiled.vectors import U, aligned, as_bits, filled, gather, read, where, write
 from matchboot.core.arrays import LANES, Floats, Indices, Words
 from matchboot.estimators.fast.one_covariate import OneCovariate
@@ -162,11 +162,11 @@ def _draw_and_match(
                 n_units = len(focal_x)
                 n_draws = n_focal_draws
                 table = drawn_focal
-            state = load(streams[arm])
+            state = load_state(streams[arm])
             bound = bound_of(n_units)
             for lane in range(n_lanes):
                 _, state = draw(state, bound, n_draws, _append_to_lane, table, U(lane))
-            save(streams[arm], state)
+            save_state(streams[arm], state)
 
         for entry in range(U(focal_end)):
             focal_slots[entry] = slot_of_focal[drawn_focal[entry]]

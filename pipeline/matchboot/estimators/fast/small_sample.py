@@ -37,7 +37,7 @@ class SmallSample(ResampleBackend):
         with jit_mode("compile"):  # in which this path does not apply, so another is chosen
             return repeat(self.fit, self.request, count, self.rng)
 
-    def on(self, resamples: Resamples) -> Repeats:
+    def repeat_on(self, resamples: Resamples) -> Repeats:
         # Even a tiny resample takes a value for every unit of the sample, so a batch is cut into
         # parts that bound the memory.
         part_size = BATCH // self.fit.sample.n

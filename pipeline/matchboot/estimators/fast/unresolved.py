@@ -11,4 +11,4 @@ _MOST_FOR_PLAIN_LOOP = 4  # so few resamples do not repay compiling the general 
 def rematch_unresolved(path: ResampleBackend, resamples: Resamples) -> Floats:
     """Return the estimates on resamples that ``path`` left open, by a general backend."""
     backend = PlainLoop if resamples.n_resamples <= _MOST_FOR_PLAIN_LOOP else AnyNeighbors
-    return backend(path.fit, path.request, path.rng).on(resamples).estimates
+    return backend(path.fit, path.request, path.rng).repeat_on(resamples).estimates

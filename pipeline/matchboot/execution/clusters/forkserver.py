@@ -35,7 +35,7 @@ dask_overrides: dict[str, str] = {}
 
 
 @contextlib.contextmanager
-def head_start() -> Iterator[None]:
+def fork_server_running() -> Iterator[None]:
     """Run the fork server within the block. Only on Linux is it safe to fork after its imports."""
     # If the server cannot start, as when its socket's path is too long, workers start afresh.
     with interrupts_blocked(), contextlib.suppress(OSError):

@@ -31,7 +31,7 @@ from matchboot.store.folder import Folder, PathLike
 from matchboot.store.inventory import MissingRange, seconds_to_fill
 from matchboot.store.plan import Plan
 from matchboot.store.shards import Shard, ShardAssignment, check_count, own_gaps
-from matchboot.study.workflow import Given
+from matchboot.study.workflow import WorkflowArgument
 
 _PILOT_SECONDS = 10.0
 _SECONDS_PER_RANGE = 0.05  # that the pilot spends on each missing range that it times
@@ -79,7 +79,7 @@ class Forecast(NamedTuple):
 
 
 def dry_run(
-    workflow: Given,
+    workflow: WorkflowArgument,
     out: PathLike | None = None,
     *,
     cluster: PathLike | None = None,
@@ -112,7 +112,7 @@ def dry_run(
     check_timeout(timeout)
     profile = None if cluster is None else read_profile(cluster)
     request = RunRequest(workflow, out, replications, recompute=recompute, keep_stale=keep_stale)
-    plan, folder = request.prepared()
+    plan, folder = request.plan_for_folder()
     if array is not None:
         ShardAssignment(plan, check_count(array))  # refuses a study that cannot run in shards
     view = folder

@@ -24,7 +24,7 @@ from matchboot.store.folder import Folder, PathLike
 from matchboot.store.inventory import Inventory
 from matchboot.store.plan import Plan
 from matchboot.store.writer import open_for
-from matchboot.study.staleness.edits import upgraded
+from matchboot.study.staleness.edits import upgraded_plan
 
 _PRESENTATION_KEYS = {"table", "names", "description"}  # of a workflow; they change no row
 
@@ -93,7 +93,7 @@ def _read_parts(folders: list[Folder]) -> list[StudyPart]:
     """Read each folder's plan and workflow, and refuse folders whose seeds differ."""
     plans = [folder.read_plan() for folder in folders]
     if len({plan.version for plan in plans}) > 1:  # all fingerprints must follow the same rule
-        plans = [upgraded(plan, folder) for folder, plan in zip(folders, plans, strict=True)]
+        plans = [upgraded_plan(plan, folder) for folder, plan in zip(folders, plans, strict=True)]
     if len({plan.seed for plan in plans}) > 1:
         seeds = [f"{plan.seed} in {folder}" for folder, plan in zip(folders, plans, strict=True)]
         raise InputError(f"The seeds differ: {listing(seeds)}. Only parts of one study can merge.")

@@ -11,7 +11,7 @@ from matchboot.core.errors import InputError
 from matchboot.core.settings import read_text
 from matchboot.store.folder import Folder, relative_path
 from matchboot.store.plan import KINDS, NO_METHOD, ComponentSpec, Design, Plan
-from matchboot.study.dependencies.fingerprints import NOTEBOOK, is_same_code, syntax
+from matchboot.study.dependencies.fingerprints import NOTEBOOK_PREFIX, is_same_code, syntax_hash
 from matchboot.study.usercode.loading import file_of
 from matchboot.study.workflow import base_of, named_files
 
@@ -166,9 +166,11 @@ def _copy_serves(file: str, candidate: _FileUse, use: _FileUse) -> bool:
 
     needed = use.part.plan.code[file]
     offered = candidate.part.plan.code[file]
-    if not component.basis and not file.startswith(NOTEBOOK):  # its rows depend on the whole file
-        needed_syntax = [syntax(text) for text in needed.values()]
-        offered_syntax = [syntax(text) for text in offered.values()]
+    if not component.basis and not file.startswith(
+        NOTEBOOK_PREFIX
+    ):  # its rows depend on the whole file
+        needed_syntax = [syntax_hash(text) for text in needed.values()]
+        offered_syntax = [syntax_hash(text) for text in offered.values()]
         return needed_syntax == offered_syntax
     return is_same_code(component.name, needed, offered)
 

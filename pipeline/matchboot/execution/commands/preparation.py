@@ -13,43 +13,43 @@ from matchboot.store.plan import Plan
 from matchboot.store.stale import keeping_stale
 from matchboot.store.writer import Writer
 from matchboot.study.planning import plan_study
-from matchboot.study.staleness.history import continuing
+from matchboot.study.staleness.history import with_folder_history
 from matchboot.study.staleness.packages import version_changes
-from matchboot.study.workflow import Given, Source, find_workflow
+from matchboot.study.workflow import WorkflowArgument, WorkflowSource, find_workflow
 
 
 @dataclass(frozen=True)
 class RunRequest:
     """What the user asks to have computed. The fields are arguments of ``run``."""
 
-    workflow: Given | Source
+    workflow: WorkflowArgument | WorkflowSource
     out: PathLike | None = None
     replications: int | None = None
     recompute: bool = False
     keep_stale: bool = False
 
-    def planned(self) -> tuple[Plan, Folder]:
+    def plan_workflow(self) -> tuple[Plan, Folder]:
         """Plan the workflow, and name its results folder. Nothing is written."""
         if self.keep_stale and self.recompute:
             raise InputError("--keep-stale keeps the rows that --recompute replaces. Give one.")
-        if isinstance(self.workflow, Source):
+        if isinstance(self.workflow, WorkflowSource):
             source = self.workflow
         else:
             source = find_workflow(self.workflow)
         folder = Folder(self.out or source.folder or Path("results", source.name))
         return plan_study(source, self.replications), folder
 
-    def continued(self, plan: Plan, folder: Folder) -> Plan:
+    def continue_from(self, plan: Plan, folder: Folder) -> Plan:
         """Return the plan, made to accept those of the folder's rows that are to be kept."""
-        plan = continuing(plan, folder, recompute=self.recompute)
+        plan = with_folder_history(plan, folder, recompute=self.recompute)
         if self.keep_stale:
             return keeping_stale(folder, plan)
         return plan
 
-    def prepared(self) -> tuple[Plan, Folder]:
+    def plan_for_folder(self) -> tuple[Plan, Folder]:
         """Plan the workflow in the light of the rows in its folder. Nothing is written."""
-        plan, folder = self.planned()
-        return self.continued(plan, folder), folder
+        plan, folder = self.plan_workflow()
+        return self.continue_from(plan, folder), folder
 
 
 def ready_folder(

@@ -31,10 +31,10 @@ from matchboot.store.inventory import Inventory
 from matchboot.store.partition import to_table
 from matchboot.store.plan import Cell, Design
 from matchboot.store.writer import disk_errors
-from matchboot.study.dependencies.tracked import in_use
+from matchboot.study.dependencies.tracked import using_tracked_files
 from matchboot.study.planning import plan_study
 from matchboot.study.replication import CellOutcome, Replicator
-from matchboot.study.seeds import global_generators_kept
+from matchboot.study.seeds import preserving_global_generators
 from matchboot.study.workflow import find_workflow, inputs_of
 
 _StoredRows = dict[tuple[str, str], pa.Table]  # by the cell's key
@@ -89,7 +89,7 @@ class Replay(NamedTuple):
         return f"<p>{title}</p>{table}"
 
 
-@global_generators_kept()
+@preserving_global_generators()
 def replay(
     path: PathLike,
     replication: int | None = None,
@@ -144,7 +144,7 @@ def replay(
     if replication is None:
         replication = default_replication(stored.values())
     earlier_timeouts = _interruption_timeouts(inventory, design, cells, replication)
-    with in_use(plan.tracked):
+    with using_tracked_files(plan.tracked):
         replicator = Replicator(plan.seed, design, cells, plan.code, catch=False)
 
     # Code that crashes or hangs must not take the caller's process with it.
@@ -161,7 +161,7 @@ def replay(
         )
         _raise_if_interrupted_again(batch, replicator, folder, save)
 
-    with threadpool_limits(1), in_use(plan.tracked):
+    with threadpool_limits(1), using_tracked_files(plan.tracked):
         outcomes = replicator.outcomes(replication)
     rows = _compared_rows(outcomes, stored, replication)
     sample = _sample_frame(outcomes[0].sample)
@@ -211,7 +211,7 @@ def _raise_if_interrupted_again(
         return
     frames = {}
     if failure.has_sample:
-        with in_use(batch.tracked):
+        with using_tracked_files(batch.tracked):
             frames["sample"] = _sample_frame(replicator.draw(batch.start))
     message = f"Replication {batch.start} of {batch.design} fails again:\n{failure.trace}"
     for file in _save(save, frames, folder):

@@ -26,17 +26,17 @@ from matchboot.store.inventory import Inventory
 from matchboot.store.plan import Plan
 from matchboot.store.shards import Shard
 from matchboot.store.writer import Writer, open_for
-from matchboot.study.workflow import Given
+from matchboot.study.workflow import WorkflowArgument
 
 if TYPE_CHECKING:
     import distributed
 
 
-def execute(
+def run_study(
     request: RunRequest, resources: Resources, *, quiet: bool = False
 ) -> tuple[Summary, Folder]:
     """Compute what the folder lacks of the study, and write the summary."""
-    plan, folder = request.prepared()
+    plan, folder = request.plan_for_folder()
     if resources.profile is not None and not resources.is_profile_checked:
         check_workers(resources.profile, folder)
     began = time.monotonic()
@@ -116,7 +116,7 @@ def _report_is_outdated(inventory: Inventory) -> bool:
 
 
 def run(
-    workflow: Given,
+    workflow: WorkflowArgument,
     out: PathLike | None = None,
     *,
     replications: int | None = None,
@@ -186,7 +186,7 @@ def run(
     )
     request = RunRequest(workflow, out, replications, recompute=recompute, keep_stale=keep_stale)
     if shard is None:
-        summary, _ = execute(request, resources, quiet=quiet)
+        summary, _ = run_study(request, resources, quiet=quiet)
     else:
         folder = run_shard(request, Shard.parse(shard), resources, quiet=quiet)
         summary = read_summary(folder.path)

@@ -24,7 +24,7 @@ from matchboot.store.lock import InUse, Lock, refuse_if_alive, shard_holders
 from matchboot.store.plan import Plan
 from matchboot.store.shards import Shard, own_gaps, study_key
 from matchboot.store.writer import disk_errors, in_order, writing
-from matchboot.study.staleness.edits import upgraded
+from matchboot.study.staleness.edits import upgraded_plan
 
 # A shard that meets a rival steps back for a random number of seconds between these.
 _SHORTEST_BACKOFF = 0.05
@@ -42,11 +42,11 @@ def run_shard(
             "submit WORKFLOW --cluster PROFILE --array K"
         )
     began = time.monotonic()
-    plan, folder = request.planned()
+    plan, folder = request.plan_workflow()
     view = shard.view_of(folder, plan)  # the folder, limited to this shard's replications
     with Progress(quiet=quiet) as progress, disk_errors(folder.given):
         _await_preparation(request, plan, folder, resources, progress)
-        plan = request.continued(plan, view)
+        plan = request.continue_from(plan, view)
         n_rows = _count_rows(plan, view)
         progress.say(f"{plan.name}: shard {shard}, {counted(n_rows, 'row')} into {folder}")
         with (
@@ -130,7 +130,7 @@ def _studies_under_way(folder: Folder) -> set[str]:
 def _was_begun_by_earlier_version(key: str, folder: Folder) -> bool:
     """Whether the folder's study is the one with this key, though another version planned it."""
     stored = folder.plan_if_any()
-    return stored is not None and study_key(upgraded(stored, folder)) == key
+    return stored is not None and study_key(upgraded_plan(stored, folder)) == key
 
 
 def _prepare_for_all(
@@ -138,14 +138,14 @@ def _prepare_for_all(
 ) -> None:
     """As the first shard to come, check the whole folder and record the plan."""
     if not folder.work.exists():  # check first, to leave no lock in a folder that is not ours
-        check_folder(folder, request.continued(plan, folder), recompute=request.recompute)
+        check_folder(folder, request.continue_from(plan, folder), recompute=request.recompute)
     with Lock(folder, progress.note, is_brief=True) as lock:
         folder.make(folder.shards)
         key = study_key(plan)
         under_way = _studies_under_way(folder)
         if key in under_way:
             return
-        plan = request.continued(plan, folder)
+        plan = request.continue_from(plan, folder)
         is_other_study = bool(under_way) and not _was_begun_by_earlier_version(key, folder)
         if is_other_study and not (request.recompute or request.keep_stale):
             check_folder(folder, plan, recompute=False)  # raises a fuller error if rows are stale

@@ -25,7 +25,7 @@ from matchboot.store.plan import MENDED, Plan
 from matchboot.store.shards import ShardAssignment, as_ranges
 from matchboot.store.stale import in_words, stale_cells
 from matchboot.study.staleness.edits import as_planned_now
-from matchboot.study.staleness.historical_fixes import unmended
+from matchboot.study.staleness.historical_fixes import cells_planned_before_fixes
 
 State = Literal["running", "stale", "incomplete", "complete"]
 
@@ -227,7 +227,7 @@ def _notes_on_old_faults(plan: Plan) -> list[str]:
     That depends on what their samples hold, which cannot be known without running them.
     """
     notes = []
-    for design, _, faults, is_sure in unmended(plan):
+    for design, _, faults, is_sure in cells_planned_before_fixes(plan):
         if not is_sure:
             descriptions = "; and ".join(MENDED[fault] for fault in faults)
             notes.append(

@@ -29,7 +29,7 @@ from matchboot.execution.clusters.slurm.scripts import (
 )
 from matchboot.execution.commands.notices import interruption_notices
 from matchboot.execution.commands.preparation import RunRequest, ready_folder
-from matchboot.execution.commands.run import execute
+from matchboot.execution.commands.run import run_study
 from matchboot.execution.progress import Progress
 from matchboot.execution.worker.batch import check_timeout
 from matchboot.results.precision import first_round
@@ -39,7 +39,7 @@ from matchboot.store.folder import Folder, PathLike, write_whole
 from matchboot.store.plan import Plan
 from matchboot.store.shards import Shard, ShardAssignment, as_ranges, check_count
 from matchboot.store.writer import Writer, open_for
-from matchboot.study.workflow import Given
+from matchboot.study.workflow import WorkflowArgument
 
 _PROFILE_COPY = "profile.toml"
 
@@ -76,7 +76,7 @@ class Submission(NamedTuple):
 
 
 def submit(
-    workflow: Given,
+    workflow: WorkflowArgument,
     out: PathLike | None = None,
     *,
     cluster: PathLike,
@@ -110,7 +110,7 @@ def submit(
     check_timeout(timeout)
     profile = read_profile(cluster)
     request = RunRequest(workflow, out, replications, recompute=recompute, keep_stale=keep_stale)
-    plan, folder = request.prepared()
+    plan, folder = request.plan_for_folder()
     if array is None:
         return _submit_driver(request, plan, folder, profile, timeout)
     return _submit_array(request, plan, folder, profile, timeout, check_count(array))
@@ -281,7 +281,7 @@ def drive(path: PathLike, timeout: float | None = None) -> Summary | Submission:
         cluster=profile_path, deadline=_driver_deadline(), timeout=timeout, is_profile_checked=True
     )
     try:
-        summary, _ = execute(RunRequest(workflow=path, out=path), resources)
+        summary, _ = run_study(RunRequest(workflow=path, out=path), resources)
     except OutOfTime as stop:
         if not stop.committed:
             raise RunError(

@@ -25,7 +25,7 @@ from matchboot.core.errors import ProcessEnded
 from matchboot.core.gc_pause import gc_paused
 from matchboot.execution.worker.batch import Batch, LostStage, compute
 from matchboot.store.plan import Stage
-from matchboot.study.dependencies.tracked import in_use
+from matchboot.study.dependencies.tracked import using_tracked_files
 
 _Send = Callable[..., None]
 
@@ -58,7 +58,7 @@ def _compute_and_send(batch: Batch, lost_stages: Mapping[Stage, LostStage], send
     on_compiling = partial(send, "compiling")
     on_stage = partial(send, "stage")
     try:
-        with in_use(batch.tracked):
+        with using_tracked_files(batch.tracked):
             for replicated in compute(batch, on_compiling, on_stage, lost_stages):
                 send("replicated", replicated)
         sys.stdout.flush()

@@ -18,8 +18,8 @@ from matchboot.execution.worker import supervisor
 from matchboot.execution.worker.batch import Batch
 from matchboot.store.inventory import MissingRange
 from matchboot.store.plan import Plan, Tracked
-from matchboot.study.dependencies.fingerprints import NOTEBOOK, is_r
-from matchboot.study.dependencies.tracked import differing, files_in
+from matchboot.study.dependencies.fingerprints import NOTEBOOK_PREFIX, is_r
+from matchboot.study.dependencies.tracked import files_in, first_changed_path
 from matchboot.study.usercode.loading import file_of
 from matchboot.study.usercode.r.sources import without_mark
 
@@ -76,7 +76,7 @@ class WorkerRequirements(NamedTuple):
 
     def _sees_the_files(self) -> bool:
         hashes = {**self.tracked.hashes, **self.data_hashes}
-        return not differing(Tracked(self.tracked.base, hashes))
+        return not first_changed_path(Tracked(self.tracked.base, hashes))
 
     def _make_copies(self, sent: Mapping[str, bytes]) -> None:
         """Lay out the files that were sent, and the R code, as they lie on the driver.
@@ -141,7 +141,7 @@ def with_local_paths(batch: Batch, run: str) -> Batch:
 
     code = dict(batch.code)
     for file, sources in batch.code.items():
-        if is_r(file) or (batch.tracked.hashes and not file.startswith(NOTEBOOK)):
+        if is_r(file) or (batch.tracked.hashes and not file.startswith(NOTEBOOK_PREFIX)):
             code[file] = {str(_copy_path(root, path)): text for path, text in sources.items()}
     base = str(_copy_path(root, batch.tracked.base))
     return batch._replace(code=code, tracked=batch.tracked._replace(base=base))
@@ -149,7 +149,7 @@ def with_local_paths(batch: Batch, run: str) -> Batch:
 
 def check_unchanged(tracked: Tracked) -> None:
     """Raise unless the tracked files are those that the study was planned on."""
-    name = differing(tracked)
+    name = first_changed_path(tracked)
     if name:
         raise RunError(
             f"The tracked {name} changed during the run, or a worker cannot see it. Restore it, or "

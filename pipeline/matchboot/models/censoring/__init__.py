@@ -4,13 +4,13 @@ docs/methods.md describes the method.
 """
 
 from matchboot.models.censoring.checks import check_follow_up
-from matchboot.models.censoring.curves import corrected, survival_curves
+from matchboot.models.censoring.curves import rescale_curve, survival_curves
 from matchboot.models.censoring.working_outcome import describe_censoring, with_working_outcome
 
 __all__ = [
     "check_follow_up",
-    "corrected",
     "describe_censoring",
+    "rescale_curve",
     "survival_curves",
     "with_working_outcome",
 ]

@@ -37,7 +37,7 @@ def survival_curves(
     return times, 1 - np.array(risks)
 
 
-def corrected(curve: Floats, times: Floats, mean: float, *, is_risk: bool) -> Floats:
+def rescale_curve(curve: Floats, times: Floats, mean: float, *, is_risk: bool) -> Floats:
     """Multiply a curve's hazard by the constant that gives it an estimated risk, or else area."""
     from scipy.optimize import brentq  # slow to import
 

@@ -15,7 +15,7 @@ from matchboot.core.sample import Sample
 from matchboot.estimators.base import Fit
 from matchboot.resampling.base import Resamples, Scheme
 from matchboot.resampling.clusters import ByCluster
-from matchboot.resampling.given import Given
+from matchboot.resampling.given import GivenResamples
 from matchboot.resampling.repeat import PlainLoop, ResampleBackend, ResampleRequest, fast_paths
 from matchboot.resampling.strata import ByArm, Pooled, TreatedOnly
 from matchboot.study.conformance.common import require
@@ -80,7 +80,7 @@ def _schemes(sample: Sample, count: int) -> list[Scheme]:
         Pooled(n),
         TreatedOnly(sample.n_treated),
         ByCluster(clustered),
-        Given([rng.integers(0, n, size) for size in sizes]),
+        GivenResamples([rng.integers(0, n, size) for size in sizes]),
     ]
 
 
@@ -88,7 +88,7 @@ def _results_of(
     backend: type[ResampleBackend], fit: Fit, request: ResampleRequest, resamples: Resamples
 ) -> Floats:
     """Return a column for each resample: a row of estimates, and a row of SEs if requested."""
-    estimates, ses = backend(fit, request, seeded_rng()).on(resamples)
+    estimates, ses = backend(fit, request, seeded_rng()).repeat_on(resamples)
     rows = [estimates, ses] if request.se else [estimates]
     return np.array(rows, dtype=np.float64)
 

@@ -20,7 +20,7 @@ from matchboot.core.labels import digest
 from matchboot.store.plan import Code, ComponentSpec
 from matchboot.study.dependencies.code_dependencies import statements_used_by
 
-NOTEBOOK = "notebook:"
+NOTEBOOK_PREFIX = "notebook:"
 """Starts the name of a function or class that was given as an object, and lies in no file."""
 
 _DOCSTRING_READERS = {"__doc__", "getdoc"}
@@ -51,10 +51,10 @@ def with_fingerprint(spec: ComponentSpec, code: Code) -> ComponentSpec:
     revision, file_hashes = spec.basis
     if spec.is_users:
         file, _, _ = spec.name.rpartition(":")
-        if spec.name.startswith(NOTEBOOK):  # its generated file goes by its whole name
+        if spec.name.startswith(NOTEBOOK_PREFIX):  # its generated file goes by its whole name
             file = spec.name
-        code_hash = fingerprint(spec.name, code[file])
-        inputs = [revision, code_hash, file_hashes, spec.meaning]
+        hash_of_code = code_hash(spec.name, code[file])
+        inputs = [revision, hash_of_code, file_hashes, spec.meaning]
     else:
         inputs = [revision, "", file_hashes]
     if spec.sample_hash is not None:
@@ -62,12 +62,12 @@ def with_fingerprint(spec: ComponentSpec, code: Code) -> ComponentSpec:
     return replace(spec, fingerprint=digest(*inputs))
 
 
-def fingerprint(name: str, sources: Mapping[str, str]) -> str:
+def code_hash(name: str, sources: Mapping[str, str]) -> str:
     """Hash the code that the object named ``file:object`` uses.
 
     ``sources`` maps paths to texts, with the object's own file first. For R, all the code counts.
     """
-    if name.startswith(NOTEBOOK):
+    if name.startswith(NOTEBOOK_PREFIX):
         # The hash was taken while the object was at hand, and is the file's first line.
         generated_file = next(iter(sources.values()))
         first_line, _, _ = generated_file.partition("\n")
@@ -81,7 +81,7 @@ def fingerprint(name: str, sources: Mapping[str, str]) -> str:
 def is_same_code(name: str, first: Mapping[str, str], second: Mapping[str, str]) -> bool:
     """Say whether an object uses the same code in two versions of its files."""
     try:
-        return fingerprint(name, first) == fingerprint(name, second)
+        return code_hash(name, first) == code_hash(name, second)
     except SyntaxError:  # one of the versions was written for a later Python
         return False
 
@@ -96,7 +96,7 @@ def changed_files(name: str, before: Mapping[str, str], now: Mapping[str, str]) 
     if is_r(main_file):
         old = {Path(path).name: _r_tokens(text) for path, text in before.items()}
         new = {Path(path).name: _r_tokens(text) for path, text in now.items()}
-    elif not name.startswith(NOTEBOOK):
+    elif not name.startswith(NOTEBOOK_PREFIX):
         with contextlib.suppress(SyntaxError):
             old = _by_file_name(_statement_hashes(name, before))
             new = _by_file_name(_statement_hashes(name, now))
@@ -143,7 +143,7 @@ def _r_tokens(text: str) -> list[str]:
 
 
 @lru_cache(maxsize=256)
-def syntax(text: str) -> str:
+def syntax_hash(text: str) -> str:
     """Hash Python source without its comments, docstrings and layout.
 
     Docstrings do count in code that reads ``__doc__``.

@@ -91,7 +91,7 @@ def _file_hash(path: Path, version: tuple[int, int, int]) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def differing(tracked: Tracked) -> str | None:
+def first_changed_path(tracked: Tracked) -> str | None:
     """Name the first tracked path that is missing on this host or has changed since planning."""
     for name, planned_hash in tracked.hashes.items():
         try:
@@ -103,7 +103,7 @@ def differing(tracked: Tracked) -> str | None:
 
 
 @contextlib.contextmanager
-def in_use(tracked: Tracked) -> Iterator[None]:
+def using_tracked_files(tracked: Tracked) -> Iterator[None]:
     """Make the workflow's folder the working directory, if the study tracks anything.
 
     A user's code can then open its tracked files by their relative paths. R starts in that folder

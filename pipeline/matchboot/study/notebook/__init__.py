@@ -25,7 +25,7 @@ from matchboot.core import limits
 from matchboot.core.errors import InputError
 from matchboot.core.labels import digest
 from matchboot.store.plan import HOLDS
-from matchboot.study.dependencies.fingerprints import NOTEBOOK
+from matchboot.study.dependencies.fingerprints import NOTEBOOK_PREFIX
 from matchboot.study.notebook.description import ObjectDescriber
 
 _GENERATED_FILE = """# {fingerprint}
@@ -68,7 +68,7 @@ def pack(definition: Any, *, where: str) -> tuple[str, dict[str, str]]:
         name=name,
         content=base64.b64encode(pickled).decode(),
     )
-    return NOTEBOOK + name, {f"{NOTEBOOK}{name}.py": text}
+    return NOTEBOOK_PREFIX + name, {f"{NOTEBOOK_PREFIX}{name}.py": text}
 
 
 def _pickled(definition: Any, describer: ObjectDescriber) -> bytes:

@@ -29,7 +29,7 @@ from dask.tokenize import tokenize
 
 from matchboot.core.labels import digest
 from matchboot.study.dependencies.code_dependencies import names_in
-from matchboot.study.dependencies.fingerprints import syntax
+from matchboot.study.dependencies.fingerprints import syntax_hash
 from matchboot.study.usercode.python_sources import is_installed
 
 _MOST_ITEMS_OF_A_SETTING = 10  # a longer list, tuple, set or dict is reported as stored data
@@ -224,7 +224,7 @@ class ObjectDescriber:
     def _hash_body(self, code: types.CodeType) -> str:
         """Hash a function's syntax, or its bytecode if its source cannot be had."""
         try:
-            body_hash = syntax(textwrap.dedent(inspect.getsource(code)))
+            body_hash = syntax_hash(textwrap.dedent(inspect.getsource(code)))
             self.source_lines[code.co_filename] = linecache.getlines(code.co_filename)
         except (OSError, SyntaxError):  # typed at a plain prompt, or a lambda within a line
             body_hash = digest(_describe_bytecode(code))

@@ -17,8 +17,8 @@ from matchboot.store.folder import Folder, relative_path
 from matchboot.store.plan import Cell, Code, ComponentSpec, Design, Plan, cell_fingerprint
 from matchboot.study.dependencies.fingerprints import is_r, with_fingerprint
 from matchboot.study.dependencies.tracked import content_hash
-from matchboot.study.staleness.historical_fixes import unmended
-from matchboot.study.staleness.history import continuing
+from matchboot.study.staleness.historical_fixes import cells_planned_before_fixes
+from matchboot.study.staleness.history import with_folder_history
 from matchboot.study.usercode.python_sources import read_sources
 from matchboot.study.usercode.r.sources import sources_on_disk
 
@@ -32,12 +32,12 @@ def as_planned_now(plan: Plan, folder: Folder) -> Plan:
     plan = _for_this_version(plan, folder)
     if any(spec.is_users or spec.data for spec in plan.all_parts()):
         plan = _with_files_on_disk(plan, folder)
-    return continuing(plan, folder)
+    return with_folder_history(plan, folder)
 
 
-def upgraded(plan: Plan, folder: Folder) -> Plan:
+def upgraded_plan(plan: Plan, folder: Folder) -> Plan:
     """Return a folder's plan as this version would make it from the code that the plan holds."""
-    return continuing(_for_this_version(plan, folder), folder)
+    return with_folder_history(_for_this_version(plan, folder), folder)
 
 
 def _for_this_version(plan: Plan, folder: Folder) -> Plan:
@@ -62,7 +62,7 @@ def _for_this_version(plan: Plan, folder: Folder) -> Plan:
 
     plan = _with_changed_specs(plan, plan.code, restated)
     new_faults = {}
-    for design, cell, faults, is_sure in unmended(plan):
+    for design, cell, faults, is_sure in cells_planned_before_fixes(plan):
         if is_sure:
             new_faults[design.key, cell.key] = faults
 

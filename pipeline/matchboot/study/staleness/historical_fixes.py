@@ -14,7 +14,7 @@ from collections.abc import Iterator, Set
 
 from matchboot.store.plan import Cell, Code, ComponentSpec, Design, Plan
 from matchboot.study.dependencies.code_dependencies import statements_used_by
-from matchboot.study.dependencies.fingerprints import NOTEBOOK, is_r
+from matchboot.study.dependencies.fingerprints import NOTEBOOK_PREFIX, is_r
 from matchboot.study.usercode.loading import file_of
 from matchboot.study.usercode.python_sources import pickle_in
 
@@ -49,7 +49,7 @@ def _survey_features_mentioned(spec: ComponentSpec, code: Code) -> frozenset[str
     sources = code[file]
     if is_r(file):  # the faults were fixed before matchboot could run R
         return frozenset()
-    if not spec.name.startswith(NOTEBOOK):
+    if not spec.name.startswith(NOTEBOOK_PREFIX):
         _, _, object_name = spec.name.rpartition(":")
         words: set[str] = set()
         for statement in statements_used_by(object_name, sources):
@@ -94,7 +94,7 @@ def _reads_resampled_clusters(estimator: ComponentSpec, method: ComponentSpec, c
     return "clusters" in features_of(method, code)
 
 
-def unmended(plan: Plan) -> Iterator[tuple[Design, Cell, tuple[str, ...], bool]]:
+def cells_planned_before_fixes(plan: Plan) -> Iterator[tuple[Design, Cell, tuple[str, ...], bool]]:
     """Yield the cells of a stored plan that were planned before a fault that may reach them.
 
     Each comes with its design, the faults' keys, and whether it is sure that a fault reached it.

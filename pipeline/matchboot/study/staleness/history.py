@@ -12,12 +12,12 @@ from matchboot.core.errors import MatchbootWarning
 from matchboot.store.folder import Folder
 from matchboot.store.inventory import Inventory
 from matchboot.store.plan import Alias, Plan
-from matchboot.study.dependencies.fingerprints import NOTEBOOK
+from matchboot.study.dependencies.fingerprints import NOTEBOOK_PREFIX
 from matchboot.study.staleness.changes import with_changes
 from matchboot.study.staleness.legacy import EarlierRows
 
 
-def continuing(plan: Plan, folder: Folder, *, recompute: bool = False) -> Plan:
+def with_folder_history(plan: Plan, folder: Folder, *, recompute: bool = False) -> Plan:
     """Return the plan with aliases for all the folder's rows that it would compute alike.
 
     With ``recompute``, rows that the user only vouched for are no longer accepted. Each cell that
@@ -65,7 +65,7 @@ def _warn_of_renaming(stored: Plan, plan: Plan) -> None:
             "the labels, which seed the draws, so these cells get other random numbers and start "
             "anew."
         )
-        involves_notebook = NOTEBOOK in (f"{old_file}:", f"{new_file}:")
+        involves_notebook = NOTEBOOK_PREFIX in (f"{old_file}:", f"{new_file}:")
         if not involves_notebook:
             message += (
                 f" To keep the stored rows, go on writing {old_file} in the entries, and add:\n"

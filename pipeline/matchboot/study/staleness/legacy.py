@@ -27,11 +27,11 @@ from matchboot.store.partition import Damaged
 from matchboot.store.plan import Alias, Cell, ComponentSpec, Design, Plan, cell_fingerprint
 from matchboot.store.stale import changed_meaning
 from matchboot.study.dependencies.fingerprints import (
-    NOTEBOOK,
-    fingerprint,
+    NOTEBOOK_PREFIX,
+    code_hash,
     is_r,
     is_same_code,
-    syntax,
+    syntax_hash,
 )
 from matchboot.study.staleness.legacy_r import why_rows_may_differ
 from matchboot.study.usercode.loading import file_of
@@ -107,7 +107,7 @@ class EarlierRows:
             rules: list[Callable[[ComponentSpec], str]] = [self._by_reach, self._as_stored]
             for code in (self._plan.code, self._stored_code):
                 rules.append(partial(self._by_whole_files, code, str))  # version 0.1
-                rules.append(partial(self._by_whole_files, code, syntax))  # the first 0.2
+                rules.append(partial(self._by_whole_files, code, syntax_hash))  # the first 0.2
             stored_spec = self._stored_specs.get(key, spec)
             if changed_meaning(spec, stored_spec.parameters):
                 self._old_fingerprints[key] = [_EDITED for _ in rules]
@@ -131,7 +131,7 @@ class EarlierRows:
             return _old_fingerprint(spec, "")
         if not self._is_unedited(spec):
             return _EDITED
-        return _old_fingerprint(spec, fingerprint(spec.name, self._plan.code[file_of(spec.name)]))
+        return _old_fingerprint(spec, code_hash(spec.name, self._plan.code[file_of(spec.name)]))
 
     def _as_stored(self, spec: ComponentSpec) -> str:
         """Apply the second rule of 0.2, for code in which it did leave out a call.
@@ -150,7 +150,7 @@ class EarlierRows:
     ) -> str:
         """Apply a rule that hashed ``form(text)`` of a file and of its imports beside it."""
         file = file_of(spec.name)
-        if not spec.is_users or file.startswith(NOTEBOOK) or is_r(file):
+        if not spec.is_users or file.startswith(NOTEBOOK_PREFIX) or is_r(file):
             return self._by_reach(spec)
         if file not in code or not is_same_code(spec.name, code[file], self._plan.code[file]):
             return _EDITED
@@ -191,6 +191,6 @@ class EarlierRows:
         return False
 
 
-def _old_fingerprint(spec: ComponentSpec, code_hash: str) -> str:
+def _old_fingerprint(spec: ComponentSpec, hash_of_code: str) -> str:
     revision, file_hashes = spec.basis or (1, None)  # version 0.1 stored no basis
-    return digest(revision, code_hash, file_hashes)
+    return digest(revision, hash_of_code, file_hashes)

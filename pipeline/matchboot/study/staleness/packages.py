@@ -9,7 +9,7 @@ from functools import cache
 
 from matchboot.store.inventory import Inventory
 from matchboot.store.plan import Code, ComponentSpec
-from matchboot.study.dependencies.fingerprints import NOTEBOOK, is_r
+from matchboot.study.dependencies.fingerprints import NOTEBOOK_PREFIX, is_r
 from matchboot.study.usercode.loading import file_of
 from matchboot.study.usercode.python_sources import imported_by, pickle_in
 
@@ -20,7 +20,9 @@ def python_packages(specs: Iterable[ComponentSpec], code: Code) -> list[str]:
     for file in {file_of(spec.name) for spec in specs if spec.is_users}:
         if not is_r(file):
             for text in code[file].values():
-                packages.update(_packages_of(text, is_from_notebook=file.startswith(NOTEBOOK)))
+                packages.update(
+                    _packages_of(text, is_from_notebook=file.startswith(NOTEBOOK_PREFIX))
+                )
     return sorted(packages)
 
 

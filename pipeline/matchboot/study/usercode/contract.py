@@ -38,7 +38,7 @@ class WrongResult(TypeError):
 # Single values
 
 
-def number(value: Any, what: str) -> float:
+def as_number(value: Any, what: str) -> float:
     """Convert a Python or NumPy number or boolean, or an array that holds just one."""
     if isinstance(value, float | int | numbers.Real):  # Real comes last, as it is slow to check
         return float(value)
@@ -67,7 +67,7 @@ def _vector(values: Any, what: str, *, length: int | None = None) -> Floats:
 def _count(value: Any, what: str) -> int | None:
     if value is None:
         return None
-    count = number(value, what)
+    count = as_number(value, what)
     if not count.is_integer() or abs(count) >= _COUNT_LIMIT:
         raise WrongResult(f"{what} must be a whole number, not {count}")
     return int(count)
@@ -103,12 +103,12 @@ def _details_and_interval(
     for key, value in returned.items():
         if key not in main_keys and key not in ("lower", "upper"):
             what = f"{name}: its result's entry {key!r}"
-            details[str(key)] = None if value is None else number(value, what)
+            details[str(key)] = None if value is None else as_number(value, what)
 
     intervals = None
     if "lower" in returned or "upper" in returned:
-        lower = number(_required(returned, "lower", name), f"{name}: lower")
-        upper = number(_required(returned, "upper", name), f"{name}: upper")
+        lower = as_number(_required(returned, "lower", name), f"{name}: lower")
+        upper = as_number(_required(returned, "upper", name), f"{name}: upper")
         intervals = _intervals({_LEVEL_OF_A_DICT: [lower, upper]}, name)
     return details or None, intervals
 
@@ -147,7 +147,7 @@ def check_sample(name: str, sample: object, n: int, needs: Iterable[tuple[str, b
     _check_ranges(name, sample)
     for estimand, is_conditional in needs:
         try:
-            truth = number(sample.truth_of(estimand), "truth")
+            truth = as_number(sample.truth_of(estimand), "truth")
         except WrongResult:
             truth = math.nan
         if not math.isfinite(truth):
@@ -213,13 +213,13 @@ def as_fit(returned: Any, estimator: Estimator, sample: Sample) -> Fit:
     else:
         fit = Fit(estimator, sample, returned)
 
-    fit.estimate = number(fit.estimate, f"{name}: the estimate")
+    fit.estimate = as_number(fit.estimate, f"{name}: the estimate")
     if not math.isfinite(fit.estimate):
         raise Unworkable("not-finite", f"{name} returned {fit.estimate}.")
     _convert_declared_arrays(fit, estimator)
     # A subclass of Fit may compute its SE on demand, or use the name for something else.
     if type(fit) is Fit and vars(fit).get("se") is not None:
-        fit.se = number(fit.se, f"{name}: the SE")
+        fit.se = as_number(fit.se, f"{name}: the SE")
     return fit
 
 
@@ -279,7 +279,7 @@ def as_variance(returned: Any, name: str) -> Variance:
 def _variance_from_dict(returned: Mapping[Any, Any], name: str) -> Variance:
     details, intervals = _details_and_interval(returned, {"variance", "se", "estimate"}, name)
     if "se" in returned and "variance" not in returned:
-        se = number(returned["se"], f"{name}: se")
+        se = as_number(returned["se"], f"{name}: se")
         variance = se * abs(se)  # a negative SE keeps its sign, and is refused later
     else:
         variance = _required(returned, "variance", name)
@@ -299,7 +299,7 @@ def _with_plain_fields(result: Variance, name: str) -> Variance:
     if draws is not None:
         draws = _vector(np.ravel(draws), f"{name}: draws")
     return Variance(
-        variance=number(result.variance, f"{name}: the variance"),
+        variance=as_number(result.variance, f"{name}: the variance"),
         quantiles=quantiles,
         resample_size=_count(result.resample_size, f"{name}: resample_size"),
         resamples_failed=_count(result.resamples_failed, f"{name}: resamples_failed"),
@@ -312,7 +312,7 @@ def _with_plain_fields(result: Variance, name: str) -> Variance:
 
 
 def _estimate(value: Any, name: str) -> float:
-    estimate = number(value, f"{name}: the estimate")
+    estimate = as_number(value, f"{name}: the estimate")
     if not math.isfinite(estimate):
         raise Unworkable("not-finite", f"{name} returned the estimate {estimate}.")
     return estimate
@@ -326,7 +326,7 @@ def _details(details: Any, name: str) -> dict[str, Any]:
             f"{name}: details must map names to numbers, not be {_in_words(details)}"
         ) from None
     return {
-        str(key): None if value is None else number(value, f"{name}: details[{key!r}]")
+        str(key): None if value is None else as_number(value, f"{name}: details[{key!r}]")
         for key, value in entries.items()
     }
 
@@ -339,7 +339,7 @@ def _intervals(intervals: Any, name: str) -> Intervals:
         raise WrongResult(
             f"{name}: intervals must be like {{0.95: (lower, upper)}}, not {_in_words(intervals)}"
         )
-    levels = [number(level, f"{name}: an interval's level") for level in intervals]
+    levels = [as_number(level, f"{name}: an interval's level") for level in intervals]
     for level in levels:
         if not 0 < level < 1:
             raise WrongResult(f"{name}: {level:g} is not a level. Give one below 1, such as 0.95")

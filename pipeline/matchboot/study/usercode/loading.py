@@ -21,8 +21,8 @@ from typing import Any
 from matchboot.core.errors import InputError
 from matchboot.core.labels import digest
 from matchboot.study.dependencies import tracked
-from matchboot.study.dependencies.fingerprints import NOTEBOOK
-from matchboot.study.seeds import global_generators_kept, seed_global_generators
+from matchboot.study.dependencies.fingerprints import NOTEBOOK_PREFIX
+from matchboot.study.seeds import preserving_global_generators, seed_global_generators
 from matchboot.study.usercode.python_sources import (
     imported_by,
     is_installed,
@@ -34,7 +34,7 @@ _MODULE_PREFIX = "_matchboot_user_"  # starts the name of every module made from
 _MAY_CHANGE_PATH = re.compile(r"sys\.path|addsitedir|from sys import")
 
 
-class ForeignError(Exception):
+class RCodeError(Exception):
     """An error in a user's R code. ``frames`` has the path and the line of each call in it."""
 
     def __init__(self, text: str, frames: Sequence[tuple[str, int]]) -> None:
@@ -51,7 +51,7 @@ def file_of(name: str) -> str:
 
     An object from a notebook has a generated file, which goes by the object's whole name.
     """
-    if name.startswith(NOTEBOOK):
+    if name.startswith(NOTEBOOK_PREFIX):
         return name
     file, _, _ = name.rpartition(":")
     return file
@@ -62,7 +62,7 @@ def users_traceback(error: BaseException) -> str | None:
 
     Return None if the exception did not pass through a user's file.
     """
-    if isinstance(error, ForeignError):
+    if isinstance(error, RCodeError):
         lines = [f'  File "{path}", line {line}' for path, line in error.frames]
         return "\n".join([*lines, error.text])
     step = error.__traceback__
@@ -116,7 +116,7 @@ class _SourceImporter:
         linecache.cache[path] = (len(text), None, text.splitlines(keepends=True), path)
         _pickle_by_value(module)
         try:
-            with global_generators_kept():
+            with preserving_global_generators():
                 # Anything that the file draws at its top is then the same in every process.
                 seed_global_generators(b"loading")
                 exec(compile(text, path, "exec"), vars(module))

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from matchboot.core.errors import InputError, ProcessEnded, how_it_ended
 from matchboot.core.threads import ONE_BLAS_THREAD
-from matchboot.study.usercode.loading import ForeignError
+from matchboot.study.usercode.loading import RCodeError
 from matchboot.study.usercode.r.lifetime import TiedProcess
 from matchboot.study.usercode.r.link import Link
 
@@ -90,7 +90,7 @@ class RProcess:
             return reply["value"]
         if failure is not None and not isinstance(failure, ValueError):
             raise failure  # the fault does not lie in what the R code asked for
-        raise ForeignError(reply["error"], reply["frames"])
+        raise RCodeError(reply["error"], reply["frames"])
 
     def _converse(self, request: dict[str, Any], answer: Answer) -> tuple[Any, Exception | None]:
         """Answer R's questions until it replies. Also return the last failure to answer one."""
