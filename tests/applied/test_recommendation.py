@@ -301,7 +301,7 @@ def source_trees(package=""):
 
 def test_no_code_in_applied_compares_an_estimators_name_or_searches_a_text():
     names = {"nearest", "pairs", "kernel", "ipw", "aipw", "regression"}
-    searches = "startswith|endswith|find|partition|replace|split"
+    searches = "startswith|endswith|find|partition|replace|split|str"
     offences = []
     for path, tree in source_trees("applied"):
         for node in ast.walk(tree):

@@ -30,6 +30,9 @@ def test_a_kernel_is_read_from_the_cache_that_it_was_given(tmp_path, monkeypatch
 
 
 def test_code_that_counts_no_references_cannot_make_an_array():
-    kernel = numba.njit(**numba_internals.NO_REFERENCE_COUNTING)(lambda: np.zeros(3).sum())
-    with pytest.raises(Exception, match="NRT"):
+    def sum_of_new_array():
+        return np.zeros(3).sum()
+
+    kernel = numba.njit(**numba_internals.NO_REFERENCE_COUNTING)(sum_of_new_array)
+    with pytest.raises(numba.TypingError, match="zeros"):
         kernel()

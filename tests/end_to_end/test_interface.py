@@ -12,7 +12,7 @@ from matchboot import extend
 from matchboot.applied.spec import DataOptions
 from matchboot.cli import cli
 from matchboot.data.roles import Roles
-from matchboot.study.catalog import PACKAGES, built_ins
+from matchboot.study.catalog import built_ins
 from support import ROOT, invoke
 
 PLACES = "workers cluster scheduler recompute"
@@ -268,7 +268,7 @@ def test_the_flags():
     assert found == {name: set(flags.split()) for name, flags in FLAGS.items()}
 
 
-@pytest.mark.parametrize("kind", PACKAGES)
+@pytest.mark.parametrize("kind", ["dgp", "estimator", "method"])
 def test_defaults_never_change(kind):
     """A label leaves defaults out, so a new default would give stored rows another meaning."""
     components = built_ins(kind)

@@ -65,7 +65,7 @@ def test_the_fingerprint_is_the_same_in_every_version_of_python():
     """The value is stored in folders. Set $OTHER_PYTHONS to check more versions than this one."""
     assert fingerprints.syntax_hash(SYNTAX) == "89e0b020411fa15d"
     code = "import sys, matchboot.study.dependencies.fingerprints as f\n"
-    code += "print(f.syntax(sys.stdin.read()))"
+    code += "print(f.syntax_hash(sys.stdin.read()))"
     for python in os.environ.get("OTHER_PYTHONS", sys.executable).split(os.pathsep):
         variables = os.environ | {"PYTHONPATH": str(Path(matchboot.__file__).parents[1])}
         done = subprocess.run(

@@ -38,7 +38,7 @@ def test_reestimate_takes_rows_of_any_length_in_any_order(seed, estimand, dimens
 
 @pytest.mark.parametrize("label", ["nearest", "nearest(correction=linear)", "pairs(order=random)"])
 def test_reestimate_needs_no_plain_loop_and_takes_what_users_have(label, monkeypatch):
-    monkeypatch.setattr(repeat.PlainLoop, "on", None)
+    monkeypatch.setattr(repeat.PlainLoop, "repeat_on", None)
     fitted, rows = (
         fit(random_sample(0), label),
         np.random.default_rng(0).integers(0, 60, (5000, 60)),

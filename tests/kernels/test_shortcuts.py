@@ -101,5 +101,5 @@ def test_a_line_that_is_listed_in_pieces_gives_the_same_draws(monkeypatch, estim
     expected = apply(fit(sample, f"nearest(estimand={estimand})"), "efron(resamples=3000)")
     monkeypatch.setattr(lanes, "_ALL_CHECKED", 400)
     found = apply(fitted := fit(sample, f"nearest(estimand={estimand})"), "efron(resamples=3000)")
-    assert next(iter(fitted._sides.values()))[0].needs_only_presence
+    assert next(iter(fitted._arm_matchers.values()))[0].needs_only_presence
     assert found.draws == pytest.approx(expected.draws, abs=1e-12)

@@ -115,9 +115,11 @@ def test_users_code_conforms_and_combines_with_built_ins():
 
 
 def test_a_wrong_fast_path_is_caught(monkeypatch):
-    right = AnyNeighbors.on
+    right = AnyNeighbors.repeat_on
     for spoil in (lambda e, s: (e * np.nan, s), lambda e, s: (e, None if s is None else s * 1.01)):
-        monkeypatch.setattr(AnyNeighbors, "on", lambda *a, spoil=spoil: Repeats(*spoil(*right(*a))))
+        monkeypatch.setattr(
+            AnyNeighbors, "repeat_on", lambda *a, spoil=spoil: Repeats(*spoil(*right(*a)))
+        )
         with pytest.raises(AssertionError, match=r"nearest\(neighbors=2\) must"):
             check_estimator("nearest(neighbors=2)")
 

@@ -225,7 +225,10 @@ def audit(
         summary, folder = run_audit(
             spec, data, out, resources, replications=replications, recompute=recompute
         )
-    echo(f"{summary.plan.description}\n\n{audit_summary_text(summary.frame, summary.failures)}")
+    text = audit_summary_text(
+        summary.frame, summary.failures, has_default_estimators=not spec.estimator
+    )
+    echo(f"{summary.plan.description}\n\n{text}")
     echo(f"\nFor figures: matchboot report {quoted(folder)}")
 
 

@@ -29,6 +29,7 @@ _LEARNED = (
 )
 _PASSES = "no failure found"
 _NO_INTERVAL = "no 95% interval"
+_NO_VALUE = "no value"
 
 _MAX_FAILED_SHARE = 0.1  # of a design's replications. With more, coverage is not judged
 _MIN_REPLICATIONS = 10
@@ -46,13 +47,19 @@ class _MethodAudit(NamedTuple):
     method: str
     coverage_by_design: dict[str, str]
     verdict: str
+    verdict_in_table: str  # with the share of failures, if those decide it
     failed: str
     worst_coverage: str = ""
     bias_over_sd: str = ""  # in the design with the worst coverage
     se_over_sd: str = ""
 
 
-def audit_summary_text(summary: pd.DataFrame, failures: pd.DataFrame | None = None) -> str:
+def audit_summary_text(
+    summary: pd.DataFrame,
+    failures: pd.DataFrame | None = None,
+    *,
+    has_default_estimators: bool = False,
+) -> str:
     """Tabulate coverage under each design, judge by the worst, and say why any rows failed."""
     frame = judged(summary)
     replications = int(frame.replications.min())
@@ -76,7 +83,7 @@ def audit_summary_text(summary: pd.DataFrame, failures: pd.DataFrame | None = No
         examples = failures.groupby("cause").example.first()
         paragraphs.append(f"Why samples failed: {' '.join(examples)}")
     paragraphs.append(_ASSUMPTIONS)
-    if frame.estimator.nunique() > 1 and not frame.estimator.str.contains("learned").any():
+    if has_default_estimators:
         paragraphs.append(_LEARNED)
 
     sheet = _coverage_sheet(frame, audits)
@@ -96,6 +103,10 @@ def _outcome_model_names(frame: pd.DataFrame) -> "pd.Series[str]":
 def _audit_method(estimator: str, method: str, cells: pd.DataFrame) -> _MethodAudit:
     """Sum up one method's cells, of which there is one for each design."""
     coverages = cells.interval_coverage_95
+    verdict = _method_verdict(cells)
+    verdict_in_table = verdict
+    if verdict == _NO_VALUE:
+        verdict_in_table += f" in {_failed_share(cells):.0%}"
     audit = _MethodAudit(
         estimator=estimator,
         method=method,
@@ -103,7 +114,8 @@ def _audit_method(estimator: str, method: str, cells: pd.DataFrame) -> _MethodAu
             design: number(coverage, 3)
             for design, coverage in zip(cells.design, coverages, strict=True)
         },
-        verdict=_method_verdict(cells),
+        verdict=verdict,
+        verdict_in_table=verdict_in_table,
         failed=f"{cells.failures.sum():,}" if cells.failures.any() else "",
     )
     if coverages.isna().all():
@@ -127,11 +139,15 @@ def _cells_that_judge_the_se(cells: pd.DataFrame) -> pd.DataFrame:
     return redrawn if len(redrawn) else cells.head(1)
 
 
+def _failed_share(cells: pd.DataFrame) -> float:
+    """Return the largest share of a design's replications in which a method gave no value."""
+    return float((cells.failures / cells.replications).max())
+
+
 def _method_verdict(cells: pd.DataFrame) -> str:
     """Return the gravest fault that a method shows in any design."""
-    failed_share = (cells.failures / cells.replications).max()
-    if failed_share > _MAX_FAILED_SHARE:
-        return f"no value in {failed_share:.0%}"
+    if _failed_share(cells) > _MAX_FAILED_SHARE:
+        return _NO_VALUE
     if (cells[["verdict", "verdict_90"]] < 0).any(axis=None):
         return "under-covers"
     if cells.interval_coverage_95.isna().any():
@@ -179,7 +195,7 @@ def _tally(verdicts: list[str], replications: int) -> str:
         "too wide (conservative):": verdicts.count("conservative"),
         "low enough to call for more replications (doubtful):": verdicts.count("doubtful"),
         "too narrow or biased (under-covers):": verdicts.count("under-covers"),
-        "often without a value:": sum(text.startswith("no value") for text in verdicts),
+        "often without a value:": verdicts.count(_NO_VALUE),
         "not judged, for lack of a 95% interval:": verdicts.count(_NO_INTERVAL),
     }
     listed = "; ".join(f"{phrase} {count}" for phrase, count in counts.items() if count)
