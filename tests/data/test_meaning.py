@@ -2,6 +2,7 @@
 
 import datetime
 import os
+import re
 import threading
 
 import numpy as np
@@ -122,6 +123,19 @@ def test_a_code_for_missing_gets_a_warning_and_can_be_declared(tmp_path, code):
         list(BASE.y[BASE.index % 16 > 0]),
         [],
     )
+
+
+def test_the_advice_on_codes_can_be_followed_as_it_is_written(tmp_path):
+    two_codes = BASE.y.mask(BASE.index < 3, -999).mask(BASE.index >= N - 3, -998)
+    long_code = BASE.y.mask(BASE.index < 6, 9_999_999)
+    files = [
+        text_file(tmp_path, BASE.assign(y=two_codes)),
+        labelled(tmp_path / "d.sav", BASE.assign(y=long_code), {"y": {9_999_999: "Refused"}}),
+    ]
+    for path in files:
+        advice = re.search(r"--missing (y=\S+)\.", read(path).diagnostics[0].text)[1]
+        followed = read(path, missing=advice, drop_missing=True)
+        assert (followed.sample.n, followed.diagnostics) == (N - 6, [])
 
 
 @pytest.mark.parametrize(

@@ -45,8 +45,9 @@ def by_label(table: RawTable, name: str, values: Floats) -> Iterator[Diagnostic]
         diagnostic = warning if is_indicator else failure
         yield diagnostic(
             "labelled-missing",
-            f"{table.where(name)} has {code:g}, labelled {label!r}, in {counted(n_rows, 'row')}, "
-            f"and it is used as a number. Add --missing {name}={code:g}.",
+            f"{table.where(name)} has {code:.15g}, labelled {label!r}, in "
+            f"{counted(n_rows, 'row')}, and it is used as a number. Add --missing "
+            f"{name}={code:.15g}.",
             subject=name,
         )
 
@@ -129,10 +130,11 @@ def _is_too_common(counts: Ints, is_inside: Bools, ordinary: Floats, *, n_rows: 
 
 
 def _advice(table: RawTable, name: str, codes: Floats, *, n_rows: int) -> str:
-    texts = [f"{code:.10g}" for code in codes]
+    texts = [f"{code:.15g}" for code in codes]
+    for_column = ",".join(f"{name}={text}" for text in texts)
     return (
         f"{table.where(name)} has {listing(texts)} in {counted(n_rows, 'row')}, which looks like a "
         "code for a missing value but is used as a number. If it is one, add --missing "
-        f"{','.join(texts)}, or for this column alone --missing {name}={texts[0]}. If not, say so "
+        f"{','.join(texts)}, or for this column alone --missing {for_column}. If not, say so "
         f"with '--missing {name}='."
     )
