@@ -18,7 +18,7 @@ def averaged_over(sample: Sample, estimand: str) -> Bools:
     return sample.treatment if estimand == "att" else ~sample.treatment
 
 
-def masses(sample: Sample, averaged: Bools) -> Floats:
+def averaging_weights(sample: Sample, averaged: Bools) -> Floats:
     """Return each unit's weight in an average over the units that are marked as ``averaged``.
 
     For those units it is the survey weight, scaled to have the mean 1. For the others it is 0.

@@ -87,13 +87,17 @@ class AtlasDgp(SimulatedDgp):
             raise ValueError("this DGP sets its own treated share. Leave out alpha and share.")
         return self
 
-    def continuous(self, x: Floats, treatment: Bools, mean: Floats, noise: Floats) -> Sample:
+    def with_continuous_outcome(
+        self, x: Floats, treatment: Bools, mean: Floats, noise: Floats
+    ) -> Sample:
         """Return the sample with Y = mean + effect W + noise, where ``mean`` is E[Y(0) | x]."""
         outcome = mean + self.effect * treatment + noise
         means = np.column_stack([mean, mean + self.effect])
         return Sample(outcome, treatment, x, truth=self.effect, means=means)
 
-    def binary(self, x: Floats, treatment: Bools, risk: Floats, rng: np.random.Generator) -> Sample:
+    def with_binary_outcome(
+        self, x: Floats, treatment: Bools, risk: Floats, rng: np.random.Generator
+    ) -> Sample:
         """Draw a 0/1 outcome with P(Y = 1) = risk + effect W, and return the sample."""
         has_event = rng.random(self.n) < risk + self.effect * treatment
         means = np.column_stack([risk, risk + self.effect])

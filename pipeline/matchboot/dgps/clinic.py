@@ -44,4 +44,4 @@ class Clinic(AtlasDgp):
         treatment = assign(-1.4 + 0.6 * frailty + 0.4 * smokes + 0.4 * np.sin(site), rng)
         index = -2.2 + 0.9 * frailty + 0.03 * (age - 60) + 0.5 * smokes + 0.3 * np.cos(site)
         risk = 0.85 * probabilities(index)
-        return self.binary(x, treatment, risk, rng)
+        return self.with_binary_outcome(x, treatment, risk, rng)

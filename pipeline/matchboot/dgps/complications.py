@@ -40,4 +40,4 @@ class Complications(AtlasDgp):
         burden = 0.35 * illnesses.sum(axis=1) + 1.2 * np.maximum(marker - 1.3, 0) ** 0.5
         treatment = assign(-2 + 0.8 * burden + 0.015 * (age - 65), rng)
         risk = 0.8 * probabilities(-4.2 + 1.1 * burden + 0.8 * (age > 78) * d2)
-        return self.binary(x, treatment, risk, rng)
+        return self.with_binary_outcome(x, treatment, risk, rng)

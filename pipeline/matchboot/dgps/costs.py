@@ -27,4 +27,4 @@ class Costs(AtlasDgp):
         treatment = assign(-1 + 0.6 * z1 + 0.5 * z2 - 0.4 * z3 + 0.3 * z5, rng)
         mean = np.exp(0.5 * z1 + 0.4 * z2 - 0.3 * z3 + 0.3 * z4)
         noise = mean * (rng.gamma(shape=4, scale=0.25, size=self.n) - 1)
-        return self.continuous(x, treatment, mean, noise)
+        return self.with_continuous_outcome(x, treatment, mean, noise)

@@ -33,4 +33,4 @@ class HighRisk(AtlasDgp):
         index = 0.6 * x1 + 0.8 * np.abs(x2 - 0.3) + 0.35 * x3**2 + 0.9 * x6 * (x4 > 0)
         treatment = assign(0.9 * index - 2.2, rng)
         risk = np.minimum(probabilities(index - 4), 1 - self.effect)
-        return self.binary(x, treatment, risk, rng)
+        return self.with_binary_outcome(x, treatment, risk, rng)

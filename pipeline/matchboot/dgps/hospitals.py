@@ -42,7 +42,7 @@ class Hospitals(AtlasDgp):
             treatment = assign(-0.8 + 0.4 * x.sum(axis=1), rng)
 
         noise = 0.5 * level + 0.5 * gain * treatment + rng.standard_normal(self.n)
-        sample = self.continuous(x, treatment, mean=x.sum(axis=1), noise=noise)
+        sample = self.with_continuous_outcome(x, treatment, mean=x.sum(axis=1), noise=noise)
         if self.declared:
             sample.clusters = hospital
         return sample

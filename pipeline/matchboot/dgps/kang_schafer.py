@@ -36,4 +36,6 @@ class KangSchafer(AtlasDgp):
         treatment = assign(-z1 + 0.5 * z2 - 0.25 * z3 - 0.1 * z4, rng)
         mean = 210 + np.array([27.4, 13.7, 13.7, 13.7]) @ z
         noise = rng.normal(0, self.sd, self.n)
-        return self.continuous(np.column_stack([x1, x2, x3, x4]), treatment, mean, noise)
+        return self.with_continuous_outcome(
+            np.column_stack([x1, x2, x3, x4]), treatment, mean, noise
+        )

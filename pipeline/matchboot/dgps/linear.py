@@ -25,4 +25,4 @@ class Linear(AtlasDgp):
         index = x.sum(axis=1) / np.sqrt(6)
         treatment = assign(-1 + 0.5 * index, rng)
         noise = rng.standard_normal(self.n)
-        return self.continuous(x, treatment, mean=2 * index, noise=noise)
+        return self.with_continuous_outcome(x, treatment, mean=2 * index, noise=noise)

@@ -33,4 +33,4 @@ class Needles(AtlasDgp):
         treatment = assign(-0.5 + 0.7 * wave + 0.6 * corner + 0.5 * step, rng)
         mean = wave + corner + step * (1 + 0.5 * x[:, 35])
         noise = 0.3 * rng.standard_normal(self.n)
-        return self.continuous(x, treatment, mean, noise)
+        return self.with_continuous_outcome(x, treatment, mean, noise)

@@ -26,4 +26,4 @@ class NieWager(AtlasDgp):
         treatment = rng.random(self.n) < np.clip(wave, 0.1, 0.9)
         mean = wave + 2 * (x3 - 0.5) ** 2 + x4 + 0.5 * x5
         noise = rng.normal(0, 0.5, self.n)
-        return self.continuous(x, treatment, mean, noise)
+        return self.with_continuous_outcome(x, treatment, mean, noise)

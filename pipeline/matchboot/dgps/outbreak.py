@@ -41,4 +41,4 @@ class Outbreak(AtlasDgp):
         exposure = np.exp(-squared_distances / 0.05) @ np.array([1, 0.7])
         treatment = assign(-2 + 2.6 * exposure + 0.3 * z1, rng)
         risk = 0.8 * probabilities(-3.4 + 3.2 * exposure + 0.4 * z1)
-        return self.binary(x, treatment, risk, rng)
+        return self.with_binary_outcome(x, treatment, risk, rng)

@@ -28,4 +28,4 @@ class Products(AtlasDgp):
         treatment = assign(-1 + 0.4 * index + 0.4 * products, rng)
         mean = index + 0.5 * products
         noise = rng.standard_normal(self.n)
-        return self.continuous(x, treatment, mean, noise)
+        return self.with_continuous_outcome(x, treatment, mean, noise)

@@ -29,4 +29,4 @@ class Rare(AtlasDgp):
         index = x.sum(axis=1) / np.sqrt(5)
         treatment = assign(-2.2 + 0.7 * index, rng)
         risk = np.minimum(probabilities(-4.2 + 0.8 * index), 0.75)
-        return self.binary(x, treatment, risk, rng)
+        return self.with_binary_outcome(x, treatment, risk, rng)

@@ -40,4 +40,4 @@ class Retention(AtlasDgp):
         unrest = 1.3 * (months < 7) + 0.5 * np.minimum(calls, 4) * (z1 > 0)
         treatment = assign(-0.3 + 0.8 * unrest + 0.4 * z2, rng)
         risk = 0.2 + 0.78 * probabilities(3.2 - 1.3 * unrest - 0.5 * z2**2)
-        return self.binary(x, treatment, risk, rng)
+        return self.with_binary_outcome(x, treatment, risk, rng)

@@ -45,7 +45,7 @@ class Setoguchi(AtlasDgp):
         if self.curved:
             mean += _second_order(x, _OUTCOME_SLOPES, columns=(8, 9, 10))
         noise = rng.normal(0, 0.5, self.n)
-        return self.continuous(x[:, 1:], treatment, mean, noise)
+        return self.with_continuous_outcome(x[:, 1:], treatment, mean, noise)
 
 
 def _second_order(x: Floats, slopes: Floats, *, columns: tuple[int, int, int]) -> Floats:

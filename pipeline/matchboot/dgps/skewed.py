@@ -35,4 +35,4 @@ class Skewed(AtlasDgp):
         is_employed = assign(employment_log_odds, rng)
         earnings = is_employed * rng.lognormal(mean_log_wage)
         mean = probabilities(employment_log_odds) * np.exp(mean_log_wage + 0.5)
-        return self.continuous(x, treatment, mean, noise=earnings - mean)
+        return self.with_continuous_outcome(x, treatment, mean, noise=earnings - mean)

@@ -37,4 +37,4 @@ class SquaredIndex(AtlasDgp):
         treatment = latent > 0
         mean = (x1 + x2 + x5) ** 2
         noise = rng.standard_normal(self.n)
-        return self.continuous(x, treatment, mean, noise)
+        return self.with_continuous_outcome(x, treatment, mean, noise)

@@ -30,4 +30,4 @@ class Steps(AtlasDgp):
         treatment = assign(-1.5 + 1.2 * steps + 0.3 * x5, rng)
         mean = 2 * steps + 0.5 * x5
         noise = rng.standard_normal(self.n)
-        return self.continuous(x, treatment, mean, noise)
+        return self.with_continuous_outcome(x, treatment, mean, noise)

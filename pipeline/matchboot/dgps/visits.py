@@ -45,4 +45,4 @@ class Visits(AtlasDgp):
         overdispersion = rng.gamma(shape=3, scale=1 / 3, size=self.n)
         visits = seeks_care * rng.poisson(rate * overdispersion)
         mean = care_probability * rate
-        return self.continuous(x, treatment, mean, noise=visits - mean)
+        return self.with_continuous_outcome(x, treatment, mean, noise=visits - mean)

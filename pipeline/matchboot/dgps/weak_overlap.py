@@ -31,4 +31,4 @@ class WeakOverlap(AtlasDgp):
         score = probabilities(log_odds)
         mean = 0.2 + np.sqrt(1 - score) - 0.6 * (0.9 - score) ** 2
         noise = rng.normal(0, np.sqrt(0.1), self.n)
-        return self.continuous(x, treatment, mean, noise)
+        return self.with_continuous_outcome(x, treatment, mean, noise)

@@ -16,7 +16,7 @@ from functools import cached_property
 import numpy as np
 
 from matchboot.compiled.algebra import solve
-from matchboot.core.arms import ARMS, averaged_over, masses
+from matchboot.core.arms import ARMS, averaged_over, averaging_weights
 from matchboot.core.arrays import Floats, Ints
 from matchboot.core.citations import Cited
 from matchboot.core.diagnostics import Diagnostic, failure, note
@@ -145,8 +145,8 @@ class _ArmMean:
         self.in_arm = sample.treatment == arm
         self.sign = 1 - 2 * arm  # It turns the log odds of treatment into those of the other arm.
         in_target = averaged_over(sample, estimand)
-        self.target_weights = masses(sample, in_target) / np.count_nonzero(in_target)
-        self.mass = masses(sample, self.in_arm)
+        self.target_weights = averaging_weights(sample, in_target) / np.count_nonzero(in_target)
+        self.mass = averaging_weights(sample, self.in_arm)
 
         # An arm that is itself the target population needs no model: its plain mean will do.
         needs_models = _TARGET_ARMS.get(estimand) != arm
@@ -217,7 +217,7 @@ class _ArmMean:
         """
         z = logit.regressors  # k x N
         score = logit.score
-        survey_weights = masses(self.sample, np.ones(self.sample.n, dtype=np.bool_))
+        survey_weights = averaging_weights(self.sample, np.ones(self.sample.n, dtype=np.bool_))
         information = (z * (survey_weights * score * (1 - score))) @ z.T
         gradient = z @ (weighted_residuals * self._log_weight_slopes(logit))
         direction = np.linalg.solve(information, gradient)

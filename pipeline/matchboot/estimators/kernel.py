@@ -14,7 +14,7 @@ from typing import Annotated, ClassVar, Literal, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from matchboot.core.arms import POOLS, averaged_over, masses
+from matchboot.core.arms import POOLS, averaged_over, averaging_weights
 from matchboot.core.arrays import Bools, Floats, Ints
 from matchboot.core.citations import Cited
 from matchboot.core.diagnostics import Diagnostic, failure, note
@@ -83,7 +83,7 @@ class KernelFit(Fit):
         self.sample = sample
         self._logit = propensity(sample)
         self.score: Floats = self._logit.score
-        self._survey_weights = masses(sample, np.ones(sample.n, dtype=np.bool_))
+        self._survey_weights = averaging_weights(sample, np.ones(sample.n, dtype=np.bool_))
         self._outcome = sample.outcome - sample.outcome.mean()  # Centring keeps the sums accurate.
         # For each arm that supplies matches, a mask of its rows.
         self._pools = [sample.treatment == arm for arm in POOLS[estimator.estimand]]
@@ -143,7 +143,7 @@ class KernelFit(Fit):
                 f"No unit has a match within bandwidth={self.bandwidth:g} of its score. Widen it.",
             )
         differences = (2 * sample.treatment - 1) * (self._outcome - imputed)
-        estimate = float(masses(sample, matched) @ differences / matched.sum())
+        estimate = float(averaging_weights(sample, matched) @ differences / matched.sum())
         return _KernelMatches(matched, imputed, total_weights, estimate)
 
     def _spread_over_matches(self, values: Floats) -> Floats:
@@ -162,7 +162,7 @@ class KernelFit(Fit):
     @cached_property
     def _mass(self) -> Floats:
         """Each row's weight in the average over the matched units."""
-        return masses(self.sample, self.matched)
+        return averaging_weights(self.sample, self.matched)
 
     @cached_property
     def _uses(self) -> Floats:

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from matchboot.compiled.random import new_stream
-from matchboot.core.arms import masses
+from matchboot.core.arms import averaging_weights
 from matchboot.core.arrays import Floats, Ints
 from matchboot.core.citations import Cited
 from matchboot.core.diagnostics import Diagnostic, failure, warning
@@ -169,7 +169,7 @@ class PairsFit(Fit):
 
         # These have an entry for each row, which is 0 unless the row is a matched treated unit.
         self._set_sizes = np.bincount(self._link_treated, minlength=sample.n)
-        self._mass = masses(sample, self._set_sizes > 0)
+        self._mass = averaging_weights(sample, self._set_sizes > 0)
 
         # A treated unit's weight is divided equally among its links.
         self._link_weights = self._mass[self._link_treated] / self._set_sizes[self._link_treated]

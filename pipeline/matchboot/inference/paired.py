@@ -10,7 +10,7 @@ from typing import ClassVar, cast
 
 import numpy as np
 
-from matchboot.core.arms import masses
+from matchboot.core.arms import averaging_weights
 from matchboot.core.citations import Cited
 from matchboot.estimators.base import Fit
 from matchboot.estimators.capabilities import Capability
@@ -44,7 +44,7 @@ class Paired(Bootstrap):
         differences = cast(PairsFit, fit).differences  # ``needs`` ensures a fit of this class
         terms = (differences - fit.estimate) / len(differences)
         if fit.sample.weights is not None:
-            survey_weights = masses(fit.sample, fit.matched)
+            survey_weights = averaging_weights(fit.sample, fit.matched)
             terms *= survey_weights[fit.matched]
         return self.by_reweighting(fit, terms, "multinomial", rng, center="estimate")
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from matchboot.core.arms import POOLS, masses
+from matchboot.core.arms import POOLS, averaging_weights
 from matchboot.core.arrays import Floats
 from matchboot.core.errors import Unworkable
 from matchboot.core.sample import Estimand, Sample
@@ -84,7 +84,7 @@ class Matching:
 
     def _apply_survey_weights(self) -> None:
         space = self.space
-        self.survey_mass = masses(self.sample, self.matched).take(space.order)
+        self.survey_mass = averaging_weights(self.sample, self.matched).take(space.order)
         self.inherited = uses(self.links, space, power=1, mass=self.survey_mass)
         weights = np.asarray(self.sample.weights).take(space.order)
         ratios_by_pool = [

@@ -73,7 +73,7 @@ class Scheme(ABC):
         """The number of units in a resample, or its average if it varies."""
 
     @property
-    def controls(self) -> int | None:
+    def n_controls(self) -> int | None:
         """How many controls every resample starts with, if the rest of it is all treated."""
         return None
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from matchboot.core.arms import masses
+from matchboot.core.arms import averaging_weights
 from matchboot.core.intervals import OWN_ESTIMATE, WARNED, as_details
 from matchboot.core.sample import Sample
 from matchboot.estimators.base import Fit
@@ -56,7 +56,7 @@ def _effect_in_sample(sample: Sample, fit: Fit) -> float | None:
     if effects is None:
         return None
     if sample.weights is not None:
-        effects = effects * masses(sample, fit.matched)
+        effects = effects * averaging_weights(sample, fit.matched)
     if fit.n_matched < sample.n:
         effects = effects[fit.matched]
     mean_effect: float = np.add.reduce(effects) / fit.n_matched

@@ -6,7 +6,7 @@ import numpy as np
 
 from matchboot.applied.analysis.cases import Analysis
 from matchboot.applied.analysis.choice import is_users
-from matchboot.core.arms import ARMS, masses
+from matchboot.core.arms import ARMS, averaging_weights
 from matchboot.core.diagnostics import Diagnostic, failure, note, warning
 from matchboot.core.errors import InputError, listing
 from matchboot.core.follow_up import STAYING
@@ -93,7 +93,7 @@ def _looks_reversed(sample: Sample) -> bool:
 def _is_too_low(sample: Sample) -> bool:
     """Whether more units are treated than the score expects, by over two SDs."""
     assert sample.score is not None
-    survey_weights = masses(sample, np.ones(sample.n, dtype=np.bool_))
+    survey_weights = averaging_weights(sample, np.ones(sample.n, dtype=np.bool_))
     surplus = survey_weights @ (sample.treatment - sample.score)
     variance = survey_weights**2 @ (sample.score * (1 - sample.score))
     return bool(surplus > 2 * np.sqrt(variance))

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from matchboot.applied.record import DesignRecord, EffectRecord
-from matchboot.core.arms import masses
+from matchboot.core.arms import averaging_weights
 from matchboot.core.arrays import Floats, Ints
 from matchboot.core.diagnostics import Diagnostic, warning
 from matchboot.core.errors import InputError, MatchbootWarning, listing
@@ -189,7 +189,7 @@ def _members(result: DesignRecord) -> _Members:
         return _Members(units, None, weights[units])
 
     # Each set is one matched unit, followed by its matches, which share that unit's weight.
-    unit_weights = masses(fit.sample, fit.matched)
+    unit_weights = averaging_weights(fit.sample, fit.matched)
     set_of_link, matched_units = pd.factorize(links.unit)
     units = np.concatenate([matched_units, links.match])
     sets = np.concatenate([np.arange(len(matched_units)), set_of_link]) + 1

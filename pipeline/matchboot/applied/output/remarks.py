@@ -6,7 +6,7 @@ import numpy as np
 
 from matchboot.applied.record import DesignRecord, EffectRecord
 from matchboot.applied.statistics.imbalance import effective_size
-from matchboot.core.arms import masses
+from matchboot.core.arms import averaging_weights
 from matchboot.core.errors import counted, listing
 from matchboot.core.follow_up import KNOWN, STAYING
 from matchboot.estimators.ratio import arm_means
@@ -43,7 +43,7 @@ def uses_as_matches(result: EffectRecord) -> Iterator[str]:
     provides = fit.estimator.__capabilities__.provides
     if result.weights is None or result.imputations or "matches" not in provides:
         return
-    all_uses = np.asarray(fit.weights()) - masses(fit.sample, fit.matched)
+    all_uses = np.asarray(fit.weights()) - averaging_weights(fit.sample, fit.matched)
     for name, in_arm in (("Controls", ~fit.sample.treatment), ("Treated", fit.sample.treatment)):
         uses = all_uses[in_arm & (all_uses > 1e-12)]
         if not len(uses):

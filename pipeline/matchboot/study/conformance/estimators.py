@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from matchboot.core.arms import masses
+from matchboot.core.arms import averaging_weights
 from matchboot.core.sample import Sample
 from matchboot.estimators.base import Estimator, Fit
 from matchboot.study.conformance.common import (
@@ -99,7 +99,7 @@ def _check_capabilities(fit: Fit, *, bootstrap_sd: float) -> None:
         norm = float(np.linalg.norm(influence))
         _check_scale(estimator, "influence values whose norm is", norm, bootstrap_sd)
     if "pairs" in provides:
-        pair_weights = masses(fit.sample, fit.matched)[fit.matched]
+        pair_weights = averaging_weights(fit.sample, fit.matched)[fit.matched]
         mean_difference = (pair_weights * vars(fit)["differences"]).mean()
         is_estimate = np.isclose(mean_difference, fit.estimate)
         require(estimator, is_estimate, "must give differences whose mean is the estimate")
