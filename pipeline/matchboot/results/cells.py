@@ -11,105 +11,156 @@ from matchboot.results.names import DisplayNames, column_named, suggest_column
 from matchboot.store.plan import KINDS, Plan
 
 Where = Mapping[str, Any] | None
+"""For some parameters, the value or the list of values that a cell must have."""
+
+_RULE = "_rule"
 
 
 class CellSelector:
-    """A frame with a row for each of a plan's cells, which starts with their parameters."""
+    """A frame with a row for each of a plan's cells, and the ways to pick rows and columns of it.
+
+    The frame's first columns, up to ``conditional``, are the cells' parameters. They are called
+    its ``keys``. Any further columns are measures.
+    """
 
     def __init__(self, plan: Plan, frame: pd.DataFrame) -> None:
-        self.plan, self.names = plan, DisplayNames(plan)
-        self.keys = list(frame.columns[: list(frame).index("conditional") + 1])
-        rules = [key for key in self.keys if key.endswith("_rule") and key[:-5] in self.keys]
-        # A parameter such as gamma has its numbers in one column and its words in another.
-        self.frame = frame.assign(
-            **{
-                key[:-5]: frame[key[:-5]].astype(object).where(frame[key].isna(), frame[key])
-                for key in rules
-                if frame[key].notna().any()
-            }
-        )
-        self._rules = rules
+        self.plan = plan
+        self.names = DisplayNames(plan)
+        columns = list(frame.columns)
+        self.keys = columns[: columns.index("conditional") + 1]
 
-    def key(self, name: str, what: str) -> str:
-        """Return the column of a parameter that the user named in the option ``what``."""
+        # A parameter such as gamma has its numbers in one column, and words such as "auto" in a
+        # second column whose name ends in _rule. Here the first column gets both.
+        self._rule_keys = [
+            key for key in self.keys if key.endswith(_RULE) and key.removesuffix(_RULE) in self.keys
+        ]
+        merged = {}
+        for rule_key in self._rule_keys:
+            key = rule_key.removesuffix(_RULE)
+            words = frame[rule_key]
+            if words.notna().any():
+                merged[key] = frame[key].astype(object).where(words.isna(), words)
+        self.frame = frame.assign(**merged)
+
+    def key(self, name: str, option: str) -> str:
+        """Return the column of a parameter that a user named in an option, such as "rows"."""
         column = column_named(name, self.keys)
         if column is None:
             hint = suggest_column(name, self.keys)
-            raise InputError(f"{what}: the study has no parameter {name!r}. {hint}")
+            raise InputError(f"{option}: the study has no parameter {name!r}. {hint}")
         return column
 
     def measure(self, name: str) -> str:
-        """Return a measure's column."""
-        known = [column for column in self.frame if column not in self.keys]
-        if name not in known:
-            raise InputError(f"{name!r} is not a measure. {suggest(name, map(str, known))}")
+        """Return the name of a measure, after checking that the frame has it."""
+        measures = [column for column in self.frame if column not in self.keys]
+        if name not in measures:
+            raise InputError(f"{name!r} is not a measure. {suggest(name, map(str, measures))}")
         return name
 
     def select(self, where: Where) -> pd.DataFrame:
-        """Return the cells that have one of the given values of each parameter, in that order."""
-        if where is not None and not isinstance(where, Mapping):
+        """Return the cells that have one of the given values of each parameter.
+
+        They are sorted in the order of those values, by the first parameter first.
+        """
+        if where is None:
+            return self.frame
+        if not isinstance(where, Mapping):
             raise InputError(
                 f"where = {where!r:.80} is not valid. Give a dict, as in {{'n': 100}}."
             )
-        frame, so_far = self.frame, []
-        for name, given in reversed(list((where or {}).items())):
+        frame = self.frame
+        names_so_far = []
+        # Each sort is stable, so the parameter that is sorted on last decides first.
+        for name, wanted in reversed(list(where.items())):
             column = self.key(name, "where")
-            present = list(dict.fromkeys(self.frame[column].tolist()))
-            is_many = isinstance(given, Iterable) and not isinstance(given, str)
-            chosen = []
-            for wanted in given if is_many else [given]:
-                if not (found := self.names.matching(column, wanted, present)):
-                    values = ["none" if pd.isna(value) else str(value) for value in present]
-                    remedy = suggest(str(wanted), values) if column in KINDS else ""
-                    if column in KINDS and wanted in set(self.frame[f"{column}_name"]):
-                        remedy = f"For all its variants, write {column}_name."
-                    remedy = remedy or f"It has {listing(dict.fromkeys(values))}."
-                    raise InputError(f"where: no cell has {name} = {wanted}. {remedy}")
-                chosen += found
-            order = {_plain(value): at for at, value in enumerate(chosen)}
-            ranks = pd.Series([order.get(_plain(v)) for v in frame[column]], frame.index, float)
-            frame = frame.loc[ranks.dropna().sort_values(kind="stable").index]
-            so_far.append(name)
+            values = self._values_asked_for(name, column, wanted)
+            rank_of = {none_if_missing(value): rank for rank, value in enumerate(values)}
+            ranks = [rank_of.get(none_if_missing(value)) for value in frame[column]]
+            kept = pd.Series(ranks, frame.index, dtype=float).dropna().sort_values(kind="stable")
+            frame = frame.loc[kept.index]
+            names_so_far.append(name)
             if frame.empty:
-                raise InputError(f"where: no cell has those values of {listing(so_far)} together.")
+                raise InputError(
+                    f"where: no cell has those values of {listing(names_so_far)} together."
+                )
         return frame
+
+    def _values_asked_for(self, name: str, column: str, wanted: Any) -> list[Any]:
+        """Return the values in a column that a user's value, or list of values, stands for."""
+        present = list(dict.fromkeys(self.frame[column].tolist()))
+        if isinstance(wanted, str) or not isinstance(wanted, Iterable):
+            wanted = [wanted]
+        values = []
+        for value in wanted:
+            matches = self.names.matching(column, value, present)
+            if not matches:
+                remedy = self._remedy(column, value, present)
+                raise InputError(f"where: no cell has {name} = {value}. {remedy}")
+            values += matches
+        return values
+
+    def _remedy(self, column: str, wanted: Any, present: list[Any]) -> str:
+        texts = ["none" if pd.isna(value) else str(value) for value in present]
+        if column not in KINDS:
+            return f"It has {listing(dict.fromkeys(texts))}."
+        if wanted in set(self.frame[f"{column}_name"]):
+            return f"For all its variants, write {column}_name."
+        return suggest(str(wanted), texts)
 
     @cached_property
     def owners(self) -> dict[str, set[str]]:
-        """For each parameter, whether DGPs, estimators or methods have it."""
-        owners = {key: {"dgp"} for key in ("n", "alpha", "share")} | {"conditional": {"method"}}
-        owners |= {"estimand": {"estimator"}, "target": {"method"}}
+        """For each key, the kinds of component that have it: "dgp", "estimator" or "method"."""
+        owners = {
+            "n": {"dgp"},
+            "alpha": {"dgp"},
+            "share": {"dgp"},
+            "conditional": {"method"},
+            "estimand": {"estimator"},
+            "target": {"method"},
+        }
         for kind in KINDS:
-            columns = (key for part in self.plan.parts(kind).values() for key in part.columns)
-            for key in (kind, f"{kind}_name", *columns):
+            keys = [kind, f"{kind}_name"]
+            for spec in self.plan.parts(kind).values():
+                keys += spec.columns
+            for key in keys:
                 owners.setdefault(key, set()).add(kind)
         return owners
 
     def varying(self, frame: pd.DataFrame) -> list[str]:
-        """Name what tells these cells apart: parameters, or labels where the names differ."""
-        found = []
+        """Return the keys that tell some cells apart.
+
+        Variants of one component are told apart by their parameters, and other components by their
+        labels.
+        """
+        candidates = []
         for kind in KINDS:
-            own = [key for key in self.keys if kind in self.owners[key] and key not in self._rules]
-            skipped = {kind, f"{kind}_name", "n", "alpha", "share", "conditional"}
             if frame[f"{kind}_name"].nunique() > 1:
-                found.append(kind)
+                candidates.append(kind)
             elif frame[kind].nunique() > 1:
-                found += [key for key in own if key not in skipped]
-            found += ["n", self.ratio] if kind == "dgp" else []
-        return [key for key in dict.fromkeys(found) if frame[key].nunique(dropna=False) > 1]
+                candidates += self._parameters_of(kind)
+            if kind == "dgp":
+                candidates += ["n", self.ratio]
+        return [key for key in dict.fromkeys(candidates) if frame[key].nunique(dropna=False) > 1]
+
+    def _parameters_of(self, kind: str) -> list[str]:
+        left_out = {kind, f"{kind}_name", "n", "alpha", "share", "conditional", *self._rule_keys}
+        return [key for key in self.keys if kind in self.owners[key] and key not in left_out]
 
     @cached_property
     def ratio(self) -> str:
-        """Whether the workflow speaks of ``alpha`` or of the treated ``share``."""
-        given = (design.dgp.parameters for design in self.plan.designs)
-        return "share" if all(one.get("share") is not None for one in given) else "alpha"
+        """The key by which the workflow gives the arms' sizes: "alpha", or the treated "share"."""
+        shares = (design.dgp.parameters.get("share") for design in self.plan.designs)
+        return "share" if all(share is not None for share in shares) else "alpha"
 
 
-def _plain(value: Any) -> Any:
+def none_if_missing(value: Any) -> Any:
+    """Turn pandas' missing values into None, which unlike them is equal to itself."""
     return None if pd.isna(value) else value
 
 
 def values_of(frame: pd.DataFrame, keys: Iterable[str]) -> list[tuple[Any, ...]]:
-    """Return each cell's values of some parameters, with None where it has none."""
-    columns = [[_plain(value) for value in frame[key].tolist()] for key in keys]
-    return list(zip(*columns, strict=True)) if columns else [()] * len(frame)
+    """Return a tuple for each cell, with its values of some keys, and None where it has none."""
+    columns = [[none_if_missing(value) for value in frame[key].tolist()] for key in keys]
+    if not columns:
+        return [()] * len(frame)
+    return list(zip(*columns, strict=True))

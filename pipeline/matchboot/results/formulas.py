@@ -6,45 +6,51 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 FORMULA = re.compile(r"(?<!\\)\$(?=\S)[^$\n]+(?<=[^\s\\])\$(?!\d)")
-"""As in Pandoc, so that "$5 to $10" is none."""
+"""Mathematics between dollar signs. As in Pandoc, "$5 to $10" does not count."""
 
 
 class Formulas(NamedTuple):
     """The formulas that a user wrote in names, with their dollar signs."""
 
-    written: frozenset[str] = frozenset()
-    refused: frozenset[str] = frozenset()  # those that stay text
+    written: frozenset[str] = frozenset()  # those that are set as mathematics
+    refused: frozenset[str] = frozenset()  # those that cannot be, and stay text
 
     @classmethod
     def of(cls, names: Iterable[str]) -> "Formulas":
-        """Find them."""
-        found = frozenset(one for name in names for one in FORMULA.findall(name))
-        written = frozenset(filter(_can_be_set, found))
-        return cls(written, found - written)
+        """Find the formulas in some display names."""
+        formulas = frozenset(formula for name in names for formula in FORMULA.findall(name))
+        written = frozenset(formula for formula in formulas if _can_be_set(formula))
+        return cls(written, refused=formulas - written)
 
     def apply(
         self, text: str, to_text: Callable[[str], str], to_formula: Callable[[str], str]
     ) -> str:
-        """Treat a text's formulas in one way, and the rest in another."""
-        pattern = "|".join(map(re.escape, sorted(self.written)))
-        pieces = re.split(f"({pattern})", text) if pattern else [text]
-        return "".join((to_text, to_formula)[at % 2](piece) for at, piece in enumerate(pieces))
+        """Convert each formula in a text with ``to_formula``, and the rest with ``to_text``."""
+        if not self.written:
+            return to_text(text)
+        pattern = "|".join(re.escape(formula) for formula in sorted(self.written))
+        pieces = re.split(f"({pattern})", text)  # Plain text and formulas alternate.
+        pieces[0::2] = [to_text(piece) for piece in pieces[0::2]]
+        pieces[1::2] = [to_formula(piece) for piece in pieces[1::2]]
+        return "".join(pieces)
 
     def as_text(self, text: str) -> str:
-        """Write the formulas in plain characters, for a terminal or a page."""
+        """Write a text's formulas in plain characters, for a terminal or a page."""
         return self.apply(text, str, _in_unicode)
 
 
 def wrapped(text: str, width: int, **options: Any) -> list[str]:
     """Break a text into lines, but not within a formula."""
-    joined = FORMULA.sub(lambda found: found[0].replace(" ", "\0").replace("-", "\1"), text)
-    options |= {"break_long_words": False} if FORMULA.search(text) else {}
-    lines = textwrap.wrap(joined, width, **options)
+    # Lines break at spaces and hyphens, so control characters stand in for those of a formula.
+    hidden = FORMULA.sub(lambda match: match[0].replace(" ", "\0").replace("-", "\1"), text)
+    if FORMULA.search(text):
+        options["break_long_words"] = False
+    lines = textwrap.wrap(hidden, width, **options)
     return [line.replace("\0", " ").replace("\1", "-") for line in lines]
 
 
 def _can_be_set(formula: str) -> bool:
-    """Take only what figures can show too. That leaves out commands that read or write files."""
+    """Whether Matplotlib can set a formula too. It refuses LaTeX's commands that touch files."""
     from matplotlib.mathtext import MathTextParser  # slow to import
 
     try:

@@ -15,7 +15,7 @@ _Where = Annotated[dict[str, Any], Field(description="a table, as in { n = 2000 
 
 
 class TableBlock(Settings):
-    """Some rows of a table. What it leaves out is the table's."""
+    """Some rows of a table. For any key that a block leaves out, the table's own holds."""
 
     label: str | None = None
     rows: _Names = ()
@@ -29,7 +29,7 @@ class TableBlock(Settings):
 
 
 class Layout(TableBlock):
-    """A table. ``measure`` may stand among its rows or columns."""
+    """A table. The word "measure" may be among the parameters of its rows or its columns."""
 
     name: str = ""
     title: str = ""
@@ -39,19 +39,25 @@ class Layout(TableBlock):
 
 
 def layouts_of(tables: Iterable[Mapping[str, Any]], *, where: str) -> dict[str, Layout]:
-    """Check a workflow's tables, and return them by name. By default that is the number."""
+    """Check a workflow's tables, and return them by name. A table's default name is its number."""
     layouts = {}
     for number, table in enumerate(tables, start=1):
-        place, blocks = f"{where}, [[table]] {number}", table.get("blocks", ())
-        if not isinstance(blocks, list | tuple) or not all(isinstance(b, dict) for b in blocks):
-            raise InputError(f'{place}: blocks must be a list of tables, as in [{{ rows = "n" }}].')
-        checked = [TableBlock.parse(block, where=f"{place}, a block") for block in blocks]
-        layout = Layout.parse({"name": str(number), **table, "blocks": checked}, where=place)
-        if not all(block.measures or layout.measures for block in layout.blocks or [layout]):
-            raise InputError(
-                f'{place}: measures is missing. Give one, such as "{DEFAULT_MEASURE}".'
-            )
+        place = f"{where}, [[table]] {number}"
+        layout = _parse_layout({"name": str(number), **table}, place)
         if layout.name in layouts:
             raise InputError(f"{place}: an earlier table has name = {layout.name!r}. Rename one.")
         layouts[layout.name] = layout
     return layouts
+
+
+def _parse_layout(table: Mapping[str, Any], place: str) -> Layout:
+    blocks = table.get("blocks", ())
+    if not isinstance(blocks, list | tuple) or not all(isinstance(block, dict) for block in blocks):
+        raise InputError(f'{place}: blocks must be a list of tables, as in [{{ rows = "n" }}].')
+    blocks = [TableBlock.parse(block, where=f"{place}, a block") for block in blocks]
+    layout = Layout.parse({**table, "blocks": blocks}, where=place)
+
+    every_block_has_measures = bool(blocks) and all(block.measures for block in blocks)
+    if not layout.measures and not every_block_has_measures:
+        raise InputError(f'{place}: measures is missing. Give one, such as "{DEFAULT_MEASURE}".')
+    return layout

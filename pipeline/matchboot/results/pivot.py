@@ -1,4 +1,9 @@
-"""A table with any parameters as its rows and columns."""
+"""A table with any parameters as its rows and columns, as numbers.
+
+The *keys* of the rows are the parameters that vary down the table, and the keys of the columns vary
+across it. The measure counts as one more key, named "measure". ``reporting/pivot_sheets.py`` turns
+the result into text.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -16,15 +21,24 @@ from matchboot.results.measures import MEASURES, THEORY
 from matchboot.results.verdicts import VERDICTS, lacks_level
 
 Place = tuple[Any, ...]
+"""A row or a column, as its value of each of its keys."""
 
-OF_ESTIMATE = {"mean_estimate", "bias", "rmse", "empirical_variance"}
-OF_ESTIMATE |= {"relative_bias", "median_bias", "empirical_se", "mse"}
+OF_ESTIMATE = {
+    "mean_estimate",
+    "bias",
+    "relative_bias",
+    "median_bias",
+    "empirical_se",
+    "empirical_variance",
+    "mse",
+    "rmse",
+}
 """The measures that a method changes only by failing, or by giving an estimate of its own."""
 
 OF_ESTIMATOR = OF_ESTIMATE | {"mean_matched", "exact_variance", "limit_variance"}
 """The measures that a table shows once for all the methods that share an estimator's estimate."""
 
-_MOST_PLACES = 2_000_000
+_MOST_ENTRIES = 2_000_000  # rows times columns
 
 
 class Value(NamedTuple):
@@ -35,7 +49,7 @@ class Value(NamedTuple):
     mcse: float
     failures: int
     is_complete: bool
-    verdict: float  # below or above 0 for a coverage that is off
+    verdict: float  # -1 for a coverage that is too low, 1 for one too high, and else 0 or NaN
     infinite_share: float = 0.0  # of the intervals, if the value is their mean length
     lacks_level: bool = False  # whether the method gives intervals at other levels only
     is_own_estimate: bool = False  # whether it measures an estimate of the method's own
@@ -43,144 +57,196 @@ class Value(NamedTuple):
 
 @dataclass
 class Pivot:
-    """Values by row and column. A row or a column is a value for each of its keys."""
+    """A table's values, by their row and column."""
 
     row_keys: list[str]
     column_keys: list[str]
     rows: list[Place] = field(default_factory=list)
     columns: list[Place] = field(default_factory=list)
     values: dict[tuple[Place, Place], Value] = field(default_factory=dict)
-    rules: list[int] = field(default_factory=list)  # the rows that start a group
+    rules: list[int] = field(default_factory=list)  # the rows above which a line is drawn
     fixed: dict[str, Any] = field(default_factory=dict)  # what all of its cells have in common
 
     def frame(self) -> pd.DataFrame:
-        """Return the numbers."""
+        """Return the values as a frame, with NaN in the empty places."""
         numbers = np.full((len(self.rows), len(self.columns)), np.nan)
-        down, across = ({p: at for at, p in enumerate(own)} for own in (self.rows, self.columns))
-        for (row, column), value in self.values.items():
-            numbers[down[row], across[column]] = value.value
-        return pd.DataFrame(
-            numbers, _index(self.rows, self.row_keys), _index(self.columns, self.column_keys)
-        )
+        row_position = {row: position for position, row in enumerate(self.rows)}
+        column_position = {column: position for position, column in enumerate(self.columns)}
+        for (row, column), entry in self.values.items():
+            numbers[row_position[row], column_position[column]] = entry.value
+        index = _index(self.rows, self.row_keys)
+        return pd.DataFrame(numbers, index, columns=_index(self.columns, self.column_keys))
 
 
 def _index(places: list[Place], keys: list[str]) -> "pd.Index[Any] | None":
-    if len(keys) > 1:
-        return pd.MultiIndex.from_tuples(places, names=keys)
-    return pd.Index([place[0] for place in places], name=keys[0]) if keys else None
+    if not keys:
+        return None
+    if len(keys) == 1:
+        index: pd.Index[Any] = pd.Index([value for (value,) in places], name=keys[0])
+        return index
+    return pd.MultiIndex.from_tuples(places, names=keys)
 
 
 def pivot(cells: CellSelector, layout: Layout) -> Pivot:
-    """Lay out a table. One made of blocks has a single column of text for its rows."""
+    """Lay out a table. If it is made of blocks, each row has a single key, which is its name."""
     if not layout.blocks:
         return spread(cells, cells.select(layout.where), layout)
-    parts = [(block, _block(cells, layout, block)) for block in layout.blocks]
-    whole = Pivot(["row"], parts[0][1].column_keys, fixed=dict(parts[0][1].fixed))
-    for block, part in parts:
-        whole.rules += [len(whole.rows)] * (len(part.rows) > 1 and bool(whole.rows))
-        whole.columns += [column for column in part.columns if column not in whole.columns]
-        whole.fixed = {k: v for k, v in whole.fixed.items() if part.fixed.get(k) == v}
-        for row in part.rows:
-            words = (cells.names.setting(k, v) for k, v in zip(part.row_keys, row, strict=True))
-            default = "" if part.row_keys[1:] else cells.names.heading(row[0])
-            name = ", ".join(filter(None, [block.label, *list(words)[1:]])) or default
-            if (name,) in whole.rows:
+
+    block_tables = [_block_table(cells, layout, block) for block in layout.blocks]
+    table = Pivot(["row"], block_tables[0].column_keys, fixed=dict(block_tables[0].fixed))
+    for block, block_table in zip(layout.blocks, block_tables, strict=True):
+        if table.rows and len(block_table.rows) > 1:
+            table.rules.append(len(table.rows))
+        table.columns += [column for column in block_table.columns if column not in table.columns]
+        table.fixed = {
+            key: value for key, value in table.fixed.items() if block_table.fixed.get(key) == value
+        }
+        new_rows = {}
+        for row in block_table.rows:
+            name = _name_of_row(cells, block, block_table.row_keys, row)
+            if (name,) in table.rows:
                 raise InputError(
                     f"Table {layout.name}: two rows are named {name!r}. Change a label or [names]."
                 )
-            whole.rows.append((name,))
-            whole.values |= {((name,), c): v for (r, c), v in part.values.items() if r == row}
-    return whole
+            table.rows.append((name,))
+            new_rows[row] = (name,)
+        for (row, column), entry in block_table.values.items():
+            table.values[new_rows[row], column] = entry
+    return table
 
 
-def _block(cells: CellSelector, layout: Layout, block: TableBlock) -> Pivot:
+def _block_table(cells: CellSelector, layout: Layout, block: TableBlock) -> Pivot:
+    """Lay out one block as a table of its own, with the measure as the first key of its rows."""
     measures = block.measures or layout.measures
-    rows = ("measure", *(key for key in block.rows or layout.rows if key != "measure"))
     if len(measures) > 1:
         raise InputError(
             f"Table {layout.name}: give each block one measure, not {listing(measures)}."
         )
-    own = layout.model_copy(update={"rows": rows, "measures": measures})
-    return spread(cells, cells.select(layout.where | block.where), own)
+    parameters = [key for key in block.rows or layout.rows if key != "measure"]
+    changes = {"rows": ("measure", *parameters), "measures": measures}
+    frame = cells.select(layout.where | block.where)
+    return spread(cells, frame, layout.model_copy(update=changes))
+
+
+def _name_of_row(cells: CellSelector, block: TableBlock, keys: list[str], row: Place) -> str:
+    """Name a block's row by the block's label and its parameters, or else by its measure."""
+    measure, *values = row
+    _, *parameters = keys
+    words = [block.label]
+    for parameter, value in zip(parameters, values, strict=True):
+        words.append(cells.names.setting(parameter, value))
+    name = ", ".join(word for word in words if word)
+    if name or parameters:
+        return name
+    return cells.names.heading(measure)
 
 
 def spread(cells: CellSelector, frame: pd.DataFrame, layout: Layout) -> Pivot:
-    """Lay out some cells. ``measure`` is the first of the columns' keys, unless it is placed."""
-    row_keys, column_keys = (
-        [name if name == "measure" else cells.key(name, what) for name in names]
-        for names, what in ((layout.rows, "rows"), (layout.columns, "columns"))
-    )
+    """Lay out the cells in ``frame``. By default, the measure heads the columns."""
+    row_keys = _keys_named(cells, layout.rows, "rows")
+    column_keys = _keys_named(cells, layout.columns, "columns")
     if "measure" not in row_keys + column_keys:
         column_keys.insert(0, "measure")
     keys = row_keys + column_keys
-    if twice := [key for key in keys if keys.count(key) > 1]:
-        raise InputError(f"{twice[0]} is named twice among the rows and columns. Name it once.")
+    for key in keys:
+        if keys.count(key) > 1:
+            raise InputError(f"{key} is named twice among the rows and columns. Name it once.")
+
     table = Pivot(row_keys, column_keys)
-    measures = list(dict.fromkeys(map(cells.measure, layout.measures)))
+    measures = list(dict.fromkeys(cells.measure(name) for name in layout.measures))
     for measure in measures:
-        table.values |= _values(cells, frame, measure, row_keys, column_keys)
-    ranks = {
-        key: {value: at for at, value in enumerate(dict.fromkeys(values))}
-        for key in keys
-        for values in [measures if key == "measure" else [v for (v,) in values_of(frame, [key])]]
-    }
-    table.rows, table.columns = (
-        sorted(
-            {place[side] for place in table.values},
-            key=lambda place: [ranks[k].get(v, -1) for k, v in zip(own, place, strict=True)],
-        )
-        for side, own in enumerate((row_keys, column_keys))
-    )
-    if len(table.rows) * len(table.columns) > _MOST_PLACES:
+        table.values |= _placed_values(cells, frame, measure, row_keys, column_keys)
+
+    table.rows = _in_order({row for row, _ in table.values}, row_keys, frame, measures)
+    table.columns = _in_order({column for _, column in table.values}, column_keys, frame, measures)
+    if len(table.rows) * len(table.columns) > _MOST_ENTRIES:
         raise InputError(
             f"The table would have {len(table.rows):,} rows and {len(table.columns):,} columns. "
             "Narrow it with where, or read summary.csv."
         )
-    starts = (at for at, row in enumerate(table.rows) if at and row[0] != table.rows[at - 1][0])
-    table.rules = list(starts) if len(row_keys) > 1 else []
-    table.rules *= 2 * len(table.rules) < len(table.rows)  # not around nearly every row
-    for key in ("dgp", "estimator", "method", "n", cells.ratio, *layout.where):
-        column = cells.key(key, "where")
-        if column not in keys and frame[column].nunique(dropna=False) == 1:
-            table.fixed[column] = values_of(frame, [column])[0][0]
+    if len(row_keys) > 1:
+        table.rules = _rules_between_groups(table.rows)
+
+    for name in ("dgp", "estimator", "method", "n", cells.ratio, *layout.where):
+        key = cells.key(name, "where")
+        if key not in keys and frame[key].nunique(dropna=False) == 1:
+            (table.fixed[key],) = _distinct_values(frame, key)
     return table
 
 
-def _values(
+def _keys_named(cells: CellSelector, names: Iterable[str], option: str) -> list[str]:
+    return [name if name == "measure" else cells.key(name, option) for name in names]
+
+
+def _distinct_values(frame: pd.DataFrame, key: str) -> list[Any]:
+    """Return a key's values in the order of their first cells, with None for a missing one."""
+    return list(dict.fromkeys(value for (value,) in values_of(frame, [key])))
+
+
+def _in_order(
+    places: set[Place], keys: list[str], frame: pd.DataFrame, measures: list[str]
+) -> list[Place]:
+    """Sort rows or columns so that each key's values come in the order of the cells."""
+    ranks_by_key = []
+    for key in keys:
+        values = measures if key == "measure" else _distinct_values(frame, key)
+        ranks_by_key.append({value: rank for rank, value in enumerate(values)})
+
+    def ranks_of(place: Place) -> list[int]:
+        # A row that serves all methods has None for the method, and comes first.
+        return [ranks.get(value, -1) for ranks, value in zip(ranks_by_key, place, strict=True)]
+
+    return sorted(places, key=ranks_of)
+
+
+def _rules_between_groups(rows: list[Place]) -> list[int]:
+    """Return the rows at which the first key changes, unless that is half of the rows or more."""
+    starts = [
+        position for position in range(1, len(rows)) if rows[position][0] != rows[position - 1][0]
+    ]
+    return starts if 2 * len(starts) < len(rows) else []
+
+
+def _placed_values(
     cells: CellSelector,
     frame: pd.DataFrame,
     measure: str,
     row_keys: list[str],
     column_keys: list[str],
 ) -> dict[tuple[Place, Place], Value]:
-    """Put one measure of each cell in its place. Cells that share it may share a place."""
-    frame = frame.assign(measure=measure)
-    is_shared = _is_shared(frame, measure)
-    rows = values_of(frame, row_keys)
-    if row_keys[:1] == ["measure"]:  # the methods that share the measure then take one row
-        rows = [
-            _without_method(cells, row_keys, row) if shared else row
-            for row, shared in zip(rows, is_shared, strict=True)
-        ]
-    occupants = defaultdict(list)
-    for at, place in enumerate(zip(rows, values_of(frame, column_keys), strict=True)):
-        occupants[place].append(at)
+    """Return one measure of each cell, by its row and column.
 
-    sources = values_of(frame, ["dgp", "n", "alpha", "estimator"])
-    # The best method to ask keeps the estimate, aims at the population, and has the most values.
-    counts = frame.replications - frame.failures
-    merits = list(zip(~frame.own_estimate, ~frame.conditional, counts, strict=True))
+    Two cells may fall in one place only if the measure belongs to an estimator that they share.
+    """
+    frame = frame.assign(measure=measure)
+    is_estimators = _is_estimators_measure(frame, measure)
+    rows = values_of(frame, row_keys)
+    if row_keys[:1] == ["measure"]:  # The methods that share the measure then take one row.
+        for cell, row in enumerate(rows):
+            if is_estimators[cell]:
+                rows[cell] = _without_method(cells, row_keys, row)
+    cells_by_place = defaultdict(list)
+    for cell, place in enumerate(zip(rows, values_of(frame, column_keys), strict=True)):
+        cells_by_place[place].append(cell)
+
+    fits = values_of(frame, ["dgp", "n", "alpha", "estimator"])
+    # Among cells in one place, prefer one that keeps the estimator's estimate, then one that is
+    # scored against the population's effect, and then the one with the most usable rows.
+    n_usable = frame.replications - frame.failures
+    preference = list(zip(~frame.own_estimate, ~frame.conditional, n_usable, strict=True))
     values = _cell_values(frame, measure)
     placed = {}
-    for place, members in occupants.items():
-        all_share = all(is_shared[at] for at in members)
-        if len(members) > 1 and not (all_share and len({sources[at] for at in members}) == 1):
-            raise _two_in_one_place(cells, cells.frame.loc[frame.index[members]], all_share)
-        placed[place] = values[max(members, key=merits.__getitem__)]
+    for place, members in cells_by_place.items():
+        are_all_estimators = all(is_estimators[cell] for cell in members)
+        have_one_fit = len({fits[cell] for cell in members}) == 1
+        if len(members) > 1 and not (are_all_estimators and have_one_fit):
+            clashing = cells.frame.loc[frame.index[members]]
+            raise _two_in_one_place(cells, clashing, ignore_methods=are_all_estimators)
+        placed[place] = values[max(members, key=preference.__getitem__)]
     return placed
 
 
-def _is_shared(frame: pd.DataFrame, measure: str) -> list[bool]:
+def _is_estimators_measure(frame: pd.DataFrame, measure: str) -> list[bool]:
     """Say of each cell whether this measure is its estimator's, whatever the method."""
     stem = measure.removesuffix("_mcse")
     if stem in OF_ESTIMATE:
@@ -189,6 +255,7 @@ def _is_shared(frame: pd.DataFrame, measure: str) -> list[bool]:
 
 
 def _without_method(cells: CellSelector, keys: list[str], row: Place) -> Place:
+    """Blank the keys of a row that only methods have. The truth that is scored against stays."""
     return tuple(
         None if key != "conditional" and cells.owners.get(key) == {"method"} else value
         for key, value in zip(keys, row, strict=True)
@@ -205,11 +272,11 @@ def _cell_values(frame: pd.DataFrame, measure: str) -> list[Value]:
 
     stem, _, level = measure.rpartition("_")
     is_simulated = measure in MEASURES
-    none = [0] * len(frame)
+    no_failures = [0] * len(frame)
     fields: dict[str, Iterable[Any]] = {
         "value": numbers(measure),
         "mcse": numbers(f"{measure}_mcse"),
-        "failures": none if measure in (*THEORY, "failures") else frame.failures,
+        "failures": no_failures if measure in (*THEORY, "failures") else frame.failures,
         "is_complete": frame.complete | (measure in THEORY),
         "verdict": [np.nan] * len(frame),
         "is_own_estimate": frame.own_estimate & (measure in OF_ESTIMATE),
@@ -226,13 +293,22 @@ def _cell_values(frame: pd.DataFrame, measure: str) -> list[Value]:
     ]
 
 
-def _two_in_one_place(cells: CellSelector, frame: pd.DataFrame, of_estimator: bool) -> InputError:
-    keys = [k for k in cells.varying(frame) if not (of_estimator and cells.owners[k] == {"method"})]
-    values = {key: list(dict.fromkeys(v for (v,) in values_of(frame, [key]))) for key in keys}
-    shown = {key: ["none" if v is None else str(v) for v in own] for key, own in values.items()}
-    differences = " and in ".join(f"{key} ({listing(own, most=4)})" for key, own in shown.items())
+def _two_in_one_place(
+    cells: CellSelector, frame: pd.DataFrame, *, ignore_methods: bool
+) -> InputError:
+    """Return the error for cells that fall in one place, which names the keys that differ."""
+    keys = cells.varying(frame)
+    if ignore_methods:
+        keys = [key for key in keys if cells.owners[key] != {"method"}]
+    texts = {}
+    for key in keys:
+        values = _distinct_values(frame, key)
+        texts[key] = ["none" if value is None else str(value) for value in values]
+
+    differences = " and in ".join(f"{key} ({listing(texts[key], most=4)})" for key in keys)
+    pronoun = "that" if len(keys) == 1 else "those"
+    example = f"{keys[0]}={texts[keys[0]][0]}"
     return InputError(
         f"{len(frame)} cells fall in one place of the table. They differ in {differences}. Add "
-        f"{'that' if len(keys) == 1 else 'those'} to the rows or columns, or choose one value, as "
-        f"in --where {quoted(f'{keys[0]}={shown[keys[0]][0]}')}."
+        f"{pronoun} to the rows or columns, or choose one value, as in --where {quoted(example)}."
     )

@@ -1,4 +1,7 @@
-"""Stopping at a precision: each design doubles its replications until it meets the targets."""
+"""Stopping at a precision: each design doubles its replications until it meets the targets.
+
+A target is the largest Monte Carlo SE that the workflow's ``[precision]`` allows for a measure.
+"""
 
 import math
 from collections.abc import Mapping
@@ -13,7 +16,9 @@ from matchboot.core.labels import format_value
 from matchboot.results.measures import MEASURES
 from matchboot.store.plan import Plan
 
-FIRST = 100
+FIRST_REPLICATIONS = 100
+_FEWEST_USABLE = FIRST_REPLICATIONS / 4  # With fewer rows that did not fail, no SE is trusted.
+_WILSON_Z = 2
 
 
 def check_targets(targets: Mapping[str, Any], *, where: str) -> None:
@@ -32,37 +37,48 @@ def first_round(plan: Plan) -> Plan:
     """Return the plan to start with: the whole of it, unless it has targets."""
     if not plan.precision:
         return plan
-    designs = (replace(d, replications=min(FIRST, plan.replications)) for d in plan.designs)
-    return replace(plan, designs=tuple(designs), settled=False)
+    replications = min(FIRST_REPLICATIONS, plan.replications)
+    designs = tuple(replace(design, replications=replications) for design in plan.designs)
+    return replace(plan, designs=designs, settled=False)
 
 
 def next_round(plan: Plan, summary: pd.DataFrame) -> Plan:
-    """Double the designs that miss a target. The result is ``settled`` if there are none."""
-    missing, designs, first = misses(plan, summary), [], 0
+    """Double the replications of each design that misses a target, up to the plan's number.
+
+    The new plan is ``settled`` if no design has grown.
+    """
+    cell_misses = misses(plan, summary)
+    designs = []
+    start = 0
     for design in plan.designs:
-        more = any(missing[first : first + len(design.cells)])
-        size = min(design.replications * (2 if more else 1), plan.replications)
-        designs.append(replace(design, replications=size))
-        first += len(design.cells)
+        stop = start + len(design.cells)
+        replications = design.replications
+        if any(cell_misses[start:stop]):
+            replications *= 2
+        designs.append(replace(design, replications=min(replications, plan.replications)))
+        start = stop
     return replace(plan, designs=tuple(designs), settled=tuple(designs) == plan.designs)
 
 
 def misses(plan: Plan, summary: pd.DataFrame) -> list[bool]:
     """Say of each cell whether it misses a target."""
     return [
-        any(_error(row, name) > target for name, target in plan.precision.items())
-        for row in summary.to_dict("records")
+        any(_cautious_mcse(cell, measure) > target for measure, target in plan.precision.items())
+        for cell in summary.to_dict("records")
     ]
 
 
-def _error(row: Mapping[Any, Any], name: str) -> float:
-    """Return the standard error to judge by; NaN if the measure does not apply to the cell."""
-    count = row["replications"] - row["failures"]
-    if count < FIRST / 4:
+def _cautious_mcse(cell: Mapping[Any, Any], measure: str) -> float:
+    """Return the SE to hold against a target. It is NaN if the cell has no such measure."""
+    n_usable = cell["replications"] - cell["failures"]
+    if n_usable < _FEWEST_USABLE:
         return math.inf
-    if not MEASURES[name].is_proportion or math.isnan(row[name]):
-        return float(row[f"{name}_mcse"])
-    # A share of exactly 0 or 1 has an estimated error of 0. So take the least favourable share
-    # in Wilson's interval: the one nearest to 1/2.
-    worst = min(float(wilson(min(row[name], 1 - row[name]), count, 2)[1]), 0.5)
-    return math.sqrt(worst * (1 - worst) / count)
+    if not MEASURES[measure].is_proportion or math.isnan(cell[measure]):
+        return float(cell[f"{measure}_mcse"])
+
+    # A share of exactly 0 or 1 has an estimated SE of 0. So take the least favourable share in
+    # Wilson's interval, which is the one nearest to 1/2.
+    smaller_share = min(cell[measure], 1 - cell[measure])
+    _, upper = wilson(smaller_share, n_usable, _WILSON_Z)
+    share = min(float(upper), 0.5)
+    return math.sqrt(share * (1 - share) / n_usable)

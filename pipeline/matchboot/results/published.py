@@ -1,5 +1,10 @@
-"""Our figures beside a paper's."""
+"""Comparing a study's measures with the values that a paper has published.
 
+A workflow names a CSV with a row for each published value. The columns in ``_VALUE_COLUMNS``
+describe the value, and any others are parameters, which pick its cell.
+"""
+
+import contextlib
 import csv
 import io
 import itertools
@@ -14,57 +19,73 @@ import pandas as pd
 from matchboot.core.errors import InputError, counted, suggest
 from matchboot.core.labels import canonical, format_label, parse_label
 from matchboot.core.text import number
+from matchboot.results.cells import none_if_missing
 from matchboot.results.measures import MEASURES, THEORY
 from matchboot.results.names import DisplayNames, columns_named, parsed
 from matchboot.store.plan import KINDS
 
-AGREES, EXPLAINED, DIFFERS, NOT_RUN = "agrees", "differs for a stated reason", "differs", "not run"
-STANDARD_ERRORS = 4
-_OWN = ("measure", "value", "mcse", "replications", "reason")
+# The verdicts on a published value.
+AGREES = "agrees"
+EXPLAINED = "differs for a stated reason"
+DIFFERS = "differs"
+NOT_RUN = "not run"
+
+STANDARD_ERRORS = 4  # by which two values may differ, and still agree
+_VALUE_COLUMNS = ("measure", "value", "mcse", "replications", "reason")
+_NUMERIC_COLUMNS = ("value", "mcse", "replications", "n", "share", "alpha")
 _Cell = Mapping[Any, Any]  # a row of the summary
 
 
 def parse_published(text: str, *, where: str) -> list[dict[str, str]]:
     """Read and check a CSV of published values. Values stay text, to keep their digits."""
-    head = text.lstrip().partition("\n")[0]
-    separator = max(",;\t", key=head.count)
+    first_line, _, _ = text.lstrip().partition("\n")
+    separator = max(",;\t", key=first_line.count)
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-    lines = [(reader.line_num, [cell.strip() for cell in line]) for line in reader if any(line)]
-    header = [name.lower() for name in lines[0][1]] if lines else []
+    lines = ([field.strip() for field in line] for line in reader if any(line))
+    header = [name.lower() for name in next(lines, [])]
     if not {"measure", "value"} <= set(header):
         raise InputError(f"{where}: its first line must name the columns measure and value.")
+
     rows = []
-    for line_number, cells in lines[1:]:
-        place = f"{where}, line {line_number}"
-        if any(cells[len(header) :]):
+    for fields in lines:
+        place = f"{where}, line {reader.line_num}"
+        if any(fields[len(header) :]):
             raise InputError(
-                f"{place}: {len(cells)} fields, but the header has {len(header)}. Put a label "
+                f"{place}: {len(fields)} fields, but the header has {len(header)}. Put a label "
                 "that holds a comma in double quotes."
             )
-        row = {name: cell for name, cell in zip(header, cells, strict=False) if cell}
-        if (name := row.get("measure", "")) not in (*MEASURES, *THEORY):
-            raise InputError(
-                f"{place}: {name!r} is not a measure. {suggest(name, [*MEASURES, *THEORY])}"
-            )
-        for key in {"value", "mcse", "replications", "n", "share", "alpha"} & {"value", *row}:
-            if row.get(key) != "alpha-bar" or key != "alpha":
-                row[key] = _number(row.get(key, ""), separator, key, place)
-        for key in set(KINDS) & set(row):
-            try:
-                row[key] = format_label(*parse_label(row[key]))
-            except InputError as error:
-                raise InputError(f"{place}: {error}") from None
-        rows.append(row)
+        row = {name: field for name, field in zip(header, fields, strict=False) if field}
+        rows.append(_checked_row(row, separator, place))
     return rows
 
 
-def _number(text: str, separator: str, key: str, place: str) -> str:
-    plain = text.replace("\N{MINUS SIGN}", "-").replace(",", "." if separator != "," else ",")
-    try:
+def _checked_row(row: dict[str, str], separator: str, place: str) -> dict[str, str]:
+    """Check a row's measure, and put its numbers and labels into one spelling."""
+    measure = row.get("measure", "")
+    if measure not in (*MEASURES, *THEORY):
+        hint = suggest(measure, [*MEASURES, *THEORY])
+        raise InputError(f"{place}: {measure!r} is not a measure. {hint}")
+
+    row.setdefault("value", "")  # so that a missing value is refused below
+    for key, text in row.items():
+        if key in _NUMERIC_COLUMNS and (key, text) != ("alpha", "alpha-bar"):
+            row[key] = _plain_number(text, separator, key, place)
+        elif key in KINDS:
+            try:
+                row[key] = format_label(*parse_label(text))
+            except InputError as error:
+                raise InputError(f"{place}: {error}") from None
+    return row
+
+
+def _plain_number(text: str, separator: str, key: str, place: str) -> str:
+    """Write a number as Python reads it. A comma is a decimal mark unless it is the separator."""
+    plain = text.replace("\N{MINUS SIGN}", "-")
+    if separator != ",":
+        plain = plain.replace(",", ".")
+    with contextlib.suppress(InvalidOperation):
         if Decimal(plain).is_finite() and (key != "replications" or Decimal(plain) > 0):
             return plain
-    except InvalidOperation:
-        pass
     raise InputError(f"{place}: {key} = {text!r} is not a usable number. Write it like 0.95.")
 
 
@@ -74,16 +95,17 @@ def compare(
     replications: int,
     names: DisplayNames | None = None,
 ) -> pd.DataFrame:
-    """Set each published value beside ours. ``replications`` is the paper's S, by default.
+    """Set each published value beside ours.
 
-    They agree when they differ by at most four combined standard errors plus half of the last
-    printed digit. With ``names``, a published row may pick its cell by display names too.
+    ``replications`` is the paper's number of them, unless a row gives its own. Two values agree
+    when they differ by at most four combined standard errors plus half of the last printed digit.
+    With ``names``, a published row may pick its cell by display names too.
     """
     chooser = _Chooser(summary, names)
     all_keys = []
     all_figures = []
     for row in published:
-        keys = {key: value for key, value in row.items() if key not in _OWN}
+        keys = {key: value for key, value in row.items() if key not in _VALUE_COLUMNS}
         figures = {
             "measure": row["measure"],
             "published": float(row["value"]),
@@ -107,10 +129,12 @@ def compare(
 
 
 def _digits(value: str) -> int:
+    """Return how many decimals a number is printed with."""
     return max(-int(Decimal(value).as_tuple().exponent), 0)
 
 
 def _judged(row: Mapping[str, str], cell: _Cell, replications: int) -> dict[str, Any]:
+    """Compare a published row with its cell. The distance is in SEs, beyond the rounding."""
     measure = row["measure"]
     gap = cell[measure] - float(row["value"])
     rounding = 0.5 * 10.0 ** -_digits(row["value"]) * (1 + 1e-9)
@@ -118,8 +142,10 @@ def _judged(row: Mapping[str, str], cell: _Cell, replications: int) -> dict[str,
     se = _combined_se(row, cell, replications)
     if beyond_rounding <= STANDARD_ERRORS * se:
         verdict = AGREES
+    elif "reason" in row:
+        verdict = EXPLAINED
     else:
-        verdict = EXPLAINED if "reason" in row else DIFFERS
+        verdict = DIFFERS
     return {
         "ours": cell[measure],
         "mcse": cell.get(f"{measure}_mcse", 0.0),
@@ -174,23 +200,25 @@ class _Chooser:
 
     def cell(self, keys: Mapping[str, str], measure: str) -> _Cell:
         """Return the one cell that the keys pick, and that has a value of the measure."""
-        places = set(range(len(self._cells)))
+        positions = set(range(len(self._cells)))
         for key, text in keys.items():
-            places &= self._places_with(key, text)
-        if not places:
+            positions &= self._positions_with(key, text)
+        if not positions:
             raise _UnmatchedError("The study has no such cell.")
 
-        cells = [self._cells[at] for at in sorted(places) if _has_value(self._cells[at], measure)]
+        cells = [self._cells[position] for position in sorted(positions)]
+        cells = [cell for cell in cells if _has_value(cell, measure)]
         if not cells:
             raise _UnmatchedError(f"The cell has no value of {measure}.")
-        for kind in KINDS:  # a bare name stands for its defaults, if nothing else settles it
+        # A bare name picks all its variants. If those differ, it means the one with the defaults.
+        for kind in KINDS:
             if len({cell[measure] for cell in cells}) > 1:
                 cells = [cell for cell in cells if cell[kind] == keys.get(kind)] or cells
         if len({cell[measure] for cell in cells}) > 1:
             raise _UnmatchedError(f"{len(cells)} cells match; add a column that tells them apart.")
         return cells[0]
 
-    def _places_with(self, key: str, text: str) -> set[int]:
+    def _positions_with(self, key: str, text: str) -> set[int]:
         """Return the cells that have this value: all of them, if the key is no parameter."""
         candidates = columns_named(key, self._columns)
         if not candidates:
@@ -200,20 +228,16 @@ class _Chooser:
 
         column = self._columns[candidates[0]]
         wanted = parsed(column, text)
-        places = {
-            at
-            for at, cell in enumerate(self._cells)
-            if wanted in (canonical(_plain(cell[column])), cell.get(f"{column}_name"))
-        }
-        if places or self._names is None:
-            return places
-        values = [_plain(cell[column]) for cell in self._cells]
-        matching = self._names.matching(column, text, list(dict.fromkeys(values)))
-        return {at for at, value in enumerate(values) if value in matching}
+        values = [none_if_missing(cell[column]) for cell in self._cells]
+        positions = set()
+        for position, cell in enumerate(self._cells):
+            if wanted in (canonical(values[position]), cell.get(f"{column}_name")):
+                positions.add(position)
+        if positions or self._names is None:
+            return positions
 
-
-def _plain(value: Any) -> Any:
-    return None if pd.isna(value) else value
+        matches = self._names.matching(column, text, list(dict.fromkeys(values)))
+        return {position for position, value in enumerate(values) if value in matches}
 
 
 def _has_value(cell: _Cell, measure: str) -> bool:
@@ -244,5 +268,6 @@ def tally(comparison: pd.DataFrame) -> str:
     counts = Counter(comparison.get("verdict", ()))
     words = {AGREES: "agree", EXPLAINED: "differ for a stated reason", DIFFERS: "differ"}
     parts = [f"{counts[verdict]:,} {word}" for verdict, word in words.items()]
-    parts += [f"{counts[NOT_RUN]:,} not run"] if NOT_RUN in counts else []
+    if NOT_RUN in counts:
+        parts.append(f"{counts[NOT_RUN]:,} not run")
     return f"Of {counted(len(comparison), 'published value')}: {', '.join(parts)}."

@@ -1,6 +1,5 @@
 """Reading a results folder from Python."""
 
-import itertools
 import warnings
 from collections.abc import Sequence
 
@@ -16,13 +15,13 @@ from matchboot.results.cells import CellSelector, Where
 from matchboot.results.layout import Layout
 from matchboot.results.measures import DEFAULT_MEASURE
 from matchboot.results.names import suggest_column
+from matchboot.results.parameters import parameters_of
 from matchboot.results.pivot import spread
 from matchboot.results.published import compare, parse_published
 from matchboot.results.rows import INPUTS, as_arrays, warnings_in
 from matchboot.results.summary import (
     Summary,
     compute_summary,
-    parameters_of,
     read_cells,
     write_summary,
 )
@@ -31,11 +30,14 @@ from matchboot.store.folder import Folder, PathLike
 from matchboot.store.inventory import Inventory
 from matchboot.store.partition import SCHEMA, Damaged
 
-_ENDS = {
+# The columns that ``load`` derives from the stored ones. An end has its level, and 0 for lower.
+_INTERVAL_ENDS = {
     f"{name}_{level}": (level, side)
     for level in LEVELS
     for side, name in enumerate(("lower", "upper"))
 }
+_DERIVED_COLUMNS = (*_INTERVAL_ENDS, "warning")
+_MOST_WARNINGS_SHOWN = 10
 
 
 def warn_of(damage: Damaged) -> None:
@@ -48,9 +50,9 @@ def warn_of(damage: Damaged) -> None:
 
 
 def warning_notices(summary: Summary) -> list[str]:
-    """Say what code warned of, and how often."""
+    """Say what users' code warned of most, and how often."""
     texts = summary.warned.groupby("example")["count"].agg(["sum", "size"])
-    texts = texts.sort_values("sum", ascending=False)[:10]
+    texts = texts.sort_values("sum", ascending=False)[:_MOST_WARNINGS_SHOWN]
     return [
         f"Warned: {counted(int(rows), 'row')} in {counted(int(cells), 'cell')}, mostly: {text}"
         for text, rows, cells in texts.itertuples()
@@ -95,46 +97,77 @@ def load(
     (30, 2)
     """
     folder = Folder(path)
-    inventory = Inventory(folder, plan := folder.read_plan())
-    settings, columns = parameters_of(plan), [columns] if isinstance(columns, str) else columns
-    others = [str(name) for name in settings if name not in SCHEMA.names]
-    known = [*SCHEMA.names, *_ENDS, "warning", *others]
+    plan = folder.read_plan()
+    inventory = Inventory(folder, plan)
+    cell_parameters = parameters_of(plan)
+    parameter_names = [str(name) for name in cell_parameters if name not in SCHEMA.names]
+
+    wanted = _checked_columns(columns, parameter_names)
+    if parameters:
+        wanted += [name for name in parameter_names if name not in wanted]
+    chosen_cells = cell_parameters
+    if where:
+        chosen_cells = CellSelector(plan, cell_parameters).select(where)
+
+    row_columns = [name for name in wanted if name not in parameter_names]
+    tables = _read_chosen_cells(inventory, set(chosen_cells.index), row_columns)
+    frame: pd.DataFrame = pa.concat_tables(tables.values()).select(row_columns).to_pandas()
+
+    wanted_parameters = [name for name in wanted if name in parameter_names]
+    if not wanted_parameters:
+        return frame
+    cell_of_row = np.repeat(list(tables), [len(table) for table in tables.values()])
+    row_parameters = cell_parameters[wanted_parameters].iloc[cell_of_row].reset_index(drop=True)
+    return pd.concat([frame, row_parameters], axis=1)[wanted]
+
+
+def _checked_columns(columns: Sequence[str] | None, parameter_names: list[str]) -> list[str]:
+    """Return the columns that ``load`` was asked for, which by default are the stored ones."""
+    if isinstance(columns, str):
+        columns = [columns]
+    known = [*SCHEMA.names, *_DERIVED_COLUMNS, *parameter_names]
     for name in columns or ():
         if name not in known:
             raise InputError(f"{name!r} is not a column. {suggest_column(name, known)}")
-    wanted = list(columns or SCHEMA.names)
-    wanted += [name for name in others if parameters and name not in wanted]
-    ends = [name for name in wanted if name in (*_ENDS, "warning")]
-    stored = [name for name in SCHEMA.names if name in {*wanted, "n", *(INPUTS if ends else ())}]
-    chosen = set(CellSelector(plan, settings).select(where).index if where else settings.index)
+    return list(columns or SCHEMA.names)
+
+
+def _read_chosen_cells(
+    inventory: Inventory, positions: set[int], columns: list[str]
+) -> dict[int, pa.Table]:
+    """Read at least these columns of the cells at some positions among the plan's cells."""
+    derived = [name for name in columns if name in _DERIVED_COLUMNS]
+    needed = {*columns, "n"}  # A table with no column at all would lose its number of rows.
+    if derived:
+        needed.update(INPUTS)
+    stored = [name for name in SCHEMA.names if name in needed]
+
     for damage in inventory.damaged:
         warn_of(damage)
-    tables: dict[int, pa.Table] = {}
-    numbers = itertools.count()
-    for design in plan.designs:
-        cells = {at: cell for cell in design.cells if (at := next(numbers)) in chosen}
-        found = read_cells(inventory, design, list(cells.values()), stored, warn_of)[0]
-        tables |= {at: _with_ends(found[cell.key], ends) for at, cell in cells.items()}
-    whole = pa.concat_tables(tables.values())
-    frame: pd.DataFrame = whole.select([n for n in wanted if n not in others]).to_pandas()
-    if added := [name for name in wanted if name in others]:
-        owner = np.repeat(list(tables), [len(one) for one in tables.values()])
-        frame = pd.concat([frame, settings[added].iloc[owner].reset_index(drop=True)], axis=1)[
-            wanted
-        ]
-    return frame
+    tables = {}
+    first_position = 0
+    for design in inventory.plan.designs:
+        numbered_cells = enumerate(design.cells, start=first_position)
+        cells = {position: cell for position, cell in numbered_cells if position in positions}
+        first_position += len(design.cells)
+        table_by_key, _ = read_cells(inventory, design, list(cells.values()), stored, warn_of)
+        for position, cell in cells.items():
+            tables[position] = _with_derived_columns(table_by_key[cell.key], derived)
+    return tables
 
 
-def _with_ends(table: pa.Table, names: list[str]) -> pa.Table:
+def _with_derived_columns(table: pa.Table, names: list[str]) -> pa.Table:
     if not names:
         return table
     rows = as_arrays(table)
     if "warning" in names:
-        texts = map(warnings_in(table).get, range(len(table)))
+        text_by_row = warnings_in(table)
+        texts = [text_by_row.get(row) for row in range(len(table))]
         table = table.append_column("warning", pa.array(texts, pa.string()))
-    for name in _ENDS.keys() & names:
-        level, side = _ENDS[name]
-        table = table.append_column(name, pa.array(rows.interval(level)[side], from_pandas=True))
+    for name, (level, side) in _INTERVAL_ENDS.items():
+        if name in names:
+            ends = rows.interval(level)[side]
+            table = table.append_column(name, pa.array(ends, from_pandas=True))
     return table
 
 

@@ -1,4 +1,11 @@
-"""A study as plain data: its designs and cells, with all that is needed to read their rows."""
+"""A study as plain data: its designs and cells, with all that is needed to read their rows.
+
+A plan holds no component, only descriptions of them. So reading a results folder imports no numba,
+and runs no user's code. The plan is stored as ``study.json``, under the field names below.
+
+A *fingerprint* is a hash of all that some rows depend on. A partition records the fingerprint of
+each of its cells, and its rows are stale if the plan's cell no longer accepts that fingerprint.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -36,25 +43,25 @@ MENDED = {
 The table is closed. A change in how a file is read now shows in the hash of its sample.
 """
 
-_DERIVED = ("equivalents", "changes")  # fields of a cell that are not stored
+_UNSTORED_CELL_FIELDS = ("equivalents", "changes")
 
 Code = dict[str, dict[str, str]]
-"""For each user's file that a workflow names, its source and that of its neighbours, by path."""
+"""For each user's file that a workflow names: its text, and that of the files it loads, by path."""
 
 HOLDS = "# holds "
-"""In the file of a function from a notebook, starts the line that names the data stored with it."""
+"""Starts the second line of a notebook function's file, which names the data stored with it."""
 
 Stage = tuple[str, ...]
 """A part of a replication: () is the draw, (estimator,) a fit, and (estimator, method) a method."""
 
 
 class Alias(NamedTuple):
-    """While a cell has this ``fingerprint``, its stored rows with the ``other`` are as good."""
+    """Says that while a cell has this ``fingerprint``, it accepts rows with the ``other`` too."""
 
-    cell: str  # see ``Design.name_of``
+    cell: str  # as ``Design.name_of`` gives it
     fingerprint: str
     other: str
-    is_vouched: bool  # by the user, and not found to be so
+    is_vouched: bool  # True if the user said so with --keep-stale, and False if it was proved
 
 
 class Tracked(NamedTuple):
@@ -64,14 +71,19 @@ class Tracked(NamedTuple):
     hashes: Mapping[str, str] = {}
 
     def path_of(self, name: str) -> Path:
-        """Return where one of them is."""
+        """Return the whole path of a tracked file or folder."""
         return self.base / Path(name).expanduser()
 
 
-def cell_fingerprint(marks: Sequence[str], extras: Sequence[Any], common: str | None = None) -> str:
-    """Combine the fingerprints of a cell's three parts with whatever else its rows depend on."""
-    own = digest(*marks, *extras)
-    return own if common is None else digest(own, common)
+def cell_fingerprint(
+    component_fingerprints: Sequence[str], extras: Sequence[Any], common: str | None = None
+) -> str:
+    """Combine the fingerprints of a cell's DGP, estimator and method with its ``extras``.
+
+    ``common`` is the design's key for common random numbers, if it has one.
+    """
+    fingerprint = digest(*component_fingerprints, *extras)
+    return fingerprint if common is None else digest(fingerprint, common)
 
 
 @dataclass(frozen=True)
@@ -91,7 +103,7 @@ class ComponentSpec:
 
     @property
     def key(self) -> str:
-        """What tells it from the study's other parts."""
+        """What tells it from the study's other components."""
         return f"{self.kind} {self.label}"
 
     @property
@@ -116,12 +128,12 @@ class Cell:
     estimator: ComponentSpec
     method: ComponentSpec
     fingerprint: str
-    conditional: bool  # whether it is scored against ``sample_truth``
-    theory: dict[str, float | None]
-    equivalents: frozenset[str] = frozenset()  # other fingerprints whose rows are as good
-    mended: Sequence[str] | None = None  # keys of ``MENDED``; None if it was planned before them
-    extras: Sequence[Any] = ()  # what its fingerprint holds beside those of its parts
-    changes: tuple[str, ...] = field(default=(), compare=False)  # since its rows were stored
+    conditional: bool  # whether it is scored against the sample's own effect, ``sample_truth``
+    theory: dict[str, float | None]  # closed forms of its variances, by the summary's column
+    equivalents: frozenset[str] = frozenset()  # the other fingerprints that it accepts
+    mended: Sequence[str] | None = None  # the keys of ``MENDED`` that concern it, if recorded
+    extras: Sequence[Any] = ()  # what its fingerprint holds beside its components' ones
+    changes: tuple[str, ...] = field(default=(), compare=False)  # why its stored rows are stale
 
     def accepts(self, fingerprint: str | None) -> bool:
         """Whether stored rows with this fingerprint are what it would compute."""
@@ -142,7 +154,7 @@ class Design:
     alpha: float | None  # None if the DGP sets its own treated share
     replications: int
     cells: tuple[Cell, ...]
-    common: str | None = None  # if it shares its random numbers with other designs, their key
+    common: str | None = None  # the key of its random streams, if other designs share them
 
     @cached_property
     def key(self) -> str:
@@ -200,19 +212,22 @@ class Plan:
 
     @property
     def stored_data(self) -> list[str]:
-        """The variables of a notebook whose values the plan holds."""
-        texts = (text for sources in self.code.values() for text in sources.values())
-        lines = (
-            line for text in texts for line in text.split("\n", 2)[1:2] if line.startswith(HOLDS)
-        )
-        return sorted({name for line in lines for name in line.removeprefix(HOLDS).split(", ")})
+        """The names of the notebook variables whose values the plan holds."""
+        names = set()
+        for sources in self.code.values():
+            for text in sources.values():
+                _, _, after_first_line = text.partition("\n")
+                second_line, _, _ = after_first_line.partition("\n")
+                if second_line.startswith(HOLDS):
+                    names.update(second_line.removeprefix(HOLDS).split(", "))
+        return sorted(names)
 
     @cached_property
     def tracked(self) -> Tracked:
-        """What any of its entries tracks."""
+        """The files and folders that any of its components tracks."""
         hashes: dict[str, str] = {}
-        for part in self.all_parts():
-            hashes |= part.tracked
+        for spec in self.all_parts():
+            hashes |= spec.tracked
         return Tracked(self.base or "", hashes)
 
     def cells(self) -> Iterator[tuple[Design, Cell]]:
@@ -221,14 +236,15 @@ class Plan:
 
     def parts(self, kind: str) -> dict[str, ComponentSpec]:
         """Return the DGPs, the estimators or the methods, by label."""
-        found = (
-            design.dgp if kind == "dgp" else getattr(cell, kind) for design, cell in self.cells()
-        )
-        return {part.label: part for part in found}
+        specs = {}
+        for design, cell in self.cells():
+            spec = design.dgp if kind == "dgp" else getattr(cell, kind)
+            specs[spec.label] = spec
+        return specs
 
     def all_parts(self) -> list[ComponentSpec]:
         """Return each DGP, estimator and method once."""
-        return [part for kind in KINDS for part in self.parts(kind).values()]
+        return [spec for kind in KINDS for spec in self.parts(kind).values()]
 
     def with_cells(self, change: Callable[[Design, Cell], Cell]) -> "Plan":
         """Return the plan with each cell changed."""
@@ -240,23 +256,36 @@ class Plan:
 
     def with_aliases(self, aliases: Iterable[Alias]) -> "Plan":
         """Return the plan whose cells accept these other fingerprints too."""
-        if not (known := tuple(sorted({*self.aliases, *aliases}))):
+        all_aliases = tuple(sorted({*self.aliases, *aliases}))
+        if not all_aliases:
             return self
-        others: dict[tuple[str, str], frozenset[str]] = defaultdict(frozenset)
-        for name, fingerprint, other, _ in known:
-            others[name, fingerprint] |= {other}
+        equivalents: dict[tuple[str, str], frozenset[str]] = defaultdict(frozenset)
+        for alias in all_aliases:
+            equivalents[alias.cell, alias.fingerprint] |= {alias.other}
 
-        def accepting(design: Design, cell: Cell) -> Cell:
-            return replace(cell, equivalents=others[design.name_of(cell), cell.fingerprint])
+        def with_equivalents(design: Design, cell: Cell) -> Cell:
+            return replace(cell, equivalents=equivalents[design.name_of(cell), cell.fingerprint])
 
-        return replace(self.with_cells(accepting), aliases=known)
+        return replace(self.with_cells(with_equivalents), aliases=all_aliases)
 
     def to_json(self) -> bytes:
-        """Write the plan. Each estimator and method stands once, in ``parts``."""
-        parts: dict[tuple[str, str], tuple[int, ComponentSpec]] = {}
+        """Write the plan. A cell names its estimator and method by their positions in ``parts``."""
+        specs: list[ComponentSpec] = []
+        positions: dict[str, int] = {}
 
-        def number(part: ComponentSpec) -> int:
-            return parts.setdefault((part.kind, part.label), (len(parts), part))[0]
+        def position_of(spec: ComponentSpec) -> int:
+            if spec.key not in positions:
+                positions[spec.key] = len(specs)
+                specs.append(spec)
+            return positions[spec.key]
+
+        def stored_cell(cell: Cell) -> dict[str, Any]:
+            fields = vars(cell).copy()
+            for name in _UNSTORED_CELL_FIELDS:
+                del fields[name]
+            fields["estimator"] = position_of(cell.estimator)
+            fields["method"] = position_of(cell.method)
+            return fields
 
         designs = [
             {
@@ -265,50 +294,51 @@ class Plan:
                 "alpha": design.alpha,
                 "replications": design.replications,
                 "common": design.common,
-                "cells": [
-                    {key: value for key, value in vars(cell).items() if key not in _DERIVED}
-                    | {"estimator": number(cell.estimator), "method": number(cell.method)}
-                    for cell in design.cells
-                ],
+                "cells": [stored_cell(cell) for cell in design.cells],
             }
             for design in self.designs
         ]
-        listed = [vars(part) for _, part in parts.values()]
-        return seal({"format": FORMAT} | vars(self) | {"parts": listed, "designs": designs})
+        parts = [vars(spec) for spec in specs]
+        return seal({"format": FORMAT, **vars(self), "parts": parts, "designs": designs})
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Plan":
-        """Rebuild a plan from parsed JSON."""
-        is_sealed = unseal(stored)
-        parts = [ComponentSpec(**part) for part in stored.pop("parts")]
-
-        def cell(values: dict[str, Any]) -> Cell:
-            if values.get("mended") is not None:
-                values["mended"] = tuple(values["mended"])
-            return Cell(**values | {kind: parts[values[kind]] for kind in ("estimator", "method")})
-
-        designs = tuple(
-            Design(
-                **one
-                | {"dgp": ComponentSpec(**one["dgp"]), "cells": tuple(map(cell, one["cells"]))}
-            )
-            for one in stored["designs"]
-        )
+        """Rebuild a plan from its parsed JSON, which this takes apart."""
+        has_checksum = unseal(stored)
+        specs = [ComponentSpec(**fields) for fields in stored.pop("parts")]
+        designs = tuple(_design_from(fields, specs) for fields in stored["designs"])
+        aliases = [Alias._make(alias) for alias in stored.pop("aliases", ())]
+        equivalent_pairs = stored.pop("equivalent", ())
         del stored["format"]
-        aliases, classes = stored.pop("aliases", ()), _classes(stored.pop("equivalent", ()))
-        plan = replace(cls(**stored), designs=designs, skipped=tuple(map(tuple, stored["skipped"])))
-        plan = replace(plan, vouched=tuple(plan.vouched), software=tuple(plan.software))
-        plan = plan if is_sealed else _with_right_types(plan)
-        linked = (  # version 0.2 listed pairs of fingerprints, for all cells at once
-            Alias(design.name_of(cell), cell.fingerprint, other, bool(plan.vouched))
-            for design, cell in (plan.cells() if classes else ())
-            for other in classes.get(cell.fingerprint, frozenset()) - {cell.fingerprint}
+
+        plan = cls(**stored)
+        plan = replace(
+            plan,
+            designs=designs,
+            skipped=tuple(map(tuple, stored["skipped"])),
+            vouched=tuple(plan.vouched),
+            software=tuple(plan.software),
         )
-        return plan.with_aliases([*map(Alias._make, aliases), *linked])
+        if not has_checksum:
+            plan = _with_checked_types(plan)
+        return plan.with_aliases([*aliases, *_aliases_from_pairs(plan, equivalent_pairs)])
 
 
-def _with_right_types(plan: Plan) -> Plan:
-    """Check a plan of version 0.1, which wrote no checksum."""
+def _design_from(fields: dict[str, Any], specs: list[ComponentSpec]) -> Design:
+    cells = tuple(_cell_from(cell_fields, specs) for cell_fields in fields["cells"])
+    fields = fields | {"dgp": ComponentSpec(**fields["dgp"]), "cells": cells}
+    return Design(**fields)
+
+
+def _cell_from(fields: dict[str, Any], specs: list[ComponentSpec]) -> Cell:
+    fields = fields | {"estimator": specs[fields["estimator"]], "method": specs[fields["method"]]}
+    if fields.get("mended") is not None:
+        fields["mended"] = tuple(fields["mended"])
+    return Cell(**fields)
+
+
+def _with_checked_types(plan: Plan) -> Plan:
+    """Check the types in a plan of version 0.1, which has no checksum to show damage."""
     try:
         return TypeAdapter(Plan).validate_python(asdict(plan))
     except ValidationError as error:
@@ -317,10 +347,16 @@ def _with_right_types(plan: Plan) -> Plan:
         raise ValueError(f"{place} = {first['input']!r:.60} is not valid") from None
 
 
-def _classes(pairs: Iterable[Sequence[str]]) -> dict[str, frozenset[str]]:
-    """Return, for each fingerprint in the pairs, all that it is linked to, itself included."""
-    classes: dict[str, frozenset[str]] = {}
+def _aliases_from_pairs(plan: Plan, pairs: Sequence[Sequence[str]]) -> Iterator[Alias]:
+    """Read version 0.2's pairs of equivalent fingerprints, which held for all cells at once."""
+    if not pairs:
+        return
+    # Equivalence is transitive, so each pair joins the groups that its two members are in.
+    group_of: dict[str, frozenset[str]] = {}
     for pair in pairs:
-        joined = frozenset(pair).union(*(classes.get(one, ()) for one in pair))
-        classes |= dict.fromkeys(joined, joined)
-    return classes
+        group = frozenset(pair).union(*(group_of.get(member, ()) for member in pair))
+        group_of |= dict.fromkeys(group, group)
+
+    for design, cell in plan.cells():
+        for other in group_of.get(cell.fingerprint, frozenset()) - {cell.fingerprint}:
+            yield Alias(design.name_of(cell), cell.fingerprint, other, bool(plan.vouched))

@@ -156,7 +156,7 @@ def _warn_of_unknown_names(
 ) -> None:
     """Warn of each label in ``[names]`` or in a table's layout that the study does not have."""
     names = DisplayNames(plan)
-    problems = [f"[names]: {text}" for text in names.idle]
+    problems = [f"[names]: {text}" for text in names.problems]
     for table_name, layout in layouts.items():
         problems += [f"table {table_name}: {text}" for text in names.unknown_in(layout)]
     for problem in problems:

@@ -9,33 +9,46 @@ import math
 
 import numpy as np
 
+from matchboot.core.arrays import Floats
 from matchboot.core.discovery import definitions
 from matchboot.results.measures.base import Measure, Replications, standard_error
 
-MEASURES: dict[str, Measure] = {
-    name: found
-    for defined in definitions(__name__)
-    if isinstance(defined, Measure)
-    for name, found in defined.columns().items()
-}
+
+def _find_measures() -> dict[str, Measure]:
+    measures = {}
+    for definition in definitions(__name__):
+        if isinstance(definition, Measure):
+            measures.update(definition.columns())
+    return measures
+
+
+MEASURES = _find_measures()
+"""The simulated measures, by their columns in the summary."""
+
 THEORY = ("exact_variance", "limit_variance", "limit_mean_variance")
+"""The summary's columns that come from closed forms, and so have no Monte Carlo error."""
+
 DEFAULT_MEASURE = "interval_coverage_95"
 """What every command shows unless it is asked for another measure."""
 
 
 def measure_all(rows: Replications) -> dict[str, float | None]:
-    """Return every measure and its ``_mcse``; None where it is unknown."""
+    """Return every measure, and its Monte Carlo SE as ``<measure>_mcse``. None is unknown."""
     columns: dict[str, float | None] = {}
     with np.errstate(divide="ignore", invalid="ignore"):
         for name, measure in MEASURES.items():
-            value, influence = measure.unguarded(rows)
-            if not math.isfinite(value):
-                se = math.nan
-            elif measure.is_proportion and len(influence) > 1:
-                se = math.sqrt(value * (1 - value) / len(influence))
-            else:
-                se = standard_error(influence)
+            value, influence = measure.compute(rows)
             is_known = math.isfinite(value) or (measure.may_be_infinite and value == math.inf)
+            mcse = _monte_carlo_se(measure, value, influence)
             columns[name] = float(value) if is_known else None
-            columns[f"{name}_mcse"] = se if math.isfinite(se) else None
+            columns[f"{name}_mcse"] = mcse if math.isfinite(mcse) else None
     return columns
+
+
+def _monte_carlo_se(measure: Measure, value: float, influence: Floats) -> float:
+    """Return sqrt(p (1 - p) / S) for a proportion p, and otherwise sd(influence) / sqrt(S)."""
+    if not math.isfinite(value):
+        return math.nan
+    if measure.is_proportion and len(influence) > 1:
+        return math.sqrt(value * (1 - value) / len(influence))
+    return standard_error(influence)

@@ -2,52 +2,63 @@
 
 import numpy as np
 
-from matchboot.results.measures.base import Found, Replications, mean, measure, root, variance
+from matchboot.results.measures.base import (
+    Measured,
+    Replications,
+    mean,
+    measure,
+    ratio,
+    root,
+    variance,
+)
 
 
 @measure()
-def mean_estimate(rows: Replications) -> Found:
+def mean_estimate(rows: Replications) -> Measured:
     """The mean estimate."""
     return mean(rows["estimate"])
 
 
 @measure()
-def bias(rows: Replications) -> Found:
-    """The mean error."""
+def bias(rows: Replications) -> Measured:
+    """The mean of the errors, each of which is the estimate less the truth."""
     return mean(rows.error)
 
 
 @measure()
-def relative_bias(rows: Replications) -> Found:
+def relative_bias(rows: Replications) -> Measured:
     """The bias as a share of the mean truth, unless that is 0."""
-    truth = mean(rows.truth)[0]
-    ratio = bias(rows)[0] / truth
-    return ratio, (rows.error - ratio * rows.truth) / truth
+    return ratio(bias(rows), mean(rows.truth))
 
 
 @measure()
-def median_bias(rows: Replications) -> Found:
-    """The median error. Its SE is from the order statistics around it (Woodruff 1952)."""
-    if not len(error := rows.error):
-        return np.nan, error
-    reach = min(len(error) ** -0.5, 0.5)  # two SEs of the share below the median
-    low, middle, high = np.quantile(error, [0.5 - reach, 0.5, 0.5 + reach])
-    return middle, np.where(error > middle, 1, -1) * (high - low) / (4 * reach)
+def median_bias(rows: Replications) -> Measured:
+    """The median error. Its SE is from the order statistics around it (Woodruff 1952).
+
+    The influence values of a median are +-1 / (2 f), where f is the errors' density there. With
+    h = 1 / sqrt(S), f is estimated as 2 h over the distance between the quantiles at 1/2 -+ h.
+    """
+    errors = rows.error
+    if not len(errors):
+        return np.nan, errors
+    h = min(len(errors) ** -0.5, 0.5)
+    low, median, high = np.quantile(errors, [0.5 - h, 0.5, 0.5 + h])
+    return median, np.where(errors > median, 1, -1) * (high - low) / (4 * h)
 
 
 @measure()
-def empirical_se(rows: Replications) -> Found:
+def empirical_se(rows: Replications) -> Measured:
     """The SD of the errors."""
     return root(variance(rows.error))
 
 
 @measure()
-def mse(rows: Replications) -> Found:
+def mse(rows: Replications) -> Measured:
     """The mean squared error."""
     return mean(rows.error**2)
 
 
 @measure()
-def rmse(rows: Replications) -> Found:
-    """Its root."""
+def rmse(rows: Replications) -> Measured:
+    """The root mean squared error."""
     return root(mse(rows))

@@ -11,26 +11,37 @@ import numpy as np
 from matchboot.core.arrays import Bools, Floats
 from matchboot.core.intervals import LEVELS, OWN_ESTIMATE, normal_interval, stored_keys
 
-Found = tuple[float, Floats]
-"""A measure's value, and its influence values up to a constant. NaN is unknown."""
+Measured = tuple[float, Floats]
+"""A measure's value, and its influence values u, one for each of the S replications.
+
+The value's Monte Carlo error is about that of the mean of u, so a constant may be added to u. For a
+plain mean, u holds the averaged values themselves. NaN stands for unknown.
+"""
 
 
 class Replications:
-    """A cell's rows that have no error. ``rows["variance"]`` is a column, with NaN for null."""
+    """Rows of one cell, as arrays. ``rows["variance"]`` is a column, with NaN for null.
+
+    ``details`` has such an array for each name in the rows' details. A ``conditional`` cell is
+    scored against each sample's own effect, and any other against the population's.
+    """
 
     def __init__(
         self, columns: Mapping[str, Floats], details: Mapping[str, Floats], *, conditional: bool
     ) -> None:
-        self._columns, self.details, self._conditional = columns, details, conditional
+        self._columns = columns
+        self.details = details
+        self._conditional = conditional
         self._intervals: dict[int, Floats] = {}
 
     def __getitem__(self, name: str) -> Floats:
         return self._columns[name]
 
-    def take(self, at: Any) -> "Replications":
-        """Return some of the rows."""
-        parts = ({k: v[at] for k, v in part.items()} for part in (self._columns, self.details))
-        return Replications(*parts, conditional=self._conditional)
+    def take(self, rows: Any) -> "Replications":
+        """Return some of the rows, which are given by their positions or by a mask."""
+        columns = {name: values[rows] for name, values in self._columns.items()}
+        details = {name: values[rows] for name, values in self.details.items()}
+        return Replications(columns, details, conditional=self._conditional)
 
     @property
     def truth(self) -> Floats:
@@ -53,16 +64,16 @@ class Replications:
         return self._columns.get("has_own_interval", np.zeros_like(self["estimate"])) > 0
 
     def interval(self, level: int) -> Floats:
-        """Return the lower and the upper ends, as an array of 2 x rows.
+        """Return the lower and the upper ends at a level in percent, in the shape (2, rows).
 
         A row with intervals of the method's own has NaN at a level that the method left out. Any
         other row has the normal interval.
         """
         if level not in self._intervals:
             ends = normal_interval(self["estimate"], self["variance"], level / 100)
-            is_own = self.has_own_interval
+            has_own = self.has_own_interval
             for side, key in enumerate(stored_keys(level / 100)):
-                ends[side, is_own] = self.details[key][is_own] if key in self.details else np.nan
+                ends[side, has_own] = self.details[key][has_own] if key in self.details else np.nan
             self._intervals[level] = ends
         return self._intervals[level]
 
@@ -71,18 +82,20 @@ class Replications:
 class Measure:
     """A function of a cell's rows and, if it has a second argument, of a level in percent."""
 
-    function: Callable[..., Found]
+    function: Callable[..., Measured]
     is_proportion: bool
     may_be_infinite: bool = False
     level: int | None = None
 
-    def __call__(self, rows: Replications) -> Found:
+    def __call__(self, rows: Replications) -> Measured:
         with np.errstate(divide="ignore", invalid="ignore"):
-            return self.unguarded(rows)
+            return self.compute(rows)
 
-    def unguarded(self, rows: Replications) -> Found:
-        """Compute it where NumPy is silent of a division by 0 already."""
-        return self.function(rows) if self.level is None else self.function(rows, self.level)
+    def compute(self, rows: Replications) -> Measured:
+        """Like a call, for a caller that has already silenced NumPy's warnings of 0 / 0."""
+        if self.level is None:
+            return self.function(rows)
+        return self.function(rows, self.level)
 
     def columns(self) -> dict[str, "Measure"]:
         """Name its columns of the summary: one, or one for each level."""
@@ -94,7 +107,7 @@ class Measure:
 
 def measure(
     *, proportion: bool = False, may_be_infinite: bool = False
-) -> Callable[[Callable[..., Found]], Measure]:
+) -> Callable[[Callable[..., Measured]], Measure]:
     """Make a function a measure. A proportion gets the binomial standard error.
 
     An infinite value is taken for a division by 0, and so as unknown, unless ``may_be_infinite``.
@@ -102,33 +115,47 @@ def measure(
     return lambda function: Measure(function, proportion, may_be_infinite)
 
 
-def mean(values: Floats) -> Found:
-    """Return a mean."""
+def mean(values: Floats) -> Measured:
+    """Return a mean, which is NaN if there are no values."""
     return np.add.reduce(values) / np.float64(len(values)), values
 
 
-def share(events: Bools, *inputs: Floats) -> Found:
-    """Return the share of events, which is unknown if any of its inputs is."""
+def share(events: Bools, *inputs: Floats) -> Measured:
+    """Return the share of rows with an event. It is unknown if any of the ``inputs`` has a NaN.
+
+    Pass the arrays from which the events were computed, because a comparison hides their NaN.
+    """
     values = events.astype(np.float64)
-    for one in inputs:
-        values[np.isnan(one)] = np.nan
+    for array in inputs:
+        values[np.isnan(array)] = np.nan
     return mean(values)
 
 
-def variance(values: Floats) -> Found:
-    """Return a sample variance."""
-    squares = (values - mean(values)[0]) ** 2
-    return squares.sum() / (len(values) - 1) if len(values) > 1 else np.float64("nan"), squares
+def variance(values: Floats) -> Measured:
+    """Return sum (x - mean)^2 / (S - 1). Its influence values are the squared deviations."""
+    centre, _ = mean(values)
+    squares = (values - centre) ** 2
+    if len(values) < 2:
+        return np.float64("nan"), squares
+    return squares.sum() / (len(values) - 1), squares
 
 
-def root(found: Found) -> Found:
-    """Return the square root of a measure."""
-    value = np.sqrt(found[0])
-    return value, found[1] / (2 * value or 1.0)
+def root(measured: Measured) -> Measured:
+    """Return the square root r of a measure. Its influence values are the measure's over 2 r."""
+    value, influence = measured
+    square_root = np.sqrt(value)
+    return square_root, influence / (2 * square_root or 1.0)
+
+
+def ratio(numerator: Measured, denominator: Measured) -> Measured:
+    """Return a / b. If those have the influence values u and v, it has (u - v a / b) / b."""
+    a, u = numerator
+    b, v = denominator
+    return a / b, (u - a / b * v) / b
 
 
 def standard_error(influence: Floats) -> float:
-    """Return the standard error of a mean."""
+    """Return sd(u) / sqrt(S), the standard error of the mean of S influence values u."""
     count = len(influence)
     if count < 2 or not math.isfinite(np.add.reduce(np.abs(influence))):
         return np.nan
