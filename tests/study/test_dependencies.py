@@ -214,11 +214,11 @@ EXPRESSIONS = [
 ]
 MARKS = """
 import sys, types
-from matchboot.study.dependencies.fingerprints import fingerprint
+from matchboot.study.dependencies.fingerprints import code_hash
 from matchboot.study.notebook import pack
 for text in sys.argv[1:]:
     exec(text, vars(sys.modules["__main__"]))
-    print(*(fingerprint(*pack(f, where="")) for _ in range(2)))
+    print(*(code_hash(*pack(f, where="")) for _ in range(2)))
 """
 
 

@@ -41,7 +41,7 @@ class Plasmode(DataDgp):
         Y = mean(x) + effect W + scale(x) e
 
     where e is drawn from the file's own residuals. The models ``linear`` and ``flexible`` fit both
-    arms, whereas ``process`` and ``trees`` learn the mean from one ``arm``. If ``with_binary_outcome`` is set, Y
+    arms, whereas ``process`` and ``trees`` learn the mean from one ``arm``. If ``binary`` is set, Y
     takes the file's two values, and its expectation is mean(x) + effect W, clipped to lie between
     them. The true effect is then smaller where a risk is near 0 or 1.
     """

@@ -182,7 +182,7 @@ def _coverage_sheet(frame: pd.DataFrame, audits: list[_MethodAudit]) -> Sheet:
         SheetColumn("bias", "bias/SD", [audit.bias_over_sd for audit in audits]),
         SheetColumn("se", "SE/SD", [audit.se_over_sd for audit in audits]),
         SheetColumn("failed", "failed", [audit.failed for audit in audits]),
-        SheetColumn("verdict", "verdict", [audit.verdict for audit in audits]),
+        SheetColumn("verdict", "verdict", [audit.verdict_in_table for audit in audits]),
     ]
     title = f"Coverage of {NOMINAL:.0%} intervals, by the treatment and the outcome's model"
     return SheetSpec("audit", title, frame, columns, repeats_spanners=True).sheet()
