@@ -6,7 +6,8 @@ from typing import Any
 import distributed
 
 _FAILED_START = "failed to start"  # Dask raises a plain RuntimeError with these words
-_SECONDS_BETWEEN_LOOKS = 0.02  # for the HTTP server of a process that is still starting
+# A process that is still starting is checked this often for its HTTP server.
+_SECONDS_BETWEEN_LOOKS = 0.02
 
 
 def current_task_is_cancelled() -> bool:

@@ -23,7 +23,8 @@ class _TolerantCache(FunctionCache):  # type: ignore[misc]
             with contextlib.suppress(OSError):
                 self.flush()
             return None
-        # Saving takes no lock, so two processes may give one file to two variants of a kernel.
+        # Saving takes no lock, so two processes may save a kernel for different argument types
+        # under one file name. Code that was compiled for other types must not be used.
         argument_types, _ = normalize_signature(signature)
         if compiled is not None and compiled.signature.args == argument_types:
             return compiled

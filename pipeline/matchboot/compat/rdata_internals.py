@@ -12,6 +12,8 @@ from unittest import mock
 from rdata.parser import _parser
 
 # R's code for each type that rdata lacks, and the code of a type that is stored in the same way.
+# The unbound value (252) and the base namespace (250) are read as a missing argument (251).
+# A package (248) and a persistent reference (247) are read as a namespace (249).
 _STAND_INS = {252: 251, 250: 251, 248: 249, 247: 249}
 
 

@@ -8,7 +8,7 @@ from matchboot.core.sample import Sample
 
 ARMS = ("control", "treated")
 POOLS = {"att": (0,), "atc": (1,), "ate": (0, 1), "ato": (0, 1)}
-"""For each estimand, the arms that supply the matches: 0 is the controls, and 1 the treated."""
+"""For each estimand, its pools: the arms that supply the matches. 0 is control, and 1 treated."""
 
 
 def averaged_over(sample: Sample, estimand: str) -> Bools:

@@ -3,6 +3,9 @@
 If x lies far from 0 and varies little, then x^3 is nearly a linear function of x and x^2, and a fit
 would drop it as collinear. Where the model also has all the lower terms, (x - mean)^3 gives the
 same model, and stands well apart from those terms. So it takes the place of x^3.
+
+The lower terms of a term are those that multiplying out its centred form gives: x and x^2 for x^3,
+or a and b for a:b. A column's relative SD is sd / sqrt(sd^2 + mean^2).
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -20,7 +23,8 @@ _ColumnOf = Callable[[Factor], Column]
 
 # A term is nearly collinear if the lower terms leave less than this share of its SD unexplained.
 _NEARLY_COLLINEAR = 1e-4
-_FAR_FROM_ZERO = 0.05  # a column is so if its relative SD is below this
+# A column lies far from 0 if its relative SD is below this.
+_FAR_FROM_ZERO = 0.05
 _HIGHEST_POWER = 9
 _ROWS_FOR_SCREENING = 5_000
 
@@ -28,7 +32,11 @@ _ROWS_FOR_SCREENING = 5_000
 def regression_terms(
     terms: Mapping[str, list[Factor]], variables: Mapping[str, Variable], column_of: _ColumnOf
 ) -> dict[str, Variable]:
-    """Return the variables of one regression. The name of a centred one ends in ``CENTRED``."""
+    """Return the variables of one regression. The name of a centred one ends in ``CENTRED``.
+
+    ``terms`` gives each term's factors, and ``variables`` its values without centring.
+    ``column_of`` returns the column of the data from which a factor is computed.
+    """
     terms = _with_powers_recognised(terms, column_of)
     model = {frozenset(factors) for factors in terms.values()}
 

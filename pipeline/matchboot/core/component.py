@@ -20,8 +20,10 @@ class Component(Settings):
     kind: ClassVar[str]  # "dgp", "estimator" or "method"
     name: ClassVar[str]
     revision: ClassVar[int] = 1
-    # The parameters that the label leaves out, and those in the label that change no draw.
+    # The parameters that the label leaves out.
     unlabelled: ClassVar[frozenset[str]] = frozenset()
+    # The parameters that are in the label, but are left out of the seed, so that they change no
+    # draw.
     __unseeded__: ClassVar[frozenset[str]] = frozenset()
 
     @classmethod

@@ -15,7 +15,7 @@ NAMES = {
 }
 """The encodings that are read, by Python's names, with the names that users know."""
 
-# Accented letters and punctuation of UTF-8, which are nonsense as Windows-1252.
+# These bytes are accented letters or punctuation in UTF-8, but nonsense in Windows-1252.
 _UTF8_LETTER = re.compile(rb"[\xc2\xc3][\x80-\xbf]|\xe2\x80[\x80-\xbf]")
 
 

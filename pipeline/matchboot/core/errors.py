@@ -81,7 +81,10 @@ def counted(count: int, noun: str) -> str:
 
 
 def how_it_ended(status: int, process: str = "its process") -> str:
-    """Describe an exit status as a predicate, such as "ended its process (SIGSEGV)"."""
+    """Describe an exit status as a predicate, such as "ended its process (SIGSEGV)".
+
+    A negative status is minus the number of the signal that ended the process.
+    """
     if status >= 0:
         return f"ended {process} (exit status {status})"
     try:

@@ -3,6 +3,9 @@
 A sample's outcome is then either 1 for an event by the horizon, or the restricted time: the time
 without an event up to the horizon. The other facts of follow-up are among the sample's ``extras``,
 so that they follow the units into any resample.
+
+A working outcome is a number for every unit, censored or not, whose difference in means is the
+effect. ``models/censoring/working_outcome.py`` computes it.
 """
 
 from typing import Any
@@ -18,7 +21,7 @@ TIME = "_time"  # the time of follow-up, cut off at the horizon
 EVENT = "_event"  # whether the event came by the horizon
 KNOWN = "_known"  # whether the outcome is known, because the unit was not censored too early
 # These two are added when a working outcome, which allows for censoring, replaces the outcome.
-OBSERVED = "_observed"  # the outcome that it replaced
+OBSERVED = "_observed"  # the outcome as it was before that replacement
 STAYING = "_staying"  # the fitted chance G of staying uncensored until the outcome is known
 
 
@@ -28,6 +31,8 @@ def followed(
     """Return the outcome, which is right only where it is ``KNOWN``, and the sample's extras.
 
     An event at the horizon itself counts.
+
+    With ``restricted`` the outcome is the restricted time, and otherwise it marks the event.
     """
     event_by_horizon = event & (time <= horizon)
     restricted_time = np.minimum(time, horizon)

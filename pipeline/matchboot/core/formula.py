@@ -1,6 +1,10 @@
 """Terms of a model: a column, ``a^2``, ``log(a)``, ``C(a)``, ``ns(a,3)``, ``a:b`` or ``a*b``.
 
 They are read by a grammar, and never run as code.
+
+A term is a product of factors. For example, ``age^2:C(sex)`` has two. ``C`` makes a column
+categorical, and ``ns`` is a natural cubic spline. Wherever it occurs, ``columns`` holds the names
+of the data's columns.
 """
 
 import re
@@ -24,7 +28,8 @@ _SPLINE = re.compile(
     r"(?:\[(?P<piece>[1-9]\d?)\])?"
 )
 _OPERATOR_WITHOUT_OPERAND = re.compile(r"^\s*[*:]|[*:]\s*([*:]|$)")
-_MOST_CROSSED = 8  # the parts of a*b*c..., of which nine would give 511 terms
+# A term a*b*c... may have this many parts. Nine parts would expand to 511 terms.
+_MOST_CROSSED = 8
 _LARGEST_VALUE = 1e100
 
 
@@ -39,7 +44,7 @@ class Factor(NamedTuple):
 
 
 class NoValue(InputError):
-    """A term has no value in one row."""
+    """A term has no value in some row. ``row`` is the first such position, counted from 0."""
 
     def __init__(self, text: str, row: int = 0) -> None:
         super().__init__(text)
@@ -181,7 +186,7 @@ def _natural_spline(x: Floats, factor: Factor) -> Floats:
 
     With d degrees of freedom, the knots 0 to d are equally spaced quantiles of x. If ties would
     make two knots equal, they are quantiles of the distinct values. Column j is the spline that is
-    0 at the knots before knot j, and 1 at the others.
+    0 at the knots before knot j, and 1 at the others. Here j is ``factor.piece``.
     """
     from scipy.interpolate import CubicSpline  # slow to import
 

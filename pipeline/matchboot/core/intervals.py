@@ -1,7 +1,9 @@
 """The interval that is shown and scored.
 
-A method that gives no interval has the normal one at every level. A method that gives its own has
-only those: nothing stands in at a level that it leaves out.
+A method that gives no interval of its own has the normal interval at every level. A method that
+gives its own has only those: the normal interval does not stand in at a level that it leaves out.
+
+A ``level`` is a share, such as 0.95. Only ``LEVELS`` and the stored keys are in percent.
 """
 
 import math
@@ -25,7 +27,8 @@ END_PREFIXES = ("_lower_", "_upper_")
 
 _SMALLEST_P = 1e-15
 _BISECTIONS = 50
-_SAME_LEVEL = 1e-7  # two levels that differ by less are one, since a user may give a float32
+# Two levels count as the same if they differ by less than this, since a user may give a float32.
+_SAME_LEVEL = 1e-7
 
 Ends = tuple[float, float]
 Intervals = Mapping[float, Ends] | Callable[[float], Ends]
@@ -77,7 +80,7 @@ def p_value(estimate: float, variance: float, intervals: Intervals | None) -> fl
     if not callable(intervals):
         return None
 
-    # Bisect on log p.
+    # Bisect on log p. The interval covers 0 if p is small, and excludes 0 if p is large.
     low = math.log(_SMALLEST_P)
     high = 0.0
     for _ in range(_BISECTIONS):

@@ -13,13 +13,17 @@ from matchboot.core.errors import InputError
 _NEEDS_NO_QUOTES = re.compile(r"[A-Za-z_][\w./:+-]*", re.ASCII)
 _KEY = re.compile(r"\s*(?P<key>[^\s=,]+)\s*=\s*")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
-_USERS_NAME = re.compile(r".*?\.(py|R|r):[\w.]+(?=\s*(\(|$))")  # a path may hold brackets
+# This matches the name of a user's function, such as "mine.py:fit", whose path may hold brackets.
+_USERS_NAME = re.compile(r".*?\.(py|R|r):[\w.]+(?=\s*(\(|$))")
 _CONSTANTS = {"true": True, "false": False}
 
 _ONE_OVER_E = 1 / math.e
 _ALPHA_BAR = 4 * (1 - _ONE_OVER_E) * _ONE_OVER_E / (3 - 8 * _ONE_OVER_E + 2 * _ONE_OVER_E**2)
 ALPHA_BAR = float(f"{_ALPHA_BAR:.12g}")
-"""The ratio N1/N0 at which Efron's bootstrap is right in the limit, by coincidence."""
+"""The ratio N1/N0 at which Efron's bootstrap is right in the limit, by coincidence.
+
+This holds for matching to one neighbour in the design of ``dgps/abadie_imbens.py``.
+"""
 
 
 def canonical(value: Any) -> Any:
@@ -94,7 +98,10 @@ def _read_value(text: str) -> tuple[Any, str]:
 
 
 def format_alpha(alpha: float | None, digits: int = 4) -> str:
-    """Write alpha for a person to read. A DGP that sets its own treated share has none."""
+    """Write alpha, the ratio of treated to controls, for a person to read.
+
+    A DGP that sets its own treated share has an alpha of None or 0, which is written "own".
+    """
     if not alpha:
         return "own"
     return "alpha-bar" if alpha == ALPHA_BAR else f"{alpha:.{digits}g}"

@@ -175,9 +175,9 @@ class Setting:
 
     n: int
     alpha: float = math.nan  # NaN if the DGP sets its own treated share
-    fixed_arms: bool = False
-    dimension: int | None = None
-    knows_means: bool | None = None
+    fixed_arms: bool = False  # whether every sample has the same number of treated units
+    dimension: int | None = None  # the number of covariates
+    knows_means: bool | None = None  # whether the samples have ``means``
 
     @property
     def share(self) -> float:
@@ -199,10 +199,10 @@ class Setting:
 class Theory:
     """Closed forms for one estimator on one design, scaled by the number of matched units."""
 
-    exact_variance: float | None = None
-    limit_variance: float | None = None
-    effect_variance: float = 0.0  # the part of both that is absent given the covariates
-    efron_limit: float | None = None
+    exact_variance: float | None = None  # the estimator's variance at this sample size
+    limit_variance: float | None = None  # the limit of that variance as N grows
+    effect_variance: float = 0.0  # the part of both that comes from effects that vary with X
+    efron_limit: float | None = None  # the limit of the mean of Efron's bootstrap variance
     difference_variance: float | None = None  # of one matched difference
     contribution_variance: float | None = None  # of the unit contributions
 
@@ -211,6 +211,7 @@ def _with_copies_apart(clusters: NDArray[Any], rows: Ints) -> NDArray[Any]:
     """Return the clusters of some rows, with a new name for each further copy of a cluster.
 
     A unit's second occurrence among the rows belongs to its cluster's second copy, and so on.
+    If the rows are not whole clusters, as when single units were drawn, no name changes.
     """
     times_drawn = np.bincount(rows, minlength=len(clusters))
     if times_drawn.max() < 2:

@@ -13,7 +13,7 @@ from matchboot.core.encoding import encoding_of
 from matchboot.core.errors import InputError, near_miss, suggest
 from matchboot.core.labels import canonical, format_value
 
-_LONGEST_QUOTE = 200  # characters of a user's text that a message repeats
+_LONGEST_QUOTE = 200  # a message repeats at most this many characters of a user's text
 
 
 class Settings(BaseModel):

@@ -1,7 +1,7 @@
 """How far the long loops of one analysis have come.
 
-The statistics only count here. ``applied/api/progress.py`` reads the counts from another thread,
-and shows them if the analysis turns out to be slow.
+The loops only record their counts here. ``applied/api/progress.py`` reads the counts from another
+thread, and shows them if the analysis turns out to be slow.
 """
 
 import time

@@ -10,7 +10,7 @@ from matchboot.core.sample import Sample
 
 
 def strata(sample: Sample, exact: Sequence[str]) -> Ints:
-    """Number the combinations of the ``exact`` columns' values from 0, and return each unit's."""
+    """Return each unit's stratum, from 0. A stratum is a combination of the ``exact`` columns."""
     stratum = np.zeros(sample.n, dtype=np.int64)
     columns = sample.columns | dict(sample.groups)
     for name in exact:

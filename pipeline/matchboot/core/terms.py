@@ -6,11 +6,20 @@ from typing import Literal, NamedTuple
 from matchboot.core.arrays import Floats, Ints
 
 Role = Literal["distance", "score", "correction", "learner", "balance"]
-"""What some columns are for. The last two roles get the columns of all the first three."""
+"""What some columns are for.
+
+The first three are the distance that matching uses, the propensity score, and the regression that
+corrects the bias. "learner" is for flexible models, such as the learned correction, and "balance"
+is for the balance table. Each of those two gets the terms of all the first three.
+"""
 
 
 class Terms(NamedTuple):
-    """The columns of one model. A category has an indicator for every level."""
+    """The columns of one model.
+
+    A category has an indicator for every level. But a category with two levels has only one
+    indicator, except in the role "balance".
+    """
 
     values: Floats  # a row for each unit
     names: tuple[str, ...]

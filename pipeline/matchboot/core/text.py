@@ -49,7 +49,7 @@ def as_names(argument: Any) -> tuple[str, ...]:
 def visible(text: object) -> str:
     """Spell out the characters that a terminal would obey, or that XML or UTF-8 cannot hold.
 
-    Tabs and line ends stay.
+    Tabs and line feeds stay.
     """
     return _CONTROL.sub(lambda match: ascii(match.group()).strip("'"), str(text))
 

@@ -1,4 +1,7 @@
-"""From variables, which are numbers or categories, to the columns of the models."""
+"""From variables, which are numbers or categories, to the columns of the models.
+
+A variable holds the values of one term of a model. ``core/terms.py`` defines the models' roles.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -10,7 +13,8 @@ from matchboot.core.arrays import Bools, Floats, Ints
 from matchboot.core.errors import InputError
 from matchboot.core.terms import Models, Role, Terms
 
-_ROWS_AT_ONCE = 8_192  # that are copied together, so that they stay in the processor's cache
+# This many rows are copied together, so that they stay in the processor's cache.
+_ROWS_AT_ONCE = 8_192
 
 
 class Categories(NamedTuple):
@@ -72,6 +76,7 @@ def model_columns(
     """Make the columns of the distance, the score and the correction.
 
     ``roles`` names the terms of each model, and ``variables`` has the values of each term.
+    ``outcome`` serves only to count the rows, and to order levels that are equally frequent.
     """
     n_rows = len(outcome)
     term_names = list(dict.fromkeys(name for names in roles.values() for name in names))

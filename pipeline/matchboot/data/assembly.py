@@ -1,4 +1,8 @@
-"""Assembling a sample from some rows of the interpreted columns."""
+"""Assembling a sample from some rows of the interpreted columns.
+
+The interpreted columns are a ``Columns``, which has every row of the table. ``keep`` marks the rows
+of the table that become the sample's units.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -99,8 +103,9 @@ def outcome_of(
 ) -> tuple[Floats, dict[str, Any]]:
     """Return the outcome of some units, and for a time to an event the record of their follow-up.
 
-    ``numbers`` holds those units' rows of ``columns.numbers``. At the design stage no outcome is
-    named, and it is 0 for every unit.
+    ``numbers`` holds those units' rows of ``columns.numbers``. The record holds the extras that
+    ``core/follow_up.py`` describes, and is empty if there is no time. If no outcome is named, as in
+    ``balance``, the outcome is 0 for every unit.
     """
     roles = columns.roles
     if roles.time is None or roles.horizon is None:
@@ -136,7 +141,10 @@ def _check_outcome_varies(columns: Columns, outcome: Floats, *, has_horizon: boo
 
 
 def _blame_dropped_times(values: Values) -> None:
-    """Give the true reason, if nothing is left to estimate because missing times were dropped."""
+    """Raise the failure about dropped times, if there is one, as the reason for a refusal.
+
+    If the rows with no time were dropped, the rest may all have the event, or all end early.
+    """
     for diagnostic in values.diagnostics:
         if diagnostic.code == "times-missing-by-status":
             raise InputError(diagnostic.text)
@@ -145,7 +153,7 @@ def _blame_dropped_times(values: Values) -> None:
 def _as_probability(score: Floats) -> Floats:
     """Map a score such as a logit linearly onto the range from 0.25 to 0.75.
 
-    That changes no match, since matching looks only at its gaps in standard deviations.
+    That changes no match, since matching measures gaps in the score's own standard deviations.
     """
     rescaled: Floats = 0.25 + (score - score.min()) / (2 * np.ptp(score) or 1)
     return rescaled

@@ -38,8 +38,8 @@ def folded(text: str) -> str:
 class Missing(NamedTuple):
     """The values that the user has declared missing in a column."""
 
-    words: list[str]  # in lower case
-    numbers: list[float]
+    words: list[str]  # every declared value, as text in lower case
+    numbers: list[float]  # the values that are numbers, and the codes whose labels were named
 
 
 def declared_missing(declarations: Sequence[str], name: str, table: RawTable) -> Missing:
@@ -67,7 +67,8 @@ def declared_missing(declarations: Sequence[str], name: str, table: RawTable) ->
 class Texts(NamedTuple):
     """The different texts of a column, in the order of their first rows.
 
-    The methods take and return ``marked``, which has one entry for each text, and not for each row.
+    A ``marked`` array, as ``matches`` returns it, has one entry for each text, not for each row.
+    Several methods append one entry to such an array, which is what a blank row's code of -1 picks.
     """
 
     spelled: Any  # a pyarrow array of the texts, without spaces at their ends
@@ -143,6 +144,7 @@ class Cells:
         return texts.without(np.isin(np.arange(len(texts.lower)), missing_codes))
 
     def _distinct(self, text: Any) -> Texts:
+        """Return the different texts of a pyarrow array, less blanks and missing values."""
         if isinstance(text, pa.Array):
             text = pa.chunked_array([text])
         encoded = text.dictionary_encode().combine_chunks()
@@ -158,7 +160,7 @@ class Cells:
         folded_words = set(map(folded, self.missing.words))
         blanks = pa.array(["", *self.missing.words, *folded_words], texts.spelled.type)
         marked: Bools = np.array(pc.is_in(texts.lower, blanks).to_numpy(zero_copy_only=False))
-        if folded_words:  # pyarrow cannot fold the other alphabets as Python does
+        if folded_words:  # pyarrow cannot apply ``folded`` to text that is not ASCII
             is_ascii = pc.string_is_ascii(texts.spelled).to_numpy(zero_copy_only=False)
             for position in np.flatnonzero(~is_ascii):
                 marked[position] |= folded(texts.spelled[position].as_py()) in folded_words

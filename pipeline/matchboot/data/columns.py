@@ -1,4 +1,9 @@
-"""A table's columns, interpreted in their roles and checked, and the rows that can be used."""
+"""A table's columns, interpreted in their roles and checked, and the rows that can be used.
+
+A role is what a column is used for, such as the outcome or the weights: see ``Roles``. The three
+models are the distance that matching uses, the propensity score, and the regression that corrects
+the bias. ``core/formula.py`` defines their terms and factors.
+"""
 
 import zlib
 from collections.abc import Iterable, Mapping
@@ -117,8 +122,8 @@ class Columns:
 
     def _read_covariates(self) -> dict[CovariateKey, Column]:
         declared = set(map(plain_name, self.roles.categorical))
-        # If the outcome is stored as numbers, a column of digits was stored as text on purpose.
-        # With no outcome, any column that is stored as numbers shows the same.
+        # If the outcome is stored as numbers, the file can store numbers. So a covariate whose
+        # digits are stored as text may be a category. With no outcome, any column can show this.
         witnesses = [self.roles.outcome] if self.roles.outcome else list(self.table.columns)
         stores_numbers = not all(self.values.is_stored_as_text(name) for name in witnesses)
         keys = [key_of(factor) for factors in self.factors.values() for factor in factors]
@@ -175,7 +180,7 @@ class Columns:
             in_arm = self.treatment == arm
             if in_arm.any() and not has_weight[in_arm].any():
                 raise InputError(f"{self.table.where(name)}: every weight of one arm is 0.")
-        self.values.mended.add("zero weights")  # an earlier release did not leave them out
+        self.values.mended.add("zero weights")  # an earlier release kept these rows
         is_dropped = rows & ~has_weight
         count = counted(int(is_dropped.sum()), "row")
         text = f"Left out {count} with a weight of 0: {count_by_arm(self.treatment[is_dropped])}."

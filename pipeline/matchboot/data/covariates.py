@@ -8,14 +8,19 @@ from matchboot.core.errors import InputError, listing
 from matchboot.core.variables import Categories, Column
 from matchboot.data.values import Values
 
-_MOST_CODES = 12  # digits that are stored as text, with no more values than this, are codes
-_FEWEST_ROWS_PER_LEVEL = 3  # on average. With fewer, a column of words looks like an id
+# Digits that are stored as text may be a category's codes if they have at most this many values.
+_MOST_CODES = 12
+# A column of words looks like an id if its levels have fewer rows than this on average.
+_FEWEST_ROWS_PER_LEVEL = 3
 
 
 def read_covariate(
     values: Values, name: str, *, is_declared: bool, digits_are_codes: bool
 ) -> Column:
-    """Return a covariate as categories if it is declared so, labelled, or mostly words.
+    """Return a covariate as numbers or as categories.
+
+    It is categorical if the user declares it so, its type is categorical, it has over two values
+    that each have a label, or most of its cells are words.
 
     ``digits_are_codes`` says that the data store other numbers as numbers. Digits that they store
     as text may then be codes, such as those of regions.

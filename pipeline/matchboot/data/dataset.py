@@ -25,19 +25,23 @@ class Dataset(NamedTuple):
     source: str  # how messages name the data
     unit: str  # what ``places`` holds: "line", "row", or the name of the column of ids
     arms: tuple[str, str]  # the treatment's values for the controls and the treated, as written
-    n_rows: int  # in the data, whether or not they are in the sample
+    n_rows: int  # the number of rows in the data, whether or not they are in the sample
     left_out: list[Diagnostic]  # a note for each reason why rows are not in the sample
     diagnostics: list[Diagnostic]  # the other notes, and all warnings and failures
     mended: frozenset[str]
-    is_plain: bool  # whether every line is a row, and every covariate a number as it stands
+    # Whether a study may fit these data as version 0.1 did: the file gave no warning, no covariate
+    # is a category, no covariate, outcome or time is a date, no power was centred, and the score
+    # and the correction were given no terms of their own.
+    is_plain: bool
     is_recoded: bool  # whether the outcome marks an event, and is not the column as it stands
-    checksum: int  # of the columns in use, over all of the data's rows in their order
-    trimmed_by: Floats | None = None  # the scores of the units that trimming kept
+    checksum: int  # a CRC of the columns in use, which shows whether the data have changed
+    # Each unit's propensity score as it was before trimming, or None if trimming was not asked for.
+    trimmed_by: Floats | None = None
     # The user's score, if it is not a probability. The sample then holds a rescaled copy.
     raw_score: Floats | None = None
 
     def take(self, units: Ints) -> "Dataset":
-        """Return the data set with its units in another order."""
+        """Return the data set with its units in the order of the positions in ``units``."""
         return self._replace(
             sample=self.sample.take(units),
             places=self.places[units],

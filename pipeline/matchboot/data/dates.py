@@ -9,7 +9,7 @@ import pandas as pd
 from matchboot.core.arrays import Floats
 
 SECONDS_A_DAY = 86_400
-SECONDS = {  # in each unit of time
+SECONDS = {  # the number of seconds in each unit of time
     "seconds": 1,
     "minutes": 60,
     "hours": 3600,
@@ -25,12 +25,14 @@ _SHORT_YEAR = rf"^(\d\d?/\d\d?/|\d\d\.\d\d\.|\d\d?[- ]?{_MONTH}[- ]?)\d\d" + _TI
 LIKE_A_DATE = "|".join([_YEAR_FIRST, _YEAR_LAST, _IN_WORDS, _SHORT_YEAR])
 """The pattern of a date that is written in lower case."""
 
-_MOST_DAYS = 1e9  # from 1970. Numbers beyond this cannot be meant as dates
-_FIRST_CELLS = 999  # in which to look for a duration, before a whole column is searched
+# A number that is more days than this from 1970 cannot be meant as a date.
+_MOST_DAYS = 1e9
+# A whole column is searched for durations only if there is one among this many first cells.
+_FIRST_CELLS = 999
 
 
 def from_days(days: Floats) -> "pd.Series[Any]":
-    """Return days since 1970 as dates, or as they are if no calendar holds them."""
+    """Return days since 1970 as dates, or as numbers if any is too large to be a date."""
     if (np.abs(days) > _MOST_DAYS).any():
         return pd.Series(days)
     milliseconds = np.round(days * (1000 * SECONDS_A_DAY))
@@ -73,7 +75,10 @@ def _parse(texts: "pd.Series[str]", *, day_first: bool) -> Floats:
 
 
 def with_durations(column: "pd.Series[Any]") -> "pd.Series[Any]":
-    """Give a column of Python's durations, or of its times of day, pandas' type of durations."""
+    """Convert a column of Python's ``timedelta`` or ``time`` objects to pandas' durations.
+
+    A time of day becomes the time since midnight. Any other column is returned as it is.
+    """
     if column.dtype != object or not any(map(_is_duration, column[:_FIRST_CELLS])):
         return column
     filled = column[column.notna() & (column != "")]

@@ -2,6 +2,9 @@
 
 A stacked file may also hold the original rows, which are the data before imputing. Imputations may
 differ in size, as they do once the rows have been selected by an imputed value.
+
+Stata's style flong repeats every unit in each imputation. Its style mlong repeats only the
+incomplete units, so the original rows of the complete units are shared by all imputations.
 """
 
 import re
@@ -25,10 +28,11 @@ from matchboot.data.names import (
 from matchboot.data.table import RawTable
 from matchboot.data.values import Values, codes_of, values_of
 
-_FEWEST_VALUES = 20  # of a column, for two sets of rows not to agree in it by chance
-_SIZE_SLACK = (
-    0.2  # the share of the largest size by which imputation 0 may differ from unequal ones
-)
+# A column needs this many different values to show that two groups of rows are the same units.
+_FEWEST_VALUES = 20
+# If the imputations differ in size, the rows numbered 0 still count as being of their size when
+# their count lies outside the others' range by at most this share of the largest size.
+_SIZE_SLACK = 0.2
 
 
 class ImputationRows(NamedTuple):
@@ -39,7 +43,10 @@ class ImputationRows(NamedTuple):
 
 
 def number_imputations(values: Values, name: str, is_incomplete: Bools) -> ImputationRows:
-    """Read the column that numbers the imputations, or refuse it if it does not seem to."""
+    """Read the column that numbers the imputations, or refuse it if it does not seem to.
+
+    ``is_incomplete`` marks the rows that lack a value in some column in use.
+    """
     table = values.table
     codes, levels = values.categories(name)
     if (codes < 0).any():
@@ -75,7 +82,11 @@ def _are_unequal(counts: Ints | Floats) -> bool:
 
 
 def _one_is_more_incomplete(n_incomplete: Ints | Floats, sizes: Ints) -> bool:
-    """Whether an imputation has so many more incomplete rows that it may be the original data."""
+    """Whether an imputation has so many more incomplete rows that it may be the original data.
+
+    Both arrays have an entry for each imputation. Imputations of one size should have equal counts.
+    If their sizes differ, the highest count must be clearly over twice the next.
+    """
     if not _are_unequal(sizes):
         return _are_unequal(n_incomplete)
     second_most, most = np.sort(n_incomplete)[-2:]
@@ -103,7 +114,11 @@ def _is_original(values: Values, name: str, codes: Ints, is_incomplete: Bools) -
 
 
 def _check_sizes(table: RawTable, name: str, codes: Ints, sizes: Ints) -> None:
-    """Refuse too few or too many imputations, and a column whose groups are different units."""
+    """Refuse too few or too many imputations, and a column whose groups are different units.
+
+    ``codes`` gives each row's imputation, or -1 for an original row. ``sizes`` counts the rows of
+    each imputation.
+    """
     where = table.where(name)
     if len(sizes) > limits.IMPUTATIONS:
         raise InputError(
@@ -163,10 +178,12 @@ def _is_surely_named(name: str) -> bool:
 
 
 def _share_units(table: RawTable, name: str, codes: Ints) -> bool:
-    """Whether the first two groups of rows agree in some column far better than strangers would.
+    """Whether the first two groups of rows agree in some column far better than by chance.
 
-    ``codes`` gives each row's group, or -1. If a value occurs n times in two groups of different
-    units, its two counts differ by about sqrt(2 n / pi). In two imputations they are nearly equal.
+    ``codes`` gives each row's group, or -1 for none. If a value occurs n times in all in two groups
+    of different units, its two counts differ by about sqrt(2 n / pi). In two imputations they are
+    nearly equal. The groups agree if the differences add up to under half of what chance would
+    give.
     """
     first, second = np.unique(codes[codes >= 0])[:2]
     rows = (codes == first) | (codes == second)

@@ -90,7 +90,7 @@ def _count_in_column(table: RawTable, name: str, rows: Bools) -> str:
 
 
 def _doubt_missing_words(values: Values, names: Iterable[str]) -> list[str]:
-    """Note each column in which a word like NA may be a category, and return those notes' texts."""
+    """Note each column in which a word like NA may be a category, and return the notes' texts."""
     texts = []
     for name in names:
         words = values.missing_words(name)

@@ -3,6 +3,9 @@
 Survival data often cut a unit's follow-up into intervals, one to a row, each with a start and a
 stop. Units may also enter late. matchboot takes every row for a unit that is followed from 0, so
 either layout would give wrong risks.
+
+A row's stop is its value in the column of times, and its status is 1 for an event and 0 for
+censoring. ``data/names.py`` has the patterns for the names of columns of starts and ids.
 """
 
 import re
@@ -21,16 +24,24 @@ from matchboot.data.table import RawTable
 from matchboot.data.values import codes_of, values_of
 
 _REMEDY = "Give one row for each unit, with its covariates at time 0, its last time and its status"
-_ROUNDING = 1e-6  # relative. Times that nearly tie have been made equal, and starts have not
-_CLEARLY_LATER = 1e-4  # the relative excess of a start over its stop that is no rounding
-_MOST_REVERSED_SHARE = 0.02  # of rows that start after they stop, as errors in true starts
-_FEWEST_LATE_SHARE = 0.05  # of rows that start in the second half of their time
+# A start equals a stop if they agree to this relative tolerance. One is needed because
+# ``data/times.py`` has made nearly tied stops equal, but has not changed the starts.
+_ROUNDING = 1e-6
+# A start is after its stop, beyond any rounding, if it exceeds the stop by this share.
+_CLEARLY_LATER = 1e-4
+# In a true column of starts, up to this share of the rows may start after they stop, by error.
+_MOST_REVERSED_SHARE = 0.02
+# Starts come near their stops if over this share of the rows start beyond half of their stop.
+_FEWEST_LATE_SHARE = 0.05
 _FIRST_YEAR = 1900  # a column that lies between these two may hold calendar years
 _LAST_YEAR = 2100
 _SCREENED_ROWS = 20_000
-_FEWEST_LINKS = 5  # rows that start where the row above them stops
-_FEWEST_STARTS = 10  # different values, if the rows are in no order
-_ODDS_AGAINST_CHANCE = 10_000  # beyond which it is no accident that every event comes last
+# ``_are_chained`` needs 5 rows that start where the row above them stops or, if the rows are in
+# another order, 10 different starts above 0.
+_FEWEST_LINKS = 5
+_FEWEST_STARTS = 10
+# Beyond these odds, it is no accident that every event is in the last row of its id.
+_ODDS_AGAINST_CHANCE = 10_000
 
 
 class Intervals:
@@ -87,9 +98,10 @@ class Intervals:
         return failure("start-stop-rows", text, subject=names[0])
 
     def _identifying_columns(self, rows: Ints) -> list[str]:
-        """Return a column in use, or else all of them, if their values act as an id of intervals.
+        """Return the columns in use whose values act as a unit's id across its intervals, if any.
 
-        A large file is screened on a fixed subset of its rows, which rules out almost any column.
+        Each column is tried alone, and then all are tried together. A large file is screened on a
+        fixed subset of its rows, which rules out almost any column.
         """
         screened = rows
         if len(rows) > _SCREENED_ROWS:
@@ -126,9 +138,9 @@ class Intervals:
         return numbers
 
     def _are_starts(self, name: str, starts: Floats, rows: Bools) -> bool:
-        """Whether a column holds starts on the times' own clock, unlike a year or an age at entry.
+        """Whether a column holds the starts of follow-up, rather than a year or an age at entry.
 
-        The vaguer the column's name is, the more its values must show.
+        The vaguer the column's name is, the more evidence its values must give.
         """
         rows = rows & ~np.isnan(starts)
         starts = starts[rows]
@@ -161,8 +173,8 @@ def _repeats(ids: Ints) -> bool:
 def _are_chained(starts: Floats, stops: Floats, statuses: Floats) -> bool:
     """Whether each start is 0, or else the stop of another row that has no event.
 
-    A flag can pass for that among times in whole years. So either that other row is always the
-    row above, or the starts take many values.
+    A 0/1 column could pass that test by accident if the times are whole years. So that other row
+    must always be the row above, or else the starts must take many values.
     """
     is_late = starts > 0
     if is_late.all() or (starts < 0).any() or (starts > stops * (1 + _ROUNDING)).any():
@@ -172,6 +184,7 @@ def _are_chained(starts: Floats, stops: Floats, statuses: Floats) -> bool:
     follows_row_above = np.append(False, starts_at_stop_above & has_no_event[:-1])
     if follows_row_above[is_late].all() and is_late.sum() >= _FEWEST_LINKS:
         return True
+    # Each value must be the stop of at least as many rows without an event as it is the start of.
     late_starts, n_starting = np.unique(starts[is_late], return_counts=True)
     open_stops = np.sort(stops[has_no_event & (starts < stops * (1 - _ROUNDING))])
     n_below = open_stops.searchsorted(late_starts * (1 - _ROUNDING))

@@ -1,4 +1,7 @@
-"""Naming the levels of a categorical column, and finding the level that a user means."""
+"""Naming the levels of a categorical column, and finding the level that a user means.
+
+A level is one category. A row's code is the position of its level, or -1 if it is missing.
+"""
 
 import re
 from collections import Counter, defaultdict
@@ -33,7 +36,10 @@ def sorted_levels(codes: Ints, names: Sequence[str]) -> Categories:
 def labelled_levels(
     codes: Ints, numbers: Iterable[float], labels: Mapping[float, str]
 ) -> Categories:
-    """Name each number by its label, and sort by name. Numbers that share a label stay apart."""
+    """Name each number by its label, and sort by name. Numbers that share a label stay apart.
+
+    ``codes`` gives each row's position in ``numbers``, which are the column's distinct values.
+    """
     spellings = [labels.get(number, "").strip() or number_as_level(number) for number in numbers]
     names = lower_unless_ambiguous([text.lower() for text in spellings], spellings)
     counts = Counter(names)
@@ -45,7 +51,10 @@ def labelled_levels(
 
 
 def lower_unless_ambiguous(lower: list[str], spelled: list[str]) -> list[str]:
-    """Return each text's lower-case form, or its spelling if another spelling shares that form."""
+    """Return each text's lower-case form, or its spelling if another spelling shares that form.
+
+    For example, "Male", "US" and "us" give "male", "US" and "us".
+    """
     pairs = list(zip(lower, spelled, strict=True))
     n_spellings = Counter(form for form, _ in set(pairs))
     return [form if n_spellings[form] == 1 else spelling for form, spelling in pairs]
@@ -62,9 +71,10 @@ def shared_spellings(texts: Texts, codes: Ints, separator: str) -> str:
 
 
 def find_level(namings: Sequence[list[str]], value: object) -> int | None:
-    """Return the level that a user means by a value. Each naming has a name for every level.
+    """Return the position of the level that a user means by a value, or None.
 
-    An exact name wins. Otherwise case and spacing are ignored, if only one level then fits.
+    A naming is a list with a name for every level, such as their numbers or their labels. An exact
+    name wins. Otherwise case and spacing are ignored, if only one level then fits.
     """
     for names, text in product(namings, _ways_to_write(value)):
         if text in names:

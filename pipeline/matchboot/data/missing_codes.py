@@ -1,4 +1,9 @@
-"""Values such as -999, which are read as numbers but may be codes for a missing value."""
+"""Values such as -999, which are read as numbers but may be codes for a missing value.
+
+A code is one of the values that surveys often use for a missing answer, which ``_CODES`` lists.
+Every other value of a column is ordinary. A code may also be a real value, so it is reported only
+if it stands out from the ordinary values.
+"""
 
 import re
 from collections.abc import Iterator
@@ -16,20 +21,33 @@ _NEAR_NINES = [10**count - less for count in range(1, 10) for less in (1, 2, 3, 
 _MAGNITUDES = np.unique([1, *_REPEATED_DIGITS, *_NEAR_NINES, 99.9, 999.9, 99.99, 999.99, 9999.99])
 # Positive values up to 6 are too often real to be suspected.
 _CODES = np.concatenate([-_MAGNITUDES, _MAGNITUDES[_MAGNITUDES > 6], [-2, -3, -4, -5]])
-_LARGE_CODE = 99  # in absolute value. Smaller codes are suspected only at the ends of the range
+# A code is large if its absolute value is at least this. Any code is suspected if it lies far from
+# the ordinary values. Only a large code is also suspected for being too common, and only a large
+# code can make ``by_value`` report a failure.
+_LARGE_CODE = 99
 _NO_ANSWER = (
     r"(?i)\b(refus|don.?t know|do not know|missing|unknown|no answer|not (appl|answ|ascer))"
 )
-_FEWEST_ORDINARY_ROWS = 8  # that show a column's usual range
-_SCREENED_ROWS = 5_000  # enough for a common value to show
-_CONTINUOUS_SHARE = 0.8  # a column is continuous if more of its values than this are different
-_FEWEST_REPEATS = 3  # of a common value in a continuous column
-_ROWS_PER_REPEAT = 500  # and a common value fills at least one row in so many
-_HEAP_RATIO = 3  # of a code's count to that of the commonest ordinary value
+# A column with fewer ordinary rows has no usual range, and ``by_value`` does not check it.
+_FEWEST_ORDINARY_ROWS = 8
+# The quick tests look at no more rows than this, which is enough for a common value to show.
+_SCREENED_ROWS = 5_000
+# A column is continuous if its number of distinct values is over this share of its rows.
+_CONTINUOUS_SHARE = 0.8
+# A code is common if it occurs at least 3 times, and at least once for every 500 rows.
+_FEWEST_REPEATS = 3
+_ROWS_PER_REPEAT = 500
+# A code forms a heap if it is at least this many times as frequent as any ordinary value.
+_HEAP_RATIO = 3
 
 
 def means_no_answer(text: str) -> bool:
-    """Whether a value of an outcome with few values, or its label, may stand for no answer."""
+    """Whether a value of an outcome with few values, or its label, may stand for no answer.
+
+    These count: phrases such as "Refused" and "Don't know", every negative integer, and a run of
+    nines that may end in 6, 7 or 8, such as 9, 99, 97 and 998. "8", "88" and "9 (Other)" do not
+    count, since a number must be the whole text.
+    """
     return bool(re.search(_NO_ANSWER, text) or re.fullmatch(r"-\d+(\.0)?|9+[6-9]?(\.0)?", text))
 
 
@@ -55,7 +73,9 @@ def by_label(table: RawTable, name: str, values: Floats) -> Iterator[Diagnostic]
 def by_value(table: RawTable, name: str, values: Floats) -> Iterator[Diagnostic]:
     """Report values like -999 that lie far from the others, or are far too common.
 
-    It is a failure if a large code lies far from the others, and is negative or repeated.
+    A code is far if it lies outside the usual range by more than that range's width, or if it is
+    negative and the range is not. A large code that is far gives a failure if it is negative or
+    occurs more than once. Any other suspected code gives a warning.
     """
     if not _may_hold_codes(values):
         return
@@ -83,7 +103,10 @@ def by_value(table: RawTable, name: str, values: Floats) -> Iterator[Diagnostic]
 
 
 def _may_hold_codes(values: Floats) -> bool:
-    """Rule out most columns quickly, by their extremes and the large values of some rows."""
+    """Whether the minimum, the maximum or a large value in some evenly spaced rows is a code.
+
+    This rules out most columns quickly.
+    """
     screened = values[:: 1 + len(values) // _SCREENED_ROWS]
     large = screened[np.abs(screened) >= _LARGE_CODE]
     return bool(np.isin([values.min(), values.max(), *large], _CODES).any())
@@ -99,7 +122,12 @@ def _is_code(values: Floats) -> Bools:
 def _usual_range(ordinary: Floats, codes: Floats) -> tuple[float, float]:
     """Return the range of the ordinary values, widened by the codes that follow on from them.
 
-    Among ages of up to 95, the ages 97 and 99 are real. ``codes`` is in ascending order.
+    ``codes`` is in ascending order. A code joins the range if it is at most 1 below the bottom or
+    at most 3 above the top, and the next code is compared with the widened range. The allowance at
+    the top is for gaps in a sparse tail: among ages of up to 95, the ages 97 and 99 are real.
+
+    At the bottom the codes must follow on with no gap, as on a scale from -3 to 3. So a -1 below a
+    column that starts at 0 is taken as real too, and is not reported.
     """
     low = ordinary.min()
     high = ordinary.max()
@@ -121,6 +149,8 @@ def _is_too_common(counts: Ints, is_inside: Bools, ordinary: Floats, *, n_rows: 
     """Mark the codes that repeat too often for a continuous column.
 
     Inside the usual range a few equal values are no surprise, so there a code must form a heap.
+
+    ``counts`` and ``is_inside`` have one entry for each distinct code in the column.
     """
     is_common = counts >= max(_FEWEST_REPEATS, n_rows // _ROWS_PER_REPEAT)
     _, ordinary_counts = np.unique(ordinary, return_counts=True)

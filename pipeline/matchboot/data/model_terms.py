@@ -30,6 +30,9 @@ class SampleTerms:
     """The covariates and the models' terms in the rows that ``keep`` marks.
 
     In a part of the data, such as a subgroup, a term that is constant is left out.
+
+    ``numeric`` and ``category_codes`` hold the covariates themselves, by the names of their
+    columns, before any function or product is applied.
     """
 
     def __init__(self, columns: Columns, keep: Bools, *, is_part: bool) -> None:
@@ -95,7 +98,7 @@ class SampleTerms:
             self._models[role] = varying or terms
 
     def _centre_powers(self) -> None:
-        """Give the two regressions the terms that ``core.centring`` makes of theirs."""
+        """In the score and the correction, centre the terms that ``core.centring`` picks out."""
         for role in ("score", "correction"):
             factors = {term: self._columns.factors[term] for term in self._models[role]}
             variables = regression_terms(factors, self._variables, self._covariate)

@@ -21,11 +21,14 @@ SURE_IMPUTATION = (
 _CLOCK = r"(t|time|age|days?|weeks?|months?|years?|fu|interval|period)"
 _BEGINS = r"(start|begin|entry|enter|from|in)"
 _ENDS = r"(stop|end|exit|to|out)"
+# Names of a column of starts come in three grades: SURE_START ("tstart", Stata's "_t0"),
+# CLEAR_START ("entry time") and START ("lower"). "(x )?" allows for the X that R puts before a name
+# such as "_t0".
 CLEAR_START = (
     rf"(x )?({_CLOCK} ?(at )?{_BEGINS}|{_BEGINS} ?{_CLOCK}|start|begin|entry|enter|from|"
     r"(t|time) ?[01]|(left ?)?trunc(ation)?( ?time)?)"
 )
-# Columns with these vaguer names are read too, but only their values can show that they are starts.
+# START adds vaguer names. Such a column is read too, but its values must show that it holds starts.
 START = rf"{CLEAR_START}|{_CLOCK} ?0|(.* )?(start|begin|from)( .*)?|lo|low|lower|left|a?stdy"
 SURE_START = r"t[_.]?start|x?_t0"
 STOP = rf"{_CLOCK} ?(at )?{_ENDS}|{_ENDS} ?{_CLOCK}|{_ENDS}|(t|time) ?[12]"

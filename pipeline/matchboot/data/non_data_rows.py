@@ -30,8 +30,10 @@ _STATISTIC = (  # any of these may be a name or a level, unless it stands beside
     r"all|\d\d%)[:.]?\s*$"
 )
 _NUMBER = r"^\s*[-+]?[\d.,]+\s*$"
-_FIRST_ROWS = 1_000  # that show whether the labels are numbers
-_MOST_SUMMARIES = 12  # rows at the top and the bottom together
+# This many rows are looked at to decide whether the labels are mostly numbers.
+_FIRST_ROWS = 1_000
+# At most this many rows, at the top and the bottom together, are taken for a block of summaries.
+_MOST_SUMMARIES = 12
 
 
 def without_non_data_rows(
@@ -79,7 +81,8 @@ def _has_suspect_label(labels: Any) -> bool:
     """Whether any label is like a comment or a summary.
 
     The patterns are slow. So they skip the labels that end in a digit, as numbers and ids do, and
-    that cannot start a comment. Spaces and "#" sort before "$".
+    that cannot start a comment. A comment starts with "/", a space or "#", and the last two are
+    found by sorting before "$".
     """
     ends_in_digit = pc.ascii_is_decimal(pc.utf8_slice_codeunits(labels, -1))
     starts_no_comment = pc.and_not(pc.greater(labels, "$"), pc.starts_with(labels, "/"))
@@ -92,6 +95,8 @@ def _comments(labels: Any, *, has_levels: bool) -> tuple[Bools, Bools]:
 
     Levels and ids may start with "#" too, as "#12" does. Among levels, or if half of the labels
     start so, a comment needs a space after its mark. Comments never make up half of the rows.
+
+    ``has_levels`` says that the first column is in use and is not mostly numbers.
     """
     no_rows = np.zeros(len(labels), dtype=np.bool_)
     has_mark = _matches(labels, _COMMENT)
@@ -117,8 +122,13 @@ def _summaries(
 ) -> Bools:
     """Mark the rows that sum up the others. ``is_named`` marks the labels like "Mean" or "Total".
 
-    Among ids, such a word is no id. Among levels it may be a level. So there it must occur once,
-    at an end, and have a value that no unit has in a two-valued column, such as the treatment.
+    The other labels count as ids if over half of them are distinct. Among ids that are numbers, one
+    such word makes every label like it, or like "SD", a summary. Among other ids, such a word must
+    also occur in a block at the top or the bottom.
+
+    Among levels, the word may be a level too. So there it must occur once, at an end, and its row
+    must have a third value in a column that otherwise has two, such as a mean treatment of 0.4.
+    ``columns`` holds the other columns in use.
     """
     no_rows = np.zeros_like(is_named)
     is_statistic = is_named | _matches(labels, _STATISTIC)
@@ -142,7 +152,8 @@ def _summaries(
             has_odd_value |= is_candidate & ~column.isin(usual_values).to_numpy()
     if not (has_odd_value & is_named).any():
         return no_rows
-    may_have_usual_values = ~is_named | _matches(labels, "(?i)median")  # as a minimum does
+    # A median, a minimum or a maximum of a two-valued column is one of its usual values.
+    may_have_usual_values = ~is_named | _matches(labels, "(?i)median")
     is_summary: Bools = has_odd_value | (is_candidate & may_have_usual_values)
     return is_summary
 

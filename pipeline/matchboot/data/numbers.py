@@ -2,6 +2,10 @@
 
 A point or a comma may be the decimal mark, or may group thousands. A mark that could be read in
 both ways is never guessed at: either the table shows which it is, or the user must say.
+
+A column proves a decimal mark if its cells are all numbers under that mark alone. So "1.5" proves
+the point, whereas "1.500" proves nothing. A bare number has no grouping of thousands, so pyarrow
+can convert it directly.
 """
 
 from collections.abc import Mapping
@@ -25,14 +29,17 @@ DecimalMark = Literal[".", ","]
 _SPACING = "[ '\u2019\u00a0\u202f]"  # spaces and apostrophes can group thousands too
 _NUMBER = r"^[+-]?((\d+|[1-9]\d{0,2}(GROUP\d{3})+)(MARK\d*)?|MARK\d+)(e[+-]?\d+)?$"
 _OTHER_MARK = {".": ",", ",": "."}
-_PATTERNS = {  # of a number, for each decimal mark
+_PATTERNS = {  # the pattern of a number under each decimal mark
     mark: _NUMBER.replace("MARK", f"[{mark}]").replace("GROUP", f"([{other}]|{_SPACING})")
     for mark, other in _OTHER_MARK.items()
 }
 _WITH_SYMBOL = r"^[-+(\p{Sc} ]*\d[\d.,' ]*[-)%\p{Sc} ]*$"  # $1,200 or 5% or (3.2)
 _USUAL_BLANKS = ["", "NA", "."]
-_LARGEST = 1e100  # so that squares and their sums neither overflow nor vanish
-_FIRST_CELLS = 300  # that are tried before a whole column is
+# A column's largest absolute value must be 0, or lie between 1 / _LARGEST and _LARGEST, so that
+# squares and their sums neither overflow nor vanish.
+_LARGEST = 1e100
+# This many cells are tried first, before a whole column is read.
+_FIRST_CELLS = 300
 
 
 class _BareNumbers(NamedTuple):
@@ -82,7 +89,10 @@ class _NumberColumn:
 
 
 def _bare_numbers(text: Any) -> _BareNumbers | None:
-    """Read the usual column quickly: bare numbers, whose first cells prove any decimal mark."""
+    """Read a column of bare numbers quickly, or return None if it needs the patterns.
+
+    That is so if a cell is no bare number, or has a mark that the first cells do not prove.
+    """
     first_cells = [cell for cell in text[:_FIRST_CELLS].to_pylist() if cell and cell != "."]
     marks = [mark for mark in _PATTERNS if any(mark in cell for cell in first_cells)]
     if len(marks) > 1:
@@ -157,7 +167,7 @@ class Numbers:
         return bool(column.texts.matches(LIKE_A_DATE).any()) and column.is_mostly(LIKE_A_DATE)
 
     def holds_mostly_numbers(self, name: str) -> bool:
-        """Whether half of the cells or more look like dates or numbers, even with a unit."""
+        """Whether half of the cells or more look like dates or numbers, such as $1,200 or 5%."""
         pattern = "|".join([_WITH_SYMBOL, LIKE_A_DATE, *_PATTERNS.values()])
         return self.holds_only_numbers(name) or self._columns[name].is_mostly(pattern)
 

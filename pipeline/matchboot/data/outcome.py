@@ -12,7 +12,8 @@ from matchboot.data.values import Values
 
 _YES = r"(?i)[\W\d_]*(yes|y|true|ja|oui|s[ií]|sim)\b|1$"
 _NO = r"(?i)[\W\d_]*(no|n|not|false|nein|nee|nej|non|não)\b|0$"
-_MOST_VALUES = 12  # of an outcome in which one value may be named as the event
+# An outcome may have at most this many different values if one of them is named as the event.
+_MOST_VALUES = 12
 
 
 def read_outcome(values: Values, name: str, event: object) -> Floats:

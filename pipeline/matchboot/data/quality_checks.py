@@ -15,17 +15,24 @@ from matchboot.core.sample import Sample
 from matchboot.data.table import RawTable
 
 _ROW_NAMES = r"X|V1|\.\.\.1|Unnamed: 0(\.\d)?|index|level_0|(?i:row[ ._]?(names?|numbers?)?)"
-_NO_ACCIDENT = 20  # rows, sets of rows or different values, in which a pattern is no accident
+# A pattern is no accident once it holds in this many rows, sets of rows or different values.
+_NO_ACCIDENT = 20
 
-_FEWEST_VALUES = 8  # different ones among a column's first rows, for its mean to be telling
+# ``row_of_means`` skips a column with fewer than 8 different values in its first 1,000 rows, since
+# a real unit could easily equal that column's mean.
+_FEWEST_VALUES = 8
 _FIRST_ROWS = 1_000
 _ROWS_FOR_SD = 5_000
-_FARTHEST_MEAN = 0.02  # standard deviations by which a rounded mean may differ from the true one
-_NEAREST_MEAN = 1e-4  # standard deviations. A closer agreement counts no more than this
+# A rounded mean may differ from the true mean by this many standard deviations.
+_FARTHEST_MEAN = 0.02
+# A distance from the mean counts as at least this many standard deviations, even if it is 0.
+_NEAREST_MEAN = 1e-4
 _SUMMARY_CHANCE = 1e-4  # a row is a summary if a real unit would fit so well less often than this
 
-_MOST_SEARCHED_ROWS = 100_000  # of a larger sample, about so many rows are searched for copies
-_DISTINCT_OUTCOME_SHARE = 0.75  # with more different outcomes per row, rows are no copies
+# A larger sample is searched for copies in a subset of up to about this many rows.
+_MOST_SEARCHED_ROWS = 100_000
+# The search for copies gives up if the distinct outcomes number over this share of the rows.
+_DISTINCT_OUTCOME_SHARE = 0.75
 
 
 def row_of_means(table: RawTable, columns: Mapping[str, Floats]) -> Iterator[Diagnostic]:
@@ -101,6 +108,7 @@ def _number_of_copies(sample: Sample) -> int | None:
         codes, distinct = pd.factorize(column)
         finer_sets, _ = pd.factorize(sets * len(distinct) + codes)
         set_sizes = np.bincount(finer_sets)[finer_sets]
+        # Entry k is the share of the rows that lie in sets of exactly k rows.
         share_by_size = np.bincount(set_sizes) / n_rows
         size = int(share_by_size.argmax())
         divides_arms = sample.n_treated % size == 0 and sample.n_control % size == 0
@@ -130,9 +138,10 @@ def _rows_to_search(sample: Sample) -> Ints:
 def _share_beyond_chance(size: int, outcome_shares: Floats, n_rows: int) -> float:
     """Return the share of the rows that must lie in sets of one size, for those to be copies.
 
-    It must be clearly over a half, and make up many sets. It must also be well above the chance
-    that so many different units have the same outcome, as they may in a balanced experiment. With
-    p_j the share of outcome j, that chance is the sum of p_j ** size.
+    The share must exceed a half by four standard errors, each 0.5 / sqrt(n_rows), and make up many
+    sets. It must also exceed by 0.3 the chance that ``size`` different units have the same outcome,
+    as they may in a balanced experiment. With p_j the share of outcome j, that chance is the sum of
+    p_j ** size.
     """
     majority = 0.5 + 2 / n_rows**0.5
     chance = (outcome_shares**size).sum()

@@ -12,10 +12,11 @@ from matchboot.data.values import Values
 
 
 def check_score(values: Values, roles: Roles, numbers: Mapping[str, Floats], keep: Bools) -> bool:
-    """Refuse a wrong score. Return whether the score is an index, such as a logit.
+    """Refuse a wrong score. Return whether it is an index, such as a logit, and no probability.
 
-    A few values outside 0 to 1 are errors in a probability. If they are over two, and over a tenth
-    of the different values, the score is on another scale.
+    A few values outside 0 to 1 are taken for errors in a probability. The score is an index if more
+    than two of its distinct values lie outside, and they are over a tenth of all its distinct
+    values.
     """
     name = roles.score
     if name is None:

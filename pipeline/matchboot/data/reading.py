@@ -1,4 +1,8 @@
-"""The samples that a table gives: all its usable rows, a subgroup or an imputation."""
+"""The samples that a table gives: all its usable rows, a subgroup or an imputation.
+
+Wherever it occurs, ``within`` marks the rows of the table to choose from, such as those of a
+subgroup. None stands for all rows.
+"""
 
 from collections.abc import Iterator
 
@@ -97,7 +101,7 @@ class Reading:
 
     def _trimmed(self, dataset: Dataset, keep: Bools, trim: float) -> Dataset:
         """Drop the units whose propensity score is below ``trim`` or above ``1 - trim``."""
-        from matchboot.models.trimming import within_trim  # which loads numba
+        from matchboot.models.trimming import within_trim  # imported late, since it loads numba
 
         try:
             is_kept, score = within_trim(dataset.sample, trim)

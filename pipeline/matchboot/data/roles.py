@@ -31,26 +31,26 @@ _DGP_PARAMETERS = {  # the fields that have another name as parameters of a DGP
 class Roles(NamedTuple):
     """Which columns to use, and how to read them. Most fields are options of ``estimate``."""
 
-    outcome: str  # empty at the design stage
+    outcome: str  # empty if no outcome is used, as in ``balance``
     covariates: tuple[str, ...]
     treatment: str | None = None
     treated: str | float | None = None  # the treatment's value for the treated
-    exact: tuple[str, ...] = ()
+    exact: tuple[str, ...] = ()  # the columns that have an exact match or a caliper
     drop_missing: bool = False
     decimal: DecimalMark | None = None
     categorical: tuple[str, ...] = ()
-    missing: tuple[str, ...] = ()
+    missing: tuple[str, ...] = ()  # values that mean missing, such as "-99" or "age=-99"
     sheet: str | None = None
     id: str | None = None
-    score_model: tuple[str, ...] = ()
-    adjust: tuple[str, ...] = ()
+    score_model: tuple[str, ...] = ()  # the score's terms; if empty, the covariates
+    adjust: tuple[str, ...] = ()  # the correction's terms; if empty, the covariates
     score: str | None = None
     trim: float | None = None
     cluster_by: str | None = None
     weights: str | None = None
     by: tuple[str, ...] = ()  # as typed, since only the file shows whether "a,b" is one column
     event: str | float | None = None  # the outcome's value that is the event
-    only_matches_on_score: bool = False  # then the score need not be a probability
+    only_matches_on_score: bool = False  # if so, the score need not be a probability
     control: str | float | None = None  # the treatment's value for the controls
     missing_indicators: bool = False
     imputation: str | None = None

@@ -23,7 +23,7 @@ from matchboot.data.wanted import Wanted
 
 Data = pd.DataFrame | str | os.PathLike[str]
 
-_HASH_LENGTH = 16  # hexadecimal digits of a sample's hash that a plan keeps
+_HASH_LENGTH = 16  # a plan keeps this many hexadecimal digits of a sample's hash
 
 
 def read_data(data: Data, roles: Roles) -> Dataset:
@@ -55,7 +55,10 @@ def _read_columns(data: Data, wanted: Wanted) -> RawTable:
 
 
 def _with_wide_imputations(table: RawTable, wanted: Wanted) -> RawTable:
-    """Stack the imputations of Stata's style wide if they are asked for, and else record them."""
+    """Stack the imputations of Stata's style wide if they are asked for, and else record them.
+
+    ``data/wide.py`` describes that style. A user asks for them with ``--imputation _mi_m``.
+    """
     available = table.all_columns
     n_imputations = wide.count_copies(list(available))
     numbering = plain_name(wide.NUMBER)

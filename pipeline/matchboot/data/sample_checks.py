@@ -41,7 +41,8 @@ class SampleChecks:
     ) -> list[Diagnostic]:
         """Return the warnings and failures of the sample that the rows in ``keep`` gave.
 
-        ``numeric`` holds the sample's outcome, time and numeric covariates, by their columns.
+        ``numeric`` holds the sample's outcome, time and numeric covariates, by column name.
+        ``raw_score`` is as in ``Dataset``, and ``is_part`` is as in ``assemble``.
         """
         table = self._table
         diagnostics = self._layout_failures(keep)

@@ -1,6 +1,8 @@
 """Which values of an outcome with a time are the event, and which mean censoring.
 
 A row's status is 1 if its time ended in the event, and 0 if it was censored.
+
+A flag for censoring is a column such as CNSR, which is coded the other way: 0 is the event.
 """
 
 import re
@@ -160,7 +162,7 @@ class _StatusColumn:
         )
 
     def unnamed_censoring_error(self, rows: Bools) -> InputError:
-        """Return the refusal of several values beside the event, of which one may compete."""
+        """Return the refusal of several values beside the event, which may be competing events."""
         others = self.levels_in(rows)
         return InputError(
             f"{self._where}: beside the event it has {self._listed(others)}. If all of these mean "
@@ -213,7 +215,10 @@ class _StatusColumn:
         self._values.report(failure("event-or-censoring", text, subject=self._name))
 
     def _doubt_missing_codes(self, levels: set[int], meaning: str) -> None:
-        """Report a failure for a value like -9 among several that the user has not named."""
+        """Report a failure for a value like -9 among several that the user has not named.
+
+        ``meaning`` is what those ``levels`` count as, in the message: "an event" or "censoring".
+        """
         if len(levels) < 2:
             return
         for level in sorted(levels):

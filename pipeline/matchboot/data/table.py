@@ -41,10 +41,12 @@ class RawTable:
     decimal_is_open: bool = False  # whether 1.234 could mean 1234, as in a file with semicolons
     warnings: list[Diagnostic] = field(default_factory=list)
     notes: list[Diagnostic] = field(default_factory=list)
-    labels: dict[str, Mapping[float, str]] = field(default_factory=dict)  # of a column's codes
+    # For each column that has value labels, the label of each numeric code.
+    labels: dict[str, Mapping[float, str]] = field(default_factory=dict)
     was_misread: bool = False
     others: dict[str, "pd.Series[Any]"] = field(default_factory=dict)  # read only for the checks
-    time_units: dict[str, str] = field(default_factory=dict)  # of the durations that state a unit
+    # For each column of durations whose file states a unit, that unit, such as "weeks".
+    time_units: dict[str, str] = field(default_factory=dict)
     unstacked: Unstacked | None = None
 
     @property

@@ -10,13 +10,16 @@ from matchboot.data.roles import Roles
 from matchboot.data.values import Values
 
 # Times tie if they differ by less than this share of a typical time. The first is the tolerance of
-# R's survival package. The second allows for one age less another, both in single precision.
+# R's survival package. The second allows for a time that is the difference of two ages, each stored
+# in single precision.
 _DOUBLE_ROUNDING = 1.5e-8
 _SINGLE_ROUNDING = 2e-5
-_FEWEST_TINY_GAPS = 3  # between times, that show that they were once in single precision
+# This many tiny gaps between times can show that the times were once in single precision.
+_FEWEST_TINY_GAPS = 3
 
-# Missing times depend on the status if one status has them so many times as often as the other,
-# and Fisher's exact test gives a p-value below this level.
+# Missing times depend on the status if they are at least 5 times as common under one status as
+# under the other. Unless every time of that status is missing, Fisher's exact test must also give a
+# one-sided p-value below 0.001.
 _MISSING_RATIO = 5
 _MISSING_LEVEL = 0.001
 
@@ -78,8 +81,9 @@ def tied(times: Floats, horizon: float) -> Floats:
 def _tolerance(times: Floats, horizon: float) -> float:
     """Return the largest difference that is taken for rounding.
 
-    Single precision shows in the values themselves. Once they have been written as text, it shows
-    in their gaps: several are tiny, and none is a little larger.
+    The tolerance is wider if the times were stored in single precision. That is assumed if single
+    precision holds each time exactly. Writing them as text hides that sign, so it is also assumed
+    if the gaps between the times look like its rounding errors.
     """
     typical = min(max(horizon, float(np.median(times))), float(np.abs(times).max()))
     single_tolerance = _SINGLE_ROUNDING * typical
@@ -105,7 +109,8 @@ def check_missing_times(
 ) -> None:
     """Refuse times that are missing because of the status, or report a failure if they are dropped.
 
-    A column such as days_to_death is blank for the living. Without them, everyone has died.
+    A column such as days_to_death is blank for the living. If those rows are dropped, everyone who
+    is left has died.
     """
     name = str(roles.time)
     lacks_time = np.isnan(times)

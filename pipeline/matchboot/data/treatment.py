@@ -55,7 +55,7 @@ def read_treatment(values: Values, name: str, treated: object, control: object) 
 
 
 def other_arms(values: Values, name: str, control: object) -> list[str]:
-    """Return the values to compare with the controls' value."""
+    """Return every value of the treatment but the controls', each of which is a treated arm."""
     arms = _all_arms(values, name)
     control_level = values.required_level(name, arms, control, "--control")
     return [arm for level, arm in enumerate(arms.levels) if level != control_level]
@@ -115,7 +115,11 @@ def _two_arms(values: Values, name: str) -> Categories:
 
 
 def _evidently_treated(values: Values, name: str, arms: Categories) -> int | None:
-    """Return the level that is 1, true or yes, unless its label sounds more like the controls'."""
+    """Return the level that is 1, true or yes, or None if the user must say which is treated.
+
+    That is so if there is no such level, or if the labels point the other way, as 1 = "Placebo"
+    does.
+    """
     for names in values.namings(name, arms):
         if tuple(sorted(names)) in YES_NO:
             level = names.index(max(names))

@@ -26,8 +26,8 @@ _DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {  # by the pattern of
     rb"\x28\xb5\x2f\xfd": lambda file: pa.CompressedInputStream(file, "zstd"),
 }
 _WORKBOOK_MEMBERS = {"[Content_Types].xml", "mimetype"}  # a workbook is a zip archive too
-_COPY_BYTES = 1 << 22  # that are copied at a time
-_SIGNATURE_BYTES = 1024  # enough to tell any format
+_COPY_BYTES = 1 << 22  # the number of bytes that are copied at a time
+_SIGNATURE_BYTES = 1024  # this many first bytes are enough to tell any format
 
 
 @contextlib.contextmanager

@@ -1,6 +1,9 @@
 """Reading any column of a table as numbers or as categories, whatever its role.
 
 Stata, SPSS and SAS store a category as numbers, its codes, and may give each code a label.
+
+The ``codes`` of a ``Categories`` are something else: the positions of the rows' levels. A spelling
+is a value as the data write it, whereas a level's name is usually in lower case.
 """
 
 import unicodedata
@@ -29,7 +32,8 @@ from matchboot.data.numbers import DecimalMark, Numbers
 from matchboot.data.table import RawTable
 
 _LARGEST_EXACT = 2.0**53  # beyond this, different whole numbers can be one float
-_MOST_SPELLINGS = 8  # of a column that may be two words, each written in several cases
+# A column of two words may have up to this many spellings, such as "Yes", "yes" and "YES".
+_MOST_SPELLINGS = 8
 _WHOLE_NUMBER = r"(0|-?[1-9]\d{0,17})"  # with no leading zero, and small enough for 64 bits
 
 
@@ -132,7 +136,10 @@ class Values:
             self.report(note("labelled-codes", message, subject=name))
 
     def labels(self, name: str) -> dict[float, str] | None:
-        """Return the label of each code in use, if every such code has a label of its own."""
+        """Return the label of each code in use, if every such code has a label of its own.
+
+        Otherwise return None. A code is in use if some row has it.
+        """
         all_labels = self.table.labels.get(name)
         if all_labels is None or self._cells[name].text is not None:
             return None
@@ -172,7 +179,10 @@ class Values:
         return Categories(codes, [number_as_level(number) for number in distinct])
 
     def _codes_by_spelling(self, name: str, codes: Ints, *, n_numbers: int) -> Categories | None:
-        """Return a level for each spelling, if codes such as 042 and 0042 are equal as numbers."""
+        """Return a level for each spelling, if codes such as 042 and 0042 are equal as numbers.
+
+        Otherwise return None. ``codes`` numbers the rows by their ``n_numbers`` distinct numbers.
+        """
         cells = self._cells[name]
         if cells.text is None or not len(cells.texts.lower):
             return None
@@ -182,7 +192,7 @@ class Values:
             return self._words(name, loosely=False)
         if len(np.unique(texts.codes[codes >= 0])) <= n_numbers:
             return None
-        self.mended.add("codes")  # an earlier release merged them
+        self.mended.add("codes")  # an earlier release merged such codes
         message = (
             f"In {name}, these are equal as numbers, but count as different codes: "
             f"{shared_spellings(texts, codes, ' and ')}. If they are one value, spell them alike."
@@ -191,7 +201,7 @@ class Values:
         return sorted_levels(np.where(codes < 0, -1, texts.codes), texts.spelled.to_pylist())
 
     def few_words(self, name: str) -> Categories | None:
-        """Return a column's levels, if it has few enough spellings to be two words."""
+        """Return a column's levels, or None if it has too many spellings to be just two words."""
         if len(self._all_texts(name, without_missing_words=True).lower) > _MOST_SPELLINGS:
             return None
         return self._words(name, loosely=True)

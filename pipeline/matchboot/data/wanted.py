@@ -1,4 +1,8 @@
-"""Which columns to read from a file, and how to find them in its header."""
+"""Which columns to read from a file, and how to find them in its header.
+
+A plain name is a name without regard to case or spacing, as ``names.plain_name`` gives it.
+``source`` is how messages name the file.
+"""
 
 import re
 from collections.abc import Callable, Container, Mapping, Sequence
@@ -10,7 +14,8 @@ from matchboot.core.text import encodable, items
 from matchboot.data import wide
 from matchboot.data.names import plain_name
 
-HEADER_SEARCH = 200  # lines in which to look for the header, which may lie below a title
+# The header may lie below a title, so about this many lines are searched for it.
+HEADER_SEARCH = 200
 _FORMULA_SYNTAX = r"[(*^+#]|^[ic]\."
 _LONGEST_SUGGESTION = 60  # characters
 
@@ -18,8 +23,8 @@ _LONGEST_SUGGESTION = 60  # characters
 class HeaderScore(NamedTuple):
     """How much a row looks like the header. The greatest score wins."""
 
-    wanted_names: int
-    other_words: int  # counted only in a row that has no wanted name
+    wanted_names: int  # how many of the wanted names the row holds
+    other_words: int  # its cells that start with a letter, or 0 if it holds a wanted name
 
 
 class _PlainNames(frozenset[str]):
@@ -46,7 +51,7 @@ def listed_columns(texts: Sequence[str], header: Container[str]) -> tuple[str, .
 class Wanted(NamedTuple):
     """What to read from a file."""
 
-    names: Sequence[str]
+    names: Sequence[str]  # the columns that must be there
     sheet: str | None = None
     terms: Sequence[str] = ()  # each is a column, or else a formula's term such as log(income)
     everything: bool = False  # whether to read every column, under the name that the file has

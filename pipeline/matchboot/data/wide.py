@@ -1,4 +1,7 @@
-"""Stata's style wide, in which the columns _1_bmi and _2_bmi hold the imputations of bmi."""
+"""Stata's style wide, in which the columns _1_bmi and _2_bmi hold the imputations of bmi.
+
+Such a column is here called a copy of bmi.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -36,6 +39,8 @@ def copies_to_read(header: Sequence[str], wanted: Mapping[str, int]) -> dict[str
     """Return the names and positions of the imputations of the wanted columns.
 
     If no wanted column is imputed, another column's imputations still show how many there are.
+
+    ``wanted`` maps the user's name for each column to its position in the header.
     """
     imputed = imputed_columns(header)
     copies = {}
@@ -69,7 +74,7 @@ def stacked(
 ) -> dict[str, "pd.Series[Any]"]:
     """Return each column's imputations end to end. A column that has none is repeated.
 
-    ``available`` holds all columns that were read, and so the imputations.
+    ``available`` holds all columns that were read, including the copies.
     """
     numbers = range(1, n_imputations + 1)
     copy_names = {copy_name(name, number) for name in available for number in numbers}

@@ -19,7 +19,7 @@ def read(path: Path, wanted: Wanted, source: str) -> RawTable:
     """Read the sheet that has the wanted columns. The header is the row that holds their names."""
     may_lack_results = _may_lack_results(path, source)
     with path.open("rb") as file, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of styles, and of cells that may not be in use
+        warnings.simplefilter("ignore")  # they concern styles, or cells that may not be in use
         book = pd.ExcelFile(file)
         sheet, header_row = _find_header(book, wanted, source)
         source = f"{source}, sheet {sheet}"

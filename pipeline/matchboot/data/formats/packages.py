@@ -22,9 +22,10 @@ from matchboot.data.wanted import Wanted
 _DateFormats = dict[str, Callable[[Floats], Floats]]
 """For each pattern of a display format, the conversion of its numbers to days since 1970."""
 
-_DAYS_TO_1960 = -3653  # from 1970 to day 0 of Stata and SAS
-_DAYS_TO_1582 = -141_428  # from 1970 to day 0 of SPSS
-_MOST_MONTHS = 1e6  # so that a wild value cannot overflow the calendar
+_DAYS_TO_1960 = -3653  # day 0 of Stata and SAS, in days since 1970
+_DAYS_TO_1582 = -141_428  # day 0 of SPSS, in days since 1970
+# Months are clipped to this size, so that a wild value cannot overflow the calendar.
+_MOST_MONTHS = 1e6
 
 
 def _months_to_days(months: Floats) -> Floats:
@@ -45,6 +46,7 @@ _STATA_DATES: _DateFormats = {  # a year, %ty, is a plain number
 _SPSS_DATES: _DateFormats = {
     r"[AEJS]?DATE|YMDHMS|MOYR|QYR|WKYR": lambda seconds: seconds / SECONDS_A_DAY + _DAYS_TO_1582
 }
+# In SAS, a timestamp's format marks a count of seconds, and a date's format a count of days.
 _SAS_STAMPS = r"DATETIME|DATEAMPM|MDYAMPM|[BE]8601D[TXZ]|IS8601DT|DT[DMWY]"
 _SAS_DAYS = r"DATE|DDMMYY|MMDDYY|YYMM|MMYY|MONYY|YYMON|YYQ|WEEKDAT|WORDDAT|JULIAN|([BE]|IS)8601DA"
 # The next two patterns enter stored fingerprints, through ``_was_misread``. Add no format to them.
@@ -88,7 +90,7 @@ def _read(
     reader: Any, date_formats: _DateFormats, path: Path, wanted: Wanted, source: str
 ) -> RawTable:
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of columns that may not be in use
+        warnings.simplefilter("ignore")  # they may concern columns that are not in use
         _, metadata = _call(reader, path, metadataonly=True)
         stored_names = wanted.stored_names(metadata.column_names, source)
         _check_rows(reader, path, metadata, len(stored_names), source)
@@ -126,6 +128,7 @@ def _check_rows(reader: Any, path: Path, metadata: Any, n_columns: int, source: 
     """Refuse too many rows. If the file does not state their number, look just past the limit."""
     n_rows = metadata.number_rows or 0
     most_rows = min(limits.UNITS, limits.VALUES // n_columns)
+    # A row takes at least a byte, so a smaller file cannot have too many rows.
     if not n_rows and path.stat().st_size > most_rows:
         first_name = metadata.column_names[0]
         beyond, _ = _call(reader, path, usecols=[first_name], row_offset=most_rows, row_limit=1)

@@ -1,6 +1,8 @@
 """Reading a data frame, or a result of mice, from R's .rds and .RData files.
 
 Here ``stored_names`` maps the name that the user gave each column to its name in the file.
+
+mice is R's package for multiple imputation, and its result has the class ``mids``.
 """
 
 from collections.abc import Mapping

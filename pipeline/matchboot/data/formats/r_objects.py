@@ -18,7 +18,7 @@ from matchboot.core.errors import InputError
 from matchboot.data.dates import SECONDS, SECONDS_A_DAY, from_days
 from matchboot.data.unpacking import first_bytes
 
-_CLASSES = (  # those whose attributes are needed
+_CLASSES = (  # R's classes whose attributes are needed
     "data.frame",
     "factor",
     "Date",
@@ -55,7 +55,7 @@ def data_frames(path: Path) -> dict[str, ClassedObject | Mids]:
     """Return a file's data frames and results of mice by name. A lone object has the name ""."""
     is_workspace = first_bytes(path).startswith(b"RD")
     with warnings.catch_warnings(), parsing_all_types():
-        warnings.simplefilter("ignore")  # of classes that rdata does not know
+        warnings.simplefilter("ignore")  # they concern classes that rdata does not know
         parsed = rdata.parser.parse_file(path, extension=".rda" if is_workspace else ".rds")
         constructors = dict.fromkeys(_CLASSES, ClassedObject)
         converter = rdata.conversion.SimpleConverter(constructors, default_encoding="utf-8")
@@ -74,7 +74,10 @@ def _holds_table(value: object) -> bool:
 
 
 def _as_mids(node: Any, converter: Any) -> Mids | None:
-    """Convert only the data of a result of mice, since its calls and formulas cannot be."""
+    """Convert the data of a result of mice, or return None for any other object.
+
+    The result's calls and formulas are skipped, since rdata cannot convert them.
+    """
     if node.info.type != rdata.parser.RObjectType.VEC or node.attributes is None:
         return None
     attributes = converter.convert(node.attributes)

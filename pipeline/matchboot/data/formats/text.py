@@ -23,10 +23,13 @@ from matchboot.data.table import RawTable, check_size
 from matchboot.data.wanted import HEADER_SEARCH, Wanted
 
 _SEPARATORS = ",;\t| "
-_SCAN_BYTES = 1 << 18  # that are read at a time
-_ASCII_BYTES = 1 << 12  # of a file in ASCII, these show the encoding as well as the whole does
-_MOST_HEADER_LINES = 20  # a quoted name may hold line breaks
-_MOST_LINES_PER_ROW = 3  # for an early check of size, which must allow for empty lines
+_SCAN_BYTES = 1 << 18  # the number of bytes that are read at a time
+# If a file is all ASCII bytes, this many of them show its encoding, which may still be UTF-16.
+_ASCII_BYTES = 1 << 12
+# A header may span this many lines, since a quoted name may hold line breaks.
+_MOST_HEADER_LINES = 20
+# An early check of size counts one row for this many lines, to allow for empty lines.
+_MOST_LINES_PER_ROW = 3
 
 
 class _Scan(NamedTuple):
@@ -48,8 +51,9 @@ class _Header(NamedTuple):
 class _HeaderRank(NamedTuple):
     """How much a row looks like the header. Earlier fields count first, and the greatest wins.
 
-    A title may mention the wanted names. So spaces separate only where nothing else does as well,
-    and a line that starts like a comment loses to another line with the same names.
+    A title may mention the wanted names. So a space is taken as the separator only if it finds more
+    of those names than any other separator does. And a line that starts like a comment or a title
+    loses to another line with the same names. The two counts are those of ``HeaderScore``.
     """
 
     wanted_names: int

@@ -32,9 +32,9 @@ class TextLayout(NamedTuple):
     encoding: str
     separator: str
     header_line: int  # the line on which the header ends
-    n_lines: int
+    n_lines: int  # in the whole file, including the header and any title
     n_headings: int
-    n_fields: int  # in a regular row. Any fields beyond the headings must be blank
+    n_fields: int  # the fields of a regular row, of which any beyond the headings must be blank
     has_quotes: bool
 
 
@@ -42,8 +42,8 @@ class TextRows(NamedTuple):
     """What was read below the header."""
 
     columns: dict[int, "pd.Series[Any]"]  # by their positions in the file
-    lines: Ints  # on which each row starts
-    comment_lines: list[int]  # that were left out as comments, but might be data
+    lines: Ints  # the line on which each row starts, counted from 1
+    comment_lines: list[int]  # the lines that were left out as comments, but might be data
 
 
 def split(lines: Iterable[str], separator: str) -> Any:
@@ -116,7 +116,8 @@ def _sort_irregular_rows(
 ) -> tuple[dict[int, dict[str, str]], list[int]]:
     """Return by line the irregular rows that fit the header, and the lines of doubtful comments.
 
-    Blank lines and evident comments are dropped in silence. Any other row is refused.
+    Blank lines and evident comments are dropped in silence. A comment is doubtful if it has several
+    fields and starts like "#12", as a row of data might. Any other row is refused.
     """
     rows = {}
     comment_lines = []
