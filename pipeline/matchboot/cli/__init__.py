@@ -100,6 +100,6 @@ def _print_any_character() -> None:
 
 
 def _interrupt(number: int, frame: object) -> None:
-    """Stop the command, and ignore a second signal, which would cut short cancelling the jobs."""
+    """Stop the command. Ignore this signal from now on, so that the jobs can still be cancelled."""
     signal.signal(number, lambda *_: None)
     raise KeyboardInterrupt

@@ -26,7 +26,7 @@ def _has_own_process() -> bool:
 
 
 def prepare_local_workers() -> None:
-    """Start the server that local workers are forked from. It imports while the command does."""
+    """Start the server that local workers are forked from, so its imports overlap the command's."""
     if _has_own_process():
         from matchboot.execution.clusters.forkserver import fork_server_running
 
@@ -34,7 +34,7 @@ def prepare_local_workers() -> None:
 
 
 def importing() -> AbstractContextManager[None]:
-    """Return a context for a command's slow imports, which garbage collection would delay."""
+    """Return a context that pauses garbage collection, to speed up a command's slow imports."""
     return gc_paused(for_good=_has_own_process())
 
 

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from matchboot.execution.commands.forecast import Forecast
     from matchboot.execution.commands.replay import Replay
 
-# What keeps a summary to a screen or two, unless the user asks for everything.
+# These limits keep a summary to a screen or two, unless the user asks for everything.
 _MAX_TABLES_AT_EVERY_N = 4  # with more, only the tables at the largest N are printed
 _MAX_TABLES = 6
 _MAX_LISTED = 10  # skipped cells, or values that differ from the published ones
@@ -94,7 +94,7 @@ def _at_largest_n(tables: list[TerminalTable]) -> list[TerminalTable]:
 
 
 def _print_method_notices(cells: CellSelector) -> None:
-    """Name the methods with their own estimate, with no 95% interval, or with infinite ones."""
+    """Name the methods that give their own estimate, no 95% interval, or infinite intervals."""
     frame = cells.frame
     largest_share = f"{100 * frame.infinite_share_95.max():.3g}%"
     notices = {

@@ -23,7 +23,10 @@ _REPEATABLE_OPTIONS = ("outcome", "estimator", "treated")
 
 
 def analyse_and_save(analyse: Callable[..., Any], data: str, as_json: bool, **options: Any) -> None:
-    """Run an analysis and save its files. The result is printed even if a file cannot be saved."""
+    """Run an analysis, save its files, and print its result, even if the saving fails.
+
+    ``analyse`` is ``estimate`` or ``balance``, and ``data`` is the path of the user's file.
+    """
     files = {}
     for option in _FILE_OPTIONS:
         name = options.pop(option, None)

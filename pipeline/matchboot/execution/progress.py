@@ -84,7 +84,7 @@ class Progress:
             self._show_in_notebook("")
 
     def show_share(self, share: float, state: str, seconds_left: float | None) -> None:
-        """Show the share, from 0 to 1, that is done of any kind of work."""
+        """Show the progress of any kind of work, given the share that is done, from 0 to 1."""
         if self._quiet:
             return
         text = visible(state)

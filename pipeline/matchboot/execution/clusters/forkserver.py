@@ -1,7 +1,7 @@
 """Starting local workers quickly, as forks of a server that has done their imports.
 
 On Linux, a command starts the fork server before anything else. So the workers' imports run only
-once, and at the same time as the driver's own imports and planning.
+once, and at the same time as the imports and planning of the *driver*, which runs the study.
 
 A run from Python starts each worker afresh instead. There a server would outlive the run, and would
 keep the environment variables that it started with.
@@ -25,13 +25,14 @@ _PRELOAD = "matchboot.execution.clusters.forkserver_preload"
 
 WORKER_ENVIRONMENT = {
     **ONE_BLAS_THREAD,
-    # Dask's default hands each freed buffer back to the system, to be faulted in again at once.
+    # With Dask's default, malloc hands freed buffers back to the system, and reusing that memory
+    # then costs page faults. These higher thresholds keep it in the process.
     "MALLOC_TRIM_THRESHOLD_": str(64 * _MEBIBYTE),
     "MALLOC_MMAP_THRESHOLD_": str(32 * _MEBIBYTE),
 }
 
 dask_overrides: dict[str, str] = {}
-"""The Dask settings that make workers come from the fork server. It is empty unless that runs."""
+"""The Dask settings that make workers come from the fork server. Empty if no server runs."""
 
 
 @contextlib.contextmanager
@@ -70,7 +71,7 @@ def _environment(variables: Mapping[str, str]) -> Iterator[None]:
 def interrupts_blocked() -> Iterator[None]:
     """Hold back Ctrl-C within the block.
 
-    Workers that start in the block stay deaf to Ctrl-C for good, so that only the driver reacts.
+    Workers that start in the block inherit this and never get Ctrl-C, so only the driver reacts.
     """
     if sys.platform == "win32":
         yield

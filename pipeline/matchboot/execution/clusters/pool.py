@@ -1,4 +1,8 @@
-"""A Dask cluster as the driver sees it, and the two kinds that need no SLURM: local and remote."""
+"""A Dask cluster as the driver sees it, and the two kinds that need no SLURM: local and remote.
+
+The *driver* is the process that runs the study, and a *pool* is the workers to which it hands
+tasks. ``driver/dispatch.py`` says how it commits the partitions that they write.
+"""
 
 import contextlib
 import logging
@@ -31,7 +35,7 @@ _CONNECT_TIMEOUT = 10  # seconds to reach someone else's scheduler
 
 
 class OutOfTime(RunError):
-    """The driver stopped ahead of its walltime, after it had ``committed`` so many partitions."""
+    """The driver stopped before its SLURM job's time limit. ``committed`` counts its partitions."""
 
     def __init__(self, committed: int) -> None:
         super().__init__("The driver's walltime is near.")
@@ -42,6 +46,7 @@ class WorkerPool:
     """The workers behind a Dask client. Each is checked once, when it appears.
 
     The run ends if there is no worker for ``patience`` seconds; with None it waits for ever.
+    ``longest_task`` bounds the seconds that a task is meant to take.
     A pool ``is_local`` if its workers run on this machine, and so have whatever the driver has.
     """
 
@@ -69,7 +74,7 @@ class WorkerPool:
         return self._dashboard or str(self.client.dashboard_link)
 
     def require(self, requirements: WorkerRequirements) -> None:
-        """Have each worker show that it has these, before it counts as ready."""
+        """Have each worker show that it meets the requirements, before it counts as ready."""
         self._checks.requirements = requirements
 
     def remove_copies(self) -> None:
@@ -124,7 +129,7 @@ def local_pool(workers: int, *, dashboard: bool) -> Iterator[WorkerPool]:
                 worker_dashboard_address=ANY_LOOPBACK_PORT,
                 scheduler_kwargs=scheduler_options(dashboard=dashboard),
                 silence_logs=logging.CRITICAL,
-                memory_limit=0,
+                memory_limit=0,  # no limit
                 preload=[DISABLE_HTTP],
             )
             stack.callback(close_quietly, cluster)

@@ -36,8 +36,8 @@ class Resources:
     dashboard: bool = False
     deadline: float | None = None  # when the driver must stop, on the clock of time.monotonic
     timeout: float | None = None
-    # Whether `submit` has already asked SLURM if it takes the workers' jobs. The driver's job does
-    # not ask again, because the answer is also no while all nodes are down.
+    # Whether `submit` has already asked SLURM if it takes the workers' jobs. The job that `submit`
+    # queued does not ask again, because SLURM also refuses while all nodes are down for a time.
     is_profile_checked: bool = False
 
     def __post_init__(self) -> None:
@@ -62,7 +62,7 @@ class Resources:
     def open(
         self, writer: Writer, progress: Progress, most_tasks: int
     ) -> contextlib.AbstractContextManager[WorkerPool]:
-        """Start or reach the workers. No more local ones are started than there can be tasks."""
+        """Start the workers, or connect to them. At most ``most_tasks`` local ones are started."""
         if self.client is not None:
             return contextlib.nullcontext(WorkerPool(self.client))
         if self.scheduler is not None:

@@ -1,8 +1,9 @@
 """Checking that each new worker can run the study, before it counts as ready for tasks.
 
-The driver sends the worker a *probe*: a small task that reports the worker's version of matchboot,
-and whether it has the study's requirements. A worker that lacks files is sent a second probe with
-copies of them. The driver does not wait for answers, so a silent worker holds up no other.
+The *driver*, the process that runs the study, sends the worker a *probe*. That is a small task
+which reports the worker's version of matchboot, and whether it has the study's requirements. A
+worker that lacks files is sent a second probe with copies of them. The driver waits for answers
+only briefly, and only while no worker is ready, so a silent worker holds up no other.
 """
 
 import contextlib
@@ -43,7 +44,7 @@ class WorkerChecks:
         self._silent_since: dict[str, float] = {}
 
     def gather_answers(self, connected: Iterable[str]) -> dict[str, ProbeAnswer]:
-        """Probe the new workers among these, and return the answers that have come, by address."""
+        """Probe the new workers at these addresses, and return the answers so far, by address."""
         unchecked = set(connected) - self.ready
         for address in self._probes.keys() - unchecked:  # these workers have left
             self._probes.pop(address).release()

@@ -1,6 +1,7 @@
 """Forecasting the time and the disk that the rest of a study will take.
 
-The time comes from a *pilot*: a few seconds of replications, whose rows are not kept.
+The time comes from a *pilot*: a few seconds of replications, whose rows are not kept. A *gap* is a
+range of replications that some cells of a design lack.
 """
 
 import contextlib
@@ -153,7 +154,8 @@ def _job_scripts(
 
 def _core_seconds_by_pilot(plan: Plan, gaps: list[MissingRange], timeout: float | None) -> float:
     """Time as many of the gaps as the pilot has time for, and scale their seconds up to all."""
-    # In this order, the first few gaps already come from all over the study.
+    # Multiples of this ratio, modulo 1, spread evenly. So in this order the first few gaps already
+    # come from all over the study: ten gaps go 0, 5, 2, 7, 4, 9, 1, 6, 3, 8.
     order = sorted(range(len(gaps)), key=lambda index: index * _INVERSE_GOLDEN_RATIO % 1)
     timed_gaps = []
     seconds_spent = 0.0
@@ -171,7 +173,10 @@ def _core_seconds_by_pilot(plan: Plan, gaps: list[MissingRange], timeout: float 
 
 
 def _time_replications(batch: Batch) -> list[float]:
-    """Return the seconds of each replication, up to any that seems stuck."""
+    """Return the seconds of each replication before any that seems stuck.
+
+    If the very first seems stuck, return the seconds that its stage has taken so far.
+    """
     times: list[float] = []
     with contextlib.closing(supervisor.replications(batch, lambda _: None)) as events:
         for event in events:

@@ -1,6 +1,7 @@
 """Making one results folder from parts of a study that ran apart.
 
-This needs neither numba nor Dask, and runs no user's code.
+A *part* is one of the results folders that are merged, and the *target* is the folder that gets
+their rows. This needs neither numba nor Dask, and runs no user's code.
 """
 
 import os

@@ -1,4 +1,9 @@
-"""The plan and the workflow of a merged study, from those of the folders that are merged."""
+"""The plan and the workflow of a merged study, from those of the folders that are merged.
+
+Each such folder is a *part*. The parts may hold different copies of one file of code or data, and
+the merged study can have only one. A *use* is a component of some part that needs the file. A copy
+*serves* a use if the component would give the same rows with that copy.
+"""
 
 from collections import defaultdict
 from dataclasses import replace
@@ -106,7 +111,7 @@ def _joint_designs(plans: list[Plan], replications: int) -> tuple[Design, ...]:
                 cells=tuple(cells.values()),
                 replications=max(earlier.replications, design.replications),
             )
-    if plans[0].precision:  # with targets of precision, each design keeps a number of its own
+    if plans[0].precision:  # with targets of precision, each design keeps its own replications
         return tuple(designs.values())
     return tuple(replace(design, replications=replications) for design in designs.values())
 
@@ -166,9 +171,8 @@ def _copy_serves(file: str, candidate: _FileUse, use: _FileUse) -> bool:
 
     needed = use.part.plan.code[file]
     offered = candidate.part.plan.code[file]
-    if not component.basis and not file.startswith(
-        NOTEBOOK_PREFIX
-    ):  # its rows depend on the whole file
+    # Version 0.1 stored no basis, and its rows depend on the whole file.
+    if not component.basis and not file.startswith(NOTEBOOK_PREFIX):
         needed_syntax = [syntax_hash(text) for text in needed.values()]
         offered_syntax = [syntax_hash(text) for text in offered.values()]
         return needed_syntax == offered_syntax
@@ -204,8 +208,8 @@ def _joint_workflow(
 def _joint_entries(workflows: list[TomlTable]) -> dict[str, list[_GroupedEntry]]:
     """Return each different DGP, estimator and method once, by kind.
 
-    Entries are combined only within a group. Each part gets groups of its own, such as "part 1", so
-    the merged study has no cell that no part had.
+    A workflow crosses its entries into cells only within a group. Each part gets groups of its own,
+    such as "part 1", so every cell of the merged study is a cell of some part.
     """
     joint: dict[str, list[_GroupedEntry]] = {kind: [] for kind in KINDS}
     for number, workflow in enumerate(workflows, start=1):
@@ -213,7 +217,7 @@ def _joint_entries(workflows: list[TomlTable]) -> dict[str, list[_GroupedEntry]]
         all_groups = _groups_in(with_defaults)
         for kind in KINDS:
             for entry in as_list(with_defaults[kind]):
-                groups = as_list(entry.get("group", all_groups))  # with none, it is in all
+                groups = as_list(entry.get("group", all_groups))  # by default it is in every group
                 renamed = [f"part {number} {group}".strip() for group in groups]
                 ungrouped = {key: value for key, value in entry.items() if key != "group"}
                 _add_entry(joint[kind], ungrouped, renamed)

@@ -1,4 +1,8 @@
-"""Copying the rows of one results folder into another, so that each row is stored once."""
+"""Copying the rows of one results folder into another, so that each row is stored once.
+
+A *partition* is a Parquet file that holds some cells of one design, one cell after another, over
+one range of replications. Its *record* is its metadata, and a *span* is a part of its range.
+"""
 
 import warnings
 from collections import defaultdict
@@ -75,7 +79,9 @@ class RowCopier:
         """Return the positions of those cells of a partition whose rows in a span are needed.
 
         ``table`` and ``record`` are the partition's content. ``stored`` says, for each of its
-        cells, where the target holds that cell. The rows that are not needed are compared.
+        cells, where the target holds that cell. A cell is needed if the target lacks its rows, or
+        if the two differ in which rows crashed or timed out. Any other cell's rows are compared
+        with the target's, and a difference sets ``_has_disagreement``.
         """
         missing = []
         duplicates: dict[int, _StoredCell] = {}

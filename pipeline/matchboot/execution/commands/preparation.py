@@ -40,14 +40,20 @@ class RunRequest:
         return plan_study(source, self.replications), folder
 
     def continue_from(self, plan: Plan, folder: Folder) -> Plan:
-        """Return the plan, made to accept those of the folder's rows that are to be kept."""
+        """Return the plan, made to accept those of the folder's rows that are to be kept.
+
+        A new plan accepts only rows with its own fingerprints. The folder's history adds other
+        fingerprints: those that the same code had under another release, and those that the user
+        kept earlier with ``keep_stale``, unless ``recompute`` is set. ``keep_stale`` then adds the
+        fingerprints of the rows that are stale now.
+        """
         plan = with_folder_history(plan, folder, recompute=self.recompute)
         if self.keep_stale:
             return keeping_stale(folder, plan)
         return plan
 
     def plan_for_folder(self) -> tuple[Plan, Folder]:
-        """Plan the workflow in the light of the rows in its folder. Nothing is written."""
+        """Do ``plan_workflow`` and then ``continue_from``. Nothing is written."""
         plan, folder = self.plan_workflow()
         return self.continue_from(plan, folder), folder
 
@@ -57,8 +63,9 @@ def ready_folder(
 ) -> None:
     """Record the workflow, take out the rows to try again, and give notices about the folder.
 
-    Rows that crashed are tried again with ``recompute``, and rows that timed out with a longer
-    ``timeout`` than they had.
+    A row that crashed is tried again if the request has ``recompute``. A row that timed out is
+    tried again if ``timeout``, in seconds, is longer than the limit that the row ran into. None
+    sets no limit, and yet retries no such row, because the row might then hang for ever.
     """
 
     def deserves_retry(interruption: Interruption) -> bool:

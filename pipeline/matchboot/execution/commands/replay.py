@@ -205,7 +205,10 @@ def _interruption_timeouts(
 def _raise_if_interrupted_again(
     batch: Batch, replicator: Replicator, folder: Folder, save: PathLike | None
 ) -> None:
-    """Try a replication in another process. If it crashes or times out, save its sample too."""
+    """Try a replication in another process, and raise if it crashes or times out there.
+
+    Before raising, save its sample in the folder ``save``, if that is given and the draw worked.
+    """
     failure = _first_interruption(batch)
     if failure is None:
         return

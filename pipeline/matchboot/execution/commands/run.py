@@ -70,7 +70,10 @@ def run_study(
 def _compute_until_settled(
     plan: Plan, writer: Writer, dispatcher: Dispatcher
 ) -> tuple[Plan, Summary, bool]:
-    """Compute rows until none is missing, and any targets of precision ask for no more.
+    """Compute rows until none is missing, and the plan is *settled*.
+
+    A workflow's ``[precision]`` sets targets for the Monte Carlo SEs. Each round then adds
+    replications to the designs that miss a target, and the plan is settled once none gets more.
 
     Return the final plan, its summary, and whether any row had to be computed.
     """

@@ -1,8 +1,9 @@
 """Running one shard: one of K fixed parts of a study, which may all run at the same time.
 
-A shard only adds partitions to the folder, under a lock of its own. So collecting the shards moves
-nothing, and readers need not know of them. The first shard to come checks the whole folder and
-records the plan. The others look only at their own ranges of replications.
+A shard only adds partitions, which are Parquet files of rows, under a lock of its own. So
+*collecting* the shards, which writes their summary, moves no file, and code that reads the folder
+need not know of shards. The first shard to come checks the whole folder and records the plan. The
+others look only at a *view*: the ``Folder``, limited to their own ranges of replications.
 """
 
 import contextlib
@@ -26,7 +27,7 @@ from matchboot.store.shards import Shard, own_gaps, study_key
 from matchboot.store.writer import disk_errors, in_order, writing
 from matchboot.study.staleness.edits import upgraded_plan
 
-# A shard that meets a rival steps back for a random number of seconds between these.
+# A shard that meets a rival, a shard of another K, waits a random number of seconds between these.
 _SHORTEST_BACKOFF = 0.05
 _LONGEST_BACKOFF = 0.5
 _PREPARATION_POLL_SECONDS = 0.3  # while another shard readies the folder
@@ -80,7 +81,7 @@ def _lock_shard(shard: Shard, view: Folder, note: Callable[[str], None]) -> Iter
 
     Shards of different K overlap, so together they would store some rows twice. Each takes its lock
     before it looks for the others, and so of two that start together at least one sees its rival.
-    That shard steps back for a random moment, and is refused if the rival has gone ahead.
+    That shard gives its lock back for a random moment, and is refused if the rival has gone ahead.
     """
     while True:
         _refuse_other_counts(shard, view, note)
@@ -88,7 +89,7 @@ def _lock_shard(shard: Shard, view: Folder, note: Callable[[str], None]) -> Iter
             if not shard_holders(view, unless_of=shard.of):
                 yield lock
                 return
-        # Users' code may have seeded the global generator, and alike in both shards.
+        # Users' code may have seeded the global generator alike in both shards, so it is not used.
         time.sleep(random.SystemRandom().uniform(_SHORTEST_BACKOFF, _LONGEST_BACKOFF))
 
 
@@ -115,7 +116,7 @@ def _await_preparation(
         try:
             _prepare_for_all(request, plan, folder, resources, progress)
         except InUse as error:
-            if not error.is_brief:
+            if not error.is_brief:  # only a shard that readies the folder takes a brief lock
                 raise
             time.sleep(_PREPARATION_POLL_SECONDS)
             # On a shared file system, this host may have cached that there is no such folder.

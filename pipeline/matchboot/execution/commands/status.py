@@ -1,7 +1,7 @@
 """Looking at a run from another process, and stopping it.
 
 This needs neither numba nor Dask, and runs no user's code. A *holder* is a live run or shard, which
-holds a lock in the results folder.
+holds a lock in the results folder. ``submit.py`` defines drivers and shards.
 """
 
 import contextlib
@@ -30,7 +30,7 @@ from matchboot.study.staleness.historical_fixes import cells_planned_before_fixe
 State = Literal["running", "stale", "incomplete", "complete"]
 
 _MOST_LISTED = 10  # cells or files under each heading
-_MOST_TIMED = 40  # partitions that are opened to estimate the time left
+_MOST_TIMED = 40  # Parquet files that are opened to estimate the time left
 _STOP_PATIENCE = 60.0  # seconds that a run or job may take to stop
 _STOP_POLL_SECONDS = 0.2
 
@@ -137,7 +137,7 @@ def status(path: PathLike, *, verify: bool = False) -> Status:
     folder = Folder(path)
     # The locks are read before the files, so a run that ends in between has finished its files.
     holders = live_holders(folder)
-    is_whole_run_live = bool(holders) and not holders[0].shard
+    is_whole_run_live = bool(holders) and not holders[0].shard  # a run that is not a shard
     runner = _name_holders(holders)
     plan = folder.read_plan()
     inventory = Inventory(folder, plan, verify=verify)
@@ -241,7 +241,7 @@ def _notes_on_stuck_tasks(folder: Folder, holders: list[Holder]) -> list[str]:
     """Return what each live run or shard has written about its tasks that seem stuck."""
     notes = []
     for holder in holders:
-        work_folder = holder.place.parent.parent
+        work_folder = holder.place.parent.parent  # a lock's place is WORK_FOLDER/locks/NUMBER
         with contextlib.suppress(OSError, ValueError):  # usually there is no such file
             notes += (work_folder / folder.stuck.name).read_text(encoding="utf-8").splitlines()
     return notes
@@ -286,7 +286,11 @@ def _read_seconds_left(folder: Folder) -> float | None:
 
 
 def _estimate_core_seconds(inventory: Inventory, gaps: list[MissingRange]) -> float | None:
-    """Estimate the seconds that the gaps need on one core, from some designs' last partitions."""
+    """Estimate the seconds that the missing rows need on one core.
+
+    The pace comes from the last stored files of some designs that lack rows. Return None if rows
+    are missing and no such file can be read.
+    """
     begun = [gap for gap in gaps if inventory.partitions[gap.design.key]]
     step = len(begun) // _MOST_TIMED + 1
     timed_gaps = []

@@ -1,7 +1,8 @@
 """Running a study as batch jobs, so that the user can log out.
 
-``submit`` queues the jobs, in one of two ways. A driver's job runs ``drive``, and submits workers
-of its own. Or an array of jobs runs the shards, and then a *collector* job runs ``collect``.
+``submit`` queues the jobs, in one of two ways. In the first, a *driver* job runs the whole study
+with ``drive``, and submits workers of its own. In the second, each job of an array runs a *shard*,
+which is a fixed part of the study. Then a *collector* job writes the summary with ``collect``.
 """
 
 import os
@@ -250,7 +251,7 @@ def _queue_driver(profile: Profile, folder: Folder, timeout: float | None) -> Su
 
 
 def collect(path: PathLike, shards: int) -> Summary:
-    """As the job that follows an array of so many shards, write the summary of their rows.
+    """As the collector, write the summary of a study that was split into ``shards`` parts.
 
     If a shard is unfinished, this raises after writing the summary. It computes no rows itself.
     """
@@ -273,7 +274,10 @@ def collect(path: PathLike, shards: int) -> Summary:
 
 
 def drive(path: PathLike, timeout: float | None = None) -> Summary | Submission:
-    """As the driver's job, finish the study, or stop before the walltime and queue another job."""
+    """As the driver's job, finish the study and return its summary.
+
+    If the job's walltime comes near first, queue another driver and return that ``Submission``.
+    """
     folder = Folder(path)
     profile_path = folder.slurm / _PROFILE_COPY
     profile = read_profile(profile_path)

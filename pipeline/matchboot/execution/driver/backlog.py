@@ -5,7 +5,8 @@ set time and reports its *pace*: the seconds of one replication. The rest of the
 by that pace. This needs no model of costs, and so works for users' code too. Rows do not depend on
 how the work is cut.
 
-A *slot* is a worker's thread, which runs one task at a time.
+A *slot* is a worker's thread, which runs one task at a time. A *gap* is a range of replications
+that some cells of a design lack. A *shard* is a fixed part of a study that runs apart.
 """
 
 import math
@@ -33,7 +34,7 @@ _WorkKey = tuple[str, tuple[tuple[str, str], ...]]
 
 
 def task_seconds(study_seconds: float, longest: float = LONGEST_TASK) -> float:
-    """Return how long a task should take in a study of so many core-seconds."""
+    """Return the seconds that a task should take, given the core-seconds of the whole study."""
     return min(max(study_seconds / _TARGET_FILES, _SHORTEST_TASK), longest)
 
 
@@ -41,7 +42,8 @@ class Backlog:
     """Hands out ranges of replications, and learns how long they take.
 
     ``longest`` bounds the seconds that a task is meant to take. A ``chunk_size`` fixes the
-    replications of each task instead. ``shards`` is the number of parts in which the study runs.
+    replications of each task instead. ``shards`` is the number of shards in the whole study, of
+    which this backlog holds only one.
     """
 
     def __init__(
@@ -54,7 +56,8 @@ class Backlog:
         self._paces: dict[_WorkKey, float] = {}
         self._replications_left: dict[_WorkKey, int] = {}
 
-        # Work is measured in units: its rows times the size of their samples.
+        # The units of some work are its rows times their sample size N. Work is "timed" once it
+        # has a pace, and its units then stay in _timed_units even when it is done.
         self._untimed_units = 0.0
         self._timed_units = 0.0
         self._timed_seconds_left = 0.0  # core-seconds still needed by the work that has a pace
@@ -107,7 +110,11 @@ class Backlog:
         return gap._replace(stop=stop), time_limit
 
     def _cut_untimed(self, gap: MissingRange, slots: int, idle: int) -> tuple[int, float]:
-        """Return the size and time limit of a short task. Idle slots share the waiting ranges."""
+        """Return the number of replications and the time limit of a task whose pace is unknown.
+
+        Only the limit keeps such a task short. The range is cut only to give each idle slot a
+        piece: with 8 idle slots and 2 waiting ranges, the task gets a quarter of this range.
+        """
         waiting_ranges = len(self._queue) + 1
         pieces = math.ceil(max(idle, 1) / waiting_ranges)
         size = math.ceil((gap.stop - gap.start) / pieces)
@@ -115,7 +122,10 @@ class Backlog:
         return size, time_limit
 
     def _cut_by_pace(self, gap: MissingRange, pace: float, slots: int) -> tuple[int, float]:
-        """Return the size and time limit of a task. The last ones are short, to end together."""
+        """Return the number of replications and the time limit of a task whose pace is known.
+
+        A run's last tasks are short, so that all slots finish at about the same time.
+        """
         usual_seconds = self._usual_seconds(slots)
         share_of_rest = (self.seconds_left or 0.0) / (_FINAL_TASKS_PER_SLOT * slots)
         seconds = min(usual_seconds, max(share_of_rest, usual_seconds / _FINAL_TASK_DIVISOR))
@@ -127,15 +137,16 @@ class Backlog:
         """Return how long a task should take in the middle of the run."""
         total = (self.seconds_left or 0.0) + self._seconds_spent
         if self._shards > 1:
-            # The shards share the number of files, which calls for longer tasks. But tasks grow
-            # only with the time run so far, so that a job which meets its walltime keeps most work.
+            # _TARGET_FILES is for all shards together, which calls for longer tasks. But a job that
+            # meets its walltime loses its running tasks. So allowed_so_far is the total that makes
+            # a task last a third of the time run so far, which is _seconds_spent / slots.
             of_all_shards = total * self._shards
             allowed_so_far = _TARGET_FILES * self._seconds_spent / (_SHARD_TASK_DIVISOR * slots)
             total = max(total, min(of_all_shards, allowed_so_far))
         return task_seconds(total, self._longest)
 
     def give_back(self, gap: MissingRange) -> None:
-        """Put back a range that was not computed, joined to the range after it if that waits."""
+        """Put back a range that was not computed. Join it to a queued range that continues it."""
         for index, waiting in enumerate(self._queue):
             is_same_work = waiting.design is gap.design and waiting.cells is gap.cells
             if is_same_work and waiting.start == gap.stop:
@@ -144,7 +155,7 @@ class Backlog:
         self._queue.append(gap)
 
     def record(self, gap: MissingRange, pace: float) -> None:
-        """Note that a range is done, at so many seconds for each replication."""
+        """Note that a range is done, and took ``pace`` seconds for each replication."""
         key = _work_key(gap)
         n_done = gap.stop - gap.start
         if key not in self._paces:

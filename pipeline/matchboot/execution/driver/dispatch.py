@@ -1,8 +1,10 @@
 """The driver's loop: feed the workers ``dask.delayed`` tasks, and commit what they write.
 
-The *driver* is the process that holds the lock of the results folder. Workers write their
-partitions to a staging folder, and only the driver moves them into the results. So a task that
-runs twice, or that outlives its run, adds no row.
+The *driver* is the process that holds the lock of the results folder. Each task writes its rows as
+one Parquet file, a *partition*, into a staging folder. Only the driver *commits* a partition, by
+moving it into the results. So a task that runs twice, or that outlives its run, adds no row.
+
+``backlog.py`` defines gaps, slots and shards.
 """
 
 import contextlib
@@ -63,6 +65,7 @@ class Dispatcher(contextlib.ExitStack):
         """Compute and commit the rows of every gap.
 
         ``total_rows`` counts the stored rows too, and is what the progress is measured against.
+        If the gaps are those of one shard, ``n_shards`` is the number of shards in the study.
         """
         if not self._has_pool:
             self._open_pool(plan, most_tasks=sum(gap.stop - gap.start for gap in gaps))
@@ -127,7 +130,7 @@ class Dispatcher(contextlib.ExitStack):
                 write_whole(self._writer.folder.time_left, f"{seconds_left:.0f}".encode())
 
     def _submit_tasks(self, plan: Plan, backlog: Backlog, slots: int) -> None:
-        """Give every slot a task, and queue half as many again so that none waits for us."""
+        """Keep 1.5 tasks submitted for each slot, so that no slot waits for the driver."""
         most_running = slots + (slots + 1) // 2
         while backlog and len(self._running) < most_running:
             gap, time_limit = backlog.take(slots, idle=slots - len(self._running))

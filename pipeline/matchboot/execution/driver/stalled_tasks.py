@@ -1,7 +1,8 @@
 """Telling the user about tasks that make no headway, because they compile or seem stuck.
 
 A worker sends a Dask event whenever its task's *activity* changes. The activity is ``COMPILING``,
-or a stage of a replication that has taken unusually long, or None once the task moves on.
+or a stage of a replication that has taken unusually long, or None once the task moves on. A *stage*
+is the draw of the sample, one estimator's fit, or one method on that fit.
 """
 
 import contextlib
@@ -83,7 +84,7 @@ class StalledTasks:
         return ""
 
     def _apply(self, message: Any) -> None:
-        """Record the change of activity that a worker has sent."""
+        """Record a change of activity, as ``_ActivityReporter`` in ``worker/task.py`` sent it."""
         staging, design_key, start, activity = message
         if staging != str(self._writer.staging):  # another run shares the scheduler
             return

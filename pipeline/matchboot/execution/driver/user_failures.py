@@ -22,9 +22,10 @@ class UserFailures:
         self._reported: set[str] = set()
 
     def watch(self, gaps: list[MissingRange]) -> None:
-        """Let the cells of the long ranges among these stop the run.
+        """Mark the cells that stop the run if they always fail: those that lack a long range.
 
-        Short ranges do not count. They may be failed rows that are tried again, and all fail again.
+        A short range may consist of failed rows that are being tried again. If those all fail
+        again, that does not show that the code never works.
         """
         for gap in gaps:
             if gap.stop - gap.start >= _failures_to_stop(gap):

@@ -2,7 +2,9 @@
 
 The batch is cut into blocks, which ``study/replication.py`` computes. A block of built-in
 components holds up to 16 replications. With users' code or a time limit each block holds one, so
-that a crash or a hang can be laid to its replication.
+that a crash or a hang can be traced to its replication.
+
+A *stage* is a step of one replication: the draw, one estimator's fit, or one method on that fit.
 """
 
 import math
@@ -27,9 +29,9 @@ if TYPE_CHECKING:
 
 LONGEST_TASK = 600.0  # seconds
 
-_LONG_REPLICATION = 60.0  # seconds, beside which the loading of kernels does not matter
+_LONG_REPLICATION = 60.0  # seconds; in a replication this long, loading kernels hardly counts
 _MOST_REPLICATIONS_IN_BLOCK = 16
-_MOST_UNITS_IN_BLOCK = 40_000  # over all its samples
+_MOST_UNITS_IN_BLOCK = 40_000  # the sum of the sample sizes N in a block
 _MOST_SECONDS_IN_BLOCK = 0.5
 _BLOCK_GROWTH = 4
 
@@ -43,8 +45,8 @@ class Batch(NamedTuple):
     start: int
     stop: int
     seconds: float
-    timeout: float | None = None  # the seconds that each stage may take
-    tracked: Tracked = Tracked()
+    timeout: float | None = None  # the seconds that each stage may take, or None for no limit
+    tracked: Tracked = Tracked()  # the files that users' code opens, with their hashes
 
     @classmethod
     def of(
@@ -90,9 +92,9 @@ class LostStage(NamedTuple):
 
 
 def is_timed(position: int, seconds: float) -> bool:
-    """Whether the replication at this position in its batch shows the batch's pace.
+    """Whether a replication's seconds are typical of its batch, given its position there from 0.
 
-    The first one may have loaded kernels, so it counts only if it was long.
+    The first replication may have loaded kernels, so it counts only if it was long.
     """
     return position > 0 or seconds >= _LONG_REPLICATION
 
@@ -118,8 +120,9 @@ def compute(
 ) -> Iterator[Replicated]:
     """Yield a batch's replications: at least one, however little time the batch has.
 
-    A supervisor gives ``on_stage``, to hear of each stage as it starts, and ``lost_stages``, which
-    are the stages of the first replication that must fail without being run.
+    ``on_compiling`` is called with True when numba starts to compile, and with False when it stops.
+    Under ``supervisor.py``, ``on_stage`` is called with the replication and each stage that starts,
+    and ``lost_stages`` are the stages of the first replication that must fail without being run.
     """
     # These are imported here, so that a worker which only supervises never loads numba.
     from matchboot.compiled.compiler_watch import CompilerWatch
@@ -198,7 +201,11 @@ def _next_block_size(batch: Batch, last_size: int, pace: float) -> int:
 
 @lru_cache(maxsize=1)
 def _thread_pools(_n_modules: int) -> ThreadpoolController:
-    """Find the thread pools of BLAS. That takes milliseconds, and only an import can add a pool."""
+    """Find the thread pools of BLAS.
+
+    That takes milliseconds, so the result is cached. Only an import can add a thread pool, so the
+    number of imported modules serves as the cache's key.
+    """
     return ThreadpoolController()
 
 

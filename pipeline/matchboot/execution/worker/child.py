@@ -1,8 +1,8 @@
 """The process in which a worker runs users' code, so that a crash or a hang ends only this process.
 
 Batches come in on standard input, and messages go out on standard output, both as pickles.
-``child_handle.py`` lists the messages. After a crash, Python's own account of where it was follows
-the last message.
+``child_handle.py`` lists the messages. After a crash, faulthandler's traceback follows the last
+message, as plain text.
 """
 
 import contextlib
@@ -30,7 +30,7 @@ from matchboot.study.dependencies.tracked import using_tracked_files
 _Send = Callable[..., None]
 
 _IDLE_SECONDS = 30.0  # without a batch, after which the process ends
-_WATCH_SECONDS = 0.2
+_WATCH_SECONDS = 0.2  # between the orphan watcher's checks that this process lives
 _PR_SET_PDEATHSIG = 1  # the option of Linux's prctl that signals a process when its parent dies
 
 
@@ -104,7 +104,10 @@ def _receive(requests: IO[bytes], batches: "queue.SimpleQueue[Any]") -> None:
 
 
 def _start_orphan_watcher() -> None:
-    """Fork a watcher that ends what users' code started, such as joblib's workers, when we end."""
+    """Fork a watcher that ends what users' code started, such as joblib's workers, when we end.
+
+    The watcher signals the whole process group, so it is forked only if this process leads that.
+    """
     watched = os.getpid()
     if sys.platform == "win32" or os.getpgrp() != watched:
         return

@@ -13,7 +13,9 @@ The worker sends a batch as a pickle, and the child answers with a stream of pic
 ``("r-ended", what_happened)``      R ended. The child lives on, and will start another R.
 ==================================  =========================================================
 
-When the pipe closes, this end adds the message ``("died", dump)`` itself.
+When the pipe closes, this end adds the message ``("died", dump)`` itself. The *dump* is the
+traceback that faulthandler wrote as the child crashed, and may be empty. ``batch.py`` defines
+batches and stages.
 """
 
 import contextlib
@@ -41,7 +43,7 @@ TIMEOUT = "timeout"
 
 DEFAULT_ENVIRONMENT = {
     **ONE_BLAS_THREAD,
-    # The tracker tidies up after the processes that users' code starts, and need not say so.
+    # The resource tracker of multiprocessing would warn whenever it tidies up after users' code.
     "PYTHONWARNINGS": "ignore:resource_tracker",
 }
 
@@ -49,9 +51,9 @@ _CHILDS_PROGRAM = (
     "import sys; sys.path[:] = sys.argv[1:]; "
     "from matchboot.execution.worker.child import serve; serve()"
 )
-_TICK_SECONDS = 0.1
-_SECONDS_FOR_LAST_WORDS = 2.0
-_SECONDS_TO_DIE_UNAIDED = 0.2
+_TICK_SECONDS = 0.1  # of silence from the child, which is the step of the time limit's clock
+_SECONDS_FOR_LAST_WORDS = 2.0  # to wait for the dump of a child that is ending
+_SECONDS_TO_DIE_UNAIDED = 0.2  # to wait for a child to exit, before it is killed
 
 _per_thread = threading.local()
 
@@ -70,7 +72,7 @@ class Interrupted(NamedTuple):
     stage: Stage | None  # None if no stage had started
     code: str  # CRASH or TIMEOUT
     what_happened: str  # the predicate of a sentence, such as "took over 5 s"
-    dump: str  # Python's account of where the child was
+    dump: str
 
 
 def stage_label(design: Design, stage: Stage) -> str:
@@ -114,7 +116,11 @@ class ChildHandle:
         lost_stages: Mapping[Stage, LostStage],
         on_compiling: Callable[[bool], None],
     ) -> Generator[Replicated | Waiting | Interrupted, None, None]:
-        """Yield what comes of a batch. If the caller stops while the child is busy, end it."""
+        """Send the child a batch, and yield each replication, and a ``Waiting`` at each tick.
+
+        The caller must stop at an ``Interrupted``. A child that is still busy when the caller stops
+        is killed.
+        """
         self._send((batch, lost_stages))
         replication = batch.start
         stage = None
@@ -195,7 +201,7 @@ class ChildHandle:
             return ("died", "")
 
     def _abort(self) -> str:
-        """End the child, and return its account of where it was."""
+        """End the child with SIGABRT, which makes faulthandler write a dump, and return that."""
         if sys.platform != "win32":
             self._process.send_signal(signal.SIGABRT)
         self._kill(grace_seconds=_SECONDS_FOR_LAST_WORDS)
@@ -205,7 +211,10 @@ class ChildHandle:
                     return str(dump)
 
     def _kill(self, grace_seconds: float = _SECONDS_TO_DIE_UNAIDED) -> None:
-        """End the child and all that it started. If it is dying, let it keep its own cause."""
+        """End the child and all that it started.
+
+        First wait ``grace_seconds``, so that a child which is already dying keeps its exit status.
+        """
         if not self.has_ended():
             with contextlib.suppress(subprocess.TimeoutExpired):
                 self._process.wait(grace_seconds)

@@ -1,9 +1,10 @@
 """Running a batch in a child process, and going on when that process crashes or hangs.
 
 Users' code runs in a child of the worker, so a crash needs no help from Dask or SLURM, on any kind
-of cluster. The child reports each stage as it starts. A stage that outlasts the time limit, or that
-ends two processes in a row, is lost: its rows fail, and the batch goes on in a new child. One death
-proves nothing about the stage, because its cause may have come from outside.
+of cluster. The child reports each stage as it starts (``batch.py`` defines batches and stages). A
+stage that outlasts the time limit, or that crashes twice in one replication, is *lost*: its rows
+fail, and the batch goes on from that replication. A single crash proves nothing about the stage,
+because its cause may have come from outside.
 """
 
 import contextlib
@@ -29,7 +30,10 @@ _FRAME_IN_DUMP = re.compile(r'  File "(?P<path>.*)", line \d+ in .*')
 def replications(
     batch: Batch, on_compiling: Callable[[bool], None]
 ) -> Generator[Replicated | Waiting, None, None]:
-    """Yield a batch's replications. With users' code or a time limit, a child computes them."""
+    """Yield a batch's replications. With users' code or a time limit, a child computes them.
+
+    While a stage runs in a child, this also yields a ``Waiting`` about ten times a second.
+    """
     if batch.timeout is None and not batch.has_users_code:
         yield from compute(batch, on_compiling)
     else:
@@ -50,7 +54,7 @@ class _Setbacks:
     def __init__(self) -> None:
         self.lost_stages: dict[Stage, LostStage] = {}
         self._trace_by_error: dict[str | None, str] = {}
-        self._suspect_stages: set[Stage | None] = set()  # each has ended one process
+        self._suspect_stages: set[Stage | None] = set()  # those that have crashed already
         self._start_time = time.monotonic()
 
     def add(self, interrupted: Interrupted, batch: Batch) -> None:
@@ -62,7 +66,8 @@ class _Setbacks:
 
     def _give_up(self, interrupted: Interrupted, batch: Batch) -> None:
         stage = interrupted.stage
-        if stage is None or _DRAWING in self.lost_stages:  # No stage is left to blame.
+        # If no stage had started, or even the draw was skipped, then no stage is to blame.
+        if stage is None or _DRAWING in self.lost_stages:
             message = f"Loading the code of {batch.design} {interrupted.what_happened}."
             raise RunError(f"{message}\n{interrupted.dump}".rstrip())
         if stage in self.lost_stages:  # It was not run this time, so the sample is to blame.

@@ -1,7 +1,8 @@
 """The work of one Dask task: some replications of one design, written as one partition.
 
-A task writes into the run's staging folder, and only the driver moves files from there into the
-results. So a task that runs twice, or that outlives its run, adds no row.
+A *partition* is a Parquet file of rows. A task writes it into the run's staging folder, and only
+the *driver*, the process that runs the study, moves files from there into the results. So a task
+that runs twice, or that outlives its run, adds no row. ``batch.py`` defines batches and stages.
 """
 
 import contextlib
@@ -31,7 +32,7 @@ ACTIVITY = "matchboot-activity"
 
 COMPILING = "compiling"
 
-# A stage seems stuck when it has taken both so many seconds and so many times the usual.
+# A stage seems stuck once it has taken over 10 seconds, and over 20 times a usual replication.
 STUCK_SECONDS = 10.0
 STUCK_FACTOR = 20
 
@@ -57,7 +58,7 @@ class CellFailures(NamedTuple):
 class Receipt(NamedTuple):
     """What a task returns to the driver."""
 
-    staged: str | bytes  # the file's name in staging, or its content if that cannot be written
+    staged: str | bytes  # the file's name in staging, or its bytes if the worker cannot write there
     name: str  # the partition's final name
     stop: int  # the first replication that the task did not compute
     pace: float  # seconds for one replication
@@ -111,7 +112,11 @@ class _ActivityReporter:
 
 
 def _compute(batch: Batch, reporter: _ActivityReporter) -> list[Replicated]:
-    """Compute a batch's replications. Stop early if one seems stuck, or if a cell never works."""
+    """Compute a batch's replications. Stop early if a cell fails in all the first FAILURES_TO_STOP.
+
+    A stage that seems stuck also ends the task, if there are rows to save and no ``timeout`` will
+    end the stage. Otherwise the stage is only reported.
+    """
     finished: list[Replicated] = []
     longest_seconds = 0.0
     next_check = time.monotonic() + _SECONDS_BETWEEN_CHECKS
@@ -189,7 +194,7 @@ def _write_partition(batch: Batch, finished: list[Replicated], staging: Path) ->
 def _partition_record(
     batch: Batch, finished: list[Replicated], timed: list[Replicated], pace: float
 ) -> dict[str, Any]:
-    """Return what a partition's metadata say of its rows. Only ``timed`` count for the seconds."""
+    """Return a partition's metadata. Its seconds come from the replications in ``timed``."""
     design = batch.design
     fingerprints = {cell.key: cell.fingerprint for cell in design.cells}
     cells = [(row.estimator, row.method, fingerprints[row.cell_key]) for row in finished[0].rows]

@@ -1,8 +1,9 @@
 """What a worker needs beside matchboot: R with its packages, and the data and tracked files.
 
-The driver runs a ``WorkerRequirements`` on each new worker before it gives that worker a task. If
-the worker cannot see the files, the driver runs it again with their content, and the worker keeps
-copies in a temporary folder.
+*Tracked* files are those that users' code opens, and whose hashes the plan holds. The *driver*, the
+process that runs the study, calls a ``WorkerRequirements`` on each new worker before it counts that
+worker as ready. If the worker cannot see the files, the driver repeats the call with their content,
+and the worker keeps copies in a temporary folder.
 """
 
 import os
@@ -34,7 +35,7 @@ class WorkerRequirements(NamedTuple):
     tracked: Tracked
     data_hashes: dict[str, str]  # by the path of each data file
     r_batches: list[Batch]  # empty batches, which between them load every R function
-    r_files: list[str]  # the entries' own files, as far as the driver has them on disk
+    r_files: list[str]  # the R files that the workflow names, if the driver has them on disk
     files: dict[str, bytes] | None = None  # the content by path, for a worker that cannot see them
 
     @classmethod
@@ -120,7 +121,10 @@ def forget(run: str) -> None:
 
 
 def _copy_path(root: str, path: str) -> Path:
-    """Return where the copy of a driver's file lies. The driver may run on another system."""
+    """Return where the copy of a driver's file lies: /a/b.csv becomes ROOT/a/b.csv.
+
+    The driver may run on Windows or not, and ``PureWindowsPath`` reads both kinds of path.
+    """
     return Path(root, *PureWindowsPath(path).parts[1:])
 
 

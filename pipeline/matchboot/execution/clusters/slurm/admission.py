@@ -1,7 +1,12 @@
 """Seeing that a folder has only one submission in the queue, and that its job can start.
 
-A *submission* is what `submit` queues: a driver's job, or an array of shards with the *collector*,
-the job that waits for the shards and then writes the summary.
+A *submission* is what `submit` queues, and is of one of two kinds. The first is the job of a
+*driver*, the process that runs the whole study and submits worker jobs of its own. The second is a
+job array of *shards*, which are fixed parts of the study that run apart, with the *collector*: the
+job that waits for the shards and then writes the summary. The collector's role is "driver" too.
+
+Submissions are told apart and ordered by ``job.array``. That is the id of the job's array, or the
+job's own id if it is in no array.
 """
 
 import time
@@ -21,7 +26,7 @@ _CANCEL_WAIT = 30  # seconds for a stuck submission to leave the queue
 
 
 def refuse_if_served(folder: Folder) -> None:
-    """Raise if an earlier submission is in the queue. One that is stuck after a fault is ended."""
+    """Cancel the jobs that are stuck after a fault. Then raise if a submission is still queued."""
     queue.cancel(folder, wait=_CANCEL_WAIT, choose=_stuck_after_fault)
     submitted = _submitted_jobs(folder, patience=None)
     if submitted:
@@ -31,9 +36,9 @@ def refuse_if_served(folder: Folder) -> None:
 def watch_start(
     job_id: str, profile: Profile, folder: Folder, *, follows: str | None = None
 ) -> None:
-    """Withdraw a new job that can never start, or that another submission has beaten.
+    """Cancel a new job and raise, if it can never start or another submission was queued first.
 
-    A collector ``follows`` its array, which is earlier in the queue and yet is no rival.
+    For a collector, ``follows`` is the id of its array, which may be queued first.
     """
     for _ in range(_MOST_LOOKS):
         try:
@@ -58,11 +63,11 @@ def _withdraw(job: QueuedJob) -> None:
 
 
 def _judge_obstacle(job: QueuedJob, profile: Profile) -> None:
-    """Withdraw a job that will never start, and warn of a job that may not."""
+    """Cancel a job that will never start, and raise. Only warn of a job that may yet start."""
     obstacle = job.obstacle
     if obstacle is None:
         return
-    if obstacle.grace > 0:
+    if obstacle.grace > 0:  # SLURM's reason may go away, so one look at it proves nothing
         message = f"Job {job.id} may never start ({job.reason}). {obstacle.remedy}"
         warnings.warn(message, MatchbootWarning, stacklevel=2)
         return
@@ -75,14 +80,24 @@ def _judge_obstacle(job: QueuedJob, profile: Profile) -> None:
 
 
 def _submitted_jobs(folder: Folder, *, patience: float | None) -> list[QueuedJob]:
-    """Return the live jobs that `submit` makes, the earliest first."""
+    """Return the live jobs that `submit` makes, the earliest first.
+
+    If squeue fails, it is tried again for ``patience`` seconds. So 0 means a single try, and None
+    means the default, ``commands.PATIENCE``.
+    """
     live = queue.live_jobs(folder, patience=patience)
     submitted = [job for job in live if job.role != "worker"]
     return sorted(submitted, key=lambda job: int(job.array))
 
 
 def _stuck_after_fault(jobs: list[QueuedJob]) -> list[QueuedJob]:
-    """Choose the jobs that SLURM held after a fault, and a collector that waits only for such."""
+    """Choose which of a folder's live jobs to cancel, because SLURM held some after a fault.
+
+    If every job is either held in that way or waits for another job, as a collector does, then
+    nothing can start, and all are chosen. Otherwise only held drivers are chosen. A held driver
+    blocks the study even if some worker jobs are left. A held shard is spared while other shards
+    go on, since they rule out a new submission anyway. A held worker is left to a driver.
+    """
     held = [job for job in jobs if job.obstacle is not None and job.obstacle.is_held_after_fault]
     others = [job for job in jobs if job not in held]
     if held and all(job.reason == "Dependency" for job in others):

@@ -1,6 +1,9 @@
 """Fitting a job array, and the job that collects it, within a site's limits.
 
-Three limits apply. ``MaxArraySize`` bounds the number of a task, and ``max_array_tasks`` the count
+A *task* here is SLURM's word for one job of an array. Task I runs shard I, counted from 1.
+``admission.py`` defines shards and the collector.
+
+Three limits apply. ``MaxArraySize`` bounds the index of a task, and ``max_array_tasks`` the count
 of tasks in one array. ``MaxSubmitJobs`` and its relatives bound the jobs that may be in the queue,
 where each task counts as a job. Sites set these in many places, so we do not read the settings. We
 ask ``sbatch --test-only``, which queues nothing.
@@ -82,7 +85,7 @@ class ArrayCheck:
             )
 
     def _require_same_clusters(self) -> None:
-        """Refuse a collector that could not follow the array, and so could not wait for it."""
+        """Refuse a collector that may not run on the array's cluster, and so cannot wait for it."""
         allowed = named_clusters(self._collector_script)
         if not allowed or "all" in allowed:
             return
@@ -99,15 +102,17 @@ class ArrayCheck:
         """Return the limit that these tasks and their collector would exceed, if there is one."""
         limit = self._test_shards(array_option(tasks))
         if limit is _Limit.TASK_COUNT:
-            # SLURM has one message for both limits on arrays. A single task tells them apart.
+            # SLURM has one message for both limits on arrays. If it refuses even the last task
+            # alone, then that task's index is too high.
             if self._test_shards(array_option(tasks[-1:])) is _Limit.TASK_COUNT:
                 return _Limit.TASK_NUMBER
             return limit
         if limit is not None:
             return limit
 
-        # Task 0 stands for the collector. [driver] may have another account or QOS than [slurm],
-        # so a limit is taken to hold for the two together only if it stops both scripts.
+        # An array with one more task takes as many places in the queue as the shards and their
+        # collector. The profile's [driver] may have another account or QOS than its [slurm], so a
+        # limit is taken to hold for the two together only if it stops both scripts.
         with_collector = array_option(range(len(tasks) + 1))
         if self._test_shards(with_collector) is not _Limit.JOBS_IN_QUEUE:
             return None
@@ -124,7 +129,11 @@ class ArrayCheck:
         return self._test(self._collector_script, "driver", options)
 
     def _test(self, script: str, table: str, options: Sequence[str]) -> _Limit | None:
-        """Return the limit for which sbatch refuses a script. Any other refusal is raised."""
+        """Return the limit for which sbatch refuses a script, or None if sbatch would take it.
+
+        Both limits on arrays give ``TASK_COUNT``. Any other refusal is raised, and names the
+        profile's ``table``.
+        """
         try:
             sbatch.rehearse(script, options, waits_for_room=False)
         except SlurmError as error:

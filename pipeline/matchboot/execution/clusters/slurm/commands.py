@@ -97,7 +97,7 @@ def call(command: Sequence[str], script: str = "") -> str:
 
 
 class Outage:
-    """A run of failures, which may last for ``patience`` seconds, or by default ``PATIENCE``."""
+    """A series of failures, tolerated for ``patience`` seconds. None means ``PATIENCE``."""
 
     def __init__(self, patience: float | None = None) -> None:
         self._patience = PATIENCE if patience is None else patience
@@ -128,6 +128,7 @@ def with_retries(
 ) -> Result:
     """Repeat an attempt while its failures are transient, for up to ``patience`` seconds.
 
+    A patience of 0 means a single try, and None means ``PATIENCE``.
     A limit on the number of jobs in the queue counts as transient only if ``waits_for_room``.
     """
     outage = Outage(patience)

@@ -1,11 +1,12 @@
 """Keeping the workers' jobs alive: submitting, watching and replacing them.
 
 This happens on a thread of its own, so that a slow SLURM controller holds up no task. Whenever the
-run has to wait for SLURM, the user is told why.
+run has to wait for SLURM, the user is told why. The *driver's thread* is the one that hands out
+tasks, in ``driver/dispatch.py``.
 
-A job is *connected* while one of its workers is known to the scheduler. A *false start* is a job
-that failed without ever connecting. Repeated false starts end the run, since they usually mean that
-the nodes cannot reach the scheduler or cannot run matchboot.
+A job is *connected* while one of its workers is known to the Dask scheduler. A *false start* is a
+job that failed without ever connecting. Repeated false starts end the run, since they usually mean
+that the nodes cannot reach the scheduler or cannot run matchboot.
 """
 
 import threading
@@ -31,12 +32,12 @@ _LOOP_SECONDS = 0.2
 _LOG_LINES_QUOTED = 15
 
 # squeue is asked less often while nothing changes. The pause in seconds starts at the shortest, and
-# grows by a tenth of the time since the last change.
+# grows by a tenth of the time since a job last connected or disconnected.
 _SHORTEST_POLL_PAUSE = 1
 _LONGEST_POLL_PAUSE = 30
 _POLL_PAUSE_DIVISOR = 10
 
-# By default, so many jobs may be replaced with no work finished in between.
+# By default, 3 * jobs + 5 jobs may be replaced with no work finished in between.
 _REPLACEMENTS_PER_JOB = 3
 _SPARE_REPLACEMENTS = 5
 
@@ -152,7 +153,8 @@ class JobMonitor(threading.Thread):
             self._submissions_left = max(self._submissions_left, self._replacements)
 
         if self._false_starts >= _MOST_FALSE_STARTS and not self._connected:
-            if self._running:  # one bad node fails jobs sooner than the good nodes' jobs connect
+            # Wait for the running jobs, since a bad node fails jobs faster than good ones connect.
+            if self._running:
                 return
             raise RunError(
                 f"Worker jobs die before they connect. {self._last_failure}\n{self._how_to_connect}"
@@ -187,7 +189,7 @@ class JobMonitor(threading.Thread):
             else:
                 self._watch(job)
 
-        # While a submission is in doubt, an unknown job may be the one that it made.
+        # If sbatch's last reply was lost, an unknown job may be the one that sbatch queued.
         if not self._submitter.is_in_doubt:
             self._cancel_strays(list(listed.values()))
 
@@ -258,7 +260,11 @@ class JobMonitor(threading.Thread):
             )
 
     def _drop(self, job_id: str, fate: str, *, is_fault: bool) -> None:
-        """Stop counting on a job, so that it is replaced. ``fate`` says what became of it."""
+        """Stop counting on a job, so that it is replaced.
+
+        ``fate`` completes the sentence "Worker job 12 ...". Only with ``is_fault`` can the job
+        count as a false start.
+        """
         del self._live[job_id]
         self._running.discard(job_id)
         self._last_failure = self._describe_failure(job_id, fate)
@@ -300,7 +306,8 @@ def _describe_pending(jobs: list[QueuedJob]) -> str:
 class _RepeatedStep:
     """A step of the monitor's loop that calls SLURM, and that is left out for a while if it fails.
 
-    ``is_vital`` says whether the run is now stuck without the step. Only then can a failure end it.
+    ``is_vital`` says whether the run is now stuck without the step. Only then can a failure of
+    SLURM's command end the run.
     """
 
     def __init__(

@@ -1,7 +1,8 @@
 """Reading a cluster profile: the TOML file that says what to ask SLURM for.
 
 Its ``[slurm]`` table describes the jobs of workers or shards. Its optional ``[driver]`` table says
-how the job that drives the study, or collects the shards, differs from those.
+how the job that drives the study, or collects the shards, differs from those. ``admission.py``
+defines these kinds of job.
 """
 
 import re
@@ -36,7 +37,9 @@ Memory = Annotated[
 ]
 
 _NAME_OPTION = r"(^|\s)(-J|--job)"
-_NAME_DIRECTIVE = "#SBATCH -J "  # dask-jobqueue drops each line that holds a text to be skipped
+# dask-jobqueue drops each line that contains an item of job_directives_skip. So no item may be a
+# part of this text.
+_NAME_DIRECTIVE = "#SBATCH -J "
 _LEAST_WORKER_BYTES = 400_000_000
 _DRIVER_MEMORY = "4GB"
 
@@ -81,8 +84,9 @@ class WorkerSettings(JobSettings):
     local_directory: OneLine | None = None
     nanny: bool = True
     worker_extra_args: tuple[OneLine, ...] = ()
-    jobs: Count = 1
-    host: Word | None = None
+    jobs: Count = 1  # worker jobs to keep in the queue
+    host: Word | None = None  # at which the scheduler listens
+    # The most jobs to replace with no work finished in between. job_monitor.py has the default.
     replacements: Annotated[int, Field(ge=0)] | None = None
 
     @model_validator(mode="after")
@@ -128,7 +132,7 @@ class Profile(NamedTuple):
 
 
 def read_profile(path: PathLike) -> Profile:
-    """Read a profile. The driver follows ``[slurm]``, but on one core and with at most 4 GB."""
+    """Read a profile. ``[driver]`` defaults to ``[slurm]``, but with one core and at most 4 GB."""
     text = read_text(Path(path).expanduser())
     tables = _ProfileTables.parse(parse_toml(text, where=str(path)), where=str(path))
     workers = WorkerSettings.parse(tables.slurm, where=f"{path}, [slurm]")

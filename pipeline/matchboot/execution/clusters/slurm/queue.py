@@ -3,6 +3,9 @@
 A job's name ends in a hash of its results folder's path. So a folder's jobs can always be found,
 whatever became of the process that submitted them, or of sbatch's reply.
 
+A job is *live* until it has ended. Each ``patience`` here is the seconds for which a failing
+command is tried again: 0 means a single try, and None means ``commands.PATIENCE``.
+
 In a *federation* of clusters, each cluster may hold a record of the same job. SLURM calls those
 records siblings, and revokes the others when one cluster starts the job.
 """
@@ -31,7 +34,7 @@ from matchboot.execution.clusters.slurm.reasons import Obstacle, obstacle
 from matchboot.store.folder import Folder
 
 Role = Literal["worker", "driver", "shard"]
-"""What a job does. The job that collects shards counts as a driver."""
+"""What a job does. ``admission.py`` defines drivers and shards. A collector counts as a driver."""
 
 NO_REASON = "None"
 """The reason that squeue gives for a job that runs, or that SLURM has not considered yet."""
@@ -94,7 +97,7 @@ class QueuedJob(NamedTuple):
 
     @property
     def state_rank(self) -> tuple[bool, bool, bool]:
-        """When several clusters report one job, prefer the live, running or unblocked record."""
+        """A key by which to choose among several clusters' records of one job. The highest wins."""
         return not self.has_ended, not self.is_pending, self.obstacle is None
 
 
@@ -135,7 +138,7 @@ def _role_in(name: str) -> str:
 
 
 def jobs(folder: Folder) -> list[QueuedJob]:
-    """Return the folder's jobs, with those in hidden partitions and those that ended lately."""
+    """Return the folder's jobs, even those in hidden SLURM partitions or that ended lately."""
     name_ending = f"-{_folder_tag(folder)}"
     by_id: dict[str, QueuedJob] = {}
     all_are_pending = True
@@ -169,8 +172,8 @@ def live_jobs(
 ) -> list[QueuedJob]:
     """Return the folder's jobs that are still in the queue, or only those with one role.
 
-    SLURM is not asked about a study that never used it. It is asked about a folder that has been
-    removed, whose jobs may live on.
+    SLURM is not asked about a study that never used it. But SLURM is asked about a folder that has
+    been removed, whose jobs may live on.
     """
     never_used_slurm = folder.manifest.exists() and not folder.slurm.is_dir()
     if never_used_slurm or shutil.which("squeue") is None:
@@ -196,7 +199,8 @@ def cancel(
 ) -> int:
     """Cancel the folder's jobs, wait up to ``wait`` seconds for them to go, and count them.
 
-    ``choose`` picks the jobs to cancel from the live ones. By default it takes them all.
+    ``choose`` picks the jobs to cancel from the live ones with this ``role``, or with any role if
+    that is None. By default it takes them all.
     """
     cancelled: set[str] = set()
 

@@ -11,11 +11,13 @@ from typing import NamedTuple
 
 
 class Obstacle(NamedTuple):
-    """Something that keeps a job pending, and that waiting in the queue does not cure."""
+    """Something that keeps a job pending, and that may remain when other jobs have ended."""
 
-    grace: float  # seconds for which SLURM must give the reason before the job is given up
+    # The seconds for which SLURM must give the reason before the job is given up. With 0 the job
+    # is given up at once, and with infinity never.
+    grace: float
     remedy: str
-    affects_one_job: bool = False  # so another job from the same script may start
+    affects_one_job: bool = False  # whether another job from the same script may yet start
     is_held_after_fault: bool = False  # SLURM held the job by itself, and no person chose that
 
 
@@ -44,7 +46,7 @@ _OBSTACLES = {
         0, "Name another with --reservation, or remove that directive."
     ),
     r"DependencyNeverSatisfied|DeadLine": Obstacle(0, "Remove that --dependency or --deadline."),
-    # These reasons are believed only if they last.
+    # A job is given up for these reasons only if they last.
     r"PartitionNodeLimit": Obstacle(_OUTAGE_GRACE, _ASK_FOR_LESS),
     r"Invalid(Account|QOS)": Obstacle(_OUTAGE_GRACE, _CHECK_ACCOUNT),
     r"JobHoldMaxRequeue|.*\bfailed\b.*\bheld\b.*": Obstacle(

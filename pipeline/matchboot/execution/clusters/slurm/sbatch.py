@@ -38,12 +38,15 @@ def _output_option(logs: Path, role: Role) -> str:
     """Return the option of sbatch that names a job's log after its role and id."""
     check_log_folder(logs)
     escaped_folder = str(logs).replace("%", "%%")
-    id_pattern = "%A_%a" if role == "shard" else "%j"
+    id_pattern = "%A_%a" if role == "shard" else "%j"  # the array's id and the shard, or the job id
     return f"--output={escaped_folder}/{role}-{id_pattern}.log"
 
 
 def rehearse(script: str, options: Sequence[str] = (), *, waits_for_room: bool = True) -> None:
-    """Raise the SlurmError with which sbatch would refuse a script. Nothing is queued."""
+    """Raise the SlurmError with which sbatch would refuse a script. Nothing is queued.
+
+    With ``waits_for_room``, a refusal because the queue is full is first tried again for a while.
+    """
     command = ["sbatch", "--test-only", *options]
     try:
         with_retries(lambda: call(command, script), waits_for_room=waits_for_room)
@@ -91,7 +94,7 @@ class Submitter:
         self._folder = folder
         self._command = ["sbatch", "--parsable", _output_option(logs, role), _OPTION_FOR_ROLE[role]]
         self._command += options
-        self._known_ids: set[str] | None = None
+        self._known_ids: set[str] | None = None  # as in QueuedJob.array; None before the first try
         logs.mkdir(parents=True, exist_ok=True)
         record_clusters(folder, clusters_of(script))
 

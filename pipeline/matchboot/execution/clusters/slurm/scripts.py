@@ -1,7 +1,8 @@
 """The text of the job scripts.
 
 dask-jobqueue writes the whole of a worker's script, and the ``#SBATCH`` lines of the others. It
-quotes nothing, so every value is quoted for the shell here.
+quotes nothing, so every value is quoted for the shell here. ``admission.py`` defines the other
+jobs: drivers, shards and the collector. A ``timeout`` is the user's ``--timeout``, in seconds.
 """
 
 import re
@@ -25,7 +26,8 @@ _ENVIRONMENT = WORKER_ENVIRONMENT | {
 _NOT_FOR_JOBQUEUE = {"jobs", "host", "replacements", "log_directory"}  # matchboot applies these
 _ADDRESS_OPTION = re.compile(r"--(host|interface|listen-address|contact-address)\b")
 
-# This program prints the address through which its node reaches the host in its argument.
+# This program prints the address through which its node reaches the host in its argument. It sends
+# nothing there, so any port would do in place of 9.
 _PRINT_ADDRESS_TOWARD = (
     "import socket, sys; found = socket.getaddrinfo(sys.argv[1], 9)[0]; "
     "route = socket.socket(found[0], socket.SOCK_DGRAM); route.connect(found[4]); "

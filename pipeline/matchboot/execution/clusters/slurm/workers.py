@@ -38,7 +38,8 @@ from matchboot.store.folder import Folder
 from matchboot.store.writer import Writer
 
 _ALLOWED_FAILURES = 30  # workers that may die running one task; on a cluster, jobs often end
-_TASKS_PER_WALLTIME = 20  # at least, so that a job which meets its walltime loses little work
+# A task is meant to take at most 1/20 of the walltime, so that a job which meets it loses little.
+_TASKS_PER_WALLTIME = 20
 _CANCEL_WAIT = 15  # seconds for the cancelled jobs to leave the queue
 _CANCEL_PATIENCE = 60.0  # seconds that SLURM may keep failing to cancel them
 
@@ -144,7 +145,10 @@ def _start_scheduler(
 def _cancel_workers(
     monitor: JobMonitor, folder: Folder, progress: Progress, cause: BaseException | None
 ) -> None:
-    """Cancel the run's jobs. A failure is only noted, so that it cannot hide why the run ended."""
+    """Cancel the run's worker jobs. ``cause`` is the exception that ends the run, if there is one.
+
+    A failure to cancel is only noted, so that it cannot hide why the run ended.
+    """
     wait = _CANCEL_WAIT
     patience = _CANCEL_PATIENCE
     if isinstance(cause, OutOfTime):  # the driver needs its last seconds to queue the next driver
