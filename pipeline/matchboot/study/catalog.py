@@ -81,7 +81,8 @@ def _find_built_in(kind: str, name: str, *, where: str) -> type[Component]:
 def r_sources_outside_a_workflow(paths: Mapping[str, Path]) -> Code:
     """Read the R files among ``paths``, for an audit, in which each R starts in its file's folder.
 
-    A study would otherwise start R in the folder of its workflow.
+    An audit runs as a study, which would otherwise start R in the folder of its workflow. ``paths``
+    maps each file's name to its path.
     """
     code: Code = {}
     for file, path in paths.items():

@@ -22,7 +22,8 @@ from matchboot.study.catalog import find_component
 from matchboot.study.dependencies.fingerprints import with_fingerprint
 from matchboot.study.usercode.loading import file_of
 
-# Two kinds of component have these parameters, so their columns in the summary name the kind.
+# More than one kind of component has these parameters, so their columns in the summary name the
+# kind, as in "estimator_neighbors".
 _AMBIGUOUS_PARAMETERS = {"neighbors", "score_model", "adjust", "trim"}
 # Version 0.2 changed how a data file with more than plain numbers is read. This number has been in
 # the fingerprints of such files since then, and must not change.
@@ -37,7 +38,8 @@ def describe(
 ) -> tuple[Component, ComponentSpec]:
     """Return the component with any data attached, and its description as plain data.
 
-    ``path_of`` finds a data file from the name that the workflow gives it.
+    ``path_of`` finds a data file from the name that the workflow gives it. ``tracked_hashes`` has
+    the hash of each file or folder that the entry lists as ``tracked``.
     """
     data = None
     reading = None
@@ -73,8 +75,8 @@ def fingerprint_extras(
 ) -> tuple[Any, ...]:
     """Return what a cell's fingerprint hashes beside the fingerprints of its three components.
 
-    These are the keys of the fixed ``faults`` that could reach the cell, and any revision of the
-    estimator that concerns only samples from data files.
+    These are any revision of the estimator that concerns only samples from data files, and then
+    ``faults``: the keys of past bugs that could affect the cell (``historical_fixes.py``).
     """
     if dgp.data and not estimator.is_users:
         revision = _instantiate(estimator, code={}).__revision_on_files__

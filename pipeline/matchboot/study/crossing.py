@@ -1,7 +1,11 @@
 """Crossing a workflow's DGPs, estimators and methods into designs and cells.
 
 A combination that cannot work, such as a method that needs matches with an estimator that has none,
-is skipped with its reason. An entry is refused only if none of its combinations can work.
+is skipped with its reason. An entry is refused if none of its combinations can work. A DGP's entry
+is also refused if one of its DGPs cannot work, and no earlier one has given a workable cell.
+
+An *entry* is one table of the workflow, and a *variant* is its component at one combination of its
+values (``entries.py``). A variant's ``where`` names its entry, and serves here as the entry's key.
 """
 
 import contextlib
@@ -25,7 +29,7 @@ from matchboot.study.seeds import Stream, preserving_global_generators
 from matchboot.study.staleness.historical_fixes import SURVEY_FEATURES, faults_of, features_of
 from matchboot.study.usercode.contract import as_number
 
-_EFFECT_TOLERANCE = 1e-9  # effects that differ by less, for their size, differ only by rounding
+_EFFECT_TOLERANCE = 1e-9  # a smaller relative difference between units' effects is only rounding
 
 
 class Crossing:
@@ -89,9 +93,10 @@ class Crossing:
             self.designs[design.key] = replace(design, cells=tuple(cells.values()))
 
     def _setting_of(self, dgp: EntryVariant) -> Setting | None:
-        """Return a DGP's setting, or None if the DGP cannot work and is skipped.
+        """Return what all of a DGP's samples have in common, such as N, or None to skip the DGP.
 
-        It is skipped only if its entry has already given a workable cell, and refused otherwise.
+        A DGP that cannot work is skipped if its entry has already given a workable cell. Otherwise
+        the entry is refused.
         """
         try:
             setting: Setting = dgp.component.setting
@@ -174,6 +179,10 @@ def _theoretical_variances(
 ) -> dict[str, float | None]:
     """Return what theory says of a cell's variances, with None where it says nothing.
 
+    ``exact_variance`` is the estimator's variance at this N, and ``limit_variance`` is its limit as
+    N grows. ``limit_mean_variance`` is the limit of the mean of the method's estimate of variance.
+    Each is multiplied by the number of matched units.
+
     A conditional method is scored against the effect in the sample. The variance that comes from
     the units' different effects is then taken out of the estimator's variance.
     """
@@ -224,10 +233,10 @@ def _trial_draw(dgp: EntryVariant) -> Sample | None:
 
 
 def _sample_features(dgp: EntryVariant, code: Code) -> frozenset[str]:
-    """Return the features of a DGP's samples that a since fixed fault could affect.
+    """Return the features of a DGP's samples, such as "weights", that exposed a past bug.
 
-    See ``historical_fixes.py``. A user's DGP draws a sample to show them, but only if its code
-    mentions clusters or weights.
+    See ``staleness/historical_fixes.py``. If the code of a user's DGP mentions clusters or weights,
+    one sample is drawn to see whether it has them.
     """
     if dgp.spec.data:
         dataset = component_specs.dataset_of(dgp.component, dgp.spec.data)

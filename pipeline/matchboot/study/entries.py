@@ -2,6 +2,7 @@
 
 An entry is one table under ``[[dgp]]``, ``[[estimator]]`` or ``[[method]]``. A parameter that is
 given a list of values is an *axis*: ``n = [100, 500]`` with ``alpha = [1, 2]`` gives four DGPs.
+Each of those four is a *variant* of the entry.
 """
 
 import math
@@ -25,13 +26,13 @@ from matchboot.study.workflow import BUNDLED, Workflow, WorkflowSource
 
 
 class WorkflowEntry(NamedTuple):
-    """An entry whose component has been found. A list of names gives one of these for each."""
+    """An entry with its component's class. A table with a list of names gives one for each name."""
 
     where: str  # how messages name the entry
     component_class: type[Component]
     axes: dict[str, tuple[Any, ...]]  # each parameter's values, even if there is only one
     groups: frozenset[str] | None  # None if it is combined with the entries of every group
-    tracked_hashes: dict[str, str]
+    tracked_hashes: dict[str, str]  # by path, of the files and folders that it lists as "tracked"
 
 
 class EntryVariant(NamedTuple):
@@ -48,7 +49,7 @@ def tables_of(
 ) -> Iterator[tuple[str, dict[str, Any]]]:
     """Yield, for each entry of a kind, how messages name it and a copy of its table."""
     tables = getattr(workflow, kind)
-    if isinstance(tables, dict):  # it was written in single brackets
+    if isinstance(tables, dict):  # the workflow has [dgp], say, and not [[dgp]]
         tables = [tables]
     for number, table in enumerate(tables, start=1):
         yield f"{source.where}, [[{kind}]] {number}", dict(table)

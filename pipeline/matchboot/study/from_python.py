@@ -28,7 +28,10 @@ def as_toml(workflow: Mapping[str, Any]) -> tuple[str, Code]:
 
 
 def _toml_value(value: Any, keys: tuple[str, ...], code: Code) -> Any:
-    """Convert the value that ``keys`` lead to. Any function in it is added to ``code``."""
+    """Convert a value for TOML, and add any function in it to ``code``.
+
+    ``keys`` is the value's place in the workflow, such as ``("estimator", "name")``.
+    """
     if callable(value) and keys[0] in KINDS and keys[-1] == "name":
         return _add_function(value, code, where=f"{DICT_WORKFLOW}, {keys[0]}")
     if hasattr(value, "tolist"):  # from NumPy or pandas

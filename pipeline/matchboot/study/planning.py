@@ -38,9 +38,10 @@ def plan_study(source: WorkflowSource, replications: int | None = None) -> Plan:
     workflow = source.parse()
     base = source.base or BUNDLED
 
-    # A user's file may open its tracked files as it is loaded, so they are put in use first. But
-    # until a function is loaded, "tracked" could be one of its arguments and name no file. So an
-    # error about that key is raised only if planning fails too.
+    # An entry's key "tracked" lists the files that its code opens. The code may open them while it
+    # is loaded, so they are put in use first. But until a function is loaded, "tracked" could be
+    # one of its arguments and name no file. So an error about that key is raised only if planning
+    # fails too.
     tracked_hashes: dict[str, str] = {}
     tracking_error = None
     for kind in KINDS:
@@ -124,7 +125,10 @@ def _plan_cells(source: WorkflowSource, workflow: Workflow, replications: int) -
 def _check_study_size(
     entries: Mapping[str, list[WorkflowEntry]], replications: int, source: WorkflowSource
 ) -> None:
-    """Refuse a study that is too large, before its combinations are written out."""
+    """Refuse a study that is too large, before its combinations are written out.
+
+    The count is an upper bound. It includes cells that ``group`` rules out or that cannot work.
+    """
 
     def count_variants(kind: str) -> int:
         return sum(count_combinations(entry.axes) for entry in entries[kind])

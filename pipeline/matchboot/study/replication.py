@@ -36,7 +36,7 @@ class CellOutcome(NamedTuple):
 
     cell: Cell
     sample: Sample | None
-    result: Variance | None  # with any intervals of its own among its details
+    result: Variance | None  # None if a stage failed. Its details include any intervals it has
     row: Row
     trace: str | None  # the traceback, if a user's code failed
 
@@ -47,7 +47,7 @@ class BlockResult(NamedTuple):
     rows: Sequence[Sequence[Row]]
     traces: Sequence[Sequence[str | None]]
     seconds: list[float]  # for each cell, what its estimator and method took per replication
-    first_sample: Sample | None
+    first_sample: Sample | None  # of the block's first replication; None if that draw failed
 
 
 class _MethodStep(NamedTuple):
@@ -68,7 +68,7 @@ class _EstimatorStep(NamedTuple):
 
 
 class _Drawn(NamedTuple):
-    """One replication of a block, after its first stage."""
+    """One replication of a block, once its sample has been drawn or the draw has failed."""
 
     replication: int
     sample: StageResult
@@ -79,7 +79,8 @@ class Replicator:
     """Computes replications of some cells of one design.
 
     With ``catch=False``, an exception in a user's code is raised, for a debugger to stop at.
-    ``clock`` gives the seconds by which the cells are timed.
+    ``clock`` gives the seconds by which the cells are timed. ``before_stage`` is called before each
+    draw, fit or method (see ``stages.py``), except a method that serves a whole block in one call.
     """
 
     def __init__(
@@ -129,7 +130,7 @@ class Replicator:
 
     def _method_step(self, cell: Cell, case: Case) -> _MethodStep:
         method = build_component(cell.method, self._code)
-        # A built-in bootstrap hands its generator to a user's estimator when it repeats that.
+        # A built-in bootstrap hands its generator to a user's estimator on each resample.
         may_call_users_estimator = cell.estimator.is_users and cell.method.label != NO_METHOD
         is_for_users = cell.method.is_users or may_call_users_estimator
         labels = [stream_label(case.estimator), stream_label(method)]
@@ -150,7 +151,7 @@ class Replicator:
         return sample
 
     def outcomes(self, replication: int) -> list[CellOutcome]:
-        """Return all there is of one replication, draws included, in the order of ``cells``."""
+        """Return one replication's outcomes, with any bootstrap's draws, in ``cells``' order."""
         block_of_one = range(replication, replication + 1)
         return [outcomes[0] for outcomes, _ in self._cell_by_cell(block_of_one)]
 
@@ -177,7 +178,7 @@ class Replicator:
         The seconds are those that the cell would take alone. So the work that it shared with an
         earlier cell counts again.
         """
-        savings = SharedWork()
+        savings = SharedWork()  # only sums the seconds that the block's caches save
 
         def clock() -> float:
             return self._clock() + savings.seconds_saved
@@ -197,7 +198,7 @@ class Replicator:
                 results = self._method_stages(step, estimator.case, block, fits)
                 seconds = fitting_seconds + clock() - start
                 yield self._outcomes_of(step.cell, block, columns_by_fit, results), seconds
-                del results  # as in ``block``
+                del results  # This frees a bootstrap's draws before the next cell makes its own.
 
     def _outcomes_of(
         self,
@@ -256,7 +257,8 @@ class Replicator:
     def _may_go_side_by_side(
         self, cell: Cell, block: list[_Drawn], fits: list[StageResult]
     ) -> bool:
-        # One failure makes a whole block start again one by one, so such a cell is not tried twice.
+        # If a method fails on one fit of a block, it is applied again to each fit alone. So a cell
+        # that has failed before goes one by one from the start.
         if len(block) == 1 or cell.key in self._cells_that_failed:
             return False
         if any(fit.error for fit in fits):

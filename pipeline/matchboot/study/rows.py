@@ -19,13 +19,16 @@ _NO_QUANTILES = (None, None, None, None)
 
 
 class FitColumns(NamedTuple):
-    """The columns that all methods share on one fit. They are None after a stage that failed."""
+    """The columns that all methods share on one fit.
+
+    All are None if the draw failed, and all but the sizes of the arms if the fit failed.
+    """
 
     n_treated: int | None = None
     n_control: int | None = None
-    n_matched: int | None = None
-    truth: float | None = None
-    sample_truth: float | None = None
+    n_matched: int | None = None  # the number of units that the estimate averages over
+    truth: float | None = None  # the true value of the estimand, as the DGP gives it
+    sample_truth: float | None = None  # the mean true effect of those n_matched units
     estimate: float | None = None
     details: dict[str, float] | None = None
 
@@ -66,8 +69,8 @@ def _effect_in_sample(sample: Sample, fit: Fit) -> float | None:
 def with_intervals_in_details(result: Variance) -> Variance:
     """Put a method's own intervals among its details, which is where a row stores them.
 
-    Every partition then has the same columns. That matters because pandas, when it reads a folder,
-    drops a column that the folder's first file lacks.
+    Every Parquet file of rows then has the same columns. That matters because pandas, when it reads
+    a folder, drops a column that the folder's first file lacks.
     """
     if result.intervals is None:
         return result

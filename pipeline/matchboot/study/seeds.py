@@ -25,8 +25,9 @@ _as_four_words = struct.Struct("<4Q").unpack  # 32 bytes as four 64-bit integers
 class Stream:
     """The random generators of one DGP, estimator or method on one design, by replication.
 
-    Each generator is NumPy's SFC64. Its state is the SHA-256 hash of ``key``, written as JSON,
-    followed by the number of the replication.
+    Each generator is NumPy's SFC64. Its state is the SHA-256 hash of one text: ``key`` as JSON,
+    followed by the number of the replication. In a study, ``key`` is the study's seed, the
+    ``design_key``, and the labels of any estimator and method.
 
     By default a stream resets and reuses its generator objects, which is ten times as quick as
     making new ones. A user's code may keep its generator or spawn from it, and so needs ``fresh``,
@@ -124,7 +125,8 @@ def _seeded_without(common: Set[str], design: Design) -> Design:
 
     shared_key = [label, n, alpha]
     if shared_key == design_key(design):
-        # A label omits a parameter at its default. Such a design keeps its draws and stored rows.
+        # The key is unchanged, as when the common parameters are at their defaults, which a label
+        # omits. Such a design keeps its draws and its stored rows.
         return design
     key_as_json = json.dumps(canonical(shared_key))
     cells = tuple(

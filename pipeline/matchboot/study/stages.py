@@ -17,12 +17,16 @@ from matchboot.study.usercode.contract import WrongResult
 from matchboot.study.usercode.loading import RCodeError, users_traceback
 
 StageHook = Callable[[int, Stage], None]
-"""Is called with the replication and the stage before that starts. ``Unworkable`` fails it."""
+"""Is called before each stage, with the replication and the stage.
 
+If the hook raises ``Unworkable``, the stage is not run and fails with that error.
+"""
+
+# These mean a full, read-only or broken disk, or no memory. They are no fault of a user's code.
 _MACHINE_ERRNOS = {errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EIO, errno.ENOMEM}
 _MOST_WARNINGS = 5  # different texts in one row
 _LONGEST_WARNING = 300  # characters
-_LONGEST_ERROR = 500
+_LONGEST_ERROR = 500  # characters
 
 
 class StageResult(NamedTuple):
@@ -49,7 +53,12 @@ class StageRunner:
         responsible: ComponentSpec,
         previous: StageResult,
     ) -> StageResult:
-        """Call ``work`` unless the ``previous`` stage failed. Blame errors on ``responsible``."""
+        """Call ``work`` unless the ``previous`` stage failed.
+
+        ``stage`` is () for the draw, the estimator's label in a tuple for a fit, and the labels of
+        both for a method. If the ``responsible`` component is a user's, warnings are recorded, and
+        an error counts as the user's even if its traceback passes through none of their files.
+        """
         if previous.error:
             return previous
         warning_texts = list(previous.warnings)
@@ -75,9 +84,9 @@ class StageRunner:
     def _becomes_a_row(
         self, error: BaseException, trace: str | None, responsible: ComponentSpec
     ) -> bool:
-        """Whether an error is a fault of a user's code, and not of the machine or of matchboot.
+        """Whether to store an error in the row, as a fault of a user's code, and not to raise it.
 
-        ``trace`` is the part of the traceback that lies in a user's files, if there is any.
+        ``trace`` is the traceback from its first frame in a user's file, or None if it has none.
         """
         if isinstance(error, MemoryError | ProcessEnded):
             return False
@@ -89,7 +98,7 @@ class StageRunner:
 
 
 def _summary_of(error: BaseException) -> str:
-    """Describe an error in one line. Ours need no name of their class in front."""
+    """Describe an error without its traceback. Most get the name of their class in front."""
     if isinstance(error, WrongResult | RCodeError):
         return str(error)
     return traceback.format_exception_only(error)[-1].strip()

@@ -72,7 +72,8 @@ class WorkflowSource(NamedTuple):
     text: str
     where: str  # how messages name the workflow
     base: Path | None = None  # the folder that its paths start from; None if it is bundled
-    replications: int | None = None  # as last run, if it is a results folder's unedited copy
+    # The number last asked for, if the text is a results folder's unedited copy. Otherwise None.
+    replications: int | None = None
     folder: Path | None = None  # the results folder that it was read from, if any
     code: Code | None = None  # users' code that is at hand, and need not be read from files
     published: str | None = None  # the published values, for use if their file is gone

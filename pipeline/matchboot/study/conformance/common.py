@@ -32,7 +32,7 @@ def require(component: Estimator | Method, holds: object, rule: str) -> None:
 
 
 def as_component(kind: str, component: Any) -> Any:
-    """Return a component from its label, from a user's function or class, or from itself."""
+    """Make a component from a label, or a user's function or class. A component stays as it is."""
     if isinstance(component, str):
         return from_label(kind, component)
     if not callable(component):

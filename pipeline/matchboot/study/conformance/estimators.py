@@ -138,9 +138,10 @@ def _check_reestimate(fit: Fit, *, is_random: bool) -> None:
 
 
 def _check_uses_weights(estimator: Estimator) -> None:
-    """Fit a sample in which only the sixth of the units with nearly all the weight has an effect.
+    """Check that an estimator uses survey weights.
 
-    That effect is 6, so a weighted estimate is near 6 and an unweighted one is near 1.
+    One unit in six has nearly all the weight and an effect of 6, and the others have no effect. So
+    a weighted estimate is near 6, and an unweighted estimate is near 1.
     """
     sample = sample_with_design_effect("weights")
     has_effect = sample.treatment & (sample.weights == 1)

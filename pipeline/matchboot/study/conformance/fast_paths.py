@@ -22,7 +22,7 @@ from matchboot.study.conformance.common import require
 from matchboot.study.conformance.samples import seeded_rng
 
 _N_RESAMPLES = 6
-_N_RESAMPLES_IF_RANDOM = 80  # only the means can be compared then, which takes more
+_N_RESAMPLES_IF_RANDOM = 80  # if an estimator draws random numbers, only means can be compared
 _RELATIVE_TOLERANCE = 1e-5
 _ABSOLUTE_TOLERANCE = 1e-8
 _STANDARD_ERRORS_ALLOWED = 5  # between the means of two random results
@@ -38,21 +38,21 @@ def compare_fast_paths(fit: Fit, *, is_random: bool) -> set[str]:
     compared = set()
     for request in _requests(fit, count):
         resamples = next(request.scheme.draw(fit.sample, fit.order, count, seeded_rng()))
-        with jit_mode("small"):  # the most paths apply in this mode
+        with jit_mode("small"):  # the mode for small samples, in which the most paths apply
             paths = [path for path in fast_paths() if path.applies(fit, request)]
         for path in paths:
             fast = _results_of(path, fit, request, resamples)
             plain = _results_of(PlainLoop, fit, request, resamples)
-            if is_random:  # each breaks ties in its own way
+            if is_random:  # the path and the loop use different random numbers, as to break ties
                 agree = _means_agree(fast, plain)
             else:
                 agree = _values_agree(fast, plain)
-                if path.run is not ResampleBackend.run:  # it can also draw the resamples itself
+                if path.run is not ResampleBackend.run:  # the path can draw its own resamples too
                     on_own_draws = path(fit, request, seeded_rng()).run(count).estimates
                     agree &= _values_agree(on_own_draws, plain[0])
             where = f"{path.__name__} on {type(request.scheme).__name__} resamples"
             require(fit.estimator, agree, f"must agree with the plain loop, and {where} does not")
-            if np.isfinite(plain).mean() > 0.5:  # agreeing that there is no value shows little
+            if np.isfinite(plain).mean() > 0.5:  # agreeing on NaNs shows little
                 compared.add(path.__name__)
     return compared
 

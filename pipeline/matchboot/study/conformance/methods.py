@@ -31,8 +31,9 @@ from matchboot.study.conformance.samples import (
 )
 from matchboot.study.usercode.contract import as_variance
 
-# With a sixth of the information, a right SE is over twice as large. A method whose SE grows by
-# less than this factor is taken to ignore the clusters or the weights.
+# In ``sample_with_design_effect``, the clusters or weights leave a sixth of the information, so a
+# right SE is about sqrt(6) = 2.4 times as large as without them. A method whose SE or interval
+# grows by less than this factor is taken to ignore them.
 _LEAST_WIDENING = 1.3
 
 
@@ -144,7 +145,7 @@ def _check_allows_for(
 
 
 def _ignores(feature: str, method: Method, estimator: Estimator) -> bool:
-    """Say whether a method is about as narrow with a strong design effect as with none."""
+    """Say whether a method's SE or interval hardly grows when a sample has the ``feature``."""
     with_design = sample_with_design_effect(feature)
     without_design = replace(with_design, clusters=None, weights=None)
     case = Case(setting_of(with_design), estimator)

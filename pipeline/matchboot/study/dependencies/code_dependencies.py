@@ -23,7 +23,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 _QualifiedName = tuple[str, str]  # a file's stem, and a name in that file
-_EVERY_NAME = "*"
+_EVERY_NAME = "*"  # to read (stem, "*") is to depend on every statement of that file
 # Code with one of these words could reach any name through a string, as in globals()["f"].
 _INDIRECT_ACCESS = re.compile(
     r"globals|vars|eval|exec|modules|__(import|subclasses|init_subclass|globals)__"
@@ -37,8 +37,8 @@ class Statement(NamedTuple):
 
     stem: str  # the name of its file, without the folder and the suffix
     node: ast.stmt
-    binds: set[_QualifiedName]
-    reads: set[_QualifiedName]
+    binds: set[_QualifiedName]  # the global names that it assigns, defines or imports
+    reads: set[_QualifiedName]  # the global names that it uses, also inside its functions
     words: set[str]  # its names, attributes and keywords, and its strings that could be names
     counts_for_all: bool  # whether it does more than define a name
 
@@ -82,7 +82,11 @@ class _StatementGraph:
                 self._indices_by_name[name].append(index)
 
     def used_by(self, name: str) -> list[Statement]:
-        """Follow a name of the main file to its statements, and those to the names they read."""
+        """Return the statements that a name in the main file depends on.
+
+        Start from the statements that bind the name, and those that count for all. Then add the
+        statements that bind any name that those read, until none is new.
+        """
         needed = self._indices_binding([(self._main_stem, name)])
         for index, statement in enumerate(self._statements):
             if statement.counts_for_all:
@@ -223,7 +227,8 @@ def _only_defines(node: ast.AST, users_names: Set[str]) -> bool:
     """Say whether running a statement can do no more than give values to the names it binds.
 
     A function or class is often declared with a library's help, as by ``@njit`` or
-    ``Field(ge=1)``. Such a call is taken to be harmless unless it involves one of ``users_names``.
+    ``Field(ge=1)``. Such a call is taken to be harmless unless it involves one of ``users_names``,
+    which are all the names that the file binds other than by importing a library.
     """
     if isinstance(node, _Definition):
         return not any(_mentions_any(call, users_names) for call in _calls_on_loading(node))

@@ -1,8 +1,9 @@
-"""Fingerprints: hashes that change when a component may compute other numbers, and only then.
+"""Fingerprints: hashes that change when a component may compute other numbers.
 
-A component's fingerprint hashes its revision and the files that it reads. For a user's component,
-it also hashes the parameters, and the syntax of the code that the component can reach. Comments,
-layout and the folder of the file do not count.
+A component's fingerprint hashes its ``basis``, which is its revision number and the hashes of the
+files that it reads. It also hashes the sample that any data file gave. For a user's component, it
+hashes the parameters too, and the syntax of the code that the component can reach. Comments, layout
+and the folder of the file do not count.
 
 Stored rows record their fingerprints, so no input of any hash in this module may change.
 """

@@ -127,6 +127,6 @@ def workflow_folder() -> str:
 def hash_in_use() -> str:
     """Return one hash of all the tracked files in use, or empty text if there are none.
 
-    A user's file may read them while it is loaded, so it is loaded again when this hash changes.
+    A user's code may read those files while it loads, so it is loaded again when this hash changes.
     """
     return _hash_in_use.get()

@@ -59,7 +59,7 @@ def pack(definition: Any, *, where: str) -> tuple[str, dict[str, str]]:
             f"{limits.SETTINGS_BYTES:,}. Let it read that data from a file."
         )
 
-    holds_line = ""
+    holds_line = ""  # a comment that names the variables whose data are stored with the study
     if describer.data_variables:
         holds_line = f"{HOLDS}{', '.join(sorted(describer.data_variables))}\n"
     text = _GENERATED_FILE.format(
@@ -86,7 +86,7 @@ def _pickled(definition: Any, describer: ObjectDescriber) -> bytes:
 def _pickling_by_value(describer: ObjectDescriber) -> Iterator[None]:
     """Have cloudpickle copy the code of the user's modules, which a worker could not import.
 
-    Pydantic's record of the variables around each class is set aside for the while, since it
+    Pydantic's record of the variables around each class is removed in the meantime, since it
     would bring the whole notebook into the pickle.
     """
     with contextlib.ExitStack() as stack:

@@ -60,7 +60,7 @@ class ObjectDescriber:
         self.functions: list[tuple[types.FunctionType, str]] = []
         self.source_lines: dict[str, list[str]] = {}
         self.data_variables: set[str] = set()
-        self._current_variable = ""
+        self._current_variable = ""  # the name of the variable whose value is being described
         # By id, each visited object's number, and the object itself so that its id is not reused.
         self._visited: dict[int, tuple[int, Any]] = {}
 
@@ -133,8 +133,8 @@ class ObjectDescriber:
     def _describe_library_instance(self, instance: Any) -> Any:
         """Describe an instance of an installed class, such as a data frame or a fitted model.
 
-        Dask's token serves, unless the instance holds a set or one of the user's objects. Those
-        are described on their own, and the remainder is hashed as a pickle.
+        The description is Dask's hash of the instance, unless the instance holds a set or one of
+        the user's objects. Those are described on their own, and the rest is hashed as a pickle.
         """
         self.data_variables.add(self._current_variable)
         buffer = io.BytesIO()

@@ -11,9 +11,9 @@ from matchboot.study.usercode.loading import file_of
 
 
 def with_changes(plan: Plan, stored: Plan | None, objections: Mapping[str, list[str]]) -> Plan:
-    """Tell each cell what has changed since the ``stored`` plan, if its rows are stale.
+    """Return the plan in which each stale cell's ``changes`` say what differs from ``stored``.
 
-    ``objections`` are further reasons, by the name of the cell.
+    ``objections`` are further reasons (from ``legacy.py``), by each cell's ``Design.name_of``.
     """
     stored_cells = {}
     if stored is not None:

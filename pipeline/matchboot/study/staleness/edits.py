@@ -41,7 +41,11 @@ def upgraded_plan(plan: Plan, folder: Folder) -> Plan:
 
 
 def _for_this_version(plan: Plan, folder: Folder) -> Plan:
-    """Give the plan of an earlier version this version's algorithms and reading of its data."""
+    """Update a plan from another version of matchboot to the fingerprints that this one gives.
+
+    They differ where a built-in has a new revision, where a data file is now read differently, or
+    where a bug that affected a cell has been fixed (``historical_fixes.py``).
+    """
     if plan.version == __version__:
         return plan
     from matchboot.study import component_specs  # slow to import
@@ -117,7 +121,8 @@ def _with_changed_specs(
     plan: Plan, code: Code, change: Callable[[ComponentSpec], ComponentSpec]
 ) -> Plan:
     """Apply ``change`` to each component's description, and work out all fingerprints again."""
-    # Many designs and cells share a component but for N and alpha, so each is changed only once.
+    # Each component is changed only once, though many cells share it. DGPs that differ only in N
+    # and alpha share a key too, so only the changeable fields are copied and not the whole spec.
     new_fields: dict[tuple[str, str], dict[str, Any]] = {}
 
     def changed(spec: ComponentSpec) -> ComponentSpec:
@@ -141,7 +146,7 @@ def _fingerprinted(design: Design, cell: Cell) -> Cell:
 
 
 def _sources_on_disk(path: Path, stored: Mapping[str, str], base: Path) -> dict[str, str]:
-    """Read a file again, with the modules that it once reached in other folders."""
+    """Read a file again, with the modules in other folders that its ``stored`` sources include."""
     if is_r(path.name):
         return sources_on_disk(path, stored, base)
     stored_path, *stored_modules = map(Path, stored)

@@ -1,5 +1,6 @@
 """Finding the cells whose stored rows may come from a fault that has since been fixed.
 
+A *fault* is a bug in an earlier version of matchboot, and its *key* is a short name for it.
 Raising a component's ``revision`` makes all of its rows stale. The faults here affected only some
 samples, so each fault's key enters the fingerprints of only the cells that it could reach.
 ``MENDED``, in ``store/plan.py``, lists the keys with what has changed.
@@ -39,7 +40,7 @@ def features_of(spec: ComponentSpec, code: Code) -> frozenset[str]:
     if parameters.get("survey_weights") or spec.name == "survey":
         features.add("weights")
     if spec.name == "plasmode" and parameters["model"] == "process":
-        features.add("learned fit")  # this DGP draws its outcomes from that fit
+        features.add("learned fit")  # its outcomes come from the learned correction's model
     return frozenset(features)
 
 
@@ -95,7 +96,7 @@ def _reads_resampled_clusters(estimator: ComponentSpec, method: ComponentSpec, c
 
 
 def cells_planned_before_fixes(plan: Plan) -> Iterator[tuple[Design, Cell, tuple[str, ...], bool]]:
-    """Yield the cells of a stored plan that were planned before a fault that may reach them.
+    """Yield the cells of a stored plan that a fault may reach, and that predate the fault's fix.
 
     Each comes with its design, the faults' keys, and whether it is sure that a fault reached it.
     This runs no code and reads no data, so it cannot be sure of the samples of a user's DGP.

@@ -1,7 +1,8 @@
 """Rows that versions 0.1 and 0.2 stored, whose fingerprints were made by other rules.
 
 No stored file is rewritten. Each old rule is applied to today's plan instead, and where it gives
-the fingerprint of some stored rows, the cell accepts that fingerprint as an alias.
+the fingerprint of some stored rows, the cell accepts that fingerprint as an *alias* of its own.
+Version 0.2 had two rules, one after the other.
 
 | Rule | A user's Python code counted by |
 |---|---|
@@ -49,6 +50,7 @@ class EarlierRows:
         self._stored_specs: dict[tuple[str, str], ComponentSpec] = {}
         if stored is not None:
             self._stored_specs = {(spec.kind, spec.label): spec for spec in stored.all_parts()}
+        # The plans of 0.1 and 0.2 record no version.
         self._is_stored_by_old_rule = stored is not None and not stored.version
         self._aliases_of = defaultdict(list)
         for alias in aliases:
@@ -60,7 +62,8 @@ class EarlierRows:
         accepted = set()
         objections = {}
         for design in self._plan.designs:
-            # All the partitions of a group hold the same cells, with the same fingerprints.
+            # A partition is one Parquet file of rows. All the partitions with the same ``group``
+            # hold the same cells, with the same fingerprints.
             fingerprints_by_group = {}
             for partition in self._inventory.partitions[design.key]:
                 fingerprints_by_group[partition.group] = self._inventory.held(partition)
@@ -116,7 +119,7 @@ class EarlierRows:
         return self._old_fingerprints[key]
 
     def _is_unedited(self, spec: ComponentSpec) -> bool:
-        """Say whether the code is as in the stored plan. A file new to the plan counts as so."""
+        """Say whether a component's code is as in the stored plan, or that plan lacks its file."""
         file = file_of(spec.name)
         if file not in self._stored_code:
             return True
@@ -136,7 +139,8 @@ class EarlierRows:
     def _as_stored(self, spec: ComponentSpec) -> str:
         """Apply the second rule of 0.2, for code in which it did leave out a call.
 
-        That hash is no longer computed. The stored plan has it, and it holds if nothing changed.
+        Today's code cannot compute that fingerprint. So the one in the stored plan is used, if the
+        component's code, revision and files have not changed since.
         """
         stored_spec = self._stored_specs.get((spec.kind, spec.label))
         if not spec.is_users or stored_spec is None or not self._is_stored_by_old_rule:

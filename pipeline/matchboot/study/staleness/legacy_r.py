@@ -63,7 +63,7 @@ def why_rows_may_differ(spec: ComponentSpec, code: Code) -> str | None:
     used_code = _code_used_by(function, whole_code)
     if _defines_an_s3_method(whole_code) or _USES_THE_GLOBAL_ENVIRONMENT.search(used_code):
         return "an R file is now loaded into the global environment"
-    if _CHOOSES_A_GENERATOR.search(_code_used_by("", whole_code)):
+    if _CHOOSES_A_GENERATOR.search(_code_used_by("", whole_code)):  # what runs as the file loads
         return "R now keeps the kind of generator that the file chose"
     if _CLOSES_CONNECTIONS.search(used_code):
         return "closeAllConnections() no longer ends R"
@@ -98,7 +98,7 @@ def _statements(code: str) -> list[str]:
 
 
 def _code_used_by(function: str, code: str) -> str:
-    """Leave out the definitions of functions that neither this function nor the top level names."""
+    """Return the top-level code, and the functions that it or ``function`` reaches by name."""
     unused: dict[str, str] = {}
     used = function + "\n"
     for statement in _statements(code):

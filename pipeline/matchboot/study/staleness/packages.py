@@ -56,7 +56,7 @@ def _names_in_pickle(text: str) -> set[str]:
 
 
 def version_changes(inventory: Inventory) -> list[str]:
-    """Name each package of the plan's code of which stored rows record another version."""
+    """Name each package that users' code loads, if some stored rows had another version of it."""
     stored_versions = defaultdict(set)
     for entry in inventory.software():
         name, _, version = entry.rpartition(" ")

@@ -51,7 +51,10 @@ _BASE_FOR_FUNCTIONS: dict[str, type[FunctionComponent]] = {
 
 
 def users_sources(name: str, path: Path, *, where: str) -> dict[str, str]:
-    """Return the text of the file in ``file:object``, and of the user's files that it uses."""
+    """Return by path the text of the file at ``path``, and of the user's files that it uses.
+
+    ``name`` is only for error messages.
+    """
     if not is_r(path.name):
         return all_sources(path, where=where)
     with _errors_as_bad_input(name, where):
@@ -125,7 +128,7 @@ def adapt(kind: str, name: str, definition: Any) -> type[Component]:
         raise InputError(
             f"a class must be a complete subclass of matchboot.extend.{base.__name__}."
         )
-    # A subclass is renamed and wrapped, so that the user's own class stays as it is.
+    # ``_completed`` changes a class in place, so it gets a subclass and not the user's own class.
     subclass = pydantic.create_model(
         _object_name(name), __base__=definition, __module__=definition.__module__
     )
@@ -152,7 +155,8 @@ def _arguments_of(function: Callable[..., Any]) -> dict[str, FunctionArgument]:
 def _type_for(default: Any) -> Any:
     """Return the type of an argument that has no annotation.
 
-    If its default is a list, then a list in a workflow is one value for it, and not an axis.
+    If its default is a list, then a list in a workflow is one value for the argument, and not
+    several values to try in turn.
     """
     if isinstance(default, tuple | list):
         return tuple[Any, ...]

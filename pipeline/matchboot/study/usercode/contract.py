@@ -138,8 +138,8 @@ def as_sample(returned: Any, name: str) -> Any:
 def check_sample(name: str, sample: object, n: int, needs: Iterable[tuple[str, bool]]) -> None:
     """Raise unless a DGP's sample has ``n`` valid units, and the truths that its cells need.
 
-    ``needs`` has a pair for each cell: its estimand, and whether it is scored against the effect in
-    the sample.
+    Each pair in ``needs`` is some cell's estimand, and whether that cell is scored against the
+    effect in the sample.
     """
     if not isinstance(sample, Sample):
         raise TypeError(f"{name} must return a matchboot.Sample, not {type(sample).__name__}")
@@ -160,7 +160,7 @@ def check_sample(name: str, sample: object, n: int, needs: Iterable[tuple[str, b
 
 
 def _check_arrays(name: str, sample: Sample, n: int) -> None:
-    """Raise unless every array has one row for each unit, and the sample's own are finite."""
+    """Raise unless every array has one row for each unit, and those in ``PER_UNIT`` are finite."""
     for key in PER_UNIT:
         values = getattr(sample, key)
         if values is None:
@@ -332,7 +332,10 @@ def _details(details: Any, name: str) -> dict[str, Any]:
 
 
 def _intervals(intervals: Any, name: str) -> Intervals:
-    """Convert a map from levels to intervals. A function of the level is checked when called."""
+    """Convert a map from confidence levels to intervals, or a function of the level.
+
+    A function is wrapped, so that each interval that it returns is checked.
+    """
     if callable(intervals):
         return lambda level: _interval_ends(intervals(level), level, name)
     if not isinstance(intervals, Mapping):

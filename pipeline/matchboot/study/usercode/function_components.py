@@ -41,7 +41,10 @@ class FunctionComponent(Component):
     offers: ClassVar[tuple[str, ...]]
 
     def _call(self, **offered: Any) -> Any:
-        """Call the function. An offer that has no value this time is left to its default."""
+        """Call the function with its parameters, and with those ``offered`` values that it names.
+
+        An argument in ``offers`` but not in ``offered``, such as an unset alpha, keeps its default.
+        """
         values = {}
         for key in self.arguments:
             if key in offered:

@@ -1,7 +1,8 @@
 """Running a user's Python files as modules, and recognising the errors that come from them.
 
 The modules are made from the stored text of the files, and not from the disk. So a worker needs no
-copy of the files, and runs exactly the code that was fingerprinted.
+copy of the files, and runs exactly the code that was fingerprinted. ``sources`` maps each file's
+path to that text, and starts with the file that the workflow names.
 """
 
 import builtins
@@ -117,7 +118,7 @@ class _SourceImporter:
         _pickle_by_value(module)
         try:
             with preserving_global_generators():
-                # Anything that the file draws at its top is then the same in every process.
+                # Random numbers that the file draws while it loads are then the same everywhere.
                 seed_global_generators(b"loading")
                 exec(compile(text, path, "exec"), vars(module))
         except BaseException:
@@ -183,7 +184,7 @@ class _ModuleSearch:
         throwaway_prefix = f"{_MODULE_PREFIX}{uuid.uuid4().hex}_"
         try:
             _SourceImporter(self.sources, throwaway_prefix, self._add_module).load_main_file()
-            self.follow_imports()  # those inside functions have not run
+            self.follow_imports()  # the imports inside functions have not run
         except (Exception, SystemExit) as error:
             # Only a refusal by this search is raised. Any other error comes up again, and is
             # explained, when the file is loaded for use.
@@ -193,6 +194,10 @@ class _ModuleSearch:
             sys.path[:] = self._original_sys_path
 
     def _add_module(self, name: str) -> None:
+        """Add a module to the sources if it is a single file that is not installed.
+
+        A package cannot be added. It is refused if only the user's change to ``sys.path`` finds it.
+        """
         known_stems = {Path(path).stem for path in self.sources}
         if name in sys.builtin_module_names or name in known_stems:
             return

@@ -108,6 +108,6 @@ def imported_by(text: str) -> list[str]:
 
 
 def pickle_in(generated_file: str) -> bytes:
-    """Return the pickle in the text that ``notebook.pack`` wrote, where it stands in quotes."""
+    """Return the pickle in a file that ``notebook.pack`` wrote. It is the first quoted text."""
     encoded = generated_file.split('"')[1]
     return base64.b64decode(encoded)

@@ -1,6 +1,6 @@
 """R's own serialisation (version 2, native byte order), for vectors, matrices and lists.
 
-R reads and writes it with no package. The library rdata does too, but takes over 2 ms for a sample.
+R needs no package for it. Python's library rdata is not used, as it takes over 2 ms for a sample.
 The format is that of "R Internals", section 1.8. Each item starts with an integer that holds its
 type and some flags. A vector goes on with its length, its values, and then any attributes.
 """
@@ -30,6 +30,8 @@ _HAS_ATTRIBUTES = 1 << 9
 _HAS_TAG = 1 << 10
 _IN_UTF8 = 1 << 15
 
+# "B" means native binary. Then come the format's version, the version of R that is said to have
+# written the message (4.1.0), and the oldest R that can read it (2.3.0).
 _HEADER = b"B\n" + struct.pack("3i", 2, 0x40100, 0x20300)
 _NULL_ITEM = struct.pack("i", _NULL)
 _TYPE_BY_NUMPY_KIND = {"b": _LOGICAL, "O": _CHARACTER, "U": _CHARACTER}
@@ -37,7 +39,7 @@ _two_integers = struct.Struct("2i").pack
 
 
 def encoded(value: Any) -> bytes:
-    """Write None, text, numbers, arrays, lists and dicts as R has them."""
+    """Serialise None, text, numbers, arrays, lists and dicts for R's ``unserialize``."""
     pieces = [_HEADER]
     _write(value, pieces)
     return b"".join(pieces)
@@ -119,10 +121,10 @@ class Decoder:
 
     def _item(self) -> Any:
         flags = self._integer()
-        r_type = flags & 255
+        r_type = flags & 255  # the lowest byte
         if r_type == _NULL:
             return None
-        if r_type == _EARLIER_SYMBOL:
+        if r_type == _EARLIER_SYMBOL:  # the higher bytes hold the symbol's number, counted from 1
             return self._symbols[(flags >> 8) - 1]
         if r_type == _SYMBOL:
             self._symbols.append(self._item())

@@ -29,11 +29,15 @@ class Function:
 
     @property
     def signature(self) -> Signature:
-        """Its arguments. This starts R and loads the file, if need be."""
+        """The function's arguments and packages. This starts R and loads the file, if need be."""
         return loaded(self._sources).signature(self._name_in_r)
 
     def __call__(self, values: Mapping[str, Any], offered: Mapping[str, Any]) -> Any:
-        """Call it with the ``values`` that it asks for. ``offered`` is all that it could have."""
+        """Call the function with ``values``, which are its arguments by name.
+
+        ``offered`` is all that matchboot supplies to this kind of component, such as ``sample`` and
+        ``rng``, whether or not the function asks for it.
+        """
         file = loaded(self._sources)
         defaults = file.signature(self._name_in_r).defaults
         arguments = _parameters(values, offered, defaults)
@@ -50,6 +54,7 @@ class Function:
                 arguments["fit"] = _fit_for_r(offered["fit"])
 
         def answer(question: dict[str, Any]) -> Any:
+            """Serve the R code's calls of ``source()`` and ``fit$reestimate()``."""
             if "source" in question:
                 return file.sourced_in_a_call(question["source"])
             return _reestimate(offered["fit"], question["rows"], question["se"], offered["rng"])
@@ -72,7 +77,7 @@ class Function:
 def _parameters(
     values: Mapping[str, Any], offered: Mapping[str, Any], defaults: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """Return the plain arguments of a call. One that has its default is left to R."""
+    """Return a call's arguments but the sample, fit and rng, less any parameter at its default."""
     parameters = {}
     for key, value in values.items():
         if key in ("sample", "fit", "rng"):
@@ -98,7 +103,11 @@ def _fit_for_r(fit: Fit) -> dict[str, Any]:
 
 
 def _reestimate(fit: Fit, rows: Any, with_se: bool, rng: np.random.Generator) -> Any:
-    """Serve ``fit$reestimate``. It takes one resample, a list, or a matrix with one in each row."""
+    """Serve R's ``fit$reestimate``.
+
+    A resample is a vector of row numbers, counted from 1. ``rows`` is one resample, a list of
+    resamples, or a matrix with a resample in each row.
+    """
     n = fit.sample.n
     resamples: Any
     if isinstance(rows, list):

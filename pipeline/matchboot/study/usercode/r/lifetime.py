@@ -1,7 +1,8 @@
 """Starting a program so that it ends when this process does, with all that it has started.
 
 R cannot notice a lost parent while it computes, and a process that is killed cannot tidy up. So
-something outside both must act: a small watching shell on Linux and macOS, and a job on Windows.
+something outside both must act: a small watching shell on Linux and macOS, and on Windows a job
+object, which is a group of processes that the system ends together.
 """
 
 import contextlib
@@ -16,8 +17,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 # The watcher reads from a pipe that only this process can write to, so the read ends when this
-# process does. It then ends its own process group, and removes the temporary folder. It runs in
-# the background, so that it is not among the descendants that a supervisor may kill first.
+# process does. The watcher then ends its own process group, which the program has joined, and
+# removes the temporary folder. The watcher runs in the background of a shell that exits at once, so
+# it is not among this process's descendants, which a supervisor may kill first.
 _WATCHER = """
 exec 3<&0
 (
@@ -36,7 +38,10 @@ class TiedProcess:
     """A program that cannot outlive this process. What it prints goes to standard error."""
 
     def __init__(self, command: Sequence[str], folder: Path, variables: Mapping[str, str]) -> None:
-        """Start it in ``folder``, or in an empty folder if that one does not exist here."""
+        """Start the program in ``folder``, or in an empty folder if ``folder`` does not exist.
+
+        ``variables`` is the program's whole environment.
+        """
         self._temporary_folder = tempfile.mkdtemp(prefix="R-for-matchboot-")
         self._group: int | None = None
         if sys.platform != "win32":
@@ -72,7 +77,7 @@ class TiedProcess:
         self._group = watcher.pid
 
     def end(self) -> None:
-        """End it and all that it has started, and remove their temporary files."""
+        """End the program and all that it has started, and remove their temporary files."""
         self.process.kill()
         self.process.wait()
         if sys.platform == "win32":
@@ -102,7 +107,7 @@ if sys.platform == "win32":
         kill_on_job_close = 0x2000
         may_set_quota_and_terminate = 0x0101
         limits = (ctypes.c_uint32 * 36)()  # JOBOBJECT_EXTENDED_LIMIT_INFORMATION, on 64 bits
-        limits[4] = kill_on_job_close
+        limits[4] = kill_on_job_close  # the field LimitFlags
 
         kernel = ctypes.windll.kernel32
         job = ctypes.c_void_p(kernel.CreateJobObjectW(None, None))

@@ -1,4 +1,4 @@
-"""The socket between this process and one R. R connects on 127.0.0.1, and shows a secret."""
+"""The socket between this process and one R. R connects on 127.0.0.1, and sends a secret."""
 
 import contextlib
 import secrets
@@ -14,8 +14,9 @@ _SECONDS_FOR_THE_SECRET = 10
 
 
 class Link:
-    """Keeps listening, since R connects again if the user's code has closed its connections.
+    """Python's end of the socket.
 
+    It keeps listening, since R connects again if the user's code has closed R's connections.
     Its methods raise ``EOFError`` once ``has_ended`` says that R is gone.
     """
 

@@ -1,4 +1,8 @@
-"""The R files that this thread has loaded, each into a process of its own."""
+"""The R files that this thread has loaded, each into a process of its own.
+
+``sources.py`` says what a file's ``sources`` hold. The *profile* is R's startup file, such as
+``.Rprofile``, and "an R" is one R process.
+"""
 
 import os
 import threading
@@ -18,14 +22,14 @@ TextOf = Callable[[Path], str | None]
 """Gives the text of a file, or None if there is no such file."""
 
 _DEFAULT_PACKAGES = "datasets,utils,grDevices,graphics,stats,methods"
-_MOST_KEPT_FOR_OTHER_FOLDERS = 4
+_MOST_KEPT_FOR_OTHER_FOLDERS = 4  # Rs left running for other workflows' folders, or for no workflow
 _per_thread = threading.local()
 
 
 class Signature(NamedTuple):
     """An R function's arguments, and what it runs on."""
 
-    defaults: dict[str, Any]  # ``...`` where there is none, and None where R works it out
+    defaults: dict[str, Any]  # ``...`` if an argument has no default; None if it is not a constant
     versions: list[str]  # of R, and of the packages that are loaded with it
 
 
@@ -35,7 +39,7 @@ class _Surroundings(NamedTuple):
     workflow_folder: str  # empty if there is no workflow
     tracked_files: str  # their hash
     rscript: str
-    parent_id: int
+    parent_id: int  # of this Python process, so that a fork starts an R of its own
 
 
 def _surroundings() -> _Surroundings:
@@ -58,7 +62,9 @@ class LoadedFile:
         profile = r_sources.profile_in(sources)
         variables = {}
         if profile is not None:
-            # R attaches its other packages after the profile. A cluster's Rs read the profile too.
+            # R normally reads the profile before it attaches stats and its other default packages,
+            # so this R starts without them. R_PROFILE_USER is for any Rs that the user's code
+            # starts, as with parallel::makeCluster().
             variables = {"R_DEFAULT_PACKAGES": "methods", "R_PROFILE_USER": profile}
         self.process = RProcess(self._folder, variables)
         try:
@@ -93,7 +99,10 @@ class LoadedFile:
         return self.process.request(task, answer, path=path, text=text, seed=seed, **details)
 
     def sourced_in_a_call(self, name: str) -> dict[str, str]:
-        """Return the path and the text of a file that a function sources. It must be known."""
+        """Return the path and the text of a file that a function sources while it runs.
+
+        The file must already be among ``sources``, since the disk is not read.
+        """
         return self._find_sourced(name, [], _among(self.sources))
 
     def _find_sourced(
@@ -138,7 +147,11 @@ class LoadedFile:
 
 
 def _default(default: list[Any], *, has_choices: bool) -> Any:
-    """Read a default. With ``match.arg``, several words are choices, and the first one holds."""
+    """Read an argument's default, which R sends in a list that is empty if there is no default.
+
+    ``has_choices`` says that the function calls ``match.arg``. A default such as ``c("a", "b")``
+    then lists the choices, and stands for the first.
+    """
     if not default:
         return ...
     (value,) = default
@@ -151,7 +164,10 @@ def _default(default: list[Any], *, has_choices: bool) -> Any:
 
 
 def _moved(name: str, sources: Mapping[str, str]) -> str | None:
-    """Find a file that is sourced by its whole path, on a worker that has it somewhere else."""
+    """Find a file that is sourced by an absolute or ``~`` path, but is stored under another path.
+
+    For example, ``~/code/a.R`` finds ``/home/me/code/a.R``, whatever the worker's home folder is.
+    """
     sourced_path = PurePath(os.path.normpath(name))
     if not sourced_path.is_absolute() and not name.startswith("~"):
         return None

@@ -26,6 +26,7 @@ Answer = Callable[[dict[str, Any]], Any]
 _SERVER = Path(__file__).with_name("server.R")
 _SECONDS_TO_QUIT = 2
 # The start of .Random.seed: the code of R's default generators, and a position in their state.
+# The position 624 is the end of the Mersenne Twister's state, so the first draw renews that state.
 _DEFAULT_GENERATOR = np.array([10403, 624], np.int32)
 
 
@@ -52,7 +53,8 @@ class RProcess:
         self._link = Link()
         variables = {
             **ONE_BLAS_THREAD,
-            # R picks a cluster's port at random, and all our Rs start from the same seed.
+            # R's package parallel picks its port at random. All our R processes start from the same
+            # seed, so they could pick the same port.
             "R_PARALLEL_PORT": str(_free_port()),
             **os.environ,
             **variables,
@@ -89,18 +91,21 @@ class RProcess:
         if "error" not in reply:
             return reply["value"]
         if failure is not None and not isinstance(failure, ValueError):
-            raise failure  # the fault does not lie in what the R code asked for
+            raise failure  # only a ValueError means that the R code asked for something wrong
         raise RCodeError(reply["error"], reply["frames"])
 
     def _converse(self, request: dict[str, Any], answer: Answer) -> tuple[Any, Exception | None]:
-        """Answer R's questions until it replies. Also return the last failure to answer one."""
+        """Send a request, and answer R's questions until R gives its final reply.
+
+        Return that reply, and the last exception that ``answer`` raised, if any.
+        """
         failure = None
         reply = self._exchange(request)
         while "question" in reply:
             try:
                 message = {"task": "answer", "value": answer(reply["question"])}
             except Exception as error:
-                if not self.close.alive:  # the answer needed this same R, and ended it
+                if not self.close.alive:  # ``answer`` called this same R, which has now ended
                     raise
                 message = {"task": "answer", "error": str(error)}
                 failure = error

@@ -1,4 +1,9 @@
-"""What an estimator or a method in R returned. Its names are followed or refused, never ignored."""
+"""Reading what an estimator or a method in R returned.
+
+If the result has names, they and not the order say what each number is. A *key* is one of the five
+names that matchboot knows, such as ``se``, and a *label* is a name as R gave it, such as
+``Std. Error``. A label that stands for no key is kept as the name of a detail of the row.
+"""
 
 import re
 from collections.abc import Sequence
@@ -136,13 +141,18 @@ def _meaning_of_start(label: str, synonyms: dict[str, str]) -> str | None:
 
 
 def _is_name_of_a_term(label: str, synonyms: dict[str, str]) -> bool:
+    """Say whether a label names no statistic, and so is taken for a model's term, such as ``w``."""
     if _simplified(label) in _OTHER_STATISTICS:
         return False
     return _meaning(label, synonyms) is None and _meaning_of_start(label, synonyms) is None
 
 
 def _keys_for(labels: Sequence[str], synonyms: dict[str, str], name: str) -> list[str]:
-    """Rename the entries that stand for a key. The key's own spelling comes before any other."""
+    """Return the labels, with each that stands for a key replaced by that key.
+
+    If several stand for one key, ``se`` wins over ``Std. Error``, which wins over ``se.w``. The
+    others keep their labels. A tie is refused.
+    """
     keys = list(labels)
     for meaning_of in (_meaning, _meaning_of_start):
         places_by_key: dict[str, list[int]] = {}

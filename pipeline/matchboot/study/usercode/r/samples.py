@@ -1,4 +1,4 @@
-"""What a DGP in R returned, as the fields of a sample. A factor is a category."""
+"""Reading what a DGP in R returned into a sample's fields. A factor is a categorical variable."""
 
 from typing import Any
 
@@ -64,7 +64,10 @@ def _binary_factor(values: Any, key: str, name: str) -> Floats:
 
 
 def _truth(truth: Any, name: str) -> Any:
-    """Follow names such as ``ATT``. A lone number may also have the name of a coefficient."""
+    """Return the truth as one number, or as a dict by estimand if it has names such as ``ATT``.
+
+    Any other name on a single number, such as a coefficient's, is dropped.
+    """
     if not isinstance(truth, dict):
         return truth
     by_estimand = {label.lower(): value for label, value in truth.items()}
@@ -88,6 +91,7 @@ def _add_data_frame(fields: dict[str, Any], columns: list[dict[str, Any]], name:
     variables: dict[str, Variable] = {}
     for column in columns:
         if "levels" in column:
+            # R counts levels from 1. Here they count from 0, and NA becomes -1.
             codes = np.nan_to_num(np.atleast_1d(column["codes"])).astype(np.int64) - 1
             factor = Categories(codes, column["levels"])
             if (codes < 0).any():
@@ -96,6 +100,7 @@ def _add_data_frame(fields: dict[str, Any], columns: list[dict[str, Any]], name:
                 covariates.append((f"{column['name']}{level}", factor.indicator(code)))
             variables[column["name"]] = factor.take(codes >= 0)  # without levels that no unit has
         else:
+            # A matrix, as from poly(), has a suffix for each of its columns, and comes flattened.
             parts = np.reshape(column["numbers"], (len(column["suffixes"]), -1))
             for suffix, numbers in zip(column["suffixes"], parts, strict=True):
                 covariates.append((column["name"] + suffix, numbers))

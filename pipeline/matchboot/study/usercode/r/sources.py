@@ -1,7 +1,8 @@
 """The files that an R entry's rows depend on. Nothing here runs R.
 
 An entry's *sources* map each file's path to its text. The entry's own file comes first. R's profile
-comes second, if there is one. The files that those two source follow, in the order of their use.
+(its startup file, such as ``.Rprofile``) comes second, if there is one. Then come the files that
+those two read with ``source()``, in the order of their use.
 """
 
 import os
