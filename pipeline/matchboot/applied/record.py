@@ -1,4 +1,9 @@
-"""The facts of a result. The terminal, the JSON, the tables and the report all read these."""
+"""The facts of a result. The terminal, the JSON, the tables and the report all read these.
+
+A *line* is an estimate with one method's interval. A result has the lines of its *main* estimator,
+and may have those of a *comparison*, which is a simpler estimator that is shown beside the main
+one. A *design* here is one way to match or weight the sample, and not a design of a study.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -166,7 +171,7 @@ class Workings:
     roles: Roles
     by_columns: tuple[str, ...]
     dataset: Dataset
-    fit: Fit  # its units are in the order of ``dataset``, which need not be that of the data
+    fit: Fit  # of the main estimator. Its units are in the order of ``dataset``, and not the file's
     logit: Floats | None  # of the propensity score, for a plot of overlap
 
 
@@ -177,7 +182,7 @@ class Evidence:
     methods: Mapping[str, Method]  # by label, of all lines
     advice: Mapping[str, Advice]  # by label, of the main estimator's methods that may be reported
     outcome_range: tuple[float, float] | None  # in which an arm's mean outcome must lie
-    outcome_sd: float  # within the arms
+    outcome_sd: float  # about each arm's own mean, pooled over the two arms
 
 
 @dataclass(frozen=True, eq=False, repr=False)

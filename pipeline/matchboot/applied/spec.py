@@ -167,7 +167,7 @@ class AnalysisSpec(DataOptions, _Question):
 
     @classmethod
     def _cleaned(cls, key: str, value: Any) -> Any:
-        """Unlike a workflow's settings, keep every digit, and the text "none" as a value."""
+        """Keep a value as it is. A workflow's settings round numbers, and read "none" as None."""
         return value
 
     @model_validator(mode="after")
@@ -200,7 +200,11 @@ class AnalysisSpec(DataOptions, _Question):
         return {key: value for key, value in self if value != fields[key].default}
 
     def roles(self, outcome: str, treated: Value | None, **of_estimator: Any) -> Roles:
-        """Say how to read the data for one outcome and arm, with any fields from an estimator."""
+        """Say how to read the data for one outcome and one treated arm.
+
+        ``of_estimator`` has fields of ``Roles`` that the estimator sets, such as the ``trim`` in
+        its label. They override the options of the call.
+        """
         fields = {key: value for key, value in self if key in Roles._fields}
         fields |= {"outcome": outcome, "treated": treated, **of_estimator}
         return Roles.of(**fields, is_restricted_mean=self.scale == "rmst")

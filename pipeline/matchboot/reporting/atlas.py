@@ -36,7 +36,10 @@ _CAPTION = (
 
 
 def atlas_figure(summary: pd.DataFrame) -> ReportFigure | None:
-    """Draw a study that has many DGPs with one design each. For any other study return None."""
+    """Draw a study that has many DGPs, each at one N and one ratio of treated to controls.
+
+    For any other study return None. A failed replication counts as a miss here.
+    """
     if not _suits_atlas(summary):
         return None
     success_share = 1 - summary.failures / summary.replications

@@ -123,7 +123,11 @@ def _write_instead(panel: Axes, text: str) -> None:
 def survival_figure(
     curves: pd.DataFrame, arm_names: Mapping[str, str], time: str, event: str
 ) -> Figure:
-    """Draw each arm's share with no event. ``curves`` has a row for each time."""
+    """Draw each arm's share with no event.
+
+    ``curves`` has a row for each time, and the columns "treated" and "control", which are also the
+    keys of ``arm_names``. ``time`` and ``event`` are the columns' names, for the axes' labels.
+    """
     with report_style():
         figure = Figure(figsize=(WIDTH * 0.75, 3.2), layout="constrained")
         panel = figure.subplots()

@@ -3,8 +3,9 @@
 A line or a panel is named only by what tells it apart from the others, and by the workflow's
 display names where it has any. What all cells have in common goes into a note under the figure.
 
-Three terms recur. A *component* is a DGP, an estimator or a method. The *variants* of a component
-are those with the same name and other parameters. A key is *placed* if the x axis or the lines
+A *component* is a DGP, an estimator or a method, and ``kind`` says which. Its *variants* have the
+same name but different parameters. A *cell* is a row of the study's summary, and a *key* is a
+column that describes the cells, such as n or gamma. A key is *placed* if the x axis or the lines
 already show it, so that no other text needs to.
 """
 
@@ -93,8 +94,8 @@ def component_names(
 ) -> ComponentNames:
     """Name the cells' DGPs, estimators or methods, less the parameters that are ``placed``.
 
-    Variants of one function go by the parameters that vary, as in "k = 2". Beside another function
-    they keep their name, as in "m-out-of-n(gamma=0.7)".
+    If all are variants with one name, each is called by the parameters that vary, as in "k = 2".
+    Otherwise each keeps its name too, as in "m-out-of-n(gamma=0.7)".
     """
     names = cells.names
     labels = set(frame[kind])
@@ -140,7 +141,7 @@ def _is_placed(component: ComponentSpec, kind: str, placed: set[str]) -> bool:
 
 
 def _has_display_name(names: DisplayNames, kind: str, component: ComponentSpec) -> bool:
-    """Whether the workflow's ``[names]`` names this very variant, and not only its function."""
+    """Whether the workflow's ``[names]`` has an entry for this label, parameters and all."""
     function_name = names.value(f"{kind}_name", component.name)
     parameters = component.label.removeprefix(component.name)
     return names.value(kind, component.label) != function_name + parameters
@@ -165,6 +166,7 @@ def _split_parameters(
         value = component.parameters[key]
         columns = {key, f"{kind}_{key}"}
         if columns & placed:
+            # A parameter that may be a number or a word has its words in a column KEY_rule.
             is_rule = any(f"{column}_rule" in component.columns for column in columns)
             if is_rule and isinstance(value, str):
                 varied[key] = value
@@ -184,7 +186,10 @@ def _with_name(cells: CellSelector, kind: str, name: str, parameters: dict[str, 
 def _parameters_text(
     cells: CellSelector, kind: str, parameters: dict[str, Any], *, equals: str
 ) -> str:
-    """Write parameters by their display names. A word that has a display name stands alone."""
+    """Write parameters by their display names, as in "k = 2".
+
+    If a value is a word with a display name of its own, that name is written without the key.
+    """
     names = cells.names
     words = []
     for key, value in parameters.items():

@@ -2,6 +2,8 @@
 
 This module chooses the cells and the panels, and ``curves`` draws them. The frames that it takes
 have the display names of the DGPs, estimators and methods in place of their labels.
+
+A *design* is a DGP at one N and one alpha, which is the ratio of treated to controls.
 """
 
 from collections.abc import Iterator
@@ -18,7 +20,7 @@ _CURVE_KEYS = ("dgp", "estimator", "alpha")  # what stays fixed along a curve ag
 _DESIGN = "Design"  # the column that names each cell's design, and so the label of the axis
 _HOW_TO_READ = "A right method's Monte Carlo interval holds 0.95 about 19 times in 20."
 
-_MAX_FAMILIES = 4
+_MAX_FAMILIES = 4  # A family is the estimators that were run on the same designs.
 _MAX_DESIGNS = 40  # along one axis
 _MAX_DESIGNS_IN_NARROW_PANEL = 6  # with more, each panel takes the figure's whole width
 _INCHES_PER_DESIGN = 0.45  # which keeps slanted labels of two lines apart

@@ -2,7 +2,8 @@
 
 The x axis is numeric if any cell has a number there, and each line is then a curve. Otherwise the
 axis lists the parameter's values as categories, and each line is a row of points. A cell that has
-no place on the axis, such as efron against gamma, is drawn as a dashed level across its panel.
+no place on the axis, such as efron against gamma, is drawn as a *level*: a dashed horizontal line
+across its panel. A *cell* is a row of the study's summary.
 """
 
 import math
@@ -43,10 +44,10 @@ from matchboot.results.reading import judged_cells, read_summary
 from matchboot.results.verdicts import lacks_level
 from matchboot.store.folder import PathLike
 
-MAX_PANELS = 24  # that stay legible in one figure
+MAX_PANELS = 24  # the most that stay legible in one figure
 _MAX_LINES = 20
 _DODGE_WIDTH = 0.5  # of the gap between categories, over which the lines' points are spread
-_UPRIGHT_TICK_CHARACTERS = 80  # that fit across a figure. Longer names of categories are slanted
+_UPRIGHT_TICK_CHARACTERS = 80  # If a row of panels has more in its ticks' labels, they are slanted.
 _UNEVEN_GAP_RATIO = 3.5  # numbers get a log axis if their gaps differ by more than this factor
 
 
@@ -312,7 +313,7 @@ def _draw_points(
 
 
 def _name_categories(panel: Axes, names: list[str], *, n_across: int) -> None:
-    """Put the categories' names along the x axis, of which the figure has ``n_across`` in a row."""
+    """Put the categories' names along the x axis. The figure has ``n_across`` panels in a row."""
     labels = [wrap_label(name, 30) for name in names]
     if sum(map(len, names)) * n_across > _UPRIGHT_TICK_CHARACTERS:
         panel.set_xticks(range(len(names)), labels, rotation=40, ha="right")

@@ -27,7 +27,9 @@ _PARAGRAPH_STYLES = {"heading": "Heading 1", "item": "List Bullet"}
 _SMALL_POINTS = 8  # the size of code, and of a table's notes
 _MIN_TABLE_POINTS = 7
 _MAX_TABLE_POINTS = 9
-_POINTS_PER_CHARACTER_INCH = 120  # 72 points to the inch, and a character 0.6 times as wide as high
+# The font size, in points, at which a character is one inch wide. An inch has 72 points, and a
+# character's width is about 0.6 of the font size.
+_POINTS_PER_CHARACTER_INCH = 120
 _BOLD_STRETCH = 1.25  # how much wider a heading's characters are
 # The most characters that a word may claim for its column. Word breaks a longer word.
 _MAX_WORD_BESIDE_NUMBERS = 26  # in a table with a single column of text
@@ -126,7 +128,7 @@ def _add_table(document: Any, sheet: Sheet) -> None:
 
 
 def _characters_needed(sheet: Sheet, column: int) -> float:
-    """Return the width of the longest piece of a column that should stay on one line.
+    """Return the characters in the longest piece of a column that should stay on one line.
 
     Such a piece is a whole entry in a column of numbers, and a word anywhere else.
     """

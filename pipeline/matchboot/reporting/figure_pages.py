@@ -1,4 +1,8 @@
-"""Splitting a study's cells into panels, and too many panels into several figures."""
+"""Splitting a study's cells into panels, and too many panels into several figures.
+
+A *cell* is a row of the study's summary, and a *page* is one figure. Alpha is the ratio of treated
+to controls.
+"""
 
 import math
 from collections.abc import Iterator, Sequence

@@ -2,7 +2,11 @@
 
 A departure is looked for in each design, and in the coverage pooled over all designs, which can
 show a shortfall that is too small for any single design. Finding no departure does not show that
-there is none, so each coverage comes with the range that the replications allow.
+there is none, so each pooled coverage comes with its 95% Monte Carlo interval.
+
+A *design* is a DGP at one sample size N and one alpha. Alpha is the ratio of treated to controls,
+and not a significance level. A *cell* is a design with one estimator and one method. A replication
+is *usable* if it did not fail.
 """
 
 from collections.abc import Callable
@@ -15,7 +19,7 @@ from matchboot.core.labels import format_alpha
 from matchboot.results.names import short_labels
 from matchboot.results.verdicts import POOLED_THRESHOLD, VERDICTS, coverage_range, departure
 
-MIN_REPLICATIONS = 30  # that did not fail. A cell with fewer is not judged
+MIN_REPLICATIONS = 30  # A cell with fewer usable replications is not judged.
 _NOTABLE_FAILED_SHARE = 0.1  # of the replications. The headline mentions more failures than that
 _MAX_NAMED = 4  # methods or DGPs in one sentence
 
@@ -29,7 +33,7 @@ _AXIS_WRITERS: dict[str, Callable[[Any], str]] = {"dgp": str, "n": str, "alpha":
 
 
 class PooledCoverage(NamedTuple):
-    """Coverage at one level over all designs, with its 95% interval."""
+    """Coverage at one level over all designs, with its 95% Monte Carlo interval."""
 
     coverage: float
     low: float
@@ -38,7 +42,7 @@ class PooledCoverage(NamedTuple):
 
     @property
     def allowed(self) -> str:
-        """The range that the replications allow."""
+        """The Monte Carlo interval, as text."""
         return f"{self.low:.3f} to {self.high:.3f}"
 
 
@@ -47,19 +51,22 @@ class Finding(NamedTuple):
 
     estimator: str
     method: str
-    n_designs: int
+    n_designs: int  # those that were judged
     pooled: dict[int, PooledCoverage]  # by level in percent, where the method has intervals
     lowest: float  # of the designs' 95% coverages, or NaN if it has none
     highest: float
     under: str  # says where it covers too rarely. It is empty if no such place was found
     over: str  # says where it covers too often
-    failures: int
+    failures: int  # This and the next count all designs, even those that were not judged.
     replications: int
-    has_own_estimate: bool
+    has_own_estimate: bool  # whether the method gives an estimate in place of the estimator's
 
 
 def findings(summary: pd.DataFrame) -> list[Finding]:
-    """Sum up a summary that has verdicts. Methods that never cover too rarely come first."""
+    """Return a finding for each estimator and method that can be judged, with the best first.
+
+    ``summary`` must have the columns that ``verdicts.judged`` adds.
+    """
     frame = summary.assign(
         usable=summary.replications - summary.failures,
         dgp=summary.dgp.map(short_labels(summary.dgp)),
@@ -93,7 +100,12 @@ def findings(summary: pd.DataFrame) -> list[Finding]:
 
 
 def _rank(finding: Finding) -> tuple[bool, float, bool]:
-    """Order methods from the best: with no departure, too wide, and then by their shortfall."""
+    """Return a key that sorts the findings from the best to the worst.
+
+    Methods with no departure come first, and then those that only cover too often. Methods that
+    cover too rarely come last, sorted by how far their lowest coverage is below 0.95. If such a
+    method has no 95% intervals, its shortfall is set to 1.0, which puts it after all the others.
+    """
     shortfall = 0.0
     if finding.under:
         shortfall = 0.95 - finding.lowest if 95 in finding.pooled else 1.0
@@ -133,7 +145,7 @@ def headline(results: list[Finding]) -> str:
 
 
 def _name_methods(results: list[Finding], *, with_estimator: bool) -> str:
-    """Name the first few methods, each with the range of its coverage."""
+    """Name the first few methods, each with the Monte Carlo interval of its pooled coverage."""
     names = []
     for finding in results[:_MAX_NAMED]:
         name = finding.method
@@ -173,7 +185,11 @@ def _pooled_coverage(cells: pd.DataFrame, level: int) -> PooledCoverage:
 
 
 def _describe_departure(cells: pd.DataFrame, pooled: dict[int, PooledCoverage], side: int) -> str:
-    """Describe the plainest evidence on one side: at 95% before 90%, and designs before pooling."""
+    """Say where coverage is too low, or too high, as ``side`` asks. Return "" if it is nowhere.
+
+    Only the first evidence is described. The 95% level is tried before the 90% level, and at each
+    level the single designs are tried before the pooled coverage.
+    """
     for level, overall in pooled.items():
         prefix = "" if level == 95 else f"At {level}%: "
         flagged = cells[cells[VERDICTS[level]] == side]

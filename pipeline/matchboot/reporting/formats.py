@@ -21,6 +21,7 @@ from matchboot.results.formulas import Formulas, wrapped
 from matchboot.results.names import ALPHA_WITH_BAR
 
 _LATEX_NOTE_WIDTH = 70  # characters. LaTeX wraps no cell, so a long note would widen the table
+# What follows a coverage that is too low or too high, and the value of an unfinished cell.
 _OUTLINE_MARKS = {"low": "-", "high": "+", "open": "?"}
 
 # What would end a Markdown cell, or start a tag or a link, and how mathematics can spell it.
@@ -243,7 +244,10 @@ def to_outline(sheet: Sheet) -> str:
 
 
 def _heading_of_each_column(headings: list[Heading], *, repeat: bool) -> list[str]:
-    """Return a text for each column. A heading stands in all that it spans, or in the first."""
+    """Return a text for each column.
+
+    With ``repeat``, a heading is written in every column that it spans, and else only in the first.
+    """
     texts = []
     for text, span in headings:
         filler = text if repeat else ""

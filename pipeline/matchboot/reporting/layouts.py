@@ -1,4 +1,8 @@
-"""Which tables a study's report gets: the workflow's own, and one for each main measure."""
+"""Which tables a study's report gets: the workflow's own, and one for each main measure.
+
+A *cell* is a row of the study's summary: a design with one estimator and one method. A *key* is a
+column that describes the cells, such as n, method or alpha (the ratio of treated to controls).
+"""
 
 import math
 import re
@@ -44,7 +48,7 @@ _TOPICS = {
         ("centered_coverage_95",),
     ),
 }
-_ESTIMATE_TOPICS = ("estimate", "error", "other-bias")  # which lead in a study with no method
+_ESTIMATE_TOPICS = ("estimate", "error", "other-bias")  # These come first if there is no method.
 
 
 class Topic(NamedTuple):
@@ -126,6 +130,7 @@ def _topic_row_keys(
 ) -> list[str]:
     """Return a topic's row keys. The method is among them only if it can change the measures."""
     keys = [key for key in row_keys if key != "method"]
+    # A ``conditional`` method aims at the sample's own effect, so its true variance is another.
     if len(measures) > 1 and frame.conditional.nunique() > 1:
         keys.append("conditional")
     is_of_estimator = OF_ESTIMATOR.issuperset(measures) and not frame.own_estimate.any()
@@ -187,6 +192,7 @@ def _parts(
     column_numbers = {column: index for index, column in enumerate(dict.fromkeys(cell_columns))}
     n_columns = len(column_numbers)
     n_pages = math.ceil(n_columns / MAX_COLUMNS)
+    # Share the columns evenly: 10 columns make two pages of 5, and not pages of 9 and 1.
     pages = [column_numbers[column] * n_pages // n_columns for column in cell_columns]
     for _, page in frame.groupby(pages):
         yield from _split_rows(page, row_keys, depth=0)

@@ -47,7 +47,10 @@ def overview_figures(cells: CellSelector, summary: pd.DataFrame) -> Iterator[Rep
 
 
 def _panel_names(cells: CellSelector, kind: str) -> dict[str, str]:
-    """Name each DGP or estimator. Variants of one function go by what varies, as in ``plot``."""
+    """Return a name for each DGP or estimator, by its label.
+
+    If all differ only in their parameters, they are named by those that vary, as in ``plot``.
+    """
     components = cells.plan.parts(kind).values()
     if len(components) > 1 and len({component.name for component in components}) == 1:
         return component_names(cells, cells.frame, kind, placed=set()).texts
@@ -55,7 +58,7 @@ def _panel_names(cells: CellSelector, kind: str) -> dict[str, str]:
 
 
 def _against_parameters(cells: CellSelector) -> Iterator[ReportFigure]:
-    """Draw rejections and coverage against each DGP parameter that takes over two numbers."""
+    """Draw rejections and coverage against the DGPs' numeric parameters with 3 or more values."""
     frame = cells.frame[cells.frame.interval_coverage_95_mcse.notna()]
     parameters = [
         name

@@ -1,8 +1,9 @@
 """Turning a ``Pivot`` of a study's measures into a ``Sheet``.
 
 ``results/pivot.py`` places the numbers. This module rounds them, names the rows and columns, and
-writes the notes. A pivot's header has a level for each key across, so these sheets are built here
-and not through ``SheetSpec``.
+writes the notes. A *key* is a parameter, such as n or method, whose values make a pivot's rows or
+columns. Each key of the columns adds rows to the header. ``SheetSpec`` allows only two such rows,
+so these sheets are built without it.
 """
 
 import math
@@ -161,7 +162,10 @@ def _header(
 
 
 def _column_groups(table: Pivot, depth: int) -> list[tuple[Place, int]]:
-    """Group neighbouring columns by their first ``depth`` values. Return those, and the size."""
+    """Group neighbouring columns that agree in their first ``depth`` keys.
+
+    Return each group's values of those keys, and its number of columns.
+    """
     groups = groupby(table.columns, lambda column: column[:depth])
     return [(place, len(list(columns))) for place, columns in groups]
 
@@ -238,7 +242,7 @@ def _mcse_notes(
 
 
 def _other_notes(table: Pivot, names: DisplayNames) -> Iterator[str]:
-    """Explain the marks and gaps that the table has, and what its bare names stand for."""
+    """Explain the marks and gaps that the table has, and the defaults that its labels omit."""
     values = table.values.values()
     if any(value.failures for value in values):
         yield "Failed replications are counted with the value that leaves them out."
@@ -263,7 +267,8 @@ def _has_row_for_all_methods(table: Pivot) -> bool:
 def _csv_frame(table: Pivot, labels: _PivotLabels, *, has_mcse: bool) -> pd.DataFrame:
     """Return the pivot with a single row of headings, and its numbers unrounded.
 
-    Each of the pivot's columns becomes one for its values, and others for what is said of them.
+    Each column of the pivot becomes a column of values, followed by any for their Monte Carlo SEs,
+    their failures and the like.
     """
     headings = []
     columns = []
@@ -297,7 +302,7 @@ def _csv_fields(table: Pivot, *, has_mcse: bool) -> dict[str, str]:
 
 
 def _csv_label(labels: _PivotLabels, key: str, value: Any) -> Any:
-    """Give a word its display name. A number stays a number, and a measure keeps its column."""
+    """Give a word its display name. Numbers, and the names of measures, stay as they are."""
     if isinstance(value, str) and key != "measure":
         return labels.texts[key, value]
     return value

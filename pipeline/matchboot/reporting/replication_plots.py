@@ -1,7 +1,10 @@
 """The report's close-ups: figures drawn from single replications, and not from the summary.
 
 They show the study's first DGP and estimator at the largest N. The histograms cover a few values
-of alpha. The other figures show the alpha at which the methods disagree most about coverage.
+of alpha, the ratio of treated to controls. The other figures show the one of those values at which
+the methods' coverages differ most. An alpha of 0 stands for a DGP that has none.
+
+``rows.error`` is each replication's estimate less the truth.
 """
 
 import contextlib
@@ -103,7 +106,7 @@ def closeup_figures(folder: Folder, summary: Summary) -> Iterator[ReportFigure]:
 
 
 def _spread_of_alphas(frame: pd.DataFrame) -> list[float]:
-    """Return a few of the cells' alphas, evenly spread from the largest to the smallest."""
+    """Return a few of the cells' alphas, evenly spread by rank from the largest to the smallest."""
     alphas = sorted(frame.alpha.unique(), reverse=True)
     positions = np.linspace(0, len(alphas) - 1, min(len(alphas), _MAX_ALPHAS))
     return [alphas[round(position)] for position in positions]
@@ -318,7 +321,10 @@ def _can_recompute(design: Design, method: _MethodRows) -> bool:
 def _recompute_draws(
     plan: Plan, design: Design, cells: list[Cell]
 ) -> dict[tuple[str, str], list[Floats]]:
-    """Return each cell's bootstrap draws in the first replications, since no row stores them."""
+    """Compute the bootstrap draws of the first replications again, since no row stores them.
+
+    Return an array for each replication, by the labels of the cell's estimator and method.
+    """
     draws: dict[tuple[str, str], list[Floats]] = {cell.key: [] for cell in cells}
     with contextlib.suppress(MatchbootError):  # the data file or the algorithm is not as it was
         replicator = Replicator(plan.seed, design, cells, {})

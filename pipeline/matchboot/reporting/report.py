@@ -32,7 +32,8 @@ from matchboot.store.plan import KINDS
 from matchboot.store.writer import disk_errors
 
 _NO_INTERVALS = "This study scores estimators alone. The figures and tables give their errors."
-_LISTING = ".files"  # names what the last report wrote, so that the next removes nothing else
+# This file lists what the last report wrote. The next report removes only files on that list.
+_LISTING = ".files"
 _PAGE_DPI = 190
 _PALETTE_COLORS = 128
 

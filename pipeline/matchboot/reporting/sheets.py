@@ -49,7 +49,7 @@ class Sheet(NamedTuple):
 class SheetColumn(NamedTuple):
     """One column of a table, as it is shown."""
 
-    key: str
+    key: str  # what code calls the column. It is not shown
     heading: str
     cells: Sequence[str | SheetEntry]
     is_text: bool = False  # columns of text come first, and are aligned to the left
@@ -112,5 +112,5 @@ def blank_repeats(labels: Sequence[str], groups: Sequence[object]) -> list[str]:
 
 
 def _group_starts(groups: Sequence[object]) -> list[int]:
-    """Return the number of the first row, and of each row whose group differs from the last."""
+    """Return the number of the first row, and of each row whose group is not the one above."""
     return [row for row, group in enumerate(groups) if row == 0 or group != groups[row - 1]]

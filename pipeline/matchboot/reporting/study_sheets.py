@@ -7,7 +7,8 @@ import pandas as pd
 from matchboot.core.text import number
 from matchboot.reporting.sheets import Sheet, SheetColumn, SheetEntry, SheetSpec
 
-# A verdict takes the colour of a mark. Any verdict that is not listed here is marked "high".
+# The verdicts on published values borrow the colours of a coverage that is too "low" or too "high".
+# Any verdict that is not listed here is marked "high".
 _VERDICT_MARKS = {"agrees": "", "differs": "low", "not run": ""}
 
 

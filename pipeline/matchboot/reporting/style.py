@@ -52,7 +52,7 @@ _SETTINGS: Any = {
     "lines.linewidth": 1.1,
     "lines.markersize": 3.5,
     "legend.frameon": False,
-    "pdf.fonttype": 42,
+    "pdf.fonttype": 42,  # embeds TrueType fonts
     "text.parse_math": False,  # a $ in a label is text
     "text.usetex": False,
 }
@@ -124,7 +124,10 @@ def line_styles(names: Iterable[str]) -> LineStyles:
 
 
 def short_alpha(alpha: float | None) -> str:
-    """Write alpha for a figure: as a number of three digits, even if it is alpha-bar."""
+    """Write alpha, the ratio of treated to controls, to three significant digits.
+
+    Unlike ``format_alpha``, this writes the special value ``ALPHA_BAR`` as a number too.
+    """
     return f"{alpha:.3g}" if alpha else format_alpha(alpha)
 
 

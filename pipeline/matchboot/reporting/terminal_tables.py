@@ -28,7 +28,7 @@ class TerminalTable(NamedTuple):
 
 
 def terminal_tables(cells: CellSelector) -> Iterator[TerminalTable]:
-    """Yield a table for each DGP and estimator: at each N, unless all sizes fit across.
+    """Yield a table for each DGP and estimator, or one for each N if it would be too wide.
 
     In a study with no method, the estimators share a table.
     """
@@ -52,7 +52,8 @@ def terminal_tables(cells: CellSelector) -> Iterator[TerminalTable]:
 def terminal_sheet(cells: CellSelector, frame: pd.DataFrame) -> Sheet:
     """Lay out the main measures, and any failures and warnings, with the designs across.
 
-    A row of an optional measure, or of a count, is left out unless it has a positive value.
+    Some rows are left out unless they have a positive value: those of failures, of warnings and of
+    the true variances, and in a study with no method those of coverage.
     """
     counts = [key for key in ("failures", "warnings") if frame[key].any()]
     column_keys = []

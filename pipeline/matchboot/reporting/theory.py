@@ -1,4 +1,7 @@
-"""What theory says of a method's variance in large samples, as a curve in alpha."""
+"""What theory says of a method's variance in large samples, as a curve in alpha.
+
+Alpha is the ratio of treated to controls.
+"""
 
 from dataclasses import replace
 
@@ -14,7 +17,7 @@ from matchboot.study.component_specs import build_component
 def limit_ratio(design: Design, cell: Cell, alphas: Floats) -> Floats | None:
     """Return, at each alpha, the limit of the method's variance over the true limit variance.
 
-    There is no curve if the cell involves a user's code, if theory gives no limits, or if the
+    Return None if the cell involves a user's code, if theory gives no limits, or if the
     ratio is 1 throughout.
     """
     if any(component.is_users for component in (design.dgp, cell.estimator, cell.method)):

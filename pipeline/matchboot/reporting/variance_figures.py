@@ -2,6 +2,7 @@
 
 The frames here have the display names of the DGPs, estimators and methods in place of their
 labels. Their column ``design_and_cell`` holds each row's ``Design`` and ``Cell`` of the plan.
+Their ``alpha`` is the ratio of treated to controls, or 0 for a DGP that has none.
 """
 
 import math
@@ -33,7 +34,7 @@ from matchboot.reporting.theory import limit_ratio
 from matchboot.results.verdicts import NOMINAL
 
 _MAX_DESIGNS = 12  # in the figure of SE against coverage, where each has a panel
-_MAX_UNJOINED_POINTS = 4  # so few points say too little about the curve between them
+_MAX_UNJOINED_POINTS = 4  # A line joins a method's points only if there are more than this.
 _THEORY_POINTS = 60  # at which a limit is computed, to draw it as a smooth curve
 
 

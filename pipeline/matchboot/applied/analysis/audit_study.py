@@ -1,4 +1,7 @@
-"""The audit as a study: its workflow is written from the request, and then run like any other."""
+"""The audit as a study: its workflow is written from the request, and then run like any other.
+
+Its DGPs are plasmodes, which keep the user's covariates and redraw the outcome with a known effect.
+"""
 
 import os
 from pathlib import Path
@@ -121,7 +124,12 @@ def _description(roles: Roles, dataset: Dataset) -> str:
 
 
 def _dgps(roles: Roles, estimator: Estimator, sample: Sample) -> list[Entry]:
-    """Return one design that redraws the treatment, and one for each learner that keeps it."""
+    """Return the workflow's ``[[dgp]]`` entries.
+
+    The first redraws the treatment from a logit, and is left out if no logit can be fitted. The
+    other keeps the real treatment, and gives designs for each of three models of the outcome. The
+    two flexible models are fitted on the ``arm`` that supplies the matches.
+    """
     models: list[Entry] = []
     if not isinstance(logit_if_any(sample), Unworkable):
         models.append({"model": "linear"})
@@ -163,7 +171,10 @@ def _methods(spec: AnalysisSpec, estimator: Estimator, sample: Sample) -> list[s
 
 
 def _entry(kind: str, label: str, folder: Folder, files: dict[str, str]) -> Entry:
-    """Return a workflow's entry. A user's file goes by its name, with its path in ``files``."""
+    """Return the workflow's entry for an estimator or a method.
+
+    The entry names a user's file without its folders, and the file's path is added to ``files``.
+    """
     from_label(kind, label)  # so that a mistake is reported in the user's own words
     name, parameters = parse_label(label)
     file = file_of(name)
@@ -207,7 +218,8 @@ def _data_path(data: Data, roles: Roles, folder: Folder) -> str:
 
     columns = from_frame(data, roles.wanted, "the DataFrame").columns
     frame = pd.DataFrame({name: _storable(column) for name, column in columns.items()})
-    categorical = list(frame.select_dtypes("category"))  # which hash as their values do
+    # A categorical column has the same hash as a plain one, so the names of those are added.
+    categorical = list(frame.select_dtypes("category"))
     hashes = [*pd.util.hash_pandas_object(frame).tolist(), *categorical]
     copy = folder.path / f"data-{digest(list(columns), hashes)[:8]}.parquet"
     with disk_errors(folder.given):

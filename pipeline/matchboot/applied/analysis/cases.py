@@ -40,10 +40,10 @@ class Analysis(NamedTuple):
     spec: AnalysisSpec
     data: Data
     choice: EstimatorChoice
-    n_treated_arms: int  # that the call compares with the controls
+    n_treated_arms: int  # how many arms the call compares with the controls
     outcome_kind: OutcomeKind
     by_columns: tuple[str, ...]
-    subgroup: str | None
+    subgroup: str | None  # such as "black = 1", or None without ``by``
     dataset: Dataset
 
 
@@ -53,7 +53,11 @@ def run_analyses(
     choices: Sequence[EstimatorChoice],
     analyse: Callable[[Analysis], Result],
 ) -> tuple[list[Result], list[Diagnostic]]:
-    """Read the data once. Return the results, and a warning for each subgroup that gave none."""
+    """Read the data once, and call ``analyse`` on each sample that the choices ask for.
+
+    Return the results, with any imputations pooled, and a warning for each subgroup that gave no
+    result.
+    """
     table = open_table(data, wanted_by([choice.roles for choice in choices]))
     choices = list(_for_each_arm(table, choices))
     n_treated_arms = len({choice.roles.treated for choice in choices})
@@ -119,12 +123,15 @@ def _outcome_kind(reading: Reading, choice: EstimatorChoice) -> OutcomeKind:
 
 
 def _check_terms_vary(analysis: Analysis) -> None:
-    """Refuse a term that is constant in the whole data. In a part of them it is left out."""
+    """Refuse a term of a model that is constant in the whole data.
+
+    A term that is constant in a subgroup, or after trimming, is no error. The fits leave it out.
+    """
     dataset = analysis.dataset
     if analysis.subgroup is None and dataset.trimmed_by is None:
         terms = dataset.sample.terms("learner")
         with naming(dataset.source):
-            means_and_sds(terms.values, terms.names)
+            means_and_sds(terms.values, terms.names)  # raises if a column is constant
 
 
 def _name_of(choice: EstimatorChoice, subgroup: str) -> str:

@@ -1,7 +1,8 @@
 """From the estimator that a user asks for on their own data, to those that are fitted.
 
-In a study a label means just what it says. Here it is first completed with safer defaults, and the
-completed label, which is what is printed, means the same in both.
+A label is a name with parameters, such as "nearest(neighbors=4)". A study uses a label as it is
+written. Here the label is first completed with defaults that are safer on real data. The completed
+label is printed, and it would give the same estimator in a study.
 """
 
 from collections.abc import Sequence
@@ -28,7 +29,7 @@ _DEFAULT_FOR_OVERLAP = "ipw"
 
 
 def is_users(component: Component) -> bool:
-    """Whether it comes from a user's own file."""
+    """Whether an estimator or a method comes from a user's own file."""
     return bool(file_of(component.name))
 
 
@@ -70,16 +71,22 @@ class EstimatorChoice(NamedTuple):
     asked_for: str | None  # the estimator's label, if the user gave one
     label: str  # that label, or else the default one
     estimand: Target | None
-    shared: dict[str, Any]  # the label's own terms, trimming and scale, which apply to the data
-    roles: Roles
+    # Those of score_model, adjust, trim and effect_scale that the label sets. They are taken out of
+    # the estimator and applied by the analysis, so they hold for any comparison too.
+    shared: dict[str, Any]
+    roles: Roles  # which columns of the data to read, and how
     scale: Scale
-    has_pairs: bool
+    has_pairs: bool  # whether the estimator matches without replacement, as ``pairs`` does
     diagnostics: list[Diagnostic]
 
     def lineup(
         self, dataset: Dataset, methods: Sequence[Method], *, outcome_is_binary: bool
     ) -> tuple[Estimator, list[Estimator]]:
-        """Return the main estimator, and the candidates for its comparison line."""
+        """Return the main estimator, and the candidates for a comparison, in order of preference.
+
+        A comparison is a simpler estimator that is shown beside the main one, and is not
+        recommended. With no candidates there is no comparison.
+        """
         label = with_defaults(self.label, self.estimand, outcome_is_binary=outcome_is_binary)
         _, given = parse_label(label)
         estimator, _ = split_modelled_options(from_label("estimator", label))
@@ -95,7 +102,7 @@ class EstimatorChoice(NamedTuple):
         return estimator.__lineup__(situation)
 
     def label_of(self, estimator: Estimator) -> str:
-        """Return the label to print for an estimator of the lineup."""
+        """Return the label to print for an estimator from ``lineup``, with ``shared`` put back."""
         return estimator.model_copy(update=self.shared).__printed_label__
 
 
@@ -113,7 +120,10 @@ def choices_of(spec: AnalysisSpec) -> list[EstimatorChoice]:
 def _choice(
     spec: AnalysisSpec, asked_for: str | None, outcome: str, arm: Value | None
 ) -> EstimatorChoice:
-    """Check the label, and move what it says about the data into the roles."""
+    """Check the label, and move its options for the data, such as ``trim``, into the roles.
+
+    ``outcome`` is "" for ``balance``. ``arm`` is None if the user named no value as treated.
+    """
     default = _DEFAULT_FOR_OVERLAP if spec.estimand == "ato" else _DEFAULT
     label = asked_for or default
     completed = with_defaults(label, spec.estimand, outcome_is_binary=False)

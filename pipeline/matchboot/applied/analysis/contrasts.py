@@ -1,4 +1,7 @@
-"""The differences between subgroups, which are independent samples, and their joint test."""
+"""The differences between subgroups, which are independent samples, and their joint test.
+
+A *family* is the results of all subgroups for one outcome, treated arm and estimator.
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -50,7 +53,10 @@ def compare_subgroups(results: Sequence[EffectRecord]) -> Comparisons:
 
 
 def _common_method(family: Sequence[EffectRecord]) -> str | None:
-    """Return the best method that gives every subgroup's main estimator an interval."""
+    """Return a method that gives every subgroup's main estimator an interval, if there is one.
+
+    The methods of the subgroups' best lines are tried first.
+    """
     with_interval = [
         [line.method for line in result.main_lines if line.error is None] for result in family
     ]
@@ -78,6 +84,7 @@ def _obstacle(family: Sequence[EffectRecord], method: str | None) -> str | None:
 
 
 def _by_imputation(result: EffectRecord, method: str) -> list[EstimateWithVariance]:
+    """Return the method's estimate in each imputation. Without imputations there is just one."""
     estimates = []
     for part in result.parts:
         line = next(line for line in part.main_lines if line.method == method)

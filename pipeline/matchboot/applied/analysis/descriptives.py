@@ -1,4 +1,4 @@
-"""What a result gives beside its lines: the arms' risks and curves, and the crude comparison."""
+"""What a result gives beside its intervals: the arms' risks and curves, and the crude effect."""
 
 from typing import ClassVar
 
@@ -60,7 +60,7 @@ def sd_within_arms(sample: Sample) -> float:
 
 
 def arm_risks(fit: Fit, weights: Floats | None) -> dict[str, Risk] | None:
-    """Return each arm's estimated risk, and its events among the units in use."""
+    """Return each arm's estimated risk, and its events among the units whose weight is not 0."""
     means = arm_means(fit)
     if means is None:
         return None
@@ -83,7 +83,11 @@ def is_corrected(fit: Fit) -> bool:
 
 
 def adjusted_curves(fit: Fit, weights: Floats | None, horizon: float | None) -> pd.DataFrame | None:
-    """Return the arms' survival curves, if the estimator makes the arms alike by its weights."""
+    """Return the arms' survival curves, if the estimator makes the arms alike by its weights.
+
+    The frame has a row for each time. If a regression corrects the estimate, each curve is
+    rescaled to agree with its arm's corrected mean.
+    """
     provides = fit.estimator.__capabilities__.provides
     only_regresses = "regression" in provides and "score" not in provides
     if horizon is None or weights is None or only_regresses:

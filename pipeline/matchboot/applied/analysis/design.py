@@ -1,4 +1,7 @@
-"""The design stage, which ``estimate`` and ``balance`` share, so that they match alike."""
+"""The design stage, which ``estimate`` and ``balance`` share, so that they match alike.
+
+A *design* here is one way to match or weight a sample. Its facts, such as balance, need no outcome.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -61,6 +64,7 @@ def prepared(analysis: Analysis, estimator: Estimator, methods: Sequence[Method]
         ids = dataset.places if analysis.spec.id else None
         dataset = dataset.take(seeded_order(dataset.sample, analysis.spec.seed, ids))
     if analysis.choice.has_pairs and not is_users(estimator):
+        # Controls with equal scores are then sorted by position, and not by their outcomes.
         extras = {**dataset.sample.extras, TIE_BREAKER_KEY: np.arange(dataset.sample.n)}
         dataset = dataset._replace(sample=replace(dataset.sample, extras=extras))
     return analysis._replace(dataset=dataset)
@@ -134,6 +138,10 @@ def _unmatched(fit: Fit) -> Iterator[Diagnostic]:
 
 
 def _check_identical_units(sample: Sample) -> Iterator[Diagnostic]:
+    """Note any units that only their outcomes could tell apart.
+
+    ``estimate`` sorts such units by outcome and ``balance`` cannot, so their pairs may differ.
+    """
     group_sizes = np.bincount(design_ranks(sample))
     count = group_sizes[group_sizes > 1].sum()
     if count:
@@ -181,7 +189,7 @@ def _logit_to_plot(dataset: Dataset, logit: Floats | Unworkable) -> Floats | Non
 
 
 def _by_row(dataset: Dataset, values: Floats | None, name: str) -> "pd.Series[float] | None":
-    """Put a value for each unit in the order of the data's rows."""
+    """Put the units' values back in the order of the data's rows, indexed by the units' names."""
     if values is None:
         return None
     order = dataset.rows.argsort()

@@ -1,4 +1,8 @@
-"""Checks of poor overlap, and of an estimate that rests on little evidence."""
+"""Checks of poor overlap, and of an estimate that rests on little evidence.
+
+A unit is *in use* if its weight in the estimate is not 0. The *effective size* of some weights is
+(sum w)^2 / sum w^2, the number of equally weighted units that would be as precise.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -19,14 +23,15 @@ from matchboot.estimators.base import Fit
 from matchboot.models.logit import Separation, propensity
 from matchboot.resampling.clusters import cluster_codes
 
-_UNBALANCED = 0.25  # a standardised difference
+_UNBALANCED = 0.25  # the largest standardised difference that gets no warning
 _OUTSIDE = 0.05  # the share of an arm that may lie outside the other arm's scores
-_FEW = 10  # events, or units
-_FEW_CLUSTERS = 30
+_FEW = 10  # An arm with fewer events, units or effective clusters gets a warning.
+_FEW_CLUSTERS = 30  # A sample with fewer gets a warning.
+# An arm with fewer clusters than either of these is a failure.
 _FEWEST_CLUSTERS = 5
 _FEWEST_EFFECTIVE_CLUSTERS = 3
-_OUTLIER = 0.8  # one value's share of a column's variance
-_HEAVY = 0.1  # one unit's share of its arm's weight
+_OUTLIER = 0.8  # the largest share of a column's variance that one value may make
+_HEAVY = 0.1  # the largest share of its arm's weight that one unit may have
 _PLURALS = ("controls", "treated")
 
 
@@ -64,6 +69,7 @@ def _check_clusters(sample: Sample, weights: Floats | None) -> Iterator[Diagnost
         return
     codes = cluster_codes(sample)
     unit_weights = np.ones(sample.n) if weights is None else np.abs(weights)
+    # These hold each cluster's total weight in one arm.
     of_treated = np.bincount(codes, unit_weights * sample.treatment).astype(np.float64)
     of_controls = np.bincount(codes, unit_weights * ~sample.treatment).astype(np.float64)
     n_clusters = len(of_treated)
@@ -99,6 +105,7 @@ def _check_counts(sample: Sample, weights: Floats | None) -> Iterator[Diagnostic
     controls = outcome[in_use & ~sample.treatment]
     treated_events = count_events(treated)
     control_events = count_events(controls)
+    # An event is any outcome other than the median, so a count that is mostly 0 has events too.
     is_discrete = has_two_values(outcome) or count_events(outcome) < sample.n / 2
 
     if is_discrete and np.ptp(outcome) and min(treated_events, control_events) < _FEW:
@@ -124,6 +131,8 @@ def _check_heavy_weights(fit: Fit, weights: Floats | None) -> Iterator[Diagnosti
         arm_weights = weights[fit.sample.treatment == arm]
         effective = effective_size(arm_weights)
         largest_share = arm_weights.max() / arm_weights.sum()
+        # A small arm has large shares even with equal weights. So a warning also needs under half
+        # the effective size, or over 5 times the share, that equal weights would give.
         size_if_even = min(fit.n_matched, len(arm_weights))
         is_concentrated = effective < min(2 * _FEW, size_if_even / 2)
         if is_concentrated or largest_share > max(_HEAVY, 5 / size_if_even):
@@ -137,7 +146,7 @@ def _check_heavy_weights(fit: Fit, weights: Floats | None) -> Iterator[Diagnosti
 
 
 def _with_remedy(text: str, fit: Fit, *, for_nearest: str) -> Cited:
-    """Add advice against poor overlap that the estimator can follow."""
+    """Add a remedy for poor overlap. ``for_nearest`` is the one for nearest-neighbour matching."""
     provides = fit.estimator.__capabilities__.provides
     if "neighbors" in provides:
         first_remedy = f"{for_nearest}, or "
@@ -181,7 +190,10 @@ def _levels(sample: Sample) -> Iterator[tuple[str, str, Bools]]:
 
 
 def _check_levels(fit: Fit, weights: Floats | None) -> Iterator[Diagnostic]:
-    """Warn of each covariate with levels that one arm lacks."""
+    """Warn of each covariate with levels that one arm lacks.
+
+    Such a level can bias the estimate only if the estimate averages over some of its units.
+    """
     treatment = fit.sample.treatment
     averaged_over = fit.matched
     if fit.estimator.target == "ato" and weights is not None:
@@ -232,6 +244,8 @@ def _check_overlap(fit: Fit, logit: Floats | Unworkable) -> Iterator[Diagnostic]
         scores = logit[in_arm & fit.matched]
         other_scores = logit[~in_arm]
         n_outside = int(((scores < other_scores.min()) | (scores > other_scores.max())).sum())
+        # If the arms were alike, a unit would lie outside the range of n others with the chance
+        # 2 / (n + 1). Twice that share is allowed.
         share_by_chance = 4 / (len(other_scores) + 1)
         if n_outside > max(2, len(scores) * (_OUTSIDE + share_by_chance)):
             problem = (

@@ -1,4 +1,8 @@
-"""The estimate on one sample: the fits, their lines, and all that there is to say of them."""
+"""The estimate on one sample: the fits, their lines, and their diagnostics.
+
+A *line* is an estimate with one method's interval. A *comparison* is a simpler estimator that may
+be shown beside the *main* one.
+"""
 
 import warnings
 from collections.abc import Iterator, Sequence
@@ -24,8 +28,8 @@ from matchboot.inference.base import Method
 from matchboot.models.censoring import check_follow_up, with_working_outcome
 from matchboot.study.usercode.contract import weights_of
 
-_OTHER_SEEDS = 8
-_NO_RATIO = ("no-ratio", "not-binary")
+_OTHER_SEEDS = 8  # how many are tried, to see whether the pairs depend on the seed
+_NO_RATIO = ("no-ratio", "not-binary")  # the codes of the errors that say a ratio is undefined
 
 
 def analyse_effect(analysis: Analysis, methods: Sequence[Method]) -> EffectRecord:
@@ -85,7 +89,11 @@ def analyse_effect(analysis: Analysis, methods: Sequence[Method]) -> EffectRecor
 
 
 def _allowing_for_censoring(analysis: Analysis, estimator: Estimator) -> Analysis:
-    """If some outcomes are censored, put a working outcome in their place."""
+    """If some outcomes are censored, replace the outcome by a working outcome.
+
+    A working outcome is known for every unit, and its difference in means is the effect. See
+    ``models/censoring.py``.
+    """
     dataset = analysis.dataset
     is_known = dataset.sample.extras.get(KNOWN)
     if is_known is None or is_known.all():
@@ -111,7 +119,8 @@ def _fit_lineup(
     """Return the lines of any comparison, and then those of the main estimator.
 
     An estimator whose ratio is undefined is left out. If that is the main one, the comparison
-    takes its place, with a failure. Beside a comparison, the main one has its default methods.
+    takes its place, with a failure. If there are ``candidates`` for a comparison, ``methods`` apply
+    to the comparison, and the main estimator gets its default methods.
     """
     shared = SharedWork()
     groups = []
@@ -163,7 +172,10 @@ def _lines(analysis: Analysis, fit: Fit, asked: Sequence[Method]) -> EstimatorLi
 
 
 def _check_comparison(comparison: EstimatorLines, main: EstimatorLines) -> Iterator[Diagnostic]:
-    """Pass on what a comparison's fit says of itself. Its failures withhold nothing."""
+    """Yield the diagnostics of a comparison's fit, and check the outcome for linearity.
+
+    The comparison's failures become notes, so that the main estimator can still be recommended.
+    """
     label = comparison.lines[0].estimator
     has_failed = False
     for finding in diagnostics_of(comparison.fit):
@@ -193,7 +205,7 @@ def _rosenbaum_bounds(analysis: Analysis, fit: Fit) -> Sensitivity | None:
 def _check_other_seeds(
     analysis: Analysis, fit: Fit, methods: Sequence[Method]
 ) -> Iterator[Diagnostic]:
-    """Say if other seeds give other pairs."""
+    """Note the range of the estimate over several seeds, if the pairs depend on the seed."""
     if not analysis.choice.has_pairs:
         return
     estimator = fit.estimator

@@ -25,7 +25,7 @@ _FEWEST_UNITS_PER_COEFFICIENT = 2.5
 
 
 def setting_of(sample: Sample) -> Setting:
-    """Describe real data as a design."""
+    """Describe real data as a study describes a design. ``alpha`` is treated over controls."""
     alpha = sample.n_treated / sample.n_control
     return Setting(sample.n, alpha, dimension=len(sample.names), knows_means=False)
 
@@ -45,7 +45,10 @@ def input_files(data: Data, components: Sequence[Component]) -> list[Path]:
 
 
 def generator(seed: int, *components: Component) -> np.random.Generator:
-    """Return the generator of an estimator, or of a method on it. No folder enters its seed."""
+    """Return the random generator of an estimator, or of an estimator and a method.
+
+    Only the base name of a user's file enters the seed, so moving that file changes no result.
+    """
     keys = []
     for component in components:
         parameters = stream_label(component).removeprefix(component.name)
@@ -55,7 +58,10 @@ def generator(seed: int, *components: Component) -> np.random.Generator:
 
 @contextlib.contextmanager
 def users_errors() -> Iterator[None]:
-    """Show an exception in a user's code from their own frames on. Keep their generators."""
+    """Turn an exception in a user's code into a ``RunError``, whose traceback starts in that code.
+
+    The global random generators are also put back as they were.
+    """
     try:
         with preserving_global_generators():
             yield
@@ -74,7 +80,7 @@ def users_errors() -> Iterator[None]:
 
 @contextlib.contextmanager
 def naming(source: str) -> Iterator[None]:
-    """Name the data in the reason why they cannot be fitted."""
+    """Put ``source``, the name of the data, before the text of any ``Unworkable`` error."""
     try:
         yield
     except Unworkable as error:
@@ -84,7 +90,12 @@ def naming(source: str) -> Iterator[None]:
 def fit_first(
     candidates: Sequence[Estimator], sample: Sample, seed: int, shared: SharedWork | None = None
 ) -> tuple[Fit, list[Diagnostic]]:
-    """Fit the first candidate that the sample is large enough for. Warn if that is a later one."""
+    """Return the fit of the first candidate that works, with a warning if any was passed over.
+
+    A candidate is passed over if it is ``Unworkable``, or if its regression has too few units for
+    each coefficient. The last candidate is never passed over, and finding no match at all is always
+    an error.
+    """
     reasons = []
     for estimator in candidates:
         is_last = estimator is candidates[-1]

@@ -1,4 +1,4 @@
-"""The lines of one estimator: each method's interval, about the estimate that it is for."""
+"""The lines of one estimator. A line is an estimate with one method's interval."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -19,7 +19,7 @@ from matchboot.estimators.base import Fit
 from matchboot.estimators.ratio import Scale, on_ratio_scale
 from matchboot.inference.base import Advice, Case, Method, Variance, check_cell
 
-_LEAST_P = 2e-15  # about the smallest that a search over levels finds
+_LEAST_P = 2e-15  # about the smallest p-value that ``p_value`` finds by searching over levels
 _NO_SUCH_LEVEL = "no-such-level"
 _NO_SPREAD = (
     "Its standard error is 0, because the outcomes that it compares do not vary or are fitted "
@@ -38,7 +38,7 @@ class EstimatorLines(NamedTuple):
     scaled_fit: Fit  # for a ratio, the fit of its logarithm
     methods: Sequence[Method]
     lines: list[Line]
-    advice: dict[str, Advice]  # by label, of the methods that have evidence for them
+    advice: dict[str, Advice]  # by the method's label. Only these methods can be recommended
     diagnostics: list[Diagnostic]
     estimate: float  # the estimator's, as reported; a line has another if its method gave one
 
@@ -46,7 +46,11 @@ class EstimatorLines(NamedTuple):
 def lines_of(
     fit: Fit, label: str, methods: Sequence[Method], *, level: float, seed: int, scale: Scale
 ) -> EstimatorLines:
-    """Apply each method. One that gives no value on this sample leaves a line with an error."""
+    """Apply each method to a fit. ``label`` is the estimator's, as it is to be printed.
+
+    A method that fails on this sample gives a line with an error. A method that does not apply to
+    the estimator at all raises ``Unworkable``.
+    """
     scaled_fit = fit if scale == "rd" else on_ratio_scale(fit, scale)
     case = Case(setting_of(fit.sample), fit.estimator)
     estimate = _as_reported(scaled_fit.estimate, scale)
@@ -79,6 +83,7 @@ def lines_of(
 
 
 def _check_method(line: Line, method: Method, case: Case, result: Variance) -> Iterator[Diagnostic]:
+    """Yield a warning for each reason to distrust a line, which then cannot be recommended."""
     doubts = [method.caveat(case), result.warning]
     is_learned = "learned" in case.capabilities.provides
     if is_learned and "learned" not in method.__requirements__.needs and not is_users(method):
@@ -108,7 +113,9 @@ def _with_interval(line: Line, fit: Fit, result: Variance, level: float, scale: 
 
     p = p_value(estimate, result.variance, result.intervals)
     if p is not None and p < _LEAST_P and result.intervals and result.draws is not None:
-        p = min(1 / len(result.draws), (1 - level) / 2)  # no effect lies beyond every draw
+        # An effect of 0 lies beyond all B draws, and these cannot show a p-value under 1 / B. The
+        # second term keeps p below 1 - level, in agreement with the interval.
+        p = min(1 / len(result.draws), (1 - level) / 2)
     return replace(
         line,
         se=result.variance**0.5,

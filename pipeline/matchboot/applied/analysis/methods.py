@@ -19,7 +19,11 @@ from matchboot.study.catalog import from_label
 
 
 def default_methods(labels: Sequence[str], fit: Fit, scale: str) -> list[Method]:
-    """Return an estimator's default methods, less any that cannot serve this fit."""
+    """Return the methods with these default ``labels``, less any that cannot serve this fit.
+
+    With clusters, or for a ratio from pairs, ``plug-in`` is put first, unless the estimator has the
+    learned correction. A default that would only repeat its numbers is then dropped.
+    """
     provides = fit.estimator.__capabilities__.provides
     is_ratio_of_pairs = scale != "rd" and "pairs" in provides
     needs_plug_in = fit.sample.clusters is not None or is_ratio_of_pairs
@@ -40,7 +44,11 @@ def _can_serve(method: Method, fit: Fit) -> bool:
 
 
 def methods_for(fit: Fit, asked: Sequence[Method], scale: str, target: str | None) -> list[Method]:
-    """Return the methods that were asked for or else the default ones, aimed at any ``target``."""
+    """Return the methods that were asked for, or else the default ones.
+
+    ``target`` is "population" or "sample": whose effect the intervals must be for. A default method
+    with no such interval is dropped. With None, each method keeps its own target.
+    """
     methods = asked or default_methods(fit.estimator.__capabilities__.methods, fit, scale)
     if target is None:
         return list(methods)
@@ -69,8 +77,8 @@ def no_method(fit: Fit, target: str | None) -> InputError:
 def check_honoured(method: Method, fit: Fit, case: Case, seed: int) -> None:
     """Refuse an estimator or a method that would ignore the clusters or the weights.
 
-    Users' code need declare nothing. So it is run again without them, and must then give other
-    numbers, or none at all.
+    A user's code need not declare what it allows for. So it is run again without the clusters or
+    the weights, and is refused if it gives the same number.
     """
     sample = fit.sample
     estimator = fit.estimator

@@ -16,8 +16,10 @@ from matchboot.core.follow_up import TIME, observed
 from matchboot.estimators.base import Fit
 from matchboot.estimators.ratio import RISK_REMEDY, arm_means, is_risk
 
-_UNITS_FOR_SKEWNESS = 3  # times its square. Chosen on the atlas
-_FEWEST_FOR_SKEWNESS = 10
+# An arm needs an effective size of this many times the squared skewness. The number was chosen on
+# the atlas, which is the study of many designs in docs/which-method.md.
+_UNITS_FOR_SKEWNESS = 3
+_FEWEST_FOR_SKEWNESS = 10  # outcomes, from which to estimate the skewness
 
 
 def check_arm_means(fit: Fit, kind: OutcomeKind) -> Iterator[Diagnostic]:
@@ -58,7 +60,7 @@ def check_long_tail(fit: Fit, weights: Floats | None) -> Iterator[Diagnostic]:
     outcome = observed(fit.sample)
     if weights is None or has_two_values(outcome):
         return
-    for arm in POOLS[fit.estimator.target]:
+    for arm in POOLS[fit.estimator.target]:  # each arm that is reweighted to resemble the other
         inner = np.sort(outcome[treatment != arm])[1:-1]
         if len(inner) < _FEWEST_FOR_SKEWNESS or has_two_values(inner) or not np.ptp(inner):
             continue
@@ -83,7 +85,8 @@ def check_linearity(linear: EstimatorLines, learned: EstimatorLines) -> Iterator
     sample = learned.fit.sample
     if set(sample.terms("learner").names) != set(sample.terms("correction").names):
         return  # the learned correction has further terms, which may be why the estimates differ
-    # The shift is on the same matches. The two estimates may also differ in their neighbours.
+    # ``shift`` is the learned correction less a linear one, on the same matches. ``gap`` is between
+    # the two printed estimates, whose numbers of neighbours may differ too. Both must be large.
     gap = learned.scaled_fit.estimate - linear.scaled_fit.estimate
     movement = min(abs(line.details["shift"]), abs(gap))
     rounding = 1e-6 * learned.scaled_fit.sample.outcome.std()

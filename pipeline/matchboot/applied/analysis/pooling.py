@@ -1,4 +1,7 @@
-"""One result from the analyses of several imputations, by the rules of Rubin (1987)."""
+"""One result from the analyses of several imputations, by the rules of Rubin (1987).
+
+The *parts* are the results of the single imputations.
+"""
 
 import math
 from collections import Counter, defaultdict
@@ -126,7 +129,11 @@ def _mean_estimate(estimates: Sequence[float], record: EffectRecord) -> float:
 
 
 def with_variance(line: Line, record: EffectRecord) -> EstimateWithVariance:
-    """Take a line's interval apart, on the scale of its SE."""
+    """Split a line's interval into a variance, degrees of freedom and allowances for bias.
+
+    A ratio is taken on the log scale. If the line gives no degrees of freedom, they are the number
+    of clusters less 1, or infinite without clusters.
+    """
     assert line.se is not None
     values = np.array([line.estimate, line.lower, line.upper], dtype=np.float64)
     if record.is_ratio:

@@ -1,6 +1,7 @@
 """The one place that decides which line to report. docs/which-method.md gives the evidence.
 
-A result has a recommended line exactly when none of its diagnostics is a failure.
+A line is an estimate with one method's interval. A result has a recommended line exactly when none
+of its diagnostics is a failure.
 """
 
 from collections.abc import Iterator
@@ -12,14 +13,15 @@ from matchboot.applied.record import EffectRecord, Line
 from matchboot.core.diagnostics import Diagnostic, failure
 from matchboot.core.errors import listing
 
-_LARGEST_RATIO = 10_000_000  # above the most units that a sample may have
+_LARGEST_RATIO = 10_000_000  # No sample has so many units, so none can show a larger ratio.
 
 
 def with_recommendation(record: EffectRecord) -> EffectRecord:
     """Mark the line to report, or else add the failure that says why there is none.
 
-    The candidates are the main estimator's lines whose method has evidence for it and is not known
-    to fail here. The best of them must also be possible on its scale.
+    The candidates are the main estimator's lines whose method gives ``Advice`` and is not known to
+    fail here. The candidate whose advice has the lowest rank is chosen. If its interval holds an
+    impossible effect, such as a risk difference over 1, no line is recommended.
     """
     if any(finding.severity == "failure" for finding in record.diagnostics):
         return record

@@ -16,7 +16,7 @@ from matchboot.core.sample import Sample
 
 
 def seeded_order(sample: Sample, seed: int, ids: "pd.Index[Any] | None" = None) -> Ints:
-    """Sort the units by all that is known of them, and then shuffle them.
+    """Return the units' positions, sorted by all that is known of the units and then shuffled.
 
     The outcome only breaks the last ties, after any ids. So ``balance``, which reads no outcome,
     makes the same matches as ``estimate``.
@@ -31,7 +31,7 @@ def seeded_order(sample: Sample, seed: int, ids: "pd.Index[Any] | None" = None) 
 
 
 def design_ranks(sample: Sample) -> Ints:
-    """Rank the units by all that is known but their outcomes. Units that are alike share a rank."""
+    """Rank the units by everything except their outcomes. Identical units share a rank."""
     all_tied = np.zeros(sample.n, dtype=np.int64)
     return _ranked_further(sample, all_tied, _design_columns(sample))
 
@@ -55,8 +55,8 @@ def _ranked_further(sample: Sample, ranks: Ints, columns: Iterable[Floats]) -> I
 def _signatures(groups: Any, ranks: Ints) -> Floats:
     """Give each unit a number that depends on its group's members, and not on the group's name.
 
-    It is the sum of the hashes of the members' ranks. They are cut to 28 bits, so that the sum is
-    exact in any order.
+    The number is the sum of the hashes of the members' ranks. Each hash is cut from 64 to 28 bits,
+    so that their floating-point sum is exact in any order.
     """
     codes, _ = pd.factorize(groups)
     hashes = pd.util.hash_array(ranks) >> 36
@@ -64,7 +64,10 @@ def _signatures(groups: Any, ranks: Ints) -> Floats:
 
 
 def _design_columns(sample: Sample) -> Iterator[Floats]:
-    """Yield the numeric columns but the outcome. Categories are among the sample's groups."""
+    """Yield the numeric columns other than the outcome.
+
+    Categories are skipped, since ``_ranked_further`` finds them among the sample's ``groups``.
+    """
     terms = sample.terms("learner")
     for column, category in zip(terms.values.T, terms.categories, strict=True):
         if not category:
@@ -85,7 +88,10 @@ def _has_ties(ranks: Ints) -> bool:
 
 
 def _with_ties_broken(ranks: Ints, values: Floats | Ints) -> Ints:
-    """Rank the units by their ranks so far, and within those by some further values."""
+    """Rank the units by their ranks so far, and within those by some further values.
+
+    The ranks [0, 0, 1] and the values [7, 5, 2] give [1, 0, 2].
+    """
     codes, distinct = pd.factorize(values, sort=True)
     new_ranks, _ = pd.factorize(ranks * len(distinct) + codes, sort=True)
     return np.asarray(new_ranks)

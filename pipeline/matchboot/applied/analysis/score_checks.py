@@ -1,4 +1,4 @@
-"""Checks of the score and the models that a user gives."""
+"""Checks of the propensity score, and of the terms of the models, that a user gives."""
 
 from collections.abc import Iterator
 
@@ -79,7 +79,11 @@ def check_given_score(analysis: Analysis, fit: Fit) -> Iterator[Diagnostic]:
 
 
 def _looks_reversed(sample: Sample) -> bool:
-    """Whether the score is lower among the treated, by more than chance."""
+    """Whether the mean score is lower among the treated, by more than chance.
+
+    The gap must be over two SEs. One SE is enough if 1 - score also predicts the treatment better
+    than the score does, by over 3 in log-likelihood.
+    """
     assert sample.score is not None
     score = sample.score
     treated = sample.treatment
@@ -100,7 +104,10 @@ def _is_too_low(sample: Sample) -> bool:
 
 
 def check_idle_models(fit: Fit, roles: Roles) -> Iterator[Diagnostic]:
-    """Say what becomes of a model that was given, where a built-in does not use it as such."""
+    """Warn if a built-in estimator ignores --score, --score-model or --adjust.
+
+    For the learned correction, which takes the terms of all the models, a note lists those terms.
+    """
     if is_users(fit.estimator):
         return
     declared = fit.estimator.__capabilities__

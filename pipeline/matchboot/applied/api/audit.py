@@ -1,4 +1,4 @@
-"""Which methods fail on data like these? An ordinary study, on a plasmode of the user's data."""
+"""Which methods fail on data like these? A study that redraws the outcomes of a user's data."""
 
 from collections.abc import Sequence
 from typing import Any

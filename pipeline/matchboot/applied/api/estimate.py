@@ -178,7 +178,7 @@ def estimate(
 def _estimates_of(
     spec: AnalysisSpec, data: Data, *, quiet: bool
 ) -> tuple[list[Estimate], list[Diagnostic]]:
-    """Return each result with its recommendation, and a warning for each subgroup with none."""
+    """Return the results with their recommendations, and a warning for each failed subgroup."""
     if not spec.outcome:
         raise InputError("No outcome is given. Give a column's name.")
     methods = [from_label("method", label) for label in spec.methods]

@@ -61,7 +61,7 @@ def _watch(loops: list[CountedLoop], finished: threading.Event) -> None:
 
 
 def state_of(loops: list[CountedLoop], now: float) -> ProgressState:
-    """Return the state of the outermost loop whose pace gives a forecast."""
+    """Return the state of the first loop that has a forecast. The outermost loop comes first."""
     loops = [loop for loop in loops if loop.total > 1]
     for depth, loop in enumerate(loops):
         state = _forecast(loop, loops[depth + 1 :], now)
@@ -73,7 +73,10 @@ def state_of(loops: list[CountedLoop], now: float) -> ProgressState:
 def _forecast(
     loop: CountedLoop, inner_loops: list[CountedLoop], now: float
 ) -> ProgressState | None:
-    """Extend a loop's pace to its end. An inner loop of the same name is a batch of its items."""
+    """Forecast a loop's end from its pace. Return None if nothing is done yet, or it is overdue.
+
+    An inner loop of the same name works on a batch of this loop's items, so its count is added.
+    """
     done = loop.done
     last_advance_time = loop.last_advance_time
     for inner in inner_loops:

@@ -189,7 +189,7 @@ class Estimate(EffectRecord, _Printed):
 @dataclass(frozen=True, eq=False, repr=False)
 class _Several(Sequence[Result], Generic[Result], _Printed):
     results: list[Result]
-    _of_the_call: list[Diagnostic]  # those that belong to no one result
+    _of_the_call: list[Diagnostic]  # those of no single result, as of a subgroup that failed
 
     @property
     def diagnostics(self) -> list[Diagnostic]:

@@ -1,4 +1,8 @@
-"""Saying each thing once where a call has several results, with the results that it concerns."""
+"""Saying each thing once where a call has several results, with the results that it concerns.
+
+The *owners* of an item, such as a warning, are the results that have it. A result is named by its
+values of the *keys* that vary, among outcome, treated, subgroup and estimator.
+"""
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence

@@ -34,8 +34,8 @@ _NO_VALUE = "no value"
 _MAX_FAILED_SHARE = 0.1  # of a design's replications. With more, coverage is not judged
 _MIN_REPLICATIONS = 10
 _DOUBTFUL_MCSES = 2.0  # a coverage this many Monte Carlo SEs below its level is doubtful
-# An interval is too wide at this multiple of the length that the estimate's SD calls for. The
-# length shows that with far fewer replications than the coverage does.
+# An interval is too wide if its mean length is over this multiple of 2 * 1.96 SDs of the estimate.
+# The length reveals a wide interval in far fewer replications than the coverage does.
 _TOO_WIDE_RATIO = 1.5
 _TEXT_WIDTH = 100  # characters
 
@@ -48,10 +48,10 @@ class _MethodAudit(NamedTuple):
     coverage_by_design: dict[str, str]
     verdict: str
     verdict_in_table: str  # with the share of failures, if those decide it
-    failed: str
+    failed: str  # the number of failed replications, over all designs
     worst_coverage: str = ""
     bias_over_sd: str = ""  # in the design with the worst coverage
-    se_over_sd: str = ""
+    se_over_sd: str = ""  # averaged over the designs of ``_cells_that_judge_the_se``
 
 
 def audit_summary_text(
@@ -133,7 +133,8 @@ def _audit_method(estimator: str, method: str, cells: pd.DataFrame) -> _MethodAu
 def _cells_that_judge_the_se(cells: pd.DataFrame) -> pd.DataFrame:
     """Return the designs that redraw the treatment, or else the first design.
 
-    Where the treatment is not redrawn, even a right SE looks too large.
+    Where the treatment is not redrawn, the estimate varies less between replications than it would
+    between real samples. Even a right SE then looks too large.
     """
     redrawn = cells[cells.assignment == "redrawn"]
     return redrawn if len(redrawn) else cells.head(1)
@@ -148,6 +149,7 @@ def _method_verdict(cells: pd.DataFrame) -> str:
     """Return the gravest fault that a method shows in any design."""
     if _failed_share(cells) > _MAX_FAILED_SHARE:
         return _NO_VALUE
+    # These columns are negative where the 95% or the 90% coverage is too low, positive if too high.
     if (cells[["verdict", "verdict_90"]] < 0).any(axis=None):
         return "under-covers"
     if cells.interval_coverage_95.isna().any():

@@ -1,4 +1,8 @@
-"""The tables of the covariates' balance, and of designs side by side."""
+"""The tables of the covariates' balance, and of designs side by side.
+
+A *design* here is one way to match or weight a sample. ``marks`` maps each estimator's label to its
+number in the tables, such as "(1)".
+"""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -29,7 +33,7 @@ _HEADINGS = {
 MEANS = ("treated", "control", "difference")
 MEANS_AND_SHAPES = (*MEANS, "variance_ratio", "cdf_gap")
 _FOR_A_PAPER = (*MEANS, "variance_ratio")
-_WELL_BALANCED = 0.1  # a standardised difference
+_WELL_BALANCED = 0.1  # The table of designs counts the standardised differences above this.
 
 
 def balance_table(

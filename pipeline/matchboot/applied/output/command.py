@@ -55,7 +55,7 @@ def _option(flag: str, value: str) -> list[str]:
 
 
 def _comma_list(names: Sequence[str]) -> str:
-    """Join names so that the command line reads them back. Double quotes guard awkward ones."""
+    """Join names with commas. A name that the command line would misread gets double quotes."""
     guarded = ['"' + name.replace('"', '""') + '"' for name in names]
     readable = [
         name if items(name) == [name] else guarded_name

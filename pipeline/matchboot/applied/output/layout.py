@@ -9,6 +9,7 @@ import pandas as pd
 from matchboot.core.labels import parse_label
 from matchboot.reporting.sheets import Sheet, SheetColumn, SheetSpec, blank_repeats, row_groups
 
+# For each long heading: its short form in LaTeX, and the words with which a note explains that.
 _SHORT_HEADINGS = {
     "Averaged over": ("Used", "averaged over"),
     "Diff./SD": ("SMD", "diff./SD"),
@@ -89,7 +90,10 @@ def _with_numbered_estimators(table: SheetSpec) -> SheetSpec:
 
 
 def decimals_for(ses: Iterable[float], estimate: float, digits: int = 4) -> int:
-    """Return the decimals that show the smallest SE, or else the estimate, to so many digits."""
+    """Return the number of decimals that gives the smallest SE so many significant ``digits``.
+
+    An SE of 0 is ignored. If no SE remains, the estimate takes its place.
+    """
     positive = [se for se in ses if se]
     smallest = min(positive) if positive else abs(estimate) or 1
     return int(np.clip(digits - 1 - math.floor(math.log10(smallest)), 0, 20))

@@ -1,4 +1,7 @@
-"""The user's own rows, with what the matching adds to them, for use elsewhere."""
+"""The user's own rows, with what the matching adds to them, for use elsewhere.
+
+A *link* joins a unit to one of its matches. A *set* is a unit with all of its matches.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -32,7 +35,7 @@ ONE_AT_A_TIME = "The matched data are of one outcome and estimator. Ask for one 
 class _Members(NamedTuple):
     """The rows of the matched data: a unit stands once for each set that it is in."""
 
-    units: Ints
+    units: Ints  # positions in the fitted sample
     sets: Ints | None  # numbered from 1. An estimator that only weights has none
     weights: Floats
 
@@ -46,7 +49,8 @@ def check_name(path: PathLike) -> None:
 def matched_data(results: Sequence[DesignRecord], path: PathLike | None) -> pd.DataFrame:
     """Return a row for each unit in each of its matched sets. Without sets, one for each unit.
 
-    The results may differ in their subgroups and arms. Their sets are numbered through.
+    The results may differ in their subgroups and arms. The numbers of the sets run on from one
+    result or imputation to the next, so no two sets share a number.
     """
     if path is not None:
         check_name(path)
@@ -94,6 +98,7 @@ def _added_columns(result: DesignRecord) -> pd.DataFrame:
         columns["set"] = sets
     columns["weight"] = weights
     if result.score is not None:
+        # ``result.score`` is in the order of the data's rows, so find each unit's rank in that.
         places_in_data = dataset.rows.argsort().argsort()
         columns["score"] = result.score.to_numpy()[places_in_data[units]]
     if isinstance(result, EffectRecord):
@@ -110,7 +115,7 @@ def _adjusted_outcome(result: EffectRecord, units: Ints) -> dict[str, Floats]:
     if np.array_equal(adjusted, fit.sample.outcome) and not result.workings.dataset.is_recoded:
         return {}
     columns = {f"{result.outcome}_adjusted": adjusted[units]}
-    if len(result.best_lines) > 1:
+    if len(result.best_lines) > 1:  # Beside a comparison, a copy's name says whose outcome this is.
         columns[f"{result.outcome}_learned"] = adjusted[units]
     return columns
 
@@ -199,13 +204,14 @@ def _members(result: DesignRecord) -> _Members:
 
 
 def _original_rows(result: DesignRecord) -> pd.DataFrame:
-    """Return every column of the data, in which those in use must not have changed."""
+    """Return all columns of the data. Refuse if a column that was analysed has changed since."""
     data = result.workings.data
     roles = result.workings.roles
     dataset = result.workings.dataset
     if Columns(open_table(data, roles.wanted), roles).checksum != dataset.checksum:
         raise InputError(f"{dataset.source} has changed since the estimate. Estimate again.")
-    is_reshaped = isinstance(data, pd.DataFrame) and len(data) != dataset.n_rows  # as "wide" is
+    # Imputations in Stata's style "wide" are stacked as they are read, which adds rows.
+    is_reshaped = isinstance(data, pd.DataFrame) and len(data) != dataset.n_rows
     if isinstance(data, pd.DataFrame) and not is_reshaped:
         return data
     table = open_table(data, roles.wanted._replace(everything=True))
@@ -213,7 +219,10 @@ def _original_rows(result: DesignRecord) -> pd.DataFrame:
 
 
 def _typed(table: RawTable, name: str, decimal: DecimalMark | None) -> "pd.Series[Any]":
-    """Give a text file's numbers their type, where that is sure. Codes like 007 stay text."""
+    """Return a column as numbers, unless that would lose information.
+
+    In a text file, codes such as 007 stay text. So does a column with both 1.1 and 1.10.
+    """
     column = table.columns[name]
     if table.kind != "text":
         return _as_integers_if_whole(column.infer_objects())

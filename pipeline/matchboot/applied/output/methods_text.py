@@ -1,7 +1,8 @@
 """The methods paragraph of a report, written from the records of what was run.
 
-Each step yields clauses about one result. A clause that holds for all results stands once, as a
-sentence. Any other says which results it is about.
+Each step, such as ``_data`` or ``_score``, yields clauses about one result. A clause that holds for
+all results is written once, as a sentence. Any other clause starts with "For" and the names of the
+results that it is about.
 """
 
 from collections.abc import Iterable, Iterator, Sequence

@@ -43,6 +43,7 @@ def uses_as_matches(result: EffectRecord) -> Iterator[str]:
     provides = fit.estimator.__capabilities__.provides
     if result.weights is None or result.imputations or "matches" not in provides:
         return
+    # A unit's weight is its own part in the average, plus its shares as a match of other units.
     all_uses = np.asarray(fit.weights()) - averaging_weights(fit.sample, fit.matched)
     for name, in_arm in (("Controls", ~fit.sample.treatment), ("Treated", fit.sample.treatment)):
         uses = all_uses[in_arm & (all_uses > 1e-12)]

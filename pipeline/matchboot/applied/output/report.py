@@ -95,7 +95,10 @@ def _design_notes(result: EffectRecord) -> Iterator[str]:
 
 
 def _narrow_results_table(results: Sequence[EffectRecord]) -> SheetSpec:
-    """Narrow the results to fit a page: one column of words, and the counts left to the flow."""
+    """Fit the results on a page: join the labels in one column, and leave out the counts.
+
+    ``_flow_table`` gives the counts.
+    """
     keys = [key for key in distinguishing_keys(results) if key != "estimator"]
     names = []
     for result in results:
@@ -109,6 +112,7 @@ def _narrow_results_table(results: Sequence[EffectRecord]) -> SheetSpec:
 
 
 def _flow_table(results: Sequence[EffectRecord]) -> SheetSpec:
+    """Count the units at each step, from the data's rows to those in the estimate."""
     keys = distinguishing_keys(results)
     rows = []
     for result in results:
@@ -141,7 +145,7 @@ def _flow_table(results: Sequence[EffectRecord]) -> SheetSpec:
 
 
 def _balance(results: Sequence[EffectRecord]) -> Iterator[DocumentBlock]:
-    """Yield a table and a figure for each design. Outcomes that share a design show it once."""
+    """Yield a table and a figure of each result's balance. Equal balances are shown once."""
     keys = distinguishing_keys(results)
     designs: list[EffectRecord] = []
     for result in results:

@@ -1,4 +1,7 @@
-"""The tables of estimates, of the differences between subgroups, and of Rosenbaum's bounds."""
+"""The tables of estimates, of the differences between subgroups, and of Rosenbaum's bounds.
+
+A *line* is an estimate with one method's interval. A star marks the recommended line.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -31,7 +34,7 @@ def save_tables(
     warnings: Sequence[str],
     path: PathLike,
 ) -> None:
-    """Write tables to a file. The first one's notes say all that a reader must know."""
+    """Write tables to a file. The rows left out and the warnings join the first table's notes."""
     write = writer_for(str(path), "--table")
     first, *others = tables
     notes = list(first.notes)

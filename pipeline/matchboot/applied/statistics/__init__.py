@@ -1,1 +1,1 @@
-"""Formulas that an analysis applies to its fits and its lines."""
+"""Formulas that an analysis applies to its fits and its intervals."""

@@ -13,7 +13,7 @@ _LARGEST_LOGARITHM = 700.0  # beyond it, a ratio would overflow
 
 
 class Reported(NamedTuple):
-    """The numbers of a line. For a ratio, the SE is that of the logarithm."""
+    """An estimate with its interval, as reported. For a ratio, the SE is that of the logarithm."""
 
     estimate: float
     se: float
@@ -26,12 +26,13 @@ class EstimateWithVariance(NamedTuple):
     """An estimate whose interval is Student's, widened on each side by an allowance for bias.
 
     With q Student's quantile and z the normal one, an end of the interval lies
-    sqrt(q^2 variance + z^2 allowance) from the estimate.
+    sqrt(q^2 variance + z^2 allowance) from the estimate. Any interval can be written so. An
+    allowance is negative where the end lies nearer than Student's, as a percentile interval's may.
     """
 
     estimate: float  # for a ratio, its logarithm
     variance: float
-    degrees: float
+    degrees: float  # of freedom. They are infinite for a normal interval
     allowances: tuple[float, float]  # below and above the estimate, as variances
 
     @classmethod
@@ -116,6 +117,7 @@ def difference(first: EstimateWithVariance, second: EstimateWithVariance) -> Est
         (part.variance / variance) ** 2 / part.degrees for part in (first, second)
     )
     degrees = 1 / inverse_degrees if inverse_degrees else math.inf
+    # The second estimate is subtracted, so its upper allowance widens the lower end.
     below = first.allowances[0] + second.allowances[1]
     above = first.allowances[1] + second.allowances[0]
     return EstimateWithVariance(first.estimate - second.estimate, variance, degrees, (below, above))
@@ -151,6 +153,7 @@ def wald_test(
     if increase < 1e-12:
         return statistic, k, float(chdtrc(k, statistic))
 
+    # The F test's denominator has these degrees of freedom, with ``increase`` as r.
     t = k * (m - 1)
     if t > 4:
         degrees = 4 + (t - 4) * (1 + (1 - 2 / t) / increase) ** 2

@@ -84,7 +84,8 @@ def _variances(x: Floats, shares: Floats) -> Floats:
 
     With equal shares, that is the usual sample variance.
     """
-    origins = x[np.argmax(shares)]  # Measured from these, a constant column's is exactly 0.
+    # Subtracting one unit's values makes the variance of a constant column exactly 0.
+    origins = x[np.argmax(shares)]
     mean_squares = []
     for column, origin in zip(x.T, origins, strict=True):
         deviations = column - origin
@@ -93,7 +94,11 @@ def _variances(x: Floats, shares: Floats) -> Floats:
 
 
 def _largest_cdf_gaps(column: Floats, share_differences: Iterable[Floats]) -> list[float]:
-    """Return max |F1 - F0| for each array of treated shares less control shares."""
+    """Return max |F1 - F0|, the largest gap between the arms' weighted distribution functions.
+
+    There is a gap for each array of ``share_differences``. Such an array has a treated unit's share
+    of its arm's weight, and minus a control's share, so its cumulative sum is F1 - F0.
+    """
     order = column.argsort()
     is_last_of_its_value = np.append(np.diff(column[order]) != 0, True)
     gaps = []

@@ -71,6 +71,7 @@ def sensitivity(fit: Fit, gammas: Sequence[float], alpha: float) -> Sensitivity:
 
     Under a hidden bias Gamma, the chance that a pair favours the alternative lies between
     1 / (1 + Gamma) and Gamma / (1 + Gamma). The p-values at these two chances are the bounds.
+    ``alpha`` is the significance level, at which the critical Gamma is found.
     """
     from scipy.optimize import brentq  # slow to import
     from scipy.stats import rankdata
@@ -102,9 +103,9 @@ def sensitivity(fit: Fit, gammas: Sequence[float], alpha: float) -> Sensitivity:
 
 
 def _nonzero_differences(fit: Fit) -> Floats:
-    """Return the pairs' differences that are not 0, in a unit that only their ranks can use.
+    """Return the pairs' differences that are not 0, rescaled. Use only their signs and ranks.
 
-    They are rounded, so that 0.3 - 0.1 ties with 0.4 - 0.2.
+    They are counted in whole steps of ``resolution``, so that 0.3 - 0.1 ties with 0.4 - 0.2.
     """
     links = fit.matches()
     assert links is not None
