@@ -1,4 +1,4 @@
-"""The design of Austin and Small (2014), which the paper on the treatment bootstrap uses.
+"""The design of Austin and Small (2014), which Li's paper on the treatment bootstrap uses.
 
 To add a DGP, copy this file within its folder and change ``name``. Any fields of the class become
 the DGP's parameters, and ``matchboot list`` shows the first line of the class's docstring.

@@ -76,7 +76,12 @@ class SimulatedDgp(Dgp):
 
 
 class AtlasDgp(SimulatedDgp):
-    """A DGP that sets its own treated share, and whose ATT, ATC and ATE all equal ``effect``."""
+    """A DGP that sets its own treated share, and has the parameter ``effect``.
+
+    Most subclasses belong to the atlas, the set of designs on which docs/which-method.md compares
+    the methods. The two helpers below make samples whose ATT, ATC and ATE all equal ``effect``. In
+    ``events`` and ``survival``, ``effect`` is instead the logarithm of an odds or hazard ratio.
+    """
 
     n: Annotated[int, Field(ge=2, le=limits.UNITS)] = 1000
     effect: Effect = 0

@@ -1,4 +1,7 @@
-"""A design of the atlas that resembles medical costs, whose noise grows with their mean."""
+"""A design of the atlas that resembles medical costs, whose noise grows with their mean.
+
+The atlas is the set of designs on which methods are compared. The notation is in ``__init__.py``.
+"""
 
 from typing import ClassVar
 

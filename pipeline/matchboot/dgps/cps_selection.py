@@ -25,7 +25,7 @@ _SLOPES = {
     "re74": -2.925e-05,
     "re75": -2.118e-04,
 }
-_INTERCEPT = -2.832  # It treats 5% of the CPS.
+_INTERCEPT = -2.832  # With this intercept, 5% of the CPS are treated.
 _CPS_ROWS = 15_992
 
 

@@ -1,4 +1,8 @@
-"""A plasmode's random draws, with as much dependence within clusters as the real data show."""
+"""A plasmode's random draws, with as much dependence within clusters as the real data show.
+
+A plasmode keeps the covariates of a real sample, the *table*, and simulates the rest
+(``plasmode.py``).
+"""
 
 import numpy as np
 

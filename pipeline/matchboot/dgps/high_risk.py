@@ -1,4 +1,7 @@
-"""A design of the atlas in which one curved index raises both the risk and the treatment."""
+"""A design of the atlas in which one curved index raises both the risk and the treatment.
+
+The atlas is the set of designs on which methods are compared. The notation is in ``__init__.py``.
+"""
 
 from typing import Annotated, ClassVar
 

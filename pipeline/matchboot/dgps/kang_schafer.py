@@ -1,4 +1,7 @@
-"""A design of the atlas in which the usual models of treatment and outcome are both wrong."""
+"""A design of the atlas in which the usual models of treatment and outcome are both wrong.
+
+The atlas is the set of designs on which methods are compared. The notation is in ``__init__.py``.
+"""
 
 from typing import Annotated, ClassVar
 

@@ -1,4 +1,7 @@
-"""The easiest design of the atlas, on which every method should do well."""
+"""The easiest design of the atlas, on which every method should do well.
+
+The atlas is the set of designs on which methods are compared. The notation is in ``__init__.py``.
+"""
 
 from typing import ClassVar
 

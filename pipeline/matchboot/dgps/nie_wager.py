@@ -1,4 +1,7 @@
-"""A design of the atlas in which one wave moves both the treatment and the outcome."""
+"""A design of the atlas in which one wave moves both the treatment and the outcome.
+
+The atlas is the set of designs on which methods are compared. The notation is in ``__init__.py``.
+"""
 
 from typing import ClassVar
 

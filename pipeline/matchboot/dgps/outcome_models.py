@@ -1,4 +1,8 @@
-"""Models of a data file's outcome, from which a plasmode draws the outcome again."""
+"""Models of a data file's outcome, from which a plasmode draws the outcome again.
+
+A plasmode keeps the covariates of a real sample, the *table*, and simulates the rest
+(``plasmode.py``). A *bump* is a Gaussian radial basis function of the covariates.
+"""
 
 from typing import NamedTuple
 
@@ -15,7 +19,7 @@ from matchboot.resampling.clusters import cluster_codes
 _MOST_BUMPS = 40
 _ROWS_PER_BUMP = 10
 _BUMP_PENALTY = 0.1  # A light ridge, since neighbouring bumps are nearly collinear.
-_LEAST_RELATIVE_SCALE = 0.25  # of the mean absolute residual. It keeps a fitted scale above 0.
+_LEAST_RELATIVE_SCALE = 0.25  # A fitted scale is at least this share of the mean absolute residual.
 
 
 class OutcomeModel(NamedTuple):
@@ -51,10 +55,10 @@ def pooled_model(table: Sample, *, flexible: bool) -> OutcomeModel:
 def learned_model(table: Sample, learner: str, arm: int) -> OutcomeModel:
     """Learn the mean from one arm (0 or 1), by the ``learner`` "process" or "trees".
 
-    No unit's mean rests on its own outcome, so the real noise is not mistaken for a curve. The
-    effect is the difference between the arms' mean residuals.
+    The learner predicts each unit without that unit's own outcome, so the real noise is not
+    mistaken for a curve. The effect is the difference between the arms' mean residuals.
     """
-    rng = np.random.default_rng(0)  # Every task must fit the same model.
+    rng = np.random.default_rng(0)  # The seed is fixed, so that every worker fits the same model.
     regressors = _regressors(table)
     clusters = None if table.clusters is None else cluster_codes(table)
     if learner == "process":

@@ -1,4 +1,4 @@
-"""Surveys that sample some people more often than others, and weight them by the inverse."""
+"""Surveys that sample some people more often than others, and so carry survey weights."""
 
 from dataclasses import replace
 from typing import Annotated, ClassVar, Literal
@@ -27,8 +27,13 @@ class Oversampled(AtlasDgp):
         curved:  the same, plus s^2 + sin(2 x1)
         binary:  P(Y = 1) = 0.5 expit(s - 1) + 0.2 T + effect W
 
-    A person is sampled with the chance 0.15 + 0.85 h, and weighted by its inverse. By ``on``, h is
-    T; expit(Y - 1), or Y itself if it is binary; expit(1.5 x1); or U(0, 1).
+    A person is sampled with the chance 0.15 + 0.85 h, and weighted by the inverse of that chance.
+    ``on`` sets h::
+
+        trait:       T
+        outcome:     expit(Y - 1), or Y itself if it is binary
+        covariates:  expit(1.5 x1)
+        nothing:     U(0, 1)
     """
 
     name: ClassVar[str] = "oversampled"

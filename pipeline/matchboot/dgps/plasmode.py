@@ -28,7 +28,8 @@ class _CachedModel(NamedTuple):
     fitted: OutcomeModel
 
 
-# Each task builds its DGP again, and fitting a learner can take longer than the task itself.
+# Fitted models are kept, because each task of a study builds its DGP again, and fitting a learner
+# can take longer than the task itself.
 _RECENT_MODELS: deque[_CachedModel] = deque(maxlen=8)
 _POOLED_MODELS = ("linear", "flexible")  # These are fitted on both arms at once.
 
@@ -41,9 +42,10 @@ class Plasmode(DataDgp):
         Y = mean(x) + effect W + scale(x) e
 
     where e is drawn from the file's own residuals. The models ``linear`` and ``flexible`` fit both
-    arms, whereas ``process`` and ``trees`` learn the mean from one ``arm``. If ``with_binary_outcome`` is set, Y
-    takes the file's two values, and its expectation is mean(x) + effect W, clipped to lie between
-    them. The true effect is then smaller where a risk is near 0 or 1.
+    arms, whereas ``process`` and ``trees`` learn the mean from one ``arm``. The effect is the one
+    that the model finds in the file. If ``binary`` is set, Y takes the file's two values, and its
+    expectation is mean(x) + effect W, clipped to lie between them. The true effect is then smaller
+    where a risk is near 0 or 1.
     """
 
     name: ClassVar[str] = "plasmode"

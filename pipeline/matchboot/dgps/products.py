@@ -1,4 +1,7 @@
-"""A design of the atlas with confounding that no additive model can remove."""
+"""A design of the atlas with confounding that no additive model can remove.
+
+The atlas is the set of designs on which methods are compared. The notation is in ``__init__.py``.
+"""
 
 from typing import ClassVar
 

@@ -1,4 +1,7 @@
-"""A design of the atlas with so few events that a normal approximation is strained."""
+"""A design of the atlas with so few events that a normal approximation is strained.
+
+The atlas is the set of designs on which methods are compared. The notation is in ``__init__.py``.
+"""
 
 from typing import Annotated, ClassVar
 

@@ -8,7 +8,7 @@ import numpy as np
 from matchboot.core.arrays import Bools, Floats
 
 _QUADRATURE_NODES = 80
-_LARGEST_INTERCEPT = 40  # On the logit scale. A share beyond it is 0 or 1 to machine precision.
+_LARGEST_INTERCEPT = 40  # Beyond these log odds, a share is 0 or 1 to machine precision.
 
 
 class LogitCalibration(NamedTuple):

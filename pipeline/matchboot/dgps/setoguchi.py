@@ -1,5 +1,7 @@
 """A design of the atlas whose treatment depends on squares and products of the covariates.
 
+The atlas is the set of designs on which methods are compared. The notation is in ``__init__.py``.
+
 The arrays here have an unused column 0, so that column j holds the paper's covariate j.
 """
 

@@ -1,4 +1,7 @@
-"""A design of the atlas that resembles the evaluation of a small training programme."""
+"""A design of the atlas that resembles the evaluation of a small training programme.
+
+The atlas is the set of designs on which methods are compared. The notation is in ``__init__.py``.
+"""
 
 from typing import ClassVar
 

@@ -1,4 +1,7 @@
-"""A design of the atlas with jumps, which a smooth model of the outcome cannot follow."""
+"""A design of the atlas with jumps, which a smooth model of the outcome cannot follow.
+
+The atlas is the set of designs on which methods are compared. The notation is in ``__init__.py``.
+"""
 
 from typing import ClassVar
 

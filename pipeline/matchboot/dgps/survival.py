@@ -31,7 +31,8 @@ class Survival(AtlasDgp):
     The bend is 0, or sin(2 x1) + 0.4 x2^2 - 0.4 if ``hazard`` is curved. Random ``censoring`` has
     a mean time of 10 years for everyone. If ``times`` are years, both times are rounded up. The
     ``summary`` is the risk by five years, or the restricted mean survival time up to then. The
-    sample holds the working outcome of ``models/censoring.py``, which allows for the censoring.
+    sample holds a working outcome: a value for each unit, censored or not, whose mean estimates
+    that summary (``models/censoring/working_outcome.py``).
     """
 
     name: ClassVar[str] = "survival"

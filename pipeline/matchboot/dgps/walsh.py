@@ -15,7 +15,7 @@ class _ControlMean(NamedTuple):
     level: float
     slope: float
     curvature: float
-    degree: int
+    degree: int  # of the polynomial in x
     true_effect: float
     effect_variance: float  # of E[Y(1) - Y(0) | x]
 
@@ -71,7 +71,7 @@ class Walsh(SimulatedDgp):
         return Sample(outcome, treatment, covariate, truth=model.true_effect, means=means)
 
     def theory(self, estimator: Estimator) -> Theory:
-        """Return the limits for one neighbour, each times the number of matched units.
+        """Return the limiting variances for one neighbour, each times the number of matched units.
 
         The variance tends to E[v(x)] (1 + r) + Var(effect). The term r comes from the reuse of
         controls: 1.5 alpha for the ATT, 0 for the ATC, and alpha (2 + 1.5 alpha) / (1 + alpha)

@@ -1,4 +1,7 @@
-"""A design of the atlas in which many treated units have few controls near them."""
+"""A design of the atlas in which many treated units have few controls near them.
+
+The atlas is the set of designs on which methods are compared. The notation is in ``__init__.py``.
+"""
 
 from typing import Annotated, ClassVar
 

@@ -8,6 +8,7 @@ inverse-probability weights, the arm's mean is
 
 Without a regression m is 0, and without a score w is constant, apart from any survey weights.
 The influence values come from the stacked estimating equations, so they allow for both fits.
+Below, W is the treatment and p the propensity score.
 """
 
 from collections.abc import Iterator
@@ -44,8 +45,9 @@ class ArmMeans(Fit):
     """The treated mean less the control mean.
 
     It weights by the score if the estimator's capabilities provide "score", and fits a regression
-    if they provide "regression". The regression is a logit if there are ``codings``: for each arm,
-    the shift and the slope that turn 0 and 1 into the outcome's two values.
+    if they provide "regression". The regression is linear if ``codings`` is None. Otherwise it is a
+    logit, and ``codings`` holds, for each arm, the shift and the slope that turn 0 and 1 into the
+    outcome's two values.
     """
 
     estimator: Modelled
@@ -126,8 +128,8 @@ class _ArmMean:
     """One arm's estimated ``mean`` in the target population. Each array covers all N rows.
 
     ``target_weights`` (t) average over the target population, and ``weights`` (w) over the arm.
-    Each sums to 1. ``mass`` is the survey weight in the arm, and 0 outside it. ``fitted`` is the
-    regression m, and the ``residuals`` (r) are Y - m.
+    Each sums to 1. ``mass`` is the survey weight, scaled to the mean 1 in the arm, and is 0 outside
+    the arm. ``fitted`` is the regression m, and the ``residuals`` (r) are Y - m.
     """
 
     def __init__(

@@ -28,9 +28,11 @@ from matchboot.resampling.repeat import ResampleRequest, repeat
 
 
 class Matches(NamedTuple):
-    """Links from a row of the sample to its match, with the match's share of the set.
+    """The links between units and their matches. Each array has an entry for each link.
 
-    Under survey weights the share is times the match's ratio (see ``survey``).
+    ``unit`` and ``match`` are rows of the sample. ``weight`` is one over the number of the unit's
+    matches. Under survey weights it is multiplied by the match's ratio, which
+    ``matching/survey.py`` defines.
     """
 
     unit: Ints
@@ -136,9 +138,9 @@ class Estimator(Component):
         return {}
 
     def __lineup__(self, situation: Situation) -> "tuple[Estimator, list[Estimator]]":
-        """Return the main estimator of ``estimate``, and the candidates for a comparison line.
+        """Return the main estimator of ``estimate``, and the candidates to show beside it.
 
-        The comparison is by the first candidate that the sample is large enough for.
+        Only the first candidate that the sample is large enough for is shown.
         """
         return self, []
 
@@ -177,7 +179,7 @@ class Fit:
     # The details and the intervals, if a user's function returned them in a dict.
     _returned: tuple[Any, Intervals | None] = (None, None)
     # Whether ``sample`` may differ from the one that the estimator was given: it may be trimmed, or
-    # hold the working outcome of a ratio.
+    # hold the transformed outcome that ``ratio.py`` uses for a risk ratio or an odds ratio.
     has_prepared_sample = False
 
     def __init__(
@@ -253,7 +255,7 @@ class Fit:
 
     @property
     def order(self) -> Ints:
-        """The sample's rows, controls first. Resamples are drawn as positions in this."""
+        """The sample's rows, controls first. Resamples are drawn as positions in this array."""
         return np.argsort(self.sample.treatment, kind="stable")
 
     def influence_in_order(self) -> Floats:
@@ -269,7 +271,7 @@ class Fit:
 
     @property
     def units_per_coefficient(self) -> float:
-        """How many units each coefficient of a linear correction is fitted on."""
+        """The units per coefficient of a linear bias correction, or infinity if there is none."""
         return np.inf
 
     def __details__(self) -> dict[str, float]:

@@ -13,7 +13,7 @@ from matchboot.core.sample import Sample
 
 Capability = Literal[
     "se",  # The fits may have ``se``.
-    "clustered-se",  # That ``se`` allows for any clusters.
+    "clustered-se",  # The fits' ``se`` already allows for any clusters in the sample.
     "influence",  # The fits have ``influence``.
     "matches",  # The fits have ``matches()``, and ``weights()`` counts each use as a match.
     "pairs",  # The fits have ``differences``, whose mean is the estimate.
@@ -80,7 +80,7 @@ class Capabilities:
 
     @property
     def has_regression(self) -> bool:
-        """Whether its correction has slopes that come from the sample."""
+        """Whether the bias correction has slopes that come from the sample."""
         return self.correction not in (None, "none", "constant", "oracle")
 
     @property

@@ -4,7 +4,8 @@ With p the score, h the bandwidth and s the survey weights, unit i is matched wi
 
     sum_j k_ij Y_j / sum_j k_ij,    where k_ij = s_j K((p_j - p_i) / h),
 
-over the units j of the other arm. A unit with no such j within the bandwidth is dropped.
+over the units j of the other arm. A unit with no such j within the bandwidth is dropped. An arm
+that supplies matches is a *pool*, and the units that are matched to it are *focal*.
 """
 
 from collections.abc import Iterator
@@ -193,7 +194,7 @@ class KernelFit(Fit):
         return np.asarray(influence)
 
     def _through_score(self, logit: Logit) -> Floats:
-        """Return s (W - p) z' H^-1 g for each row, centred, where z holds the row's regressors.
+        """Return s (W - p) z' H^-1 g for each row, centred, with its treatment W and regressors z.
 
         H is the logit's information, and g is the estimate's gradient in the logit's coefficients.
         A uniform kernel has no useful derivative. So g comes from central differences, with a step

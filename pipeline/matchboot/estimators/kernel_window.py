@@ -48,7 +48,8 @@ class KernelWindow:
     def sums(self, values: Floats) -> Floats:
         """Return the sum of K(u) times the value, for each centre. There is a value for each score.
 
-        With d a bin's offset and f a position in that bin, u = d + f. So the Epanechnikov kernel is
+        In bandwidths, let d be the distance from the centre to the start of a bin, and f that from
+        the bin's start to a score. Then u = d + f, so the Epanechnikov kernel is
         (1 - d^2) - 2 d f - f^2.
         """
         sorted_values = values[self._order]

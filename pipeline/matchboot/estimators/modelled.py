@@ -32,6 +32,7 @@ class Modelled(Estimator):
     or of the odds ratio ("or").
     """
 
+    # The scale does not enter the seed, so a difference and a ratio see the same random draws.
     __unseeded__: ClassVar[frozenset[str]] = frozenset({"effect_scale"})
 
     score_model: TermList | None = None

@@ -90,7 +90,11 @@ class Nearest(NearestOptions):
         return self.exact or ()
 
     def __lineup__(self, situation: Situation) -> tuple[Estimator, list[Estimator]]:
-        """Take the learned correction, unless the user chose a correction or a method."""
+        """Make the learned correction the main estimator, and offer simpler ones beside it.
+
+        The estimator stays as it is if the user chose its correction. It also stays if the user
+        named both the estimator and the methods, and no method needs the learned correction.
+        """
         if "correction" in situation.given:
             return self, []
         learned = self.model_copy(update={"correction": "learned"})
@@ -123,7 +127,7 @@ class Nearest(NearestOptions):
         super().check(setting)
         if self.correction == "oracle" and setting.knows_means is False:
             raise no_known_mean()
-        # Where the arms' sizes are random, only the sample's size can rule a number out.
+        # Where the arms' sizes are random, only the sample's size can limit the neighbours.
         controls, treated = setting.arms or (1, setting.n - 1)
         check_neighbors(self.neighbors_for(controls, treated), setting.n)
 

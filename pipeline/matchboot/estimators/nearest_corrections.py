@@ -1,6 +1,7 @@
 """Fitting the bias correction of ``nearest``: a model m of the outcome in each pool.
 
-A pool is an arm that supplies matches. Every array here has a value for each of the N units, in the
+A pool is an arm that supplies matches: 0 is the controls, and 1 the treated. The focal units are
+those that the estimate averages over. Every array here has a value for each of the N units, in the
 order of the matching's ``space``, which puts the controls first.
 """
 
@@ -47,7 +48,7 @@ def arm_slices(sample: Sample) -> tuple[slice, slice]:
 
 
 def focal_mass(matching: Matching) -> Any:
-    """Return each unit's weight in the average: an array of booleans, or of survey weights."""
+    """Return each unit's weight in the average over the focal units, as booleans if unweighted."""
     return matching.focal if matching.survey_mass is None else matching.survey_mass
 
 
@@ -61,7 +62,10 @@ def ordered_clusters(matching: Matching) -> Ints | None:
 def fit_correction(
     estimator: NearestOptions, matching: Matching, pool: int, origin: ResampleOrigin | None
 ) -> ArmFit:
-    """Fit the estimator's correction on one pool, and predict it for the units of both arms."""
+    """Fit the estimator's correction on one pool, and predict it for the units of both arms.
+
+    ``origin`` is None for the full sample, and is given for a resample.
+    """
     correction = estimator.correction
     sample = matching.sample
     if correction == "none":
@@ -125,7 +129,7 @@ def _fit_learned(estimator: NearestOptions, matching: Matching, pool_units: slic
 def bound_correction(correction: ArmFit, matching: Matching, pool: int) -> ArmFit:
     """Keep a pool's corrected risk between the two values that the outcome takes.
 
-    With F the focal mass and K the uses as a match, that risk is
+    With F a unit's ``focal_mass`` and K its total weight as a match, that risk is
 
         (the pool's sum of (F + K) (Y - m) + the sum of F m over all units) / sum F.
 

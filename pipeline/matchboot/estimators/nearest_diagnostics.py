@@ -1,6 +1,7 @@
 """The notes, warnings and failures about a fit of ``nearest``, which docs/diagnostics.md lists.
 
-Arrays over units are in the order of the matching's ``space``, with the controls first.
+Arrays over units are in the order of the matching's ``space``, with the controls first. A pool is
+an arm that supplies matches, and the focal units are those that the estimate averages over.
 """
 
 from collections.abc import Iterator, Mapping
@@ -54,7 +55,10 @@ def check_matches(estimator: NearestOptions, matching: Matching) -> Iterator[Dia
 
 
 def _check_uncorrected(matching: Matching) -> Iterator[Diagnostic]:
-    """With more than one inexact covariate, the bias shrinks no faster than the standard error."""
+    """Fail if units differ from their matches in more than one covariate.
+
+    Without a correction, the bias then shrinks no faster than the standard error.
+    """
     units = matching.space.row[matching.links.source]
     matches = matching.space.row[matching.links.target]
     terms = matching.sample.terms("distance")
@@ -117,7 +121,8 @@ def check_strata(
 def _residual_weights(matching: Matching, pool_units: slice) -> Floats:
     """Return the weight of each residual in the estimate: -K/n in the pool, and F/n outside it.
 
-    K counts a unit's uses as a match, and F is its weight in the average over n matched units.
+    K is a unit's total weight as a match, and F is its weight in the average over the n focal
+    units. If the pool is the treated arm, the residuals enter the estimate with the opposite sign.
     """
     n_matched = np.count_nonzero(matching.focal)
     weights: Floats = focal_mass(matching) / n_matched
@@ -160,7 +165,11 @@ def _report_shift(
 def _check_unrefitted(
     estimator: NearestOptions, matching: Matching, weights: Floats, correction: ArmFit, pool: int
 ) -> Iterator[Diagnostic]:
-    """Fail if a correction matters, and only differences between the strata can have shaped it."""
+    """Check a correction that cannot be refitted within the strata, because they are too small.
+
+    Only differences between the strata can have shaped its slopes. So fail if it moves the estimate
+    by more than ``HARMFUL_SHIFT`` standard errors.
+    """
     exact = estimator.exact or ()
     stratum = strata(matching.sample, exact)[matching.space.order]
     # This is the estimate's SE from its centred terms, with the strata as clusters.
@@ -206,7 +215,7 @@ def check_distance(
 def check_corrections(
     corrections: Mapping[int, ArmFit], units_per_coefficient: float
 ) -> Iterator[Diagnostic]:
-    """Say what each arm's correction left out, and whether the data can bear the correction."""
+    """Say what each arm's correction left out, and warn if it was fitted on too few units."""
     for pool, correction in corrections.items():
         arm = ARMS[pool]
         for text in correction.notes:

@@ -3,6 +3,9 @@
 Let m be the bias correction, fitted on the arm that supplies a unit's matches. The unit's matched
 difference is its Y - m(X) less the mean of Y - m(X) over its match set, with the sign reversed for
 a control. The estimate is the mean of those differences (Abadie and Imbens 2011).
+
+An arm that supplies matches is a *pool*: 0 is the controls, and 1 the treated. A unit's *match set*
+holds its nearest units in the other arm, with all ties. W is the treatment.
 """
 
 from collections.abc import Iterator
@@ -50,14 +53,16 @@ class NearestFit(Fit):
     Attributes
     ----------
     space, links
-        The points, at which units with equal covariates lie together, and the matches among them.
+        The points, and the matches among them. A *point* holds the units of one arm that have equal
+        covariates (``matching/space.py``).
     arms : pair of slices
         The positions of the controls and of the treated.
     outcome : array
     focal : boolean array
         The units that the estimate averages over.
     mass : array
-        The same as ``focal``, or under survey weights each unit's weight in that average.
+        Each unit's weight in that average. It is ``focal`` itself, or under survey weights the
+        focal units' weights, scaled to the mean 1, with 0 for the other units.
     uses : array
         K: how often a unit is a match, each use weighted by one over the size of its match set.
     differences : array
@@ -145,7 +150,8 @@ class NearestFit(Fit):
         """Return the outcomes, with those of one pool as they count when its units are matches.
 
         They differ from ``outcome`` only under survey weights. A match then counts by the ratio of
-        its own weight to that of the units near it, and its residual is stretched by that ratio.
+        its own weight to the mean weight of the nearby units of its arm, and its residual is
+        stretched by that ratio (``matching/survey.py``).
         """
         ratios = self.matching.ratios
         if ratios is None:
@@ -164,7 +170,7 @@ class NearestFit(Fit):
 
     @cached_property
     def deviations(self) -> Floats:
-        """The matched differences less the estimate, of the focal units only."""
+        """The focal units' matched differences less the estimate, each times its ``mass``."""
         if self.matching.survey_mass is not None:
             return np.asarray((self.mass * (self.differences - self.estimate))[self.focal])
         if self.n_matched == self.sample.n:  # This spares a copy.
@@ -180,7 +186,8 @@ class NearestFit(Fit):
 
             c = (2 W - 1) [F (Y - m_{1-W}(X)) + K (Y - m_W(X))].
 
-        If a correction gives leverages, its own arm's residuals are enlarged for them.
+        Fitting shrinks a residual. So if a correction gives the leverage h of each unit of its own
+        arm, those units' residuals are divided by sqrt(1 - h).
         """
         terms: Floats = np.multiply(self.mass, -self.estimate)
         for pool, correction in self.corrections.items():
@@ -233,8 +240,9 @@ class NearestFit(Fit):
     def suits_kernels(self) -> bool:
         """Whether the compiled kernels can repeat this fit on resamples.
 
-        They know of no survey weights or bounds, and assume that the units at one point differ only
-        in their outcomes. That fails if the correction has a term that the distance lacks.
+        The kernels support neither survey weights nor ``bounded``. They also assume that the units
+        at one point differ only in their outcomes, which can fail if the correction has a term that
+        the distance lacks.
         """
         if self.sample.is_weighted or self.estimator.bounded:
             return False
@@ -280,10 +288,10 @@ class NearestFit(Fit):
 
     @cached_property
     def line(self) -> PointsOnLine | None:
-        """The fit as points on a line, for the kernel on one covariate, or None if it is not such.
+        """The fit as points on a line, for the kernel on one covariate, or None if it is unsuited.
 
-        That kernel only marks which points a resample holds. So the fit must have one neighbour,
-        one pool, and no regression to refit.
+        That kernel only marks which points a resample holds. So the fit must have one covariate,
+        one neighbour, one pool with no equal covariates in it, and no regression to refit.
         """
         estimator = self.estimator
         if (

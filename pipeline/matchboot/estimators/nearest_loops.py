@@ -1,8 +1,9 @@
 """The compiled loops over units that a fit of ``nearest`` runs in every replication.
 
 Arrays over units are in the order of the matching's ``space``, with the controls first. Units of
-one arm with equal covariates share a *point*, and matches link points. These loops cannot make
-arrays, so the caller passes in those that they fill.
+one arm with equal covariates share a *point*, and matches link points. ``NearestFit`` defines
+``mass``, ``uses`` and a pool. These loops cannot allocate arrays, so the caller passes in the
+arrays that they fill.
 """
 
 from typing import Any
@@ -82,7 +83,7 @@ def add_residual_terms(
 def center_and_scale(terms: Floats, mass: Bools | Floats, n_matched: int) -> None:
     """Make the terms sum to 0, and divide them by ``n_matched``, which is the sum of ``mass``.
 
-    The terms' sum is taken from the units in proportion to their ``mass``.
+    The terms' sum is subtracted from the units in proportion to their ``mass``.
     """
     total = 0.0
     for term in terms:

@@ -50,7 +50,7 @@ class NearestOptions(Modelled):
     correction: Correction = "none"
     exact: Exact = None
     caliper: Annotated[float, Field(gt=0)] | None = None
-    bounded: bool = False  # whether a corrected risk is held within 0 to 1
+    bounded: bool = False  # whether a corrected risk is kept between the outcome's two values
 
     @field_validator("caliper", mode="before")
     @classmethod
@@ -62,8 +62,9 @@ class NearestOptions(Modelled):
     def neighbors_for(self, controls: int, treated: int) -> int:
         """Return the number of neighbours for a sample with these arm sizes.
 
-        "auto" is the fourth root of the size of the smallest arm that supplies matches, rounded.
-        A power such as "n^0.4" is that power of the sample's size, rounded up.
+        "auto" is the fourth root of the size of the smallest arm that supplies matches, rounded,
+        and capped by the two limits above. A power such as "n^0.4" is that power of the sample's
+        size, rounded up.
         """
         if isinstance(self.neighbors, int):
             return self.neighbors

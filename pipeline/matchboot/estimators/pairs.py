@@ -47,7 +47,7 @@ class Pairs(PairsOptions):
 
     @property
     def __revision_on_files__(self) -> int:
-        """In revision 1 equal logits tie, whereas in revision 0 rounding chose among them."""
+        """Revision 1 treats equal logits as tied. In revision 0, rounding errors ordered them."""
         return 1 if self.distance == "logit" else 0
 
     @property

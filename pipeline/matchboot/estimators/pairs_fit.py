@@ -39,8 +39,8 @@ _LARGEST_MEAN_GAP = 0.25  # SDs of the score
 TIE_BREAKER_KEY = "_place"
 """The key, among a sample's extras, of values that sort controls with equal scores.
 
-Without it they are sorted by their outcomes. A random draw then chooses among them, and the sorting
-keeps that draw from depending on the order of the rows.
+Without that key, such controls are sorted by their outcomes. In either case a random draw chooses
+among them, and the sorting keeps that choice from depending on the order of the rows.
 """
 
 
@@ -123,7 +123,8 @@ class ControlPool:
     def survey_ratios(self, inherited_weights: Floats) -> Floats:
         """Return, for each row, the ratio by which a control's own survey weight counts.
 
-        That is its weight over the mean weight of the controls near it, or 1 in unweighted data.
+        That is its weight over the mean weight of the controls near it (``matching/survey.py``).
+        The ratio is 1 for a treated row, and for every row of unweighted data.
         ``inherited_weights`` holds the weight that each control takes from its treated unit.
         """
         sample = self._sample
@@ -144,6 +145,7 @@ class PairsFit(Fit):
 
     A link joins a treated unit to one of its controls. ``distance`` and ``sd`` are as in
     ``ControlPool``, and ``total_distance`` sums the absolute gap in that distance over all links.
+    ``differences`` has an entry for each set, in the order of the treated units' rows.
     """
 
     estimator: PairsOptions
@@ -204,7 +206,7 @@ class PairsFit(Fit):
 
     @cached_property
     def order(self) -> Ints:
-        """The controls by rising score, and then the treated in the order of their rows."""
+        """The controls by exact stratum and rising score, and then the treated by their rows."""
         return np.concatenate([self._pool.controls, self._pool.treated])
 
     def on_resample(self, resample: Sample, rows: Ints, rng: np.random.Generator) -> "PairsFit":

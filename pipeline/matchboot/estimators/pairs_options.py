@@ -20,13 +20,14 @@ class PairsOptions(Modelled):
     """What a fit of ``pairs`` needs to know of its estimator."""
 
     algorithm: Literal["greedy", "optimal"] = "greedy"
-    # A number is in SDs of the score. Text such as "0.2, age:5" also sets calipers on columns.
+    # A number is in SDs of the score, or of its logit under distance=logit. Text such as
+    # "0.2, age:5" also sets calipers on columns, in each column's own units.
     caliper: Annotated[
         Annotated[float, Field(gt=0)] | str | None, BeforeValidator(canonical_caliper)
     ] = None
     # Controls count as tied if their squared distance, in SDs, is within this of the nearest.
     tolerance: Annotated[float, Field(ge=0)] = 0
-    order: Literal["data", "largest", "random"] = "data"  # in which greedy visits the treated
+    order: Literal["data", "largest", "random"] = "data"  # of the treated, in greedy matching
     distance: Literal["probability", "logit", "mahalanobis"] = "probability"
     exact: Exact = None
     ratio: Annotated[int, Field(ge=1, le=limits.NEIGHBORS)] = 1  # controls for each treated unit

@@ -92,7 +92,7 @@ def _nearest_gaps(
     sorted_values = control_values[control_order]
 
     # The nearest control lies just below or just above. In an empty stratum the clipped position
-    # means nothing, and the remainder only keeps it a valid index.
+    # means nothing, and the % only keeps it a valid index.
     start, stop = controls.bounds(treated.stratum)
     insertion = control_keys[control_order].searchsorted(treated_keys)
     below = (insertion - 1).clip(start, stop - 1) % len(sorted_values)

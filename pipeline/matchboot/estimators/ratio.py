@@ -1,9 +1,9 @@
 """Risk ratios and odds ratios, by the delta method on the logarithm.
 
 Let g be the logarithm or the logit, and m an arm's estimated risk. Each outcome is replaced by its
-working outcome, g(m) + g'(m) (Y - m). The same matches and models then estimate g(m1) - g(m0).
-Whatever a variance method does with the working outcomes is the delta method, so no method needs to
-know of ratios.
+working outcome, g(m) + g'(m) (Y - m). The same matches and models then estimate g(m1) - g(m0),
+where m1 is the treated risk and m0 the control risk. The working outcome is the linearisation of g,
+so a variance computed from it is that of the delta method. No method needs to know of ratios.
 """
 
 from collections.abc import Mapping

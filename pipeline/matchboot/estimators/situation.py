@@ -9,7 +9,7 @@ from matchboot.estimators.capabilities import Capability
 class Situation(NamedTuple):
     """The facts of one call that bear on an estimator's defaults for real data."""
 
-    is_named: bool  # whether the user named this estimator, or it is the default
+    is_named: bool  # True if the user named this estimator, and False if it is the default
     given: Set[str]  # the parameters that the user gave
     has_methods: bool  # whether the user named any methods
     needs: Set[Capability]  # what those methods need of the estimator

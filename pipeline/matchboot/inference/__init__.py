@@ -8,4 +8,7 @@ bootstrap. The formulas in this package use the notation of docs/methods.md:
     t, t*       the estimate, and its value on a resample
     u           the centred influence values, one for each unit, whose sum is about t's error
     G           the number of clusters
+
+A *caveat* says that a method is known to fail in some case. A method's *advice* says why
+``estimate`` should recommend it. ``Method`` in ``base.py`` has a hook for each.
 """

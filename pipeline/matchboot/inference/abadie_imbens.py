@@ -8,7 +8,8 @@ Each of these symbols is a vector with an entry for each of the N units:
     K'    the sum of the squares of those weights
     s^2   the variance of the unit's outcome given its covariates, here called its *noise*
 
-The two targets have these variances (docs/methods.md, "abadie-imbens"):
+The ``target`` is the effect in the population, or that in this sample given its covariates. The
+estimate t has a variance about each (docs/methods.md, "abadie-imbens"):
 
     population   n^2 Var(t) = sum F (d - t)^2 + sum (K^2 + 2 F K - K') s^2
     sample       n^2 Var(t) = sum (F + K)^2 s^2
@@ -34,7 +35,7 @@ from matchboot.inference.score_adjustment import check_arm_size, score_adjustmen
 from matchboot.matching.links import set_squares, uses
 from matchboot.matching.search import local_sets
 
-_NEGLIGIBLE_COEFFICIENT = 1e-12  # of s^2 in the variance; anything smaller is 0 but for rounding
+_NEGLIGIBLE_COEFFICIENT = 1e-12  # A smaller coefficient of s^2 is 0 but for rounding.
 
 
 class AbadieImbens(Method):
@@ -46,8 +47,9 @@ class AbadieImbens(Method):
     )
 
     target: Literal["population", "sample"] = "population"
+    # There is an s^2 for each unit, one for each arm, or one for the whole sample.
     sigma: Literal["robust", "by-arm", "pooled"] = "robust"
-    neighbors: NeighborCount = 1
+    neighbors: NeighborCount = 1  # of a unit's own arm, from which its s^2 is estimated
 
     def without_effect(self) -> tuple[str, ...]:
         return ("neighbors",) if self.sigma == "pooled" else ()
@@ -172,7 +174,7 @@ class AbadieImbens(Method):
 
 
 def _pooled_noise(fit: NearestFit) -> float:
-    """Return one s^2 for all units, as R does.
+    """Return one s^2 for all units, as R's package Matching does.
 
     It is sum F ((d - t)^2 + v) / (2 n). Here v is the variance, within a unit's match set, of the
     outcomes less the correction's fit.

@@ -6,15 +6,19 @@ of the bootstrap's variance to f E|w* - w|^2. So the bootstrap is unbiased if th
 
     f E|w* - w|^2 / |w|^2
 
-is 1 (docs/methods.md, gamma = "auto"). Pilot resamples measure the ratio over the arms that supply
-matches. Any other arm enters as a plain mean, which the bootstrap gets right. M is doubled or
-halved until the ratio passes 1, and is then interpolated. Often no M makes the ratio exactly 1, so
-the variance is also divided by the ratio that remains. That step is the *calibration*.
+is 1 (docs/methods.md, gamma = "auto"). Here f is the fraction of the units that a resample holds,
+as ``resampled_fraction`` in ``sizes.py`` defines it.
+
+A few trial resamples, the *pilots*, measure the ratio over the arms that supply matches, which the
+code calls pools. Any other arm enters as a plain mean, which the bootstrap gets right. M is doubled
+or halved until the ratio passes 1, and is then interpolated. Often no M makes the ratio exactly 1,
+so the variance is also divided by the ratio that remains. That step is the *calibration*.
 
 Small resamples centre on a difference of plain means, and not on the estimate. So a share of about
 M/N of their variance is the estimate's own squared error, the more so the less even the weights
-are. An interval then widens just when the estimate is far off, and covers too often. M is kept low
-enough to hold that share to 4%.
+are. An interval then widens just when the estimate is far off, and covers too often. So M is kept
+low enough to hold that share to 4%, unless the neighbours need more units or a regression is
+refitted.
 """
 
 from collections.abc import Callable
@@ -125,6 +129,7 @@ class _PilotResamples:
             return max(lowest, n**_STARTING_GAMMA), float(n)
 
         # The estimate's own error makes up a share of about unevenness^2 M/N of the variance.
+        # The unevenness is 0 if each pool's weights are equal, and nears 1 if a few units dominate.
         square_if_even = sum(1 / len(self._weights[fit.arms[pool]]) for pool in fit.estimator.pools)
         unevenness = max(1 - square_if_even / float(self._weights @ self._weights), 1e-3)
         highest = _MAX_OWN_ERROR_SHARE / unevenness**2 * n
@@ -154,8 +159,9 @@ def _search_size(
 ) -> float:
     """Find the size at which the log ratio is nearest to 0, starting from ``size``.
 
-    Step by factors of two while the log ratio shrinks. Where it changes sign, interpolate linearly
-    in the logarithm of the size.
+    Keep halving the size if the first log ratio is positive, and otherwise keep doubling it. An
+    infinite log ratio means that too many pilots failed, and also leads to doubling. Stop when the
+    log ratio gets no nearer to 0. If it changes sign, interpolate linearly in the log of the size.
     """
     log_ratio = log_ratio_at(size)
     step = 0.5 if 0 < log_ratio < np.inf and size > lowest else 2.0

@@ -94,7 +94,11 @@ class Requirements:
 
 
 class Advice(NamedTuple):
-    """Why to report a method. Of those with no caveat, ``estimate`` stars the lowest rank."""
+    """The reason to report a method, and the method's rank among others.
+
+    Of the methods with advice and no caveat, ``estimate`` recommends the one with the lowest rank.
+    Only the order of the ranks matters. The built-in methods have ranks from 5 to 61.
+    """
 
     rank: int
     reason: str
@@ -135,6 +139,7 @@ class Method(Component):
         """Say in one line, with its source, if the method is known to fail in this case."""
         return None
 
+    # The scaled mean is n E[variance], where the estimate averages over n units.
     def limit(self, case: Case) -> float | None:
         """Return the limit of the method's scaled mean, where theory gives it."""
         return None

@@ -1,17 +1,20 @@
 """What the built-in bootstraps share: their parameters, and their choice of interval.
 
-A bootstrap gets its values of t* - t in one of two ways. ``by_repeating`` runs the whole estimator
-again on each resample. ``by_reweighting`` keeps the fit, and puts random weights on its terms.
+Let t be the estimate, and t* its value on a resample. A bootstrap gets its values of t* - t in one
+of two ways. ``by_repeating`` runs the whole estimator again on each resample. ``by_reweighting``
+keeps the fit, and puts random weights on its terms.
 
-Let f be the factor that turns the variance of t* into that of t, and let q be the quantile function
-of the draws D = sqrt(f) (t* - t). The 95% intervals are then (docs/methods.md, "Intervals"):
+Let f be the factor that turns the variance of t* into that of t, such as M/N for resamples of M
+out of N units. Let q be the quantile function of the draws D = sqrt(f) (t* - t). The 95% intervals
+are then (docs/methods.md, "Intervals"):
 
     normal        t +- 1.96 SE
     basic         [t - q(0.975), t - q(0.025)]
     percentile    [t + q(0.025), t + q(0.975)]
     studentized   as basic, with (t* - t) se / se* in place of D
 
-Here se is the plug-in standard error, and se* is its value on the resample.
+Here se is the plug-in standard error, and se* is its value on the resample. Where f holds a further
+correction, as subsampling's 1 / (1 - M/N), the studentised draws are multiplied by its square root.
 """
 
 from collections.abc import Sequence
@@ -47,7 +50,9 @@ class Repetition(NamedTuple):
     refit: bool = True  # whether each resample fits the propensity score again
     center: Center = "estimate"
     factor: float = 1.0  # f, which turns the variance of t* into the variance of t
-    fraction: float = 1.0  # the part of f that also scales a resample's own squared SE
+    # This factor puts a resample's own squared SE on the scale of the sample's. It is f without any
+    # correction for drawing without replacement, and without the calibration of ``auto_size.py``.
+    fraction: float = 1.0
 
 
 class Bootstrap(Method):
@@ -63,6 +68,7 @@ class Bootstrap(Method):
     accepts: ClassVar[frozenset[Design]] = frozenset({"weights"})
     refits_score: ClassVar[bool] = True  # whether the draws allow for an estimated score
 
+    # "exact" asks for the variance at infinitely many resamples, from a formula and with no draws.
     resamples: ResampleCount | Literal["exact"] = 1000
     interval: Literal["normal", "basic", "percentile", "studentized"] = "normal"
 
@@ -96,7 +102,10 @@ class Bootstrap(Method):
         return self.refits_score
 
     def __repetition__(self, fit: Fit, case: Case) -> Repetition | None:
-        """Say how the estimator is repeated, if ``variance`` does no more than ``by_repeating``."""
+        """Say how the estimator is repeated, so that several fits can be resampled together.
+
+        Return None if ``variance`` does anything other than call ``by_repeating``.
+        """
         return None
 
     def __side_by_side__(
@@ -115,7 +124,10 @@ class Bootstrap(Method):
     def by_repeating(
         self, fit: Fit, scheme: Scheme, rng: np.random.Generator, **options: Any
     ) -> Variance:
-        """Repeat the whole estimator on a scheme's resamples, with options of ``Repetition``."""
+        """Repeat the whole estimator on the resamples that ``scheme`` draws.
+
+        The ``options`` are the other fields of ``Repetition``, such as ``refit=False``.
+        """
         return self._repeat(fit, Repetition(scheme, **options), rng)
 
     def by_reweighting(
@@ -130,7 +142,8 @@ class Bootstrap(Method):
         """Keep the fit, and draw t* - t = sum_i v_i u_i with random weights v.
 
         ``terms`` is the vector u. It is centred, and has an entry for each independent unit,
-        matched set or cluster. ``weights`` names the distribution of v.
+        matched set or cluster. ``weights`` names the distribution of v. ``center`` says whether the
+        variance is taken about the "mean" of t*, or about the "estimate" t.
         """
         size = len(terms)
         if self.resamples == "exact":

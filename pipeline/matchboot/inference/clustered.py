@@ -79,7 +79,7 @@ def _one_way_variance(fit: Fit) -> Variance:
 def _two_way_variance(fit: Fit) -> Variance:
     """Return the variance of matched sets, clustered both on the set and on the sample's cluster.
 
-    A matched unit i with treatment W_i and matching weight w_i has the term
+    With n matched sets, a matched unit i with treatment W_i and matching weight w_i has the term
 
         u_i = (2 W_i - 1) w_i (Y_i - the weighted mean of its arm) / n.
 

@@ -1,4 +1,8 @@
-"""Turning a bootstrap's draws into its variance, its quantiles and its intervals."""
+"""Turning a bootstrap's draws into its variance, its quantiles and its intervals.
+
+Here t is the estimate, and t* its value on a resample. The factor f turns the variance of t* into
+that of t.
+"""
 
 from typing import Literal
 

@@ -1,12 +1,13 @@
 """The ordinary bootstrap, which repeats the estimator on resamples as large as the sample.
 
-The variance is the mean of (t* - t)^2 over the resamples, or the sample variance of t* under
-``center="mean"``. With G clusters, a resample draws G whole clusters, and the variance gets the
-factor G/(G - 1) (Cameron and Miller 2015).
+Let t be the estimate, and t* its value on a resample. The variance is the mean of (t* - t)^2 over
+the resamples, or under ``efron(center=mean)`` the sample variance of t*. With G clusters, a
+resample draws G whole clusters, and the variance gets the factor G/(G - 1) (Cameron and Miller
+2015).
 
-The three methods differ in whether they draw within each arm or from all rows together. None of
-them is valid for matching with replacement and a fixed number of neighbours (Abadie and Imbens
-2008).
+The method ``separate`` draws within each arm, and ``sample`` draws from all rows together.
+``efron`` chooses between those two ways, by ``is_pooled`` in ``sizes.py``. None of the three is
+valid for matching with replacement and a fixed number of neighbours (Abadie and Imbens 2008).
 """
 
 from abc import abstractmethod

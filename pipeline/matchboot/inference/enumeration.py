@@ -7,9 +7,14 @@ pool, and any k given candidates are all left out with the probability
 
     a_k = (1 - k/P)^P.
 
-Let D be the mean matched difference of the sample's n focal units, when they are matched to a
-resampled pool. Then D - t = sum_I c_I 1(I is left out), where the coefficient c_I is the change in
-D when units step past the interval I. So, with |I| for the number of candidates in I,
+Let t be the estimate, and t* its value on a resample. Let D be the mean matched difference of the
+sample's n focal units, when they are matched to a resampled pool. Then
+
+    D - t = sum_I c_I 1(I is left out).
+
+To get c_I, take each focal unit whose r nearest candidates are exactly I. Sum the changes in those
+units' differences as they move from the r-th to the (r + 1)-th candidate, and divide by n. So, with
+|I| for the number of candidates in I,
 
     E (D - t)   = sum_I c_I a_|I|,
     E (D - t)^2 = sum_I sum_J c_I c_J a_|I union J|.
@@ -18,7 +23,8 @@ Given the pool, t* is the mean of n independent draws from the focal units' diff
 
     E (t* - t)^2 = E (D - t)^2 + (mean E (d - t)^2 - E (D - t)^2) / n.
 
-docs/methods.md describes this as ``efron(resamples=exact)``.
+docs/methods.md describes this as ``efron(resamples=exact)``. In the code, the sorted candidates lie
+in the *slots* 1 to P, between two sentinel slots (``kernels/line.py``).
 """
 
 from functools import lru_cache
@@ -48,7 +54,7 @@ class _AbsenceProbabilities(NamedTuple):
 
 
 def exact_bootstrap(line: PointsOnLine) -> tuple[float, float] | None:
-    """Return E*(t* - t) and E*(t* - t)^2, or None if two candidates tie in distance."""
+    """Return E (t* - t) and E (t* - t)^2, or None if two candidates tie in distance."""
     pool_size = len(line.slot_x) - 2  # the slots have a sentinel at each end
     n_focal = len(line.x) - pool_size
     depth = min(_MAX_DEPTH, pool_size - 1)
@@ -105,7 +111,7 @@ def _interval_coefficients(
         stop = len(x)
     n_focal = stop - start
 
-    # Both loops add a condition to an index, because a branch on it could not be predicted.
+    # Both loops choose the nearer side by arithmetic, since the processor cannot predict an ``if``.
     mean_difference = 0.0
     for unit in range(start, stop):
         left = np.int64(slot[unit])

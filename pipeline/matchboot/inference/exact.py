@@ -1,7 +1,7 @@
 """The true variance, as a yardstick for the methods that estimate it.
 
-A DGP with a closed form gives n Var(t), where n is the number of matched units. docs/methods.md
-lists the closed forms under "DGPs".
+A DGP with a closed form gives the estimate's variance times the number of matched units.
+docs/methods.md lists the closed forms under "DGPs".
 """
 
 from typing import ClassVar

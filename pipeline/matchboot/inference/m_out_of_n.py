@@ -1,12 +1,16 @@
 """The M-out-of-N bootstrap and subsampling, which repeat the estimator on small resamples.
 
-A resample has about M = N^gamma units. With ``center="estimate"`` the variance is
+A resample has about M = N^gamma units: M1 of the N1 treated, and M0 of the N0 controls. Let t be
+the estimate, and t* its value on a resample. With ``center="estimate"`` the variance is
 
     f mean (t* - t)^2,
 
 and with ``center="mean"`` it is f times the sample variance of t*. The factor f is M1/N1 for the
 ATT, M0/N0 for the ATC and M/N for the ATE (Walsh, Jentsch and Hossain 2021a). Subsampling draws
 without replacement, and so also divides by 1 - M/N.
+
+``split`` says how M is divided between the arms (``sizes.py``). With ``gamma="auto"``, M is chosen
+for each sample, and f is also multiplied by a calibration factor (``auto_size.py``).
 """
 
 from dataclasses import replace
@@ -48,7 +52,7 @@ _AUTO_WITH_SERIES_CAVEAT = (
 class _SmallResampleBootstrap(Bootstrap):
     """The parameters and the advice that the two methods share."""
 
-    rank: ClassVar[int]  # of its advice
+    rank: ClassVar[int]  # the rank of the method's ``Advice``
 
     resamples: ResampleCount = 1000
     center: Center = "estimate"

@@ -42,7 +42,7 @@ def random_sums(
     """Draw ``count`` values of S.
 
     Integers add quickest, so under multinomial weights the terms are rounded to a fine grid.
-    ``full_precision`` turns that off, for callers to whom very small sums matter.
+    ``full_precision`` turns the rounding off, for callers that need very small sums accurately.
     """
     if weights == "multinomial":
         if full_precision:

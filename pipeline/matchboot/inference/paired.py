@@ -1,9 +1,15 @@
 """Two bootstraps for matching without replacement. Both take the propensity score as known.
 
+Here t is the estimate, t* its value on a resample, and N1 the number of treated units.
+docs/reproduction.md has the simulations of both methods, under "treatment-bootstrap".
+
 To add a bootstrap, copy this file within its folder, keep one class, and give it a new ``name``.
 ``Bootstrap`` supplies the parameters ``resamples`` and ``interval``. The class's ``variance`` then
 calls ``by_reweighting`` to keep the fit, as ``Paired`` does, or ``by_repeating`` to run the
 estimator again on each resample, as ``Treatment`` does.
+
+``resamples="exact"`` asks for the variance at infinitely many resamples. ``by_reweighting`` gets it
+from a formula, with no draws, but ``by_repeating`` has no such formula.
 """
 
 from typing import ClassVar, cast
@@ -40,21 +46,33 @@ class Paired(Bootstrap):
 
         where s_i is the treated unit's survey weight, scaled to the mean 1. The vectors d, v and s
         have length n. The variance is the mean of (t* - t)^2 (Austin and Small 2014).
+
+        Without survey weights every s_i is 1, and the formula is exact. With them it is a
+        linearisation, since a resample's weighted mean would divide by sum_i v_i s_i and not by n.
         """
         differences = cast(PairsFit, fit).differences  # ``needs`` ensures a fit of this class
         terms = (differences - fit.estimate) / len(differences)
         if fit.sample.weights is not None:
+            # ``fit.matched`` marks the rows of the treated units that found a control.
             survey_weights = averaging_weights(fit.sample, fit.matched)
             terms *= survey_weights[fit.matched]
         return self.by_reweighting(fit, terms, "multinomial", rng, center="estimate")
 
     def __advice__(self, fit: Fit, case: Case) -> Advice:
-        """Say why to report this method on real data. A lower rank is a stronger claim."""
+        """Say why to report this method on real data. A lower rank is a stronger claim.
+
+        The evidence is the study ``treatment-bootstrap``. Of the four bootstraps there, this one's
+        coverage was on average the nearest to 95%.
+        """
         return Advice(rank=50, reason="it came nearest to nominal coverage for pairs")
 
 
 class Treatment(Bootstrap):
-    """Resamples the treated, and rematches them to the original controls (Li)."""
+    """Resamples the treated, and rematches them to the original controls (Li).
+
+    The paper is undated: Li, "Treatment bootstrapping: A new approach to quantify uncertainty of
+    average treatment effect estimates".
+    """
 
     name: ClassVar[str] = "treatment"
     refits_score: ClassVar[bool] = False

@@ -31,7 +31,7 @@ class PlugIn(Method):
         return Requirements(needs={"se"}, passes_on_se=True)
 
     def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
-        """Estimate Var(t) from one fit. A method that draws random numbers must use ``rng``."""
+        """Return the estimate's variance. A method that draws random numbers must use ``rng``."""
         return plug_in_variance(fit)
 
     def caveat(self, case: Case) -> str | None:
@@ -39,7 +39,7 @@ class PlugIn(Method):
         return influence_caveat(case, "The plug-in SE")
 
     def limit(self, case: Case) -> float | None:
-        """Return the limit of n times this variance, if the DGP's theory gives it."""
+        """Return the limit of this variance times the number of matched units, if it is known."""
         return case.theory.contribution_variance
 
     def __advice__(self, fit: Fit, case: Case) -> Advice | None:

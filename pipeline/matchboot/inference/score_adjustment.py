@@ -2,6 +2,7 @@
 
 The result is that of Abadie and Imbens (2016). These are its symbols, for N units and k regressors:
 
+    t     the estimate, which averages over n of the units
     z     the regressors of the logit, (k, N)
     p     the fitted score, (N,)
     m_w   the mean outcome of arm w at each unit's score, (N,)
@@ -13,7 +14,8 @@ With Q(c) = (c/n)' I^-1 (c/n), the term that is added to the variance for a know
     ATE   -Q(C_1 (1 - p) + C_0 p)
     ATT   Q(b - C_0 p (1 - p)) - Q(b + C_0 p^2),   b = z (p (1 - p) (m_1 - m_0 - t)) + C_1 p (1 - p)
 
-Products of two vectors are elementwise. The ATC is the ATT with the arms exchanged.
+Products of two vectors are elementwise, and a matrix times a vector sums over the units. The ATC is
+the ATT with the arms exchanged.
 """
 
 import numpy as np

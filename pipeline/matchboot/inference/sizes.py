@@ -1,6 +1,7 @@
 """The size M of an M-out-of-N resample, and its split into M0 controls and M1 treated units.
 
-M is about N^gamma (Walsh, Jentsch and Hossain 2021a).
+M is about N^gamma (Walsh, Jentsch and Hossain 2021a), for a sample of N0 controls and N1 treated.
+A *scheme* is the object that draws the resamples, either within each arm or *pooled* over both.
 """
 
 from functools import lru_cache
@@ -22,7 +23,11 @@ class ArmSizes(NamedTuple):
 
 
 def is_pooled(case: Case) -> bool:
-    """Whether to draw from both arms together, since random arm sizes add to the ATE's variance."""
+    """Whether to draw from both arms together, so that the arms' sizes vary between resamples.
+
+    This is done for the ATE and the ATO if the design does not fix the arms' sizes, because random
+    sizes add to the variance of those estimates.
+    """
     return case.estimator.target in ("ate", "ato") and not case.setting.fixed_arms
 
 
@@ -105,7 +110,7 @@ def _describe_shortage(count: int, arm: str) -> str:
 def resampled_fraction(case: Case, sample: Sample, scheme: Stratified) -> float:
     """Return M1/N1 for the ATT, M0/N0 for the ATC, and otherwise M/N.
 
-    This is the factor f that turns the variance of t* into the variance of t.
+    This is the factor f that turns the variance of a resample's estimate into that of the sample's.
     """
     if scheme.n_controls is None or case.estimator.target in ("ate", "ato"):
         return scheme.size / sample.n

@@ -1,4 +1,4 @@
-"""Quick draws of sum_i v_i u_i where each weight v takes one of two values.
+"""Quick draws of sum_i v_i u_i for fixed terms u, where each weight v has one of two values.
 
 A weight is then one random bit, and eight terms have only 256 possible weighted sums. The kernel
 tabulates those sums once, and each draw looks one up with a random byte. It takes 32 terms at a
@@ -44,6 +44,7 @@ def two_point_sums(terms: Floats, weights: str, count: int, streams: Words) -> F
     """Draw ``count`` weighted sums for each row of ``terms``, from the same row of ``streams``.
 
     ``terms`` has the shape (samples, m), ``streams`` (samples, 4) and the result (samples, count).
+    Each row of ``streams`` is the state of a random generator. ``weights`` is in ``TWO_POINT``.
     """
     low, high, _ = TWO_POINT[weights]
     is_fair = weights == "rademacher"
@@ -63,7 +64,8 @@ def two_point_sums(terms: Floats, weights: str, count: int, streams: Words) -> F
 @cache
 def _kernel_for(lanes: int) -> Callable[..., None]:
     """Return the kernel for this number of lanes, which must be a constant when it is compiled."""
-    usual_words = 8 if lanes == 1 else 12  # random words that most often decide all biased flips
+    # ``coin_flips`` draws this many random words before it checks whether all flips are decided.
+    usual_words = 8 if lanes == 1 else 12
 
     def add_sums(
         terms: Floats, low: float, high: float, is_fair: bool, states: Words, sums: Floats

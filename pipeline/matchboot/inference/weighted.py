@@ -1,7 +1,8 @@
 """The weighted and the wild bootstrap, which keep the fit and reweight the terms of its estimate.
 
-Both draw t* - t = sum_i v_i u_i, for random weights v and fixed centred terms u, and return the
-sample variance of the draws. They differ in the terms. ``multipliers.py`` draws the weights.
+With t the estimate and t* a bootstrap value of it, both draw t* - t = sum_i v_i u_i, for random
+weights v and fixed centred terms u. Both return the sample variance of the draws, and they differ
+only in the terms. ``multipliers.py`` draws the weights.
 """
 
 from collections.abc import Sequence
@@ -24,7 +25,8 @@ from matchboot.inference.plug_in import influence_caveat
 from matchboot.inference.two_point import TWO_POINT, two_point_sums
 from matchboot.resampling.clusters import cluster_codes
 
-# Each fit takes one lane of a vector register. With fewer fits, idle lanes cost more than is saved.
+# ``two_point.py`` gives each fit one lane, or element, of a vector register. With fewer fits than
+# this, the idle lanes cost more time than the others save.
 _MIN_FITS_SIDE_BY_SIDE = 4
 
 
