@@ -1,9 +1,12 @@
 """Finding the nearest points by measuring every distance, which pays in many dimensions.
 
+A *point* is a row of the coordinates ``z``. Each *focal* point seeks its nearest among the
+candidates, which are the points of the *pool*.
+
 The candidates are laid out in *strips* of ``LANES`` points, so that one vector operation handles a
-whole strip. The strips are taken in *blocks* that fit in the processor's nearest cache, and all
-focal points pass over one block before the next is read. Each focal point keeps a sorted list of
-its nearest candidates so far.
+whole strip. A *lane* is one position in a strip. The strips are taken in *blocks* that fit in the
+processor's L1 cache, and all focal points pass over one block before the next is read. Each focal
+point keeps a sorted list of its nearest candidates so far.
 
 Indices are cast to ``uint64`` so that numba does not test them for being negative.
 """
@@ -17,11 +20,11 @@ from matchboot.compiled.jit import kernel
 from matchboot.compiled.vectors import aligned, as_bits, filled, multiply_add, read, write
 from matchboot.core.arrays import LANES, Floats, Ints
 
-_BLOCK_COORDINATES = 3_000  # about so many numbers stay in the processor's nearest cache
+_BLOCK_COORDINATES = 3_000  # the numbers in one block, which is about what the L1 cache holds
 # With fewer axes or fewer candidates than these, a tree is always used.
 _FEWEST_AXES = 8
 _FEWEST_CANDIDATES = 3_000
-# The pool's dimension is estimated from about so many points, with so many neighbours each.
+# The pool's dimension is estimated from about this many points, with this many neighbours each.
 _PROBE_POINTS = 24
 _PROBE_NEIGHBORS = 12
 _BREAK_EVEN_VISITS = 500  # brute force is chosen if the pool is smaller than this times 2^dimension
@@ -30,7 +33,7 @@ uint64: Any = np.uint64
 
 
 def beats_a_tree(z: Floats, pool: Ints) -> bool:
-    """Whether the candidates fill so many dimensions that a tree would visit much of itself.
+    """Whether the candidates fill so many dimensions that a k-d tree would rule out few of them.
 
     Let T_j be a point's distance to its j-th nearest neighbour, and T_k the last of those measured.
     The mean of log(T_k / T_j) estimates one over the dimension that the points really fill (Levina

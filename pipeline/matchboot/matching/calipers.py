@@ -14,8 +14,8 @@ from matchboot.core.sample import Sample
 class Calipers(NamedTuple):
     """How far a control may lie from its treated unit."""
 
-    score: float  # infinite if there is none
-    columns: dict[str, float]  # the width for each named column
+    score: float  # in SDs of the score; infinite if the score has no caliper
+    columns: dict[str, float]  # the largest gap allowed in each named column
 
     def values(self, sample: Sample) -> Floats:
         """Return the sample's values in the named columns, with a row for each unit."""

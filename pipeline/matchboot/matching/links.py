@@ -17,7 +17,7 @@ class Links(NamedTuple):
 
     source: Ints
     target: Ints
-    size: Ints  # the units in the set of every point of the space; 0 for a point with no set
+    size: Ints  # for each point of the space, the number of units in its set, or 0 if it has none
 
 
 def join_links(first: Links, second: Links) -> Links:
@@ -55,7 +55,8 @@ def uses(links: Links, space: Space, power: int, mass: Floats | None = None) -> 
     """Return each unit's K if ``power`` is 1, or its K' if ``power`` is 2 (docs/methods.md).
 
     For unit j that is sum_i (s_i / |J_i|)^power, over the units i whose match set J_i holds j.
-    Here s is ``mass``, the survey weights of the focal units, which are 1 by default.
+    Here s is ``mass``, which has a survey weight for each unit, or is None for weights of 1. So K
+    counts a unit's *uses* as a match, where a place in a set of three counts as a third of a use.
     """
     size = links.size.take(links.source)
     served = space.counts if mass is None else _sum_by_point(space.point, mass**power, links)

@@ -1,5 +1,8 @@
 """The match sets of matching with replacement on one sample.
 
+A *focal* unit seeks matches, and its *match set* holds the units that it finds in the other arm,
+which is called the *pool*. ``space.py`` defines points, and the order in which units are kept.
+
 No bias correction changes the matches, so estimators that differ only in their correction share
 one ``Matching``.
 """
@@ -37,17 +40,19 @@ class Matching:
     """Who is matched with whom in a sample, and how much each unit counts.
 
     A resample passes the ``whitener`` of the full sample, so that the metric stays the same. The
-    arrays have an entry for each unit, in the order of ``space`` unless they say otherwise.
+    arrays below have an entry for each unit, and all but ``matched`` are in the order of ``space``.
 
     Attributes
     ----------
     focal : Whether the unit sought a match and found one.
     matched : The same, in the order of the sample's rows.
-    uses : K, the unit's total weight as a match.
-    survey_mass : The survey weights of the focal units, scaled to the mean 1, or None.
-    inherited : The weight that a match inherits from the units that it serves.
-    ratios : The factor for a match's own survey weight (see ``survey.py``), or None. ``uses`` is
-        ``inherited`` times this factor.
+    uses : K, the unit's total weight as a match. It is ``inherited`` times any ``ratios``.
+    survey_mass : The focal units' survey weights, scaled to the mean 1, and 0 for other units.
+        None without survey weights.
+    inherited : The weight that a match inherits from the focal units. Each focal unit divides its
+        ``survey_mass``, or else 1, equally among its matches.
+    ratios : The factor for a match's own survey weight (see ``survey.py``). None without survey
+        weights.
     """
 
     def __init__(

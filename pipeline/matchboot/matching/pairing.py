@@ -24,12 +24,15 @@ SMALLEST = 3  # the smallest score first, which optimal pairing needs
 
 
 class PairingRule(NamedTuple):
-    """How to pair. The caliper is in SDs of the score, and the tolerance in squared SDs."""
+    """How to pair. The caliper is in SDs of the score, and the tolerance in squared SDs.
+
+    Optimal pairing uses neither the caliper nor the tolerance.
+    """
 
     visit: int  # the order in which the treated are visited, as one of the constants above
     caliper: float  # infinite if there is none
-    tolerance: float  # controls whose squared distance is within this of the nearest count as tied
-    is_optimal: bool | None  # None rather than False, so that only what is needed is compiled
+    tolerance: float  # a control ties if its squared distance exceeds the least by at most this
+    is_optimal: bool | None  # True, or None for greedy; with None, numba compiles no optimal code
 
 
 @kernel
@@ -75,7 +78,8 @@ def _pair_if_optimal(
 ) -> State:
     """Pair optimally, unless ``is_optimal`` is None.
 
-    This is a function of its own because numba leaves out a branch only if it tests an argument.
+    numba skips compiling a branch that tests for None only if the value tested is an argument of
+    the function, and not a field of the rule. That is why this is a function of its own.
     """
     if is_optimal is not None:
         control_order = np.arange(len(controls))

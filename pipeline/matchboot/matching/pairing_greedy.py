@@ -24,8 +24,8 @@ from matchboot.matching.pairing_ties import tie_slack
 uint64: Any = np.uint64
 Jumps = NDArray[np.int32]  # for each place, the offset to try next; 0 if the place is free
 
-_WINDOW = 16  # the places that one vector comparison covers, and the sentinels at each end
-_RANDOM_TRIES = 8  # at hitting a free place, before the free places are counted
+_WINDOW = 16  # the number of places in one vector comparison, and of sentinels at each end
+_RANDOM_TRIES = 8  # the random draws that may hit taken places before the free places are counted
 
 
 @subroutine
@@ -41,7 +41,10 @@ def pair_greedily(
 ) -> State:
     """Fill in ``partner``, choosing at random among the free controls that tie with the nearest.
 
-    ``visit`` is the order of the treated. ``caliper`` and ``tolerance`` are those of the ``Rule``.
+    ``treated`` and ``controls`` hold the scores, and ``controls`` must be sorted. ``visit`` is the
+    order of the treated. ``caliper`` and ``tolerance`` are those of ``PairingRule``, and ``sd`` is
+    the SD of the score. The caller must fill ``partner`` with -1, which a unit with no control
+    keeps. Return the new ``state`` of the random stream.
     """
     max_distance = caliper * sd if caliper < np.inf else np.inf
     squared_tolerance = tolerance * sd * sd
@@ -99,7 +102,7 @@ def pair_greedily(
 def _places(line: Floats, scores: Floats, shift: float) -> Ints:
     """Count the values of the line that are below each ``score + shift``.
 
-    All bisections take each step together, so that the processor need not wait for any one of them.
+    The bisections of all scores advance together, so that the processor can overlap their reads.
     """
     places = np.zeros(len(scores), np.int64)
     length = len(line) - _WINDOW
@@ -118,7 +121,8 @@ def _places(line: Floats, scores: Floats, shift: float) -> Ints:
 def _count_below(line: Floats, origin: float, bound: float, or_equal: bool, first: int) -> int:
     """Count the values of the line whose offset from ``origin`` is below ``bound``.
 
-    First try the window that starts at the place ``first``. If the answer is not there, bisect.
+    With ``or_equal``, an offset that equals the bound counts too. First try the window that starts
+    at the place ``first``. If the offsets do not cross the bound inside that window, bisect.
     """
     in_window = _count_in_window(line, origin, bound, or_equal, first)
     if 0 < in_window < _WINDOW:

@@ -1,7 +1,8 @@
 """Greedy pairing on the Mahalanobis distance, by a k-d tree that forgets the controls taken.
 
-The covariates are transformed so that the distance is Euclidean. The stratum, and each column with
-a caliper, become further coordinates, scaled so that a gap above 1 rules a control out.
+The covariates are transformed so that the distance is Euclidean. The stratum becomes a further
+coordinate, and so does the score or any column that has a caliper. These further coordinates add
+nothing to the distance. They are scaled so that a gap above 1 rules a control out.
 
 Ties are broken by giving each control a random *priority*, of which the lowest wins. A control that
 is taken gets a priority beyond all others. Each node of the tree keeps the best priority below it,
@@ -33,7 +34,7 @@ class _Tree(NamedTuple):
     """
 
     points: Floats  # a row for each control, leaf by leaf
-    priority: Ints  # of each point; a taken point has the number of points
+    priority: Ints  # of each control; it is set to len(points) when the control is taken
     leaf_starts: Ints  # the first point of each leaf, and then the number of points
     low: Floats  # the lower corner of the box around each node's points
     high: Floats  # the upper corner
@@ -66,7 +67,8 @@ def pair_on_mahalanobis(
     """Return a row for each treated unit with the positions of its ``ratio`` controls, or -1.
 
     ``z`` (the coordinates) and ``sides`` each hold the treated and then the controls. ``widths``
-    has the caliper on the score, followed by those on the columns. ``visit`` orders the treated.
+    has the caliper on the score, followed by those on the columns. Each is in its variable's own
+    units, and is infinite for no caliper. ``visit`` orders the treated.
     """
     treated_z, control_z = z
     treated_arm, control_arm = sides
@@ -130,6 +132,7 @@ def _reduce_by_node(combine: np.ufunc, values: Floats | Ints, leaf_starts: Ints)
 def _squared_distance(low: Floats, high: Floats, box: int, unit: Floats, n_axes: int) -> float:
     """Return a unit's squared distance from a box, or infinity if the box is beyond a caliper.
 
+    The box has the corners ``low[box]`` and ``high[box]``, which are equal for a single control.
     The first ``n_axes`` coordinates make the distance, and the others are for the calipers.
     """
     total = 0.0

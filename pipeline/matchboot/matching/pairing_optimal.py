@@ -3,12 +3,33 @@
 On a line, two sets of equal size are best paired in sorted order. So the only task is to choose
 which units of the larger arm to use.
 
-That choice is a dynamic program along the merged order of both arms. Its state is the number of
-pairs that cross the current score, and its cost is convex in that number. So the cost can be stored
-as its slopes, each of which belongs to one unit of the larger arm. The slopes on the two sides of
-zero form two stacks, those of the *spare* units and those of the *taken* units. Moving along the
-line shifts all slopes of a stack alike, so a slope is stored net of the current score. Each step
-then touches only the tops of the stacks, and the time is linear in the number of units.
+That choice is made in one pass over both arms, from the lowest score to the highest. Units of the
+larger arm that have been passed lie on two stacks: the *spare* units, which are not in use, and the
+*taken* units, which are. Each is stored with a *slope*, which gives the change in the total
+distance if that unit changes stacks. The pass keeps three invariants:
+
+1. If a unit of the smaller arm at the score s takes a spare unit, the total grows by s - slope.
+2. If a unit of the larger arm at the score x replaces a taken unit, the total grows by x + slope.
+   The replacement is made only if that is negative.
+3. The cheapest unit of each stack is on top. So each step touches only the tops of the stacks, and
+   the time is linear in the number of units.
+
+The slopes are updated as follows, where a is the unit's slope before the step.
+
+- A new spare unit has its own score as its slope.
+- A unit is taken from s at the cost s - a. Replacing it from x would cost x - s, and refund s - a.
+  That comes to x + (a - 2 s), so its slope becomes a - 2 s.
+- A unit is replaced from x at the cost x + a. Taking it again from a later s would undo that
+  replacement, and pair s with x. That costs (s - x) - (x + a), so its slope becomes a + 2 x.
+
+For example, let the larger arm have the scores 0 and 3, and the smaller arm the score 2. The unit
+at 0 becomes spare with the slope 0. The unit at 2 takes it at the cost 2 - 0, and the slope becomes
+0 - 2 * 2 = -4. The unit at 3 replaces it, since 3 - 4 = -1 is negative, and the total falls to 1.
+The unit at 0 is spare again, with the slope -4 + 2 * 3 = 2. If the smaller arm also had a unit at
+5, taking that spare unit would cost 5 - 2 = 3. The total of 4 is that of the pairs (0, 2), (3, 5).
+
+A unit of the smaller arm that finds no spare unit waits for the next unit of the larger arm. No
+later unit could do better, so that next unit is chosen for good, and goes on neither stack.
 """
 
 import numpy as np
@@ -27,10 +48,15 @@ def pair_optimally(
     sd: float,
     partner: Ints,
 ) -> None:
-    """Fill in ``partner`` with the position of each treated unit's control.
+    """Write the position of each treated unit's control into ``partner``.
 
-    The two orders sort each arm by its scores. ``controls`` is already sorted, so its order only
-    breaks ties.
+    The caller must fill ``partner`` with -1 first. If the controls are the smaller arm, the treated
+    units that get no control keep that value.
+
+    ``treated`` and ``controls`` hold the scores, and ``treated_order`` sorts the treated.
+    ``controls`` must be sorted already. ``control_order`` maps a rank among the controls to the
+    position that ``partner`` stores for it, and may permute only controls with equal scores.
+    ``sd`` is the SD of the score. It only sets how small a gain counts as rounding error.
     """
     sorted_treated = np.empty(len(treated_order))
     for rank in range(len(treated_order)):
@@ -85,7 +111,7 @@ def _choose_units(smaller: Floats, larger: Floats, sd: float) -> Bools:
             n_waiting -= 1
             is_chosen[unit] = True
         elif taken_top < len(larger) and stack_slope[taken_top] + score < -tie_slack(score, sd):
-            # This unit lowers the total distance if it replaces the last unit that was taken.
+            # This unit lowers the total distance if it replaces the top taken unit.
             is_chosen[stack_unit[taken_top]] = False
             is_chosen[unit] = True
             stack_unit[n_spare] = stack_unit[taken_top]

@@ -30,7 +30,7 @@ class PairingArm(NamedTuple):
     columns: Floats  # a row for each unit, with its values in the columns that have calipers
 
     def bounds(self, strata: Ints) -> tuple[Ints, Ints]:
-        """Return where each of these strata starts and ends."""
+        """Return where each of these strata starts and ends, if the units are sorted by stratum."""
         return self.stratum.searchsorted(strata), self.stratum.searchsorted(strata, "right")
 
 
@@ -55,7 +55,7 @@ def pair_sets(
 ) -> Ints:
     """Return a row for each treated unit with the positions of its ``ratio`` controls, or -1.
 
-    ``sd`` is the SD of the score, and ``widths`` has the calipers on the columns.
+    ``sd`` is the SD of the score. ``widths`` has the calipers on the columns, in their own units.
     """
     if rule.is_optimal:
         return _pair_optimally(treated, controls, rule, sd, ratio, new_stream(rng))
@@ -122,8 +122,9 @@ def _build_boxes(columns: Floats) -> Floats:
     """Return a binary tree over the controls in their order, with a row for each node.
 
     Node 1 is the root, node i has the children 2i and 2i + 1, and each leaf is one control. With k
-    columns, a row has 1 + 2k minima over the node's free controls: of 0, of each column, and of
-    each column's negative. So a node with no free control is infinite throughout.
+    columns, a row has 1 + 2k entries. The first is 0 if the node has a free control. Then come the
+    minimum of each column over those controls, and the negative of each maximum. A node with no
+    free control is infinite throughout. So each entry is the minimum of the two children's entries.
     """
     n_controls = len(columns)
     n_leaves = 1 << n_controls.bit_length()
@@ -157,7 +158,8 @@ def _pair_greedily(
     """Give every treated unit its first control, then every unit its second, and so on.
 
     A unit meets the controls that fit in the order of their distance, and draws one of those that
-    tie with the nearest. The stratum's starts and ends are positions among the controls.
+    tie with the nearest. For each treated unit, ``stratum_starts`` and ``stratum_ends`` give the
+    range of its stratum among the controls. ``max_distance`` is the caliper in the score's units.
     """
     state = load_state(stream)
     scores = controls.score
@@ -217,7 +219,8 @@ def _next_fitting(
 ) -> int:
     """Return the first control from ``control`` on that fits the treated unit, or else -1.
 
-    ``direction`` is 1 or -1. The walk stops before ``end``, or at a score beyond the ``radius``.
+    ``direction`` is 1 or -1. The walk stops before the position ``end``, or at a score that is more
+    than ``radius`` from the treated unit's.
     """
     boxes, scores, score, columns, widths = search
     # Throughout, ``control`` is the first of the node's controls in the direction of the walk.

@@ -6,6 +6,9 @@ one covariate needs. ``walk`` reads lists of nearest points that a k-d tree has 
 Both run over points and not over units. Units with equal covariates share a point, and a search is
 given the number of units at each point. A resample only changes those counts, so the same searches
 serve the sample and its resamples, and tied units never make a long list of pairs.
+
+A *focal* point is a point that seeks matches, and the *pool* holds the points that it may take.
+A *link* joins a focal point, its source, to one point in its match set, its target.
 """
 
 from typing import Any, NamedTuple
@@ -22,7 +25,7 @@ from matchboot.matching.space import ROUNDING, Space
 
 _LISTED_AT_ONCE = 1 << 21  # entries in the lists of one batch of points, which bounds the memory
 _MIN_COUNTED_LENGTH = 64  # a shorter list counts as this long, so that progress is reported often
-_LONGEST_COMPARED = 200  # for longer lists, inserting by brute force is slower than the tree
+_LONGEST_COMPARED = 200  # for lists longer than this, brute force is slower than the tree
 _FEWEST_REORDERED = 10_000  # fewer points fit in the processor's cache in any order
 _Z_CURVE_AXES = 8
 _Z_CURVE_BITS = 4  # for each axis, which is cut into 16 cells
@@ -30,7 +33,10 @@ _FAR = 1e300  # beyond any real distance, yet below the infinity that ends a lis
 
 
 class Neighbors(NamedTuple):
-    """Rows of nearest points, nearest first. A row that holds the whole pool ends at infinity."""
+    """A row of nearest pool points for each focal point, with the nearest first.
+
+    If a row is longer than the pool, its extra entries have an infinite distance.
+    """
 
     point: Ints
     distance: Floats
@@ -47,7 +53,10 @@ def match_sets(space: Space, focal: Ints, pool: Ints, neighbors: int, reach: flo
 
 
 def local_sets(space: Space, focal: Ints, pool: Ints, neighbors: int) -> Links:
-    """Find match sets with no caliper. A point whose stratum is too small looks in all strata."""
+    """Find match sets within the exact strata, with no caliper.
+
+    A focal point whose stratum has fewer than ``neighbors`` units of the pool looks in all strata.
+    """
     links = match_sets(space, focal, pool, neighbors, space.width)
     short_points = focal[links.size[focal] < neighbors]
     if len(short_points) == 0:
@@ -73,7 +82,10 @@ def sorted_search(space: Space, focal: Ints, pool: Ints, neighbors: int, reach: 
 
 
 def tree_search(space: Space, focal: Ints, pool: Ints, neighbors: int, reach: float) -> Links:
-    """Find the match sets by ``walk``. A point whose ties outrun its list gets a longer list."""
+    """Find the match sets by ``walk``.
+
+    If a point's match set may go on past the end of its list, it tries again with a longer list.
+    """
     tree = Tree(space, pool)
     size = np.zeros(len(space.row), dtype=np.int64)
     pairs = _empty_pairs(len(focal), neighbors)
@@ -101,7 +113,7 @@ def _empty_pairs(n_focal: int, neighbors: int) -> Ints:
 
 
 class Tree:
-    """A k-d tree over some points of a space. ``compares`` says if brute force is quicker."""
+    """A search for the nearest points of a pool, by a k-d tree or, if quicker, by brute force."""
 
     def __init__(self, space: Space, pool: Ints) -> None:
         from scipy.spatial import KDTree  # slow to import, and one covariate does without it
@@ -148,7 +160,7 @@ def in_z_curve_order(space: Space, points: Ints) -> Ints:
 
 @inlined
 def tie_radius(distance: Any, slack: Any) -> Any:
-    """Return the largest distance that ties with this one, given the source point's slack."""
+    """Return the largest distance that ties with ``distance``, given its rounding ``slack``."""
     return distance * (1 + ROUNDING) + slack
 
 

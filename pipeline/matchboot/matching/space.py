@@ -3,6 +3,9 @@
 The covariates are transformed so that the chosen metric is the Euclidean distance. Units of one arm
 with equal covariates share a *point*. Searches run over points, so discrete covariates never make a
 long list of tied pairs of units.
+
+Three kinds of index occur. A *row* is a position in the sample as it was given. A *unit* is a
+position in the sorted order ``Space.order``. A *point* is a position in ``Space.z``.
 """
 
 from collections.abc import Sequence
@@ -28,15 +31,15 @@ ROUNDING = 32 * float(np.finfo(np.float64).eps)
 class Space(NamedTuple):
     """A sample's points. Controls come first, and each arm is sorted by its first coordinate."""
 
-    order: Ints  # the sample's rows, sorted in that way; a *unit* is a position in this order
+    order: Ints  # the sample's row of each unit
     point: Ints  # the point of each unit
     row: Ints  # one of the sample's rows for each point
     counts: Ints  # the number of units at each point
     first_treated: int  # the first point of the treated arm
     z: Floats  # a row of coordinates for each point, in which the metric is Euclidean
-    slack: Floats  # the rounding error of a distance from each point
-    reach: float  # no match lies farther away than this
-    width: float  # points lie farther apart than this only if their strata differ
+    slack: Floats  # for each point, a bound on the rounding error of a distance from it
+    reach: float  # the greatest distance of a match: the caliper or ``width``, whichever is less
+    width: float  # only points in different strata lie farther apart; infinite with no strata
 
     def arm(self, treated: int) -> Ints:
         """Return the points of the treated arm for 1, or of the control arm for 0."""
@@ -57,6 +60,7 @@ def build_space(
 
     ``whitener`` comes from ``whitener_of``, and ``logit`` is given only for the propensity metric.
     Exact matching adds a first coordinate, which puts the strata farther apart than ``width``.
+    ``caliper`` is a distance in the metric, and None or 0 means that there is none.
     """
     # The distance is measured on ``x``. Units share a point only if all their ``keys`` agree.
     if logit is None:
@@ -128,8 +132,8 @@ def whitener_of(sample: Sample, metric: Metric, logit: Logit | None) -> Floats:
 def _sort_units(sample: Sample, keys: Floats) -> Ints:
     """Sort the rows by arm, then by the keys, and last by the outcome.
 
-    So the order of the rows in the data changes no sum. The first key usually settles the order,
-    and sorting by it alone is much quicker.
+    Sorting by the outcome keeps the order of the data's rows from changing how a sum is rounded.
+    The first key usually has no ties, and sorting by that key alone is much quicker.
     """
     by_first_key = keys[:, 0].argsort()
     order, is_settled = _controls_first(by_first_key, keys, sample.treatment, sample.n_control)

@@ -15,7 +15,7 @@ from matchboot.models.logit import propensity
 
 
 class NearestGaps:
-    """The distance by which each unit of ``nearest`` is from a match, ignoring the caliper.
+    """How far each unit is from its nearest match under ``nearest``, if the caliper is ignored.
 
     ``gaps`` has each row's distance to its nearest candidate. It is infinite for a row that seeks
     no match, or whose stratum has no candidate.

@@ -28,7 +28,8 @@ def means_and_sds(x: Floats, names: Sequence[str]) -> tuple[Floats, Floats]:
 def scales(terms: Terms) -> tuple[Floats, Floats]:
     """Return the mean and the SD of each term.
 
-    A constant column that may be omitted gets an infinite SD, and so standardises to 0.
+    If the terms have ``may_omit``, a constant column gets an infinite SD, and so standardises to 0.
+    Otherwise a constant column raises ``Unworkable``.
     """
     if not terms.may_omit:
         return means_and_sds(terms.values, terms.names)
@@ -73,7 +74,7 @@ def collinear(x: Floats, names: Sequence[str]) -> list[str]:
 def _means_and_sds(x: Floats) -> tuple[Floats, Floats]:
     """Return each column's mean, and its SD with the divisor n - 1.
 
-    The sum of squares carries its own rounding error along. So columns whose SDs are equal in exact
+    The squares are added by compensated summation. So columns whose SDs are equal in exact
     arithmetic get the same SD to one rounding error, and distances on them still tie.
     """
     n_rows, n_columns = x.shape

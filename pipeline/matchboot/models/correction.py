@@ -3,6 +3,9 @@
 With m for that fit, the corrected matched difference compares Y - m(X) in place of Y (Abadie and
 Imbens 2011). In every function here, the N units are in the order of the matching space, where the
 controls come first. ``arm_units`` is the slice of the arm that is fitted, and ``x`` is N x k.
+
+K stands for a unit's *uses*, which is its total weight as a match (``matching/links.py``). A
+stratum's *level* is its intercept.
 """
 
 from typing import Literal, NamedTuple
@@ -21,7 +24,7 @@ from matchboot.models.series import choose_series
 
 Correction = Literal["none", "constant", "linear", "matched-linear", "series", "learned", "oracle"]
 
-_FEW_STRATA = 8  # with up to so many strata, each may have a curve of its own
+_FEW_STRATA = 8  # with at most this many strata, the learner also takes their indicators
 _MIN_RESIDUAL_SHARE = 0.01  # a floor on 1 - leverage, so that a residual grows at most tenfold
 _UNUSED = 1e-12  # the weight of a unit that is no match, where weights must be positive
 # This ridge matters only where few units are matched, or their covariates are collinear.
@@ -38,7 +41,8 @@ class LearnedCorrection(NamedTuple):
     """How a learned fit enters the sum of one arm's matched differences.
 
     ``weights`` are those of the N outcomes in that sum. They are 1 for a matched unit of the other
-    arm. In this arm they are about -K, and include the fit's own dependence on the outcomes.
+    arm, or its scaled survey weight if it has one. In this arm they are about -K, and include the
+    fit's own dependence on the outcomes.
     """
 
     weights: Floats
@@ -58,11 +62,12 @@ class ArmFit(NamedTuple):
     leverage: Floats | None = None  # of this arm's units only, if residuals are to be enlarged
     learned: LearnedCorrection | None = None
     notes: tuple[str, ...] = ()  # a sentence on each thing that the fit left out
-    unbounded_risk: float | None = None  # the arm's risk, if ``bounded`` had to move it
+    # The arm's estimated risk before ``bound_correction`` moved it into range, if that was needed.
+    unbounded_risk: float | None = None
 
     @property
     def leverage_adjustment(self) -> Floats | float:
-        """The share to add to a fitted residual, which is too small by sqrt(1 - leverage)."""
+        """The share of a residual to add to it, since fitting scales it by sqrt(1 - leverage)."""
         if self.leverage is None:
             return 0.0
         return 1 / np.sqrt(np.maximum(1 - self.leverage, _MIN_RESIDUAL_SHARE)) - 1
@@ -147,7 +152,8 @@ def series_ridge(fit: ArmFit) -> float:
     """Return the ridge penalty with which a resample refits a series.
 
     A resample may leave a piece of a spline nearly empty. So the series, whose basis is
-    orthonormal, is pulled toward the sample's fit with the weight of one unit for each term.
+    orthonormal, is pulled toward the sample's fit. With k terms and n units in the arm, the penalty
+    is k / n, which gives the sample's fit the weight of k units.
     """
     assert fit.basis is not None
     assert fit.leverage is not None
@@ -185,8 +191,9 @@ def learn_arm(
 ) -> ArmFit:
     """Fit one arm by ``correction=learned``, and compare the fit with ``matched-linear``.
 
-    All arrays cover the N units. ``weights`` is 1 for a matched unit of the other arm, and -K in
-    this arm. ``ratios`` are the factors for survey weights of ``matching/survey.py``.
+    All arrays cover the N units. ``weights`` is -K in this arm. For a matched unit of the other arm
+    it is 1, or the scaled survey weight. ``ratios`` are those of ``matching/survey.py``, or None
+    without survey weights.
     """
     from matchboot.models.learned.arm import learn
     from matchboot.models.learned.features import scaled

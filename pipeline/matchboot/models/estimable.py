@@ -4,7 +4,8 @@ The regression uses only the directions in which those units vary. Of all least-
 gives the fit with the smallest standardised coefficients, so it depends on no column's name or
 position. A level that the units lack is then predicted by an average of the levels that they have.
 
-Only samples from data files leave columns out in this way. A simulated sample fails instead.
+Columns are left out in this way only if the terms have ``may_omit``, as they do when they come from
+a data file or are set by ``score_model`` or ``adjust``. With other terms, the fit fails instead.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,7 @@
-"""A free level for each stratum, absorbed by centring, in time linear in the rows."""
+"""Fixed effects: a free intercept, called a *level*, for each stratum.
+
+The levels are absorbed by centring within strata, which takes a time linear in the number of rows.
+"""
 
 from typing import NamedTuple
 
@@ -16,9 +19,10 @@ class FixedEffects:
     Attributes
     ----------
     labels : the S strata that occur, as they were given.
-    codes : each row's place among those.
-    shares : each row's share a of its stratum's weight.
-    degrees : the rows less the strata, which is what is left to learn from.
+    codes : the position of each row's stratum in ``labels``.
+    sizes : the number of rows in each stratum.
+    shares : each row's share of its stratum's weight.
+    degrees : the degrees of freedom within strata, which is the number of rows less S.
     """
 
     def __init__(self, strata: Ints, weights: Floats | None = None) -> None:
@@ -52,11 +56,12 @@ class FixedEffects:
     def noise_sized(self, residuals: Floats, clusters: Ints | None) -> Floats:
         """Enlarge centred residuals by what the centring took from their variance.
 
-        A cell is a stratum's rows in one cluster. Let A be the sum of its shares a, q the sum of
-        their squares, and Q that sum over the whole stratum. Under equal noise the cell's mean has
-        the variance q / A^2, and after centring q (1 / A - 1)^2 + Q - q. It is multiplied by the
-        root of their ratio, which is sqrt(n / (n - 1)) for one of n equal rows. A cell that is a
-        whole stratum has the mean 0, and keeps it.
+        A cell is a stratum's rows in one cluster, or a single row if there are no clusters. Let A
+        be the sum of the cell's ``shares``, q the sum of their squares, and Q the sum of squared
+        shares in the whole stratum. If all rows have independent noise of variance 1, the cell's
+        mean has the variance q / A^2 before centring, and q (1 / A - 1)^2 + Q - q after it. So the
+        cell's mean residual is multiplied by sqrt(before / after), which is sqrt(n / (n - 1)) for
+        one of n rows of equal weight. A cell that is a whole stratum has the mean 0, and keeps it.
         """
         cells = self.cells(clusters)
         cell_share = np.bincount(cells.codes, self.shares)[cells.codes]
@@ -69,10 +74,10 @@ class FixedEffects:
 
 
 class Projection:
-    """The same centring for rows that have each been multiplied by the root of their weight.
+    """Centring within strata, for rows that have been multiplied by the ``roots`` of their weights.
 
-    It is then a symmetric projection M. Write C for the blocks of M that lie within one cluster,
-    or for its diagonal if there are no clusters.
+    On such rows, centring is a symmetric projection M. Write C for the blocks of M that lie within
+    one cluster, or for the diagonal of M if there are no clusters.
     """
 
     def __init__(self, strata: Ints, roots: Floats, clusters: Ints | None) -> None:
@@ -90,7 +95,8 @@ class Projection:
     def times_blocks(self, values: Floats, power: float) -> Floats:
         """Return a power of C times a vector or a matrix, by the pseudo-inverse if need be.
 
-        In each cell, C multiplies the mean by 1 less the cell's share, and changes nothing else.
+        A cell is a stratum's rows in one cluster. C multiplies each cell's mean by 1 less the
+        cell's share of its stratum's weight, and leaves the deviations from that mean as they are.
         """
         unweighted = (values.T / self._roots).T
         means = self._cells.means(unweighted)[self._cells.codes]
@@ -112,21 +118,29 @@ class ArmStrata(NamedTuple):
     def balanced(self, weights: Floats) -> Floats:
         """Return the weights of a sum of residuals, once the fitted levels are allowed for.
 
-        They add up to 0 in each stratum. Those of exact matches already do, but for survey ratios.
+        ``weights`` covers the units of both arms. Only this arm's weights change, so that the total
+        is 0 in each stratum that has a unit of this arm. The weights of exact matching already have
+        that total, unless the ratios of ``matching/survey.py`` have changed them.
         """
         balanced = weights.copy()
         balanced[self.rows] -= self.effects.shares * self.totals(weights)[self.effects.codes]
         return balanced
 
     def levels(self, residuals: Floats) -> Floats:
-        """Return, for every unit, the mean of this arm's residuals in its stratum."""
+        """Return, for every unit, the mean of this arm's residuals in its stratum.
+
+        A stratum with no unit of this arm gets the mean of all the arm's residuals.
+        """
         means = np.full(self.strata.max() + 1, residuals.mean())
         means[self.effects.labels] = self.effects.means(residuals)
         return np.asarray(means[self.strata])
 
 
 def widening(columns: Floats, strata: Ints) -> Floats:
-    """Return each column's SD over its SD within the strata, up to a limit."""
+    """Return each column's SD over its SD within the strata, held between 1 and a limit.
+
+    The result is 1 for a column that does not vary within strata.
+    """
     effects = FixedEffects(strata)
     within = np.sqrt((effects.centred(columns) ** 2).sum(axis=0) / max(effects.degrees, 1))
     overall = columns.std(axis=0)
@@ -136,7 +150,10 @@ def widening(columns: Floats, strata: Ints) -> Floats:
 
 
 def missing_indicators(columns: Floats, strata: Ints) -> Floats:
-    """Return an indicator for each of a few strata, or none if the columns already span them."""
+    """Return an indicator column for each stratum, or none if ``columns`` already spans them.
+
+    Two strata get only one indicator. The result is dense, so the strata should be few.
+    """
     effects = FixedEffects(strata)
     count = len(effects.labels)
     spread = columns.std(axis=0)

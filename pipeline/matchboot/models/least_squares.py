@@ -25,9 +25,9 @@ def least_squares(
 ) -> tuple[Floats, Floats, int]:
     """Regress one arm's outcome on a constant and ``x``, and predict for all units.
 
-    ``x`` is N x k. The arm's units are its rows from ``first`` on, and ``outcome`` and ``weights``
-    cover only those. The coefficients solve B'W B b = B'W y, where the basis B is a constant
-    followed by x, centred at the arm's weighted mean.
+    ``x`` is N x k. The arm's units are the ``len(outcome)`` rows that start at ``first``, and
+    ``outcome`` and ``weights`` cover only those. The coefficients solve B'W B b = B'W y, where the
+    basis B is a constant followed by x, centred at the arm's weighted mean.
 
     Return the N fitted values, the N x (k + 1) basis, and the number of collinear columns, whose
     coefficients are 0.

@@ -1,6 +1,8 @@
 """The propensity score, from a logit of the treatment on the covariates.
 
 The *index* of a unit is its linear predictor x'b, and its score is 1 / (1 + exp(-index)).
+A *level* is one value of a categorical term. A level *decides* the treatment of its units if all of
+them are in the same arm.
 """
 
 import math
@@ -30,7 +32,7 @@ It is far above what rounding does to a fitted logit on any processor, and far b
 # Newton's method stops when no coefficient moves by this much. A resample can do with less.
 _PRECISION = 1e-11
 _RESAMPLE_PRECISION = 1e-7
-_RARE = 6  # if an arm has fewer units at some value, a resample often has none
+_RARE = 6  # a value is rare if an arm has fewer units with it, since a resample then often has none
 _LOWEST_INDEX = -709.78  # below this, exp(-index) overflows
 DECIDED_INDEX = 20.0  # the size of the index given to a unit whose level decides its treatment
 
@@ -41,7 +43,7 @@ class Logit(NamedTuple):
     regressors: Floats  # a row for each regressor, a column for each unit
     coefficients: Floats
     linear: Floats  # the index; values that are equal in exact arithmetic are the same float
-    # Whether it has indicators that a resample may lack, so that the kernels cannot refit it.
+    # Whether the model has levels that a resample may lack, so that the kernels cannot refit it.
     has_levels: bool = False
 
     @property
@@ -51,7 +53,10 @@ class Logit(NamedTuple):
 
     @property
     def is_coarse(self) -> bool:
-        """Whether the index has so few values that unlike units may tie in exact arithmetic."""
+        """Whether the index has fewer distinct values than half the number of units.
+
+        Units with different covariates may then have the same index in exact arithmetic.
+        """
         return 2 * len(np.unique(self.linear)) < len(self.linear)
 
     @property
@@ -73,7 +78,7 @@ def fit_logit(sample: Sample) -> Logit:
     """Fit the treatment on the score's terms by maximum likelihood, with any survey weights.
 
     At a level that only one arm has, the likelihood is greatest as the score tends to 0 or 1. Such
-    units get that limit, nearly, and the others are fitted without them.
+    units get an index of plus or minus ``DECIDED_INDEX``, and the others are fitted without them.
     """
     terms = sample.terms("score")
     signs = np.where(sample.treatment, 1.0, -1.0)
@@ -119,7 +124,10 @@ def _diverging_terms(names: tuple[str, ...], slopes: Floats) -> list[str]:
 
 
 def _level_indicators(terms: Terms, treatment: Bools) -> dict[str, Bools]:
-    """Return the indicators of categories, and of a file's two-valued columns with a rare value."""
+    """Return, by name, the indicator of each level of a category.
+
+    If the terms have ``may_omit``, a two-valued column with a rare value counts as a level too.
+    """
     indicators = {}
     for name, column, category in zip(terms.names, terms.values.T, terms.categories, strict=True):
         if category and np.isin(column, (0, 1)).all():
@@ -188,8 +196,8 @@ def refit_index(
 
     The resample has the units ``present``, each ``counts[unit]`` times. Units from
     ``first_treated`` on are treated. The result has an entry for each present unit, and is padded
-    to a multiple of ``STRIP``. It is empty if the fit fails. ``is_coarse`` is True or None, since
-    None compiles no branch.
+    to a multiple of ``STRIP``. It is empty if the fit fails. ``is_coarse`` is that of the sample's
+    ``Logit``, but with None for False, so that numba does not compile the merging of ties.
     """
     coefficients = start.copy()
     data = gather_units(regressors, present, counts, first_treated)

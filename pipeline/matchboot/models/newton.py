@@ -9,8 +9,9 @@ likelihood then has
 
 and a step adds H^-1 g to the coefficients b.
 
-A sample's sums are taken by BLAS, which compiles sooner. A resample's sums are taken in *strips* of
-units that fill a few vector registers, which runs about twice as fast.
+For the sample itself, these sums are taken by BLAS, because that code is quicker to compile. For a
+resample they are taken in *strips*, which are runs of units that fill a few vector registers. That
+code runs about twice as fast.
 """
 
 import math
@@ -36,15 +37,15 @@ from matchboot.compiled.vectors import (
 from matchboot.core.arrays import Floats, Ints
 
 STRIP = 4 * WIDTH  # units handled at once: several registers, so that no step waits for the last
-_BLOCK = 384  # units whose regressors stay in the nearest cache while H is summed over them
+_BLOCK = 384  # H is summed over this many units at a time, so that their data stay in the L1 cache
 _MAX_INDEX = 40.0  # beyond this size of x'b, a probability is 0 or 1 to rounding
 
 _MAX_ITERATIONS = 60
 _LAST_ITERATION_TO_REUSE = 8  # a fit that takes longer gets a new H at every step
 # A step's size is the largest change in a coefficient.
-_REUSE_INFORMATION_BELOW = 0.02  # after so small a step, H has hardly changed
-_MAY_OVERSHOOT_ABOVE = 1e-4
-_ROUNDING_BELOW = 1e-6  # if so small a step does not shrink, only rounding error is left
+_REUSE_INFORMATION_BELOW = 0.02  # after a smaller step, H has hardly changed and is used again
+_MAY_OVERSHOOT_ABOVE = 1e-4  # only a larger step is checked for having passed the maximum
+_ROUNDING_BELOW = 1e-6  # if smaller steps stop shrinking, only rounding error is left
 
 # These constants serve the exponential in ``logistic``.
 _TAYLOR_LEADING = 1 / math.factorial(12)
@@ -91,9 +92,10 @@ def gather_units(regressors: Floats, units: Ints, counts: Ints, first_treated: i
 def newton(
     data: LogitData, beta: Floats, precision: float, by_blas: bool | None, in_strips: bool | None
 ) -> bool:
-    """Improve ``beta`` in place until a step is under ``precision``, and say whether that happened.
+    """Improve the coefficients ``beta`` in place, and return whether they converged.
 
-    Under separation it does not happen: the steps never shrink, or H becomes singular. One of the
+    They have converged when a step is under ``precision``, or when only rounding error is left.
+    Under separation they do not converge: the steps never shrink, or H becomes singular. One of the
     last two arguments is True and the other is None, so that only one way of summing is compiled.
     """
     n_terms, n_units = data.x.shape

@@ -21,7 +21,7 @@ Coding = tuple[float, float]
 It is (0, 1), unless the outcome has been recoded in order to estimate a ratio.
 """
 
-_RIDGE = 1e-9  # where a level has no event, this stops its risk just short of the limit, 0
+_RIDGE = 1e-9  # keeps the coefficients finite where a category's level has no event
 _MAX_ITERATIONS = 200
 _CONVERGED = 1e-13  # Newton's method stops when a step would gain less than this share of the loss
 
@@ -32,14 +32,15 @@ class OutcomeFit(NamedTuple):
     regressors: Floats  # N x k: a constant, and the terms centred in the arm
     factor: Floats  # the Cholesky factor of the arm's k x k information
     fitted: Floats
-    steepness: Floats | float  # the derivative of a unit's risk in its linear predictor, or 1
+    steepness: Floats | float  # p (1 - p) for each unit's fitted risk p, or 1 for least squares
     notes: tuple[str, ...]  # a sentence on each thing that the fit left out
 
 
 def fit_outcome(sample: Sample, mass: Floats, arm: int, coding: Coding | None) -> OutcomeFit:
     """Fit one arm's outcome on the correction's terms, by a logit if it has a ``coding``.
 
-    ``mass`` has a weight for each of the sample's units, which is 0 outside the arm.
+    ``mass`` has a weight for each of the sample's units, which is 0 outside the arm. ``arm`` is 0
+    for the controls and 1 for the treated, and only names the arm in messages.
     """
     terms = sample.terms("correction")
     in_arm = mass > 0
@@ -92,7 +93,7 @@ def penalised_logit(x: Floats, events: Floats, mass: Floats, ridge: float) -> tu
         sum_i w_i log(1 + exp((1 - 2 y_i) x_i'b)) + ridge |b|^2 / 2
 
     by Newton's method, and halves any step that would raise this loss. The ridge keeps b finite
-    under separation, which the logit of the propensity score refuses.
+    under separation. The propensity score's logit has no ridge, and raises an error there instead.
     """
 
     def loss(beta: Floats) -> float:

@@ -1,4 +1,8 @@
-"""Slopes that depart from the common ones in each stratum, in time linear in the rows."""
+"""Random slopes: each stratum's departures from the slopes that all strata share.
+
+They are fitted to one arm's residuals, in a time that is linear in the number of rows. N counts the
+units of both arms, and S the strata in which the fitted arm has a unit.
+"""
 
 from typing import NamedTuple
 
@@ -8,21 +12,24 @@ from scipy import sparse
 from matchboot.core.arrays import Floats, Ints
 from matchboot.models.fixed_effects import ArmStrata, FixedEffects
 
-_MOST_COLUMNS = 6  # whose slopes may differ
-_FEWEST_DEGREES = 10  # of freedom within the strata, without which no slopes are sought
-_VARIANCES = 2.0 ** np.arange(-9, 15)  # of a slope, in units of the noise's variance
-_CLEAR_SPREAD = 3.0  # twice the log likelihood ratio that a single covariate needs
-_CLEAR_TREND = 6.0  # the squared t that a single covariate needs
-_SWEEPS = 2  # over all columns, when their variances are fitted one at a time
+_MOST_COLUMNS = 6  # at most this many columns get random slopes
+_FEWEST_DEGREES = 10  # with fewer degrees of freedom within the strata, no slopes are sought
+_VARIANCES = 2.0 ** np.arange(-9, 15)  # the grid for a slope's variance over the noise's variance
+# These are the two thresholds of ``varying_slopes``, as they stand for a single covariate.
+_CLEAR_SPREAD = 3.0  # for twice the log likelihood ratio
+_CLEAR_TREND = 6.0  # for the squared t statistic
+_SWEEPS = 2  # the passes over all columns, when their variances are fitted one at a time
 _ROUNDING = 1e-9
 
 
 class RandomSlopes:
-    """A random slope in each stratum on each of k columns, whose prior variance is the noise's.
+    """A random slope in each stratum on each of k columns.
+
+    The columns must be scaled so that each slope's prior variance equals the variance of the noise.
 
     Let A be a stratum's ``columns`` (n x k), centred, with each row times the root of its weight.
-    Apart from their level, such rows have the covariance V = I + A A'. With A'A = R diag(e) R'
-    and Q = A R, any power of it is
+    Apart from the stratum's intercept, the outcomes of such rows have the covariance V = I + A A',
+    in units of the noise's variance. With A'A = R diag(e) R' and Q = A R, any power of V is
 
         V^p = I + Q diag(((1 + e)^p - 1) / e) Q'.
 
@@ -48,7 +55,10 @@ class RandomSlopes:
         return np.asarray(self._basis.power(2) @ (1 / (1 + self._eigenvalues)))
 
     def design(self, columns: Floats, arm: ArmStrata) -> sparse.csr_array:
-        """Return D (N x S k), which is Q without the weights, for the units of both arms."""
+        """Return D (N x S k), which is Q without the weights, for the units of both arms.
+
+        A unit's row is 0 if the fitted arm has no unit in its stratum.
+        """
         places, is_shared = _places(arm)
         centred = (columns - self._means[places]) * is_shared[:, None]
         return self._by_stratum(centred, places)
@@ -71,10 +81,10 @@ class RandomSlopes:
 
 
 class VaryingSlopes(NamedTuple):
-    """The covariates whose slopes differ between the strata. Both arrays are N x k."""
+    """The k covariates whose slopes differ between the strata. Both arrays are N x k."""
 
     columns: Floats  # centred in each stratum, and scaled
-    trend: Floats  # each of them, times how far apart the arms are on it in the stratum
+    trend: Floats  # each column times its stratum's value from ``_gaps_between_arms``
 
     def scaled_to_prior(self, residuals: Floats, arm: ArmStrata) -> Floats:
         """Return each column times the SD of its slopes over that of the noise.
@@ -109,9 +119,10 @@ class VaryingSlopes(NamedTuple):
 def varying_slopes(x: Floats, residuals: Floats, arm: ArmStrata) -> VaryingSlopes | None:
     """Return the columns of ``x`` (N x k) in which an arm's residuals have a slope by stratum.
 
-    A column counts if a variance of its slopes clearly raises the likelihood. It also counts if its
-    slopes clearly follow the gap between the arms' means, which is when they bias an estimate.
-    Both thresholds grow by 2 log k.
+    A column counts if letting its slopes vary clearly raises the likelihood. It also counts if its
+    slopes clearly follow the stratum's gap between the arms' means, which is when they bias an
+    estimate. Both thresholds grow by twice the logarithm of the number of columns that are tried.
+    ``residuals`` covers only the arm. Return None if no column counts.
     """
     effects = FixedEffects(arm.effects.codes)
     residuals = effects.centred(residuals)
@@ -181,7 +192,10 @@ def _grams(columns: Floats, effects: FixedEffects) -> Floats:
 
 
 def _places(arm: ArmStrata) -> tuple[Ints, Floats]:
-    """Return each unit's place among the arm's strata, and 0 where it has none, and else 1."""
+    """Return the position of each unit's stratum among the arm's strata, and an indicator.
+
+    The indicator is 0 if the arm has no unit in that stratum. The position then means nothing.
+    """
     labels = arm.effects.labels
     places = labels.searchsorted(arm.strata).clip(max=len(labels) - 1)
     return places, (labels[places] == arm.strata).astype(np.float64)

@@ -1,4 +1,11 @@
-"""How far a linear correction would move if each exact stratum had a level or slopes of its own."""
+"""How far a linear correction would move if each exact stratum had a level or slopes of its own.
+
+A stratum's *level* is its intercept. A corrected estimate is made of weighted sums of residuals,
+one for each arm whose outcome is fitted. The *shift* is the change in such a sum under a refit.
+
+``rows`` is the slice of the fitted arm. ``fitting_weights`` covers only that arm, and the other
+arrays that the refits take cover all N units.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -10,8 +17,10 @@ from matchboot.models.fixed_effects import ArmStrata, FixedEffects
 
 HARMFUL_SHIFT = 0.5  # in SEs. A 95% interval with this bias covers 92%
 _FALSE_ALARMS = 0.01  # the level of the two-sided test of a shift
-_FEWEST_DEGREES = 3  # of freedom, without which there is no refit
-_DEGREES_PER_SLOPE = 5  # that the weighted rows must have, or else the whole arm is refitted
+_FEWEST_DEGREES = 3  # with fewer residual degrees of freedom, there is no refit
+# The rows that have a weight need this many degrees of freedom within strata for each slope.
+# With fewer, the refit takes the whole arm.
+_DEGREES_PER_SLOPE = 5
 _UNUSED = 1e-12  # the weight of a row that takes no part in a fit
 
 
@@ -20,14 +29,15 @@ class Refit(NamedTuple):
 
     shift: float
     shift_variance: float
-    sum_variance: float  # roughly, of the sum itself
-    degrees: int  # of freedom, of those variances
+    sum_variance: float  # a rough variance of the sum itself
+    degrees: int  # the degrees of freedom of both variances
 
 
 def clear_shift(refits: Mapping[int, Refit], rounding: float) -> tuple[float, float] | None:
     """Return the shift of a difference in means and its SE, if it is significant and harmful.
 
-    The ``refits`` go by their arm: 0 for the controls, and 1 for the treated.
+    ``refits`` is keyed by the fitted arm: 0 for the controls, and 1 for the treated. A shift of at
+    most ``rounding``, in the outcome's units, is ignored.
     """
     if not refits:
         return None
@@ -60,8 +70,9 @@ def refit_within(
 
         d'r,    d = -V A (A'V A)^+ B'w.
 
-    A slope that nothing within the strata shows stays as it was. If the rows with a weight are too
-    few to compare within strata, as matches often are, the refit takes the whole arm.
+    A slope that the variation within strata does not identify stays as it was. Under
+    ``matched-linear`` only the matches have a weight. If the rows with a weight are too few to
+    compare within strata, the refit takes the whole arm, with equal weights.
     """
     basis = basis - basis[rows].mean(axis=0)
     spread = basis.std(axis=0)
@@ -84,7 +95,8 @@ def refit_within(
     of_residuals = -refit_weights * (centred @ (inverse @ imbalance))
     shift = float(of_residuals @ residuals[rows])
 
-    # The residuals hold the first fit's noise too, so the outcomes have other weights.
+    # The residuals are themselves linear in the outcomes, through the first fit. The variance needs
+    # the shift's weights on the outcomes, so carry its weights on the residuals through that fit.
     pooled = arm_basis - np.average(arm_basis, axis=0, weights=fitting_weights)
     pooled_inverse = _inverse_gram(pooled, fitting_weights)[0]
     of_outcomes = of_residuals - fitting_weights * (
@@ -117,8 +129,8 @@ def refit_slopes(
 
     Within strata, the arm's ``residuals`` r are regressed on X, with random slopes b_s on the
     columns z of x whose slopes differ. X holds the ``basis``, the squares of x, and the trend T of
-    ``VaryingSlopes``. The squares keep a common bend from passing for slopes that differ. With c
-    for the coefficients of T, the sum with the ``weights`` w changes by
+    ``VaryingSlopes``. The squares keep a curvature that all strata share from being mistaken for
+    slopes that differ. With c for the coefficients of T, the sum with the ``weights`` w changes by
 
         -w'T c - sum over s of b_s' (sum of w z in s).
 
@@ -173,7 +185,10 @@ def _noise(columns: Floats, values: Floats) -> Floats:
 
 
 def _inverse_gram(columns: Floats, weights: Floats) -> tuple[Floats, int]:
-    """Return (A'V A)^+ and its rank. The columns A had an SD of 1 before they were centred."""
+    """Return the pseudo-inverse (A'V A)^+ and its rank, for the ``columns`` A and ``weights`` V.
+
+    The cut-off for an eigenvalue assumes that the columns had an SD of about 1 before centring.
+    """
     values, vectors = np.linalg.eigh((columns.T * weights) @ columns)
     kept = values > 1e-9 * weights.sum()
     return (vectors[:, kept] / values[kept]) @ vectors[:, kept].T, int(kept.sum())

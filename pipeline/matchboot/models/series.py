@@ -15,9 +15,8 @@ _MAX_TERMS = 100
 _MAX_BASIS_VALUES = 40_000_000  # rows times terms, which bounds the memory at 320 MB
 _UNITS_PER_TERM = 5  # the fewest units of the arm for each term of the basis
 _MAX_COVARIATES_FOR_PRODUCTS = 6
-_COLLINEAR = (
-    1e-7  # a column is passed over if orthogonalising leaves at most this share of its norm
-)
+# A column is passed over if orthogonalising leaves at most this share of its norm.
+_COLLINEAR = 1e-7
 _MAX_LEVERAGE = 0.99  # at this leverage, one unit alone would fix a coefficient
 _ROUNDING = 1e-20  # a gain below this share of the mean squared outcome is only rounding error
 
@@ -52,7 +51,8 @@ def choose_series(x: Floats, outcome: Floats, arm_units: slice, weights: Floats)
             n_best = fit.n_terms
             best_errors = errors
 
-    # Beyond the arm's range, the curves stay level and only the linear terms go on.
+    # The basis was built from x clipped to the arm's range, so every term is constant beyond that
+    # range. Let the linear terms alone extrapolate, by adding back what the clipping took off.
     basis = fit.basis
     design = np.column_stack([np.ones(len(outcome)), x[arm_units]])
     linear_terms = basis[1:n_linear, arm_units].T
@@ -81,7 +81,10 @@ class _GrowingFit:
         self._leverage = weights / len(outcome)
 
     def add_term(self, column: Floats) -> None:
-        """Add what is new in a column, unless that is nothing or rests on a single unit."""
+        """Add the part of a column that is orthogonal to the basis.
+
+        Add nothing if that part is negligible, or if it would give some unit a leverage near 1.
+        """
         units = self._arm_units
         terms = self.basis[: self.n_terms]
         original_norm = np.linalg.norm(self._root_weights * column[units])

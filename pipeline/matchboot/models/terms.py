@@ -18,8 +18,9 @@ _FITTED_ROLES: tuple[Role, ...] = ("distance", "score", "correction")
 def with_terms(sample: Sample, wanted: Mapping[Role, Sequence[str] | None]) -> Sample:
     """Return the sample with other terms for some of its models.
 
-    ``wanted`` maps a model's role to terms such as ``age^2``, which are made from the sample's
-    named columns. A model for which no terms are given keeps those that it has.
+    ``wanted`` maps a model's role, such as "score" or "correction", to terms such as ``age^2``,
+    which are made from the sample's named columns. A model for which no terms are given keeps those
+    that it has.
     """
     terms_by_role = {role: sample.terms(role) for role in _FITTED_ROLES}
     for role, formulas in wanted.items():

@@ -18,7 +18,8 @@ _MIN_TRAINING = 50  # with fewer rows, no trees are grown
 _FOLDS = 5
 _MIN_TREES = 25
 _MAX_TREES = 50
-_LEARNING_RATE = 0.13  # low, to keep out noise; the caller's regression undoes the shrinkage
+# A low rate fits less noise. It also shrinks the predictions, which the caller's regression undoes.
+_LEARNING_RATE = 0.13
 
 
 def boosted_trees(
@@ -46,9 +47,8 @@ def boosted_trees(
     other_z = z[is_other]
     x = z[training]
     design = np.column_stack([np.ones(len(x)), x])
-    with _thread_controller().limit(
-        limits=1, user_api="openmp"
-    ):  # on small data, threads only wait
+    # On data this small, further threads would only wait for each other.
+    with _thread_controller().limit(limits=1, user_api="openmp"):
         for fold in range(_FOLDS):
             is_fitted = folds != fold
             moments = outcome[is_fitted] @ design[is_fitted]
@@ -77,7 +77,7 @@ def _assign_folds(n_rows: int, clusters: Ints | None, rng: np.random.Generator) 
 
 
 def _new_regressor(n_rows: int) -> Any:
-    """Return unfitted trees, whose number and size grow with the root of the number of rows."""
+    """Return unfitted trees, whose number and size grow with sqrt(n_rows), within bounds."""
     return HistGradientBoostingRegressor(
         learning_rate=_LEARNING_RATE,
         max_iter=int(np.clip(np.sqrt(n_rows), _MIN_TREES, _MAX_TREES)),

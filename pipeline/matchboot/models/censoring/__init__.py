@@ -1,6 +1,9 @@
 """Censored times: a working outcome, its survival curves, and checks of the follow-up.
 
-docs/methods.md describes the method.
+The *horizon* is the time up to which risks or restricted means are estimated. A unit that is
+censored before the horizon has an unknown outcome. The *working outcome* is a value for every unit
+that takes the outcome's place, and whose mean allows for censoring. ``working_outcome.py`` makes
+it, and docs/methods.md describes the method.
 """
 
 from matchboot.models.censoring.checks import check_follow_up

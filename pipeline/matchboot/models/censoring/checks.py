@@ -1,4 +1,13 @@
-"""Whether the units in use were followed long enough for their working outcomes to hold."""
+"""Whether the units in use were followed long enough for their working outcomes to hold.
+
+``working_outcome.py`` defines the working outcome. A unit's *mass* is the absolute value of its
+weight in the estimate, and the unit is *in use* if its mass is positive. A *scope* marks the units
+among which groups are sought: all units, or one arm.
+
+If no unit of a group reached the horizon, the group's *lost* share is the share of an arm's mass
+whose outcome the data cannot show. It is the group's Kaplan-Meier survival at its last time, times
+the larger of its shares of the two arms' mass.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -15,13 +24,14 @@ from matchboot.core.sample import Sample
 from matchboot.models.censoring import limits, terms
 from matchboot.models.censoring.working_outcome import with_working_outcome
 
-_LEAST_STAYING = 0.01
-_FALSE_ALARMS = 0.001
-_HIGHEST_CHANCE = 0.5  # of reaching the horizon, that a group is ever tested against
-_MUCH_LOST = 0.1  # a group that hides less is tested against a lower chance, in proportion
-_LEAST_LOST = 0.02  # the share of an arm's weight whose outcome nothing shows
-_MOST_HOPELESS = 0.1  # the share of an arm's weight with a fitted chance under _LEAST_STAYING
-_FEWEST_HOPELESS = 20  # a small arm's model gives a few such chances by accident
+_LEAST_STAYING = 0.01  # a lower chance of staying uncensored is too small to weight by
+_FALSE_ALARMS = 0.001  # the level of the tests for groups that never reached the horizon
+_HIGHEST_CHANCE = 0.5  # a cap on the chance of staying to the horizon that those tests assume
+_MUCH_LOST = 0.1  # for a group with a smaller lost share, that chance is lowered in proportion
+_LEAST_LOST = 0.02  # a group with a smaller lost share is not reported
+# A unit is *hopeless* if its fitted chance of staying to the horizon is under _LEAST_STAYING.
+_MOST_HOPELESS = 0.1  # the largest share of an arm's mass that may be hopeless
+_FEWEST_HOPELESS = 20  # fewer censored hopeless units pass, as a small arm has some by accident
 _BY_THE_MODEL = "whose covariates together foretell the shortest follow-up"
 _SURPRISE = 6.0  # see ``_group_under_limit``. Chosen by simulation
 _LEFT_IN_SMALL_STRATA = 3.0  # see ``_check_small_strata``. Chosen by simulation
@@ -30,15 +40,15 @@ _HARMFUL_BIAS = 0.5  # in SEs of the estimate
 
 
 class _Group(NamedTuple):
-    """Some units, none of which was followed to the horizon."""
+    """Some units that had no real chance of being followed to the horizon."""
 
     rows: Bools
-    column: str
+    column: str  # the column that defines the group, or "" if no single column does
     description: str  # as in "with the highest values of year"
 
 
 def check_follow_up(sample: Sample, weights: Floats | None) -> Iterator[Diagnostic]:
-    """Yield a failure for each way in which the follow-up cannot bear the estimate.
+    """Yield a failure for each way in which the follow-up is too short to support the estimate.
 
     ``weights`` are the units' weights in the estimate, or None if every unit is in use. A sample
     with no working outcome has no such failure.
@@ -112,12 +122,15 @@ def _check_small_strata(sample: Sample, mass: Floats) -> Iterator[Diagnostic]:
 
 
 def _worst_group(sample: Sample, mass: Floats) -> _Group | None:
-    """Return the group that hides the most, among those whose short follow-up is no accident.
+    """Return the worst group whose short follow-up is no accident, or None if there is none.
 
     Let S be a group's Kaplan-Meier survival at its last time. Of its n units, about n S were still
     free of the event, and all of those were censored. If each had the usual chance G of staying,
     that has the probability (1 - G)^(n S). Bonferroni's rule allows for the number of groups.
     Ordinary censoring also gives a few units a low chance, so a small group needs more evidence.
+
+    Among the groups that fail this test, the worst has the largest n S. If no group fails it, look
+    for many hopeless units, and last for a ``_group_under_limit``.
     """
     time = sample.extras[TIME]
     event = sample.extras[EVENT]
@@ -168,10 +181,10 @@ def _worst_group(sample: Sample, mass: Floats) -> _Group | None:
 def _group_under_limit(sample: Sample, mass: Floats, scopes: dict[str, Bools]) -> _Group | None:
     """Return the group whose follow-up stops most abruptly, if the model cannot explain that.
 
-    Where few units reach the horizon anyway, it says little that none of a group did. But late
+    Where few units reach the horizon anyway, a group in which none did is weak evidence. But late
     entrants also fail to outlast earlier times, which many of them should under proportional
-    hazards. A limit is drawn through the data, so its ``surprise`` must pass 6 plus the logarithm
-    of the number of groups that were looked at.
+    hazards. ``limits.py`` finds such times. Since it chooses them from the data, their ``surprise``
+    must pass 6 plus the logarithm of the number of groups that were looked at.
     """
     time = sample.extras[TIME]
     event = sample.extras[EVENT]
@@ -214,7 +227,11 @@ def _last_survival(time: Floats, event: Bools) -> float:
 
 
 def _unreached_groups(sample: Sample, scope: Bools, reached: Bools) -> Iterator[_Group]:
-    """Yield the ends of each number's range, and the levels of each category, that none reached."""
+    """Yield groups of the scope that hold none of the units that ``reached`` its longest time.
+
+    A group, which may be empty, is an end of a numeric column's range, or some levels of a
+    category, or the units with the lowest fitted chances of staying to the horizon.
+    """
     numbers, categories = _variables(sample)
     for name, values in numbers.items():
         yield _Group(
@@ -232,10 +249,11 @@ def _unreached_groups(sample: Sample, scope: Bools, reached: Bools) -> Iterator[
 def _unreached_levels(
     name: str, codes: Ints, labels: list[str], scope: Bools, reached: Bools
 ) -> Iterator[_Group]:
-    """Yield the largest level that none reached, and all such levels if they are too many.
+    """Yield the largest unreached level, and all unreached levels together if they are too many.
 
-    A small level may go unreached by accident. So the number of them is tested against a Poisson
-    count, whose mean takes a unit's chance of reaching the horizon as half of the usual one.
+    A level is unreached if none of its units ``reached`` the scope's longest time, which can happen
+    to a small level by accident. So the number of unreached levels is tested against a Poisson
+    count, whose mean takes a unit's chance of reaching that time as half of the observed share.
     """
     from scipy.special import pdtrc  # slow to import
 
@@ -258,7 +276,10 @@ def _unreached_levels(
 
 
 def _variables(sample: Sample) -> tuple[dict[str, Floats], dict[str, tuple[Ints, list[str]]]]:
-    """Return what the model of censoring took: numbers, and categories' codes and labels."""
+    """Return the censoring model's numeric columns, and its categories' codes and labels, by name.
+
+    The exact strata have the name "". A category that is not among the terms has no labels.
+    """
     values, names, sources, _ = sample.terms("balance")
     numbers = {}
     categories: dict[str, tuple[Ints, list[str]]] = {}

@@ -1,6 +1,8 @@
 """Cox's model of the time of censoring in one arm, with or without a frailty for each stratum.
 
-In every function ``z`` is n x k and standardised, and the other arrays have length n.
+Here censoring plays the part of the event. In every function ``z`` holds the standardised terms,
+with a row for each unit of the arm, and the other arrays have an entry for each such unit. A unit's
+``risk`` is its relative hazard exp(z'b).
 """
 
 import warnings
@@ -11,19 +13,21 @@ import numpy as np
 from matchboot.core.arrays import Bools, Floats, Ints
 from matchboot.core.errors import Unworkable
 
-_MOST_PERIODS = 30  # into which the times of censoring are grouped, for the coefficients alone
-_STEPS = 40
-_FRAILTY_STEPS = 8
+# To fit the coefficients, the times of censoring are grouped into at most this many periods.
+# The baseline hazard then uses the exact times.
+_MOST_PERIODS = 30
+_STEPS = 40  # the iterations for the baseline hazard, and the most for Newton's method
+_FRAILTY_STEPS = 8  # the rounds of fitting the baseline hazard and the frailties in turn
 _LEAST_CHANCE = 1e-12
 _LOG_SHAPE_BOUNDS = (-3.0, 9.0)
-_UNDERSMOOTHING = 8.0  # the most by which the frailty's shape is lowered. Chosen by simulation
+_UNDERSMOOTHING = 8.0  # the frailty's shape is divided by at most this. Chosen by simulation
 
 
 class Chances(NamedTuple):
     """Each unit's chance of staying uncensored."""
 
-    until_own_time: Floats
-    until_the_end: Floats
+    until_own_time: Floats  # up to just before the unit's own time of follow-up
+    until_the_end: Floats  # through the arm's last time of censoring, and so up to the horizon
 
 
 class _Baseline(NamedTuple):
@@ -35,7 +39,7 @@ class _Baseline(NamedTuple):
 
 
 def chances_of_staying(z: Floats, time: Floats, censored: Bools) -> Chances:
-    """Return exp(-H(t) exp(z'b)), where H is the baseline hazard."""
+    """Return exp(-H(t) exp(z'b)), where H is the cumulative baseline hazard."""
     risk = np.exp(z @ _coefficients(z, time, censored))
     baseline = _baseline(risk, time, censored)
     return Chances(
@@ -46,8 +50,9 @@ def chances_of_staying(z: Floats, time: Floats, censored: Bools) -> Chances:
 def chances_with_frailty(z: Floats, time: Floats, censored: Bools, strata: Ints) -> Chances:
     """Return the chances where each stratum multiplies the hazard by a gamma variable.
 
-    That frailty has mean 1 and variance 1 / k. Let L = H(t) exp(z'b) be a unit's exposure. If the
-    other units of its stratum have the exposure E, and d of them were censored, its chance is
+    That frailty has mean 1 and variance 1 / k, where k is its *shape*. Let L = H(t) exp(z'b)
+    be a unit's *exposure*. If the other units of its stratum have the total exposure E, and d of
+    them were censored, the unit's chance is
 
         G = (1 + L / (E + k)) ^ -(d + k).
 
@@ -77,7 +82,10 @@ def chances_with_frailty(z: Floats, time: Floats, censored: Bools, strata: Ints)
 
 
 def _share_of_step(hazard: Floats) -> Floats:
-    """Return the mean share of a step's hazard that a unit bore, given that it left during it."""
+    """Return the expected share of a step for which a unit was at risk, if censored in that step.
+
+    ``hazard`` is the unit's hazard over the whole step. For a small hazard the share is one half.
+    """
     hazard = hazard.clip(1e-4, 500)
     return np.asarray(1 / hazard - 1 / np.expm1(hazard))
 
@@ -86,8 +94,8 @@ def _baseline(risk: Floats, time: Floats, censored: Bools) -> _Baseline:
     """Return the baseline of Kalbfleisch and Prentice (1973), for the relative hazards ``risk``.
 
     Its step h at a time solves sum r / (1 - exp(-h r)) = R. The sum is over the units censored
-    then, and R is the sum of r over the units at risk. It is right under any ties, and with no
-    covariates it is Kaplan and Meier's. An event precedes censoring at the same time.
+    then, and R is the sum of r over the units at risk. This baseline allows for any ties, and with
+    no covariates it is Kaplan and Meier's. An event is taken to precede censoring at the same time.
     """
     times, places = np.unique(time[censored], return_inverse=True)
     passed = times.searchsorted(time)
@@ -151,8 +159,8 @@ def _coefficients(z: Floats, time: Floats, censored: Bools) -> Floats:
 def _frailty_model(z: Floats, time: Floats, censored: Bools, strata: Ints) -> tuple[Floats, float]:
     """Return b and k of ``chances_with_frailty``, by the marginal likelihood less the ridge.
 
-    The hazard h is constant in each period, and a censored unit bears half of its last one. With d
-    and E for a stratum's censored units and exposure, the log likelihood is
+    The hazard h is constant in each period, and a censored unit is at risk for half of its last
+    period. If a stratum has d censored units and the total exposure E, the log likelihood is
 
         sum over the censored of (log h + z'b)
         + sum over strata of log Gamma(k + d) - log Gamma(k) + k log k - (k + d) log(k + E).

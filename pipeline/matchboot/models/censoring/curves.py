@@ -13,10 +13,12 @@ _LOG_POWER_LIMIT = 20
 def survival_curves(
     sample: Sample, weights: Floats, horizon: float
 ) -> tuple[Floats, Floats] | None:
-    """Return some times, and a row for each arm: the weighted share with no event by then.
+    """Return a grid of times, and each arm's weighted share with no event by each time.
+
+    The shares have a row for the controls, and then a row for the treated.
 
     A unit whose outcome is known counts by its weight over its chance of staying uncensored.
-    If an arm has no such unit in use, there are no curves.
+    Return None if such units have no positive total weight in some arm.
     """
     time = sample.extras[TIME]
     event = sample.extras[EVENT]
@@ -38,7 +40,11 @@ def survival_curves(
 
 
 def rescale_curve(curve: Floats, times: Floats, mean: float, *, is_risk: bool) -> Floats:
-    """Multiply a curve's hazard by the constant that gives it an estimated risk, or else area."""
+    """Multiply a survival curve's hazard by a constant, so that the curve agrees with ``mean``.
+
+    If ``is_risk``, then ``mean`` is the risk at the last time. Otherwise it is the restricted mean
+    time, which is the area under the curve.
+    """
     from scipy.optimize import brentq  # slow to import
 
     def powered(log_power: float) -> Floats:

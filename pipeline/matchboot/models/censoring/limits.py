@@ -1,4 +1,8 @@
-"""Limits of follow-up that depend on a covariate, such as the time from entry to a study's end."""
+"""Limits of follow-up that depend on a covariate, such as the time from entry to a study's end.
+
+For example, if a study ends in 2020, no unit that entered in 2018 is followed beyond two years.
+This module draws such limits through the data, and says how unlikely each is to arise by chance.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -19,15 +23,17 @@ class Limit(NamedTuple):
     rows: Ints
     times: Floats
     description: str  # as in "with the highest values of year"
-    choices: int  # the number of groups from which this one was picked
+    choices: int  # the number of candidate groups from which this group was picked
 
 
 def limits_along(name: str, values: Floats, ordered: Ints, sample: Sample) -> Iterator[Limit]:
     """Yield a limit at each end of a covariate's range, and one in its middle.
 
-    ``ordered`` lists the rows to look at, by rising value. At an end, the limit is the least
-    concave curve above all the times. In the middle, the group is the largest that lies between
-    two units who reached the horizon, and the limit is its longest time.
+    ``ordered`` lists the rows to look at, by rising value. Call a unit *complete* if it has the
+    longest time among them, which is usually the horizon. The group at an end holds the units
+    beyond the outermost complete unit, and its limit is the least concave curve above their times.
+    The group in the middle lies between two successive complete units, and its limit is its longest
+    time. Of all such groups, it is the one whose chances of staying to the horizon sum to the most.
     """
     time = sample.extras[TIME]
     longest = time[ordered].max()
@@ -85,7 +91,8 @@ class Outlasting:
         """Return minus the logarithm of the chance that none of the units outlasts its limit u.
 
         That is -sum log(1 - G(u) S(u)). Here G = exp(-H(u) r) is a unit's chance of staying
-        uncensored, with its fitted relative risk r and Breslow's H for its arm. S is the group's
+        uncensored, where H is Breslow's cumulative hazard in its arm. Its relative hazard r is
+        minus the logarithm of its fitted chance of staying to the horizon. S is the group's
         Kaplan-Meier survival.
         """
         sample = self._sample
@@ -103,7 +110,10 @@ class Outlasting:
 
 
 def _hazard(time: Floats, happened: Bools, risk: Floats) -> tuple[Floats, Floats]:
-    """Return the distinct times, and at each the count that happened over the risk still there."""
+    """Return the distinct times, and Breslow's step in the cumulative hazard at each.
+
+    A step is the count of ``happened`` at that time, over the sum of ``risk`` among those at risk.
+    """
     times, places = np.unique(time, return_inverse=True)
     at_risk = np.bincount(places, risk)[::-1].cumsum()[::-1]
     return times, np.bincount(places, happened) / np.maximum(at_risk, _LEAST_CHANCE)

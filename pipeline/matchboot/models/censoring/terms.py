@@ -1,4 +1,7 @@
-"""What the model of censoring is given: all that decides who is compared with whom."""
+"""The covariates of the working outcome's two models: that of censoring, and the regression.
+
+They include everything that decides who is compared with whom. ``working_outcome.py`` fits both.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -19,13 +22,17 @@ STRATUM = "_stratum"
 MATCHED_NUMBER = "_matched_number:"
 MATCHED_CATEGORY = "_matched_category:"
 
+# A category gets indicators only if it has few levels, and the sample has enough units for each.
 _FEW_LEVELS = 10
 _UNITS_PER_INDICATOR = 20
-_EXTREME_SCORE = 1e-6
+_EXTREME_SCORE = 1e-6  # a given score is held this far from 0 and 1, so that its logit is finite
 
 
 class CensoringTerms(NamedTuple):
-    """The columns of both models, and the strata that are too many for a column each."""
+    """The columns of both models, and the strata that are too many for a column each.
+
+    ``strata`` crosses all categories that have too many levels, and is None if no category does.
+    """
 
     columns: Floats
     strata: Ints | None
@@ -34,7 +41,7 @@ class CensoringTerms(NamedTuple):
 def matched_extras(
     sample: Sample, exact: Sequence[str], matched_on: Sequence[str]
 ) -> dict[str, NDArray[Any]]:
-    """Return the strata, and the matched columns that are not among the terms already."""
+    """Return new ``extras``: the exact strata, and the columns ``matched_on`` that are no terms."""
     extras: dict[str, NDArray[Any]] = {}
     if exact:
         codes = strata(sample, exact)
@@ -81,7 +88,7 @@ def censoring_terms(sample: Sample) -> CensoringTerms:
     """Return the terms of a sample whose extras include its ``matched_extras``."""
     columns = sample.terms("learner").values
     numbers = list(named_extras(sample, MATCHED_NUMBER).values())
-    if sample.is_weighted:  # the chance of being sampled may tell of that of leaving
+    if sample.is_weighted:  # the chance of being sampled may predict censoring
         numbers.append(np.log(np.asarray(sample.weights).clip(1e-300)))
     if has_varying_score(sample):
         score = np.asarray(sample.score).clip(_EXTREME_SCORE, 1 - _EXTREME_SCORE)
@@ -107,8 +114,9 @@ def censoring_terms(sample: Sample) -> CensoringTerms:
 def stratum_summaries(sample: Sample, columns: Floats, codes: Ints, arm: Bools) -> Floats:
     """Return what is known of each unit's stratum without the follow-up of the unit's own arm.
 
-    That is the mean of each column, and the other arm's rates of censoring and of the event. A
-    small stratum says little of its own frailty, and these say more.
+    That is the stratum's mean of each column, and its rates of censoring and of the event in the
+    other arm, each as log((observed + 1) / (expected + 1)). These help to predict the frailty of a
+    stratum that has few units in the unit's own arm. ``arm`` marks the rows of that arm.
     """
     effects = FixedEffects(codes)
     means = effects.means(columns)[effects.codes]

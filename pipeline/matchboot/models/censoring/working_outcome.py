@@ -1,6 +1,8 @@
 """A working outcome for a censored time, to which every estimator and method applies.
 
-With D = 1 where the outcome Y is known, G the chance of that, and m a regression of Y, it is
+Let D be 1 if a unit's outcome Y is known, and 0 if the unit was censored before the horizon. Let G
+be its chance of staying uncensored until Y is known, and m a regression of Y. The working outcome,
+which takes the place of Y, is
 
     m(X) + (D / G) (Y - m(X)).
 
@@ -31,8 +33,9 @@ from matchboot.models.censoring.terms import (
 )
 from matchboot.models.least_squares import ridge
 
-_LEAST_STAYING = 0.05  # an arm's mean chance of staying uncensored up to the horizon
-_LEVEL_PENALTIES = 2.0 ** np.arange(-1, 9)  # in units of a stratum
+_LEAST_STAYING = 0.05  # an arm is refused if its mean chance of staying to the horizon is lower
+# These are the candidates for p in ``_levels``. Each acts as p more units with a residual of 0.
+_LEVEL_PENALTIES = 2.0 ** np.arange(-1, 9)
 
 
 def with_working_outcome(
@@ -40,8 +43,9 @@ def with_working_outcome(
 ) -> Sample:
     """Return the sample with the working outcome, or itself if no outcome is unknown.
 
-    Both models take the terms of all the sample's models, its survey weights and its given score.
-    They also take the strata of the ``exact`` columns, and the columns ``matched_on``.
+    The covariates of G and m are the terms of all the sample's models, the logarithm of any survey
+    weight, and the logit of any given score. They also include the strata of the ``exact`` columns,
+    and the further columns ``matched_on``, such as those with a caliper.
     """
     time = sample.extras[TIME]
     known = sample.extras[KNOWN]
@@ -114,7 +118,7 @@ def describe_censoring(sample: Sample, terms: str) -> Iterator[str]:
 
 
 def _check_last_time(arm: str, time: Floats, censored: Bools) -> None:
-    """Refuse an arm whose curve stops before the horizon without having reached 0."""
+    """Refuse an arm whose survival curve stops before the horizon without having reached 0."""
     if censored[time == time.max()].any():
         raise Unworkable(
             "follow-up",
@@ -139,7 +143,7 @@ def _standardized(columns: Floats) -> Floats:
 
 
 def _regression(z: Floats, outcome: Floats, weights: Floats) -> Floats:
-    """Return the fitted values of a weighted regression, with a unit ridge on its slopes."""
+    """Return the fitted values of a weighted regression, with a ridge of 1 on its slopes."""
     basis = np.column_stack([np.ones(len(z)), z])
     weighted = basis * weights[:, None]
     penalty = np.r_[0.0, np.ones(z.shape[1])]
@@ -147,9 +151,9 @@ def _regression(z: Floats, outcome: Floats, weights: Floats) -> Floats:
 
 
 def _levels(residuals: Floats, weights: Floats, strata: Ints) -> Floats:
-    """Return each unit's level, sum w r / (sum w + p) over the other units of its stratum.
+    """Return, for each unit, a shrunken mean of the residuals of the other units in its stratum.
 
-    The penalty p is the one that predicts the known residuals best.
+    That is sum w r / (sum w + p), with the penalty p that predicts the known residuals best.
     """
     other_sums = np.bincount(strata, weights * residuals)[strata] - weights * residuals
     other_weights = np.maximum(np.bincount(strata, weights)[strata] - weights, 0)
