@@ -14,10 +14,11 @@ from matchboot.compiled.vectors import U
 from matchboot.core.arrays import Floats, Ints
 
 ALIASED = 1e-10
-"""A column is aliased when the columns before it leave less than this share of it unexplained."""
+"""A column is *aliased*, or collinear with the columns before it, when they leave no more than this
+share of its sum of squares unexplained."""
 
-_SMALLEST_RANGE = 1e-290  # of the keys; dividing by a smaller range could overflow
-_MOVES_PER_KEY = 30  # an insertion sort that needs more moves than this is given up
+_SMALLEST_RANGE = 1e-290  # dividing by a smaller range of the sort's keys could overflow
+_MOVES_PER_KEY = 30  # an insertion sort is given up if it needs more moves than this on average
 _EXP_LIMIT = 40.0  # ``quick_exp`` clips its argument to plus or minus this
 _SQUARINGS = 7
 _SHRINKAGE = 1 / 2**_SQUARINGS

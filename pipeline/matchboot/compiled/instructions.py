@@ -1,7 +1,8 @@
 """Processor instructions and compiler hints that numba lacks. Only kernels can call these.
 
 Each function below is given the numba types of its arguments. It returns a signature, and a
-function ``emit`` that writes the LLVM code. Callers leave out the first argument, ``context``.
+function ``emit`` that writes the LLVM code. Kernels call it by its name at the end of this file,
+and leave out the first argument, ``context``. A *word* is an unsigned 64-bit integer.
 """
 
 from typing import Any
@@ -58,7 +59,10 @@ def _rarely(context: Any, condition: Any) -> Any:
 
 
 def _optimization_barrier(context: Any, word: Any) -> Any:
-    """Return an integer unchanged, and keep the compiler from regrouping sums across it."""
+    """Return an integer unchanged, but hide from the compiler how it was computed.
+
+    The compiler can then neither treat it as a constant nor regroup sums across it.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         if not isinstance(word, numba.types.Integer):  # A vector needs no barrier.

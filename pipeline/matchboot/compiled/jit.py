@@ -1,7 +1,8 @@
 """The decorators that compile a function with numba. A compiled function is called a kernel.
 
-Kernels run on one thread, because Dask owns the parallelism. They use no ``fastmath``, so that
-different processors give the same numbers. A kernel is compiled only when it is first called.
+Kernels run on one thread, because Dask owns the parallelism. They use no ``fastmath``, which would
+let the compiler reorder sums differently on each processor. A kernel is compiled only when it is
+first called.
 
 numba renews a cached kernel when the kernel's own file changes, but not when something that it uses
 from another file does. And nodes with different processors may share one cache folder. So the names
@@ -55,7 +56,7 @@ def kernel(function: Function, **options: bool) -> Function:
 
 
 def in_place(function: Function) -> Function:
-    """Like ``kernel``, for a function that makes and returns no array. It compiles sooner."""
+    """Like ``kernel``, but quicker to compile. The function can neither make nor return arrays."""
     return kernel(function, **NO_REFERENCE_COUNTING)
 
 
@@ -67,7 +68,8 @@ def subroutine(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """Like ``subroutine``, for inner loops. The function can neither make nor return an array.
 
-    In return it counts no references to arrays, which there would cost more than the work itself.
+    In return numba does no reference counting of arrays, which in an inner loop would cost more
+    than the work itself.
     """
     decorator = register_jitable(error_model="numpy", forceinline=True, **NO_REFERENCE_COUNTING)
     return cast(Function, decorator(function))

@@ -1,9 +1,9 @@
 """Running a small analysis as plain Python, because compiling would take longer than the work.
 
-A kernel may have a Python fallback, which gives the same numbers. In the mode "small", a kernel
-that this process has not loaded yet runs its fallback instead. So a first ``estimate`` on a few
-hundred units compiles nothing. In the usual mode, "compile", every kernel is compiled or is read
-from the cache.
+A kernel (a compiled function) may have a Python *fallback*, which gives the same numbers. In the
+mode "small", such a kernel runs its fallback, unless this process has already loaded its compiled
+code. So a first ``estimate`` on a few hundred units compiles nothing. In the usual mode, "compile",
+every kernel is compiled or is read from the cache.
 """
 
 import contextlib
@@ -20,6 +20,7 @@ from matchboot.core.gc_pause import gc_paused
 Function = TypeVar("Function", bound=Callable[..., Any])
 Mode = Literal["compile", "small"]
 
+# An analysis is small if it is within both of the next two limits.
 _MOST_UNITS = 2_000
 _MOST_VALUES = 30_000  # units times terms
 _MOST_FALLBACK_SECONDS = 2.0  # A process that has spent so long in fallbacks compiles from then on.
@@ -66,7 +67,10 @@ def plain_form_of(kernel: Any) -> Callable[[Function], Function]:
 
 
 def first_call(kernel: Any, compile_for: Callable[..., Any], *arguments: Any) -> Any:
-    """Return the function that serves a call for which numba has no code at hand."""
+    """Return the function to run when a kernel is called and its compiled code is not loaded.
+
+    That is the fallback, or else the result of ``compile_for``, which reads the cache or compiles.
+    """
     fallback = getattr(kernel, "plain", None)
     if fallback is not None and avoids_compiling() and _fallback_seconds < _MOST_FALLBACK_SECONDS:
         return _timed(fallback)
@@ -75,13 +79,12 @@ def first_call(kernel: Any, compile_for: Callable[..., Any], *arguments: Any) ->
 
 
 def _timed(fallback: Callable[..., Any]) -> Callable[..., Any]:
-    """Wrap a fallback so that its time is counted, and it is as silent on overflow as a kernel."""
+    """Wrap a fallback to count its time, and to silence NumPy's warnings, as a kernel has none."""
 
     def call(*arguments: Any) -> Any:
         global _fallback_seconds
-        seconds_before = (
-            _fallback_seconds  # A fallback may call others, which must count only once.
-        )
+        # This fallback may call others. The total is overwritten below, so their time counts once.
+        seconds_before = _fallback_seconds
         start = time.perf_counter()
         with np.errstate(all="ignore"):
             result = fallback(*arguments)

@@ -15,9 +15,10 @@ draws are the same on every processor. Three terms recur:
 One word gives several indices. Read the word as a fraction u in [0, 1). The whole part of
 u * bound is an index, and the fractional part serves as u for the next index. With a bound of 10,
 u = 0.7283 gives 7, then 2, then 8: the indices are the *digits* of u in base ``bound``. In
-integers, the whole part is ``high_product(word, bound)``, and the fractional part is
-``word * bound``, which wraps around. A few words are rejected, so that every sequence of digits
-comes from the same number of words.
+integers, the product of a word and the bound has 128 bits. Its *upper half*,
+``high_product(word, bound)``, is the whole part. Its *lower half* is the fractional part, and is
+what ``word * bound`` gives, since that wraps around. A few of the 2**64 possible words are
+rejected, so that every sequence of digits comes from equally many of the others.
 """
 
 from typing import Any
@@ -93,7 +94,8 @@ def uniform_below(state: State, bound: int) -> tuple[int, State]:
     """
     base = U(bound)
     word, state = step(state)
-    # The first comparison follows from the second, and nearly always spares its slow division.
+    # (0 - base) % base is 2**64 mod bound, which is under the bound. So the first comparison
+    # changes no result, but it is nearly always false, and then spares the slow division.
     while word * base < base and word * base < (U(0) - base) % base:
         word, state = step(state)
     return np.int64(high_product(word, base)), state  # type: ignore[return-value]
@@ -124,8 +126,9 @@ def bound_of(bound: int) -> Bound:
 def draw(state: State, bound: Bound, count: int, use: Any, target: Any, carried: Any) -> Any:
     """Draw ``count`` indices, and for each let ``carried = use(target, carried, index)``.
 
-    ``use`` is an ``inlined`` function that stores, counts or sums the index. ``target`` is what it
-    works on, and ``carried`` is what it passes to its next call, such as a running total.
+    The indices are uniform below the number that was given to ``bound_of``. ``use`` is an
+    ``inlined`` function that stores, counts or sums the index. ``target`` is what ``use`` works
+    on, and ``carried`` is what it passes to its next call, such as a running total.
     Digits that are left in the last word are discarded. Return the last ``carried``, and the next
     state.
     """
@@ -133,7 +136,7 @@ def draw(state: State, bound: Bound, count: int, use: Any, target: Any, carried:
     word = U(0)
 
     # The usual case, five digits to a word, is written out for speed. The generator's own counter
-    # ends the loop, which spares a second counter.
+    # rises by 1 with each word, and so can end the loop. A rejected word moves that end on by 1.
     whole_words: Any = np.int64(U(count) // U(5)) if digits == 5 else 0
     last_counter = state[_COUNTER] + U(whole_words)
     while state[_COUNTER] != last_counter:
@@ -267,8 +270,9 @@ def coin_flips(state: State, chance: Any, likely: int) -> tuple[Any, State]:
     of all 64 uniform numbers, and decides half of the flips that are still open. A stream stops
     when all of its flips are decided, which takes about 7 words.
 
-    The first ``likely`` digits are compared without asking whether any flip is still open, since
-    the processor would often guess that branch wrong. The chance must have a 1 after those digits.
+    ``likely`` is the number of digits that will probably be needed. They are compared without
+    asking whether any flip is still undecided, since the processor would often guess that branch
+    wrong. ``chance`` must have a binary 1 somewhere after its first ``likely`` digits.
     """
     heads = state[0] & U(0)  # zeros, in a vector of the state's type
     undecided = heads ^ ~U(0)
@@ -285,8 +289,9 @@ def coin_flips(state: State, chance: Any, likely: int) -> tuple[Any, State]:
 def _compare_digit(state: State, digits: Any, heads: Any, undecided: Any) -> tuple[Any, Any, State]:
     """Compare a random bit for each flip with the leading bit of ``digits``.
 
-    Return the new ``heads``, ``undecided`` and state. A stream with no open flip does not advance,
-    so its draws do not depend on the streams in the other lanes.
+    ``heads`` and ``undecided`` have a bit for each flip. Return their new values, and the next
+    state. A stream with no undecided flip does not advance, so its draws do not depend on the
+    streams in the other lanes.
     """
     a, b, c, counter = state
     word, (next_a, next_b, next_c, next_counter) = step(state)

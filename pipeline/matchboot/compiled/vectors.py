@@ -37,7 +37,10 @@ from matchboot.compiled.vector_type import VectorType, as_vector, as_vectors, sh
 from matchboot.core.arrays import Floats
 
 WIDTH = 8 if "+avx512f" in FEATURES else 4
-"""How many floats to keep together, where sums must stay in registers. It affects only rounding."""
+"""The number of lanes for a vector of floats that should fit in one of the processor's registers.
+
+It depends on the processor, and changes results only in their rounding.
+"""
 
 U: Any = np.uint64
 """Makes an integer unsigned, which kernels do for two reasons.
@@ -64,7 +67,7 @@ _AS_DATA = 1
 @python_fallback
 @kernel
 def aligned(size: int) -> Floats:
-    """Return an empty array that starts on a cache line, so that its vectors are quick to read."""
+    """Return ``np.empty(size)``, but starting on a cache line, so its vectors are quick to read."""
     room = np.empty(size + _FLOATS_PER_LINE)
     bytes_to_next_line = _CACHE_LINE_BYTES - room.ctypes.data % _CACHE_LINE_BYTES
     first = int(bytes_to_next_line // _FLOAT_BYTES % _FLOATS_PER_LINE)
@@ -250,7 +253,7 @@ def power_of_two(typing: Any, shifted: Any) -> Any:
 
 @_instruction
 def sum_lanes(typing: Any, vector: Any) -> Any:
-    """Sum a vector of floats, by adding its two halves until one number is left."""
+    """Sum a vector of 2^k floats, by adding its two halves until one number is left."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         (sums,) = arguments

@@ -26,7 +26,8 @@ list
 copies
     How many times a resample holds a unit.
 match set
-    The nearest candidates of a focal point, and any that tie with the last of them.
+    The ``neighbors`` nearest candidates of a focal point, and any that tie with the last of them.
+    In a resample, each copy counts as a candidate.
 uses, K
     How often a candidate serves as a match. A focal unit whose match set has m units adds 1 / m
     to the uses of each.
@@ -34,6 +35,17 @@ slack
     The rounding error of a distance. Distances that differ by less are a tie.
 reach
     The largest distance at which a match is allowed, which a caliper or exact matching sets.
+correction, basis, term
+    The bias correction predicts a pool's outcomes from the covariates. If it is a regression that
+    each resample fits again, its basis is the matrix of regressors, and a term is one column.
 residual
-    An outcome less the bias correction that was fitted on the whole sample.
+    An outcome less the correction that was fitted on the whole sample. ``lanes`` and ``line`` use
+    the pool's correction for both arms. The others use that of the unit's own arm (see ``inputs``).
+fitted effect
+    The prediction of the treated arm's correction for a unit, less that of the controls'.
+lane, group
+    A group is ``LANES`` = 32 resamples that are computed at once. A resample's place in its group
+    is its lane.
+
+``U(i)`` makes an index unsigned, for speed (see ``compiled.vectors``).
 """

@@ -1,5 +1,7 @@
 """The kernels that match 32 resamples at once. ``lanes`` explains the method, with an example.
 
+The package's docstring defines the terms.
+
 ``read`` and ``write`` (see ``compiled.vectors``) move the 32 lanes of one unit, and take a flat
 index. In an array of shape (groups, units, LANES), a unit's lanes start at the flat index
 ``(group * units + unit) * LANES``. A variable that holds what ``read`` returned has a value for
@@ -37,7 +39,7 @@ from matchboot.matching.search import tie_radius
 
 STRIDE = 6  # steps down a list between two checks of whether any lane still lacks its match
 
-# The sums of each resample.
+# Each resample has three sums, and these are their places on the middle axis of ``sums``.
 DIFFERENCES = 0  # the sum of the matched differences
 MATCHED = 1  # the number of copies of focal units that should have a match
 LOST = 2  # how many of those were not passed on to a candidate
@@ -62,8 +64,8 @@ def match_nearest(
     """Pass the copies of each focal unit down its list, to the first candidate that is present.
 
     ``steps``, shape (focal units, a multiple of STRIDE), holds each listed candidate's unit times
-    LANES. ``uses`` has room either for all groups or for one, which is then reused. It holds small
-    integers, and copies are lost if one of them overflows.
+    LANES. ``uses`` has room either for all groups or for one group, which is then reused. It holds
+    8-bit or 16-bit integers, and an overflow shows as lost copies.
     """
     n_groups_kept, n_candidates, _ = uses.shape
     for group in range(len(copies)):
@@ -163,12 +165,14 @@ def _share_out(
 ) -> None:
     """Find the match set of one focal point in all lanes, and share its copies among the set.
 
-    This is what ``matching.search.walk`` does for one resample. The point's list is number ``row``.
+    This is what ``matching.search.walk`` does for one resample. The point's list is number ``row``,
+    and ``rule`` is its slack, the reach and the number of neighbours.
+
     Each lane has a radius, which starts at the reach, and shrinks to the current distance once the
     set has enough units. Candidates within the radius belong to the set, and so ties are kept.
 
-    In ``point_results`` the focal point gets the size of its set, and each candidate adds to the
-    uses of one of its copies.
+    In ``point_results``, a focal point holds the number of copies in its set, and a candidate point
+    holds the uses of one of its copies. This call sets the first, and adds to the second.
     """
     slack, reach, neighbors = rule
     focal_copies = read(point_copies, point * LANES, LANES)
@@ -184,7 +188,8 @@ def _share_out(
         radius = where(set_size >= neighbors, shrunk_radius, radius)
         depth += 1
 
-    # Where the list ran out, the point counts as matched but shares nothing: its copies are lost.
+    # A list ran out if its last entry is within the radius, since the set might go on beyond it.
+    # The point then counts as matched but adds to no uses, so its copies show as lost.
     ran_out = radius >= distances[row, -1]
     write(point_results, point * LANES, where(ran_out, filled(1.0, LANES), set_size))
     share = where(set_size > 0.0, focal_copies / set_size, 0.0)

@@ -47,7 +47,9 @@ from matchboot.matching.search import Neighbors
 from matchboot.models.correction import ArmFit, Correction, series_ridge
 
 _MOST_USES_FOR_BYTES = 24  # if no K in the sample is larger, K in a resample seldom passes 255
-_ALL_CHECKED = 1 << 17  # focal units, up to which a tie anywhere in a list rules out the steps
+# With up to this many focal units on one covariate, a tie anywhere in a list rules out the kernel
+# ``match_nearest``. With more of them, only a tie in a list's first stride does.
+_ALL_CHECKED = 1 << 17
 _FLOAT_BYTES = 8
 
 
@@ -80,7 +82,8 @@ class ArmMatcher:
         self._residual = matching.outcome - fit.fitted
         self._length = length + 1  # the extra entry shows whether a tie goes on past the end
 
-        # If every focal unit has exactly one match, the lists are kept as steps (see ``as_steps``).
+        # With one neighbour, no limit on the distance and no ties, each focal unit has exactly one
+        # match. The lists are then kept as steps (see ``as_steps``), for the quicker kernel.
         self._steps = None
         if neighbors == 1 and space.reach == np.inf and len(space.row) == n_units:
             self._steps = self._steps_unless_tied()
@@ -97,14 +100,14 @@ class ArmMatcher:
 
     @property
     def needs_only_presence(self) -> bool:
-        """Whether the number of a candidate's copies makes no difference, once it has one."""
+        """Whether it matters only if a resample holds a candidate, and not how many times."""
         return self._steps is not None and (self._basis is None or self._is_weighted_by_uses)
 
     def add(self, copies: Copies, sums: Floats) -> None:
         """Rematch the resamples, and add this arm's part to their sums.
 
         ``copies`` has the shape (groups, units, LANES), and ``sums`` (groups, N_SUMS, LANES).
-        ``lane_matching`` names the sums. If copies were lost, the other sums are worthless.
+        ``lane_matching`` names the sums. A resample's other sums are void if its ``LOST`` is not 0.
         """
         if self._steps is None:
             matched, uses = self._match_with_ties(copies, sums)
@@ -134,7 +137,11 @@ class ArmMatcher:
         return steps if is_free_of_ties else None
 
     def _match_nearest(self, steps: Indices, copies: Copies, sums: Floats) -> Any:
-        """Add to the sums, and return the uses. Only a regression needs those of every group."""
+        """Add to the sums, and return the uses.
+
+        Only a refitted regression reads the uses later. Without a regression, all groups share one
+        group's room, and the result holds the last group's uses.
+        """
         n_groups_kept = 1 if self._basis is None else len(copies)
         if len(self._uses) != n_groups_kept:
             n_candidates = self._pool_units.stop - self._pool_units.start
@@ -170,7 +177,8 @@ class ArmMatcher:
         """Return d'b for each resample, shape (groups, LANES).
 
         With x a row of ``basis``, d = sum_i c_i x_i - sum_j K_j x_j is the imbalance that matching
-        leaves. b is from the regression of the pool's residuals on x in the resample.
+        leaves. b holds the coefficients of the pool's residuals on x in the resample. ``matched``
+        is like ``copies``, but 0 for a focal unit that found no match, and gives c.
         """
         focal = self._focal_units
         pool = self._pool_units

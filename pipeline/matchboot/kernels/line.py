@@ -7,7 +7,8 @@ infinity, so that every unit has a slot on each side. With candidates at 0.2, 0.
     slot       0     1     2     3     4
     slot_x  -inf   0.2   0.5   0.9   inf
 
-A focal unit at 0.6 has the slot 2, and so lies between the slots 2 and 3.
+A focal unit at 0.6 lies between the slots 2 and 3, and is said to have the slot 2. The package's
+docstring defines the other terms.
 """
 
 from typing import NamedTuple
@@ -22,7 +23,8 @@ from matchboot.matching.space import Space
 
 N_SENTINELS = 2
 
-_SLACK_MARGIN = 4  # times the largest slack of any point, so that no possible tie is missed
+# The line's slack is this multiple of the largest slack of any point, so that no tie is missed.
+_SLACK_MARGIN = 4
 _TIED = -1.0  # stands in for the slack when two candidates tie
 
 
@@ -42,7 +44,8 @@ class PointsOnLine(NamedTuple):
 def line_of(space: Space, residual: Floats, pool: int, controls: int) -> PointsOnLine | None:
     """Lay out a space, or return None if it has several coordinates or two candidates tie.
 
-    ``residual`` has a value for each unit, and ``controls`` is the number of controls.
+    Candidates tie if they lie within the slack of each other. ``residual`` has a value for each
+    unit, and ``controls`` is the number of controls.
     """
     if space.z.shape[1] > 1:
         return None

@@ -2,7 +2,8 @@
 
 A resample holds only units of the sample, so a focal point's match in it is the first entry of the
 point's list that the resample holds. A list *runs out* if the resample holds too few of its
-entries. An entry's place in its list is its *rank*, from 0 for the nearest.
+entries. An entry's place in its list is its *rank*, from 0 for the nearest. The package's docstring
+defines the other terms, and ``line`` defines *slots* and *sentinels*.
 
 With one covariate, a list is made by moving outward from the focal point, each time to the nearer
 of the next candidates on the left and on the right. With candidates at 1, 4, 6 and 9, the list of
@@ -29,7 +30,9 @@ MOST_LISTED = 30_000_000
 _MOST_COMPARED = 8192
 _LONGEST_COMPARED = 32
 
-_ROWS_AT_ONCE = 16  # lists that grow in turn, so that no step has to wait for the one before
+# Each entry of a list depends on the entry before it. So this many lists are grown in turn, and the
+# processor can work on several entries at once.
+_ROWS_AT_ONCE = 16
 _LEFT_SENTINEL = np.array([-np.inf])
 _RIGHT_SENTINEL = np.array([np.inf])
 
@@ -67,9 +70,10 @@ def nearest_lists(space: Space, pool: int, length: int) -> Neighbors:
 
 
 def steps_on_line(space: Space, pool: int, length: int, n_checked: int) -> Indices | None:
-    """Return the lists on one covariate as steps, or None if there is an early tie.
+    """Return the lists on one covariate as steps (see ``as_steps``), or None at an early tie.
 
-    The result is that of ``as_steps``, but the whole lists are never held in memory.
+    A tie is early if it is in the first ``n_checked`` ranks of a list. Only a few lists at a time
+    are held in memory with their distances.
     """
     focal = slice(space.first_treated, None) if pool == 0 else slice(0, space.first_treated)
     slack = space.slack[focal]
@@ -86,11 +90,12 @@ def as_steps(
     """Fill in the lists as *steps*, and return whether no list has a tie in its first ranks.
 
     A step is a listed point times LANES, which is where that point's lanes lie among the copies
-    of a group of resamples. ``steps``, shape (rows, length - 1), leaves out the lists' last rank,
-    which only shows whether the rank before it ties.
+    of a group of resamples. So each unit must be a point of its own. ``steps``, shape (lists,
+    length - 1), leaves out the lists' last rank, which only shows whether the rank before it ties.
 
     Steps cannot express a tie. From its first tie on, a list therefore repeats its nearest
-    candidate, and so runs out. That is accepted after the first ``n_checked`` ranks.
+    candidate. A resample that gets so far lacks that candidate, and so the list runs out. Only a
+    tie in the first ``n_checked`` ranks makes the result False.
     """
     n_ranks = steps.shape[1]
     n_early_ties = 0
@@ -173,7 +178,7 @@ def _list_outward(
 ) -> int:
     """Fill in the first rows of ``points`` and ``distances`` for a few sorted focal points.
 
-    The search for their places starts at ``slot``. Return the slot of the last of them, where the
+    The search for their slots starts at ``slot``. Return the slot of the last of them, where the
     next call can start. ``left_slots`` is scratch, for each row's next unlisted slot on the left.
     """
     for row in range(len(focal_x)):

@@ -1,7 +1,8 @@
 """Repeating ``nearest`` on resamples, in general: ties, neighbours, corrections and scores.
 
 This module prepares a fit and its lists. The kernels of ``rematch_loop`` then take one resample at
-a time. Studentised intervals, refitted scores and ``gamma=auto`` all come this way.
+a time. Studentised intervals, refitted scores and ``gamma=auto`` all use this module. The package's
+docstring defines the terms.
 """
 
 from collections.abc import Mapping
@@ -28,24 +29,24 @@ from matchboot.models.correction import ArmFit, Correction
 from matchboot.models.logit import Logit
 from matchboot.resampling.base import Resamples
 
-# A list is so long that a resample is expected to hold this many of its entries.
+# A list is made long enough that a resample is expected to hold 1.5 * neighbors + 5 copies from it.
 _EXPECTED_PER_NEIGHBOR = 1.5
 _EXPECTED_SPARE = 5
 
-# Beyond this length, a search along the first coordinate is quicker than a list.
+# Beyond a length of 64 + 4 * neighbors, a search along the first coordinate is quicker than a list.
 _LONGEST_LIST = 64
 _LONGER_PER_NEIGHBOR = 4
 
-_SHORTEST_LIST = 2  # that a k-d tree can make
-_NO_LISTS = 0  # as a length
+_SHORTEST_LIST = 2  # a k-d tree cannot make a shorter list
+_NO_LISTS = 0  # lists of this length make the kernel search anew in each resample
 
 
 class Rematching:
     """Repeats one fit. The metric's scaling and the correction's basis stay the sample's.
 
     ``outcome`` runs over the units, and ``corrections`` has an entry for each arm that supplies
-    matches. ``logit`` is the propensity score, if the fit matches on one that can be refitted, and
-    a score times ``score_scale`` is a coordinate of the space.
+    matches. ``logit`` is the model of the propensity score, or None unless the fit matches on a
+    score that can be refitted. A score times ``score_scale`` is the last coordinate of the space.
     """
 
     def __init__(
@@ -80,7 +81,11 @@ class Rematching:
     def estimates(
         self, resamples: Resamples, size: int, *, refit: bool = True, se: bool = False
     ) -> tuple[Floats, Floats | None]:
-        """Return the estimate on each resample of about ``size`` units, and its SE if asked."""
+        """Return the estimate on each resample, and its SE if asked.
+
+        ``size`` is the typical number of units in a resample, and sets only the lists' length.
+        ``refit`` says whether a propensity score is fitted again.
+        """
         se_inputs = self._se_inputs if se else None
         estimates, ses = self._rematch(resamples, size, np.empty(0), se_inputs, refit=refit)
         if not se:
@@ -91,8 +96,8 @@ class Rematching:
         """Return sum_i (w_i - reference_i)^2 for each resample of about ``size`` units.
 
         w_i is the weight of unit i's outcome in the resample's estimate, over all of its copies.
-        Only the arms that supply matches count, and ``reference``, shape (units,), must be 0 in
-        any other.
+        Only the arms that supply matches count. ``reference``, shape (units,), must be 0 for the
+        units of an arm that supplies none.
         """
         if avoids_compiling() and self._logit is None:
             return self.tables.distances(resamples, reference)
@@ -142,7 +147,10 @@ class Rematching:
         return rematch_each(self._inputs, lists, resamples, reference, se_inputs, score)
 
     def _lists_for(self, size: int) -> Neighbors:
-        """Return lists that seldom run out in resamples of this size, or none if they are slow."""
+        """Return lists that seldom run out in resamples of this size.
+
+        They are empty if a search is quicker, as it is on one coordinate, or if memory is short.
+        """
         space = self._inputs.space
         neighbors = self._inputs.neighbors
         expected_entries = _EXPECTED_PER_NEIGHBOR * neighbors + _EXPECTED_SPARE

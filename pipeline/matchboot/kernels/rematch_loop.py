@@ -31,7 +31,7 @@ from matchboot.matching.space import Space
 from matchboot.models.logit import refit_index, refitted_probabilities
 from matchboot.resampling.base import Resamples, largest_size
 
-# The rows of ``links``, which has a column for each focal point and each point of its match set.
+# The rows of ``links``. Each column is a *link*: a focal point, and one point of its match set.
 _FOCAL = 0
 _MATCH = 1
 
@@ -41,8 +41,9 @@ class ScoreRefit(NamedTuple):
 
     regressors: Floats  # shape (terms, points)
     start: Floats  # shape (terms,): the sample's coefficients
-    scale: float  # from a score to a coordinate
-    is_coarse: bool | None  # as in ``refit_index``: None stands for False, and compiles no branch
+    scale: float  # a score times this is a coordinate
+    # See ``Logit.is_coarse``. None stands for False, and lets numba leave the branch out.
+    is_coarse: bool | None
 
 
 class PointArrays(NamedTuple):
@@ -77,8 +78,8 @@ def rematch_each(
     """Return each resample's estimate, and a second statistic. Both are NaN where it fails.
 
     With ``se_inputs`` the statistic is the SE. Otherwise it is the squared distance of the outcome
-    weights from ``reference``, unless that is empty. numba compiles the branch of an optional
-    argument only when that argument is given.
+    weights from ``reference``, or 0 if ``reference`` is empty. With ``score``, the propensity score
+    is refitted. numba compiles the branch of an optional argument only when it is not None.
     """
     units, starts = resamples
     n_resamples = len(starts) - 1
@@ -119,7 +120,7 @@ def rematch_each(
 def count_points(space: Space, resample: Indices, arrays: PointArrays) -> tuple[int, int]:
     """Fill in ``arrays.counts`` and ``arrays.present``.
 
-    Return how many points of the controls are present, and how many points in all.
+    Return how many of the controls' points are present, and how many points are present in all.
     """
     counts = arrays.counts
     present = arrays.present
@@ -179,9 +180,10 @@ def weigh_points(
 ) -> tuple[Ints, int]:
     """Match the points that are present, and fill in their set sizes, uses and weights.
 
-    ``z``, shape (points, coordinates), is where the points lie. ``links``, shape (2, any), is
-    scratch, which the searches replace if it is too small. Return it for the next call, and the
-    number of matched copies, which is 0 if the resample gives no estimate.
+    ``z``, shape (points, coordinates), is where the points lie. ``n_control_points`` and
+    ``n_points`` are from ``count_points``. ``links``, shape (2, any), is working room, which the
+    searches replace if it is too small. Return ``links`` for the next call, and the number of
+    matched copies, which is 0 if the resample gives no estimate.
     """
     counts, present, set_size, uses, weight = arrays
     slack = inputs.space.slack
@@ -244,7 +246,8 @@ def _add_regression_weights(
     With x a row of the basis and c the copies, the imbalance is d = sum_i c_i x_i - sum_j c_j K_j
     x_j, over matched focal points i and candidates j. Let v be K if the regression is weighted by
     the uses, and otherwise 1, and let G = sum_j c_j v_j x_j x_j', plus the ridge. The correction
-    d'b is then a weighted sum of the outcomes, in which one copy at j has v_j x_j' G^-1 d.
+    is d'b, where b holds the regression's coefficients. It is a weighted sum of the outcomes, in
+    which one copy at j has the weight v_j x_j' G^-1 d.
 
     Return False if the terms are collinear in this resample.
     """
@@ -293,9 +296,10 @@ def _sum_outcomes(
     """Return the estimate and the distance from ``reference``, and clear ``arrays.counts``.
 
     The distance is sum_i (c_i u_i - reference_i)^2 over all units, where c is the copies and
-    u = w / n_matched in an arm that supplies matches. It is built up one copy at a time, so that
-    absent units take no time: the copy after the first k adds u (u (2k + 1) - 2 reference).
-    ``copies_seen``, shape (units,), holds k, and is all 0 before and after.
+    u = w / n_matched in an arm that supplies matches, and otherwise 0. With no copies it would be
+    sum_i reference_i^2. Raising a unit's copies from k to k + 1 adds u (u (2k + 1) - 2 reference),
+    so the loop need not visit absent units. ``copies_seen``, shape (units,), holds k, and is all 0
+    before and after.
     """
     counts, _, set_size, _, weight = arrays
     point_of_unit = inputs.space.point

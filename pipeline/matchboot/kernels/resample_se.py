@@ -1,4 +1,8 @@
-"""The SE of ``nearest`` on a resample, from its contributions there, for studentising."""
+"""The SE of ``nearest`` on a resample, for studentising.
+
+The estimate's error is about a sum with one *contribution* from each unit, and the SE comes from
+their squares. The package's docstring defines the other terms.
+"""
 
 from typing import NamedTuple
 
@@ -13,7 +17,8 @@ from matchboot.matching.space import Space
 class StandardErrorInputs(NamedTuple):
     """The sample's correction, and how a resample fits it again.
 
-    The fields that ``RematchInputs`` also has mean the same, but a constant counts as a term here.
+    The fields that ``RematchInputs`` also has mean the same, with one exception. The correction
+    "constant" has one term here and none there, because refitting a mean changes only the SE.
     """
 
     space: Space

@@ -3,7 +3,7 @@
 It finds the same outcome weights as ``rematch_loop``, which gives the formulas, but for all
 resamples at once. A *table* lists every candidate for every focal point, nearest first. A *search*
 is one focal point in one resample. All searches step down the table together, and each drops out
-when its match set is certain.
+when its match set is certain. The package's docstring defines the other terms.
 """
 
 import numpy as np
@@ -136,7 +136,9 @@ class TableRematcher:
     def _regression_weights(self, pool: int, signed_counts: Floats, masses: Floats) -> Floats:
         """Return x' G^-1 d at each point, or NaN for a resample whose terms are collinear.
 
-        With x a point's row of the basis, the imbalance is d = sum(signed_counts * x), and
+        ``signed_counts`` is a matched focal point's copies, and minus the uses of all of a
+        candidate's copies. ``masses`` is each point's total weight in the regression. With x a
+        point's row of the basis, the imbalance is d = sum(signed_counts * x), and
         G = sum(masses * x x'), plus the ridge. All three arrays have the shape (resamples, points).
         """
         n_terms = int(self._inputs.n_terms[pool])
@@ -153,7 +155,10 @@ class TableRematcher:
 
 
 def _distance_table(space: Space, pool: int) -> Neighbors:
-    """List all candidates for each focal point. Both arrays have the shape (rank, focal point)."""
+    """List all candidates for each focal point, in arrays of shape (candidates, focal points).
+
+    Row 0 holds each focal point's nearest candidate, row 1 its second nearest, and so on.
+    """
     focal = space.arm(1 - pool)
     candidates = space.arm(pool)
     squares = sum((axis[focal, None] - axis[candidates]) ** 2 for axis in space.z.T)

@@ -1,4 +1,8 @@
-"""What a resampling scheme is, and what it hands out."""
+"""What a resampling scheme is, and what it hands out.
+
+A *scheme* says which units each resample holds. It hands out its resamples in *batches*, so that
+they need not all be in memory at once.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -11,7 +15,11 @@ from matchboot.core.arrays import LANES, Bools, Indices, Ints
 from matchboot.core.sample import Sample
 
 BATCH = 1 << 18
-"""How many units are drawn at once. So few stay in the processor's cache, and bound the memory."""
+"""The target for the number of units in a batch, summed over its resamples.
+
+A batch of this size fits in the processor's cache. ``Scheme.batch`` exceeds the target if the
+resamples are large.
+"""
 
 _HUGE_RESAMPLES_PER_BATCH = 4  # for resamples that each hold more than ``BATCH`` units
 
@@ -46,7 +54,11 @@ def equal_sized(units: Indices) -> Resamples:
 
 @kernel
 def largest_size(resamples: Resamples) -> int:
-    """Return the number of units in the largest resample."""
+    """Return the number of units in the largest resample.
+
+    Resamples may differ in size. A kernel sizes its working arrays for the largest, and reuses them
+    for the whole batch.
+    """
     starts = resamples.starts
     largest = 0
     for resample in range(len(starts) - 1):
@@ -70,23 +82,34 @@ class Scheme(ABC):
     @property
     @abstractmethod
     def size(self) -> int:
-        """The number of units in a resample, or its average if it varies."""
+        """The number of units drawn for a resample, or its average if it varies.
+
+        Controls that are kept and not drawn (see ``keeps_controls``) do not count.
+        """
 
     @property
     def n_controls(self) -> int | None:
-        """How many controls every resample starts with, if the rest of it is all treated."""
+        """The number of controls drawn for each resample, or None if that is not fixed.
+
+        A scheme that gives a number must put the controls first in every resample.
+        """
         return None
 
     @property
     def keeps_controls(self) -> bool:
-        """Whether only the treated are drawn, and the sample's controls complete each resample."""
+        """Whether only the treated are drawn, and each resample keeps all the sample's controls.
+
+        ``draw`` then lists only the treated, and whoever repeats the estimator adds the controls.
+        """
         return False
 
     @property
     def batch(self) -> int:
         """How many resamples to hand out at once.
 
-        If memory allows, it is a multiple of ``LANES``, which some kernels rematch together.
+        Some kernels rematch ``LANES`` = 32 resamples at once. So this is the largest multiple of 32
+        that stays within ``BATCH`` units, and at least 32. If a single resample has more than
+        ``BATCH`` units, it is only a few, to save memory.
         """
         if self.size > BATCH:
             return _HUGE_RESAMPLES_PER_BATCH

@@ -6,8 +6,10 @@ The resample (0, 0, 3) of a sample of four units has the *copies* [2, 0, 0, 1]. 
 bytes, which the processor handles in one instruction. Spare lanes of the last group hold zeros.
 
 Counting straight into that array would jump about in too much memory. So eight resamples at a time
-are counted in a *tally*, a flat array of shape (units, 8) that fits the processor's nearest cache,
-and are then moved over.
+are counted in a *tally*, and their counts are then copied to their lanes. The tally is a flat array
+of shape (units, 8). At a quarter of a group's size, it stays in the processor's cache more easily.
+
+``base.Resamples`` defines a *unit*, ``strata`` a *stratum*, and ``compiled.random`` a *stream*.
 """
 
 from collections.abc import Callable, Iterator
@@ -28,15 +30,16 @@ from matchboot.resampling.strata import Stratified, Stratum
 ListResamples = Callable[[Bools], Resamples]
 """Takes a flag for each resample of a batch, and lists the units of the flagged resamples."""
 
-NO_STRATUM = -1
+NO_STRATUM = -1  # as the argument ``marked``, this says that every stratum is counted in full
 
-_MOST_COPIES = 255  # that a byte holds
-_MOST_EXPECTED_COPIES = 16  # of a unit; the chance of overflowing a byte is then under 1e-200
+_MOST_COPIES = 255  # the largest count that a byte holds
+# If a unit is expected to have at most this many copies, its byte overflows with a chance < 1e-200.
+_MOST_EXPECTED_COPIES = 16
 _COUNTS_PER_BATCH = 2 * BATCH  # counts are bytes, so more of them fit the cache than of indices
 _TALLY_LANES = 8  # resamples that are counted together
-_MOST_CACHED_UNITS = 1 << 16  # with more, a tally does not fit the cache
-_CHECKED_AT_ONCE = 8  # given units whose range is checked in one instruction
-_FETCHED_AHEAD = 512  # given units that are on their way from memory while others are counted
+_MOST_CACHED_UNITS = 1 << 16  # the tally of a larger stratum does not fit the cache
+_CHECKED_AT_ONCE = 8  # ``_count_copies`` checks the range of this many units in one instruction
+_FETCHED_AHEAD = 512  # while counting a unit, the kernel requests the memory this many units ahead
 
 # The columns of a table that has a ``Stratum`` in each row.
 _FIRST = 0
@@ -65,8 +68,8 @@ def draw_copies(
 ) -> Iterator[CountedBatch]:
     """Count the resamples that ``Stratified.draw`` would draw with replacement, storing no index.
 
-    Each batch overwrites the one before. The units of the stratum with the number ``marked`` are
-    only marked as present, with a count of 1, which is quicker than counting them.
+    Each batch overwrites the one before. A unit of ``strata[marked]`` gets the count 1 however
+    often it is drawn, which is quicker, and serves a caller that needs to know only its presence.
     """
     n_units = sum(stratum.units for stratum in strata)
     streams = new_streams(rng, len(strata))
@@ -86,7 +89,10 @@ def draw_copies(
 def _draw_again(
     streams: Words, strata: Ints, shape: tuple[int, ...], is_chosen: Bools
 ) -> Resamples:
-    """List the units of some resamples of a batch, given the streams as they were before it."""
+    """List the units of the chosen resamples of a batch, by drawing the batch again.
+
+    ``streams`` are as they were before the batch was drawn, and ``shape`` is that of its copies.
+    """
     _, n_units, _ = shape
     chosen = np.flatnonzero(is_chosen)
     n_resamples = int(chosen[-1]) + 1
@@ -112,11 +118,12 @@ def _draw_copies(
     """Draw ``count`` resamples, and write their counts to ``flat_copies``.
 
     ``streams``, shape (strata, 4), and ``strata``, shape (strata, 3), have a row for each stratum.
-    For a huge stratum the tally has the shape (8, units) instead, so that the counts of the one
-    resample that is being drawn lie together.
+    For a stratum of more than ``_MOST_CACHED_UNITS``, the tally has the shape (8, units) and not
+    (units, 8), so that the counts of the one resample that is being drawn lie together.
     """
     sample_size = strata[-1, _FIRST] + strata[-1, _UNITS]
-    # Some processors add a variable to memory sooner than a constant, so the 1 is disguised.
+    # Some processors add a variable to memory faster than a constant. The barrier hides from the
+    # compiler that the increment is the constant 1.
     increment = optimization_barrier(np.uint8(1))
     for stratum in range(len(strata)):
         first_unit = strata[stratum, _FIRST]
@@ -183,7 +190,10 @@ def _count_apart(counts: Copies, increment: Any, unit: Any) -> Any:
 def count_copies(units: Any, starts: Ints, order: Ints) -> tuple[Copies, Bools]:
     """Count the copies in resamples that lie end to end, as in ``Resamples``.
 
-    Return the copies, shape (groups, n, LANES), in which place i counts the number ``order[i]``.
+    ``order`` is a permutation of ``range(n)``. Return the copies, shape (groups, n, LANES), in
+    which ``copies[:, i]`` counts how often the number ``order[i]`` occurs. So ``units`` may hold
+    the sample's row numbers, if ``order`` is the fit's order.
+
     Also return whether each resample was counted in full. It was not if a count overflowed its
     byte, or if the resample holds a number outside ``range(n)``.
     """
@@ -200,7 +210,7 @@ def count_copies(units: Any, starts: Ints, order: Ints) -> tuple[Copies, Bools]:
 def _count_copies(
     units: Any, starts: Ints, order: Ints, tally: Copies, copies: Copies, counted_sizes: Indices
 ) -> None:
-    """Fill in ``copies``, and each resample's sum of them.
+    """Fill in ``copies``, and write each resample's sum of its copies to ``counted_sizes``.
 
     The counting of a resample stops at the first number that is out of range. The comparisons are
     unsigned, so a negative number counts as too large.

@@ -20,7 +20,7 @@ class GivenBatch(NamedTuple):
 
     rows: Ints
     starts: Ints
-    first_resample: int  # its number among all of the user's resamples, for messages
+    first_resample: int  # how many of the user's resamples precede this batch, for messages
 
     def as_resamples(self, position_of_row: Indices) -> Resamples:
         """Check the row numbers, and replace each with its position in the fit's order."""
@@ -58,7 +58,7 @@ class GivenResamples(Scheme):
 
     @property
     def checksum(self) -> int:
-        """A number that is the same whenever the same resamples are given."""
+        """A hash of the first resample, from which ``Fit.reestimate`` makes its default seed."""
         if not self.count:
             return 0
         return zlib.crc32(self._rows[0].astype(np.int64).tobytes())

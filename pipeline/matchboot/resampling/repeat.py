@@ -2,7 +2,7 @@
 
 The plain loop defines the result. It calls ``Fit.on_resample`` once for each resample, and works
 for every estimator. A *fast path* gives the same estimates sooner, for the fits and schemes that it
-knows. Tests compare every fast path with the plain loop.
+knows. Tests compare every fast path with the plain loop. Both kinds are called *backends*.
 """
 
 import inspect
@@ -47,14 +47,16 @@ class ResampleRequest(NamedTuple):
     scheme: Scheme
     refit: bool = True  # whether a propensity score is fitted again on each resample
     se: bool = False  # whether the estimator's own SE on each resample is wanted too
-    se_of: Callable[[Any], float] | None = None  # gives another SE of a fit; no fast path has one
+    # With ``se``, this computes the SE of a resample's fit, in place of the estimator's own SE.
+    # Only the plain loop can call it.
+    se_of: Callable[[Any], float] | None = None
 
 
 class Repeats(NamedTuple):
     """The results on the resamples, each of shape (resamples,). NaN marks a failed resample."""
 
     estimates: Floats
-    ses: Floats | None = None
+    ses: Floats | None = None  # to be read only if the request asked for SEs
 
 
 class ResampleBackend(ABC):
@@ -150,7 +152,7 @@ def fast_paths() -> list[type[ResampleBackend]]:
 def path_for(
     fit: Repeatable, request: ResampleRequest, rng: np.random.Generator
 ) -> ResampleBackend:
-    """Return the quickest way to answer a request."""
+    """Return the first fast path that applies to a request, or else the plain loop."""
     if request.se:
         own_se(fit)  # refuses an estimator that has no SE, before anything is drawn
     if request.se_of is None:

@@ -1,7 +1,8 @@
 """Resamples of a fixed size: by arm, from both arms pooled, or of the treated only.
 
-A *stratum* here is a run of units, in the fit's order, from which a fixed number are drawn. It is
-one arm or the whole sample, and has nothing to do with the strata of exact matching.
+A *unit* is a position in the fit's order of the sample, which has the controls first. A *stratum*
+here is a range of units from which a fixed number are drawn. It is one arm or the whole sample, and
+has nothing to do with the strata of exact matching.
 """
 
 from abc import abstractmethod
@@ -29,7 +30,8 @@ class Stratum(NamedTuple):
 class Stratified(Scheme):
     """A scheme that draws a fixed number of units from each stratum.
 
-    Each stratum has its own random stream, so the size of a batch changes no draw.
+    Each stratum has its own random stream (see ``compiled.random``), so the size of a batch changes
+    no draw.
     """
 
     with_replacement: bool = field(default=True, kw_only=True)

@@ -28,7 +28,8 @@ class AnyNeighbors(ResampleBackend):
             return False
         if not fit.suits_kernels:
             return False
-        # A resample may lack a level of a categorical term, which the kernels' logit cannot handle.
+        # A resample may lack a level of a categorical term, and the kernels cannot then refit the
+        # propensity score.
         refits_levels = request.refit and fit.logit is not None and fit.logit.has_levels
         return not refits_levels
 

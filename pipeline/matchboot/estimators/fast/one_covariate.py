@@ -1,9 +1,11 @@
 """``nearest`` with one covariate, one neighbour, and no two candidates at one place.
 
-This path serves what cannot be rematched side by side: pooled or middling resamples, and huge
-samples. The candidates are sorted into slots once for each sample (see ``kernels.line``). A
-resample then *marks* the slots that it holds, and lists them in order. The number of marks up to a
-focal unit's slot gives the two candidates beside it, and the nearer is its match.
+This path takes one resample at a time, and runs when neither ``small_resamples`` nor
+``side_by_side`` applies. The docstring of the package ``kernels`` defines the terms.
+
+The candidates are sorted into slots once for each sample (see ``kernels.line``). A resample then
+*marks* the slots that it holds, and lists them in order. The number of marks up to a focal unit's
+slot gives the two candidates beside it, and the nearer is its match.
 
 For example, with five candidates, of which a resample holds those in the slots 1, 2 and 5::
 
@@ -32,7 +34,9 @@ from matchboot.kernels.line import PointsOnLine
 from matchboot.resampling.base import Resamples
 from matchboot.resampling.repeat import Repeatable, Repeats, ResampleBackend, ResampleRequest
 
-_MOST_CACHED_UNITS = 1 << 18  # with more, sorting a resample costs less than reading at random
+# A larger sample does not fit the processor's cache. Sorting each resample then costs less than
+# reading the sample's arrays in a random order.
+_MOST_CACHED_UNITS = 1 << 18
 
 # A slot's mark is in the word ``slot >> _WORD_SHIFT``, at the bit ``slot & _BIT_MASK``.
 _WORD_BITS = 64
@@ -77,7 +81,7 @@ class OneCovariate(ResampleBackend):
 
 @kernel
 def _controls_first(resamples: Resamples, n_control: int) -> tuple[Indices, Ints]:
-    """Return the units with each resample's controls first, and where each one's treated start."""
+    """Put each resample's controls first. Return the units, and the index of each first treated."""
     units, starts = resamples
     by_arm = np.empty(len(units), np.uint32)
     treated_starts = np.empty(len(starts) - 1, np.int64)
@@ -102,12 +106,17 @@ def _match_by_marks(
 ) -> tuple[Floats, bool]:
     """Return each resample's estimate, and whether all resamples were settled.
 
+    Resample r has its controls from ``units[starts[r]]`` on, and its treated from
+    ``units[treated_starts[r]]`` on.
+
     A resample is left open, with NaN, if it has no candidate, or if a unit lies midway between two
     candidates. Such a tie needs the candidates' counts, which marks do not give.
     """
     pool, first_candidate, slot_x, slot_y, x, y, slot_of_unit, slack = line
     sign = 1 - 2 * pool
-    unit_to_slot = U(1) - U(first_candidate)  # it wraps around, and the sum with a unit wraps back
+    # A candidate's slot is unit + unit_to_slot. If this is negative, it wraps around to a huge
+    # number, and the sum wraps back.
+    unit_to_slot = U(1) - U(first_candidate)
     n_slots = len(slot_x)
     n_words = (n_slots + _WORD_BITS - 1) // _WORD_BITS
     marks = np.zeros(n_words, U)
@@ -141,7 +150,8 @@ def _match_by_marks(
             slot = U(units[place]) + unit_to_slot
             marked_slots[_marks_up_to(marks, marks_before_word, slot)] = slot
 
-        # Match each focal unit, and note how near any came to a tie.
+        # Match each focal unit. ``lead`` is by how much the right candidate is nearer than the
+        # left, so a lead near 0 is a tie.
         total = 0.0
         smallest_lead = np.inf if n_marks else 0.0
         for place in range(focal_start, focal_stop):

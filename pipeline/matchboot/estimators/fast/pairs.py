@@ -2,7 +2,8 @@
 
 Pairing is without replacement, so each copy of a control is a candidate of its own. For each
 resample, a kernel lays those copies out in the order of their scores, which makes the *pool*, and
-pairs the treated with it by ``matching.pairing.pair``.
+pairs the treated with it by ``matching.pairing.pair_on_score``. A *copy* is one occurrence of a
+unit in a resample.
 """
 
 from typing import NamedTuple
@@ -24,12 +25,12 @@ _USUAL_COPIES = 4  # a resample seldom holds a control more often than this
 
 
 class _ScoredUnits(NamedTuple):
-    """The units in the fit's order, which has the controls first, sorted by their scores."""
+    """The units in the fit's order: the controls by their score in the sample, then the treated."""
 
     score: Floats  # shape (units,): what is matched on, a probability or its logit
     outcome: Floats  # shape (units,)
     n_control: int
-    sd: float  # of the scores, in which a caliper is measured
+    sd: float  # the SD of the scores; a caliper is a multiple of it
     rule: PairingRule
 
 
@@ -163,6 +164,7 @@ def _count_units(
 ) -> tuple[int, int, int]:
     """Count each unit's copies, and list the treated copies and the distinct units.
 
+    The results go to ``counts``, which must start as zeros, and to ``treated`` and ``present``.
     Return the lengths of the two lists, and how many of the distinct units are controls. To avoid
     a branch, every unit is written to a list, and the next overwrites one that does not belong.
     """
@@ -237,9 +239,8 @@ def _mean_difference(
     treated_score = np.empty(len(treated))
     for place in range(len(treated)):
         treated_score[place] = scored.score[treated[place]]
-    partner = pair_on_score(
-        treated_score, pool_score, scored.rule, scored.sd, stream
-    )  # negative if none
+    # Each treated unit gets its partner's place in the pool, or -1 if it has no partner.
+    partner = pair_on_score(treated_score, pool_score, scored.rule, scored.sd, stream)
 
     total = 0.0
     n_pairs = 0

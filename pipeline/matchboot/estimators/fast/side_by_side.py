@@ -1,8 +1,9 @@
 """``nearest`` on resamples so large that a unit's match is among its nearest few candidates.
 
 ``kernels.lanes`` explains how 32 such resamples are rematched at once. This module decides when
-that pays and how long the lists must be, and passes any resample that the lanes leave open to a
-general path.
+that pays and how long the lists must be. A resample is left *open* if the lanes cannot finish it,
+as when a list runs out, and a general path then rematches it. The docstring of the package
+``kernels`` defines the terms.
 """
 
 import math
@@ -32,11 +33,13 @@ from matchboot.resampling.strata import Stratified, Stratum
 
 _RUN_OUT_CHANCE = 1e-4  # the share of resamples in which some list may be too short
 _MOST_UNITS_PER_DRAW = 8  # a resample of under an eighth of the sample needs too long lists
-_MOST_UNITS = 1 << 18  # unless the matches are single, each unit takes a kilobyte
+# Matching with ties takes about a kilobyte for each unit. So a larger sample than this is accepted
+# only with one covariate, one neighbour and no ties.
+_MOST_UNITS = 1 << 18
 _HALF_A_COPY = 0.5  # a smaller loss is only the rounding of shared matches
 _RATE_DECIMALS = 3  # rounding lets similar samples share one computed length
 
-# Beyond this length of a list, rematching one resample at a time is faster.
+# If lists must be longer than 64 + 4 * neighbors, rematching one resample at a time is faster.
 _LONGEST_LIST = 64
 _LONGER_PER_NEIGHBOR = 4
 
@@ -112,8 +115,8 @@ class SideBySide(ResampleBackend):
     ) -> Floats:
         """Return the estimates on one batch.
 
-        A resample is rematched another way if it lost copies, or if ``is_counted`` says that its
-        copies are incomplete.
+        A resample is rematched another way if it lost copies (see ``kernels.lanes``), or if
+        ``is_counted`` says that its copies are incomplete. None says that all are complete.
         """
         sums = np.zeros((len(copies), N_SUMS, LANES))
         for matcher in self._matchers:
@@ -132,7 +135,7 @@ class SideBySide(ResampleBackend):
 
 @in_place
 def _estimates_from_sums(sums: Floats, estimates: Floats) -> int:
-    """Fill in the estimates, with infinity for a resample that lost copies, and count those."""
+    """Fill in the estimates, with infinity where a resample lost copies. Return how many did."""
     n_open = 0
     for resample in range(len(estimates)):
         group = resample // LANES
@@ -178,7 +181,8 @@ def _sufficient_length(rate: float, neighbors: int, size_bits: int) -> int:
     ``rate`` is the expected number of copies of one candidate. The copies on a list of length L
     are then about Poisson with the mean rate * L, and the list runs out if they are fewer than
     ``neighbors``. A resample whose size has ``size_bits`` binary digits uses about
-    ``2 ** (size_bits - 2)`` lists, one for each distinct focal unit.
+    ``2 ** (size_bits - 2)`` lists, one for each distinct focal unit. That is a quarter to a half of
+    its size. A *stride* is the ``STRIDE`` entries of a list that the kernel takes in one go.
     """
     if rate == 0:
         return 0

@@ -3,7 +3,8 @@
 Each of the 32 resamples has one *lane* of the processor's vectors (see ``compiled.vectors``). The
 resamples are so small that it is quickest to compare every focal unit with every drawn candidate.
 What is compared is not their coordinates but their slots (see ``kernels.line``), as 16-bit
-integers, of which one instruction handles many.
+integers, of which one instruction handles many. The docstring of the package ``kernels`` defines
+the other terms.
 
 The *gap* is the focal unit's slot less the candidate's. It is unsigned, so a negative gap wraps
 around to a huge one. The least gap then belongs to the next candidate on the left, and the greatest
@@ -40,7 +41,8 @@ from matchboot.kernels.line import N_SENTINELS
 from matchboot.resampling.repeat import Repeatable, Repeats, ResampleRequest
 from matchboot.resampling.strata import ByArm
 
-_MOST_COMPARISONS = 80  # for each unit of a resample; with more, ``OneCovariate`` is quicker
+# If a resample needs more comparisons than this for each of its units, ``OneCovariate`` is quicker.
+_MOST_COMPARISONS = 80
 _MOST_UNITS = 65_000  # so that every slot fits in 16 bits
 _N_TABLES = 5
 _ENTRIES_PER_FLOAT = 4  # a table's entries have 16 bits, and a float has 64
@@ -49,10 +51,10 @@ _ALL_FLOAT_LANES = U((1 << _FLOAT_LANES) - 1)  # ``as_bits`` of a comparison tha
 
 
 class SmallResamples(OneCovariate):
-    """Draws inside its kernel.
+    """Draws the resamples and matches them in one kernel.
 
-    If a unit lies midway between two candidates, the same resamples are drawn again, and are left
-    to ``OneCovariate``.
+    If a unit of any resample lies midway between two candidates, the kernel gives up. All of the
+    resamples are then drawn again from the same streams, and ``OneCovariate`` matches them.
     """
 
     rank = 5
@@ -109,7 +111,7 @@ class SmallResamples(OneCovariate):
 
 @lru_cache(maxsize=64)
 def _scratch_tables(n_rows: int, _thread: int) -> Any:
-    """Return room for the tables. ``_thread`` is part of the cache's key, so none is shared."""
+    """Return room for the tables. ``_thread`` is in the cache's key, so each thread has its own."""
     room = aligned(_N_TABLES * n_rows * LANES // _ENTRIES_PER_FLOAT)
     return room.view(np.uint16).reshape(_N_TABLES, -1)
 
@@ -131,9 +133,12 @@ def _draw_and_match(
 ) -> bool:
     """Fill in the estimates, and return True. Stop and return False if some match may be a tie.
 
-    The arrays before ``pool`` are those of ``PointsOnLine``, with the last three cut to the focal
-    arm. ``streams`` has a row for each arm. ``estimates`` has ``LANES`` places to spare. In the
-    last group, the spare lanes of the tables hold earlier draws or zeros, which are valid units.
+    The arguments up to ``pool`` are fields of ``PointsOnLine``. ``focal_x``, ``focal_y`` and
+    ``slot_of_focal`` are its ``x``, ``y`` and ``slot`` for the focal arm only. ``streams`` has a
+    row for each arm. ``estimates`` has a place for each resample, and ``LANES`` more.
+
+    The last 32 lanes may have fewer than 32 resamples. The spare lanes of the tables then hold
+    earlier draws or zeros, which are valid units, and their estimates are ignored.
     """
     drawn_candidates = tables[0]
     drawn_focal = tables[1]
@@ -150,7 +155,8 @@ def _draw_and_match(
     for n_done in range(0, n_resamples, LANES):
         n_lanes = LANES if n_done + LANES <= n_resamples else n_resamples - n_done
 
-        # Draw the candidates, and then the focal units. As a loop, ``draw`` is compiled in once.
+        # Draw the candidates, and then the focal units. This is a loop so that ``draw``, which is
+        # inlined, is compiled only once.
         for turn in range(2):
             if turn == 0:
                 arm = pool

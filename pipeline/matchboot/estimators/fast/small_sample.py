@@ -1,4 +1,7 @@
-"""``nearest`` in one analysis of a small sample, where compiling would take far the longest."""
+"""``nearest`` in one analysis of a small sample, where compiling would take longer than the work.
+
+``compiled.jit_modes`` decides which analyses are small.
+"""
 
 import numpy as np
 
@@ -38,8 +41,8 @@ class SmallSample(ResampleBackend):
             return repeat(self.fit, self.request, count, self.rng)
 
     def repeat_on(self, resamples: Resamples) -> Repeats:
-        # Even a tiny resample takes a value for every unit of the sample, so a batch is cut into
-        # parts that bound the memory.
+        # The tables' arrays have the shape (resamples, units of the sample), however small the
+        # resamples are. So a batch is cut into parts, which bounds the memory.
         part_size = BATCH // self.fit.sample.n
         estimates = []
         for first in range(0, resamples.n_resamples, part_size):

@@ -1,11 +1,14 @@
-"""Rematching the resamples that a special fast path of ``nearest`` could not settle."""
+"""Rematching the resamples that a special fast path of ``nearest`` could not settle.
+
+Such a resample is called *open*. For example, it has a tie that the path cannot handle.
+"""
 
 from matchboot.core.arrays import Floats
 from matchboot.estimators.fast.neighbors import AnyNeighbors
 from matchboot.resampling.base import Resamples
 from matchboot.resampling.repeat import PlainLoop, ResampleBackend
 
-_MOST_FOR_PLAIN_LOOP = 4  # so few resamples do not repay compiling the general kernels
+_MOST_FOR_PLAIN_LOOP = 4  # up to this many resamples do not repay compiling the general kernels
 
 
 def rematch_unresolved(path: ResampleBackend, resamples: Resamples) -> Floats:
