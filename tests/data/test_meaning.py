@@ -125,6 +125,12 @@ def test_a_code_for_missing_gets_a_warning_and_can_be_declared(tmp_path, code):
     )
 
 
+def test_a_code_is_found_beside_a_minus_one_that_may_be_real():
+    income = BASE.y.mask(BASE.index == 0, 0).mask(BASE.index == 1, -1).mask(BASE.index == 2, -999)
+    (finding,) = read(BASE.assign(y=income)).diagnostics
+    assert (finding.code, finding.severity) == ("missing-code", "failure")
+
+
 def test_the_advice_on_codes_can_be_followed_as_it_is_written(tmp_path):
     two_codes = BASE.y.mask(BASE.index < 3, -999).mask(BASE.index >= N - 3, -998)
     long_code = BASE.y.mask(BASE.index < 6, 9_999_999)

@@ -210,3 +210,9 @@ def test_of_a_stored_study_only_the_rows_that_a_fault_touched_are_stale(client, 
     assert len(status.stale) == sum(".py" not in dgp or "learned" in one for dgp, one, _ in touched)
     assert "design.py:weighted" in " ".join(status.notes)
     assert not matchboot.status(folder).stale
+
+
+@pytest.mark.parametrize("effect", [-0.1, 0.5])
+def test_a_binary_survey_refuses_an_effect_that_its_risks_cannot_have(effect):
+    with pytest.raises(InputError, match="an effect from 0 to"):
+        from_label("dgp", f"oversampled(mean=binary, effect={effect})")

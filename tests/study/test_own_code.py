@@ -209,3 +209,31 @@ def test_a_copied_or_moved_project_uses_its_own_files(client, tmp_path):
     assert matchboot.run(moved / "results/a", client=client, replications=3).complete.all()
     with pytest.warns(matchboot.MatchbootWarning, match="cannot be found, so the copy in"):
         assert matchboot.run(alone, client=client).complete.all()
+
+
+def test_a_method_that_changes_the_weights_of_a_fit_harms_no_other_cell(run, tmp_path):
+    code = """
+import numpy as np
+from matchboot.extend import Estimator, Fit
+
+class Weighted(Estimator):
+    def fit(self, sample, rng):
+        return Fit(self, sample, 1.0, weights=np.ones(sample.n))
+
+def a_doubler(fit):
+    weights = fit.weights()
+    weights *= 2
+    return weights.mean()
+
+def b_reader(fit):
+    return fit.weights().mean()
+"""
+    write(tmp_path / "mine.py", code)
+    summary = run(
+        """seed = 1
+replications = 2
+dgp = {name = "abadie-imbens", n = 20, alpha = 1}
+estimator = {name = "mine.py:Weighted"}
+method = {name = ["mine.py:a_doubler", "mine.py:b_reader"]}"""
+    )
+    assert (summary.mean_se**2).tolist() == pytest.approx([2, 1])

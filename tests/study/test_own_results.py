@@ -71,7 +71,7 @@ def test_what_has_a_clear_meaning_is_accepted(run, tmp_path, form, returned):
     [
         ("method", "None", "variance must be a number, not None"),
         ("method", "np.ones(3)", r"not ndarray of shape \(3,\)"),
-        ("method class", "4, (0, 1)", r"return Variance\(variance, intervals="),
+        ("method class", "4, (0, 1)", r"Variance\(variance, .*intervals="),
         (
             "method class",
             "Variance(4, details={'kind': 'wide'})",

@@ -87,8 +87,8 @@ def by_value(table: RawTable, name: str, values: Floats) -> Iterator[Diagnostic]
     low, high = _usual_range(ordinary, codes)
     is_large = np.abs(codes) >= _LARGE_CODE
     is_far = (codes > 2 * high - low) | (codes < 2 * low - high)  # by more than the range's width
-    if low >= 0:
-        is_far |= codes < 0
+    if ordinary.min() >= 0:
+        is_far |= codes < min(low, 0)
     is_suspect = is_far
     if _is_continuous(ordinary):
         is_inside = (low < codes) & (codes < high)

@@ -1,10 +1,10 @@
 """Surveys that sample some people more often than others, and so carry survey weights."""
 
 from dataclasses import replace
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from matchboot.core.arrays import Bools, Floats
 from matchboot.core.sample import Sample
@@ -13,6 +13,7 @@ from matchboot.dgps.selection import assign
 from matchboot.models.logit import probabilities
 
 _LEAST_CHANCE = 0.15  # of being sampled
+_LARGEST_RISK_DIFFERENCE = 0.3  # The untreated risks lie between 0 and 0.7.
 _TRAIT_SHARE = 0.3  # of the population
 
 
@@ -42,6 +43,15 @@ class Oversampled(AtlasDgp):
     on: Literal["trait", "outcome", "covariates", "nothing"] = "trait"
     mean: Literal["linear", "curved", "binary"] = "linear"
     dimension: Annotated[int, Field(ge=1, le=20)] = 3
+
+    @model_validator(mode="after")
+    def _refuse_impossible_risks(self) -> Self:
+        if self.mean == "binary" and not 0 <= self.effect <= _LARGEST_RISK_DIFFERENCE:
+            raise ValueError(
+                f"effect = {self.effect:g} would put some risks outside 0 to 1. With mean = "
+                f'"binary", give an effect from 0 to {_LARGEST_RISK_DIFFERENCE}.'
+            )
+        return self
 
     def draw(self, rng: np.random.Generator) -> Sample:
         size = int(1.2 * self.n / _LEAST_CHANCE) + 400  # so that at least n people are sampled

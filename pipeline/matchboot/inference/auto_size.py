@@ -61,6 +61,10 @@ class ChosenSize(NamedTuple):
 
 def choose_size(fit: NearestFit, case: Case, split: Split, rng: np.random.Generator) -> ChosenSize:
     """Choose M for this sample."""
+    if fit.estimator.bounded:
+        raise Unworkable(
+            "no-size", "gamma=auto cannot allow for bounded=true. Give gamma a number."
+        )
     if not fit.suits_kernels:
         raise Unworkable(
             "no-size",

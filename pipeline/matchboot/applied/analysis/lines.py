@@ -141,7 +141,7 @@ def _no_such_level(method: str, result: Variance, level: float) -> Unworkable:
 def _as_reported(value: float, scale: Scale) -> float:
     """Turn the logarithm of a ratio back into the ratio."""
     if scale == "rd":
-        return value
+        return float(value)
     return float(from_logarithm(np.array(value)))
 
 

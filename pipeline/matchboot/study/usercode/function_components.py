@@ -105,7 +105,7 @@ class FunctionMethod(FunctionComponent, Method):
         fit_copy = copy.copy(fit)
         fit_copy.sample = _copy_of(fit.sample)
         # Going through vars() copies only the arrays that the fit has already computed.
-        for key in ("matched", "influence", "score"):
+        for key in ("matched", "influence", "score", "_weights"):
             if key in vars(fit):
                 vars(fit_copy)[key] = copy.copy(vars(fit)[key])
         return self._call(fit=fit_copy, sample=fit_copy.sample, rng=rng)
