@@ -36,7 +36,7 @@ class Dataset(NamedTuple):
     is_recoded: bool  # whether the outcome marks an event, and is not the column as it stands
     checksum: int  # a CRC of the columns in use, which shows whether the data have changed
     # Each unit's propensity score as it was before trimming, or None if trimming was not asked for.
-    trimmed_by: Floats | None = None
+    score_before_trimming: Floats | None = None
     # The user's score, if it is not a probability. The sample then holds a rescaled copy.
     raw_score: Floats | None = None
 
@@ -46,6 +46,8 @@ class Dataset(NamedTuple):
             sample=self.sample.take(units),
             places=self.places[units],
             rows=self.rows[units],
-            trimmed_by=None if self.trimmed_by is None else self.trimmed_by[units],
+            score_before_trimming=None
+            if self.score_before_trimming is None
+            else self.score_before_trimming[units],
             raw_score=None if self.raw_score is None else self.raw_score[units],
         )

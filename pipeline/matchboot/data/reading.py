@@ -110,7 +110,9 @@ class Reading:
         opening = f"Trimming kept the scores from {trim:g} to {1 - trim:g}"
         if is_kept.all():
             remark = note("nothing-trimmed", f"{opening}, and dropped no unit.")
-            return dataset._replace(diagnostics=[*dataset.diagnostics, remark], trimmed_by=score)
+            return dataset._replace(
+                diagnostics=[*dataset.diagnostics, remark], score_before_trimming=score
+            )
         dropped_treatment = dataset.sample.treatment[~is_kept]
         n_treated = int(dropped_treatment.sum())
         n_controls = int((~dropped_treatment).sum())
@@ -124,4 +126,4 @@ class Reading:
         remaining[np.flatnonzero(keep)[is_kept]] = True
         dataset = assemble(self._columns, self._checks, remaining, is_part=True)
         left_out = [*dataset.left_out, note("trimmed", text)]
-        return dataset._replace(left_out=left_out, trimmed_by=score[is_kept])
+        return dataset._replace(left_out=left_out, score_before_trimming=score[is_kept])

@@ -10,8 +10,8 @@ from matchboot.core.variables import Categories
 from matchboot.data import missing_codes, quality_checks
 from matchboot.data.columns import Columns
 from matchboot.data.imputations import stacked_as_one, stacking_columns
-from matchboot.data.intervals import Intervals
 from matchboot.data.names import plain_name
+from matchboot.data.start_stop import Intervals
 
 
 class SampleChecks:

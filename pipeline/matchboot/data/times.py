@@ -21,7 +21,7 @@ _FEWEST_TINY_GAPS = 3
 # under the other. Unless every time of that status is missing, Fisher's exact test must also give a
 # one-sided p-value below 0.001.
 _MISSING_RATIO = 5
-_MISSING_LEVEL = 0.001
+_SIGNIFICANCE_LEVEL = 0.001
 
 
 def read_times(values: Values, name: str, horizon: float) -> Floats:
@@ -144,4 +144,4 @@ def _is_concentrated(is_marked: Bools, group: Bools, others: Bools) -> bool:
     from scipy.stats import fisher_exact  # slow to import
 
     counts = [np.bincount(is_marked[rows], minlength=2) for rows in (group, others)]
-    return bool(fisher_exact(np.array(counts), alternative="less").pvalue < _MISSING_LEVEL)
+    return bool(fisher_exact(np.array(counts), alternative="less").pvalue < _SIGNIFICANCE_LEVEL)

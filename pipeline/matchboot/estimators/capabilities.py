@@ -24,7 +24,7 @@ Capability = Literal[
     "one-neighbor",  # As "neighbors", with one neighbour and no score, caliper or exact stratum.
     "learned",  # As "neighbors", with the learned correction.
 ]
-Design = Literal["clusters", "weights"]
+SamplingFeature = Literal["clusters", "weights"]
 """The fields of a ``Sample`` that an estimator or method may be unable to honour."""
 
 LOGIT_HOLDS = "the treatment's logit is linear in the covariates"
@@ -67,7 +67,7 @@ class Capabilities:
     """
 
     provides: Set[Capability] = frozenset({"se", "clustered-se"})
-    accepts: Set[Design] = frozenset({"clusters", "weights"})
+    accepts: Set[SamplingFeature] = frozenset({"clusters", "weights"})
     methods: tuple[str, ...] = ("plug-in", "efron")
     audit_methods: tuple[str, ...] = ("plug-in", "efron(resamples=200)")
     assumes: str | None = None

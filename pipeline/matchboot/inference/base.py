@@ -21,7 +21,7 @@ from matchboot.estimators.capabilities import (
     CAPABILITY_DESCRIPTIONS,
     Capabilities,
     Capability,
-    Design,
+    SamplingFeature,
 )
 
 
@@ -88,7 +88,7 @@ class Requirements:
     """
 
     needs: Set[Capability] = frozenset()
-    accepts: Set[Design] = frozenset({"clusters", "weights"})
+    accepts: Set[SamplingFeature] = frozenset({"clusters", "weights"})
     options: Mapping[str, Capability] | None = None
     passes_on_se: bool = False
 

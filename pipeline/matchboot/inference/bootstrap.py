@@ -27,7 +27,7 @@ from matchboot.core import limits
 from matchboot.core.arrays import Floats
 from matchboot.core.errors import Unworkable
 from matchboot.estimators.base import Fit
-from matchboot.estimators.capabilities import Capability, Design
+from matchboot.estimators.capabilities import Capability, SamplingFeature
 from matchboot.inference.base import Case, Method, Requirements, Variance
 from matchboot.inference.clustered import plug_in_variance
 from matchboot.inference.draws import Center, from_draws, quantile_intervals
@@ -65,7 +65,7 @@ class Bootstrap(Method):
 
     # A subclass declares its requirements by setting ``needs`` and ``accepts``.
     needs: ClassVar[frozenset[Capability]] = frozenset()
-    accepts: ClassVar[frozenset[Design]] = frozenset({"weights"})
+    accepts: ClassVar[frozenset[SamplingFeature]] = frozenset({"weights"})
     refits_score: ClassVar[bool] = True  # whether the draws allow for an estimated score
 
     # "exact" asks for the variance at infinitely many resamples, from a formula and with no draws.

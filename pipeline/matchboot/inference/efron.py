@@ -20,7 +20,7 @@ from matchboot.core.citations import Cited
 from matchboot.core.errors import Unworkable
 from matchboot.core.sample import Sample
 from matchboot.estimators.base import Fit
-from matchboot.estimators.capabilities import Design
+from matchboot.estimators.capabilities import SamplingFeature
 from matchboot.estimators.nearest_fit import NearestFit
 from matchboot.inference.base import Advice, Case, Requirements, Variance
 from matchboot.inference.bootstrap import Bootstrap, Repetition, ResampleCount
@@ -35,7 +35,7 @@ from matchboot.resampling.strata import ByArm, Pooled
 class _FullSizeBootstrap(Bootstrap):
     """What the three methods share. A subclass says how to resample a sample with no clusters."""
 
-    accepts: ClassVar[frozenset[Design]] = frozenset({"clusters", "weights"})
+    accepts: ClassVar[frozenset[SamplingFeature]] = frozenset({"clusters", "weights"})
 
     def __advice__(self, fit: Fit, case: Case) -> Advice | None:
         if "smooth" in case.capabilities.provides:

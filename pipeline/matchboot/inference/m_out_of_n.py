@@ -201,9 +201,9 @@ class Subsampling(_SmallResampleBootstrap):
         """Return the scheme without replacement, if the sample has enough units for it."""
         scheme = scheme_for(case, share, self.gamma, self.split)
         exceeds_an_arm = False
-        if scheme.n_controls is not None:
-            treated_drawn = scheme.size - scheme.n_controls
-            exceeds_an_arm = scheme.n_controls > n_control or treated_drawn > n_treated
+        if scheme.n_drawn_controls is not None:
+            treated_drawn = scheme.size - scheme.n_drawn_controls
+            exceeds_an_arm = scheme.n_drawn_controls > n_control or treated_drawn > n_treated
         if exceeds_an_arm or scheme.size >= n_control + n_treated:
             raise Unworkable(
                 "large-resample",

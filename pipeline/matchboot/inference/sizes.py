@@ -112,8 +112,8 @@ def resampled_fraction(case: Case, sample: Sample, scheme: Stratified) -> float:
 
     This is the factor f that turns the variance of a resample's estimate into that of the sample's.
     """
-    if scheme.n_controls is None or case.estimator.target in ("ate", "ato"):
+    if scheme.n_drawn_controls is None or case.estimator.target in ("ate", "ato"):
         return scheme.size / sample.n
     if case.estimator.target == "atc":
-        return scheme.n_controls / sample.n_control
-    return (scheme.size - scheme.n_controls) / sample.n_treated
+        return scheme.n_drawn_controls / sample.n_control
+    return (scheme.size - scheme.n_drawn_controls) / sample.n_treated

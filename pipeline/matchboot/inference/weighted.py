@@ -14,7 +14,7 @@ from matchboot.compiled.random import new_stream
 from matchboot.core.citations import Cited
 from matchboot.core.errors import Unworkable
 from matchboot.estimators.base import Fit
-from matchboot.estimators.capabilities import Capability, Design
+from matchboot.estimators.capabilities import Capability, SamplingFeature
 from matchboot.estimators.nearest_fit import NearestFit
 from matchboot.inference.base import Advice, Case, Variance
 from matchboot.inference.bootstrap import MAX_RESAMPLES_SIDE_BY_SIDE, Bootstrap
@@ -36,7 +36,7 @@ class Weighted(Bootstrap):
     name: ClassVar[str] = "weighted"
     __description__ = Cited("the weighted bootstrap (Otsu and Rai 2017)", "Otsu and Rai 2017")
     needs: ClassVar[frozenset[Capability]] = frozenset({"influence"})
-    accepts: ClassVar[frozenset[Design]] = frozenset({"clusters", "weights"})
+    accepts: ClassVar[frozenset[SamplingFeature]] = frozenset({"clusters", "weights"})
 
     weights: Weights = "multinomial"
 

@@ -25,7 +25,7 @@ from matchboot.matching.space import ROUNDING, Space
 
 _LISTED_AT_ONCE = 1 << 21  # entries in the lists of one batch of points, which bounds the memory
 _MIN_COUNTED_LENGTH = 64  # a shorter list counts as this long, so that progress is reported often
-_LONGEST_COMPARED = 200  # for lists longer than this, brute force is slower than the tree
+_LONGEST_BY_BRUTE_FORCE = 200  # for lists longer than this, brute force is slower than the tree
 _FEWEST_REORDERED = 10_000  # fewer points fit in the processor's cache in any order
 _Z_CURVE_AXES = 8
 _Z_CURVE_BITS = 4  # for each axis, which is cut into 16 cells
@@ -126,7 +126,7 @@ class Tree:
 
     def neighbors(self, points: Ints, length: int) -> Neighbors:
         """List the nearest ``length`` (at least 2) pool points of each given point."""
-        if self.uses_brute_force and length <= _LONGEST_COMPARED:
+        if self.uses_brute_force and length <= _LONGEST_BY_BRUTE_FORCE:
             nearest, distances = nearest_by_brute_force(
                 self._z, points, self._padded_pool[:-1], length
             )

@@ -272,7 +272,9 @@ def _band(cells: pd.DataFrame, measure: str) -> _Band:
     return _Band(value, value - half_width, value + half_width)
 
 
-def _draw_levels(panel: Axes, cells: pd.DataFrame, measure: str, style: LineStyle) -> None:
+def _draw_horizontal_lines(
+    panel: Axes, cells: pd.DataFrame, measure: str, style: LineStyle
+) -> None:
     """Draw each cell as a dashed line across the whole panel."""
     band = _band(cells, measure)
     for value, low, high in zip(band.value, band.low, band.high, strict=True):
@@ -283,7 +285,7 @@ def _draw_levels(panel: Axes, cells: pd.DataFrame, measure: str, style: LineStyl
 
 def _draw_curve(panel: Axes, cells: pd.DataFrame, x: str, measure: str, style: LineStyle) -> None:
     is_on_axis = np.array([_is_number(value) for (value,) in values_of(cells, [x])])
-    _draw_levels(panel, cells[~is_on_axis], measure, style)
+    _draw_horizontal_lines(panel, cells[~is_on_axis], measure, style)
     if not is_on_axis.any():
         return
     points = cells[is_on_axis].astype({x: float}).sort_values(x)
@@ -304,7 +306,7 @@ def _draw_points(
     style: LineStyle,
     position_of: dict[Any, float],
 ) -> None:
-    _draw_levels(panel, cells[cells[x].isna()], measure, style)
+    _draw_horizontal_lines(panel, cells[cells[x].isna()], measure, style)
     points = cells[cells[x].notna()]
     positions = [position_of[category] for category in points[x].tolist()]
     band = _band(points, measure)

@@ -88,7 +88,7 @@ class Scheme(ABC):
         """
 
     @property
-    def n_controls(self) -> int | None:
+    def n_drawn_controls(self) -> int | None:
         """The number of controls drawn for each resample, or None if that is not fixed.
 
         A scheme that gives a number must put the controls first in every resample.

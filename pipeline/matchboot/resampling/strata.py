@@ -82,7 +82,7 @@ class ByArm(Stratified):
         return self.n_control + self.n_treated
 
     @property
-    def n_controls(self) -> int:
+    def n_drawn_controls(self) -> int:
         return self.n_control
 
     def strata(self, sample: Sample) -> list[Stratum]:

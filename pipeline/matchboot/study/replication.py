@@ -31,7 +31,7 @@ _GeneratorSource = Callable[..., Any]
 _NO_EARLIER_STAGE = StageResult()
 
 
-class CellOutcome(NamedTuple):
+class CellResult(NamedTuple):
     """How far one cell got on one sample."""
 
     cell: Cell
@@ -150,7 +150,7 @@ class Replicator:
         sample: Sample = self._dgp.draw(self._sample_stream(replication))
         return sample
 
-    def outcomes(self, replication: int) -> list[CellOutcome]:
+    def outcomes(self, replication: int) -> list[CellResult]:
         """Return one replication's outcomes, with any bootstrap's draws, in ``cells``' order."""
         block_of_one = range(replication, replication + 1)
         return [outcomes[0] for outcomes, _ in self._cell_by_cell(block_of_one)]
@@ -172,7 +172,7 @@ class Replicator:
         traces = list(zip(*traces_by_cell, strict=True))
         return BlockResult(rows, traces, seconds_by_cell, first_sample)
 
-    def _cell_by_cell(self, replications: range) -> Iterator[tuple[list[CellOutcome], float]]:
+    def _cell_by_cell(self, replications: range) -> Iterator[tuple[list[CellResult], float]]:
         """Yield each cell's outcomes in a block, and the seconds of its estimator and method.
 
         The seconds are those that the cell would take alone. So the work that it shared with an
@@ -206,11 +206,11 @@ class Replicator:
         block: list[_Drawn],
         columns_by_fit: list[FitColumns],
         results: list[StageResult],
-    ) -> list[CellOutcome]:
+    ) -> list[CellResult]:
         outcomes = []
         for drawn, columns, result in zip(block, columns_by_fit, results, strict=True):
             row = make_row(self._design, cell, drawn.replication, columns, result)
-            outcomes.append(CellOutcome(cell, drawn.sample.value, result.value, row, result.trace))
+            outcomes.append(CellResult(cell, drawn.sample.value, result.value, row, result.trace))
         return outcomes
 
     def _draw_stage(self, replication: int, savings: SharedWork) -> _Drawn:

@@ -128,7 +128,7 @@ def _check_terms_vary(analysis: Analysis) -> None:
     A term that is constant in a subgroup, or after trimming, is no error. The fits leave it out.
     """
     dataset = analysis.dataset
-    if analysis.subgroup is None and dataset.trimmed_by is None:
+    if analysis.subgroup is None and dataset.score_before_trimming is None:
         terms = dataset.sample.terms("learner")
         with naming(dataset.source):
             means_and_sds(terms.values, terms.names)  # raises if a column is constant

@@ -160,7 +160,7 @@ def _population(analysis: Analysis, fit: Fit) -> str:
     text = f"units with {analysis.spec.treatment} = {arms}"
     if analysis.subgroup:
         text += f" and {analysis.subgroup}"
-    if analysis.dataset.trimmed_by is not None:
+    if analysis.dataset.score_before_trimming is not None:
         text += ", within the trimmed scores"
     if fit.n_dropped:
         text += ", that found a match"
@@ -172,7 +172,7 @@ def _population(analysis: Analysis, fit: Fit) -> str:
 def _score_to_show(dataset: Dataset, fit: Fit, logit: Floats | Unworkable) -> Floats | None:
     """Return the score that the estimator or the trimming used, or else the fitted one."""
     sample = dataset.sample
-    for score in (dataset.raw_score, fit.score, dataset.trimmed_by, sample.score):
+    for score in (dataset.raw_score, fit.score, dataset.score_before_trimming, sample.score):
         if getattr(score, "shape", None) == (sample.n,):  # a user's fit may hold anything
             return score
     return None if isinstance(logit, Unworkable) else probabilities(logit)

@@ -12,7 +12,7 @@ from matchboot.applied.analysis.choice import is_users
 from matchboot.applied.analysis.fitting import generator
 from matchboot.core.errors import InputError, Unworkable
 from matchboot.estimators.base import Estimator, Fit
-from matchboot.estimators.capabilities import Design
+from matchboot.estimators.capabilities import SamplingFeature
 from matchboot.inference.base import Case, Method, check_design
 from matchboot.inference.clustered import plug_in_variance
 from matchboot.study.catalog import from_label
@@ -84,7 +84,7 @@ def check_honoured(method: Method, fit: Fit, case: Case, seed: int) -> None:
     estimator = fit.estimator
     check_design(method, estimator, sample)
 
-    def is_same_without(field: Design, number_of: Callable[[Fit], float]) -> bool:
+    def is_same_without(field: SamplingFeature, number_of: Callable[[Fit], float]) -> bool:
         removed: dict[str, Any] = {field: None}
         with contextlib.suppress(Exception, SystemExit), warnings.catch_warnings(action="ignore"):
             bare_fit = estimator.fit(replace(sample, **removed), generator(seed, estimator))
@@ -111,7 +111,7 @@ def check_honoured(method: Method, fit: Fit, case: Case, seed: int) -> None:
         raise _ignores(method, "clusters")
 
 
-def _ignores(component: Estimator | Method, field: Design) -> Unworkable:
+def _ignores(component: Estimator | Method, field: SamplingFeature) -> Unworkable:
     remedy = f"Let it use sample.{field}"
     if field == "clusters":
         remedy += ", or use --method efron"

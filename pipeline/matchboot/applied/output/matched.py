@@ -99,8 +99,8 @@ def _added_columns(result: DesignRecord) -> pd.DataFrame:
     columns["weight"] = weights
     if result.score is not None:
         # ``result.score`` is in the order of the data's rows, so find each unit's rank in that.
-        places_in_data = dataset.rows.argsort().argsort()
-        columns["score"] = result.score.to_numpy()[places_in_data[units]]
+        rank_in_data = dataset.rows.argsort().argsort()
+        columns["score"] = result.score.to_numpy()[rank_in_data[units]]
     if isinstance(result, EffectRecord):
         columns |= _adjusted_outcome(result, units)
     return pd.DataFrame(columns).assign(comparison=result.treated)

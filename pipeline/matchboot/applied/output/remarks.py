@@ -128,7 +128,7 @@ def _crude(result: EffectRecord) -> Iterator[str]:
     text = "Crude, with no adjustment"
     if STAYING in result.workings.fit.sample.extras:
         text += " but for censoring"
-    if result.workings.dataset.trimmed_by is not None:
+    if result.workings.dataset.score_before_trimming is not None:
         text += " within the trimmed scores"
     text += f": {line.estimate:.5g}"
     if line.se is not None:

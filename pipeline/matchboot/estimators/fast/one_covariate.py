@@ -59,7 +59,7 @@ class OneCovariate(ResampleBackend):
     def repeat_on(self, resamples: Resamples) -> Repeats:
         line = self.fit.line
         assert line is not None
-        n_drawn_controls = self.request.scheme.n_controls
+        n_drawn_controls = self.request.scheme.n_drawn_controls
         if n_drawn_controls is None:
             units, treated_starts = _controls_first(resamples, self.fit.sample.n_control)
         else:

@@ -164,7 +164,7 @@ def _fits_in_memory(fit: NearestFit, length: int) -> bool:
 def _list_length(fit: NearestFit, scheme: Scheme) -> int:
     """Return how many candidates to list, or 0 if that would be too many."""
     sample = fit.sample
-    n_drawn_controls = scheme.n_controls
+    n_drawn_controls = scheme.n_drawn_controls
     if n_drawn_controls is None:
         rate = scheme.size / sample.n
     else:

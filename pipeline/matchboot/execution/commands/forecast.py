@@ -24,7 +24,7 @@ from matchboot.execution.clusters.slurm.scripts import (
 from matchboot.execution.commands.preparation import RunRequest
 from matchboot.execution.driver.backlog import task_seconds
 from matchboot.execution.worker import supervisor
-from matchboot.execution.worker.batch import Batch, check_timeout, is_timed
+from matchboot.execution.worker.batch import Batch, check_timeout, shows_pace
 from matchboot.execution.worker.child_handle import Waiting
 from matchboot.execution.worker.task import stuck_after
 from matchboot.store.admission import check_folder
@@ -165,7 +165,7 @@ def _core_seconds_by_pilot(plan: Plan, gaps: list[MissingRange], timeout: float 
         gap = gaps[index]
         endless = gap._replace(start=0, stop=limits.REPLICATIONS)  # so that only time ends it
         times = _time_replications(Batch.of(plan, endless, _SECONDS_PER_RANGE, timeout))
-        typical = [seconds for number, seconds in enumerate(times) if is_timed(number, seconds)]
+        typical = [seconds for number, seconds in enumerate(times) if shows_pace(number, seconds)]
         pace = statistics.fmean(typical or times)
         seconds_spent += pace * len(times)
         timed_gaps.append((gap, pace * (gap.stop - gap.start)))

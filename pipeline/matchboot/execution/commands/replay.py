@@ -33,7 +33,7 @@ from matchboot.store.plan import Cell, Design
 from matchboot.store.writer import disk_errors
 from matchboot.study.dependencies.tracked import using_tracked_files
 from matchboot.study.planning import plan_study
-from matchboot.study.replication import CellOutcome, Replicator
+from matchboot.study.replication import CellResult, Replicator
 from matchboot.study.seeds import preserving_global_generators
 from matchboot.study.workflow import find_workflow, inputs_of
 
@@ -233,7 +233,7 @@ def _first_interruption(batch: Batch) -> _RepeatedFailure | None:
 
 
 def _compared_rows(
-    outcomes: Sequence[CellOutcome], stored: _StoredRows, replication: int
+    outcomes: Sequence[CellResult], stored: _StoredRows, replication: int
 ) -> pd.DataFrame:
     """Return the new rows, with columns that compare each with the stored row of its cell."""
     new_rows = to_table([outcome.row for outcome in outcomes])
@@ -279,7 +279,7 @@ def _sample_frame(sample: Sample | None) -> pd.DataFrame:
     return pd.concat(frames, axis=1)
 
 
-def _draws_frame(outcomes: Sequence[CellOutcome]) -> pd.DataFrame:
+def _draws_frame(outcomes: Sequence[CellResult]) -> pd.DataFrame:
     """Return a row for each resample of each cell whose method gave draws."""
     frames = []
     for outcome in outcomes:

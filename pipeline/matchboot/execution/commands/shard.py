@@ -112,7 +112,7 @@ def _await_preparation(
     request: RunRequest, plan: Plan, folder: Folder, resources: Resources, progress: Progress
 ) -> None:
     """Return once the folder is ready for this study's shards. The first to come readies it."""
-    while study_key(plan) not in _studies_under_way(folder):
+    while study_key(plan) not in _keys_awaiting_collection(folder):
         try:
             _prepare_for_all(request, plan, folder, resources, progress)
         except InUse as error:
@@ -123,7 +123,7 @@ def _await_preparation(
             folder.make(folder.shards)
 
 
-def _studies_under_way(folder: Folder) -> set[str]:
+def _keys_awaiting_collection(folder: Folder) -> set[str]:
     """Return the key of the study whose shards await collecting, if there is one."""
     return {path.name for path in folder.shards.glob("[!.]*")}
 
@@ -143,7 +143,7 @@ def _prepare_for_all(
     with Lock(folder, progress.note, is_brief=True) as lock:
         folder.make(folder.shards)
         key = study_key(plan)
-        under_way = _studies_under_way(folder)
+        under_way = _keys_awaiting_collection(folder)
         if key in under_way:
             return
         plan = request.continue_from(plan, folder)

@@ -91,7 +91,7 @@ class LostStage(NamedTuple):
     text: str
 
 
-def is_timed(position: int, seconds: float) -> bool:
+def shows_pace(position: int, seconds: float) -> bool:
     """Whether a replication's seconds are typical of its batch, given its position there from 0.
 
     The first replication may have loaded kernels, so it counts only if it was long.
@@ -177,7 +177,7 @@ def _block_by_block(
             )
         del block  # This frees its sample before the next one is drawn.
 
-        if is_timed(replications.start - batch.start, pace):
+        if shows_pace(replications.start - batch.start, pace):
             seconds_spent += pace * len(replications)
         if seconds_spent > batch.seconds:
             return

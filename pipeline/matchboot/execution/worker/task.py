@@ -17,7 +17,7 @@ from matchboot.compat.dask_internals import current_task_is_cancelled
 from matchboot.core.errors import RunError
 from matchboot.core.gc_pause import gc_paused
 from matchboot.core.version import __version__
-from matchboot.execution.worker.batch import Batch, Replicated, is_timed
+from matchboot.execution.worker.batch import Batch, Replicated, shows_pace
 from matchboot.execution.worker.child_handle import CRASH, TIMEOUT, Waiting
 from matchboot.execution.worker.supervisor import replications
 from matchboot.execution.worker.worker_requirements import check_unchanged, with_local_paths
@@ -167,7 +167,7 @@ def _user_failures(finished: list[Replicated]) -> dict[tuple[str, str], CellFail
 def _write_partition(batch: Batch, finished: list[Replicated], staging: Path) -> Receipt:
     """Encode the rows as Parquet, one cell after another, and put the file into staging."""
     timed = finished
-    if len(finished) > 1 and not is_timed(0, finished[0].total_seconds):
+    if len(finished) > 1 and not shows_pace(0, finished[0].total_seconds):
         timed = finished[1:]
     pace = sum(replicated.total_seconds for replicated in timed) / len(timed)
 

@@ -33,7 +33,9 @@ from matchboot.models.censoring.terms import (
 )
 from matchboot.models.least_squares import ridge
 
-_LEAST_STAYING = 0.05  # an arm is refused if its mean chance of staying to the horizon is lower
+_LEAST_MEAN_REACHING = (
+    0.05  # an arm is refused if its mean chance of staying to the horizon is lower
+)
 # These are the candidates for p in ``_levels``. Each acts as p more units with a residual of 0.
 _LEVEL_PENALTIES = 2.0 ** np.arange(-1, 9)
 
@@ -128,7 +130,7 @@ def _check_last_time(arm: str, time: Floats, censored: Bools) -> None:
 
 
 def _check_mean_chance(arm: str, chance: float) -> None:
-    if chance < _LEAST_STAYING:
+    if chance < _LEAST_MEAN_REACHING:
         raise Unworkable(
             "follow-up",
             f"Almost none of the {arm} arm is followed up to the horizon: the chance of "

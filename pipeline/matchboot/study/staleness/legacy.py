@@ -107,7 +107,7 @@ class EarlierRows:
         """Return a component's fingerprint by each old rule, always in the same order."""
         key = (spec.kind, spec.label)
         if key not in self._old_fingerprints:
-            rules: list[Callable[[ComponentSpec], str]] = [self._by_reach, self._as_stored]
+            rules: list[Callable[[ComponentSpec], str]] = [self._by_reachable_code, self._as_stored]
             for code in (self._plan.code, self._stored_code):
                 rules.append(partial(self._by_whole_files, code, str))  # version 0.1
                 rules.append(partial(self._by_whole_files, code, syntax_hash))  # the first 0.2
@@ -125,7 +125,7 @@ class EarlierRows:
             return True
         return is_same_code(spec.name, self._stored_code[file], self._plan.code[file])
 
-    def _by_reach(self, spec: ComponentSpec) -> str:
+    def _by_reachable_code(self, spec: ComponentSpec) -> str:
         """Apply the second rule of 0.2, for code in which it left out no top-level call.
 
         The hash of such code is the same as today's.
@@ -144,7 +144,7 @@ class EarlierRows:
         """
         stored_spec = self._stored_specs.get((spec.kind, spec.label))
         if not spec.is_users or stored_spec is None or not self._is_stored_by_old_rule:
-            return self._by_reach(spec)
+            return self._by_reachable_code(spec)
         if digest(stored_spec.basis) == digest(spec.basis) and self._is_unedited(spec):
             return stored_spec.fingerprint
         return _EDITED
@@ -155,7 +155,7 @@ class EarlierRows:
         """Apply a rule that hashed ``form(text)`` of a file and of its imports beside it."""
         file = file_of(spec.name)
         if not spec.is_users or file.startswith(NOTEBOOK_PREFIX) or is_r(file):
-            return self._by_reach(spec)
+            return self._by_reachable_code(spec)
         if file not in code or not is_same_code(spec.name, code[file], self._plan.code[file]):
             return _EDITED
         main, *modules = map(Path, code[file])

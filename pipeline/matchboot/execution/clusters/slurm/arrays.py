@@ -29,7 +29,7 @@ _LONGEST_LIST = 4096  # characters that SLURM takes in the value of --array
 class _Limit(Enum):
     """The limit for which SLURM refuses an array."""
 
-    TASK_NUMBER = auto()
+    TASK_INDEX = auto()
     TASK_COUNT = auto()
     JOBS_IN_QUEUE = auto()
 
@@ -105,7 +105,7 @@ class ArrayCheck:
             # SLURM has one message for both limits on arrays. If it refuses even the last task
             # alone, then that task's index is too high.
             if self._test_shards(array_option(tasks[-1:])) is _Limit.TASK_COUNT:
-                return _Limit.TASK_NUMBER
+                return _Limit.TASK_INDEX
             return limit
         if limit is not None:
             return limit
@@ -177,7 +177,7 @@ def _explain(limit: _Limit, largest: int) -> str:
         )
     if largest == 0:
         return "this cluster allows no job arrays. Leave out --array."
-    if limit is _Limit.TASK_NUMBER:
+    if limit is _Limit.TASK_INDEX:
         return (
             f"this cluster's MaxArraySize is {largest + 1}, and a shard's number must be below "
             f"that. Give at most {largest}."
