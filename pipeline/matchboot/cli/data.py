@@ -88,7 +88,9 @@ _READING_OPTIONS = cloup.option_group(
     cloup.option("--drop-missing", is_flag=True, help="Drop rows with a missing value."),
     cloup.option("--missing-indicators", is_flag=True, help="Keep rows with missing covariates."),
     cloup.option(
-        "--decimal", type=click.Choice([".", ","]), help="The decimal mark, if it is open."
+        "--decimal",
+        type=click.Choice([".", ","]),
+        help="The decimal mark, if the file is ambiguous.",
     ),
     cloup.option("--sheet", metavar="NAME", help="A workbook's sheet, or an .RData file's table."),
 )
@@ -122,7 +124,9 @@ _OUTPUT_OPTIONS = cloup.option_group(
     cloup.option(
         "--by", metavar="A,B", multiple=True, help="Analyse each subgroup of these on its own."
     ),
-    cloup.option("--imputation", metavar="COLUMN", help="What numbers stacked imputations."),
+    cloup.option(
+        "--imputation", metavar="COLUMN", help="The column that numbers stacked imputations."
+    ),
     cloup.option("--json", "as_json", is_flag=True, help="Print JSON."),
     cloup.option("--table", metavar="FILE", help="Save the tables, such as table.tex."),
     cloup.option(
@@ -138,7 +142,11 @@ _OUTPUT_OPTIONS = cloup.option_group(
         help="Save your rows with weights and sets: .csv, .parquet.",
     ),
     cloup.option("--matches", metavar="FILE", help="Save each link, as CSV."),
-    cloup.option("--id", metavar="COLUMN", help="What names a unit there."),
+    cloup.option(
+        "--id",
+        metavar="COLUMN",
+        help="The units' names. They also decide the order of identical units.",
+    ),
 )
 
 

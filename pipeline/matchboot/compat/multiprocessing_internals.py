@@ -12,8 +12,8 @@ from typing import Any, cast
 def start_fork_server(preload: list[str]) -> None:
     """Start the fork server now, and have it import these modules before its first fork.
 
-    The server listens on a socket in a private folder. Linux's abstract sockets have no
-    permissions, so other users of the machine could reach one of those.
+    Linux's abstract sockets have no permissions, so other users of the machine could reach one.
+    They are therefore turned off for this process, and the server listens in a private folder.
     """
     cast(Any, util).abstract_sockets_supported = False
     forkserver.set_forkserver_preload(preload)

@@ -66,7 +66,7 @@ class AbadieImbensDgp(SimulatedDgp):
         capabilities = estimator.__capabilities__
         if "neighbors" not in capabilities.provides or estimator.target != "att":
             return Theory()
-        if "one-neighbor" in capabilities.provides:
+        if "one-neighbor" in capabilities.provides:  # This rules out a score, caliper or stratum.
             return self._one_neighbor_theory(has_regression=capabilities.has_regression)
 
         parameters = estimator.parameters
@@ -76,7 +76,10 @@ class AbadieImbensDgp(SimulatedDgp):
         return self._k_neighbor_theory(cast(Nearest, estimator).neighbors_for(n_control, n_treated))
 
     def _k_neighbor_theory(self, k: int) -> Theory:
-        """With k neighbours, the variance has the limit 1/k + alpha (1 + 1/(2k))."""
+        """With k neighbours, the variance has the limit 1/k + alpha (1 + 1/(2k)).
+
+        That is also the variance of the units' contributions. One matched difference has 1/k.
+        """
         limit = 1 / k + self.ratio * (1 + 1 / (2 * k))
         return Theory(limit_variance=limit, difference_variance=1 / k, contribution_variance=limit)
 

@@ -2,6 +2,7 @@
 
 To add an estimator, copy this file within its folder and change ``name``. The fields of the class
 become the estimator's parameters, and ``matchboot list`` shows the first line of its docstring.
+Keep only the capabilities that are true of yours. With "smooth", ``estimate`` will recommend it.
 """
 
 from collections.abc import Mapping
@@ -68,7 +69,7 @@ class Ipw(Modelled):
 
 
 def _check_overlap_truth(sample: Sample) -> None:
-    """Refuse a simulated sample that gives a true effect for each estimand except the ATO."""
+    """Refuse a simulated sample whose true effects are given by estimand, and lack the ATO."""
     if isinstance(sample.truth, Mapping) and "ato" not in sample.truth:
         raise Unworkable("no-truth", "The DGP's truth needs the key 'ato', for overlap weights.")
 

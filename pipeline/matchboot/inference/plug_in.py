@@ -5,8 +5,8 @@ For an estimator with centred influence values u, one for each unit, that varian
 ``clustered.py`` has the formulas for a sample with clusters.
 
 To add a method that does not resample, copy this file within its folder. The new class needs only
-a ``name`` and ``variance``, and any fields that you give it become its parameters. ``Method`` has
-a default for everything else.
+a ``name`` and ``variance``, and any fields that you give it become its parameters. Delete the other
+members unless they are true of your method: with ``__advice__``, ``estimate`` may recommend it.
 """
 
 from typing import ClassVar
@@ -43,14 +43,19 @@ class PlugIn(Method):
         return case.theory.contribution_variance
 
     def __advice__(self, fit: Fit, case: Case) -> Advice | None:
-        """Say why to report this method on real data. A lower rank is a stronger claim."""
+        """Say why to report this method on real data. A lower rank is a stronger claim.
+
+        A line that has a ``caveat`` is never recommended, whatever its rank.
+        """
         capabilities = case.capabilities
         if "smooth" in capabilities.provides:
-            has_fitted_model = fit.sample.score is None or "regression" in capabilities.provides
+            is_score_fitted = fit.sample.score is None  # That field holds a score that is given.
+            has_fitted_model = is_score_fitted or "regression" in capabilities.provides
             if has_fitted_model:
                 return Advice(rank=15, reason="it allows for the fitted models")
             return Advice(rank=15, reason="it gives the estimate's variance")
-        if capabilities.correction is not None:
+        can_have_correction = capabilities.correction is not None  # even if that is "none"
+        if can_have_correction:
             return Advice(rank=25, reason="it gives the estimate's variance")
         if "pairs" in capabilities.provides:
             reason = "it allows for the matched sets"

@@ -107,12 +107,12 @@ class Rematching:
     def outcome_weights(self) -> Floats:
         """Return the weight of each unit's outcome in the estimate on the whole sample."""
         space = self._inputs.space
-        n_units = len(space.point)
+        n_units = space.n_units
         if avoids_compiling():
             weights, is_matched = self.tables.weights(np.ones((1, n_units), np.int64))
             return np.asarray(weights[0] / is_matched.sum())
 
-        arrays = new_point_arrays(len(space.row))
+        arrays = new_point_arrays(space.n_points)
         whole_sample = np.arange(n_units, dtype=np.uint32)
         n_control_points, n_points = count_points(space, whole_sample, arrays)
         links = np.empty((2, n_units), dtype=np.int64)
@@ -131,7 +131,11 @@ class Rematching:
         *,
         refit: bool,
     ) -> tuple[Floats, Floats]:
-        """Return the two results of ``rematch_each``."""
+        """Return each resample's estimate, and a second statistic.
+
+        With ``se_inputs`` that is the SE. Otherwise it is the squared distance of the outcome
+        weights from ``reference``, or 0 if ``reference`` is empty.
+        """
         logit = self._logit
         if logit is None or not refit:
             score = None
@@ -141,7 +145,7 @@ class Rematching:
                 regressors=np.ascontiguousarray(logit.regressors[:, self._inputs.space.row]),
                 start=logit.coefficients,
                 scale=self._score_scale,
-                is_coarse=True if logit.is_coarse else None,
+                is_coarse=True if logit.is_coarse else None,  # The kernel tests for None.
             )
             lists = self._lists(_NO_LISTS)  # a new score moves the points
         return rematch_each(self._inputs, lists, resamples, reference, se_inputs, score)
@@ -154,9 +158,9 @@ class Rematching:
         space = self._inputs.space
         neighbors = self._inputs.neighbors
         expected_entries = _EXPECTED_PER_NEIGHBOR * neighbors + _EXPECTED_SPARE
-        length = int(np.ceil(expected_entries * len(space.point) / size))
+        length = int(np.ceil(expected_entries * space.n_units / size))
         longest_quick = _LONGEST_LIST + _LONGER_PER_NEIGHBOR * neighbors
-        longest_in_memory = MOST_LISTED // len(space.row)
+        longest_in_memory = MOST_LISTED // space.n_points
         if space.z.shape[1] > 1 and length <= min(longest_quick, longest_in_memory):
             return self._lists(max(length, _SHORTEST_LIST))
         return self._lists(_NO_LISTS)
@@ -165,7 +169,7 @@ class Rematching:
         """Return lists of shape (points, length). Only the rows of focal points are filled in."""
         if length not in self._lists_by_length:
             space = self._inputs.space
-            shape = (len(space.row), length)
+            shape = (space.n_points, length)
             lists = Neighbors(np.zeros(shape, dtype=np.int64), np.full(shape, np.inf))
             if length != _NO_LISTS:
                 for pool in np.flatnonzero(self._inputs.is_pool).tolist():
@@ -181,7 +185,7 @@ def _standard_error_inputs(
     inputs: RematchInputs, corrections: Mapping[int, ArmFit], correction: Correction
 ) -> StandardErrorInputs:
     space = inputs.space
-    leverage_adjustment = np.zeros(len(space.point))
+    leverage_adjustment = np.zeros(space.n_units)
     if correction == "series":
         is_treated = space.point >= space.first_treated
         for pool, fit in corrections.items():
@@ -190,7 +194,7 @@ def _standard_error_inputs(
     basis = inputs.basis
     n_terms = inputs.n_terms
     if correction == "constant":  # refitting a mean changes no estimate, but it changes the SE
-        basis = np.ones((2, len(space.row), 1))
+        basis = np.ones((2, space.n_points, 1))
         n_terms = inputs.is_pool.astype(np.int64)
     return StandardErrorInputs(
         space=space,

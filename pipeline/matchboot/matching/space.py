@@ -41,6 +41,16 @@ class Space(NamedTuple):
     reach: float  # the greatest distance of a match: the caliper or ``width``, whichever is less
     width: float  # only points in different strata lie farther apart; infinite with no strata
 
+    @property
+    def n_units(self) -> int:
+        """The number of units. A kernel cannot call a property, and uses ``len(space.point)``."""
+        return len(self.point)
+
+    @property
+    def n_points(self) -> int:
+        """The number of points. A kernel uses ``len(space.row)``."""
+        return len(self.row)
+
     def arm(self, treated: int) -> Ints:
         """Return the points of the treated arm for 1, or of the control arm for 0."""
         if treated:

@@ -1,7 +1,8 @@
 """Writing a ``Sheet`` as LaTeX, Markdown, HTML, CSV or plain text.
 
 A table is laid out once, as a ``Sheet``, and each format has one function here. Every format
-escapes what a user has written, so that a label stays text and is never read as markup.
+escapes what a user has written, so that a label stays text and is never read as markup. Monte Carlo
+SEs and remarks on a value are written by matchboot alone, and need no escaping.
 """
 
 import re
@@ -256,7 +257,10 @@ def _heading_of_each_column(headings: list[Heading], *, repeat: bool) -> list[st
 
 
 def _as_one_csv(sheets: Sequence[Sheet]) -> str:
-    """Stack several tables and then their notes. A first column names the table of each row."""
+    """Stack several tables and then their notes. A first column names the table of each row.
+
+    A single table is written as plain data, with neither that column nor its notes.
+    """
     if len(sheets) == 1:
         return to_csv(sheets[0].frame)
     frames = {sheet.name: sheet.frame.convert_dtypes() for sheet in sheets}

@@ -147,8 +147,9 @@ def _check_identical_units(sample: Sample) -> Iterator[Diagnostic]:
     if count:
         yield note(
             "identical-units",
-            f"{count:,} units are each identical to another in all these columns, and estimate may "
-            "pair that other one, with the same balance. Give --id to both to fix which.",
+            f"{count:,} units are each identical to another in all these columns. estimate may "
+            "choose the other one for a pair, with the same balance. To get the same pairs, give "
+            "--id to both balance and estimate.",
         )
 
 
@@ -180,7 +181,7 @@ def _score_to_show(dataset: Dataset, fit: Fit, logit: Floats | Unworkable) -> Fl
 
 def _logit_to_plot(dataset: Dataset, logit: Floats | Unworkable) -> Floats | None:
     """Clip the logits of perfectly predicted units, so that they do not stretch the axis."""
-    if dataset.raw_score is not None:
+    if dataset.raw_score is not None:  # The user's score is no probability, so plot it as it is.
         logit = dataset.raw_score
     if isinstance(logit, Unworkable):
         return None

@@ -27,24 +27,28 @@ class Limit(NamedTuple):
 
 
 def limits_along(name: str, values: Floats, ordered: Ints, sample: Sample) -> Iterator[Limit]:
-    """Yield a limit at each end of a covariate's range, and one in its middle.
+    """Yield up to three limits: one at each end of a covariate's range, and one inside it.
 
     ``ordered`` lists the rows to look at, by rising value. Call a unit *complete* if it has the
     longest time among them, which is usually the horizon. The group at an end holds the units
     beyond the outermost complete unit, and its limit is the least concave curve above their times.
-    The group in the middle lies between two successive complete units, and its limit is its longest
+    The group inside lies between two successive complete units, and its limit is its longest
     time. Of all such groups, it is the one whose chances of staying to the horizon sum to the most.
     """
     time = sample.extras[TIME]
     longest = time[ordered].max()
-    reached = values[ordered[time[ordered] == longest]]
-    for sign, word, edge in ((1, "highest", reached[-1]), (-1, "lowest", reached[0])):
-        rows = ordered[sign * values[ordered] > sign * edge][::sign]
+    complete_values = values[ordered[time[ordered] == longest]]
+    for sign, word, edge in (
+        (1, "highest", complete_values[-1]),
+        (-1, "lowest", complete_values[0]),
+    ):
+        is_beyond = sign * values[ordered] > sign * edge
+        rows = ordered[is_beyond][::sign]  # from the edge outward
         if len(rows):
             times = _concave_limit(sign * (values[rows] - edge), time[rows], longest)
             yield Limit(rows, times, f"with the {word} values of {name}", 1)
 
-    levels = np.unique(reached)
+    levels = np.unique(complete_values)
     starts = values[ordered].searchsorted(levels[:-1], side="right")
     stops = values[ordered].searchsorted(levels[1:], side="left")
     if not (stops > starts).any():
@@ -61,7 +65,10 @@ def limits_along(name: str, values: Floats, ordered: Ints, sample: Sample) -> It
 
 
 def _concave_limit(distances: Floats, times: Floats, longest: float) -> Floats:
-    """Return the least concave curve above (0, longest) and the points, at each point."""
+    """Return the least concave curve above (0, longest) and the points, at each point.
+
+    The points are (distance, time), and ``distances`` must be in ascending order.
+    """
     from scipy.optimize import isotonic_regression  # slow to import
 
     levels, starts, places = np.unique(distances, return_index=True, return_inverse=True)
@@ -76,15 +83,17 @@ def _concave_limit(distances: Floats, times: Floats, longest: float) -> Floats:
 
 
 class Outlasting:
-    """The chance that a unit outlasts a time, under the fitted model of censoring."""
+    """Says how unlikely it is that nobody outlasts a limit, under the model of censoring."""
 
     def __init__(self, sample: Sample) -> None:
         self._sample = sample
-        self._risk = -np.log(sample.extras[REACHING].clip(_LEAST_CHANCE, 1))
+        self._relative_hazard = -np.log(sample.extras[REACHING].clip(_LEAST_CHANCE, 1))
         censored = ~sample.extras[KNOWN]
         self._baselines = []
         for arm in (~sample.treatment, sample.treatment):
-            times, steps = _hazard(sample.extras[TIME][arm], censored[arm], self._risk[arm])
+            times, steps = _hazard(
+                sample.extras[TIME][arm], censored[arm], self._relative_hazard[arm]
+            )
             self._baselines.append((times, np.r_[0, steps.cumsum()]))
 
     def surprise(self, limit: Limit) -> float:
@@ -105,7 +114,7 @@ class Outlasting:
             sample.extras[TIME][rows], sample.extras[EVENT][rows], np.ones(len(rows))
         )
         survival = np.r_[1, (1 - steps).cumprod()][times.searchsorted(limit.times, side="right")]
-        chances = np.exp(-hazard * self._risk[rows]) * survival
+        chances = np.exp(-hazard * self._relative_hazard[rows]) * survival
         return float(-np.log1p(-chances.clip(max=1 - _LEAST_CHANCE)).sum())
 
 
