@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 import matchboot
 from matchboot.reporting.findings import findings, headline
-from matchboot.results.verdicts import judged
+from matchboot.results.verdicts import with_verdicts
 from support import SMALL, assert_compiles, invoke, partitions, require, write
 
 LABEL = "=1+1<b>&_%$\\{~^#é中"
@@ -134,15 +134,15 @@ def test_the_finding_does_not_pass_a_method_on_little_evidence(run, tmp_path):
         SMALL[: SMALL.index("[[method]]")].replace("[2, 0.5]", "1")
         + '[[method]]\nname = "own.py:method"'
     )
-    assert "No cell has the 30 usable" in headline(findings(judged(run(text))))
-    assert "but no value in" in headline(findings(judged(run(text, replications=90))))
+    assert "No cell has the 30 usable" in headline(findings(with_verdicts(run(text))))
+    assert "but no value in" in headline(findings(with_verdicts(run(text, replications=90))))
 
 
 def cells(count, coverage_95, coverage_90, designs=1):
     cell = {"estimator": "e", "method": "m", "n": 10, "alpha": 1.0, "failures": 0}
     cell |= {"interval_coverage_95": coverage_95, "interval_coverage_95_mcse": 0.01}
     cell |= {"interval_coverage_90": coverage_90, "interval_coverage_90_mcse": 0.01}
-    return judged(
+    return with_verdicts(
         pd.DataFrame([cell | {"dgp": f"d{at}", "replications": count} for at in range(designs)])
     )
 

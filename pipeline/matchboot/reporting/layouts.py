@@ -18,7 +18,7 @@ from matchboot.reporting.pivot_sheets import pivot_sheet, with_fixed_settings
 from matchboot.reporting.sheets import Sheet
 from matchboot.results.cells import CellSelector, values_of
 from matchboot.results.layout import Layout, layouts_of
-from matchboot.results.pivot import OF_ESTIMATOR, Pivot, Place, pivot, spread
+from matchboot.results.pivot import OF_ESTIMATOR, Pivot, Place, pivot, pivot_cells
 from matchboot.store.plan import NO_METHOD, Plan
 
 # What fits on a page. A larger table is split into parts.
@@ -117,7 +117,7 @@ def topics(cells: CellSelector) -> Iterator[Topic]:
         )
         sheets = []
         for number, frame in enumerate(parts[:_MAX_PARTS], start=1):
-            table = spread(cells, frame, layout)
+            table = pivot_cells(cells, frame, layout)
             _move_constant_keys_to_title(table)
             part_stem = f"{stem}-{number:02}" if len(parts) > 1 else stem
             part_title = with_fixed_settings(title, table, cells.names)

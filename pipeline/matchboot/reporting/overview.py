@@ -12,7 +12,7 @@ from matchboot.reporting.layouts import has_no_method
 from matchboot.reporting.style import ReportFigure, line_styles
 from matchboot.reporting.variance_figures import se_and_coverage, variance_ratio
 from matchboot.results.cells import CellSelector
-from matchboot.results.names import contrasts
+from matchboot.results.names import panel_names
 
 # What is drawn against each of the DGPs' parameters, by the first word of the figure's name.
 _PARAMETER_MEASURES = {"rejection": "rejection_95", "coverage": "interval_coverage_95"}
@@ -54,7 +54,7 @@ def _panel_names(cells: CellSelector, kind: str) -> dict[str, str]:
     components = cells.plan.parts(kind).values()
     if len(components) > 1 and len({component.name for component in components}) == 1:
         return component_names(cells, cells.frame, kind, placed=set()).texts
-    return cells.names.for_legend(kind, contrasts(components))
+    return cells.names.for_legend(kind, panel_names(components))
 
 
 def _against_parameters(cells: CellSelector) -> Iterator[ReportFigure]:

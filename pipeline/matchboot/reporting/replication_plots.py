@@ -36,7 +36,7 @@ from matchboot.reporting.style import (
 )
 from matchboot.results.measures.base import Replications
 from matchboot.results.names import DisplayNames, short_labels
-from matchboot.results.rows import INPUTS, usable
+from matchboot.results.rows import INPUTS, successful_rows
 from matchboot.results.summary import Summary, read_cells
 from matchboot.store.folder import Folder
 from matchboot.store.inventory import Inventory
@@ -126,7 +126,7 @@ def _read_design(inventory: Inventory, plan: Plan, frame: pd.DataFrame) -> _Desi
     names = DisplayNames(plan).for_legend("method")
     methods = []
     for cell in cells:
-        rows = usable(tables[cell.key][:_MAX_ROWS], conditional=cell.conditional)
+        rows = successful_rows(tables[cell.key][:_MAX_ROWS], conditional=cell.conditional)
         methods.append(_MethodRows(names[cell.method.label], cell, rows))
     return _DesignRows(design, methods)
 

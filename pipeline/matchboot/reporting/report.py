@@ -26,7 +26,7 @@ from matchboot.results.names import DisplayNames, default_notes
 from matchboot.results.published import STANDARD_ERRORS, tally
 from matchboot.results.reading import judged_cells, published_comparison, read_summary
 from matchboot.results.summary import Summary
-from matchboot.results.verdicts import presented, same_sample_notices, threshold
+from matchboot.results.verdicts import for_report, same_sample_notices, threshold
 from matchboot.store.folder import Folder, PathLike, write_whole
 from matchboot.store.plan import KINDS
 from matchboot.store.writer import disk_errors
@@ -116,7 +116,7 @@ class _ReportFigures(NamedTuple):
 
 def write_report(folder: Folder, summary: Summary) -> Report:
     """Write the page and the files beside it."""
-    frame = presented(summary)
+    frame = for_report(summary)
     comparison = published_comparison(summary)
     cells = judged_cells(summary)
     tables = _make_tables(summary, cells, comparison)

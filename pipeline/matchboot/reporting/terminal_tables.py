@@ -17,7 +17,7 @@ from matchboot.results.cells import CellSelector
 from matchboot.results.layout import Layout
 from matchboot.results.measures import DEFAULT_MEASURE
 from matchboot.results.names import short_labels
-from matchboot.results.pivot import spread
+from matchboot.results.pivot import pivot_cells
 
 
 class TerminalTable(NamedTuple):
@@ -77,7 +77,7 @@ def terminal_sheet(cells: CellSelector, frame: pd.DataFrame) -> Sheet:
         columns=tuple(column_keys or ["n"]),
         measures=(*measures, *counts),
     )
-    table = spread(cells, frame, layout)
+    table = pivot_cells(cells, frame, layout)
 
     positive_rows = {row for (row, _), value in table.values.items() if value.value > 0}
     kept_rows = []

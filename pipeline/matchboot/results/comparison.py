@@ -11,8 +11,8 @@ from matchboot.core.labels import parse_label
 from matchboot.results.measures import DEFAULT_MEASURE, MEASURES
 from matchboot.results.measures.base import standard_error
 from matchboot.results.names import resolve_label
-from matchboot.results.reading import warn_of
-from matchboot.results.rows import INPUTS, usable
+from matchboot.results.reading import warn_of_damage
+from matchboot.results.rows import INPUTS, successful_rows
 from matchboot.results.summary import read_cells
 from matchboot.store.folder import Folder, PathLike
 from matchboot.store.inventory import Inventory
@@ -126,8 +126,10 @@ def _paired_difference(
     With influence values u and v over those S replications, the difference has the Monte Carlo
     standard error sd(u - v) / sqrt(S).
     """
-    tables, _ = read_cells(inventory, design, cells, INPUTS, warn_of)
-    first, second = (usable(tables[cell.key], conditional=cell.conditional) for cell in cells)
+    tables, _ = read_cells(inventory, design, cells, INPUTS, warn_of_damage)
+    first, second = (
+        successful_rows(tables[cell.key], conditional=cell.conditional) for cell in cells
+    )
     shared, rows_in_first, rows_in_second = np.intersect1d(
         first["replication"], second["replication"], return_indices=True
     )

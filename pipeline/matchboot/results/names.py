@@ -307,7 +307,7 @@ def short_labels(labels: Iterable[str]) -> dict[str, str]:
     return _unless_ambiguous(short)
 
 
-def contrasts(components: Iterable[ComponentSpec]) -> dict[str, str]:
+def panel_names(components: Iterable[ComponentSpec]) -> dict[str, str]:
     """Name DGPs or estimators for small panels, by the parameters that tell them apart.
 
     If all are variants of one name, that name is left out too.

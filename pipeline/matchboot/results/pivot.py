@@ -90,7 +90,7 @@ def _index(places: list[Place], keys: list[str]) -> "pd.Index[Any] | None":
 def pivot(cells: CellSelector, layout: Layout) -> Pivot:
     """Lay out a table. If it is made of blocks, each row has a single key, which is its name."""
     if not layout.blocks:
-        return spread(cells, cells.select(layout.where), layout)
+        return pivot_cells(cells, cells.select(layout.where), layout)
 
     block_tables = [_block_table(cells, layout, block) for block in layout.blocks]
     table = Pivot(["row"], block_tables[0].column_keys, fixed=dict(block_tables[0].fixed))
@@ -125,7 +125,7 @@ def _block_table(cells: CellSelector, layout: Layout, block: TableBlock) -> Pivo
     parameters = [key for key in block.rows or layout.rows if key != "measure"]
     changes = {"rows": ("measure", *parameters), "measures": measures}
     frame = cells.select(layout.where | block.where)
-    return spread(cells, frame, layout.model_copy(update=changes))
+    return pivot_cells(cells, frame, layout.model_copy(update=changes))
 
 
 def _name_of_row(cells: CellSelector, block: TableBlock, keys: list[str], row: Place) -> str:
@@ -141,7 +141,7 @@ def _name_of_row(cells: CellSelector, block: TableBlock, keys: list[str], row: P
     return cells.names.heading(measure)
 
 
-def spread(cells: CellSelector, frame: pd.DataFrame, layout: Layout) -> Pivot:
+def pivot_cells(cells: CellSelector, frame: pd.DataFrame, layout: Layout) -> Pivot:
     """Lay out the cells in ``frame``. By default, the measure heads the columns."""
     row_keys = _keys_named(cells, layout.rows, "rows")
     column_keys = _keys_named(cells, layout.columns, "columns")

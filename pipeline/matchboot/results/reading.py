@@ -16,7 +16,7 @@ from matchboot.results.layout import Layout
 from matchboot.results.measures import DEFAULT_MEASURE
 from matchboot.results.names import suggest_column
 from matchboot.results.parameters import parameters_of
-from matchboot.results.pivot import spread
+from matchboot.results.pivot import pivot_cells
 from matchboot.results.published import compare, parse_published
 from matchboot.results.rows import INPUTS, as_arrays, warnings_in
 from matchboot.results.summary import (
@@ -25,7 +25,7 @@ from matchboot.results.summary import (
     read_cells,
     write_summary,
 )
-from matchboot.results.verdicts import judged, same_sample_notices
+from matchboot.results.verdicts import same_sample_notices, with_verdicts
 from matchboot.store.folder import Folder, PathLike
 from matchboot.store.inventory import Inventory
 from matchboot.store.partition import SCHEMA, Damaged
@@ -40,7 +40,7 @@ _DERIVED_COLUMNS = (*_INTERVAL_ENDS, "warning")
 _MOST_WARNINGS_SHOWN = 10
 
 
-def warn_of(damage: Damaged) -> None:
+def warn_of_damage(damage: Damaged) -> None:
     """Say that a damaged file's rows are left out."""
     message = (
         f"{damage.path} is damaged or out of place: {damage.reason}. It is left out. `run` sets it "
@@ -59,7 +59,7 @@ def warning_notices(summary: Summary) -> list[str]:
     ]
 
 
-def warn_of_rows(summary: Summary) -> None:
+def warn_of_same_sample(summary: Summary) -> None:
     """Warn of a DGP that drew only one sample."""
     for notice in same_sample_notices(summary.frame):
         warnings.warn(notice, MatchbootWarning, stacklevel=3)
@@ -143,14 +143,16 @@ def _read_chosen_cells(
     stored = [name for name in SCHEMA.names if name in needed]
 
     for damage in inventory.damaged:
-        warn_of(damage)
+        warn_of_damage(damage)
     tables = {}
     first_position = 0
     for design in inventory.plan.designs:
         numbered_cells = enumerate(design.cells, start=first_position)
         cells = {position: cell for position, cell in numbered_cells if position in positions}
         first_position += len(design.cells)
-        table_by_key, _ = read_cells(inventory, design, list(cells.values()), stored, warn_of)
+        table_by_key, _ = read_cells(
+            inventory, design, list(cells.values()), stored, warn_of_damage
+        )
         for position, cell in cells.items():
             tables[position] = _with_derived_columns(table_by_key[cell.key], derived)
     return tables
@@ -174,8 +176,8 @@ def _with_derived_columns(table: pa.Table, names: list[str]) -> pa.Table:
 def read_summary(path: PathLike, *, save: bool = False) -> Summary:
     """Summarise a results folder, finished or not."""
     folder = Folder(path)
-    summary = compute_summary(Inventory(folder, folder.read_plan(), verify=True), warn_of)
-    warn_of_rows(summary)
+    summary = compute_summary(Inventory(folder, folder.read_plan(), verify=True), warn_of_damage)
+    warn_of_same_sample(summary)
     if save:
         try:
             write_summary(folder, summary.frame)
@@ -219,7 +221,7 @@ def published_comparison(summary: Summary) -> pd.DataFrame | None:
 
 def judged_cells(summary: Summary) -> CellSelector:
     """Return a summary's cells, with the verdicts on their coverage."""
-    return CellSelector(summary.plan, judged(summary.frame))
+    return CellSelector(summary.plan, with_verdicts(summary.frame))
 
 
 def table(
@@ -260,4 +262,4 @@ def table(
     layout = Layout(rows=as_names(rows), columns=as_names(columns), measures=as_names(measures))
     if not layout.measures:
         raise InputError(f"measures is empty. Give one, such as {DEFAULT_MEASURE!r}.")
-    return spread(cells, cells.select(where), layout).frame()
+    return pivot_cells(cells, cells.select(where), layout).frame()

@@ -59,7 +59,7 @@ class _DetailEntries(NamedTuple):
         return np.flatnonzero(np.isin(self.codes, codes))
 
 
-def usable(table: pa.Table, *, conditional: bool) -> Replications:
+def successful_rows(table: pa.Table, *, conditional: bool) -> Replications:
     """Return the rows that have no error."""
     rows = as_arrays(table, conditional=conditional)
     if table["error"].null_count == len(table):

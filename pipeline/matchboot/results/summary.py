@@ -26,7 +26,7 @@ from matchboot.results.export import to_csv
 from matchboot.results.measures import MEASURES, THEORY, measure_all
 from matchboot.results.measures.base import standard_error
 from matchboot.results.parameters import KEYS, parameters_of
-from matchboot.results.rows import INPUTS, usable, warnings_in
+from matchboot.results.rows import INPUTS, successful_rows, warnings_in
 from matchboot.store.checksummed_json import seal, unseal
 from matchboot.store.folder import Folder, write_whole
 from matchboot.store.inventory import Inventory
@@ -190,7 +190,7 @@ def _mean_seconds(records: list[dict[str, Any]]) -> dict[tuple[str, str], float]
 def _summarise_cell(table: pa.Table, cell: Cell) -> dict[str, Any]:
     """Return a cell's counts and measures, and the causes of its failures."""
     errors = table["error"].drop_null().to_pylist()
-    rows = usable(table, conditional=cell.conditional)
+    rows = successful_rows(table, conditional=cell.conditional)
     warning_counts = Counter(warnings_in(table).values())
     return {
         "replications": len(table),

@@ -28,7 +28,7 @@ def departure(coverage: Any, count: Any, level: int, standard_errors: float) -> 
     return np.sign(coverage - nominal) * departs
 
 
-def judged(summary: pd.DataFrame) -> pd.DataFrame:
+def with_verdicts(summary: pd.DataFrame) -> pd.DataFrame:
     """Add each cell's departure at 95% as ``verdict``, and at 90% as ``verdict_90``.
 
     There is no verdict at a level for which the method gave no interval, nor for a DGP that drew
@@ -51,7 +51,7 @@ def lacks_level(summary: pd.DataFrame, level: int) -> "pd.Series[bool]":
     return summary.own_interval & summary[f"interval_coverage_{level}"].isna()
 
 
-def presented(summary: Summary) -> pd.DataFrame:
+def for_report(summary: Summary) -> pd.DataFrame:
     """Return the summary as a report takes it: with verdicts, and with 0 for a missing alpha.
 
     The added column ``draws`` is equal for the cells that share their random numbers.
@@ -60,7 +60,7 @@ def presented(summary: Summary) -> pd.DataFrame:
         design.common or json.dumps(canonical([design.dgp.label, design.n, design.alpha]))
         for design, _ in summary.plan.cells()
     ]
-    return judged(summary.frame.fillna({"alpha": 0.0})).assign(draws=draws)
+    return with_verdicts(summary.frame.fillna({"alpha": 0.0})).assign(draws=draws)
 
 
 def same_sample_notices(summary: pd.DataFrame) -> list[str]:

@@ -13,6 +13,7 @@ from matchboot.core.errors import InputError
 from matchboot.core.paths import within
 from matchboot.store.paths import with_paths
 from matchboot.store.plan import FORMAT, Plan
+from matchboot.store.plan_json import plan_from_dict, plan_to_json
 
 PathLike = str | os.PathLike[str]
 
@@ -84,7 +85,7 @@ class Folder:
         try:
             stored = json.loads(self.manifest.read_bytes())
             self.check_format(stored["format"])
-            return self._with_absolute_paths(Plan.from_dict(stored))
+            return self._with_absolute_paths(plan_from_dict(stored))
         except InputError:
             raise
         except (FileNotFoundError, NotADirectoryError):
@@ -163,7 +164,7 @@ class Folder:
         relative_plan = with_paths(plan, lambda path: relative_path(path, self.path))
         self.make(self.work)
         write_whole(self.origin, os.fsencode(self.path), private=True)
-        content = replace(relative_plan, base=base, base_from_here=base).to_json()
+        content = plan_to_json(replace(relative_plan, base=base, base_from_here=base))
         write_whole(self.manifest, content, private=bool(plan.stored_data))
 
     def make(self, place: Path) -> Path:

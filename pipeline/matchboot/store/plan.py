@@ -1,28 +1,24 @@
 """A study as plain data: its designs and cells, with all that is needed to read their rows.
 
-A plan holds no component, only descriptions of them. So reading a results folder imports no numba,
-and runs no user's code. The plan is stored as ``study.json``, under the field names below.
-
-A *fingerprint* is a hash of all that some rows depend on. A partition records the fingerprint of
-each of its cells, and its rows are stale if the plan's cell no longer accepts that fingerprint.
+The plan holds no component itself, only descriptions of them. So reading a results folder imports
+no numba and runs no user's code. The names and the order of the fields here are those of
+``study.json``, which ``store.plan_json`` writes and reads.
 """
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from pydantic import TypeAdapter, ValidationError
-
 from matchboot.core.labels import digest, format_alpha
-from matchboot.store.checksummed_json import seal, unseal
 
 KINDS = ("dgp", "estimator", "method")
+"""The kinds of component. The three components of a cell are also called its parts."""
 
 NO_METHOD = "none"
-"""The label of the method of a study that names none."""
+"""The label of the method of a study that names no method."""
 
 FORMAT = 1
 """The version of a results folder's layout and schema."""
@@ -38,30 +34,29 @@ MENDED = {
     "powers": "a regression no longer loses a power of a column that lies far from 0",
     "strata": "under exact, the learned correction is now fitted within the strata",
 }
-"""Faults that touched only some cells, each with what has changed. The keys enter fingerprints.
+"""Faults of earlier versions that touched only some cells, each with what has changed since.
 
-The table is closed. A change in how a file is read now shows in the hash of its sample.
+The keys enter stored fingerprints, so do not rename them. Add no entry either: a change in how a
+file is read now shows in the hash of its sample.
 """
 
-_UNSTORED_CELL_FIELDS = ("equivalents", "changes")
-
 Code = dict[str, dict[str, str]]
-"""For each user's file that a workflow names: its text, and that of the files it loads, by path."""
+"""For each user's file that a workflow names, its source and that of its neighbours, by path."""
 
 HOLDS = "# holds "
-"""Starts the second line of a notebook function's file, which names the data stored with it."""
+"""Starts the second line of a notebook function's source, which names the data stored with it."""
 
 Stage = tuple[str, ...]
-"""A part of a replication: () is the draw, (estimator,) a fit, and (estimator, method) a method."""
+"""A step of a replication: () is the draw, (estimator,) a fit, and (estimator, method) a method."""
 
 
 class Alias(NamedTuple):
-    """Says that while a cell has this ``fingerprint``, it accepts rows with the ``other`` too."""
+    """Lets a cell accept rows stored under the ``other`` fingerprint, while it has this one."""
 
     cell: str  # as ``Design.name_of`` gives it
     fingerprint: str
     other: str
-    is_vouched: bool  # True if the user said so with --keep-stale, and False if it was proved
+    is_vouched: bool  # True if the user vouched for the rows, False if matchboot found them good
 
 
 class Tracked(NamedTuple):
@@ -71,39 +66,40 @@ class Tracked(NamedTuple):
     hashes: Mapping[str, str] = {}
 
     def path_of(self, name: str) -> Path:
-        """Return the whole path of a tracked file or folder."""
+        """Return where a tracked file or folder is."""
         return self.base / Path(name).expanduser()
 
 
-def cell_fingerprint(
-    component_fingerprints: Sequence[str], extras: Sequence[Any], common: str | None = None
-) -> str:
-    """Combine the fingerprints of a cell's DGP, estimator and method with its ``extras``.
+def cell_fingerprint(marks: Sequence[str], extras: Sequence[Any], common: str | None = None) -> str:
+    """Combine all that a cell's rows depend on into one hash.
 
-    ``common`` is the design's key for common random numbers, if it has one.
+    ``marks`` are the fingerprints of the cell's DGP, estimator and method. ``extras`` is
+    ``Cell.extras``, and ``common`` is ``Design.common``.
     """
-    fingerprint = digest(*component_fingerprints, *extras)
-    return fingerprint if common is None else digest(fingerprint, common)
+    fingerprint = digest(*marks, *extras)
+    if common is None:
+        return fingerprint
+    return digest(fingerprint, common)
 
 
 @dataclass(frozen=True)
 class ComponentSpec:
     """A DGP, estimator or method with its parameters."""
 
-    kind: str
+    kind: str  # one of ``KINDS``
     name: str
-    label: str
+    label: str  # the name, with the parameters that differ from their defaults
     parameters: dict[str, Any]
     columns: dict[str, Any]  # the parameters as the summary shows them
     fingerprint: str
-    data: tuple[str, str] | None = None  # where its data file is, and the hash of its content
-    basis: Sequence[Any] = ()  # what its fingerprint holds beside any code: a revision, and data
+    data: tuple[str, str] | None = None  # the path of its data file, and the hash of that file
+    basis: Sequence[Any] = ()  # what its fingerprint covers besides any code: a revision, and data
     tracked: dict[str, str] = field(default_factory=dict)  # what its code opens; see ``Tracked``
-    sample_hash: str | None = None  # of the sample that its data file gave
+    sample_hash: str | None = None  # the hash of the sample that its data file gave
 
     @property
     def key(self) -> str:
-        """What tells it from the study's other components."""
+        """What tells this component from the others of the study."""
         return f"{self.kind} {self.label}"
 
     @property
@@ -117,31 +113,37 @@ class ComponentSpec:
 
     @property
     def is_users(self) -> bool:
-        """Whether it comes from a user's file."""
+        """Whether the component comes from a user's file, as ``mine.py:dgp`` does."""
         return ":" in self.name
 
 
 @dataclass(frozen=True)
 class Cell:
-    """An estimator and a method, on some design."""
+    """An estimator and a method, on some design.
+
+    A cell accepts a set of fingerprints: its own, and its ``equivalents``. So no stored file is
+    ever rewritten to stay valid. Each cell has its own set, or else an edited function could pass
+    for its old self through another function that was not edited.
+    """
 
     estimator: ComponentSpec
     method: ComponentSpec
     fingerprint: str
-    conditional: bool  # whether it is scored against the sample's own effect, ``sample_truth``
-    theory: dict[str, float | None]  # closed forms of its variances, by the summary's column
-    equivalents: frozenset[str] = frozenset()  # the other fingerprints that it accepts
-    mended: Sequence[str] | None = None  # the keys of ``MENDED`` that concern it, if recorded
-    extras: Sequence[Any] = ()  # what its fingerprint holds beside its components' ones
-    changes: tuple[str, ...] = field(default=(), compare=False)  # why its stored rows are stale
+    conditional: bool  # whether it is scored against ``sample_truth`` and not ``truth``
+    theory: dict[str, float | None]  # the variances that theory gives, by the summary's columns
+    equivalents: frozenset[str] = frozenset()  # other fingerprints whose rows are as good
+    mended: Sequence[str] | None = None  # keys of ``MENDED``; None if planned before that table
+    extras: Sequence[Any] = ()  # what its fingerprint covers besides those of its parts
+    # These sentences say what has changed since the cell's rows were stored.
+    changes: tuple[str, ...] = field(default=(), compare=False)
 
     def accepts(self, fingerprint: str | None) -> bool:
-        """Whether stored rows with this fingerprint are what it would compute."""
+        """Whether stored rows with this fingerprint are what the cell would compute."""
         return fingerprint == self.fingerprint or fingerprint in self.equivalents
 
     @property
     def key(self) -> tuple[str, str]:
-        """What tells it from the design's other cells."""
+        """What tells this cell from the others of its design."""
         return self.estimator.label, self.method.label
 
 
@@ -151,31 +153,33 @@ class Design:
 
     dgp: ComponentSpec
     n: int
-    alpha: float | None  # None if the DGP sets its own treated share
+    alpha: float | None  # treated units for each control; None if the DGP sets its own share
     replications: int
     cells: tuple[Cell, ...]
-    common: str | None = None  # the key of its random streams, if other designs share them
+    common: str | None = None  # the key of the random numbers that it shares with other designs
 
     @cached_property
     def key(self) -> str:
-        """The name of its folder of partitions."""
+        """The name of the design's folder of partitions."""
         return digest(self.dgp.label, self.n, self.alpha)
 
     def name_of(self, cell: Cell) -> str:
-        """Return what tells one of its cells from all others of the study."""
-        return digest(self.key, *cell.key)
+        """Return a hash that tells a cell of this design from all other cells of the study."""
+        return digest(self.key, cell.estimator.label, cell.method.label)
 
     def parts_of(self, cell: Cell) -> tuple[ComponentSpec, ComponentSpec, ComponentSpec]:
-        """Return the DGP, the estimator and the method of one of its cells."""
+        """Return the DGP, the estimator and the method of a cell of this design."""
         return self.dgp, cell.estimator, cell.method
 
     def describe(self, cell: Cell) -> str:
-        """Name one of its cells for a reader."""
+        """Name a cell of this design for a reader."""
         return f"{self}, {cell.estimator.label}, {cell.method.label}"
 
     def __str__(self) -> str:
-        alpha = "" if self.alpha is None else f", alpha={format_alpha(self.alpha, digits=12)}"
-        return f"{self.dgp.label}, n={self.n}{alpha}"
+        text = f"{self.dgp.label}, n={self.n}"
+        if self.alpha is not None:
+            text += f", alpha={format_alpha(self.alpha, digits=12)}"
+        return text
 
 
 @dataclass(frozen=True)
@@ -183,21 +187,21 @@ class Plan:
     """Everything that a workflow asks for."""
 
     name: str
-    workflow: str  # its text
-    base: str | None  # the folder that its paths start from; None for a bundled one
+    workflow: str  # the text of the workflow file
+    base: str | None  # the folder that its paths start from; None for a bundled workflow
     seed: int
     replications: int
     designs: tuple[Design, ...]
     skipped: tuple[tuple[str, str], ...] = ()  # cells that cannot work, each with the reason
     description: str = ""
     published: str | None = None  # the text of its CSV of published values
-    precision: dict[str, float] = field(default_factory=dict)
-    settled: bool = True  # False while the precision targets may still ask for more
+    precision: dict[str, float] = field(default_factory=dict)  # target Monte Carlo SEs, by measure
+    settled: bool = True  # False while the precision targets may still ask for more replications
     code: Code = field(default_factory=dict)
     base_from_here: str | None = None  # ``base``, relative to the results folder
     aliases: tuple[Alias, ...] = ()
     vouched: tuple[str, ...] = ()  # when the user vouched for stale rows, and for what
-    version: str = ""  # of the matchboot that made it. Versions 0.1 and 0.2 did not say
+    version: str = ""  # of the matchboot that made the plan; empty for versions 0.1 and 0.2
     software: Sequence[str] = ()  # the packages that users' code loads, each with its version
 
     @property
@@ -212,42 +216,43 @@ class Plan:
 
     @property
     def stored_data(self) -> list[str]:
-        """The names of the notebook variables whose values the plan holds."""
-        names = set()
+        """The variables of a notebook whose values the plan holds."""
+        names: set[str] = set()
         for sources in self.code.values():
             for text in sources.values():
-                _, _, after_first_line = text.partition("\n")
-                second_line, _, _ = after_first_line.partition("\n")
-                if second_line.startswith(HOLDS):
-                    names.update(second_line.removeprefix(HOLDS).split(", "))
+                lines = text.split("\n", maxsplit=2)
+                if len(lines) > 1 and lines[1].startswith(HOLDS):
+                    names.update(lines[1].removeprefix(HOLDS).split(", "))
         return sorted(names)
 
     @cached_property
     def tracked(self) -> Tracked:
-        """The files and folders that any of its components tracks."""
+        """The files and folders that any of the plan's components tracks."""
         hashes: dict[str, str] = {}
-        for spec in self.all_parts():
-            hashes |= spec.tracked
+        for part in self.all_parts():
+            hashes |= part.tracked
         return Tracked(self.base or "", hashes)
 
     def cells(self) -> Iterator[tuple[Design, Cell]]:
-        """Yield every cell with its design."""
-        return ((design, cell) for design in self.designs for cell in design.cells)
+        """Yield every cell with its design, in the order of the summary's rows."""
+        for design in self.designs:
+            for cell in design.cells:
+                yield design, cell
 
     def parts(self, kind: str) -> dict[str, ComponentSpec]:
         """Return the DGPs, the estimators or the methods, by label."""
-        specs = {}
+        by_label = {}
         for design, cell in self.cells():
-            spec = design.dgp if kind == "dgp" else getattr(cell, kind)
-            specs[spec.label] = spec
-        return specs
+            part = design.dgp if kind == "dgp" else getattr(cell, kind)
+            by_label[part.label] = part
+        return by_label
 
     def all_parts(self) -> list[ComponentSpec]:
         """Return each DGP, estimator and method once."""
-        return [spec for kind in KINDS for spec in self.parts(kind).values()]
+        return [part for kind in KINDS for part in self.parts(kind).values()]
 
     def with_cells(self, change: Callable[[Design, Cell], Cell]) -> "Plan":
-        """Return the plan with each cell changed."""
+        """Return the plan with each cell replaced by ``change(design, cell)``."""
         designs = []
         for design in self.designs:
             cells = tuple(change(design, cell) for cell in design.cells)
@@ -255,7 +260,7 @@ class Plan:
         return replace(self, designs=tuple(designs))
 
     def with_aliases(self, aliases: Iterable[Alias]) -> "Plan":
-        """Return the plan whose cells accept these other fingerprints too."""
+        """Return the plan with these aliases added, and its cells' ``equivalents`` set to match."""
         all_aliases = tuple(sorted({*self.aliases, *aliases}))
         if not all_aliases:
             return self
@@ -267,96 +272,3 @@ class Plan:
             return replace(cell, equivalents=equivalents[design.name_of(cell), cell.fingerprint])
 
         return replace(self.with_cells(with_equivalents), aliases=all_aliases)
-
-    def to_json(self) -> bytes:
-        """Write the plan. A cell names its estimator and method by their positions in ``parts``."""
-        specs: list[ComponentSpec] = []
-        positions: dict[str, int] = {}
-
-        def position_of(spec: ComponentSpec) -> int:
-            if spec.key not in positions:
-                positions[spec.key] = len(specs)
-                specs.append(spec)
-            return positions[spec.key]
-
-        def stored_cell(cell: Cell) -> dict[str, Any]:
-            fields = vars(cell).copy()
-            for name in _UNSTORED_CELL_FIELDS:
-                del fields[name]
-            fields["estimator"] = position_of(cell.estimator)
-            fields["method"] = position_of(cell.method)
-            return fields
-
-        designs = [
-            {
-                "dgp": vars(design.dgp),
-                "n": design.n,
-                "alpha": design.alpha,
-                "replications": design.replications,
-                "common": design.common,
-                "cells": [stored_cell(cell) for cell in design.cells],
-            }
-            for design in self.designs
-        ]
-        parts = [vars(spec) for spec in specs]
-        return seal({"format": FORMAT, **vars(self), "parts": parts, "designs": designs})
-
-    @classmethod
-    def from_dict(cls, stored: dict[str, Any]) -> "Plan":
-        """Rebuild a plan from its parsed JSON, which this takes apart."""
-        has_checksum = unseal(stored)
-        specs = [ComponentSpec(**fields) for fields in stored.pop("parts")]
-        designs = tuple(_design_from(fields, specs) for fields in stored["designs"])
-        aliases = [Alias._make(alias) for alias in stored.pop("aliases", ())]
-        equivalent_pairs = stored.pop("equivalent", ())
-        del stored["format"]
-
-        plan = cls(**stored)
-        plan = replace(
-            plan,
-            designs=designs,
-            skipped=tuple(map(tuple, stored["skipped"])),
-            vouched=tuple(plan.vouched),
-            software=tuple(plan.software),
-        )
-        if not has_checksum:
-            plan = _with_checked_types(plan)
-        return plan.with_aliases([*aliases, *_aliases_from_pairs(plan, equivalent_pairs)])
-
-
-def _design_from(fields: dict[str, Any], specs: list[ComponentSpec]) -> Design:
-    cells = tuple(_cell_from(cell_fields, specs) for cell_fields in fields["cells"])
-    fields = fields | {"dgp": ComponentSpec(**fields["dgp"]), "cells": cells}
-    return Design(**fields)
-
-
-def _cell_from(fields: dict[str, Any], specs: list[ComponentSpec]) -> Cell:
-    fields = fields | {"estimator": specs[fields["estimator"]], "method": specs[fields["method"]]}
-    if fields.get("mended") is not None:
-        fields["mended"] = tuple(fields["mended"])
-    return Cell(**fields)
-
-
-def _with_checked_types(plan: Plan) -> Plan:
-    """Check the types in a plan of version 0.1, which has no checksum to show damage."""
-    try:
-        return TypeAdapter(Plan).validate_python(asdict(plan))
-    except ValidationError as error:
-        first = error.errors()[0]
-        place = ".".join(map(str, first["loc"]))
-        raise ValueError(f"{place} = {first['input']!r:.60} is not valid") from None
-
-
-def _aliases_from_pairs(plan: Plan, pairs: Sequence[Sequence[str]]) -> Iterator[Alias]:
-    """Read version 0.2's pairs of equivalent fingerprints, which held for all cells at once."""
-    if not pairs:
-        return
-    # Equivalence is transitive, so each pair joins the groups that its two members are in.
-    group_of: dict[str, frozenset[str]] = {}
-    for pair in pairs:
-        group = frozenset(pair).union(*(group_of.get(member, ()) for member in pair))
-        group_of |= dict.fromkeys(group, group)
-
-    for design, cell in plan.cells():
-        for other in group_of.get(cell.fingerprint, frozenset()) - {cell.fingerprint}:
-            yield Alias(design.name_of(cell), cell.fingerprint, other, bool(plan.vouched))

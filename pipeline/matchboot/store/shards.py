@@ -152,7 +152,7 @@ class ShardAssignment:
         return sorted(numbers)
 
 
-def check_count(shards: object) -> int:
+def check_shard_count(shards: object) -> int:
     """Return a number of shards that a user gave, or refuse it if it is out of range."""
     if type(shards) is not int or not 1 <= shards <= limits.SHARDS:
         raise InputError(
@@ -171,7 +171,7 @@ def study_key(plan: Plan) -> str:
     return digest(plan.seed, sizes, cells)
 
 
-def own_gaps(inventory: Inventory) -> list[MissingRange]:
+def shard_gaps(inventory: Inventory) -> list[MissingRange]:
     """Return the work that is left of a shard, or of the study if the folder is no shard's view."""
     spans = inventory.folder.spans
     if spans is None:

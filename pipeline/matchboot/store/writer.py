@@ -183,18 +183,18 @@ def open_for(
 ) -> Iterator[Writer]:
     """Lock a folder, put it in order for the plan, and yield its writer."""
     # This first check keeps the lock's files out of a folder that is not ours. The folder may
-    # change until the lock is held, so ``in_order`` checks it again.
+    # change until the lock is held, so ``take_over`` checks it again.
     check_folder(folder, plan, recompute=recompute)
     with (
         disk_errors(folder.given),
         Lock(folder, note) as lock,
-        in_order(plan, folder, lock, note, recompute=recompute) as writer,
+        take_over(plan, folder, lock, note, recompute=recompute) as writer,
     ):
         yield writer
 
 
 @contextlib.contextmanager
-def in_order(
+def take_over(
     plan: Plan, folder: Folder, lock: Lock, note: Callable[[str], None], *, recompute: bool
 ) -> Iterator[Writer]:
     """With the lock held, take over from any shards that have ended, and put the folder in order.

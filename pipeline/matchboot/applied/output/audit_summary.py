@@ -14,7 +14,7 @@ from matchboot.core.intervals import critical_value
 from matchboot.core.text import number
 from matchboot.reporting.formats import to_outline
 from matchboot.reporting.sheets import Sheet, SheetColumn, SheetSpec, blank_repeats
-from matchboot.results.verdicts import NOMINAL, coverage_range, departure, judged
+from matchboot.results.verdicts import NOMINAL, coverage_range, departure, with_verdicts
 
 _ASSUMPTIONS = (
     "Limits: the audit assumes that units are independent, that the effect is constant, that the "
@@ -61,7 +61,7 @@ def audit_summary_text(
     has_default_estimators: bool = False,
 ) -> str:
     """Tabulate coverage under each design, judge by the worst, and say why any rows failed."""
-    frame = judged(summary)
+    frame = with_verdicts(summary)
     replications = int(frame.replications.min())
     if replications < _MIN_REPLICATIONS:
         return f"A verdict needs at least {_MIN_REPLICATIONS} replications. Run again with more."

@@ -226,15 +226,15 @@ def _typed(table: RawTable, name: str, decimal: DecimalMark | None) -> "pd.Serie
     column = table.columns[name]
     if table.kind != "text":
         return _as_integers_if_whole(column.infer_objects())
-    text = column.astype("string").str.strip()
-    if text.str.contains(r"^(?:0\d|\d{16})").any():  # a leading zero, or more digits than fit
-        return text
+    cells = column.astype("string").str.strip()
+    if cells.str.contains(r"^(?:0\d|\d{16})").any():  # a leading zero, or more digits than fit
+        return cells
     values = Values(replace(table, columns={name: column}), decimal)
     numbers = None if values.holds_dates(name) else values.numbers_if_any(name)
     if numbers is None:
-        return text
-    merges_codes = text[~np.isnan(numbers)].nunique() > pd.Series(numbers).nunique()
-    return text if merges_codes else _as_integers_if_whole(pd.Series(numbers))
+        return cells
+    merges_codes = cells[~np.isnan(numbers)].nunique() > pd.Series(numbers).nunique()
+    return cells if merges_codes else _as_integers_if_whole(pd.Series(numbers))
 
 
 def _as_integers_if_whole(column: "pd.Series[Any]") -> "pd.Series[Any]":

@@ -31,7 +31,7 @@ from matchboot.store.admission import check_folder
 from matchboot.store.folder import Folder, PathLike
 from matchboot.store.inventory import MissingRange, seconds_to_fill
 from matchboot.store.plan import Plan
-from matchboot.store.shards import Shard, ShardAssignment, check_count, own_gaps
+from matchboot.store.shards import Shard, ShardAssignment, check_shard_count, shard_gaps
 from matchboot.study.workflow import WorkflowArgument
 
 _PILOT_SECONDS = 10.0
@@ -115,11 +115,11 @@ def dry_run(
     request = RunRequest(workflow, out, replications, recompute=recompute, keep_stale=keep_stale)
     plan, folder = request.plan_for_folder()
     if array is not None:
-        ShardAssignment(plan, check_count(array))  # refuses a study that cannot run in shards
+        ShardAssignment(plan, check_shard_count(array))  # refuses a study that cannot run in shards
     view = folder
     if shard is not None:
         view = Shard.parse(shard).view_of(folder, plan)
-    gaps = own_gaps(check_folder(view, plan, recompute=recompute))
+    gaps = shard_gaps(check_folder(view, plan, recompute=recompute))
 
     seconds = _core_seconds_by_pilot(plan, gaps, timeout)
     n_rows = sum(gap.rows for gap in gaps)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 
 from matchboot.core.errors import MatchbootWarning
-from matchboot.results.reading import warn_of
+from matchboot.results.reading import warn_of_damage
 from matchboot.results.rows import INPUTS, rows_agree
 from matchboot.store.inventory import Inventory
 from matchboot.store.partition import Damaged, Partition, encode, part_of
@@ -50,12 +50,12 @@ class RowCopier:
         """Copy a folder's new rows, and warn if its other rows differ from the target's."""
         self._has_disagreement = False
         for damage in inventory.damaged:
-            warn_of(damage)
+            warn_of_damage(damage)
         for design_key, partition in all_partitions(inventory):
             try:
                 table, record = partition.read()
             except Damaged as damage:
-                warn_of(damage)
+                warn_of_damage(damage)
                 continue
             stored = [self._stored[design_key, cell_key] for cell_key in inventory.held(partition)]
             for span in _uniform_spans(partition, stored):

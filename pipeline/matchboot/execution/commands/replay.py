@@ -22,7 +22,7 @@ from matchboot.execution.worker.batch import Batch, Replicated, check_timeout
 from matchboot.execution.worker.child_handle import CRASH, TIMEOUT
 from matchboot.execution.worker.supervisor import replications
 from matchboot.results.export import to_csv
-from matchboot.results.reading import warn_of
+from matchboot.results.reading import warn_of_damage
 from matchboot.results.rows import rows_agree, warnings_in
 from matchboot.results.summary import read_cells
 from matchboot.store import saving
@@ -185,7 +185,7 @@ def _read_stored_rows(inventory: Inventory, design: Design, cells: list[Cell]) -
         fingerprints.update(inventory.held(partition).values())
     accepting_all = tuple(replace(cell, equivalents=frozenset(fingerprints)) for cell in cells)
     design = replace(design, cells=accepting_all)
-    tables, _records = read_cells(inventory, design, accepting_all, None, warn_of)
+    tables, _records = read_cells(inventory, design, accepting_all, None, warn_of_damage)
     return tables
 
 

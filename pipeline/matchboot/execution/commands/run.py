@@ -19,7 +19,7 @@ from matchboot.execution.commands.shard import run_shard
 from matchboot.execution.driver.dispatch import Dispatcher
 from matchboot.execution.progress import Progress
 from matchboot.results.precision import first_round, next_round
-from matchboot.results.reading import read_summary, warn_of_rows, warning_notices
+from matchboot.results.reading import read_summary, warn_of_same_sample, warning_notices
 from matchboot.results.summary import Summary, compute_summary, write_summary
 from matchboot.store.folder import Folder, PathLike
 from matchboot.store.inventory import Inventory
@@ -57,7 +57,7 @@ def run_study(
         write_summary(folder, summary.frame)
         _give_closing_notices(writer.inventory, progress)
 
-    warn_of_rows(summary)
+    warn_of_same_sample(summary)
     if has_computed:
         progress.say(f"Done in {duration(time.monotonic() - began)}.")
     else:

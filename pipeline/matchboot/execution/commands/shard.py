@@ -23,8 +23,8 @@ from matchboot.store.folder import Folder
 from matchboot.store.inventory import Inventory
 from matchboot.store.lock import InUse, Lock, refuse_if_alive, shard_holders
 from matchboot.store.plan import Plan
-from matchboot.store.shards import Shard, own_gaps, study_key
-from matchboot.store.writer import disk_errors, in_order, writing
+from matchboot.store.shards import Shard, shard_gaps, study_key
+from matchboot.store.writer import disk_errors, take_over, writing
 from matchboot.study.staleness.edits import upgraded_plan
 
 # A shard that meets a rival, a shard of another K, waits a random number of seconds between these.
@@ -54,7 +54,7 @@ def run_shard(
             _lock_shard(shard, view, progress.note) as lock,
             writing(Inventory(view, plan, verify=True), lock, progress.note) as writer,
         ):
-            gaps = own_gaps(writer.inventory)
+            gaps = shard_gaps(writer.inventory)
             if gaps:
                 with Dispatcher(resources, writer, progress) as dispatcher:
                     dispatcher.fill(plan, gaps, n_rows, n_shards=shard.of)
@@ -155,7 +155,7 @@ def _prepare_for_all(
                 "every shard the same, or choose another --out. To go on with this one instead, "
                 "pass --recompute, which keeps all rows that still hold."
             )
-        with in_order(plan, folder, lock, progress.note, recompute=request.recompute) as writer:
+        with take_over(plan, folder, lock, progress.note, recompute=request.recompute) as writer:
             ready_folder(writer, request, resources.timeout, progress)
             folder.write_plan(plan)
             folder.make(folder.shards / key)

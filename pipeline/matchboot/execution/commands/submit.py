@@ -38,7 +38,7 @@ from matchboot.results.summary import Summary, compute_summary, write_summary
 from matchboot.store.admission import check_folder
 from matchboot.store.folder import Folder, PathLike, write_whole
 from matchboot.store.plan import Plan
-from matchboot.store.shards import Shard, ShardAssignment, as_ranges, check_count
+from matchboot.store.shards import Shard, ShardAssignment, as_ranges, check_shard_count
 from matchboot.store.writer import Writer, open_for
 from matchboot.study.workflow import WorkflowArgument
 
@@ -114,7 +114,7 @@ def submit(
     plan, folder = request.plan_for_folder()
     if array is None:
         return _submit_driver(request, plan, folder, profile, timeout)
-    return _submit_array(request, plan, folder, profile, timeout, check_count(array))
+    return _submit_array(request, plan, folder, profile, timeout, check_shard_count(array))
 
 
 def _submit_driver(
