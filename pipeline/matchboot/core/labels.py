@@ -27,7 +27,10 @@ This holds for matching to one neighbour in the design of ``dgps/abadie_imbens.p
 
 
 def canonical(value: Any) -> Any:
-    """Round numbers to 12 significant digits, so that 10 and 10.0 are one value."""
+    """Round a float to 12 significant digits, and make it an int if it is whole.
+
+    So 10 and 10.0 are one value. The items of a list are treated too, but those of a dict are not.
+    """
     if isinstance(value, float) and math.isfinite(value):
         value = float(f"{value:.12g}")
         return int(value) if value.is_integer() and abs(value) < 1e15 else value

@@ -97,7 +97,8 @@ def _is_original(values: Values, name: str, codes: Ints, is_incomplete: Bools) -
     """Mark the rows of the data before imputing, which have the number 0.
 
     But the imputations themselves may be numbered from 0. That is assumed if number 0 is complete
-    and of the others' size, and the column is not named as by mice, Stata or SPSS.
+    and of the others' size, and the column's name is not one that ``names.IMPUTATION`` knows,
+    such as .imp, imp or _mi_m.
     """
     no_rows = np.zeros(len(codes), np.bool_)
     numbers = values.numbers_if_any(name)
@@ -114,7 +115,10 @@ def _is_original(values: Values, name: str, codes: Ints, is_incomplete: Bools) -
 
 
 def _check_sizes(table: RawTable, name: str, codes: Ints, sizes: Ints) -> None:
-    """Refuse too few or too many imputations, and a column whose groups are different units.
+    """Refuse too few or too many imputations, and some columns that seem to number other groups.
+
+    The groups' units are compared only if the groups differ in size, and the column's name does not
+    settle the matter. Groups of equal size are accepted under any name.
 
     ``codes`` gives each row's imputation, or -1 for an original row. ``sizes`` counts the rows of
     each imputation.
@@ -146,11 +150,15 @@ def _check_sizes(table: RawTable, name: str, codes: Ints, sizes: Ints) -> None:
 def _is_shared(
     table: RawTable, name: str, is_original: Bools, is_incomplete: Bools, sizes: Ints
 ) -> Bools:
-    """Mark the complete units of Stata's style mlong, which repeats only the incomplete units."""
+    """Mark the complete units of Stata's style mlong, which repeats only the incomplete units.
+
+    That needs the column _mi_id. A file that seems to be in this style, but lacks it, is refused.
+    """
     id_column = _column_like(table, STATA_ID)
     if id_column is None:
-        is_not_mlong = _are_unequal(sizes) or name.endswith(".imp")
-        may_be_mlong = name_matches("mi m", name) or not is_not_mlong
+        has_statas_name = name_matches("mi m", name)
+        has_mices_name = name.endswith(".imp")
+        may_be_mlong = has_statas_name or not (has_mices_name or _are_unequal(sizes))
         if may_be_mlong and is_original.sum() > sizes.max():
             raise InputError(
                 f"{table.where(name)}: the imputations have fewer rows than the data, and no "

@@ -199,6 +199,8 @@ class NearestFit(Fit):
             )
             if correction.leverage is not None:
                 signed_residuals = sign * (self.outcome - fitted)[units]
+                # The own arm's residual has the weight K + F. F is not 0 for the ATE, where
+                # Y - m_{1-W}(X) is that residual plus the difference of the two corrections.
                 weights = self.uses[units] + self.mass[units]
                 terms[units] -= weights * signed_residuals * correction.leverage_adjustment
         nearest_loops.center_and_scale(terms, self.mass, self.n_matched)

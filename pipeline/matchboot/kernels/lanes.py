@@ -25,7 +25,8 @@ steps. When all focal units are done, a resample's estimate is
 
 where i runs over the matched focal units, j over the candidates, c is the copies, r the residual,
 and K the uses of all copies of a candidate together. The sign is 1 if the treated are focal, and
-otherwise -1.
+otherwise -1. That is the estimate of one pool, and the ATE adds two pools' sums. If a regression
+is refitted in each resample, ``_refitted_bias`` is subtracted from the numerator.
 
 The uses must add up to the matched copies. If they do not, a list ran out or a count overflowed.
 The difference is the resample's *lost* copies, and the caller rematches such a resample another

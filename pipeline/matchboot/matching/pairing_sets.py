@@ -56,6 +56,7 @@ def pair_sets(
     """Return a row for each treated unit with the positions of its ``ratio`` controls, or -1.
 
     ``sd`` is the SD of the score. ``widths`` has the calipers on the columns, in their own units.
+    Only greedy pairing uses them; ``Pairs`` refuses optimal pairing with such a caliper.
     """
     if rule.is_optimal:
         return _pair_optimally(treated, controls, rule, sd, ratio, new_stream(rng))

@@ -28,7 +28,7 @@ def name_of(result: DesignRecord, keys: Iterable[str]) -> str:
 def with_owners(
     results: Sequence[DesignRecord], items_by_result: Iterable[Iterable[Item]]
 ) -> list[tuple[Item, str]]:
-    """Return each item once, with the fewest words that name the results that have it.
+    """Return each item once, with some words that name the results that have it.
 
     The words are empty for an item that all results have.
     """

@@ -26,8 +26,9 @@ class EstimateWithVariance(NamedTuple):
     """An estimate whose interval is Student's, widened on each side by an allowance for bias.
 
     With q Student's quantile and z the normal one, an end of the interval lies
-    sqrt(q^2 variance + z^2 allowance) from the estimate. Any interval can be written so. An
-    allowance is negative where the end lies nearer than Student's, as a percentile interval's may.
+    sqrt(q^2 variance + z^2 allowance) from the estimate. An allowance is negative where the end
+    lies nearer than Student's, as a percentile interval's may. Any interval that holds its estimate
+    can be written so. An end on the wrong side of the estimate is mirrored, which widens it.
     """
 
     estimate: float  # for a ratio, its logarithm
@@ -92,9 +93,10 @@ def by_rubin(imputations: Sequence[EstimateWithVariance]) -> tuple[EstimateWithV
     within = float(np.mean([part.variance for part in imputations]))
     between = 0.0
     if count > 1:
-        between = (1 + 1 / count) * float(estimates.var(ddof=1))
-    total = within + between
-    missing_share = between / total
+        between = float(estimates.var(ddof=1))
+    added_by_imputing = (1 + 1 / count) * between
+    total = within + added_by_imputing
+    missing_share = added_by_imputing / total
 
     degrees = min(part.degrees for part in imputations)
     if missing_share > 1e-12:
