@@ -216,3 +216,19 @@ def test_of_a_stored_study_only_the_rows_that_a_fault_touched_are_stale(client, 
 def test_a_binary_survey_refuses_an_effect_that_its_risks_cannot_have(effect):
     with pytest.raises(InputError, match="an effect from 0 to"):
         from_label("dgp", f"oversampled(mean=binary, effect={effect})")
+
+
+def test_a_plasmode_that_treats_whole_clusters_knows_the_risk_of_those_it_treats():
+    rng = np.random.default_rng(0)
+    clusters = np.arange(1200) // 4
+    level = rng.normal(size=300)
+    treated = (level + rng.normal(size=300) > 0)[clusters]
+    x = level[clusters] + rng.normal(size=1200)
+    table = Sample(rng.random(1200) < 1 / (1 + np.exp(-2 * x)), treated, x, clusters=clusters)
+    label = "plasmode(data=d, outcome=y, treatment=w, covariates=x, cluster_by=c, binary=true)"
+    dgp = from_label("dgp", label).with_table(table)
+
+    samples = [dgp.draw(rng) for _ in range(300)]
+    untreated_risks = [sample.means[sample.treatment, 0].mean() for sample in samples]
+    assert_mean(untreated_risks, samples[0].truth["att_baseline"])
+    assert (dgp.revision, dgp.model_copy(update={"binary": False}).revision) == (2, 1)

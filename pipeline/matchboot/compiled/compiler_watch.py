@@ -32,7 +32,7 @@ class CompilerWatch(event.Listener):  # type: ignore[misc]
         event.unregister(_EVENT, self)
 
     def clock(self) -> float:
-        """Return seconds on a clock that stands still during compiling."""
+        """Return seconds on a clock that leaves out the compilations that have finished."""
         return time.perf_counter() - self._seconds_compiling
 
     def on_start(self, _: Any) -> None:

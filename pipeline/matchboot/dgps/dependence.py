@@ -1,4 +1,4 @@
-"""A plasmode's random draws, with as much dependence within clusters as the real data show.
+"""A plasmode's random draws, whose outcomes depend within clusters as much as the real ones do.
 
 A plasmode keeps the covariates of a real sample, the *table*, and simulates the rest
 (``plasmode.py``).
@@ -28,18 +28,27 @@ class Dependence:
             self._cluster_sizes = np.bincount(self._clusters)
             self._correlation = _intraclass_correlation(residuals, self._clusters)
 
+    def assignment_log_odds(self, log_odds: Floats) -> Floats:
+        """Return the log odds with which ``assign`` really treats each unit."""
+        if self._clusters is None or not self._treats_whole_clusters(self._clusters):
+            return log_odds
+        return self._cluster_means(log_odds, self._clusters)[self._clusters]
+
     def assign(self, log_odds: Floats, rng: np.random.Generator) -> Bools:
         """Draw the treatment from each unit's log odds.
 
         If the real treatment went to whole clusters, so does this one, by their mean log odds.
         """
-        clusters = self._clusters
-        if clusters is not None:
-            n_treated = np.bincount(clusters, weights=self._table.treatment)
-            if ((n_treated == 0) | (n_treated == self._cluster_sizes)).all():
-                mean_log_odds = np.bincount(clusters, weights=log_odds) / self._cluster_sizes
-                return assign(mean_log_odds, rng)[clusters]
-        return assign(log_odds, rng)
+        if self._clusters is None or not self._treats_whole_clusters(self._clusters):
+            return assign(log_odds, rng)
+        return assign(self._cluster_means(log_odds, self._clusters), rng)[self._clusters]
+
+    def _treats_whole_clusters(self, clusters: Ints) -> bool:
+        n_treated = np.bincount(clusters, weights=self._table.treatment)
+        return bool(((n_treated == 0) | (n_treated == self._cluster_sizes)).all())
+
+    def _cluster_means(self, values: Floats, clusters: Ints) -> Floats:
+        return np.asarray(np.bincount(clusters, weights=values) / self._cluster_sizes)
 
     def noise(self, rng: np.random.Generator) -> Floats:
         """Draw a residual for each unit."""

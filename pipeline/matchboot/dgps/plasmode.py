@@ -61,6 +61,12 @@ class Plasmode(DataDgp):
     score: str | None = None
     trim: Trim | None = None
 
+    @property
+    def revision(self) -> int:  # type: ignore[override]
+        """Only the truth that rests on a cluster's chance of treatment has a second revision."""
+        is_revised = self.binary and self.cluster_by is not None and self.assignment == "redrawn"
+        return 2 if is_revised else 1
+
     def without_effect(self) -> tuple[str, ...]:
         return ("arm",) if self.model in _POOLED_MODELS else ()
 
@@ -134,7 +140,7 @@ class Plasmode(DataDgp):
         if self._treatment_log_odds is None:
             score = table.treatment.astype(np.float64)
         else:
-            score = probabilities(self._treatment_log_odds)
+            score = probabilities(self._dependence.assignment_log_odds(self._treatment_log_odds))
         effects = means[:, 1] - means[:, 0]
         tilts = {"att": score, "atc": 1 - score, "ate": np.ones(table.n)}
         truth = {}

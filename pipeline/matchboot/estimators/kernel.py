@@ -6,6 +6,8 @@ With p the score, h the bandwidth and s the survey weights, unit i is matched wi
 
 over the units j of the other arm. A unit with no such j within the bandwidth is dropped. An arm
 that supplies matches is a *pool*, and the units that are matched to it are *focal*.
+
+Smoothing leaves a bias, so every fit reports a failure, and ``estimate`` recommends no line.
 """
 
 from collections.abc import Iterator
@@ -70,7 +72,7 @@ class _KernelMatches(NamedTuple):
 
     matched: Bools
     imputed: Floats  # the weighted mean outcome of a unit's matches
-    total_weights: Floats  # the sum of k_ij over a unit's matches; infinite if it found none
+    total_weights: Floats  # sum_j k_ij. It is infinite with no match, and 0 if i is not focal
     estimate: float
 
 
@@ -178,7 +180,7 @@ class KernelFit(Fit):
 
     @cached_property
     def influence(self) -> Floats:
-        """The estimate's derivative in each unit's weight.
+        """The estimate's derivative in a multiplier on each unit. Survey weights are included.
 
         A unit counts in three ways: by its own matched difference, as a match that moves other
         units' imputed outcomes, and by moving the score, if that is fitted.

@@ -126,7 +126,9 @@ class Bootstrap(Method):
     ) -> Variance:
         """Repeat the whole estimator on the resamples that ``scheme`` draws.
 
-        The ``options`` are the other fields of ``Repetition``, such as ``refit=False``.
+        The ``options`` are the other fields of ``Repetition``, such as ``refit=False``. For
+        resamples of M out of N units, give both ``factor`` and ``fraction``. Without the second,
+        a studentised interval is too narrow.
         """
         return self._repeat(fit, Repetition(scheme, **options), rng)
 

@@ -26,7 +26,10 @@ def seconds_of(text: str) -> float:
 
 
 def seconds_left(job_id: str) -> float:
-    """Return the seconds to the limit of the job in which this process runs."""
+    """Return the seconds to the limit of the job in which this process runs.
+
+    Call this at the job's start. SLURM writes no time left as zero, which here means no limit.
+    """
     cluster = DEFAULT_CLUSTER
     if os.environ.get("SLURM_CLUSTERS"):  # which would send squeue to other clusters than the job's
         cluster = os.environ.get("SLURM_CLUSTER_NAME") or DEFAULT_CLUSTER
