@@ -111,7 +111,7 @@ def no_bootstrap():
         lambda: peers.numpy_study(rng, 200, count),
         rounds=7,
     )
-    show("with Dask and Parquet", ours / count, "NumPy loop", loop / count, 1)
+    show("with Dask and Parquet", ours / count, "NumPy loop", loop / count)
 
 
 def _rows(folder):

@@ -1,6 +1,6 @@
 """Rows of a text file or a sheet that are not units: comments, and summaries such as "Total".
 
-Only the file's first column shows them. Its cell in a row is here called the row's label.
+They are looked for in the file's first column, whose cell in a row is here called the row's label.
 """
 
 from collections.abc import Mapping
@@ -32,7 +32,7 @@ _STATISTIC = (  # any of these may be a name or a level, unless it stands beside
 _NUMBER = r"^\s*[-+]?[\d.,]+\s*$"
 # This many rows are looked at to decide whether the labels are mostly numbers.
 _FIRST_ROWS = 1_000
-# At most this many rows, at the top and the bottom together, are taken for a block of summaries.
+# A block of more rows than this, at the top and the bottom together, is data and not summaries.
 _MOST_SUMMARIES = 12
 
 
@@ -51,8 +51,8 @@ def without_non_data_rows(
     if not _has_suspect_label(labels):
         return table
     is_numeric = bool(_matches(labels[:_FIRST_ROWS], _NUMBER).mean() > 0.5)
-    has_levels = first_position in positions.values() and not is_numeric
-    is_comment, may_be_comment = _comments(labels, has_levels=has_levels)
+    is_used_text = first_position in positions.values() and not is_numeric
+    is_comment, may_be_comment = _comments(labels, is_used_text=is_used_text)
     is_named_summary = _matches(labels, _SUMMARY)
     other_columns = [table.columns[name] for name in positions if positions[name] != first_position]
     is_summary = _summaries(labels, is_named_summary, other_columns, is_numeric=is_numeric)
@@ -71,7 +71,7 @@ def without_non_data_rows(
     warn("summary-rows", is_summary, text)
 
     was_misread = _was_misread(
-        is_named_summary, is_summary, is_numeric=is_numeric, has_levels=has_levels
+        is_named_summary, is_summary, is_numeric=is_numeric, is_used_text=is_used_text
     )
     table = replace(table, warnings=warnings, was_misread=was_misread)
     return _only_rows(table, ~(is_comment | is_summary))
@@ -90,13 +90,13 @@ def _has_suspect_label(labels: Any) -> bool:
     return bool(_matches(unusual_labels, f"{_COMMENT}|{_SUMMARY}").any())
 
 
-def _comments(labels: Any, *, has_levels: bool) -> tuple[Bools, Bools]:
+def _comments(labels: Any, *, is_used_text: bool) -> tuple[Bools, Bools]:
     """Mark the rows that are comments, and the rows that may be comments but are kept.
 
-    Levels and ids may start with "#" too, as "#12" does. Among levels, or if half of the labels
+    Levels and ids may start with "#" too, as "#12" does. In used text, or if half of the labels
     start so, a comment needs a space after its mark. Comments never make up half of the rows.
 
-    ``has_levels`` says that the first column is in use and is not mostly numbers.
+    ``is_used_text`` says that the first column is in use and is not mostly numbers.
     """
     no_rows = np.zeros(len(labels), dtype=np.bool_)
     has_mark = _matches(labels, _COMMENT)
@@ -105,7 +105,7 @@ def _comments(labels: Any, *, has_levels: bool) -> tuple[Bools, Bools]:
     has_mark &= ~_matches(labels, _EXCEL_ERROR)
     has_mark_and_space = _matches(labels, _SURE_COMMENT)
     if _is_minority(has_mark):
-        if has_levels:
+        if is_used_text:
             return has_mark_and_space, has_mark & ~has_mark_and_space
         return has_mark, no_rows
     if _is_minority(has_mark_and_space):
@@ -158,14 +158,16 @@ def _summaries(
     return is_summary
 
 
-def _was_misread(is_named: Bools, is_summary: Bools, *, is_numeric: bool, has_levels: bool) -> bool:
+def _was_misread(
+    is_named: Bools, is_summary: Bools, *, is_numeric: bool, is_used_text: bool
+) -> bool:
     """Whether an earlier release may have dropped a unit whose label is a word like "Average".
 
     This only makes that release's stored rows stale, and must not change: see ``RawTable``.
     """
     keeps_named_row = (is_named & ~is_summary).any()
     is_at_end = is_named[0] or is_named[-1]
-    is_repeated_level = has_levels and is_named.sum() > 1
+    is_repeated_level = is_used_text and is_named.sum() > 1
     return bool(keeps_named_row and (is_numeric or (is_at_end and not is_repeated_level)))
 
 

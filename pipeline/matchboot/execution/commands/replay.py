@@ -67,7 +67,8 @@ class Replay(NamedTuple):
     rows : DataFrame
         As ``load`` gives them, with ``stored`` (same, differs or none) and the stored values.
     sample, draws : DataFrame
-        The units, and sqrt(f) (t* - t) of each method's resamples.
+        The units, and sqrt(f) (t* - t) of each method's resamples. The factor f turns the variance
+        of t* into that of the estimate t. It is M/N for resamples of M out of N units.
     saved : list of Path
 
     Examples
@@ -119,8 +120,8 @@ def replay(
     save : path, optional
         A folder for sample.csv and draws.csv.
     timeout : float, optional
-        A replication that crashed or timed out is first tried in another process, with this time
-        limit or else the run's. If it fails again, a ``RunError`` says where.
+        First try the replication in another process, with this time limit. One that crashed or
+        timed out is tried so anyway, with the run's limit. If it fails, a ``RunError`` says where.
 
     Returns
     -------
@@ -260,7 +261,7 @@ def _compare(old_row: pa.Table, new_row: pa.Table) -> str:
 
 
 def _sample_frame(sample: Sample | None) -> pd.DataFrame:
-    """Return a row for each unit: y, w, the covariates, and whatever else the sample holds."""
+    """Return a row for each unit: y, w, covariates, and any clusters, weights, score and extras."""
     if sample is None:
         return pd.DataFrame()
     frames = [

@@ -6,7 +6,9 @@ samples, so each fault's key enters the fingerprints of only the cells that it c
 ``MENDED``, in ``store/plan.py``, lists the keys with what has changed.
 
 A *feature* is something in a design's samples that exposes a fault. It is named by that fault's
-key, such as "weights" or "clusters".
+key, such as "weights" or "clusters". Faults in reading a file, such as "codes" and "labels", are
+found by the reader in ``data``, and arrive here as features. ``cells_planned_before_fixes`` reads
+no data, and so never reports those.
 
 These rules and keys are frozen. Any change to them would change stored fingerprints.
 """
@@ -58,8 +60,8 @@ def _survey_features_mentioned(spec: ComponentSpec, code: Code) -> frozenset[str
         return SURVEY_FEATURES & words
     if spec.kind != "dgp":
         # A pickle also holds the notebook's text around the function, and an edit to that text
-        # must not change a fingerprint. So both words are taken to be used. For a DGP the words
-        # only decide whether a trial sample is drawn.
+        # must not change a fingerprint. So both words are taken to be used. A DGP's words enter
+        # no fingerprint: they only say that its samples may have these features.
         return SURVEY_FEATURES
     pickled = pickle_in(next(iter(sources.values())))
     return frozenset(word for word in SURVEY_FEATURES if word.encode() in pickled)
