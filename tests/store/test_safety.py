@@ -11,6 +11,7 @@ import pytest
 
 import matchboot
 from matchboot import InputError, MatchbootWarning
+from matchboot.execution.commands import merge_plans
 from matchboot.study.catalog import built_ins
 from support import REFERENCE, invoke, write
 
@@ -339,3 +340,10 @@ def test_several_estimands_need_a_map_of_truths_and_share_one_column(run, mine, 
         tmp_path / "out", rows="estimator", where={"estimand": "ate"}, measures="bias"
     )
     assert len(table) == 2
+
+
+def test_a_table_that_two_parts_share_is_kept_once_though_it_is_renamed():
+    first = {"name": "a", "measures": "bias"}
+    shared = {"name": "a", "measures": "rmse"}
+    tables = merge_plans._joint_tables([{"table": [table]} for table in (first, shared, shared)])
+    assert tables == [first, shared | {"name": "a-2"}]

@@ -69,6 +69,8 @@ class _FullSizeBootstrap(Bootstrap):
             return repetition
         n_clusters = count_clusters(sample)
         factor = n_clusters / (n_clusters - 1)
+        # ``fraction`` scales each resample's own SE alike, so a studentised interval gets this
+        # factor only once, through the sample's clustered SE.
         return repetition._replace(scheme=ByCluster(sample), factor=factor, fraction=factor)
 
     def variance(self, fit: Fit, case: Case, rng: np.random.Generator) -> Variance:
@@ -162,7 +164,8 @@ class _RefittingBootstrap(_FullSizeBootstrap):
 
     def __advice__(self, fit: Fit, case: Case) -> Advice | None:
         if "pairs" in case.capabilities.provides:
-            reason = "it repeats the whole estimator, and errs on the wide side"
+            repeated = "the whole estimator" if self.refit else "the matching"
+            reason = f"it repeats {repeated}, and errs on the wide side"
             return Advice(rank=61 if self.pooled else 60, reason=reason)
         return super().__advice__(fit, case) if self.refit else None
 

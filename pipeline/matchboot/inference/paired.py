@@ -4,6 +4,9 @@ Here t is the estimate, t* its value on a resample, and N1 the number of treated
 docs/reproduction.md has the simulations of both methods, under "treatment-bootstrap".
 
 To add a bootstrap, copy this file within its folder, keep one class, and give it a new ``name``.
+Replace or delete its citation, ``needs``, ``refits_score``, ``caveat`` and ``__advice__``. With the
+last, ``estimate`` may recommend it.
+
 ``Bootstrap`` supplies the parameters ``resamples`` and ``interval``. The class's ``variance`` then
 calls ``by_reweighting`` to keep the fit, as ``Paired`` does, or ``by_repeating`` to run the
 estimator again on each resample, as ``Treatment`` does.

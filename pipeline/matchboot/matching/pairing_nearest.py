@@ -27,7 +27,7 @@ _MAX_STACK = 64  # a search holds at most one waiting node for each level of the
 _FAR = 1e300  # beyond any squared distance, yet below the infinity that marks a control as unfit
 
 
-class _Tree(NamedTuple):
+class _ControlTree(NamedTuple):
     """A k-d tree over the controls. Node 1 is the root, and node i has the children 2i and 2i + 1.
 
     With L leaves, the leaves are the nodes from L to 2L - 1.
@@ -79,7 +79,7 @@ def pair_on_mahalanobis(
     order, leaf_starts = _split_into_leaves(controls)
     points = controls[order]
     priority = rng.permutation(len(order))
-    tree = _Tree(
+    tree = _ControlTree(
         points=points,
         priority=priority,
         leaf_starts=leaf_starts,
@@ -146,7 +146,9 @@ def _squared_distance(low: Floats, high: Floats, box: int, unit: Floats, n_axes:
 
 
 @kernel
-def _pair_greedily(tree: _Tree, treated: Floats, n_axes: int, visit: Ints, ratio: int) -> Ints:
+def _pair_greedily(
+    tree: _ControlTree, treated: Floats, n_axes: int, visit: Ints, ratio: int
+) -> Ints:
     """Give every treated unit its first control, then every unit its second, and so on."""
     points, priority, leaf_starts, low, high, best_priority = tree
     partners = np.full((len(treated), ratio), -1)

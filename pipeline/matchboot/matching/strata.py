@@ -13,7 +13,10 @@ from matchboot.core.strata import strata
 
 
 def _sorted_unique_names(names: object) -> object:
-    """Give the option a standard form. Leave a value of the wrong type for pydantic to refuse."""
+    """Give the option a standard form. Leave a value of the wrong type for pydantic to refuse.
+
+    ``Settings.parse`` has already turned a list into a tuple.
+    """
     if isinstance(names, str):
         names = (names,)
     if isinstance(names, tuple) and all(isinstance(name, str) for name in names):

@@ -32,6 +32,7 @@ class NearestGaps:
         point_gaps = np.full(len(space.row), np.inf)
         for pool in POOLS[rule.estimand]:
             focal = space.arm(1 - pool)
+            # A reach of ``width`` allows any distance within a stratum, and none between strata.
             links = match_sets(space, focal, space.arm(pool), neighbors=1, reach=space.width)
             offsets = space.z[links.source] - space.z[links.target]
             point_gaps[links.source] = np.linalg.norm(offsets, axis=1)

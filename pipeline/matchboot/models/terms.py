@@ -51,7 +51,9 @@ def _build_terms(sample: Sample, formulas: Sequence[str]) -> Terms:
             hint = suggest(factor.column, columns)
             raise InputError(f"There is no covariate {factor.column!r}. {hint} {GRAMMAR}")
         values = columns[factor.column]
-        is_number = values.dtype.kind in "biuf" and values is not sample.groups.get(factor.column)
+        # A name may be both a group and a covariate. Then ``columns`` holds the covariate.
+        is_group_code = values is sample.groups.get(factor.column)
+        is_number = values.dtype.kind in "biuf" and not is_group_code
         if is_number and factor.function != "C":
             return np.asarray(values, dtype=np.float64)
         levels, codes = np.unique(values, return_inverse=True)

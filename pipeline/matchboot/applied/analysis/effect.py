@@ -92,7 +92,7 @@ def _allowing_for_censoring(analysis: Analysis, estimator: Estimator) -> Analysi
     """If some outcomes are censored, replace the outcome by a working outcome.
 
     A working outcome is known for every unit, and its difference in means is the effect. See
-    ``models/censoring.py``.
+    ``models/censoring``.
     """
     dataset = analysis.dataset
     is_known = dataset.sample.extras.get(KNOWN)

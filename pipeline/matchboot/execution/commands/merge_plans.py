@@ -269,11 +269,13 @@ def _joint_tables(workflows: list[TomlTable]) -> list[TomlTable]:
     A table with no name goes by its number. If a name is taken, the table's number is appended.
     """
     tables: list[TomlTable] = []
+    tables_as_given = []  # before any renaming
     taken_names = set()
     for workflow in workflows:
         for table in as_list(workflow.get("table", [])):
-            if table in tables:
+            if table in tables or table in tables_as_given:
                 continue
+            tables_as_given.append(table)
             number = len(tables) + 1
             name = table.get("name", str(number))
             if name in taken_names:

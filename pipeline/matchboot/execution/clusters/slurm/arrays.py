@@ -26,7 +26,7 @@ from matchboot.store.shards import as_ranges
 _LONGEST_LIST = 4096  # characters that SLURM takes in the value of --array
 
 
-class _Limit(Enum):
+class _SiteLimit(Enum):
     """The limit for which SLURM refuses an array."""
 
     TASK_INDEX = auto()
@@ -98,14 +98,14 @@ class ArrayCheck:
             "for them only on their own cluster. Remove --clusters from [driver]."
         )
 
-    def _limit_on(self, tasks: Sequence[int]) -> _Limit | None:
+    def _limit_on(self, tasks: Sequence[int]) -> _SiteLimit | None:
         """Return the limit that these tasks and their collector would exceed, if there is one."""
         limit = self._test_shards(array_option(tasks))
-        if limit is _Limit.TASK_COUNT:
+        if limit is _SiteLimit.TASK_COUNT:
             # SLURM has one message for both limits on arrays. If it refuses even the last task
             # alone, then that task's index is too high.
-            if self._test_shards(array_option(tasks[-1:])) is _Limit.TASK_COUNT:
-                return _Limit.TASK_INDEX
+            if self._test_shards(array_option(tasks[-1:])) is _SiteLimit.TASK_COUNT:
+                return _SiteLimit.TASK_INDEX
             return limit
         if limit is not None:
             return limit
@@ -114,21 +114,21 @@ class ArrayCheck:
         # collector. The profile's [driver] may have another account or QOS than its [slurm], so a
         # limit is taken to hold for the two together only if it stops both scripts.
         with_collector = array_option(range(len(tasks) + 1))
-        if self._test_shards(with_collector) is not _Limit.JOBS_IN_QUEUE:
+        if self._test_shards(with_collector) is not _SiteLimit.JOBS_IN_QUEUE:
             return None
-        if self._test_collector(with_collector) is not _Limit.JOBS_IN_QUEUE:
+        if self._test_collector(with_collector) is not _SiteLimit.JOBS_IN_QUEUE:
             return None
-        return _Limit.JOBS_IN_QUEUE
+        return _SiteLimit.JOBS_IN_QUEUE
 
-    def _test_shards(self, *options: str) -> _Limit | None:
+    def _test_shards(self, *options: str) -> _SiteLimit | None:
         return self._test(self._shard_script, "slurm", options)
 
-    def _test_collector(self, *options: str) -> _Limit | None:
+    def _test_collector(self, *options: str) -> _SiteLimit | None:
         if self._clusters:
             options = (*options, *on_cluster(",".join(self._clusters)))
         return self._test(self._collector_script, "driver", options)
 
-    def _test(self, script: str, table: str, options: Sequence[str]) -> _Limit | None:
+    def _test(self, script: str, table: str, options: Sequence[str]) -> _SiteLimit | None:
         """Return the limit for which sbatch refuses a script, or None if sbatch would take it.
 
         Both limits on arrays give ``TASK_COUNT``. Any other refusal is raised, and names the
@@ -138,15 +138,15 @@ class ArrayCheck:
             sbatch.rehearse(script, options, waits_for_room=False)
         except SlurmError as error:
             if error.is_queue_full:
-                return _Limit.JOBS_IN_QUEUE
+                return _SiteLimit.JOBS_IN_QUEUE
             if "Invalid job array" in str(error):
-                return _Limit.TASK_COUNT
+                return _SiteLimit.TASK_COUNT
             if error.is_transient:
                 raise
             raise sbatch.refusal(script, error, where=f"{self._profile_path}, [{table}]") from None
         return None
 
-    def _too_large(self, limit: _Limit) -> InputError:
+    def _too_large(self, limit: _SiteLimit) -> InputError:
         """Find the largest array that SLURM would take, by bisection, and say what bounds it."""
         largest = 0
         refused = self._n_shards
@@ -161,9 +161,9 @@ class ArrayCheck:
         return InputError(f"--array {self._n_shards} is too large: {_explain(limit, largest)}")
 
 
-def _explain(limit: _Limit, largest: int) -> str:
+def _explain(limit: _SiteLimit, largest: int) -> str:
     """Name a limit and its remedy, given the largest array that it allows."""
-    if limit is _Limit.JOBS_IN_QUEUE:
+    if limit is _SiteLimit.JOBS_IN_QUEUE:
         if largest == 0:
             return (
                 "your limit on jobs in the queue (MaxSubmitJobs) leaves no room for even one shard "
@@ -177,7 +177,7 @@ def _explain(limit: _Limit, largest: int) -> str:
         )
     if largest == 0:
         return "this cluster allows no job arrays. Leave out --array."
-    if limit is _Limit.TASK_INDEX:
+    if limit is _SiteLimit.TASK_INDEX:
         return (
             f"this cluster's MaxArraySize is {largest + 1}, and a shard's number must be below "
             f"that. Give at most {largest}."
