@@ -30,7 +30,8 @@ def test_estimate_makes_the_same_matches_even_among_ties(options):
     options = {"treatment": "treat", "covariates": "decade,region,half", **options}
     unnamed = matchboot.balance(DATA, **options), matchboot.estimate(DATA, outcome="y", **options)
     pd.testing.assert_frame_equal(*(one.balance for one in unnamed))
-    assert ("Give --id" in str(unnamed[0])) == ("pairs" in options.get("estimator", ""))
+    codes = {finding.code for finding in unnamed[0].diagnostics}
+    assert ("identical-units" in codes) == ("pairs" in options.get("estimator", ""))
     options["id"] = "number"
     design = matchboot.balance(DATA.drop(columns=["y", "event"]), **options)
     for outcome in ("y", "event"):
