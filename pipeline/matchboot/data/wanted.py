@@ -170,7 +170,10 @@ class Wanted(NamedTuple):
             return f"{GRAMMAR} Separate terms by commas. {suggestion}"
         listed = items(name)
         if len(listed) > 1 and all(item in known for item in listed):
-            return "This option takes one column. For several outcomes, repeat --outcome."
+            return (
+                "This option takes one column. For several outcomes, repeat --outcome. In a "
+                'workflow, write several columns as a list, such as ["age", "income"].'
+            )
         return suggestion
 
 
