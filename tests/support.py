@@ -76,6 +76,17 @@ def random_sample(seed, n=60, dimension=1, levels=None):
     return Sample(y, w, x, means=means, groups={"g": rng.integers(0, 3, n)})
 
 
+def sample_in_sites(outcome, treated, x, site, design, rng):
+    """Return a sample with the group `site`, and the clusters or weights that `design` names."""
+    options = {
+        None: {},
+        "sites": {"clusters": site},
+        "clusters": {"clusters": rng.integers(40, size=len(site))},
+        "weights": {"weights": rng.uniform(0.5, 3, len(site))},
+    }
+    return Sample(outcome, treated, x, groups={"site": site}, **options[design])
+
+
 def fit(sample, label="nearest", seed=0):
     return from_label("estimator", label).fit(sample, np.random.default_rng(seed))
 

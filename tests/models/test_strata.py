@@ -8,13 +8,12 @@ from scipy import optimize
 from sklearn.gaussian_process.kernels import Matern
 
 import matchboot
-from matchboot import Sample
 from matchboot.core.errors import Unworkable
 from matchboot.estimators.ratio import arm_means
 from matchboot.models.fixed_effects import FixedEffects
 from matchboot.models.learned import covariance, process, terms
 from matchboot.models.refit import refit_within
-from support import REFERENCE, apply, assert_mean, fit
+from support import REFERENCE, apply, assert_mean, fit, sample_in_sites
 
 pytestmark = pytest.mark.filterwarnings("ignore::matchboot.MatchbootWarning")
 
@@ -31,13 +30,7 @@ def sites(seed, count=60, size=6, *, level=2.0, design=None):
     treated = rng.random(len(site)) < 1 / (1 + np.exp(-x[:, 0]))
     x[:, 0] += of_site
     outcome = level * of_site + x @ [1, 0.5] + rng.normal(size=len(site))
-    options = {
-        None: {},
-        "sites": {"clusters": site},
-        "clusters": {"clusters": rng.integers(40, size=len(site))},
-        "weights": {"weights": rng.uniform(0.5, 3, len(site))},
-    }
-    return Sample(outcome, treated, x, groups={"site": site}, **options[design])
+    return sample_in_sites(outcome, treated, x, site, design, rng)
 
 
 def interval(sample, estimand="att"):

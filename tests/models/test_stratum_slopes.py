@@ -6,12 +6,11 @@ import numpy as np
 import pytest
 from sklearn.gaussian_process.kernels import Matern
 
-from matchboot import Sample
 from matchboot.estimators.ratio import arm_means
 from matchboot.models.fixed_effects import ArmStrata, FixedEffects
 from matchboot.models.learned import covariance, process
 from matchboot.models.random_slopes import RandomSlopes, varying_slopes
-from support import apply, assert_mean, fit
+from support import apply, assert_mean, fit, sample_in_sites
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::matchboot.MatchbootWarning"),
@@ -30,13 +29,7 @@ def sites(seed, count=40, size=10, *, spread=2.0, design=None):
     x = rng.normal(size=len(site))
     treated = rng.random(len(site)) < 1 / (1 + np.exp(-1.5 * sign * x))
     outcome = spread * sign * x + rng.normal(size=len(site))
-    options = {
-        None: {},
-        "sites": {"clusters": site},
-        "clusters": {"clusters": rng.integers(40, size=len(site))},
-        "weights": {"weights": rng.uniform(0.5, 3, len(site))},
-    }
-    return Sample(outcome, treated, x, groups={"site": site}, **options[design])
+    return sample_in_sites(outcome, treated, x, site, design, rng)
 
 
 def interval(sample, estimand="att"):

@@ -58,8 +58,8 @@ class Status:
 
     Examples
     --------
-    >>> found = matchboot.status("small")
-    >>> found.done, found.total, found.stale
+    >>> status = matchboot.status("small")
+    >>> status.done, status.total, status.stale
     (90, 90, {})
     """
 

@@ -179,8 +179,11 @@ class ChildHandle:
         """Queue the child's messages. Any text that is not a pickle is its dump."""
         dump = b""
         with contextlib.suppress(Exception), self._replies:  # It may die within a message.
-            while first_byte := self._replies.peek(1)[:1]:
-                if first_byte == pickle.PROTO:
+            while True:
+                waiting_bytes = self._replies.peek(1)
+                if not waiting_bytes:  # The pipe has closed.
+                    break
+                if waiting_bytes.startswith(pickle.PROTO):
                     self._messages.put(pickle.load(self._replies))
                 else:
                     dump += self._replies.readline()

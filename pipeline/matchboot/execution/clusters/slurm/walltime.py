@@ -20,7 +20,8 @@ def seconds_of(text: str) -> float:
     starts_with_minutes = not days and len(fields) < 3
     if starts_with_minutes:
         fields.insert(0, 0)
-    hours, minutes, seconds = [*fields, 0, 0][:3]
+    fields += [0, 0]  # The minutes and the seconds may be left out.
+    hours, minutes, seconds = fields[:3]
     total = ((int(days or 0) * 24 + hours) * 60 + minutes) * 60 + seconds
     return total or math.inf
 
