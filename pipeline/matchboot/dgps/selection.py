@@ -44,3 +44,15 @@ def calibrate_logit(share: float, index_sd: float) -> LogitCalibration:
 def assign(log_odds: Floats, rng: np.random.Generator) -> Bools:
     """Draw a treatment for each unit, which is true with the probability expit(log_odds)."""
     return rng.logistic(size=len(log_odds)) < log_odds
+
+
+def true_effects(effects: Floats, scores: Floats, shares: Floats) -> dict[str, float]:
+    """Return each estimand in a population that is made of some kinds of unit.
+
+    The arrays hold each kind's effect, its propensity score, and its share of the population.
+    """
+    tilts = {"att": scores, "atc": 1 - scores, "ate": 1.0, "ato": scores * (1 - scores)}
+    return {
+        estimand: float(np.average(effects, weights=shares * tilt))
+        for estimand, tilt in tilts.items()
+    }
