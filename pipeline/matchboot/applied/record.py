@@ -2,13 +2,15 @@
 
 A *line* is an estimate with one method's interval. A result has the lines of its *main* estimator,
 and may have those of a *comparison*, which is a simpler estimator that is shown beside the main
-one. A *design* here is one way to match or weight the sample, and not a design of a study.
+one. Where the overlap is poor, it may also have a line for the overlap population.
+
+A *design* here is one way to match or weight the sample, and not a design of a study.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import pandas as pd
 
@@ -50,6 +52,8 @@ class Line:
         Why the method gave no interval.
     score : "known", "estimated" or None
         How the SE treats a propensity score.
+    estimand : str
+        It is the result's, except in the second answer that poor overlap brings.
 
     Examples
     --------
@@ -70,6 +74,7 @@ class Line:
     details: Mapping[str, float] = field(default_factory=dict)
     error: str | None = None
     score: str | None = None
+    estimand: str = ""
 
     @property
     def name(self) -> str:
@@ -199,6 +204,8 @@ class DesignRecord:
     effective_n: dict[str, float] | None
     balance: pd.DataFrame
     weights: "pd.Series[float] | None"
+    implied_weights: "pd.Series[float] | None"
+    without_counterparts: "pd.Index[Any]"
     diagnostics: list[Diagnostic]
     treatment: str
     treated: str
@@ -295,6 +302,17 @@ class EffectRecord(DesignRecord):
     def best_line(self) -> Line:
         """The main estimator's best line."""
         return next(line for line in self.best_lines if line.estimator == self.estimator)
+
+    @property
+    def overlap(self) -> Line | None:
+        """The second answer, for the overlap population, if the overlap is poor."""
+        return next((line for line in self.methods if line.estimand != self.estimand), None)
+
+    @property
+    def comparisons(self) -> list[Line]:
+        """The best line of any estimator that is shown only for comparison."""
+        others = [line for line in self.best_lines if line.estimator != self.estimator]
+        return [line for line in others if line is not self.overlap]
 
     def is_invalid(self, line: Line) -> bool:
         """Whether a diagnostic says that this line's method cannot be trusted here."""

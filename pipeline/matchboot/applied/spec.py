@@ -148,6 +148,7 @@ class _Question(Settings):
     time: _Column = None
     horizon: _OptionalNumber = None
     censored: _CommaList = ()
+    full: _Switch = False
     sensitivity: Annotated[tuple[_Gamma, ...], BeforeValidator(_as_gammas)] = Field(
         (), description="values of Gamma from 1 up, like 1,1.5,2"
     )

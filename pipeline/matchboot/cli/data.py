@@ -54,7 +54,7 @@ def _analysis_options(*, may_repeat: bool, has_outcome: bool = True) -> Decorato
         "--estimator",
         metavar="SPEC",
         multiple=may_repeat,
-        help="Such as pairs, aipw, 'nearest(estimand=ate)', mine.py:fn or mine.R:fn." + repeat_hint,
+        help="Such as pairs, aipw, 'nearest(neighbors=4)', mine.py:fn or mine.R:fn." + repeat_hint,
     )
     method = cloup.option(
         "--method", "methods", metavar="SPEC", multiple=True, help="Such as efron. May repeat."
@@ -116,6 +116,7 @@ _OUTCOME_OPTIONS = cloup.option_group(
     ),
     cloup.option("--level", type=float, default=0.95, show_default=True, help="Of the intervals."),
     list_option("--sensitivity", "1,1.5,2", "Rosenbaum's bounds at these Gammas, for pairs."),
+    cloup.option("--full", is_flag=True, help="Print the whole balance, and all default methods."),
     cloup.option("--curves", metavar="FILE", help="Draw the survival curves, as PNG, PDF or SVG."),
     cloup.option("--report", metavar="FILE", help="Save all that a paper needs: .html or .docx."),
 )

@@ -5,6 +5,9 @@ the same name that makes it, except that the method for "curves" is ``plot_curve
 """
 
 import json
+import os
+import sys
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -12,7 +15,7 @@ from typing import Any
 from matchboot.applied.output.matched import check_name, save_csv
 from matchboot.cli.compiling import saying_if_compiling
 from matchboot.cli.options import echo
-from matchboot.core.errors import InputError
+from matchboot.core.errors import InputError, MatchbootWarning
 from matchboot.reporting.documents import check_document_name
 from matchboot.reporting.formats import writer_for
 from matchboot.store.saving import check_target, save
@@ -37,13 +40,26 @@ def analyse_and_save(analyse: Callable[..., Any], data: str, as_json: bool, **op
             options[option] = _single_unless_repeated(options[option])
     _check_files(files, data, options)
 
-    with saying_if_compiling():
+    with saying_if_compiling(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", MatchbootWarning)  # They are printed after the answer.
         result = analyse(data, **options)
+    warned = result.warnings
     try:  # saving comes first, since it may add a warning to the result
         for option, name in files.items():
             _save(result, option, name)
     finally:
         echo(json.dumps(result.to_dict(), indent=2, allow_nan=False) if as_json else result)
+        if as_json or not _errors_join_output():
+            for text in warned:
+                warnings.warn(text, MatchbootWarning, stacklevel=1)
+
+
+def _errors_join_output() -> bool:
+    """Whether both streams go to one terminal or file, which then shows the warnings already."""
+    try:
+        return os.path.sameopenfile(sys.stdout.fileno(), sys.stderr.fileno())
+    except (OSError, ValueError):  # A stream need not be a file.
+        return False
 
 
 def _single_unless_repeated(values: tuple[str, ...]) -> tuple[str, ...] | str | None:

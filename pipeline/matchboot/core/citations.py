@@ -43,6 +43,10 @@ WORKS = {
         "Imbens and Rubin (2015). Causal Inference for Statistics, Social, and Biomedical "
         "Sciences. Cambridge University Press."
     ),
+    "Kallus 2020": (
+        "Kallus (2020). Generalized optimal matching methods for causal inference. Journal of "
+        "Machine Learning Research 21(62)."
+    ),
     "Li, Morgan and Zaslavsky 2018": (
         "Li, Morgan and Zaslavsky (2018). Balancing covariates via propensity score weighting. "
         "Journal of the American Statistical Association 113(521)."

@@ -9,7 +9,7 @@ Role = Literal["distance", "score", "correction", "learner", "balance"]
 """What some columns are for.
 
 The first three are the distance that matching uses, the propensity score, and the regression that
-corrects the bias. "learner" is for flexible models, such as the learned correction, and "balance"
+corrects the bias. "learner" is for flexible models, such as the learned one, and "balance"
 is for the balance table. Each of those two gets the terms of all the first three.
 """
 

@@ -11,9 +11,7 @@ import numpy as np
 from matchboot.core.arrays import Floats, Ints
 from matchboot.core.sample import Sample
 from matchboot.core.shared_work import SharedWork
-from matchboot.estimators.nearest import Nearest
 from matchboot.models.columns import standardize
-from matchboot.models.correction import learn_arm
 from matchboot.resampling.clusters import cluster_codes
 
 _MOST_BUMPS = 40
@@ -53,7 +51,7 @@ def pooled_model(table: Sample, *, flexible: bool) -> OutcomeModel:
 
 
 def learned_model(table: Sample, learner: str, arm: int) -> OutcomeModel:
-    """Learn the mean from one arm (0 or 1), by the ``learner`` "process" or "trees".
+    """Learn the mean of one arm (0 or 1), by the ``learner`` "process" or "trees".
 
     The learner predicts each unit without that unit's own outcome, so the real noise is not
     mistaken for a curve. The effect is the difference between the arms' mean residuals.
@@ -62,7 +60,7 @@ def learned_model(table: Sample, learner: str, arm: int) -> OutcomeModel:
     regressors = _regressors(table)
     clusters = None if table.clusters is None else cluster_codes(table)
     if learner == "process":
-        mean = _process_mean(table, arm, clusters, rng)
+        mean = _process_mean(table, arm)
     else:
         mean = _trees_mean(table, arm, regressors, clusters, rng)
 
@@ -80,28 +78,13 @@ def learned_model(table: Sample, learner: str, arm: int) -> OutcomeModel:
     )
 
 
-def _process_mean(
-    table: Sample, arm: int, clusters: Ints | None, rng: np.random.Generator
-) -> Floats:
-    """Return the learned correction's Gaussian process for an arm, at every row of the table.
+def _process_mean(table: Sample, arm: int) -> Floats:
+    """Return the learned model's mean for an arm at each row, without that row's own outcome."""
+    from matchboot.models.learned.model import learned_model as fit_model  # slow to import
 
-    The process is tuned on the units that are most used as matches, so the sample is matched first.
-    """
-    estimator = Nearest(estimand="atc" if arm == 1 else "att")
-    fit = estimator.fit_as_given(table, rng, SharedWork())
-    order = fit.order
-    in_arm = table.treatment[order] == arm
-    weights = np.where(in_arm, -fit.uses, fit.mass.astype(np.float64))
-    arm_fit = learn_arm(
-        table.terms("learner").values[order],
-        table.outcome[order],
-        fit.arms[arm],
-        weights,
-        clusters=None if clusters is None else clusters[order],
-    )
-    mean = np.empty(table.n)
-    mean[order] = arm_fit.fitted
-    return mean
+    model = fit_model(table, exact=(), shared=SharedWork())
+    own_part = model.held_out_residuals - model.residuals
+    return np.asarray(model.stratum_means + model.means(arm) - own_part)
 
 
 def _trees_mean(

@@ -63,9 +63,11 @@ class Plasmode(DataDgp):
 
     @property
     def revision(self) -> int:  # type: ignore[override]
-        """Only the truth that rests on a cluster's chance of treatment has a second revision."""
-        is_revised = self.binary and self.cluster_by is not None and self.assignment == "redrawn"
-        return 2 if is_revised else 1
+        """Only some forms of this DGP have been revised."""
+        if self.model == "process":
+            return 3
+        rests_on_cluster_score = self.cluster_by is not None and self.assignment == "redrawn"
+        return 2 if self.binary and rests_on_cluster_score else 1
 
     def without_effect(self) -> tuple[str, ...]:
         return ("arm",) if self.model in _POOLED_MODELS else ()

@@ -51,7 +51,12 @@ def true_effects(effects: Floats, scores: Floats, shares: Floats) -> dict[str, f
 
     The arrays hold each kind's effect, its propensity score, and its share of the population.
     """
-    tilts = {"att": scores, "atc": 1 - scores, "ate": 1.0, "ato": scores * (1 - scores)}
+    tilts = {
+        "att": scores,
+        "atc": 1 - scores,
+        "ate": np.ones(len(scores)),
+        "ato": scores * (1 - scores),
+    }
     return {
         estimand: float(np.average(effects, weights=shares * tilt))
         for estimand, tilt in tilts.items()

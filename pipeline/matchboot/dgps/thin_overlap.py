@@ -46,7 +46,7 @@ def _log_odds(severity: Floats) -> Floats:
 
 
 def _gain(severity: Floats) -> Floats:
-    return 1.5 * np.maximum(np.abs(severity) - 1, 0)
+    return np.asarray(1.5 * np.maximum(np.abs(severity) - 1, 0))
 
 
 @cache

@@ -25,6 +25,7 @@ from matchboot.core.errors import Unworkable
 from matchboot.core.sample import Sample
 from matchboot.estimators.base import Fit
 from matchboot.estimators.modelled import Modelled
+from matchboot.models.least_squares import regression_weights
 from matchboot.models.logit import Logit, probabilities, propensity
 from matchboot.models.outcome_fit import Coding, OutcomeFit, fit_outcome
 
@@ -87,6 +88,11 @@ class ArmMeans(Fit):
         control_outcome = self._control.adjusted_outcome()
         treated_outcome = self._treated.adjusted_outcome()
         return np.where(self.sample.treatment, treated_outcome, control_outcome)
+
+    def implied_weights(self) -> Floats | None:
+        if self._codings:  # A logit is not linear in the outcomes.
+            return None
+        return self._control.implied_weights() + self._treated.implied_weights()
 
     def on_resample(self, resample: Sample, rows: Ints, rng: np.random.Generator) -> Fit:
         return ArmMeans(self.estimator, resample, self._codings)
@@ -186,6 +192,13 @@ class _ArmMean:
     def adjusted_outcome(self) -> Floats:
         """Return r + t'm, whose average under w is the arm's mean."""
         return np.asarray(self.residuals + self.target_weights @ self.fitted)
+
+    def implied_weights(self) -> Floats:
+        """Return the weights under which the arm's outcomes have this mean, if m is linear."""
+        if self.regression is None:
+            return self.weights
+        x = self.regression.regressors[:, 1:]  # without the constant
+        return regression_weights(x, self.weights, self.mass, self.target_weights)
 
     def influence(self) -> Floats:
         """Return each row's term in the linear form of the mean.

@@ -9,11 +9,11 @@ paragraph. So the package ``applied`` never needs to compare an estimator's name
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, get_args
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, get_args
 
 import numpy as np
 
-from matchboot.core.arms import ARMS, averaged_over
+from matchboot.core.arms import ARMS, averaged_over, averaging_weights
 from matchboot.core.arrays import Bools, Floats, Ints
 from matchboot.core.component import Component
 from matchboot.core.diagnostics import Diagnostic, note, texts_of, warning
@@ -25,6 +25,9 @@ from matchboot.estimators.capabilities import Capabilities
 from matchboot.estimators.situation import Situation
 from matchboot.resampling.given import GivenResamples
 from matchboot.resampling.repeat import ResampleRequest, repeat
+
+if TYPE_CHECKING:
+    from matchboot.models.learned.error import WeightedEstimate
 
 
 class Matches(NamedTuple):
@@ -151,6 +154,13 @@ class Estimator(Component):
         """
         return self
 
+    def __for_overlap__(self) -> "Estimator | None":
+        """Return the same estimator for the ATO, if it has one.
+
+        Where the overlap is thin, ``estimate`` gives that effect as a second answer.
+        """
+        return None
+
 
 class Fit:
     """An estimator applied to one sample.
@@ -175,6 +185,7 @@ class Fit:
     """
 
     score: Floats | None = None
+    weighted_estimate: "WeightedEstimate | None" = None  # if the estimator provides "learned"
     _weights: Floats | None = None
     # The details and the intervals, if a user's function returned them in a dict.
     _returned: tuple[Any, Intervals | None] = (None, None)
@@ -218,6 +229,27 @@ class Fit:
     def weights(self) -> Floats | None:
         """Return each row's weight in the matched or reweighted sample, if there is one."""
         return self._weights
+
+    def implied_weights(self) -> Floats | None:
+        """Return the weights of the outcomes themselves, if the estimate is linear in them.
+
+        Each arm's weights add up to 1, and the difference of the arms' weighted sums is the
+        estimate. They differ from ``weights`` where a regression has a part, and may be negative.
+        """
+        weights = self.weights()
+        adjusted = self.adjusted_outcome()
+        if weights is None or adjusted is None or not np.array_equal(adjusted, self.sample.outcome):
+            return None
+        arms = self.sample.treatment.astype(np.int64)
+        return np.asarray(weights / np.bincount(arms, weights)[arms])
+
+    def population_weights(self) -> Floats:
+        """Return each row's weight in the population whose effect is estimated."""
+        return averaging_weights(self.sample, self.matched)
+
+    def set_weights(self) -> Floats:
+        """Return the weight of the matched set that each row heads, if there are ``matches``."""
+        return self.population_weights()
 
     def matches(self) -> Matches | None:
         """Return every link, if the estimator has matches."""

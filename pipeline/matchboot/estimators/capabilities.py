@@ -22,13 +22,16 @@ Capability = Literal[
     "regression",  # The estimator regresses the outcome on its ``adjust`` terms, with no matching.
     "neighbors",  # The estimator matches with replacement, and its fits are those of ``nearest``.
     "one-neighbor",  # As "neighbors", with one neighbour and no score, caliper or exact stratum.
-    "learned",  # As "neighbors", with the learned correction.
+    "learned",  # The fits rest on the learned model, and have a ``weighted_estimate``.
 ]
 SamplingFeature = Literal["clusters", "weights"]
 """The fields of a ``Sample`` that an estimator or method may be unable to honour."""
 
 LOGIT_HOLDS = "the treatment's logit is linear in the covariates"
 """What an estimator ``assumes`` of a score that it fits."""
+
+LEARNABLE = "the outcome's mean can be learned from these data"
+"""What an estimator ``assumes`` if it rests on the learned model."""
 
 CAPABILITY_DESCRIPTIONS: dict[Capability, str] = {
     "se": "an estimator that gives its own standard error",
@@ -41,7 +44,7 @@ CAPABILITY_DESCRIPTIONS: dict[Capability, str] = {
     "regression": "regression or aipw",
     "neighbors": "the nearest estimator",
     "one-neighbor": "the nearest estimator with one neighbour",
-    "learned": "nearest(correction=learned)",
+    "learned": "balancing or nearest(correction=learned)",
 }
 """How an error message names the estimators that have each capability."""
 
@@ -85,8 +88,8 @@ class Capabilities:
 
     @property
     def models_outcome(self) -> bool:
-        """Whether a regression of the outcome has a part in the estimate."""
-        return self.has_regression or "regression" in self.provides
+        """Whether a model of the outcome has a part in the estimate, or in its weights."""
+        return self.has_regression or bool({"regression", "learned"} & set(self.provides))
 
     def assumption_on(self, sample: Sample) -> str | None:
         """Return what it ``assumes``, reworded if the sample has its own score or model terms."""

@@ -5,20 +5,17 @@ become the estimator's parameters, and ``matchboot list`` shows the first line o
 Keep only the capabilities that are true of yours. With "smooth", ``estimate`` will recommend it.
 """
 
-from collections.abc import Mapping
-from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
 
-from matchboot.core.arrays import Floats
-from matchboot.core.errors import Unworkable
 from matchboot.core.sample import Sample, Target
 from matchboot.core.shared_work import SharedWork
 from matchboot.estimators.arm_means import ArmMeans
-from matchboot.estimators.base import Fit
+from matchboot.estimators.base import Estimator, Fit
 from matchboot.estimators.capabilities import LOGIT_HOLDS, Capabilities
 from matchboot.estimators.modelled import Modelled
+from matchboot.estimators.overlap import check_overlap_truth, with_overlap_effects
 
 
 class Ipw(Modelled):
@@ -50,6 +47,10 @@ class Ipw(Modelled):
             assumes=LOGIT_HOLDS,
         )
 
+    def __for_overlap__(self) -> Estimator:
+        """The estimator of the second answer that ``estimate`` gives where the overlap is thin."""
+        return self.model_copy(update={"estimand": "ato"})
+
     def fit_as_given(self, sample: Sample, rng: np.random.Generator, shared: SharedWork) -> Fit:
         """Estimate the difference in means, on a sample that ``Modelled`` has already trimmed.
 
@@ -57,27 +58,13 @@ class Ipw(Modelled):
         and shares no work with other estimators, so it needs neither ``rng`` nor ``shared``.
         """
         if self.estimand == "ato":
-            _check_overlap_truth(sample)
+            check_overlap_truth(sample)
 
         # ``ArmMeans`` weights by the score because the capabilities above declare "score". A new
         # estimator can instead return Fit(self, sample, estimate, influence=..., weights=...).
         fit = ArmMeans(self, sample)
 
         if self.estimand == "ato" and fit.score is not None:
-            fit.sample = _with_overlap_effects(sample, fit.score)
+            overlap = fit.score * (1 - fit.score)
+            fit.sample = with_overlap_effects(sample, overlap, fit.population_weights())
         return fit
-
-
-def _check_overlap_truth(sample: Sample) -> None:
-    """Refuse a simulated sample whose true effects are given by estimand, and lack the ATO."""
-    if isinstance(sample.truth, Mapping) and "ato" not in sample.truth:
-        raise Unworkable("no-truth", "The DGP's truth needs the key 'ato', for overlap weights.")
-
-
-def _with_overlap_effects(sample: Sample, score: Floats) -> Sample:
-    """Scale any known unit effects by p (1 - p), so that their mean is the sample's true ATO."""
-    if sample.effects is None:
-        return sample
-    overlap = score * (1 - score)
-    effects = sample.effects * overlap / np.average(overlap, weights=sample.weights)
-    return replace(sample, effects=effects)

@@ -234,7 +234,7 @@ class KernelFit(Fit):
         yield failure(
             "smoothing-bias",
             "Smoothing leaves a bias that no standard error reflects: the intervals of kernel "
-            "covered as little as 0.64 in our simulations. Use nearest, which is corrected for it.",
+            "covered as little as 0.64 in our simulations. Use balancing, which allows for bias.",
         )
 
     def __description__(self) -> Iterator[str]:

@@ -13,7 +13,7 @@ from matchboot.core.errors import Unworkable
 from matchboot.core.sample import Sample, Setting
 from matchboot.core.shared_work import SharedWork
 from matchboot.estimators.base import Estimator
-from matchboot.estimators.capabilities import LOGIT_HOLDS, Capabilities, Capability
+from matchboot.estimators.capabilities import LEARNABLE, LOGIT_HOLDS, Capabilities, Capability
 from matchboot.estimators.nearest_corrections import no_known_mean
 from matchboot.estimators.nearest_fit import NearestFit
 from matchboot.estimators.nearest_options import NearestOptions
@@ -26,7 +26,7 @@ _CORRECTION_ASSUMPTIONS = {
     "linear": _LOCALLY_LINEAR,
     "matched-linear": _LOCALLY_LINEAR,
     "series": "the outcome is a sum of smooth curves in single covariates, and simple products",
-    "learned": "the outcome's mean can be learned from these data",
+    "learned": LEARNABLE,
 }
 _AUDIT_METHODS = (
     "abadie-imbens",
@@ -42,6 +42,11 @@ class Nearest(NearestOptions):
 
     name: ClassVar[str] = "nearest"
     __unseeded__: ClassVar[frozenset[str]] = NearestOptions.__unseeded__ | {"bounded"}
+
+    @property
+    def revision(self) -> int:  # type: ignore[override]
+        """Only the learned correction has a second revision."""
+        return 2 if self.correction == "learned" else 1
 
     @property
     def __capabilities__(self) -> Capabilities:
@@ -90,10 +95,10 @@ class Nearest(NearestOptions):
         return self.exact or ()
 
     def __lineup__(self, situation: Situation) -> tuple[Estimator, list[Estimator]]:
-        """Make the learned correction the main estimator, and offer simpler ones beside it.
+        """Make the learned correction the main estimator, and show the uncorrected one beside it.
 
         The estimator stays as it is if the user chose its correction. It also stays if the user
-        named both the estimator and the methods, and no method needs the learned correction.
+        named the methods, and none of them needs the learned correction.
         """
         if "correction" in situation.given:
             return self, []
@@ -102,15 +107,22 @@ class Nearest(NearestOptions):
             learned = learned.model_copy(update={"neighbors": "auto"})
         if "learned" in situation.needs:
             return learned, []
-        if situation.is_named and situation.has_methods:
+        if situation.has_methods:
             return self, []
-        if situation.is_named or situation.is_simple:
-            return learned, [self]
+        return learned, [self]
+
+    def usual_forms(self, situation: Situation) -> list[Estimator]:
+        """Return the forms of this estimator that other software offers, the best one first."""
+        if situation.is_simple:
+            return [self]
         matched_linear = self.model_copy(update={"correction": "matched-linear"})
         linear = self.model_copy(update={"correction": "linear"})
-        return learned, [matched_linear, linear, self]
+        return [matched_linear, linear, self]
 
     def __without_outcome__(self) -> Estimator:
+        """A linear correction stays, since its part in the weights depends on no outcome."""
+        if self.correction in ("linear", "matched-linear"):
+            return self
         return self.model_copy(update={"correction": "none"})
 
     def without_effect(self) -> tuple[str, ...]:

@@ -5,14 +5,13 @@ those that the estimate averages over. Every array here has a value for each of 
 order of the matching's ``space``, which puts the controls first.
 """
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from matchboot.core.arrays import Floats, Ints
 from matchboot.core.errors import Unworkable
 from matchboot.core.sample import Sample
-from matchboot.core.strata import strata
 from matchboot.estimators.nearest_options import NearestOptions
 from matchboot.matching.match_sets import Matching
 from matchboot.models.correction import (
@@ -20,13 +19,14 @@ from matchboot.models.correction import (
     ArmFit,
     fit_linear,
     fit_series,
-    learn_arm,
-    learn_arm_within,
     refit_linear,
     refit_series,
 )
 from matchboot.resampling.base import positions
 from matchboot.resampling.clusters import cluster_codes
+
+if TYPE_CHECKING:
+    from matchboot.models.learned.error import WeightedEstimate
 
 
 class ResampleOrigin(NamedTuple):
@@ -84,7 +84,7 @@ def fit_correction(
     if origin is not None:
         return _refit_on_resample(correction, matching, pool, weights, origin)
     if correction == "learned":
-        return _fit_learned(estimator, matching, pool_units)
+        return _fit_learned(estimator, matching, pool)
     if correction == "series":
         return fit_series(matching.standardized, outcome, pool_units, weights)
     x = matching.standardized
@@ -107,23 +107,31 @@ def _refit_on_resample(
     return refit_linear(full_fit, units, pool_units, matching.outcome, weights)
 
 
-def _fit_learned(estimator: NearestOptions, matching: Matching, pool_units: slice) -> ArmFit:
-    """Fit the learned correction, which is tuned on the units that count most in the estimate."""
-    sample = matching.sample
+def learned_estimate(estimator: NearestOptions, matching: Matching) -> "WeightedEstimate":
+    """Return the matching's weights, as the learned model corrects them."""
+    # These modules are slow to import.
+    from matchboot.models.learned.error import Correction, WeightedEstimate
+    from matchboot.models.learned.model import learned_model
+    from matchboot.models.learned.weights import TargetPopulation
+
+    def correct() -> WeightedEstimate:
+        sample = matching.sample
+        model = learned_model(sample, estimator.exact or (), matching.shared_by_estimators)
+        by_row = positions(matching.space.order)
+        mass = focal_mass(matching) / np.count_nonzero(matching.focal)
+        weights = mass + matching.uses / np.count_nonzero(matching.focal)
+        target = TargetPopulation(mass[by_row], np.isin(sample.treatment, estimator.pools))
+        return WeightedEstimate(Correction(model, target), weights[by_row], is_corrected=True)
+
+    return matching.shared.get((WeightedEstimate, matching.rule), correct)
+
+
+def _fit_learned(estimator: NearestOptions, matching: Matching, pool: int) -> ArmFit:
+    correction = learned_estimate(estimator, matching).correction
     order = matching.space.order
-    # These are the signed weights with which the units' residuals enter the estimate.
-    weights = focal_mass(matching).astype(np.float64)
-    weights[pool_units] = -matching.uses[pool_units]
-    x = sample.terms("learner").values[order]
-    outcome = matching.outcome
-    clusters = ordered_clusters(matching)
-    ratios = matching.ratios
-    if estimator.exact:
-        stratum = strata(sample, estimator.exact)[order]
-        return learn_arm_within(
-            x, outcome, pool_units, weights, stratum, clusters=clusters, ratios=ratios
-        )
-    return learn_arm(x, outcome, pool_units, weights, clusters=clusters, ratios=ratios)
+    pool_units = arm_slices(matching.sample)[pool]
+    leverage = correction.model.leverage[order[pool_units]]
+    return ArmFit(correction.predictions(pool)[order], leverage=leverage)
 
 
 def bound_correction(correction: ArmFit, matching: Matching, pool: int) -> ArmFit:

@@ -26,7 +26,8 @@ _CORRECTIONS = {
     ),
     "series": "the remaining differences were corrected by a series regression of the outcome",
     "learned": (
-        "the remaining differences were corrected by a Gaussian-process regression of the outcome"
+        "the remaining differences were corrected by a Gaussian-process regression of the outcome, "
+        "whose prior was learned from both arms"
     ),
 }
 

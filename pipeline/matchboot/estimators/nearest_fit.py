@@ -28,6 +28,7 @@ from matchboot.estimators.nearest_corrections import (
     bound_correction,
     fit_correction,
     focal_mass,
+    learned_estimate,
 )
 from matchboot.estimators.nearest_options import NearestOptions
 from matchboot.kernels.lanes import ArmMatcher
@@ -36,9 +37,8 @@ from matchboot.kernels.rematch import Rematching
 from matchboot.matching.match_sets import Matching
 from matchboot.matching.survey import stretch_by_ratios
 from matchboot.matching.unmatched import NearestGaps
-from matchboot.models.correction import (
-    ArmFit,
-)
+from matchboot.models.correction import ArmFit
+from matchboot.models.least_squares import regression_weights
 
 
 class NearestFit(Fit):
@@ -97,6 +97,8 @@ class NearestFit(Fit):
 
         self._check_pool_sizes()
         self.corrections = corrections or self._fit_corrections(origin)
+        if estimator.correction == "learned" and origin is None and corrections is None:
+            self.weighted_estimate = learned_estimate(estimator, matching)
         self.differences, total = self._matched_differences()
         estimate = total / np.count_nonzero(self.focal)
         super().__init__(estimator, self.sample, float(estimate), matching.matched)
@@ -227,7 +229,10 @@ class NearestFit(Fit):
             for pool, correction in self.corrections.items()
         }
         matching = self.matching.with_outcome(sample)
-        return NearestFit(self.estimator, matching, corrections=corrections)
+        fit = NearestFit(self.estimator, matching, corrections=corrections)
+        if self.weighted_estimate is not None:
+            fit.weighted_estimate = self.weighted_estimate.rescaled(slopes)
+        return fit
 
     def adjusted_outcome(self) -> Floats:
         """Return Y, or in a pool Y - m(X) plus the focal units' mean of m(X)."""
@@ -237,6 +242,33 @@ class NearestFit(Fit):
             focal_mean = self.mass @ correction.fitted / self.n_matched
             adjusted[self.order[units]] += focal_mean - correction.fitted[units]
         return adjusted
+
+    def implied_weights(self) -> Floats | None:
+        correction = self.estimator.correction
+        was_bounded = any(fit.unbounded_risk is not None for fit in self.corrections.values())
+        if correction == "oracle" or was_bounded:
+            return None
+        if self.weighted_estimate is not None:
+            signed_weights = self.weighted_estimate.corrected_weights
+            return np.where(self.sample.treatment, signed_weights, -signed_weights)
+
+        target_weights = self.mass / self.n_matched
+        weights = target_weights + self.uses / self.n_matched
+        for pool, arm_fit in (
+            self.corrections.items() if self.estimator.has_fitted_correction else ()
+        ):
+            units = self.arms[pool]
+            arm_weights, fitting_weights = np.zeros((2, self.sample.n))
+            arm_weights[units] = weights[units]
+            fitting_weights[units] = self.matching.fitting_weights(correction, units)
+            x = arm_fit.basis if correction == "series" else self.matching.standardized
+            assert x is not None
+            weights[units] = regression_weights(x, arm_weights, fitting_weights, target_weights)[
+                units
+            ]
+        by_row = np.empty(self.sample.n)
+        by_row[self.order] = weights
+        return by_row
 
     @cached_property
     def suits_kernels(self) -> bool:

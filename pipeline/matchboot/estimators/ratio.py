@@ -53,6 +53,15 @@ def arm_means(fit: Fit) -> Floats | None:
     return np.array(means)
 
 
+def is_corrected(fit: Fit) -> bool:
+    """Whether a regression has a part in the arms' means, beside their weights."""
+    declared = fit.estimator.__capabilities__
+    if declared.has_regression or "regression" in declared.provides:
+        return True
+    adjusted = fit.adjusted_outcome()
+    return adjusted is not None and not np.array_equal(adjusted, fit.sample.outcome)
+
+
 def on_ratio_scale(fit: Fit, scale: Scale) -> Fit:
     """Turn the fit of a risk difference into a fit whose estimate is the logarithm of the ratio."""
     sample = fit.sample
@@ -126,9 +135,7 @@ def _sample_log_ratio(fit: Fit, scale: Scale) -> Floats | None:
     sample = fit.sample
     if sample.means is None:
         return None
-    mass = fit.matched.astype(np.float64)
-    if sample.weights is not None:
-        mass *= sample.weights
+    mass = fit.population_weights()
     true_risks = mass @ sample.means / mass.sum()
     return np.full(sample.n, _log_ratio(true_risks, scale))
 

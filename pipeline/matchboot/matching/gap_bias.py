@@ -37,5 +37,5 @@ def check_gaps(gaps: Floats, differences: Floats) -> Iterator[Diagnostic]:
             "distant-matches",
             "The exact strata hold too few close matches, and nothing corrects for the gaps that "
             f"remain. They bias the difference by about {bias:.3g}, which is more than its "
-            "standard error. Set a narrower caliper, or use nearest with correction=learned.",
+            "standard error. Set a narrower caliper, or use balancing.",
         )

@@ -53,6 +53,7 @@ class Matching:
         ``survey_mass``, or else 1, equally among its matches.
     ratios : The factor for a match's own survey weight (see ``survey.py``). None without survey
         weights.
+    shared, shared_by_estimators : Caches of work on these matches, and on the whole sample.
     """
 
     def __init__(
@@ -66,6 +67,7 @@ class Matching:
         self.rule = rule
         self.sample = sample
         self.shared = SharedWork(shared)
+        self.shared_by_estimators = shared or self.shared
         self.logit = propensity(sample) if rule.metric == "propensity" else None
         if whitener is None:
             whitener = whitener_of(sample, rule.metric, self.logit)

@@ -73,37 +73,6 @@ class FixedEffects:
         return np.asarray(residuals + (factor - 1) * cells.means(residuals)[cells.codes])
 
 
-class Projection:
-    """Centring within strata, for rows that have been multiplied by the ``roots`` of their weights.
-
-    On such rows, centring is a symmetric projection M. Write C for the blocks of M that lie within
-    one cluster, or for the diagonal of M if there are no clusters.
-    """
-
-    def __init__(self, strata: Ints, roots: Floats, clusters: Ints | None) -> None:
-        self.effects = FixedEffects(strata, roots**2)
-        self._roots = roots
-        self._cells = self.effects.cells(clusters)
-        cell_shares = np.bincount(self._cells.codes, self.effects.shares)
-        self._eigenvalues: Floats = np.asarray(1 - cell_shares[self._cells.codes], np.float64)
-
-    def centred(self, values: Floats) -> Floats:
-        """Return M times a vector or a matrix."""
-        unweighted = (values.T / self._roots).T
-        return np.asarray((self.effects.centred(unweighted).T * self._roots).T)
-
-    def times_blocks(self, values: Floats, power: float) -> Floats:
-        """Return a power of C times a vector or a matrix, by the pseudo-inverse if need be.
-
-        A cell is a stratum's rows in one cluster. C multiplies each cell's mean by 1 less the
-        cell's share of its stratum's weight, and leaves the deviations from that mean as they are.
-        """
-        unweighted = (values.T / self._roots).T
-        means = self._cells.means(unweighted)[self._cells.codes]
-        change = (_power_or_zero(self._eigenvalues, power) - 1) * self._roots
-        return np.asarray(values + (means.T * change).T)
-
-
 class ArmStrata(NamedTuple):
     """The strata of all units, and the fixed effects of the units ``rows`` of one arm."""
 
@@ -125,15 +94,6 @@ class ArmStrata(NamedTuple):
         balanced = weights.copy()
         balanced[self.rows] -= self.effects.shares * self.totals(weights)[self.effects.codes]
         return balanced
-
-    def levels(self, residuals: Floats) -> Floats:
-        """Return, for every unit, the mean of this arm's residuals in its stratum.
-
-        A stratum with no unit of this arm gets the mean of all the arm's residuals.
-        """
-        means = np.full(self.strata.max() + 1, residuals.mean())
-        means[self.effects.labels] = self.effects.means(residuals)
-        return np.asarray(means[self.strata])
 
 
 def widening(columns: Floats, strata: Ints) -> Floats:

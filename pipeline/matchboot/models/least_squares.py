@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from matchboot.compiled.algebra import regress
+from matchboot.compiled.algebra import ALIASED, regress
 from matchboot.compiled.jit import kernel
 from matchboot.compiled.jit_modes import python_fallback
 from matchboot.core.arrays import Floats
@@ -66,3 +66,22 @@ def least_squares(
         for term in range(n_terms):
             fitted[unit] += basis[unit, term] * coefficients[term]
     return fitted, basis, n_collinear
+
+
+def regression_weights(
+    x: Floats, weights: Floats, fitting_weights: Floats, target_weights: Floats
+) -> Floats:
+    """Return the weights on one arm's outcomes that a regression adjustment amounts to.
+
+    The arm's adjusted mean is w'(Y - m) + t'm, for its ``weights`` w, the ``target_weights`` t and
+    the least-squares fit m of Y on ``x``, under the ``fitting_weights`` V. That equals g'Y, with
+
+        g = w + V X (X'V X)^+ X'(t - w),
+
+    where X is ``x`` centred under V (Chattopadhyay and Zubizarreta 2023). All arrays cover the N
+    units. w and V are 0 outside the arm, and w and t each add up to 1.
+    """
+    centred = x - np.average(x, axis=0, weights=fitting_weights)
+    weighted = fitting_weights[:, np.newaxis] * centred
+    inverse = np.linalg.pinv(weighted.T @ centred, rcond=ALIASED, hermitian=True)
+    return np.asarray(weights + weighted @ (inverse @ ((target_weights - weights) @ centred)))

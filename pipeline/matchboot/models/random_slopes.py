@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from matchboot.core.arrays import Floats, Ints
+from matchboot.core.arrays import Bools, Floats, Ints
 from matchboot.models.fixed_effects import ArmStrata, FixedEffects
 
 _MOST_COLUMNS = 6  # at most this many columns get random slopes
@@ -50,10 +50,6 @@ class RandomSlopes:
         moments = self._basis.T @ values
         return np.asarray(values + self._basis @ (moments.T * factors).T)
 
-    def leverages(self) -> Floats:
-        """Return the diagonal of I - V^-1."""
-        return np.asarray(self._basis.power(2) @ (1 / (1 + self._eigenvalues)))
-
     def design(self, columns: Floats, arm: ArmStrata) -> sparse.csr_array:
         """Return D (N x S k), which is Q without the weights, for the units of both arms.
 
@@ -63,12 +59,11 @@ class RandomSlopes:
         centred = (columns - self._means[places]) * is_shared[:, None]
         return self._by_stratum(centred, places)
 
-    def coefficients(self, residuals: Floats) -> Floats:
-        """Return the posterior means of the coefficients of D: Q'r / (1 + e), with r weighted."""
-        return np.asarray(self._basis.T @ (self._roots * residuals) / (1 + self._eigenvalues))
-
     def weights_of(self, imbalance: Floats) -> Floats:
-        """Return the weights h for which h'r is ``imbalance @ coefficients(r)``."""
+        """Return the weights h for which h'r is the imbalance in D times its coefficients.
+
+        Their posterior means are Q'r / (1 + e), with the residuals r weighted as the rows are.
+        """
         return np.asarray(self._roots * (self._basis @ (imbalance / (1 + self._eigenvalues))))
 
     def _by_stratum(self, columns: Floats, places: Ints) -> sparse.csr_array:
@@ -116,13 +111,16 @@ class VaryingSlopes(NamedTuple):
         return np.asarray(self.columns * np.sqrt(variances))
 
 
-def varying_slopes(x: Floats, residuals: Floats, arm: ArmStrata) -> VaryingSlopes | None:
+def varying_slopes(
+    x: Floats, residuals: Floats, arm: ArmStrata, *, arm_units: slice | Bools
+) -> VaryingSlopes | None:
     """Return the columns of ``x`` (N x k) in which an arm's residuals have a slope by stratum.
 
     A column counts if letting its slopes vary clearly raises the likelihood. It also counts if its
     slopes clearly follow the stratum's gap between the arms' means, which is when they bias an
     estimate. Both thresholds grow by twice the logarithm of the number of columns that are tried.
-    ``residuals`` covers only the arm. Return None if no column counts.
+    ``residuals`` covers the rows of ``arm``, which may be all rows. ``arm_units`` picks the units
+    of either arm, for the gaps. Return None if no column counts.
     """
     effects = FixedEffects(arm.effects.codes)
     residuals = effects.centred(residuals)
@@ -135,7 +133,7 @@ def varying_slopes(x: Floats, residuals: Floats, arm: ArmStrata) -> VaryingSlope
         return None
     everyone = FixedEffects(arm.strata)
     columns = everyone.centred(x[:, varies]) / within[varies]
-    trend = columns * _gaps_between_arms(columns, everyone, arm.rows)
+    trend = columns * _gaps_between_arms(columns, everyone, arm_units)
 
     allowance = 2 * np.log(columns.shape[1])
     evidence = np.zeros(columns.shape[1])
@@ -156,7 +154,7 @@ def varying_slopes(x: Floats, residuals: Floats, arm: ArmStrata) -> VaryingSlope
     return VaryingSlopes(columns[:, chosen], trend[:, chosen])
 
 
-def _gaps_between_arms(columns: Floats, everyone: FixedEffects, rows: slice) -> Floats:
+def _gaps_between_arms(columns: Floats, everyone: FixedEffects, rows: slice | Bools) -> Floats:
     """Return, for each unit, how far its stratum's gap between the arms is from the usual gap.
 
     With t for the arm's indicator, centred in the stratum, and c for the slope of a column z on t

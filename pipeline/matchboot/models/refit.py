@@ -151,7 +151,7 @@ def refit_slopes(
     if degrees < _FEWEST_DEGREES:
         return None
     noise = _noise(common, effects.centred(residuals[rows]))
-    varying = varying_slopes(x, noise, arm)
+    varying = varying_slopes(x, noise, arm, arm_units=rows)
     if varying is None:
         return None
 

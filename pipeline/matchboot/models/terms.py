@@ -35,7 +35,7 @@ def with_terms(sample: Sample, wanted: Mapping[Role, Sequence[str] | None]) -> S
     positions = {}
     for role, terms in terms_by_role.items():
         positions[role] = tuple(all_terms.names.index(name) for name in terms.names)
-    # The learned correction and the balance table take the terms of every model.
+    # The learned model and the balance table take the terms of every model.
     every_position = tuple(range(len(all_terms.names)))
     positions["learner"] = every_position
     positions["balance"] = every_position

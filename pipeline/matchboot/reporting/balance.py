@@ -84,6 +84,9 @@ def _love_plot(
         after = design.balance.reindex(before.index)
         if design.weights is not None:
             panel.plot(after.difference_after, rows, linestyle="", label=label, **styles[label])
+        if "difference_implied" in after:
+            color = styles[label]["color"]
+            panel.plot(after.difference_implied, rows, "x", color=color, label="with regression")
         if "least_after" in after:  # the range over imputations
             panel.hlines(rows, after.least_after, after.greatest_after, styles[label]["color"])
     panel.set_yticks(rows, [wrap_label(str(name), 36) for name in before.index])
@@ -91,7 +94,7 @@ def _love_plot(
     panel.legend(
         loc="lower center",
         bbox_to_anchor=(0.5, 1),
-        ncols=1 if len(designs) > 1 else 3,
+        ncols=1 if len(designs) > 1 else 2,
         columnspacing=0.8,
         handletextpad=0.3,
     )

@@ -24,8 +24,7 @@ from matchboot.inference.base import Method
 from matchboot.study.catalog import find_component, from_label
 from matchboot.study.usercode.loading import file_of
 
-_DEFAULT = "nearest"
-_DEFAULT_FOR_OVERLAP = "ipw"
+_DEFAULT = "balancing"
 
 
 def is_users(component: Component) -> bool:
@@ -43,9 +42,7 @@ def with_defaults(label: str, estimand: Target | None, *, outcome_is_binary: boo
     field = kind.model_fields.get("estimand")
     if given.get("estimand", estimand) == "ato" and not file_of(name):
         if field is None or "ato" not in get_args(field.annotation):
-            raise InputError(
-                f"{name} gives no ATO. For overlap weights, use --estimator {_DEFAULT_FOR_OVERLAP}."
-            )
+            raise InputError(f"{name} gives no ATO. Use --estimator balancing, or ipw.")
     elif estimand and field is None:
         _check_only_estimand(from_label("estimator", label), estimand)
     if estimand and field is not None:
@@ -61,7 +58,7 @@ def _check_only_estimand(estimator: Estimator, estimand: Target) -> None:
         raise InputError(
             f"{estimator.name} gives only the {estimator.target.upper()}. For the "
             f"{estimand.upper()}, use an estimator that has the parameter estimand, such as "
-            "nearest or aipw."
+            "balancing or aipw."
         )
 
 
@@ -124,8 +121,7 @@ def _choice(
 
     ``outcome`` is "" for ``balance``. ``arm`` is None if the user named no value as treated.
     """
-    default = _DEFAULT_FOR_OVERLAP if spec.estimand == "ato" else _DEFAULT
-    label = asked_for or default
+    label = asked_for or _DEFAULT
     completed = with_defaults(label, spec.estimand, outcome_is_binary=False)
     estimator = from_label("estimator", completed)
     declared = estimator.__capabilities__

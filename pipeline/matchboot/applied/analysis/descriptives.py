@@ -18,7 +18,7 @@ from matchboot.estimators.arm_means import ArmMeans
 from matchboot.estimators.base import Fit
 from matchboot.estimators.capabilities import Capabilities
 from matchboot.estimators.modelled import Modelled
-from matchboot.estimators.ratio import Scale, arm_means, is_risk
+from matchboot.estimators.ratio import Scale, arm_means, is_corrected, is_risk
 from matchboot.inference.plug_in import PlugIn
 from matchboot.models.censoring import rescale_curve, survival_curves
 
@@ -74,12 +74,6 @@ def arm_risks(fit: Fit, weights: Floats | None) -> dict[str, Risk] | None:
         outcomes = observed(sample)[in_use & (sample.treatment == arm)]
         risks[ARMS[arm]] = Risk(risk, events=int(outcomes.sum()), units=len(outcomes))
     return risks
-
-
-def is_corrected(fit: Fit) -> bool:
-    """Whether a regression moves the arms' means away from their weighted means."""
-    adjusted = fit.adjusted_outcome()
-    return adjusted is not None and not np.array_equal(adjusted, fit.sample.outcome)
 
 
 def adjusted_curves(fit: Fit, weights: Floats | None, horizon: float | None) -> pd.DataFrame | None:

@@ -13,6 +13,7 @@ from matchboot.applied.analysis.cases import Analysis
 from matchboot.applied.analysis.choice import is_users
 from matchboot.applied.analysis.design_checks import check_design, logit_if_any
 from matchboot.applied.analysis.fitting import fit_first, input_files, naming
+from matchboot.applied.analysis.overlap_checks import check_heavy_weights, check_overlap
 from matchboot.applied.analysis.row_order import design_ranks, seeded_order
 from matchboot.applied.analysis.score_checks import check_given_score, refuse_infinite_weights
 from matchboot.applied.record import DesignRecord, Workings
@@ -25,6 +26,7 @@ from matchboot.core.sample import Sample
 from matchboot.data.dataset import Dataset
 from matchboot.estimators.base import Estimator, Fit, diagnostics_of
 from matchboot.estimators.pairs_fit import TIE_BREAKER_KEY
+from matchboot.estimators.ratio import is_corrected
 from matchboot.inference.base import Method
 from matchboot.models.logit import DECIDED_INDEX, probabilities
 from matchboot.study.usercode.contract import weights_of
@@ -37,15 +39,17 @@ def analyse_design(analysis: Analysis) -> DesignRecord:
     if blind_estimator is None:
         raise InputError(
             f"{estimator.label} has no weights that are free of the outcome, and so no design. Use "
-            "nearest, pairs, ipw, or kernel with a number as its bandwidth."
+            "balancing, nearest, pairs, ipw, or kernel with a number as its bandwidth."
         )
     analysis = prepared(analysis, estimator, [])
     sample = analysis.dataset.sample
     with naming(analysis.dataset.source):
         fit, _ = fit_first([blind_estimator], sample, analysis.spec.seed)
-    fit.estimator = estimator  # so that the result speaks of the estimator that was asked for
 
     record = design_record(analysis, fit, [])
+    if "learned" not in blind_estimator.__capabilities__.provides:
+        # Its weights are those of the estimator that was asked for, so the result names that one.
+        record = replace(record, estimator=analysis.choice.label_of(estimator))
     if record.weights is None:
         raise InputError(f"{estimator.label} gives no weights, and so no balance to show.")
     # The fit's own warnings and failures are about an estimate, and there is none yet.
@@ -81,18 +85,24 @@ def design_record(analysis: Analysis, fit: Fit, methods: Sequence[Method]) -> De
     choice = analysis.choice
     sample = dataset.sample
     weights = weights_of(fit)
+    implied_weights = fit.implied_weights()
+    real_weights = weights if implied_weights is None else implied_weights
     logit = logit_if_any(sample)
-    balance = imbalance(sample, weights)
+    balance = imbalance(sample, weights, implied_weights if is_corrected(fit) else None)
+    of_overlap, without_counterparts = check_overlap(fit, real_weights, logit)
 
     diagnostics = [*dataset.left_out, *_unmatched(fit), *dataset.diagnostics, *choice.diagnostics]
     diagnostics += check_given_score(analysis, fit)
-    diagnostics += check_design(fit, weights, logit, balance)
+    diagnostics += of_overlap
+    diagnostics += check_heavy_weights(fit, real_weights)
+    diagnostics += check_design(fit, weights, balance)
 
     effective_n = None
-    if weights is not None:
+    if real_weights is not None:
         effective_n = {
-            ARMS[arm]: effective_size(weights[sample.treatment == arm]) for arm in (1, 0)
+            ARMS[arm]: effective_size(real_weights[sample.treatment == arm]) for arm in (1, 0)
         }
+    in_file_order = dataset.rows.argsort()
     workings = Workings(
         spec=analysis.spec,
         data=analysis.data,
@@ -116,6 +126,10 @@ def design_record(analysis: Analysis, fit: Fit, methods: Sequence[Method]) -> De
         effective_n=effective_n,
         balance=balance,
         weights=_by_row(dataset, weights, "weight"),
+        implied_weights=_by_row(dataset, implied_weights, "implied_weight"),
+        without_counterparts=pd.Index(
+            dataset.places[in_file_order][without_counterparts[in_file_order]]
+        ),
         diagnostics=diagnostics,
         treatment=analysis.spec.treatment,
         treated=treated,
@@ -166,7 +180,7 @@ def _population(analysis: Analysis, fit: Fit) -> str:
     if fit.n_dropped:
         text += ", that found a match"
     if estimand == "ato":
-        text += ", weighted toward those who might get either"
+        text += ", weighted toward those who might have received either"
     return text
 
 

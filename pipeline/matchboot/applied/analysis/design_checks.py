@@ -1,4 +1,4 @@
-"""Checks of poor overlap, and of an estimate that rests on little evidence.
+"""Checks of imbalance, and of an estimate that rests on little evidence.
 
 A unit is *in use* if its weight in the estimate is not 0. The *effective size* of some weights is
 (sum w)^2 / sum w^2, the number of equally weighted units that would be as precise.
@@ -10,8 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from matchboot.applied.statistics.imbalance import effective_size
-from matchboot.core.arms import ARMS
+from matchboot.applied.statistics.imbalance import effective_size, final_differences
 from matchboot.core.arrays import Bools, Floats
 from matchboot.core.citations import Cited
 from matchboot.core.diagnostics import Diagnostic, failure, warning
@@ -20,19 +19,16 @@ from matchboot.core.events import count_events, has_two_values
 from matchboot.core.follow_up import observed
 from matchboot.core.sample import Sample
 from matchboot.estimators.base import Fit
-from matchboot.models.logit import Separation, propensity
+from matchboot.models.logit import propensity
 from matchboot.resampling.clusters import cluster_codes
 
 _UNBALANCED = 0.25  # the largest standardised difference that gets no warning
-_OUTSIDE = 0.05  # the share of an arm that may lie outside the other arm's scores
 _FEW = 10  # An arm with fewer events, units or effective clusters gets a warning.
 _FEW_CLUSTERS = 30  # A sample with fewer gets a warning.
 # An arm with fewer clusters than either of these is a failure.
 _FEWEST_CLUSTERS = 5
 _FEWEST_EFFECTIVE_CLUSTERS = 3
 _OUTLIER = 0.8  # the largest share of a column's variance that one value may make
-_HEAVY = 0.1  # the largest share of its arm's weight that one unit may have
-_PLURALS = ("controls", "treated")
 
 
 def logit_if_any(sample: Sample) -> Floats | Unworkable:
@@ -50,16 +46,12 @@ def units_in_use(sample: Sample, weights: Floats | None) -> Bools:
     return np.asarray(weights != 0)
 
 
-def check_design(
-    fit: Fit, weights: Floats | None, logit: Floats | Unworkable, balance: pd.DataFrame
-) -> Iterator[Diagnostic]:
-    """Yield a diagnostic for each cause for doubt in the data and the design."""
+def check_design(fit: Fit, weights: Floats | None, balance: pd.DataFrame) -> Iterator[Diagnostic]:
+    """Yield a diagnostic for each cause for doubt in the data and the design, but for overlap."""
     yield from _check_levels(fit, weights)
     yield from _check_outliers(fit.sample)
-    yield from _check_overlap(fit, logit)
     yield from _check_balance(fit, balance)
     yield from _check_counts(fit.sample, weights)
-    yield from _check_heavy_weights(fit, weights)
     yield from _check_clusters(fit.sample, weights)
 
 
@@ -121,42 +113,6 @@ def _check_counts(sample: Sample, weights: Floats | None) -> Iterator[Diagnostic
             f"A few units carry the estimate: {len(treated):,} treated and {len(controls):,} "
             "controls. Any interval is rough.",
         )
-
-
-def _check_heavy_weights(fit: Fit, weights: Floats | None) -> Iterator[Diagnostic]:
-    """Warn if a few units have much of an arm's weight."""
-    if weights is None:
-        return
-    for arm in (1, 0):
-        arm_weights = weights[fit.sample.treatment == arm]
-        effective = effective_size(arm_weights)
-        largest_share = arm_weights.max() / arm_weights.sum()
-        # A small arm has large shares even with equal weights. So a warning also needs under half
-        # the effective size, or over 5 times the share, that equal weights would give.
-        size_if_even = min(fit.n_matched, len(arm_weights))
-        is_concentrated = effective < min(2 * _FEW, size_if_even / 2)
-        if is_concentrated or largest_share > max(_HEAVY, 5 / size_if_even):
-            text = (
-                f"A few {_PLURALS[arm]} carry the estimate: one has {largest_share:.0%} of that "
-                f"arm's weight, and all together count as {effective:.1f} equally weighted units. "
-                "Most intervals then cover too rarely."
-            )
-            text = _with_remedy(text, fit, for_nearest="more neighbors, or a caliper")
-            yield warning("heavy-weights", text, subject=ARMS[arm])
-
-
-def _with_remedy(text: str, fit: Fit, *, for_nearest: str) -> Cited:
-    """Add a remedy for poor overlap. ``for_nearest`` is the one for nearest-neighbour matching."""
-    provides = fit.estimator.__capabilities__.provides
-    if "neighbors" in provides:
-        first_remedy = f"{for_nearest}, or "
-    elif "pairs" in provides:
-        first_remedy = "a caliper, or "
-    else:
-        first_remedy = ""
-    return Cited(
-        f"{text} Consider {first_remedy}--trim 0.1 (Crump et al. 2009).", "Crump et al. 2009"
-    )
 
 
 def _check_outliers(sample: Sample) -> Iterator[Diagnostic]:
@@ -226,48 +182,24 @@ def _check_levels(fit: Fit, weights: Floats | None) -> Iterator[Diagnostic]:
         yield warning(code, f"{listing(texts)}. {consequence}", subject=covariate)
 
 
-def _check_overlap(fit: Fit, logit: Floats | Unworkable) -> Iterator[Diagnostic]:
-    """Warn if many units have a propensity score that no unit of the other arm has."""
-    if isinstance(logit, Separation):
-        text = Cited(
-            f"Poor overlap: {logit.cause}. Some units have no counterpart (Crump et al. 2009).",
-            "Crump et al. 2009",
-        )
-        yield warning("separation", text)
-    if isinstance(logit, Unworkable):
-        return
-    if fit.estimator.target == "ato":  # overlap weights all but leave such units out
-        return
-
-    for arm in (1, 0):
-        in_arm = fit.sample.treatment == arm
-        scores = logit[in_arm & fit.matched]
-        other_scores = logit[~in_arm]
-        n_outside = int(((scores < other_scores.min()) | (scores > other_scores.max())).sum())
-        # If the arms were alike, a unit would lie outside the range of n others with the chance
-        # 2 / (n + 1). Twice that share is allowed.
-        share_by_chance = 4 / (len(other_scores) + 1)
-        if n_outside > max(2, len(scores) * (_OUTSIDE + share_by_chance)):
-            problem = (
-                f"Poor overlap: {n_outside:,} of {len(scores):,} {ARMS[arm]} units have a "
-                "propensity score outside the other arm's range."
-            )
-            text = _with_remedy(problem, fit, for_nearest="a caliper")
-            yield warning("poor-overlap", text, subject=ARMS[arm])
-
-
 def _check_balance(fit: Fit, balance: pd.DataFrame) -> Iterator[Diagnostic]:
     """Warn of the covariates in which the arms still differ much."""
-    unbalanced = balance.index[balance["difference_after"].abs() > _UNBALANCED]
+    unbalanced = balance.index[final_differences(balance).abs() > _UNBALANCED]
     if not len(unbalanced):
         return
     declared = fit.estimator.__capabilities__
     step = "matching" if "matches" in declared.provides else "weighting"
-    danger = "leans on its correction" if declared.models_outcome else "may be biased"
+    if "learned" in declared.provides:
+        consequence = (
+            "Closing such a gap would add more noise than it would remove bias, and the interval "
+            "of bias-aware allows for it."
+        )
+    else:
+        danger = "leans on its correction" if declared.models_outcome else "may be biased"
+        consequence = f"So the estimate {danger}. Other designs, such as balancing, may do better."
     text = Cited(
-        f"After {step}, the arms still differ by over {_UNBALANCED} SDs in {listing(unbalanced)}, "
-        f"so the estimate {danger} (Imbens and Rubin 2015). Other designs, such as matching on the "
-        "propensity score, may balance better.",
+        f"After {step}, the arms still differ by over {_UNBALANCED} SDs in {listing(unbalanced)} "
+        f"(Imbens and Rubin 2015). {consequence}",
         "Imbens and Rubin 2015",
     )
     yield warning("imbalance", text)

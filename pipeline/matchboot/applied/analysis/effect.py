@@ -1,7 +1,8 @@
 """The estimate on one sample: the fits, their lines, and their diagnostics.
 
 A *line* is an estimate with one method's interval. A *comparison* is a simpler estimator that may
-be shown beside the *main* one.
+be shown beside the *main* one. Where the overlap is poor, the main estimator gives a *second
+answer*, for the overlap population.
 """
 
 import warnings
@@ -12,15 +13,15 @@ import numpy as np
 
 from matchboot.applied.analysis import descriptives, design, outcome_checks
 from matchboot.applied.analysis.cases import Analysis
-from matchboot.applied.analysis.fitting import fit_first, generator, naming
-from matchboot.applied.analysis.lines import EstimatorLines, lines_of
-from matchboot.applied.analysis.methods import methods_for, no_method
+from matchboot.applied.analysis.fitting import generator, naming
+from matchboot.applied.analysis.lines import EstimatorLines
+from matchboot.applied.analysis.lineup import fit_lineup, second_answer
 from matchboot.applied.analysis.row_order import seeded_order
 from matchboot.applied.analysis.score_checks import check_idle_models
 from matchboot.applied.record import EffectRecord, Evidence
 from matchboot.applied.statistics.sensitivity import Sensitivity, sensitivity, why_no_bounds
-from matchboot.core.diagnostics import Diagnostic, failure, note, warning
-from matchboot.core.errors import InputError, Unworkable
+from matchboot.core.diagnostics import Diagnostic, note, warning
+from matchboot.core.errors import InputError
 from matchboot.core.follow_up import KNOWN
 from matchboot.core.shared_work import SharedWork
 from matchboot.estimators.base import Estimator, Fit, diagnostics_of
@@ -29,7 +30,6 @@ from matchboot.models.censoring import check_follow_up, with_working_outcome
 from matchboot.study.usercode.contract import weights_of
 
 _OTHER_SEEDS = 8  # how many are tried, to see whether the pairs depend on the seed
-_NO_RATIO = ("no-ratio", "not-binary")  # the codes of the errors that say a ratio is undefined
 
 
 def analyse_effect(analysis: Analysis, methods: Sequence[Method]) -> EffectRecord:
@@ -44,8 +44,9 @@ def analyse_effect(analysis: Analysis, methods: Sequence[Method]) -> EffectRecor
     analysis = _allowing_for_censoring(analysis, main_estimator)
     sample = analysis.dataset.sample
 
+    shared = SharedWork()
     with warnings.catch_warnings(record=True) as raised:  # by users' code, or by its libraries
-        groups, diagnostics = _fit_lineup(analysis, main_estimator, candidates, methods)
+        groups, diagnostics = fit_lineup(analysis, main_estimator, candidates, methods, shared)
     diagnostics += [warning("code-warning", str(caught.message)) for caught in raised]
 
     *comparisons, main = groups
@@ -57,6 +58,7 @@ def analyse_effect(analysis: Analysis, methods: Sequence[Method]) -> EffectRecor
     diagnostics += diagnostics_of(fit)
     diagnostics += outcome_checks.check_arm_means(fit, kind)
     diagnostics += outcome_checks.check_long_tail(fit, weights)
+    diagnostics += outcome_checks.check_remaining_bias(fit)
     diagnostics += outcome_checks.check_ranks(fit, bounds)
     diagnostics += check_follow_up(sample, weights)
     diagnostics += check_idle_models(fit, choice.roles)
@@ -64,6 +66,8 @@ def analyse_effect(analysis: Analysis, methods: Sequence[Method]) -> EffectRecor
     for comparison in comparisons:
         diagnostics += _check_comparison(comparison, main)
     record = replace(record, diagnostics=list(dict.fromkeys(record.diagnostics + diagnostics)))
+    if record.has("poor-overlap") or record.has("separation"):
+        groups += second_answer(analysis, main, shared)
 
     evidence = Evidence(
         methods={method.label: method for group in groups for method in group.methods},
@@ -108,67 +112,6 @@ def _allowing_for_censoring(analysis: Analysis, estimator: Estimator) -> Analysi
     with naming(dataset.source):
         sample = with_working_outcome(dataset.sample, exact=exact, matched_on=matched_on)
     return analysis._replace(dataset=dataset._replace(sample=sample))
-
-
-def _fit_lineup(
-    analysis: Analysis,
-    main_estimator: Estimator,
-    candidates: Sequence[Estimator],
-    methods: Sequence[Method],
-) -> tuple[list[EstimatorLines], list[Diagnostic]]:
-    """Return the lines of any comparison, and then those of the main estimator.
-
-    An estimator whose ratio is undefined is left out. If that is the main one, the comparison
-    takes its place, with a failure. If there are ``candidates`` for a comparison, ``methods`` apply
-    to the comparison, and the main estimator gets its default methods.
-    """
-    shared = SharedWork()
-    groups = []
-    diagnostics = []
-    if candidates:
-        fit, fallback = _fit(analysis, candidates, shared)
-        try:
-            comparison = _lines(analysis, fit, methods)
-        except Unworkable as error:
-            if error.code not in _NO_RATIO:
-                raise
-            diagnostics.append(warning("no-ratio", error.text, subject=fit.estimator.label))
-        else:
-            if comparison is not None:
-                groups.append(comparison)
-                diagnostics += fallback + comparison.diagnostics
-
-    fit, _ = _fit(analysis, [main_estimator], shared)
-    try:
-        main = _lines(analysis, fit, [] if candidates else methods)
-    except Unworkable as error:
-        if error.code not in _NO_RATIO:
-            raise
-        if not groups:
-            where = f"{analysis.dataset.source}, outcome {analysis.choice.roles.outcome!r}"
-            raise Unworkable(error.code, f"{where}: {error}") from None
-        return groups, [*diagnostics, failure("no-ratio", error.text, subject=fit.estimator.label)]
-    if main is None:
-        raise no_method(fit, analysis.spec.target)
-    return [*groups, main], diagnostics + main.diagnostics
-
-
-def _fit(
-    analysis: Analysis, candidates: Sequence[Estimator], shared: SharedWork
-) -> tuple[Fit, list[Diagnostic]]:
-    with naming(analysis.dataset.source):
-        return fit_first(candidates, analysis.dataset.sample, analysis.spec.seed, shared)
-
-
-def _lines(analysis: Analysis, fit: Fit, asked: Sequence[Method]) -> EstimatorLines | None:
-    """Return a fit's lines, or None if no method suits it."""
-    spec = analysis.spec
-    scale = analysis.choice.scale
-    methods = methods_for(fit, asked, scale, spec.target)
-    if not methods:
-        return None
-    label = analysis.choice.label_of(fit.estimator)
-    return lines_of(fit, label, methods, level=spec.level, seed=spec.seed, scale=scale)
 
 
 def _check_comparison(comparison: EstimatorLines, main: EstimatorLines) -> Iterator[Diagnostic]:

@@ -26,7 +26,7 @@ _NO_SPREAD = (
     "exactly. That gives no interval."
 )
 _IGNORES_LEARNING = (
-    "This interval allows for neither the noise of the learned fit nor the bias that it may leave, "
+    "This interval does not allow for the bias that a learned estimate may have, "
     "so it can be far too short. Use bias-aware."
 )
 
@@ -41,6 +41,12 @@ class EstimatorLines(NamedTuple):
     advice: dict[str, Advice]  # by the method's label. Only these methods can be recommended
     diagnostics: list[Diagnostic]
     estimate: float  # the estimator's, as reported; a line has another if its method gave one
+
+    @property
+    def can_be_recommended(self) -> bool:
+        """Whether some line has an interval and advice, and is not known to fail."""
+        invalid = {item.subject for item in self.diagnostics if item.code == INVALID_METHOD}
+        return any(line.method in self.advice and line.name not in invalid for line in self.lines)
 
 
 def lines_of(
@@ -59,7 +65,7 @@ def lines_of(
     diagnostics = []
     for method in methods:
         check_honoured(method, fit, case, seed)
-        line = Line(label, method.label, estimate)
+        line = Line(label, method.label, estimate, estimand=fit.estimator.target)
         try:
             for text in check_cell(method, case):
                 diagnostics.append(warning("ignored-option", text, subject=line.name))

@@ -21,8 +21,8 @@ from matchboot.study.catalog import from_label
 def default_methods(labels: Sequence[str], fit: Fit, scale: str) -> list[Method]:
     """Return the methods with these default ``labels``, less any that cannot serve this fit.
 
-    With clusters, or for a ratio from pairs, ``plug-in`` is put first, unless the estimator has the
-    learned correction. A default that would only repeat its numbers is then dropped.
+    With clusters, or for a ratio from pairs, ``plug-in`` is put first, unless the estimator rests
+    on the learned model. A default that would only repeat its numbers is then dropped.
     """
     provides = fit.estimator.__capabilities__.provides
     is_ratio_of_pairs = scale != "rd" and "pairs" in provides
@@ -66,12 +66,17 @@ def methods_for(fit: Fit, asked: Sequence[Method], scale: str, target: str | Non
     return aimed
 
 
+def resamples(method: Method) -> bool:
+    """Whether a method draws resamples, which takes most of the time of an analysis."""
+    return isinstance(method.parameters.get("resamples"), int)
+
+
 def no_method(fit: Fit, target: str | None) -> InputError:
     """Return the refusal of an estimator for which ``methods_for`` found nothing."""
     label = fit.estimator.label
     if target is None:
         return InputError(f"{label} has no default method. Give one with --method.")
-    return InputError(f"{label} has no interval for --target {target}. Use nearest.")
+    return InputError(f"{label} has no interval for --target {target}. Use balancing.")
 
 
 def check_honoured(method: Method, fit: Fit, case: Case, seed: int) -> None:

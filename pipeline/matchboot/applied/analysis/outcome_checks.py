@@ -15,10 +15,12 @@ from matchboot.core.events import has_two_values
 from matchboot.core.follow_up import TIME, observed
 from matchboot.estimators.base import Fit
 from matchboot.estimators.ratio import RISK_REMEDY, arm_means, is_risk
+from matchboot.inference.clustered import cluster_sums
 
 # An arm needs an effective size of this many times the squared skewness. The number was chosen on
 # the atlas, which is the study of many designs in docs/which-method.md.
 _UNITS_FOR_SKEWNESS = 3
+_CLEAR_GAP = 2.6  # SEs of the gap between two estimates, which noise exceeds once in 100 samples
 _FEWEST_FOR_SKEWNESS = 10  # outcomes, from which to estimate the skewness
 
 
@@ -58,7 +60,8 @@ def check_long_tail(fit: Fit, weights: Floats | None) -> Iterator[Diagnostic]:
     """
     treatment = fit.sample.treatment
     outcome = observed(fit.sample)
-    if weights is None or has_two_values(outcome):
+    # A learned estimate's interval takes the tail from both arms.
+    if weights is None or has_two_values(outcome) or fit.weighted_estimate is not None:
         return
     for arm in POOLS[fit.estimator.target]:  # each arm that is reweighted to resemble the other
         inner = np.sort(outcome[treatment != arm])[1:-1]
@@ -71,30 +74,51 @@ def check_long_tail(fit: Fit, weights: Floats | None) -> Iterator[Diagnostic]:
                 "long-tail",
                 f"The outcome has a long tail (skewness {skewness:.1f} in the {ARMS[1 - arm]} "
                 f"arm), and the {ARMS[arm]} arm counts as only {effective:.0f} units, too few to "
-                "show it. Intervals then covered as little as 0.7 in our simulations. Transform "
-                "the outcome, or choose another estimand.",
+                "show it. Intervals then covered as little as 0.7 in our simulations. Use "
+                "balancing, whose interval takes the tail from both arms.",
                 subject=ARMS[arm],
             )
 
 
-def check_linearity(linear: EstimatorLines, learned: EstimatorLines) -> Iterator[Diagnostic]:
-    """Warn if the learned correction moved the estimate beyond its noise, and enough to matter."""
-    line = learned.lines[0]
-    if line.se is None or not linear.fit.estimator.__capabilities__.has_regression:
+def check_remaining_bias(fit: Fit) -> Iterator[Diagnostic]:
+    """Warn if the learned model finds that the weights leave a bias that is large beside the SE."""
+    estimate = fit.weighted_estimate
+    if estimate is None or estimate.is_corrected:
         return
+    if abs(estimate.bias) > max(2 * (fit.se or 0), 1e-6 * fit.sample.outcome.std()):
+        yield warning(
+            "remaining-bias",
+            "These weights cannot balance all that predicts the outcome. A regression puts their "
+            f"difference in means {abs(estimate.bias):.3g} too {'high' if estimate.bias > 0 else 'low'}"
+            ", and the interval of bias-aware allows for that. nearest(correction=learned) applies "
+            "such a correction, with weights that may be negative.",
+        )
+
+
+def check_linearity(linear: EstimatorLines, learned: EstimatorLines) -> Iterator[Diagnostic]:
+    """Warn if a learned estimate differs from a linear one beyond noise, and enough to matter."""
+    estimate = learned.fit.weighted_estimate
     sample = learned.fit.sample
+    if estimate is None or not linear.fit.estimator.__capabilities__.has_regression:
+        return
     if set(sample.terms("learner").names) != set(sample.terms("correction").names):
-        return  # the learned correction has further terms, which may be why the estimates differ
-    # ``shift`` is the learned correction less a linear one, on the same matches. ``gap`` is between
-    # the two printed estimates, whose numbers of neighbours may differ too. Both must be large.
-    gap = learned.scaled_fit.estimate - linear.scaled_fit.estimate
-    movement = min(abs(line.details["shift"]), abs(gap))
-    rounding = 1e-6 * learned.scaled_fit.sample.outcome.std()
-    if movement > max(line.se / 2, 2 * line.details["shift_se"], rounding):
+        return  # The learned model has further terms, which may be why the estimates differ.
+    linear_weights = linear.fit.implied_weights()
+    learned_weights = learned.fit.implied_weights()
+    if linear_weights is None or learned_weights is None:
+        return
+    # Both estimates are weighted sums of the same outcomes, and so is the gap between them.
+    gap_weights = np.where(sample.treatment, 1, -1) * (learned_weights - linear_weights)
+    terms = estimate.noise_terms(gap_weights)
+    if sample.clusters is not None:
+        terms = cluster_sums(terms, sample.clusters)
+    gap = abs(learned.fit.estimate - linear.fit.estimate)
+    rounding = 1e-6 * sample.outcome.std()
+    if gap > max(_CLEAR_GAP * np.linalg.norm(terms), (learned.fit.se or 0) / 2, rounding):
         linear_line = linear.lines[0]
         yield warning(
             "not-linear",
-            "The outcome is not linear in the covariates: a learned correction moves the estimate "
+            "The outcome is not linear in the covariates: a learned model moves the estimate "
             f"from {linear.estimate:.4g} to {learned.estimate:.4g}, more than noise explains. "
             f"The intervals of {linear_line.estimator} ignore that bias, so do not report them.",
             subject=linear_line.estimator,

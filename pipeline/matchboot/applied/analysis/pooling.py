@@ -28,6 +28,10 @@ def pooled(parts: Sequence[Result]) -> Result:
         sizes = pd.DataFrame([part.effective_n for part in parts])
         effective_n = {str(arm): float(size) for arm, size in sizes.mean().items()}
 
+    implied_weights = [
+        None if part.implied_weights is None else part.implied_weights / len(parts)
+        for part in parts
+    ]
     record = replace(
         first,
         n_treated=_rounded_mean(part.n_treated for part in parts),
@@ -36,6 +40,10 @@ def pooled(parts: Sequence[Result]) -> Result:
         n_dropped=_rounded_mean(part.n_dropped for part in parts),
         effective_n=effective_n,
         balance=_pooled_balance(parts),
+        implied_weights=_stacked(implied_weights),
+        without_counterparts=first.without_counterparts.append(
+            [part.without_counterparts for part in parts[1:]]
+        ),
         score=_stacked([part.score for part in parts]),
         diagnostics=_pooled_diagnostics(parts),
         imputations=tuple(parts),
@@ -151,7 +159,7 @@ def _pooled_line(lines: Sequence[Line], record: EffectRecord) -> Line:
     errors = [line.error for line in lines if line.error]
     if errors:
         mean = _mean_estimate([line.estimate for line in lines], record)
-        return Line(first.estimator, first.method, mean, error=errors[0])
+        return Line(first.estimator, first.method, mean, error=errors[0], estimand=first.estimand)
 
     combined, missing_share = by_rubin([with_variance(line, record) for line in lines])
     mean_details = pd.DataFrame([dict(line.details) for line in lines]).mean()

@@ -106,7 +106,7 @@ def _is_too_low(sample: Sample) -> bool:
 def check_idle_models(fit: Fit, roles: Roles) -> Iterator[Diagnostic]:
     """Warn if a built-in estimator ignores --score, --score-model or --adjust.
 
-    For the learned correction, which takes the terms of all the models, a note lists those terms.
+    For the learned model, which takes the terms of all the models, a note lists those terms.
     """
     if is_users(fit.estimator):
         return
@@ -119,7 +119,7 @@ def check_idle_models(fit: Fit, roles: Roles) -> Iterator[Diagnostic]:
     if has_score and not roles.trim and "score" not in declared.provides:
         uses = ["to show overlap"]
         if is_learned and roles.score_model:
-            uses.append("to give the learned correction further terms")
+            uses.append("to give the learned model further terms")
         if is_censored:
             uses.append("to model the censoring")
         only = "only " if len(uses) == 1 else ""
@@ -141,7 +141,7 @@ def check_idle_models(fit: Fit, roles: Roles) -> Iterator[Diagnostic]:
     elif is_learned and set(roles.terms) != set(roles.adjust or roles.covariates):
         yield note(
             "learned-terms",
-            "The learned correction learns from the terms of --covariates, --score-model and "
+            "The learned model takes the terms of --covariates, --score-model and "
             f"--adjust together: {listing(roles.terms, most=None)}.",
             subject=label,
         )

@@ -36,14 +36,14 @@ def balance(
 ) -> Balance | Balances:
     """Match or weight, and show the balance, without reading any outcome.
 
-    ``estimate`` with the same options makes the same matches.
+    ``estimate`` makes the same matches or weights, if it is given the ``estimator`` of the result.
 
     Parameters
     ----------
     data, treatment, covariates, estimand, seed, id, by, imputation, table, matched_data, quiet
         As in ``estimate``.
     estimator : str or list of str, optional
-        The designs, to compare side by side.
+        The designs, to compare side by side. By default ``balancing(blind=true)``.
     **options
 
     Returns

@@ -63,6 +63,7 @@ def estimate(
     horizon: float | None = None,
     censored: str | float | Sequence[str | float] | None = None,
     sensitivity: float | Sequence[float] | None = None,
+    full: bool = False,
     table: PathLike | None = None,
     matched_data: PathLike | None = None,
     report: PathLike | None = None,
@@ -81,17 +82,17 @@ def estimate(
     outcome, treatment : str
         Column names.
     covariates : str or list of str
-        The terms of the distance: a column, ``a:b``, ``a*b``, ``a^2``, ``log(a)``, ``C(a)`` or
+        The terms to adjust for: a column, ``a:b``, ``a*b``, ``a^2``, ``log(a)``, ``C(a)`` or
         ``ns(a,3)``. Text is cut at commas, as on the command line.
     estimator : str, optional
         Such as ``"nearest(estimand=ate, neighbors=4)"``, ``"aipw"`` or ``"mine.py:function"``. By
-        default ``nearest``, which takes the ``learned`` correction and ``neighbors=auto``
-        unless it is given another correction, or a method.
+        default ``balancing``, which is shown beside the usual bias-corrected matching.
     methods : str or list of str, optional
-        Such as ``["abadie-imbens", "m-out-of-n(gamma=0.7)"]``. By default the valid ones.
+        Such as ``["abadie-imbens", "m-out-of-n(gamma=0.7)"]``. By default the valid ones,
+        less any that would resample although the recommended line does not need it.
     estimand : "att", "atc", "ate" or "ato", optional
-        For each estimator that does not name its own. By default the ATT. The last, by overlap
-        weights, is by ``ipw``.
+        For each estimator that does not name its own. By default the ATT. The last is the
+        effect in the overlap population.
     target : "population" or "sample", optional
         Whether the intervals are for the effect in the population, as by default, or for the mean
         effect of the units in hand.
@@ -114,6 +115,8 @@ def estimate(
         With ``time``: the outcome's values, or labels, that mean censoring.
     sensitivity : list of float, optional
         The values of Gamma for Rosenbaum's bounds, for ``pairs``.
+    full : bool
+        Apply the default methods that resample too, and show the whole balance table.
     table, matched_data, report : path, optional
         Where to save what the result's methods of these names give.
     quiet : bool
@@ -151,6 +154,7 @@ def estimate(
         horizon=horizon,
         censored=censored,
         sensitivity=sensitivity,
+        full=full,
     )
     if matched_data is not None and max(len(spec.outcome), len(spec.estimator)) > 1:
         raise InputError(ONE_AT_A_TIME)

@@ -1,6 +1,5 @@
 """What ``estimate`` and ``balance`` return."""
 
-import html
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Generic, TypeVar, overload
@@ -21,7 +20,6 @@ from matchboot.applied.output.tables import (
 )
 from matchboot.applied.record import Contrast, DesignRecord, EffectRecord, JointTest
 from matchboot.core.diagnostics import Diagnostic, texts_of
-from matchboot.core.text import visible
 from matchboot.store.folder import PathLike
 
 if TYPE_CHECKING:
@@ -31,11 +29,14 @@ Result = TypeVar("Result", bound=DesignRecord)
 
 
 class _Printed:
+    def _sections(self, *, in_notebook: bool) -> list[display.Section]:
+        raise NotImplementedError
+
     def __repr__(self) -> str:
-        return str(self)
+        return display.as_text(self._sections(in_notebook=False))
 
     def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(str(self))}</pre>"
+        return display.as_html(self._sections(in_notebook=True))
 
 
 class Balance(DesignRecord, _Printed):
@@ -45,7 +46,9 @@ class Balance(DesignRecord, _Printed):
     ----------
     estimator, estimand, population, n_treated, n_control, n_matched, n_dropped, effective_n
         As in ``Estimate``.
-    balance, weights, score, diagnostics, left_out, notes, warnings
+    balance, weights, implied_weights, without_counterparts, score
+        Likewise.
+    diagnostics, left_out, notes, warnings
         Likewise.
     treatment, treated, control, subgroup, n_clusters, n_imputations
         Likewise.
@@ -76,8 +79,8 @@ class Balance(DesignRecord, _Printed):
         """Draw balance and overlap."""
         return figures.balance([self])
 
-    def __str__(self) -> str:
-        return visible(display.designs_as_text([self]))
+    def _sections(self, *, in_notebook: bool) -> list[display.Section]:
+        return display.design_sections([self], self.warnings)
 
 
 class Estimate(EffectRecord, _Printed):
@@ -96,6 +99,8 @@ class Estimate(EffectRecord, _Printed):
         The recommended line's method, and why it is recommended.
     recommended_interval, bias_aware : Line or None
         The recommended line, and the line of the method ``bias-aware``.
+    overlap : Line or None
+        Where the overlap is poor, a second answer: the effect in the overlap population.
     crude, crude_interval : float and Line, or None
         The comparison of the arms with no adjustment, on the same scale.
     e_value : EValue or None
@@ -106,14 +111,21 @@ class Estimate(EffectRecord, _Printed):
     n_matched, n_dropped : int
         The units that the estimate averages over, and those left out for want of a match.
     effective_n : dict or None
-        For the "treated" and the "control" arm, the units of equal weight that it counts as.
+        For the "treated" and the "control" arm, the units of equal weight that it counts as. It
+        comes from ``implied_weights``, or else from ``weights``.
     level : float
     balance : DataFrame
         Means, standardised differences, variance ratios and the largest gaps between the arms'
         distribution functions, before and after matching. Over imputations, their means, and the
-        range of the difference.
+        range of the difference. Where a regression moves the estimate, the columns that end in
+        ``_implied`` give the means and their difference under ``implied_weights``.
     weights : Series or None
         Each row's weight in the matched or reweighted sample, if the estimator has one.
+    implied_weights : Series or None
+        The weights of the outcomes themselves, with any linear regression's part. Each arm's add up
+        to 1, and the difference of the arms' weighted sums is the estimate. Some may be negative.
+    without_counterparts : Index
+        Where the overlap is poor, the units that have few or no units like them in the other arm.
     diagnostics : list of Diagnostic
         All notes, warnings and failures. A line is recommended exactly when there is no failure.
     left_out, notes, warnings : list of str
@@ -182,8 +194,8 @@ class Estimate(EffectRecord, _Printed):
         """Draw the two arms' adjusted survival curves."""
         return figures.curves(self)
 
-    def __str__(self) -> str:
-        return visible(display.estimate_as_text(self))
+    def _sections(self, *, in_notebook: bool) -> list[display.Section]:
+        return display.estimate_sections(self, in_notebook=in_notebook)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -246,8 +258,8 @@ class Balances(_Several[Balance]):
         """Draw the balance and the overlap of the designs, on one sample."""
         return figures.balance(self)
 
-    def __str__(self) -> str:
-        return visible(display.designs_as_text(self))
+    def _sections(self, *, in_notebook: bool) -> list[display.Section]:
+        return display.design_sections(self, self.warnings)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -310,6 +322,6 @@ class Estimates(_Several[Estimate]):
         """Return the matched data of all subgroups and arms, for one outcome and estimator."""
         return matched.matched_data(self, path)
 
-    def __str__(self) -> str:
+    def _sections(self, *, in_notebook: bool) -> list[display.Section]:
         contrasts = contrast_tables(self, self.contrasts, self.joint_tests)
-        return visible(display.estimates_as_text(self, contrasts))
+        return display.estimates_sections(self, contrasts, self.warnings)

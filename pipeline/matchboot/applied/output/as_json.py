@@ -38,6 +38,7 @@ EFFECT_KEYS = (
     "recommended",
     "recommended_interval",
     "bias_aware",
+    "overlap",
     "crude",
     "e_value",
     *DESIGN_KEYS,

@@ -24,8 +24,8 @@ _ASSUMPTIONS = (
     "rank those that pass."
 )
 _LEARNED = (
-    "To audit the interval that `estimate` stars by default, add --estimator "
-    "'nearest(correction=learned, neighbors=auto)'. That takes longer, and one model is its own."
+    "To audit the interval that `estimate` recommends by default, add --estimator balancing. That "
+    "takes longer, and one model is its own."
 )
 _PASSES = "no failure found"
 _NO_INTERVAL = "no 95% interval"

@@ -17,6 +17,7 @@ from matchboot.applied.output.layout import (
     varying,
 )
 from matchboot.applied.record import DesignRecord
+from matchboot.applied.statistics.imbalance import final_differences
 from matchboot.core.text import number
 from matchboot.data.incomplete import MISSING_LEVEL
 from matchboot.reporting.sheets import SheetColumn, SheetSpec
@@ -33,7 +34,7 @@ _HEADINGS = {
 MEANS = ("treated", "control", "difference")
 MEANS_AND_SHAPES = (*MEANS, "variance_ratio", "cdf_gap")
 _FOR_A_PAPER = (*MEANS, "variance_ratio")
-_WELL_BALANCED = 0.1  # The table of designs counts the standardised differences above this.
+WELL_BALANCED = 0.1  # The standardised differences above this are counted.
 
 
 def balance_table(
@@ -68,6 +69,10 @@ def balance_table(
             else:
                 cells = _numbers(frame, key, decimals=2)
             columns.append(SheetColumn(key, _HEADINGS[statistic], cells, spanner=when.capitalize()))
+    if "difference_implied" in frame:
+        cells = _numbers(frame, "difference_implied", decimals=2)
+        columns.append(SheetColumn("difference_implied", "Diff./SD", cells, spanner="Implied"))
+        notes.append("Implied: under the weights that the regression amounts to.")
     return SheetSpec("balance", "Balance", frame, columns, ruled_by=groups, notes=notes)
 
 
@@ -99,14 +104,14 @@ def _sizes_table(results: Sequence[DesignRecord], marks: Mapping[str, str]) -> S
     rows = []
     for result in results:
         assert result.effective_n is not None
-        differences = result.balance["difference_after"].abs()
+        differences = final_differences(result.balance).abs()
         sizes = {
             "n_matched": result.n_matched,
             "n_dropped": result.n_dropped,
             "effective_treated": result.effective_n["treated"],
             "effective_control": result.effective_n["control"],
             "largest": differences.max(),
-            "over": (differences > _WELL_BALANCED).sum(),
+            "over": (differences > WELL_BALANCED).sum(),
         }
         rows.append(result.key | sizes)
     frame = pd.DataFrame(rows).drop(columns="outcome")
@@ -124,7 +129,7 @@ def _sizes_table(results: Sequence[DesignRecord], marks: Mapping[str, str]) -> S
         column("effective_treated", "Treated", "Effective size"),
         column("effective_control", "Controls", "Effective size"),
         column("largest", "Largest", "Diff./SD", decimals=2),
-        column("over", f"Over {_WELL_BALANCED}", "Diff./SD"),
+        column("over", f"Over {WELL_BALANCED}", "Diff./SD"),
     ]
     return SheetSpec("designs", "Designs", frame, columns, ruled_by=groups)
 
@@ -142,7 +147,7 @@ def _side_by_side(
         least_trimmed = max(designs, key=lambda design: design.n_treated + design.n_control)
         differences = {"Before": least_trimmed.balance["difference_before"]}
         for design in designs:
-            differences[marks[design.estimator]] = design.balance["difference_after"]
+            differences[marks[design.estimator]] = final_differences(design.balance)
         names = {key: least_trimmed.key[key] for key in groups}
         frames.append(pd.concat(differences, axis=1).reset_index().assign(**names))
     frame = pd.concat(frames, ignore_index=True)

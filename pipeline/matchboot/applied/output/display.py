@@ -1,9 +1,12 @@
-"""What ``estimate`` and ``balance`` print."""
+"""What ``estimate`` and ``balance`` show, as text for a terminal or as HTML for a notebook.
+
+Both are made from one list of *sections*. A section is a table, or else a list of paragraphs.
+"""
 
 import textwrap
 from collections.abc import Iterable, Sequence
 
-from matchboot.applied.output import remarks
+from matchboot.applied.output import answer, remarks
 from matchboot.applied.output.attribution import attributed
 from matchboot.applied.output.balance_tables import (
     MEANS,
@@ -11,52 +14,83 @@ from matchboot.applied.output.balance_tables import (
     balance_table,
     design_tables,
 )
-from matchboot.applied.output.layout import decimals_for, p_text
-from matchboot.applied.output.tables import bounds_tables, results_table
+from matchboot.applied.output.tables import (
+    bounds_tables,
+    estimate_columns,
+    lines_frame,
+    results_table,
+)
 from matchboot.applied.record import DesignRecord, EffectRecord, Line
 from matchboot.core.errors import counted
-from matchboot.core.intervals import OWN_ESTIMATE
-from matchboot.core.text import columns, number, visible
-from matchboot.estimators.ratio import SCALES
-from matchboot.reporting.formats import to_text
-from matchboot.reporting.sheets import SheetSpec
+from matchboot.core.text import visible
+from matchboot.reporting.formats import templates, to_text
+from matchboot.reporting.sheets import Sheet, SheetColumn, SheetSpec, blank_repeats
+from matchboot.results.formulas import Formulas
 
-_NONE_RECOMMENDED = "None is recommended. The warnings say why."
+Section = SheetSpec | list[str]
+
+_WIDTH = 100
+_MOST_NOTES = 5
+_MORE = "For the whole balance table, all notes and further methods, add --full, or full=True in Python."
 
 
-def estimate_as_text(result: EffectRecord) -> str:
-    """Write the estimates with their intervals, the units used, and the balance."""
-    sentences = [
-        f"Outcome: {result.outcome}. {remarks.treated_arm(result)}",
-        f"{remarks.arm_sizes(result)} The estimate averages over {result.n_matched:,}.",
-        *remarks.uses_as_matches(result),
-        *remarks.all_remarks(result),
+def estimate_sections(result: EffectRecord, *, in_notebook: bool) -> list[Section]:
+    """Lay out one estimate: the answer, what it rests on, the warnings, and the comparison."""
+    is_full = result.workings.spec.full
+    rests_on = [
+        " ".join([remarks.arm_sizes(result), *answer.effective_sizes(result)]),
+        *answer.balance_in_brief(result),
     ]
-    if result.weights is None:
-        balance = balance_table([result], before=MEANS_AND_SHAPES, after=())
-    else:
-        balance = balance_table([result], before=MEANS, after=MEANS_AND_SHAPES)
-    tables = [_without_notes(table) for table in (balance, *bounds_tables([result]))]
-    return "\n\n".join([_all_lines(result), _wrapped(sentences), *tables])
+    other_facts = [*remarks.findings(result), *remarks.design_facts(result)]
+    if is_full:
+        other_facts += [*remarks.uses_as_matches(result), *remarks.about_score(result)]
+    notes = result.notes
+    if len(notes) > _MOST_NOTES + 1 and not (is_full or in_notebook):
+        notes = [*notes[:_MOST_NOTES], f"There are {len(notes) - _MOST_NOTES:,} more notes."]
+    sections: list[Section] = [
+        list(answer.effect_sentences(result)),
+        rests_on,
+        _warnings(result.warnings),
+        _lines_table(result),
+        [f"{line.method} gives no value. {line.error}" for line in result.methods if line.error],
+        [*other_facts, *notes],
+        *(table._replace(notes=()) for table in bounds_tables([result])),
+    ]
+    if is_full or in_notebook:
+        return [*sections, _whole_balance([result])]
+    return [*sections, [_MORE]]
 
 
-def estimates_as_text(results: Sequence[EffectRecord], contrasts: Sequence[SheetSpec]) -> str:
-    """Write a row for each estimate."""
+def estimates_sections(
+    results: Sequence[EffectRecord], contrasts: Sequence[SheetSpec], warnings: Sequence[str]
+) -> list[Section]:
+    """Lay out several estimates, with a row for each."""
     table = results_table(results)
-    sentences = [[remarks.treated_arm(result), *remarks.all_remarks(result)] for result in results]
-    sections = [_without_notes(table)]
-    sections += [to_text(contrast.sheet()) for contrast in contrasts]
-    sections.append(_wrapped([*table.notes, *attributed(results, sentences)]))
-    sections += [to_text(bounds.sheet()) for bounds in bounds_tables(results)]
-    return "\n\n".join(sections)
+    rests_on = [
+        [*answer.effective_sizes(result), *answer.balance_in_brief(result)] for result in results
+    ]
+    other_facts = [
+        [remarks.treated_arm(result), *remarks.all_remarks(result)] for result in results
+    ]
+    sections: list[Section] = [
+        table._replace(notes=()),
+        *contrasts,
+        [*table.notes, *attributed(results, rests_on)],
+        _warnings(warnings),
+        attributed(results, other_facts),
+        *bounds_tables(results),
+    ]
+    if results[0].workings.spec.full:
+        sections.append(_whole_balance(results))
+    return sections
 
 
-def designs_as_text(results: Sequence[DesignRecord]) -> str:
-    """Write the designs' sizes and their balance."""
+def design_sections(results: Sequence[DesignRecord], warnings: Sequence[str]) -> list[Section]:
+    """Lay out the designs' sizes and their balance."""
     sizes, balance = design_tables(results)
     if len({result.estimator for result in results}) == 1:
-        balance = balance_table(results, before=MEANS, after=MEANS_AND_SHAPES)
-    sentences = [
+        balance = _whole_balance(results)
+    facts = [
         [
             remarks.treated_arm(result),
             remarks.arm_sizes(result),
@@ -65,74 +99,72 @@ def designs_as_text(results: Sequence[DesignRecord]) -> str:
         ]
         for result in results
     ]
-    notes = _wrapped(attributed(results, sentences))
-    return "\n\n".join([to_text(sizes.sheet()), notes, to_text(balance.sheet())])
+    return [sizes, _warnings(warnings), attributed(results, facts), balance]
 
 
-def _without_notes(table: SheetSpec) -> str:
-    return to_text(table._replace(notes=()).sheet())
+def _warnings(texts: Iterable[str]) -> list[str]:
+    return [f"Warning: {text}" for text in texts]
 
 
-def _all_lines(result: EffectRecord) -> str:
-    """Write each estimator's estimate above its methods, whose columns are aligned throughout."""
-    decimals = decimals_for((line.se or 0 for line in result.methods), result.estimate)
-    se_heading = "SE of log" if result.is_ratio else "SE"
-    headings = ["  method", se_heading, f"{result.level * 100:g}% interval", "p", ""]
-    cells = [_cells(result, line, decimals) for line in result.methods]
-    header, *rows = columns([headings, *cells]).split("\n")
+def _whole_balance(results: Sequence[DesignRecord]) -> SheetSpec:
+    if all(result.weights is None for result in results):
+        return balance_table(results, before=MEANS_AND_SHAPES, after=())
+    return balance_table(results, before=MEANS, after=MEANS_AND_SHAPES)
 
-    effect = result.estimand.upper()
-    if result.scale != "rd":
-        effect += f", {SCALES[result.scale]}"
-    blocks = []
-    for best in result.best_lines:
-        title = f"{effect} = {number(best.estimate, decimals)}   by {best.estimator}"
-        if OWN_ESTIMATE in best.details:
-            title += f" with {best.method}"
-        if best.estimator != result.estimator:
-            title += ", for comparison"
-        its_rows = [
-            row
-            for row, line in zip(rows, result.methods, strict=True)
-            if line.estimator == best.estimator
+
+def _lines_table(result: EffectRecord) -> SheetSpec:
+    """Lay out every line, the main estimator's first. A method is indented under its estimator."""
+    lines = sorted(result.methods, key=lambda line: line.estimator != result.estimator)
+    frame = lines_frame((result, line) for line in lines)
+    estimators = [line.estimator for line in lines]
+    numbers = estimate_columns(frame, result.level, alike_in=["outcome"])
+    columns = [
+        SheetColumn("estimator", "Estimator", blank_repeats(estimators, estimators), is_text=True),
+        SheetColumn("method", "Method", [line.method for line in lines], is_text=True),
+        *(column for column in numbers if column.key != "recommended"),
+    ]
+    if result.is_ratio:
+        columns = [
+            column._replace(heading="SE of log") if column.key == "se" else column
+            for column in columns
         ]
-        blocks.append("\n".join([title, "", header, *its_rows]))
-
-    sentences = [f"* Recommended: {result.reason}."] if result.recommended else []
-    for line in result.methods:
-        if line.error:
-            sentences.append(f"{line.method} gives no value. {line.error}")
-    if not result.recommended:
-        sentences.append(_NONE_RECOMMENDED)
-    return "\n\n".join(blocks) + "\n" + _wrapped(sentences)
+    columns.append(SheetColumn("asides", "", [_asides(result, line) for line in lines]))
+    return SheetSpec("lines", "All estimates", frame, columns)
 
 
-def _cells(result: EffectRecord, line: Line, decimals: int) -> list[str]:
-    star = "*" if line.recommended else " "
-    name = f"{star} {line.method}"
-    if line.se is None or line.lower is None or line.upper is None:
-        return [name, "none", "", "", ""]
-
+def _asides(result: EffectRecord, line: Line) -> str:
     asides = []
-    in_title = next(best for best in result.best_lines if best.estimator == line.estimator)
-    if line.estimate != in_title.estimate:
-        asides.append(f"for the estimate {number(line.estimate, decimals)}")
+    if line.recommended:
+        asides.append("recommended")
+    elif line is result.overlap:
+        asides.append("second answer")
+    elif line.estimator != result.estimator:
+        asides.append("comparison")
     has_small_resamples = "gamma" in result.evidence.methods[line.method].parameters
     if has_small_resamples and line.resample_size:
         asides.append(f"M = {line.resample_size:,}")
     if line.resamples_failed:
         asides.append(f"{counted(line.resamples_failed, 'resample')} failed")
-    if line is result.bias_aware:
-        asides.append("widened for bias")
     if result.is_invalid(line):
         asides.append("not valid here")
-    ends = f"{number(line.lower, decimals)} to {number(line.upper, decimals)}"
-    return [name, number(line.se, decimals), ends, p_text(line.p_value), ", ".join(asides)]
+    return ", ".join(asides)
 
 
-def _wrapped(sentences: Iterable[str]) -> str:
-    """Start each sentence on a line of its own, and indent what runs over."""
-    return "\n".join(
-        textwrap.fill(visible(sentence), 100, subsequent_indent="  ", break_on_hyphens=False)
-        for sentence in sentences
-    )
+def as_text(sections: Iterable[Section]) -> str:
+    """Write the sections for a terminal. What runs over from a paragraph's line is indented."""
+    texts = []
+    for section in sections:
+        if isinstance(section, SheetSpec):
+            texts.append(to_text(section.sheet()))
+        elif section:
+            wrapper = textwrap.TextWrapper(_WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+            texts.append("\n".join(wrapper.fill(visible(paragraph)) for paragraph in section))
+    return visible("\n\n".join(texts))
+
+
+def as_html(sections: Iterable[Section]) -> str:
+    """Write the sections as a part of a page, which takes the notebook's own style."""
+    blocks: list[Sheet | str] = []
+    for section in sections:
+        blocks += [section.sheet()] if isinstance(section, SheetSpec) else section
+    return templates(Formulas()).get_template("notebook.html").render(blocks=blocks)

@@ -14,7 +14,6 @@ import numpy as np
 import pandas as pd
 
 from matchboot.applied.record import DesignRecord, EffectRecord
-from matchboot.core.arms import averaging_weights
 from matchboot.core.arrays import Floats, Ints
 from matchboot.core.diagnostics import Diagnostic, warning
 from matchboot.core.errors import InputError, MatchbootWarning, listing
@@ -24,6 +23,7 @@ from matchboot.data.sample import open_table
 from matchboot.data.table import RawTable
 from matchboot.data.values import Values
 from matchboot.estimators.base import Matches
+from matchboot.estimators.ratio import is_corrected
 from matchboot.results.export import csv_pieces, formulas_in
 from matchboot.store.folder import PathLike
 from matchboot.store.saving import save
@@ -107,15 +107,19 @@ def _added_columns(result: DesignRecord) -> pd.DataFrame:
 
 
 def _adjusted_outcome(result: EffectRecord, units: Ints) -> dict[str, Floats]:
-    """Return the outcome whose weighted means give the estimate, unless the data have it."""
+    """Return the outcome whose weighted means give the estimate.
+
+    A learned estimate always has this column, so that one program serves every such estimator.
+    """
     fit = result.workings.fit
     adjusted = fit.adjusted_outcome()
     if adjusted is None:
         return {}
-    if np.array_equal(adjusted, fit.sample.outcome) and not result.workings.dataset.is_recoded:
+    is_in_data = not result.workings.dataset.is_recoded and not is_corrected(fit)
+    if is_in_data and fit.weighted_estimate is None:
         return {}
     columns = {f"{result.outcome}_adjusted": adjusted[units]}
-    if len(result.best_lines) > 1:  # Beside a comparison, a copy's name says whose outcome this is.
+    if result.comparisons:  # Beside a comparison, a copy's name says whose outcome this is.
         columns[f"{result.outcome}_learned"] = adjusted[units]
     return columns
 
@@ -194,7 +198,7 @@ def _members(result: DesignRecord) -> _Members:
         return _Members(units, None, weights[units])
 
     # Each set is one matched unit, followed by its matches, which share that unit's weight.
-    unit_weights = averaging_weights(fit.sample, fit.matched)
+    unit_weights = fit.set_weights()
     set_of_link, matched_units = pd.factorize(links.unit)
     units = np.concatenate([matched_units, links.match])
     sets = np.concatenate([np.arange(len(matched_units)), set_of_link]) + 1

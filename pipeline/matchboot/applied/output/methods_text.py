@@ -86,9 +86,12 @@ def _data(result: EffectRecord) -> Iterator[str]:
 
 def _score(result: EffectRecord) -> Iterator[str]:
     roles = result.workings.roles
-    if roles.trim or "score" in result.workings.fit.estimator.__capabilities__.provides:
+    provides = result.workings.fit.estimator.__capabilities__.provides
+    if roles.trim or "score" in provides:
         if roles.score:
             source = f"the column {roles.score}"
+        elif not roles.trim and "learned" in provides and "matches" not in provides:
+            source = "a penalised logistic regression, with any steps and bends that a search found"
         else:
             terms = _terms(result, roles.score_model) or "the covariates"
             source = f"a logistic regression on {terms}"
@@ -109,7 +112,7 @@ def _estimator(result: EffectRecord) -> Iterator[str]:
 
     terms = roles.terms if "learned" in declared.provides else roles.adjust or roles.covariates
     if declared.models_outcome and (roles.adjust or set(terms) != set(roles.covariates)):
-        yield f"the regression of the outcome had the terms {_terms(result, terms)}"
+        yield f"the model of the outcome had the terms {_terms(result, terms)}"
     if result.has("unmatched"):
         yield "units with no match were left out, so the effect is that on the others"
 
@@ -149,10 +152,15 @@ def _interval(result: EffectRecord) -> Iterator[str]:
             "Rubin 1987",
             "Barnard and Rubin 1999",
         )
-    for other in result.best_lines:
-        if other.estimator != result.estimator:
-            lead = f"for comparison only, {other.estimator} is shown too"
-            yield lead if other.error else _naming_method(f"{lead}, with", result, other)
+    for other in result.comparisons:
+        lead = f"for comparison only, {other.estimator} is shown too"
+        yield lead if other.error else _naming_method(f"{lead}, with", result, other)
+    if result.overlap is not None:
+        yield Cited(
+            "because the overlap was poor, we also estimated the average effect in the overlap "
+            "population (Li, Morgan and Zaslavsky 2018), in the same way",
+            "Li, Morgan and Zaslavsky 2018",
+        )
     if not result.recommended:
         yield "matchboot recommends no interval, for the reason that the warnings give"
 

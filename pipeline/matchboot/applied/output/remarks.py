@@ -24,7 +24,7 @@ def findings(result: EffectRecord) -> Iterator[str]:
 
 def all_remarks(result: EffectRecord) -> list[str]:
     """Return the findings, and the sentences on the design, the score and the data."""
-    return [*findings(result), *design_facts(result), *_score(result), *result.notes]
+    return [*findings(result), *design_facts(result), *about_score(result), *result.notes]
 
 
 def treated_arm(result: DesignRecord) -> str:
@@ -146,7 +146,7 @@ def _e_value(result: EffectRecord) -> Iterator[str]:
     yield f"{text}, from {e_value.basis}."
 
 
-def _score(result: EffectRecord) -> Iterator[str]:
+def about_score(result: EffectRecord) -> Iterator[str]:
     """Say where the score comes from, and what each SE makes of that."""
     treatments = []
     for way in ("estimated", "known"):

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from matchboot.applied.analysis.descriptives import is_corrected
 from matchboot.applied.output import figures, remarks
 from matchboot.applied.output.attribution import attributed, distinguishing_keys, name_of
 from matchboot.applied.output.balance_tables import balance_table
@@ -21,6 +20,7 @@ from matchboot.applied.record import LEFT_OUT, Contrast, EffectRecord, JointTest
 from matchboot.core.citations import references
 from matchboot.core.text import number
 from matchboot.core.version import __version__
+from matchboot.estimators.ratio import is_corrected
 from matchboot.reporting.documents import DocumentBlock, document_bytes
 from matchboot.reporting.sheets import SheetColumn, SheetSpec
 from matchboot.store.folder import PathLike

@@ -1,6 +1,6 @@
 """The tables of estimates, of the differences between subgroups, and of Rosenbaum's bounds.
 
-A *line* is an estimate with one method's interval. A star marks the recommended line.
+A *line* is an estimate with one method's interval.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -53,11 +53,11 @@ def lines_frame(lines: Iterable[tuple[EffectRecord, Line]]) -> pd.DataFrame:
             "subgroup": result.subgroup,
             "estimator": line.estimator,
             "method": line.method,
-            "estimand": result.estimand,
+            "estimand": line.estimand,
             "scale": result.scale,
             "n_treated": result.n_treated,
             "n_control": result.n_control,
-            "n_matched": result.n_matched,
+            "n_matched": _n_averaged_over(result, line),
             "estimate": line.estimate,
             "se": line.se,
             "lower": line.lower,
@@ -75,10 +75,14 @@ def lines_frame(lines: Iterable[tuple[EffectRecord, Line]]) -> pd.DataFrame:
     return frame.astype(dict.fromkeys(["se", "lower", "upper", "p_value"], float))
 
 
+def _n_averaged_over(result: EffectRecord, line: Line) -> int:
+    return result.n_treated + result.n_control if line is result.overlap else result.n_matched
+
+
 def estimate_columns(
     frame: pd.DataFrame, level: float, alike_in: Sequence[str]
 ) -> list[SheetColumn]:
-    """Show each row's estimate, SE, interval, p-value and star.
+    """Show each row's estimate, SE, interval and p-value, and whether it is recommended.
 
     Rows that agree in the keys ``alike_in`` get the same number of decimals.
     """
@@ -96,13 +100,13 @@ def estimate_columns(
             intervals.append(
                 f"{number(row['lower'], decimals)} to {number(row['upper'], decimals)}"
             )
-    stars = ["*" if is_recommended else "" for is_recommended in frame["recommended"]]
+    verdicts = ["yes" if is_recommended else "no" for is_recommended in frame["recommended"]]
     return [
         SheetColumn("estimate", "Estimate", estimates),
         SheetColumn("se", "SE", ses),
         SheetColumn("interval", f"{100 * level:g}% interval", intervals),
         SheetColumn("p_value", "p", [p_text(p) for p in frame["p_value"]]),
-        SheetColumn("recommended", "", stars),
+        SheetColumn("recommended", "Recommended", verdicts),
     ]
 
 
@@ -149,10 +153,8 @@ def _results_title(results: Sequence[EffectRecord], has_several_arms: bool) -> s
 def _results_notes(results: Sequence[EffectRecord], has_several_arms: bool) -> Iterator[str]:
     first = results[0]
     spec = first.workings.spec
-    if any(result.recommended for result in results):
-        yield "* The interval to report."
-    if not all(result.recommended for result in results):
-        yield "No star: no interval is recommended."
+    if any(result.overlap for result in results):
+        yield "The overlap is poor, so the effect in the overlap population (ato) is given too."
     if any(result.is_ratio for result in results):
         yield "The SE of a ratio is that of its logarithm."
     if spec.horizon is not None:

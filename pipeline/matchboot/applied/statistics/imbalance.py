@@ -1,6 +1,6 @@
 """How far the arms' covariates differ, before and after matching."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -10,38 +10,54 @@ from matchboot.core.sample import Sample
 from matchboot.data.incomplete import MISSING_LEVEL
 
 
-def imbalance(sample: Sample, weights: Floats | None) -> pd.DataFrame:
+def imbalance(
+    sample: Sample, weights: Floats | None, implied_weights: Floats | None = None
+) -> pd.DataFrame:
     """Compare the arms' covariates, before and after matching.
 
     Each covariate gets the arms' means, their difference in SDs, the treated's variance over the
     controls', and the largest gap between the two distribution functions. The columns for after
     matching are NaN if the estimator has no weights. A covariate that has a missing indicator is
     compared among the units in which it is not missing.
+
+    A regression's ``implied_weights`` add the means and their difference under those. They may be
+    negative, and so give neither variances nor distribution functions.
     """
     terms = sample.terms("balance")
     x = terms.values
-    before = np.ones(sample.n) if sample.weights is None else sample.weights
-    after = np.full(sample.n, np.nan) if weights is None else weights
-    table = _compare_arms(x, sample.treatment, before, after)
+    weights_by_stage = {
+        "before": np.ones(sample.n) if sample.weights is None else sample.weights,
+        "after": np.full(sample.n, np.nan) if weights is None else weights,
+    }
+    if implied_weights is not None:
+        weights_by_stage["implied"] = implied_weights
+    table = _compare_arms(x, sample.treatment, weights_by_stage)
 
     for position, name in enumerate(terms.names):
         indicator = f"{name} {MISSING_LEVEL}"
         if indicator in terms.names:
             rows = x[:, terms.names.index(indicator)] == 0
-            column = x[rows][:, [position]]
-            comparison = _compare_arms(column, sample.treatment[rows], before[rows], after[rows])
+            of_rows = {stage: values[rows] for stage, values in weights_by_stage.items()}
+            comparison = _compare_arms(x[rows][:, [position]], sample.treatment[rows], of_rows)
             table.iloc[[position]] = comparison.to_numpy()
     return table.set_axis(pd.Index(terms.names, name="covariate"))
 
 
+def final_differences(balance: pd.DataFrame) -> "pd.Series[float]":
+    """Return the standardised differences under the weights that the estimate really has."""
+    return balance["difference_implied" if "difference_implied" in balance else "difference_after"]
+
+
 @np.errstate(divide="ignore", invalid="ignore")
-def _compare_arms(x: Floats, treatment: Bools, before: Floats, after: Floats) -> pd.DataFrame:
-    """Return a row for each column of x (units, covariates), under two sets of units' weights."""
-    sd = _pooled_sd(x, treatment, before)
+def _compare_arms(
+    x: Floats, treatment: Bools, weights_by_stage: Mapping[str, Floats]
+) -> pd.DataFrame:
+    """Return a row for each column of x (units, covariates), under each set of units' weights."""
+    sd = _pooled_sd(x, treatment, weights_by_stage["before"])
     means = {}
     variance_ratios = {}
     share_differences = {}
-    for stage, weights in (("before", before), ("after", after)):
+    for stage, weights in weights_by_stage.items():
         treated_shares = _shares(weights, treatment)
         control_shares = _shares(weights, ~treatment)
         treated_means = treated_shares @ x
@@ -49,6 +65,8 @@ def _compare_arms(x: Floats, treatment: Bools, before: Floats, after: Floats) ->
         means[f"treated_{stage}"] = treated_means
         means[f"control_{stage}"] = control_means
         means[f"difference_{stage}"] = (treated_means - control_means) / sd
+        if stage == "implied":
+            continue
 
         ratio = _variances(x, treated_shares) / _variances(x, control_shares)
         variance_ratios[f"variance_ratio_{stage}"] = np.where(np.isfinite(ratio), ratio, np.nan)

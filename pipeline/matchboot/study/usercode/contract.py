@@ -24,7 +24,7 @@ from matchboot.estimators.base import Estimator, Fit
 from matchboot.estimators.nearest_fit import NearestFit
 from matchboot.inference.base import Variance
 
-_ONLY_NEAREST_PROVIDES = {"neighbors", "one-neighbor", "learned"}
+_ONLY_BUILT_INS_PROVIDE = {"neighbors", "one-neighbor", "learned"}
 _NUMERIC_KINDS = "biuf"  # NumPy's codes for booleans, signed and unsigned integers, and floats
 _LEVEL_OF_A_DICT = 0.95  # of the interval that a dict gives as "lower" and "upper"
 _COUNT_LIMIT = 2**63  # counts are stored as signed 64-bit integers
@@ -230,10 +230,10 @@ def _convert_declared_arrays(fit: Fit, estimator: Estimator) -> None:
     declared = estimator.__capabilities__.provides
     if getattr(fit.matched, "dtype", None) != np.bool_ or np.shape(fit.matched) != (n,):
         fit.matched = _vector(fit.matched, f"{name}: matched", length=n) != 0
-    reserved = _ONLY_NEAREST_PROVIDES.intersection(declared)
-    if reserved and not isinstance(fit, NearestFit):
+    reserved = _ONLY_BUILT_INS_PROVIDE.intersection(declared)
+    if reserved and not isinstance(fit, NearestFit) and fit.weighted_estimate is None:
         raise WrongResult(
-            f"{name} declares {min(reserved)!r}, which only the built-in nearest provides. Take it "
+            f"{name} declares {min(reserved)!r}, which only built-in estimators provide. Take it "
             "out of its Capabilities"
         )
     if "influence" in declared:
