@@ -35,6 +35,13 @@ class Estimator:
 
 ESTIMATORS = {
     "default": Estimator(None, method=None, takes_exact=True, uses_adjust=True),
+    "learned": Estimator(
+        "nearest",
+        ("correction=learned", "neighbors=auto"),
+        method="bias-aware",
+        takes_exact=True,
+        uses_adjust=True,
+    ),
     "matched-linear": Estimator(
         "nearest",
         ("correction=matched-linear",),
@@ -257,7 +264,7 @@ class Exact(Option):
 
     def keywords(self, study, estimator):
         parameters = (*estimator.parameters, "exact=site")
-        return {"estimator": label(estimator.name or "nearest", parameters)}
+        return {"estimator": label(estimator.name or "balancing", parameters)}
 
 
 class SurveyWeights(Option):

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from matchboot.models.learned.columns import Columns
+
 
 def logit_score(w, x):
     z = np.column_stack([np.ones(len(w)), (x - x.mean(0)) / x.std(0)])
@@ -187,3 +189,21 @@ def mahalanobis_squares(x, w):
     within = np.vstack([x[arm] - x[arm].mean(axis=0) for arm in (w, ~w)])
     gaps = x[w][:, None] - x[~w]
     return np.einsum("ijk,kl,ijl->ij", gaps, np.linalg.pinv(within.T @ within / len(x)), gaps)
+
+
+def random_columns(rng, *, n, n_strata, n_slopes):
+    """Return columns of the learned model in which every stratum has both arms."""
+    treated = np.arange(n) // n_strata % 3 == 0
+    basis = rng.normal(size=(n, 5)) + 0.7 * treated[:, None]
+    slopes = rng.normal(size=(n, n_slopes))
+    return Columns(basis, 3, treated, treated.mean(), np.arange(n) % n_strata, slopes)
+
+
+def full_columns(columns):
+    """Return the matrix that the learned model's columns stand for."""
+    treated = columns.treated[:, None]
+    of_effect = (treated - columns.treated_share) * columns.basis[:, : columns.n_varying]
+    local = np.hstack([~treated, treated, columns.slopes])
+    strata = range(columns.strata.max() + 1)
+    by_stratum = [local * (columns.strata[:, None] == stratum) for stratum in strata]
+    return np.hstack([columns.basis, of_effect, *by_stratum])

@@ -4,20 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import optimize
-from sklearn.gaussian_process.kernels import Matern
 
 import matchboot
-from matchboot.core.errors import Unworkable
 from matchboot.estimators.ratio import arm_means
 from matchboot.models.fixed_effects import FixedEffects
-from matchboot.models.learned import covariance, process, terms
+from matchboot.models.learned import terms
 from matchboot.models.refit import refit_within
 from support import REFERENCE, apply, assert_mean, fit, sample_in_sites
 
 pytestmark = pytest.mark.filterwarnings("ignore::matchboot.MatchbootWarning")
 
 LEARNED = "nearest(correction=learned, exact=site, neighbors=2, estimand={})"
+BALANCING = "balancing(exact=site, estimand={})"
 LINEAR = ["linear", "matched-linear", "series"]
 
 
@@ -33,8 +31,8 @@ def sites(seed, count=60, size=6, *, level=2.0, design=None):
     return sample_in_sites(outcome, treated, x, site, design, rng)
 
 
-def interval(sample, estimand="att"):
-    fitted = fit(sample, LEARNED.format(estimand))
+def interval(sample, estimand="att", label=LEARNED):
+    fitted = fit(sample, label.format(estimand))
     return np.array([fitted.estimate, *apply(fitted, "bias-aware").intervals(0.95)])
 
 
@@ -67,80 +65,6 @@ def test_a_linear_correction_is_not_recommended_there(correction):
     assert "correction-ignores-strata" in [one.code for one in result.diagnostics]
 
 
-@pytest.mark.parametrize("has_clusters", [False, True])
-def test_absorbing_the_levels_is_the_process_with_an_indicator_for_each(monkeypatch, has_clusters):
-    """The twin builds the N x N prior, and refits the curve without each unit or cluster."""
-    monkeypatch.setattr(process, "_AMPLITUDES", [2.0])
-    rng = np.random.default_rng(0)
-    training = np.arange(40)
-    strata = np.r_[0, 1, 1, rng.integers(2, 9, 37), 0, 1, rng.integers(2, 9, 18)]
-    clusters = np.r_[0, 1, 1, rng.integers(12, size=37)] if has_clusters else training
-    x = rng.normal(size=(60, 3))
-    y = rng.normal(size=40) + strata[:40]
-    counts = rng.uniform(0.5, 2, 40)
-    weights = np.r_[-rng.uniform(0.1, 1, 40), np.ones(20)]
-    scaling = np.bincount(strata[40:], minlength=9) / np.bincount(strata[:40], -weights[:40])
-    weights[:40] *= scaling[strata[:40]]
-    scales = np.array([1, 0.5, 2])
-    known = process.Training(training, y, counts, clusters if has_clusters else None, strata[:40])
-    trend = process.Trend(x.__getitem__, fixed=0, optional=0)
-    tuned = covariance.Covariance(scales, 1.0, 3.0, 0.2)
-    smoothed = process.smooth(x, trend, tuned, known, weights, np.arange(60))
-
-    u = x * scales
-    prior = 2 * (x @ x.T + 3 * Matern(nu=2.5)(u) + 0.2 * (u @ u.T) ** 2)
-
-    def precision(rows):
-        inverse = np.linalg.inv(prior[np.ix_(rows, rows)] + np.diag(1 / counts[rows]))
-        levels = indicators(strata[rows])
-        crossed = inverse @ levels
-        return inverse - crossed @ np.linalg.solve(levels.T @ crossed, crossed.T)
-
-    def curve_from(rows):
-        smoother = np.zeros((60, 40))
-        smoother[:, rows] = prior[:, rows] @ precision(rows)
-        return smoother
-
-    same = (strata[:40, None] == strata[:40]) * counts
-    means = same / same.sum(axis=1, keepdims=True)
-    whole = curve_from(training)
-    smoother = whole.copy()
-    for row in training:
-        without = curve_from(training[clusters != clusters[row]])
-        smoother[row] = without[row] + means[row] @ (whole - without)[:40]
-    full = weights - np.r_[weights @ smoother, np.zeros(20)]
-    noise = y @ precision(training) @ y / (40 - 9)
-
-    assert smoothed.fitted == pytest.approx(smoother @ y, abs=1e-5)
-    assert smoothed.weights == pytest.approx(full, abs=1e-5)
-    assert smoothed.noise == pytest.approx(noise)
-    assert smoothed.bias_sd**2 == pytest.approx(noise * full @ prior @ full)
-
-
-def test_the_tuning_takes_the_likelihood_of_the_contrasts(monkeypatch):
-    sample = sites(0, count=20, size=4)
-    x, site = sample.covariates, sample.groups["site"]
-    contrasts = np.linalg.svd(indicators(site))[0][:, 20:]
-
-    def twin(logs):
-        u = x * np.exp(logs[:2])
-        slopes, smooth, quadratic = np.exp(logs[2:])
-        prior = slopes * x @ x.T + smooth * Matern(nu=2.5)(u) + quadratic * (u @ u.T) ** 2
-        variance = contrasts.T @ (prior + np.eye(80)) @ contrasts
-        y = sample.outcome @ contrasts
-        return (60 * np.log(y @ np.linalg.solve(variance, y)) + np.linalg.slogdet(variance)[1]) / 2
-
-    def check(loss, start, **_):
-        other = start + np.array([0, 0, 0.7, -1, -2])
-        assert loss(other)[0] - loss(start)[0] == pytest.approx(twin(other) - twin(start))
-        expected = optimize.approx_fprime(other, twin, 1e-6)
-        assert loss(other)[1] == pytest.approx(expected, rel=1e-3, abs=1e-3)
-        return optimize.OptimizeResult(x=other)
-
-    monkeypatch.setattr(covariance, "minimize", check)
-    covariance.tune(x, x, sample.outcome, site)
-
-
 def test_the_search_finds_a_step_within_strata_and_none_between_them():
     rng = np.random.default_rng(0)
     site = np.arange(200).repeat(3)
@@ -165,11 +89,8 @@ def test_the_levels_change_nothing_and_the_parts_give_the_estimate(estimand, des
     assert interval(moved, estimand) == pytest.approx(interval(sample, estimand), abs=1e-3)
 
     fitted = fit(moved, LEARNED.format(estimand))
-    sums = [
-        (1 - 2 * arm) * correction.learned.weights @ fitted.outcome
-        for arm, correction in fitted.corrections.items()
-    ]
-    assert sum(sums) / fitted.n_matched == pytest.approx(fitted.estimate, abs=1e-6)
+    signed = np.where(moved.treatment, 1, -1) * fitted.implied_weights()
+    assert signed @ moved.outcome == pytest.approx(fitted.estimate, abs=1e-5)
     assert np.diff(arm_means(fitted))[0] == pytest.approx(fitted.estimate)
 
 
@@ -179,19 +100,6 @@ def test_neither_the_order_of_rows_nor_the_names_of_strata_matter(count):
     shuffled = sample.take(np.random.default_rng(0).permutation(sample.n))
     renamed = replace(shuffled, groups={"site": -shuffled.groups["site"]})
     assert interval(renamed) == pytest.approx(interval(sample), abs=1e-3)
-
-
-def test_the_shift_is_from_matched_linear_with_an_indicator_for_each_stratum():
-    sample = sites(4, count=20, size=60)
-    columns = np.c_[sample.covariates, indicators(sample.groups["site"])[:, 1:]]
-    learned = fit(sample, LEARNED.format("att"))
-    signed = np.where(sample.treatment, 1, -1) * learned.weights()
-    basis = np.c_[np.ones(sample.n), columns]
-    roots = np.sqrt(learned.weights() * ~sample.treatment)
-    slopes = np.linalg.lstsq(basis * roots[:, None], sample.outcome * roots)[0]
-    linear = signed @ (sample.outcome - basis @ slopes) / learned.n_matched
-    shift = apply(learned, "bias-aware").details["shift"]
-    assert shift == pytest.approx(learned.estimate - linear, abs=1e-3)
 
 
 @pytest.mark.slow
@@ -214,6 +122,18 @@ def test_the_interval_covers(size, estimand, design):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("size", "estimand", "design"), [(8, "att", None), (3, "ate", None), (30, "att", "weights")]
+)
+def test_balancing_covers_too(size, estimand, design):
+    samples = (sites(seed, 480 // size, size, design=design) for seed in range(100))
+    intervals = [interval(sample, estimand, BALANCING) for sample in samples]
+    estimates, lower, upper = np.array(intervals).T
+    assert np.mean((lower < 0) & (upper > 0)) > 0.95 - 3 * np.sqrt(0.95 * 0.05 / 100)
+    assert np.mean(upper - lower) < 2 * 3.92 * np.sqrt(np.mean(estimates**2))
+
+
+@pytest.mark.slow
 def test_twenty_thousand_strata():
     estimate, lower, upper = interval(sites(0, count=20_000, size=3))
     assert upper - lower < 0.1
@@ -224,9 +144,15 @@ def pairs_of_units():
     return replace(sites(0, count=100, size=2), treatment=np.arange(200) % 2 == 1)
 
 
-def test_strata_with_one_control_each_give_no_interval():
-    with pytest.raises(Unworkable, match="Hardly any exact stratum has two control units"):
-        interval(pairs_of_units())
+def test_strata_with_one_control_each_give_the_paired_difference_and_allow_for_its_bias():
+    sample = pairs_of_units()
+    gaps = sample.treatment[:, None] * [0.5, 0]
+    sample = replace(
+        sample, covariates=sample.covariates + gaps, outcome=sample.outcome + gaps[:, 0]
+    )
+    estimate, lower, upper = interval(sample, label=BALANCING)
+    assert estimate == pytest.approx(np.diff(sample.outcome)[::2].mean())
+    assert lower < 0 < upper
 
 
 def test_an_outcome_that_is_constant_in_each_stratum_has_no_effect():

@@ -8,7 +8,7 @@ product. ``effect`` is the DGP's parameter of that name.
 
 The atlas is the collection of designs on which docs/which-method.md compares the methods. Some of
 its designs are held out, as their files say: they judge methods, and must never be used to tune
-one. A change to the learned correction therefore needs new held-out designs, written first.
+one. A change to the learned model therefore needs new held-out designs, written first.
 
 The order of the draws from ``rng`` determines every stored row. If you change that order, raise the
 DGP's ``revision``.

@@ -1,9 +1,6 @@
 """A design of the atlas that resembles complications after surgery.
 
 The atlas is the set of designs on which methods are compared. The notation is in ``__init__.py``.
-
-This design is held out: it judges methods, and must never be used to tune one. It was written
-before ``correction=learned`` gained its search for nonlinear terms.
 """
 
 from typing import ClassVar

@@ -83,7 +83,7 @@ def _process_mean(table: Sample, arm: int) -> Floats:
     from matchboot.models.learned.model import learned_model as fit_model  # slow to import
 
     model = fit_model(table, exact=(), shared=SharedWork())
-    own_part = model.held_out_residuals - model.residuals
+    own_part = model.residuals * model.leverage / (1 - model.leverage)
     return np.asarray(model.stratum_means + model.means(arm) - own_part)
 
 

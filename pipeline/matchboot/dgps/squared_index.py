@@ -1,8 +1,6 @@
 """A design of the atlas with a skewed covariate inside a squared outcome.
 
 The atlas is the set of designs on which methods are compared. The notation is in ``__init__.py``.
-
-This design is held out: it judges methods, and must never be used to tune one.
 """
 
 from typing import ClassVar

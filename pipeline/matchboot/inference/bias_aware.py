@@ -25,8 +25,8 @@ if TYPE_CHECKING:
 _FEWEST_UNITS = 3  # in an arm that is reweighted
 _FEWEST_DEGREES = 3  # that unequal weights can leave
 _BORROWED_DEGREES = 30  # what the noise of both arms counts for, beside an arm's own residuals
-# The model's terms and prior are chosen on the same data, and it shrinks what it finds. So some bias
-# is left that it cannot see. The interval allows for one whose SD is this share of the SE.
+# The model's terms and prior are chosen on the same data, and it shrinks what it finds. So it
+# leaves a bias that it cannot see. The interval allows for one whose SD is this share of the SE.
 _UNSEEN_BIAS = 0.4
 
 

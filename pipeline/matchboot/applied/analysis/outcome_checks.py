@@ -86,12 +86,13 @@ def check_remaining_bias(fit: Fit) -> Iterator[Diagnostic]:
     if estimate is None or estimate.is_corrected:
         return
     if abs(estimate.bias) > max(2 * (fit.se or 0), 1e-6 * fit.sample.outcome.std()):
+        side = "high" if estimate.bias > 0 else "low"
         yield warning(
             "remaining-bias",
-            "These weights cannot balance all that predicts the outcome. A regression puts their "
-            f"difference in means {abs(estimate.bias):.3g} too {'high' if estimate.bias > 0 else 'low'}"
-            ", and the interval of bias-aware allows for that. nearest(correction=learned) applies "
-            "such a correction, with weights that may be negative.",
+            "These weights cannot balance all that predicts the outcome. A regression finds their "
+            f"difference in means {abs(estimate.bias):.3g} too {side}, and the interval of "
+            "bias-aware allows for that. nearest(correction=learned) applies such a correction, "
+            "with weights that may be negative.",
         )
 
 

@@ -31,7 +31,7 @@ Section = SheetSpec | list[str]
 
 _WIDTH = 100
 _MOST_NOTES = 5
-_MORE = "For the whole balance table, all notes and further methods, add --full, or full=True in Python."
+_MORE = "For the whole balance table, all notes and more methods, add --full or full=True."
 
 
 def estimate_sections(result: EffectRecord, *, in_notebook: bool) -> list[Section]:

@@ -24,6 +24,8 @@ from matchboot.models.learned.model import MOST_LEVERAGE, LearnedModel
 from matchboot.models.learned.ridge import CrossProducts, NormalEquations, times_penalties
 from matchboot.models.learned.weights import TargetPopulation
 
+_ALIGNED_SLOPES = 1 / 3
+
 
 class Correction:
     """The ridge regression that corrects the estimates for one target population."""
@@ -95,9 +97,15 @@ class WeightedEstimate:
 
     @property
     def bias_sd(self) -> float:
-        """The SD of the bias of g'Y, under the prior."""
-        imbalance = times_penalties(self.model.columns, self.correction.variances, self._removed)
-        return float(np.sqrt(self.model.noise * (imbalance @ self._removed)))
+        """The SD of the bias of g'Y.
+
+        Under the prior, the strata's own slopes are independent, and their biases would cancel. But
+        a stratum's slope may go with its imbalance, so a share of their worst sum is added.
+        """
+        columns = self.model.columns
+        imbalance = times_penalties(columns, self.correction.variances, self._removed)
+        of_slopes = _ALIGNED_SLOPES * np.abs(imbalance[columns.n_common :]).sum()
+        return float(np.sqrt(self.model.noise * (imbalance @ self._removed + of_slopes**2)))
 
     @cached_property
     def effect_terms(self) -> Floats:

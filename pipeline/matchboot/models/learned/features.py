@@ -64,6 +64,12 @@ def symmetrized(z: Floats, is_graded: Bools) -> tuple[Floats, Bools]:
     return symmetric.clip(-_FARTHEST, _FARTHEST, out=symmetric), is_transformed
 
 
+def middle_ranks(values: Floats) -> Floats:
+    """Return the share of the values below each one, with half of those that tie with it."""
+    _, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return np.asarray((counts.cumsum() - counts / 2)[codes] / len(values))
+
+
 def _best_power(values: Floats) -> float:
     """Return the power under which the values are most like a normal sample, or 1 if in doubt."""
     variances = np.maximum(_yeo_johnson(values, _POWERS[:, None]).var(axis=1), 1e-300)

@@ -51,8 +51,8 @@ class LearnedModel:
         self.equations = NormalEquations(products, self.prior.variances)
         self.coefficients = self.equations.regress(outcome)
         self.residuals = outcome - self.columns.times(self.coefficients)
-        misfit = (units.precision * outcome) @ self.residuals  # It includes the prior's penalty.
-        self.noise = sd**2 * noise_variance(misfit / sd**2, self.columns)
+        misfit = float((units.precision * outcome) @ self.residuals)  # with the prior's penalty
+        self.noise = outcome.var() * noise_variance(misfit / sd**2, self.columns)
 
     def means(self, arm: int) -> Floats:
         """Return the fitted mean of ``outcome`` that each unit would have in an arm: 0 or 1."""
@@ -66,20 +66,16 @@ class LearnedModel:
         return np.minimum(leverage, MOST_LEVERAGE)
 
     @cached_property
-    def held_out_residuals(self) -> Floats:
-        """Each unit's residual about the fit that leaves that unit out."""
-        return self.residuals / (1 - self.leverage)
-
-    @cached_property
     def noise_sized_residuals(self) -> Floats:
         """The residuals, enlarged so that their variance is the noise's."""
         return np.asarray(self.residuals / np.sqrt(1 - self.leverage))
 
     @cached_property
     def noise_moments(self) -> NoiseMoments:
-        """The noise's moments at each unit, from the units whose held-out fit is similar."""
-        held_out_fit = self.stratum_means + self.outcome - self.held_out_residuals
-        return noise_moments(held_out_fit, self.noise_sized_residuals, self.units.treated)
+        """The noise's moments at each unit, from the units whose covariates predict as much."""
+        basis = self.columns.basis
+        predictions = basis @ self.coefficients[: basis.shape[1]]
+        return noise_moments(predictions, self.noise_sized_residuals, self.units.treated)
 
 
 def _effect_penalty(units: Units) -> float:
@@ -107,6 +103,9 @@ def learned_model(sample: Sample, exact: Sequence[str], shared: SharedWork) -> L
 def learn(units: Units, outcome: Floats) -> LearnedModel:
     """Choose the basis, learn the prior, and fit the outcome."""
     centred = outcome - _stratum_means(outcome, units)
+    # Taking the crude effect out keeps a constant effect from changing the basis.
+    treatment = units.treated - _stratum_means(units.treated.astype(np.float64), units)
+    centred -= treatment * (treatment @ centred) / (treatment @ treatment or 1)
     basis = learn_basis(units, centred / (centred.std() or 1.0))
     if basis.curves.n_curves > basis.n_affordable_curves:
         basis = _with_fewer_curves(basis, units, outcome)

@@ -10,9 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from matchboot.core.arrays import Bools, Floats
+from matchboot.models.learned.features import middle_ranks
 
 _KNOTS_FOR_VARIANCE = 8
 _KNOTS_FOR_KURTOSIS = 3  # That is noisier, so it is averaged more widely.
+_TIED_DECIMALS = 7  # Predictions that differ only by rounding must tie.
 _COMMON_LEVEL_DEGREES = 5  # what it counts for that the two arms' noise may be equally large
 
 
@@ -25,8 +27,7 @@ class NoiseMoments(NamedTuple):
 
 def noise_moments(fitted: Floats, residuals: Floats, treated: Bools) -> NoiseMoments:
     """Smooth the powers of the residuals along the ranks of the fitted means."""
-    ranks = np.empty(len(fitted))
-    ranks[fitted.argsort(kind="stable")] = (np.arange(len(fitted)) + 0.5) / len(fitted)
+    ranks = middle_ranks((fitted / (fitted.std() or 1)).round(_TIED_DECIMALS))
     variance = _smoothed(residuals**2, ranks, _KNOTS_FOR_VARIANCE)
     squares = residuals**2 / np.maximum(variance, 1e-300)
     mean_squares = _smoothed(squares, ranks, _KNOTS_FOR_KURTOSIS)
@@ -46,5 +47,5 @@ def _smoothed(values: Floats, ranks: Floats, n_knots: int) -> Floats:
     """Average the values around evenly spaced knots, with a normal kernel, and interpolate."""
     knots = np.linspace(0, 1, n_knots)
     kernels = (np.exp(-((n_knots * (ranks - knot)) ** 2) / 2) for knot in knots)
-    means = [np.average(values, weights=kernel) for kernel in kernels]
+    means = [values @ kernel / kernel.sum() for kernel in kernels]
     return np.asarray(np.interp(ranks, knots, means))

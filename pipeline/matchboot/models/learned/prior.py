@@ -127,7 +127,7 @@ def learn_prior(
     for _ in range(_ROUNDS):
         inverse_root = inverse_of(penalised_root(gram, variances))
         whitened = inverse_root @ moments
-        noise = noise_variance(total - whitened @ whitened, columns)
+        noise = noise_variance(total - float(whitened @ whitened), columns)
         signals = (whitened @ inverse_root) ** 2 / noise
         posterior_variances = np.einsum("ij,ij->j", inverse_root, inverse_root)
         determined = np.maximum(1 - posterior_variances / variances, 0)
@@ -155,4 +155,4 @@ def noise_variance(misfit: float, columns: Columns) -> float:
     divided by the degrees of freedom that the strata's levels and the mean effect leave.
     """
     degrees = max(len(columns.strata) - int(columns.strata.max()) - 2, 1)
-    return max(float(misfit) / degrees, _LEAST_NOISE)
+    return max(misfit / degrees, _LEAST_NOISE)

@@ -61,7 +61,7 @@ class CrossProducts:
         )
 
     def reduced_totals(self, weights: sparse.csr_array) -> Floats:
-        """Return ``common_totals``, after the local columns are regressed out of the common ones."""
+        """Return ``common_totals``, with the local columns regressed out of the common ones."""
         solved = weights @ self.columns.local @ self.local_inverse
         return np.asarray(self.columns.common_totals(weights) - solved @ self.crossed)
 

@@ -14,13 +14,14 @@ from matchboot.models.fixed_effects import ArmStrata, FixedEffects
 from matchboot.models.learned import terms
 from matchboot.models.learned.cluster_noise import ClusterNoise, cluster_noise
 from matchboot.models.learned.factors import Term, evaluate
-from matchboot.models.learned.features import FEW_STRATA, Features
+from matchboot.models.learned.features import FEW_STRATA, Features, middle_ranks
 from matchboot.models.learned.units import Units, first_rows
 from matchboot.models.least_squares import ridge
 from matchboot.models.random_slopes import varying_slopes
 
 _MOST_SEARCHED = 10_000  # rows
 _EASE_IN_BOTH_ARMS = 3.0  # The last search is more lenient, since the prior shrinks what it finds.
+_TIED_DECIMALS = 9  # Outcomes that differ only by the rounding of their centring must tie.
 _RIDGE = 1.0  # of the regressions here, which may have more columns than rows
 
 
@@ -114,7 +115,5 @@ def _normal_scores(outcome: Floats, treated: Bools) -> Floats:
     """
     scores = np.empty(len(outcome))
     for in_arm in (treated, ~treated):
-        _, codes, counts = np.unique(outcome[in_arm], return_inverse=True, return_counts=True)
-        middle_shares = (counts.cumsum() - counts / 2) / counts.sum()
-        scores[in_arm] = ndtri(middle_shares)[codes]
+        scores[in_arm] = ndtri(middle_ranks(outcome[in_arm].round(_TIED_DECIMALS)))
     return scores
