@@ -13,7 +13,6 @@ from benchmarks.timing import COMMAND, measured, race, scratch, show
 from matchboot.study.catalog import from_label
 
 ROLES = {"outcome": "y", "treatment": "w", "covariates": "a,b,c"}
-LEARNED = "nearest(correction=learned, neighbors=auto)"
 AT_SCALE = """
 import sys, time, pandas as pd, matchboot
 options = {"time": "time", "horizon": 5} if sys.argv[2] == "censored" else {}
@@ -79,7 +78,7 @@ def applied_cost():
 def applied_coverage():
     """the starred 95% interval on 500 samples: imputations, subgroups' difference, three arms"""
     rng, found = np.random.default_rng(1987), []
-    estimate = partial(matchboot.estimate, **ROLES, estimator=LEARNED, quiet=True)
+    estimate = partial(matchboot.estimate, **ROLES, estimator="balancing", quiet=True)
     warnings.simplefilter("ignore")
     for _ in range(500):
         pooled = estimate(_imputed(rng, _patients(rng, 500), 5), imputation="copy")

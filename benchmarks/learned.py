@@ -1,4 +1,4 @@
-"""The learned correction: against other learners, and its cost as the sample grows."""
+"""The default estimator: against other learners, and its cost as the sample grows."""
 
 import importlib.util
 import os
@@ -34,7 +34,7 @@ print(run(frame))
 
 
 def bias_aware(sample, rng):
-    fit = from_label("estimator", "nearest(correction=learned, neighbors=auto)").fit(sample, rng)
+    fit = from_label("estimator", "balancing").fit(sample, rng)
     return fit.estimate, *from_label("method", "bias-aware").variance(fit, None, rng).intervals(
         0.95
     )

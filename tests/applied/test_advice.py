@@ -29,25 +29,22 @@ LEARNED = "nearest(correction=learned, neighbors=auto)"
 LINEAR = frame_of("linear(n=600)")
 
 
-def test_the_default_shows_both_estimates_and_stars_the_bias_aware_one():
+def test_the_default_shows_both_estimates_and_recommends_the_bias_aware_one():
     frame = frame_of("kang-schafer")
     both, linear, learned = (
         estimate(frame, estimator=label)
-        for label in (None, "nearest(correction=matched-linear)", LEARNED)
+        for label in (None, "nearest(correction=matched-linear)", "balancing")
     )
-    assert both.methods == [
-        *(replace(line, recommended=False) for line in linear.methods),
+    assert both.methods[:2] == [
+        replace(linear.methods[0], recommended=False),
         learned.recommended_interval,
     ]
     assert both.lower < 0 < both.upper  # the true effect
     assert abs(both.estimate) < abs(linear.estimate) / 2
-    (starred,) = (line for line in str(both).splitlines()[:12] if line.startswith("* b"))
-    assert "* abadie" not in str(both)
     frame_, in_json = both.to_frame(), both.to_dict()["methods"]
     assert list(frame_.method[frame_.recommended]) == ["bias-aware"]
     assert [line["method"] for line in in_json if line["recommended"]] == ["bias-aware"]
     assert 0 < both.bias_aware.se == both.se <= (both.upper - both.lower) / (2 * 1.96)
-    assert f"{both.recommended_interval.upper:.4f}" in starred
     assert both.has("not-linear")
     assert estimate(frame, methods="bias-aware").recommended_interval == both.recommended_interval
 
@@ -97,7 +94,7 @@ def test_a_doubtful_case_is_not_starred(estimator, method, message):
     result = estimate(LINEAR, estimator=estimator, methods=method)
     assert (result.recommended, result.to_dict()["recommended_interval"]) == (None, None)
     assert any(message in text for text in result.warnings)
-    assert "None is recommended" in str(result)
+    assert "No interval is recommended" in str(result)
 
 
 @pytest.mark.parametrize("method", ["m-out-of-n(gamma=0.8)", "m-out-of-n(gamma=auto)", "weighted"])

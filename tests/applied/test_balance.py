@@ -18,11 +18,12 @@ DATA["number"] = DATA.index
 @pytest.mark.parametrize(
     "options",
     [
-        {},
+        {"estimator": "balancing(blind=true)"},
+        {"estimator": "nearest(correction=matched-linear)"},
         {"estimator": "pairs", "seed": 3},
         {"estimator": "pairs(order=random, exact=half, caliper=0.2)"},
         {"estimator": "pairs(algorithm=optimal)", "trim": 0.1},
-        {"estimator": "nearest(neighbors=2, estimand=ate)", "weights": "s"},
+        {"estimator": "nearest(neighbors=2, estimand=ate, correction=none)", "weights": "s"},
         {"estimator": "aipw"},
     ],
 )

@@ -125,8 +125,7 @@ def test_a_confounder_of_the_e_values_strength_explains_the_ratio_away():
 
 def test_overlap_weights_need_no_counterpart_for_a_level_that_one_arm_lacks():
     frame = DATA.assign(rare=(DATA.treat == 1) & (DATA.index < 30))
-    found = estimate(frame, covariates="age,rare", estimator=None, estimand="ato")
-    assert found.estimator == "ipw(estimand=ato)"
+    found = estimate(frame, covariates="age,rare", estimator="ipw", estimand="ato")
     assert [text for text in found.warnings if "rare=" in text and "needs no counterpart" in text]
     assert found.estimate == pytest.approx(
         estimate(frame[~frame.rare], covariates="age", estimand="ato").estimate

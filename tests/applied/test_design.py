@@ -3,13 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import stats
 
 import matchboot
 from matchboot import InputError
-from matchboot.models.learned.process import _holding_out
 from support import REFERENCE, write
 
 pytestmark = pytest.mark.filterwarnings("ignore::matchboot.MatchbootWarning")
@@ -91,20 +88,6 @@ def test_whole_weights_are_copies_of_a_unit_in_one_cluster(estimator):
     copied = estimate(frame.loc[frame.index.repeat(frame.s)], **options)
     assert weighted.estimate == pytest.approx(copied.estimate)
     assert weighted.methods[0].se == pytest.approx(copied.methods[0].se)
-
-
-@given(st.integers(0, 1000))
-def test_holding_out_a_cluster_is_refitting_without_it(seed):
-    rng = np.random.default_rng(seed)
-    x, y, clusters = rng.normal(size=(20, 3)), rng.normal(size=20), rng.integers(0, 9, 20)
-
-    def ridge(rows):
-        return np.linalg.solve(x[rows].T @ x[rows] + np.eye(3), x[rows].T @ y[rows])
-
-    whitened = np.linalg.solve(np.linalg.cholesky(x.T @ x + np.eye(3)), x.T)
-    found = _holding_out([whitened[:1], whitened[1:]], clusters)(y - x @ ridge(clusters >= 0), 1)
-    refitted = [y[at] - x[at] @ ridge(clusters != own) for at, own in enumerate(clusters)]
-    np.testing.assert_allclose(found, refitted)
 
 
 @pytest.mark.parametrize("method", ["abadie-imbens", "m-out-of-n", "subsampling", "wild"])

@@ -75,8 +75,8 @@ def test_another_format_is_refused(tmp_path):
 def test_the_methods_name_who_was_matched_and_every_line_that_is_shown(tmp_path):
     texts = methods(tmp_path / "r.docx", DATA[:300], estimand="atc")
     paragraph = texts[texts.index("Methods") + 1]
-    assert "ach control was matched" in paragraph
+    assert "The treated were weighted to resemble the controls" in paragraph
     assert "they are approximate" in paragraph
     comparison, starred = docx.Document(tmp_path / "r.docx").tables[1].rows[1:]
     assert f"For comparison only, {comparison.cells[0].text.split(' with ')[0]}" in paragraph
-    assert [row.cells[-1].text for row in (comparison, starred)] == ["", "*"]
+    assert [row.cells[-1].text for row in (comparison, starred)] == ["no", "yes"]

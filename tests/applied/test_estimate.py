@@ -47,7 +47,7 @@ def test_the_nsw_example_agrees_with_r():
 
 def test_the_result_as_text_frame_notebook_and_files(tmp_path):
     frame = HETERO.rename(columns={"x1": "<b>$x^$"}).set_axis([f"=p{i}" for i in range(400)])
-    result = estimate(frame, covariates=["<b>$x^$", "x2"], methods=None)
+    result = estimate(frame, covariates=["<b>$x^$", "x2"], methods=None, full=True)
     assert list(result.to_frame().method) == [
         "abadie-imbens",
         "m-out-of-n(gamma=auto)",
@@ -99,7 +99,7 @@ def test_the_methods_asked_for_run_in_order_and_from_the_seed():
         ({"estimator": "nearest"}, "no correction, and matches that differ in 4 covariates"),
         (
             {"frame": HETERO.assign(x1=HETERO.x1 + 2.5 * HETERO.treat)},
-            r"Poor overlap: \d+ of 110 treated",
+            r"Poor overlap.* \d+ of the 110 treated",
         ),
         ({"frame": HETERO.assign(x1=HETERO.x1 + 30 * HETERO.treat)}, "Poor overlap: x1 separates"),
     ],

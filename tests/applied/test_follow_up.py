@@ -267,9 +267,9 @@ def test_a_unit_that_stands_for_very_many_is_a_failure():
 
 
 @pytest.mark.parametrize("estimator", [None, pytest.param("pairs", marks=pytest.mark.slow)])
-def test_matches_that_are_all_censored_are_a_failure_and_have_no_curves(estimator):
+def test_matches_that_are_all_censored_are_a_failure(estimator):
     result = estimate(case("censored_matches"), estimator=estimator)
-    assert result.curves is None
+    assert (result.curves is None) == (estimator == "pairs")  # Balancing uses other controls too.
     assert result.recommended is None
     assert "Every control unit in use was censored" in failures(result.diagnostics)["all-censored"]
 

@@ -297,7 +297,9 @@ def test_one_man_among_women_is_a_rare_level(codes, arm):
     frame = case("negative_risk")
     is_man = frame.index == frame.index[frame.t == arm][0]
     frame = frame.assign(male=np.where(is_man, codes[1], codes[0]))
-    found, as_level = (estimate(frame, f"x,{term}", methods=None) for term in ("male", "C(male)"))
+    found, as_level = (
+        estimate(frame, f"x,{term}", methods=None, full=True) for term in ("male", "C(male)")
+    )
     assert (found.estimate, found.se) == pytest.approx((as_level.estimate, as_level.se))
     assert f"male=1 has 1 {('control', 'treated unit')[arm]} and no" in " ".join(found.warnings)
     assert not found.methods[1].resamples_failed

@@ -37,7 +37,7 @@ def codes_of(result):
 def test_the_terms_of_a_score_model_are_said_to_reach_the_learned_correction():
     result = estimate(score_model="z")
     (warning,) = [finding.text for finding in result.diagnostics if finding.code == "unused-score"]
-    assert "to give the learned correction further terms" in warning
+    assert "to give the learned model further terms" in warning
     assert "only" not in warning
     assert "had the terms x, v, z." in paragraph_of(result)
     assert "not-linear" not in codes_of(result)

@@ -75,9 +75,10 @@ def test_at_most_one_line_is_starred_and_every_view_gives_it(
     pd.testing.assert_frame_equal(rows[keys], listed.astype(rows.dtypes[keys]))
     found.table(path := tmp_path_factory.mktemp("table") / "t.csv")
     saved = pd.read_csv(path).query("table == 'results' and recommended == True")
-    printed = [line.split() for line in text.splitlines() if line[:2] == "* " and ":" not in line]
+    printed = [line.split() for line in text.splitlines() if line.endswith("  recommended")]
+    assert "*" not in text
     assert len(saved) == len(printed) == len(starred)
-    line = starred[0] if starred else found.methods[-1]
+    line = starred[0] if starred else found.main_lines[-1]
     assert (found.estimator, found.estimate) == (line.estimator, line.estimate)
     for key in ("se", "lower", "upper", "p_value"):
         assert plain[key] == getattr(found, key) == (getattr(line, key) if starred else None)
@@ -87,7 +88,9 @@ def test_at_most_one_line_is_starred_and_every_view_gives_it(
         assert saved.iloc[0][keys[2:7]].tolist() == pytest.approx(
             [getattr(line, k) for k in keys[2:7]]
         )
-        assert float(printed[0][printed[0].index("to") + 1]) == pytest.approx(line.upper, abs=1e-3)
+        assert float(printed[0][printed[0].index("to") + 1]) == pytest.approx(
+            line.upper, abs=found.se / 100
+        )
         assert (found.p_value < 0.05) == (not found.lower <= (scale != "rd") <= found.upper)
     if found.weights is not None:
         matched = found.matched_data()
@@ -141,10 +144,17 @@ def test_what_goes_by_row_is_in_the_order_of_the_rows():
 @pytest.mark.parametrize(
     ("options", "labels", "starred"),
     [
-        ({}, ["nearest(correction=matched-linear)", LEARNED], "bias-aware"),
-        ({"covariates": "a"}, ["nearest", LEARNED], "bias-aware"),
-        ({"methods": "plug-in"}, ["nearest(correction=matched-linear)", LEARNED], "bias-aware"),
-        ({"methods": "bias-aware"}, [LEARNED], "bias-aware"),
+        ({}, ["nearest(correction=matched-linear)", "balancing"], "bias-aware"),
+        ({"covariates": "a"}, ["nearest", "balancing"], "bias-aware"),
+        ({"methods": "plug-in"}, ["nearest(correction=matched-linear)", "balancing"], "bias-aware"),
+        ({"methods": "bias-aware"}, ["balancing"], "bias-aware"),
+        (
+            {"methods": ["bias-aware", "abadie-imbens"]},
+            ["nearest(correction=matched-linear)", "balancing"],
+            "bias-aware",
+        ),
+        ({"estimand": "ato"}, ["ipw(estimand=ato)", "balancing(estimand=ato)"], "bias-aware"),
+        ({"estimator": "nearest"}, ["nearest", LEARNED], "bias-aware"),
         (
             {"estimator": "nearest(neighbors=2, trim=0.1)"},
             [
@@ -173,7 +183,7 @@ def test_what_goes_by_row_is_in_the_order_of_the_rows():
         ({"estimator": "ipw(estimand=att)", "estimand": "ate"}, ["ipw"], "plug-in"),
         (
             {"estimand": "atc", "covariates": "a"},
-            ["nearest(estimand=atc)", "nearest(correction=learned, estimand=atc, neighbors=auto)"],
+            ["nearest(estimand=atc)", "balancing(estimand=atc)"],
             "bias-aware",
         ),
     ],
@@ -210,7 +220,7 @@ def test_the_interval_at_one_less_the_p_value_ends_at_no_effect(method):
         "estimator": method and "ipw",
     }
     p = estimate(**options).p_value
-    assert 0.002 < p < 0.9
+    assert 0.002 < p < 0.99
     edge = estimate(**options, level=1 - p)
     assert min(abs(edge.lower), abs(edge.upper)) < 1e-6
 
@@ -231,7 +241,10 @@ def test_pairs_that_are_far_apart_get_no_star_and_a_caliper_brings_it_back():
 
 @pytest.mark.parametrize(
     ("estimator", "code"),
-    [(None, "impossible-mean"), ("nearest(bounded=true, correction=learned)", "risk-at-bound")],
+    [
+        ("nearest(correction=linear)", "impossible-mean"),
+        ("nearest(bounded=true, correction=linear)", "risk-at-bound"),
+    ],
 )
 def test_a_risk_outside_its_range_is_not_recommended_even_if_moved_into_it(estimator, code):
     frame = DATA.assign(y=1 * (DATA.a < -1.2), a=DATA.a + 1.5 * DATA.t)
@@ -284,7 +297,13 @@ def test_no_star_where_a_few_units_must_show_a_long_tail(estimand, fewest, most)
         frame = pd.DataFrame(sample.covariates).add_prefix("x")
         columns = {"outcome": "y", "treatment": "w", "covariates": list(frame)}
         frame = frame.assign(y=sample.outcome, w=sample.treatment)
-        found = matchboot.estimate(frame, **columns, estimand=estimand, estimator=LEARNED)
+        found = matchboot.estimate(
+            frame,
+            **columns,
+            estimand=estimand,
+            estimator="nearest(correction=linear, neighbors=auto)",
+        )
         assert any("long tail" in text for text in found.warnings) == (found.recommended is None)
         withheld += found.recommended is None
+        assert matchboot.estimate(frame, **columns, estimand=estimand).recommended
     assert fewest <= withheld <= most

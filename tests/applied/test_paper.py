@@ -55,9 +55,7 @@ def test_a_column_of_the_users_keeps_its_name_and_that_is_said():
 
 def test_the_risks_of_the_starred_estimate_give_that_estimate():
     found = estimate(outcome="event", scale="rr")
-    line = " ".join(str(found).split()).partition(
-        "Risks by nearest(correction=learned, neighbors=auto)"
-    )[2]
+    line = " ".join(str(found).split()).partition("Risks by balancing")[2]
     assert f"risk ratio {found.recommended_interval.estimate:.4g}," in line
 
 

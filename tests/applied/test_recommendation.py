@@ -114,7 +114,9 @@ def test_a_restricted_mean_beyond_the_horizon_is_not_recommended():
 
 
 def test_a_negative_risk_is_not_moved_to_its_bound_and_recommended():
-    result = matchboot.estimate(CASES / "negative_risk.csv", **COHORT, horizon=1)
+    options = {"data": CASES / "negative_risk.csv", "horizon": 1, **COHORT}
+    assert matchboot.estimate(**options).risks["control"].risk > 0
+    result = matchboot.estimate(**options, estimator="regression(outcome_model=linear)")
     assert (result.recommended, failures(result)) == (None, {"impossible-mean"})
 
 
@@ -248,7 +250,7 @@ def test_only_the_bias_aware_interval_is_valid_for_the_learned_estimate():
 
     assert [line.method for line in by_default.methods] == ["bias-aware"]
     assert (on_request.recommended, failures(on_request)) == (None, {"no-valid-method"})
-    assert "neither the noise of the learned fit" in text_of(on_request, "invalid-method")
+    assert "does not allow for the bias" in text_of(on_request, "invalid-method")
     assert re.search(r"abadie-imbens .* not valid here", str(on_request))
 
 

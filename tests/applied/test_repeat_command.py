@@ -267,6 +267,7 @@ def test_every_option_of_a_request_reaches_the_command_line():
         "trim": 0.1,
         "cluster_by": "site",
         "weights": "w",
+        "full": True,
     }
     exclusive_options = [{"imputation": ".imp"}, {"sensitivity": [1, 1.5]}]
     assert {*options, "imputation", "sensitivity"} == set(AnalysisSpec.model_fields)

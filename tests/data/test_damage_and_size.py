@@ -133,7 +133,7 @@ def test_ties_that_make_too_many_links_are_refused_and_the_weights_remain():
     rows = np.arange(30_000)
     frame = pd.DataFrame({"y": rows % 7, "t": rows % 2, "x": rows // 2 % 2})
     result = matchboot.estimate(
-        frame, outcome="y", treatment="t", covariates="x", methods="abadie-imbens"
+        frame, outcome="y", treatment="t", covariates="x", estimator="nearest(correction=none)"
     )
     with pytest.raises(InputError, match="Ties make 112,500,000 links"):
         result.matches()

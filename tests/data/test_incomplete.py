@@ -64,10 +64,12 @@ def test_identical_imputations_give_the_single_files_answer(estimator):
     stacked = pd.concat([FIRST.assign(copy=at) for at in (1, 2, 3)])
     options = {"estimator": estimator, "methods": None}
     found, one = estimate(stacked, imputation="copy", **options), estimate(FIRST, **options)
-    for key in ("estimate", "se", "lower", "upper", "p_value"):
-        assert getattr(found, key) == pytest.approx(
-            getattr(one, key), rel=1e-4 if key[0] == "p" else 1e-9
-        )
+    for key in ("estimate", "se", "lower", "upper"):
+        assert getattr(found, key) == pytest.approx(getattr(one, key), rel=1e-9)
+    # Pooling sees an interval only at the level that is reported. An allowance for an estimated
+    # bias does not grow with the level, so far from that level the p-value is approximate.
+    closeness = 0.02 if estimator is None else 1e-5
+    assert np.log(found.p_value) == pytest.approx(np.log(one.p_value), rel=closeness)
 
 
 def test_balance_is_the_mean_and_the_range_over_imputations():

@@ -68,7 +68,10 @@ def test_labels_that_contradict_the_codes_call_for_a_decision(tmp_path, suffix, 
 
 def test_the_output_names_the_outcome_and_the_treated_value(tmp_path):
     path = labelled(tmp_path / "d.dta", BASE, {"t": {0: "Not treated", 1: "Treated"}})
-    assert "Outcome: y. Treated: t = 1 (Treated)." in invoke("estimate", path, *FLAGS).stdout
+    assert (
+        "The effect of t = 1 (Treated), against 0 (Not treated), on y is"
+        in invoke("estimate", path, *FLAGS).stdout
+    )
 
 
 @pytest.mark.parametrize("suffix", [".dta", ".sav"])

@@ -42,7 +42,8 @@ FUNCTIONS = {
     "replay": "path, replication=None, *, dgp=None, n=None, alpha=None, estimator=None, "
     "method=None, save=None, timeout=None",
     "estimate": f"{COLUMNS}, target=None, level=0.95, {READING}, {DESIGN}, id=None, by=None, "
-    "sensitivity=None, table=None, matched_data=None, quiet=False, imputation=None, time=None, "
+    "sensitivity=None, full=False, "
+    "table=None, matched_data=None, quiet=False, imputation=None, time=None, "
     "horizon=None, censored=None, report=None",
     "balance": "data, *, treatment, covariates, estimator=None, estimand=None, id=None, by=None, "
     f"{READING}, {DESIGN.removesuffix(SCALE)}, imputation=None, table=None, matched_data=None, "
@@ -102,7 +103,7 @@ FLAGS = {
     "plot": "x measure lines where out",
     "replay": "replication dgp n alpha estimator method save pdb timeout",
     "balance": f"{DATA_FLAGS} {OUTPUT}",
-    "estimate": f"{DATA_FLAGS} {OUTPUT} {OUTCOME} target level sensitivity time horizon "
+    "estimate": f"{DATA_FLAGS} {OUTPUT} {OUTCOME} target level sensitivity full time horizon "
     "censored curves report",
     "audit": f"{DATA_FLAGS} {OUTCOME} out replications {PLACES}",
 }
@@ -180,10 +181,17 @@ DEFAULTS = {
             "summary": "risk",
         },
         "visits": ATLAS,
+        "claims": ATLAS,
+        "thin-overlap": ATLAS,
+        "triage": ATLAS,
+        "tutoring": ATLAS,
+        "weak-confounders": ATLAS,
+        "turbines": ATLAS | {"n": 2000},
         "walsh": SIMULATED | {"mean": "zero", "noise": "constant"},
         "weak-overlap": ATLAS | {"dimension": 1},
     },
     "estimator": {
+        "balancing": MODELS | {"estimand": "att", "exact": None, "blind": False},
         "aipw": MODELS | {"estimand": "att", "outcome_model": "linear"},
         "ipw": MODELS | {"estimand": "att"},
         "kernel": MODELS | {"estimand": "att", "bandwidth": 0.06, "shape": "epanechnikov"},

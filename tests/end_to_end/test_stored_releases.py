@@ -1,5 +1,6 @@
 """The folders that commit 9c8cf4fe748b stored open whole, and resume to a fresh run's rows."""
 
+import re
 import shutil
 import subprocess
 import sys
@@ -49,15 +50,18 @@ def test_a_stored_study_resumes_and_keeps_its_rows(client, project, name):
     assert_rows_agree(folder, project / "fresh")
 
 
-def test_only_the_learned_correction_under_exact_is_stale(client, project):
+def test_only_the_learned_correction_is_stale(client, project):
     folder = project / "codes"
     options = {"replications": 7, "client": client, "quiet": True}
     stored = stored_rows(folder)
-    reason = "the learned correction is now fitted within the strata"
+    reason = "the algorithm of nearest.correction=learned.* has changed"
+    learned = {"nearest(correction=learned)", 'nearest(correction=learned, exact=["site"])'}
 
-    ((cell, why),) = matchboot.status(folder).stale.items()
-    assert 'nearest(correction=learned, exact=["site"])' in cell
-    assert reason in why
+    stale = matchboot.status(folder).stale
+    assert len(stale) == len(learned)
+    assert all(
+        "correction=learned" in cell and re.search(reason, why) for cell, why in stale.items()
+    )
     with pytest.raises(matchboot.InputError, match=reason):
         matchboot.run(folder, **options)
 
@@ -68,7 +72,7 @@ def test_only_the_learned_correction_under_exact_is_stale(client, project):
     assert_rows_agree(folder, project / "fresh")
     both = stored.merge(stored_rows(folder), on=["estimator", "replication"])
     changed = both.estimator[both.estimate_x != both.estimate_y]
-    assert set(changed) == {'nearest(correction=learned, exact=["site"])'}
+    assert set(changed) == learned
 
 
 @pytest.mark.slow

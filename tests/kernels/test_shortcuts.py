@@ -71,7 +71,7 @@ def test_a_first_answer_compiles_nothing_and_is_that_of_the_kernels(
     roles = {"outcome": "y", "treatment": "w", "covariates": covariates}
     words = [word for key, value in roles.items() for word in (f"--{key}", value)]
     empty = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-    done = command("estimate", data, *words, "--json", env=empty)
+    done = command("estimate", data, *words, "--json", "--full", env=empty)
     assert (done.returncode, list(tmp_path.rglob("*.nbc"))) == (0, []), done.stderr
 
     # Analyse the same data as if they were large, and record which backends resample them.
@@ -84,7 +84,7 @@ def test_a_first_answer_compiles_nothing_and_is_that_of_the_kernels(
 
     monkeypatch.setattr(ResampleBackend, "__init__", record_backend)
     monkeypatch.setattr("matchboot.applied.analysis.cases.mode_for", lambda values: "compile")
-    lines = matchboot.estimate(data, **roles).to_dict()["methods"]
+    lines = matchboot.estimate(data, **roles, full=True).to_dict()["methods"]
     assert "SmallSample" not in backends
     assert backends & {"AnyNeighbors", "OneCovariate", "SideBySide", "SmallResamples"}
     for line, expected in zip(json.loads(done.stdout)["methods"], lines, strict=True):

@@ -8,6 +8,7 @@ import pytest
 from scipy import linalg, optimize, sparse, stats
 from sklearn.gaussian_process.kernels import Matern
 
+from matchboot import Sample
 from matchboot.core.shared_work import SharedWork
 from matchboot.models.learned import basis, covariance, features, prior
 from matchboot.models.learned.cluster_noise import ClusterNoise, cluster_noise
@@ -118,23 +119,23 @@ def test_the_noise_that_clusters_share_is_estimated_and_whitened():
     assert whitener @ (first.covariances() + np.eye(30)) @ whitener.T == pytest.approx(np.eye(30))
 
 
-def test_a_large_sample_keeps_most_of_the_fit_of_the_curves_that_it_merges(monkeypatch):
-    sample = from_label("dgp", "friedman(n=3000)").draw(np.random.default_rng(0))
-
-    def width_and_error():
-        model = learned_model(sample, (), SharedWork())
-        errors = model.stratum_means + model.means(0) - sample.means[:, 0]
-        return model.columns.n_common, errors.std()
-
-    whole_width, whole_error = width_and_error()
+@pytest.mark.slow
+def test_a_large_sample_gains_from_the_curves_that_it_merges(monkeypatch):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-2, 2, (30_000, 3))
+    mean = np.sin(2 * x[:, 0] * x[:, 1]) * np.cos(x[:, 2])
+    sample = Sample(mean + 0.2 * rng.normal(size=30_000), rng.random(30_000) < 0.3, x)
     monkeypatch.setattr(basis, "_MOST_CURVE_VALUES", 1)
-    width, error = width_and_error()
-    assert width < whole_width - 300
+
+    def error():
+        model = learned_model(sample, (), SharedWork())
+        return np.std(model.means(0) - mean)
+
+    with_the_tail = error()
     monkeypatch.setattr(
         Curves, "with_merged_tail", lambda self, n, _: self._replace(loadings=self.loadings[:, :n])
     )
-    _, error_without_the_tail = width_and_error()
-    assert error - whole_error < (error_without_the_tail - whole_error) / 2
+    assert with_the_tail < error() / 2
 
 
 def test_the_estimators_of_one_sample_share_one_model():

@@ -180,7 +180,7 @@ def test_estimate_gives_each_line_its_methods_estimate(place):
     assert (line.lower, line.upper) == pytest.approx(stats.norm.interval(0.95, expected, 0.2))
     assert line.p_value == pytest.approx(2 * stats.norm.sf(abs(expected) / 0.2))
     assert result.estimate == other.estimate != line.estimate
-    assert "for the estimate" in str(result)
+    assert f" {line.estimate:.3f} " in str(result)
 
 
 def test_imputations_pool_a_methods_own_estimate_apart(place):

@@ -184,7 +184,7 @@ def crossed(fit):
         (check_estimator, Sorts, "must not change the sample"),
         (check_estimator, Unscaled, "but its SD over resamples"),
         (check_estimator, Unweighted, "must use sample.weights"),
-        (check_estimator, Poses, "only the built-in nearest"),
+        (check_estimator, Poses, "only built-in estimators"),
         (check_estimator, counts_calls, "must draw from rng alone"),
         (check_method, counts_calls, "must draw from rng alone"),
         (check_estimator, crossed_out, "must be a number"),

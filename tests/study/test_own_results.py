@@ -287,9 +287,9 @@ def test_an_ignored_option_gets_a_warning(estimator, method, message):
 @pytest.mark.parametrize(
     ("estimator", "methods", "starred"),
     [
-        ("mine.py:with_se(exact=true)", ["plug-in", "efron"], None),
+        ("mine.py:with_se(exact=true)", ["plug-in"], None),
         ("mine.py:bare", ["efron"], None),
-        *((name, ["plug-in", "efron"], "plug-in") for name in ("ipw", "aipw", "regression")),
+        *((name, ["plug-in"], "plug-in") for name in ("ipw", "aipw", "regression")),
     ],
 )
 def test_any_estimator_works_on_a_users_data(tmp_path, monkeypatch, estimator, methods, starred):

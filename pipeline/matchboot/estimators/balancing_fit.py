@@ -165,7 +165,7 @@ class BalancingFit(Fit):
             prior = "a fixed prior, so that they did not depend on the outcome"
         yield Cited(
             "the weights could not be negative, and minimised the expected squared error of the "
-            f"estimate (kernel optimal matching; Kallus 2020) under {prior}",
+            f"estimate, as in kernel optimal matching (Kallus 2020), under {prior}",
             "Kallus 2020",
         )
         if self.estimator.exact:

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 _FEWEST_UNITS = 3  # in an arm that is reweighted
 _FEWEST_DEGREES = 3  # that unequal weights can leave
 _BORROWED_DEGREES = 30  # what the noise of both arms counts for, beside an arm's own residuals
+_UNSEEN_EVENTS = 2
 # The model's terms and prior are chosen on the same data, and it shrinks what it finds. So it
 # leaves a bias that it cannot see. The interval allows for one whose SD is this share of the SE.
 _UNSEEN_BIAS = 0.4
@@ -158,13 +159,19 @@ def _unseen_variance(estimate: "WeightedEstimate", weights: Floats) -> float:
 
     Where both arms together imply a larger variance than the arm shows, the two are averaged. The
     arm's own counts by its degrees of freedom, which are few if the noise has a long tail.
+
+    For a 0/1 outcome the variance is also at least that of two events in the arm. So an arm of n
+    units with no event still allows a risk of about 3 / n.
     """
     model = estimate.model
     noise = model.noise_moments
     expected = weights**2 * noise.variance
     shown = float(weights**2 @ model.noise_sized_residuals**2)
-    if expected.sum() <= shown:
-        return 0.0
-    shares = expected / expected.sum()
-    own_degrees = 2 / max(shares**2 @ (noise.kurtosis - 1), 1e-12)
-    return float((expected.sum() - shown) * _BORROWED_DEGREES / (_BORROWED_DEGREES + own_degrees))
+    unseen = 0.0
+    if expected.sum() > shown:
+        shares = expected / expected.sum()
+        own_degrees = 2 / max(shares**2 @ (noise.kurtosis - 1), 1e-12)
+        unseen = (expected.sum() - shown) * _BORROWED_DEGREES / (_BORROWED_DEGREES + own_degrees)
+    effective_size = weights.sum() ** 2 / (weights @ weights)
+    least = _UNSEEN_EVENTS / effective_size * (weights @ weights) * model.event_size**2
+    return float(max(unseen, least - shown))

@@ -111,7 +111,7 @@ def to_latex(sheet: Sheet) -> str:
 
     tabular = "\n".join(lines)
     if sheet.is_tight:
-        tabular = r"{\footnotesize\setlength{\tabcolsep}{2pt}\noindent" + "\n" + tabular + "}"
+        tabular = r"{\footnotesize\setlength{\tabcolsep}{1.7pt}\noindent" + "\n" + tabular + "}"
     return f"% {_latex_text(sheet, sheet.title)}\n{tabular}\n"
 
 

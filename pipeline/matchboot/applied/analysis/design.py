@@ -13,7 +13,11 @@ from matchboot.applied.analysis.cases import Analysis
 from matchboot.applied.analysis.choice import is_users
 from matchboot.applied.analysis.design_checks import check_design, logit_if_any
 from matchboot.applied.analysis.fitting import fit_first, input_files, naming
-from matchboot.applied.analysis.overlap_checks import check_heavy_weights, check_overlap
+from matchboot.applied.analysis.overlap_checks import (
+    check_heavy_weights,
+    check_overlap,
+    note_negative_weights,
+)
 from matchboot.applied.analysis.row_order import design_ranks, seeded_order
 from matchboot.applied.analysis.score_checks import check_given_score, refuse_infinite_weights
 from matchboot.applied.record import DesignRecord, Workings
@@ -54,6 +58,7 @@ def analyse_design(analysis: Analysis) -> DesignRecord:
         raise InputError(f"{estimator.label} gives no weights, and so no balance to show.")
     # The fit's own warnings and failures are about an estimate, and there is none yet.
     record.diagnostics.extend(item for item in diagnostics_of(fit) if item.severity == "note")
+    record.diagnostics.extend(note_negative_weights(record))
     has_pairs = analysis.choice.has_pairs
     if has_pairs and analysis.spec.id is None and not keeps_row_order(estimator, []):
         record.diagnostics.extend(_check_identical_units(sample))

@@ -16,6 +16,7 @@ from matchboot.applied.analysis.cases import Analysis
 from matchboot.applied.analysis.fitting import generator, naming
 from matchboot.applied.analysis.lines import EstimatorLines
 from matchboot.applied.analysis.lineup import fit_lineup, second_answer
+from matchboot.applied.analysis.overlap_checks import note_negative_weights
 from matchboot.applied.analysis.row_order import seeded_order
 from matchboot.applied.analysis.score_checks import check_idle_models
 from matchboot.applied.record import EffectRecord, Evidence
@@ -56,6 +57,7 @@ def analyse_effect(analysis: Analysis, methods: Sequence[Method]) -> EffectRecor
     record = design.design_record(analysis, fit, methods)
 
     diagnostics += diagnostics_of(fit)
+    diagnostics += note_negative_weights(record)
     diagnostics += outcome_checks.check_arm_means(fit, kind)
     diagnostics += outcome_checks.check_long_tail(fit, weights)
     diagnostics += outcome_checks.check_remaining_bias(fit)

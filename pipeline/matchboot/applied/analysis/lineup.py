@@ -7,14 +7,14 @@ be shown beside the *main* one.
 from collections.abc import Sequence
 
 from matchboot.applied.analysis.cases import Analysis
-from matchboot.applied.analysis.fitting import fit_first, naming
+from matchboot.applied.analysis.fitting import fit_first, naming, setting_of
 from matchboot.applied.analysis.lines import EstimatorLines, lines_of
 from matchboot.applied.analysis.methods import methods_for, no_method, resamples
 from matchboot.core.diagnostics import Diagnostic, failure, note, warning
 from matchboot.core.errors import Unworkable
 from matchboot.core.shared_work import SharedWork
 from matchboot.estimators.base import Estimator, Fit
-from matchboot.inference.base import Method
+from matchboot.inference.base import Case, Method
 
 _NO_RATIO = ("no-ratio", "not-binary")  # the codes of the errors that say a ratio is undefined
 
@@ -105,8 +105,9 @@ def _lines(
 ) -> EstimatorLines | None:
     """Return a fit's lines, or None if no method suits it.
 
-    Unless all lines are asked for, a default method that resamples is applied only while the main
-    estimator has no line to recommend. A comparison gets only the first method that does not.
+    Unless all lines are asked for, a default method that resamples is applied only if the main
+    estimator needs it for an interval, or for one to recommend. A comparison gets only its first
+    method that does not resample.
     """
     methods = methods_for(fit, asked, analysis.choice.scale, analysis.spec.target)
     if asked or analysis.spec.full:
@@ -116,11 +117,11 @@ def _lines(
     if not is_main:
         return _apply(analysis, fit, applied[:1]) if applied else None
     lines = _apply(analysis, fit, applied) if applied else None
+    case = Case(setting_of(fit.sample), fit.estimator)
     for method in filter(resamples, methods):
-        if lines is not None and lines.can_be_recommended:
-            break
-        applied.append(method)
-        lines = _apply(analysis, fit, applied)
+        if lines is None or (not lines.can_be_recommended and method.__advice__(fit, case)):
+            applied.append(method)
+            lines = _apply(analysis, fit, applied)
     return lines
 
 

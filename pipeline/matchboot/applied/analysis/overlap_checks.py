@@ -9,13 +9,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from matchboot.applied.record import DesignRecord
 from matchboot.applied.statistics.imbalance import effective_size
 from matchboot.core.arms import ARMS, POOLS, averaging_weights
 from matchboot.core.arrays import Bools, Floats
 from matchboot.core.citations import Cited
 from matchboot.core.diagnostics import Diagnostic, note, warning
 from matchboot.core.errors import Unworkable, listing
-from matchboot.core.events import has_two_values
+from matchboot.core.events import is_binary
 from matchboot.estimators.base import Fit
 from matchboot.models.logit import Separation
 
@@ -32,7 +33,7 @@ _NOTABLE_GAP = 0.25  # SDs
 
 
 def check_heavy_weights(fit: Fit, weights: Floats | None) -> Iterator[Diagnostic]:
-    """Warn if a few units have much of an arm's weight, and note any weight that is negative."""
+    """Warn if a few units have much of an arm's weight."""
     if weights is None:
         return
     for arm in (1, 0):
@@ -52,13 +53,23 @@ def check_heavy_weights(fit: Fit, weights: Floats | None) -> Iterator[Diagnostic
             text = _with_remedy(text, fit, for_nearest="more neighbors, or a caliper")
             yield warning("heavy-weights", text, subject=ARMS[arm])
 
-        is_negative = arm_weights < -1e-12 * arm_weights.sum()
+
+def note_negative_weights(record: DesignRecord) -> Iterator[Diagnostic]:
+    """Say how many of an arm's implied weights are negative, if any are."""
+    if record.implied_weights is None:
+        return
+    dataset = record.workings.dataset
+    treated = dataset.sample.treatment[dataset.rows.argsort()]
+    for arm in (1, 0):
+        weights = record.implied_weights.to_numpy()[treated == arm]
+        is_negative = weights < -1e-12
         if is_negative.any():
-            total = -arm_weights[is_negative].sum() / arm_weights.sum()
+            total = weights[is_negative].sum()
             yield note(
                 "negative-weights",
-                f"The regression gives {is_negative.mean():.0%} of the {_PLURALS[arm]} a negative "
-                f"weight. Those weights add up to {-total:.2f}, and the others to {1 + total:.2f}.",
+                f"The regression gives a negative weight to {is_negative.sum():,} of the "
+                f"{len(weights):,} {_PLURALS[arm]} ({is_negative.mean():.0%}). Those weights add "
+                f"up to {total:.2g} of the arm's 1.",
                 subject=ARMS[arm],
             )
 
@@ -74,8 +85,11 @@ def check_overlap(
     diagnostics = []
     without_counterparts = np.zeros(fit.sample.n, dtype=np.bool_)
     if isinstance(logit, Separation):
-        text = f"Poor overlap: {logit.cause}. Some units have no counterpart (Crump et al. 2009)."
-        diagnostics.append(warning("separation", Cited(text, "Crump et al. 2009")))
+        text = Cited(
+            f"Poor overlap: {logit.cause}. Some units have no counterpart (Crump et al. 2009).",
+            "Crump et al. 2009",
+        )
+        diagnostics.append(warning("separation", text))
     if fit.estimator.target == "ato":  # Overlap weights all but leave such units out.
         return diagnostics, without_counterparts
 
@@ -160,17 +174,18 @@ def _who(fit: Fit, lacking: Bools, pool: int) -> Iterator[str]:
     differences = []
     for column in np.argsort(-gaps, kind="stable")[:_MOST_DESCRIBED]:
         if gaps[column] > _NOTABLE_GAP:
-            values = terms.values[:, column]
-            is_share = has_two_values(values) and values.min() == 0 and values.max() == 1
-            theirs, of_pool = (
-                f"{mean:.0%}"
-                if is_share
-                else np.format_float_positional(mean, 4, fractional=False, trim="-")
-                for mean in (their_means[column], pool_means[column])
-            )
+            is_share = is_binary(terms.values[:, column])
+            theirs = _mean_text(their_means[column], is_share=is_share)
+            of_pool = _mean_text(pool_means[column], is_share=is_share)
             differences.append(f"{terms.names[column]} ({theirs} against {of_pool})")
     if differences:
         yield f"On average they differ from the {_PLURALS[pool]} most in {listing(differences)}."
+
+
+def _mean_text(mean: float, *, is_share: bool) -> str:
+    if is_share:
+        return f"{mean:.0%}"
+    return np.format_float_positional(mean, precision=4, fractional=False, trim="-")
 
 
 def _with_remedy(text: str, fit: Fit, *, for_nearest: str) -> Cited:

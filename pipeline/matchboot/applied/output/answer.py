@@ -9,6 +9,8 @@ from matchboot.core.errors import counted, listing
 from matchboot.core.text import number
 from matchboot.estimators.ratio import SCALES
 
+UNBROKEN_SPACE = "\N{NO-BREAK SPACE}"  # It keeps an interval and its p-value on one line.
+
 _WORST_ROWS = 3
 
 
@@ -20,7 +22,7 @@ def effect_sentences(result: EffectRecord) -> Iterator[str]:
         until = f" up to {result.workings.roles.time} = {result.horizon:g}"
     numbers = _with_interval(result, line) if line.recommended else _estimate(result, line)
     yield (
-        f"The effect of {result.treatment} = {result.treated} (against {result.control}) on "
+        f"The effect of {result.treatment} = {result.treated}, against {result.control}, on "
         f"{result.outcome}{until} is {numbers}, among {result.population}."
     )
 
@@ -64,7 +66,7 @@ def _with_interval(result: EffectRecord, line: Line) -> str:
     p = p_text(line.p_value)
     if p:
         text += f", p < {p[1:]}" if p.startswith("<") else f", p = {p}"
-    return f"{_estimate(result, line)} ({text})"
+    return f"{_estimate(result, line)} ({text.replace(' ', UNBROKEN_SPACE)})"
 
 
 def effective_sizes(result: DesignRecord) -> Iterator[str]:

@@ -42,8 +42,9 @@ def estimate_sections(result: EffectRecord, *, in_notebook: bool) -> list[Sectio
         *answer.balance_in_brief(result),
     ]
     other_facts = [*remarks.findings(result), *remarks.design_facts(result)]
+    other_facts += remarks.about_score(result)
     if is_full:
-        other_facts += [*remarks.uses_as_matches(result), *remarks.about_score(result)]
+        other_facts += remarks.uses_as_matches(result)
     notes = result.notes
     if len(notes) > _MOST_NOTES + 1 and not (is_full or in_notebook):
         notes = [*notes[:_MOST_NOTES], f"There are {len(notes) - _MOST_NOTES:,} more notes."]
@@ -159,12 +160,15 @@ def as_text(sections: Iterable[Section]) -> str:
         elif section:
             wrapper = textwrap.TextWrapper(_WIDTH, subsequent_indent="  ", break_on_hyphens=False)
             texts.append("\n".join(wrapper.fill(visible(paragraph)) for paragraph in section))
-    return visible("\n\n".join(texts))
+    return visible("\n\n".join(texts)).replace(answer.UNBROKEN_SPACE, " ")
 
 
 def as_html(sections: Iterable[Section]) -> str:
     """Write the sections as a part of a page, which takes the notebook's own style."""
     blocks: list[Sheet | str] = []
     for section in sections:
-        blocks += [section.sheet()] if isinstance(section, SheetSpec) else section
+        if isinstance(section, SheetSpec):
+            blocks.append(section.sheet())
+        else:
+            blocks += [paragraph.replace(answer.UNBROKEN_SPACE, " ") for paragraph in section]
     return templates(Formulas()).get_template("notebook.html").render(blocks=blocks)

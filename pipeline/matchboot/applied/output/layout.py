@@ -13,7 +13,7 @@ from matchboot.reporting.sheets import Sheet, SheetColumn, SheetSpec, blank_repe
 _SHORT_HEADINGS = {
     "Averaged over": ("Used", "averaged over"),
     "Diff./SD": ("SMD", "diff./SD"),
-    "Recommended": ("Rec.", "recommended"),
+    "Recommended": ("Use", "whether the interval is recommended"),
     "Var. ratio": ("VR", "var. ratio"),
 }
 

@@ -37,7 +37,8 @@ _TUNING_LIMITS = (250, 600)
 _CANDIDATES_PER_CURVE = 2
 _VARYING_SHARE = 0.25  # the share of the curves, from the first, that may differ between the arms
 # The most curves times units that are kept. This bounds the time and the memory.
-_MOST_CURVE_VALUES = 10_000_000
+_MOST_CURVE_VALUES = 4_000_000
+_CURVES_BEFORE_MERGING = 150  # in a sample that cannot afford to keep so many
 _FEWEST_KEPT_CURVES = 30
 _PROGNOSIS_KNOTS = (0.15, 0.5, 0.85)  # as quantiles
 _PROGNOSIS_RATES = (-0.7, 0.7)  # of its exponentials, for each SD
@@ -86,7 +87,6 @@ class Basis(NamedTuple):
         values = np.empty((len(self.symmetric), n_others + self.curves.n_curves))
         np.concatenate(list(self.blocks.values()), axis=1, out=values[:, :n_others])
         self.curves.fill(self.symmetric, out=values[:, n_others:])
-        values[:, 1:] -= values[:, 1:].mean(axis=0)
         n_varying = n_others + int(np.ceil(_VARYING_SHARE * self.curves.n_curves))
         share = float(units.treated.mean())
         return Columns(values, n_varying, units.treated, share, units.strata, self.slopes)
@@ -170,5 +170,6 @@ def _tuned_covariance(
 
 def _curves(covariance: Covariance, features: Features, order: Ints) -> Curves:
     n_curves = int(np.clip(len(order) // _UNITS_PER_CURVE, *_CURVE_LIMITS))
+    n_curves = min(n_curves, max(_MOST_CURVE_VALUES // len(order), _CURVES_BEFORE_MERGING))
     candidates = order[: _CANDIDATES_PER_CURVE * n_curves]
     return pick_curves(covariance, features.symmetric[candidates], n_curves)

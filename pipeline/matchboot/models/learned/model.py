@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from matchboot.core.arrays import Floats
+from matchboot.core.events import has_two_values
 from matchboot.core.sample import Sample
 from matchboot.core.shared_work import SharedWork
 from matchboot.models.learned.basis import Basis, learn_basis
@@ -23,6 +24,7 @@ from matchboot.models.learned.units import (
 
 MOST_LEVERAGE = 0.95
 _MOST_PILOT_ROWS = 10_000  # of each arm
+_MOST_PILOT_SHARE = 0.25  # of the sample, so that the merged curve is judged mostly on other rows
 
 
 class LearnedModel:
@@ -32,6 +34,8 @@ class LearnedModel:
     ----------
     outcome : array
         The outcome less the ``stratum_means``, which keeps large levels from costing accuracy.
+    event_size : float
+        The gap between the outcome's two values, or 0 if it has more.
     residuals : array
     noise : float
         The noise's variance, for a unit whose ``precision`` is 1.
@@ -39,6 +43,7 @@ class LearnedModel:
 
     def __init__(self, units: Units, outcome: Floats, basis: Basis) -> None:
         self.units = units
+        self.event_size = float(np.ptp(outcome)) if has_two_values(outcome) else 0.0
         self.stratum_means = _stratum_means(outcome, units)
         outcome = outcome - self.stratum_means
         self.outcome = outcome
@@ -125,9 +130,10 @@ def _with_fewer_curves(basis: Basis, units: Units, outcome: Floats) -> Basis:
     """Fit all the curves on a part of a large sample, and merge the later ones as fitted there."""
     order = evenly_along(basis.log_odds)
     arms = [order[units.treated[order] == arm] for arm in (0, 1)]
-    rows = np.concatenate([first_rows(arm, units.strata, _MOST_PILOT_ROWS) for arm in arms])
+    most = min(_MOST_PILOT_ROWS, int(_MOST_PILOT_SHARE * len(order) / 2))
+    rows = np.concatenate([first_rows(arm, units.strata, most) for arm in arms])
     pilot = LearnedModel(units.take(rows), outcome[rows], basis.take(rows))
     is_curve = np.array(basis.groups) == "curves"
-    coefficients = pilot.coefficients[np.flatnonzero(is_curve)] / np.sqrt(pilot.noise)
+    coefficients = pilot.coefficients[np.flatnonzero(is_curve)] / np.sqrt(pilot.noise or 1)
     curves = basis.curves.with_merged_tail(basis.n_affordable_curves, coefficients)
     return basis._replace(curves=curves)

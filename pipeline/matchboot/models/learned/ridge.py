@@ -22,6 +22,7 @@ from matchboot.core.arrays import Floats
 from matchboot.models.learned.columns import Columns, blocks_of
 
 _JITTER = 1e-11  # the share of each diagonal entry that is added to it, against rounding
+_ROUNDING_PER_ROW = 1e-15  # The rounding of a long sum grows with its length.
 
 
 class CrossProducts:
@@ -38,7 +39,7 @@ class CrossProducts:
         self.local_inverse = self._inverted_blocks(weighted_local, effect_penalty)  # M^-1
         self.crossed = columns.common_totals(weighted_local)  # C
         gram = columns.common_gram(precision)
-        gram[np.diag_indices_from(gram)] *= 1 + _JITTER
+        gram[np.diag_indices_from(gram)] *= 1 + max(_JITTER, _ROUNDING_PER_ROW * len(precision))
         self.complement = gram - self.crossed.T @ (self.local_inverse @ self.crossed)
 
     def _inverted_blocks(
