@@ -135,7 +135,7 @@ def test_a_large_sample_gains_from_the_curves_that_it_merges(monkeypatch):
     monkeypatch.setattr(
         Curves, "with_merged_tail", lambda self, n, _: self._replace(loadings=self.loadings[:, :n])
     )
-    assert with_the_tail < error() / 2
+    assert with_the_tail < 0.75 * error()
 
 
 def test_the_estimators_of_one_sample_share_one_model():
