@@ -8,13 +8,14 @@ A *design* here is one way to match or weight the sample, and not a design of a 
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
 import pandas as pd
 
 from matchboot.applied.spec import AnalysisSpec, EffectScale
+from matchboot.applied.statistics.bands import Curves
 from matchboot.applied.statistics.e_values import EValue, e_value
 from matchboot.applied.statistics.sensitivity import Sensitivity
 from matchboot.core.arrays import Floats
@@ -24,6 +25,7 @@ from matchboot.data.dataset import Dataset
 from matchboot.data.roles import Roles
 from matchboot.data.sample import Data
 from matchboot.estimators.base import Fit
+from matchboot.estimators.ratio import RATIOS
 from matchboot.inference.base import Advice, Method
 
 LEFT_OUT = ("other-arms", "zero-weights", "dropped-missing", "trimmed", "unmatched")
@@ -117,6 +119,7 @@ class Contrast:
     outcome, treated, estimator, method : str
     recommended : bool
         Whether both subgroups' lines are recommended.
+    horizon : float or None
 
     Examples
     --------
@@ -137,6 +140,7 @@ class Contrast:
     estimator: str
     method: str
     recommended: bool
+    horizon: float | None = None
 
 
 @dataclass(frozen=True)
@@ -146,7 +150,7 @@ class JointTest:
     Attributes
     ----------
     statistic, degrees_of_freedom, p_value
-    outcome, treated, estimator, method, recommended
+    outcome, treated, estimator, method, recommended, horizon
         As in ``Contrast``.
 
     Examples
@@ -163,6 +167,7 @@ class JointTest:
     estimator: str
     method: str
     recommended: bool
+    horizon: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,6 +181,7 @@ class Workings:
     roles: Roles
     by_columns: tuple[str, ...]
     dataset: Dataset
+    labels: Mapping[str, str]  # of the variables, by their plain names
     fit: Fit  # of the main estimator. Its units are in the order of ``dataset``, and not the file's
     logit: Floats | None  # of the propensity score, for a plot of overlap
 
@@ -188,6 +194,7 @@ class Evidence:
     advice: Mapping[str, Advice]  # by label, of the main estimator's methods that may be reported
     outcome_range: tuple[float, float] | None  # in which an arm's mean outcome must lie
     outcome_sd: float  # about each arm's own mean, pooled over the two arms
+    curves: Curves | None = None  # with their variances, which pooling needs
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -250,6 +257,11 @@ class DesignRecord:
     @property
     def key(self) -> dict[str, str | None]:
         """What may tell this result from the others of one call."""
+        return self.design_key
+
+    @property
+    def design_key(self) -> dict[str, str | None]:
+        """The part of ``key`` that may change the weights."""
         return {
             "outcome": self.workings.roles.outcome,
             "treated": self.treated,
@@ -282,7 +294,20 @@ class EffectRecord(DesignRecord):
     @property
     def is_ratio(self) -> bool:
         """Whether the estimates are ratios, whose SEs are those of the logarithm."""
-        return self.scale in ("rr", "or")
+        return self.scale in RATIOS
+
+    @property
+    def key(self) -> dict[str, str | None]:
+        """What may tell this result from the others of one call."""
+        horizon = None
+        if self.horizon is not None:
+            horizon = f"{self.workings.roles.time} = {self.horizon:g}"
+        return self.design_key | {"horizon": horizon}
+
+    def with_curves(self, curves: Curves | None) -> Self:
+        """Return this result with some curves, and their bands at its level."""
+        frame = None if curves is None else curves.with_bands(self.level)
+        return replace(self, curves=frame, evidence=replace(self.evidence, curves=curves))
 
     @property
     def main_lines(self) -> list[Line]:

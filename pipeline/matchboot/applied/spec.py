@@ -5,6 +5,7 @@ the command cannot differ from what was run.
 """
 
 import inspect
+import os
 from collections.abc import Callable, Mapping
 from numbers import Integral, Real
 from typing import Annotated, Any, Literal, Self, TypeVar
@@ -13,6 +14,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from matchboot.core.errors import suggest
+from matchboot.core.follow_up import Summary
 from matchboot.core.sample import Target
 from matchboot.core.settings import Settings
 from matchboot.core.text import as_names, one_or_more
@@ -20,8 +22,10 @@ from matchboot.data.numbers import DecimalMark
 from matchboot.data.roles import Roles
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-EffectScale = Literal["rd", "rr", "or", "rmst"]
+EffectScale = Literal["rd", "rr", "or", "rmst", "hr"]
 IntervalTarget = Literal["population", "sample"]
+Standard = Literal["pooled", "treated"]  # whose SD a standardised difference is divided by
+_SUMMARIES: dict[str, Summary] = {"rmst": "time", "hr": "hazard"}
 Value = str | bool | int | float
 """A value of a column, as a user names it."""
 
@@ -54,6 +58,16 @@ def _as_texts(given: object) -> tuple[str, ...]:
 
 def _as_float(given: object) -> object:
     return float(given) if isinstance(given, Real) else given
+
+
+def _as_floats(given: object) -> tuple[object, ...]:
+    return tuple(dict.fromkeys(map(_as_float, one_or_more(given))))
+
+
+def _as_path_or_dict(given: object) -> object:
+    if isinstance(given, Mapping):
+        return {str(name): str(label) for name, label in given.items()}
+    return os.fspath(given) if isinstance(given, os.PathLike) else given
 
 
 def _as_gammas(given: object) -> object:
@@ -141,12 +155,22 @@ class _Question(Settings):
     seed: Annotated[int, BeforeValidator(_as_value)] = Field(
         0, ge=0, description="a whole number, 0 or above"
     )
-    scale: EffectScale = Field("rd", description="'rd', 'rr' or 'or'; or with --time, 'rmst'")
+    scale: EffectScale = Field(
+        "rd", description="'rd', 'rr' or 'or'; or with --time, 'rmst' or 'hr'"
+    )
     id: _Column = None
     by: _Columns = ()
     imputation: _Column = None
     time: _Column = None
-    horizon: _OptionalNumber = None
+    horizon: Annotated[tuple[float, ...], BeforeValidator(_as_floats)] = Field(
+        (), description="a number, or a list of numbers"
+    )
+    strata: _Column = None
+    population: Literal["pair", "all"] = Field("pair", description="'pair' or 'all'")
+    standardize: Standard = Field("pooled", description="'pooled' or 'treated'")
+    labels: Annotated[str | dict[str, str] | None, BeforeValidator(_as_path_or_dict)] = Field(
+        None, description="the path of a CSV file, or a dict from names to labels"
+    )
     censored: _CommaList = ()
     full: _Switch = False
     sensitivity: Annotated[tuple[_Gamma, ...], BeforeValidator(_as_gammas)] = Field(
@@ -175,6 +199,12 @@ class AnalysisSpec(DataOptions, _Question):
     def _check_combinations(self) -> Self:
         if self.scale == "rmst" and self.time is None:
             raise ValueError("--scale rmst needs --time and --horizon.")
+        if self.scale == "hr" and self.time is None:
+            raise ValueError("--scale hr needs --time.")
+        if self.population == "all" and self.control is None:
+            raise ValueError("--population all is for several arms. Name one with --control.")
+        if self.population == "all" and self.target == "sample":
+            raise ValueError("--population all has no interval for --target sample. Give one.")
         if self.time is not None and len(self.outcome) > 1:
             raise ValueError("--time belongs to one outcome. Ask for one outcome at a time.")
         if len(self.treated) > 1 and self.control is None:
@@ -208,7 +238,7 @@ class AnalysisSpec(DataOptions, _Question):
         """
         fields = {key: value for key, value in self if key in Roles._fields}
         fields |= {"outcome": outcome, "treated": treated, **of_estimator}
-        return Roles.of(**fields, is_restricted_mean=self.scale == "rmst")
+        return Roles.of(**fields, horizons=self.horizon, summary=_SUMMARIES.get(self.scale, "risk"))
 
 
 def with_data_options(function: Function) -> Function:

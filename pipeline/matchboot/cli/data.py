@@ -101,13 +101,25 @@ _OUTCOME_OPTIONS = cloup.option_group(
     "The outcome and its interval",
     _EVENT_OPTION,
     cloup.option("--time", metavar="COLUMN", help="The time to the event, or to censoring."),
-    cloup.option("--horizon", type=float, metavar="T", help="The time up to which events count."),
-    list_option("--censored", "VALUES", "With --time: the outcome's values that mean censoring."),
+    cloup.option(
+        "--horizon",
+        type=float,
+        metavar="T",
+        multiple=True,
+        help="The time up to which events count. May repeat.",
+    ),
+    list_option(
+        "--censored",
+        "VALUES",
+        "With --time: the outcome's values that mean censoring. With --event too, the others are "
+        "competing events.",
+    ),
     cloup.option(
         "--scale",
-        type=click.Choice(["rd", "rr", "or", "rmst"]),
+        type=click.Choice(["rd", "rr", "or", "rmst", "hr"]),
         default="rd",
-        help="For an event: the difference, the risk or odds ratio, or the restricted mean time.",
+        help="For an event: the difference, the risk or odds ratio, the restricted mean time, or "
+        "the hazard ratio.",
     ),
     cloup.option(
         "--target",
@@ -128,6 +140,20 @@ _OUTPUT_OPTIONS = cloup.option_group(
     cloup.option(
         "--imputation", metavar="COLUMN", help="The column that numbers stacked imputations."
     ),
+    cloup.option("--strata", metavar="COLUMN", help="A survey's strata, which hold the clusters."),
+    cloup.option(
+        "--population",
+        type=click.Choice(["pair", "all"]),
+        default="pair",
+        help="With several arms: whether an ATE is for the two that are compared, or for all.",
+    ),
+    cloup.option(
+        "--standardize",
+        type=click.Choice(["pooled", "treated"]),
+        default="pooled",
+        help="Whose SDs the balance is measured in.  [default: pooled]",
+    ),
+    cloup.option("--labels", metavar="FILE", help="A CSV of the columns' names and their labels."),
     cloup.option("--json", "as_json", is_flag=True, help="Print JSON."),
     cloup.option("--table", metavar="FILE", help="Save the tables, such as table.tex."),
     cloup.option(
@@ -135,7 +161,8 @@ _OUTPUT_OPTIONS = cloup.option_group(
         is_flag=False,
         flag_value="balance.png",
         metavar="[FILE]",
-        help="Draw balance and overlap, as PNG, PDF or SVG.  [default: balance.png]",
+        help="Draw balance and overlap, or a forest plot of several estimates, as PNG, PDF or SVG."
+        "  [default: balance.png]",
     ),
     cloup.option(
         "--matched-data",

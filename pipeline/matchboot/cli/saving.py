@@ -22,7 +22,7 @@ from matchboot.store.saving import check_target, save
 
 _FILE_OPTIONS = ("matched_data", "matches", "plot", "curves", "table", "report")
 _FIGURE_METHODS = {"plot": "plot", "curves": "plot_curves"}  # by option
-_REPEATABLE_OPTIONS = ("outcome", "estimator", "treated")
+_REPEATABLE_OPTIONS = ("outcome", "estimator", "treated", "horizon")
 
 
 def analyse_and_save(analyse: Callable[..., Any], data: str, as_json: bool, **options: Any) -> None:
@@ -93,7 +93,7 @@ def _flag(option: str) -> str:
 def _needs_single_estimate(option: str) -> InputError:
     message = f"{_flag(option)} is for one estimate. Give one outcome and estimator"
     if option != "matched_data":
-        message += ", one --treated, and no --by"
+        message += ", one --treated and --horizon, and no --by"
     message += "."
     if option in _FIGURE_METHODS:
         message += " The report has the figures of each."
@@ -104,7 +104,7 @@ def _check_files(files: dict[str, str], data: str, options: dict[str, Any]) -> N
     """Refuse, before any work is done, each file that could not be saved."""
     flag_by_path: dict[Path, str] = {}
     for option, name in files.items():
-        path = check_target(name, [data]).resolve()
+        path = check_target(name, [data, *filter(None, [options["labels"]])]).resolve()
         if path in flag_by_path:
             raise InputError(
                 f"{name} is the file of {flag_by_path[path]}, and would be overwritten. "
@@ -114,7 +114,7 @@ def _check_files(files: dict[str, str], data: str, options: dict[str, Any]) -> N
         if _has_too_many_estimates(option, options):
             raise _needs_single_estimate(option)
         if option == "curves" and not options["time"]:
-            raise InputError("--curves needs --time and --horizon.")
+            raise InputError("--curves needs --time.")
         _check_suffix(option, name)
 
 
@@ -126,8 +126,10 @@ def _has_too_many_estimates(option: str, options: dict[str, Any]) -> bool:
     has_several_samples = bool(options["by"]) or isinstance(options["treated"], tuple)
     if option == "matched_data":
         return has_several_fits
-    if option == "plot" and "outcome" not in options:  # `balance` draws designs side by side
-        return has_several_samples
+    if option == "plot":  # `balance` draws designs side by side, and `estimate` a forest plot
+        return has_several_samples and "outcome" not in options
+    if option == "matches" and isinstance(options.get("horizon"), tuple):
+        return True
     return has_several_fits or has_several_samples
 
 

@@ -4,6 +4,10 @@ from collections.abc import Iterable
 from typing import Self
 
 WORKS = {
+    "Aalen and Johansen 1978": (
+        "Aalen and Johansen (1978). An empirical transition matrix for non-homogeneous Markov "
+        "chains based on censored observations. Scandinavian Journal of Statistics 5(3)."
+    ),
     "Abadie and Imbens 2006": (
         "Abadie and Imbens (2006). Large sample properties of matching estimators for average "
         "treatment effects. Econometrica 74(1)."
@@ -27,6 +31,10 @@ WORKS = {
         "Barnard and Rubin (1999). Small-sample degrees of freedom with multiple imputation. "
         "Biometrika 86(4)."
     ),
+    "Binder 1983": (
+        "Binder (1983). On the variances of asymptotically normal estimators from complex surveys. "
+        "International Statistical Review 51(3)."
+    ),
     "Cameron and Miller 2015": (
         "Cameron and Miller (2015). A practitioner's guide to cluster-robust inference. Journal of "
         "Human Resources 50(2)."
@@ -39,6 +47,18 @@ WORKS = {
         "Heckman, Ichimura and Todd (1998). Matching as an econometric evaluation estimator. "
         "Review of Economic Studies 65(2)."
     ),
+    "Efron 1977": (
+        "Efron (1977). The efficiency of Cox's likelihood function for censored data. Journal of "
+        "the American Statistical Association 72(359)."
+    ),
+    "Grambsch and Therneau 1994": (
+        "Grambsch and Therneau (1994). Proportional hazards tests and diagnostics based on "
+        "weighted residuals. Biometrika 81(3)."
+    ),
+    "Hsu et al. 2006": (
+        "Hsu, Taylor, Murray and Commenges (2006). Survival analysis using auxiliary variables via "
+        "non-parametric multiple imputation. Statistics in Medicine 25(20)."
+    ),
     "Imbens and Rubin 2015": (
         "Imbens and Rubin (2015). Causal Inference for Statistics, Social, and Biomedical "
         "Sciences. Cambridge University Press."
@@ -46,6 +66,10 @@ WORKS = {
     "Kallus 2020": (
         "Kallus (2020). Generalized optimal matching methods for causal inference. Journal of "
         "Machine Learning Research 21(62)."
+    ),
+    "Kaplan and Meier 1958": (
+        "Kaplan and Meier (1958). Nonparametric estimation from incomplete observations. Journal "
+        "of the American Statistical Association 53(282)."
     ),
     "Li, Morgan and Zaslavsky 2018": (
         "Li, Morgan and Zaslavsky (2018). Balancing covariates via propensity score weighting. "
@@ -58,6 +82,10 @@ WORKS = {
     ),
     "Lin and Han 2024": (
         "Lin and Han (2024). On the consistency of bootstrap for matching estimators. Preprint."
+    ),
+    "Lin and Wei 1989": (
+        "Lin and Wei (1989). The robust inference for the Cox proportional hazards model. Journal "
+        "of the American Statistical Association 84(408)."
     ),
     "Otsu and Rai 2017": (
         "Otsu and Rai (2017). Bootstrap inference of matching estimators for average treatment "

@@ -8,7 +8,8 @@ A working outcome is a number for every unit, censored or not, whose difference 
 effect. ``models/censoring/working_outcome.py`` computes it.
 """
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, Literal
 
 import numpy as np
 
@@ -16,9 +17,13 @@ from matchboot.core.arrays import Bools, Floats
 from matchboot.core.events import is_binary
 from matchboot.core.sample import Sample
 
+Summary = Literal["risk", "time", "hazard"]
+"""What is compared: the risk by the horizon, the mean time without the event, or the hazard."""
+
 # The keys in ``Sample.extras``.
 TIME = "_time"  # the time of follow-up, cut off at the horizon
 EVENT = "_event"  # whether the event came by the horizon
+COMPETING = "_competing"  # whether a competing event did, after which the event cannot happen
 KNOWN = "_known"  # whether the outcome is known, because the unit was not censored too early
 # These two are added when a working outcome, which allows for censoring, replaces the outcome.
 OBSERVED = "_observed"  # the outcome as it was before that replacement
@@ -26,23 +31,33 @@ STAYING = "_staying"  # the fitted chance G of staying uncensored until the outc
 
 
 def followed(
-    time: Floats, event: Bools, horizon: float, *, restricted: bool
+    time: Floats, event: Bools, horizon: float, summary: Summary, competing: Bools | None = None
 ) -> tuple[Floats, dict[str, Any]]:
     """Return the outcome, which is right only where it is ``KNOWN``, and the sample's extras.
 
-    An event at the horizon itself counts.
-
-    With ``restricted`` the outcome is the restricted time, and otherwise it marks the event.
+    An event at the horizon itself counts. For a risk the outcome marks the event, and otherwise it
+    is the time without the event.
     """
-    event_by_horizon = event & (time <= horizon)
+    is_early = time <= horizon
+    event = event & is_early
+    competing = np.zeros(len(time), dtype=np.bool_) if competing is None else competing & is_early
     restricted_time = np.minimum(time, horizon)
     extras = {
         TIME: restricted_time,
-        EVENT: event_by_horizon,
-        KNOWN: event_by_horizon | (time >= horizon),
+        EVENT: event,
+        COMPETING: competing,
+        KNOWN: event | competing | (time >= horizon),
     }
-    outcome = restricted_time if restricted else event_by_horizon.astype(np.float64)
-    return outcome, extras
+    if summary == "risk":
+        return event.astype(np.float64), extras
+    return np.where(competing, horizon, restricted_time), extras
+
+
+def cut_at(sample: Sample, horizon: float, summary: Summary) -> Sample:
+    """Return a sample with the outcome and the facts of a horizon that is no later than its own."""
+    facts = sample.extras
+    outcome, extras = followed(facts[TIME], facts[EVENT], horizon, summary, facts[COMPETING])
+    return replace(sample, outcome=outcome, extras={**facts, **extras})
 
 
 def observed(sample: Sample) -> Floats:

@@ -64,6 +64,13 @@ def number(value: float, decimals: int) -> str:
     return "" if math.isnan(value) else f"{value:z,.{decimals}f}"
 
 
+def significant(value: float, digits: int = 4) -> str:
+    """Write a number to so many significant digits, and a large one in full."""
+    if math.isfinite(value) and abs(value) >= 10 ** (digits - 1):
+        return number(value, 0)
+    return f"{value:.{digits}g}"
+
+
 def columns(rows: Sequence[Sequence[str]], *, left: int = 1) -> str:
     """Align a table, the first ``left`` columns to the left. Nothing is cut or wrapped."""
     from tabulate import tabulate  # imported here, since no worker needs it

@@ -19,6 +19,8 @@ from matchboot.data.columns import Columns
 from matchboot.data.dataset import Dataset
 from matchboot.data.model_terms import SampleTerms
 from matchboot.data.sample_checks import SampleChecks
+from matchboot.data.statuses import COMPETING_STATUS
+from matchboot.data.survey import clusters_and_strata
 from matchboot.data.values import Values
 
 _SEVERITIES = ["failure", "warning", "note"]
@@ -63,6 +65,7 @@ def assemble(columns: Columns, checks: SampleChecks, keep: Bools, *, is_part: bo
         is_plain=_is_plain(columns, terms, numeric),
         is_recoded=roles.outcome in values.recoded or bool(follow_up),
         checksum=columns.checksum,
+        covariates=terms.as_written,
         raw_score=raw_score,
     )
 
@@ -78,9 +81,7 @@ def _sample(
     roles = columns.roles
     covariates, names, models = terms.model_columns(outcome)
     exact_groups = {name: columns.groups[name].codes[keep] for name in roles.exact}
-    clusters = None
-    if roles.cluster_by is not None:
-        clusters = columns.groups[roles.cluster_by].codes[keep]
+    clusters, survey_strata = clusters_and_strata(columns, keep)
     score = numbers.get(roles.score or "")
     if score is not None and columns.score_is_index:
         score = _as_probability(score)
@@ -93,7 +94,7 @@ def _sample(
         clusters=clusters,
         weights=numbers.get(roles.weights or ""),
         score=score,
-        extras=_extras(columns, terms, names, keep) | follow_up,
+        extras=_extras(columns, terms, names, keep) | follow_up | survey_strata,
         models=models,
     )
 
@@ -108,17 +109,18 @@ def outcome_of(
     ``balance``, the outcome is 0 for every unit.
     """
     roles = columns.roles
-    if roles.time is None or roles.horizon is None:
+    if roles.time is None:
         return numbers.get(roles.outcome, np.zeros(n_units)), {}
     time = numbers[roles.time]
-    if time.max() < roles.horizon:
+    horizon = max(roles.horizons, default=time.max())
+    if time.max() < horizon:
         _blame_dropped_times(columns.values)
         raise InputError(
             f"{columns.table.where(roles.time)}: the longest follow-up is {time.max():g}, and "
-            f"the horizon of {roles.horizon:g} lies beyond it. Give an earlier --horizon."
+            f"the horizon of {horizon:g} lies beyond it. Give an earlier --horizon."
         )
-    event = numbers[roles.outcome] == 1
-    return followed(time, event, roles.horizon, restricted=roles.is_restricted_mean)
+    statuses = numbers[roles.outcome]
+    return followed(time, statuses == 1, horizon, roles.summary, statuses == COMPETING_STATUS)
 
 
 def _check_both_arms(treatment: Bools) -> None:

@@ -59,7 +59,7 @@ class Columns:
     numbers
         The outcome, the score, the weights and the time, by the names of their columns.
     groups
-        The columns for exact matching, clusters and subgroups.
+        The columns for exact matching, clusters, strata and subgroups.
     keep
         Marks the rows that can be used. ``left_out`` has a note for each reason why others cannot.
     score_is_index
@@ -87,7 +87,7 @@ class Columns:
         self.treatment, self.arms = self._read_treatment()
         self.numbers = self._read_outcome()
         self.covariates = self._read_covariates()
-        grouping = [*roles.exact, roles.cluster_by, *roles.by]
+        grouping = [*roles.exact, roles.cluster_by, roles.strata, *roles.by]
         self.groups = {name: self.values.categories(name) for name in grouping if name is not None}
         self.numbers |= self._read_score_weights_and_time()
         self.checksum = _checksum(column for _, column in self._in_use())
@@ -139,7 +139,7 @@ class Columns:
         roles = self.roles
         numbers = {name: self.values.numbers(name) for name in (roles.score, roles.weights) if name}
         if roles.time:
-            numbers[roles.time] = read_times(self.values, roles.time, cast(float, roles.horizon))
+            numbers[roles.time] = read_times(self.values, roles.time, roles.horizons)
         return numbers
 
     def _in_use(self) -> list[tuple[str, Column]]:
@@ -204,7 +204,7 @@ class Columns:
     def _fillable_covariates(self) -> set[str]:
         """Return the covariates whose missing values --missing-indicators can fill in."""
         roles = self.roles
-        with_other_role = {roles.cluster_by, *roles.by, *self.numbers}
+        with_other_role = {roles.cluster_by, roles.strata, *roles.by, *self.numbers}
         fillable = set()
         for key, column in self.covariates.items():
             is_exact_number = key.name in roles.exact and not isinstance(column, Categories)

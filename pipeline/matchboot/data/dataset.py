@@ -1,5 +1,6 @@
 """A sample from a user's data, with where it came from and what was noticed in reading it."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -7,6 +8,7 @@ import pandas as pd
 from matchboot.core.arrays import Floats, Ints
 from matchboot.core.diagnostics import Diagnostic
 from matchboot.core.sample import Sample
+from matchboot.core.variables import Column
 
 
 class Dataset(NamedTuple):
@@ -35,6 +37,9 @@ class Dataset(NamedTuple):
     is_plain: bool
     is_recoded: bool  # whether the outcome marks an event, and is not the column as it stands
     checksum: int  # a CRC of the columns in use, which shows whether the data have changed
+    # The covariates before any function or product is applied. Their units stay in the order of the
+    # data's rows, whatever ``take`` does to the others.
+    covariates: Mapping[str, Column]
     # Each unit's propensity score as it was before trimming, or None if trimming was not asked for.
     score_before_trimming: Floats | None = None
     # The user's score, if it is not a probability. The sample then holds a rescaled copy.

@@ -57,6 +57,11 @@ class SampleTerms:
         self._centre_powers()
 
     @property
+    def as_written(self) -> dict[str, Column]:
+        """The covariates by their names, with each level as the data write it."""
+        return {key.name: column for key, column in self._covariates_as_written.items()}
+
+    @property
     def has_centred_powers(self) -> bool:
         """Whether a regression has a term that was centred."""
         return any(term.endswith(CENTRED) for term in self._variables)

@@ -1,7 +1,6 @@
 """What values a score, a weight and a time may take. Only the rows in ``keep`` are checked."""
 
 from collections.abc import Mapping
-from typing import cast
 
 import numpy as np
 
@@ -52,7 +51,7 @@ def check_times(values: Values, roles: Roles, numbers: Mapping[str, Floats], kee
     times = numbers[name]
     _refuse_any(values, name, times, keep & (times < 0), "A time is 0 or above")
     holds_dates = values.holds_dates(name) and not values.holds_durations(name)
-    if holds_dates and times[keep].min() > cast(float, roles.horizon):
+    if holds_dates and times[keep].min() > max(roles.horizons, default=0):
         raise InputError(
             f"{values.table.where(name)} holds dates. Give each unit's time since its start."
         )

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from matchboot.core import limits
 from matchboot.core.errors import InputError, suggest
+from matchboot.core.follow_up import Summary
 from matchboot.core.formula import factors
 from matchboot.core.text import as_names, encodable, one_or_more
 from matchboot.data.names import (
@@ -55,9 +56,10 @@ class Roles(NamedTuple):
     missing_indicators: bool = False
     imputation: str | None = None
     time: str | None = None
-    horizon: float | None = None
-    is_restricted_mean: bool = False  # whether the outcome is the time up to the horizon
+    horizons: tuple[float, ...] = ()  # a hazard ratio may have none
+    summary: Summary = "risk"  # of the times
     censored: tuple[str, ...] = ()  # the outcome's values that mean censoring
+    strata: str | None = None  # of a survey
 
     @classmethod
     def of(cls, **arguments: Any) -> "Roles":
@@ -103,7 +105,7 @@ class Roles(NamedTuple):
     def wanted(self) -> Wanted:
         """The request for every column in use."""
         names = [self.outcome, self.treatment, *self.exact, self.id, self.score]
-        names += [self.cluster_by, self.weights, self.imputation, self.time]
+        names += [self.cluster_by, self.strata, self.weights, self.imputation, self.time]
         return Wanted(
             names=list(dict.fromkeys(name for name in names if name)),
             sheet=self.sheet,
@@ -111,6 +113,13 @@ class Roles(NamedTuple):
             if_present={STATA_ID, STATA_INCOMPLETE} if self.imputation else set(),
             lists=self.by,
         )
+
+    def for_all_arms(self) -> "Roles":
+        """Return the roles that read the covariates of every unit, whatever its arm."""
+        of_outcome = ("event", "time", "horizons", "summary", "censored")
+        of_arms = ("treatment", "treated", "control", "score", "id", "strata")
+        defaults = {field: self._field_defaults[field] for field in (*of_outcome, *of_arms)}
+        return self._replace(outcome="", **defaults)
 
     def _covariate_names(self) -> list[str]:
         """Return the terms, and the columns that they are made of."""
@@ -135,12 +144,13 @@ class Roles(NamedTuple):
             raise InputError("Several values are given as treated. Give one here.")
 
     def _check_follow_up_options(self) -> None:
-        has_either = self.time or self.horizon is not None
-        has_valid_horizon = isinstance(self.horizon, Real) and 0 < self.horizon < math.inf
-        if has_either and not (self.time and has_valid_horizon):
+        are_valid = all(0 < horizon < math.inf for horizon in self.horizons)
+        lacks_horizon = self.time and not self.horizons and self.summary != "hazard"
+        if lacks_horizon or not are_valid or (self.horizons and not self.time):
+            horizons = ", ".join(map(repr, self.horizons)) or None
             raise InputError(
                 "--time COLUMN and --horizon T go together, with T above 0 and in that column's "
-                f"units. Here they are {self.time!r} and {self.horizon!r}."
+                f"units. Here they are {self.time!r} and {horizons}."
             )
         if self.censored and not self.time:
             raise InputError(
@@ -169,6 +179,7 @@ class Roles(NamedTuple):
             "the score": [self.score],
             "the weights": [self.weights],
             "the clusters": [self.cluster_by],
+            "the strata": [self.strata],
             "the subgroups": self.by,
             "the imputation": [self.imputation],
             "the time": [self.time],
@@ -185,7 +196,8 @@ class Roles(NamedTuple):
 
     def _check_categorical(self) -> None:
         """Refuse a column that is declared categorical, but is no covariate and makes no groups."""
-        grouping = [*self.exact, *self.by, *listed_columns(self.by, header=()), self.cluster_by]
+        grouping = [*self.exact, *self.by, *listed_columns(self.by, header=())]
+        grouping += filter(None, [self.cluster_by, self.strata])
         allowed = set(map(plain_name, [*self._covariate_names(), *grouping]))
         for name in self.categorical:
             if plain_name(name) not in allowed:

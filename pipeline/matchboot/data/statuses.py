@@ -1,6 +1,8 @@
 """Which values of an outcome with a time are the event, and which mean censoring.
 
-A row's status is 1 if its time ended in the event, and 0 if it was censored.
+A row's status is 1 if its time ended in the event, 0 if it was censored, and 2 if it ended in a
+competing event. A value is a competing event if --event and --censored are both given, and neither
+names it.
 
 A flag for censoring is a column such as CNSR, which is coded the other way: 0 is the event.
 """
@@ -20,7 +22,7 @@ from matchboot.data.outcome import read_outcome
 from matchboot.data.roles import Roles
 from matchboot.data.values import Values
 
-_UNEXPLAINED = 2.0  # the status of a value that is neither the event nor censoring
+COMPETING_STATUS = 2.0
 
 # These patterns are for the words of a name or a label, as ``_words`` gives them.
 _QUALIFIER = r"(is|was|right|flag|fl|ind|indicator|yn|os|[pder]fs|tt[pe]|\d+)"
@@ -34,9 +36,9 @@ _EVENT = r"\b(event|dead|death|died|deceased|fail|relaps|recur|progress)"
 
 
 def read_statuses(values: Values, roles: Roles) -> Floats:
-    """Return 1 for the event, 0 for censoring and NaN for a missing value.
+    """Return each row's status, or NaN for a missing value.
 
-    Any other number is refused by ``check_statuses``, once it is known which rows are in use.
+    ``check_statuses`` refuses a value of unknown meaning, once it is known which rows are in use.
     """
     column = _StatusColumn(values, roles.outcome)
     if roles.censored:
@@ -54,8 +56,6 @@ def check_statuses(values: Values, roles: Roles, statuses: Floats, keep: Bools) 
     column = _StatusColumn(values, roles.outcome)
     if roles.event is None:
         raise column.unclear_values_error()
-    if roles.censored and is_unexplained.any():
-        raise column.competing_events_error(is_unexplained)
     if not roles.censored and not column.is_flag_with_event(roles.event):
         is_other = keep & (statuses == 0)
         if len(column.levels_in(is_other)) > 1:
@@ -93,6 +93,15 @@ class _StatusColumn:
             self._doubt_missing_codes(events, "an event")
         else:
             events = {self._required_level(event, "--event")}
+        competing = set(self._levels) - events - censoring
+        if competing:
+            self._doubt_missing_codes(competing, "a competing event", fewest=1)
+            text = (
+                f"{self._name} = {self._listed(competing)} counts as a competing event, after "
+                "which the event cannot happen. So a risk is the cumulative incidence. If the "
+                "event could still happen, add that value to --censored."
+            )
+            self._values.report(note("competing-events", text, subject=self._name))
         if events & censoring:
             raise InputError(
                 f"{self._where}: {event!r} is given both as --event and as --censored. Give it "
@@ -154,7 +163,8 @@ class _StatusColumn:
         if len(self._levels) > 2:
             remedy = (
                 "Name those that mean censoring, with --censored VALUES. All the others then "
-                "count as the event."
+                "count as the event. If you also give --event, the remaining values are competing "
+                "events."
             )
         return InputError(
             f"{self._where}: its values are {self._listed(self._levels)}, and it is not known "
@@ -166,18 +176,8 @@ class _StatusColumn:
         others = self.levels_in(rows)
         return InputError(
             f"{self._where}: beside the event it has {self._listed(others)}. If all of these mean "
-            "censoring, list them after --censored. If some are competing events, the risk of "
-            "one kind of event cannot be estimated yet. For the risk of any event, leave out "
-            "--event, and give --censored only the values that mean censoring."
-        )
-
-    def competing_events_error(self, rows: Bools) -> InputError:
-        """Return the refusal of values that are named neither as the event nor as censoring."""
-        return InputError(
-            f"{self._where}: neither --event nor --censored names "
-            f"{self._listed(self.levels_in(rows))}. Such values are competing events, and the "
-            "risk of one kind of event cannot be estimated yet. For the risk of any event, leave "
-            "out --event. Add a value to --censored only if the event could still happen after it."
+            "censoring, list them after --censored. Any that you leave out of that list are "
+            "competing events, after which the event cannot happen."
         )
 
     def _event_of_flag(self) -> int | None:
@@ -214,12 +214,12 @@ class _StatusColumn:
         )
         self._values.report(failure("event-or-censoring", text, subject=self._name))
 
-    def _doubt_missing_codes(self, levels: set[int], meaning: str) -> None:
-        """Report a failure for a value like -9 among several that the user has not named.
+    def _doubt_missing_codes(self, levels: set[int], meaning: str, fewest: int = 2) -> None:
+        """Report a failure for a value like -9 among the ``fewest`` or more that are unnamed.
 
-        ``meaning`` is what those ``levels`` count as, in the message: "an event" or "censoring".
+        ``meaning`` is what those ``levels`` count as, in the message, such as "censoring".
         """
-        if len(levels) < 2:
+        if len(levels) < fewest:
             return
         for level in sorted(levels):
             # After a code 8, a code 9 may be only the next in a list of reasons.
@@ -249,7 +249,7 @@ class _StatusColumn:
         return f"{text}."
 
     def _statuses(self, events: set[int], censoring: set[int]) -> Floats:
-        by_level = np.full(len(self._levels) + 1, _UNEXPLAINED)
+        by_level = np.full(len(self._levels) + 1, COMPETING_STATUS)
         by_level[list(events)] = 1
         by_level[list(censoring)] = 0
         by_level[-1] = np.nan  # a missing value has the code -1

@@ -43,6 +43,7 @@ class RawTable:
     notes: list[Diagnostic] = field(default_factory=list)
     # For each column that has value labels, the label of each numeric code.
     labels: dict[str, Mapping[float, str]] = field(default_factory=dict)
+    variable_labels: dict[str, str] = field(default_factory=dict)  # what a column holds, in words
     was_misread: bool = False
     others: dict[str, "pd.Series[Any]"] = field(default_factory=dict)  # read only for the checks
     # For each column of durations whose file states a unit, that unit, such as "weeks".

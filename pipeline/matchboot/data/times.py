@@ -1,5 +1,7 @@
 """The times of follow-up: their unit, their ties, and the rows that lack a time."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from matchboot.core.arrays import Bools, Floats
@@ -24,12 +26,12 @@ _MISSING_RATIO = 5
 _SIGNIFICANCE_LEVEL = 0.001
 
 
-def read_times(values: Values, name: str, horizon: float) -> Floats:
+def read_times(values: Values, name: str, horizons: Sequence[float]) -> Floats:
     """Return the times in the column's own unit, with those that differ by rounding made equal."""
     if values.holds_durations(name):
-        return tied(_durations(values, name, horizon), horizon)
+        return tied(_durations(values, name), *horizons)
     times = values.numbers(name)
-    rounded = tied(times, horizon)
+    rounded = tied(times, *horizons)
     n_changed = int(np.count_nonzero(np.abs(rounded - times) > 0))
     if n_changed:
         text = (
@@ -40,14 +42,14 @@ def read_times(values: Values, name: str, horizon: float) -> Floats:
     return rounded
 
 
-def _durations(values: Values, name: str, horizon: float) -> Floats:
+def _durations(values: Values, name: str) -> Floats:
     """Return durations in the unit that the file states, or else in days."""
     days: Floats = np.asarray(values.numbers_if_any(name))
     unit = values.table.time_units.get(name)
     if unit is None:
         text = (
-            f"{name} is a duration with no unit of its own, so it counts in days, and the horizon "
-            f"is {horizon:g} days. For another unit, convert it to plain numbers."
+            f"{name} is a duration with no unit of its own, so it counts in days, and so does "
+            "the horizon. For another unit, convert it to plain numbers."
         )
         values.report(warning("time-in-days", text, subject=name))
         return days
@@ -55,14 +57,14 @@ def _durations(values: Values, name: str, horizon: float) -> Floats:
     return days * SECONDS_A_DAY / SECONDS[unit]
 
 
-def tied(times: Floats, horizon: float) -> Floats:
-    """Give one value to times that differ only by rounding: the horizon, 0, or else their least."""
+def tied(times: Floats, *horizons: float) -> Floats:
+    """Give one value to times that differ only by rounding: a horizon, 0, or else their least."""
     is_known = ~np.isnan(times)
     known = times[is_known]
     if not (known % 1).any():
         return times
-    tolerance = _tolerance(known, horizon)
-    for anchor in (0, horizon):
+    tolerance = _tolerance(known, max(horizons, default=known.max()))
+    for anchor in (0, *horizons):
         known = np.where(np.abs(known - anchor) <= tolerance, anchor, known)
     distinct, positions = np.unique(known, return_inverse=True)
     # A run is a sequence of times in which each is within the tolerance of the time before it.
@@ -114,7 +116,7 @@ def check_missing_times(
     """
     name = str(roles.time)
     lacks_time = np.isnan(times)
-    with_event = rows & (statuses == 1)
+    with_event = rows & (statuses > 0)
     without_event = rows & (statuses == 0)
     if _is_concentrated(lacks_time, without_event, with_event):
         remedy = "Give each unit with no event its time of censoring, such as its last visit."

@@ -8,11 +8,10 @@ import numpy as np
 from pydantic import Field
 
 from matchboot.core.arrays import Bools, Floats
-from matchboot.core.follow_up import followed
+from matchboot.core.follow_up import Summary, followed
 from matchboot.core.sample import Sample
 from matchboot.dgps.base import AtlasDgp
 from matchboot.dgps.selection import assign
-from matchboot.models.censoring import with_working_outcome
 from matchboot.models.logit import probabilities
 
 _HORIZON = 5  # years
@@ -36,6 +35,7 @@ class Survival(AtlasDgp):
     """
 
     name: ClassVar[str] = "survival"
+    revision: ClassVar[int] = 2
 
     effect: Annotated[float, Field(ge=-3, le=3)] = 0  # the logarithm of the hazard ratio
     censoring: Literal["covariates", "random", "none"] = "covariates"
@@ -44,9 +44,13 @@ class Survival(AtlasDgp):
     summary: Literal["risk", "rmst"] = "risk"
 
     def draw(self, rng: np.random.Generator) -> Sample:
+        # This module is slow to import.
+        from matchboot.models.censoring.working_outcome import with_working_outcome
+
         units, time, has_event = self.cohort(rng)
-        outcome, extras = followed(time, has_event, _HORIZON, restricted=self.summary == "rmst")
-        return with_working_outcome(replace(units, outcome=outcome, extras=extras))
+        summary: Summary = "time" if self.summary == "rmst" else "risk"
+        outcome, extras = followed(time, has_event, _HORIZON, summary)
+        return with_working_outcome(replace(units, outcome=outcome, extras=extras), summary)
 
     def cohort(self, rng: np.random.Generator) -> tuple[Sample, Floats, Bools]:
         """Return the units, the time for which each was followed, and whether it had the event.

@@ -148,14 +148,20 @@ class BalancingFit(Fit):
     def on_resample(self, resample: Sample, rows: Ints, rng: np.random.Generator) -> Fit:
         return BalancingFit(self.estimator, resample, self._problem.take(rows), SharedWork())
 
+    def with_outcome(self, sample: Sample, rng: np.random.Generator) -> Fit:
+        return self._with_same_weights(sample, self.weighted_estimate.for_outcome(sample))
+
     def rescaled(self, sample: Sample, shifts: Floats, slopes: Floats) -> Fit:
-        """Keep the weights, and the model of the outcome on its own scale."""
+        """Keep the model of the outcome on its own scale."""
+        return self._with_same_weights(sample, self.weighted_estimate.rescaled(slopes))
+
+    def _with_same_weights(self, sample: Sample, weighted_estimate: WeightedEstimate) -> Fit:
         fit = copy.copy(self)
         for cached in ("influence", "se"):
             vars(fit).pop(cached, None)
         fit.sample = sample
         fit.estimate = self._difference(sample)
-        fit.weighted_estimate = self.weighted_estimate.rescaled(slopes)
+        fit.weighted_estimate = weighted_estimate
         return fit
 
     def __description__(self) -> Iterator[str]:

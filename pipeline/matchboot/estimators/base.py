@@ -259,6 +259,13 @@ class Fit:
         """Return outcomes whose mean in each arm, under ``weights``, is its estimated mean."""
         return None if self._weights is None else self.sample.outcome
 
+    def with_outcome(self, sample: Sample, rng: np.random.Generator) -> "Fit":
+        """Return this fit for a sample that differs only in its outcome, with the same weights.
+
+        ``rng`` starts as the one that the estimator was first given.
+        """
+        return self.on_resample(sample, np.arange(sample.n), rng)
+
     def rescaled(self, sample: Sample, shifts: Floats, slopes: Floats) -> "Fit":
         """Return this fit for a sample in which each arm's outcome is shifted and stretched."""
         return self.on_resample(sample, np.arange(sample.n), np.random.default_rng(0))

@@ -123,7 +123,12 @@ def learned_estimate(estimator: NearestOptions, matching: Matching) -> "Weighted
         target = TargetPopulation(mass[by_row], np.isin(sample.treatment, estimator.pools))
         return WeightedEstimate(Correction(model, target), weights[by_row], is_corrected=True)
 
-    return matching.shared.get((WeightedEstimate, matching.rule), correct)
+    return matching.shared.get((learned_estimate, matching.rule), correct)
+
+
+def keep_learned_prior(estimate: "WeightedEstimate", matching: Matching) -> None:
+    """Let ``learned_estimate`` keep an estimate's prior, for a matching with another outcome."""
+    matching.shared.get((learned_estimate, matching.rule), lambda: estimate.for_outcome(matching.sample))
 
 
 def _fit_learned(estimator: NearestOptions, matching: Matching, pool: int) -> ArmFit:

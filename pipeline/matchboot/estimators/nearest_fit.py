@@ -28,6 +28,7 @@ from matchboot.estimators.nearest_corrections import (
     bound_correction,
     fit_correction,
     focal_mass,
+    keep_learned_prior,
     learned_estimate,
 )
 from matchboot.estimators.nearest_options import NearestOptions
@@ -221,6 +222,15 @@ class NearestFit(Fit):
         """Match the resample again, with the metric scaled as it was in the full sample."""
         matching = Matching(self.matching.rule, resample, whitener=self.matching.whitener)
         origin = ResampleOrigin(self.matching, self.corrections, rows)
+        return NearestFit(self.estimator, matching, origin)
+
+    def with_outcome(self, sample: Sample, rng: np.random.Generator) -> "NearestFit":
+        matching = self.matching.with_outcome(sample)
+        if self.weighted_estimate is not None:
+            keep_learned_prior(self.weighted_estimate, matching)
+        origin = None
+        if self.estimator.correction == "series":  # Its basis was chosen for the first outcome.
+            origin = ResampleOrigin(self.matching, self.corrections, np.arange(sample.n))
         return NearestFit(self.estimator, matching, origin)
 
     def rescaled(self, sample: Sample, shifts: Floats, slopes: Floats) -> "NearestFit":

@@ -214,6 +214,9 @@ class PairsFit(Fit):
         sd = None if resample.score is None else self.sd
         return PairsFit(self.estimator, resample, rng, sd)
 
+    def with_outcome(self, sample: Sample, rng: np.random.Generator) -> Fit:
+        return self.rescaled(sample, np.zeros(2), np.ones(2))
+
     def rescaled(self, sample: Sample, shifts: Floats, slopes: Floats) -> "PairsFit":
         """Keep the same links, since matching again could break ties in another way."""
         rescaled = copy.copy(self)

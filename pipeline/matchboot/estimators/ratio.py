@@ -25,7 +25,9 @@ SCALES = {
     "rr": "risk ratio",
     "or": "odds ratio",
     "rmst": "difference in restricted mean time",
+    "hr": "hazard ratio",
 }
+RATIOS = ("rr", "or", "hr")  # Their SEs are those of the logarithm.
 RISK_REMEDY = "Risks stay in range with ipw, or with outcome_model=logit in regression."
 
 _ROUNDING = 1e-9  # A risk may lie this far outside 0 to 1 through rounding alone.

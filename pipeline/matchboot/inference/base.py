@@ -16,6 +16,7 @@ from matchboot.core.component import Component
 from matchboot.core.errors import Unworkable
 from matchboot.core.intervals import Intervals
 from matchboot.core.sample import Sample, Setting, Theory
+from matchboot.core.survey import is_stratified
 from matchboot.estimators.base import Estimator, Fit
 from matchboot.estimators.capabilities import (
     CAPABILITY_DESCRIPTIONS,
@@ -109,6 +110,7 @@ class Method(Component):
 
     kind: ClassVar[str] = "method"
     __description__: ClassVar[str | None] = None  # how a methods paragraph names it
+    __allows_for_strata__: ClassVar[bool] = False  # those of a survey
     needs_spread: ClassVar[bool] = True  # whether it needs at least two matched units
 
     @property
@@ -217,12 +219,20 @@ def check_cell(method: Method, case: Case) -> list[str]:
 
 
 def check_design(method: Method, estimator: Estimator, sample: Sample) -> None:
-    """Raise ``Unworkable`` if the estimator or the method would ignore clusters or weights."""
+    """Raise ``Unworkable`` if the estimator or the method would ignore the sampling design."""
     capabilities = estimator.__capabilities__
     requirements = method.__requirements__
     can_cluster_se = bool({"clustered-se", "influence", "pairs"} & set(capabilities.provides))
     passes_on_unclustered_se = requirements.passes_on_se and not can_cluster_se
 
+    if is_stratified(sample):
+        passes_on_users_se = requirements.passes_on_se and "clustered-se" in capabilities.provides
+        if passes_on_users_se or not method.__allows_for_strata__:
+            raise Unworkable(
+                "not-applicable",
+                f"{method.label} cannot allow for a survey's strata under {estimator.label}. Use "
+                "plug-in or bias-aware, with a built-in estimator.",
+            )
     for feature in sorted(sample.design):
         if feature not in capabilities.accepts:
             raise Unworkable("not-applicable", f"{estimator.label} cannot allow for {feature}.")

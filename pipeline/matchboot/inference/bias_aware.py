@@ -15,9 +15,10 @@ from matchboot.core.arms import ARMS
 from matchboot.core.arrays import Floats
 from matchboot.core.errors import Unworkable, counted
 from matchboot.core.intervals import Ends, critical_value
+from matchboot.core.sample import Sample
 from matchboot.estimators.base import Fit
 from matchboot.inference.base import Advice, Case, Method, Requirements, Variance
-from matchboot.inference.clustered import cluster_sums, count_clusters
+from matchboot.inference.clustered import cluster_degrees, count_clusters, independent_terms
 
 if TYPE_CHECKING:
     from matchboot.models.learned.error import WeightedEstimate
@@ -39,6 +40,8 @@ class BiasAware(Method):
         "matchboot's bias-aware interval, which is widened for the bias that may remain, and rests "
         "on simulation rather than proof"
     )
+
+    __allows_for_strata__ = True
 
     target: Literal["population", "sample"] = "population"
 
@@ -63,7 +66,7 @@ class BiasAware(Method):
         most_degrees = _most_degrees(fit, estimate)
 
         def error_of(signed_weights: Floats, bias_sd: float) -> _Error:
-            variance = _variance(estimate, signed_weights, self.is_conditional)
+            variance = _variance(fit.sample, estimate, signed_weights, self.is_conditional)
             degrees = min(_degrees(estimate, signed_weights), float(most_degrees))
             return _Error(variance, degrees, bias_sd**2 + _UNSEEN_BIAS**2 * variance)
 
@@ -106,7 +109,7 @@ def _most_degrees(fit: Fit, estimate: "WeightedEstimate") -> int:
     if not np.ptp(fit.sample.outcome):
         raise Unworkable("no-spread", "The outcome is the same for every unit: there is no event.")
     if units.clusters is not None:
-        limits.append(count_clusters(fit.sample) - 1)
+        limits += [count_clusters(fit.sample) - 1, cluster_degrees(fit.sample)]
     return max(min(limits), 1)
 
 
@@ -127,7 +130,9 @@ class _Error(NamedTuple):
         )
 
 
-def _variance(estimate: "WeightedEstimate", signed_weights: Floats, is_conditional: bool) -> float:
+def _variance(
+    sample: Sample, estimate: "WeightedEstimate", signed_weights: Floats, is_conditional: bool
+) -> float:
     """Return the variance of the outcomes' sum under these weights.
 
     It is the sum of the squared terms of the units, or of the clusters, plus what the residuals of
@@ -137,8 +142,7 @@ def _variance(estimate: "WeightedEstimate", signed_weights: Floats, is_condition
     terms = estimate.noise_terms(signed_weights)
     if not is_conditional:
         terms = terms + estimate.effect_terms
-    if units.clusters is not None:
-        terms = cluster_sums(terms, units.clusters)
+    terms = independent_terms(terms, sample)
     variance = float(terms @ terms)
     for in_arm in (units.treated, ~units.treated):
         variance += _unseen_variance(estimate, np.where(in_arm, signed_weights, 0))

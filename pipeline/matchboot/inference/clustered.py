@@ -2,6 +2,9 @@
 
 With G clusters, terms are summed within each cluster before they are squared. The variance gets the
 factor G/(G - 1), and the interval takes Student's quantile on G - 1 degrees of freedom.
+
+With a survey's strata, the sums are centred within each stratum h, and get the factor
+G_h/(G_h - 1) (Binder 1983). H strata leave G - H - 1 degrees of freedom, as in R's ``svyglm``.
 """
 
 from typing import Any
@@ -10,10 +13,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from matchboot.core.arms import ARMS
-from matchboot.core.arrays import Floats
+from matchboot.core.arrays import Floats, Ints
 from matchboot.core.errors import Unworkable
 from matchboot.core.intervals import Ends
 from matchboot.core.sample import Sample
+from matchboot.core.survey import CLUSTERS_DRAWN, SURVEY_STRATUM, is_stratified
 from matchboot.estimators.base import Fit
 from matchboot.estimators.ratio import arm_means
 from matchboot.inference.base import Variance
@@ -44,17 +48,65 @@ def cluster_sums(terms: Floats, clusters: NDArray[Any]) -> Floats:
     return np.asarray(sums * np.sqrt(n_clusters / max(n_clusters - 1, 1)))
 
 
-def with_student_interval(result: Variance, estimate: float, n_clusters: int) -> Variance:
+class ClusterSums:
+    """Like ``cluster_sums``, for the clusters and any strata of one sample.
+
+    The terms belong to the sample's ``rows``, and the other units' terms are 0.
+    """
+
+    def __init__(self, sample: Sample, rows: Ints | slice = slice(None)) -> None:
+        codes = cluster_codes(sample)
+        self._codes = codes[rows]
+        self._n_clusters = int(codes.max()) + 1
+        self._strata = None
+        if is_stratified(sample):
+            _, first_units = np.unique(codes, return_index=True)
+            strata = sample.extras[SURVEY_STRATUM][first_units]
+            _, first_clusters, self._strata = np.unique(
+                strata, return_index=True, return_inverse=True
+            )
+            self._n_drawn = sample.extras[CLUSTERS_DRAWN][first_units][first_clusters]
+
+    def __call__(self, terms: Floats) -> Floats:
+        """Return values whose sum of squares is the variance."""
+        sums = np.bincount(self._codes, terms, self._n_clusters)
+        if self._strata is None:
+            return np.asarray(sums * np.sqrt(self._n_clusters / max(self._n_clusters - 1, 1)))
+        means = np.bincount(self._strata, sums) / self._n_drawn
+        factors = np.sqrt(self._n_drawn / (self._n_drawn - 1))
+        of_present = factors[self._strata] * (sums - means[self._strata])
+        # A cluster that was drawn, and has no unit in this sample, has the sum 0.
+        n_absent = self._n_drawn - np.bincount(self._strata)
+        return np.concatenate([of_present, factors * np.sqrt(n_absent) * means])
+
+
+def independent_terms(terms: Floats, sample: Sample) -> Floats:
+    """Return the units' centred terms, or what takes their place if the sample has clusters."""
+    return terms if sample.clusters is None else ClusterSums(sample)(terms)
+
+
+def cluster_degrees(sample: Sample) -> int:
+    """Return the degrees of freedom of a clustered variance, which are at least 1."""
+    n_strata = len(np.unique(sample.extras[SURVEY_STRATUM])) if is_stratified(sample) else 0
+    return max(int(cluster_codes(sample).max()) - n_strata, 1)
+
+
+def with_student_interval(
+    result: Variance, estimate: float, n_clusters: int, degrees: int | None = None
+) -> Variance:
     """Record G in a result, and add Student's interval unless the result already has intervals."""
     from scipy.special import stdtrit  # slow to import
 
+    details = dict(result.details or {})
+    details["clusters"] = float(n_clusters)
+    if degrees is not None and degrees < n_clusters - 1:
+        details["degrees_of_freedom"] = float(degrees)
+
     def interval(level: float) -> Ends:
-        quantile = float(stdtrit(n_clusters - 1, (1 + level) / 2))
+        quantile = float(stdtrit(min(n_clusters - 1, degrees or np.inf), (1 + level) / 2))
         half_width = quantile * result.variance**0.5
         return estimate - half_width, estimate + half_width
 
-    details = dict(result.details or {})
-    details["clusters"] = float(n_clusters)
     return result._replace(intervals=result.intervals or interval, details=details)
 
 
@@ -72,8 +124,9 @@ def _one_way_variance(fit: Fit) -> Variance:
     """Return G/(G - 1) sum_g (sum of u_i in cluster g)^2, for the N influence values u."""
     assert fit.influence is not None
     n_clusters = count_clusters(fit.sample)
-    sums = cluster_sums(fit.influence, cluster_codes(fit.sample))
-    return with_student_interval(Variance(float(sums @ sums)), fit.estimate, n_clusters)
+    sums = independent_terms(fit.influence, fit.sample)
+    result = Variance(float(sums @ sums))
+    return with_student_interval(result, fit.estimate, n_clusters, cluster_degrees(fit.sample))
 
 
 def _two_way_variance(fit: Fit) -> Variance:
@@ -114,9 +167,11 @@ def _two_way_variance(fit: Fit) -> Variance:
         return float((cluster_sums(terms, groups) ** 2).sum())
 
     by_set = clustered_on(sets)
-    by_cluster = clustered_on(clusters)
+    by_cluster = float((independent_terms(terms, matched_sample) ** 2).sum())
     by_both = clustered_on(sets * n_clusters + clusters)
     variance = by_set + by_cluster - by_both
     if not variance > 0:
         variance = max(by_set, by_cluster)
-    return with_student_interval(Variance(variance), fit.estimate, min(n_clusters, fit.n_matched))
+    n_groups = min(n_clusters, fit.n_matched)
+    degrees = cluster_degrees(matched_sample)
+    return with_student_interval(Variance(variance), fit.estimate, n_groups, degrees)

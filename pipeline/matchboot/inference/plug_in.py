@@ -24,6 +24,7 @@ class PlugIn(Method):
 
     name: ClassVar[str] = "plug-in"  # as users write it in a workflow or on the command line
     __description__ = "the estimator's plug-in standard error"
+    __allows_for_strata__ = True
 
     @property
     def __requirements__(self) -> Requirements:

@@ -1,4 +1,4 @@
-"""The figures of ``estimate`` and ``balance``: covariate balance, overlap, and survival."""
+"""The figure of ``estimate`` and ``balance``: covariate balance and overlap."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -10,19 +10,17 @@ from matplotlib.figure import Figure
 
 from matchboot.core.arrays import Bools, Floats
 from matchboot.reporting.style import (
+    ARM_COLORS,
+    ARM_LINESTYLES,
     BAND,
-    BLUE,
     GREY,
-    RED,
     WIDTH,
-    legend_entry,
+    NotebookFigure,
     line_styles,
     report_style,
     wrap_label,
 )
 
-_ARM_COLORS = {"treated": RED, "control": BLUE}
-_ARM_LINESTYLES = {"treated": "-", "control": "--"}
 _BALANCED = 0.1  # standard deviations: the usual limit for a difference in means
 _N_BINS = 30
 _PANEL_HEIGHT = 1.8  # inches, for each histogram of the score
@@ -39,8 +37,11 @@ class DesignBalance(NamedTuple):
     weights: Floats | None  # of each unit, if the estimator has weights
 
 
-def balance_figure(designs: Sequence[DesignBalance]) -> Figure:
-    """Draw standardised differences, and the score's distribution before and after matching."""
+def balance_figure(designs: Sequence[DesignBalance], names: Mapping[str, str]) -> Figure:
+    """Draw standardised differences, and the score's distribution before and after matching.
+
+    ``names`` has the words for each row of the balance.
+    """
     largest = max(designs, key=lambda design: len(design.treatment))  # others may be trimmed
     unweighted = largest._replace(weights=np.ones(len(largest.treatment)))
     if len(designs) > 1:
@@ -54,10 +55,13 @@ def balance_figure(designs: Sequence[DesignBalance]) -> Figure:
 
     with report_style():
         height = max(histograms_height, love_plot_height)
-        figure = Figure(figsize=(WIDTH, height), layout="constrained")
+        figure = NotebookFigure(figsize=(WIDTH, height), layout="constrained")
         rows = range(len(designs) + 1)
         axes = figure.subplot_mosaic([["balance", row] for row in rows])
-        _love_plot(axes["balance"], largest.balance, designs, legend_labels)
+        before = largest.balance.sort_values(
+            "difference_before", key=np.abs, ascending=False, kind="stable"
+        )
+        _love_plot(axes["balance"], before, designs, legend_labels, names)
 
         panels = [axes[row] for row in rows]
         histograms = zip(panels, ["Before", *titles], [unweighted, *designs], strict=True)
@@ -72,7 +76,11 @@ def balance_figure(designs: Sequence[DesignBalance]) -> Figure:
 
 
 def _love_plot(
-    panel: Axes, before: pd.DataFrame, designs: Sequence[DesignBalance], labels: list[str]
+    panel: Axes,
+    before: pd.DataFrame,
+    designs: Sequence[DesignBalance],
+    labels: list[str],
+    names: Mapping[str, str],
 ) -> None:
     """Draw each covariate's standardised difference, before matching and under each design."""
     rows = np.arange(len(before))[::-1]  # the first covariate is at the top
@@ -89,7 +97,7 @@ def _love_plot(
             panel.plot(after.difference_implied, rows, "x", color=color, label="with regression")
         if "least_after" in after:  # the range over imputations
             panel.hlines(rows, after.least_after, after.greatest_after, styles[label]["color"])
-    panel.set_yticks(rows, [wrap_label(str(name), 36) for name in before.index])
+    panel.set_yticks(rows, [wrap_label(names[name], 36) for name in before.index])
     panel.set(xlabel="Treated less control, in SDs", ylim=(-0.6, len(before) - 0.4))
     panel.legend(
         loc="lower center",
@@ -112,35 +120,12 @@ def _score_histograms(panel: Axes, design: DesignBalance) -> None:
     for arm, is_in_arm in (("treated", design.treatment), ("control", ~design.treatment)):
         weights = design.weights[is_in_arm]
         shares, _ = np.histogram(design.logit[is_in_arm], edges, weights=weights / weights.sum())
-        color = _ARM_COLORS[arm]
+        color = ARM_COLORS[arm]
         panel.stairs(shares, edges, fill=True, color=color, alpha=0.2)
-        panel.stairs(shares, edges, color=color, label=arm, linestyle=_ARM_LINESTYLES[arm])
+        panel.stairs(shares, edges, color=color, label=arm, linestyle=ARM_LINESTYLES[arm])
     panel.set_ylabel("Share of the arm")
 
 
 def _write_instead(panel: Axes, text: str) -> None:
     panel.text(0.5, 0.5, text, ha="center")
     panel.set_axis_off()
-
-
-def survival_figure(
-    curves: pd.DataFrame, arm_names: Mapping[str, str], time: str, event: str
-) -> Figure:
-    """Draw each arm's share with no event.
-
-    ``curves`` has a row for each time, and the columns "treated" and "control", which are also the
-    keys of ``arm_names``. ``time`` and ``event`` are the columns' names, for the axes' labels.
-    """
-    with report_style():
-        figure = Figure(figsize=(WIDTH * 0.75, 3.2), layout="constrained")
-        panel = figure.subplots()
-        entries = []
-        for arm, color in _ARM_COLORS.items():
-            linestyle = _ARM_LINESTYLES[arm]
-            panel.step(curves.index, curves[arm], linestyle, where="post", color=color)
-            label = wrap_label(arm_names[arm], 50)
-            entries.append(legend_entry(label, color=color, linestyle=linestyle))
-        # Labels are passed as well, since matplotlib would hide one that starts with "_".
-        panel.legend(entries, [str(entry.get_label()) for entry in entries])
-        panel.set(xlabel=time, ylabel=wrap_label(f"Share with no event ({event})", 50))
-    return figure

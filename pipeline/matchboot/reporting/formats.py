@@ -16,6 +16,7 @@ from tabulate import tabulate
 
 from matchboot.core.errors import InputError, listing
 from matchboot.core.text import columns, visible
+from matchboot.reporting.paging import pages_of, wrapped_to_fit
 from matchboot.reporting.sheets import Heading, Sheet, SheetEntry
 from matchboot.results.export import to_csv
 from matchboot.results.formulas import Formulas, wrapped
@@ -90,11 +91,33 @@ def to_html(sheets: Sequence[Sheet]) -> str:
 
 
 def to_latex(sheet: Sheet) -> str:
-    """Write a ``tabular`` for the booktabs package, with MCSEs and failures under the values."""
+    """Write a table for the booktabs package.
+
+    A table for a paper carries its title. If it is long, it is cut into parts that each repeat the
+    headings, so that a page can break between them. That needs no further package.
+    """
+    if not sheet.is_for_paper:
+        return f"% {_latex_text(sheet, sheet.title)}\n{_tabular(sheet)}\n"
+    parts = [
+        r"{\footnotesize\setlength{\tabcolsep}{1.7pt}\noindent" + f"\n{_tabular(part)}}}\n"
+        for part in pages_of(wrapped_to_fit(sheet))
+    ]
+    return "\n\\medskip\n\n".join(parts)
+
+
+def _tabular(sheet: Sheet) -> str:
+    """Write a ``tabular``, with MCSEs and failures under the values."""
     n_columns = len(sheet.header[-1])
     alignments = "l" * sheet.n_text_columns + "r" * (n_columns - sheet.n_text_columns)
 
-    lines = [f"\\begin{{tabular}}{{{alignments}}}", r"\toprule"]
+    def across(latex: str) -> str:
+        return _latex_line([f"\\multicolumn{{{n_columns}}}{{l}}{latex}"])
+
+    lines = [f"\\begin{{tabular}}{{{alignments}}}"]
+    if sheet.is_for_paper:
+        for title in wrapped(sheet.title, _LATEX_NOTE_WIDTH):
+            lines.append(across(f"{{{_latex_text(sheet, title)}}}"))
+    lines.append(r"\toprule")
     for headings in sheet.header[:-1]:
         lines += _latex_spanners(sheet, headings)
     lines.append(_latex_line([_latex_text(sheet, heading.text) for heading in sheet.header[-1]]))
@@ -105,14 +128,9 @@ def to_latex(sheet: Sheet) -> str:
         lines += _latex_row(sheet, row)
     lines.append(r"\bottomrule")
     for note in wrapped(" ".join(sheet.notes), _LATEX_NOTE_WIDTH):
-        small_note = _scriptsize(_latex_text(sheet, note))
-        lines.append(_latex_line([f"\\multicolumn{{{n_columns}}}{{l}}{small_note}"]))
+        lines.append(across(_scriptsize(_latex_text(sheet, note))))
     lines.append(r"\end{tabular}")
-
-    tabular = "\n".join(lines)
-    if sheet.is_tight:
-        tabular = r"{\footnotesize\setlength{\tabcolsep}{1.7pt}\noindent" + "\n" + tabular + "}"
-    return f"% {_latex_text(sheet, sheet.title)}\n{tabular}\n"
+    return "\n".join(lines)
 
 
 def _latex_spanners(sheet: Sheet, headings: list[Heading]) -> list[str]:

@@ -42,7 +42,7 @@ class Sheet(NamedTuple):
     rules: tuple[int, ...] = ()  # the rows that have a line above them
     n_text_columns: int = 1  # these come first, and are aligned to the left
     notes: tuple[str, ...] = ()
-    is_tight: bool = False  # in LaTeX: small type and narrow gaps, to fit a page
+    is_for_paper: bool = False  # in LaTeX: with its title, and fitted to a page
     formulas: Formulas = Formulas()  # the mathematics that its labels may hold
 
 

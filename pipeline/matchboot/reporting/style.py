@@ -27,6 +27,8 @@ PURPLE = "#CC79A7"
 SKY = "#56B4E9"
 GREY = "#555555"  # for reference lines
 BAND = "#E4E4E4"  # for the range of acceptable values
+ARM_COLORS = {"treated": RED, "control": BLUE}
+ARM_LINESTYLES = {"treated": "-", "control": "--"}
 _COLORS = (RED, BLUE, GREEN, ORANGE, PURPLE, SKY, "#000000")
 _MARKERS = "os^Dv<>PX"  # lines differ in their markers too, so that figures also work in grey
 
@@ -72,7 +74,7 @@ class ReportFigure(NamedTuple):
     caption: str
 
 
-class _NotebookFigure(Figure):
+class NotebookFigure(Figure):
     """A figure that a notebook displays, even though pyplot was never imported."""
 
     def _repr_png_(self) -> bytes:
@@ -167,7 +169,7 @@ def panel_grid(
     panels_height = n_rows * height
     if n_rows == 1:
         panels_height *= _SINGLE_ROW_STRETCH
-    figure = _NotebookFigure(figsize=(WIDTH, _MARGIN_HEIGHT + panels_height), layout="constrained")
+    figure = NotebookFigure(figsize=(WIDTH, _MARGIN_HEIGHT + panels_height), layout="constrained")
     axes = list(figure.subplots(n_rows, n_columns, squeeze=False, **sharing).flat)
 
     title_width = _TITLE_CHARACTERS // n_columns

@@ -1,6 +1,7 @@
 """Cutting one call into its analyses: for each outcome, estimator, arm, subgroup and imputation."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
 from matchboot.applied.analysis.choice import EstimatorChoice
@@ -9,10 +10,11 @@ from matchboot.applied.analysis.pooling import pooled
 from matchboot.applied.record import DesignRecord
 from matchboot.applied.spec import AnalysisSpec
 from matchboot.compiled.jit_modes import jit_mode, mode_for
-from matchboot.core.arrays import Bools
+from matchboot.core.arrays import Bools, Floats
 from matchboot.core.diagnostics import Diagnostic, warning
 from matchboot.core.errors import InputError
 from matchboot.core.events import has_two_values
+from matchboot.core.sample import Sample
 from matchboot.core.steps import counting
 from matchboot.data.dataset import Dataset
 from matchboot.data.reading import Reading
@@ -21,6 +23,7 @@ from matchboot.data.sample import Data, open_table
 from matchboot.data.table import RawTable
 from matchboot.data.treatment import other_arms
 from matchboot.data.values import Values
+from matchboot.data.variable_labels import variable_labels
 from matchboot.models.columns import means_and_sds
 
 Result = TypeVar("Result", bound=DesignRecord)
@@ -45,47 +48,73 @@ class Analysis(NamedTuple):
     by_columns: tuple[str, ...]
     subgroup: str | None  # such as "black = 1", or None without ``by``
     dataset: Dataset
+    labels: Mapping[str, str]  # of the variables, by their plain names
+    everyone: Dataset | None  # the units of all arms, if the effect is to be for them
+    population_weights: Floats | None = None  # under which the two arms stand for ``everyone``
+
+    @property
+    def sample(self) -> Sample:
+        """The sample that the estimators are fitted to."""
+        if self.population_weights is None:
+            return self.dataset.sample
+        return replace(self.dataset.sample, weights=self.population_weights)
 
 
 def run_analyses(
     spec: AnalysisSpec,
     data: Data,
     choices: Sequence[EstimatorChoice],
-    analyse: Callable[[Analysis], Result],
+    analyse: Callable[[Analysis], list[Result]],
 ) -> tuple[list[Result], list[Diagnostic]]:
     """Read the data once, and call ``analyse`` on each sample that the choices ask for.
 
-    Return the results, with any imputations pooled, and a warning for each subgroup that gave no
-    result.
+    ``analyse`` gives a result for each horizon, or else just one. Return the results, with any
+    imputations pooled, and a warning for each subgroup that gave no result.
     """
     table = open_table(data, wanted_by([choice.roles for choice in choices]))
     choices = list(_for_each_arm(table, choices))
     n_treated_arms = len({choice.roles.treated for choice in choices})
 
-    def result_of(
+    labels = variable_labels(table, spec.labels)
+
+    def results_of(
         choice: EstimatorChoice, reading: Reading, subgroup: str | None, rows: Bools | None
-    ) -> Result:
+    ) -> list[Result]:
         kind = _outcome_kind(reading, choice)
-        parts = []
+        of_all_arms = None
+        if spec.population == "all":
+            of_all_arms = Reading(table, choice.roles.for_all_arms()).datasets(rows)
+        by_imputation = []
         for dataset in reading.datasets(rows):
             analysis = Analysis(
-                spec, data, choice, n_treated_arms, kind, reading.by_columns, subgroup, dataset
+                spec=spec,
+                data=data,
+                choice=choice,
+                n_treated_arms=n_treated_arms,
+                outcome_kind=kind,
+                by_columns=reading.by_columns,
+                subgroup=subgroup,
+                dataset=dataset,
+                labels=labels,
+                everyone=None if of_all_arms is None else next(of_all_arms),
             )
             with jit_mode(mode_for(dataset.sample.terms("learner").values)):
                 _check_terms_vary(analysis)
-                parts.append(analyse(analysis))
-        return parts[0] if spec.imputation is None else pooled(parts)
+                by_imputation.append(analyse(analysis))
+        if spec.imputation is None:
+            return by_imputation[0]
+        return [pooled(parts) for parts in zip(*by_imputation, strict=True)]
 
     results = []
     errors: dict[str, InputError] = {}
     for choice in counting(choices, "the estimates"):
         reading = Reading(table, choice.roles)
         if not spec.by:
-            results.append(result_of(choice, reading, None, None))
+            results += results_of(choice, reading, None, None)
             continue
         for subgroup, rows in counting(list(reading.subgroups()), "the subgroups"):
             try:
-                results.append(result_of(choice, reading, subgroup, rows))
+                results += results_of(choice, reading, subgroup, rows)
             except InputError as error:
                 errors[_name_of(choice, subgroup)] = error
 
@@ -113,9 +142,8 @@ def _for_each_arm(table: RawTable, choices: Sequence[EstimatorChoice]) -> Iterat
 def _outcome_kind(reading: Reading, choice: EstimatorChoice) -> OutcomeKind:
     outcome, is_censored = reading.whole_outcome()
     roles = choice.roles
-    if roles.is_restricted_mean:
-        assert roles.horizon is not None
-        return OutcomeKind((0.0, roles.horizon), is_risk=False, is_censored=is_censored)
+    if roles.summary != "risk":  # The range of a restricted mean depends on the horizon.
+        return OutcomeKind(None, is_risk=False, is_censored=is_censored)
     if not has_two_values(outcome):
         return OutcomeKind(None, is_risk=False, is_censored=is_censored)
     value_range = (float(outcome.min()), float(outcome.max()))

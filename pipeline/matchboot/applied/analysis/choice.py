@@ -8,7 +8,7 @@ label is printed, and it would give the same estimator in a study.
 from collections.abc import Sequence
 from typing import Any, NamedTuple, get_args
 
-from matchboot.applied.spec import AnalysisSpec, Value
+from matchboot.applied.spec import AnalysisSpec, EffectScale, Value
 from matchboot.core.component import Component, idle_options
 from matchboot.core.diagnostics import Diagnostic, warning
 from matchboot.core.errors import InputError
@@ -18,7 +18,6 @@ from matchboot.data.dataset import Dataset
 from matchboot.data.roles import Roles
 from matchboot.estimators.base import Estimator
 from matchboot.estimators.modelled import split_modelled_options
-from matchboot.estimators.ratio import Scale
 from matchboot.estimators.situation import Situation
 from matchboot.inference.base import Method
 from matchboot.study.catalog import find_component, from_label
@@ -72,7 +71,7 @@ class EstimatorChoice(NamedTuple):
     # the estimator and applied by the analysis, so they hold for any comparison too.
     shared: dict[str, Any]
     roles: Roles  # which columns of the data to read, and how
-    scale: Scale
+    scale: EffectScale
     has_pairs: bool  # whether the estimator matches without replacement, as ``pairs`` does
     diagnostics: list[Diagnostic]
 
@@ -127,12 +126,21 @@ def _choice(
     declared = estimator.__capabilities__
 
     _, shared = split_modelled_options(estimator)
-    scale = shared.get("effect_scale", "rd" if spec.scale == "rmst" else spec.scale)
+    scale = shared.get("effect_scale", spec.scale)
     if spec.time is not None and scale == "or":
-        raise InputError("With --time, the --scale is rd, rr or rmst.")
+        raise InputError("With --time, the --scale is rd, rr, rmst or hr.")
+    if spec.scale in ("rmst", "hr") and scale != spec.scale:
+        raise InputError(
+            f"{label} has a scale of its own. Leave out that, or --scale {spec.scale}."
+        )
 
     data_options = {key: value for key, value in shared.items() if key != "effect_scale"}
     roles = spec.roles(outcome, arm, exact=declared.columns, **data_options)
+    if roles.trim and spec.population == "all":
+        raise InputError(
+            "--trim gives each comparison a population of its own, and so cannot go with "
+            "--population all. Give one of them."
+        )
     if {"matches", "score"} <= declared.provides and not roles.trim and not is_users(estimator):
         roles = roles.with_changes(only_matches_on_score=True)
 

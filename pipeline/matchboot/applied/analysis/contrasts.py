@@ -1,6 +1,6 @@
 """The differences between subgroups, which are independent samples, and their joint test.
 
-A *family* is the results of all subgroups for one outcome, treated arm and estimator.
+A *family* is the results of all subgroups for one outcome, horizon, treated arm and estimator.
 """
 
 from collections import defaultdict
@@ -34,7 +34,8 @@ def compare_subgroups(results: Sequence[EffectRecord]) -> Comparisons:
     families = defaultdict(list)
     for result in results:
         if result.subgroup is not None:
-            families[result.outcome, result.treated, result.workings.asked_for].append(result)
+            key = (result.outcome, result.horizon, result.treated, result.workings.asked_for)
+            families[key].append(result)
 
     contrasts = []
     joint_tests = []
@@ -106,6 +107,7 @@ def _contrast(first: EffectRecord, second: EffectRecord, method: str) -> Contras
         estimator=first.estimator,
         method=method,
         recommended=first.recommended == second.recommended == method,
+        horizon=first.horizon,
     )
 
 
@@ -122,4 +124,5 @@ def _joint_test(family: Sequence[EffectRecord], method: str) -> JointTest:
         estimator=first.estimator,
         method=method,
         recommended=all(result.recommended == method for result in family),
+        horizon=first.horizon,
     )

@@ -1,26 +1,25 @@
-"""What a result gives beside its intervals: the arms' risks and curves, and the crude effect."""
+"""What a result gives beside its intervals: the arms' risks, and the crude effect."""
 
 from typing import ClassVar
 
 import numpy as np
-import pandas as pd
 
 from matchboot.applied.analysis.design_checks import units_in_use
 from matchboot.applied.analysis.lines import lines_of
 from matchboot.applied.record import Line, Risk
+from matchboot.applied.spec import EffectScale
 from matchboot.core.arms import ARMS
 from matchboot.core.arrays import Floats
 from matchboot.core.errors import Unworkable
-from matchboot.core.follow_up import KNOWN, holds_risks, observed
+from matchboot.core.follow_up import KNOWN, observed
 from matchboot.core.sample import Sample
 from matchboot.core.shared_work import SharedWork
 from matchboot.estimators.arm_means import ArmMeans
 from matchboot.estimators.base import Fit
 from matchboot.estimators.capabilities import Capabilities
 from matchboot.estimators.modelled import Modelled
-from matchboot.estimators.ratio import Scale, arm_means, is_corrected, is_risk
+from matchboot.estimators.ratio import arm_means, is_risk
 from matchboot.inference.plug_in import PlugIn
-from matchboot.models.censoring import rescale_curve, survival_curves
 
 
 class _Crude(Modelled):
@@ -36,7 +35,7 @@ class _Crude(Modelled):
         return ArmMeans(self, sample)
 
 
-def crude_line(sample: Sample, level: float, scale: Scale) -> Line | None:
+def crude_line(sample: Sample, level: float, scale: EffectScale) -> Line | None:
     """Compare the arms with no adjustment, if that is possible: a risk of 0 has no ratio."""
     try:
         fit = ArmMeans(_Crude(), sample)
@@ -74,26 +73,3 @@ def arm_risks(fit: Fit, weights: Floats | None) -> dict[str, Risk] | None:
         outcomes = observed(sample)[in_use & (sample.treatment == arm)]
         risks[ARMS[arm]] = Risk(risk, events=int(outcomes.sum()), units=len(outcomes))
     return risks
-
-
-def adjusted_curves(fit: Fit, weights: Floats | None, horizon: float | None) -> pd.DataFrame | None:
-    """Return the arms' survival curves, if the estimator makes the arms alike by its weights.
-
-    The frame has a row for each time. If a regression corrects the estimate, each curve is
-    rescaled to agree with its arm's corrected mean.
-    """
-    provides = fit.estimator.__capabilities__.provides
-    only_regresses = "regression" in provides and "score" not in provides
-    if horizon is None or weights is None or only_regresses:
-        return None
-    curves = survival_curves(fit.sample, weights, horizon)
-    if curves is None:
-        return None
-
-    times, (control, treated) = curves
-    means = arm_means(fit)
-    if means is not None and is_corrected(fit):
-        of_risks = holds_risks(fit.sample)
-        control = rescale_curve(control, times, means[0], is_risk=of_risks)
-        treated = rescale_curve(treated, times, means[1], is_risk=of_risks)
-    return pd.DataFrame({"treated": treated, "control": control}, pd.Index(times, name="time"))

@@ -18,6 +18,7 @@ from matchboot.applied.analysis.overlap_checks import (
     check_overlap,
     note_negative_weights,
 )
+from matchboot.applied.analysis.population import for_all_arms
 from matchboot.applied.analysis.row_order import design_ranks, seeded_order
 from matchboot.applied.analysis.score_checks import check_given_score, refuse_infinite_weights
 from matchboot.applied.record import DesignRecord, Workings
@@ -36,7 +37,7 @@ from matchboot.models.logit import DECIDED_INDEX, probabilities
 from matchboot.study.usercode.contract import weights_of
 
 
-def analyse_design(analysis: Analysis) -> DesignRecord:
+def analyse_design(analysis: Analysis) -> list[DesignRecord]:
     """Match or weight one sample, with no outcome."""
     estimator, _ = analysis.choice.lineup(analysis.dataset, [], outcome_is_binary=False)
     blind_estimator = estimator.__without_outcome__()
@@ -46,7 +47,7 @@ def analyse_design(analysis: Analysis) -> DesignRecord:
             "balancing, nearest, pairs, ipw, or kernel with a number as its bandwidth."
         )
     analysis = prepared(analysis, estimator, [])
-    sample = analysis.dataset.sample
+    sample = analysis.sample
     with naming(analysis.dataset.source):
         fit, _ = fit_first([blind_estimator], sample, analysis.spec.seed)
 
@@ -62,11 +63,11 @@ def analyse_design(analysis: Analysis) -> DesignRecord:
     has_pairs = analysis.choice.has_pairs
     if has_pairs and analysis.spec.id is None and not keeps_row_order(estimator, []):
         record.diagnostics.extend(_check_identical_units(sample))
-    return record
+    return [record]
 
 
 def prepared(analysis: Analysis, estimator: Estimator, methods: Sequence[Method]) -> Analysis:
-    """Check a given score, and put the units in the order in which they are analysed."""
+    """Check a given score, put the units in order, and weight them for the population."""
     dataset = analysis.dataset
     refuse_infinite_weights(dataset, estimator, analysis.spec.score)
     if not keeps_row_order(estimator, methods):
@@ -76,7 +77,8 @@ def prepared(analysis: Analysis, estimator: Estimator, methods: Sequence[Method]
         # Controls with equal scores are then sorted by position, and not by their outcomes.
         extras = {**dataset.sample.extras, TIE_BREAKER_KEY: np.arange(dataset.sample.n)}
         dataset = dataset._replace(sample=replace(dataset.sample, extras=extras))
-    return analysis._replace(dataset=dataset)
+    analysis = analysis._replace(dataset=dataset)
+    return analysis if analysis.everyone is None else for_all_arms(analysis, estimator)
 
 
 def keeps_row_order(estimator: Estimator, methods: Sequence[Method]) -> bool:
@@ -93,7 +95,8 @@ def design_record(analysis: Analysis, fit: Fit, methods: Sequence[Method]) -> De
     implied_weights = fit.implied_weights()
     real_weights = weights if implied_weights is None else implied_weights
     logit = logit_if_any(sample)
-    balance = imbalance(sample, weights, implied_weights if is_corrected(fit) else None)
+    of_regression = implied_weights if is_corrected(fit) else None
+    balance = imbalance(sample, weights, of_regression, analysis.spec.standardize)
     of_overlap, without_counterparts = check_overlap(fit, real_weights, logit)
 
     diagnostics = [*dataset.left_out, *_unmatched(fit), *dataset.diagnostics, *choice.diagnostics]
@@ -108,14 +111,18 @@ def design_record(analysis: Analysis, fit: Fit, methods: Sequence[Method]) -> De
             ARMS[arm]: effective_size(real_weights[sample.treatment == arm]) for arm in (1, 0)
         }
     in_file_order = dataset.rows.argsort()
+    files = input_files(analysis.data, [fit.estimator, *methods])
+    if isinstance(analysis.spec.labels, str):
+        files += input_files(analysis.spec.labels, [])
     workings = Workings(
         spec=analysis.spec,
         data=analysis.data,
-        input_files=input_files(analysis.data, [fit.estimator, *methods]),
+        input_files=files,
         asked_for=choice.asked_for,
         roles=choice.roles,
         by_columns=analysis.by_columns,
         dataset=dataset,
+        labels=analysis.labels,
         fit=fit,
         logit=_logit_to_plot(dataset, logit),
     )
@@ -178,6 +185,8 @@ def _population(analysis: Analysis, fit: Fit) -> str:
     estimand = fit.estimator.target
     arms = {"att": treated, "atc": control}.get(estimand, f"{treated} or {control}")
     text = f"units with {analysis.spec.treatment} = {arms}"
+    if analysis.everyone is not None:
+        text = f"units with any value of {analysis.spec.treatment}"
     if analysis.subgroup:
         text += f" and {analysis.subgroup}"
     if analysis.dataset.score_before_trimming is not None:

@@ -78,7 +78,7 @@ def _check_clusters(sample: Sample, weights: Floats | None) -> Iterator[Diagnost
             "too-few-clusters",
             f"{counts} No interval can be trusted if an arm is in under {_FEWEST_CLUSTERS}, or "
             f"they count as under {_FEWEST_EFFECTIVE_CLUSTERS}. If the clusters are numbered "
-            "within strata, as a survey's often are, give a column that tells them all apart.",
+            "within strata, as a survey's often are, name those with --strata.",
         )
     elif n_clusters < _FEW_CLUSTERS or effective < _FEW:
         text = Cited(

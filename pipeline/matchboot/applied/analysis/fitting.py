@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,13 @@ from matchboot.study.usercode.contract import WrongResult
 from matchboot.study.usercode.loading import file_of, users_traceback
 
 _FEWEST_UNITS_PER_COEFFICIENT = 2.5
+
+
+class Fitted(NamedTuple):
+    """The fit of the first candidate that worked, with a warning if any was passed over."""
+
+    fit: Fit
+    diagnostics: list[Diagnostic]
 
 
 def setting_of(sample: Sample) -> Setting:
@@ -89,8 +97,8 @@ def naming(source: str) -> Iterator[None]:
 
 def fit_first(
     candidates: Sequence[Estimator], sample: Sample, seed: int, shared: SharedWork | None = None
-) -> tuple[Fit, list[Diagnostic]]:
-    """Return the fit of the first candidate that works, with a warning if any was passed over.
+) -> Fitted:
+    """Fit the first candidate that works.
 
     A candidate is passed over if it is ``Unworkable``, or if its regression has too few units for
     each coefficient. The last candidate is never passed over, and finding no match at all is always
@@ -117,6 +125,6 @@ def fit_first(
         reasons.append(f"Too few units are matched for {estimator.label}.")
 
     if not reasons:
-        return fit, []
+        return Fitted(fit, [])
     text = f"{reasons[0]} The comparison is by {fit.estimator.label}."
-    return fit, [warning("simpler-comparison", text)]
+    return Fitted(fit, [warning("simpler-comparison", text)])

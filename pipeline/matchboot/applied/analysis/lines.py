@@ -10,13 +10,14 @@ from matchboot.applied.analysis.choice import is_users
 from matchboot.applied.analysis.fitting import generator, setting_of
 from matchboot.applied.analysis.methods import check_honoured
 from matchboot.applied.record import INVALID_METHOD, Line
+from matchboot.applied.spec import EffectScale
 from matchboot.applied.statistics.combining import from_logarithm
 from matchboot.core.citations import Cited, citations_of
 from matchboot.core.diagnostics import Diagnostic, warning
 from matchboot.core.errors import Unworkable, listing
 from matchboot.core.intervals import OWN_ESTIMATE, interval, p_value
 from matchboot.estimators.base import Fit
-from matchboot.estimators.ratio import Scale, on_ratio_scale
+from matchboot.estimators.ratio import RATIOS, on_ratio_scale
 from matchboot.inference.base import Advice, Case, Method, Variance, check_cell
 
 _LEAST_P = 2e-15  # about the smallest p-value that ``p_value`` finds by searching over levels
@@ -50,14 +51,14 @@ class EstimatorLines(NamedTuple):
 
 
 def lines_of(
-    fit: Fit, label: str, methods: Sequence[Method], *, level: float, seed: int, scale: Scale
+    fit: Fit, label: str, methods: Sequence[Method], *, level: float, seed: int, scale: EffectScale
 ) -> EstimatorLines:
     """Apply each method to a fit. ``label`` is the estimator's, as it is to be printed.
 
     A method that fails on this sample gives a line with an error. A method that does not apply to
     the estimator at all raises ``Unworkable``.
     """
-    scaled_fit = fit if scale == "rd" else on_ratio_scale(fit, scale)
+    scaled_fit = on_ratio_scale(fit, scale) if scale == "rr" or scale == "or" else fit
     case = Case(setting_of(fit.sample), fit.estimator)
     estimate = _as_reported(scaled_fit.estimate, scale)
     lines = []
@@ -100,13 +101,15 @@ def _check_method(line: Line, method: Method, case: Case, result: Variance) -> I
             yield warning(INVALID_METHOD, text, subject=line.name)
 
 
-def _with_own_estimate(line: Line, result: Variance, scale: Scale) -> Line:
+def _with_own_estimate(line: Line, result: Variance, scale: EffectScale) -> Line:
     assert result.estimate is not None
     estimate = _as_reported(result.estimate, scale)
     return replace(line, estimate=estimate, details={OWN_ESTIMATE: 1.0})
 
 
-def _with_interval(line: Line, fit: Fit, result: Variance, level: float, scale: Scale) -> Line:
+def _with_interval(
+    line: Line, fit: Fit, result: Variance, level: float, scale: EffectScale
+) -> Line:
     estimate = fit.estimate if result.estimate is None else result.estimate
     ends = interval(estimate, result.variance, level, result.intervals)
     if ends is None:
@@ -144,9 +147,9 @@ def _no_such_level(method: str, result: Variance, level: float) -> Unworkable:
     )
 
 
-def _as_reported(value: float, scale: Scale) -> float:
+def _as_reported(value: float, scale: EffectScale) -> float:
     """Turn the logarithm of a ratio back into the ratio."""
-    if scale == "rd":
+    if scale not in RATIOS:
         return float(value)
     return float(from_logarithm(np.array(value)))
 

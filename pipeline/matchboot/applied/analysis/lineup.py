@@ -4,17 +4,19 @@ A *line* is an estimate with one method's interval. A *comparison* is a simpler 
 be shown beside the *main* one.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from matchboot.applied.analysis.cases import Analysis
-from matchboot.applied.analysis.fitting import fit_first, naming, setting_of
+from matchboot.applied.analysis.fitting import Fitted, setting_of
 from matchboot.applied.analysis.lines import EstimatorLines, lines_of
 from matchboot.applied.analysis.methods import methods_for, no_method, resamples
 from matchboot.core.diagnostics import Diagnostic, failure, note, warning
 from matchboot.core.errors import Unworkable
-from matchboot.core.shared_work import SharedWork
 from matchboot.estimators.base import Estimator, Fit
 from matchboot.inference.base import Case, Method
+
+FitFirst = Callable[[Sequence[Estimator]], Fitted]
+"""Fits the first of some candidates that works, on the sample of the analysis."""
 
 _NO_RATIO = ("no-ratio", "not-binary")  # the codes of the errors that say a ratio is undefined
 
@@ -24,7 +26,7 @@ def fit_lineup(
     main_estimator: Estimator,
     candidates: Sequence[Estimator],
     methods: Sequence[Method],
-    shared: SharedWork,
+    fit_first: FitFirst,
 ) -> tuple[list[EstimatorLines], list[Diagnostic]]:
     """Return the lines of any comparison, and then those of the main estimator.
 
@@ -37,10 +39,10 @@ def fit_lineup(
     if candidates:
         of_main = [method for method in methods if "learned" in method.__requirements__.needs]
         of_comparison = [method for method in methods if method not in of_main]
-        groups, diagnostics = _comparison(analysis, candidates, of_comparison, shared)
+        groups, diagnostics = _comparison(analysis, candidates, of_comparison, fit_first)
         methods = of_main
 
-    fit, _ = _fit(analysis, [main_estimator], shared)
+    fit, _ = fit_first([main_estimator])
     try:
         main = _lines(analysis, fit, methods, is_main=True)
     except Unworkable as error:
@@ -56,11 +58,14 @@ def fit_lineup(
 
 
 def _comparison(
-    analysis: Analysis, candidates: Sequence[Estimator], asked: Sequence[Method], shared: SharedWork
+    analysis: Analysis,
+    candidates: Sequence[Estimator],
+    asked: Sequence[Method],
+    fit_first: FitFirst,
 ) -> tuple[list[EstimatorLines], list[Diagnostic]]:
     """Return the lines of the first candidate that works, if any does."""
     try:
-        fit, fallback = _fit(analysis, candidates, shared)
+        fit, fallback = fit_first(candidates)
     except Unworkable as error:
         if asked:
             raise
@@ -78,26 +83,19 @@ def _comparison(
 
 
 def second_answer(
-    analysis: Analysis, main: EstimatorLines, shared: SharedWork
+    analysis: Analysis, main: EstimatorLines, fit_first: FitFirst
 ) -> list[EstimatorLines]:
     """Return the main estimator's line for the overlap population, if it can give one."""
     estimator = main.fit.estimator.__for_overlap__()
     if estimator is None or main.fit.estimator.target == "ato":
         return []
     try:
-        fit, _ = _fit(analysis, [estimator], shared)
+        fit, _ = fit_first([estimator])
         methods = methods_for(fit, [], analysis.choice.scale, analysis.spec.target)
         answer = _apply(analysis, fit, methods[:1])
     except Unworkable:  # The warning on overlap stands, and --estimand ato would give the reason.
         return []
     return [answer] if answer.can_be_recommended else []
-
-
-def _fit(
-    analysis: Analysis, candidates: Sequence[Estimator], shared: SharedWork
-) -> tuple[Fit, list[Diagnostic]]:
-    with naming(analysis.dataset.source):
-        return fit_first(candidates, analysis.dataset.sample, analysis.spec.seed, shared)
 
 
 def _lines(

@@ -13,6 +13,7 @@ from matchboot.applied.analysis.fitting import generator
 from matchboot.core.errors import InputError, Unworkable
 from matchboot.estimators.base import Estimator, Fit
 from matchboot.estimators.capabilities import SamplingFeature
+from matchboot.estimators.ratio import RATIOS
 from matchboot.inference.base import Case, Method, check_design
 from matchboot.inference.clustered import plug_in_variance
 from matchboot.study.catalog import from_label
@@ -25,7 +26,7 @@ def default_methods(labels: Sequence[str], fit: Fit, scale: str) -> list[Method]
     on the learned model. A default that would only repeat its numbers is then dropped.
     """
     provides = fit.estimator.__capabilities__.provides
-    is_ratio_of_pairs = scale != "rd" and "pairs" in provides
+    is_ratio_of_pairs = scale in RATIOS and "pairs" in provides
     needs_plug_in = fit.sample.clusters is not None or is_ratio_of_pairs
     if needs_plug_in and "learned" not in provides:
         repeats_plug_in = ("plug-in", "weighted(resamples=exact)")

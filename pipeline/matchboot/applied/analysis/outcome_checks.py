@@ -13,9 +13,10 @@ from matchboot.core.arrays import Floats
 from matchboot.core.diagnostics import Diagnostic, failure, warning
 from matchboot.core.events import has_two_values
 from matchboot.core.follow_up import TIME, observed
+from matchboot.core.text import significant
 from matchboot.estimators.base import Fit
 from matchboot.estimators.ratio import RISK_REMEDY, arm_means, is_risk
-from matchboot.inference.clustered import cluster_sums
+from matchboot.inference.clustered import independent_terms
 
 # An arm needs an effective size of this many times the squared skewness. The number was chosen on
 # the atlas, which is the study of many designs in docs/which-method.md.
@@ -90,9 +91,9 @@ def check_remaining_bias(fit: Fit) -> Iterator[Diagnostic]:
         yield warning(
             "remaining-bias",
             "These weights cannot balance all that predicts the outcome. A regression finds their "
-            f"difference in means {abs(estimate.bias):.3g} too {side}, and the interval of "
-            "bias-aware allows for that. nearest(correction=learned) applies such a correction, "
-            "with weights that may be negative.",
+            f"difference in means {significant(abs(estimate.bias), 3)} too {side}, and the "
+            "interval of bias-aware allows for that. nearest(correction=learned) applies such a "
+            "correction, with weights that may be negative.",
         )
 
 
@@ -110,9 +111,7 @@ def check_linearity(linear: EstimatorLines, learned: EstimatorLines) -> Iterator
         return
     # Both estimates are weighted sums of the same outcomes, and so is the gap between them.
     gap_weights = np.where(sample.treatment, 1, -1) * (learned_weights - linear_weights)
-    terms = estimate.noise_terms(gap_weights)
-    if sample.clusters is not None:
-        terms = cluster_sums(terms, sample.clusters)
+    terms = independent_terms(estimate.noise_terms(gap_weights), sample)
     gap = abs(learned.fit.estimate - linear.fit.estimate)
     rounding = 1e-6 * sample.outcome.std()
     if gap > max(_CLEAR_GAP * np.linalg.norm(terms), (learned.fit.se or 0) / 2, rounding):
@@ -120,8 +119,9 @@ def check_linearity(linear: EstimatorLines, learned: EstimatorLines) -> Iterator
         yield warning(
             "not-linear",
             "The outcome is not linear in the covariates: a learned model moves the estimate "
-            f"from {linear.estimate:.4g} to {learned.estimate:.4g}, more than noise explains. "
-            f"The intervals of {linear_line.estimator} ignore that bias, so do not report them.",
+            f"from {significant(linear.estimate)} to {significant(learned.estimate)}, more than "
+            f"noise explains. The intervals of {linear_line.estimator} ignore that bias, so do not "
+            "report them.",
             subject=linear_line.estimator,
         )
 

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from matchboot.applied.record import DesignRecord, EffectRecord, Line, Risk
+from matchboot.applied.statistics.bands import pooled_curves
 from matchboot.applied.statistics.combining import EstimateWithVariance, by_rubin
 from matchboot.core.diagnostics import Diagnostic
 from matchboot.core.errors import InputError
@@ -118,13 +119,14 @@ def _with_pooled_effect(record: EffectRecord) -> EffectRecord:
     crude_lines = [part.crude_interval for part in parts if part.crude_interval is not None]
     crude = _pooled_line(crude_lines, record) if len(crude_lines) == len(parts) else None
     outcome_sd = float(np.mean([part.evidence.outcome_sd for part in parts]))
+    curves = [part.evidence.curves for part in parts if part.evidence.curves is not None]
+    record = record.with_curves(pooled_curves(curves) if len(curves) == len(parts) else None)
     return replace(
         record,
         estimate=_mean_estimate([part.estimate for part in parts], record),
         methods=lines,
         crude_interval=crude,
         risks=_pooled_risks(parts),
-        curves=_pooled_curves(parts),
         evidence=replace(record.evidence, outcome_sd=outcome_sd),
     )
 
@@ -182,12 +184,3 @@ def _pooled_risks(parts: Sequence[EffectRecord]) -> dict[str, Risk] | None:
         )
         for arm in all_risks[0]
     }
-
-
-def _pooled_curves(parts: Sequence[EffectRecord]) -> pd.DataFrame | None:
-    """Average each arm's step functions, at every time at which any of them steps."""
-    curves = [part.curves for part in parts if part.curves is not None]
-    if len(curves) < len(parts):
-        return None
-    side_by_side = pd.concat(curves, axis=1).sort_index().ffill()
-    return side_by_side.T.groupby(level=0, sort=False).mean().T

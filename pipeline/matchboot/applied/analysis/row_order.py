@@ -25,7 +25,7 @@ def seeded_order(sample: Sample, seed: int, ids: "pd.Index[Any] | None" = None) 
     if ids is not None and _has_ties(ranks):
         ranks = _with_ties_broken(ranks, ids.astype(str).to_numpy())
     outcomes = [sample.outcome]
-    outcomes += [sample.extras[key] for key in (TIME, KNOWN) if key in sample.extras]
+    outcomes += [sample.extras[key] for key in (TIME, KNOWN, EVENT) if key in sample.extras]
     ranks = _ranked_further(sample, ranks, outcomes)
     return np.random.default_rng(seed).permutation(ranks.argsort())
 

@@ -1,8 +1,8 @@
 """The design stage: who is matched with whom, and how alike the arms then are."""
 
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
 
 from matchboot.applied.analysis.cases import run_analyses
 from matchboot.applied.analysis.choice import choices_of
@@ -10,7 +10,7 @@ from matchboot.applied.analysis.design import analyse_design
 from matchboot.applied.analysis.fitting import users_errors
 from matchboot.applied.api.progress import showing_progress
 from matchboot.applied.api.result import Balance, Balances
-from matchboot.applied.spec import AnalysisSpec, with_data_options
+from matchboot.applied.spec import AnalysisSpec, Standard, with_data_options
 from matchboot.core.errors import InputError, MatchbootWarning
 from matchboot.core.sample import Target
 from matchboot.data.sample import Data
@@ -29,6 +29,10 @@ def balance(
     id: str | None = None,
     by: str | Sequence[str] | None = None,
     imputation: str | None = None,
+    strata: str | None = None,
+    population: Literal["pair", "all"] = "pair",
+    standardize: Standard = "pooled",
+    labels: PathLike | Mapping[str, str] | None = None,
     table: PathLike | None = None,
     matched_data: PathLike | None = None,
     quiet: bool = False,
@@ -42,6 +46,8 @@ def balance(
     ----------
     data, treatment, covariates, estimand, seed, id, by, imputation, table, matched_data, quiet
         As in ``estimate``.
+    strata, population, standardize, labels
+        Likewise.
     estimator : str or list of str, optional
         The designs, to compare side by side. By default ``balancing(blind=true)``.
     **options
@@ -67,6 +73,10 @@ def balance(
         id=id,
         by=by,
         imputation=imputation,
+        strata=strata,
+        population=population,
+        standardize=standardize,
+        labels=labels,
     )
     if spec.event is not None:
         raise InputError("The design stage reads no outcome. Leave out event.")

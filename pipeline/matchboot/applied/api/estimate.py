@@ -1,27 +1,26 @@
 """Matching on a user's own data, through the same estimators and methods as the studies."""
 
 import warnings
-from collections.abc import Sequence
-from functools import partial
-from typing import Any, overload
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, overload
 
-from matchboot.applied.analysis.cases import run_analyses
-from matchboot.applied.analysis.choice import choices_of
 from matchboot.applied.analysis.contrasts import compare_subgroups
-from matchboot.applied.analysis.effect import analyse_effect
-from matchboot.applied.analysis.fitting import users_errors
-from matchboot.applied.analysis.recommendation import with_recommendation
+from matchboot.applied.analysis.running import run_estimates
 from matchboot.applied.api.progress import showing_progress
 from matchboot.applied.api.result import Estimate, Estimates
 from matchboot.applied.output.matched import ONE_AT_A_TIME
-from matchboot.applied.spec import AnalysisSpec, EffectScale, IntervalTarget, with_data_options
-from matchboot.core.diagnostics import Diagnostic
+from matchboot.applied.spec import (
+    AnalysisSpec,
+    EffectScale,
+    IntervalTarget,
+    Standard,
+    with_data_options,
+)
 from matchboot.core.errors import InputError, MatchbootWarning
 from matchboot.core.sample import Target
 from matchboot.data.sample import Data
 from matchboot.reporting.documents import check_document_name
 from matchboot.store.folder import PathLike
-from matchboot.study.catalog import from_label
 
 Names = str | Sequence[str]
 Several = list[str] | tuple[str, ...]
@@ -60,10 +59,14 @@ def estimate(
     by: str | Several | None = None,
     imputation: str | None = None,
     time: str | None = None,
-    horizon: float | None = None,
+    horizon: float | Sequence[float] | None = None,
     censored: str | float | Sequence[str | float] | None = None,
     sensitivity: float | Sequence[float] | None = None,
     full: bool = False,
+    strata: str | None = None,
+    population: Literal["pair", "all"] = "pair",
+    standardize: Standard = "pooled",
+    labels: PathLike | Mapping[str, str] | None = None,
     table: PathLike | None = None,
     matched_data: PathLike | None = None,
     report: PathLike | None = None,
@@ -72,8 +75,8 @@ def estimate(
 ) -> Estimate | Estimates:
     """Estimate a treatment effect, and recommend the interval to report.
 
-    The result is an ``Estimate``. With a list of outcomes or of estimators, with ``by``, or with
-    several arms to compare, it is ``Estimates``, which has one for each.
+    The result is an ``Estimate``. With a list of outcomes, estimators or horizons, with ``by``, or
+    with several arms to compare, it is ``Estimates``, which has one for each.
 
     Parameters
     ----------
@@ -100,9 +103,10 @@ def estimate(
         Of the intervals.
     seed : int
         For resampling, and ties in ``pairs``.
-    scale : "rd", "rr", "or" or "rmst"
+    scale : "rd", "rr", "or", "rmst" or "hr"
         For a 0/1 outcome: the risk difference, the risk ratio or the odds ratio. With ``time``: one
-        of the first two, or the difference in the restricted mean time without the event.
+        of the first two, the difference in the restricted mean time without the event, or the
+        marginal hazard ratio.
     id : str, optional
         The column that names the units in the matches and the weights.
     by : str or list of str, optional
@@ -111,12 +115,23 @@ def estimate(
         The column that numbers stacked imputations. Each is analysed alone, and they are pooled.
     time, horizon : optional
         The column of times to the event or to censoring, and the time up to which events count.
+        A list of horizons shares one set of weights. A hazard ratio needs no horizon.
     censored : optional
-        With ``time``: the outcome's values, or labels, that mean censoring.
+        With ``time``: the outcome's values, or labels, that mean censoring. With ``event`` too,
+        any other value is a competing event.
     sensitivity : list of float, optional
         The values of Gamma for Rosenbaum's bounds, for ``pairs``.
     full : bool
         Apply the default methods that resample too, and show the whole balance table.
+    strata : str, optional
+        The column of a survey's strata. Any clusters are taken as numbered within them.
+    population : "pair" or "all"
+        With several arms, whether an ATE is for the two arms that are compared, or for all arms.
+    standardize : "pooled" or "treated"
+        Whose SDs the balance is measured in.
+    labels : path or dict, optional
+        Labels for tables and figures: a CSV file of names and labels, or a dict. They add to those
+        of a Stata, SPSS, SAS or R file.
     table, matched_data, report : path, optional
         Where to save what the result's methods of these names give.
     quiet : bool
@@ -150,6 +165,10 @@ def estimate(
         id=id,
         by=by,
         imputation=imputation,
+        strata=strata,
+        population=population,
+        standardize=standardize,
+        labels=labels,
         time=time,
         horizon=horizon,
         censored=censored,
@@ -161,8 +180,10 @@ def estimate(
     if report is not None:
         check_document_name(report)
 
-    results, lost_subgroups = _estimates_of(spec, data, quiet=quiet)
-    listed = (outcome, estimator, options.get("treated"))
+    with showing_progress(quiet=quiet):
+        records, lost_subgroups = run_estimates(spec, data)
+    results = [Estimate(**vars(record)) for record in records]
+    listed = (outcome, estimator, horizon, options.get("treated"))
     result: Estimate | Estimates = results[0]
     if len(results) > 1 or spec.by or any(isinstance(given, list | tuple) for given in listed):
         contrasts, joint_tests, obstacles = compare_subgroups(results)
@@ -177,20 +198,3 @@ def estimate(
     if report is not None:
         result.report(report)
     return result
-
-
-def _estimates_of(
-    spec: AnalysisSpec, data: Data, *, quiet: bool
-) -> tuple[list[Estimate], list[Diagnostic]]:
-    """Return the results with their recommendations, and a warning for each failed subgroup."""
-    if not spec.outcome:
-        raise InputError("No outcome is given. Give a column's name.")
-    methods = [from_label("method", label) for label in spec.methods]
-    choices = choices_of(spec)
-    if spec.sensitivity and not any(choice.has_pairs for choice in choices):
-        raise InputError("Rosenbaum's bounds are for pairs. Add --estimator pairs.")
-
-    analyse = partial(analyse_effect, methods=methods)
-    with users_errors(), showing_progress(quiet=quiet):
-        records, lost_subgroups = run_analyses(spec, data, choices, analyse)
-    return [Estimate(**vars(with_recommendation(record))) for record in records], lost_subgroups

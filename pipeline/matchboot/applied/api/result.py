@@ -2,15 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Generic, TypeVar, overload
 
 import pandas as pd
 
+from matchboot.applied.analysis.running import run_estimates
 from matchboot.applied.output import display, figures, matched
 from matchboot.applied.output.as_json import DESIGN_KEYS, EFFECT_KEYS, as_dict
-from matchboot.applied.output.attribution import attributed_diagnostics
+from matchboot.applied.output.attribution import (
+    attributed_diagnostics,
+    by_design,
+    distinguishing_keys,
+    name_of,
+)
 from matchboot.applied.output.balance_tables import balance_table, design_tables
 from matchboot.applied.output.report import save_report
+from matchboot.applied.output.table_one import table_one
 from matchboot.applied.output.tables import (
     bounds_tables,
     contrast_tables,
@@ -20,6 +28,7 @@ from matchboot.applied.output.tables import (
 )
 from matchboot.applied.record import Contrast, DesignRecord, EffectRecord, JointTest
 from matchboot.core.diagnostics import Diagnostic, texts_of
+from matchboot.core.errors import InputError
 from matchboot.store.folder import PathLike
 
 if TYPE_CHECKING:
@@ -70,6 +79,10 @@ class Balance(DesignRecord, _Printed):
     def matched_data(self, path: PathLike | None = None) -> pd.DataFrame:
         """Return the data's own rows that are in use, with weights and set numbers."""
         return matched.matched_data([self], path)
+
+    def table_one(self) -> pd.DataFrame:
+        """Return the arms' characteristics before and after weighting, as n (%) or mean (SD)."""
+        return table_one(self)
 
     def matches(self) -> pd.DataFrame:
         """Return a row for each link."""
@@ -134,12 +147,14 @@ class Estimate(EffectRecord, _Printed):
     outcome, treatment, treated, control : str
         The two columns, and the treatment's values that are compared.
     subgroup : str or None
-    scale : "rd", "rr", "or" or "rmst"
+    scale : "rd", "rr", "or", "rmst" or "hr"
         For a ratio, the estimates and the intervals' ends are ratios, and SEs are of the logarithm.
     risks : dict or None
         For a 0/1 outcome, the ``Risk`` of the "treated" and of the "control" arm.
     horizon, curves : float and DataFrame, or None
-        With a time: its horizon, and by time each weighted arm's share with no event so far.
+        With a time: its horizon, and by time each weighted arm's share with no event so far. The
+        columns ``treated`` and ``control`` each come with ``_lower``, ``_upper`` and ``_at_risk``.
+        With competing events, a share is one less the cumulative incidence.
     n_clusters, n_imputations : int or None
     score : Series or None
         The propensity score that the estimator or the trimming used, or else the fitted one.
@@ -166,9 +181,13 @@ class Estimate(EffectRecord, _Printed):
         tables = [results_table([self]), balance_table([self]), *bounds_tables([self])]
         save_tables(tables, [self], self.warnings, path)
 
+    def table_one(self) -> pd.DataFrame:
+        """Return the arms' characteristics before and after weighting, as n (%) or mean (SD)."""
+        return table_one(self)
+
     def report(self, path: PathLike) -> None:
         """Save the methods, the flow of rows, the tables and the figures, as .html or .docx."""
-        save_report([self], [], [], self.warnings, path)
+        save_report([self], [], [], [], self.warnings, path)
 
     def matched_data(self, path: PathLike | None = None) -> pd.DataFrame:
         """Return the data's own rows that are in use, with weights and set numbers.
@@ -191,7 +210,7 @@ class Estimate(EffectRecord, _Printed):
         return figures.balance([self])
 
     def plot_curves(self) -> "Figure":
-        """Draw the two arms' adjusted survival curves."""
+        """Draw the two arms' curves, with their bands and the numbers at risk."""
         return figures.curves(self)
 
     def _sections(self, *, in_notebook: bool) -> list[display.Section]:
@@ -215,6 +234,15 @@ class _Several(Sequence[Result], Generic[Result], _Printed):
     def warnings(self) -> list[str]:
         diagnostics = self.diagnostics
         return texts_of(diagnostics, "failure") + texts_of(diagnostics, "warning")
+
+    def table_one(self) -> pd.DataFrame:
+        """Return each design's Table 1. If there are several, an outer index names them."""
+        designs = by_design(self.results)
+        if len(designs) == 1:
+            return table_one(self[0])
+        keys = [key for key in distinguishing_keys(self.results) if key != "horizon"]
+        tables = {name_of(result, keys): table_one(result) for result, _ in designs}
+        return pd.concat(tables, names=["Analysis"])
 
     def __len__(self) -> int:
         return len(self.results)
@@ -264,7 +292,7 @@ class Balances(_Several[Balance]):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimates(_Several[Estimate]):
-    """One ``Estimate`` for each outcome, estimator, arm and subgroup.
+    """One ``Estimate`` for each outcome, estimator, arm, subgroup and horizon.
 
     Attributes
     ----------
@@ -278,6 +306,8 @@ class Estimates(_Several[Estimate]):
         The difference between each two subgroups.
     joint_tests, heterogeneity : list of JointTest, and JointTest or None
         The test of equal effects for each outcome, estimator and arm; and the only one, if so.
+    overall : list of Estimate
+        With subgroups, the same analyses of all units together. They are run when first needed.
 
     Examples
     --------
@@ -293,6 +323,26 @@ class Estimates(_Several[Estimate]):
     def heterogeneity(self) -> JointTest | None:
         """The joint test, if there is just one."""
         return self.joint_tests[0] if len(self.joint_tests) == 1 else None
+
+    @cached_property
+    def overall(self) -> list[Estimate]:
+        """The results without ``by``, or none if there are no subgroups."""
+        workings = self[0].workings
+        if not workings.spec.by:
+            return []
+        matched.check_unchanged(self[0])
+        spec = workings.spec
+        categorical = [
+            name
+            for name in spec.categorical
+            if name not in workings.by_columns or name in workings.dataset.covariates
+        ]
+        spec = spec.model_copy(update={"by": (), "categorical": tuple(categorical)})
+        try:
+            records, _ = run_estimates(spec, workings.data)
+        except InputError:  # as when an id repeats across the subgroups
+            return []
+        return [Estimate(**vars(record)) for record in records]
 
     def to_frame(self) -> pd.DataFrame:
         """Return a row for each line of each estimate."""
@@ -316,11 +366,29 @@ class Estimates(_Several[Estimate]):
 
     def report(self, path: PathLike) -> None:
         """Save the methods, the flow of rows, the tables and the figures, as .html or .docx."""
-        save_report(self, self.contrasts, self.joint_tests, self.warnings, path)
+        save_report(self, self.contrasts, self.joint_tests, self.overall, self.warnings, path)
 
     def matched_data(self, path: PathLike | None = None) -> pd.DataFrame:
-        """Return the matched data of all subgroups and arms, for one outcome and estimator."""
-        return matched.matched_data(self, path)
+        """Return the matched data of all subgroups and arms, for one outcome and estimator.
+
+        All horizons share the weights, and any adjusted outcome is that of the latest one.
+        """
+        return matched.matched_data(self._at_latest_horizon(), path)
+
+    def plot(self) -> "Figure":
+        """Draw a forest plot. Subgroups get an overall row."""
+        return figures.forest(self, self.overall)
+
+    def plot_curves(self) -> "Figure":
+        """Draw the curves that several horizons share."""
+        first, *others = self._at_latest_horizon()
+        if others:
+            raise InputError("The curves are of one analysis. The report has those of each.")
+        return figures.curves(first)
+
+    def _at_latest_horizon(self) -> list[Estimate]:
+        latest = max(self[0].workings.spec.horizon, default=None)
+        return [result for result in self if result.horizon == latest]
 
     def _sections(self, *, in_notebook: bool) -> list[display.Section]:
         contrasts = contrast_tables(self, self.contrasts, self.joint_tests)

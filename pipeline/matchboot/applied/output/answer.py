@@ -46,7 +46,7 @@ def effect_sentences(result: EffectRecord) -> Iterator[str]:
 
 
 def _decimals(line: Line) -> int:
-    return decimals_for([line.se or 0], line.estimate, digits=3)
+    return decimals_for(line.se or 0, line.estimate)
 
 
 def _estimate(result: EffectRecord, line: Line) -> str:

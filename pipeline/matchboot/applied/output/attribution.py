@@ -1,7 +1,7 @@
 """Saying each thing once where a call has several results, with the results that it concerns.
 
 The *owners* of an item, such as a warning, are the results that have it. A result is named by its
-values of the *keys* that vary, among outcome, treated, subgroup and estimator.
+values of the *keys* that vary, among outcome, treated, subgroup, estimator and horizon.
 """
 
 from collections import defaultdict
@@ -16,13 +16,31 @@ Item = TypeVar("Item", bound=Hashable)
 
 
 def distinguishing_keys(results: Sequence[DesignRecord]) -> list[str]:
-    """Return those of the outcome, the arm, the subgroup and the estimator that vary."""
+    """Return the keys that vary."""
     return [key for key in results[0].key if len({result.key[key] for result in results}) > 1]
 
 
 def name_of(result: DesignRecord, keys: Iterable[str]) -> str:
     """Name a result by its values of some keys."""
     return ", ".join(str(result.key[key]) for key in keys)
+
+
+def by_design(results: Sequence[DesignRecord]) -> list[tuple[DesignRecord, dict[str, str | None]]]:
+    """Return one result for each design, and a key that names all the outcomes of that design."""
+    designs: list[tuple[DesignRecord, list[str]]] = []
+    for result in results:
+        outcome = result.workings.roles.outcome
+        for other, outcomes in designs:
+            is_same_analysis = other.design_key | {"outcome": outcome} == result.design_key
+            if is_same_analysis and other.balance.equals(result.balance):
+                outcomes.append(outcome)
+                break
+        else:
+            designs.append((result, [outcome]))
+    return [
+        (result, result.design_key | {"outcome": ", ".join(dict.fromkeys(outcomes))})
+        for result, outcomes in designs
+    ]
 
 
 def with_owners(

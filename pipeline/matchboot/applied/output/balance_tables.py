@@ -9,13 +9,9 @@ from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
-from matchboot.applied.output.layout import (
-    decimals_for,
-    group_columns,
-    marks_for,
-    text_column,
-    varying,
-)
+from matchboot.applied.output.attribution import by_design
+from matchboot.applied.output.layout import group_columns, marks_for, mean_text, varying
+from matchboot.applied.output.wording import in_words
 from matchboot.applied.record import DesignRecord
 from matchboot.applied.statistics.imbalance import final_differences
 from matchboot.core.text import number
@@ -43,29 +39,32 @@ def balance_table(
     after: Sequence[str] = _FOR_A_PAPER,
 ) -> SheetSpec:
     """Lay out the balance of each matched sample, with these statistics before and after."""
-    keys = list(results[0].key)
+    keys = list(results[0].design_key)
     if len({result.treated for result in results}) == 1:
         keys.remove("treated")
     frames = []
-    for result, outcomes in _by_design(results):
-        names = result.key | {"outcome": ", ".join(outcomes)}
+    row_names = []
+    sds = []
+    for result, names in by_design(results):
         frames.append(result.balance.reset_index().assign(**{key: names[key] for key in keys}))
+        row_names += [in_words(result, name) for name in result.balance.index]
+        terms = result.workings.dataset.sample.terms("balance")
+        sd_of_term = dict(zip(terms.names, terms.values.std(axis=0), strict=True))
+        sds += [sd_of_term.get(name, 0.0) for name in result.balance.index]
     frame = pd.concat(frames, ignore_index=True)
 
-    notes = _notes("Means, and their difference", frame)
+    notes = _notes("Means, and their difference", frame, results[0])
     if after and results[0].n_imputations:
         after = [*after, "least", "greatest"]
         notes.append("The last two columns give its range over the imputations.")
 
-    largest_means = frame.filter(regex="^(treated|control)_").abs().max(axis=1)
-    decimals_of_means = [decimals_for([mean], 1, digits=3) for mean in largest_means]
     groups = varying(frame, keys)
-    columns = [*group_columns(frame, groups), text_column(frame, "covariate")]
+    columns = [*group_columns(frame, groups), _covariate_column(row_names)]
     for when, statistics in (("before", before), ("after", after)):
         for statistic in statistics:
             key = f"{statistic}_{when}"
             if statistic in ("treated", "control"):
-                cells = list(map(number, frame[key], decimals_of_means))
+                cells = list(map(mean_text, frame[key], sds))
             else:
                 cells = _numbers(frame, key, decimals=2)
             columns.append(SheetColumn(key, _HEADINGS[statistic], cells, spanner=when.capitalize()))
@@ -74,21 +73,6 @@ def balance_table(
         columns.append(SheetColumn("difference_implied", "Diff./SD", cells, spanner="Implied"))
         notes.append("Implied: under the weights that the regression amounts to.")
     return SheetSpec("balance", "Balance", frame, columns, ruled_by=groups, notes=notes)
-
-
-def _by_design(results: Sequence[DesignRecord]) -> list[tuple[DesignRecord, list[str]]]:
-    """Return one result for each design, with all the outcomes that share that design."""
-    designs: list[tuple[DesignRecord, list[str]]] = []
-    for result in results:
-        outcome = result.workings.roles.outcome
-        for other, outcomes in designs:
-            is_same_analysis = other.key | {"outcome": outcome} == result.key
-            if is_same_analysis and other.balance.equals(result.balance):
-                outcomes.append(outcome)
-                break
-        else:
-            designs.append((result, [outcome]))
-    return designs
 
 
 def design_tables(results: Sequence[DesignRecord]) -> list[SheetSpec]:
@@ -152,10 +136,11 @@ def _side_by_side(
         frames.append(pd.concat(differences, axis=1).reset_index().assign(**names))
     frame = pd.concat(frames, ignore_index=True)
 
-    columns = [*group_columns(frame, groups), text_column(frame, "covariate")]
+    row_names = [in_words(results[0], name) for name in frame["covariate"]]
+    columns = [*group_columns(frame, groups), _covariate_column(row_names)]
     for key in ("Before", *marks.values()):
         columns.append(SheetColumn(key, key, _numbers(frame, key, decimals=2)))
-    notes = _notes("The treated's mean less the controls',", frame)
+    notes = _notes("The treated's mean less the controls',", frame, results[0])
     return SheetSpec("balance", "Balance", frame, columns, ruled_by=groups, notes=notes)
 
 
@@ -163,8 +148,19 @@ def _numbers(frame: pd.DataFrame, key: str, decimals: int) -> list[str]:
     return [number(value, decimals) for value in frame[key]]
 
 
-def _notes(what: str, frame: pd.DataFrame) -> list[str]:
-    notes = [f"{what} in SDs pooled before adjustment."]
+def _covariate_column(names: Sequence[str]) -> SheetColumn:
+    return SheetColumn("covariate", "Covariate", names, is_text=True)
+
+
+def whose_sds(result: DesignRecord) -> str:
+    """Say what the standardised differences are divided by."""
+    if result.workings.spec.standardize == "treated":
+        return "the treated's SDs before adjustment"
+    return "SDs pooled before adjustment"
+
+
+def _notes(what: str, frame: pd.DataFrame, result: DesignRecord) -> list[str]:
+    notes = [f"{what} in {whose_sds(result)}."]
     if frame["covariate"].str.endswith(f" {MISSING_LEVEL}").any():
         notes.append("A number that is missing for some units is compared among the others.")
     return notes

@@ -13,8 +13,8 @@ from matchboot.store.folder import PathLike
 
 
 def repeat_command(spec: AnalysisSpec, data: Data, report: PathLike) -> str:
-    """Write the shell command that gives this report. For a DataFrame it is a call in Python."""
-    if isinstance(data, pd.DataFrame):
+    """Write the shell command that gives this report. If none can, write a call in Python."""
+    if isinstance(data, pd.DataFrame) or isinstance(spec.labels, dict):
         return _python_call(spec, os.fspath(report))
     return _shell_command(spec, os.fspath(data), os.fspath(report))
 

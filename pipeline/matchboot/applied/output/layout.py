@@ -6,7 +6,9 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
-from matchboot.core.labels import parse_label
+from matchboot.applied.output.wording import estimator_in_words
+from matchboot.applied.record import Line
+from matchboot.core.text import number
 from matchboot.reporting.sheets import Sheet, SheetColumn, SheetSpec, blank_repeats, row_groups
 
 # For each long heading: its short form in LaTeX, and the words with which a note explains that.
@@ -16,6 +18,8 @@ _SHORT_HEADINGS = {
     "Recommended": ("Use", "whether the interval is recommended"),
     "Var. ratio": ("VR", "var. ratio"),
 }
+_YEARS = (1500, 2200)
+_WIDEST_SD_OF_YEARS = 100
 
 
 def varying(frame: pd.DataFrame, keys: Iterable[str]) -> list[str]:
@@ -63,11 +67,11 @@ def for_latex(table: SheetSpec) -> Sheet:
             column = column._replace(heading=short)
         columns.append(column)
     sheet = table._replace(columns=columns, notes=[*table.notes, *notes]).sheet()
-    return sheet._replace(is_tight=True)
+    return sheet._replace(is_for_paper=True)
 
 
 def _with_numbered_estimators(table: SheetSpec) -> SheetSpec:
-    """Show each estimator, with any method, as a number and a name. A note gives the rest."""
+    """Show each estimator, with any method, in words and with a number. A note gives the rest."""
     shown = [column.key for column in table.columns]
     if "estimator" not in shown:
         return table
@@ -78,9 +82,9 @@ def _with_numbered_estimators(table: SheetSpec) -> SheetSpec:
     columns = []
     for column in table.columns:
         if column.key == "estimator":
-            names = [parse_label(estimator)[0] for estimator in table.frame["estimator"]]
+            names = list(map(estimator_in_words, table.frame["estimator"]))
             cells = [
-                f"{marks[label]} {name}" if cell else ""
+                f"{name} {marks[label]}" if cell else ""
                 for cell, label, name in zip(column.cells, labels, names, strict=True)
             ]
             columns.append(column._replace(cells=cells))
@@ -90,14 +94,32 @@ def _with_numbered_estimators(table: SheetSpec) -> SheetSpec:
     return table._replace(columns=columns, notes=[*notes, *table.notes])
 
 
-def decimals_for(ses: Iterable[float], estimate: float, digits: int = 4) -> int:
-    """Return the number of decimals that gives the smallest SE so many significant ``digits``.
+def decimals_for(spread: float, value: float) -> int:
+    """Apply the one rule for rounding: stop at the third significant digit of the spread.
 
-    An SE of 0 is ignored. If no SE remains, the estimate takes its place.
+    An estimate's spread is its SE, and a mean's is the covariate's SD. With no spread, the value
+    itself takes its place.
     """
-    positive = [se for se in ses if se]
-    smallest = min(positive) if positive else abs(estimate) or 1
-    return int(np.clip(digits - 1 - math.floor(math.log10(smallest)), 0, 20))
+    size = spread or abs(value) or 1
+    if not math.isfinite(size):
+        return 0
+    return int(np.clip(2 - math.floor(math.log10(size)), 0, 20))
+
+
+def mean_text(mean: float, sd: float) -> str:
+    """Write a covariate's mean. What looks like a calendar year gets no comma."""
+    text = number(mean, decimals_for(sd, mean))
+    is_year = _YEARS[0] <= mean <= _YEARS[1] and sd < _WIDEST_SD_OF_YEARS
+    return text.replace(",", "") if is_year else text
+
+
+def estimate_text(line: Line) -> str:
+    """Write an estimate, with any interval in brackets."""
+    decimals = decimals_for(line.se or 0, line.estimate)
+    text = number(line.estimate, decimals)
+    if line.lower is None or line.upper is None:
+        return text
+    return f"{text} ({number(line.lower, decimals)} to {number(line.upper, decimals)})"
 
 
 def p_text(p: float | None) -> str:

@@ -207,13 +207,22 @@ def _members(result: DesignRecord) -> _Members:
     return _Members(units[order], sets[order], weights[order])
 
 
+def check_unchanged(result: DesignRecord) -> None:
+    """Refuse to read the data again if a column that was analysed has changed since."""
+    workings = result.workings
+    table = open_table(workings.data, workings.roles.wanted)
+    if Columns(table, workings.roles).checksum != workings.dataset.checksum:
+        raise InputError(
+            f"{workings.dataset.source} has changed since the estimate. Estimate again."
+        )
+
+
 def _original_rows(result: DesignRecord) -> pd.DataFrame:
-    """Return all columns of the data. Refuse if a column that was analysed has changed since."""
+    """Return all columns of the data."""
+    check_unchanged(result)
     data = result.workings.data
     roles = result.workings.roles
     dataset = result.workings.dataset
-    if Columns(open_table(data, roles.wanted), roles).checksum != dataset.checksum:
-        raise InputError(f"{dataset.source} has changed since the estimate. Estimate again.")
     # Imputations in Stata's style "wide" are stacked as they are read, which adds rows.
     is_reshaped = isinstance(data, pd.DataFrame) and len(data) != dataset.n_rows
     if isinstance(data, pd.DataFrame) and not is_reshaped:

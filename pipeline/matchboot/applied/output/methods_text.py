@@ -8,26 +8,28 @@ results that it is about.
 from collections.abc import Iterable, Iterator, Sequence
 
 from matchboot.applied.output.attribution import with_owners
+from matchboot.applied.output.figures import has_competing_events
+from matchboot.applied.output.wording import ESTIMANDS, arm_in_words, in_words
 from matchboot.applied.record import EffectRecord, JointTest, Line
 from matchboot.core.citations import Cited, citations_of
 from matchboot.core.errors import listing
 from matchboot.core.follow_up import STAYING
 from matchboot.core.version import __version__
-from matchboot.models.censoring import describe_censoring
+from matchboot.estimators.ratio import is_corrected
+from matchboot.models.censoring.description import describe_censoring
 
-_ESTIMANDS = {
-    "att": "the average effect on the treated",
-    "atc": "the average effect on the controls",
-    "ate": "the average effect",
-    "ato": "the average effect in the overlap population",
+_SCALES = {
+    "rr": "a risk ratio",
+    "or": "an odds ratio",
+    "rmst": "a difference in restricted means",
+    "hr": "a marginal hazard ratio",
 }
-_SCALES = {"rr": "a risk ratio", "or": "an odds ratio", "rmst": "a difference in restricted means"}
 
 
 def methods_paragraph(results: Sequence[EffectRecord], joint_tests: Sequence[JointTest]) -> Cited:
     """Describe the analyses of one call."""
     attributed_clauses = [(clause, "") for clause in _aims(results)]
-    for step in (_data, _score, _estimator, _censoring, _interval, _sensitivity):
+    for step in (_data, _score, _estimator, _times, _censoring, _interval, _sensitivity):
         attributed_clauses += with_owners(results, map(step, results))
     attributed_clauses += [(clause, "") for clause in _whole_call(results, joint_tests)]
 
@@ -48,7 +50,9 @@ def _every(names: Iterable[str]) -> str:
 
 def _terms(result: EffectRecord, terms: Iterable[str]) -> str:
     """List a model's terms, less any that defines the subgroups and so is constant within one."""
-    return _every(term for term in terms if term not in result.workings.by_columns)
+    return _every(
+        in_words(result, term) for term in terms if term not in result.workings.by_columns
+    )
 
 
 def _aims(results: Sequence[EffectRecord]) -> Iterator[str]:
@@ -56,14 +60,19 @@ def _aims(results: Sequence[EffectRecord]) -> Iterator[str]:
     for outcome, scale in dict.fromkeys((result.outcome, result.scale) for result in results):
         alike = [result for result in results if (result.outcome, result.scale) == (outcome, scale)]
         first = alike[0]
-        arms = _every(result.treated for result in alike)
-        estimands = " and ".join(dict.fromkeys(_ESTIMANDS[result.estimand] for result in alike))
+        arms = f"{in_words(first, first.treatment)} = {_every(result.treated for result in alike)}"
+        control = first.control
+        if first.workings.labels:
+            arms = _every(arm_in_words(result, result.treated) for result in alike)
+            control = arm_in_words(first, first.control)
+        estimands = " and ".join(dict.fromkeys(ESTIMANDS[result.estimand] for result in alike))
         difference = "a risk difference" if first.risks else "a difference in means"
         until = ""
         if first.horizon is not None:
-            until = f" up to {first.workings.spec.time} = {first.horizon:g}"
+            horizons = _every(f"{horizon:g}" for horizon in first.workings.spec.horizon)
+            until = f" up to {in_words(first, str(first.workings.spec.time))} = {horizons}"
         yield (
-            f"we compared {first.treatment} = {arms} with {first.control}, for {outcome}{until}, "
+            f"we compared {arms} with {control}, for {in_words(first, outcome)}{until}, "
             f"and estimated {estimands}, as {_SCALES.get(scale, difference)}"
         )
 
@@ -117,14 +126,49 @@ def _estimator(result: EffectRecord) -> Iterator[str]:
         yield "units with no match were left out, so the effect is that on the others"
 
 
-def _censoring(result: EffectRecord) -> Iterator[str]:
-    if result.horizon is None:
+def _times(result: EffectRecord) -> Iterator[str]:
+    if result.workings.roles.time is None:
         return
+    if has_competing_events(result):
+        yield Cited(
+            "each arm's weighted cumulative incidence allowed for competing events (Aalen and "
+            "Johansen 1978)",
+            "Aalen and Johansen 1978",
+        )
+    else:
+        yield Cited(
+            "each arm's curve was the weighted estimate of Kaplan and Meier (1958)",
+            "Kaplan and Meier 1958",
+        )
+    if result.curves is not None:
+        yield "its pointwise bands are on the log-log scale, and take the weights as given"
+    if result.scale == "hr":
+        kind = "cause-specific hazard ratio" if has_competing_events(result) else "hazard ratio"
+        yield Cited(
+            f"the {kind} came from a weighted Cox model with the treatment alone, with ties as in "
+            "Efron (1977), and its interval rests on the score residuals (Lin and Wei 1989)",
+            "Efron 1977",
+            "Lin and Wei 1989",
+        )
+    if is_corrected(result.workings.fit):
+        yield "the regression then corrected those estimates, through each unit's influence on them"
+
+
+def _censoring(result: EffectRecord) -> Iterator[str]:
     roles = result.workings.roles
+    if roles.time is None:
+        return
     samples = [part.workings.fit.sample for part in result.parts]
     censored_samples = [sample for sample in samples if STAYING in sample.extras]
     if not censored_samples:
-        yield f"no unit was censored before {roles.time} = {result.horizon:g}"
+        end = "the last time" if result.horizon is None else f"{roles.time} = {result.horizon:g}"
+        yield f"no unit was censored before {end}"
+    for finding in result.diagnostics:
+        if finding.code == "late-entrants":
+            yield (
+                f"because {finding.subject} limited the follow-up, late entrants were represented "
+                "by earlier ones with the same prognosis, which assumes proportional hazards in it"
+            )
     for sample in censored_samples:
         yield from describe_censoring(sample, _terms(result, roles.terms))
 
@@ -137,9 +181,14 @@ def _interval(result: EffectRecord) -> Iterator[str]:
         yield "no interval could be computed"
     if line.score:
         yield f"the interval treats the propensity score as {line.score}"
-    if result.is_ratio:
+    if result.scale in ("rr", "or"):
         yield "ratios were handled on the log scale, by the delta method"
-    if result.n_clusters:
+    if result.workings.roles.strata:
+        yield Cited(
+            f"standard errors allow for the strata of {result.workings.roles.strata} (Binder 1983)",
+            "Binder 1983",
+        )
+    if result.workings.roles.cluster_by:
         yield Cited(
             f"standard errors allow for clusters of {result.workings.roles.cluster_by} (Cameron "
             "and Miller 2015)",
@@ -188,7 +237,7 @@ def _sensitivity(result: EffectRecord) -> Iterator[str]:
             "2017)",
             "VanderWeele and Ding 2017",
         )
-        if result.scale != "rr" and not result.risks:
+        if result.scale not in ("rr", "hr") and not result.risks:
             yield "with a numeric outcome they are approximate, and start from the effect in SDs"
 
 
@@ -196,6 +245,11 @@ def _whole_call(results: Sequence[EffectRecord], joint_tests: Sequence[JointTest
     first = results[0]
     if len({result.treated for result in results}) > 1:
         yield "each arm was compared with the controls alone, with no adjustment for multiplicity"
+    if first.has("all-arms"):
+        yield (
+            "the two arms of each comparison were first weighted to stand for the units of all "
+            "arms, by balancing weights that did not depend on the outcome"
+        )
     if first.subgroup is not None:
         yield f"each subgroup of {' and '.join(first.workings.by_columns)} was analysed on its own"
     if joint_tests:

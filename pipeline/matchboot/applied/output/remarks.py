@@ -4,11 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from matchboot.applied.output.layout import estimate_text
 from matchboot.applied.record import DesignRecord, EffectRecord
 from matchboot.applied.statistics.imbalance import effective_size
 from matchboot.core.arms import averaging_weights
 from matchboot.core.errors import counted, listing
-from matchboot.core.follow_up import KNOWN, STAYING
+from matchboot.core.follow_up import EVENT, KNOWN, STAYING, TIME
+from matchboot.core.survey import SURVEY_STRATUM
+from matchboot.core.text import significant
 from matchboot.estimators.ratio import arm_means
 
 
@@ -67,22 +70,30 @@ def design_facts(result: DesignRecord) -> Iterator[str]:
         )
     if result.n_clusters:
         clusters = f"{counted(result.n_clusters, 'cluster')} of {roles.cluster_by}"
+        if roles.strata:
+            n_strata = len(np.unique(result.workings.dataset.sample.extras[SURVEY_STRATUM]))
+            strata = f"{n_strata:,} strata of {roles.strata}"
+            clusters = f"{clusters} within {strata}" if roles.cluster_by else strata
         if isinstance(result, EffectRecord):
             yield f"The SEs allow for {clusters}."
         else:
             yield f"The units are in {clusters}."
-    survey_weights = result.workings.fit.sample.weights
+    survey_weights = result.workings.dataset.sample.weights
     if survey_weights is not None:
         effective = effective_size(survey_weights)
         yield f"Weighted by {roles.weights}: the units count as {effective:,.0f} of equal weight."
 
 
 def _follow_up(result: EffectRecord) -> Iterator[str]:
-    if result.horizon is None:
+    if result.workings.roles.time is None:
         return
     sample = result.workings.fit.sample
     is_censored = ~sample.extras[KNOWN]
-    text = f"Events count up to {result.workings.roles.time} = {result.horizon:g}."
+    end = result.horizon or sample.extras[TIME].max()
+    text = f"Events count up to {result.workings.roles.time} = {end:g}."
+    if result.scale == "hr":
+        events = np.bincount(sample.treatment, sample.extras[EVENT]).astype(np.int64)
+        text += f" The treated had {events[1]:,} of them, and the controls {events[0]:,}."
     if not is_censored.any():
         yield f"{text} No unit is censored before that."
         return
@@ -90,7 +101,7 @@ def _follow_up(result: EffectRecord) -> Iterator[str]:
     n_controls = int(is_censored[~sample.treatment].sum())
     yield (
         f"{text} {n_treated:,} treated and {counted(n_controls, 'control')} are censored before "
-        "it, and a Cox model of censoring allows for that."
+        "that time, and a Cox model of censoring allows for that."
     )
 
 
@@ -101,7 +112,10 @@ def _restricted_means(result: EffectRecord) -> Iterator[str]:
     if means[0] is not None:
         control, treated = np.mean(np.array(means), axis=0)
         time = result.workings.roles.time
-        yield f"Restricted means of {time}: {treated:.4g} treated, {control:.4g} control."
+        yield (
+            f"Restricted means of {time}: {significant(treated)} treated, "
+            f"{significant(control)} control."
+        )
 
 
 def _risks(result: EffectRecord) -> Iterator[str]:
@@ -130,10 +144,7 @@ def _crude(result: EffectRecord) -> Iterator[str]:
         text += " but for censoring"
     if result.workings.dataset.score_before_trimming is not None:
         text += " within the trimmed scores"
-    text += f": {line.estimate:.5g}"
-    if line.se is not None:
-        text += f" ({line.lower:.5g} to {line.upper:.5g})"
-    yield f"{text}."
+    yield f"{text}: {estimate_text(line)}."
 
 
 def _e_value(result: EffectRecord) -> Iterator[str]:

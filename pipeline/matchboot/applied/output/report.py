@@ -1,6 +1,6 @@
 """The report of an analysis: all that a paper needs of it, on one page."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -9,18 +9,20 @@ from matchboot.applied.output import figures, remarks
 from matchboot.applied.output.attribution import attributed, distinguishing_keys, name_of
 from matchboot.applied.output.balance_tables import balance_table
 from matchboot.applied.output.command import repeat_command
+from matchboot.applied.output.layout import marks_for
 from matchboot.applied.output.methods_text import methods_paragraph
+from matchboot.applied.output.table_one import table_one_sheet
 from matchboot.applied.output.tables import (
     bounds_tables,
     contrast_tables,
     estimate_columns,
     results_table,
 )
+from matchboot.applied.output.wording import estimator_in_words, in_words, key_in_words
 from matchboot.applied.record import LEFT_OUT, Contrast, EffectRecord, JointTest
 from matchboot.core.citations import references
 from matchboot.core.text import number
 from matchboot.core.version import __version__
-from matchboot.estimators.ratio import is_corrected
 from matchboot.reporting.documents import DocumentBlock, document_bytes
 from matchboot.reporting.sheets import SheetColumn, SheetSpec
 from matchboot.store.folder import PathLike
@@ -36,10 +38,11 @@ def save_report(
     results: Sequence[EffectRecord],
     contrasts: Sequence[Contrast],
     joint_tests: Sequence[JointTest],
+    overall: Sequence[EffectRecord],
     warnings: Sequence[str],
     path: PathLike,
 ) -> None:
-    """Write the report, as a web page or a Word file."""
+    """Write the report, as a web page or a Word file. ``overall`` is as in ``Estimates``."""
     workings = results[0].workings
     methods = methods_paragraph(results, joint_tests)
     blocks = [DocumentBlock("heading", "Methods"), DocumentBlock("paragraph", str(methods))]
@@ -47,10 +50,14 @@ def save_report(
     blocks += [DocumentBlock("heading", "Flow of rows"), _table(_flow_table(results))]
     blocks += _items(attributed(results, [result.left_out for result in results]))
 
+    blocks.append(DocumentBlock("heading", "Characteristics"))
+    blocks += [_table(_titled(table_one_sheet, design, results)) for design in _designs(results)]
+
     blocks += [DocumentBlock("heading", "Results"), _table(_narrow_results_table(results))]
     blocks += map(_table, contrast_tables(results, contrasts, joint_tests))
     blocks += map(_table, bounds_tables(results))
     blocks += _items(attributed(results, map(remarks.findings, results)))
+    blocks += _forest_plot(results, overall)
     blocks += _survival_figures(results)
 
     blocks.append(DocumentBlock("heading", "Warnings"))
@@ -73,8 +80,8 @@ def save_report(
     if citations:
         blocks += [DocumentBlock("heading", "References"), *_items(references(citations))]
 
-    outcomes = " and ".join(dict.fromkeys(result.outcome for result in results))
-    title = f"The effect of {workings.spec.treatment} on {outcomes}"
+    outcomes = " and ".join(dict.fromkeys(in_words(result, result.outcome) for result in results))
+    title = f"The effect of {in_words(results[0], workings.spec.treatment)} on {outcomes}"
     save(path, document_bytes(title, blocks, path), workings.input_files)
 
 
@@ -100,14 +107,18 @@ def _narrow_results_table(results: Sequence[EffectRecord]) -> SheetSpec:
     ``_flow_table`` gives the counts.
     """
     keys = [key for key in distinguishing_keys(results) if key != "estimator"]
+    marks = marks_for(line.name for result in results for line in result.best_lines)
     names = []
     for result in results:
-        prefix = f"{name_of(result, keys)}, " if keys else ""
-        names += [prefix + line.name for line in result.best_lines]
+        prefix = "".join(f"{key_in_words(result, key)}, " for key in keys)
+        for line in result.best_lines:
+            name = f"{prefix}{estimator_in_words(line.estimator)} {marks[line.name]}"
+            names.append(f"{name}, in the overlap population" if line is result.overlap else name)
     table = results_table(results)
     numbers = estimate_columns(table.frame, results[0].level, alike_in=["outcome", "scale"])
     return table._replace(
-        columns=[SheetColumn("analysis", "Analysis", names, is_text=True), *numbers]
+        columns=[SheetColumn("analysis", "Analysis", names, is_text=True), *numbers],
+        notes=[*(f"{mark} {name}." for name, mark in marks.items()), *table.notes],
     )
 
 
@@ -144,33 +155,67 @@ def _flow_table(results: Sequence[EffectRecord]) -> SheetSpec:
     return SheetSpec("flow", "From the data to the estimate", frame, columns, notes=notes)
 
 
-def _balance(results: Sequence[EffectRecord]) -> Iterator[DocumentBlock]:
-    """Yield a table and a figure of each result's balance. Equal balances are shown once."""
-    keys = distinguishing_keys(results)
+def _designs(results: Sequence[EffectRecord]) -> list[EffectRecord]:
+    """Return the results, less any whose balance an earlier one has too."""
     designs: list[EffectRecord] = []
     for result in results:
         if not any(result.balance.equals(design.balance) for design in designs):
             designs.append(result)
+    return designs
 
+
+def _design_name(result: EffectRecord, results: Sequence[EffectRecord]) -> str:
+    return name_of(result, [key for key in distinguishing_keys(results) if key != "horizon"])
+
+
+def _titled(
+    table_of: Callable[[Sequence[EffectRecord]], SheetSpec],
+    design: EffectRecord,
+    results: Sequence[EffectRecord],
+) -> SheetSpec:
+    """Return the table of one design, with a title that tells it from the other designs'."""
+    table = table_of([design])
+    name = _design_name(design, results)
+    return table._replace(title=f"{table.title}: {name}") if name else table
+
+
+def _balance(results: Sequence[EffectRecord]) -> Iterator[DocumentBlock]:
+    """Yield a table and a figure of each design's balance."""
+    designs = _designs(results)
     for design in designs:
-        title = name_of(design, keys) or "All covariates"
-        yield _table(balance_table([design])._replace(title=title))
+        yield _table(_titled(balance_table, design, results))
     for design in designs[:_MOST_FIGURES]:
         caption = "Balance of each covariate, and overlap of the propensity score."
         if design.imputations:
             caption += " Lines give the range over the imputations; the overlap is of the first."
-        yield _figure(figures.balance([design]), name_of(design, keys), caption)
+        yield _figure(figures.balance([design]), _design_name(design, results), caption)
     yield from _if_cut_short(designs)
 
 
+def _forest_plot(
+    results: Sequence[EffectRecord], overall: Sequence[EffectRecord]
+) -> Iterator[DocumentBlock]:
+    if not 1 < len(results) <= figures.MOST_FOREST_ROWS:
+        return
+    caption = "The estimates, with their intervals."
+    if overall:
+        caption += " Overall is one analysis of all subgroups together."
+    if not all(result.recommended for result in [*results, *overall]):
+        caption += " An open marker is an estimate whose interval is not recommended."
+    yield _figure(figures.forest(results, overall), "", caption)
+
+
 def _survival_figures(results: Sequence[EffectRecord]) -> Iterator[DocumentBlock]:
-    keys = distinguishing_keys(results)
-    with_curves = [result for result in results if result.curves is not None]
+    """Yield each design's curves, which all its horizons share."""
+    by_name = {_design_name(result, results): result for result in results}
+    with_curves = [result for result in by_name.values() if result.curves is not None]
     for result in with_curves[:_MOST_FIGURES]:
-        caption = "Survival in the matched or weighted arms, allowing for any censoring."
-        if is_corrected(result.workings.fit):
-            caption += " Each arm's hazard is scaled to end at its regression-corrected estimate."
-        yield _figure(figures.curves(result), name_of(result, keys), caption)
+        what = "Cumulative incidence" if figures.has_competing_events(result) else "Survival"
+        caption = (
+            f"{what} in the matched or weighted arms, with pointwise {100 * result.level:g}% "
+            "bands. The numbers at risk count the units that have some weight."
+        )
+        yield _figure(figures.curves(result), _design_name(result, results), caption)
     yield from _if_cut_short(with_curves)
 
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import pandas as pd
 
-from matchboot.applied.output.attribution import attributed
+from matchboot.applied.output.attribution import attributed, distinguishing_keys
 from matchboot.applied.output.layout import (
     decimals_for,
     for_latex,
@@ -16,6 +16,8 @@ from matchboot.applied.output.layout import (
     text_column,
     varying,
 )
+from matchboot.applied.output.table_one import table_one_sheet
+from matchboot.applied.output.wording import ESTIMANDS, arm_in_words, in_words, key_in_words
 from matchboot.applied.record import Contrast, DesignRecord, EffectRecord, JointTest, Line
 from matchboot.core.text import number
 from matchboot.estimators.ratio import SCALES
@@ -37,6 +39,10 @@ def save_tables(
     """Write tables to a file. The rows left out and the warnings join the first table's notes."""
     write = writer_for(str(path), "--table")
     first, *others = tables
+    if (
+        not str(path).lower().endswith(".csv")
+    ):  # A CSV file holds numbers, and this table has texts.
+        others.append(table_one_sheet(results))
     notes = list(first.notes)
     notes += attributed(results, [result.left_out for result in results])
     notes += [f"Warning: {text}" for text in warnings]
@@ -69,6 +75,7 @@ def lines_frame(lines: Iterable[tuple[EffectRecord, Line]]) -> pd.DataFrame:
             "error": line.error,
             "score": line.score,
             "treated": result.treated,
+            **({} if result.horizon is None else {"horizon": result.horizon}),
         }
         for result, line in lines
     )
@@ -91,7 +98,7 @@ def estimate_columns(
     ses = []
     intervals = []
     for row, smallest_se in zip(frame.to_dict("records"), smallest_ses, strict=True):
-        decimals = decimals_for([smallest_se], row["estimate"], digits=3)
+        decimals = decimals_for(smallest_se, row["estimate"])
         estimates.append(number(row["estimate"], decimals))
         ses.append(number(row["se"], decimals))
         if pd.isna(row["lower"]):
@@ -115,16 +122,20 @@ def results_table(results: Sequence[EffectRecord]) -> SheetSpec:
     first = results[0]
     frame = lines_frame((result, line) for result in results for line in result.best_lines)
     frame = frame.drop(columns=["resample_size", "resamples_failed", "error", "score"])
-    groups = ["outcome"]
     has_several_arms = frame["treated"].nunique() > 1
-    if has_several_arms:
-        groups.append("treated")
-    else:
+    if not has_several_arms:
         frame = frame.drop(columns="treated")
-    if first.subgroup is not None:
-        groups.append("subgroup")
 
-    columns = group_columns(frame, groups)
+    # What all rows share stands in the title. These columns show the rest, with any labels.
+    groups = [key for key in distinguishing_keys(results) if key != "estimator"]
+    if first.subgroup is not None and "subgroup" not in groups:
+        groups.append("subgroup")
+    names = pd.DataFrame(
+        {key: key_in_words(result, key) for key in groups}
+        for result in results
+        for _ in result.best_lines
+    )
+    columns = group_columns(names, groups)
     for key in ("estimator", "method", *varying(frame, ["estimand", "scale"])):
         columns.append(text_column(frame, key))
     for key, heading in _COUNTS.items():
@@ -139,34 +150,47 @@ def results_table(results: Sequence[EffectRecord]) -> SheetSpec:
 def _results_title(results: Sequence[EffectRecord], has_several_arms: bool) -> str:
     first = results[0]
     estimands = dict.fromkeys(result.estimand.upper() for result in results)
-    title = f"{'/'.join(estimands)} of {first.treatment}"
+    treatment = in_words(first, first.treatment)
     if not has_several_arms:
-        title += f" = {first.treated}"
+        treatment = arm_in_words(first, first.treated)
+    title = f"{'/'.join(estimands)} of {treatment}"
     if first.workings.spec.control is not None:
         title += f", against {first.control}"
-    scales = dict.fromkeys(SCALES[result.scale] for result in results if result.scale != "rd")
-    if scales:
-        title += f", as {' and '.join(scales)}"
-    return title
+    if len({result.outcome for result in results}) == 1:
+        title += f"{',' if first.workings.spec.control is not None else ''} on "
+        title += in_words(first, first.outcome)
+    return f"{title}, as {' and '.join(dict.fromkeys(map(_scale_in_words, results)))}"
+
+
+def _scale_in_words(result: EffectRecord) -> str:
+    if result.scale == "rd" and result.risks is None:
+        return "difference in means"
+    return SCALES[result.scale]
 
 
 def _results_notes(results: Sequence[EffectRecord], has_several_arms: bool) -> Iterator[str]:
     first = results[0]
     spec = first.workings.spec
+    for estimand in dict.fromkeys(result.estimand for result in results):
+        yield f"{estimand.upper()}: {ESTIMANDS[estimand]}."
     if any(result.overlap for result in results):
         yield "The overlap is poor, so the effect in the overlap population (ato) is given too."
     if any(result.is_ratio for result in results):
         yield "The SE of a ratio is that of its logarithm."
-    if spec.horizon is not None:
-        yield f"Up to {spec.time} = {spec.horizon:g}."
+    if len(spec.horizon) == 1:
+        yield f"Up to {in_words(first, str(spec.time))} = {first.horizon:g}."
     if first.n_imputations:
         yield f"Pooled over {first.n_imputations} imputations."
-    if has_several_arms:
+    if spec.population == "all":
+        yield "Each effect is for the units of all arms together."
+    elif has_several_arms:
         for estimand in dict.fromkeys(result.estimand for result in results):
             population = _POPULATIONS.get(estimand, "its own arm and the controls together")
             yield f"Each {estimand.upper()} is for {population}."
     if spec.cluster_by:
         yield f"SEs are clustered by {spec.cluster_by}."
+    if spec.strata:
+        yield f"SEs allow for the strata of {spec.strata}."
     if spec.weights:
         yield f"Weighted by {spec.weights}."
     yield from attributed(results, map(_trimming, results))
@@ -186,14 +210,18 @@ def contrast_tables(
         return []
     first = results[0]
     frame = pd.DataFrame(map(vars, contrasts))
-    groups = varying(frame, ["outcome", "treated", "estimator"])
+    groups = varying(frame, ["outcome", "treated", "estimator", "horizon"])
+    if first.horizon is None:
+        frame = frame.drop(columns="horizon")
     columns = group_columns(frame, groups)
     columns += [text_column(frame, "first"), text_column(frame, "second")]
     columns += estimate_columns(frame, first.level, alike_in=["outcome"])
 
     notes = []
     for test in tests:
-        name = ", ".join(["Joint test of equal effects", *(getattr(test, key) for key in groups)])
+        name = ", ".join(
+            ["Joint test of equal effects", *(str(getattr(test, key)) for key in groups)]
+        )
         p = "< 0.001" if test.p_value < 0.001 else f"= {p_text(test.p_value)}"
         notes.append(f"{name}: {test.statistic:.2f} on {test.degrees_of_freedom} df, p {p}.")
     operation = "over" if first.is_ratio else "less"
@@ -212,6 +240,8 @@ def bounds_tables(results: Sequence[EffectRecord]) -> list[SheetSpec]:
     if frame.empty:
         return []
     groups = varying(frame, results[0].key)
+    if results[0].horizon is None:
+        frame = frame.drop(columns="horizon")
     columns = [
         *group_columns(frame, groups),
         SheetColumn("gamma", "Gamma", [f"{gamma:g}" for gamma in frame["gamma"]]),

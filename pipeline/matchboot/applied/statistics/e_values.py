@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from matchboot.core.text import significant
+
 _LOG_RATIO_PER_SD = 0.91  # the log risk ratio that one SD of a numeric outcome stands for
 _SMALLEST_RATIO = 1e-300  # so that an interval which reaches 0 has a logarithm
 _LARGEST_LOG_RATIO = 300  # so that the E-value does not overflow
@@ -49,6 +51,9 @@ def e_value(
     if scale == "rr":
         log_ratio = effect
         basis = "the risk ratio"
+    elif scale == "hr":
+        log_ratio = _log_risk_ratio_of_hazards(effect)
+        basis = "the risk ratio that this hazard ratio stands for if the event is common"
     elif risks is not None:
         treated_risk, control_risk = risks
         if min(risks) <= 0:
@@ -59,7 +64,7 @@ def e_value(
         log_ratio = _LOG_RATIO_PER_SD * effect / sd
         basis = (
             f"the approximate risk ratio exp({_LOG_RATIO_PER_SD} d), d being the effect in SDs of "
-            f"{sd:.4g}"
+            f"{significant(sd)}"
         )
     else:
         return None
@@ -72,12 +77,20 @@ def e_value(
     upper = _on_additive_scale(upper, scale)
     nearer_end = 0.0 if lower <= 0 <= upper else min(lower, upper, key=abs)
     log_ratio_at_end = log_ratio * nearer_end / (effect or 1)
+    if scale == "hr":
+        log_ratio_at_end = _log_risk_ratio_of_hazards(nearer_end)
     return EValue(_e_value_of(log_ratio), _e_value_of(log_ratio_at_end), basis)
+
+
+def _log_risk_ratio_of_hazards(log_hazard_ratio: float) -> float:
+    """Return the logarithm of (1 - 0.5^sqrt(HR)) / (1 - 0.5^sqrt(1 / HR))."""
+    root = math.exp(log_hazard_ratio / 2)
+    return math.log((1 - 0.5**root) / (1 - 0.5 ** (1 / root)))
 
 
 def _on_additive_scale(value: float, scale: str) -> float:
     """Return a difference as it is, and a ratio as its logarithm."""
-    if scale in ("rr", "or"):
+    if scale in ("rr", "or", "hr"):
         return math.log(max(value, _SMALLEST_RATIO))
     return float(value)
 

@@ -11,7 +11,10 @@ from matchboot.data.incomplete import MISSING_LEVEL
 
 
 def imbalance(
-    sample: Sample, weights: Floats | None, implied_weights: Floats | None = None
+    sample: Sample,
+    weights: Floats | None,
+    implied_weights: Floats | None = None,
+    standard: str = "pooled",
 ) -> pd.DataFrame:
     """Compare the arms' covariates, before and after matching.
 
@@ -21,7 +24,8 @@ def imbalance(
     compared among the units in which it is not missing.
 
     A regression's ``implied_weights`` add the means and their difference under those. They may be
-    negative, and so give neither variances nor distribution functions.
+    negative, and so give neither variances nor distribution functions. ``standard`` says whose SDs
+    the differences are in: see ``reference_sd``.
     """
     terms = sample.terms("balance")
     x = terms.values
@@ -31,14 +35,16 @@ def imbalance(
     }
     if implied_weights is not None:
         weights_by_stage["implied"] = implied_weights
-    table = _compare_arms(x, sample.treatment, weights_by_stage)
+    table = _compare_arms(x, sample.treatment, weights_by_stage, standard)
 
     for position, name in enumerate(terms.names):
         indicator = f"{name} {MISSING_LEVEL}"
         if indicator in terms.names:
             rows = x[:, terms.names.index(indicator)] == 0
             of_rows = {stage: values[rows] for stage, values in weights_by_stage.items()}
-            comparison = _compare_arms(x[rows][:, [position]], sample.treatment[rows], of_rows)
+            comparison = _compare_arms(
+                x[rows][:, [position]], sample.treatment[rows], of_rows, standard
+            )
             table.iloc[[position]] = comparison.to_numpy()
     return table.set_axis(pd.Index(terms.names, name="covariate"))
 
@@ -50,10 +56,10 @@ def final_differences(balance: pd.DataFrame) -> "pd.Series[float]":
 
 @np.errstate(divide="ignore", invalid="ignore")
 def _compare_arms(
-    x: Floats, treatment: Bools, weights_by_stage: Mapping[str, Floats]
+    x: Floats, treatment: Bools, weights_by_stage: Mapping[str, Floats], standard: str
 ) -> pd.DataFrame:
     """Return a row for each column of x (units, covariates), under each set of units' weights."""
-    sd = _pooled_sd(x, treatment, weights_by_stage["before"])
+    sd = reference_sd(x, treatment, weights_by_stage["before"], standard)
     means = {}
     variance_ratios = {}
     share_differences = {}
@@ -82,19 +88,25 @@ def _shares(weights: Floats, in_arm: Bools) -> Floats:
     return np.asarray(weights * in_arm / (weights @ in_arm))
 
 
-def _pooled_sd(x: Floats, treatment: Bools, weights: Floats) -> Floats:
-    """Return each column's sqrt((s1^2 + s0^2) / 2), from the arms' variances before matching.
+def reference_sd(x: Floats, treatment: Bools, weights: Floats, standard: str) -> Floats:
+    """Return each column's SD before matching: the "treated"'s s1, or sqrt((s1^2 + s0^2) / 2).
 
-    A column that is constant within both arms gets its SD in the whole sample, or else 1.
+    A column that is constant there gets its SD in the whole sample, or else 1.
     """
     variances = []
-    for in_arm in (treatment, ~treatment):
+    for in_arm in [treatment] if standard == "treated" else [treatment, ~treatment]:
         if np.count_nonzero(weights[in_arm]) > 1:
             variances.append(_variances(x, _shares(weights, in_arm)))
     sd = np.sqrt(np.mean(variances, axis=0)) if variances else np.zeros(x.shape[1])
     sd = np.where(sd > 0, sd, x.std(axis=0))
     sd[sd == 0] = 1.0
     return sd
+
+
+def means_and_sds(x: Floats, weights: Floats, in_arm: Bools) -> tuple[Floats, Floats]:
+    """Return each column's weighted mean and SD in one arm."""
+    shares = _shares(weights, in_arm)
+    return shares @ x, np.sqrt(_variances(x, shares).clip(0))
 
 
 def _variances(x: Floats, shares: Floats) -> Floats:

@@ -103,6 +103,7 @@ def _read(
     if date_formats is _SAS_DATES:
         table.was_misread = _was_misread(metadata, stored_names.values())
     for name, stored_name in stored_names.items():
+        table.variable_labels[name] = metadata.column_names_to_labels.get(stored_name) or ""
         all_labels = metadata.variable_value_labels.get(stored_name, {})
         # A code that is text, such as Stata's .a, is no number that a cell could hold.
         labels = {

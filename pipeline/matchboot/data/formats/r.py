@@ -71,6 +71,8 @@ def _from_data_frame(
     for name, vector in vectors.items():
         if not isinstance(vector, ClassedObject):
             continue
+        if "label" in vector.attributes:
+            table.variable_labels[name] = str(vector.attributes["label"][0])
         if vector.is_a("difftime"):
             table.time_units[name] = time_unit(vector)
         labels = value_labels(vector)

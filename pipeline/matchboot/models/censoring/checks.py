@@ -9,7 +9,7 @@ whose outcome the data cannot show. It is the group's Kaplan-Meier survival at i
 the larger of its shares of the two arms' mass.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,12 +17,12 @@ import numpy as np
 
 from matchboot.core.arms import ARMS
 from matchboot.core.arrays import Bools, Floats, Ints
-from matchboot.core.diagnostics import Diagnostic, failure
-from matchboot.core.errors import Unworkable, counted, listing
-from matchboot.core.follow_up import EVENT, KNOWN, STAYING, TIME, observed
+from matchboot.core.diagnostics import Diagnostic, failure, warning
+from matchboot.core.errors import counted, listing
+from matchboot.core.follow_up import COMPETING, EVENT, KNOWN, STAYING, TIME, Summary, holds_risks
 from matchboot.core.sample import Sample
 from matchboot.models.censoring import limits, terms
-from matchboot.models.censoring.working_outcome import with_working_outcome
+from matchboot.models.censoring.working_outcome import FollowUp
 
 _LEAST_STAYING = 0.01  # a lower chance of staying uncensored is too small to weight by
 _FALSE_ALARMS = 0.001  # the level of the tests for groups that never reached the horizon
@@ -33,6 +33,7 @@ _LEAST_LOST = 0.02  # a group with a smaller lost share is not reported
 _MOST_HOPELESS = 0.1  # the largest share of an arm's mass that may be hopeless
 _FEWEST_HOPELESS = 20  # fewer censored hopeless units pass, as a small arm has some by accident
 _BY_THE_MODEL = "whose covariates together foretell the shortest follow-up"
+_MOST_PROGNOSIS_BEYOND = 0.05  # in log hazard, on average over an arm
 _SURPRISE = 6.0  # see ``_group_under_limit``. Chosen by simulation
 _LEFT_IN_SMALL_STRATA = 3.0  # see ``_check_small_strata``. Chosen by simulation
 _CLEAR_SHIFT = 3.0  # in SEs of the shift
@@ -45,13 +46,24 @@ class _Group(NamedTuple):
     rows: Bools
     column: str  # the column that defines the group, or "" if no single column does
     description: str  # as in "with the highest values of year"
+    is_at_an_end: bool = False  # of a numeric column's range, as late entrants are
 
 
-def check_follow_up(sample: Sample, weights: Floats | None) -> Iterator[Diagnostic]:
+def entry_column(sample: Sample, known: Sequence[str]) -> str | None:
+    """Return a further column at one end of whose range no unit could reach the horizon, if any."""
+    if STAYING not in sample.extras or terms.censoring_terms(sample).strata is not None:
+        return None
+    group = _worst_group(sample, np.ones(sample.n), known)
+    return group.column if group is not None and group.is_at_an_end else None
+
+
+def check_follow_up(
+    sample: Sample, weights: Floats | None, entry_columns: Sequence[str] = ()
+) -> Iterator[Diagnostic]:
     """Yield a failure for each way in which the follow-up is too short to support the estimate.
 
     ``weights`` are the units' weights in the estimate, or None if every unit is in use. A sample
-    with no working outcome has no such failure.
+    with no working outcome has no such failure. ``FollowUp`` says what the ``entry_columns`` are.
     """
     if STAYING not in sample.extras:
         return
@@ -66,6 +78,13 @@ def check_follow_up(sample: Sample, weights: Floats | None) -> Iterator[Diagnost
                 "outcomes is known. Give an earlier --horizon, or use more units of that arm.",
                 subject=name,
             )
+        elif not _ends_with_known_outcome(sample, (sample.treatment == arm) & (mass > 0)):
+            yield failure(
+                "not-followed-to-horizon",
+                f"No {name} unit in use was followed up to the horizon, so that arm's curve stops "
+                "short of it. Give an earlier --horizon.",
+                subject=name,
+            )
 
     least = sample.extras[STAYING][known_in_use].min(initial=1)
     if least < _LEAST_STAYING:
@@ -75,7 +94,8 @@ def check_follow_up(sample: Sample, weights: Floats | None) -> Iterator[Diagnost
             f"{1 / least:,.0f}. Few like it were followed so long. Give an earlier --horizon.",
         )
 
-    group = _worst_group(sample, mass)
+    yield from _check_late_entrants(sample, mass, entry_columns)
+    group = _worst_group(sample, mass, entry_columns)
     if group is not None:
         yield failure(
             "not-followed-to-horizon",
@@ -87,6 +107,50 @@ def check_follow_up(sample: Sample, weights: Floats | None) -> Iterator[Diagnost
     yield from _check_small_strata(sample, mass)
 
 
+def _ends_with_known_outcome(sample: Sample, rows: Bools) -> bool:
+    time = sample.extras[TIME][rows]
+    return bool(sample.extras[KNOWN][rows][time == time.max()].all())
+
+
+def state_assumption_on_entry(entry_columns: Sequence[str]) -> Iterator[Diagnostic]:
+    """Warn of what is assumed of late entrants, if there are any."""
+    if not entry_columns:
+        return
+    names = listing(entry_columns)
+    yield warning(
+        "late-entrants",
+        f"Some units could not be followed for the whole time, and {names} shows which, as when a "
+        "study ends on a fixed date. Their later hazard is taken from units that were followed "
+        f"longer and have the same prognosis. That assumes that {names} multiplies the hazard by "
+        "the same factor at all times, as far as it matters at all.",
+        subject=names,
+    )
+
+
+def _check_late_entrants(
+    sample: Sample, mass: Floats, entry_columns: Sequence[str]
+) -> Iterator[Diagnostic]:
+    """Fail if no earlier entrant has the prognosis of the late ones."""
+    if not entry_columns:
+        return
+    names = listing(entry_columns)
+    time = sample.extras[TIME]
+    for arm, name in enumerate(ARMS):
+        rows = (sample.treatment == arm) & (mass > 0)
+        prognosis = sample.extras[terms.PROGNOSIS][rows]
+        of_followed = prognosis[time[rows] == time[rows].max()]
+        beyond = prognosis - prognosis.clip(of_followed.min(), of_followed.max())
+        is_censored = ~sample.extras[KNOWN][rows]
+        if abs(np.average(beyond * is_censored, weights=mass[rows])) > _MOST_PROGNOSIS_BEYOND:
+            yield failure(
+                "not-followed-to-horizon",
+                f"Many {name} units that were censored early have a prognosis that no unit "
+                f"followed to the horizon has, since {names} matters much to it. Give an earlier "
+                "--horizon, or leave the late entrants out.",
+                subject=names,
+            )
+
+
 def _check_small_strata(sample: Sample, mass: Floats) -> Iterator[Diagnostic]:
     """Fail if the strata clearly matter to censoring, and are too small to be allowed for in full.
 
@@ -96,11 +160,11 @@ def _check_small_strata(sample: Sample, mass: Floats) -> Iterator[Diagnostic]:
     strata = terms.censoring_terms(sample).strata
     if strata is None:
         return
-    extras = {key: sample.extras[key] for key in (TIME, EVENT, KNOWN)}
-    try:
-        pooled = with_working_outcome(replace(sample, outcome=observed(sample), extras=extras))
-    except Unworkable:  # then there is nothing to compare with
-        return
+    extras = {key: sample.extras[key] for key in (TIME, EVENT, COMPETING, KNOWN)}
+    summary: Summary = "risk" if holds_risks(sample) else "time"
+    horizon = float(sample.extras[TIME].max())
+    without_strata = FollowUp(replace(sample, extras=extras)).under(mass)
+    pooled = without_strata.working_sample(summary, horizon)
     bias_terms = np.zeros(sample.n)
     estimate_terms = np.zeros(sample.n)
     for sign, arm in ((-1, ~sample.treatment), (1, sample.treatment)):
@@ -121,7 +185,7 @@ def _check_small_strata(sample: Sample, mass: Floats) -> Iterator[Diagnostic]:
         )
 
 
-def _worst_group(sample: Sample, mass: Floats) -> _Group | None:
+def _worst_group(sample: Sample, mass: Floats, entry_columns: Sequence[str]) -> _Group | None:
     """Return the worst group whose short follow-up is no accident, or None if there is none.
 
     Let S be a group's Kaplan-Meier survival at its last time. Of its n units, about n S were still
@@ -130,10 +194,12 @@ def _worst_group(sample: Sample, mass: Floats) -> _Group | None:
     Ordinary censoring also gives a few units a low chance, so a small group needs more evidence.
 
     Among the groups that fail this test, the worst has the largest n S. If no group fails it, look
-    for many hopeless units, and last for a ``_group_under_limit``.
+    for a ``_group_under_limit``, and last for many hopeless units.
+
+    A group that the ``entry_columns`` define is allowed for already, and is passed over.
     """
     time = sample.extras[TIME]
-    event = sample.extras[EVENT]
+    event = sample.extras[EVENT] | sample.extras[COMPETING]
     arms = [~sample.treatment, sample.treatment]
     scopes = {"unit": np.ones(sample.n, dtype=np.bool_)}
     for name, arm in zip(ARMS, arms, strict=True):
@@ -143,7 +209,7 @@ def _worst_group(sample: Sample, mass: Floats) -> _Group | None:
     for noun, scope in scopes.items():
         reached = scope & (time == time[scope].max())
         chance = min(float(sample.extras[terms.REACHING][scope].mean()), _HIGHEST_CHANCE)
-        for group in _unreached_groups(sample, scope, reached):
+        for group in _unreached_groups(sample, scope, reached, entry_columns):
             candidates.append((group, noun, chance))
 
     ranked = []
@@ -169,16 +235,22 @@ def _worst_group(sample: Sample, mass: Floats) -> _Group | None:
 
     hopeless = sample.extras[terms.REACHING] < _LEAST_STAYING
     censored = np.count_nonzero(hopeless & ~sample.extras[KNOWN])
-    if censored >= _FEWEST_HOPELESS and _largest_share(hopeless, mass, arms) > _MOST_HOPELESS:
+    limited = _group_under_limit(sample, mass, scopes, entry_columns)
+    are_many = (
+        censored >= _FEWEST_HOPELESS and _largest_share(hopeless, mass, arms) > _MOST_HOPELESS
+    )
+    if limited is None and are_many and not entry_columns:
         description = (
             f"the model of censoring gives {counted(int(hopeless.sum()), 'unit')} a chance of "
             f"under {_LEAST_STAYING:g}"
         )
         return _Group(hopeless, "", description)
-    return _group_under_limit(sample, mass, scopes)
+    return limited
 
 
-def _group_under_limit(sample: Sample, mass: Floats, scopes: dict[str, Bools]) -> _Group | None:
+def _group_under_limit(
+    sample: Sample, mass: Floats, scopes: dict[str, Bools], entry_columns: Sequence[str]
+) -> _Group | None:
     """Return the group whose follow-up stops most abruptly, if the model cannot explain that.
 
     Where few units reach the horizon anyway, a group in which none did is weak evidence. But late
@@ -187,9 +259,9 @@ def _group_under_limit(sample: Sample, mass: Floats, scopes: dict[str, Bools]) -
     must pass 6 plus the logarithm of the number of groups that were looked at.
     """
     time = sample.extras[TIME]
-    event = sample.extras[EVENT]
+    event = sample.extras[EVENT] | sample.extras[COMPETING]
     arms = [~sample.treatment, sample.treatment]
-    numbers, _ = _variables(sample)
+    numbers, _ = _variables(sample, entry_columns)
     outlasting = limits.Outlasting(sample)
     worst = None
     largest_excess = 0.0
@@ -209,7 +281,7 @@ def _group_under_limit(sample: Sample, mass: Floats, scopes: dict[str, Bools]) -
                         f"none of the {counted(len(limit.rows), noun)} {limit.description} was "
                         f"followed beyond {time[rows].max():.4g}"
                     )
-                    worst = _Group(rows, name, description)
+                    worst = _Group(rows, name, description, limit.is_at_an_end)
                     largest_excess = excess
     return worst
 
@@ -226,24 +298,25 @@ def _last_survival(time: Floats, event: Bools) -> float:
     return float(np.prod(1 - np.bincount(places, event) / at_risk))
 
 
-def _unreached_groups(sample: Sample, scope: Bools, reached: Bools) -> Iterator[_Group]:
+def _unreached_groups(
+    sample: Sample, scope: Bools, reached: Bools, entry_columns: Sequence[str]
+) -> Iterator[_Group]:
     """Yield groups of the scope that hold none of the units that ``reached`` its longest time.
 
     A group, which may be empty, is an end of a numeric column's range, or some levels of a
     category, or the units with the lowest fitted chances of staying to the horizon.
     """
-    numbers, categories = _variables(sample)
+    numbers, categories = _variables(sample, entry_columns)
     for name, values in numbers.items():
-        yield _Group(
-            scope & (values > values[reached].max()), name, f"with the highest values of {name}"
-        )
-        yield _Group(
-            scope & (values < values[reached].min()), name, f"with the lowest values of {name}"
-        )
+        above = scope & (values > values[reached].max())
+        below = scope & (values < values[reached].min())
+        yield _Group(above, name, f"with the highest values of {name}", is_at_an_end=True)
+        yield _Group(below, name, f"with the lowest values of {name}", is_at_an_end=True)
     for name, (codes, labels) in categories.items():
         yield from _unreached_levels(name, codes, labels, scope, reached)
     chances = sample.extras[terms.REACHING]
-    yield _Group(scope & (chances < chances[reached].min()), "", _BY_THE_MODEL)
+    if not entry_columns:
+        yield _Group(scope & (chances < chances[reached].min()), "", _BY_THE_MODEL)
 
 
 def _unreached_levels(
@@ -275,7 +348,9 @@ def _unreached_levels(
         yield _Group(scope & np.isin(codes, levels), name, description)
 
 
-def _variables(sample: Sample) -> tuple[dict[str, Floats], dict[str, tuple[Ints, list[str]]]]:
+def _variables(
+    sample: Sample, without: Sequence[str]
+) -> tuple[dict[str, Floats], dict[str, tuple[Ints, list[str]]]]:
     """Return the censoring model's numeric columns, and its categories' codes and labels, by name.
 
     The exact strata have the name "". A category that is not among the terms has no labels.
@@ -300,4 +375,7 @@ def _variables(sample: Sample) -> tuple[dict[str, Floats], dict[str, tuple[Ints,
         categories[name] = (codes, [])
     if terms.STRATUM in sample.extras:
         categories[""] = (sample.extras[terms.STRATUM], [])
+    numbers = {
+        name: values for name, values in numbers.items() if not terms.is_made_of(name, without)
+    }
     return numbers, categories

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from matchboot.core.arrays import Bools, Floats, Ints
-from matchboot.core.follow_up import EVENT, KNOWN, TIME
+from matchboot.core.follow_up import COMPETING, EVENT, KNOWN, TIME
 from matchboot.core.sample import Sample
 from matchboot.models.censoring.terms import REACHING
 
@@ -24,6 +24,7 @@ class Limit(NamedTuple):
     times: Floats
     description: str  # as in "with the highest values of year"
     choices: int  # the number of candidate groups from which this group was picked
+    is_at_an_end: bool  # of the covariate's range
 
 
 def limits_along(name: str, values: Floats, ordered: Ints, sample: Sample) -> Iterator[Limit]:
@@ -46,7 +47,7 @@ def limits_along(name: str, values: Floats, ordered: Ints, sample: Sample) -> It
         rows = ordered[is_beyond][::sign]  # from the edge outward
         if len(rows):
             times = _concave_limit(sign * (values[rows] - edge), time[rows], longest)
-            yield Limit(rows, times, f"with the {word} values of {name}", 1)
+            yield Limit(rows, times, f"with the {word} values of {name}", 1, is_at_an_end=True)
 
     levels = np.unique(complete_values)
     starts = values[ordered].searchsorted(levels[:-1], side="right")
@@ -61,7 +62,9 @@ def limits_along(name: str, values: Floats, ordered: Ints, sample: Sample) -> It
     description = f"with {name} from {lowest:g} to {highest:g}"
     if lowest == highest:
         description = f"with {name} = {lowest:g}"
-    yield Limit(rows, np.full(len(rows), time[rows].max()), description, len(starts))
+    yield Limit(
+        rows, np.full(len(rows), time[rows].max()), description, len(starts), is_at_an_end=False
+    )
 
 
 def _concave_limit(distances: Floats, times: Floats, longest: float) -> Floats:
@@ -110,9 +113,8 @@ class Outlasting:
         for arm, (times, cumulative) in enumerate(self._baselines):
             is_of_arm = sample.treatment[rows] == arm
             hazard[is_of_arm] = cumulative[times.searchsorted(limit.times[is_of_arm], side="right")]
-        times, steps = _hazard(
-            sample.extras[TIME][rows], sample.extras[EVENT][rows], np.ones(len(rows))
-        )
+        has_ended = (sample.extras[EVENT] | sample.extras[COMPETING])[rows]
+        times, steps = _hazard(sample.extras[TIME][rows], has_ended, np.ones(len(rows)))
         survival = np.r_[1, (1 - steps).cumprod()][times.searchsorted(limit.times, side="right")]
         chances = np.exp(-hazard * self._relative_hazard[rows]) * survival
         return float(-np.log1p(-chances.clip(max=1 - _LEAST_CHANCE)).sum())

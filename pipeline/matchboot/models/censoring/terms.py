@@ -1,8 +1,9 @@
-"""The covariates of the working outcome's two models: that of censoring, and the regression.
+"""The covariates of the Cox models behind the chance of staying uncensored.
 
-They include everything that decides who is compared with whom. ``working_outcome.py`` fits both.
+They include everything that decides who is compared with whom.
 """
 
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -16,8 +17,10 @@ from matchboot.core.strata import strata
 from matchboot.models.fixed_effects import FixedEffects, missing_indicators
 
 # Beside a working outcome, a sample's extras hold each unit's chance of staying to the horizon,
-# its exact stratum if it has one, and each further column that was matched on, under a prefix.
+# its prognosis, its exact stratum if it has one, and each further column that was matched on, under
+# a prefix.
 REACHING = "_reaching"
+PROGNOSIS = "_prognosis"
 STRATUM = "_stratum"
 MATCHED_NUMBER = "_matched_number:"
 MATCHED_CATEGORY = "_matched_category:"
@@ -29,7 +32,7 @@ _EXTREME_SCORE = 1e-6  # a given score is held this far from 0 and 1, so that it
 
 
 class CensoringTerms(NamedTuple):
-    """The columns of both models, and the strata that are too many for a column each.
+    """The columns of the models, and the strata that are too many for a column each.
 
     ``strata`` crosses all categories that have too many levels, and is None if no category does.
     """
@@ -84,10 +87,20 @@ def has_varying_score(sample: Sample) -> bool:
     return sample.score is not None and bool(np.ptp(sample.score))
 
 
-def censoring_terms(sample: Sample) -> CensoringTerms:
-    """Return the terms of a sample whose extras include its ``matched_extras``."""
-    columns = sample.terms("learner").values
-    numbers = list(named_extras(sample, MATCHED_NUMBER).values())
+def is_made_of(term: str, columns: Sequence[str]) -> bool:
+    """Whether a term, such as ``ns(year,3)[1]``, is one of some columns or a function of one."""
+    return any(re.search(rf"(?<!\w){re.escape(column)}(?!\w)", term) for column in columns)
+
+
+def censoring_terms(sample: Sample, without: Sequence[str] = ()) -> CensoringTerms:
+    """Return the terms of a sample whose extras include its ``matched_extras``.
+
+    The terms that are made of the columns ``without`` are left out.
+    """
+    learner = sample.terms("learner")
+    columns = learner.values[:, [not is_made_of(name, without) for name in learner.names]]
+    matched = named_extras(sample, MATCHED_NUMBER)
+    numbers = [values for name, values in matched.items() if name not in without]
     if sample.is_weighted:  # the chance of being sampled may predict censoring
         numbers.append(np.log(np.asarray(sample.weights).clip(1e-300)))
     if has_varying_score(sample):

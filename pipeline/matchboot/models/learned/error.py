@@ -13,6 +13,7 @@ This regression takes the doubtful prior, and leaves out an arm that is itself t
 treated's outcomes never stand in for controls that are missing.
 """
 
+import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -20,6 +21,7 @@ import numpy as np
 from scipy import sparse
 
 from matchboot.core.arrays import Floats
+from matchboot.core.sample import Sample
 from matchboot.models.learned.model import MOST_LEVERAGE, LearnedModel
 from matchboot.models.learned.ridge import CrossProducts, NormalEquations, times_penalties
 from matchboot.models.learned.weights import TargetPopulation
@@ -62,6 +64,12 @@ class WeightedEstimate:
     def model(self) -> LearnedModel:
         """The model that judges this estimate."""
         return self.correction.model
+
+    def for_outcome(self, sample: Sample) -> "WeightedEstimate":
+        """Return the estimate with these weights and this prior, for another outcome."""
+        correction = copy.copy(self.correction)
+        correction.model = self.model.for_outcome(sample)
+        return replace(self, correction=correction)
 
     def rescaled(self, slopes: Floats) -> "WeightedEstimate":
         """Return this estimate after each arm's outcome is multiplied by its slope."""

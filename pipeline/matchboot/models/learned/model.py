@@ -1,5 +1,6 @@
 """The learned model, fitted to one sample."""
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -8,6 +9,7 @@ from scipy import sparse
 
 from matchboot.core.arrays import Floats
 from matchboot.core.events import has_two_values
+from matchboot.core.follow_up import observed
 from matchboot.core.sample import Sample
 from matchboot.core.shared_work import SharedWork
 from matchboot.models.learned.basis import Basis, learn_basis
@@ -43,21 +45,36 @@ class LearnedModel:
 
     def __init__(self, units: Units, outcome: Floats, basis: Basis) -> None:
         self.units = units
-        self.event_size = float(np.ptp(outcome)) if has_two_values(outcome) else 0.0
-        self.stratum_means = _stratum_means(outcome, units)
-        outcome = outcome - self.stratum_means
-        self.outcome = outcome
         self.log_odds = basis.log_odds
         self.columns = basis.columns(units)
         products = CrossProducts(self.columns, units.precision, _effect_penalty(units))
 
-        sd = outcome.std() or 1.0
-        self.prior = learn_prior(basis.groups, products, outcome / sd, basis.cluster_noise)
+        centred = outcome - _stratum_means(outcome, units)
+        scaled = centred / (centred.std() or 1.0)
+        self.prior = learn_prior(basis.groups, products, scaled, basis.cluster_noise)
         self.equations = NormalEquations(products, self.prior.variances)
+        self._fit(outcome, as_observed=outcome)
+
+    def _fit(self, outcome: Floats, as_observed: Floats) -> None:
+        self.event_size = float(np.ptp(as_observed)) if has_two_values(as_observed) else 0.0
+        self.stratum_means = _stratum_means(outcome, self.units)
+        outcome = outcome - self.stratum_means
+        self.outcome = outcome
         self.coefficients = self.equations.regress(outcome)
         self.residuals = outcome - self.columns.times(self.coefficients)
-        misfit = float((units.precision * outcome) @ self.residuals)  # with the prior's penalty
+        misfit = float(
+            (self.units.precision * outcome) @ self.residuals
+        )  # with the prior's penalty
+        sd = outcome.std() or 1.0
         self.noise = outcome.var() * noise_variance(misfit / sd**2, self.columns)
+
+    def for_outcome(self, sample: Sample) -> "LearnedModel":
+        """Return the model of another outcome of the same units, with the same basis and prior."""
+        model = copy.copy(self)
+        for cached in ("noise_sized_residuals", "noise_moments"):
+            vars(model).pop(cached, None)
+        model._fit(sample.outcome, observed(sample))
+        return model
 
     def means(self, arm: int) -> Floats:
         """Return the fitted mean of ``outcome`` that each unit would have in an arm: 0 or 1."""
