@@ -7,7 +7,7 @@ from importlib import import_module
 from matchboot.core.threads import ONE_BLAS_THREAD
 
 MODULES = "waits pipelines kernels estimators reading learned applied studies shards driver in_r"
-MODULES += " regressions contest"
+MODULES += " regressions contest clinical"
 
 os.environ.update(ONE_BLAS_THREAD)
 

@@ -128,7 +128,9 @@ def learned_estimate(estimator: NearestOptions, matching: Matching) -> "Weighted
 
 def keep_learned_prior(estimate: "WeightedEstimate", matching: Matching) -> None:
     """Let ``learned_estimate`` keep an estimate's prior, for a matching with another outcome."""
-    matching.shared.get((learned_estimate, matching.rule), lambda: estimate.for_outcome(matching.sample))
+    matching.shared.get(
+        (learned_estimate, matching.rule), lambda: estimate.for_outcome(matching.sample)
+    )
 
 
 def _fit_learned(estimator: NearestOptions, matching: Matching, pool: int) -> ArmFit:

@@ -23,7 +23,6 @@ from matchboot.core.sample import Sample
 from matchboot.estimators.base import Fit
 from matchboot.inference.clustered import ClusterSums, cluster_degrees
 from matchboot.models.censoring.incidence import Incidence
-from matchboot.models.censoring.risk_sets import RiskSets
 from matchboot.models.censoring.working_outcome import WeightedFollowUp
 
 _GRID_WORK = 4_000_000  # times on the grid, times units

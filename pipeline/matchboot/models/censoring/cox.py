@@ -52,7 +52,9 @@ def fit_cox(z: Floats, time: Floats, happened: Bools, weights: Floats, penalty: 
     periods = periods_at_risk(time, happened)
     n_periods = int(periods.max())
     rows = np.arange(len(time))
-    ending: Any = sparse.csr_array((np.ones(len(time)), (periods, rows)), (n_periods + 1, len(time)))
+    ending: Any = sparse.csr_array(
+        (np.ones(len(time)), (periods, rows)), (n_periods + 1, len(time))
+    )
     counts = (ending @ (weights * happened))[1:]
 
     def sums_at_risk(values: Floats) -> Floats:
