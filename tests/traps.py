@@ -100,6 +100,7 @@ class Study:
         self.logit = np.full(self.n, -1.1)
         self.baseline = np.full(self.n, 0.42)
         self.effect = np.full(self.n, 0.1)
+        self.competes = np.zeros(self.n, dtype=bool)  # whose time may end in a competing event
         self.leaving = np.zeros(self.n)  # raises censoring in a treated arm, lowers it in controls
 
         for option in self.options:
@@ -197,6 +198,7 @@ class Option:
     needs = ()  # the names of the options that must come with it
     sets = None  # a keyword that another option gives another value, so that they cannot meet
     words = ()  # a refusal names the option if it has any of these
+    avoids = ()  # the names of the options with which this file does not know the truth
     witness = "default"  # an estimator that falls into the trap if the option is left out
     is_binary = False  # whether the outcome must be an event
     contrast = None  # a function of the two arms' means, if the effect is not their difference
@@ -310,6 +312,25 @@ class Clusters(Option):
         return 0.7 * from_shocks, np.inf
 
 
+class Strata(Option):
+    """The effect differs between the strata of a survey, which adds nothing to the SE."""
+
+    needs = ("cluster_by",)
+    words = ("strata",)
+
+    def plant_in_arms(self, study):
+        study.frame["stratum"], study.frame["psu"] = np.divmod(study.frame["clinic"], 5)
+        study.effect += TRAP * (-1) ** study.frame["stratum"].to_numpy()
+
+    def keywords(self, study, estimator):
+        return {"strata": "stratum", "cluster_by": "psu"}
+
+    def se_range(self, study, estimator, comparison):
+        if len(study.options) > 2 or estimator.uses_score:  # These add noise of their own.
+            return 0.0, np.inf
+        return 0.0, TRAP / np.sqrt(Clusters.per_arm)
+
+
 class Time(Option):
     """Many units leave early, by proportional hazards that differ between the arms.
 
@@ -320,12 +341,15 @@ class Time(Option):
     is_binary = True
 
     def lay_out(self, study):
-        end = np.where(study.has_event, study.rng.uniform(0, HORIZON, study.n), 1.2 * HORIZON)
+        study.competes &= ~study.has_event
+        is_early = study.has_event | study.competes
+        end = np.where(is_early, study.rng.uniform(0, HORIZON, study.n), 1.2 * HORIZON)
         side = np.where(study.arm > 0, 1, -1)
         log_hazard = -1.2 + side * (0.5 + 0.3 * study.frame["x"].to_numpy() + study.leaving)
         leaves = HORIZON * (study.rng.exponential(size=study.n) / np.exp(log_hazard)) ** 3
         study.frame["years"] = np.minimum(end, leaves)
         study.has_event &= end <= leaves
+        study.competes &= end <= leaves
         study.frame["y"] = study.has_event * 1
 
     def keywords(self, study, estimator):
@@ -344,6 +368,51 @@ class RestrictedMean(Option):
 
     def contrast(self, treated, control):
         return -HORIZON / 2 * (treated - control)
+
+
+class HazardRatio(Option):
+    """The ratio of the cumulative hazards is within 1% of the mean hazard ratio."""
+
+    needs = ("time",)
+    sets = "scale"
+    avoids = ("competing",)
+    words = ("--scale", "hazard ratio")
+
+    def keywords(self, study, estimator):
+        return {"scale": "hr"}
+
+    def contrast(self, treated, control):
+        return np.log(1 - treated) / np.log(1 - control)
+
+
+class Horizons(Option):
+    """The effect is wanted at an earlier horizon too, by which a quarter of the events are in."""
+
+    needs = ("time",)
+    sets = "scale"
+    words = ("--horizon",)
+
+    def keywords(self, study, estimator):
+        return {"horizon": [HORIZON / 4, HORIZON]}
+
+    def contrast(self, treated, control):
+        return (treated - control) / 4
+
+
+class Competing(Option):
+    """Half of the treated who have no event die of something else, which is coded 2."""
+
+    needs = ("time",)
+    words = ("--censored", "competing")
+
+    def plant_in_arms(self, study):
+        study.competes = (study.arm > 0) & (study.signs() > 0)
+
+    def lay_out(self, study):
+        study.frame["y"] = np.where(study.competes, 2, study.has_event)
+
+    def keywords(self, study, estimator):
+        return {"event": 1, "censored": 0}
 
 
 class RiskRatio(Option):
@@ -587,6 +656,29 @@ class Estimand(Option):
         return [0, *arms]
 
 
+class AllArms(Option):
+    """Of the treated, the second arm takes most of those who would gain most from the first."""
+
+    needs = ("control", "ate")
+    avoids = ("score", "atc")
+    words = ("--population",)
+
+    def plant_in_arms(self, study):
+        late = study.signs()
+        is_second = study.rng.random(study.n) < np.where(late > 0, 0.9, 0.1)
+        study.arm = np.where(study.arm > 0, 1 + is_second, 0)
+        study.frame["t"] = np.array(study.codes)[study.arm]
+        study.effect += TRAP * late * (1 if study.is_binary else 3)
+        study.frame["late"] = late
+        study.covariates.append("late")
+
+    def keywords(self, study, estimator):
+        return {"population": "all"}
+
+    def averaged_arms(self, arms):
+        return [0, 1, 2]
+
+
 class SampleTarget(Option):
     """Effects vary much with a covariate, so that the population's SE is far too large.
 
@@ -650,12 +742,17 @@ class Imputations(Option):
 OPTIONS = {
     "exact": Exact(),
     "weights": SurveyWeights(),
+    "population": AllArms(),
     "cluster_by": Clusters(),
+    "strata": Strata(),
     "time": Time(),
     "rmst": RestrictedMean(),
     "rr": RiskRatio(),
+    "hr": HazardRatio(),
+    "horizons": Horizons(),
     "censored": Censored(),
     "event": Event(),
+    "competing": Competing(),
     "treated": Treated(),
     "control": ThirdArm(),
     "by": Subgroups(),
@@ -685,7 +782,9 @@ def grid():
     """Return each option alone and each pair that can meet, with each estimator that takes them."""
     groups = [with_needs(name) for name in OPTIONS]
     for first, second in combinations(OPTIONS, 2):
-        if OPTIONS[first].sets is None or OPTIONS[first].sets != OPTIONS[second].sets:
+        sets_one_keyword = OPTIONS[first].sets and OPTIONS[first].sets == OPTIONS[second].sets
+        is_avoided = first in OPTIONS[second].avoids or second in OPTIONS[first].avoids
+        if not sets_one_keyword and not is_avoided:
             groups.append(with_needs(first, second))
     return [
         (names, key)

@@ -38,7 +38,7 @@ def test_estimate_makes_the_same_matches_even_among_ties(options):
     for outcome in ("y", "event"):
         found = matchboot.estimate(DATA, outcome=outcome, **options)
         pd.testing.assert_series_equal(design.weights, found.weights)
-        pd.testing.assert_frame_equal(design.balance, found.balance)
+        pd.testing.assert_frame_equal(design.balance[found.balance.columns], found.balance)
     assert "half=Right" in design.balance.index
 
 

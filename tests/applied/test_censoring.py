@@ -44,11 +44,11 @@ def test_with_nothing_to_adjust_for_the_curves_are_those_of_survfit(time, event)
 
 @pytest.mark.parametrize(("time", "event"), TIMES)
 def test_adjusted_curves_are_near_those_from_coxph(time, event):
-    """Ours has a weak ridge, and groups the times. Either curve's SE is about 0.04."""
+    """Ours fits the censoring on two scores, by epoch. Either curve's SE is about 0.04."""
     found = estimate(outcome=event, time=time)
     for arm, name in ARMS:
         expected = [R[f"adjusted {time} {arm} {year}"] for year in range(1, 6)]
-        assert at_each_year(found.curves, name) == pytest.approx(expected, abs=0.002)
+        assert at_each_year(found.curves, name) == pytest.approx(expected, abs=0.012)
 
 
 @pytest.mark.parametrize("estimator", ["nearest(correction=linear)", "aipw"])
@@ -107,7 +107,7 @@ def test_neither_the_unit_of_time_nor_the_order_of_rows_matters(unit, seed):
         ({"horizon": -1}, "horizon"),
         ({"time": None}, "--time"),
         ({"time": None, "horizon": None, "scale": "rmst"}, "--time"),
-        ({"scale": "or"}, "rd, rr or rmst"),
+        ({"scale": "or"}, "rd, rr, rmst or hr"),
         ({"data": DATA.assign(died=DATA.died * (1 + DATA.event)), "event": 1}, "competing events"),
         ({"outcome": "y"}, "'y'"),
         ({"estimator": "pairs", "sensitivity": 2}, "Rosenbaum"),

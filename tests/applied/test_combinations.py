@@ -50,6 +50,7 @@ def result_for(study, comparison, answer):
     results = [result for result in answer if result.treated == str(study.codes[comparison.arm])]
     if comparison.subgroup is not None:
         results = [result for result in results if comparison.subgroup in result.subgroup]
+    results = [result for result in results if result.horizon == answer[0].horizon]
     assert len(results) == 1, f"{len(results)} results are for {comparison}: {answer.warnings}"
     return results[0]
 
@@ -77,7 +78,7 @@ def true_effect_and_slope(study, comparison, result):
 
 def linearised(result, values):
     """Return the logarithms of values if the result is a ratio, and else the values."""
-    if result.scale in ("rr", "or"):
+    if result.scale in ("rr", "or", "hr"):
         return np.log(values)
     return np.array(values)
 
@@ -109,7 +110,7 @@ def check_is_narrow_enough_to_fail(study, comparison, result):
 
 
 def check_is_possible(study, result):
-    if result.scale == "rr":
+    if result.is_ratio:
         least, most = 0, np.inf
     elif result.scale == "rmst":
         least, most = -HORIZON, HORIZON

@@ -77,6 +77,7 @@ def test_the_methods_name_who_was_matched_and_every_line_that_is_shown(tmp_path)
     paragraph = texts[texts.index("Methods") + 1]
     assert "The treated were weighted to resemble the controls" in paragraph
     assert "they are approximate" in paragraph
-    comparison, starred = docx.Document(tmp_path / "r.docx").tables[1].rows[1:]
-    assert f"For comparison only, {comparison.cells[0].text.split(' with ')[0]}" in paragraph
+    starred, comparison = docx.Document(tmp_path / "r.docx").tables[2].rows[1:]
+    assert comparison.cells[0].text == "Nearest neighbours (2)"
+    assert "For comparison only, nearest(" in paragraph
     assert [row.cells[-1].text for row in (comparison, starred)] == ["no", "yes"]

@@ -10,12 +10,10 @@ from scipy import optimize
 import matchboot
 from matchboot import InputError, Sample
 from matchboot.core.follow_up import STAYING, followed
-from matchboot.models.censoring import (
-    check_follow_up,
-    cox,
-    describe_censoring,
-    with_working_outcome,
-)
+from matchboot.models.censoring import frailty
+from matchboot.models.censoring.checks import check_follow_up
+from matchboot.models.censoring.description import describe_censoring
+from matchboot.models.censoring.working_outcome import with_working_outcome
 from matchboot.study.catalog import from_label
 from support import REFERENCE, assert_mean
 
@@ -49,7 +47,7 @@ def sites(seed, count, size, spread=0.8):
     treated = rng.random(len(site)) < 0.5
     death = rng.exponential(7 * np.exp(-of_site - 0.3 * x))
     leaving = rng.exponential(10 * np.exp(-spread * np.where(treated, of_site, -of_site)))
-    outcome, extras = followed(np.minimum(death, leaving), death <= leaving, 4, restricted=False)
+    outcome, extras = followed(np.minimum(death, leaving), death <= leaving, 4, "risk")
     sample = Sample(outcome, treated, x, groups={"site": site}, extras=extras | {"risk": of_site})
     return sample, death <= 4
 
@@ -128,9 +126,11 @@ def test_large_strata_with_tied_times_get_their_own_kaplan_meier():
     censored = (np.arange(1000) < 1000 * shares[:, None]).ravel()
     strata = np.arange(12).repeat(1000)
     time = np.where(censored, 1.0, 2.0)
-    chances = cox.chances_with_frailty(np.empty((12_000, 0)), time, censored, strata)
+    chances = frailty.staying_with_frailty(np.empty((12_000, 0)), time, censored, strata)
     expected = 1 - shares[strata]
-    assert chances.until_own_time[~censored] == pytest.approx(expected[~censored], abs=0.005)
+    assert np.exp(-chances.log_inverse_before(time))[~censored] == pytest.approx(
+        expected[~censored], abs=0.005
+    )
 
 
 def test_the_frailty_model_has_its_gradient_and_finds_the_truth(monkeypatch):
@@ -146,7 +146,7 @@ def test_the_frailty_model_has_its_gradient_and_finds_the_truth(monkeypatch):
     strata = np.arange(2000).repeat(4)
     z = rng.normal(size=(8000, 1))
     leaving = rng.exponential(np.exp(-0.5 * z[:, 0]) / rng.gamma(2, 1 / 2, 2000)[strata])
-    slopes, shape = cox._frailty_model(z, np.minimum(leaving, 1), leaving < 1, strata)
+    slopes, shape = frailty._frailty_model(z, np.minimum(leaving, 1), leaving < 1, strata)
     assert slopes[0] == pytest.approx(0.5, abs=0.08)  # four SEs
     assert shape == pytest.approx(2, abs=0.5)
 
@@ -164,7 +164,7 @@ def test_the_description_names_what_the_model_took():
     sample = sites(0, count=40, size=10)[0]
     assert not list(describe_censoring(sample, "x1"))
     plain = ". ".join(describe_censoring(with_working_outcome(sample), "x1"))
-    assert "Cox model in each arm on x1, and augmented" in plain
+    assert "Cox models in each arm on x1, with any steps" in plain
     assert "strata" not in plain
 
     scored = replace(sample, score=np.linspace(0.2, 0.8, sample.n))
@@ -177,36 +177,36 @@ def test_the_description_names_what_the_model_took():
 @pytest.mark.parametrize(
     "estimator", [None, pytest.param("pairs", marks=pytest.mark.slow), "ipw", "regression"]
 )
-def test_a_cohort_that_ends_before_the_horizon_is_a_failure(estimator):
+def test_a_cohort_that_ends_before_the_horizon_takes_its_later_hazard_from_the_other(estimator):
+    """In both cohorts, and at all times, the treated have half the controls' events."""
     result = estimate(case("late_entrants"), covariates="year", scale="rr", estimator=estimator)
-    assert result.recommended is None
-    message = failures(result.diagnostics)[NOT_FOLLOWED]
-    assert "none of the 40 units with the highest values of year was followed beyond 2" in message
+    assert result.estimate == pytest.approx(0.5, abs=0.03)
+    assert result.has("late-entrants")
 
 
 @pytest.mark.parametrize(
-    "options",
+    ("options", "code"),
     [
-        {"covariates": "x,year"},
-        {"covariates": "x,date"},
-        {"covariates": "x,C(year)"},
-        {"estimator": "nearest(exact=year, correction=linear)"},
-        {"estimator": "nearest(exact=site, correction=none)"},
-        {"estimator": 'pairs(caliper="year:1")'},
+        ({"covariates": "x,year"}, "late-entrants"),
+        ({"covariates": "x,date"}, "late-entrants"),
+        ({"estimator": 'pairs(caliper="year:1")'}, "late-entrants"),
+        ({"covariates": "x,C(year)"}, NOT_FOLLOWED),
+        ({"estimator": "nearest(exact=year, correction=linear)"}, NOT_FOLLOWED),
+        ({"estimator": "nearest(exact=site, correction=none)"}, NOT_FOLLOWED),
     ],
     ids=str,
 )
-def test_late_entry_is_a_failure_in_any_form_unless_all_could_reach_the_horizon(options):
+def test_late_entry_is_allowed_for_as_a_number_and_is_a_failure_as_a_category(options, code):
     options = {"estimator": "ipw", "methods": "plug-in"} | options
-    assert NOT_FOLLOWED in failures(estimate(staggered(), **options).diagnostics)
-    assert NOT_FOLLOWED not in failures(estimate(staggered(end=13), **options).diagnostics)
+    result = estimate(staggered(), **options)
+    assert result.has(code)
+    assert bool(result.recommended) == (code != NOT_FOLLOWED)
+    assert not estimate(staggered(end=13), **options).has(code)
 
 
 def test_late_entrants_who_are_not_in_use_are_no_failure():
     frame = staggered()
-    outcome, extras = followed(
-        frame.time.to_numpy(), frame.died.to_numpy() == 1, 5, restricted=False
-    )
+    outcome, extras = followed(frame.time.to_numpy(), frame.died.to_numpy() == 1, 5, "risk")
     sample = with_working_outcome(Sample(outcome, frame.t, frame.year, extras=extras))
     assert not failures(check_follow_up(sample, (frame.year < 2014).to_numpy(float)))
 
@@ -224,7 +224,7 @@ def with_dropout(seed, n, mean_stay, limit):
     treated = rng.random(n) < 0.5
     death = rng.exponential(10 + 10 * treated)
     leaving = np.minimum(limit(entry), rng.exponential(mean_stay, n))
-    outcome, extras = followed(np.minimum(death, leaving), death <= leaving, 5, restricted=False)
+    outcome, extras = followed(np.minimum(death, leaving), death <= leaving, 5, "risk")
     covariates = np.c_[rng.normal(size=n), entry]
     return with_working_outcome(Sample(outcome, treated, covariates, extras=extras))
 
@@ -266,10 +266,9 @@ def test_a_unit_that_stands_for_very_many_is_a_failure():
     assert "stands for 250" in failures(check_follow_up(sample, None))["heavy-censoring-weight"]
 
 
-@pytest.mark.parametrize("estimator", [None, pytest.param("pairs", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("estimator", ["nearest(correction=none)", "pairs"])
 def test_matches_that_are_all_censored_are_a_failure(estimator):
     result = estimate(case("censored_matches"), estimator=estimator)
-    assert (result.curves is None) == (estimator == "pairs")  # Balancing uses other controls too.
     assert result.recommended is None
     assert "Every control unit in use was censored" in failures(result.diagnostics)["all-censored"]
 

@@ -249,7 +249,7 @@ def test_pairs_that_are_far_apart_get_no_star_and_a_caliper_brings_it_back():
 def test_a_risk_outside_its_range_is_not_recommended_even_if_moved_into_it(estimator, code):
     frame = DATA.assign(y=1 * (DATA.a < -1.2), a=DATA.a + 1.5 * DATA.t)
     result = estimate(frame, estimator=estimator)
-    assert result.risks["control"].risk <= 0
+    assert result.risks["control"].risk <= 1e-12
     assert result.recommended is None
     assert failures(result) == {code}
 

@@ -250,7 +250,7 @@ def test_every_option_of_a_request_reaches_the_command_line():
         "id": "i",
         "by": ["g", "h"],
         "time": "days",
-        "horizon": 1 / 3,
+        "horizon": [1 / 3, 2],
         "censored": ["Alive", "Lost, or moved"],
         "treated": ["B", "C"],
         "control": "none",
@@ -268,9 +268,15 @@ def test_every_option_of_a_request_reaches_the_command_line():
         "cluster_by": "site",
         "weights": "w",
         "full": True,
+        "strata": "region",
+        "standardize": "treated",
+        "labels": "my labels.csv",
     }
-    exclusive_options = [{"imputation": ".imp"}, {"sensitivity": [1, 1.5]}]
-    assert {*options, "imputation", "sensitivity"} == set(AnalysisSpec.model_fields)
+    exclusive_options = [
+        {"imputation": ".imp", "population": "all", "target": None},
+        {"sensitivity": [1, 1.5]},
+    ]
+    assert {*options, "imputation", "sensitivity", "population"} == set(AnalysisSpec.model_fields)
 
     for further in exclusive_options:
         spec = AnalysisSpec.parse(options | further, where="test")

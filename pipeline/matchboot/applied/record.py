@@ -316,12 +316,12 @@ class EffectRecord(DesignRecord):
 
     @property
     def best_lines(self) -> list[Line]:
-        """Each estimator's best line: the recommended one, or else its first with an interval."""
+        """Each estimator's recommended line, or first with an interval. The main one's is first."""
         best = []
         for estimator in dict.fromkeys(line.estimator for line in self.methods):
             lines = [line for line in self.methods if line.estimator == estimator]
             best.append(min(lines, key=lambda line: (not line.recommended, line.se is None)))
-        return best
+        return sorted(best, key=lambda line: line.estimator != self.estimator)
 
     @property
     def best_line(self) -> Line:

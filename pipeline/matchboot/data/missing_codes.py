@@ -70,16 +70,12 @@ def by_label(table: RawTable, name: str, values: Floats) -> Iterator[Diagnostic]
         )
 
 
-def by_value(
-    table: RawTable, name: str, values: Floats, *, may_heap: bool = False
-) -> Iterator[Diagnostic]:
+def by_value(table: RawTable, name: str, values: Floats) -> Iterator[Diagnostic]:
     """Report values like -999 that lie far from the others, or are far too common.
 
     A code is far if it lies outside the usual range by more than that range's width, or if it is
     negative and the range is not. A large code that is far gives a failure if it is negative or
     occurs more than once. Any other suspected code gives a warning.
-
-    In a column that ``may_heap``, as times of follow-up do, no value inside the range is suspected.
     """
     if not _may_hold_codes(values):
         return
@@ -97,8 +93,6 @@ def by_value(
     if _is_continuous(ordinary):
         is_inside = (low < codes) & (codes < high)
         is_too_common = _is_too_common(counts, is_inside, ordinary, n_rows=len(values))
-        if may_heap:
-            is_too_common &= ~is_inside
         is_suspect = is_far | (is_large & is_too_common)
     if low >= high or not is_suspect.any():
         return

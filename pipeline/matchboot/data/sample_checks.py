@@ -83,6 +83,4 @@ class SampleChecks:
             if plain_name(f"{name}=") in declarations:
                 continue
             by_label = list(missing_codes.by_label(self._table, name, numbers))
-            is_time = name == self._roles.time
-            by_value = missing_codes.by_value(self._table, name, numbers, may_heap=is_time)
-            yield from by_label or by_value
+            yield from by_label or missing_codes.by_value(self._table, name, numbers)

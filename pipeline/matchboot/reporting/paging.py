@@ -6,20 +6,23 @@ from itertools import zip_longest
 
 from matchboot.reporting.sheets import Sheet, SheetEntry
 
-_PAGE_CHARACTERS = 86  # that fit across a page in small type, with one between two columns
-_NARROWEST_TEXT = 12  # characters
+# Widths are counted in digits of small type. A letter is about as wide, on average.
+_PAGE_WIDTH = 80
+_GAP = 0.8  # between two columns
+_PUNCTUATION = 0.7
+_NARROWEST_TEXT = 12
 _PAGE_ROWS = 36
 
 
 def wrapped_to_fit(sheet: Sheet) -> Sheet:
     """Continue the longest texts in further rows, if the table would be too wide."""
     widths = [
-        max(len(heading.text), *(len(row[column].text) for row in sheet.rows))
+        max(_width(heading.text), *(_width(row[column].text) for row in sheet.rows))
         for column, heading in enumerate(sheet.header[-1])
     ]
     of_texts = widths[: sheet.n_text_columns]
-    room = _PAGE_CHARACTERS - len(widths) - sum(widths[sheet.n_text_columns :])
-    limit = max(of_texts, default=0)
+    room = _PAGE_WIDTH - _GAP * len(widths) - sum(widths[sheet.n_text_columns :])
+    limit = max(len(entry.text) for row in sheet.rows for entry in row)
     while limit > _NARROWEST_TEXT and sum(min(width, limit) for width in of_texts) > room:
         limit -= 1
 
@@ -32,6 +35,10 @@ def wrapped_to_fit(sheet: Sheet) -> Sheet:
         numbers = [[entry] for entry in row[sheet.n_text_columns :]]
         rows += map(list, zip_longest(*texts, *numbers, fillvalue=SheetEntry("")))
     return sheet._replace(rows=rows, rules=tuple(rules))
+
+
+def _width(text: str) -> float:
+    return sum(_PUNCTUATION if character in " .,()" else 1 for character in text)
 
 
 def _lines(entry: SheetEntry, width: int) -> list[SheetEntry]:

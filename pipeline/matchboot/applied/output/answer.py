@@ -62,11 +62,11 @@ def _with_interval(result: EffectRecord, line: Line) -> str:
     assert line.upper is not None
     lower = number(line.lower, _decimals(line))
     upper = number(line.upper, _decimals(line))
-    text = f"{100 * result.level:g}% interval {lower} to {upper}"
+    numbers = f"{100 * result.level:g}% interval {lower} to {upper}"
     p = p_text(line.p_value)
     if p:
-        text += f", p < {p[1:]}" if p.startswith("<") else f", p = {p}"
-    return f"{_estimate(result, line)} ({text.replace(' ', UNBROKEN_SPACE)})"
+        numbers += f", p < {p[1:]}" if p.startswith("<") else f", p = {p}"
+    return f"{_estimate(result, line)} ({numbers.replace(' ', UNBROKEN_SPACE)})"
 
 
 def effective_sizes(result: DesignRecord) -> Iterator[str]:

@@ -108,9 +108,9 @@ def decimals_for(spread: float, value: float) -> int:
 
 def mean_text(mean: float, sd: float) -> str:
     """Write a covariate's mean. What looks like a calendar year gets no comma."""
-    text = number(mean, decimals_for(sd, mean))
+    digits = number(mean, decimals_for(sd, mean))
     is_year = _YEARS[0] <= mean <= _YEARS[1] and sd < _WIDEST_SD_OF_YEARS
-    return text.replace(",", "") if is_year else text
+    return digits.replace(",", "") if is_year else digits
 
 
 def estimate_text(line: Line) -> str:

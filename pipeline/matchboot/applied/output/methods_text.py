@@ -137,7 +137,7 @@ def _times(result: EffectRecord) -> Iterator[str]:
         )
     else:
         yield Cited(
-            "each arm's curve was the weighted estimate of Kaplan and Meier (1958)",
+            "each arm's curve was the weighted product-limit estimate (Kaplan and Meier 1958)",
             "Kaplan and Meier 1958",
         )
     if result.curves is not None:

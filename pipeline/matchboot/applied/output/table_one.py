@@ -51,7 +51,7 @@ def _numbers(result: DesignRecord) -> tuple[pd.DataFrame, pd.DataFrame]:
     if survey_weights is not None:
         weights["before"] = survey_weights[in_file_order]
     if result.weights is not None:
-        weights["after"] = result.weights.to_numpy()
+        weights["after"] = np.asarray(result.weights, dtype=np.float64)
     standard = result.workings.spec.standardize
     return _sizes(treatment, weights), characteristics(
         dataset.covariates, treatment, weights, standard

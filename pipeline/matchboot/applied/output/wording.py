@@ -66,11 +66,11 @@ def arm_in_words(result: DesignRecord, value: str) -> str:
 
 def key_in_words(result: DesignRecord, key: str) -> str:
     """Return one part of a result's ``key``, with any labels."""
-    text = str(result.key[key])
+    value = str(result.key[key])
     if key == "estimator":
-        return estimator_in_words(text)
+        return estimator_in_words(value)
     if key == "treated":
-        return text
+        return value
     if key == "subgroup" and len(result.workings.by_columns) > 1:
-        return ", ".join(in_words(result, part) for part in text.split(", "))
-    return in_words(result, text)
+        return ", ".join(in_words(result, part) for part in value.split(", "))
+    return in_words(result, value)

@@ -33,6 +33,8 @@ _LEAST_LOST = 0.02  # a group with a smaller lost share is not reported
 _MOST_HOPELESS = 0.1  # the largest share of an arm's mass that may be hopeless
 _FEWEST_HOPELESS = 20  # fewer censored hopeless units pass, as a small arm has some by accident
 _BY_THE_MODEL = "whose covariates together foretell the shortest follow-up"
+# A model with many terms sets some censored units apart by chance, but gives them higher chances.
+_LOW_BY_THE_MODEL = 0.02
 _MOST_PROGNOSIS_BEYOND = 0.05  # in log hazard, on average over an arm
 _SURPRISE = 6.0  # see ``_group_under_limit``. Chosen by simulation
 _LEFT_IN_SMALL_STRATA = 3.0  # see ``_check_small_strata``. Chosen by simulation
@@ -193,8 +195,8 @@ def _worst_group(sample: Sample, mass: Floats, entry_columns: Sequence[str]) -> 
     that has the probability (1 - G)^(n S). Bonferroni's rule allows for the number of groups.
     Ordinary censoring also gives a few units a low chance, so a small group needs more evidence.
 
-    Among the groups that fail this test, the worst has the largest n S. If no group fails it, look
-    for a ``_group_under_limit``, and last for many hopeless units.
+    Among the groups that fail this test, the worst has the largest n S. Unless a column
+    defines that group, look for a ``_group_under_limit``, and last for many hopeless units.
 
     A group that the ``entry_columns`` define is allowed for already, and is passed over.
     """
@@ -230,22 +232,23 @@ def _worst_group(sample: Sample, mass: Floats, entry_columns: Sequence[str]) -> 
             names_a_column = group.description != _BY_THE_MODEL
             rank = (names_a_column, count * survival)
             ranked.append((rank, group._replace(description=description)))
-    if ranked:
-        return max(ranked, key=lambda entry: entry[0])[1]
+    worst = max(ranked, key=lambda entry: entry[0])[1] if ranked else None
+    if worst is not None and _BY_THE_MODEL not in worst.description:
+        return worst
+    worst = _group_under_limit(sample, mass, scopes, entry_columns) or worst
 
     hopeless = sample.extras[terms.REACHING] < _LEAST_STAYING
     censored = np.count_nonzero(hopeless & ~sample.extras[KNOWN])
-    limited = _group_under_limit(sample, mass, scopes, entry_columns)
     are_many = (
         censored >= _FEWEST_HOPELESS and _largest_share(hopeless, mass, arms) > _MOST_HOPELESS
     )
-    if limited is None and are_many and not entry_columns:
+    if worst is None and are_many and not entry_columns:
         description = (
             f"the model of censoring gives {counted(int(hopeless.sum()), 'unit')} a chance of "
             f"under {_LEAST_STAYING:g}"
         )
         return _Group(hopeless, "", description)
-    return limited
+    return worst
 
 
 def _group_under_limit(
@@ -315,8 +318,9 @@ def _unreached_groups(
     for name, (codes, labels) in categories.items():
         yield from _unreached_levels(name, codes, labels, scope, reached)
     chances = sample.extras[terms.REACHING]
-    if not entry_columns:
-        yield _Group(scope & (chances < chances[reached].min()), "", _BY_THE_MODEL)
+    lowest = scope & (chances < chances[reached].min())
+    if not entry_columns and lowest.any() and np.median(chances[lowest]) < _LOW_BY_THE_MODEL:
+        yield _Group(lowest, "", _BY_THE_MODEL)
 
 
 def _unreached_levels(

@@ -31,11 +31,16 @@ class CoxFit(NamedTuple):
     residuals: Floats  # the martingale residuals: what happened, less what was expected
     information: Floats
 
-    def held_out(self, z: Floats, weights: Floats) -> Floats:
-        """Return z'b for each unit, with b moved by one Newton's step to leave that unit out."""
-        centred = z - np.average(z, axis=0, weights=weights)
+    def predicts(self, z: Floats) -> bool:
+        """Whether an unweighted fit predicts new units better than chance does.
+
+        Twice its gain in log likelihood is about b'Ib. Fitting each unit's own residual r gives
+        sum h r^2 of that, for the leverage h, and says nothing of other units.
+        """
+        centred = z - z.mean(axis=0)
         leverage = np.einsum("ij,ij->i", centred @ np.linalg.inv(self.information), centred)
-        return np.asarray(centred @ self.coefficients - leverage * weights * self.residuals)
+        gain = self.coefficients @ self.information @ self.coefficients
+        return bool(gain > leverage @ self.residuals**2)
 
 
 def relative_hazards(z: Floats, coefficients: Floats) -> Floats:

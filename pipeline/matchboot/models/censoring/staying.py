@@ -98,12 +98,12 @@ def bending_terms(columns: Floats, time: Floats, happened: Bools) -> Floats:
 
 
 def hazard_score(columns: Floats, time: Floats, happened: Bools) -> Floats:
-    """Return each unit's log relative hazard, from a fit that leaves out that unit's own time."""
+    """Return each unit's log relative hazard, or zeros if the columns do not predict it."""
     z = bending_terms(columns, time, happened)
     if not z.shape[1] or not happened.any():
         return np.zeros(len(time))
-    weights = np.ones(len(time))
-    return cox.fit_cox(z, time, happened, weights, cox.weak_penalty(z)).held_out(z, weights)
+    fit = cox.fit_cox(z, time, happened, np.ones(len(time)), cox.weak_penalty(z))
+    return (z - z.mean(axis=0)) @ fit.coefficients if fit.predicts(z) else np.zeros(len(time))
 
 
 def second_terms(censoring_score: Floats, prognoses: Sequence[Floats]) -> Floats:
