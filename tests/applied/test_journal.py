@@ -65,9 +65,11 @@ def test_balance_can_be_in_the_sds_of_the_treated(patients):
 
 def test_labels_come_from_the_file_and_from_a_csv(patients, tmp_path):
     pyreadstat.write_dta(patients, tmp_path / "own.dta", column_labels=LABELS)
-    (tmp_path / "labels.csv").write_text('YEAR,Year of surgery\n"size=small",Under 2 cm\n')
+    (tmp_path / "labels.csv").write_text(
+        'YEAR,Year of surgery\n"size=small",Under 2 cm\n', encoding="utf-8"
+    )
     estimate(tmp_path / "own.dta", labels=tmp_path / "labels.csv", table=tmp_path / "table.md")
-    text = (tmp_path / "table.md").read_text()
+    text = (tmp_path / "table.md").read_text(encoding="utf-8")
     assert text.startswith("ATT of Surgery = 1 on Pain, as difference in means")
     assert re.search(r"\| Year of surgery +\| +19\d\d\.\d\d \|", text)
     assert "Under 2 cm, n (%)" in text
@@ -76,10 +78,10 @@ def test_labels_come_from_the_file_and_from_a_csv(patients, tmp_path):
 
 def test_a_file_of_labels_needs_two_columns_and_is_never_overwritten(patients, tmp_path):
     path = tmp_path / "labels.csv"
-    path.write_text("name,label,unit\nyear,Year,years\n")
+    path.write_text("name,label,unit\nyear,Year,years\n", encoding="utf-8")
     with pytest.raises(InputError, match="needs two columns"):
         estimate(patients, labels=path)
-    path.write_text("name,label\nyear,Year\n")
+    path.write_text("name,label\nyear,Year\n", encoding="utf-8")
     with pytest.raises(InputError, match=r"labels\.csv"):
         estimate(patients, labels=path, table=path)
 
@@ -117,8 +119,10 @@ def test_long_tables_with_long_labels_stay_on_their_pages(patients, tmp_path):
     paper = (
         r"\documentclass{article}\usepackage{booktabs}\begin{document}\input{table}\end{document}"
     )
-    (tmp_path / "paper.tex").write_text(paper)
+    (tmp_path / "paper.tex").write_text(paper, encoding="utf-8")
     command = ["pdflatex", "-halt-on-error", "paper.tex"]
-    log = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True).stdout
+    log = subprocess.run(
+        command, cwd=tmp_path, capture_output=True, encoding="latin-1", check=True
+    ).stdout
     assert "Overfull" not in log
-    assert "Balance (continued)" in (tmp_path / "table.tex").read_text()
+    assert "Balance (continued)" in (tmp_path / "table.tex").read_text(encoding="utf-8")

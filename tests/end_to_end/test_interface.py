@@ -17,6 +17,7 @@ from support import ROOT, invoke
 
 PLACES = "workers cluster scheduler recompute"
 COLUMNS = "data, *, outcome, treatment, covariates, estimator=None, methods=None, estimand=None"
+FOR_A_PAPER = "strata=None, population='pair', standardize='pooled', labels=None"
 READING = "seed=0, treated=None, event=None, drop_missing=False, decimal=None, "
 READING += "categorical=None, missing=None, sheet=None, control=None, missing_indicators=False"
 DESIGN = "score_model=None, adjust=None, score=None, trim=None, cluster_by=None, weights=None"
@@ -44,9 +45,10 @@ FUNCTIONS = {
     "estimate": f"{COLUMNS}, target=None, level=0.95, {READING}, {DESIGN}, id=None, by=None, "
     "sensitivity=None, full=False, "
     "table=None, matched_data=None, quiet=False, imputation=None, time=None, "
-    "horizon=None, censored=None, report=None",
+    f"horizon=None, censored=None, report=None, {FOR_A_PAPER}",
     "balance": "data, *, treatment, covariates, estimator=None, estimand=None, id=None, by=None, "
     f"{READING}, {DESIGN.removesuffix(SCALE)}, imputation=None, table=None, matched_data=None, "
+    f"{FOR_A_PAPER}, "
     "quiet=False",
     "audit": f"{COLUMNS}, out=None, replications=1000, {READING}, {DESIGN}, {WHERE}, quiet=False",
 }
@@ -87,6 +89,7 @@ DATA_FLAGS = "treatment covariates estimator estimand seed treated control missi
 DATA_FLAGS += " drop-missing decimal"
 DATA_FLAGS += " categorical missing sheet score-model adjust score trim cluster-by weights"
 OUTPUT = "json plot matches id by imputation table matched-data"
+OUTPUT += " strata population standardize labels"
 OUTCOME = "outcome event method scale"
 FLAGS = {
     "run": f"out replications {PLACES} dry-run chunk-size dashboard keep-stale timeout shard",

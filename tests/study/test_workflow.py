@@ -19,12 +19,12 @@ SIZES = {
     "many-covariates": (60, 0),
     "treatment-bootstrap": (144, 0),
     "cps-placebo": (4, 0),
-    "applied": (32, 21),
+    "applied": (29, 24),
     "censoring": (7, 0),
     "weights": (7 * 4, 0),
-    "atlas": (24 * 16, 0),
+    "atlas": (30 * 23, 0),
     "growing-neighbors": (3 * 9 * 2, 0),
-    "estimands": (2 * (24 * 2 + 6 * 2 + 10), 0),
+    "estimands": (6 * 4 + 2 + 8, 0),
     "open-questions": (16 * 4 + 14 * 2 * 2 + 4 * 3 * 4, 0),
 }
 

@@ -87,6 +87,8 @@ class TimesToEvent:
             sample = self.weighted(fit).working_sample(self._summary, horizon or self._end)
             if self._summary == "hazard" or not _has_same_known_outcome(sample, fit.sample):
                 fit = fit.with_outcome(sample, generator(seed, fit.estimator))
+        if self._summary == "hazard" and "smooth" in fit.estimator.__capabilities__.provides:
+            fit.influence = _uncentred_influence(fit)
         return Fitted(fit, diagnostics)
 
     def _under_weights_of(self, fit: Fit) -> WeightedFollowUp:
@@ -128,6 +130,14 @@ def makes_arms_alike(fit: Fit) -> bool:
     provides = fit.estimator.__capabilities__.provides
     only_regresses = "regression" in provides and "score" not in provides
     return weights_of(fit) is not None and not only_regresses
+
+
+def _uncentred_influence(fit: Fit) -> Floats:
+    """Undo the centring of the score residuals in each arm, which the usual robust SE lacks."""
+    weights = np.asarray(fit.implied_weights())
+    signed_weights = np.where(fit.sample.treatment, weights, -weights)
+    control_mean = (weights * fit.sample.outcome)[~fit.sample.treatment].sum()
+    return np.asarray(fit.influence + signed_weights * control_mean)
 
 
 def _has_same_known_outcome(first: Sample, second: Sample) -> bool:

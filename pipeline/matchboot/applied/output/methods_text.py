@@ -145,8 +145,9 @@ def _times(result: EffectRecord) -> Iterator[str]:
     if result.scale == "hr":
         kind = "cause-specific hazard ratio" if has_competing_events(result) else "hazard ratio"
         yield Cited(
-            f"the {kind} came from a weighted Cox model with the treatment alone, with ties as in "
-            "Efron (1977), and its interval rests on the score residuals (Lin and Wei 1989)",
+            f"the {kind} came from a weighted Cox model with the treatment alone, with Efron's "
+            "rule for ties (Efron 1977), and its interval rests on the score residuals (Lin and "
+            "Wei 1989)",
             "Efron 1977",
             "Lin and Wei 1989",
         )

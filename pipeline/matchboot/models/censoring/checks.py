@@ -34,7 +34,7 @@ _MOST_HOPELESS = 0.1  # the largest share of an arm's mass that may be hopeless
 _FEWEST_HOPELESS = 20  # fewer censored hopeless units pass, as a small arm has some by accident
 _BY_THE_MODEL = "whose covariates together foretell the shortest follow-up"
 # A model with many terms sets some censored units apart by chance, but gives them higher chances.
-_LOW_BY_THE_MODEL = 0.02
+_LOW_BY_THE_MODEL = 0.05
 _MOST_PROGNOSIS_BEYOND = 0.05  # in log hazard, on average over an arm
 _SURPRISE = 6.0  # see ``_group_under_limit``. Chosen by simulation
 _LEFT_IN_SMALL_STRATA = 3.0  # see ``_check_small_strata``. Chosen by simulation

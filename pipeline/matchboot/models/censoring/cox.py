@@ -31,16 +31,16 @@ class CoxFit(NamedTuple):
     residuals: Floats  # the martingale residuals: what happened, less what was expected
     information: Floats
 
-    def predicts(self, z: Floats) -> bool:
-        """Whether an unweighted fit predicts new units better than chance does.
+    def gain_over_chance(self, z: Floats) -> float:
+        """Return an unweighted fit's gain in likelihood, over what noise alone would give.
 
-        Twice its gain in log likelihood is about b'Ib. Fitting each unit's own residual r gives
+        Twice the gain in log likelihood is about b'Ib. Fitting each unit's own residual r gives
         sum h r^2 of that, for the leverage h, and says nothing of other units.
         """
         centred = z - z.mean(axis=0)
         leverage = np.einsum("ij,ij->i", centred @ np.linalg.inv(self.information), centred)
         gain = self.coefficients @ self.information @ self.coefficients
-        return bool(gain > leverage @ self.residuals**2)
+        return float(gain / (leverage @ self.residuals**2 or 1))
 
 
 def relative_hazards(z: Floats, coefficients: Floats) -> Floats:

@@ -97,13 +97,15 @@ def bending_terms(columns: Floats, time: Floats, happened: Bools) -> Floats:
     return np.hstack([linear, (found - found.mean(axis=0)) / found.std(axis=0)])
 
 
-def hazard_score(columns: Floats, time: Floats, happened: Bools) -> Floats:
-    """Return each unit's log relative hazard, or zeros if the columns do not predict it."""
+def hazard_score(columns: Floats, time: Floats, happened: Bools, least_gain: float) -> Floats:
+    """Return each unit's log relative hazard, or zeros if the fit gains too little over chance."""
     z = bending_terms(columns, time, happened)
     if not z.shape[1] or not happened.any():
         return np.zeros(len(time))
     fit = cox.fit_cox(z, time, happened, np.ones(len(time)), cox.weak_penalty(z))
-    return (z - z.mean(axis=0)) @ fit.coefficients if fit.predicts(z) else np.zeros(len(time))
+    if fit.gain_over_chance(z) <= least_gain:
+        return np.zeros(len(time))
+    return np.asarray((z - z.mean(axis=0)) @ fit.coefficients)
 
 
 def second_terms(censoring_score: Floats, prognoses: Sequence[Floats]) -> Floats:

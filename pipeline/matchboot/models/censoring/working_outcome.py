@@ -39,6 +39,10 @@ from matchboot.models.censoring.staying import (
 )
 
 _LEAST_MEAN_REACHING = 0.05  # An arm is refused if its mean chance of staying is lower.
+# A prognosis is kept on any evidence. A score for censoring must meet Akaike's criterion, since one
+# that is mostly noise gives some units needlessly large weights.
+_LEAST_GAIN_OF_PROGNOSIS = 1.0
+_LEAST_GAIN_OF_CENSORING = 2.0
 
 
 class _ArmModel(NamedTuple):
@@ -90,9 +94,12 @@ class FollowUp:
             )
 
         causes = [key for key in (EVENT, COMPETING) if key == EVENT or extras[key][rows].any()]
-        prognoses = [hazard_score(columns[rows], time, extras[key][rows]) for key in causes]
+        prognoses = [
+            hazard_score(columns[rows], time, extras[key][rows], _LEAST_GAIN_OF_PROGNOSIS)
+            for key in causes
+        ]
         without_entry, _ = terms.censoring_terms(self.sample, without=self.entry_columns)
-        score = hazard_score(without_entry[rows], time, censored)
+        score = hazard_score(without_entry[rows], time, censored, _LEAST_GAIN_OF_CENSORING)
         return _ArmModel(rows, second_terms(score, prognoses), prognoses[0])
 
     def under(self, weights: Floats | None = None) -> "WeightedFollowUp":
