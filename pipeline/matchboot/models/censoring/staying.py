@@ -21,7 +21,6 @@ from matchboot.models.learned.features import scaled, symmetrized
 from matchboot.models.learned.units import spread_out
 
 _MOST_SEARCHED = 10_000  # rows
-_EASE = 2.0  # The search is lenient, since a needless term costs little here.
 _MOST_EPOCHS = 3
 _CENSORED_PER_EPOCH = 40  # as an effective size
 _PROGNOSIS_KNOTS = (1 / 3, 2 / 3)  # as quantiles
@@ -93,7 +92,7 @@ def bending_terms(columns: Floats, time: Floats, happened: Bools) -> Floats:
     fit = cox.fit_cox(linear[rows], time[rows], happened[rows], weights, cox.weak_penalty(linear))
     symmetric, _ = symmetrized(z, is_graded)
     given = np.column_stack([weights, linear[rows]])
-    found = evaluate(terms.search(symmetric[rows], fit.residuals, given, ease=_EASE), symmetric)
+    found = evaluate(terms.search(symmetric[rows], fit.residuals, given), symmetric)
     return np.hstack([linear, (found - found.mean(axis=0)) / found.std(axis=0)])
 
 
