@@ -1,7 +1,6 @@
 """What an applied paper needs: its cost beside a plain estimate, and its coverage."""
 
 import os
-import sys
 import warnings
 from functools import partial
 
@@ -9,15 +8,9 @@ import numpy as np
 import pandas as pd
 
 import matchboot
-from benchmarks.timing import COMMAND, measured, race, scratch, show
-from matchboot.study.catalog import from_label
+from benchmarks.timing import COMMAND, measured, race, show
 
 ROLES = {"outcome": "y", "treatment": "w", "covariates": "a,b,c"}
-AT_SCALE = """
-import sys, time, pandas as pd, matchboot
-options = {"time": "time", "horizon": 5} if sys.argv[2] == "censored" else {}
-matchboot.estimate(sys.argv[1], outcome="y", treatment="w", covariates="a,b,c", **options)
-"""
 
 
 def _patients(rng, n):
@@ -45,7 +38,7 @@ def _imputed(rng, frame, count):
 
 
 def applied_cost():
-    """`balance` on $RHC, five imputations, and censoring at 100,000 rows, beside plain estimates"""
+    """`balance` on $RHC, and five imputations, beside plain estimates"""
     if rhc := os.environ.get("RHC"):
         columns = pd.read_csv(rhc, nrows=1).columns[4:54]
         words = [rhc, "--treatment", "rhc", "--covariates", ",".join(columns)]
@@ -64,19 +57,10 @@ def applied_cost():
             rounds=9,
         )
     show("five imputations", five, "five estimates", one, 1)
-    sample, time, event = from_label("dgp", "survival(n=100000)").cohort(rng)
-    frame = pd.DataFrame(sample.covariates, columns=[*"abc"])
-    with scratch() as folder:
-        file = folder / "cohort.parquet"
-        frame.assign(w=sample.treatment, y=event, time=time).to_parquet(file)
-        kinds = ("plain", "censored", "plain")
-        _, ours, plain = (measured(sys.executable, "-c", AT_SCALE, file, kind) for kind in kinds)
-    show("censored", ours[0], "a plain outcome", plain[0], 0.5)
-    print(f"    peak memory: {ours[1]:,.0f} MB; {plain[1]:,.0f} MB")
 
 
 def applied_coverage():
-    """the starred 95% interval on 500 samples: imputations, subgroups' difference, three arms"""
+    """the default 95% interval on 500 samples: imputations, subgroups' difference, three arms"""
     rng, found = np.random.default_rng(1987), []
     estimate = partial(matchboot.estimate, **ROLES, estimator="balancing", quiet=True)
     warnings.simplefilter("ignore")

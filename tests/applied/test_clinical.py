@@ -95,6 +95,11 @@ def test_a_fixed_end_of_the_study_gets_its_assumption_stated():
     assert not estimate(cohorts.subgroup, 4000).has("late-entrants")
 
 
+@pytest.mark.parametrize("seed", [186, 276])
+def test_a_year_that_all_but_fixes_the_time_of_censoring_lets_its_model_converge(seed):
+    assert estimate(cohorts.fixed_end, 800, [2027, seed], estimator="ipw").has("late-entrants")
+
+
 def test_a_hazard_ratio_that_changes_is_named():
     def delay(frame):
         return frame.assign(time=frame.time.mask(frame.treat == 1, 2 * np.sqrt(frame.time)))

@@ -45,7 +45,8 @@ def test_table_one_has_the_counts_means_and_sds_of_each_arm(patients):
     row = table.loc["Tumour size: large, n (%)"]
     assert row["Control before"] == f"{is_large.sum()} ({100 * is_large.mean():.1f})"
     weights = result.weights[controls.index]
-    after = f"{weights @ is_large:.0f} ({100 * np.average(is_large, weights=weights):.1f})"
+    share = np.average(is_large, weights=weights)
+    after = f"{share * len(controls):.0f} ({100 * share:.1f})"
     assert row["Control after"] == after
     assert table.loc["smokes, n (%)", "Diff./SD before"] == (
         f"{result.balance.difference_before['smokes']:.2f}"
@@ -109,12 +110,18 @@ def test_the_love_plot_is_sorted_by_the_imbalance_before(patients):
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="LaTeX is not installed")
-def test_long_tables_with_long_labels_stay_on_their_pages(patients, tmp_path):
+@pytest.mark.parametrize("by", [None, "smokes"])
+def test_long_tables_with_long_labels_stay_on_their_pages(patients, tmp_path, by):
     frame = patients.assign(
         **{name: np.arange(400) % k for name, k in zip("ab", (37, 38), strict=True)}
     )
     labels = LABELS | {"year": "Calendar year of the first operation & its 50% review"}
-    options = {"covariates": "year,income,C(a),C(b)", "labels": labels}
+    options = {
+        "covariates": "year,income,C(a),C(b)",
+        "labels": labels,
+        "by": by,
+        "estimator": "balancing",
+    }
     estimate(frame, **options, table=tmp_path / "table.tex")
     paper = (
         r"\documentclass{article}\usepackage{booktabs}\begin{document}\input{table}\end{document}"

@@ -94,6 +94,7 @@ def _add_figure(document: Any, png: bytes, caption: str) -> None:
     from docx.shared import Inches
 
     picture = document.add_picture(io.BytesIO(png))
+    picture._inline.docPr.set("descr", visible(caption))  # its text for a screen reader
     scale = min(Inches(_PAGE_WIDTH) / picture.width, Inches(_PAGE_HEIGHT) / picture.height, 1)
     picture.width = int(picture.width * scale)
     picture.height = int(picture.height * scale)

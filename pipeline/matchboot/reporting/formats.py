@@ -16,13 +16,14 @@ from tabulate import tabulate
 
 from matchboot.core.errors import InputError, listing
 from matchboot.core.text import columns, visible
-from matchboot.reporting.paging import pages_of, wrapped_to_fit
+from matchboot.reporting.paging import padding_in_points, pages_of, wrapped_to_fit
 from matchboot.reporting.sheets import Heading, Sheet, SheetEntry
 from matchboot.results.export import to_csv
 from matchboot.results.formulas import Formulas, wrapped
 from matchboot.results.names import ALPHA_WITH_BAR
 
 _LATEX_NOTE_WIDTH = 70  # characters. LaTeX wraps no cell, so a long note would widen the table
+_PAPER_NOTE_WIDTH = 84
 # What follows a coverage that is too low or too high, and the value of an unfinished cell.
 _OUTLINE_MARKS = {"low": "-", "high": "+", "open": "?"}
 
@@ -98,10 +99,11 @@ def to_latex(sheet: Sheet) -> str:
     """
     if not sheet.is_for_paper:
         return f"% {_latex_text(sheet, sheet.title)}\n{_tabular(sheet)}\n"
-    parts = [
-        r"{\footnotesize\setlength{\tabcolsep}{1.7pt}\noindent" + f"\n{_tabular(part)}}}\n"
-        for part in pages_of(wrapped_to_fit(sheet))
-    ]
+    sheet = wrapped_to_fit(sheet)
+    opening = (
+        rf"{{\footnotesize\setlength{{\tabcolsep}}{{{padding_in_points(sheet):.1f}pt}}\noindent"
+    )
+    parts = [f"{opening}\n{_tabular(part)}}}\n" for part in pages_of(sheet)]
     return "\n\\medskip\n\n".join(parts)
 
 
@@ -125,9 +127,13 @@ def _tabular(sheet: Sheet) -> str:
     for index, row in enumerate(sheet.rows):
         if index in sheet.rules:
             lines.append(r"\midrule")
-        lines += _latex_row(sheet, row)
+        if len(row) < n_columns:  # a subheading
+            lines.append(across(f"{{\\itshape {_latex_text(sheet, row[0].text)}}}"))
+        else:
+            lines += _latex_row(sheet, row)
     lines.append(r"\bottomrule")
-    for note in wrapped(" ".join(sheet.notes), _LATEX_NOTE_WIDTH):
+    width = _PAPER_NOTE_WIDTH if sheet.is_for_paper else _LATEX_NOTE_WIDTH
+    for note in wrapped(" ".join(sheet.notes), width):
         lines.append(across(_scriptsize(_latex_text(sheet, note))))
     lines.append(r"\end{tabular}")
     return "\n".join(lines)
@@ -152,7 +158,7 @@ def _latex_row(sheet: Sheet, row: list[SheetEntry]) -> list[str]:
     for column, entry in enumerate(row):
         text = _latex_text(sheet, _marked_if_unfinished(entry))
         if column >= sheet.n_text_columns:
-            text = re.sub(r"^-(?=\d)", "$-$", text)  # a minus sign, and not a hyphen
+            text = re.sub(r"(?<!\S)-(?=\d)", "$-$", text)  # a minus sign, and not a hyphen
         texts.append(text)
     lines = [_latex_line(texts)]
 
@@ -178,7 +184,8 @@ def _latex_text(sheet: Sheet, text: str) -> str:
 
 
 def _escape_latex(text: str) -> str:
-    return str(_LATEX_ENCODER.unicode_to_latex(_one_line(text)))
+    latex = str(_LATEX_ENCODER.unicode_to_latex(_one_line(text)))
+    return re.sub("-(?=-)", "-{}", latex)  # Two hyphens would be set as one dash.
 
 
 def _one_line(text: str) -> str:

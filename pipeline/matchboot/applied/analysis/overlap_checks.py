@@ -154,7 +154,8 @@ def _rests_on(fit: Fit, weights: Floats | None, pool: int) -> Iterator[str]:
     n_heaviest = int(sizes.cumsum().searchsorted(sizes.sum() / 2)) + 1
     yield (
         f"The {len(pool_weights):,} {_PLURALS[pool]} count as only "
-        f"{effective_size(pool_weights):,.0f}, and half of their weight is on {n_heaviest:,}."
+        f"{effective_size(pool_weights):,.0f}, and half of their weight is on {n_heaviest:,} of "
+        "them."
     )
 
 

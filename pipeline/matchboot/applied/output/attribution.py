@@ -9,6 +9,7 @@ from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
+from matchboot.applied.output.wording import key_in_words
 from matchboot.applied.record import DesignRecord
 from matchboot.core.diagnostics import Diagnostic
 
@@ -23,6 +24,13 @@ def distinguishing_keys(results: Sequence[DesignRecord]) -> list[str]:
 def name_of(result: DesignRecord, keys: Iterable[str]) -> str:
     """Name a result by its values of some keys."""
     return ", ".join(str(result.key[key]) for key in keys)
+
+
+def name_in_words(result: DesignRecord, keys: Iterable[str]) -> str:
+    """Like ``name_of``, with any labels of the variables. An estimator keeps its parameters."""
+    return ", ".join(
+        result.estimator if key == "estimator" else key_in_words(result, key) for key in keys
+    )
 
 
 def by_design(results: Sequence[DesignRecord]) -> list[tuple[DesignRecord, dict[str, str | None]]]:

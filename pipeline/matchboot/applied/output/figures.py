@@ -106,10 +106,6 @@ def _row_names(results: Sequence[EffectRecord]) -> list[str]:
     names = []
     for result in results:
         words = {key: key_in_words(result, key) for key in keys}
-        if "subgroup" in words and result.subgroup is None:
-            words["subgroup"] = "Overall"
-        if "treated" in words:
-            words["treated"] = arm_in_words(result, result.treated)
         if "estimator" in words and not are_short_names_clear:
             words["estimator"] = result.estimator
         names.append(", ".join(words.values()))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from itertools import takewhile
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import pandas as pd
 from matchboot.applied.output.wording import estimator_in_words
 from matchboot.applied.record import Line
 from matchboot.core.text import number
+from matchboot.reporting.paging import with_subheadings
 from matchboot.reporting.sheets import Sheet, SheetColumn, SheetSpec, blank_repeats, row_groups
 
 # For each long heading: its short form in LaTeX, and the words with which a note explains that.
@@ -18,6 +20,7 @@ _SHORT_HEADINGS = {
     "Recommended": ("Use", "whether the interval is recommended"),
     "Var. ratio": ("VR", "var. ratio"),
 }
+_GROUP_KEYS = ("outcome", "treated", "subgroup", "horizon")
 _YEARS = (1500, 2200)
 _WIDEST_SD_OF_YEARS = 100
 
@@ -52,7 +55,7 @@ def marks_for(labels: Iterable[str]) -> dict[str, str]:
 
 
 def for_latex(table: SheetSpec) -> Sheet:
-    """Move long labels and headings into the notes, since LaTeX wraps no cell."""
+    """Make a table narrow: groups become subheadings, and long labels move into the notes."""
     table = _with_numbered_estimators(table)
     headings = {column.heading for column in table.columns}
     notes = [
@@ -67,7 +70,8 @@ def for_latex(table: SheetSpec) -> Sheet:
             column = column._replace(heading=short)
         columns.append(column)
     sheet = table._replace(columns=columns, notes=[*table.notes, *notes]).sheet()
-    return sheet._replace(is_for_paper=True)
+    groups = list(takewhile(lambda column: column.key in _GROUP_KEYS, columns))
+    return with_subheadings(sheet._replace(is_for_paper=True), len(groups))
 
 
 def _with_numbered_estimators(table: SheetSpec) -> SheetSpec:

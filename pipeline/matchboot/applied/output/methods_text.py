@@ -70,7 +70,10 @@ def _aims(results: Sequence[EffectRecord]) -> Iterator[str]:
         until = ""
         if first.horizon is not None:
             horizons = _every(f"{horizon:g}" for horizon in first.workings.spec.horizon)
-            until = f" up to {in_words(first, str(first.workings.spec.time))} = {horizons}"
+            until = f" up to {first.workings.spec.time} = {horizons}"
+            time = in_words(first, str(first.workings.spec.time))
+            if time != first.workings.spec.time:
+                until = f" by the time {horizons} ({time})"
         yield (
             f"we compared {arms} with {control}, for {in_words(first, outcome)}{until}, "
             f"and estimated {estimands}, as {_SCALES.get(scale, difference)}"
@@ -167,8 +170,9 @@ def _censoring(result: EffectRecord) -> Iterator[str]:
     for finding in result.diagnostics:
         if finding.code == "late-entrants":
             yield (
-                f"because {finding.subject} limited the follow-up, late entrants were represented "
-                "by earlier ones with the same prognosis, which assumes proportional hazards in it"
+                f"because {in_words(result, finding.subject)} limited the follow-up, late entrants "
+                "were represented by earlier ones with the same prognosis, which assumes that it "
+                "multiplied the hazard by the same factor at all times"
             )
     for sample in censored_samples:
         yield from describe_censoring(sample, _terms(result, roles.terms))
@@ -205,6 +209,8 @@ def _interval(result: EffectRecord) -> Iterator[str]:
     for other in result.comparisons:
         lead = f"for comparison only, {other.estimator} is shown too"
         yield lead if other.error else _naming_method(f"{lead}, with", result, other)
+        if other.estimand == "ato":
+            yield "its overlap population came from an ordinary logistic regression, and may differ"
     if result.overlap is not None:
         yield Cited(
             "because the overlap was poor, we also estimated the average effect in the overlap "

@@ -62,7 +62,10 @@ def design_facts(result: DesignRecord) -> Iterator[str]:
     """Yield the sentences on the population, the imputations, the clusters and the weights."""
     roles = result.workings.roles
     if roles.control is not None or result.estimand == "ato":
-        yield f"Against {result.control}, among {result.population}."
+        yield (
+            f"The controls have {result.treatment} = {result.control}, and the effect is among "
+            f"{result.population}."
+        )
     if result.n_imputations:
         yield (
             f"The {result.n_imputations} imputations of {roles.imputation} were each analysed "
@@ -91,6 +94,8 @@ def _follow_up(result: EffectRecord) -> Iterator[str]:
     is_censored = ~sample.extras[KNOWN]
     end = result.horizon or sample.extras[TIME].max()
     text = f"Events count up to {result.workings.roles.time} = {end:g}."
+    if result.horizon is None:
+        text += f" The median time of follow-up is {np.median(sample.extras[TIME]):g}."
     if result.scale == "hr":
         events = np.bincount(sample.treatment, sample.extras[EVENT]).astype(np.int64)
         text += f" The treated had {events[1]:,} of them, and the controls {events[0]:,}."
@@ -100,8 +105,8 @@ def _follow_up(result: EffectRecord) -> Iterator[str]:
     n_treated = int(is_censored[sample.treatment].sum())
     n_controls = int(is_censored[~sample.treatment].sum())
     yield (
-        f"{text} {n_treated:,} treated and {counted(n_controls, 'control')} are censored before "
-        "that time, and a Cox model of censoring allows for that."
+        f"{text} Before that time, {n_treated:,} treated and {counted(n_controls, 'control')} are "
+        "censored, which a model of censoring allows for."
     )
 
 

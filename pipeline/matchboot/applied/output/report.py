@@ -1,12 +1,13 @@
 """The report of an analysis: all that a paper needs of it, on one page."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from matchboot.applied.output import figures, remarks
-from matchboot.applied.output.attribution import attributed, distinguishing_keys, name_of
+from matchboot.applied.output import answer, figures, remarks
+from matchboot.applied.output.attribution import attributed, distinguishing_keys, name_in_words
 from matchboot.applied.output.balance_tables import balance_table
 from matchboot.applied.output.command import repeat_command
 from matchboot.applied.output.layout import marks_for
@@ -17,6 +18,7 @@ from matchboot.applied.output.tables import (
     contrast_tables,
     estimate_columns,
     results_table,
+    risk_columns,
 )
 from matchboot.applied.output.wording import estimator_in_words, in_words, key_in_words
 from matchboot.applied.record import LEFT_OUT, Contrast, EffectRecord, JointTest
@@ -47,14 +49,17 @@ def save_report(
     methods = methods_paragraph(results, joint_tests)
     blocks = [DocumentBlock("heading", "Methods"), DocumentBlock("paragraph", str(methods))]
 
-    blocks += [DocumentBlock("heading", "Flow of rows"), _table(_flow_table(results))]
-    blocks += _items(attributed(results, [result.left_out for result in results]))
-
     blocks.append(DocumentBlock("heading", "Characteristics"))
     blocks += [_table(_titled(table_one_sheet, design, results)) for design in _designs(results)]
 
-    blocks += [DocumentBlock("heading", "Results"), _table(_narrow_results_table(results))]
-    blocks += map(_table, contrast_tables(results, contrasts, joint_tests))
+    blocks += [DocumentBlock("heading", "Flow of rows"), _table(_flow_table(results))]
+    blocks += _items(attributed(results, [result.left_out for result in results]))
+
+    blocks += [DocumentBlock("heading", "Results"), *_opening_sentence(results)]
+    blocks.append(_table(_narrow_results_table([*results, *overall])))
+    # With two subgroups, the joint test would only repeat the test of their difference.
+    tests_of_many = [test for test in joint_tests if test.degrees_of_freedom > 1]
+    blocks += map(_table, contrast_tables(results, contrasts, tests_of_many))
     blocks += map(_table, bounds_tables(results))
     blocks += _items(attributed(results, map(remarks.findings, results)))
     blocks += _forest_plot(results, overall)
@@ -82,7 +87,28 @@ def save_report(
 
     outcomes = " and ".join(dict.fromkeys(in_words(result, result.outcome) for result in results))
     title = f"The effect of {in_words(results[0], workings.spec.treatment)} on {outcomes}"
-    save(path, document_bytes(title, blocks, path), workings.input_files)
+    save(path, document_bytes(title, _numbered(blocks), path), workings.input_files)
+
+
+def _numbered(blocks: Iterable[DocumentBlock]) -> list[DocumentBlock]:
+    """Number the tables, and the figures."""
+    counts: Counter[str] = Counter()
+    numbered = []
+    for block in blocks:
+        counts[block.kind] += 1
+        name = f"{block.kind.capitalize()} {counts[block.kind]}."
+        if block.kind == "table":
+            sheet = block.content._replace(title=f"{name} {block.content.title}")
+            block = block._replace(content=sheet)
+        elif block.kind == "figure":
+            block = block._replace(text=f"{name} {block.text}")
+        numbered.append(block)
+    return numbered
+
+
+def _opening_sentence(results: Sequence[EffectRecord]) -> Iterator[DocumentBlock]:
+    if len(results) == 1:
+        yield DocumentBlock("paragraph", next(answer.effect_sentences(results[0])))
 
 
 def _table(table: SheetSpec) -> DocumentBlock:
@@ -117,7 +143,11 @@ def _narrow_results_table(results: Sequence[EffectRecord]) -> SheetSpec:
     table = results_table(results)
     numbers = estimate_columns(table.frame, results[0].level, alike_in=["outcome", "scale"])
     return table._replace(
-        columns=[SheetColumn("analysis", "Analysis", names, is_text=True), *numbers],
+        columns=[
+            SheetColumn("analysis", "Analysis", names, is_text=True),
+            *risk_columns(results),
+            *numbers,
+        ],
         notes=[*(f"{mark} {name}." for name, mark in marks.items()), *table.notes],
     )
 
@@ -128,7 +158,7 @@ def _flow_table(results: Sequence[EffectRecord]) -> SheetSpec:
     rows = []
     for result in results:
         row = {
-            "Analysis": name_of(result, keys) or "All",
+            "Analysis": name_in_words(result, keys) or "All",
             "Rows in the data": result.workings.dataset.n_rows,
             "Imputations": result.n_imputations,
             "Treated analysed": result.n_treated,
@@ -165,7 +195,7 @@ def _designs(results: Sequence[EffectRecord]) -> list[EffectRecord]:
 
 
 def _design_name(result: EffectRecord, results: Sequence[EffectRecord]) -> str:
-    return name_of(result, [key for key in distinguishing_keys(results) if key != "horizon"])
+    return name_in_words(result, [key for key in distinguishing_keys(results) if key != "horizon"])
 
 
 def _titled(
@@ -199,7 +229,7 @@ def _forest_plot(
         return
     caption = "The estimates, with their intervals."
     if overall:
-        caption += " Overall is one analysis of all subgroups together."
+        caption += " Overall is fitted on all units anew, and need not lie between the subgroups."
     if not all(result.recommended for result in [*results, *overall]):
         caption += " An open marker is an estimate whose interval is not recommended."
     yield _figure(figures.forest(results, overall), "", caption)
@@ -213,7 +243,8 @@ def _survival_figures(results: Sequence[EffectRecord]) -> Iterator[DocumentBlock
         what = "Cumulative incidence" if figures.has_competing_events(result) else "Survival"
         caption = (
             f"{what} in the matched or weighted arms, with pointwise {100 * result.level:g}% "
-            "bands. The numbers at risk count the units that have some weight."
+            "bands, which allow for no bias. The numbers at risk count the units that have some "
+            "weight."
         )
         yield _figure(figures.curves(result), _design_name(result, results), caption)
     yield from _if_cut_short(with_curves)

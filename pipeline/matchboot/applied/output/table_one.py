@@ -9,7 +9,7 @@ import pandas as pd
 from matchboot.applied.output.attribution import by_design
 from matchboot.applied.output.balance_tables import whose_sds
 from matchboot.applied.output.layout import group_columns, mean_text, varying
-from matchboot.applied.output.wording import arm_in_words, in_words
+from matchboot.applied.output.wording import arm_in_words, in_words, labelled_key
 from matchboot.applied.record import DesignRecord
 from matchboot.applied.statistics.characteristics import characteristics
 from matchboot.applied.statistics.imbalance import effective_size
@@ -51,19 +51,26 @@ def _numbers(result: DesignRecord) -> tuple[pd.DataFrame, pd.DataFrame]:
     if survey_weights is not None:
         weights["before"] = survey_weights[in_file_order]
     if result.weights is not None:
-        weights["after"] = np.asarray(result.weights, dtype=np.float64)
+        weights["after"] = _adding_up_to_units(np.asarray(result.weights, np.float64), treatment)
     standard = result.workings.spec.standardize
     return _sizes(treatment, weights), characteristics(
         dataset.covariates, treatment, weights, standard
     )
 
 
+def _adding_up_to_units(weights: Floats, treatment: Bools) -> Floats:
+    """Scale each arm's weights so that they add up to the number of its units that have any."""
+    arms = treatment.astype(np.int64)
+    factors = np.bincount(arms, weights != 0) / np.bincount(arms, weights)
+    return np.asarray(weights * factors[arms])
+
+
 def _sizes(treatment: Bools, weights_by_stage: Mapping[str, Floats]) -> pd.DataFrame:
     sizes = {}
     for stage, weights in weights_by_stage.items():
         for arm, in_arm in zip(_ARMS, (treatment, ~treatment), strict=True):
-            total = in_arm.sum() if stage == "before" else weights[in_arm].sum()
-            sizes[f"{arm}_{stage}"] = [total, effective_size(weights[in_arm])]
+            of_arm = weights[in_arm]
+            sizes[f"{arm}_{stage}"] = [np.count_nonzero(of_arm), effective_size(of_arm)]
     return pd.DataFrame(sizes, ["Units", "Effective size"])
 
 
@@ -79,7 +86,8 @@ def table_one_sheet(results: Sequence[DesignRecord]) -> SheetSpec:
     """Lay out the table of each matched or weighted sample, one under the other."""
     first = results[0]
     frames = [
-        table_one(result).reset_index().assign(**names) for result, names in by_design(results)
+        table_one(result).reset_index().assign(**labelled_key(result, names))
+        for result, names in by_design(results)
     ]
     frame = pd.concat(frames, ignore_index=True).fillna("")
     groups = varying(frame, first.design_key)
@@ -96,7 +104,10 @@ def table_one_sheet(results: Sequence[DesignRecord]) -> SheetSpec:
         notes.insert(0, f"Treated: {arm_in_words(first, first.treated)}.")
     notes.append(f"Differences are in {whose_sds(first)}.")
     if "Treated after" in frame:
-        notes.append("After matching or weighting, a count is a sum of weights.")
+        notes.append(
+            "After adjustment, the units are those that have some weight, and a count is the "
+            "weighted percentage of them."
+        )
     if first.workings.roles.weights:
         notes.append("All means and percentages use the survey weights.")
     if first.n_imputations:

@@ -17,7 +17,13 @@ from matchboot.applied.output.layout import (
     varying,
 )
 from matchboot.applied.output.table_one import table_one_sheet
-from matchboot.applied.output.wording import ESTIMANDS, arm_in_words, in_words, key_in_words
+from matchboot.applied.output.wording import (
+    ESTIMANDS,
+    arm_in_words,
+    in_words,
+    key_in_words,
+    subgroup_in_words,
+)
 from matchboot.applied.record import Contrast, DesignRecord, EffectRecord, JointTest, Line
 from matchboot.core.text import number
 from matchboot.estimators.ratio import SCALES
@@ -39,6 +45,12 @@ def save_tables(
     """Write tables to a file. The rows left out and the warnings join the first table's notes."""
     write = writer_for(str(path), "--table")
     first, *others = tables
+    is_latex = str(path).lower().endswith(".tex")
+    effects = [result for result in results if isinstance(result, EffectRecord)]
+    if is_latex and effects:  # A page has no room for the counts, which the last table has too.
+        texts = [column for column in first.columns if column.is_text]
+        numbers = [column for column in first.columns[len(texts) :] if column.key not in _COUNTS]
+        first = first._replace(columns=[*texts, *risk_columns(effects), *numbers])
     if (
         not str(path).lower().endswith(".csv")
     ):  # A CSV file holds numbers, and this table has texts.
@@ -46,7 +58,7 @@ def save_tables(
     notes = list(first.notes)
     notes += attributed(results, [result.left_out for result in results])
     notes += [f"Warning: {text}" for text in warnings]
-    as_sheet = for_latex if str(path).lower().endswith(".tex") else SheetSpec.sheet
+    as_sheet = for_latex if is_latex else SheetSpec.sheet
     sheets = [as_sheet(table) for table in (first._replace(notes=notes), *others)]
     save(path, write(sheets).encode(), results[0].workings.input_files)
 
@@ -117,6 +129,20 @@ def estimate_columns(
     ]
 
 
+def risk_columns(results: Sequence[EffectRecord]) -> list[SheetColumn]:
+    """Show the arms' risks in per cent, in the main estimators' rows of ``results_table``."""
+    if not any(result.risks for result in results):
+        return []
+    columns = []
+    for arm in ("treated", "control"):
+        cells = []
+        for result in results:
+            cells.append(number(100 * result.risks[arm].risk, 1) if result.risks else "")
+            cells += [""] * (len(result.best_lines) - 1)
+        columns.append(SheetColumn(f"{arm}_risk", arm.capitalize(), cells, spanner="Risk (%)"))
+    return columns
+
+
 def results_table(results: Sequence[EffectRecord]) -> SheetSpec:
     """Lay out the estimates, each with its best interval."""
     first = results[0]
@@ -175,6 +201,11 @@ def _results_notes(results: Sequence[EffectRecord], has_several_arms: bool) -> I
         yield f"{estimand.upper()}: {ESTIMANDS[estimand]}."
     if any(result.overlap for result in results):
         yield "The overlap is poor, so the effect in the overlap population (ato) is given too."
+    if any("bias" in line.details for result in results for line in result.best_lines):
+        yield (
+            "An interval by bias-aware, and its p-value, also allow for the bias that may remain. "
+            "So they do not follow from the estimate and its SE."
+        )
     if any(result.is_ratio for result in results):
         yield "The SE of a ratio is that of its logarithm."
     if len(spec.horizon) == 1:
@@ -214,7 +245,9 @@ def contrast_tables(
     if first.horizon is None:
         frame = frame.drop(columns="horizon")
     columns = group_columns(frame, groups)
-    columns += [text_column(frame, "first"), text_column(frame, "second")]
+    for key in ("first", "second"):
+        names = [subgroup_in_words(first, name) for name in frame[key]]
+        columns.append(text_column(frame, key)._replace(cells=names))
     columns += estimate_columns(frame, first.level, alike_in=["outcome"])
 
     notes = []

@@ -1,6 +1,7 @@
 """Names in words, for tables and figures: of variables, terms, arms and estimators."""
 
 import re
+from collections.abc import Mapping
 
 from matchboot.applied.record import DesignRecord
 from matchboot.core.labels import parse_label
@@ -48,9 +49,10 @@ def in_words(result: DesignRecord, name: str) -> str:
         words = re.sub(r"[^\W\d][\w.]*(?![\w.(])", lambda column: label_of(column[0]), term)
         return re.sub(r"^C\((.*)\)$", r"\1", words) if words != term else term
 
-    if plain_name(name) in labels:
-        return label_of(name)
     term, _, level = name.partition("=")
+    for spelling in (name, f"{term.rstrip()}={level.strip()}"):
+        if plain_name(spelling) in labels:
+            return label_of(spelling)
     words = term_in_words(term.rstrip())
     if words == term.rstrip():
         return name
@@ -66,11 +68,28 @@ def arm_in_words(result: DesignRecord, value: str) -> str:
 
 def key_in_words(result: DesignRecord, key: str) -> str:
     """Return one part of a result's ``key``, with any labels."""
-    value = str(result.key[key])
+    value = result.key[key]
+    if value is None:
+        return "Overall"
     if key == "estimator":
         return estimator_in_words(value)
     if key == "treated":
-        return value
-    if key == "subgroup" and len(result.workings.by_columns) > 1:
-        return ", ".join(in_words(result, part) for part in value.split(", "))
+        return arm_in_words(result, value)
+    if key == "subgroup":
+        return subgroup_in_words(result, value)
     return in_words(result, value)
+
+
+def subgroup_in_words(result: DesignRecord, name: str) -> str:
+    """Apply any labels to a name such as "sex = m, site = a"."""
+    parts = name.split(", ") if len(result.workings.by_columns) > 1 else [name]
+    return ", ".join(in_words(result, part) for part in parts)
+
+
+def labelled_key(result: DesignRecord, key: Mapping[str, str | None]) -> dict[str, str | None]:
+    """Apply any labels to the outcome and the subgroup in a result's key."""
+    labelled = dict(key)
+    labelled["outcome"] = in_words(result, str(key["outcome"]))
+    if result.subgroup is not None:
+        labelled["subgroup"] = subgroup_in_words(result, result.subgroup)
+    return labelled

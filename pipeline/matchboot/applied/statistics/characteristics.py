@@ -1,5 +1,6 @@
 """The numbers of a paper's Table 1: each covariate in each arm, before and after weighting."""
 
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import pandas as pd
 
 from matchboot.applied.statistics.imbalance import means_and_sds, reference_sd
 from matchboot.core.arrays import Bools, Floats
-from matchboot.core.events import is_binary
+from matchboot.core.events import has_two_values, is_binary
 from matchboot.core.variables import Categories, Column
 from matchboot.data.incomplete import MISSING_LEVEL
 
@@ -26,7 +27,7 @@ def characteristics(
     weights_by_stage: Mapping[str, Floats],
     standard: str,
 ) -> pd.DataFrame:
-    """Return a row for each number and each level, and the column ``is_count``.
+    """Return a row for each level and each number that varies, and the column ``is_count``.
 
     Each stage, "before" or "after", gets the standardised ``difference``, and each arm's ``mean``,
     ``sd`` and ``count``, as in the column ``treated_after_sd``. The counts are of units before
@@ -57,9 +58,23 @@ def _rows(covariates: Mapping[str, Column], n_units: int) -> Iterator[_Row]:
     everywhere = np.ones(n_units, dtype=np.bool_)
     for name, column in covariates.items():
         if isinstance(column, Categories):
-            for code, level in enumerate(column.levels):
-                yield _Row(f"{name}={level}", column.indicator(code), True, everywhere)
+            for level in sorted(column.levels, key=_place_of_level):
+                marks = column.indicator(column.levels.index(level))
+                yield _Row(f"{name}={level}", marks, True, everywhere)
             continue
         indicator = covariates.get(f"{name} {MISSING_LEVEL}")
         is_present = everywhere if indicator is None else np.asarray(indicator) == 0
-        yield _Row(name, column, is_binary(column[is_present]), is_present)
+        values = column[is_present]
+        if has_two_values(values) and not is_binary(values):
+            for value in np.unique(values):
+                yield _Row(
+                    f"{name}={value:g}", (column == value).astype(np.float64), True, is_present
+                )
+        elif np.ptp(values):
+            yield _Row(name, column, is_binary(values), is_present)
+
+
+def _place_of_level(level: str) -> tuple[float, bool]:
+    """Order levels such as <=20, 20-50 and >50 by their first number. Others keep their order."""
+    number = re.match(r"[<>=(\[ ]*(-?\d+(\.\d+)?)", level)
+    return (float(number[1]) if number else np.inf), not level.startswith("<")

@@ -59,7 +59,7 @@ def e_value(
         if min(risks) <= 0:
             return None
         log_ratio = math.log(treated_risk / control_risk)
-        basis = "the ratio of the two risks, with an interval as far from no effect as this one"
+        basis = "the ratio of the two risks"
     elif sd:
         log_ratio = _LOG_RATIO_PER_SD * effect / sd
         basis = (

@@ -21,7 +21,7 @@ from matchboot.core.errors import Unworkable
 _MOST_PERIODS = 30
 _MOST_NEWTON_STEPS = 100
 _BASELINE_STEPS = 40
-_LARGEST_LOG_RISK = 30.0
+_LARGEST_LOG_RISK = 200.0  # A covariate that fixes the time of censoring gives some of over 30.
 
 
 class CoxFit(NamedTuple):

@@ -44,4 +44,4 @@ def describe_censoring(sample: Sample, model_terms: str) -> Iterator[str]:
             "its rates of censoring and of events in the other arm"
         )
     yield "this assumes that censoring is independent of the event, given the arm and those terms"
-    yield "standard errors take the chances as known"
+    yield "standard errors take the weights for censoring as known"
