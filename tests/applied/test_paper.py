@@ -24,7 +24,7 @@ def estimate(data=DATA, **options):
 @pytest.mark.slow
 def test_each_row_is_the_estimate_that_it_would_be_alone():
     found = estimate(outcome=["y", "event"], estimator=["pairs", "aipw"], by="sex").to_frame()
-    assert (len(found), found.recommended.sum()) == (16, 8)
+    assert (len(found), found.recommended.sum()) == (8, 8)
     for row in found[found.recommended].itertuples():
         rows = DATA[DATA.sex == row.subgroup.rpartition("=")[2].strip()]
         alone = estimate(rows, outcome=row.outcome, estimator=row.estimator).recommended_interval

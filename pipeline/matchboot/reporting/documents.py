@@ -140,6 +140,8 @@ def _characters_needed(sheet: Sheet, column: int) -> float:
         text = row[column].text
         pieces = text.split() if column < sheet.n_text_columns else [text]
         widths += [min(len(piece), limit) for piece in pieces]
+        if column == 0:  # A row's name should take about two lines at most.
+            widths.append(min(len(text) / 2, _MAX_WORD))
     return max(widths, default=0) + 0.5
 
 

@@ -10,12 +10,13 @@ from itertools import zip_longest
 from matchboot.reporting.sheets import Sheet, SheetEntry
 
 # Widths are counted in digits of small type. A letter is about as wide, on average.
-_PAGE_WIDTH = 80
+_PAGE_WIDTH = 79
 _POINTS_PER_DIGIT = 4.25
 _NARROWEST_GAP = 0.8  # between two columns
 _WIDEST_GAP = 2.8
 _PUNCTUATION = 0.7
 _NARROWEST_TEXT = 12
+_COMFORTABLE_TEXT = 26
 _PAGE_ROWS = 36
 
 Row = list[SheetEntry]
@@ -44,23 +45,30 @@ def with_subheadings(sheet: Sheet, n_columns: int) -> Sheet:
 
 
 def wrapped_to_fit(sheet: Sheet) -> Sheet:
-    """Continue the longest texts in further rows, if the table would be too wide."""
-    widths = _column_widths(sheet)
-    of_texts = widths[: sheet.n_text_columns]
-    room = _PAGE_WIDTH - _NARROWEST_GAP * len(widths) - sum(widths[sheet.n_text_columns :])
-    limit = max(len(entry.text) for row in sheet.rows for entry in row)
-    while limit > _NARROWEST_TEXT and sum(min(width, limit) for width in of_texts) > room:
-        limit -= 1
+    """Continue the longest entries in further rows, if the table would be too wide."""
+    longest = max(len(entry.text) for row in sheet.rows for entry in row)
+    wrapped = sheet
+    for limit in range(min(longest, _PAGE_WIDTH), _NARROWEST_TEXT - 1, -1):
+        widths = _column_widths(wrapped)
+        if sum(widths) + _NARROWEST_GAP * len(widths) <= _PAGE_WIDTH:
+            break
+        wrapped = _wrapped(sheet, limit)
+    return wrapped
 
+
+def _wrapped(sheet: Sheet, limit: int) -> Sheet:
+    """Wrap the texts at a limit. If that is low, a long "mean (SD)" also gets two lines."""
     rows: list[Row] = []
     rules = []
     for index, row in enumerate(sheet.rows):
         if index in sheet.rules:
             rules.append(len(rows))
         width = _PAGE_WIDTH if len(row) == 1 else limit
-        texts = [_lines(entry, width) for entry in row[: sheet.n_text_columns]]
-        numbers = [[entry] for entry in row[sheet.n_text_columns :]]
-        rows += map(list, zip_longest(*texts, *numbers, fillvalue=SheetEntry("")))
+        cells = [_lines(entry, width) for entry in row[: sheet.n_text_columns]]
+        for entry in row[sheet.n_text_columns :]:
+            is_split = limit < _COMFORTABLE_TEXT and " (" in entry.text
+            cells.append(_lines(entry, _NARROWEST_TEXT) if is_split else [entry])
+        rows += map(list, zip_longest(*cells, fillvalue=SheetEntry("")))
     return sheet._replace(rows=rows, rules=tuple(rules))
 
 
@@ -117,4 +125,5 @@ def _end_of_page(sheet: Sheet, start: int) -> int:
 
 
 def _continues_a_row(sheet: Sheet, row: int) -> bool:
-    return not any(entry.text for entry in sheet.rows[row][sheet.n_text_columns :])
+    numbers = sheet.rows[row][sheet.n_text_columns :]
+    return all(entry.text[:1] in ("", "(") for entry in numbers)

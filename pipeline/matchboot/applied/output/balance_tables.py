@@ -11,7 +11,7 @@ import pandas as pd
 
 from matchboot.applied.output.attribution import by_design
 from matchboot.applied.output.layout import group_columns, marks_for, mean_text, varying
-from matchboot.applied.output.wording import in_words
+from matchboot.applied.output.wording import in_words, labelled_key
 from matchboot.applied.record import DesignRecord
 from matchboot.applied.statistics.imbalance import final_differences
 from matchboot.core.text import number
@@ -43,10 +43,12 @@ def balance_table(
     if len({result.treated for result in results}) == 1:
         keys.remove("treated")
     frames = []
+    group_names = []
     row_names = []
     sds = []
     for result, names in by_design(results):
         frames.append(result.balance.reset_index().assign(**{key: names[key] for key in keys}))
+        group_names += [labelled_key(result, names)] * len(result.balance)
         row_names += [in_words(result, name) for name in result.balance.index]
         terms = result.workings.dataset.sample.terms("balance")
         sd_of_term = dict(zip(terms.names, terms.values.std(axis=0), strict=True))
@@ -59,7 +61,7 @@ def balance_table(
         notes.append("The last two columns give its range over the imputations.")
 
     groups = varying(frame, keys)
-    columns = [*group_columns(frame, groups), _covariate_column(row_names)]
+    columns = [*group_columns(pd.DataFrame(group_names), groups), _covariate_column(row_names)]
     for when, statistics in (("before", before), ("after", after)):
         for statistic in statistics:
             key = f"{statistic}_{when}"
