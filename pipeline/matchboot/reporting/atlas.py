@@ -11,7 +11,7 @@ from matchboot.results.names import short_labels
 
 # With fewer designs the other figures suffice. With more designs or rows, the text is illegible.
 _MIN_DESIGNS = 6
-_MAX_DESIGNS = 24
+_MAX_DESIGNS = 32
 _MAX_ROWS = 30
 
 # Each colour holds from its own key up to the next key.
