@@ -92,6 +92,7 @@ class Study:
         self.rng = np.random.default_rng(zlib.crc32(" ".join(names).encode()))
         self.is_binary = any(option.is_binary for option in self.options)
         self.n = 12_000 if self.is_binary else 4_000
+        self.n = max(self.n, *(option.fewest_units for option in self.options))
         self.frame = pd.DataFrame({"x": self.rng.uniform(-1, 1, self.n)})
         self.covariates = ["x"]
         self.hidden = {}  # the confounder of each option that is there to bring it into a model
@@ -198,9 +199,10 @@ class Option:
     needs = ()  # the names of the options that must come with it
     sets = None  # a keyword that another option gives another value, so that they cannot meet
     words = ()  # a refusal names the option if it has any of these
-    avoids = ()  # the names of the options with which this file does not know the truth
+    avoids = ()  # the names of the options with which it cannot be judged
     witness = "default"  # an estimator that falls into the trap if the option is left out
     is_binary = False  # whether the outcome must be an event
+    fewest_units = 0  # for an option that leaves less evidence
     contrast = None  # a function of the two arms' means, if the effect is not their difference
 
     def applies_to(self, estimator):
@@ -320,7 +322,8 @@ class Strata(Option):
 
     def plant_in_arms(self, study):
         study.frame["stratum"], study.frame["psu"] = np.divmod(study.frame["clinic"], 5)
-        study.effect += TRAP * (-1) ** study.frame["stratum"].to_numpy()
+        place_in_arm = study.frame["stratum"].to_numpy() % 5 - 2
+        study.effect += TRAP * place_in_arm * (0.5 if study.is_binary else 1)
 
     def keywords(self, study, estimator):
         return {"strata": "stratum", "cluster_by": "psu"}
@@ -386,17 +389,18 @@ class HazardRatio(Option):
 
 
 class Horizons(Option):
-    """The effect is wanted at an earlier horizon too, by which a quarter of the events are in."""
+    """The effect is wanted at an earlier horizon too, by which a third of the events are in."""
 
     needs = ("time",)
     sets = "scale"
     words = ("--horizon",)
+    fewest_units = 20_000
 
     def keywords(self, study, estimator):
-        return {"horizon": [HORIZON / 4, HORIZON]}
+        return {"horizon": [HORIZON / 3, HORIZON]}
 
     def contrast(self, treated, control):
-        return (treated - control) / 4
+        return (treated - control) / 3
 
 
 class Competing(Option):
@@ -660,15 +664,16 @@ class AllArms(Option):
     """Of the treated, the second arm takes most of those who would gain most from the first."""
 
     needs = ("control", "ate")
-    avoids = ("score", "atc")
+    avoids = ("score", "atc", "exact")  # Sites of 8 units in three arms leave no narrow interval.
     words = ("--population",)
+    fewest_units = 10_000
 
     def plant_in_arms(self, study):
         late = study.signs()
         is_second = study.rng.random(study.n) < np.where(late > 0, 0.9, 0.1)
         study.arm = np.where(study.arm > 0, 1 + is_second, 0)
         study.frame["t"] = np.array(study.codes)[study.arm]
-        study.effect += TRAP * late * (1 if study.is_binary else 3)
+        study.effect += TRAP * late * (1 if study.is_binary else 2)
         study.frame["late"] = late
         study.covariates.append("late")
 

@@ -146,6 +146,7 @@ def test_arms_that_cannot_stand_for_the_others_are_not_recommended():
         (cohorts.proportional, {"estimator": "pairs", "sensitivity": 2}, "Rosenbaum"),
         (cohorts.reversal, {"horizon": [2, -1]}, "above 0"),
         (cohorts.reversal, {"horizon": [2, 900]}, "horizon of 900"),
+        (cohorts.reversal, {"horizon": [5, 1e-6], "scale": "rr"}, "At the horizon 1e-06"),
         (cohorts.three_arms, {"estimand": "att"}, "--estimand ate"),
         (cohorts.three_arms, {"trim": 0.1}, "--trim"),
         (cohorts.three_arms, {"control": None}, "--control"),

@@ -12,7 +12,10 @@ from matchboot import InputError, Sample
 from matchboot.core.follow_up import STAYING, followed
 from matchboot.models.censoring import frailty
 from matchboot.models.censoring.checks import check_follow_up
+from matchboot.models.censoring.cox import Baseline
 from matchboot.models.censoring.description import describe_censoring
+from matchboot.models.censoring.risk_sets import RiskSets
+from matchboot.models.censoring.staying import Epoch, Staying
 from matchboot.models.censoring.working_outcome import with_working_outcome
 from matchboot.study.catalog import from_label
 from support import REFERENCE, assert_mean
@@ -131,6 +134,15 @@ def test_large_strata_with_tied_times_get_their_own_kaplan_meier():
     assert np.exp(-chances.log_inverse_before(time))[~censored] == pytest.approx(
         expected[~censored], abs=0.005
     )
+
+
+def test_one_unit_with_no_chance_of_staying_does_not_crowd_out_the_others():
+    time = np.r_[np.full(100, 1.0), np.full(1000, 2.0), np.full(1000, 3.0)]
+    risk = np.r_[np.ones(2099), 1e6]
+    staying = Staying([Epoch(Baseline(np.array([1.0]), np.array([0, 0.05])), risk)])
+    no_unit = np.zeros(2100, dtype=bool)
+    risk_sets = RiskSets(np.array([2.0]), time, time == 2, no_unit, np.ones(2100), staying)
+    assert risk_sets.events / risk_sets.at_risk == pytest.approx(1000 / (1999 + 100))
 
 
 def test_the_frailty_model_has_its_gradient_and_finds_the_truth(monkeypatch):

@@ -26,7 +26,7 @@ from matchboot.applied.analysis.times import TimesToEvent
 from matchboot.applied.record import EffectRecord, Evidence
 from matchboot.applied.statistics.sensitivity import Sensitivity, sensitivity, why_no_bounds
 from matchboot.core.diagnostics import Diagnostic, note, warning
-from matchboot.core.errors import InputError
+from matchboot.core.errors import InputError, Unworkable
 from matchboot.core.sample import Sample
 from matchboot.core.shared_work import SharedWork
 from matchboot.core.text import significant
@@ -82,7 +82,12 @@ def _at_each_horizon(analysis: Analysis, lineup: _Lineup) -> list[EffectRecord]:
             kind = analysis.outcome_kind._replace(value_range=(0.0, horizon))
             analysis = analysis._replace(outcome_kind=kind)
         fit_at_horizon = partial(times.fit_first, horizon=horizon)
-        record = _effect_record(analysis, lineup, fit_at_horizon, times.crude_sample(horizon))
+        try:
+            record = _effect_record(analysis, lineup, fit_at_horizon, times.crude_sample(horizon))
+        except Unworkable as error:
+            if len(horizons) == 1 or error.code != "no-ratio":
+                raise
+            raise Unworkable(error.code, f"At the horizon {horizon:g}, in {error}") from None
         record.diagnostics.extend(times.check(record.workings.fit, horizon))
         records.append(replace(record, horizon=horizon))
 

@@ -19,8 +19,7 @@ from matchboot.core.arrays import Bools, Floats
 from matchboot.models.censoring.staying import Staying
 
 _MOST_PERIODS = 30
-_LARGEST_FACTOR = 100.0
-_LARGEST_EXPONENT = 50.0
+_LARGEST_RATIO = 100.0  # of two factors at one time, so that no unit can crowd out all the others
 
 
 class RiskSets:
@@ -96,9 +95,9 @@ class RiskSets:
         if self._staying is not None and weights.any():
             staying = self._staying.take(slice(first, None))
             exponents = staying.log_inverse_between(*self._cuts[period : period + 2])
-            exponents -= exponents[weights > 0].max()
-            factors = np.exp(exponents.clip(-_LARGEST_EXPONENT, _LARGEST_EXPONENT))
-            factors = np.minimum(factors / np.average(factors, weights=weights), _LARGEST_FACTOR)
+            exponents -= exponents[weights > 0].min()
+            factors = np.exp(np.minimum(exponents, np.log(_LARGEST_RATIO)))
+            factors /= np.average(factors, weights=weights)
         self._latest_factors = (period, factors)
         return factors
 
