@@ -97,14 +97,15 @@ def to_latex(sheet: Sheet) -> str:
     A table for a paper carries its title. If it is long, it is cut into parts that each repeat the
     headings, so that a page can break between them. That needs no further package.
     """
+    comment = f"% {_latex_text(sheet, sheet.title)}\n"
     if not sheet.is_for_paper:
-        return f"% {_latex_text(sheet, sheet.title)}\n{_tabular(sheet)}\n"
+        return f"{comment}{_tabular(sheet)}\n"
     sheet = wrapped_to_fit(sheet)
     opening = (
         rf"{{\footnotesize\setlength{{\tabcolsep}}{{{padding_in_points(sheet):.1f}pt}}\noindent"
     )
     parts = [f"{opening}\n{_tabular(part)}}}\n" for part in pages_of(sheet)]
-    return "\n\\medskip\n\n".join(parts)
+    return comment + "\n\\medskip\n\n".join(parts)
 
 
 def _tabular(sheet: Sheet) -> str:
