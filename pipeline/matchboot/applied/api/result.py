@@ -391,5 +391,4 @@ class Estimates(_Several[Estimate]):
         return [result for result in self if result.horizon == latest]
 
     def _sections(self, *, in_notebook: bool) -> list[display.Section]:
-        contrasts = contrast_tables(self, self.contrasts, self.joint_tests)
-        return display.estimates_sections(self, contrasts, self.warnings)
+        return display.estimates_sections(self, self.contrasts, self.joint_tests, self.warnings)

@@ -5,6 +5,7 @@ Both are made from one list of *sections*. A section is a table, or else a list 
 
 import textwrap
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 from matchboot.applied.output import answer, remarks
 from matchboot.applied.output.attribution import attributed
@@ -16,11 +17,12 @@ from matchboot.applied.output.balance_tables import (
 )
 from matchboot.applied.output.tables import (
     bounds_tables,
+    contrast_tables,
     estimate_columns,
     lines_frame,
     results_table,
 )
-from matchboot.applied.record import DesignRecord, EffectRecord, Line
+from matchboot.applied.record import Contrast, DesignRecord, EffectRecord, JointTest, Line
 from matchboot.core.errors import counted
 from matchboot.core.text import visible
 from matchboot.reporting.formats import templates, to_text
@@ -63,10 +65,19 @@ def estimate_sections(result: EffectRecord, *, in_notebook: bool) -> list[Sectio
 
 
 def estimates_sections(
-    results: Sequence[EffectRecord], contrasts: Sequence[SheetSpec], warnings: Sequence[str]
+    results: Sequence[EffectRecord],
+    contrasts: Sequence[Contrast],
+    joint_tests: Sequence[JointTest],
+    warnings: Sequence[str],
 ) -> list[Section]:
-    """Lay out several estimates, with a row for each."""
-    table = results_table(results)
+    """Lay out several estimates, with a row for each.
+
+    The rows keep the columns' names and not their labels, since the remarks under them do so too.
+    """
+    unlabelled = [
+        replace(result, workings=replace(result.workings, labels={})) for result in results
+    ]
+    table = results_table(unlabelled)
     rests_on = [
         [*answer.effective_sizes(result), *answer.balance_in_brief(result)] for result in results
     ]
@@ -75,7 +86,7 @@ def estimates_sections(
     ]
     sections: list[Section] = [
         table._replace(notes=()),
-        *contrasts,
+        *contrast_tables(unlabelled, contrasts, joint_tests),
         [*table.notes, *attributed(results, rests_on)],
         _warnings(warnings),
         attributed(results, other_facts),
