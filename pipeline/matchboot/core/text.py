@@ -65,7 +65,7 @@ def number(value: float, decimals: int) -> str:
 
 
 def significant(value: float, digits: int = 4) -> str:
-    """Write a number to so many significant digits, and a large one in full."""
+    """Round a number to ``digits`` significant digits, but keep every digit before the point."""
     if math.isfinite(value) and abs(value) >= 10 ** (digits - 1):
         return number(value, 0)
     return f"{value:.{digits}g}"

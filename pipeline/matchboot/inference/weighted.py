@@ -18,12 +18,11 @@ from matchboot.estimators.capabilities import Capability, SamplingFeature
 from matchboot.estimators.nearest_fit import NearestFit
 from matchboot.inference.base import Advice, Case, Variance
 from matchboot.inference.bootstrap import MAX_RESAMPLES_SIDE_BY_SIDE, Bootstrap
-from matchboot.inference.clustered import cluster_sums, count_clusters, with_student_interval
+from matchboot.inference.clustered import count_clusters, independent_terms, with_student_interval
 from matchboot.inference.draws import from_draws
 from matchboot.inference.multipliers import Weights
 from matchboot.inference.plug_in import influence_caveat
 from matchboot.inference.two_point import TWO_POINT, two_point_sums
-from matchboot.resampling.clusters import cluster_codes
 
 # ``two_point.py`` gives each fit one lane, or element, of a vector register. With fewer fits than
 # this, the idle lanes cost more time than the others save.
@@ -65,7 +64,7 @@ class Weighted(Bootstrap):
         if fit.sample.clusters is None:
             return self.by_reweighting(fit, fit.influence_in_order(), self.weights, rng)
         n_clusters = count_clusters(fit.sample)
-        terms = cluster_sums(np.asarray(fit.influence), cluster_codes(fit.sample))
+        terms = independent_terms(np.asarray(fit.influence), fit.sample)
         result = self.by_reweighting(fit, terms, self.weights, rng)
         return with_student_interval(result, fit.estimate, n_clusters)
 

@@ -98,7 +98,7 @@ def _follow_up(result: EffectRecord) -> Iterator[str]:
         text += f" The median time of follow-up is {np.median(sample.extras[TIME]):g}."
     if result.scale == "hr":
         events = np.bincount(sample.treatment, sample.extras[EVENT]).astype(np.int64)
-        text += f" The treated had {events[1]:,} of them, and the controls {events[0]:,}."
+        text += f" The treated had {events[1]:,} events, and the controls {events[0]:,}."
     if not is_censored.any():
         yield f"{text} No unit is censored before that."
         return

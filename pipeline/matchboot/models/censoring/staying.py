@@ -92,8 +92,9 @@ def bending_terms(columns: Floats, time: Floats, happened: Bools) -> Floats:
     fit = cox.fit_cox(linear[rows], time[rows], happened[rows], weights, cox.weak_penalty(linear))
     symmetric, _ = symmetrized(z, is_graded)
     given = np.column_stack([weights, linear[rows]])
-    found = evaluate(terms.search(symmetric[rows], fit.residuals, given), symmetric)
-    return np.hstack([linear, (found - found.mean(axis=0)) / found.std(axis=0)])
+    searched_terms = terms.search(symmetric[rows], fit.residuals, given)
+    bends = evaluate(searched_terms, symmetric)
+    return np.hstack([linear, (bends - bends.mean(axis=0)) / bends.std(axis=0)])
 
 
 def hazard_score(columns: Floats, time: Floats, happened: Bools, least_gain: float) -> Floats:
